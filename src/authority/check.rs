@@ -1,0 +1,257 @@
+//! The check, and the [`Permit`] that only it can make.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::{Need, Needs, Privilege, Role, RoleName, User, UserName};
+use crate::error::{Error, SqlState};
+use crate::path::{PathError, Pattern};
+
+/// A statement together with what it needs. Only a dialect's analysis should make one.
+#[derive(Clone, Debug)]
+pub struct Request<S> {
+    statement: S,
+    needs: Needs,
+}
+
+/// Proof that a statement passed the check. Backends take nothing else from a client.
+#[derive(Debug)]
+pub struct Permit<S> {
+    request: Request<S>,
+    version: u64,
+}
+
+/// A user and their roles under one version of the policy.
+#[derive(Clone, Debug)]
+pub struct Principal {
+    user: Arc<User>,
+    roles: Vec<Arc<Role>>,
+    version: u64,
+}
+
+/// The verdict on one need, and its reason. Errors, `EXPLAIN ACCESS` and the audit log all print this.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    /// `None` where only root may.
+    pub privilege: Option<Privilege>,
+    pub pattern: Pattern,
+    /// `None` where the need is not met.
+    pub granted_by: Option<Grantor>,
+}
+
+/// What meets a need.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Grantor {
+    Root,
+    User(Pattern),
+    Role(RoleName, Pattern),
+}
+
+/// Why a statement may not run.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Denial {
+    Missing {
+        user: UserName,
+        privilege: Privilege,
+        pattern: Pattern,
+    },
+    RootOnly(String),
+    /// The check could not be finished, which counts as a refusal.
+    Undecided(PathError),
+}
+
+impl<S> Request<S> {
+    pub fn new(statement: S, needs: Needs) -> Self {
+        Self { statement, needs }
+    }
+
+    pub fn statement(&self) -> &S {
+        &self.statement
+    }
+
+    pub fn needs(&self) -> &Needs {
+        &self.needs
+    }
+}
+
+impl<S> Permit<S> {
+    pub fn statement(&self) -> &S {
+        &self.request.statement
+    }
+
+    /// What was checked. A backend that works out paths of its own can hold them against this.
+    pub fn needs(&self) -> &Needs {
+        &self.request.needs
+    }
+
+    /// The version of the policy that gave the verdict.
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn into_statement(self) -> S {
+        self.request.statement
+    }
+
+    /// What root would be given, for tests of what lies behind the check.
+    #[cfg(test)]
+    pub fn for_test(request: Request<S>) -> Self {
+        Self { request, version: 0 }
+    }
+}
+
+impl Principal {
+    pub(super) fn new(user: Arc<User>, roles: Vec<Arc<Role>>, version: u64) -> Self {
+        Self { user, roles, version }
+    }
+
+    pub fn user(&self) -> &User {
+        &self.user
+    }
+
+    pub fn roles(&self) -> &[Arc<Role>] {
+        &self.roles
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn is_root(&self) -> bool {
+        self.user.name.is_root()
+    }
+
+    /// Permits `request` if one of this user's grants covers each of its needs.
+    pub fn authorize<S>(&self, request: Request<S>) -> Result<Permit<S>, Denial> {
+        self.check(&request.needs).map(|()| Permit { request, version: self.version })
+    }
+
+    /// The verdict alone, for something that already holds a permit of an older policy.
+    pub fn check(&self, needs: &Needs) -> Result<(), Denial> {
+        if self.is_root() {
+            return Ok(());
+        }
+        for need in needs.iter() {
+            let (privilege, pattern) = match need {
+                Need::Grant(privilege, pattern) if self.source(*privilege, pattern)?.is_none() => {
+                    (privilege, pattern)
+                }
+                Need::AnyOf(choices) if self.first_met(choices)?.is_none() => match choices.first() {
+                    Some((privilege, pattern)) => (privilege, pattern),
+                    None => return Err(Denial::RootOnly("this statement".into())),
+                },
+                Need::RootOnly(what) => return Err(Denial::RootOnly(what.to_string())),
+                Need::Grant(..) | Need::AnyOf(_) => continue,
+            };
+            let user = self.user.name.clone();
+            return Err(Denial::Missing { user, privilege: *privilege, pattern: pattern.clone() });
+        }
+        Ok(())
+    }
+
+    /// Whether one grant of `privilege` covers `pattern`. No, if that cannot be decided.
+    pub fn holds(&self, privilege: Privilege, pattern: &Pattern) -> bool {
+        self.is_root() || matches!(self.source(privilege, pattern), Ok(Some(_)))
+    }
+
+    /// The verdict on each need, sorted by privilege and pattern.
+    pub fn explain(&self, needs: &Needs) -> Result<Vec<Finding>, Denial> {
+        let mut findings = Vec::new();
+        for need in needs.iter() {
+            let chosen = match need {
+                Need::Grant(privilege, pattern) => Some((*privilege, pattern.clone())),
+                Need::AnyOf(choices) => self.first_met(choices)?.or(choices.first()).cloned(),
+                Need::RootOnly(_) => None,
+            };
+            let granted_by = match &chosen {
+                Some((privilege, pattern)) => self.grantor(*privilege, pattern)?,
+                None => self.is_root().then_some(Grantor::Root),
+            };
+            let (privilege, pattern) = chosen.unzip();
+            findings.push(Finding { privilege, pattern: pattern.unwrap_or_else(Pattern::all), granted_by });
+        }
+        findings.sort_by_cached_key(|finding| (finding.privilege, finding.pattern.to_string()));
+        findings.dedup();
+        Ok(findings)
+    }
+
+    /// What gives this user `privilege` on all of `pattern`: their own grants first, then each role by name.
+    pub fn grantor(&self, privilege: Privilege, pattern: &Pattern) -> Result<Option<Grantor>, PathError> {
+        if self.is_root() {
+            return Ok(Some(Grantor::Root));
+        }
+        Ok(self.source(privilege, pattern)?.map(|(role, grant)| match role {
+            Some(role) => Grantor::Role(role.clone(), grant.clone()),
+            None => Grantor::User(grant.clone()),
+        }))
+    }
+
+    fn source(
+        &self,
+        privilege: Privilege,
+        asked: &Pattern,
+    ) -> Result<Option<(Option<&RoleName>, &Pattern)>, PathError> {
+        let roles = self.roles.iter().map(|role| (Some(&role.name), &role.grants));
+        let mut outcome = Ok(None);
+        for (role, grants) in [(None, &self.user.grants)].into_iter().chain(roles) {
+            match grants.covering(privilege, asked) {
+                Ok(Some(grant)) => return Ok(Some((role, grant))),
+                Ok(None) => {}
+                Err(failure) => outcome = Err(failure),
+            }
+        }
+        outcome
+    }
+
+    fn first_met<'a>(
+        &self,
+        choices: &'a [(Privilege, Pattern)],
+    ) -> Result<Option<&'a (Privilege, Pattern)>, PathError> {
+        for choice in choices {
+            if self.source(choice.0, &choice.1)?.is_some() {
+                return Ok(Some(choice));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Finding {
+    pub fn privilege_name(&self) -> &'static str {
+        self.privilege.map_or("ROOT_ONLY", Privilege::name)
+    }
+}
+
+impl fmt::Display for Grantor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Root => f.write_str("root"),
+            Self::User(pattern) => write!(f, "user: {pattern}"),
+            Self::Role(role, pattern) => write!(f, "role {role}: {pattern}"),
+        }
+    }
+}
+
+impl From<PathError> for Denial {
+    fn from(failure: PathError) -> Self {
+        Self::Undecided(failure)
+    }
+}
+
+impl From<Denial> for Error {
+    fn from(denial: Denial) -> Self {
+        match denial {
+            Denial::Missing { user, privilege, pattern } => {
+                let message =
+                    format!("602: No permissions for this operation, please add privilege {privilege}.");
+                let scope = if privilege.is_global() { String::new() } else { format!(" ON {pattern}") };
+                Self::new(SqlState::Denied, message)
+                    .with_detail(format!("No grant of {privilege} to {user} covers {pattern}."))
+                    .with_hint(format!("GRANT USER {} PRIVILEGES {privilege}{scope}", user.quoted()))
+            }
+            Denial::RootOnly(what) => Self::new(SqlState::Denied, format!("only root may use {what}"))
+                .with_detail("This is root only: no privilege gives it, not even ALL."),
+            Denial::Undecided(failure) => failure.into(),
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! What a statement needs before it may run.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::Privilege;
+use crate::path::Pattern;
+
+/// One thing that a statement needs.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Need {
+    /// A grant of the privilege that covers the pattern.
+    Grant(Privilege, Pattern),
+    /// Any one of these. A refusal names the first; nobody but root meets an empty list.
+    AnyOf(Vec<(Privilege, Pattern)>),
+    /// Being root. The text names the thing, to complete "only root may use …".
+    RootOnly(Cow<'static, str>),
+}
+
+impl Need {
+    /// A global privilege, or a path-scoped one on `root.**`.
+    pub fn global(privilege: Privilege) -> Self {
+        Self::Grant(privilege, Pattern::all())
+    }
+
+    pub fn root_only(what: impl Into<Cow<'static, str>>) -> Self {
+        Self::RootOnly(what.into())
+    }
+}
+
+/// Everything that a statement needs, sorted and without repeats. Cheap to clone.
+///
+/// If anything is for root only, nothing else matters, and the first such need is the only one kept.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Needs(Arc<[Need]>);
+
+impl Needs {
+    pub fn iter(&self) -> std::slice::Iter<'_, Need> {
+        self.0.iter()
+    }
+
+    pub fn is_root_only(&self) -> bool {
+        matches!(*self.0, [Need::RootOnly(_)])
+    }
+}
+
+impl From<Need> for Needs {
+    fn from(need: Need) -> Self {
+        Self(Arc::new([need]))
+    }
+}
+
+impl FromIterator<Need> for Needs {
+    fn from_iter<I: IntoIterator<Item = Need>>(needs: I) -> Self {
+        let mut needs: Vec<Need> = needs.into_iter().collect();
+        if let Some(root_only) = needs.iter().find(|need| matches!(need, Need::RootOnly(_))) {
+            return root_only.clone().into();
+        }
+        needs.sort_unstable();
+        needs.dedup();
+        Self(needs.into())
+    }
+}

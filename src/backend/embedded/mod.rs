@@ -1,0 +1,1 @@
+//! A small time-series database inside the gateway.

@@ -1,0 +1,1 @@
+//! Apache IoTDB, reached over its Thrift protocol.

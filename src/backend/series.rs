@@ -1,0 +1,102 @@
+//! What the front end asks of a backend that runs IoTDB's SQL.
+
+use async_trait::async_trait;
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+use crate::authority::Permit;
+use crate::dialect::tree::{Insert, Statement};
+use crate::error::Result;
+use crate::path::Pattern;
+use crate::value::{Block, Clock, DataType, Header, Precision, Value};
+
+/// A database of time series. One value serves every connection.
+///
+/// Cancelling is dropping: when the future of a query, or its [`RowStream`], is dropped, the work stops.
+/// The front end never drops the future of a write or of a schema change.
+#[async_trait]
+pub trait SeriesBackend: Send + Sync {
+    /// Runs a statement whose parameters are bound. Inserts come through [`SeriesBackend::write`] instead.
+    async fn execute(&self, permit: Permit<Statement>, context: &Context) -> Result<Outcome>;
+
+    /// The columns that [`SeriesBackend::execute`] would give now, or `None` for a statement without rows.
+    /// It changes nothing and scans nothing.
+    async fn describe(&self, permit: Permit<Statement>, context: &Context) -> Result<Option<Header>>;
+
+    /// Stores the rows of `inserts`, later ones over earlier ones, and returns once all are stored.
+    /// If it fails after some were, the error's detail says which.
+    async fn write(&self, inserts: Vec<Permit<Insert>>, context: &Context) -> Result<()>;
+
+    /// For each pattern, the type of the series that it matches (by name, alias or template); `None` if
+    /// there is none, or if they differ.
+    async fn series_types(&self, patterns: Permit<Vec<Pattern>>) -> Result<Vec<Option<DataType>>>;
+
+    /// The pattern that a trigger is on, if the backend knows one of that name.
+    async fn trigger_pattern(&self, name: &str) -> Result<Option<Pattern>>;
+
+    /// Fails if the backend cannot be reached now.
+    async fn ping(&self) -> Result<()>;
+}
+
+/// What a statement takes from its connection.
+#[derive(Clone, Debug)]
+pub struct Context {
+    pub zone: TimeZone,
+    pub now: Timestamp,
+}
+
+/// How a statement ended.
+pub enum Outcome {
+    Done,
+    Rows(Box<dyn RowStream>),
+}
+
+/// A result that is read a block at a time, no faster than it is asked for.
+#[async_trait]
+pub trait RowStream: Send {
+    fn header(&self) -> &Header;
+
+    /// The next rows, or `None` once the result is known to be complete. It is not called again after an
+    /// error, nor after its future was dropped.
+    async fn next(&mut self) -> Result<Option<Block>>;
+}
+
+/// A small result that is already in memory.
+pub struct StoredRows {
+    header: Header,
+    block: Option<Block>,
+}
+
+impl Context {
+    pub fn clock(&self, precision: Precision) -> Clock {
+        Clock { zone: self.zone.clone(), now: self.now, precision }
+    }
+}
+
+impl StoredRows {
+    pub fn new<'a, R>(header: Header, rows: impl IntoIterator<Item = R>) -> Result<Self>
+    where
+        R: IntoIterator<Item = Value<'a>>,
+    {
+        let mut block = Block::new(&header);
+        rows.into_iter().try_for_each(|row| block.push(row))?;
+        Ok(Self { header, block: Some(block) })
+    }
+}
+
+impl From<StoredRows> for Outcome {
+    fn from(rows: StoredRows) -> Self {
+        Self::Rows(Box::new(rows))
+    }
+}
+
+#[async_trait]
+impl RowStream for StoredRows {
+    fn header(&self) -> &Header {
+        &self.header
+    }
+
+    async fn next(&mut self) -> Result<Option<Block>> {
+        Ok(self.block.take())
+    }
+}

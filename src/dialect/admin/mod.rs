@@ -1,0 +1,1 @@
+//! The authority statements, which every backend shares.

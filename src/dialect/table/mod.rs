@@ -1,0 +1,1 @@
+//! PostgreSQL's and QuestDB's SQL.

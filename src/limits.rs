@@ -1,0 +1,58 @@
+//! The bounds on what one client may ask for: the `[limits]` table of the configuration.
+
+use serde::Deserialize;
+
+/// Each field is a setting; `config.toml` says what each one costs.
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    /// The largest message before login.
+    pub login_message_bytes: usize,
+    /// From accepting a socket to the end of its login.
+    pub login_timeout_ms: u64,
+    /// The largest message after login. It is held whole, and its tree takes several times as much.
+    pub statement_bytes: usize,
+    /// How deep expressions and subqueries nest. Every level costs stack.
+    pub nesting: usize,
+    /// Nodes in a path, `root` included.
+    pub path_nodes: usize,
+    /// Path patterns that one statement may touch: its prefixes times its suffixes.
+    pub statement_paths: usize,
+    /// Logged-in connections.
+    pub connections: usize,
+    /// Logged-in connections of one user; 0 is no limit of its own.
+    pub connections_per_user: usize,
+    /// Sockets that have not logged in yet.
+    pub pending_logins: usize,
+    /// Named prepared statements on one connection.
+    pub prepared_statements: usize,
+    /// Open portals and cursors on one connection.
+    pub portals: usize,
+    /// How long a connection may wait between statements; 0 is for ever.
+    pub idle_timeout_ms: u64,
+    /// How long a statement may run; 0 is for ever.
+    pub statement_timeout_ms: u64,
+    /// How long running statements get to finish after SIGTERM.
+    pub shutdown_timeout_ms: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            login_message_bytes: 10_000,
+            login_timeout_ms: 10_000,
+            statement_bytes: 16 << 20,
+            nesting: 128,
+            path_nodes: 64,
+            statement_paths: 100_000,
+            connections: 1_000,
+            connections_per_user: 0,
+            pending_logins: 256,
+            prepared_statements: 1_000,
+            portals: 100,
+            idle_timeout_ms: 0,
+            statement_timeout_ms: 0,
+            shutdown_timeout_ms: 30_000,
+        }
+    }
+}
