@@ -1,1 +1,49 @@
 //! The authority statements, which every backend shares.
+
+use crate::authority::{Change, Grantee, Need, Needs, Privilege, RoleName, UserName};
+use crate::path::Pattern;
+
+/// A statement that the gateway answers itself.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Statement {
+    Change(Change),
+    ListUsers {
+        of_role: Option<RoleName>,
+    },
+    ListRoles {
+        of_user: Option<UserName>,
+    },
+    /// `on` is empty without `ON`.
+    ListPrivileges {
+        grantee: Grantee,
+        on: Vec<Pattern>,
+    },
+    ListAccess(Pattern),
+    ShowGateways,
+    /// `inner` is the byte offset, in the text that was parsed, of the statement to explain.
+    ExplainAccess {
+        user: Option<UserName>,
+        inner: usize,
+    },
+}
+
+impl Statement {
+    /// What `actor` needs to run this.
+    pub fn needs(&self, actor: &UserName) -> Needs {
+        let privilege = match self {
+            Self::Change(change) => return change.needs(actor),
+            Self::ShowGateways => return Need::root_only("SHOW GATEWAYS").into(),
+            Self::ExplainAccess { user, .. } if user.as_ref().is_none_or(|user| user == actor) => {
+                return Needs::default();
+            }
+            Self::ListUsers { .. }
+            | Self::ListPrivileges { grantee: Grantee::User(_), .. }
+            | Self::ListAccess(_)
+            | Self::ExplainAccess { .. } => Privilege::ListUser,
+            Self::ListRoles { .. } | Self::ListPrivileges { grantee: Grantee::Role(_), .. } => {
+                Privilege::ListRole
+            }
+        };
+        Need::global(privilege).into()
+    }
+}

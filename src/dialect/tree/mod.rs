@@ -1,6 +1,5 @@
 //! IoTDB's SQL.
 
-#[derive(Debug)]
-pub enum Statement {}
-#[derive(Debug)]
-pub struct Insert;
+mod ast;
+
+pub use ast::*;
