@@ -6,6 +6,7 @@
 mod authority;
 mod backend;
 mod dialect;
+mod disk;
 mod error;
 mod limits;
 mod path;
