@@ -1,1 +1,26 @@
-//! PostgreSQL's and QuestDB's SQL.
+//! PostgreSQL's and QuestDB's SQL: each column is the path `root.<schema>.<table>.<column>`. No I/O.
+//!
+//! 1. A [`Scanner`] splits a text into statements and gives each one's shape, without parsing or allocating.
+//! 2. [`analyze`] says what a statement needs and what it does to the session. Its success depends only on
+//!    the shape, the [`Catalog`], the [`SearchPath`] and the configuration, so those can key a cache.
+//! 3. Statements that are checked before an earlier one has run are judged against [`Catalog::after`] and
+//!    [`SearchPath::after`] of that one.
+
+mod allow;
+mod analysis;
+mod catalog;
+mod scan;
+mod search_path;
+
+pub use allow::Settings;
+pub use analysis::{Analysis, Effect, Transaction, analyze};
+pub use catalog::{Catalog, Row};
+pub use scan::{Scanner, Statement};
+pub use search_path::SearchPath;
+
+/// Whose SQL a text is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Flavor {
+    Postgres,
+    QuestDb,
+}

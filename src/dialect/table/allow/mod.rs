@@ -1,0 +1,192 @@
+//! What everyone may use beside tables: functions, operators, types, settings and catalog relations.
+//!
+//! Each is a list of what is known to be harmless, never a list of what is known to be harmful.
+
+use std::sync::LazyLock;
+
+use foldhash::HashSet;
+use serde::Deserialize;
+
+use super::SearchPath;
+use crate::authority::Denial;
+use crate::error::{Error, Result};
+
+/// The `[allow]` table of the configuration: additions to the built-in lists.
+///
+/// An entry is spelt as the backend stores the name. `name` allows it in every schema, `schema.name` in one.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub functions: Vec<String>,
+    pub operators: Vec<String>,
+    pub types: Vec<String>,
+    /// For `SET`, `SHOW` and start-up.
+    pub settings: Vec<String>,
+    /// Catalog and extension relations that everyone may read.
+    pub relations: Vec<String>,
+}
+
+/// A built-in list: words, with comments from `#` at the start of a line.
+pub(super) struct List(LazyLock<HashSet<&'static str>>);
+
+macro_rules! lists {
+    ($($name:ident = $file:literal;)*) => {
+        $(pub(super) static $name: List = List(LazyLock::new(|| words(include_str!($file))));)*
+    };
+}
+
+lists! {
+    FUNCTIONS = "functions.txt";
+    OPERATORS = "operators.txt";
+    TYPES = "types.txt";
+    RELATIONS = "relations.txt";
+    SETTABLE = "settable.txt";
+    SHOWABLE = "showable.txt";
+    QUESTDB_FUNCTIONS = "questdb-functions.txt";
+}
+
+impl Settings {
+    /// The parameters of a client's start-up message that the backend is to be given, in order, with those
+    /// inside `options` among them and their names in lower case. Of two with one name the later counts.
+    ///
+    /// `user`, `database`, protocol options and the two settings that the caller must pin are left out:
+    /// `client_encoding` to `UTF8` and `standard_conforming_strings` to `on`. A setting that is not allowed
+    /// is 42501; `root` may give any but other values of those two.
+    pub fn startup<'a>(
+        &self,
+        parameters: impl IntoIterator<Item = (&'a str, &'a str)>,
+        root: bool,
+    ) -> Result<Vec<(String, String)>> {
+        // PostgreSQL applies `options` first, wherever it stands.
+        let (mut given, mut direct) = (Vec::new(), Vec::new());
+        for (name, value) in parameters {
+            match name {
+                "user" | "database" => {}
+                "options" => given = options(value)?,
+                _ if name.starts_with("_pq_.") => {}
+                _ => direct.push((name.to_ascii_lowercase(), value.to_owned())),
+            }
+        }
+        given.append(&mut direct);
+        for (name, value) in &given {
+            match pinned(name, value) {
+                Some(true) => {}
+                Some(false) => {
+                    return Err(Error::unsupported(format!("{name} cannot be {value} through pathgate")));
+                }
+                None if name == "search_path" => drop(SearchPath::parse(value)?),
+                None if matches!(name.as_str(), "replication" | "options" | "user" | "database") => {
+                    return Err(Error::unsupported(format!(
+                        "the start-up parameter {name} is not supported"
+                    )));
+                }
+                None if root || self.may_set(name) => {}
+                None => return Err(Denial::RootOnly(format!("the setting {name}")).into()),
+            }
+        }
+        given.retain(|(name, value)| pinned(name, value).is_none());
+        Ok(given)
+    }
+
+    /// Whether any value of the setting is allowed. Never so for one that the check itself depends on.
+    pub(super) fn may_set(&self, name: &str) -> bool {
+        let guarded = pinned(name, "").is_some() || name == "search_path";
+        !guarded && (SETTABLE.has(name) || self.settings.iter().any(|own| own.eq_ignore_ascii_case(name)))
+    }
+
+    pub(super) fn may_show(&self, name: &str) -> bool {
+        SHOWABLE.has(name) || self.may_set(name)
+    }
+}
+
+impl List {
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains(name)
+    }
+}
+
+/// Whether one of the configured `entries` names this object.
+pub(super) fn listed(entries: &[String], schema: &str, name: &str) -> bool {
+    entries.iter().any(|entry| {
+        entry == name || entry.strip_prefix(schema).and_then(|rest| rest.strip_prefix('.')) == Some(name)
+    })
+}
+
+/// For a setting that moves where a string ends: whether `value` is the one that the scanner assumes.
+pub(super) fn pinned(name: &str, value: &str) -> Option<bool> {
+    let plain: String = value.chars().filter(char::is_ascii_alphanumeric).collect();
+    let among = |values: &[&str]| Some(values.iter().any(|own| own.eq_ignore_ascii_case(&plain)));
+    match name {
+        "client_encoding" => among(&["utf8", "unicode"]),
+        "standard_conforming_strings" => among(&["on", "true", "yes", "1"]),
+        _ => None,
+    }
+}
+
+/// Reads `-c name=value` and `--name=value`, where a backslash protects the next character.
+fn options(text: &str) -> Result<Vec<(String, String)>> {
+    let mut words = vec![String::new()];
+    let mut chars = text.chars();
+    while let Some(c) = chars.next() {
+        if c.is_ascii_whitespace() {
+            words.push(String::new());
+        } else if let Some(word) = words.last_mut() {
+            word.extend(if c == '\\' { chars.next() } else { Some(c) });
+        }
+    }
+    let mut words = words.iter().map(String::as_str).filter(|word| !word.is_empty());
+    let mut settings = Vec::new();
+    while let Some(word) = words.next() {
+        let setting =
+            if word == "-c" { words.next() } else { word.strip_prefix("-c").or(word.strip_prefix("--")) };
+        let (name, value) = setting.and_then(|setting| setting.split_once('=')).ok_or_else(|| {
+            Error::unsupported(format!("the start-up option {word} is not supported"))
+                .with_hint("Write each option as -c name=value.")
+        })?;
+        settings.push((name.to_ascii_lowercase().replace('-', "_"), value.to_owned()));
+    }
+    Ok(settings)
+}
+
+fn words(list: &'static str) -> HashSet<&'static str> {
+    list.lines().filter(|line| !line.starts_with("# ")).flat_map(str::split_whitespace).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn startup(parameters: &[(&str, &str)]) -> Result<String> {
+        let settings =
+            Settings { settings: vec!["App.Tenant".into(), "client_encoding".into()], ..Settings::default() };
+        let given = settings.startup(parameters.iter().copied(), false)?;
+        Ok(given.iter().map(|(name, value)| format!("{name}={value};")).collect())
+    }
+
+    #[test]
+    fn options_are_unpacked_and_come_first() {
+        let options = r" -c search_path=a,\ b --statement-timeout=5 -capp.tenant=x\\ ";
+        let given =
+            [("user", "u"), ("DateStyle", "ISO"), ("client_encoding", "'utf-8'"), ("options", options)];
+        assert_eq!(
+            startup(&given).unwrap(),
+            r"search_path=a, b;statement_timeout=5;app.tenant=x\;datestyle=ISO;"
+        );
+    }
+
+    #[test]
+    fn a_setting_off_the_list_is_refused_wherever_it_stands() {
+        for (name, value, state) in [
+            ("role", "admin", "42501"),
+            ("options", "-c session_replication_role=replica", "42501"),
+            ("options", "--standard-conforming-strings=off", "0A000"),
+            ("options", "-c options=-crole=x", "0A000"),
+            ("options", "-P", "0A000"),
+            ("CLIENT_ENCODING", "SJIS", "0A000"),
+            ("replication", "database", "0A000"),
+            ("search_path", "a b", "22023"),
+        ] {
+            assert_eq!(startup(&[(name, value)]).unwrap_err().state.code(), state, "{name} {value}");
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! What the backend's names stand for.
+
+mod load;
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::{Analysis, Effect, Flavor};
+
+/// A row of a catalog query, as text.
+pub type Row = Vec<Option<String>>;
+
+/// The backend's schemas at one moment. An equal catalog gives equal analyses. Cheap to clone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Catalog {
+    pub(super) flavor: Flavor,
+    /// The service account, which `$user` in a search path stands for.
+    pub(super) account: String,
+    pub(super) database: String,
+    /// Whether the backend stores names in UTF-8. If not, it folds and cuts other than ASCII in its own way.
+    pub(super) utf8: bool,
+    schemas: Arc<HashMap<String, Arc<Schema>>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Schema {
+    /// A search path passes over a schema that the service account cannot use.
+    pub usable: bool,
+    pub relations: HashMap<String, Arc<Relation>>,
+    pub functions: HashMap<String, Function>,
+    /// Those that are neither the server's nor an extension's.
+    pub operators: HashSet<String>,
+    /// Those that are not the server's, nor a table's row, and whether each is an enumeration.
+    pub types: HashMap<String, bool>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Relation {
+    pub schema: String,
+    pub name: String,
+    pub kind: RelationKind,
+    /// In their order, without dropped ones.
+    pub columns: Vec<String>,
+    /// The unique constraints and their columns.
+    pub keys: Vec<(String, Vec<String>)>,
+    pub has_children: bool,
+    pub has_parent: bool,
+    /// QuestDB's designated timestamp.
+    pub timestamp: Option<String>,
+    pub deduplicates: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum RelationKind {
+    #[default]
+    Table,
+    View,
+    /// A sequence, or something that belongs to an extension.
+    System,
+    /// A statement that has yet to run changes it in a way that is not followed here.
+    Unsettled,
+}
+
+/// All functions of one name in one schema.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Function {
+    /// Whether one of them is neither the server's nor an extension's.
+    pub custom: bool,
+    /// The output parameters of each, sorted. `None` where the result may be a row of any shape.
+    pub results: Vec<Option<Vec<String>>>,
+}
+
+/// One step of a definition.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Change(pub(super) Step);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    CreateSchema(String),
+    DropSchema(String),
+    /// Makes a relation, or replaces it.
+    Put(Arc<Relation>),
+    Drop(Arc<Relation>),
+}
+
+impl Catalog {
+    pub fn flavor(&self) -> Flavor {
+        self.flavor
+    }
+
+    /// The catalog as it will be once `earlier` has succeeded, if that is another one.
+    ///
+    /// A rollback may undo this. Statements that follow one are not to be judged until the backend has
+    /// said which definitions are left.
+    pub fn after(&self, earlier: &Analysis) -> Option<Self> {
+        let Effect::Define(changes) = &earlier.effect else { return None };
+        let mut next = self.clone();
+        changes.iter().for_each(|change| next.apply(&change.0));
+        Some(next)
+    }
+
+    pub(super) fn schema(&self, name: &str) -> Option<&Schema> {
+        self.schemas.get(name).map(|schema| &**schema)
+    }
+
+    pub(super) fn relation(&self, schema: &str, name: &str) -> Option<&Arc<Relation>> {
+        self.schema(schema)?.relations.get(name)
+    }
+
+    fn apply(&mut self, step: &Step) {
+        let schemas = Arc::make_mut(&mut self.schemas);
+        let relation = match step {
+            Step::CreateSchema(name) => {
+                schemas
+                    .entry(name.clone())
+                    .or_insert_with(|| Arc::new(Schema { usable: true, ..Schema::default() }));
+                return;
+            }
+            Step::DropSchema(name) => {
+                schemas.remove(name);
+                return;
+            }
+            Step::Put(relation) | Step::Drop(relation) => relation,
+        };
+        // Partitions and heirs follow their parent.
+        if relation.has_children {
+            for child in schemas.values_mut().flat_map(|schema| Arc::make_mut(schema).relations.values_mut())
+            {
+                if child.has_parent {
+                    Arc::make_mut(child).kind = RelationKind::Unsettled;
+                }
+            }
+        }
+        let relations = &mut Arc::make_mut(schemas.entry(relation.schema.clone()).or_default()).relations;
+        if matches!(step, Step::Put(_)) {
+            relations.insert(relation.name.clone(), relation.clone());
+        } else {
+            relations.remove(&relation.name);
+        }
+    }
+}
+
+impl Relation {
+    pub fn has(&self, column: &str) -> bool {
+        self.columns.iter().any(|own| own == column)
+    }
+}
+
+/// A name as QuestDB compares it: each UTF-16 unit in lower case.
+pub(super) fn fold_questdb(name: &str) -> String {
+    name.chars().map(|c| if c.len_utf16() == 1 { c.to_lowercase().next().unwrap_or(c) } else { c }).collect()
+}

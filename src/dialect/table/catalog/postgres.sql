@@ -1,0 +1,65 @@
+-- One statement, so that all rows are of one moment: what, schema, name, kind, particulars.
+WITH space AS (
+    SELECT oid, nspname::pg_catalog.text AS name FROM pg_catalog.pg_namespace
+    WHERE nspname !~ '^pg_(toast|temp_)'
+), member AS (
+    SELECT classid, objid FROM pg_catalog.pg_depend WHERE deptype = 'e'
+)
+SELECT 'session', CURRENT_USER::pg_catalog.text, pg_catalog.current_database()::pg_catalog.text,
+    pg_catalog.current_setting('server_encoding'), NULL::pg_catalog.text
+UNION ALL
+SELECT 'schema', name, '', CASE WHEN pg_catalog.has_schema_privilege(oid, 'USAGE') THEN 'usable' END, NULL
+FROM space
+UNION ALL
+SELECT 'relation', s.name, c.relname::pg_catalog.text,
+    CASE
+        WHEN c.relkind = 'S' OR c.oid IN (
+            SELECT objid FROM member WHERE classid = 'pg_catalog.pg_class'::pg_catalog.regclass
+        ) THEN 'system'
+        WHEN c.relkind = 'v' THEN 'view'
+        ELSE 'table'
+    END,
+    pg_catalog.json_build_array(
+        ARRAY(
+            SELECT attname FROM pg_catalog.pg_attribute
+            WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum
+        ),
+        ARRAY(
+            SELECT pg_catalog.json_build_array(k.conname, ARRAY(
+                SELECT attname FROM pg_catalog.pg_attribute
+                WHERE attrelid = c.oid AND attnum = ANY (k.conkey) ORDER BY attnum
+            ))
+            FROM pg_catalog.pg_constraint k
+            WHERE k.conrelid = c.oid AND k.contype IN ('p', 'u', 'x') AND 0 <> ALL (k.conkey) ORDER BY k.conname
+        ),
+        c.relhassubclass OR c.relkind = 'p',
+        c.oid IN (SELECT inhrelid FROM pg_catalog.pg_inherits)
+    )::pg_catalog.text
+FROM pg_catalog.pg_class c JOIN space s ON s.oid = c.relnamespace
+WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S')
+UNION ALL
+SELECT DISTINCT 'function', s.name, p.proname::pg_catalog.text,
+    -- What the server itself ships has numbers below 16384.
+    CASE WHEN p.oid < 16384 OR p.oid IN (
+        SELECT objid FROM member WHERE classid = 'pg_catalog.pg_proc'::pg_catalog.regclass
+    ) THEN 'stock' END,
+    CASE
+        WHEN t.typtype IN ('c', 'd') OR t.typname IN ('anyelement', 'anynonarray', 'anycompatible', 'anycompatiblenonarray')
+            THEN NULL
+        WHEN p.proargmodes && '{o,b,t}' THEN pg_catalog.array_to_json(ARRAY(
+            SELECT COALESCE(p.proargnames[i], '') FROM pg_catalog.generate_subscripts(p.proargmodes, 1) i
+            WHERE p.proargmodes[i] IN ('o', 'b', 't') ORDER BY i
+        ))::pg_catalog.text
+        WHEN t.typname <> 'record' THEN '[]'
+    END
+FROM pg_catalog.pg_proc p JOIN space s ON s.oid = p.pronamespace JOIN pg_catalog.pg_type t ON t.oid = p.prorettype
+UNION ALL
+SELECT DISTINCT 'operator', s.name, o.oprname::pg_catalog.text, NULL, NULL
+FROM pg_catalog.pg_operator o JOIN space s ON s.oid = o.oprnamespace
+WHERE o.oid >= 16384
+    AND o.oid NOT IN (SELECT objid FROM member WHERE classid = 'pg_catalog.pg_operator'::pg_catalog.regclass)
+UNION ALL
+SELECT 'type', s.name, t.typname::pg_catalog.text, CASE WHEN t.typtype = 'e' THEN 'enum' END, NULL
+FROM pg_catalog.pg_type t JOIN space s ON s.oid = t.typnamespace
+WHERE t.oid >= 16384 AND t.typcategory <> 'A'
+    AND t.typrelid NOT IN (SELECT oid FROM pg_catalog.pg_class WHERE relkind <> 'c')

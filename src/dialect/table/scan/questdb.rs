@@ -1,0 +1,158 @@
+//! QuestDB's lexical rules. It cuts the text into tokens first, and only then looks for comments among
+//! them, so quotes count inside a block comment.
+
+use std::ops::Range;
+
+use super::{Fault, Kind, find, line_end, negative_item_end, number_end, part, peek, quoted_end, skip};
+
+/// Signs of more than one byte, the longer before the shorter.
+const SIGNS: &[&[u8]] =
+    &[b"<<=", b">>=", b"<<", b">>", b"<=", b">=", b"<>", b"!=", b"!~", b"||", b"::", b":=", b"*/"];
+
+#[derive(Default)]
+pub(super) struct Rules {
+    previous: Option<Kind>,
+    insert: bool,
+    rows: bool,
+    /// A string here can only be a value. Elsewhere it may name a table or a column.
+    value: bool,
+}
+
+impl super::Rules for Rules {
+    #[inline]
+    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(Kind, Range<usize>)>, Fault> {
+        let start = skip_blank(bytes, at)?;
+        if start >= bytes.len() {
+            return Ok(None);
+        }
+        let (kind, end) = self.token(bytes, start)?;
+        let text = part(bytes, start..end);
+        let is = |word: &str| text.eq_ignore_ascii_case(word.as_bytes());
+        self.value = match kind {
+            Kind::Word => {
+                self.insert |= self.previous.is_none() && is("insert");
+                self.rows |= self.insert && is("values");
+                is("in") || is("between") || is("and") || is("like") || is("ilike")
+            }
+            Kind::Operator => text != b"*",
+            _ => false,
+        };
+        self.previous = Some(kind);
+        Ok(Some((kind, start..end)))
+    }
+
+    fn in_rows(&self) -> bool {
+        self.rows
+    }
+}
+
+impl Rules {
+    #[inline]
+    fn token(&self, bytes: &[u8], start: usize) -> Result<(Kind, usize), Fault> {
+        let quote = |open| quote_end(bytes, open).ok_or(Fault("unterminated quotes", open));
+        let first = peek(bytes, start);
+        match first {
+            b'(' => return Ok((Kind::Open, start + 1)),
+            b')' => return Ok((Kind::Close, start + 1)),
+            b',' => return Ok((Kind::Comma, start + 1)),
+            b';' => return Ok((Kind::Semicolon, start + 1)),
+            b'\'' if self.value || self.rows => return Ok((Kind::HiddenString, quote(start)?)),
+            b'\'' => return Ok((Kind::String, quote(start)?)),
+            b'"' | b'`' => return Ok((Kind::Quoted, quote(start)?)),
+            b'-' if let Some(end) = negative_item_end(bytes, start, self.previous) => {
+                return Ok((Kind::HiddenNumber, end));
+            }
+            // After a dot, digits may be part of a name.
+            b'0'..=b'9' if start == 0 || peek(bytes, start - 1) != b'.' => {
+                let end = number_end(bytes, start);
+                if word_end(bytes, end) == end && !is_quote(peek(bytes, end)) {
+                    return Ok((Kind::HiddenNumber, end));
+                }
+            }
+            _ => {}
+        }
+        let end = word_end(bytes, start);
+        if end == start {
+            let end = sign_end(bytes, start);
+            let kind = match part(bytes, start..end) {
+                // A colon takes the next token along, even the start of a comment.
+                b":" if matches!(peek(bytes, end), b'-' | b'/' | b';') => Kind::Other,
+                b"." | b":" | b"::" | b":=" | b"[" | b"]" => Kind::Mark,
+                b"*/" => Kind::Other,
+                _ => Kind::Operator,
+            };
+            return Ok((kind, end));
+        }
+        // Quotes right after a word are one token with it.
+        Ok(match (part(bytes, start..end), peek(bytes, end)) {
+            (b"e" | b"E", b'\'') => (Kind::HiddenString, quote(end)?),
+            (_, next) if is_quote(next) => (Kind::Other, quote(end)?),
+            ([b'$', digits @ ..], _) if !digits.is_empty() && digits.iter().all(u8::is_ascii_digit) => {
+                (Kind::Parameter, end)
+            }
+            _ => (Kind::Word, end),
+        })
+    }
+}
+
+#[inline]
+fn skip_blank(bytes: &[u8], mut at: usize) -> Result<usize, Fault> {
+    loop {
+        at = match peek(bytes, at) {
+            b' ' | b'\t' | b'\n' | b'\r' => at + 1,
+            b'-' if peek(bytes, at + 1) == b'-' => line_end(bytes, at),
+            b'/' if peek(bytes, at + 1) == b'*' => comment_end(bytes, at)?,
+            _ => return Ok(at),
+        };
+    }
+}
+
+fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
+    // After SELECT a hint is read by other rules, which agree with these only on plain words.
+    let hint = peek(bytes, start + 2) == b'+';
+    let (mut at, mut depth) = (start + 2, 1_usize);
+    while depth > 0 {
+        let pair = bytes.get(at..at + 2).ok_or(Fault("unterminated /* comment", start))?;
+        let quote = is_quote(peek(bytes, at));
+        if hint && (quote || matches!(pair, b"/*" | b"--")) {
+            return Err(Fault("a hint cannot hold quotes or comments", at));
+        }
+        match pair {
+            b"/*" => (at, depth) = (at + 2, depth + 1),
+            b"*/" => (at, depth) = (at + 2, depth - 1),
+            b"--" => at = line_end(bytes, at),
+            // A quote that nothing closes is a plain character.
+            _ if quote => at = quote_end(bytes, at).unwrap_or(at + 1),
+            _ => at += 1,
+        }
+    }
+    Ok(at)
+}
+
+fn quote_end(bytes: &[u8], open: usize) -> Option<usize> {
+    match peek(bytes, open) {
+        b'`' => find(bytes, open + 1, b'`').map(|close| close + 1),
+        _ => quoted_end(bytes, open),
+    }
+}
+
+/// Everything that is not white space, a quote or a sign belongs to a word.
+fn word_end(bytes: &[u8], mut at: usize) -> usize {
+    const STOPS: [bool; 256] = super::table(b" \t\n\r'\"`();,[].:*/%+-<>=~|&^!", false);
+    loop {
+        at = skip(bytes, at, |byte| STOPS.get(usize::from(byte)) == Some(&false));
+        if peek(bytes, at) != b'!' || matches!(peek(bytes, at + 1), b'=' | b'~') {
+            return at;
+        }
+        at += 1;
+    }
+}
+
+fn sign_end(bytes: &[u8], start: usize) -> usize {
+    let rest = part(bytes, start..bytes.len());
+    start + SIGNS.iter().find(|sign| rest.starts_with(sign)).map_or(1, |sign| sign.len())
+}
+
+fn is_quote(byte: u8) -> bool {
+    matches!(byte, b'\'' | b'"' | b'`')
+}
