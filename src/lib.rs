@@ -8,6 +8,9 @@ mod backend;
 mod dialect;
 mod disk;
 mod error;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod limits;
 mod path;
 #[cfg(test)]

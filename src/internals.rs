@@ -1,0 +1,3 @@
+//! What the benchmarks and fuzz targets need of the crate's insides. Not a stable interface.
+
+pub use crate::backend::iotdb::fuzzing::decode_reply as decode_iotdb_reply;
