@@ -1,5 +1,11 @@
 //! From a client's text to a tree, and from the tree to what it needs. No I/O.
 
 pub mod admin;
+pub mod cursor;
+pub mod lexer;
+pub mod pattern;
+mod split;
 pub mod table;
 pub mod tree;
+
+pub use split::split;

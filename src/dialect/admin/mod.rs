@@ -1,5 +1,9 @@
 //! The authority statements, which every backend shares.
 
+mod parse;
+
+pub use parse::{is_authority, parameter_count, parse, parse_with};
+
 use crate::authority::{Change, Grantee, Need, Needs, Privilege, RoleName, UserName};
 use crate::path::Pattern;
 

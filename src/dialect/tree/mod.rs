@@ -1,5 +1,16 @@
-//! IoTDB's SQL.
+//! IoTDB's SQL. The client's text is parsed, the tree is checked, and only the tree goes on.
 
 mod ast;
+mod cast;
+mod into;
+mod needs;
+mod parameters;
+mod parse;
+mod placeholder;
+mod render;
 
 pub use ast::*;
+pub use into::{IntoSource, IntoTarget};
+pub use parameters::ParameterUse;
+pub use parse::parse;
+pub use render::render;

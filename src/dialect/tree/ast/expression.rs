@@ -118,6 +118,18 @@ impl SeriesPath {
     }
 }
 
+impl Call {
+    /// Whether this is `count_if(condition, KEEP >= n)`, in which `KEEP` is no series.
+    fn counts_runs(&self) -> bool {
+        let [_, Expr::Compare(left, _, right)] = self.arguments.as_slice() else { return false };
+        let (Expr::Path(SeriesPath::Suffix(nodes)), Expr::Literal(_)) = (&**left, &**right) else {
+            return false;
+        };
+        self.name.eq_ignore_ascii_case("count_if")
+            && matches!(nodes.as_slice(), [Node::Name(name)] if name.as_str().eq_ignore_ascii_case("keep"))
+    }
+}
+
 impl ArithmeticOp {
     pub fn symbol(self) -> &'static str {
         match self {
@@ -200,7 +212,16 @@ impl Expr {
 
     /// Every series named here, from the left.
     pub fn paths(&self) -> impl Iterator<Item = &SeriesPath> {
-        self.walk().filter_map(|expr| if let Self::Path(path) = expr { Some(path) } else { None })
+        let mut pending = vec![self];
+        std::iter::from_fn(move || {
+            loop {
+                match pending.pop()? {
+                    Self::Path(path) => return Some(path),
+                    Self::Call(call) if call.counts_runs() => pending.extend(call.arguments.first()),
+                    other => pending.extend(other.operands().into_iter().rev()),
+                }
+            }
+        })
     }
 
     /// Every constant here, those of `IN`, `LIKE` and `REGEXP` included, in no particular order.

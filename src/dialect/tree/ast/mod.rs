@@ -5,6 +5,8 @@ mod insert;
 mod schema;
 mod select;
 
+use std::collections::BTreeMap;
+
 pub use expression::{ArithmeticOp, Call, Case, CompareOp, Expr, SeriesPath};
 pub use insert::Insert;
 pub use schema::{
@@ -17,6 +19,7 @@ pub use select::{
 };
 
 use crate::path::Pattern;
+use crate::value::DataType;
 
 /// One statement of the tree dialect.
 #[derive(Clone, Debug, PartialEq)]
@@ -113,6 +116,11 @@ pub enum Statement {
     Maintenance(Maintenance),
     /// Root's text that does not parse, which goes to the backend as it is.
     Unparsed(String),
+    /// A statement with `$1::type` in it. Binding applies the casts and leaves only the statement.
+    WithCasts {
+        casts: BTreeMap<u16, DataType>,
+        statement: Box<Statement>,
+    },
 }
 
 /// A statement that only root may run. It is known by its first words, and the backend judges the rest.
@@ -133,6 +141,7 @@ impl Statement {
             Self::Maintenance(Maintenance { kind, .. }) => {
                 kind.starts_with("SHOW") || kind.starts_with("COUNT")
             }
+            Self::WithCasts { statement, .. } => statement.is_query(),
             _ => false,
         }
     }
@@ -168,6 +177,7 @@ impl Statement {
             Self::Show(_) => "SHOW",
             Self::Maintenance(maintenance) => maintenance.kind,
             Self::Unparsed(_) => "OK",
+            Self::WithCasts { statement, .. } => statement.tag(),
         }
     }
 }

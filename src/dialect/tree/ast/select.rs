@@ -1,6 +1,6 @@
 //! `SELECT` and its clauses.
 
-use super::{CompareOp, Expr};
+use super::{CompareOp, Expr, SeriesPath};
 use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
 use crate::value::{Duration, Literal};
@@ -35,7 +35,7 @@ pub struct SelectItem {
     pub alias: Option<String>,
 }
 
-/// `[ALIGNED] device(measurement, …)`. The short form `INTO t1, t2` is `::(t1), ::(t2)` or `::(t1, t2)`.
+/// `[ALIGNED] device(measurement, …)`. The short form `INTO t1, t2` is `::(t1, t2)`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IntoItem {
     pub aligned: bool,
@@ -83,7 +83,7 @@ pub enum Grouping {
         delta: Option<Literal>,
         ignore_null: Option<bool>,
     },
-    /// `keep` is `KEEP >= 2`; a bare number means `KEEP =` that number.
+    /// `keep` is `KEEP >= 2`; a bare number means `KEEP >=` that number.
     Condition {
         predicate: Expr,
         keep: Option<(CompareOp, i64)>,
@@ -160,6 +160,11 @@ impl Select {
             SortKey::Time | SortKey::Device | SortKey::Timeseries => None,
         });
         items.iter().map(|item| &item.expr).chain(filter).chain(control).chain(having).chain(keys)
+    }
+
+    /// The series that any clause names.
+    pub fn series_paths(&self) -> impl Iterator<Item = &SeriesPath> {
+        self.expressions().flat_map(Expr::paths)
     }
 }
 

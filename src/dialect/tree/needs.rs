@@ -1,0 +1,185 @@
+//! What each statement needs. This is the only place that decides it.
+
+use std::collections::BTreeSet;
+
+use foldhash::HashSet;
+
+use super::{Alteration, Expr, Insert, Select, SeriesPath, Show, Statement, Target};
+use crate::authority::{Need, Needs, Privilege, Request};
+use crate::dialect::pattern::{check_nodes, check_paths};
+use crate::error::{Error, Result};
+use crate::limits::Limits;
+use crate::path::{Name, Node, Pattern};
+
+impl Statement {
+    /// What a user must hold to run this. No value of a parameter changes it.
+    ///
+    /// `DROP TRIGGER` needs its privilege on `root.**` here, since only the backend knows the trigger's pattern.
+    pub fn needs(&self, limits: &Limits) -> Result<Needs> {
+        let mut needs = Collector { needs: BTreeSet::new(), limits };
+        needs.statement(self)?;
+        Ok(needs.needs.into_iter().collect())
+    }
+}
+
+impl Insert {
+    /// This insert with its needs, ready to be checked.
+    pub fn request(self, limits: &Limits) -> Result<Request<Self>> {
+        let mut needs = Collector { needs: BTreeSet::new(), limits };
+        needs.insert(&self)?;
+        Ok(Request::new(self, needs.needs.into_iter().collect()))
+    }
+}
+
+struct Collector<'a> {
+    needs: BTreeSet<Need>,
+    limits: &'a Limits,
+}
+
+impl Collector<'_> {
+    fn statement(&mut self, statement: &Statement) -> Result<()> {
+        match statement {
+            Statement::Select(select) | Statement::Explain { select, .. } => self.select(select),
+            Statement::Insert(insert) => self.insert(insert),
+            Statement::Delete { patterns, .. } | Statement::DropSeries(patterns) => {
+                self.on_each(Privilege::DeleteTimeseries, patterns)
+            }
+            Statement::CreateDatabase { path, .. }
+            | Statement::AlterDatabase { path, .. }
+            | Statement::SetTtl { pattern: path, .. }
+            | Statement::UnsetTtl(path) => self.on(Privilege::CreateDatabase, path.clone()),
+            Statement::DropDatabases(patterns) => self.on_each(Privilege::DeleteDatabase, patterns),
+            Statement::CreateSeries { device, measurements, .. } => {
+                let names =
+                    measurements.iter().flat_map(|series| [&series.name].into_iter().chain(&series.alias));
+                self.on_children(Privilege::CreateTimeseries, device, names)
+            }
+            Statement::AlterSeries { path, alteration } => {
+                if let (Alteration::Upsert { alias, .. }, Some((device, _))) = (alteration, path.split_last())
+                {
+                    self.on_children(Privilege::AlterTimeseries, &device, alias)?;
+                }
+                self.on(Privilege::AlterTimeseries, path.clone())
+            }
+            Statement::CreateTemplate { .. }
+            | Statement::ExtendTemplate { .. }
+            | Statement::DropTemplate { .. } => self.global(Privilege::UpdateTemplate),
+            Statement::SetTemplate { path, .. }
+            | Statement::UnsetTemplate { path, .. }
+            | Statement::ActivateTemplate(path) => self.on(Privilege::ApplyTemplate, path.clone()),
+            Statement::DeactivateTemplate { patterns, .. } => {
+                self.on_each(Privilege::ApplyTemplate, patterns)
+            }
+            Statement::CreateFunction { uri: Some(_), .. } => self.root_only("USING URI"),
+            // JEXL's class under another name is still JEXL.
+            Statement::CreateFunction { class, .. } if class.to_ascii_lowercase().contains("jexl") => {
+                self.root_only("the JEXL function")
+            }
+            Statement::CreateFunction { .. } => self.global(Privilege::CreateFunction),
+            Statement::DropFunction { .. } => self.global(Privilege::DropFunction),
+            Statement::CreateTrigger(trigger) if trigger.uri.is_some() => self.root_only("USING URI"),
+            Statement::CreateTrigger(trigger) => self.on(Privilege::CreateTrigger, trigger.pattern.clone()),
+            Statement::DropTrigger { .. } => self.global(Privilege::DropTrigger),
+            Statement::CreateContinuousQuery(query) => {
+                if query.select.into.iter().any(|item| !matches!(item.device, Target::Full(_))) {
+                    return self.root_only("a continuous query whose target is not a full path");
+                }
+                self.global(Privilege::CreateContinuousQuery)?;
+                self.select(&query.select)
+            }
+            Statement::DropContinuousQuery { .. } => self.global(Privilege::DropContinuousQuery),
+            Statement::Show(show) => self.show(show),
+            Statement::Maintenance(maintenance) => self.root_only(maintenance.kind),
+            Statement::Unparsed(_) => self.root_only("text that the gateway cannot parse"),
+            Statement::WithCasts { statement, .. } => self.statement(statement),
+        }
+    }
+
+    fn show(&mut self, show: &Show) -> Result<()> {
+        let read = Privilege::ReadTimeseries;
+        match show {
+            Show::Databases { pattern, .. }
+            | Show::CountDatabases(pattern)
+            | Show::Devices { pattern, .. }
+            | Show::CountDevices { pattern, .. }
+            | Show::Series { pattern, .. }
+            | Show::CountSeries { pattern, .. }
+            | Show::CountNodes { pattern, .. } => self.on(read, pattern.clone()),
+            Show::ChildPaths(parent) | Show::ChildNodes(parent) => self.on(read, parent.child(Node::One)?),
+            Show::Ttl(patterns) if !patterns.is_empty() => self.on_each(read, patterns),
+            Show::Ttl(_) | Show::Triggers => self.global(read),
+            Show::Templates => {
+                self.add(Need::AnyOf(vec![(Privilege::ReadTemplate, Pattern::all()), (read, Pattern::all())]))
+            }
+            Show::TemplateNodes { .. } => self.global(Privilege::ReadTemplate),
+            Show::PathsSetTemplate { .. } | Show::PathsUsingTemplate { .. } => {
+                self.global(Privilege::ReadTemplateApplication)
+            }
+            Show::ContinuousQueries => self.global(Privilege::ShowContinuousQueries),
+            Show::Functions | Show::Version => Ok(()),
+        }
+    }
+
+    fn insert(&mut self, insert: &Insert) -> Result<()> {
+        self.on_children(Privilege::InsertTimeseries, &insert.device, insert.measurements.iter())
+    }
+
+    fn select(&mut self, select: &Select) -> Result<()> {
+        if select.expressions().flat_map(Expr::walk).any(is_jexl) {
+            return self.root_only("the JEXL function");
+        }
+        let paths: HashSet<&SeriesPath> = select.series_paths().collect();
+        let suffixes = paths.iter().filter(|path| matches!(path, SeriesPath::Suffix(_))).count();
+        check_paths(suffixes.saturating_mul(select.from.len()), self.limits)?;
+        if paths.is_empty() {
+            // Nothing would be checked, yet the answer could still tell what exists under the prefixes.
+            return Err(Error::invalid("a query must name at least one series"));
+        }
+        for path in paths {
+            self.on_each(Privilege::ReadTimeseries, &path.resolve(&select.from)?)?;
+        }
+        if select.into.is_empty() {
+            return Ok(());
+        }
+        select.refuse_quoted_placeholders()?;
+        if select.into.iter().any(|item| matches!(item.device, Target::Relative(_))) {
+            return self.root_only("a target of INTO that does not start with root");
+        }
+        select.each_target_pattern(self.limits, |target| self.on(Privilege::InsertTimeseries, target))
+    }
+
+    fn on_children<'a>(
+        &mut self,
+        privilege: Privilege,
+        device: &Pattern,
+        names: impl IntoIterator<Item = &'a Name>,
+    ) -> Result<()> {
+        names.into_iter().try_for_each(|name| self.on(privilege, device.child(name.clone())?))
+    }
+
+    fn on_each(&mut self, privilege: Privilege, patterns: &[Pattern]) -> Result<()> {
+        patterns.iter().try_for_each(|pattern| self.on(privilege, pattern.clone()))
+    }
+
+    fn on(&mut self, privilege: Privilege, pattern: Pattern) -> Result<()> {
+        check_nodes(pattern.nodes().len(), self.limits)?;
+        self.add(Need::Grant(privilege, pattern))
+    }
+
+    fn global(&mut self, privilege: Privilege) -> Result<()> {
+        self.add(Need::global(privilege))
+    }
+
+    fn root_only(&mut self, what: &'static str) -> Result<()> {
+        self.add(Need::root_only(what))
+    }
+
+    fn add(&mut self, need: Need) -> Result<()> {
+        self.needs.insert(need);
+        check_paths(self.needs.len(), self.limits)
+    }
+}
+
+fn is_jexl(expr: &Expr) -> bool {
+    matches!(expr, Expr::Call(call) if call.name.trim_matches(|c| c <= ' ').eq_ignore_ascii_case("jexl"))
+}
