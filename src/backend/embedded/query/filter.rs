@@ -1,0 +1,124 @@
+//! A `WHERE` clause as the times to read, and the conditions that are left to test on each row.
+
+use std::sync::Arc;
+
+use super::term::{Term, compare, whole};
+use crate::backend::embedded::times::Times;
+use crate::dialect::tree::{CompareOp, Expr};
+use crate::value::Value;
+
+#[derive(Clone)]
+pub struct Filter {
+    pub times: Arc<Times>,
+    pub conditions: Arc<[Term]>,
+}
+
+/// The times at which a condition can have some truth value.
+struct Reach {
+    times: Times,
+    /// Whether it has that value at all of them, whatever else the row holds.
+    exact: bool,
+}
+
+impl Filter {
+    /// The rows within `times` that meet all `conditions`.
+    pub fn new(mut conditions: Vec<Term>, times: Times) -> Self {
+        let mut sets = vec![times];
+        conditions.retain(|condition| {
+            let Reach { times, exact } = reach(condition, true);
+            sets.push(times);
+            !exact
+        });
+        Self { times: Times::intersection(sets).into(), conditions: conditions.into() }
+    }
+}
+
+/// The parts of a condition that must all hold. Their wildcards are multiplied out one part at a time.
+pub fn conjuncts(condition: Option<&Expr>) -> Vec<&Expr> {
+    let (mut pending, mut parts) = (Vec::from_iter(condition), Vec::new());
+    while let Some(next) = pending.pop() {
+        match next {
+            Expr::And(operands) => pending.extend(operands.iter().rev()),
+            part => parts.push(part),
+        }
+    }
+    parts
+}
+
+fn reach(term: &Term, truth: bool) -> Reach {
+    match term {
+        Term::Constant(value) => {
+            exact(if *value == Value::Boolean(truth) { Times::all() } else { Times::default() })
+        }
+        Term::Not(operand) => reach(operand, !truth),
+        Term::And(operands) => join(operands.iter().map(|operand| reach(operand, truth)), truth),
+        Term::Or(operands) => join(operands.iter().map(|operand| reach(operand, truth)), !truth),
+        Term::Compare(left, op, right) => comparison(left, *op, right, truth),
+        Term::Between(operands) => {
+            let [operand, low, high] = &**operands;
+            let ends = [(CompareOp::GreaterOrEqual, low), (CompareOp::LessOrEqual, high)];
+            join(ends.into_iter().map(|(op, end)| comparison(operand, op, end, truth)), truth)
+        }
+        Term::In(operand, values) if matches!(**operand, Term::Time) => {
+            join(values.iter().map(|value| exact(compared(CompareOp::Equal, value, truth))), !truth)
+        }
+        _ => unknown(),
+    }
+}
+
+/// Where `all` of the parts reach, or else where any does.
+fn join(parts: impl Iterator<Item = Reach>, all: bool) -> Reach {
+    let (mut sets, mut exact) = (Vec::new(), true);
+    for part in parts {
+        exact &= part.exact;
+        sets.push(part.times);
+    }
+    Reach { times: if all { Times::intersection(sets) } else { Times::union(sets) }, exact }
+}
+
+fn comparison(left: &Term, op: CompareOp, right: &Term, truth: bool) -> Reach {
+    let mirrored = match op {
+        CompareOp::Less => CompareOp::Greater,
+        CompareOp::LessOrEqual => CompareOp::GreaterOrEqual,
+        CompareOp::Greater => CompareOp::Less,
+        CompareOp::GreaterOrEqual => CompareOp::LessOrEqual,
+        CompareOp::Equal | CompareOp::NotEqual => op,
+    };
+    match (left, right) {
+        (Term::Time, Term::Constant(value)) => exact(compared(op, value, truth)),
+        (Term::Constant(value), Term::Time) => exact(compared(mirrored, value, truth)),
+        _ => unknown(),
+    }
+}
+
+/// The times at which `time op value` is `truth`.
+fn compared(op: CompareOp, value: &Value<'_>, truth: bool) -> Times {
+    let Some(near) = whole(value) else { return Times::default() };
+    let near = near.clamp(i64::MIN.into(), i64::MAX.into()) as i64;
+    let from = |first: Option<i64>| first.map_or(Times::default(), |first| Times::between(first, i64::MAX));
+    // `near` is less than one from the value, unless that is outside all times or NaN, which is above them.
+    let (above, at_or_above) = match compare(&Value::Int64(near), value) {
+        _ if compare(&Value::Int64(i64::MAX), value).is_some_and(|order| order.is_lt()) => (None, None),
+        Some(std::cmp::Ordering::Greater) => (Some(near), Some(near)),
+        Some(std::cmp::Ordering::Equal) => (near.checked_add(1), Some(near)),
+        _ => (near.checked_add(1), near.checked_add(1)),
+    };
+    let unequal = || Times::union([from(at_or_above).complement(), from(above)]);
+    let times = match op {
+        CompareOp::Greater => from(above),
+        CompareOp::GreaterOrEqual => from(at_or_above),
+        CompareOp::Less => from(at_or_above).complement(),
+        CompareOp::LessOrEqual => from(above).complement(),
+        CompareOp::NotEqual => unequal(),
+        CompareOp::Equal => unequal().complement(),
+    };
+    if truth { times } else { times.complement() }
+}
+
+fn exact(times: Times) -> Reach {
+    Reach { times, exact: true }
+}
+
+fn unknown() -> Reach {
+    Reach { times: Times::all(), exact: false }
+}

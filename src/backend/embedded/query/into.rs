@@ -1,0 +1,156 @@
+//! `SELECT INTO`: the rows of a query, written in the transaction that read them.
+
+use foldhash::HashSet;
+
+use super::plan::{Column, Plan};
+use super::run::Record;
+use super::term::double;
+use crate::authority::{Need, Needs, Privilege};
+use crate::backend::embedded::limits::SERIES;
+use crate::backend::embedded::stream::{Lazy, Row, text};
+use crate::backend::embedded::write::{Loader, Slot};
+use crate::dialect::tree::{IntoSource, IntoTarget, Select};
+use crate::error::{Error, Result, SqlState};
+use crate::path::{Pattern, PatternMap};
+use crate::value::{DataType, Header, Value};
+
+/// Where each column of each part goes.
+pub struct Transfers {
+    columns: usize,
+    /// Part by part.
+    transfers: Vec<Transfer>,
+}
+
+struct Transfer {
+    /// The source's device, under `ALIGN BY DEVICE`.
+    device: Option<Pattern>,
+    column: String,
+    data_type: DataType,
+    target: IntoTarget,
+    /// A target that does not exist is made for its first value.
+    slot: Option<Slot>,
+    written: i32,
+}
+
+pub fn header(select: &Select) -> Header {
+    let device = select.align_by_device.then_some(("SourceDevice", DataType::Text));
+    let rest = [
+        ("SourceColumn", DataType::Text),
+        ("TargetTimeseries", DataType::Text),
+        ("Written", DataType::Int32),
+    ];
+    Header::untimed(device.into_iter().chain(rest))
+}
+
+impl Transfers {
+    /// Works out the targets, and holds each against what was checked before looking at any.
+    pub fn new(select: &Select, plan: &Plan, needs: &Needs, loader: &mut Loader<'_, '_>) -> Result<Self> {
+        SERIES.check(plan.parts.len().saturating_mul(plan.columns.len()), "Copy fewer devices at a time.")?;
+        let pairs = || {
+            plan.parts.iter().flat_map(|part| plan.columns.iter().map(move |column| (&part.device, column)))
+        };
+        let sources =
+            pairs().map(|(device, column)| source(device.as_ref(), column)).collect::<Result<Vec<_>>>()?;
+        let targets = if sources.is_empty() { Vec::new() } else { select.targets(&sources)? };
+        confine(&targets, needs)?;
+
+        let (mut transfers, mut slots) = (Vec::new(), HashSet::default());
+        for ((device, column), target) in pairs().zip(targets) {
+            let path = path(&target)?;
+            let slot = loader.find(&target.device, &target.measurement)?;
+            // A name and an alias can be two targets and one series.
+            if slot.is_some_and(|slot| !slots.insert(slot)) {
+                return Err(Error::invalid(format!("{path} is the target of more than one column")));
+            }
+            let (from, to) = (column.data_type, slot.map_or(column.data_type, |slot| slot.data_type));
+            if !widens(from, to) {
+                return Err(Error::invalid(format!(
+                    "{:.200} is {from}, which {path}, of type {to}, cannot hold",
+                    column.name
+                )));
+            }
+            let (device, column) = (device.clone(), column.name.clone());
+            transfers.push(Transfer { device, column, data_type: to, target, slot, written: 0 });
+        }
+        Ok(Self { columns: plan.columns.len(), transfers })
+    }
+
+    /// Writes `records`, and gives the rows of the report.
+    pub fn write(mut self, records: Lazy<Record>, loader: &mut Loader<'_, '_>) -> Result<Vec<Row>> {
+        for record in records {
+            let Record { part, time, cells } = record?;
+            for (column, value) in cells.into_iter().filter(|(_, value)| !matches!(value, Value::Null)) {
+                let transfer = self.transfers.get_mut(part * self.columns + column);
+                transfer
+                    .ok_or_else(|| Error::internal("a column has no target"))?
+                    .write(time, value, loader)?;
+            }
+        }
+        loader.flush()?;
+        let report = |transfer: Transfer| {
+            let rest =
+                [transfer.column.into(), text(path(&transfer.target)?), Value::Int32(transfer.written)];
+            Ok(transfer.device.map(text).into_iter().chain(rest).collect())
+        };
+        self.transfers.into_iter().map(report).collect()
+    }
+}
+
+impl Transfer {
+    fn write(&mut self, time: i64, value: Value<'_>, loader: &mut Loader<'_, '_>) -> Result<()> {
+        let IntoTarget { device, measurement, aligned } = &self.target;
+        let slot = match self.slot {
+            Some(slot) => slot,
+            None => *self.slot.insert(loader.create(device, *aligned, measurement, self.data_type)?),
+        };
+        let value = match (self.data_type, value) {
+            (DataType::Int64, Value::Int32(value)) => Value::Int64(value.into()),
+            (DataType::Float, Value::Int32(value)) => Value::Float(value as f32),
+            (DataType::Double, value) => double(&value).map_or(value, Value::Double),
+            (_, value) => value,
+        };
+        self.written = self.written.saturating_add(1);
+        loader.push(slot, time, &value)
+    }
+}
+
+fn source(device: Option<&Pattern>, column: &Column) -> Result<IntoSource> {
+    let device = device.or(column.device.as_ref());
+    let device = device.ok_or_else(|| Error::invalid("every column of SELECT INTO must read a series"))?;
+    Ok(IntoSource { device: device.clone(), measurement: column.measurement.clone() })
+}
+
+/// The check saw the targets as patterns. This refuses any that turned out to lie outside them.
+fn confine(targets: &[IntoTarget], needs: &Needs) -> Result<()> {
+    if needs.is_root_only() {
+        return Ok(());
+    }
+    let mut checked = PatternMap::default();
+    for need in needs.iter() {
+        if let Need::Grant(Privilege::InsertTimeseries, pattern) = need {
+            checked.set(pattern, Some(()));
+        }
+    }
+    for target in targets {
+        let path = path(target)?;
+        if path.has_wildcard() || checked.covering(&path, |()| true)?.is_none() {
+            return Err(Error::new(
+                SqlState::Denied,
+                format!("the target {path} was not among the checked paths"),
+            )
+            .with_hint("Write the targets out in full."));
+        }
+    }
+    Ok(())
+}
+
+fn path(target: &IntoTarget) -> Result<Pattern> {
+    Ok(target.device.child(target.measurement.clone())?)
+}
+
+/// The conversions that IoTDB makes unasked.
+fn widens(from: DataType, to: DataType) -> bool {
+    from == to
+        || (from.is_numeric() && to == DataType::Double)
+        || (from == DataType::Int32 && to.is_numeric())
+}

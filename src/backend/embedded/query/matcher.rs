@@ -1,0 +1,54 @@
+//! The patterns of `LIKE` and `REGEXP`. Matching takes time in proportion to the text, whatever the pattern.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use regex::bytes::{Regex, RegexBuilder};
+
+use crate::backend::embedded::limits::{TEXT_PATTERN_BYTES, TEXT_PATTERNS};
+use crate::error::{Error, Result};
+
+/// The patterns of one statement, each compiled once.
+#[derive(Default)]
+pub struct Matchers(HashMap<String, Arc<Regex>>);
+
+impl Matchers {
+    /// Matches a whole text. `%` is any characters and `_` is one, unless `escape` comes before them.
+    pub fn like(&mut self, pattern: &str, escape: char) -> Result<Arc<Regex>> {
+        let mut source = String::from(r"(?s)\A");
+        let mut characters = pattern.chars().peekable();
+        while let Some(character) = characters.next() {
+            let escaped = characters.next_if(|next| character == escape && ['%', '_', escape].contains(next));
+            match (escaped, character) {
+                (None, '%') => source.push_str(".*"),
+                (None, '_') => source.push('.'),
+                _ => source.push_str(&regex::escape(escaped.unwrap_or(character).encode_utf8(&mut [0; 4]))),
+            }
+        }
+        self.regexp(&(source + r"\z"))
+    }
+
+    /// Matches anywhere in a text.
+    pub fn regexp(&mut self, source: &str) -> Result<Arc<Regex>> {
+        if let Some(regex) = self.0.get(source) {
+            return Ok(regex.clone());
+        }
+        TEXT_PATTERNS.check(self.0.len() + 1, "Join patterns with | in one REGEXP, or use IN.")?;
+        let (most, hint) =
+            (TEXT_PATTERN_BYTES.most, "Use a shorter pattern, or smaller counts of repetition.");
+        // The parser's tree takes some hundred bytes for each of the source, before any limit of the crate applies.
+        TEXT_PATTERN_BYTES.check(source.len().saturating_mul(32), hint)?;
+        let regex =
+            match RegexBuilder::new(source).size_limit(most).dfa_size_limit(most).nest_limit(50).build() {
+                Ok(regex) => Arc::new(regex),
+                Err(regex::Error::CompiledTooBig(_)) => return Err(TEXT_PATTERN_BYTES.exceeded(hint)),
+                Err(error) => {
+                    return Err(
+                        Error::invalid("a regular expression is not valid").with_detail(error.to_string())
+                    );
+                }
+            };
+        self.0.insert(source.into(), regex.clone());
+        Ok(regex)
+    }
+}

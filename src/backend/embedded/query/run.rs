@@ -1,0 +1,106 @@
+//! Running the parts of a plan, and putting their rows in order.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+use super::filter::Filter;
+use super::group::Groups;
+use super::plan::Part;
+use super::scan::{Reading, Scan};
+use super::subset::Shape;
+use super::term::{Inputs, Term};
+use super::windows::Windows;
+use crate::backend::embedded::limits::ROW_TEXT_BYTES;
+use crate::backend::embedded::storage::Snapshot;
+use crate::backend::embedded::stream::{Lazy, lazy, text_bytes};
+use crate::backend::embedded::times::Times;
+use crate::error::Result;
+use crate::value::Value;
+
+/// A row of the result.
+pub struct Record {
+    /// The position of its part in the plan.
+    pub part: usize,
+    pub time: i64,
+    /// The columns that the part fills, each with its position.
+    pub cells: Vec<(usize, Value<'static>)>,
+}
+
+/// The rows of `parts`, in the order that `shape` asks for.
+pub fn records(
+    snapshot: Arc<Snapshot>,
+    parts: Vec<Part>,
+    shape: &Shape<'_>,
+    windows: Option<Windows>,
+) -> Lazy<Record> {
+    let (order, aggregated) = (shape.order, shape.aggregated);
+    let interleaved = order.time_first && parts.len() > 1;
+    let widths = parts.iter().map(|part| part.needed.sources.len() + part.needed.aggregates.len());
+    let width = if interleaved { widths.sum() } else { widths.max().unwrap_or(0) };
+    let reading = Reading { snapshot, descending: order.time_descending, width };
+
+    let mut parts: Vec<_> = parts.into_iter().enumerate().collect();
+    if order.path_descending {
+        parts.reverse();
+    }
+    let shared = reading.clone();
+    let streams = parts
+        .into_iter()
+        .map(move |(position, part)| start(&shared, position, part, aggregated, windows.clone()));
+    if interleaved { by_time(reading, streams.collect()) } else { Box::new(streams.flatten()) }
+}
+
+fn start(
+    reading: &Reading,
+    position: usize,
+    part: Part,
+    aggregated: bool,
+    windows: Option<Windows>,
+) -> Lazy<Record> {
+    let Part { needed, outputs, filter, having, .. } = part;
+    let filter = Filter::new(filter, windows.as_ref().map_or_else(Times::all, Windows::times));
+    if !aggregated {
+        let mut scan = Scan::new(reading, &needed.sources, &filter);
+        return lazy(move || scan.advance()?.map(|_| record(position, &outputs, scan.row())).transpose());
+    }
+    let mut groups = Groups::new(reading, needed, &filter, windows);
+    lazy(move || {
+        while let Some((time, values)) = groups.next()? {
+            let row = Inputs { time, values };
+            if row.meets(&having) {
+                return record(position, &outputs, row).map(Some);
+            }
+        }
+        Ok(None)
+    })
+}
+
+fn record(part: usize, outputs: &[(usize, Term)], row: Inputs<'_>) -> Result<Record> {
+    let (mut cells, mut bytes) = (Vec::with_capacity(outputs.len()), 0);
+    for (column, term) in outputs {
+        let value = term.value(row);
+        bytes += text_bytes(&value);
+        ROW_TEXT_BYTES.check(bytes, "Select fewer TEXT columns.")?;
+        cells.push((*column, value.into_owned()));
+    }
+    Ok(Record { part, time: row.time, cells })
+}
+
+/// Merges streams that are each in order of time. Rows of one time keep the order of their streams.
+fn by_time(reading: Reading, streams: Vec<Lazy<Record>>) -> Lazy<Record> {
+    let mut spent: Vec<usize> = (0..streams.len()).collect();
+    let mut streams: Vec<(Lazy<Record>, Option<Record>)> =
+        streams.into_iter().map(|stream| (stream, None)).collect();
+    let mut waiting = BinaryHeap::new();
+    lazy(move || {
+        for at in spent.drain(..) {
+            let Some((stream, head)) = streams.get_mut(at) else { continue };
+            *head = stream.next().transpose()?;
+            waiting.extend(head.as_ref().map(|head| Reverse((reading.rank(head.time), at))));
+        }
+        let Some(Reverse((_, at))) = waiting.pop() else { return Ok(None) };
+        spent.push(at);
+        Ok(streams.get_mut(at).and_then(|(_, head)| head.take()))
+    })
+}

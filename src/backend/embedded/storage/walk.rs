@@ -1,0 +1,207 @@
+//! Finding what a pattern matches. A walk enters only the branches that can lead to a match.
+//!
+//! Walks remember keys and borrow no table, so one can pause between blocks, or go on while entries are removed.
+
+use serde::de::DeserializeOwned;
+
+use super::catalog::{Branch, Catalog, Leaf, Place, Series, Table, decode, key, read_name};
+use crate::error::Result;
+use crate::path::{Name, Node, Pattern};
+
+/// The branches on the way to what a pattern matches, each before those below it, in the order of their names.
+pub struct Walk {
+    pattern: Pattern,
+    started: bool,
+    stack: Vec<Frame>,
+}
+
+pub struct Visit {
+    pub place: Place,
+    /// Whether the pattern matches the branch itself.
+    pub matched: bool,
+    /// The pattern matches those of the branch's series that this node matches.
+    pub series: Option<Node>,
+}
+
+/// The series that a pattern matches.
+///
+/// A last node that is a name matches an alias too. A wildcard matches a series by its own name only.
+pub struct SeriesWalk {
+    branches: Option<Walk>,
+    device: Option<(Place, Node, Names)>,
+}
+
+pub struct Found {
+    pub device: Place,
+    pub name: Name,
+    /// The name or alias by which the pattern matched.
+    pub written: Name,
+    pub series: Series,
+}
+
+struct Frame {
+    place: Place,
+    /// Bit `i` says that the first `i` nodes of the pattern match the place.
+    positions: u128,
+    children: Names,
+}
+
+/// Ranges of keys that are still to be read, the next one last.
+struct Names(Vec<(Vec<u8>, Vec<u8>)>);
+
+impl Walk {
+    pub fn new(pattern: &Pattern) -> Self {
+        Self { pattern: pattern.clone(), started: false, stack: Vec::new() }
+    }
+
+    pub fn next(&mut self, catalog: &Catalog<impl Table>) -> Result<Option<Visit>> {
+        if !std::mem::replace(&mut self.started, true) {
+            return Ok(Some(self.enter(Place::root()?, 1)));
+        }
+        while let Some(frame) = self.stack.last_mut() {
+            catalog.cancel.check()?;
+            let Some((name, branch)) = frame.children.next::<Branch>(&catalog.branches)? else {
+                self.stack.pop();
+                continue;
+            };
+            let positions = step(self.pattern.nodes(), frame.positions, &name);
+            if positions != 0 {
+                let place = frame.place.child(name, branch)?;
+                return Ok(Some(self.enter(place, positions)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The next branch that the pattern matches and that is `wanted`.
+    pub fn next_match(
+        &mut self,
+        catalog: &Catalog<impl Table>,
+        wanted: impl Fn(&Place) -> bool,
+    ) -> Result<Option<Place>> {
+        while let Some(visit) = self.next(catalog)? {
+            if visit.matched && wanted(&visit.place) {
+                return Ok(Some(visit.place));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The next database that the pattern matches. Nothing inside a database is read.
+    pub fn next_database(&mut self, catalog: &Catalog<impl Table>) -> Result<Option<Place>> {
+        while let Some(visit) = self.next(catalog)? {
+            if visit.place.branch.database.is_some() {
+                self.stack.pop();
+                if visit.matched {
+                    return Ok(Some(visit.place));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    fn enter(&mut self, place: Place, positions: u128) -> Visit {
+        let nodes = self.pattern.nodes();
+        let at = |position: usize| positions >> position & 1 == 1;
+        // Until a `**` is passed there is one position, and only its node can match the next name.
+        let first = positions.trailing_zeros() as usize;
+        let children = match nodes.get(first) {
+            _ if nodes.iter().take(first).any(|node| *node == Node::Many) => Names::new(&place, &Node::One),
+            Some(node) => Names::new(&place, node),
+            None => Names(Vec::new()),
+        };
+        let matched = at(nodes.len());
+        let series = nodes.last().filter(|last| at(nodes.len() - 1) || (matched && **last == Node::Many));
+        let series = series.filter(|_| place.branch.aligned.is_some()).cloned();
+        self.stack.push(Frame { place: place.clone(), positions, children });
+        Visit { place, matched, series }
+    }
+}
+
+impl SeriesWalk {
+    pub fn new(pattern: &Pattern) -> Self {
+        Self { branches: Some(Walk::new(pattern)), device: None }
+    }
+
+    /// The series of one device that `node` matches.
+    pub fn within(device: &Place, node: &Node) -> Self {
+        Self { branches: None, device: Some((device.clone(), node.clone(), Names::new(device, node))) }
+    }
+
+    pub fn next(&mut self, catalog: &Catalog<impl Table>) -> Result<Option<Found>> {
+        loop {
+            if let Some(found) = self.next_of_device(catalog)? {
+                return Ok(Some(found));
+            }
+            let Some(branches) = &mut self.branches else { return Ok(None) };
+            let Some(Visit { place, series, .. }) = branches.next(catalog)? else { return Ok(None) };
+            self.device = series.and_then(|node| Self::within(&place, &node).device);
+        }
+    }
+
+    fn next_of_device(&mut self, catalog: &Catalog<impl Table>) -> Result<Option<Found>> {
+        let Some((device, node, names)) = &mut self.device else { return Ok(None) };
+        while let Some((written, leaf)) = names.next(&catalog.leaves)? {
+            catalog.cancel.check()?;
+            let own = match leaf {
+                Leaf::Series(series) if node.matches(&written) => Some((written.clone(), series)),
+                Leaf::Alias(_) if node.name().is_some() => catalog.series(device, &written)?,
+                Leaf::Series(_) | Leaf::Alias(_) => None,
+            };
+            if let Some((name, series)) = own {
+                return Ok(Some(Found { device: device.clone(), name, written, series }));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Found {
+    pub fn path(&self) -> Result<Pattern> {
+        Ok(self.device.path.child(self.name.clone())?)
+    }
+}
+
+impl Names {
+    /// At least the names under `parent` that `node` matches.
+    fn new(parent: &Place, node: &Node) -> Self {
+        // No name holds the byte 0 or 255.
+        let range = |spelling: &str, end: u8| {
+            let from = key(parent.branch.id, spelling);
+            let to = [from.as_slice(), &[end]].concat();
+            (from, to)
+        };
+        let mut ranges = match node {
+            Node::Name(name) => vec![range(name.as_str(), 0)],
+            Node::Prefix(start) => vec![range(start, 255), range(&format!("`{start}"), 255)],
+            Node::Suffix(_) | Node::Infix(_) | Node::One | Node::Many => vec![range("", 255)],
+        };
+        ranges.sort_unstable_by(|left, right| right.cmp(left));
+        Self(ranges)
+    }
+
+    fn next<R: DeserializeOwned>(&mut self, table: &impl Table) -> Result<Option<(Name, R)>> {
+        while let Some((from, to)) = self.0.last_mut() {
+            let row = if from < to { table.range(from.as_slice()..to.as_slice())?.next() } else { None };
+            let Some((key, record)) = row.transpose()? else {
+                self.0.pop();
+                continue;
+            };
+            #[cfg(test)]
+            super::meter::NAMES.with(|names| names.update(|count| count + 1));
+            *from = [key.value(), &[0]].concat();
+            let name = read_name(key.value().get(size_of::<u64>()..).unwrap_or_default())?;
+            return Ok(Some((name, decode(record.value())?)));
+        }
+        Ok(None)
+    }
+}
+
+/// The positions in `pattern` after one more name.
+fn step(pattern: &[Node], positions: u128, name: &Name) -> u128 {
+    pattern.iter().enumerate().fold(0, |reached, (at, node)| {
+        let moves = positions >> at & 1 == 1 && node.matches(name);
+        let stays = positions >> (at + 1) & 1 == 1 && *node == Node::Many;
+        reached | u128::from(moves || stays) << (at + 1)
+    })
+}

@@ -1,0 +1,113 @@
+//! From blocking work to the front end: a thread is borrowed for each block of a result, and then given back.
+
+use async_trait::async_trait;
+
+use super::storage::Cancel;
+use crate::backend::RowStream;
+use crate::dialect::tree::Page;
+use crate::error::{Error, Result};
+use crate::value::{Block, Header, Value};
+
+/// A block is closed at the first row that takes it past this size.
+const BLOCK_BYTES: usize = 256 << 10;
+
+pub type Row = Vec<Value<'static>>;
+
+/// Items that are worked out when they are asked for, which blocks. Nothing is asked for after an error.
+pub type Lazy<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
+
+/// A result whose rows have not been read yet.
+pub struct Answer {
+    pub header: Header,
+    pub rows: Lazy<Row>,
+}
+
+/// Cancels the work of a statement when the future or the stream that holds it is dropped.
+#[derive(Default)]
+pub struct Interest(Cancel);
+
+pub struct Stream {
+    header: Header,
+    /// `None` after the last row.
+    rows: Option<Lazy<Row>>,
+    _interest: Interest,
+}
+
+/// Runs `work` on a thread that may block.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    let joined = tokio::task::spawn_blocking(work).await;
+    joined.unwrap_or_else(|error| Err(Error::internal(format!("the embedded backend failed: {error}"))))
+}
+
+/// The items that `next` gives, up to its first `None`.
+pub fn lazy<T: 'static>(mut next: impl FnMut() -> Result<Option<T>> + Send + 'static) -> Lazy<T> {
+    Box::new(std::iter::from_fn(move || next().transpose()).fuse())
+}
+
+/// Applies `LIMIT` and `OFFSET`.
+pub fn paged<T: 'static>(items: Lazy<T>, page: &Page) -> Result<Lazy<T>> {
+    let (limit, mut offset) = page.bounds()?;
+    let limit = limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX);
+    let skipped =
+        move |item: &Result<T>| item.is_ok() && offset.checked_sub(1).map(|left| offset = left).is_some();
+    Ok(Box::new(items.skip_while(skipped).take(limit)))
+}
+
+/// A cell of text.
+pub fn text(text: impl ToString) -> Value<'static> {
+    text.to_string().into()
+}
+
+pub fn text_bytes(value: &Value<'_>) -> usize {
+    if let Value::Bytes(bytes) = value { bytes.len() } else { 0 }
+}
+
+impl Answer {
+    pub fn stored(header: Header, rows: Vec<Row>) -> Self {
+        Self { header, rows: Box::new(rows.into_iter().map(Ok)) }
+    }
+}
+
+impl Interest {
+    pub fn signal(&self) -> Cancel {
+        self.0.clone()
+    }
+}
+
+impl Drop for Interest {
+    fn drop(&mut self) {
+        self.0.cancel();
+    }
+}
+
+impl Stream {
+    pub fn new(answer: Answer, interest: Interest) -> Self {
+        Self { header: answer.header, rows: Some(answer.rows), _interest: interest }
+    }
+}
+
+#[async_trait]
+impl RowStream for Stream {
+    fn header(&self) -> &Header {
+        &self.header
+    }
+
+    async fn next(&mut self) -> Result<Option<Block>> {
+        let Some(rows) = self.rows.take() else { return Ok(None) };
+        let empty = Block::new(&self.header);
+        let (block, rest) = blocking(move || fill(empty, rows)).await?;
+        self.rows = rest;
+        Ok(Some(block).filter(|block| block.rows > 0))
+    }
+}
+
+/// The next block, and the rows after it unless there are none.
+fn fill(mut block: Block, mut rows: Lazy<Row>) -> Result<(Block, Option<Lazy<Row>>)> {
+    let mut bytes = 0;
+    while bytes < BLOCK_BYTES {
+        let Some(row) = rows.next().transpose()? else { return Ok((block, None)) };
+        bytes += row.iter().map(|value| size_of::<i64>() + text_bytes(value)).sum::<usize>();
+        block.push(row)?;
+    }
+    Ok((block, Some(rows)))
+}

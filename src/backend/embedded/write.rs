@@ -1,0 +1,154 @@
+//! `INSERT` and `DELETE FROM`.
+
+use foldhash::HashMap;
+
+use super::storage::{Batch, Place, SeriesWalk, Source, Writer};
+use super::{now, query, schema};
+use crate::dialect::tree::{Expr, Insert};
+use crate::error::{Error, Result};
+use crate::path::{Name, Pattern};
+use crate::value::{Clock, DataType, Literal, Value};
+
+/// How much of a write is gathered before it is passed on to the transaction.
+const GATHERED_BYTES: usize = 4 << 20;
+
+/// Gathers points series by series, so that a chunk is rewritten once for many rows.
+pub struct Loader<'w, 't> {
+    writer: &'w mut Writer<'t>,
+    now: i64,
+    /// By the name or alias that they were asked for under.
+    known: HashMap<(Pattern, Name), Slot>,
+    slots: HashMap<Source, Slot>,
+    device: Option<Place>,
+    batches: Vec<Batch>,
+    gathered: usize,
+}
+
+/// A series that a [`Loader`] writes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Slot {
+    batch: usize,
+    pub data_type: DataType,
+}
+
+pub fn insert<'a>(
+    writer: &mut Writer<'_>,
+    inserts: impl IntoIterator<Item = &'a Insert>,
+    clock: &Clock,
+) -> Result<()> {
+    let mut loader = Loader::new(writer, clock);
+    for insert in inserts {
+        let times = insert.times.iter().map(|time| time.to_time(clock)).collect::<Result<Vec<_>>>()?;
+        for (column, name) in insert.measurements.iter().enumerate() {
+            let cells = insert.cells.iter().skip(column).step_by(insert.measurements.len());
+            insert_column(&mut loader, insert, name, times.iter().copied().zip(cells), clock).map_err(
+                |error| match error.detail {
+                    Some(_) => error,
+                    None => error
+                        .with_detail(format!("While writing {}.{name}. Nothing was stored.", insert.device)),
+                },
+            )?;
+        }
+    }
+    loader.flush()
+}
+
+pub fn delete(
+    writer: &mut Writer<'_>,
+    patterns: &[Pattern],
+    condition: Option<&Expr>,
+    clock: &Clock,
+) -> Result<()> {
+    let times = query::times_of(condition, clock)?;
+    for pattern in patterns {
+        let mut walk = SeriesWalk::new(pattern);
+        while let Some(found) = walk.next(&writer.catalog)? {
+            writer.delete(found.device.source(&found.series, now(clock)), &times)?;
+        }
+    }
+    Ok(())
+}
+
+fn insert_column<'a>(
+    loader: &mut Loader<'_, '_>,
+    insert: &Insert,
+    name: &Name,
+    mut points: impl Iterator<Item = (i64, &'a Literal)> + Clone,
+    clock: &Clock,
+) -> Result<()> {
+    let slot = match loader.find(&insert.device, name)? {
+        Some(slot) => slot,
+        None => match Literal::new_series_type(points.clone().map(|(_, cell)| cell))? {
+            Some(data_type) => loader.create(&insert.device, insert.aligned, name, data_type)?,
+            None => return Ok(()),
+        },
+    };
+    points.try_for_each(|(time, cell)| loader.push(slot, time, &cell.to_value(slot.data_type, clock)?))
+}
+
+impl<'w, 't> Loader<'w, 't> {
+    pub fn new(writer: &'w mut Writer<'t>, clock: &Clock) -> Self {
+        let (known, slots) = Default::default();
+        Self { writer, now: now(clock), known, slots, device: None, batches: Vec::new(), gathered: 0 }
+    }
+
+    /// The series of `device` whose name or alias is `name`.
+    pub fn find(&mut self, device: &Pattern, name: &Name) -> Result<Option<Slot>> {
+        let key = (device.clone(), name.clone());
+        if let Some(slot) = self.known.get(&key) {
+            return Ok(Some(*slot));
+        }
+        if self.device.as_ref().is_none_or(|place| place.path != *device) {
+            self.device = self.writer.catalog.place(device)?;
+        }
+        let Some(place) = &self.device else { return Ok(None) };
+        let Some((_, series)) = self.writer.catalog.series(place, name)? else { return Ok(None) };
+        let source = place.source(&series, self.now);
+        Ok(Some(self.admit(key, source)))
+    }
+
+    /// Makes a series. `aligned` matters only if it is the first of its device.
+    pub fn create(
+        &mut self,
+        device: &Pattern,
+        aligned: bool,
+        name: &Name,
+        data_type: DataType,
+    ) -> Result<Slot> {
+        let place = self.writer.open_device(device, aligned)?;
+        let series = self.writer.create_series(&place, name, schema::plain_series(data_type)?)?;
+        Ok(self.admit((device.clone(), name.clone()), place.source(&series, self.now)))
+    }
+
+    /// Adds a point. A null adds nothing, and so replaces nothing.
+    pub fn push(&mut self, slot: Slot, time: i64, value: &Value<'_>) -> Result<()> {
+        if matches!(value, Value::Null) {
+            return Ok(());
+        }
+        let batch =
+            self.batches.get_mut(slot.batch).ok_or_else(|| Error::internal("a series has no batch"))?;
+        if time < batch.source.horizon {
+            let horizon = batch.source.horizon;
+            return Err(Error::invalid(format!(
+                "time {time} is too old: the database's TTL keeps times from {horizon}"
+            )));
+        }
+        self.gathered += batch.push(time, value)?;
+        if self.gathered > GATHERED_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    /// Passes what is gathered to the transaction. It must be called after the last point.
+    pub fn flush(&mut self) -> Result<()> {
+        self.gathered = 0;
+        self.batches.iter_mut().try_for_each(|batch| self.writer.store(batch))
+    }
+
+    fn admit(&mut self, key: (Pattern, Name), source: Source) -> Slot {
+        let slot = *self.slots.entry(source).or_insert_with(|| {
+            self.batches.push(Batch::new(source));
+            Slot { batch: self.batches.len() - 1, data_type: source.data_type }
+        });
+        self.known.insert(key, slot);
+        slot
+    }
+}
