@@ -1,11 +1,133 @@
 //! Apache IoTDB as the backend, over its Thrift protocol.
+//!
+//! `thrift`, `rpc`, `status`, `tsblock`, `points` and `tablet` turn values into bytes and back. `connection`
+//! and `pool` own the sockets. `rows`, `write`, `schema` and `cancel` hold the conversations.
 
+mod cancel;
+mod connection;
+mod describe;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
+mod listing;
+mod points;
+mod pool;
+mod rows;
 mod rpc;
+mod schema;
 mod settings;
 mod status;
+mod tablet;
 mod thrift;
 mod tsblock;
+mod write;
 
+use std::sync::Arc;
+
+use async_trait::async_trait;
 pub use settings::Settings;
+
+use self::describe::Description;
+use self::pool::{Lease, Pool};
+use self::rows::Rows;
+use self::schema::Schemas;
+use self::settings::Address;
+use super::{Context, Outcome, RowStream, SeriesBackend};
+use crate::authority::Permit;
+use crate::dialect::tree::{self, Insert, Statement};
+use crate::error::{Error, Result, SqlState};
+use crate::path::Pattern;
+use crate::value::{DataType, Header};
+
+/// One IoTDB server, or one cluster.
+pub struct Iotdb {
+    pool: Arc<Pool>,
+    schemas: Schemas,
+}
+
+impl Iotdb {
+    /// Reads `iotdb://user:password@host:6667[,host:port…]`. Nothing is connected to until a statement needs it.
+    pub fn new(url: &str, settings: &Settings) -> Result<Self> {
+        Ok(Self { pool: Pool::new(Address::parse(url)?, settings.clone())?, schemas: Schemas::new() })
+    }
+
+    async fn run(&self, statement: &Statement, context: &Context) -> Result<Option<Rows>> {
+        let start = async |lease: Lease| {
+            let text = tree::render(statement, &context.clock(lease.properties.precision))?;
+            Rows::start(lease, &text, context).await
+        };
+        if statement.is_query() {
+            return self.pool.repeatable(&start).await;
+        }
+        let lease = match statement {
+            Statement::Unparsed(text) if is_about_authority(text) => {
+                let message =
+                    "this statement about users or privileges is not understood, and is never sent to IoTDB";
+                return Err(Error::new(SqlState::Syntax, message));
+            }
+            Statement::Unparsed(_) | Statement::Maintenance(_) => self.pool.private().await?,
+            _ => self.pool.proven().await?,
+        };
+        let outcome = start(lease).await;
+        self.schemas.forget_all();
+        outcome
+    }
+}
+
+#[async_trait]
+impl SeriesBackend for Iotdb {
+    async fn execute(&self, permit: Permit<Statement>, context: &Context) -> Result<Outcome> {
+        let rows = self.run(permit.statement(), context).await?;
+        Ok(rows.map_or(Outcome::Done, |rows| Outcome::Rows(Box::new(rows))))
+    }
+
+    async fn describe(&self, permit: Permit<Statement>, context: &Context) -> Result<Option<Header>> {
+        match describe::describe(permit.into_statement()) {
+            Description::Known(header) => Ok(header),
+            Description::Probe(probe) => {
+                Ok(self.run(&probe, context).await?.map(|rows| rows.header().clone()))
+            }
+        }
+    }
+
+    async fn write(&self, inserts: Vec<Permit<Insert>>, context: &Context) -> Result<()> {
+        write::write(&self.pool, &self.schemas, &inserts, context).await
+    }
+
+    async fn series_types(&self, patterns: Permit<Vec<Pattern>>) -> Result<Vec<Option<DataType>>> {
+        let patterns = patterns.statement();
+        let ask = |mut lease: Lease| async move { self.schemas.lookup().types(&mut lease, patterns).await };
+        self.pool.repeatable(ask).await
+    }
+
+    async fn trigger_pattern(&self, name: &str) -> Result<Option<Pattern>> {
+        let ask = |mut lease: Lease| async move {
+            let mut found = None;
+            listing::each(&mut lease, "SHOW TRIGGERS", ["TriggerName", "PathPattern"], |[own, pattern]| {
+                if own == name {
+                    found = pattern.parse().ok();
+                }
+            })
+            .await?;
+            Ok(found)
+        };
+        self.pool.repeatable(ask).await
+    }
+
+    async fn ping(&self) -> Result<()> {
+        self.pool.proven().await.map(drop)
+    }
+}
+
+/// Whether the first words of `text` are those of a statement about IoTDB's own users, roles or privileges.
+fn is_about_authority(text: &str) -> bool {
+    let mut words = text
+        .split(|c: char| !c.is_ascii_alphabetic())
+        .filter(|word| !word.is_empty())
+        .map(str::to_ascii_uppercase)
+        .skip_while(|word| word == "DEBUG");
+    let (first, second) = (words.next(), words.next());
+    matches!(
+        (first.as_deref(), second.as_deref()),
+        (Some("GRANT" | "REVOKE" | "LIST"), _) | (Some("CREATE" | "ALTER" | "DROP"), Some("USER" | "ROLE"))
+    )
+}

@@ -52,7 +52,7 @@ impl Failure {
 
     /// Whether a tablet was refused whole for its `aligned` flag.
     pub fn is_misaligned(&self) -> bool {
-        self.code == ALIGNMENT || self.code == METADATA && self.says(&["aligned"]) && !self.is_mistyped()
+        self.code == ALIGNMENT || self.code == METADATA && self.says(&["under this device is"])
     }
 
     /// Whether a column of a tablet does not have the type of its series. The others were written.

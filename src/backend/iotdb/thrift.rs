@@ -76,9 +76,9 @@ impl Writer<'_> {
         self
     }
 
-    pub fn texts<'t>(&mut self, id: i16, values: impl ExactSizeIterator<Item = &'t str>) -> &mut Self {
+    pub fn texts(&mut self, id: i16, values: impl ExactSizeIterator<Item: AsRef<str>>) -> &mut Self {
         let out = self.list(id, BINARY, values.len());
-        values.for_each(|value| sized(out, |out| out.put_slice(value.as_bytes())));
+        values.for_each(|value| sized(out, |out| out.put_slice(value.as_ref().as_bytes())));
         self
     }
 

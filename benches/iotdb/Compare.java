@@ -1,0 +1,340 @@
+import java.io.ByteArrayInputStream;
+import java.nio.charset.StandardCharsets;
+import java.sql.Connection;
+import java.sql.DriverManager;
+import java.sql.PreparedStatement;
+import java.sql.ResultSet;
+import java.sql.SQLException;
+import java.sql.Statement;
+import java.util.ArrayList;
+import java.util.Arrays;
+import java.util.List;
+import java.util.Locale;
+import java.util.Random;
+import java.util.stream.Collectors;
+import java.util.stream.IntStream;
+import org.apache.iotdb.session.Session;
+import org.apache.iotdb.tsfile.file.metadata.enums.TSDataType;
+import org.apache.iotdb.tsfile.write.record.Tablet;
+import org.apache.iotdb.tsfile.write.schema.MeasurementSchema;
+import org.postgresql.PGConnection;
+import org.postgresql.PGStatement;
+
+/**
+ * Times pgjdbc through the gateway beside IoTDB's own Java clients, in interleaved rounds.
+ *
+ * <pre>CLASSPATH=… java benches/iotdb/Compare.java GATEWAY_HOST:PORT IOTDB_HOST:PORT [ROUNDS [FILTER]]</pre>
+ *
+ * <p>CLASSPATH holds pgjdbc and the client jars of IoTDB 1.2. Both servers need root's password to be root.
+ * The database root.pathgate_bench and the user and role pathgate_bench are made, and dropped at the end. The
+ * gateway is used as that user, with 100 grants; IoTDB as root, whom it does not check.
+ */
+public final class Compare {
+  private static final String NAME = "pathgate_bench";
+  private static final String DATABASE = "root." + NAME;
+  private static final int COLUMNS = 10;
+  private static final int BATCH_ROWS = 1_000;
+  private static final int TABLET_ROWS = 10_000;
+  private static final int SCAN_ROWS = 1_000_000;
+  private static final int POINT_QUERIES = 2_000;
+  private static final int WARM_UP_ROUNDS = 2;
+  private static final String SERIES =
+      IntStream.range(0, COLUMNS).mapToObj(column -> "s" + column).collect(Collectors.joining(", "));
+
+  /** Readings with three decimals. The row at time t holds those from index t * COLUMNS on. */
+  private static final double[] READINGS =
+      new Random(5667).ints(1 << 16, 0, 1_000_000).mapToDouble(reading -> reading / 1000.0).toArray();
+
+  /** One round of one side. It returns rows or queries a second. */
+  private interface Round {
+    double run() throws Exception;
+  }
+
+  private interface Work {
+    void run() throws Exception;
+  }
+
+  private record Comparison(String work, Round gateway, Round peer) {}
+
+  private final Connection gateway;
+  private final Connection jdbc;
+  private final Session session;
+  private final Random random = new Random(6667);
+  private int devices;
+
+  private Compare(Connection gateway, Connection jdbc, Session session) {
+    this.gateway = gateway;
+    this.jdbc = jdbc;
+    this.session = session;
+  }
+
+  public static void main(String[] arguments) throws Exception {
+    if (arguments.length < 2) {
+      System.err.println("usage: Compare GATEWAY_HOST:PORT IOTDB_HOST:PORT [ROUNDS [FILTER]]");
+      System.exit(2);
+    }
+    int rounds = arguments.length > 2 ? Integer.parseInt(arguments[2]) : 7;
+    String filter = arguments.length > 3 ? arguments[3] : "";
+    String url = "jdbc:postgresql://" + arguments[0] + "/bench";
+    Class.forName("org.apache.iotdb.jdbc.IoTDBDriver");
+    Session session = new Session(List.of(arguments[1]), "root", "root");
+    session.open(false);
+    try (Connection root = DriverManager.getConnection(url, "root", "root");
+        Connection jdbc = DriverManager.getConnection("jdbc:iotdb://" + arguments[1], "root", "root")) {
+      try {
+        createUser(root);
+        try (Connection gateway = DriverManager.getConnection(url, NAME, NAME)) {
+          new Compare(gateway, jdbc, session).run(rounds, filter);
+        }
+      } finally {
+        execute(root, "DELETE DATABASE " + DATABASE, "DROP USER " + NAME, "DROP ROLE " + NAME);
+      }
+    } finally {
+      session.close();
+    }
+  }
+
+  private static void createUser(Connection root) throws SQLException {
+    execute(root, "CREATE DATABASE " + DATABASE, "CREATE USER " + NAME + " '" + NAME + "'");
+    execute(root, "CREATE ROLE " + NAME, "GRANT " + NAME + " TO " + NAME);
+    for (int grant = 0; grant < 50; grant++) {
+      String pattern = (grant == 0 ? DATABASE : "root.plant" + grant) + ".**";
+      execute(root, "GRANT ROLE " + NAME + " PRIVILEGES READ_TIMESERIES, INSERT_TIMESERIES ON " + pattern);
+    }
+  }
+
+  private void run(int rounds, String filter) throws Exception {
+    String stored = newDevice();
+    tablets(stored, SCAN_ROWS);
+    List<Comparison> comparisons =
+        List.of(
+            new Comparison(
+                "executeBatch beside IoTDB's JDBC, rows/s",
+                () -> written(300_000, this::gatewayBatches),
+                () -> written(15_000, this::jdbcBatches)),
+            new Comparison(
+                "CSV COPY beside native tablets, rows/s",
+                () -> written(1_000_000, this::copy),
+                () -> written(1_000_000, this::tablets)),
+            new Comparison(
+                "point queries beside IoTDB's JDBC, 1/s", () -> gatewayPoints(stored), () -> jdbcPoints(stored)),
+            new Comparison(
+                "scan as text beside IoTDB's JDBC, rows/s",
+                () -> gatewayScan(stored, false),
+                () -> jdbcScan(stored)),
+            new Comparison(
+                "scan in binary beside IoTDB's JDBC, rows/s",
+                () -> gatewayScan(stored, true),
+                () -> jdbcScan(stored)));
+    System.out.printf("Median (lowest-highest) of %d rounds%n", rounds);
+    System.out.printf("%-44s %-34s %-34s %s%n", "work", "pathgate", "peer", "ratio in each round");
+    for (Comparison comparison : comparisons) {
+      if (comparison.work().contains(filter)) {
+        execute(jdbc, "FLUSH");
+        measure(comparison, rounds);
+      }
+    }
+  }
+
+  private static void measure(Comparison comparison, int rounds) throws Exception {
+    double[] own = new double[rounds];
+    double[] peer = new double[rounds];
+    for (int round = -WARM_UP_ROUNDS; round < rounds; round++) {
+      int slot = Math.max(round, 0);
+      if (round % 2 == 0) {
+        own[slot] = comparison.gateway().run();
+        peer[slot] = comparison.peer().run();
+      } else {
+        peer[slot] = comparison.peer().run();
+        own[slot] = comparison.gateway().run();
+      }
+    }
+    double[] ratios = IntStream.range(0, rounds).mapToDouble(round -> own[round] / peer[round]).toArray();
+    System.out.printf(
+        "%-44s %-34s %-34s %s%n",
+        comparison.work(), spread(own, "%,.0f"), spread(peer, "%,.0f"), spread(ratios, "%.2fx"));
+  }
+
+  private static String spread(double[] values, String format) {
+    double[] sorted = Arrays.stream(values).sorted().toArray();
+    int last = sorted.length - 1;
+    double median = (sorted[last / 2] + sorted[sorted.length / 2]) / 2;
+    return String.format(Locale.ROOT, format + " (" + format + "-" + format + ")", median, sorted[0], sorted[last]);
+  }
+
+  /** Writes rows for the times from 0 on, and returns their rate. */
+  private interface Writer {
+    double write(String device, int rows) throws Exception;
+  }
+
+  /** Times a write to a new device, and makes sure that every value arrived. */
+  private double written(int rows, Writer writer) throws Exception {
+    String device = newDevice();
+    double rate = writer.write(device, rows);
+    try (Statement statement = jdbc.createStatement();
+        ResultSet result = statement.executeQuery("SELECT count(s0), sum(s9) FROM " + device)) {
+      double sum = IntStream.range(0, rows).mapToDouble(time -> reading(time, 9)).sum();
+      require(result.next() && result.getLong(1) == rows, "rows are missing from " + device);
+      require(Math.abs(result.getDouble(2) - sum) < 0.5, "values differ in " + device);
+    }
+    return rate;
+  }
+
+  private double gatewayBatches(String device, int rows) throws Exception {
+    String text = "INSERT INTO " + device + "(time, " + SERIES + ") VALUES (?" + ", ?".repeat(COLUMNS) + ")";
+    try (PreparedStatement insert = gateway.prepareStatement(text)) {
+      return rate(rows, () -> {
+        for (int time = 0; time < rows; time++) {
+          insert.setLong(1, time);
+          for (int column = 0; column < COLUMNS; column++) {
+            insert.setDouble(column + 2, reading(time, column));
+          }
+          insert.addBatch();
+          if ((time + 1) % BATCH_ROWS == 0) {
+            insert.executeBatch();
+          }
+        }
+      });
+    }
+  }
+
+  /** IoTDB's driver has no batches of a prepared statement. */
+  private double jdbcBatches(String device, int rows) throws Exception {
+    try (Statement statement = jdbc.createStatement()) {
+      return rate(rows, () -> {
+        for (int time = 0; time < rows; time++) {
+          statement.addBatch("INSERT INTO " + device + "(time, " + SERIES + ") VALUES (" + line(time) + ")");
+          if ((time + 1) % BATCH_ROWS == 0) {
+            statement.executeBatch();
+            statement.clearBatch();
+          }
+        }
+      });
+    }
+  }
+
+  private double copy(String device, int rows) throws Exception {
+    StringBuilder lines = new StringBuilder();
+    IntStream.range(0, rows).forEach(time -> lines.append(line(time)).append('\n'));
+    var file = new ByteArrayInputStream(lines.toString().getBytes(StandardCharsets.UTF_8));
+    String text = "COPY \"" + device + "\" (time, " + SERIES + ") FROM STDIN (FORMAT csv)";
+    return rate(rows, () -> gateway.unwrap(PGConnection.class).getCopyAPI().copyIn(text, file));
+  }
+
+  private double tablets(String device, int rows) throws Exception {
+    List<MeasurementSchema> schemas = new ArrayList<>();
+    IntStream.range(0, COLUMNS).forEach(at -> schemas.add(new MeasurementSchema("s" + at, TSDataType.DOUBLE)));
+    Tablet tablet = new Tablet(device, schemas, TABLET_ROWS);
+    return rate(rows, () -> {
+      for (int time = 0; time < rows; time++) {
+        int row = tablet.rowSize++;
+        tablet.timestamps[row] = time;
+        for (int column = 0; column < COLUMNS; column++) {
+          ((double[]) tablet.values[column])[row] = reading(time, column);
+        }
+        if (tablet.rowSize == TABLET_ROWS) {
+          session.insertTablet(tablet, true);
+          tablet.reset();
+        }
+      }
+    });
+  }
+
+  private double gatewayPoints(String device) throws Exception {
+    try (PreparedStatement query = gateway.prepareStatement("SELECT s0 FROM " + device + " WHERE time = ?")) {
+      return rate(POINT_QUERIES, () -> {
+        for (int time : random.ints(POINT_QUERIES, 0, SCAN_ROWS).toArray()) {
+          query.setLong(1, time);
+          readPoint(query.executeQuery(), time);
+        }
+      });
+    }
+  }
+
+  private double jdbcPoints(String device) throws Exception {
+    try (Statement statement = jdbc.createStatement()) {
+      return rate(POINT_QUERIES, () -> {
+        for (int time : random.ints(POINT_QUERIES, 0, SCAN_ROWS).toArray()) {
+          readPoint(statement.executeQuery("SELECT s0 FROM " + device + " WHERE time = " + time), time);
+        }
+      });
+    }
+  }
+
+  private static void readPoint(ResultSet result, int time) throws SQLException {
+    try (result) {
+      require(result.next() && result.getDouble(2) == reading(time, 0) && !result.next(), "a point is wrong");
+    }
+  }
+
+  /** pgjdbc asks for text in the first five executions of a statement, and for binary after them. */
+  private double gatewayScan(String device, boolean binary) throws Exception {
+    // Only inside a transaction does it read a result in parts.
+    gateway.setAutoCommit(false);
+    try (PreparedStatement query = gateway.prepareStatement("SELECT " + SERIES + " FROM " + device)) {
+      query.unwrap(PGStatement.class).setPrepareThreshold(binary ? -1 : 0);
+      query.setFetchSize(TABLET_ROWS);
+      return rate(SCAN_ROWS, () -> readAll(query.executeQuery()));
+    } finally {
+      gateway.setAutoCommit(true);
+    }
+  }
+
+  private double jdbcScan(String device) throws Exception {
+    try (Statement statement = jdbc.createStatement()) {
+      statement.setFetchSize(TABLET_ROWS);
+      return rate(SCAN_ROWS, () -> readAll(statement.executeQuery("SELECT " + SERIES + " FROM " + device)));
+    }
+  }
+
+  private static void readAll(ResultSet result) throws SQLException {
+    try (result) {
+      int time = 0;
+      for (; result.next(); time++) {
+        for (int column = 0; column < COLUMNS; column++) {
+          require(result.getDouble(column + 2) == reading(time, column), "a scanned value is wrong");
+        }
+      }
+      require(time == SCAN_ROWS, "a scan is short");
+    }
+  }
+
+  /** Its series are lossless DOUBLEs, so that both sides store the same. */
+  private String newDevice() throws SQLException {
+    String device = DATABASE + ".d" + devices++;
+    for (int column = 0; column < COLUMNS; column++) {
+      execute(jdbc, "CREATE TIMESERIES " + device + ".s" + column + " WITH DATATYPE=DOUBLE, ENCODING=GORILLA");
+    }
+    return device;
+  }
+
+  private static double reading(int time, int column) {
+    return READINGS[(time * COLUMNS + column) % READINGS.length];
+  }
+
+  private static String line(int time) {
+    StringBuilder line = new StringBuilder().append(time);
+    IntStream.range(0, COLUMNS).forEach(column -> line.append(',').append(reading(time, column)));
+    return line.toString();
+  }
+
+  private static double rate(int count, Work work) throws Exception {
+    long start = System.nanoTime();
+    work.run();
+    return count * 1e9 / (System.nanoTime() - start);
+  }
+
+  private static void execute(Connection connection, String... texts) throws SQLException {
+    try (Statement statement = connection.createStatement()) {
+      for (String text : texts) {
+        statement.execute(text);
+      }
+    }
+  }
+
+  private static void require(boolean holds, String otherwise) {
+    if (!holds) {
+      throw new IllegalStateException(otherwise);
+    }
+  }
+}

@@ -1,0 +1,53 @@
+//! Stops a query that nobody waits for any more.
+//!
+//! IoTDB has no call for that. `KILL QUERY` takes an id that only `SHOW QUERIES` gives, beside the query's
+//! text; the connection's mark at the end of that text says whose it is.
+
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::connection::Connection;
+use super::listing;
+use super::pool::Pool;
+use crate::error::{Result, SqlState};
+
+/// Most calls end by themselves within this time, which costs the server less than a kill.
+const GRACE: Duration = Duration::from_millis(50);
+
+/// A query is not listed while the server parses it, so it is looked for again, at doubling intervals.
+const ATTEMPTS: u32 = 8;
+
+/// Returns once the server has answered the call that `victim` is waiting on, or will not be made to.
+pub async fn stop(pool: &Pool, mut victim: Connection) {
+    for attempt in 0..ATTEMPTS {
+        if timeout(GRACE * (1 << attempt), victim.settle()).await.is_ok() {
+            return;
+        }
+        match timeout(pool.settings.connect_timeout() * 2, kill(pool, &victim)).await {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) => return tracing::warn!(error = error.message, "cannot stop a query on IoTDB"),
+            Err(_) => break,
+        }
+    }
+    tracing::warn!(host = &*victim.host, "IoTDB did not stop a query");
+}
+
+async fn kill(pool: &Pool, victim: &Connection) -> Result<()> {
+    let mut killer = pool.extra(&victim.host).await?;
+    let mut ids = Vec::new();
+    listing::each(&mut killer, "SHOW QUERIES", ["QueryId", "Statement"], |[id, text]| {
+        if text.ends_with(&victim.mark) {
+            ids.push(listing::string(id));
+        }
+    })
+    .await?;
+    for id in ids {
+        match listing::each(&mut killer, &format!("KILL QUERY {id}"), [], |_| {}).await {
+            // It may have ended meanwhile.
+            Err(error) if error.state != SqlState::NotFound => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(())
+}

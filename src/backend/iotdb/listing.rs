@@ -1,0 +1,75 @@
+//! The gateway's own questions to IoTDB, whose answers are read as text.
+
+use std::borrow::Cow;
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+use super::connection::Connection;
+use super::rows::forgotten;
+use super::rpc;
+use super::thrift::malformed;
+use super::tsblock::Layout;
+use crate::dialect::tree::{self, Show, Statement};
+use crate::error::Result;
+use crate::value::{Clock, Value};
+
+const ROWS_PER_FETCH: i32 = 4096;
+
+/// As [`each`], for a listing that names something.
+pub async fn show<const N: usize>(
+    connection: &mut Connection,
+    show: Show,
+    columns: [&str; N],
+    visit: impl FnMut([&str; N]),
+) -> Result<()> {
+    let clock =
+        Clock { zone: TimeZone::UTC, now: Timestamp::now(), precision: connection.properties.precision };
+    each(connection, &tree::render(&Statement::Show(show), &clock)?, columns, visit).await
+}
+
+/// Runs `statement`, and gives `visit` the named `columns` of each row. A null is the empty text.
+pub async fn each<const N: usize>(
+    connection: &mut Connection,
+    statement: &str,
+    columns: [&str; N],
+    mut visit: impl FnMut([&str; N]),
+) -> Result<()> {
+    connection.prepare(None).await?;
+    connection.queue_statement(statement, ROWS_PER_FETCH);
+    let (status, executed) = connection.reply(rpc::read_executed).await?;
+    status.map_err(|failure| connection.refusal(failure))?;
+    let Some(found) = executed.columns else { return Ok(()) };
+    let layout = Layout::new(found, connection.properties.precision, connection.frame_bytes)?;
+    let mut places = [0; N];
+    for (place, name) in places.iter_mut().zip(columns) {
+        let position = layout.header.fields.iter().position(|field| field.name.eq_ignore_ascii_case(name));
+        *place = position.ok_or_else(|| malformed(format_args!("a listing has no column {name}")))?;
+    }
+    let mut batch = executed.batch;
+    loop {
+        for block in &batch.blocks {
+            let block = layout.decode(block)?;
+            for row in 0..block.rows {
+                let cells =
+                    places.map(|place| match block.columns.get(place).map(|column| column.get(row)) {
+                        Some(Value::Bytes(Cow::Borrowed(bytes))) => String::from_utf8_lossy(bytes),
+                        _ => Cow::Borrowed(""),
+                    });
+                visit(cells.each_ref().map(|cell| &**cell));
+            }
+        }
+        if !batch.more {
+            return Ok(());
+        }
+        connection.queue(|out, session| rpc::fetch(out, session, executed.query, ROWS_PER_FETCH));
+        let (status, fetched) = connection.reply(rpc::read_fetched).await?;
+        status.map_err(|failure| connection.refusal(failure))?;
+        batch = fetched.ok_or_else(forgotten)?;
+    }
+}
+
+/// `text` as a string of IoTDB's SQL.
+pub fn string(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}

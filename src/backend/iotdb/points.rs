@@ -1,0 +1,158 @@
+//! Turns the inserts for one device into typed points, series by series. No I/O.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::schema::Device;
+use crate::dialect::tree::Insert;
+use crate::error::{Error, Result};
+use crate::path::{Name, Pattern};
+use crate::value::{Clock, Column, DataType, Literal, Value};
+
+/// The inserts of one write that go to one device, in their order.
+pub struct Inserts<'a> {
+    pub device: &'a Pattern,
+    /// Each run has one list of measurements.
+    runs: Vec<(&'a Arc<[Name]>, Vec<&'a Insert>)>,
+}
+
+/// The values for one series, without nulls, in ascending and distinct times.
+#[derive(Debug, PartialEq)]
+pub struct Points {
+    pub name: Name,
+    pub data_type: DataType,
+    pub times: Vec<i64>,
+    pub values: Column,
+}
+
+impl<'a> Inserts<'a> {
+    /// Devices come in the order in which they are first named.
+    pub fn by_device(inserts: impl IntoIterator<Item = &'a Insert>) -> Vec<Self> {
+        let (mut devices, mut numbers) = (Vec::<Self>::new(), HashMap::default());
+        let mut number = 0;
+        for insert in inserts {
+            if !devices.get(number).is_some_and(|last| same(last.device.nodes(), insert.device.nodes())) {
+                number = *numbers.entry(&insert.device).or_insert_with(|| {
+                    devices.push(Self { device: &insert.device, runs: Vec::new() });
+                    devices.len() - 1
+                });
+            }
+            let Some(Self { runs, .. }) = devices.get_mut(number) else { continue };
+            match runs.last_mut() {
+                Some((names, run)) if same(names, &insert.measurements) => run.push(insert),
+                _ => runs.push((&insert.measurements, vec![insert])),
+            }
+        }
+        devices
+    }
+
+    /// Whether the first insert says `ALIGNED`, which decides the kind of a new device.
+    pub fn aligned(&self) -> bool {
+        self.runs.first().and_then(|(_, run)| run.first()).is_some_and(|insert| insert.aligned)
+    }
+
+    /// The names that are given a value, each once.
+    pub fn names(&self) -> Vec<&'a Name> {
+        let mut seen = HashSet::default();
+        self.columns().map(|(name, _)| name).filter(|name| seen.insert(*name)).collect()
+    }
+
+    /// Whether a write by `schema` is right even if someone has changed the series since: the server would
+    /// then either refuse the column or store what the present schema asks for.
+    ///
+    /// It would not refuse to widen a FLOAT, nor to create a deleted series again with its former type.
+    pub fn is_proof_against_changes(&self, schema: &Device) -> bool {
+        self.columns().all(|(name, first)| {
+            schema.get(name).is_some_and(|series| {
+                series.name == *name
+                    && matches!(series.data_type, DataType::Boolean | DataType::Double | DataType::Text)
+                    && Literal::new_series_type(first) == Ok(Some(series.data_type))
+            })
+        })
+    }
+
+    /// Types every value. A name that `schema` lacks is a new series, typed by the first insert that fills it.
+    pub fn points(&self, schema: &Device, clock: &Clock) -> Result<Vec<Points>> {
+        let (mut all, mut numbers) = (Vec::<Points>::new(), HashMap::default());
+        for (names, run) in &self.runs {
+            let rows = run.iter().map(|insert| insert.times.len()).sum();
+            let mut targets = Vec::with_capacity(names.len());
+            for (column, name) in names.iter().enumerate() {
+                let known = schema.get(name);
+                let own = known.map_or(name, |series| &series.name);
+                if !numbers.contains_key(own) {
+                    let data_type = match known {
+                        Some(series) => Some(series.data_type),
+                        None => Literal::new_series_type(first_filled(run, column).into_iter().flatten())
+                            .map_err(|error| self.about(name, error))?,
+                    };
+                    if let Some(data_type) = data_type {
+                        numbers.insert(own, all.len());
+                        let (times, values) = (Vec::with_capacity(rows), Column::new(data_type));
+                        all.push(Points { name: own.clone(), data_type, times, values });
+                    }
+                }
+                targets.push((name, numbers.get(own).copied()));
+            }
+            for (time, cells) in run.iter().flat_map(|insert| insert.rows()) {
+                let time = time.to_time(clock)?;
+                for (cell, (name, number)) in cells.iter().zip(&targets) {
+                    let Some(points) = number.and_then(|number| all.get_mut(number)) else { continue };
+                    match cell.to_value(points.data_type, clock) {
+                        Ok(Value::Null) => {}
+                        Ok(value) => {
+                            points.times.push(time);
+                            points.values.push(&value)?;
+                        }
+                        Err(error) => return Err(self.about(name, error)),
+                    }
+                }
+            }
+        }
+        all.into_iter().filter(|points| !points.times.is_empty()).map(Points::in_order).collect()
+    }
+
+    /// For each run and each column that has a value in it: its name, and its cells in the first such insert.
+    fn columns(&self) -> impl Iterator<Item = (&'a Name, impl Iterator<Item = &'a Literal>)> {
+        self.runs.iter().flat_map(|(names, run)| {
+            names.iter().enumerate().filter_map(|(column, name)| Some((name, first_filled(run, column)?)))
+        })
+    }
+
+    fn about(&self, name: &Name, mut error: Error) -> Error {
+        error.message = format!("{}.{name}: {}", self.device, error.message);
+        error
+    }
+}
+
+impl Points {
+    /// Sorts by time, since IoTDB stores an unsorted tablet wrongly. Of equal times the last is kept.
+    fn in_order(self) -> Result<Self> {
+        if self.times.is_sorted_by(|earlier, later| earlier < later) {
+            return Ok(self);
+        }
+        let mut order: Vec<(i64, usize)> = self.times.iter().copied().zip(0..).collect();
+        order.sort_unstable();
+        let (mut times, mut values) = (Vec::with_capacity(order.len()), Column::new(self.data_type));
+        for (time, row) in order.chunk_by(|a, b| a.0 == b.0).filter_map(<[_]>::last) {
+            times.push(*time);
+            values.push(&self.values.get(*row))?;
+        }
+        Ok(Self { times, values, ..self })
+    }
+}
+
+/// The cells of `column` in the first insert where they are not all null.
+fn first_filled<'a>(
+    run: &[&'a Insert],
+    column: usize,
+) -> Option<impl Iterator<Item = &'a Literal> + use<'a>> {
+    let cells = |insert: &'a Insert| insert.cells.iter().skip(column).step_by(insert.measurements.len());
+    run.iter().copied().map(cells).find(|cells| cells.clone().any(|cell| !matches!(cell, Literal::Null)))
+}
+
+/// The executions of one prepared statement share their names, so most comparisons end at the address.
+fn same<T: PartialEq>(a: &[T], b: &[T]) -> bool {
+    std::ptr::eq(a, b) || a == b
+}

@@ -1,0 +1,258 @@
+//! The connections to IoTDB: how many there are, to which host, and who has them.
+
+use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, timeout};
+
+use super::cancel;
+use super::connection::Connection;
+use super::settings::{Address, Settings};
+use crate::error::{Error, Result, SqlState};
+
+/// When every connection is taken, a result that nobody has read for this long gives its own up.
+const ABANDONED_AFTER: Duration = Duration::from_secs(1);
+
+/// A connection that has lain idle this long is tried before it is used: a firewall may have forgotten it.
+const DOUBTFUL_AFTER: Duration = Duration::from_secs(30);
+
+/// All connections go to one host for as long as it answers, and then to the next.
+pub struct Pool {
+    address: Address,
+    pub settings: Settings,
+    host: AtomicUsize,
+    permits: Arc<Semaphore>,
+    /// Each with the time when it came back, the latest last.
+    idle: Mutex<Vec<(Instant, Connection)>>,
+    /// The connections of results that wait for their clients, the longest wait first.
+    parked: Mutex<BTreeMap<(Instant, u64), Lease>>,
+    tickets: AtomicU64,
+}
+
+/// The use of a connection. Dropping it returns the connection, or else stops its query and closes it.
+pub struct Lease {
+    held: Option<(Connection, OwnedSemaphorePermit)>,
+    pool: Arc<Pool>,
+    /// Whether the connection has served before, and so may have died unnoticed.
+    pub reused: bool,
+    /// Whether the connection has a query open on the server.
+    pub querying: bool,
+    /// Whether the connection may hold state that no other statement must meet.
+    private: bool,
+}
+
+/// A lease that the pool may take back.
+pub struct Parked {
+    pool: Arc<Pool>,
+    key: (Instant, u64),
+}
+
+impl Pool {
+    pub fn new(address: Address, settings: Settings) -> Result<Arc<Self>> {
+        if !(1..=65_535).contains(&settings.connections) {
+            return Err(Error::invalid("the setting iotdb.connections must be from 1 to 65535"));
+        }
+        Ok(Arc::new(Self {
+            address,
+            permits: Arc::new(Semaphore::new(settings.connections)),
+            settings,
+            host: AtomicUsize::new(0),
+            idle: Mutex::default(),
+            parked: Mutex::default(),
+            tickets: AtomicU64::new(0),
+        }))
+    }
+
+    /// Runs `work`, which must be safe to repeat, and once more if its connection turns out to have been dead.
+    pub async fn repeatable<T, F>(self: &Arc<Self>, work: impl Fn(Lease) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let lease = self.lease(DOUBTFUL_AFTER).await?;
+        let reused = lease.reused;
+        match work(lease).await {
+            Err(error) if reused && error.state == SqlState::Unreachable => {
+                work(self.lease(Duration::ZERO).await?).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// A connection that has just answered, for a statement that cannot be sent twice.
+    pub async fn proven(self: &Arc<Self>) -> Result<Lease> {
+        self.lease(Duration::ZERO).await
+    }
+
+    /// A new connection, which is closed after this one use.
+    pub async fn private(self: &Arc<Self>) -> Result<Lease> {
+        let permit = self.permit().await?;
+        // Makes room, so that there are never more connections than permits.
+        self.idle.lock().pop();
+        let held = Some((self.connect().await?, permit));
+        Ok(Lease { held, pool: self.clone(), reused: false, querying: false, private: true })
+    }
+
+    /// A connection that does not count, so that a query can be stopped while all others are taken.
+    pub async fn extra(&self, host: &str) -> Result<Connection> {
+        Connection::open(host, &self.address, &self.settings).await
+    }
+
+    async fn lease(self: &Arc<Self>, doubtful_after: Duration) -> Result<Lease> {
+        let permit = self.permit().await?;
+        let idle = self.take_idle(doubtful_after).await;
+        let reused = idle.is_some();
+        let connection = match idle {
+            Some(connection) => connection,
+            None => Box::pin(self.connect()).await?,
+        };
+        let held = Some((connection, permit));
+        Ok(Lease { held, pool: self.clone(), reused, querying: false, private: false })
+    }
+
+    async fn take_idle(&self, doubtful_after: Duration) -> Option<Connection> {
+        let (since, mut connection) = {
+            let mut idle = self.idle.lock();
+            std::iter::from_fn(|| idle.pop()).find(|(_, connection)| connection.is_reusable())?
+        };
+        if since.elapsed() < doubtful_after
+            || matches!(timeout(self.settings.connect_timeout(), connection.ping()).await, Ok(Ok(())))
+        {
+            return Some(connection);
+        }
+        self.distrust(&connection.host);
+        None
+    }
+
+    async fn connect(&self) -> Result<Connection> {
+        let hosts = self.address.hosts.iter().enumerate().cycle().skip(self.host.load(Relaxed));
+        let mut failures = Vec::new();
+        for (number, host) in hosts.take(self.address.hosts.len()) {
+            match self.extra(host).await {
+                Ok(connection) => {
+                    self.host.store(number, Relaxed);
+                    return Ok(connection);
+                }
+                Err(error) => {
+                    tracing::warn!(host, error = error.message, "cannot connect to IoTDB");
+                    failures.push(error);
+                }
+            }
+        }
+        let mut error = failures.pop().ok_or_else(|| Error::internal("the backend has no host"))?;
+        let others: Vec<_> = failures.iter().map(|failure| failure.message.as_str()).collect();
+        error.detail = (!others.is_empty()).then(|| others.join("\n"));
+        Err(error)
+    }
+
+    /// After a connection to `host` has failed, its idle ones are likely dead too, and another host comes first.
+    fn distrust(&self, host: &str) {
+        self.idle.lock().retain(|(_, connection)| *connection.host != *host);
+        if let Some(number) = self.address.hosts.iter().position(|known| known == host) {
+            let next = (number + 1) % self.address.hosts.len();
+            let _ = self.host.compare_exchange(number, next, Relaxed, Relaxed);
+        }
+    }
+
+    async fn permit(&self) -> Result<OwnedSemaphorePermit> {
+        if let Ok(permit) = self.permits.clone().try_acquire_owned() {
+            return Ok(permit);
+        }
+        let deadline = Instant::now() + self.settings.call_timeout();
+        let mut waiting = pin!(self.permits.clone().acquire_owned());
+        while Instant::now() < deadline {
+            let abandoned = {
+                let mut parked = self.parked.lock();
+                let oldest = parked.first_entry().filter(|entry| entry.key().0.elapsed() >= ABANDONED_AFTER);
+                oldest.map(|entry| entry.remove())
+            };
+            drop(abandoned);
+            if let Ok(Ok(permit)) = timeout(ABANDONED_AFTER / 4, &mut waiting).await {
+                return Ok(permit);
+            }
+        }
+        let limit = self.settings.connections;
+        let message = format!("all {limit} connections to IoTDB are busy (setting iotdb.connections)");
+        Err(Error::new(SqlState::TooManyConnections, message))
+    }
+}
+
+impl Lease {
+    /// Sets the connection aside until its client asks for more rows.
+    pub fn park(self) -> Parked {
+        let pool = self.pool.clone();
+        let key = (Instant::now(), pool.tickets.fetch_add(1, Relaxed));
+        pool.parked.lock().insert(key, self);
+        Parked { pool, key }
+    }
+}
+
+impl Parked {
+    /// Notes that the client is still reading.
+    pub fn renew(&mut self) {
+        let mut parked = self.pool.parked.lock();
+        if let Some(lease) = parked.remove(&self.key) {
+            self.key.0 = Instant::now();
+            parked.insert(self.key, lease);
+        }
+    }
+
+    pub fn resume(self) -> Result<Lease> {
+        let lease = self.pool.parked.lock().remove(&self.key);
+        lease.ok_or_else(|| {
+            let what = "this result was closed, since it lay unread while other statements waited for a connection to IoTDB";
+            Error::limit(what, "iotdb.connections", self.pool.settings.connections)
+        })
+    }
+}
+
+impl Drop for Parked {
+    fn drop(&mut self) {
+        let lease = self.pool.parked.lock().remove(&self.key);
+        drop(lease);
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let Some((mut connection, permit)) = self.held.take() else { return };
+        if connection.is_broken() {
+            self.pool.distrust(&connection.host);
+        }
+        if !self.querying && !self.private && connection.is_reusable() {
+            connection.shrink();
+            self.pool.idle.lock().push((Instant::now(), connection));
+        } else if self.querying
+            && connection.is_busy()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            // Closing the socket frees a query that waits, but not one that runs.
+            let pool = self.pool.clone();
+            runtime.spawn(async move {
+                cancel::stop(&pool, connection).await;
+                drop(permit);
+            });
+        }
+    }
+}
+
+impl Deref for Lease {
+    type Target = Connection;
+
+    #[expect(clippy::expect_used, reason = "only `drop` takes the connection out")]
+    fn deref(&self) -> &Connection {
+        &self.held.as_ref().expect("a lease has its connection").0
+    }
+}
+
+impl DerefMut for Lease {
+    #[expect(clippy::expect_used, reason = "only `drop` takes the connection out")]
+    fn deref_mut(&mut self) -> &mut Connection {
+        &mut self.held.as_mut().expect("a lease has its connection").0
+    }
+}

@@ -1,0 +1,105 @@
+//! Runs a statement and streams its rows.
+//!
+//! The next batch is asked for as soon as one arrives, but is read only when that one has been passed on. It
+//! waits in the socket meanwhile, so the server works beside the client and never more than a batch ahead.
+
+use std::collections::VecDeque;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::pool::{Lease, Parked};
+use super::rpc::{self, Batch};
+use super::tsblock::{self, Layout};
+use crate::backend::{Context, RowStream};
+use crate::error::{Error, Result, SqlState};
+use crate::value::{Block, Header};
+
+/// The server adds whole blocks until it has the rows asked for. The first batch is small, since nothing is
+/// known yet of how wide a row is; the others aim at [`BATCH_BYTES`].
+const FIRST_ROWS: i32 = 128;
+const MOST_ROWS: usize = 32_768;
+const BATCH_BYTES: usize = 1 << 20;
+
+/// A result of IoTDB. Dropping it stops the query.
+pub struct Rows {
+    pub layout: Layout,
+    query: i64,
+    blocks: VecDeque<Bytes>,
+    rest: Rest,
+}
+
+/// What follows the blocks that are in hand.
+enum Rest {
+    Nothing,
+    Fetching(Parked),
+    /// The fetch failed or was dropped.
+    Lost,
+}
+
+impl Rows {
+    /// Runs `text`, and returns its result if it has one.
+    pub async fn start(mut lease: Lease, text: &str, context: &Context) -> Result<Option<Self>> {
+        lease.prepare(Some(context)).await?;
+        lease.querying = true;
+        lease.queue_statement(text, FIRST_ROWS);
+        let (status, executed) = lease.reply(rpc::read_executed).await?;
+        lease.querying = executed.batch.more;
+        status.map_err(|failure| lease.refusal(failure))?;
+        let Some(columns) = executed.columns else { return Ok(None) };
+        let layout = Layout::new(columns, lease.properties.precision, lease.frame_bytes)?;
+        let mut rows = Self { layout, query: executed.query, blocks: VecDeque::new(), rest: Rest::Lost };
+        rows.accept(lease, executed.batch).await?;
+        Ok(Some(rows))
+    }
+
+    async fn accept(&mut self, mut lease: Lease, batch: Batch) -> Result<()> {
+        lease.querying = batch.more;
+        self.blocks = batch.blocks;
+        if !batch.more {
+            self.rest = Rest::Nothing;
+            return Ok(());
+        }
+        let bytes: usize = self.blocks.iter().map(Bytes::len).sum();
+        let rows = self.blocks.iter().map(|block| tsblock::rows(block)).sum::<Result<usize>>()?;
+        let wanted = (rows.saturating_mul(BATCH_BYTES) / bytes.max(1)).clamp(1, MOST_ROWS) as i32;
+        lease.queue(|out, session| rpc::fetch(out, session, self.query, wanted));
+        lease.flush().await?;
+        self.rest = Rest::Fetching(lease.park());
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl RowStream for Rows {
+    fn header(&self) -> &Header {
+        &self.layout.header
+    }
+
+    async fn next(&mut self) -> Result<Option<Block>> {
+        loop {
+            if let Some(block) = self.blocks.pop_front() {
+                if let Rest::Fetching(parked) = &mut self.rest {
+                    parked.renew();
+                }
+                return self.layout.decode(&block).map(Some);
+            }
+            let mut lease = match std::mem::replace(&mut self.rest, Rest::Lost) {
+                Rest::Fetching(parked) => parked.resume()?,
+                Rest::Lost => return Err(forgotten()),
+                Rest::Nothing => {
+                    self.rest = Rest::Nothing;
+                    return Ok(None);
+                }
+            };
+            let (status, batch) = lease.reply(rpc::read_fetched).await?;
+            status.map_err(|failure| lease.refusal(failure))?;
+            self.accept(lease, batch.ok_or_else(forgotten)?).await?;
+        }
+    }
+}
+
+/// The error for a query that the server has ended without saying why.
+pub fn forgotten() -> Error {
+    Error::new(SqlState::Cancelled, "IoTDB ended the query before its last row")
+}

@@ -1,0 +1,217 @@
+//! What IoTDB's series are called and which types they have, as last seen.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+
+use super::connection::Connection;
+use super::listing;
+use crate::dialect::tree::{Page, Show};
+use crate::error::{Result, SqlState};
+use crate::path::{Name, Node, Pattern};
+use crate::value::DataType;
+
+/// How many names of series are remembered, at about 100 bytes each.
+const CACHED_NAMES: u64 = 500_000;
+
+/// The devices that were written to lately.
+pub struct Schemas {
+    devices: Cache<Pattern, Arc<Device>, ByNames>,
+    /// Counts the statements that may have changed a series. What was seen before the last one is void.
+    changes: AtomicU64,
+}
+
+/// The series of one device.
+#[derive(Debug)]
+pub struct Device {
+    /// By name, and again by alias.
+    series: HashMap<Name, Series>,
+    seen: Instant,
+    changes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Series {
+    /// Its own name, not an alias.
+    pub name: Name,
+    pub data_type: DataType,
+}
+
+/// Asks the server about the devices of one statement.
+pub struct Lookup<'a> {
+    schemas: &'a Schemas,
+    /// Read at most once, and only for a name that no series has.
+    templates: Option<Vec<Template>>,
+}
+
+struct Template {
+    paths: Vec<Pattern>,
+    series: Vec<Series>,
+}
+
+#[derive(Clone)]
+struct ByNames;
+
+impl Schemas {
+    pub fn new() -> Self {
+        Self { devices: Cache::with_weighter(10_000, CACHED_NAMES, ByNames), changes: AtomicU64::new(0) }
+    }
+
+    pub fn cached(&self, device: &Pattern) -> Option<Arc<Device>> {
+        self.devices.get(device).filter(|found| found.changes == self.changes.load(SeqCst))
+    }
+
+    pub fn forget_all(&self) {
+        self.changes.fetch_add(1, SeqCst);
+    }
+
+    pub fn lookup(&self) -> Lookup<'_> {
+        Lookup { schemas: self, templates: None }
+    }
+}
+
+impl Device {
+    /// A device that has just been seen with these names.
+    #[cfg(test)]
+    pub fn of(series: impl IntoIterator<Item = (Name, Series)>) -> Self {
+        Self { series: series.into_iter().collect(), seen: Instant::now(), changes: 0 }
+    }
+
+    pub fn get(&self, name: &Name) -> Option<&Series> {
+        self.series.get(name)
+    }
+
+    pub fn age(&self) -> Duration {
+        self.seen.elapsed()
+    }
+}
+
+impl Lookup<'_> {
+    /// The series that `device` has now. If one of `names` is not among them, those of a template that is set
+    /// above the device count too: IoTDB lists them only after the first write.
+    pub async fn device(
+        &mut self,
+        connection: &mut Connection,
+        device: &Pattern,
+        names: &[&Name],
+    ) -> Result<Arc<Device>> {
+        let (seen, changes) = (Instant::now(), self.schemas.changes.load(SeqCst));
+        let mut series = HashMap::default();
+        each_series(connection, &device.child(Node::One)?, |path, alias, data_type| {
+            let Some((parent, Node::Name(name))) = path.split_last() else { return };
+            if parent == *device {
+                let own = Series { name: name.clone(), data_type };
+                series.extend(alias.map(|alias| (alias, own.clone())));
+                series.insert(name.clone(), own);
+            }
+        })
+        .await?;
+        if names.iter().any(|name| !series.contains_key(*name)) {
+            let templates = match &self.templates {
+                Some(templates) => templates,
+                None => self.templates.insert(templates(connection).await?),
+            };
+            let above = |path: &Pattern| device.nodes().starts_with(path.nodes());
+            let set = templates.iter().filter(|template| template.paths.iter().any(above));
+            for own in set.flat_map(|template| &template.series) {
+                series.entry(own.name.clone()).or_insert_with(|| own.clone());
+            }
+        }
+        let found = Arc::new(Device { series, seen, changes });
+        self.schemas.devices.insert(device.clone(), found.clone());
+        Ok(found)
+    }
+
+    /// For each pattern, the type of the series that it matches, if they have just one.
+    pub async fn types(
+        &mut self,
+        connection: &mut Connection,
+        patterns: &[Pattern],
+    ) -> Result<Vec<Option<DataType>>> {
+        let mut types = vec![None; patterns.len()];
+        let mut devices: HashMap<Pattern, Vec<_>> = HashMap::default();
+        for (pattern, slot) in patterns.iter().zip(&mut types) {
+            match pattern.split_last() {
+                Some((device, Node::Name(name))) if !device.has_wildcard() => {
+                    devices.entry(device).or_default().push((name, slot));
+                }
+                Some(_) => {
+                    let mut mixed = false;
+                    each_series(connection, pattern, |_, _, data_type| {
+                        mixed |= *slot.get_or_insert(data_type) != data_type;
+                    })
+                    .await?;
+                    slot.take_if(|_| mixed);
+                }
+                None => {}
+            }
+        }
+        for (device, asked) in devices {
+            let names: Vec<&Name> = asked.iter().map(|(name, _)| *name).collect();
+            let found = self.device(connection, &device, &names).await?;
+            for (name, slot) in asked {
+                *slot = found.get(name).map(|series| series.data_type);
+            }
+        }
+        Ok(types)
+    }
+}
+
+impl Weighter<Pattern, Arc<Device>> for ByNames {
+    fn weight(&self, device: &Pattern, found: &Arc<Device>) -> u64 {
+        (device.nodes().len() + found.series.len() + 1) as u64
+    }
+}
+
+/// Visits the path, alias and type of each series that `pattern` matches. A series that no statement could
+/// name or fill is passed over.
+async fn each_series(
+    connection: &mut Connection,
+    pattern: &Pattern,
+    mut visit: impl FnMut(Pattern, Option<Name>, DataType),
+) -> Result<()> {
+    let (pattern, rows) = (pattern.clone(), Page::default());
+    let show = Show::Series { pattern, latest: false, filter: None, time: None, rows };
+    listing::show(connection, show, ["Timeseries", "Alias", "DataType"], |[path, alias, data_type]| {
+        if let (Ok(path), Some(data_type)) = (path.parse(), DataType::from_name(data_type)) {
+            visit(path, Name::parse(alias).ok(), data_type);
+        }
+    })
+    .await
+}
+
+async fn templates(connection: &mut Connection) -> Result<Vec<Template>> {
+    let mut names = Vec::new();
+    listing::show(connection, Show::Templates, ["TemplateName"], |[name]| names.push(name.to_owned()))
+        .await?;
+    let mut templates = Vec::new();
+    for name in names {
+        match template(connection, &name).await {
+            Ok(template) => templates.push(template),
+            // It was dropped meanwhile.
+            Err(error) if error.state == SqlState::NotFound => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(templates)
+}
+
+async fn template(connection: &mut Connection, name: &str) -> Result<Template> {
+    let (mut paths, mut series) = (Vec::new(), Vec::new());
+    let show = Show::PathsSetTemplate { name: name.into() };
+    listing::show(connection, show, ["Paths"], |[path]| paths.extend(path.parse().ok())).await?;
+    if !paths.is_empty() {
+        let show = Show::TemplateNodes { name: name.into() };
+        listing::show(connection, show, ["ChildNodes", "DataType"], |[name, data_type]| {
+            if let (Ok(name), Some(data_type)) = (Name::parse(name), DataType::from_name(data_type)) {
+                series.push(Series { name, data_type });
+            }
+        })
+        .await?;
+    }
+    Ok(Template { paths, series })
+}

@@ -1,0 +1,216 @@
+//! Stores inserts as tablets, and says what was stored if that fails.
+//!
+//! Every tablet is an `insertTablet` call of its own, several in flight at once. The call for many tablets is
+//! never used: on IoTDB 1.2 it drops a column of the wrong type and reports success.
+
+use std::collections::VecDeque;
+use std::fmt::Write as _;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::connection::Connection;
+use super::points::{Inserts, Points};
+use super::pool::{Lease, Pool};
+use super::rpc;
+use super::schema::{Lookup, Schemas};
+use super::status::Failure;
+use super::tablet::{self, Tablet};
+use crate::authority::Permit;
+use crate::backend::Context;
+use crate::dialect::tree::Insert;
+use crate::error::{Error, Result};
+use crate::value::{Clock, DataType};
+
+/// Tablets sent before their replies are read. Those must fit in the socket, or both sides would wait.
+const IN_FLIGHT: usize = 32;
+
+/// A refusal for a stale type or for the device's alignment is mended and the device sent again. Sending a
+/// tablet twice stores the same as sending it once.
+const ROUNDS: usize = 3;
+
+/// Devices named in each line of an error's detail.
+const NAMED_DEVICES: usize = 20;
+
+/// How far one device has got.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    Nothing,
+    /// A tablet was sent, but not all are known to be stored.
+    Doubtful,
+    Stored,
+}
+
+struct Write<'a> {
+    devices: Vec<Inserts<'a>>,
+    /// One for each device. It outlives a connection that fails.
+    progress: Mutex<Vec<Progress>>,
+    schemas: &'a Schemas,
+    context: &'a Context,
+    trust: Duration,
+}
+
+/// A device that is ready to be sent.
+struct Load<'a> {
+    number: usize,
+    inserts: &'a Inserts<'a>,
+    points: Vec<Points>,
+    aligned: bool,
+    failure: Option<Failure>,
+}
+
+/// Returns once IoTDB has acknowledged every row. All values are typed before the first is sent.
+pub async fn write<'a>(
+    pool: &Arc<Pool>,
+    schemas: &'a Schemas,
+    inserts: &'a [Permit<Insert>],
+    context: &'a Context,
+) -> Result<()> {
+    let devices = Inserts::by_device(inserts.iter().map(Permit::statement));
+    let progress = Mutex::new(vec![Progress::Nothing; devices.len()]);
+    let trust = Duration::from_millis(pool.settings.schema_trust_ms);
+    let write = Write { devices, progress, schemas, context, trust };
+    pool.repeatable(|lease| write.run(lease)).await.map_err(|error| write.account(error))
+}
+
+impl Write<'_> {
+    async fn run(&self, mut lease: Lease) -> Result<()> {
+        let clock = self.context.clock(lease.properties.precision);
+        let mut lookup = self.schemas.lookup();
+        let mut loads = Vec::new();
+        for (number, inserts) in self.devices.iter().enumerate() {
+            if self.progress.lock().get(number) != Some(&Progress::Stored) {
+                let points = match self.by_cache(inserts, &clock) {
+                    Some(points) => points,
+                    None => by_server(&mut lookup, &mut lease, inserts, &clock).await?,
+                };
+                loads.push(Load { number, inserts, points, aligned: inserts.aligned(), failure: None });
+            }
+        }
+        for round in 1..=ROUNDS {
+            self.send(&mut lease, &mut loads).await?;
+            loads.retain(|load| load.failure.is_some());
+            let mut lookup = self.schemas.lookup();
+            for load in &mut loads {
+                match load.failure.take() {
+                    // A device that exists stays as it is, whatever the statement says.
+                    Some(failure) if round < ROUNDS && failure.is_misaligned() => load.aligned ^= true,
+                    Some(failure) if round < ROUNDS && failure.is_mistyped() => {
+                        load.points = by_server(&mut lookup, &mut lease, load.inserts, &clock).await?;
+                    }
+                    Some(failure) => return Err(lease.refusal(failure)),
+                    None => {}
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The points, if the cache can type them. A value that does not fit is no error yet: the cache may be stale.
+    fn by_cache(&self, inserts: &Inserts<'_>, clock: &Clock) -> Option<Vec<Points>> {
+        let schema = self.schemas.cached(inserts.device)?;
+        let usable = inserts.is_proof_against_changes(&schema)
+            || schema.age() < self.trust && inserts.names().iter().all(|name| schema.get(name).is_some());
+        if usable { inserts.points(&schema, clock).ok() } else { None }
+    }
+
+    /// Sends each load's tablets, and notes the first failure of each.
+    async fn send(&self, connection: &mut Connection, loads: &mut [Load<'_>]) -> Result<()> {
+        let mut awaited = VecDeque::new();
+        let mut outcomes: Vec<Option<Failure>> = vec![None; loads.len()];
+        for (place, load) in loads.iter().enumerate() {
+            let (device, tablets) = (tablet::spell_device(load.inserts.device)?, Tablet::all(&load.points));
+            let before = self
+                .advance(load.number, if tablets.is_empty() { Progress::Stored } else { Progress::Doubtful });
+            for (count, tablet) in (1..).zip(&tablets) {
+                connection.queue(|out, session| tablet.write(out, session, &device, load.aligned));
+                connection.flush().await?;
+                // One tablet that is refused whole leaves the device as it was.
+                let unharmed = (tablets.len() == 1).then_some(before);
+                awaited.push_back((place, load.number, count == tablets.len(), unharmed));
+                while awaited.len() >= IN_FLIGHT {
+                    self.receive(connection, &mut awaited, &mut outcomes).await?;
+                }
+            }
+        }
+        while !awaited.is_empty() {
+            self.receive(connection, &mut awaited, &mut outcomes).await?;
+        }
+        loads.iter_mut().zip(outcomes).for_each(|(load, outcome)| load.failure = outcome);
+        Ok(())
+    }
+
+    async fn receive(
+        &self,
+        connection: &mut Connection,
+        awaited: &mut VecDeque<(usize, usize, bool, Option<Progress>)>,
+        outcomes: &mut [Option<Failure>],
+    ) -> Result<()> {
+        let Some((place, number, last, unharmed)) = awaited.pop_front() else { return Ok(()) };
+        let status = connection.reply(|frame| rpc::read_status(frame, rpc::INSERT_TABLET)).await?;
+        let outcome = outcomes.get_mut(place).ok_or_else(|| Error::internal("a tablet has no device"))?;
+        match status {
+            Ok(()) if last && outcome.is_none() => drop(self.advance(number, Progress::Stored)),
+            Ok(()) => {}
+            Err(failure) => {
+                if let Some(before) = unharmed.filter(|_| !failure.may_be_partial()) {
+                    self.advance(number, before);
+                }
+                outcome.get_or_insert(failure);
+            }
+        }
+        Ok(())
+    }
+
+    /// Sets a device's progress, and returns what it was.
+    fn advance(&self, number: usize, to: Progress) -> Progress {
+        self.progress.lock().get_mut(number).map_or(to, |progress| std::mem::replace(progress, to))
+    }
+
+    /// Adds to `error` which devices have their rows.
+    fn account(&self, mut error: Error) -> Error {
+        let progress = self.progress.lock();
+        let mut lines: Vec<String> = error.detail.take().into_iter().collect();
+        if progress.iter().all(|progress| *progress == Progress::Nothing) {
+            lines.push("Nothing was written.".into());
+            return error.with_detail(lines.join("\n"));
+        }
+        for (state, heading) in [
+            (Progress::Stored, "All rows were written for"),
+            (Progress::Doubtful, "Some values may have been written for"),
+            (Progress::Nothing, "Nothing was written for"),
+        ] {
+            let mut devices = self.devices.iter().zip(&*progress).filter(|(_, got)| **got == state);
+            let named: Vec<_> =
+                devices.by_ref().take(NAMED_DEVICES).map(|(inserts, _)| inserts.device.to_string()).collect();
+            if !named.is_empty() {
+                let mut line = format!("{heading} {}", named.join(", "));
+                let _ = match devices.count() {
+                    0 => write!(line, "."),
+                    others => write!(line, " and {others} more devices."),
+                };
+                lines.push(line);
+            }
+        }
+        error.with_detail(lines.join("\n"))
+    }
+}
+
+/// Types `inserts` by the series that the server has now.
+async fn by_server(
+    lookup: &mut Lookup<'_>,
+    connection: &mut Connection,
+    inserts: &Inserts<'_>,
+    clock: &Clock,
+) -> Result<Vec<Points>> {
+    let schema = lookup.device(connection, inserts.device, &inserts.names()).await?;
+    let all = inserts.points(&schema, clock)?;
+    let version = &connection.properties.version;
+    match all.iter().find(|points| matches!(points.data_type, DataType::Date | DataType::Blob)) {
+        Some(Points { name, data_type, .. }) if version.starts_with("1.2.") => Err(Error::unsupported(
+            format!("{}.{name}: IoTDB {version} does not have the type {data_type}", inserts.device),
+        )),
+        _ => Ok(all),
+    }
+}
