@@ -1,7 +1,7 @@
 //! `SHOW` and `COUNT`.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::limits::{self, outside_subset};
@@ -111,12 +111,9 @@ pub fn run(snapshot: Arc<Snapshot>, show: &Show, clock: &Clock) -> Result<Answer
         Show::ChildPaths(parent) => rows_of(nodes(snapshot, &parent.child(Node::One)?), |(path, kind)| {
             Ok(vec![text(path), text(kind)])
         }),
-        Show::ChildNodes(parent) => {
-            let last = |node: Result<(Pattern, _)>| Ok(node?.0.nodes().last().map(Node::to_string));
-            let names =
-                nodes(snapshot, &parent.child(Node::One)?).map(last).collect::<Result<BTreeSet<_>>>()?;
-            Box::new(names.into_iter().map(|name| Ok(vec![name.into()])))
-        }
+        Show::ChildNodes(parent) => rows_of(nodes(snapshot, &parent.child(Node::One)?), |(path, _)| {
+            Ok(vec![path.nodes().last().map(Node::to_string).into()])
+        }),
         Show::CountNodes { pattern, level } => count_nodes(nodes(snapshot, pattern), *level as usize)?,
         Show::Functions => Box::new(
             Function::ALL

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use foldhash::HashMap;
 
-use super::aggregate::{Aggregate, Function};
+use super::aggregate::{Aggregate, Function, Partial};
 use super::expand::Operand;
 use super::label::label;
 use super::matcher::Matchers;
@@ -25,6 +25,8 @@ pub struct Needed {
 
 pub struct Binder<'a> {
     clock: &'a Clock,
+    /// Under `ALIGN BY DEVICE`, even the count of a series that a device lacks is null.
+    by_device: bool,
     matchers: Matchers,
     pub needed: Needed,
     /// The series of the paths that are still to come, the next one last.
@@ -38,8 +40,14 @@ pub struct Typed {
 }
 
 impl<'a> Binder<'a> {
-    pub fn new(clock: &'a Clock) -> Self {
-        Self { clock, matchers: Matchers::default(), needed: Needed::default(), operands: Vec::new() }
+    pub fn new(clock: &'a Clock, by_device: bool) -> Self {
+        Self {
+            clock,
+            by_device,
+            matchers: Matchers::default(),
+            needed: Needed::default(),
+            operands: Vec::new(),
+        }
     }
 
     /// Binds `expr` with one of `operands` for each of its paths. A condition's `clause` asks for a BOOLEAN.
@@ -220,7 +228,8 @@ impl<'a> Binder<'a> {
             if function.needs_numbers() { self.number(argument, &call.name)? } else { self.expr(argument)? };
         let data_type = function.result_type(argument.data_type);
         if argument.data_type.is_none() {
-            return Ok(Typed { term: argument.term, data_type });
+            let value = if self.by_device { Value::Null } else { function.finish(Partial::default()) };
+            return Ok(Typed { term: Term::Constant(value), data_type });
         }
         self.needed.aggregates.push(Aggregate { function, argument: argument.term });
         Ok(Typed { term: Term::Input(self.needed.aggregates.len() - 1), data_type })
@@ -251,7 +260,8 @@ impl<'a> Binder<'a> {
         comparable(typed?, other)
     }
 
-    /// A literal's value. It is a time beside `time`, and if untyped it takes the type of what it is beside.
+    /// A literal's value. It is a time beside `time`, and a fraction is a FLOAT beside one.
+    /// If untyped, it takes the type of what it is beside.
     fn constant(&self, literal: &Literal, beside: Option<&Typed>) -> Result<Typed> {
         let number = literal.integer().map(Value::Int64).or(literal.double().map(Value::Double));
         let beside_time = matches!(beside, Some(Typed { term: Term::Time, .. }));
@@ -263,7 +273,9 @@ impl<'a> Binder<'a> {
                 Ok(value) => value.into_owned(),
                 Err(error) => number.filter(|_| data_type.is_numeric()).ok_or(error)?,
             },
-            (Literal::Float(value), Some(DataType::Float), _) => Value::Float(*value),
+            (_, Some(DataType::Float), Some(fraction @ Value::Double(_))) => {
+                literal.to_value(DataType::Float, self.clock).map_or(fraction, Value::into_owned)
+            }
             (_, _, Some(number)) => number,
             _ if let Some(truth) = literal.boolean() => Value::Boolean(truth),
             (Literal::Text(text) | Literal::Untyped(text), ..) => text.to_string().into(),

@@ -19,6 +19,7 @@ pub struct Operand {
     pub device: Pattern,
     /// The name or alias that the query reached it by.
     pub name: Name,
+    pub own_name: Name,
     pub source: Source,
 }
 
@@ -131,7 +132,12 @@ impl<'a> Expander<'a> {
             self.series += 1;
             SERIES.check(self.series, "Use narrower patterns.")?;
             let source = found.device.source(&found.series, self.now);
-            operands.push(Operand { device: found.device.path, name: found.written, source });
+            operands.push(Operand {
+                device: found.device.path,
+                name: found.written,
+                own_name: found.name,
+                source,
+            });
         }
         operands.sort_by(|left, right| left.names().cmp(right.names()));
         Ok(operands)

@@ -27,7 +27,7 @@ struct Transfer {
     column: String,
     data_type: DataType,
     target: IntoTarget,
-    /// A target that does not exist is made for its first value.
+    /// A target that does not exist is made for the first row of its part.
     slot: Option<Slot>,
     written: i32,
 }
@@ -77,13 +77,17 @@ impl Transfers {
 
     /// Writes `records`, and gives the rows of the report.
     pub fn write(mut self, records: Lazy<Record>, loader: &mut Loader<'_, '_>) -> Result<Vec<Row>> {
+        let mut started = HashSet::default();
         for record in records {
             let Record { part, time, cells } = record?;
+            let transfers = self.transfers.chunks_mut(self.columns).nth(part).unwrap_or_default();
+            if started.insert(part) {
+                transfers.iter_mut().try_for_each(|transfer| transfer.open(loader).map(drop))?;
+            }
             for (column, value) in cells.into_iter().filter(|(_, value)| !matches!(value, Value::Null)) {
-                let transfer = self.transfers.get_mut(part * self.columns + column);
-                transfer
-                    .ok_or_else(|| Error::internal("a column has no target"))?
-                    .write(time, value, loader)?;
+                let transfer =
+                    transfers.get_mut(column).ok_or_else(|| Error::internal("a column has no target"))?;
+                transfer.write(time, value, loader)?;
             }
         }
         loader.flush()?;
@@ -97,12 +101,16 @@ impl Transfers {
 }
 
 impl Transfer {
-    fn write(&mut self, time: i64, value: Value<'_>, loader: &mut Loader<'_, '_>) -> Result<()> {
+    fn open(&mut self, loader: &mut Loader<'_, '_>) -> Result<Slot> {
         let IntoTarget { device, measurement, aligned } = &self.target;
-        let slot = match self.slot {
+        Ok(match self.slot {
             Some(slot) => slot,
             None => *self.slot.insert(loader.create(device, *aligned, measurement, self.data_type)?),
-        };
+        })
+    }
+
+    fn write(&mut self, time: i64, value: Value<'_>, loader: &mut Loader<'_, '_>) -> Result<()> {
+        let slot = self.open(loader)?;
         let value = match (self.data_type, value) {
             (DataType::Int64, Value::Int32(value)) => Value::Int64(value.into()),
             (DataType::Float, Value::Int32(value)) => Value::Float(value as f32),

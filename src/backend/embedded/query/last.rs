@@ -38,11 +38,11 @@ pub fn rows(snapshot: Arc<Snapshot>, select: &Select, order: Order, clock: &Cloc
         series = timed.into_iter().map(|(_, operand)| operand).collect();
     }
     Ok(Box::new(series.into_iter().filter_map(move |operand| {
-        let Operand { device, name, source } = &operand;
+        let Operand { device, own_name, source, .. } = &operand;
         let row = |(time, value)| {
             vec![
                 Value::Int64(time),
-                text(format_args!("{device}.{name}")),
+                text(format_args!("{device}.{own_name}")),
                 spelt(value),
                 text(source.data_type),
             ]

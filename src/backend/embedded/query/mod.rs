@@ -112,7 +112,7 @@ pub fn times_of(condition: Option<&Expr>, clock: &Clock) -> Result<Arc<Times>> {
 
 /// The filter for a condition that names no series.
 fn time_filter(condition: Option<&Expr>, clock: &Clock) -> Result<Filter> {
-    let mut binder = Binder::new(clock);
+    let mut binder = Binder::new(clock, false);
     let terms = conjuncts(condition).into_iter().map(|part| Ok(binder.bind(part, &[], Some("WHERE"))?.term));
     Ok(Filter::new(terms.collect::<Result<_>>()?, Times::all()))
 }

@@ -60,7 +60,7 @@ impl Plan {
         let mut planner = Planner {
             select,
             expander: Expander::new(snapshot, &select.from, now(clock)),
-            binder: Binder::new(clock),
+            binder: Binder::new(clock, select.align_by_device),
             columns: Vec::new(),
             shared: HashMap::default(),
         };

@@ -92,8 +92,12 @@ impl Writer<'_> {
         series: &mut Series,
         alias: &Name,
     ) -> Result<()> {
-        if let Some(old) = series.alias.replace(alias.to_string()) {
+        // An alias that repeats the name has no leaf of its own.
+        if let Some(old) = series.alias.replace(alias.to_string()).filter(|old| old != name.as_str()) {
             self.catalog.leaves.remove(key(device.branch.id, &old).as_slice())?;
+        }
+        if alias == name {
+            return Ok(());
         }
         self.claim(device, alias)?;
         put(&mut self.catalog.leaves, device.branch.id, alias.as_str(), &Leaf::Alias(name.to_string()))
@@ -133,7 +137,10 @@ impl Writer<'_> {
         let taken_by = match self.catalog.leaf(device, name)? {
             Some(Leaf::Series(_)) => "a series",
             Some(Leaf::Alias(_)) => "an alias",
-            None if self.catalog.branch(device, name)?.is_some() => "a node with series below it",
+            None if self.catalog.branch(device, name)?.is_some() => {
+                let message = format!("{}.{name} cannot be a series: there are series below it", device.path);
+                return Err(Error::invalid(message));
+            }
             None => return Ok(()),
         };
         let message = format!("{}.{name} already exists as {taken_by}", device.path);

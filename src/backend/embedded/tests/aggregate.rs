@@ -56,6 +56,8 @@ fn a_left_open_window_is_labelled_by_its_clipped_end() {
 fn having_may_use_aggregates_that_are_not_selected() {
     let sql = "SELECT sum(n) FROM root.m.d GROUP BY ([0, 12), 4ms) HAVING count(t) > 0";
     assert_eq!(meter().rows(sql), ["0 0.0", "4 null"]);
+    assert_eq!(meter().rows("SELECT sum(n) FROM root.m.d HAVING count(absent) = 0"), ["3.0"]);
+    assert_eq!(meter().rows("SELECT sum(n) FROM root.m.d HAVING count(absent) = 0 ALIGN BY DEVICE"), [""; 0]);
 }
 
 #[test]

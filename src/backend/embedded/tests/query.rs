@@ -65,6 +65,16 @@ fn large_integers_compare_exactly() {
 }
 
 #[test]
+fn a_fraction_finds_the_float_that_it_was_stored_as() {
+    let db = shop();
+    for condition in
+        ["f = 0.1", "f <= 0.1", "NOT (f > 0.1)", "f BETWEEN 0 AND 0.1", "f IN (0.1)", "f < 1e300"]
+    {
+        assert_eq!(db.rows(&format!("SELECT f FROM root.s.a WHERE {condition}")), ["1 0.1"], "{condition}");
+    }
+}
+
+#[test]
 fn like_matches_the_whole_text_and_regexp_a_part() {
     let db = shop();
     let times = |condition| db.rows(&format!("SELECT n FROM root.s.a WHERE t {condition}")).join(",");
@@ -156,5 +166,6 @@ fn last_gives_each_series_once() {
         db.rows("SELECT LAST n FROM root.s.* ORDER BY TIMESERIES DESC LIMIT 1"),
         ["3 root.s.b.n 30 INT32"]
     );
+    assert_eq!(db.rows("SELECT LAST units FROM root.s.a"), ["2 root.s.a.n -2 INT32"]);
     db.refuses("SELECT LAST n FROM root.s.a WHERE n > 0", "22023", "by time only");
 }

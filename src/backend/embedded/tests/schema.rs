@@ -25,11 +25,21 @@ fn databases_do_not_nest() {
 #[test]
 fn a_name_is_a_series_an_alias_or_a_branch() {
     let db = plant();
-    for name in ["speed", "rpm", "hub", "x(speed)", "x(rpm)", "x(hub)", "x(x)"] {
+    for name in ["speed", "rpm", "x(speed)", "x(rpm)"] {
         db.refuses(&format!("CREATE TIMESERIES root.eu.north.fan.{name} TEXT"), "42710", "already exists");
+    }
+    for name in ["hub", "x(hub)"] {
+        db.refuses(&format!("CREATE TIMESERIES root.eu.north.fan.{name} TEXT"), "22023", "series below it");
     }
     db.refuses("CREATE TIMESERIES root.eu.north.fan.rpm.peak TEXT", "22023", "below a series");
     assert_eq!(db.rows("COUNT TIMESERIES"), ["4"]);
+}
+
+#[test]
+fn an_alias_may_repeat_the_name() {
+    let db = Db::new(&["CREATE TIMESERIES root.a.d.s(s) INT32", &ramp("root.a.d", "s", [1])]);
+    db.run("ALTER TIMESERIES root.a.d.s UPSERT ALIAS=t");
+    assert_eq!(db.rows("SELECT s, t FROM root.a.d"), ["1 1 1"]);
 }
 
 #[test]
@@ -79,7 +89,7 @@ fn listings_follow_filters_levels_and_pages() {
     assert_eq!(db.rows("COUNT TIMESERIES root.** GROUP BY LEVEL=1"), ["root.eu 2", "root.us 2"]);
     assert_eq!(db.rows("COUNT NODES root.** LEVEL=3"), ["3"]);
     assert_eq!(db.rows("SHOW CHILD PATHS root"), ["root.eu SG INTERNAL", "root.us DATABASE"]);
-    assert_eq!(db.rows("SHOW CHILD NODES root.eu.north.fan"), ["hub", "speed"]);
+    assert_eq!(db.rows("SHOW CHILD NODES root.eu.north.fan"), ["speed", "hub"]);
     db.run("INSERT INTO root.us.pump(time, flow) VALUES (1, 1)");
     assert_eq!(first("SHOW LATEST TIMESERIES LIMIT 1"), ["root.us.pump.flow"]);
 }

@@ -99,6 +99,15 @@ fn select_into_fills_placeholders_and_reports_each_target() {
 }
 
 #[test]
+fn select_into_makes_its_targets_once_there_is_a_row() {
+    let db = Db::new(&["CREATE ALIGNED TIMESERIES root.a.d(s INT32, t TEXT)", &ramp("root.a.d", "s", [1])]);
+    for (time, count) in [(0, "0"), (1, "2")] {
+        db.run(&format!("SELECT s, t INTO root.b.d(s, t) FROM root.a.d WHERE time = {time}"));
+        assert_eq!(db.rows("COUNT TIMESERIES root.b.**"), [count]);
+    }
+}
+
+#[test]
 fn select_into_reads_what_was_there_before_it() {
     let db = Db::new(&[
         "INSERT INTO root.a.d(time, s, t) VALUES (1, 1, 2)",
