@@ -95,7 +95,12 @@ impl Cursor<'_> {
     pub fn starts_operand(&self) -> bool {
         match self.token.kind {
             Kind::Word => !self.starts_keyword(),
-            Kind::Symbol if self.is(".") => !self.is_attached() && self.ahead().token.is_digits(),
+            Kind::Symbol if self.is(".") => {
+                // `.5` is a number, unless it begins the node `5*`.
+                let (digits, after) = (self.ahead(), self.ahead().ahead());
+                digits.token.is_digits()
+                    && !(self.is_attached() && after.is_attached() && is_star(&after.token))
+            }
             Kind::Symbol => self.token.is_any(&["(", "+", "-", "!", "*", "**"]),
             Kind::End => false,
             _ => true,

@@ -1,6 +1,8 @@
 //! The authority statements, which every backend shares.
 
 mod parse;
+#[cfg(test)]
+mod tests;
 
 pub use parse::{is_authority, parameter_count, parse, parse_with};
 

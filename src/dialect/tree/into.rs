@@ -119,7 +119,7 @@ impl Select {
         applies.then(|| device.clone())
     }
 
-    fn selects_plain_series(&self) -> bool {
+    pub(super) fn selects_plain_series(&self) -> bool {
         self.items.iter().all(|item| matches!(item.expr, Expr::Path(_)))
     }
 

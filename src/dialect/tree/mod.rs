@@ -8,6 +8,8 @@ mod parameters;
 mod parse;
 mod placeholder;
 mod render;
+#[cfg(test)]
+mod tests;
 
 pub use ast::*;
 pub use into::{IntoSource, IntoTarget};

@@ -2,7 +2,7 @@
 
 use super::{CompareOp, Expr, SeriesPath};
 use crate::error::{Error, Result};
-use crate::path::{Name, Pattern};
+use crate::path::{Name, Node, Pattern};
 use crate::value::{Duration, Literal};
 
 /// A query, and with `into` a write of its result.
@@ -148,23 +148,35 @@ pub struct Page {
 impl Select {
     /// The expressions of every clause.
     pub fn expressions(&self) -> impl Iterator<Item = &Expr> {
-        let Self { items, filter, group_by, having, order_by, .. } = self;
-        let control = group_by.rows.iter().filter_map(|grouping| match grouping {
+        self.unsorted().chain(self.sort_keys())
+    }
+
+    /// The series that any clause names.
+    pub fn series_paths(&self) -> impl Iterator<Item = &SeriesPath> {
+        // A LAST query is sorted by the columns of its result.
+        let is_column = |expr: &Expr| {
+            let Expr::Path(SeriesPath::Suffix(nodes)) = expr else { return false };
+            let [Node::Name(name)] = nodes.as_slice() else { return false };
+            self.last && ["value", "datatype"].iter().any(|column| column.eq_ignore_ascii_case(name.as_str()))
+        };
+        self.unsorted().chain(self.sort_keys().filter(move |key| !is_column(key))).flat_map(Expr::paths)
+    }
+
+    fn unsorted(&self) -> impl Iterator<Item = &Expr> {
+        let control = self.group_by.rows.iter().filter_map(|grouping| match grouping {
             Grouping::Variation { control, .. }
             | Grouping::Condition { predicate: control, .. }
             | Grouping::Count { control, .. } => Some(control),
             Grouping::Time(_) | Grouping::Session(_) => None,
         });
-        let keys = order_by.iter().filter_map(|order| match &order.key {
-            SortKey::Expr(expr) => Some(expr),
-            SortKey::Time | SortKey::Device | SortKey::Timeseries => None,
-        });
-        items.iter().map(|item| &item.expr).chain(filter).chain(control).chain(having).chain(keys)
+        self.items.iter().map(|item| &item.expr).chain(&self.filter).chain(control).chain(&self.having)
     }
 
-    /// The series that any clause names.
-    pub fn series_paths(&self) -> impl Iterator<Item = &SeriesPath> {
-        self.expressions().flat_map(Expr::paths)
+    fn sort_keys(&self) -> impl Iterator<Item = &Expr> {
+        self.order_by.iter().filter_map(|order| match &order.key {
+            SortKey::Expr(expr) => Some(expr),
+            SortKey::Time | SortKey::Device | SortKey::Timeseries => None,
+        })
     }
 }
 

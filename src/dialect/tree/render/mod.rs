@@ -1,5 +1,6 @@
 //! Writes a checked tree as text that IoTDB 1.2 and 2.0 read as the gateway did. This file has the statements.
 
+mod continuous;
 mod expression;
 mod select;
 mod show;
@@ -178,6 +179,7 @@ impl Writer<'_> {
         let policy =
             timeout_policy.map(|policy| if policy == TimeoutPolicy::Blocked { "BLOCKED" } else { "DISCARD" });
         self.put_some(" TIMEOUT POLICY ", policy);
+        self.check_storable(select)?;
         self.runs_later = true;
         Ok(self.put(" BEGIN ").select(select)?.put(" END"))
     }

@@ -6,7 +6,7 @@ use crate::dialect::tree::{
     TargetNode, Windows,
 };
 use crate::error::{Error, Result};
-use crate::path::Node;
+use crate::path::{Name, Node};
 
 impl Writer<'_> {
     pub(super) fn select(&mut self, select: &Select) -> Result<&mut Self> {
@@ -18,8 +18,7 @@ impl Writer<'_> {
         self.selecting = true;
         self.try_list(&select.items, |out, item| out.select_item(item, select))?;
         self.selecting = false;
-        self.put_if(!select.into.is_empty(), " INTO ")
-            .try_list(&select.into, |out, item| out.target(item, select))?;
+        self.put_if(!select.into.is_empty(), " INTO ").targets(select);
         self.put(" FROM ").patterns(&select.from).clause(" WHERE ", select.filter.as_ref())?;
         self.group_by(&select.group_by)?.clause(" HAVING ", select.having.as_ref())?;
         self.put_if(!select.order_by.is_empty(), " ORDER BY ").try_list(&select.order_by, Self::order_key)?;
@@ -51,22 +50,33 @@ impl Writer<'_> {
         Ok(self.put_if(alias.is_some(), " AS ").list(alias, Self::string))
     }
 
-    fn target(&mut self, item: &IntoItem, select: &Select) -> Result<&mut Self> {
-        self.put_if(item.aligned, "ALIGNED ");
-        if let Some(device) = select.computed_device() {
-            self.pattern(&device);
-        } else {
-            let full = matches!(item.device, Target::Full(_));
-            self.put_if(full, "root");
-            for (index, node) in item.device.nodes().iter().enumerate() {
-                self.put_if(full || index > 0, ".").target_node(node);
+    fn targets(&mut self, select: &Select) -> &mut Self {
+        let computed = !select.selects_plain_series();
+        let own_device = select.computed_device().map(|device| {
+            Target::Full(
+                device.nodes().iter().filter_map(Node::name).cloned().map(TargetNode::Name).collect(),
+            )
+        });
+        self.list(&select.into, |out, IntoItem { aligned, device, measurements }| {
+            let device = own_device.as_ref().unwrap_or(device);
+            let full = matches!(device, Target::Full(_));
+            out.put_if(*aligned, "ALIGNED ").put_if(full, "root");
+            for (index, node) in device.nodes().iter().enumerate() {
+                out.put_if(full || index > 0, ".").target_node(node, computed);
             }
-        }
-        Ok(self.put("(").list(&item.measurements, Self::target_node).put(")"))
+            out.put("(").list(measurements, |out, node| out.target_node(node, computed)).put(")")
+        })
     }
 
-    fn target_node(&mut self, node: &TargetNode) -> &mut Self {
+    fn target_node(&mut self, node: &TargetNode, computed: bool) -> &mut Self {
+        let reserved = |name: &Name| {
+            ["root", "time", "timestamp", "region"]
+                .iter()
+                .any(|word| word.eq_ignore_ascii_case(name.as_str()))
+        };
         match node {
+            // For a computed column, IoTDB 1.2 makes needless back quotes part of the target's name.
+            TargetNode::Name(name) if computed && !reserved(name) => self.put(name),
             TargetNode::Name(name) => self.name(name),
             TargetNode::Template(template) => self.put(template),
             TargetNode::Same => self.put("::"),

@@ -123,7 +123,14 @@ impl<'a> Writer<'a> {
 
     /// Whether `literal` is written with a minus sign before it.
     pub fn is_signed(&self, literal: &Literal) -> bool {
-        Self::new(self.clock).literal(literal).is_ok_and(|written| written.text.starts_with('-'))
+        self.written(literal).is_ok_and(|text| text.starts_with('-'))
+    }
+
+    /// What [`Writer::literal`] would write.
+    pub fn written(&self, literal: &Literal) -> Result<String> {
+        let mut writer = Self::new(self.clock);
+        writer.literal(literal)?;
+        Ok(writer.text)
     }
 
     /// Always exactly one constant.
