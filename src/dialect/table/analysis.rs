@@ -1,11 +1,22 @@
 //! What a statement needs, and what it does to the session.
 
 use super::catalog::Change;
-use super::{Catalog, SearchPath, Settings};
+use super::ledger::Ledger;
+use super::words::{self, Words};
+use super::{Catalog, Flavor, SearchPath, Settings, postgres};
 use crate::authority::{Need, Needs};
-use crate::error::Result;
+use crate::error::{Result, SqlState};
 use crate::limits::Limits;
 use crate::path::Pattern;
+
+/// A pair of brackets takes a parser through a few levels of its own.
+pub(super) const LEVELS_PER_NESTING: usize = 4;
+/// Bounds the stack whatever `limits.nesting` is.
+const MOST_LEVELS: usize = 4_000;
+/// Stack is reserved, and used only as far as it is needed.
+const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 128 << 10 } else { 24 << 10 };
+/// A flat chain of operators is a tree as deep as it is long, and is dropped by recursion.
+const STACK_PER_TOKEN: usize = 256;
 
 /// All that is known of a statement without running it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -50,7 +61,7 @@ pub enum Effect {
     CopyOut,
     /// Changes to the catalog, for [`Catalog::after`].
     Define(Vec<Change>),
-    /// A root-only statement that may change anything.
+    /// A root-only statement that may change anything. Of one that only reads or writes rows, nothing is told.
     Unknown,
 }
 
@@ -68,7 +79,7 @@ pub enum Transaction {
 /// Analyses one statement, as a [`Scanner`](super::Scanner) gives it.
 ///
 /// What only root may do is a success whose needs say so. An error refuses the statement for everyone but
-/// root: 42601 (with a position in `text`), 0A000, 54000, 42702, or for a name that a newer catalog may
+/// root: 42601 (with a position in `text`), 0A000, 54000, or for a name that a newer catalog may
 /// know, 42P01, 42703 or 3F000.
 pub fn analyze(
     text: &str,
@@ -77,12 +88,35 @@ pub fn analyze(
     settings: &Settings,
     limits: &Limits,
 ) -> Result<Analysis> {
-    let _ = (text, catalog, path, settings, limits);
-    Ok(Analysis {
-        needs: Need::root_only("this statement").into(),
-        effect: Effect::Unknown,
-        written: Vec::new(),
-    })
+    let tokens = words::read(catalog.flavor, text, limits)?;
+    let words = Words::new(text, &tokens);
+    let levels = tokens.len().min(limits.nesting.saturating_mul(LEVELS_PER_NESTING));
+    if levels > MOST_LEVELS {
+        return analyze(
+            text,
+            catalog,
+            path,
+            settings,
+            &Limits { nesting: MOST_LEVELS / LEVELS_PER_NESTING, ..*limits },
+        );
+    }
+    let stack = STACK_PER_LEVEL * (levels + 16) + STACK_PER_TOKEN * tokens.len();
+    let mut ledger = Ledger::new(limits);
+    let outcome = stacker::maybe_grow(stack, stack, || match catalog.flavor {
+        Flavor::Postgres => postgres::statement(words, catalog, path, settings, &mut ledger),
+        Flavor::QuestDb => Err(super::ledger::root_only("this statement")),
+    });
+    match outcome {
+        Ok(effect) => ledger.close(effect),
+        Err(error) if error.state == SqlState::Denied => {
+            let rows =
+                words.at_any(&["select", "insert", "update", "delete", "with", "copy", "show", "lock"]);
+            let defines = words.at("select") && tokens.iter().any(|token| token.is("into"));
+            let effect = if rows && !defines { Effect::None } else { Effect::Unknown };
+            Ok(Analysis { needs: Need::root_only(error.message.clone()).into(), effect, written: Vec::new() })
+        }
+        Err(error) => Err(error),
+    }
 }
 
 impl Analysis {

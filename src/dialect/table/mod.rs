@@ -9,8 +9,13 @@
 mod allow;
 mod analysis;
 mod catalog;
+mod ledger;
+mod postgres;
 mod scan;
 mod search_path;
+#[cfg(test)]
+mod tests;
+mod words;
 
 pub use allow::Settings;
 pub use analysis::{Analysis, Effect, Transaction, analyze};

@@ -2,6 +2,7 @@
 
 mod load;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -20,7 +21,7 @@ pub struct Catalog {
     pub(super) database: String,
     /// Whether the backend stores names in UTF-8. If not, it folds and cuts other than ASCII in its own way.
     pub(super) utf8: bool,
-    schemas: Arc<HashMap<String, Arc<Schema>>>,
+    schemas: Arc<BTreeMap<String, Arc<Schema>>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -102,6 +103,15 @@ impl Catalog {
 
     pub(super) fn schema(&self, name: &str) -> Option<&Schema> {
         self.schemas.get(name).map(|schema| &**schema)
+    }
+
+    pub(super) fn entry(&self, name: &str) -> Option<(&str, &Schema)> {
+        self.schemas.get_key_value(name).map(|(name, schema)| (name.as_str(), &**schema))
+    }
+
+    /// Every schema, sorted by name.
+    pub(super) fn entries(&self) -> impl Iterator<Item = (&str, &Schema)> {
+        self.schemas.iter().map(|(name, schema)| (name.as_str(), &**schema))
     }
 
     pub(super) fn relation(&self, schema: &str, name: &str) -> Option<&Arc<Relation>> {

@@ -1,0 +1,242 @@
+//! The `FROM` clause: tables, subqueries, functions and joins.
+
+use std::rc::Rc;
+
+use sqlparser::ast::{
+    FunctionArg, Join, JoinConstraint, JoinOperator, ObjectName, TableAlias, TableFactor, TableFunctionArgs,
+    TableSample, TableSampleKind, TableSampleModifier, TableWithJoins,
+};
+
+use super::grammar::is_reserved;
+use super::names::parts;
+use super::scope::{Column, Item, Walk, unsupported};
+use crate::error::Result;
+
+/// What one entry of `FROM` brings into scope. The last item has the entry's own columns.
+type Items = Vec<Rc<Item>>;
+
+impl<'q> Walk<'_, '_, 'q> {
+    /// Adds the entries of a `FROM` to `items`. Each may see the earlier ones if it is lateral.
+    pub fn from(&mut self, entries: &'q [TableWithJoins], mut items: Items) -> Result<Items> {
+        for entry in entries {
+            let added = self.joins(entry, &items)?;
+            items.extend(added);
+        }
+        Ok(items)
+    }
+
+    pub fn factor(&mut self, factor: &'q TableFactor, lateral: &[Rc<Item>]) -> Result<Items> {
+        let (item, alias) = match factor {
+            TableFactor::Table {
+                name,
+                alias,
+                args,
+                with_hints,
+                version: None,
+                with_ordinality,
+                partitions,
+                json_path: None,
+                sample,
+                index_directives,
+                inheritance: _,
+            } if with_hints.is_empty() && partitions.is_empty() && index_directives.is_empty() => {
+                sample.iter().try_for_each(|sample| self.sample(sample, lateral))?;
+                let item = match args {
+                    None => self.table(name)?,
+                    Some(TableFunctionArgs { args, settings: None }) => {
+                        self.function_rows(name, args, *with_ordinality, alias.as_ref(), lateral)?
+                    }
+                    Some(_) => return Err(unsupported("these arguments")),
+                };
+                (item, alias)
+            }
+            TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
+                (self.function_rows(name, args, *with_ordinality, alias.as_ref(), lateral)?, alias)
+            }
+            TableFactor::Derived { lateral: sees, subquery, alias, sample: None } => {
+                let visible = if *sees { lateral.to_vec() } else { Vec::new() };
+                (Item::of_columns(None, self.within(visible, |walk| walk.query(subquery))?), alias)
+            }
+            TableFactor::NestedJoin { table_with_joins, alias } => {
+                let items = self.joins(table_with_joins, lateral)?;
+                // An alias hides the names inside.
+                match items.last().filter(|_| alias.is_some()) {
+                    Some(join) => (Item::clone(join), alias),
+                    None => return Ok(items),
+                }
+            }
+            _ => return Err(unsupported("this entry of FROM")),
+        };
+        Ok(vec![self.alias(item, alias.as_ref())?.into()])
+    }
+
+    fn table(&mut self, name: &ObjectName) -> Result<Item> {
+        let first = name.0.first().and_then(|part| part.as_ident());
+        if first.is_some_and(|first| first.quote_style.is_none() && is_reserved(&first.value)) {
+            return Err(self.placed(unsupported("a keyword in FROM"), first));
+        }
+        let name = parts(name)?;
+        if let [name] = name.as_slice()
+            && let Some(columns) = self.cte(name)?
+        {
+            return Ok(Item::of_columns(Some(name), columns));
+        }
+        let relation = self.names.readable(&name).map_err(|error| self.placed(error, first))?;
+        let table = (!self.names.is_catalog(relation)).then(|| self.ledger.table(relation));
+        table.into_iter().for_each(|table| self.ledger.read_rows(table));
+        Ok(Item::of_table(relation, table))
+    }
+
+    fn sample(&mut self, sample: &'q TableSampleKind, lateral: &[Rc<Item>]) -> Result<()> {
+        let (TableSampleKind::AfterTableAlias(sample) | TableSampleKind::BeforeTableAlias(sample)) = sample;
+        let TableSample {
+            modifier: TableSampleModifier::TableSample,
+            name: Some(method),
+            quantity: Some(quantity),
+            seed: _,
+            bucket: None,
+            offset: None,
+        } = &**sample
+        else {
+            return Err(unsupported("this TABLESAMPLE"));
+        };
+        self.names.function(&[method.to_string().to_lowercase()])?;
+        self.within(lateral.to_vec(), |walk| walk.expr(&quantity.value))
+    }
+
+    /// A function in `FROM` is always lateral.
+    fn function_rows(
+        &mut self,
+        name: &ObjectName,
+        arguments: &'q [FunctionArg],
+        ordinality: bool,
+        alias: Option<&TableAlias>,
+        lateral: &[Rc<Item>],
+    ) -> Result<Item> {
+        self.within(lateral.to_vec(), |walk| {
+            let mut pending = Vec::new();
+            walk.call(name, arguments, &mut pending)?;
+            pending.into_iter().try_for_each(|argument| walk.expr(argument))
+        })?;
+        let name = parts(name)?;
+        let own = name.last().map(String::as_str);
+        let mut columns =
+            self.results(&name, alias.map(|alias| alias.name.value.as_str()).or(own).unwrap_or_default())?;
+        columns.extend(ordinality.then(|| Column::named("ordinality")));
+        Ok(Item::of_columns(own, columns))
+    }
+
+    /// The columns that a function returns. A single one without a name of its own is called `scalar`.
+    pub fn results(&mut self, name: &[String], scalar: &str) -> Result<Vec<Column>> {
+        let functions = self.names.functions(name)?;
+        let mut shapes: Vec<_> = functions.iter().flat_map(|(_, function)| &function.results).collect();
+        shapes.dedup();
+        Ok(match shapes.as_slice() {
+            [Some(names)] if names.is_empty() => vec![Column::named(scalar)],
+            [Some(names)] if !names.contains(&String::new()) => {
+                names.iter().map(|name| Column::named(name)).collect()
+            }
+            _ => {
+                let names = shapes.into_iter().flatten().flatten().map(String::as_str);
+                [scalar].into_iter().chain(names).map(Column::likely).collect()
+            }
+        })
+    }
+
+    fn joins(
+        &mut self,
+        TableWithJoins { relation, joins }: &'q TableWithJoins,
+        lateral: &[Rc<Item>],
+    ) -> Result<Items> {
+        let mut items = self.factor(relation, lateral)?;
+        for Join { relation, global: _, join_operator } in joins {
+            let constraint = match join_operator {
+                JoinOperator::CrossJoin(constraint @ JoinConstraint::None) => constraint,
+                JoinOperator::Join(constraint)
+                | JoinOperator::Inner(constraint)
+                | JoinOperator::Left(constraint)
+                | JoinOperator::LeftOuter(constraint)
+                | JoinOperator::Right(constraint)
+                | JoinOperator::RightOuter(constraint)
+                | JoinOperator::FullOuter(constraint)
+                    if !matches!(constraint, JoinConstraint::None) =>
+                {
+                    constraint
+                }
+                _ => return Err(unsupported("this join")),
+            };
+            self.ledger.spend(lateral.len() + items.len())?;
+            let added = self.factor(relation, &[lateral, &items].concat())?;
+            let (Some(left), Some(right)) = (items.last().cloned(), added.last().cloned()) else {
+                return Err(unsupported("this join"));
+            };
+            items.extend(added);
+            let shared = self.shared(constraint, &left, &right, &items)?;
+            let join = self.join(&left, &right, &shared)?;
+            drop((left, right));
+            items.retain(|item| item.name.is_some());
+            items.iter_mut().filter(|item| !item.joined).for_each(|item| Rc::make_mut(item).joined = true);
+            if let JoinConstraint::UsingAlias(_, alias) = constraint {
+                let columns = shared.iter().map(|name| Column::named(name)).collect();
+                items.push(Rc::new(Item { joined: true, ..Item::of_columns(Some(&alias.value), columns) }));
+            }
+            items.push(join.into());
+        }
+        Ok(items)
+    }
+
+    /// Walks a join's condition, and gives the names on which it joins by equality.
+    fn shared(
+        &mut self,
+        constraint: &'q JoinConstraint,
+        left: &Item,
+        right: &Item,
+        both: &Items,
+    ) -> Result<Vec<String>> {
+        match constraint {
+            JoinConstraint::None => Ok(Vec::new()),
+            JoinConstraint::On(condition) => {
+                self.within(both.clone(), |walk| walk.expr(condition)).map(|()| Vec::new())
+            }
+            JoinConstraint::Using(names) | JoinConstraint::UsingAlias(names, _) => {
+                Ok(names.iter().map(parts).collect::<Result<Vec<_>>>()?.concat())
+            }
+            JoinConstraint::Natural => {
+                self.ledger.spend(left.columns.len().saturating_mul(right.columns.len()))?;
+                for (one, other) in [(left, right), (right, left)] {
+                    if one.columns.iter().any(|column| !column.certain) {
+                        other.columns.iter().for_each(|column| self.read(column));
+                    }
+                }
+                let named =
+                    |name: &str| right.columns.iter().any(|column| column.certain && column.name == name);
+                let shared = left.columns.iter().filter(|column| column.certain && named(&column.name));
+                Ok(shared.map(|column| column.name.clone()).collect())
+            }
+        }
+    }
+
+    /// The shared columns are read on both sides, and come first.
+    fn join(&mut self, left: &Item, right: &Item, shared: &[String]) -> Result<Item> {
+        let width = left.columns.len() + right.columns.len() + left.tables.len() + right.tables.len();
+        self.ledger.spend_columns(width)?;
+        self.ledger.spend(width.saturating_mul(shared.len()))?;
+        let mut columns: Vec<_> = shared.iter().map(|name| Column::named(name)).collect();
+        for side in [left, right] {
+            let has = |name: &&String| side.columns.iter().any(|column| column.name == **name);
+            if let Some(missing) = shared.iter().find(|name| !has(name)) {
+                return Err(super::super::ledger::unknown_column(missing));
+            }
+            for column in &side.columns {
+                let merged = shared.contains(&column.name);
+                if merged {
+                    self.read(column);
+                }
+                if !merged || !column.certain {
+                    columns.push(column.clone());
+                }
+            }
+        }
+        Ok(Item { columns, tables: [&left.tables[..], &right.tables].concat(), ..Item::default() })
+    }
+}

@@ -1,0 +1,275 @@
+//! Reads names as PostgreSQL does, finds what they stand for, and holds that against the allow-lists.
+
+use std::sync::Arc;
+
+use sqlparser::ast::{DataType, ObjectName};
+
+use super::super::allow::{FUNCTIONS, OPERATORS, RELATIONS, TYPES, listed};
+use super::super::catalog::{Function, Relation, RelationKind, Schema};
+use super::super::ledger::{root_only, unknown_table, unsettled};
+use super::super::scan::Kind;
+use super::super::search_path::cut;
+use super::super::words::{Words, unquote};
+use super::super::{Catalog, SearchPath, Settings};
+use crate::error::{Error, Result, SqlState};
+
+pub(super) struct Names<'a> {
+    pub catalog: &'a Catalog,
+    pub settings: &'a Settings,
+    /// The schemas that the search path names, in order. `None` if the path is not known.
+    path: Option<Vec<String>>,
+}
+
+impl<'a> Names<'a> {
+    pub fn new(catalog: &'a Catalog, path: &SearchPath, settings: &'a Settings) -> Self {
+        let path = path.names().map(|names| {
+            let mut found: Vec<String> = Vec::new();
+            for name in names.iter().map(|name| if name == "$user" { &catalog.account } else { name }) {
+                let exists = name == "pg_temp" || catalog.schema(name).is_some_and(|schema| schema.usable);
+                if exists && !found.contains(name) {
+                    found.push(name.clone());
+                }
+            }
+            found
+        });
+        Self { catalog, settings, path }
+    }
+
+    /// Reads one name: folded unless it is quoted, and cut.
+    pub fn name(&self, words: &mut Words) -> Result<String> {
+        let unexpected = *words;
+        let (name, quoted) = match words.next().map(|token| (token.kind, token.text)) {
+            Some((Kind::Word, text)) => (text.to_ascii_lowercase(), false),
+            Some((Kind::Quoted, text)) => (unquote(text), true),
+            Some((Kind::UnicodeQuoted, text)) => {
+                let escape = if words.eat("uescape") { string(words) } else { Some("\\".into()) };
+                let inside = unquote(text.get(2..).unwrap_or_default());
+                (escape.and_then(|escape| unescape(&inside, escape.parse().ok()?)).unwrap_or_default(), true)
+            }
+            _ => (String::new(), false),
+        };
+        if name.is_empty() || name.contains('\0') {
+            return Err(unexpected.unexpected());
+        }
+        let kept = cut(name.clone());
+        if !self.catalog.utf8 && !name.is_ascii() && (!quoted || kept != name) {
+            return Err(Error::unsupported(format!(
+                "the backend does not use UTF8: write {kept} in double quotes"
+            )));
+        }
+        Ok(kept)
+    }
+
+    /// Reads names with dots between them.
+    pub fn qualified(&self, words: &mut Words) -> Result<Vec<String>> {
+        let mut parts = vec![self.name(words)?];
+        while words.eat(".") {
+            parts.push(self.name(words)?);
+        }
+        Ok(parts)
+    }
+
+    /// Reads one or more names with commas between them, and nothing else.
+    pub fn list(&self, mut words: Words) -> Result<Vec<String>> {
+        let mut names = vec![self.name(&mut words)?];
+        while words.eat(",") {
+            names.push(self.name(&mut words)?);
+        }
+        words.finish().map(|()| names)
+    }
+
+    /// The schema, if there is one, and the name itself.
+    pub fn split<'n>(&self, parts: &'n [String]) -> Result<(Option<&'n str>, &'n str)> {
+        match parts {
+            [name] => Ok((None, name)),
+            [schema, name] => Ok((Some(schema), name)),
+            [database, schema, name] if *database == self.catalog.database => Ok((Some(schema), name)),
+            _ => Err(Error::unsupported(format!("{} is not a name in this database", parts.join(".")))),
+        }
+    }
+
+    /// A relation whose rows may be read. [`Names::is_catalog`] says whether that needs nothing.
+    pub fn readable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
+        let (schema, name) = self.split(parts)?;
+        let found = self.searched(schema)?.find_map(|(_, schema)| schema.relations.get(name));
+        let relation = found.ok_or_else(|| match schema {
+            Some(schema) if is_internal(schema) => root_only(format_args!("the schema {schema}")),
+            _ => unknown_table(&parts.join(".")),
+        })?;
+        match relation.kind {
+            RelationKind::Unsettled => Err(unsettled(relation)),
+            _ if is_system(relation) && !self.is_catalog(relation) => Err(system(relation)),
+            _ => Ok(relation),
+        }
+    }
+
+    pub fn writable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
+        let relation = self.readable(parts)?;
+        if is_system(relation) { Err(system(relation)) } else { Ok(relation) }
+    }
+
+    /// Whether this is one of the backend's own relations that everyone may read.
+    pub fn is_catalog(&self, relation: &Relation) -> bool {
+        let structural = matches!(relation.schema.as_str(), "pg_catalog" | "information_schema")
+            && relation.kind != RelationKind::System
+            && RELATIONS.has(&relation.name);
+        structural
+            || (is_system(relation) && listed(&self.settings.relations, &relation.schema, &relation.name))
+    }
+
+    /// Each table, as yet without columns, that a name could stand for. A new table is the first.
+    pub fn places(&self, parts: &[String]) -> Result<Vec<Relation>> {
+        let (schema, name) = self.split(parts)?;
+        let schemas = match schema {
+            Some(schema) => vec![schema],
+            None => self.path()?.iter().map(String::as_str).collect(),
+        };
+        let first = schemas
+            .first()
+            .ok_or_else(|| Error::new(SqlState::UnknownSchema, "no schema has been selected"))?;
+        user_schema(first)?;
+        let place =
+            |schema: &str| Relation { schema: schema.into(), name: name.into(), ..Relation::default() };
+        Ok(schemas.into_iter().filter(|schema| !is_internal(schema)).map(place).collect())
+    }
+
+    /// All functions that a name may call, by schema. Which one it does call depends on types.
+    pub fn functions(&self, parts: &[String]) -> Result<Vec<(&'a str, &'a Function)>> {
+        let (schema, name) = self.split(parts)?;
+        Ok(self
+            .candidates(schema)
+            .filter_map(|(place, schema)| Some((place, schema.functions.get(name)?)))
+            .collect())
+    }
+
+    /// Passes if every function that the name may call is allowed.
+    pub fn function(&self, parts: &[String]) -> Result<()> {
+        let (schema, name) = self.split(parts)?;
+        let extra = &self.settings.functions;
+        let found = self.functions(parts)?;
+        let allowed = |place, custom: bool| listed(extra, place, name) || (!custom && FUNCTIONS.has(name));
+        match found.iter().find(|(place, function)| !allowed(place, function.custom)) {
+            Some((place, _)) => Err(root_only(format_args!("the function {place}.{name}"))),
+            None if !found.is_empty() || allowed(schema.unwrap_or("pg_catalog"), false) => Ok(()),
+            // A type's name is a cast.
+            None => {
+                self.type_name(parts).map_err(|_| root_only(format_args!("the function {}", parts.join("."))))
+            }
+        }
+    }
+
+    pub fn operator(&self, schema: Option<&str>, name: &str) -> Result<()> {
+        let extra = &self.settings.operators;
+        let mut own = self.candidates(schema).filter(|(_, schema)| schema.operators.contains(name));
+        if let Some((place, _)) = own.find(|(place, _)| !listed(extra, place, name)) {
+            return Err(root_only(format_args!("the operator {place}.{name}")));
+        }
+        if OPERATORS.has(name) || self.candidates(schema).any(|(place, _)| listed(extra, place, name)) {
+            return Ok(());
+        }
+        Err(root_only(format_args!("the operator {name}")))
+    }
+
+    pub fn data_type(&self, data_type: &DataType) -> Result<()> {
+        match data_type {
+            DataType::Custom(name, _) => self.type_name(&parts(name)?),
+            _ => Err(root_only(format_args!("the type {data_type}"))),
+        }
+    }
+
+    fn type_name(&self, parts: &[String]) -> Result<()> {
+        let (schema, written) = self.split(parts)?;
+        let refused = || Err(root_only(format_args!("the type {}", parts.join("."))));
+        // `_t` is an array of `t`.
+        let name = written.strip_prefix('_').unwrap_or(written);
+        for (place, schema) in self.candidates(schema) {
+            let own = [written, name].into_iter().find_map(|name| {
+                schema.types.get(name).copied().or(schema.relations.contains_key(name).then_some(false))
+            });
+            match own {
+                _ if listed(&self.settings.types, place, name) => return Ok(()),
+                Some(enumeration) => return if enumeration { Ok(()) } else { refused() },
+                None if place == "pg_catalog" && TYPES.has(name) && self.path.is_some() => return Ok(()),
+                None => {}
+            }
+        }
+        if TYPES.has(name) { Ok(()) } else { refused() }
+    }
+
+    fn path(&self) -> Result<&[String]> {
+        self.path.as_deref().ok_or_else(|| {
+            Error::unsupported("the search path is not known after the end of a transaction that set it")
+                .with_hint("Send the statements one at a time, or name each table's schema.")
+        })
+    }
+
+    /// Where a relation is looked for, in order.
+    fn searched<'s>(
+        &'s self,
+        schema: Option<&'s str>,
+    ) -> Result<impl Iterator<Item = (&'a str, &'a Schema)> + 's> {
+        let path = if schema.is_some() { &[] } else { self.path()? };
+        let first = schema.or((!path.iter().any(|name| name == "pg_catalog")).then_some("pg_catalog"));
+        Ok(first
+            .into_iter()
+            .chain(path.iter().map(String::as_str))
+            .filter_map(|name| self.catalog.entry(name)))
+    }
+
+    /// Where a function, operator or type may be found: anywhere, under an unknown path.
+    fn candidates<'s>(&'s self, schema: Option<&'s str>) -> impl Iterator<Item = (&'a str, &'a Schema)> + 's {
+        let searched = self.searched(schema).ok();
+        let all = searched.is_none().then(|| self.catalog.entries());
+        searched.into_iter().flatten().chain(all.into_iter().flatten())
+    }
+}
+
+/// The parts of a name in a tree, which were folded and cut on the way in.
+pub(super) fn parts(name: &ObjectName) -> Result<Vec<String>> {
+    let parts = name.0.iter().map(|part| part.as_ident().map(|ident| ident.value.clone()));
+    parts.collect::<Option<_>>().ok_or_else(|| Error::unsupported(format!("{name} is not a name")))
+}
+
+/// Reads a plain string in one piece, if one that was kept comes next.
+pub(super) fn string(words: &mut Words) -> Option<String> {
+    let token = words.next().filter(|token| token.kind == Kind::String && token.text.starts_with('\''))?;
+    let one_piece = token.text.get(1..token.text.len() - 1)?.split("''").all(|piece| !piece.contains('\''));
+    one_piece.then(|| unquote(token.text))
+}
+
+/// Passes unless the schema is the backend's own.
+pub(super) fn user_schema(schema: &str) -> Result<()> {
+    if is_internal(schema) { Err(root_only(format_args!("the schema {schema}"))) } else { Ok(()) }
+}
+
+fn is_internal(schema: &str) -> bool {
+    schema == "information_schema"
+        || ["pg_", "_timescaledb_", "timescaledb_"].iter().any(|own| schema.starts_with(own))
+}
+
+fn is_system(relation: &Relation) -> bool {
+    relation.kind == RelationKind::System || is_internal(&relation.schema)
+}
+
+fn system(relation: &Relation) -> Error {
+    root_only(format_args!("the relation {}.{}", relation.schema, relation.name))
+}
+
+/// The inside of `U&"…"`. Halves of surrogate pairs are not accepted.
+fn unescape(mut text: &str, escape: char) -> Option<String> {
+    let mut name = String::new();
+    while let Some((plain, rest)) = text.split_once(escape) {
+        name.push_str(plain);
+        if let Some(rest) = rest.strip_prefix(escape) {
+            name.push(escape);
+            text = rest;
+            continue;
+        }
+        let (digits, rest) =
+            rest.strip_prefix('+').map_or(rest.split_at_checked(4), |long| long.split_at_checked(6))?;
+        let code = digits.chars().try_fold(0, |code, digit| Some(code * 16 + digit.to_digit(16)?))?;
+        name.push(char::from_u32(code)?);
+        text = rest;
+    }
+    Some(name + text)
+}

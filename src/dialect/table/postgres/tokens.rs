@@ -1,0 +1,231 @@
+//! Hands the scanner's tokens to sqlparser, whose own tokenizer never runs.
+//!
+//! Names are folded here and operators are checked here, so the tree need not tell one operator from
+//! another. Forms that sqlparser lacks are spelt in others that read the same columns.
+
+use sqlparser::keywords::Keyword;
+use sqlparser::parser::{Parser, ParserError};
+use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
+
+use super::super::analysis::LEVELS_PER_NESTING;
+use super::super::scan::{self, Kind};
+use super::super::words::{Words, syntax_error, too_deep};
+use super::grammar::{self, Grammar};
+use super::names::{Names, string};
+use crate::error::Result;
+use crate::limits::Limits;
+
+/// The quote of the field that stands for the star in `(row).*`.
+pub(super) const STAR_FIELD: char = '*';
+
+/// Words that make PostgreSQL look for operators by name.
+const IMPLIED_OPERATORS: &[(&[&str], &[&str])] = &[
+    (&["in", "case", "nullif", "using", "natural", "distinct"], &["=", "<>"]),
+    (&["between"], &["<", "<=", ">", ">="]),
+    (&["like"], &["~~", "!~~"]),
+    (&["ilike"], &["~~*", "!~~*"]),
+    (&["similar"], &["~", "!~"]),
+];
+
+/// Phrases that change nothing in what is read.
+const NOISE: &[&str] = &[
+    "symmetric",
+    "asymmetric",
+    "variadic",
+    "exclude current row",
+    "exclude no others",
+    "overriding user value",
+];
+
+/// Reads all of `words` with `rule`.
+pub(super) fn parse<T>(
+    words: Words,
+    names: &Names,
+    limits: &Limits,
+    rule: impl FnOnce(&mut Parser) -> Result<T, ParserError>,
+) -> Result<T> {
+    let mut translation =
+        Translation { names, words, previous: None, out: Vec::new(), updates: vec![Update::No] };
+    while let Some(token) = translation.words.peek() {
+        translation.step(token)?;
+    }
+    let end = translation.words.offset();
+    let mut parser = Parser::new(&Grammar)
+        .with_recursion_limit(limits.nesting.saturating_mul(LEVELS_PER_NESTING))
+        .with_tokens_with_locations(translation.out);
+    let offset = match rule(&mut parser) {
+        Ok(tree) if parser.peek_token_ref().token == Token::EOF => return Ok(tree),
+        Ok(_) => offset(parser.peek_token_ref().span),
+        Err(ParserError::RecursionLimitExceeded) => return Err(too_deep(limits)),
+        Err(ParserError::ParserError(message) | ParserError::TokenizerError(message)) => message
+            .rsplit_once("Column: ")
+            .and_then(|(_, column)| column.parse::<usize>().ok()?.checked_sub(1)),
+    };
+    let token = words.tokens.iter().find(|token| Some(token.offset) == offset);
+    Err(syntax_error(words.text, token, offset.unwrap_or(end)))
+}
+
+/// Where a node of the tree starts in the statement, in bytes.
+pub(super) fn offset(span: Span) -> Option<usize> {
+    usize::try_from(span.start.column).ok()?.checked_sub(1)
+}
+
+struct Translation<'t, 'a> {
+    names: &'t Names<'t>,
+    words: Words<'a>,
+    previous: Option<&'a scan::Token<'a>>,
+    out: Vec<TokenWithSpan>,
+    /// One for each open bracket.
+    updates: Vec<Update>,
+}
+
+/// How far into an `UPDATE` the text is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Update {
+    No,
+    Target,
+    Assignments,
+}
+
+impl<'a> Translation<'_, 'a> {
+    fn step(&mut self, token: &'a scan::Token<'a>) -> Result<()> {
+        let before = self.words;
+        let made = match token.kind {
+            Kind::Word
+                if !self.follows(&[".", "as"])
+                    && let Some(made) = self.phrase(token)? =>
+            {
+                made
+            }
+            Kind::Word | Kind::Quoted | Kind::UnicodeQuoted => self.name(token)?,
+            Kind::Operator => vec![self.operator(token.text)?],
+            Kind::String => vec![Token::SingleQuotedString(string(&mut self.words).unwrap_or_default())],
+            _ => vec![self.plain(token)?],
+        };
+        let place = Location::new(1, token.offset as u64 + 1);
+        self.out.extend(made.into_iter().map(|made| TokenWithSpan::new(made, Span::new(place, place))));
+        self.previous = before.tokens.get(before.tokens.len() - self.words.tokens.len() - 1);
+        Ok(())
+    }
+
+    /// What takes the place of the phrase that comes next, if it is one that sqlparser cannot read.
+    fn phrase(&mut self, first: &scan::Token) -> Result<Option<Vec<Token>>> {
+        let implied = IMPLIED_OPERATORS.iter().filter(|(words, _)| words.iter().any(|word| first.is(word)));
+        implied.flat_map(|(_, operators)| *operators).try_for_each(|name| self.names.operator(None, name))?;
+        let mut ahead = self.words;
+        ahead.eat("not");
+        if ahead.eat_any(&["like", "ilike"]) && ahead.at_any(&["any (", "all (", "some ("]) {
+            // Without a keyword, NOT leaves the check of the operator to the word after it.
+            self.words.next();
+            return Ok(Some(if first.is("not") { Vec::new() } else { vec![Token::Tilde] }));
+        }
+        let after_frame = self.follows(&["preceding", "following", "row"]);
+        let after_into = self.follows(&["into", "temp", "temporary", "unlogged"]);
+        let after_by = self.follows(&["by"]);
+        let words = &mut self.words;
+        Ok(
+            if words.eat_any(NOISE)
+                || (after_frame && words.eat_any(&["exclude group", "exclude ties"]))
+                || (after_by && words.eat_any(&["distinct", "all"]))
+            {
+                Some(Vec::new())
+            } else if !after_into && words.eat("table") {
+                Some(vec![Token::make_keyword("SELECT"), Token::Mul, Token::make_keyword("FROM")])
+            } else if words.eat("isnull") {
+                Some(vec![Token::make_keyword("IS"), Token::make_keyword("NULL")])
+            } else if let Some((schema, name)) = self.qualified_operator() {
+                self.names.operator(schema.as_deref(), name)?;
+                Some(vec![Token::Tilde])
+            } else {
+                None
+            },
+        )
+    }
+
+    /// Reads `OPERATOR(schema.name)`.
+    fn qualified_operator(&mut self) -> Option<(Option<String>, &'a str)> {
+        let mut words = self.words;
+        let mut inside = words.eat("operator").then(|| words.group())??;
+        let schema = match inside.kind()? {
+            Kind::Operator => None,
+            _ => Some(self.names.name(&mut inside).ok().filter(|_| inside.eat("."))?),
+        };
+        let name = inside.next().filter(|name| name.kind == Kind::Operator && inside.is_empty())?;
+        self.words = words;
+        Some((schema, if name.is("!=") { "<>" } else { name.text }))
+    }
+
+    fn name(&mut self, token: &scan::Token) -> Result<Vec<Token>> {
+        let value = self.names.name(&mut self.words)?;
+        let bare = token.kind == Kind::Word && !self.follows(&["."]);
+        let keyword = if bare { grammar::keyword(&value, self.words.at("(")) } else { Keyword::NoKeyword };
+        let mut made = vec![Token::Word(Word { value, quote_style: (!bare).then_some('"'), keyword })];
+        let head = self.previous.is_none() || self.follows(&["(", ")", "do", "then"]);
+        let subscripted = self.follows(&["set", ","]) && self.words.at("[");
+        if let Some(update) = self.updates.last_mut() {
+            match (*update, keyword) {
+                // `SET a[i] = v` is read as `SET a = NULL[i] = v`.
+                (Update::Assignments, _) if subscripted => {
+                    made.extend([Token::Eq, Token::make_keyword("NULL")])
+                }
+                (Update::Target, Keyword::SET) => *update = Update::Assignments,
+                (_, Keyword::UPDATE) if head => *update = Update::Target,
+                (_, Keyword::FROM | Keyword::WHERE | Keyword::RETURNING | Keyword::SELECT) => {
+                    *update = Update::No
+                }
+                _ => {}
+            }
+        }
+        Ok(made)
+    }
+
+    fn operator(&mut self, name: &str) -> Result<Token> {
+        self.words.next();
+        let field = self.follows(&["."]);
+        let of_value =
+            self.out.iter().rev().nth(1).is_some_and(|t| matches!(t.token, Token::RParen | Token::RBracket));
+        match name {
+            "=>" => return Ok(Token::RArrow),
+            "*" if field && of_value => return Ok(Token::make_word("*", Some(STAR_FIELD))),
+            "*" if field || self.follows(&["(", ","]) || self.words.at("from") => return Ok(Token::Mul),
+            _ => self.names.operator(None, if name == "!=" { "<>" } else { name })?,
+        }
+        Ok(match name {
+            "*" => Token::Mul,
+            "+" => Token::Plus,
+            "-" => Token::Minus,
+            "=" => Token::Eq,
+            _ => Token::Tilde,
+        })
+    }
+
+    fn plain(&mut self, token: &scan::Token) -> Result<Token> {
+        match token.text {
+            "(" | "[" => self.updates.push(Update::No),
+            ")" | "]" => drop(self.updates.pop()),
+            "," if let Some(update @ Update::Target) = self.updates.last_mut() => *update = Update::No,
+            _ => {}
+        }
+        let made = match (token.kind, token.text) {
+            (Kind::HiddenString, _) => Token::SingleQuotedString(String::new()),
+            (Kind::HiddenNumber, _) => Token::Number("1".into(), false),
+            (Kind::Parameter, text) => Token::Placeholder(text.into()),
+            (_, "(") => Token::LParen,
+            (_, ")") => Token::RParen,
+            (_, "[") => Token::LBracket,
+            (_, "]") => Token::RBracket,
+            (_, ",") => Token::Comma,
+            (_, ".") => Token::Period,
+            (_, ":") => Token::Colon,
+            (_, "::") => Token::DoubleColon,
+            (_, ":=") => Token::RArrow,
+            _ => return Err(self.words.unexpected()),
+        };
+        self.words.next();
+        Ok(made)
+    }
+
+    fn follows(&self, words: &[&str]) -> bool {
+        self.previous.is_some_and(|previous| words.iter().any(|word| previous.is(word)))
+    }
+}

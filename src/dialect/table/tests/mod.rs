@@ -1,0 +1,45 @@
+//! The analysis, through its interface.
+
+mod live;
+
+use super::*;
+use crate::authority::Need;
+use crate::error::Result;
+use crate::limits::Limits;
+
+/// What the statements of `text` need together, each judged after the earlier ones.
+fn analyses(text: &str, catalog: &Catalog, settings: &Settings) -> Result<Vec<Analysis>> {
+    let (mut catalog, mut path, mut unsettled) = (catalog.clone(), SearchPath::default(), false);
+    let (mut scanner, mut found) = (Scanner::new(catalog.flavor(), text), Vec::new());
+    while let Some(statement) = scanner.next(&mut Vec::new())? {
+        let analysis = analyze(statement.text, &catalog, &path, settings, &Limits::default())?;
+        catalog = catalog.after(&analysis).unwrap_or(catalog);
+        path = path.after(&analysis, &SearchPath::default(), unsettled);
+        unsettled |= matches!(analysis.effect, Effect::SearchPath { .. });
+        found.push(analysis);
+    }
+    Ok(found)
+}
+
+/// The needs in short: a privilege's first letter and its path, without `root.` and `public.`. A choice of
+/// columns is `any:` and the table. Root only is `root`, and an error is its SQLSTATE.
+fn outcome(text: &str, catalog: &Catalog, settings: &Settings) -> String {
+    let short = |path: String| path.replacen("root.", "", 1).replacen("public.", "", 1);
+    let analyses = match analyses(text, catalog, settings) {
+        Ok(analyses) => analyses,
+        Err(error) => return error.state.code().into(),
+    };
+    let mut needs = Vec::new();
+    for need in analyses.iter().flat_map(|analysis| analysis.needs.iter()) {
+        needs.push(match need {
+            Need::Grant(privilege, path) => format!("{}:{}", &privilege.name()[..1], short(path.to_string())),
+            Need::AnyOf(choices) => {
+                format!("any:{}", short(choices[0].1.split_last().unwrap().0.to_string()))
+            }
+            Need::RootOnly(_) => return "root".into(),
+        });
+    }
+    needs.sort();
+    needs.dedup();
+    needs.join(" ")
+}
