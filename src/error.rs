@@ -24,10 +24,13 @@ macro_rules! sql_states {
 
 sql_states! {
     Warning = "01000",
+    /// The client went away.
+    ClientLost = "08003",
     /// The backend or the store cannot be reached, or went away.
     Unreachable = "08006",
     ProtocolViolation = "08P01",
     NotSupported = "0A000",
+    TimeOverflow = "22008",
     InvalidEncoding = "22021",
     /// A bad argument that no narrower state describes.
     InvalidArgument = "22023",
@@ -85,11 +88,20 @@ pub struct Fields {
     pub hint: Option<String>,
     /// Where in the client's text, in characters counted from 1.
     pub position: Option<usize>,
+    /// The PostgreSQL routine that a driver expects to see named before it recovers by itself.
+    pub routine: Option<&'static str>,
 }
 
 impl Error {
     pub fn new(state: SqlState, message: impl Into<String>) -> Self {
-        Self(Box::new(Fields { state, message: message.into(), detail: None, hint: None, position: None }))
+        Self(Box::new(Fields {
+            state,
+            message: message.into(),
+            detail: None,
+            hint: None,
+            position: None,
+            routine: None,
+        }))
     }
 
     /// 22023: an argument that breaks a rule, which `message` states.
@@ -134,6 +146,20 @@ impl Error {
     pub fn at(mut self, text: &str, offset: usize) -> Self {
         self.0.position = Some(text.char_indices().take_while(|(at, _)| *at < offset).count() + 1);
         self
+    }
+
+    /// Moves the position of an error in the part of `text` that starts at byte `offset` to all of `text`.
+    #[must_use]
+    pub fn shifted(self, text: &str, offset: usize) -> Self {
+        let Some(position) = self.position else { return self };
+        let mut shifted = self.at(text, offset);
+        shifted.position = shifted.position.map(|start| start + position - 1);
+        shifted
+    }
+
+    /// Whether the connection cannot go on after this.
+    pub fn is_fatal(&self) -> bool {
+        matches!(self.state, SqlState::Shutdown | SqlState::IdleTimeout | SqlState::ClientLost)
     }
 }
 

@@ -3,16 +3,28 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 #![allow(dead_code, unused_imports)]
 
+mod audit;
 mod authority;
 mod backend;
+mod cli;
+mod config;
 mod dialect;
 mod disk;
 mod error;
+mod frontend;
+mod gateway;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
 mod limits;
+mod metrics;
 mod path;
+mod random;
 #[cfg(test)]
 mod seeded;
+mod server;
+mod store;
 mod value;
+
+pub use cli::main;
+pub use server::Server;

@@ -22,10 +22,12 @@ pub struct Limits {
     pub connections: usize,
     /// Logged-in connections of one user; 0 is no limit of its own.
     pub connections_per_user: usize,
-    /// Sockets that have not logged in yet.
+    /// Sockets that have not logged in yet. One more displaces the one that has waited longest.
     pub pending_logins: usize,
     /// Named prepared statements on one connection.
     pub prepared_statements: usize,
+    /// The text and parameters of one connection's named prepared statements and portals, together.
+    pub prepared_bytes: usize,
     /// Open portals and cursors on one connection.
     pub portals: usize,
     /// How long a connection may wait between statements; 0 is for ever.
@@ -47,8 +49,9 @@ impl Default for Limits {
             statement_paths: 100_000,
             connections: 1_000,
             connections_per_user: 0,
-            pending_logins: 256,
+            pending_logins: 1_000,
             prepared_statements: 1_000,
+            prepared_bytes: 64 << 20,
             portals: 100,
             idle_timeout_ms: 0,
             statement_timeout_ms: 0,

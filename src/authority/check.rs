@@ -72,6 +72,10 @@ impl<S> Request<S> {
     pub fn needs(&self) -> &Needs {
         &self.needs
     }
+
+    pub fn into_parts(self) -> (S, Needs) {
+        (self.statement, self.needs)
+    }
 }
 
 impl<S> Permit<S> {

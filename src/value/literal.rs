@@ -153,6 +153,11 @@ impl Literal {
         }
     }
 
+    /// Whether the value depends on when the statement runs.
+    pub fn is_now(&self) -> bool {
+        matches!(self, Self::Time(time) if time.base == TimeBase::Now)
+    }
+
     pub fn boolean(&self) -> Option<bool> {
         let among = |text: &str, words: [&str; 2]| {
             words.iter().any(|word| word.eq_ignore_ascii_case(text.trim_ascii()))

@@ -1,0 +1,132 @@
+//! The command line.
+
+mod check;
+mod serve;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::config::{Config, LogFormat, Sources};
+use crate::error::{Error, Result};
+
+/// A PostgreSQL-wire proxy that brings Apache IoTDB's authority model to time-series databases.
+///
+/// Without a command it serves. A flag beats PATHGATE_* in the environment, which beats the file.
+#[derive(Parser)]
+#[command(name = "pathgate", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the gateway
+    Serve,
+    /// Validate the settings, and reach the store and the backend
+    Check,
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+struct Flags {
+    /// The settings file [default: ./config.toml, if there is one]
+    #[arg(long, global = true, value_name = "FILE", env = "PATHGATE_CONFIG")]
+    config: Option<PathBuf>,
+    /// Where clients connect [default: 127.0.0.1:5667]
+    #[arg(long, global = true, value_name = "ADDR")]
+    listen: Option<String>,
+    /// The folder for the policy and the embedded backend's data [default: ./data]
+    #[arg(long, global = true, value_name = "DIR", value_hint = clap::ValueHint::DirPath)]
+    data_dir: Option<String>,
+    /// embedded, iotdb://…, postgres://… or questdb://… [default: embedded]
+    #[arg(long, global = true, value_name = "URL")]
+    backend: Option<String>,
+    /// Keep the policy in a PostgreSQL database that several gateways share
+    #[arg(long, global = true, value_name = "URL")]
+    store: Option<String>,
+    /// Write logins, policy changes and refusals to this file, as JSON lines
+    #[arg(long, global = true, value_name = "FILE", value_hint = clap::ValueHint::FilePath)]
+    audit_log: Option<String>,
+    /// Serve /metrics, /healthz and /readyz here
+    #[arg(long, global = true, value_name = "ADDR")]
+    metrics: Option<String>,
+}
+
+/// The `pathgate` program.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let outcome = match cli.command.unwrap_or(Command::Serve) {
+        Command::Serve => cli.flags.configure().and_then(serve::run),
+        Command::Check => cli.flags.configure().and_then(|config| check::run(&config)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "pathgate", &mut script);
+            print(&String::from_utf8_lossy(&script))
+        }
+    };
+    outcome.map_or_else(
+        |error| {
+            eprintln!("pathgate: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+impl Flags {
+    /// Reads the settings and starts the log.
+    fn configure(self) -> Result<Config> {
+        let mut sources = Sources::from_file(self.config)?;
+        let variables = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+        let ours = variables.filter(|name| name.starts_with("PATHGATE_"));
+        sources.environment(
+            ours.map(|name| Ok((name.clone(), variable(&name)?.unwrap_or_default())))
+                .collect::<Result<Vec<_>>>()?,
+        );
+        sources.flag("listen", self.listen);
+        sources.flag("data-dir", self.data_dir);
+        sources.flag("backend", self.backend);
+        sources.flag("store", self.store);
+        sources.flag("audit-log", self.audit_log);
+        sources.flag("metrics", self.metrics);
+        let (config, unknown) = sources.resolve()?;
+        start_log(&config);
+        for variable in unknown {
+            tracing::warn!(variable, "this environment variable names no setting");
+        }
+        Ok(config)
+    }
+}
+
+fn variable(name: &str) -> Result<Option<String>> {
+    let value = std::env::var_os(name).map(std::ffi::OsString::into_string).transpose();
+    value.map_err(|_| Error::invalid(format!("{name} is not valid UTF-8")))
+}
+
+/// Writes to standard output. A reader that has stopped listening is no error.
+fn print(text: &str) -> Result<()> {
+    match std::io::Write::write_all(&mut std::io::stdout(), text.as_bytes()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(Error::new(crate::error::SqlState::Io, format!("cannot write the output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn start_log(config: &Config) {
+    // Libraries stay at `warn`: at finer levels some of them print statements with their parameters.
+    let filter = tracing_subscriber::EnvFilter::new(format!("warn,pathgate={}", config.log.level));
+    let log =
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+    let _ = match config.log.format {
+        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).try_init(),
+        LogFormat::Json => log.json().flatten_event(true).try_init(),
+    };
+}

@@ -1,0 +1,127 @@
+//! From an accepted socket to a logged-in client. Any error on the way closes the socket.
+
+mod password;
+mod startup;
+mod throttle;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use pgwire::messages::startup::{Authentication, BackendKeyData, SecretKey};
+use tokio::net::TcpStream;
+
+pub use startup::Startup;
+pub use throttle::Throttle;
+
+use super::{Access, Frames, Stream, Ticket, Wire, reply};
+use crate::error::{Error, Result, SqlState};
+use crate::gateway::Gateway;
+use startup::Opening;
+
+/// A client that has been sent AuthenticationOk, and waits for its parameters and [`Client::greet`].
+pub struct Client {
+    pub wire: Wire,
+    pub access: Access,
+    pub ticket: Ticket,
+}
+
+impl Client {
+    /// Writes the cancel key and the first ReadyForQuery.
+    pub fn greet(&mut self) {
+        let (id, secret) = self.ticket.key();
+        let out: &mut BytesMut = &mut self.wire.output;
+        reply::message(
+            out,
+            BackendKeyData::new(id.cast_signed(), SecretKey::I32(i32::from_be_bytes(secret))),
+        );
+        reply::ready(out, b'I');
+    }
+}
+
+/// Runs a login. `None` means that the socket is finished with: it failed, or only asked to cancel.
+pub async fn login(gateway: &Arc<Gateway>, socket: TcpStream, peer: SocketAddr) -> Option<(Client, Startup)> {
+    let limits = &gateway.config.limits;
+    let deadline = tokio::time::Instant::now() + Duration::from_millis(limits.login_timeout_ms);
+    let late = |_| {
+        Error::limit("the login took too long", "limits.login_timeout_ms", limits.login_timeout_ms as usize)
+    };
+    let frames = Frames::new(limits.login_message_bytes, "limits.login_message_bytes");
+    let mut wire = Wire::new(Stream::Plain(socket), frames);
+    let mut asked = startup::Asked::default();
+    let outcome = loop {
+        let opening = tokio::time::timeout_at(deadline, startup::open(gateway, &mut wire, &mut asked)).await;
+        match opening.map_err(late).flatten() {
+            Ok(Opening::Tls(acceptor)) => {
+                let Stream::Plain(socket) = wire.stream else { return None };
+                let secured = tokio::time::timeout_at(deadline, acceptor.accept(socket)).await.ok()?;
+                let secured = secured
+                    .inspect_err(|error| tracing::debug!(%peer, %error, "TLS handshake failed"))
+                    .ok()?;
+                wire = Wire::new(Stream::Tls(Box::new(secured.into())), wire.input);
+            }
+            Ok(Opening::Cancel(id, secret)) => {
+                gateway.registry.cancel(id, &secret);
+                return None;
+            }
+            Ok(Opening::Startup(startup)) => {
+                let admitted =
+                    tokio::time::timeout_at(deadline, admit(gateway, &mut wire, &startup.user, peer)).await;
+                break admitted.map_err(late).flatten().map(|admitted| (admitted, startup));
+            }
+            Err(error) => break Err(error),
+        }
+    };
+    match outcome {
+        Ok(((access, ticket), startup)) => {
+            wire.input.set_limit(limits.statement_bytes, "limits.statement_bytes");
+            reply::message(&mut wire.output, Authentication::Ok);
+            Some((Client { wire, access, ticket }, startup))
+        }
+        Err(error) => {
+            tracing::debug!(%peer, error = error.message, "no login");
+            wire.close(&error).await;
+            None
+        }
+    }
+}
+
+/// Checks the password and takes a place among the connections. The outcome is recorded either way.
+async fn admit(
+    gateway: &Arc<Gateway>,
+    wire: &mut Wire,
+    user: &str,
+    peer: SocketAddr,
+) -> Result<(Access, Ticket)> {
+    let admitted = async {
+        if gateway.config.tls.required && matches!(wire.stream, Stream::Plain(_)) {
+            let message = "this gateway takes TLS connections only (setting tls.required)";
+            return Err(
+                Error::new(SqlState::LoginRefused, message).with_hint("Connect with sslmode=require.")
+            );
+        }
+        let proof = password::ask(gateway, wire, user).await?;
+        // The verdict is given, and counted, only in this attempt's turn: guesses in parallel gain nothing.
+        let (wait, turn) = gateway.throttle.turn(user, peer.ip(), Instant::now())?;
+        if !wait.is_zero() {
+            tokio::time::sleep(wait).await;
+        }
+        gateway.live.ready().await?;
+        let principal = gateway.live.read(|policy| policy.principal(user)).ok();
+        let principal = principal.filter(|principal| proof.holds_for(&principal.user().credential));
+        gateway.throttle.record(turn, principal.is_some(), Instant::now());
+        let principal = principal.ok_or_else(|| {
+            Error::new(SqlState::WrongPassword, format!("password authentication failed for user \"{user}\""))
+        })?;
+        proof.conclude(&mut wire.output);
+        let ticket = gateway.registry.enter(principal.user().id, &gateway.config.limits)?;
+        Ok((Access::new(gateway.clone(), principal, peer), ticket))
+    };
+    let admitted: Result<_> = admitted.await;
+    // A client that hangs up when asked for a password is psql about to prompt for one.
+    if !admitted.as_ref().is_err_and(|error| error.state == SqlState::ClientLost) {
+        gateway.record_login(user, peer, admitted.as_ref().err())?;
+    }
+    admitted
+}

@@ -1,0 +1,145 @@
+//! The packets that open a connection: requests for TLS, cancel requests and the start-up message.
+
+use bytes::BufMut;
+use pgwire::messages::startup::NegotiateProtocolVersion;
+use tokio_rustls::TlsAcceptor;
+
+use crate::error::{Error, Result, SqlState};
+use crate::frontend::request::Fields;
+use crate::frontend::wire::hung_up;
+use crate::frontend::{Stream, Wire, reply};
+use crate::gateway::Gateway;
+
+const PROTOCOL_3_0: i32 = 3 << 16;
+const CANCEL_REQUEST: i32 = 80_877_102;
+const SSL_REQUEST: i32 = 80_877_103;
+const GSS_REQUEST: i32 = 80_877_104;
+/// The first byte of a TLS handshake.
+const TLS_HANDSHAKE: u8 = 0x16;
+
+/// What a client said in its start-up message.
+pub struct Startup {
+    pub user: String,
+    pub database: String,
+    /// Every other parameter, after those inside `options`. Names are as the client spelt them.
+    pub settings: Vec<(String, String)>,
+}
+
+pub enum Opening {
+    /// The handshake comes next.
+    Tls(TlsAcceptor),
+    Cancel(u32, Vec<u8>),
+    Startup(Startup),
+}
+
+/// The kinds of encryption that a client has asked for. It may ask for each once.
+#[derive(Default)]
+pub struct Asked {
+    tls: bool,
+    gss: bool,
+}
+
+pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Result<Opening> {
+    if let (Stream::Plain(socket), Some(acceptor)) = (&wire.stream, gateway.certificates.acceptor()) {
+        let mut first = [0];
+        socket.peek(&mut first).await.map_err(hung_up)?;
+        if first == [TLS_HANDSHAKE] {
+            asked.tls = true;
+            return Ok(Opening::Tls(acceptor));
+        }
+    }
+    loop {
+        let Some(packet) = wire.input.next_packet()? else {
+            wire.fill().await?;
+            continue;
+        };
+        let mut fields = Fields(&packet);
+        let acceptor = match fields.int32()? {
+            CANCEL_REQUEST => return Ok(Opening::Cancel(fields.int32()?.cast_unsigned(), fields.0.into())),
+            SSL_REQUEST if !std::mem::replace(&mut asked.tls, true) => gateway.certificates.acceptor(),
+            GSS_REQUEST if !std::mem::replace(&mut asked.gss, true) => None,
+            version if version >> 16 == 3 => {
+                return read_startup(version, fields, wire).map(Opening::Startup);
+            }
+            version => {
+                let (major, minor) = (version >> 16, version & 0xFFFF);
+                return Err(Error::unsupported(format!(
+                    "unsupported frontend protocol {major}.{minor}: the gateway speaks 3.0"
+                )));
+            }
+        };
+        // Bytes that came before the handshake would later be taken for encrypted ones (CVE-2021-23214).
+        if acceptor.is_some() && !wire.input.buffer.is_empty() {
+            return Err(Error::protocol("received unencrypted data after the request for TLS"));
+        }
+        wire.output.put_u8(if acceptor.is_some() { b'S' } else { b'N' });
+        wire.flush().await?;
+        if let Some(acceptor) = acceptor {
+            return Ok(Opening::Tls(acceptor));
+        }
+    }
+}
+
+fn read_startup(version: i32, mut fields: Fields<'_>, wire: &mut Wire) -> Result<Startup> {
+    let (mut user, mut database) = ("", "");
+    let (mut settings, mut options, mut extensions) = (Vec::new(), Vec::new(), Vec::new());
+    loop {
+        match fields.text()? {
+            "" => break fields.end(())?,
+            "user" => user = fields.text()?,
+            "database" => database = fields.text()?,
+            "options" => options = split_options(fields.text()?)?,
+            name if name.starts_with("_pq_.") => extensions.push(fields.text().map(|_| name.into())?),
+            name => settings.push((name.into(), fields.text()?.into())),
+        }
+    }
+    if user.is_empty() {
+        return Err(Error::new(SqlState::LoginRefused, "the start-up message names no user"));
+    }
+    if version != PROTOCOL_3_0 || !extensions.is_empty() {
+        reply::message(&mut wire.output, NegotiateProtocolVersion::new(PROTOCOL_3_0, extensions));
+    }
+    options.append(&mut settings);
+    Ok(Startup {
+        user: user.into(),
+        database: if database.is_empty() { user } else { database }.into(),
+        settings: options,
+    })
+}
+
+/// Reads `-c name=value` and `--name=value`. A backslash escapes the next character.
+fn split_options(text: &str) -> Result<Vec<(String, String)>> {
+    let mut words = vec![String::new()];
+    let mut characters = text.chars();
+    while let Some(character) = characters.next() {
+        match (character, words.last_mut()) {
+            ('\\', Some(word)) => word.extend(characters.next()),
+            (_, Some(word)) if !character.is_ascii_whitespace() => word.push(character),
+            _ => words.push(String::new()),
+        }
+    }
+    let mut words = words.iter().map(String::as_str).filter(|word| !word.is_empty());
+    let mut settings = Vec::new();
+    while let Some(word) = words.next() {
+        let setting =
+            if word == "-c" { words.next() } else { word.strip_prefix("-c").or(word.strip_prefix("--")) };
+        let (name, value) = setting.and_then(|setting| setting.split_once('=')).ok_or_else(|| {
+            Error::invalid(format!("the start-up option \"{word}\" is not of the form -c name=value"))
+        })?;
+        settings.push((name.replace('-', "_"), value.into()));
+    }
+    Ok(settings)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn options_are_split_as_postgresql_splits_them() {
+        let expected =
+            [("a", "1"), ("b_c", "x y"), ("d", "")].map(|(name, value)| (name.into(), value.into()));
+        assert_eq!(split_options(r" -c a=1  --b-c=x\ y -cd=").unwrap(), expected);
+        assert!(split_options("-e").is_err() && split_options("-c").is_err());
+    }
+}

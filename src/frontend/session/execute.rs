@@ -1,0 +1,146 @@
+//! Checks a statement and starts it.
+
+use std::sync::Arc;
+
+use bytes::BytesMut;
+
+use super::Session;
+use super::cursor::Cursor;
+use super::plan::{Action, Plan};
+use crate::audit::first_word;
+use crate::authority::{Need, Needs, Privilege, Request};
+use crate::backend::{Context, Outcome};
+use crate::dialect::{admin, tree};
+use crate::error::Result;
+use crate::frontend::{self, reply};
+
+/// How far starting a statement took it.
+pub enum Started {
+    Done(Completion),
+    /// An insert that waits among the pending writes. Its reply is already in the output, held back.
+    Queued,
+    Rows(Cursor),
+}
+
+/// The reply to a statement without rows.
+#[derive(Clone, Copy)]
+pub enum Completion {
+    Empty,
+    Tag(&'static str),
+    /// A tag that ends with a number of rows.
+    Counted(&'static str, u64),
+}
+
+impl Completion {
+    pub fn write(self, out: &mut BytesMut) {
+        match self {
+            Self::Empty => out.extend_from_slice(reply::EMPTY_QUERY),
+            Self::Tag(tag) => reply::complete(out, tag, None),
+            Self::Counted(tag, rows) => reply::complete(out, tag, Some(rows)),
+        }
+    }
+}
+
+impl Session {
+    pub(super) async fn start(&mut self, action: Action, text: &Arc<str>) -> Result<Started> {
+        if !matches!(action, Action::Empty | Action::Local(_)) {
+            self.transaction.check_usable()?;
+        }
+        if !matches!(&action, Action::Tree(request) if matches!(request.statement(), tree::Statement::Insert(_)))
+        {
+            self.settle_writes().await?;
+        }
+        match action {
+            Action::Empty => Ok(Started::Done(Completion::Empty)),
+            Action::Local(statement) => self.run_local(statement),
+            Action::Authority(statement) => Box::pin(self.run_authority(statement, text)).await,
+            Action::Tree(request) => self.run_tree(request, text).await,
+        }
+    }
+
+    pub(super) fn context(&self) -> Context {
+        Context { zone: self.settings.zone().clone(), now: jiff::Timestamp::now() }
+    }
+
+    async fn run_tree(&mut self, request: Request<tree::Statement>, text: &Arc<str>) -> Result<Started> {
+        let (statement, needs) = request.into_parts();
+        let (tag, query) = (statement.tag(), is_query(&statement));
+        if !query {
+            self.check_writable(tag)?;
+        }
+        let text = match statement {
+            tree::Statement::Insert(insert) => {
+                return self.queue_write(Request::new(insert, needs), text).await;
+            }
+            tree::Statement::Unparsed(_) => &first_word(text).into(),
+            _ => text,
+        };
+        let needs = self.narrowed(&statement, needs).await?;
+        let permit = self.client.access.authorize(Request::new(statement, needs.clone()), text).await?;
+        let (version, backend, context) = (permit.version(), self.backend.clone(), self.context());
+        let running = backend.execute(permit, &context);
+        // A change is left to finish, so that the client is told the truth about it.
+        let outcome = if query { self.interruptible(running).await } else { running.await }?;
+        if !query {
+            self.transaction.note_write();
+        }
+        Ok(match outcome {
+            Outcome::Done => Started::Done(Completion::Tag(tag)),
+            Outcome::Rows(stream) => Started::Rows(Cursor::checked(stream, needs, version, text.clone())),
+        })
+    }
+
+    async fn run_authority(&mut self, statement: admin::Statement, text: &Arc<str>) -> Result<Started> {
+        let (tag, needs) = (frontend::admin::tag(&statement), statement.needs(self.client.access.user()));
+        if matches!(statement, admin::Statement::Change(_)) {
+            self.check_writable(tag)?;
+        }
+        let explained = match frontend::admin::explained_at(&statement, text) {
+            Some(at) => Some(
+                self.needs_of(text.get(at..).unwrap_or_default())
+                    .await
+                    .map_err(|error| error.shifted(text, at))?,
+            ),
+            None => None,
+        };
+        Ok(match frontend::admin::run(&mut self.client.access, statement, text, explained).await? {
+            Outcome::Done => {
+                self.transaction.note_write();
+                Started::Done(Completion::Tag(tag))
+            }
+            Outcome::Rows(stream) => Started::Rows(Cursor::checked(
+                stream,
+                needs,
+                self.client.access.principal().version(),
+                text.clone(),
+            )),
+        })
+    }
+
+    /// What the statement inside an `EXPLAIN ACCESS` needs.
+    async fn needs_of(&mut self, text: &str) -> Result<Needs> {
+        match Plan::read(text, self.limits())? {
+            Plan::Tree(statement, needs) => self.narrowed(&statement, needs).await,
+            Plan::Empty | Plan::Authority(_) | Plan::Local(_) => Ok(Needs::default()),
+        }
+    }
+
+    /// `DROP TRIGGER` needs its privilege only on the pattern that the trigger is on, which the backend knows.
+    async fn narrowed(&mut self, statement: &tree::Statement, needs: Needs) -> Result<Needs> {
+        let tree::Statement::DropTrigger { name } = statement else { return Ok(needs) };
+        let backend = self.backend.clone();
+        let pattern = Box::pin(self.interruptible(backend.trigger_pattern(name))).await?;
+        Ok(pattern.map_or(needs, |pattern| Need::Grant(Privilege::DropTrigger, pattern).into()))
+    }
+}
+
+/// Whether a statement only reads, so that it may be started early and stopped at any time.
+pub fn is_query(statement: &tree::Statement) -> bool {
+    match statement {
+        tree::Statement::Unparsed(text) => text
+            .split_whitespace()
+            .next()
+            .is_some_and(|word| ["show", "count"].iter().any(|read| read.eq_ignore_ascii_case(word))),
+        _ => statement.is_query(),
+    }
+}

@@ -1,0 +1,121 @@
+//! PostgreSQL's transaction status and abort rules. The backend has no transactions: every write is final.
+
+use super::settings::Values;
+use crate::error::{Error, Result, SqlState};
+
+/// Each savepoint holds a copy of the connection's settings.
+const MAX_SAVEPOINTS: usize = 1000;
+
+#[derive(Default)]
+pub struct Transaction {
+    /// The transaction's start, then its savepoints. Empty outside a transaction.
+    marks: Vec<Mark>,
+    failed: bool,
+    /// Statements in this transaction that changed something.
+    writes: u64,
+}
+
+struct Mark {
+    name: Option<String>,
+    settings: Values,
+    writes: u64,
+}
+
+/// What a rollback goes back to.
+pub struct Undone {
+    pub settings: Values,
+    /// Whether something was written since, which stays written.
+    pub wrote: bool,
+}
+
+impl Transaction {
+    pub fn is_open(&self) -> bool {
+        !self.marks.is_empty()
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failed
+    }
+
+    /// The status in ReadyForQuery.
+    pub fn status(&self) -> u8 {
+        match (self.is_open(), self.failed) {
+            (false, _) => b'I',
+            (true, false) => b'T',
+            (true, true) => b'E',
+        }
+    }
+
+    pub fn check_usable(&self) -> Result<()> {
+        if !self.failed {
+            return Ok(());
+        }
+        let message = "current transaction is aborted, commands ignored until end of transaction block";
+        Err(Error::new(SqlState::FailedTransaction, message))
+    }
+
+    /// Notes that a statement failed.
+    pub fn fail(&mut self) {
+        self.failed = self.is_open();
+    }
+
+    pub fn note_write(&mut self) {
+        self.writes += 1;
+    }
+
+    pub fn begin(&mut self, settings: Values) {
+        self.marks = vec![Mark { name: None, settings, writes: self.writes }];
+    }
+
+    /// Leaves the transaction. Gives what a rollback would go back to, if one was open.
+    pub fn end(&mut self) -> Option<Undone> {
+        let undone = self.marks.first().map(|start| self.undone(start));
+        *self = Self::default();
+        undone
+    }
+
+    pub fn save(&mut self, name: String, settings: Values) -> Result<()> {
+        self.check_open("SAVEPOINT")?;
+        if self.marks.len() > MAX_SAVEPOINTS {
+            return Err(Error::new(
+                SqlState::LimitExceeded,
+                format!("too many savepoints: the limit is {MAX_SAVEPOINTS}"),
+            ));
+        }
+        self.marks.push(Mark { name: Some(name), settings, writes: self.writes });
+        Ok(())
+    }
+
+    pub fn release(&mut self, name: &str) -> Result<()> {
+        let (at, _) = self.find("RELEASE SAVEPOINT", name)?;
+        self.marks.truncate(at);
+        Ok(())
+    }
+
+    pub fn roll_back_to(&mut self, name: &str) -> Result<Undone> {
+        let (at, undone) =
+            self.find("ROLLBACK TO SAVEPOINT", name).map(|(at, mark)| (at, self.undone(mark)))?;
+        self.marks.truncate(at + 1);
+        self.failed = false;
+        Ok(undone)
+    }
+
+    fn undone(&self, mark: &Mark) -> Undone {
+        Undone { settings: mark.settings.clone(), wrote: self.writes > mark.writes }
+    }
+
+    fn find(&self, command: &str, name: &str) -> Result<(usize, &Mark)> {
+        self.check_open(command)?;
+        let found = self.marks.iter().enumerate().rfind(|(_, mark)| mark.name.as_deref() == Some(name));
+        found.ok_or_else(|| {
+            Error::new(SqlState::UnknownSavepoint, format!("savepoint \"{name}\" does not exist"))
+        })
+    }
+
+    pub fn check_open(&self, command: &str) -> Result<()> {
+        if self.is_open() {
+            return Ok(());
+        }
+        Err(Error::new(SqlState::NoTransaction, format!("{command} can only be used in transaction blocks")))
+    }
+}

@@ -1,0 +1,55 @@
+//! What every connection of one gateway shares.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use crate::audit::{AuditLog, Event, Record};
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::frontend::{Certificates, Registry, Throttle};
+use crate::metrics::Metrics;
+use crate::store::{LivePolicy, Store};
+
+pub struct Gateway {
+    pub config: Config,
+    pub store: Arc<dyn Store>,
+    pub live: Arc<LivePolicy>,
+    pub registry: Arc<Registry>,
+    pub certificates: Certificates,
+    pub throttle: Throttle,
+    pub audit: AuditLog,
+    pub metrics: Metrics,
+}
+
+impl Gateway {
+    pub fn new(config: Config, store: Arc<dyn Store>) -> Result<Self> {
+        Ok(Self {
+            live: store.live().clone(),
+            store,
+            registry: Arc::default(),
+            certificates: Certificates::load(&config.tls)?,
+            throttle: Throttle::new(config.login.throttle_after),
+            audit: AuditLog::open(&config.audit)?,
+            metrics: Metrics::default(),
+            config,
+        })
+    }
+
+    /// Counts and audits a login. It fails only if the audit log is required and cannot be written.
+    pub fn record_login(&self, user: &str, address: SocketAddr, failure: Option<&Error>) -> Result<()> {
+        if failure.is_some() { &self.metrics.failed_logins } else { &self.metrics.logins }.inc();
+        self.audit.write(|| Record::new(Event::Login, user, address).outcome(failure))
+    }
+
+    /// Reopens the audit log and reads the certificate again.
+    pub fn reload(&self) {
+        for (what, outcome) in
+            [("audit log", self.audit.reopen()), ("certificate", self.certificates.reload(&self.config.tls))]
+        {
+            if let Err(error) = outcome {
+                tracing::error!(error = error.message, "cannot reload the {what}; the old one stays in use");
+            }
+        }
+        tracing::info!("reloaded");
+    }
+}

@@ -1,0 +1,139 @@
+//! The policy in a redb file, for one gateway.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+
+use super::{LivePolicy, Plan, Store, record};
+use crate::authority::{Delta, Policy, User};
+use crate::error::{Error, Result, SqlState};
+use crate::{disk, random};
+
+const FORMAT: u32 = 1;
+const USERS: TableDefinition<&str, &str> = TableDefinition::new("users");
+const ROLES: TableDefinition<&str, &str> = TableDefinition::new("roles");
+const SECRET: TableDefinition<(), &[u8]> = TableDefinition::new("secret");
+
+pub struct FileStore {
+    path: PathBuf,
+    /// Held from planning a change until it is in force.
+    database: Arc<Mutex<Database>>,
+    live: Arc<LivePolicy>,
+}
+
+impl FileStore {
+    /// The policy's file in a data folder.
+    pub fn path(data_dir: &Path) -> PathBuf {
+        data_dir.join("policy.redb")
+    }
+
+    /// Opens the store in `data_dir`. Only if there is none is `root` called, for its first user.
+    pub fn open(data_dir: &Path, root: impl FnOnce() -> Result<User>) -> Result<Self> {
+        let path = Self::path(data_dir);
+        let database = disk::open(&path, FORMAT, |transaction| {
+            let mut first = Delta::default();
+            first.put_user(root()?);
+            initialize(transaction, &first, &random::bytes::<32>()?)
+        })?;
+        let (everything, secret) = read(&database)?;
+        let mut policy = Policy::default();
+        policy.apply(&everything);
+        if policy.user("root").is_err() || secret.is_empty() {
+            let message = format!("{} is damaged: it lacks root or its secret key", path.display());
+            return Err(Error::new(SqlState::Damaged, message).with_hint("Restore the file from a backup."));
+        }
+        Ok(Self {
+            path,
+            database: Arc::new(database.into()),
+            live: Arc::new(LivePolicy::new(policy, &secret)),
+        })
+    }
+
+    /// Replaces the file by a new one with the same policy, so that nothing removed lingers in free pages.
+    pub fn rewrite(&self) -> Result<()> {
+        let failed =
+            |error| Error::new(SqlState::Io, format!("cannot rewrite {}: {error}", self.path.display()));
+        let mut database = self.database.lock();
+        let (everything, secret) = read(&database)?;
+        let scratch = self.path.with_extension("next");
+        if scratch.exists() {
+            std::fs::remove_dir_all(&scratch).map_err(failed)?;
+        }
+        let next = Self::path(&scratch);
+        let rewritten =
+            disk::open(&next, FORMAT, |transaction| initialize(transaction, &everything, &secret))?;
+        std::fs::rename(&next, &self.path).map_err(failed)?;
+        *database = rewritten;
+        std::fs::remove_dir_all(&scratch).map_err(failed)?;
+        let folder = self.path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new("."));
+        std::fs::File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed)
+    }
+}
+
+#[async_trait]
+impl Store for FileStore {
+    fn live(&self) -> &Arc<LivePolicy> {
+        &self.live
+    }
+
+    async fn change(&self, plan: Plan) -> Result<()> {
+        let (database, live) = (self.database.clone(), self.live.clone());
+        // One blocking task, which runs to its end even if the caller goes away, so memory never lags the disk.
+        let task = tokio::task::spawn_blocking(move || {
+            let database = database.lock();
+            let delta = live.read(plan)?;
+            if !delta.is_empty() {
+                let mut transaction = database.begin_write()?;
+                // With one phase, damage to the last commit would look like a crash, and undo a revoke.
+                transaction.set_two_phase_commit(true);
+                write(&transaction, &delta)?;
+                transaction.commit()?;
+                live.apply(&delta);
+            }
+            Ok(())
+        });
+        task.await.map_err(|_| Error::internal("a change to the policy was interrupted"))?
+    }
+}
+
+fn initialize(transaction: &WriteTransaction, everything: &Delta, secret: &[u8]) -> Result<()> {
+    transaction.open_table(SECRET)?.insert((), secret)?;
+    write(transaction, everything)
+}
+
+fn write(transaction: &WriteTransaction, delta: &Delta) -> Result<()> {
+    let mut users = transaction.open_table(USERS)?;
+    for (name, user) in &delta.users {
+        match user {
+            Some(user) => users.insert(name.as_str(), record::encode_user(user)?.as_str())?,
+            None => users.remove(name.as_str())?,
+        };
+    }
+    let mut roles = transaction.open_table(ROLES)?;
+    for (name, role) in &delta.roles {
+        match role {
+            Some(role) => roles.insert(name.as_str(), record::encode_role(role)?.as_str())?,
+            None => roles.remove(name.as_str())?,
+        };
+    }
+    Ok(())
+}
+
+/// Every user and role, and the secret key.
+fn read(database: &Database) -> Result<(Delta, Vec<u8>)> {
+    let transaction = database.begin_read()?;
+    let mut everything = Delta::default();
+    for entry in transaction.open_table(USERS)?.iter()? {
+        let (name, text) = entry?;
+        everything.put_user(record::decode_user(name.value(), text.value())?);
+    }
+    for entry in transaction.open_table(ROLES)?.iter()? {
+        let (name, text) = entry?;
+        everything.put_role(record::decode_role(name.value(), text.value())?);
+    }
+    let secret = transaction.open_table(SECRET)?.get(())?.map(|secret| secret.value().to_vec());
+    Ok((everything, secret.unwrap_or_default()))
+}

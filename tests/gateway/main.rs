@@ -1,0 +1,10 @@
+//! Tests of the whole gateway through its real binary, by topic.
+
+mod authority;
+mod bad_input;
+mod crashes;
+mod harness;
+mod login;
+mod protocol;
+mod sessions;
+mod startup;
