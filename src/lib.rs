@@ -19,6 +19,7 @@ pub mod internals;
 mod limits;
 mod metrics;
 mod path;
+mod pg_tls;
 mod random;
 #[cfg(test)]
 mod seeded;
