@@ -1,7 +1,7 @@
 //! Apache IoTDB as the backend, over its Thrift protocol.
 //!
 //! `thrift`, `rpc`, `status`, `tsblock`, `points` and `tablet` turn values into bytes and back. `connection`
-//! and `pool` own the sockets. `rows`, `write`, `schema` and `cancel` hold the conversations.
+//! and `pool` own the sockets. `rows`, `write`, `schema`, `reach` and `cancel` hold the conversations.
 
 mod cancel;
 mod connection;
@@ -11,12 +11,15 @@ pub mod fuzzing;
 mod listing;
 mod points;
 mod pool;
+mod reach;
 mod rows;
 mod rpc;
 mod schema;
 mod settings;
 mod status;
 mod tablet;
+#[cfg(test)]
+mod tests;
 mod thrift;
 mod tsblock;
 mod write;
@@ -58,7 +61,7 @@ impl Iotdb {
         if statement.is_query() {
             return self.pool.repeatable(&start).await;
         }
-        let lease = match statement {
+        let mut lease = match statement {
             Statement::Unparsed(text) if is_about_authority(text) => {
                 let message =
                     "this statement about users or privileges is not understood, and is never sent to IoTDB";
@@ -67,6 +70,13 @@ impl Iotdb {
             Statement::Unparsed(_) | Statement::Maintenance(_) => self.pool.private().await?,
             _ => self.pool.proven().await?,
         };
+        if let Some(parts) = reach::confine(&mut lease, statement).await? {
+            for part in parts {
+                let text = tree::render(&part, &context.clock(lease.properties.precision))?;
+                listing::each(&mut lease, &text, [], |_| {}).await?;
+            }
+            return Ok(None);
+        }
         let outcome = start(lease).await;
         self.schemas.forget_all();
         outcome

@@ -59,6 +59,14 @@ pub struct Batch {
     pub more: bool,
 }
 
+impl Properties {
+    /// The numbers that the version starts with, such as 1, 3 and 2.
+    pub fn release(&self) -> [u32; 3] {
+        let mut numbers = self.version.split(['.', '-']).map_while(|part| part.parse().ok());
+        [(); 3].map(|()| numbers.next().unwrap_or(0))
+    }
+}
+
 pub fn properties(out: &mut Vec<u8>) {
     thrift::call(out, PROPERTIES, |_| {});
 }

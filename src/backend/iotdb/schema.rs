@@ -169,7 +169,7 @@ impl Weighter<Pattern, Arc<Device>> for ByNames {
 
 /// Visits the path, alias and type of each series that `pattern` matches. A series that no statement could
 /// name or fill is passed over.
-async fn each_series(
+pub async fn each_series(
     connection: &mut Connection,
     pattern: &Pattern,
     mut visit: impl FnMut(Pattern, Option<Name>, DataType),

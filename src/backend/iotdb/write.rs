@@ -208,9 +208,12 @@ async fn by_server(
     let all = inserts.points(&schema, clock)?;
     let version = &connection.properties.version;
     match all.iter().find(|points| matches!(points.data_type, DataType::Date | DataType::Blob)) {
-        Some(Points { name, data_type, .. }) if version.starts_with("1.2.") => Err(Error::unsupported(
-            format!("{}.{name}: IoTDB {version} does not have the type {data_type}", inserts.device),
-        )),
+        Some(Points { name, data_type, .. }) if connection.properties.release() < [1, 3, 3] => {
+            Err(Error::unsupported(format!(
+                "{}.{name}: IoTDB {version} does not have the type {data_type}",
+                inserts.device
+            )))
+        }
         _ => Ok(all),
     }
 }
