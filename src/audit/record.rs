@@ -126,14 +126,18 @@ pub fn first_word(text: &str) -> String {
     format!("{} …", text.chars().take_while(char::is_ascii_alphabetic).take(16).collect::<String>())
 }
 
-/// Cuts `text` at the first quote, if it speaks of a user, a password or a key.
+/// Cuts off whatever may be a password: all that follows an account statement's first words, wherever in
+/// `text` that stands, and all from the first quote if the text speaks of a password or a key.
 fn without_secrets(text: &str) -> String {
-    static SENSITIVE: LazyLock<Option<Regex>> =
-        LazyLock::new(|| Regex::new(r"(?i-u)(create|alter)\s+(user|role)|passw|secret|crypt|://\S*@").ok());
-    let sensitive = SENSITIVE.as_ref().is_none_or(|sensitive| sensitive.is_match(text));
-    match text.split_once(['\'', '"', '$']) {
-        Some((before, _)) if sensitive => format!("{before}'***' …"),
-        _ => text.into(),
+    static PATTERNS: LazyLock<Option<(Regex, Regex)>> = LazyLock::new(|| {
+        let account = Regex::new(r"(?is)(?-u:\b)(create|alter)(\s|/\*.*?\*/|--[^\r\n]*)+(user|role)(?-u:\b)");
+        account.ok().zip(Regex::new(r"(?i)passw|secret|crypt|://\S*@").ok())
+    });
+    let Some((account, sensitive)) = &*PATTERNS else { return first_word(text) };
+    let quote = text.find(['\'', '"', '$']).filter(|_| sensitive.is_match(text));
+    match account.find(text).map(|found| found.end()).into_iter().chain(quote).min() {
+        Some(end) => format!("{} …", text.get(..end).unwrap_or_default().trim_end()),
+        None => text.into(),
     }
 }
 
@@ -143,13 +147,10 @@ mod tests {
 
     #[test]
     fn a_statement_that_may_hold_a_password_is_cut() {
-        assert_eq!(
-            without_secrets("explain access create user u 'hunter2'"),
-            "explain access create user u '***' …"
-        );
+        assert_eq!(without_secrets("explain access create user u 'hunter2'"), "explain access create user …");
         assert_eq!(
             without_secrets("create pipe p with connector ('sink.password'='x')"),
-            "create pipe p with connector ('***' …"
+            "create pipe p with connector ( …"
         );
         assert_eq!(
             without_secrets("select s from root.a where t = 'x'"),

@@ -163,7 +163,15 @@ fn issue_certificate(gateway: &Gateway) -> Arc<ClientConfig> {
     std::fs::write(gateway.path("key.pem"), issued.signing_key.serialize_pem()).unwrap();
     let mut roots = RootCertStore::empty();
     roots.add(issued.cert.der().clone()).unwrap();
-    Arc::new(rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
+    #[expect(deprecated, reason = "the gateway is built with ring")]
+    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    Arc::new(
+        builder
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_no_client_auth(),
+    )
 }
 
 /// Whether root can log in over TLS, with or without asking for it first.
