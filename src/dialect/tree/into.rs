@@ -2,8 +2,8 @@
 
 use foldhash::{HashMap, HashSet};
 
+use super::budget::Budget;
 use super::{Expr, IntoItem, Select, SeriesPath, Target, TargetNode, placeholder};
-use crate::dialect::pattern::check_paths;
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::path::{Name, Node, Pattern};
@@ -62,26 +62,26 @@ impl Select {
         limits: &Limits,
         mut visit: impl FnMut(Pattern) -> Result<()>,
     ) -> Result<()> {
-        let mut sources = Vec::new();
-        for path in self.items.iter().flat_map(|item| item.expr.paths()) {
-            sources.extend(path.resolve(&self.from)?);
-            check_paths(sources.len(), limits)?;
-        }
+        let mut budget = Budget::new(limits);
+        let paths = self.items.iter().flat_map(|item| item.expr.paths());
+        let sources = paths
+            .flat_map(|path| path.under(&self.from))
+            .map(|source| source.and_then(|source| budget.spend(&source).map(|()| source)))
+            .collect::<Result<Vec<_>>>()?;
         // A series that is missing makes the counts differ, which is an error, so no other pairing can happen.
         let in_order = !self.align_by_device
             && self.selects_plain_series()
             && sources.len() == self.slots().count()
             && !sources.iter().any(Pattern::has_wildcard);
-        let mut pairings = 0;
+        let mut pairings = Budget::new(limits);
         for (index, (item, measurement)) in self.slots().enumerate() {
             let paired = match sources.get(index..=index) {
                 _ if !item.device.has_placeholder() && !measurement.is_placeholder() => &[Pattern::all()],
                 Some(own) if in_order => own,
                 _ => sources.as_slice(),
             };
-            pairings += paired.len();
-            check_paths(pairings, limits)?;
             for source in paired {
+                pairings.spend(source)?;
                 placeholder::patterns(item, measurement, source)?.into_iter().try_for_each(&mut visit)?;
             }
         }
@@ -90,10 +90,7 @@ impl Select {
 
     /// IoTDB expands placeholders inside back quotes too, and again in what it has filled in.
     pub(super) fn refuse_quoted_placeholders(&self) -> Result<()> {
-        let read = self.series_paths().flat_map(|path| match path {
-            SeriesPath::Suffix(nodes) => nodes.as_slice(),
-            SeriesPath::Full(pattern) => pattern.nodes(),
-        });
+        let read = self.series_paths().flat_map(SeriesPath::nodes);
         let read = read.chain(self.from.iter().flat_map(Pattern::nodes)).filter_map(Node::name);
         let written = self.into.iter().flat_map(|item| item.device.nodes().iter().chain(&item.measurements));
         let written =

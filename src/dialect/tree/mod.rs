@@ -1,6 +1,7 @@
 //! IoTDB's SQL. The client's text is parsed, the tree is checked, and only the tree goes on.
 
 mod ast;
+mod budget;
 mod cast;
 mod into;
 mod needs;

@@ -1,13 +1,11 @@
 //! What each statement needs. This is the only place that decides it.
 
-use std::collections::BTreeSet;
-
 use foldhash::HashSet;
 
+use super::budget::Budget;
 use super::{Alteration, Expr, Insert, Select, SeriesPath, Show, Statement, Target};
 use crate::authority::{Need, Needs, Privilege, Request};
-use crate::dialect::pattern::{check_nodes, check_paths};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::limits::Limits;
 use crate::path::{Name, Node, Pattern};
 
@@ -16,7 +14,7 @@ impl Statement {
     ///
     /// `DROP TRIGGER` needs its privilege on `root.**` here, since only the backend knows the trigger's pattern.
     pub fn needs(&self, limits: &Limits) -> Result<Needs> {
-        let mut needs = Collector { needs: BTreeSet::new(), limits };
+        let mut needs = Collector { needs: Vec::new(), budget: Budget::new(limits) };
         needs.statement(self)?;
         Ok(needs.needs.into_iter().collect())
     }
@@ -25,15 +23,15 @@ impl Statement {
 impl Insert {
     /// This insert with its needs, ready to be checked.
     pub fn request(self, limits: &Limits) -> Result<Request<Self>> {
-        let mut needs = Collector { needs: BTreeSet::new(), limits };
+        let mut needs = Collector { needs: Vec::new(), budget: Budget::new(limits) };
         needs.insert(&self)?;
         Ok(Request::new(self, needs.needs.into_iter().collect()))
     }
 }
 
 struct Collector<'a> {
-    needs: BTreeSet<Need>,
-    limits: &'a Limits,
+    needs: Vec<Need>,
+    budget: Budget<'a>,
 }
 
 impl Collector<'_> {
@@ -128,15 +126,15 @@ impl Collector<'_> {
         if select.expressions().flat_map(Expr::walk).any(is_jexl) {
             return self.root_only("the JEXL function");
         }
-        let paths: HashSet<&SeriesPath> = select.series_paths().collect();
-        let suffixes = paths.iter().filter(|path| matches!(path, SeriesPath::Suffix(_))).count();
-        check_paths(suffixes.saturating_mul(select.from.len()), self.limits)?;
-        if paths.is_empty() {
-            // Nothing would be checked, yet the answer could still tell what exists under the prefixes.
-            return Err(Error::invalid("a query must name at least one series"));
+        let mut paths: HashSet<&SeriesPath> = select.series_paths().collect();
+        // Where no suffix is named, the answer could still tell what exists under the prefixes.
+        let everything = SeriesPath::Suffix(vec![Node::Many]);
+        let only_full = paths.iter().all(|path| matches!(path, SeriesPath::Full(_)));
+        if paths.is_empty() || select.align_by_device && only_full {
+            paths.insert(&everything);
         }
-        for path in paths {
-            self.on_each(Privilege::ReadTimeseries, &path.resolve(&select.from)?)?;
+        for pattern in paths.into_iter().flat_map(|path| path.under(&select.from)) {
+            self.on(Privilege::ReadTimeseries, pattern?)?;
         }
         if select.into.is_empty() {
             return Ok(());
@@ -145,7 +143,7 @@ impl Collector<'_> {
         if select.into.iter().any(|item| matches!(item.device, Target::Relative(_))) {
             return self.root_only("a target of INTO that does not start with root");
         }
-        select.each_target_pattern(self.limits, |target| self.on(Privilege::InsertTimeseries, target))
+        select.each_target_pattern(self.budget.limits, |target| self.on(Privilege::InsertTimeseries, target))
     }
 
     fn on_children<'a>(
@@ -162,7 +160,7 @@ impl Collector<'_> {
     }
 
     fn on(&mut self, privilege: Privilege, pattern: Pattern) -> Result<()> {
-        check_nodes(pattern.nodes().len(), self.limits)?;
+        self.budget.spend(&pattern)?;
         self.add(Need::Grant(privilege, pattern))
     }
 
@@ -175,8 +173,8 @@ impl Collector<'_> {
     }
 
     fn add(&mut self, need: Need) -> Result<()> {
-        self.needs.insert(need);
-        check_paths(self.needs.len(), self.limits)
+        self.needs.push(need);
+        Ok(())
     }
 }
 

@@ -1,13 +1,21 @@
 //! `$1` and its like: what type each should have, and putting values in their place.
 
-use super::{Expr, Fill, Grouping, Insert, Page, Select, Show, SortKey, Statement, Windows, cast};
+use std::cell::Cell;
+use std::slice;
+
+use super::budget::weight;
+use super::{
+    Expr, Fill, Grouping, Insert, Page, Select, SeriesPath, Show, SortKey, Statement, Windows, cast,
+};
 use crate::dialect::cursor::missing_parameter;
-use crate::error::Result;
-use crate::path::Pattern;
+use crate::error::{Error, Result, SqlState};
+use crate::path::{Node, Pattern};
 use crate::value::{DataType, Literal};
 
-/// Beyond this many prefixes a parameter's series are not listed: the lists would outgrow the statement.
-const MAX_PREFIXES: usize = 64;
+/// A parameter's series are listed only while they weigh this little: there may be 65,535 such lists.
+const MAX_SERIES_BYTES: usize = 1 << 10;
+/// How much more than the values themselves their copies may take, where parameters are used more than once.
+const MAX_REPEATED_BYTES: usize = 64 << 20;
 
 /// What a statement says about the type of a parameter.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,7 +37,10 @@ impl Statement {
 
     /// This statement with `values` for its parameters. A value is only ever a constant.
     pub fn bind(&self, values: &[Literal]) -> Result<Self> {
-        let binder = Binder(values);
+        let binder = Binder {
+            values,
+            bytes_left: Cell::new(values.iter().map(size).sum::<usize>() + MAX_REPEATED_BYTES),
+        };
         let mut bound = match self {
             Self::Insert(insert) => return binder.insert(insert).map(Self::Insert),
             Self::WithCasts { casts, statement } => {
@@ -60,7 +71,10 @@ impl Statement {
     }
 }
 
-struct Binder<'a>(&'a [Literal]);
+struct Binder<'a> {
+    values: &'a [Literal],
+    bytes_left: Cell<usize>,
+}
 
 impl Binder<'_> {
     fn insert(&self, insert: &Insert) -> Result<Insert> {
@@ -118,10 +132,24 @@ impl Binder<'_> {
     #[inline]
     fn literal(&self, literal: &mut Literal) -> Result<()> {
         if let Literal::Parameter(number) = *literal {
-            let value = usize::from(number).checked_sub(1).and_then(|index| self.0.get(index));
-            *literal = value.ok_or_else(|| missing_parameter(number))?.clone();
+            let value = usize::from(number).checked_sub(1).and_then(|index| self.values.get(index));
+            let value = value.ok_or_else(|| missing_parameter(number))?;
+            self.bytes_left.set(self.bytes_left.get().checked_sub(size(value)).ok_or_else(|| {
+                let message =
+                    format!("parameters are repeated too often: the limit is {MAX_REPEATED_BYTES} bytes");
+                Error::new(SqlState::LimitExceeded, message)
+            })?);
+            *literal = value.clone();
         }
         Ok(())
+    }
+}
+
+fn size(value: &Literal) -> usize {
+    match value {
+        Literal::Number(text) | Literal::Text(text) | Literal::Untyped(text) => text.len(),
+        Literal::Bytes(bytes) => bytes.len(),
+        _ => 0,
     }
 }
 
@@ -139,9 +167,7 @@ impl Uses {
             Statement::Insert(insert) => {
                 self.note(&insert.times, || ParameterUse::Time);
                 for (cell, name) in insert.cells.iter().zip(insert.measurements.iter().cycle()) {
-                    let series =
-                        || insert.device.child(name.clone()).map(|series| ParameterUse::Series(vec![series]));
-                    self.note([cell], || series().unwrap_or(ParameterUse::Unknown));
+                    self.note([cell], || series(slice::from_ref(&insert.device), &[name.clone().into()]));
                 }
             }
             Statement::Select(select) | Statement::Explain { select, .. } => self.select(select),
@@ -239,9 +265,8 @@ fn constants<'a>(operands: impl IntoIterator<Item = &'a Expr>) -> impl Iterator<
 fn like(expr: &Expr, from: &[Pattern]) -> ParameterUse {
     match expr {
         Expr::Time => ParameterUse::Time,
-        Expr::Path(path) if from.len() <= MAX_PREFIXES => {
-            path.resolve(from).map_or(ParameterUse::Unknown, ParameterUse::Series)
-        }
+        Expr::Path(SeriesPath::Suffix(suffix)) => series(from, suffix),
+        Expr::Path(SeriesPath::Full(pattern)) => series(slice::from_ref(pattern), &[]),
         Expr::Arithmetic(..) | Expr::Negate(_) => ParameterUse::Typed(DataType::Double),
         Expr::Cast(_, data_type) => ParameterUse::Typed(*data_type),
         Expr::Substring { .. } => ParameterUse::Typed(DataType::Text),
@@ -256,4 +281,13 @@ fn like(expr: &Expr, from: &[Pattern]) -> ParameterUse {
         },
         _ => ParameterUse::Unknown,
     }
+}
+
+fn series(prefixes: &[Pattern], suffix: &[Node]) -> ParameterUse {
+    let mut bytes = 0;
+    let joined = prefixes.iter().map(|prefix| {
+        bytes += weight(prefix.nodes()) + weight(suffix);
+        if bytes <= MAX_SERIES_BYTES { prefix.join(suffix).ok() } else { None }
+    });
+    joined.collect::<Option<_>>().map_or(ParameterUse::Unknown, ParameterUse::Series)
 }

@@ -1,8 +1,12 @@
 //! Fills in `${i}` and `::` from a source, which may be a pattern.
 
+use super::budget::weight;
 use super::{IntoItem, Target, TargetNode};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
+
+/// The longest source of a placeholder, and the longest node that is made, since each is copied many times.
+const MAX_BYTES: usize = 16 << 10;
 
 impl Target {
     /// The nodes as written, after any `root`.
@@ -52,6 +56,7 @@ pub fn fill(
 
 /// Patterns that together match the target of every series that `source` matches.
 pub fn patterns(item: &IntoItem, target: &TargetNode, source: &Pattern) -> Result<Vec<Pattern>> {
+    check_size(weight(source.nodes()))?;
     let measurement = target.expand(source.nodes())?;
     let Some((last, device)) = source.nodes().split_last() else { return Ok(Vec::new()) };
     let mut devices_found = devices(&item.device, device)?;
@@ -94,6 +99,7 @@ fn expand(template: &str, source: &[Node]) -> Result<Node> {
             node if whole => return Ok(node.clone()),
             node => spelling.push_str(&node.to_string()),
         }
+        check_size(spelling.len())?;
         rest = after;
     }
     spelling.push_str(rest);
@@ -113,4 +119,12 @@ fn source_node<'a>(index: &str, source: &'a [Node]) -> &'a Node {
         Some(nodes @ [.., node]) if !nodes.contains(&Node::Many) && !matches!(node, Node::Infix(_)) => node,
         _ => &Node::One,
     }
+}
+
+fn check_size(bytes: usize) -> Result<()> {
+    if bytes <= MAX_BYTES {
+        return Ok(());
+    }
+    let message = format!("a path is too long for the placeholders of INTO: the limit is {MAX_BYTES} bytes");
+    Err(Error::new(SqlState::LimitExceeded, message))
 }

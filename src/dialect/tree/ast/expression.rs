@@ -111,9 +111,23 @@ pub struct Call {
 impl SeriesPath {
     /// The patterns that this stands for in a query whose `FROM` is `prefixes`.
     pub fn resolve(&self, prefixes: &[Pattern]) -> Result<Vec<Pattern>> {
+        self.under(prefixes).collect()
+    }
+
+    /// As [`SeriesPath::resolve`], one at a time.
+    pub fn under(&self, prefixes: &[Pattern]) -> impl Iterator<Item = Result<Pattern>> {
+        let (full, prefixes) = match self {
+            Self::Full(pattern) => (Some(Ok(pattern.clone())), [].as_slice()),
+            Self::Suffix(_) => (None, prefixes),
+        };
+        full.into_iter().chain(prefixes.iter().map(|prefix| Ok(prefix.join(self.nodes())?)))
+    }
+
+    /// The nodes as written, after any `root`.
+    pub fn nodes(&self) -> &[Node] {
         match self {
-            Self::Full(pattern) => Ok(vec![pattern.clone()]),
-            Self::Suffix(suffix) => prefixes.iter().map(|prefix| Ok(prefix.join(suffix)?)).collect(),
+            Self::Suffix(nodes) => nodes,
+            Self::Full(pattern) => pattern.nodes(),
         }
     }
 }

@@ -55,10 +55,12 @@ impl Parser<'_> {
         Ok(Some(literal))
     }
 
-    /// Applies each `::type` that is next.
+    /// Applies the `::type` that is next, and a second one. Each copies the value, so there are no more.
     pub(super) fn casts(&mut self, mut literal: Literal) -> Result<Literal> {
-        while self.eat("::") {
-            literal = self.cast(literal)?;
+        for _ in 0..2 {
+            if self.eat("::") {
+                literal = self.cast(literal)?;
+            }
         }
         Ok(literal)
     }

@@ -192,14 +192,11 @@ impl Parser<'_> {
         Ok((op.unwrap_or(CompareOp::GreaterOrEqual), self.signed_integer()?))
     }
 
+    /// IoTDB passes over any other option, and its manual has one.
     fn ignore_null(&mut self) -> Result<Option<bool>> {
-        self.after(",", |parser| {
-            let start = parser.cursor;
-            let (key, value) = parser.pair()?;
-            let value =
-                value.to_ascii_lowercase().parse().ok().filter(|_| key.eq_ignore_ascii_case("ignoreNull"));
-            value.ok_or_else(|| start.invalid("the only option here is ignoreNull=true or ignoreNull=false"))
-        })
+        let option = self.after(",", Self::pair)?.filter(|(key, _)| key.eq_ignore_ascii_case("ignoreNull"));
+        let value = option.map(|(_, value)| value.to_ascii_lowercase().parse()).transpose();
+        value.map_err(|_| self.invalid("ignoreNull is true or false"))
     }
 
     fn order_key(&mut self) -> Result<OrderKey> {

@@ -41,6 +41,15 @@ impl Writer<'_> {
         if let Some(Fill::Constant(constant)) = &select.fill {
             self.check_unquoted(constant, "text in FILL")?;
         }
+        // A star at either end of a path joins the operator or keyword beside it.
+        let operators =
+            select.expressions().flat_map(Expr::walk).filter(|expr| !matches!(expr, Expr::Call(_)));
+        let mut exposed =
+            operators.flat_map(Expr::operands).chain(select.expressions().skip(select.items.len()));
+        refuse_if(
+            exposed.any(has_open_end),
+            "a wildcard other than as a column or as a function's argument",
+        )?;
         select.expressions().flat_map(Expr::walk).try_for_each(|expr| match expr {
             Expr::Literal(literal)
             | Expr::Like { pattern: literal, .. }
@@ -52,14 +61,17 @@ impl Writer<'_> {
             Expr::In { values, .. } => {
                 values.iter().try_for_each(|value| self.check_unquoted(value, "text after IN"))
             }
-            Expr::Path(SeriesPath::Suffix(nodes)) => refuse_if(
-                matches!(nodes.as_slice(), [Node::Name(name)] if is_keyword(name.as_str())),
-                "a series named like a keyword",
-            ),
+            Expr::Path(SeriesPath::Suffix(nodes)) => {
+                let first = nodes.first().map(Node::to_string).unwrap_or_default();
+                refuse_if(
+                    is_keyword(first.trim_end_matches('*')),
+                    "a series whose path begins with a keyword",
+                )
+            }
             Expr::Arithmetic(_, rest) => {
                 let misread =
                     rest.iter().any(|(op, right)| *op == ArithmeticOp::Multiply && self.joins_star(right));
-                refuse_if(misread, "a minus sign or a wildcard after *")
+                refuse_if(misread, "a minus sign after *")
             }
             Expr::Call(call) => self.check_call(call),
             _ => Ok(()),
@@ -93,12 +105,17 @@ impl Writer<'_> {
         match expr {
             Expr::Negate(_) => true,
             Expr::Literal(literal) => self.is_signed(literal),
-            Expr::Path(SeriesPath::Suffix(nodes)) => nodes.first().is_some_and(|node| node.name().is_none()),
             Expr::Arithmetic(_, rest) if rest.iter().all(|(op, _)| op.is_additive()) => false,
             Expr::Not(_) | Expr::Case(_) | Expr::Cast(..) | Expr::Substring { .. } | Expr::Call(_) => false,
             other => other.operands().first().is_some_and(|first| self.joins_star(first)),
         }
     }
+}
+
+fn has_open_end(expr: &Expr) -> bool {
+    let Expr::Path(path) = expr else { return false };
+    let first = path.nodes().first().filter(|_| matches!(path, SeriesPath::Suffix(_)));
+    first.into_iter().chain(path.nodes().last()).any(|node| node.name().is_none())
 }
 
 fn is_keyword(word: &str) -> bool {

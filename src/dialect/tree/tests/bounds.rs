@@ -71,6 +71,19 @@ fn paths_are_bounded_in_length_and_number() {
 }
 
 #[test]
+fn a_short_text_cannot_expand_without_bound() {
+    let (long, names) =
+        ("x".repeat(100_000), (0..1_000).map(|n| format!("s{n}")).collect::<Vec<_>>().join(","));
+    let error = handle(format!("SELECT {names} FROM root.{long}"), Limits::default()).unwrap_err();
+    assert_limit(error, "limits.statement_paths");
+    let error =
+        handle(format!("SELECT s INTO root.t({}) FROM root.d1", "${1}".repeat(10_000)), Limits::default());
+    assert_limit(error.unwrap_err(), "placeholders");
+    let repeated = read(&format!("SELECT s FROM root.d WHERE s IN ({})", ["$1"; 1_000].join(",")));
+    assert_limit(repeated.bind(&[crate::value::Literal::Text(long.into())]).unwrap_err(), "repeated");
+}
+
+#[test]
 fn an_insert_of_many_rows_is_flat() {
     let Statement::Insert(insert) =
         read(&format!("INSERT INTO root.d(time, a, b) VALUES {}", ["(1, 2.5, 'x')"; 20_000].join(",")))

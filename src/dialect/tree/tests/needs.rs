@@ -51,6 +51,16 @@ fn words_that_are_no_series_are_so_only_in_their_place() {
 }
 
 #[test]
+fn a_query_that_names_nothing_under_its_prefixes_needs_all_of_them() {
+    assert_needs("SELECT count(time) FROM root.d", Privilege::ReadTimeseries, "root.d.**");
+    assert_needs(
+        "SELECT root.x.y FROM root.d.* ALIGN BY DEVICE",
+        Privilege::ReadTimeseries,
+        "root.d.*.** root.x.y",
+    );
+}
+
+#[test]
 fn code_on_the_server_and_stray_targets_are_for_root() {
     for text in [
         "SELECT a FROM root.d ORDER BY abs(`Jexl`(a, 'expr'='x'))",

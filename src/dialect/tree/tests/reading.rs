@@ -114,6 +114,8 @@ fn a_continuous_query_must_survive_the_servers_own_printing() {
         "s * (-t / 2)",
         "s = X'ab'",
         "s * `and`",
+        "*and + s",
+        "(last*)",
     ] {
         assert_eq!(refusal(&query(item)), "22023", "{item}");
     }
@@ -136,7 +138,6 @@ fn wrong_statements_get_their_own_states() {
         ("insert into root.d1(s) values (1), (2)", "22023"),
         ("delete from root.d1.s where root.x.y > 1", "22023"),
         ("show devices where root.x.y > 1", "22023"),
-        ("select time from root.d1", "22023"),
         ("select s from root.d1 limit 0", "22023"),
         ("select s from root.d1 where time > 2021-02-30", "22023"),
         ("select s from root.* where root.x.y > 1 align by device", "22023"),
