@@ -4,6 +4,7 @@ mod audit;
 mod authority;
 mod bad_input;
 mod crashes;
+mod embedded;
 mod harness;
 mod login;
 mod monitoring;
