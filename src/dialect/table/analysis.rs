@@ -3,7 +3,7 @@
 use super::catalog::Change;
 use super::ledger::Ledger;
 use super::words::{self, Words};
-use super::{Catalog, Flavor, SearchPath, Settings, postgres};
+use super::{Catalog, Flavor, SearchPath, Settings, postgres, questdb};
 use crate::authority::{Need, Needs};
 use crate::error::{Result, SqlState};
 use crate::limits::Limits;
@@ -104,7 +104,7 @@ pub fn analyze(
     let mut ledger = Ledger::new(limits);
     let outcome = stacker::maybe_grow(stack, stack, || match catalog.flavor {
         Flavor::Postgres => postgres::statement(words, catalog, path, settings, &mut ledger),
-        Flavor::QuestDb => Err(super::ledger::root_only("this statement")),
+        Flavor::QuestDb => questdb::statement(words, catalog, settings, &mut ledger),
     });
     match outcome {
         Ok(effect) => ledger.close(effect),

@@ -5,6 +5,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::catalog::{Change, Relation, RelationKind, Step};
+use super::scan::Kind;
+use super::words::Words;
 use super::{Analysis, Effect};
 use crate::authority::{Need, Privilege};
 use crate::error::{Error, Result, SqlState};
@@ -92,6 +94,12 @@ impl<'a> Ledger<'a> {
         self.need(Privilege::DeleteTimeseries, relation, Some(column))
     }
 
+    /// Needs `privilege` on any one column of a table.
+    pub fn need_any(&mut self, privilege: Privilege, relation: &Relation) -> Result<()> {
+        self.needs.insert(any_column(privilege, relation)?);
+        Ok(())
+    }
+
     pub fn need_schema(&mut self, privilege: Privilege, schema: &str) -> Result<()> {
         self.needs.insert(Need::Grant(privilege, Pattern::new([Name::new(schema)?.into()])?));
         Ok(())
@@ -163,23 +171,18 @@ impl<'a> Ledger<'a> {
 impl Reads {
     fn needs(&self) -> Result<Vec<Need>> {
         let relation = &*self.relation;
-        let read = |column: Option<&String>| {
-            Ok((Privilege::ReadTimeseries, path(relation, column.map(String::as_str))?))
-        };
-        let grant = |column| read(column).map(|(privilege, pattern)| Need::Grant(privilege, pattern));
-        if self.whole || (self.rows && relation.columns.is_empty()) {
-            return Ok(vec![grant(None)?]);
+        let read = |column| path(relation, column).map(|path| Need::Grant(Privilege::ReadTimeseries, path));
+        if self.whole {
+            return Ok(vec![read(None)?]);
         }
         // The designated timestamp comes with any other column.
-        let named = self.columns.iter().map(|position| relation.columns.get(*position));
+        let named = self.columns.iter().map(|position| relation.columns.get(*position).map(String::as_str));
         let needs: Vec<_> = named
-            .filter(|column| column.is_none() || *column != relation.timestamp.as_ref())
-            .map(grant)
+            .filter(|column| column.is_none() || *column != relation.timestamp.as_deref())
+            .map(read)
             .collect();
         if needs.is_empty() && (self.rows || !self.columns.is_empty()) {
-            return Ok(vec![Need::AnyOf(
-                relation.columns.iter().map(Some).map(read).collect::<Result<_>>()?,
-            )]);
+            return Ok(vec![any_column(Privilege::ReadTimeseries, relation)?]);
         }
         needs.into_iter().collect()
     }
@@ -204,6 +207,33 @@ pub(super) fn unsettled(relation: &Relation) -> Error {
         relation.name
     ))
     .with_hint("Send the statements one at a time.")
+}
+
+/// Passes if nothing is left of a definition. What is left makes the statement root only.
+pub(super) fn plain(words: Words, place: &str) -> Result<()> {
+    match words.peek() {
+        Some(word) if word.kind == Kind::Word => {
+            Err(root_only(format_args!("{} in {place}", word.text.to_uppercase())))
+        }
+        Some(_) => Err(root_only(format_args!("this form of {place}"))),
+        None => Ok(()),
+    }
+}
+
+/// Root only, by the statement's first word, or its first two.
+pub(super) fn root_only_statement(words: Words) -> Error {
+    let count = if words.at_any(&["alter", "create", "drop", "show"]) { 2 } else { 1 };
+    let head = words.tokens.iter().take(count).filter(|token| token.kind == Kind::Word);
+    let head: Vec<_> = head.map(|token| token.text.to_uppercase()).collect();
+    root_only(format_args!("this {} statement", head.join(" ")))
+}
+
+fn any_column(privilege: Privilege, relation: &Relation) -> Result<Need> {
+    if relation.columns.is_empty() {
+        return Ok(Need::Grant(privilege, path(relation, None)?));
+    }
+    let choices = relation.columns.iter().map(|column| Ok((privilege, path(relation, Some(column))?)));
+    choices.collect::<Result<_>>().map(Need::AnyOf)
 }
 
 fn path(relation: &Relation, column: Option<&str>) -> Result<Pattern> {

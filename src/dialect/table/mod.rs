@@ -11,6 +11,7 @@ mod analysis;
 mod catalog;
 mod ledger;
 mod postgres;
+mod questdb;
 mod scan;
 mod search_path;
 #[cfg(test)]

@@ -24,34 +24,25 @@ pub(super) struct Words<'a> {
 /// The tokens of one statement. A row of an `INSERT` that repeats an earlier one is left out.
 pub(super) fn read<'a>(flavor: Flavor, text: &'a str, limits: &Limits) -> Result<Vec<Token<'a>>> {
     let mut tokens: Vec<Token> = Vec::new();
+    // Where each bracket that is still open stands.
     let mut open = Vec::new();
     let mut rows = HashSet::default();
-    // Where the next row of the same list would start.
-    let mut next_row = None;
-    scan::tokens(flavor, text, |token, in_rows| {
-        let follows_values =
-            |start: usize| tokens.get(start.wrapping_sub(1)).is_some_and(|word| word.is("values"));
-        match token.kind {
-            Kind::Other | Kind::Semicolon => return Err(syntax_error(text, Some(&token), token.offset)),
-            Kind::Open if open.len() >= limits.nesting => return Err(too_deep(limits)),
-            Kind::Open => open.push(tokens.len()),
-            Kind::Close => {
-                let start = open.pop().ok_or_else(|| syntax_error(text, Some(&token), token.offset))?;
-                let later =
-                    next_row == Some(start) && tokens.get(start - 1).is_some_and(|t| t.kind == Kind::Comma);
-                if in_rows && open.is_empty() && (later || follows_values(start)) {
-                    if !later {
-                        rows.clear();
-                    }
-                    let row = tokens
-                        .iter()
-                        .skip(start + 1)
-                        .map(|token| (token.kind as u8, token.text, token.spaced));
-                    if !rows.insert(row.collect::<Vec<_>>()) {
-                        tokens.truncate(start - 1);
-                        return Ok(());
-                    }
-                    next_row = Some(tokens.len() + 2);
+    scan::tokens(flavor, text, |token, edge_of_row| {
+        let unexpected = || syntax_error(text, Some(&token), token.offset);
+        match (token.kind, token.text) {
+            (Kind::Other | Kind::Semicolon, _) => return Err(unexpected()),
+            (_, "(" | "[") if open.len() >= limits.nesting => return Err(too_deep(limits)),
+            (_, "(" | "[") => open.push(tokens.len()),
+            (_, ")" | "]") => {
+                let matches =
+                    |start: &usize| tokens.get(*start).is_some_and(|own| own.is("(") == token.is(")"));
+                let start = open.pop().filter(matches).ok_or_else(unexpected)?;
+                let row =
+                    tokens.iter().skip(start + 1).map(|token| (token.kind as u8, token.text, token.spaced));
+                let repeats = edge_of_row && !rows.insert(row.collect::<Vec<_>>());
+                if repeats && tokens.get(start - 1).is_some_and(|before| before.kind == Kind::Comma) {
+                    tokens.truncate(start - 1);
+                    return Ok(());
                 }
             }
             _ => {}
@@ -70,7 +61,7 @@ pub(super) fn read<'a>(flavor: Flavor, text: &'a str, limits: &Limits) -> Result
 }
 
 impl<'a> Words<'a> {
-    /// The round brackets of `tokens` are balanced.
+    /// The brackets of `tokens` are balanced.
     pub fn new(text: &'a str, tokens: &'a [Token<'a>]) -> Self {
         Self { text, tokens, end: text.len() }
     }
@@ -90,7 +81,9 @@ impl<'a> Words<'a> {
     /// Whether the words of `phrase` come next.
     pub fn at(&self, phrase: &str) -> bool {
         let mut tokens = self.tokens.iter();
-        phrase.split(' ').all(|word| tokens.next().is_some_and(|token| token.is(word)))
+        let start = |text: &str| text.bytes().next().map(|byte| byte.to_ascii_lowercase());
+        self.peek().is_some_and(|first| start(first.text) == start(phrase))
+            && phrase.split(' ').all(|word| tokens.next().is_some_and(|token| token.is(word)))
     }
 
     pub fn at_any(&self, phrases: &[&str]) -> bool {
@@ -152,6 +145,11 @@ impl<'a> Words<'a> {
             }
         }
         self.take(self.tokens.len() - rest.tokens.len())
+    }
+
+    /// The tokens from here up to `later`, which is the same cursor further on.
+    pub fn before(mut self, later: &Self) -> Self {
+        self.take(self.tokens.len().saturating_sub(later.tokens.len()))
     }
 
     /// Passes and gives everything.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::super::catalog::{Relation, RelationKind, Step};
-use super::super::ledger::{Ledger, root_only};
+use super::super::ledger::{Ledger, plain, root_only};
 use super::super::scan::Kind;
 use super::super::words::Words;
 use super::Reader;
@@ -341,15 +341,4 @@ fn storage_options(words: &mut Words) -> Result<()> {
         plain(options, "storage options")?;
     }
     Ok(())
-}
-
-/// Passes if nothing is left. What is left makes the statement root only.
-fn plain(words: Words, place: &str) -> Result<()> {
-    match words.peek() {
-        Some(word) if word.kind == Kind::Word => {
-            Err(root_only(format_args!("{} in {place}", word.text.to_uppercase())))
-        }
-        Some(_) => Err(root_only(format_args!("this form of {place}"))),
-        None => Ok(()),
-    }
 }

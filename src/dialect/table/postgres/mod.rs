@@ -15,8 +15,7 @@ mod write;
 
 use self::names::Names;
 use self::scope::{Column, Item, Walk};
-use super::ledger::{Ledger, root_only};
-use super::scan::Kind;
+use super::ledger::{Ledger, root_only, root_only_statement};
 use super::words::Words;
 use super::{Catalog, Effect, SearchPath, Settings};
 use crate::authority::Privilege;
@@ -85,10 +84,7 @@ impl Reader<'_, '_> {
         } else if self.definition(words)? {
             Ok(Effect::Define(Vec::new()))
         } else if words.at_any(COMMANDS) {
-            let count = if words.at_any(&["alter", "create", "drop"]) { 2 } else { 1 };
-            let head = words.tokens.iter().take(count).filter(|token| token.kind == Kind::Word);
-            let head: Vec<_> = head.map(|token| token.text.to_uppercase()).collect();
-            Err(root_only(format_args!("this {} statement", head.join(" "))))
+            Err(root_only_statement(words))
         } else {
             Err(words.unexpected())
         }

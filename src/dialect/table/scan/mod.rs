@@ -5,11 +5,13 @@
 
 mod postgres;
 mod questdb;
+mod rows;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range;
 
+use self::rows::{Insert, Repeats};
 use super::Flavor;
 use crate::error::{Error, Result, SqlState};
 
@@ -89,7 +91,7 @@ impl<'a> Scanner<'a> {
     fn shape<R: Rules>(&mut self, shape: &mut Vec<u8>) -> Result<Option<Statement<'a>>> {
         let bytes = self.text.as_bytes();
         let mut rules = R::default();
-        let mut rows = Rows::default();
+        let mut repeats = Repeats::default();
         let mut start = None;
         // The text from `copied` to `end` belongs in the shape and is not there yet.
         let (mut copied, mut end) = (0, 0);
@@ -116,10 +118,10 @@ impl<'a> Scanner<'a> {
                     shape.push(if kind == Kind::HiddenNumber { NUMBER } else { STRING });
                     copied = end;
                 }
-                Kind::Open | Kind::Close if rules.in_rows() => {
+                Kind::Open | Kind::Close if rules.insert().at_edge_of_row(kind) => {
                     shape.extend_from_slice(part(bytes, copied..end));
                     copied = end;
-                    rows.bracket(kind, shape);
+                    repeats.bracket(kind, shape);
                 }
                 _ => {}
             }
@@ -129,7 +131,7 @@ impl<'a> Scanner<'a> {
     }
 }
 
-/// Calls `each` with every token of `text`, and with whether it lies among the rows of an `INSERT`.
+/// Calls `each` with every token of `text`, and with whether it starts or ends a row of an `INSERT`.
 pub(super) fn tokens<'a>(
     flavor: Flavor,
     text: &'a str,
@@ -142,7 +144,7 @@ pub(super) fn tokens<'a>(
             let written = if hidden { "" } else { text.get(span.clone()).unwrap_or_default() };
             each(
                 Token { kind, text: written, offset: span.start, spaced: span.start > at },
-                rules.in_rows(),
+                rules.insert().at_edge_of_row(kind),
             )?;
             at = span.end;
         }
@@ -166,8 +168,8 @@ trait Rules: Default {
     /// The first token at or after `at`.
     fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(Kind, Range<usize>)>, Fault>;
 
-    /// Whether this is an `INSERT` whose `VALUES` has gone by.
-    fn in_rows(&self) -> bool;
+    /// The state after the last token.
+    fn insert(&self) -> Insert;
 }
 
 /// Why a text cannot be split, and where.
@@ -177,40 +179,6 @@ impl Fault {
     #[cold]
     fn error(self, text: &str) -> Error {
         Error::new(SqlState::Syntax, self.0).at(text, self.1)
-    }
-}
-
-/// Leaves out of a shape each row that repeats the one before, so that a batch of any size has one shape.
-#[derive(Default)]
-struct Rows {
-    depth: usize,
-    start: usize,
-    last: Range<usize>,
-}
-
-impl Rows {
-    /// `shape` ends with the bracket.
-    fn bracket(&mut self, kind: Kind, shape: &mut Vec<u8>) {
-        if kind == Kind::Open {
-            if self.depth == 0 {
-                self.start = shape.len() - 1;
-            }
-            self.depth += 1;
-        } else if self.depth > 1 {
-            self.depth -= 1;
-        } else if self.depth == 1 {
-            self.depth = 0;
-            let row = self.start..shape.len();
-            let mut between = part(shape, self.last.end..row.start)
-                .iter()
-                .filter(|b| !b.is_ascii_whitespace() && **b != GAP);
-            let follows = between.next() == Some(&b',') && between.next().is_none();
-            if follows && part(shape, self.last.clone()) == part(shape, row.clone()) {
-                shape.truncate(self.last.end);
-            } else {
-                self.last = row;
-            }
-        }
     }
 }
 

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use super::{Fault, Kind, find, line_end, negative_item_end, number_end, part, peek, quoted_end, skip};
+use super::{
+    Fault, Insert, Kind, find, line_end, negative_item_end, number_end, part, peek, quoted_end, skip,
+};
 
 /// PostgreSQL refuses an operator of more than 63 bytes. Looking further would only cost time.
 const LONGEST_OPERATOR: usize = 64;
@@ -11,6 +13,7 @@ const LONGEST_OPERATOR: usize = 64;
 pub(super) struct Rules {
     previous: Option<Kind>,
     mode: Mode,
+    insert: Insert,
     /// The next string names a setting or an escape character.
     names: bool,
 }
@@ -26,8 +29,6 @@ enum Mode {
     Authority,
     /// Every string is kept.
     Set,
-    Insert,
-    Rows,
     Plain,
 }
 
@@ -48,12 +49,13 @@ impl super::Rules for Rules {
         if kind != Kind::Word && matches!(self.mode, Mode::Start | Mode::Undecided) {
             self.mode = Mode::Plain;
         }
+        self.insert.step(kind, part(bytes, start..end));
         self.previous = Some(kind);
         Ok(Some((kind, start..end)))
     }
 
-    fn in_rows(&self) -> bool {
-        self.mode == Mode::Rows
+    fn insert(&self) -> Insert {
+        self.insert
     }
 }
 
@@ -101,13 +103,11 @@ impl Rules {
         let is = |name: &str| word.eq_ignore_ascii_case(name.as_bytes());
         self.names = is("current_setting") || is("set_config") || is("uescape");
         self.mode = match self.mode {
-            Mode::Start if is("insert") => Mode::Insert,
             Mode::Start if is("set") => Mode::Set,
             Mode::Start if is("grant") || is("revoke") || is("list") => Mode::Authority,
             Mode::Start if is("create") || is("drop") || is("alter") || is("explain") => Mode::Undecided,
             Mode::Undecided if is("user") || is("role") || is("access") => Mode::Authority,
             Mode::Start | Mode::Undecided => Mode::Plain,
-            Mode::Insert if is("values") => Mode::Rows,
             mode => mode,
         };
     }

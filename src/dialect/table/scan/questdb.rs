@@ -3,7 +3,9 @@
 
 use std::ops::Range;
 
-use super::{Fault, Kind, find, line_end, negative_item_end, number_end, part, peek, quoted_end, skip};
+use super::{
+    Fault, Insert, Kind, find, line_end, negative_item_end, number_end, part, peek, quoted_end, skip,
+};
 
 /// Signs of more than one byte, the longer before the shorter.
 const SIGNS: &[&[u8]] =
@@ -12,8 +14,7 @@ const SIGNS: &[&[u8]] =
 #[derive(Default)]
 pub(super) struct Rules {
     previous: Option<Kind>,
-    insert: bool,
-    rows: bool,
+    insert: Insert,
     /// A string here can only be a value. Elsewhere it may name a table or a column.
     value: bool,
 }
@@ -29,20 +30,17 @@ impl super::Rules for Rules {
         let text = part(bytes, start..end);
         let is = |word: &str| text.eq_ignore_ascii_case(word.as_bytes());
         self.value = match kind {
-            Kind::Word => {
-                self.insert |= self.previous.is_none() && is("insert");
-                self.rows |= self.insert && is("values");
-                is("in") || is("between") || is("and") || is("like") || is("ilike")
-            }
+            Kind::Word => is("in") || is("between") || is("and") || is("like") || is("ilike"),
             Kind::Operator => text != b"*",
             _ => false,
         };
+        self.insert.step(kind, text);
         self.previous = Some(kind);
         Ok(Some((kind, start..end)))
     }
 
-    fn in_rows(&self) -> bool {
-        self.rows
+    fn insert(&self) -> Insert {
+        self.insert
     }
 }
 
@@ -56,7 +54,7 @@ impl Rules {
             b')' => return Ok((Kind::Close, start + 1)),
             b',' => return Ok((Kind::Comma, start + 1)),
             b';' => return Ok((Kind::Semicolon, start + 1)),
-            b'\'' if self.value || self.rows => return Ok((Kind::HiddenString, quote(start)?)),
+            b'\'' if self.value || self.insert.in_row() => return Ok((Kind::HiddenString, quote(start)?)),
             b'\'' => return Ok((Kind::String, quote(start)?)),
             b'"' | b'`' => return Ok((Kind::Quoted, quote(start)?)),
             b'-' if let Some(end) = negative_item_end(bytes, start, self.previous) => {

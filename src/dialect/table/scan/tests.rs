@@ -98,6 +98,18 @@ fn values_and_comments_are_not_part_of_the_shape() {
 }
 
 #[test]
+fn only_rows_are_left_out_when_they_repeat() {
+    let text =
+        |more| format!("INSERT INTO t VALUES (1) UNION SELECT sum(1) OVER (w){more} FROM u WINDOW w AS ()");
+    assert!(!same_shape(Postgres, &text(""), &text(", (w)")));
+    assert!(!same_shape(
+        Postgres,
+        "INSERT INTO t SELECT s.values(a)",
+        "INSERT INTO t SELECT s.values(a), (a)"
+    ));
+}
+
+#[test]
 fn a_string_that_names_something_is_part_of_the_shape() {
     assert!(!same_shape(Postgres, "SET search_path = 'a'", "SET search_path = 'b'"));
     assert!(!same_shape(Postgres, "SELECT current_setting('a')", "SELECT current_setting('b')"));

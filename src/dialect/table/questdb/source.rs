@@ -1,0 +1,189 @@
+//! The `FROM` clause: tables, CTEs, functions, subqueries and joins.
+
+use super::super::catalog::{Relation, RelationKind};
+use super::super::ledger::unknown_table;
+use super::super::scan::Kind;
+use super::super::words::Words;
+use super::Reader;
+use super::expression::number;
+use super::names::{self, Output, PUBLIC, Scope, Source};
+use crate::error::Result;
+
+/// The words that QuestDB does not take for a table's alias.
+const NOT_AN_ALIAS: &[&str] = &[
+    ",",
+    "asof",
+    "cross",
+    "except",
+    "from",
+    "full",
+    "group",
+    "horizon",
+    "inner",
+    "intersect",
+    "join",
+    "latest",
+    "left",
+    "limit",
+    "lt",
+    "on",
+    "order",
+    "outer",
+    "pivot",
+    "range",
+    "right",
+    "sample",
+    "splice",
+    "timestamp",
+    "tolerance",
+    "union",
+    "where",
+    "window",
+];
+
+const JOINS: &[&str] = &[
+    ",",
+    "join",
+    "inner join",
+    "cross join",
+    "left join",
+    "left outer join",
+    "right join",
+    "right outer join",
+    "full join",
+    "full outer join",
+    "asof join",
+    "lt join",
+    "splice join",
+    "window join",
+    "horizon join",
+];
+
+impl<'a> Reader<'_, 'a> {
+    pub(super) fn from(&mut self, words: &mut Words<'a>, scope: &mut Scope<'a>) -> Result<()> {
+        self.source(words, scope)?;
+        if words.eat("timestamp") {
+            let mut inside = words.expect_group()?;
+            self.column(&mut inside, scope)?;
+            inside.finish()?;
+        }
+        self.latest(words, scope)?;
+        loop {
+            let (window, horizon) = (words.at("window"), words.at("horizon"));
+            if !words.eat_any(JOINS) {
+                return Ok(());
+            }
+            self.source(words, scope)?;
+            // `ON (a, b)` joins on columns that both sides have, and a name is charged to every table that has it.
+            if words.eat("on") {
+                self.expression(words, scope)?;
+            }
+            if window {
+                self.frame(words, scope)?;
+                words.eat_any(&["include prevailing", "exclude prevailing"]);
+            } else if horizon {
+                horizon_offsets(words, scope)?;
+            } else if words.eat("tolerance") {
+                self.expression(words, scope)?;
+            }
+        }
+    }
+
+    /// Reads one source and its alias.
+    pub(super) fn source(&mut self, words: &mut Words<'a>, scope: &mut Scope<'a>) -> Result<()> {
+        let mut source = self.rows(words, true)?;
+        if words.eat("as") || !(words.is_empty() || words.at_any(NOT_AN_ALIAS)) {
+            source.names.push(names::name(words)?);
+        }
+        self.ledger.spend_columns(source.free.names.len() + 1)?;
+        scope.sources.push(source);
+        Ok(())
+    }
+
+    /// A table as a source. Being one reads none of it.
+    pub(super) fn stored(&mut self, relation: &'a std::sync::Arc<Relation>) -> Source<'a> {
+        let table = Some((self.ledger.table(relation), &**relation));
+        Source { names: vec![relation.name.clone()], table, free: Output::default() }
+    }
+
+    /// `direct` is whether the words stand in `FROM` themselves, and not in a variable.
+    fn rows(&mut self, words: &mut Words<'a>, direct: bool) -> Result<Source<'a>> {
+        if let Some(mut value) = self.variable(words)? {
+            let source = self.nested(|reader| reader.rows(&mut value, false))?;
+            return value.finish().map(|()| source);
+        }
+        if let Some(inside) = words.group() {
+            let free = if direct { self.query(inside) } else { self.subquery(inside) }?;
+            return Ok(Source { free, ..Source::default() });
+        }
+        let (offset, kind) = (words.offset(), words.kind());
+        let mut parts = if kind == Some(Kind::String) {
+            vec![names::name_or_string(words)?]
+        } else {
+            names::dotted(words)?
+        };
+        let may_be_cte = kind != Some(Kind::String) && parts.len() == 1;
+        if parts.len() == 2 && parts.first().is_some_and(|schema| schema == PUBLIC) && !words.at("(") {
+            self.without_schema(&parts.join("."))?;
+            parts.remove(0);
+        }
+        let name = parts.join(".");
+        let function =
+            |name| Source { names: vec![name], table: None, free: Output { names: Vec::new(), open: true } };
+        if let Some(arguments) = words.group() {
+            let mut scope = Scope::default();
+            self.call(&name, arguments, &mut scope)?;
+            return self.settle(scope, &Output::default(), words.text).map(|()| function(name));
+        }
+        self.ledger.spend(self.ctes.len())?;
+        let cte = self.ctes.iter().enumerate().rfind(|(_, cte)| may_be_cte && cte.name == name);
+        let sure = cte
+            .is_some_and(|(at, cte)| at >= self.sure_from && cte.bare && direct && kind == Some(Kind::Word));
+        let free = cte.map(|(_, cte)| cte.columns.clone());
+        // A view comes before a CTE.
+        match (self.table(&name)?.filter(|relation| !sure || relation.kind == RelationKind::View), free) {
+            (Some(relation), free) => {
+                if relation.kind == RelationKind::View {
+                    self.view_parameters(words.text)?;
+                }
+                let source = Source { free: free.unwrap_or_default(), ..self.stored(relation) };
+                source.table.into_iter().for_each(|(table, _)| self.ledger.read_rows(table));
+                Ok(source)
+            }
+            (None, Some(free)) => Ok(Source { names: vec![name], table: None, free }),
+            (None, None) if self.is_function(&name) => self.function(&name).map(|()| function(name)),
+            (None, None) => Err(unknown_table(&name).at(words.text, offset)),
+        }
+    }
+
+    /// A variable may take the place of one in a view, among tables that are not known here. So it may name no column.
+    fn view_parameters(&mut self, text: &str) -> Result<()> {
+        let variables = std::mem::take(&mut self.variables);
+        for (name, value) in variables {
+            let mut scope = Scope::default();
+            self.ledger.spend_columns(value.tokens.len())?;
+            self.expressions(value, &mut scope)?;
+            self.settle(scope, &Output::default(), text).map_err(|error| {
+                error.with_hint("In a statement that reads a view, a variable cannot name a column.")
+            })?;
+            self.variables.push((name, value));
+        }
+        Ok(())
+    }
+}
+
+/// Reads `RANGE FROM a TO b STEP c AS h` or `LIST (a, b) AS h`, which is a source of two columns.
+fn horizon_offsets(words: &mut Words, scope: &mut Scope) -> Result<()> {
+    if words.eat("list") {
+        let mut offsets = words.expect_group()?;
+        while offsets.eat_any(&[",", "-", "+"]) || number(&mut offsets) {}
+        offsets.finish()?;
+    } else {
+        words.expect("range from")?;
+        while words.eat_any(&["to", "step", "-", "+"]) || number(words) {}
+    }
+    words.expect("as")?;
+    let free = Output { names: vec!["offset".into(), "timestamp".into()], open: false };
+    scope.sources.push(Source { names: vec![names::name(words)?], table: None, free });
+    Ok(())
+}

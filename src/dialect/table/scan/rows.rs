@@ -1,0 +1,83 @@
+//! Finds the rows of `INSERT … VALUES`, so that a batch of any size has the shape of one row.
+
+use std::ops::Range;
+
+use super::{GAP, Kind, part};
+
+/// How far into an `INSERT` the tokens are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Insert {
+    #[default]
+    Start,
+    /// Before `VALUES`. Where a name is due, that word is one.
+    Head {
+        depth: usize,
+        name_due: bool,
+    },
+    /// After `VALUES`, and nothing but brackets and commas have followed it.
+    Rows {
+        depth: usize,
+    },
+    No,
+}
+
+impl Insert {
+    #[inline]
+    pub fn step(&mut self, kind: Kind, text: &[u8]) {
+        let is = |word: &str| text.eq_ignore_ascii_case(word.as_bytes());
+        *self = match (*self, kind) {
+            (Self::No, _) => return,
+            (Self::Rows { depth }, Kind::Open) => Self::Rows { depth: depth + 1 },
+            (Self::Rows { depth: 0 }, Kind::Comma) => return,
+            (Self::Rows { depth: 0 }, _) => Self::No,
+            (Self::Rows { depth }, Kind::Close) => Self::Rows { depth: depth - 1 },
+            (Self::Rows { .. }, _) => return,
+            (Self::Start, _) if is("insert") => Self::Head { depth: 0, name_due: false },
+            (Self::Start, _) => Self::No,
+            (Self::Head { depth, .. }, Kind::Open) => Self::Head { depth: depth + 1, name_due: false },
+            (Self::Head { depth, .. }, Kind::Close) => {
+                Self::Head { depth: depth.saturating_sub(1), name_due: false }
+            }
+            (Self::Head { depth: 0, name_due: false }, _) if is("values") => Self::Rows { depth: 0 },
+            (Self::Head { .. }, _) if is("select") || is("with") || is("table") => Self::No,
+            (Self::Head { depth, .. }, _) => {
+                Self::Head { depth, name_due: is("into") || is(".") || is("as") }
+            }
+        };
+    }
+
+    pub fn in_row(self) -> bool {
+        matches!(self, Self::Rows { depth: 1.. })
+    }
+
+    /// Whether the last token, which was of this kind, started or ended a row.
+    pub fn at_edge_of_row(self, kind: Kind) -> bool {
+        matches!((self, kind), (Self::Rows { depth: 1 }, Kind::Open) | (Self::Rows { depth: 0 }, Kind::Close))
+    }
+}
+
+/// Leaves out of a shape each row that repeats the one before.
+#[derive(Default)]
+pub(super) struct Repeats {
+    start: usize,
+    last: Range<usize>,
+}
+
+impl Repeats {
+    /// `shape` ends with a bracket that starts or ends a row.
+    pub fn bracket(&mut self, kind: Kind, shape: &mut Vec<u8>) {
+        if kind == Kind::Open {
+            self.start = shape.len() - 1;
+            return;
+        }
+        let row = self.start..shape.len();
+        let mut between =
+            part(shape, self.last.end..row.start).iter().filter(|b| !b.is_ascii_whitespace() && **b != GAP);
+        let follows = between.next() == Some(&b',') && between.next().is_none();
+        if follows && part(shape, self.last.clone()) == part(shape, row.clone()) {
+            shape.truncate(self.last.end);
+        } else {
+            self.last = row;
+        }
+    }
+}
