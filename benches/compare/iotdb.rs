@@ -1,0 +1,36 @@
+//! pgjdbc through the gateway beside IoTDB's own Java clients. `benches/iotdb/Compare.java` does the timing.
+
+use std::process::{Command, Stdio};
+
+use crate::harness::{Gateway, live_server};
+use crate::report::{Goal, Report};
+
+const ROUNDS: &str = "9";
+/// The name that the Java program gives each comparison, its row here, and its goal.
+const ROWS: [(&str, &str, f64); 4] = [
+    ("batch", "executeBatch, beside IoTDB's JDBC (rows/s)", 15.0),
+    ("copy", "CSV COPY, beside IoTDB's native tablets (rows/s)", 0.5),
+    ("point", "Point queries, beside IoTDB's JDBC (queries/s)", 0.9),
+    ("scan", "A scan of a million rows, beside IoTDB's JDBC (rows/s)", 0.7),
+];
+
+pub fn run(report: &mut Report) {
+    let Some(url) = live_server("PATHGATE_TEST_IOTDB") else { return };
+    let Some(jars) = live_server("PATHGATE_TEST_IOTDB_CLASSPATH") else { return };
+    let gateway = Gateway::with(&format!("backend = '{url}'"));
+    let output = Command::new("java")
+        .env("CLASSPATH", format!("{}:{jars}", std::env::var("CLASSPATH").unwrap_or_default()))
+        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/benches/iotdb/Compare.java"))
+        .args([&format!("127.0.0.1:{}", gateway.port), url.rsplit('@').next().unwrap(), ROUNDS])
+        .stderr(Stdio::inherit())
+        .output()
+        .unwrap();
+    assert!(output.status.success());
+    let output = String::from_utf8(output.stdout).unwrap();
+    for (name, work, goal) in ROWS {
+        let rounds =
+            output.lines().filter_map(|line| line.strip_prefix(&format!("round {name} "))?.split_once(' '));
+        let pairs = rounds.map(|(ours, theirs)| (ours.parse().unwrap(), theirs.parse().unwrap())).collect();
+        report.compare(work, &pairs, Goal::AtLeast(goal));
+    }
+}

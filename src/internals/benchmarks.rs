@@ -1,0 +1,120 @@
+//! The pieces of work that the benchmarks time from inside the crate.
+
+use std::path::Path;
+
+use crate::authority::{
+    Credential, Delta, Grants, LoginMethod, Need, Needs, Password, Policy, Principal, Privilege,
+    PrivilegeSet, Role, RoleName, User, UserName,
+};
+use crate::dialect::{table, tree};
+use crate::error::Result;
+use crate::limits::Limits;
+use crate::store::{FileStore, Store};
+
+type Outcome<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+/// A user with a role, and statements that each read one series under one of the user's grants.
+pub struct Checks {
+    principal: Principal,
+    statements: Vec<Needs>,
+    _policy: Policy,
+}
+
+/// A catalog with the table `readings(at, sensor, value)`.
+pub struct Tables(table::Catalog, table::SearchPath, table::Settings);
+
+impl Checks {
+    /// The policy has `total` grants. `own` of them are the user's, half of those through the role.
+    pub fn new(total: usize, own: usize) -> Outcome<Self> {
+        let mut delta = Delta::default();
+        let role = RoleName::new("crew")?;
+        delta.put_role(Role { name: role.clone(), grants: grants(0..own / 2)? });
+        let user = |name: &str| UserName::new(name).map(|name| User::new(0, name, Credential::default()));
+        delta.put_user(User { grants: grants(own / 2..own)?, roles: [role].into(), ..user("alice")? });
+        for first in (own..total).step_by(10) {
+            delta.put_user(User {
+                grants: grants(first..total.min(first + 10))?,
+                ..user(&format!("user{first}"))?
+            });
+        }
+        let mut policy = Policy::default();
+        policy.apply(&delta);
+        // A prime stride, so that the statements fall all over the grants and in no order.
+        let read = |index: usize| format!("{}.oven.temperature", line(index * 7919 % own)).parse();
+        let statements =
+            (0..1000).map(|index| Ok(Need::Grant(Privilege::ReadTimeseries, read(index)?).into()));
+        Ok(Self {
+            principal: policy.principal("alice")?,
+            statements: statements.collect::<Result<_>>()?,
+            _policy: policy,
+        })
+    }
+
+    /// Checks a thousand statements, and says how many were allowed.
+    pub fn run(&self) -> usize {
+        self.statements.iter().filter(|needs| self.principal.check(needs).is_ok()).count()
+    }
+}
+
+impl Tables {
+    pub fn new() -> Outcome<Self> {
+        let row = |cells: [&str; 5]| cells.map(|cell| Some(cell.into())).into();
+        let rows = vec![
+            row(["schema", "pg_catalog", "", "usable", ""]),
+            row(["schema", "public", "", "usable", ""]),
+            row([
+                "relation",
+                "public",
+                "readings",
+                "table",
+                r#"[["at", "sensor", "value"], {}, false, false]"#,
+            ]),
+        ];
+        let catalog = table::Catalog::new(table::Flavor::Postgres, &[rows])?;
+        Ok(Self(catalog, table::SearchPath::default(), table::Settings::default()))
+    }
+
+    /// What the relay does for every statement: finds its shape.
+    pub fn scan(&self, text: &str, shape: &mut Vec<u8>) -> Outcome<bool> {
+        Ok(table::Scanner::new(table::Flavor::Postgres, text).next(shape)?.is_some())
+    }
+
+    /// What it does for a shape that it has not seen. Gives the number of needs.
+    pub fn analyze(&self, text: &str) -> Outcome<usize> {
+        Ok(table::analyze(text, &self.0, &self.1, &self.2, &Limits::default())?.needs.iter().count())
+    }
+}
+
+/// Parses a statement of IoTDB's SQL, and gives the number of its needs.
+pub fn analyze_tree(text: &str) -> Outcome<usize> {
+    let limits = Limits::default();
+    Ok(tree::parse(text, &limits)?.needs(&limits)?.iter().count())
+}
+
+/// Makes a store in `data_dir` with root and this many other users, `user0` and so on, with a grant each.
+/// All hold a copy of root's hashes, since hashing so many passwords would take minutes.
+pub async fn populate(data_dir: &Path, users: usize) -> Outcome<()> {
+    let credential = Password::new("root")?.credential(&UserName::root(), LoginMethod::Md5, [0; 16])?;
+    let mut delta = Delta::default();
+    for number in 0..users {
+        let user = User::new(number as u64 + 1, UserName::new(&format!("user{number}"))?, credential.clone());
+        delta.put_user(User { grants: grants(number..number + 1)?, ..user });
+    }
+    let store = FileStore::open(data_dir, || Ok(User::new(0, UserName::root(), credential)))?;
+    Ok(store.change(Box::new(|_| Ok(delta))).await?)
+}
+
+fn grants(numbers: std::ops::Range<usize>) -> Result<Grants> {
+    let mut grants = Grants::default();
+    for number in numbers {
+        grants.set(
+            &format!("{}.**", line(number)).parse()?,
+            PrivilegeSet::default().with(Privilege::ReadTimeseries),
+        );
+    }
+    Ok(grants)
+}
+
+fn line(number: usize) -> String {
+    format!("root.plant{}.line{}", number / 100, number % 100)
+}
