@@ -1,5 +1,6 @@
 //! What the benchmarks and fuzz targets need of the crate's insides. Not a stable interface.
 
 pub mod benchmarks;
+pub mod fuzzing;
 
 pub use crate::backend::iotdb::fuzzing::decode_reply as decode_iotdb_reply;

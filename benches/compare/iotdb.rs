@@ -7,11 +7,12 @@ use crate::report::{Goal, Report};
 
 const ROUNDS: &str = "9";
 /// The name that the Java program gives each comparison, its row here, and its goal.
-const ROWS: [(&str, &str, f64); 4] = [
+const ROWS: [(&str, &str, f64); 5] = [
     ("batch", "executeBatch, beside IoTDB's JDBC (rows/s)", 15.0),
     ("copy", "CSV COPY, beside IoTDB's native tablets (rows/s)", 0.5),
     ("point", "Point queries, beside IoTDB's JDBC (queries/s)", 0.9),
-    ("scan", "A scan of a million rows, beside IoTDB's JDBC (rows/s)", 0.7),
+    ("scan", "A million rows as text, beside IoTDB's JDBC (rows/s)", 0.7),
+    ("scan-binary", "A million rows in binary, beside IoTDB's JDBC (rows/s)", 0.7),
 ];
 
 pub fn run(report: &mut Report) {

@@ -11,9 +11,11 @@ mod relay;
 mod report;
 mod setting;
 
+type Part = fn(&mut report::Report);
+
 fn main() {
     let asked: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let parts: [(&str, fn(&mut report::Report)); 5] = [
+    let parts: [(&str, Part); 5] = [
         ("policy", policy::run),
         ("memory", memory::run),
         ("relay", relay::run),

@@ -9,6 +9,7 @@ macro_rules! privileges {
     ($($variant:ident $name:literal $scope:ident,)*) => {
         /// Something that can be granted. Variants are in the order of their names.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[expect(clippy::enum_variant_names, reason = "the names are IoTDB's")]
         pub enum Privilege { $($variant,)* }
 
         impl Privilege {

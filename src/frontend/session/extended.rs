@@ -52,7 +52,7 @@ impl Session {
             self.settle_writes().await?;
             self.make_room_for_statement(message.name, message.text.len())?;
         }
-        let mut ranges = dialect::split(message.text).into_iter();
+        let mut ranges = dialect::split(message.text);
         let range = ranges.next().unwrap_or_default();
         if ranges.next().is_some() {
             return Err(Error::new(
