@@ -28,6 +28,8 @@ sql_states! {
     ClientLost = "08003",
     /// The backend or the store cannot be reached, or went away.
     Unreachable = "08006",
+    /// The store went away during a commit, which may or may not have happened.
+    OutcomeUnknown = "08007",
     ProtocolViolation = "08P01",
     NotSupported = "0A000",
     TimeOverflow = "22008",

@@ -20,6 +20,7 @@ mod limits;
 mod metrics;
 mod path;
 mod pg_tls;
+mod policy_file;
 mod random;
 #[cfg(test)]
 mod seeded;

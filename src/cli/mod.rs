@@ -1,6 +1,9 @@
 //! The command line.
 
 mod check;
+mod control;
+mod policy;
+mod request;
 mod serve;
 
 use std::io::IsTerminal;
@@ -30,6 +33,11 @@ enum Command {
     Serve,
     /// Validate the settings, and reach the store and the backend
     Check,
+    /// Print the users, roles and grants as TOML, or apply such a file
+    #[command(subcommand)]
+    Policy(policy::Command),
+    /// Give root a new password, from PATHGATE_ROOT_PASSWORD or standard input
+    ResetRootPassword,
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -65,6 +73,8 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command.unwrap_or(Command::Serve) {
         Command::Serve => cli.flags.configure().and_then(serve::run),
         Command::Check => cli.flags.configure().and_then(|config| check::run(&config)),
+        Command::Policy(command) => cli.flags.configure().and_then(|config| policy::run(&config, command)),
+        Command::ResetRootPassword => cli.flags.configure().and_then(|config| policy::reset_root(&config)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "pathgate", &mut script);
@@ -108,6 +118,15 @@ impl Flags {
 fn variable(name: &str) -> Result<Option<String>> {
     let value = std::env::var_os(name).map(std::ffi::OsString::into_string).transpose();
     value.map_err(|_| Error::invalid(format!("{name} is not valid UTF-8")))
+}
+
+/// Runs the part of a command that talks to a store or a backend.
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(|error| Error::internal(format!("cannot start a runtime: {error}")))?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
+    outcome
 }
 
 /// Writes to standard output. A reader that has stopped listening is no error.

@@ -17,6 +17,7 @@ pub fn run(config: Config) -> Result<()> {
     }
     let root_password = super::variable("PATHGATE_ROOT_PASSWORD")?;
     server::run(config, root_password.as_deref(), |gateway, _| {
+        super::control::serve(gateway.clone());
         signals(gateway).map_err(|error| Error::new(SqlState::Io, format!("cannot handle signals: {error}")))
     })?;
     tracing::info!("stopped");

@@ -33,6 +33,7 @@ pub struct Config {
     pub limits: Limits,
     pub audit: Audit,
     pub log: Log,
+    pub gateways: crate::store::Settings,
     pub iotdb: iotdb::Settings,
 }
 
@@ -100,6 +101,7 @@ impl Default for Config {
             limits: Limits::default(),
             audit: Audit::default(),
             log: Log::default(),
+            gateways: crate::store::Settings::default(),
             iotdb: iotdb::Settings::default(),
         }
     }
@@ -153,6 +155,7 @@ impl Config {
                 "audit.required and audit.statements need audit.log (or --audit-log)",
             ));
         }
+        self.gateways.check()?;
         if self.log.level.parse::<tracing::Level>().is_err() {
             return Err(Error::invalid("log.level must be error, warn, info, debug or trace"));
         }

@@ -10,6 +10,7 @@ use crate::backend::{Outcome, StoredRows};
 use crate::dialect::admin::{self, Statement};
 use crate::error::{Error, Result};
 use crate::path::Pattern;
+use crate::store::Member;
 use crate::value::{DataType, Header, Value};
 
 type Rows = Vec<Vec<Value<'static>>>;
@@ -23,7 +24,7 @@ pub fn header(statement: &Statement) -> Option<Header> {
         Statement::ListPrivileges { grantee: Grantee::User(_), .. } => &["role", "privilege"],
         Statement::ListPrivileges { grantee: Grantee::Role(_), .. } => &["privilege"],
         Statement::ListAccess(_) => &["user", "privilege", "pattern", "role"],
-        Statement::ShowGateways => &["gateway"],
+        Statement::ShowGateways => &["gateway", "address", "process", "version", "state"],
         Statement::ExplainAccess { .. } => &["privilege", "pattern", "allowed", "granted_by"],
     };
     let data_type = |name| if name == "allowed" { DataType::Boolean } else { DataType::Text };
@@ -71,6 +72,11 @@ pub async fn run(
             access.authorize(Request::new((), needs), text).await?;
             explain(&gateway.live.read(|policy| policy.principal(subject.as_str()))?, &explained)?
         }
+        Statement::ShowGateways => {
+            access.authorize(Request::new((), needs), text).await?;
+            let members = gateway.store.gateways().await?;
+            members.unwrap_or_else(|| vec![Member::new(&gateway.config)]).iter().map(member_row).collect()
+        }
         listing => {
             let permit = access.authorize(Request::new(listing, needs), text).await?;
             gateway.live.read(|policy| list(policy, permit.statement()))?
@@ -115,8 +121,7 @@ fn list(policy: &Policy, statement: &Statement) -> Result<Rows> {
         Statement::ListAccess(pattern) => {
             policy.users().map(|user| reach(policy, user, pattern)).collect::<Result<Vec<_>>>()?.concat()
         }
-        Statement::ShowGateways => return Err(Error::unsupported("SHOW GATEWAYS needs a shared store")),
-        Statement::Change(_) | Statement::ExplainAccess { .. } => {
+        Statement::Change(_) | Statement::ShowGateways | Statement::ExplainAccess { .. } => {
             return Err(Error::internal("not a listing"));
         }
     })
@@ -159,6 +164,11 @@ fn reach(policy: &Policy, user: &Arc<User>, asked: &Pattern) -> Result<Rows> {
         vec![cell(&user.name), cell(&privilege), pattern.into(), role_cell(role.as_ref())]
     };
     Ok(found.into_iter().map(row).collect())
+}
+
+fn member_row(member: &Member) -> Vec<Value<'static>> {
+    let state = Value::text(if member.live { "live" } else { "lapsed" });
+    vec![cell(&member.name), cell(&member.address), cell(&member.process), cell(&member.version), state]
 }
 
 fn grant_cell((pattern, privileges): &Grant) -> Value<'static> {

@@ -7,10 +7,10 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
-use super::{LivePolicy, Plan, Store, record};
-use crate::authority::{Delta, Policy, User};
+use super::{Contents, Edit, LivePolicy, Member, Plan, Store, record};
+use crate::authority::Delta;
+use crate::disk;
 use crate::error::{Error, Result, SqlState};
-use crate::{disk, random};
 
 const FORMAT: u32 = 1;
 const USERS: TableDefinition<&str, &str> = TableDefinition::new("users");
@@ -30,26 +30,13 @@ impl FileStore {
         data_dir.join("policy.redb")
     }
 
-    /// Opens the store in `data_dir`. Only if there is none is `root` called, for its first user.
-    pub fn open(data_dir: &Path, root: impl FnOnce() -> Result<User>) -> Result<Self> {
+    /// Opens the store in `data_dir`. Only if there is none is `first` called, for what it starts with.
+    pub fn open(data_dir: &Path, first: impl FnOnce() -> Result<Contents>) -> Result<Self> {
         let path = Self::path(data_dir);
-        let database = disk::open(&path, FORMAT, |transaction| {
-            let mut first = Delta::default();
-            first.put_user(root()?);
-            initialize(transaction, &first, &random::bytes::<32>()?)
-        })?;
-        let (everything, secret) = read(&database)?;
-        let mut policy = Policy::default();
-        policy.apply(&everything);
-        if policy.user("root").is_err() || secret.is_empty() {
-            let message = format!("{} is damaged: it lacks root or its secret key", path.display());
-            return Err(Error::new(SqlState::Damaged, message).with_hint("Restore the file from a backup."));
-        }
-        Ok(Self {
-            path,
-            database: Arc::new(database.into()),
-            live: Arc::new(LivePolicy::new(policy, &secret)),
-        })
+        let database = disk::open(&path, FORMAT, |transaction| initialize(transaction, &first()?))?;
+        let contents = read(&database)?.whole(path.display())?;
+        let live = Arc::new(LivePolicy::new(contents.policy(), &contents.secret));
+        Ok(Self { path, database: Arc::new(database.into()), live })
     }
 
     /// Replaces the file by a new one with the same policy, so that nothing removed lingers in free pages.
@@ -57,14 +44,13 @@ impl FileStore {
         let failed =
             |error| Error::new(SqlState::Io, format!("cannot rewrite {}: {error}", self.path.display()));
         let mut database = self.database.lock();
-        let (everything, secret) = read(&database)?;
+        let contents = read(&database)?;
         let scratch = self.path.with_extension("next");
         if scratch.exists() {
             std::fs::remove_dir_all(&scratch).map_err(failed)?;
         }
         let next = Self::path(&scratch);
-        let rewritten =
-            disk::open(&next, FORMAT, |transaction| initialize(transaction, &everything, &secret))?;
+        let rewritten = disk::open(&next, FORMAT, |transaction| initialize(transaction, &contents))?;
         std::fs::rename(&next, &self.path).map_err(failed)?;
         *database = rewritten;
         std::fs::remove_dir_all(&scratch).map_err(failed)?;
@@ -79,32 +65,38 @@ impl Store for FileStore {
         &self.live
     }
 
-    async fn change(&self, plan: Plan) -> Result<()> {
+    async fn edit(&self, plan: Plan<Edit>) -> Result<()> {
         let (database, live) = (self.database.clone(), self.live.clone());
         // One blocking task, which runs to its end even if the caller goes away, so memory never lags the disk.
         let task = tokio::task::spawn_blocking(move || {
             let database = database.lock();
-            let delta = live.read(plan)?;
-            if !delta.is_empty() {
+            let edit = live.read(plan)?;
+            if !edit.is_empty() {
                 let mut transaction = database.begin_write()?;
                 // With one phase, damage to the last commit would look like a crash, and undo a revoke.
                 transaction.set_two_phase_commit(true);
-                write(&transaction, &delta)?;
+                write(&transaction, &edit.delta, edit.secret.as_deref())?;
                 transaction.commit()?;
-                live.apply(&delta);
+                live.apply(&edit);
             }
             Ok(())
         });
         task.await.map_err(|_| Error::internal("a change to the policy was interrupted"))?
     }
+
+    async fn gateways(&self) -> Result<Option<Vec<Member>>> {
+        Ok(None)
+    }
 }
 
-fn initialize(transaction: &WriteTransaction, everything: &Delta, secret: &[u8]) -> Result<()> {
-    transaction.open_table(SECRET)?.insert((), secret)?;
-    write(transaction, everything)
+fn initialize(transaction: &WriteTransaction, contents: &Contents) -> Result<()> {
+    write(transaction, &contents.everything, Some(&contents.secret))
 }
 
-fn write(transaction: &WriteTransaction, delta: &Delta) -> Result<()> {
+fn write(transaction: &WriteTransaction, delta: &Delta, secret: Option<&[u8]>) -> Result<()> {
+    if let Some(secret) = secret {
+        transaction.open_table(SECRET)?.insert((), secret)?;
+    }
     let mut users = transaction.open_table(USERS)?;
     for (name, user) in &delta.users {
         match user {
@@ -122,8 +114,7 @@ fn write(transaction: &WriteTransaction, delta: &Delta) -> Result<()> {
     Ok(())
 }
 
-/// Every user and role, and the secret key.
-fn read(database: &Database) -> Result<(Delta, Vec<u8>)> {
+fn read(database: &Database) -> Result<Contents> {
     let transaction = database.begin_read()?;
     let mut everything = Delta::default();
     for entry in transaction.open_table(USERS)?.iter()? {
@@ -135,5 +126,5 @@ fn read(database: &Database) -> Result<(Delta, Vec<u8>)> {
         everything.put_role(record::decode_role(name.value(), text.value())?);
     }
     let secret = transaction.open_table(SECRET)?.get(())?.map(|secret| secret.value().to_vec());
-    Ok((everything, secret.unwrap_or_default()))
+    Ok(Contents { everything, secret: secret.unwrap_or_default() })
 }

@@ -1,11 +1,14 @@
 //! The policy in memory, shared by every connection.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 use ring::hmac;
 use tokio::sync::mpsc;
 
+use super::lease::Lease;
+use super::{Contents, Edit};
 use crate::authority::{Delta, Policy};
 use crate::error::Result;
 
@@ -13,7 +16,9 @@ use crate::error::Result;
 pub struct LivePolicy {
     policy: RwLock<Policy>,
     version: AtomicU64,
-    secret: hmac::Key,
+    secret: RwLock<Vec<u8>>,
+    /// With a shared store only.
+    lease: Option<Arc<Lease>>,
     departures: Mutex<Vec<mpsc::UnboundedSender<u64>>>,
 }
 
@@ -23,20 +28,33 @@ impl LivePolicy {
         Self {
             version: policy.version().into(),
             policy: policy.into(),
-            secret: hmac::Key::new(hmac::HMAC_SHA256, secret),
+            secret: secret.to_vec().into(),
+            lease: None,
             departures: Mutex::default(),
         }
+    }
+
+    /// The copy of a shared policy, which counts only while `lease` says so.
+    pub(super) fn leased(contents: &Contents, lease: Arc<Lease>) -> Self {
+        Self { lease: Some(lease), ..Self::new(contents.policy(), &contents.secret) }
     }
 
     /// Whether a verdict given under `version` holds now. If not, call [`LivePolicy::ready`] and check again.
     #[inline]
     pub fn is_current(&self, version: u64) -> bool {
-        self.version.load(Ordering::Acquire) == version
+        self.lease.as_ref().is_none_or(|lease| lease.is_good())
+            && self.version.load(Ordering::Acquire) == version
     }
 
     /// Waits until statements may be admitted under this copy, or fails if they may not.
+    ///
+    /// With a shared store this catches up with it, so a user who was just created elsewhere is known. Callers
+    /// share one reading. It vouches for the statement in hand only: [`LivePolicy::is_current`] may still say no.
     pub async fn ready(&self) -> Result<()> {
-        Ok(())
+        match &self.lease {
+            Some(lease) => lease.ready().await,
+            None => Ok(()),
+        }
     }
 
     pub fn read<T>(&self, read: impl FnOnce(&Policy) -> T) -> T {
@@ -44,8 +62,11 @@ impl LivePolicy {
     }
 
     /// Puts a stored change in force.
-    pub fn apply(&self, delta: &Delta) {
+    pub(super) fn apply(&self, Edit { delta, secret }: &Edit) {
         let mut policy = self.policy.write();
+        if let Some(secret) = secret {
+            self.secret.write().clone_from(secret);
+        }
         for (name, new) in &delta.users {
             let old = policy.user(name.as_str()).ok().map(|user| user.id);
             if let Some(gone) = old.filter(|id| new.as_ref().is_none_or(|new| new.id != *id)) {
@@ -54,6 +75,19 @@ impl LivePolicy {
         }
         policy.apply(delta);
         self.version.store(policy.version(), Ordering::Release);
+    }
+
+    pub fn contents(&self) -> Contents {
+        self.read(|policy| {
+            let users = policy.users().map(|user| (user.name.clone(), Some(user.clone()))).collect();
+            let roles = policy.roles().map(|role| (role.name.clone(), Some(role.clone()))).collect();
+            Contents { everything: Delta { users, roles }, secret: self.secret() }
+        })
+    }
+
+    /// The store's own random key.
+    pub fn secret(&self) -> Vec<u8> {
+        self.secret.read().clone()
     }
 
     /// The id of each user who is dropped from now on.
@@ -66,8 +100,9 @@ impl LivePolicy {
     /// A key for `purpose` and `subject` that stays the same as long as the store does, and that nobody
     /// without the store can work out.
     pub fn derive(&self, purpose: &str, subject: &str) -> [u8; 32] {
+        let secret = hmac::Key::new(hmac::HMAC_SHA256, &self.secret.read());
         let mut key = [0; 32];
-        key.copy_from_slice(hmac::sign(&self.secret, format!("{purpose}\0{subject}").as_bytes()).as_ref());
+        key.copy_from_slice(hmac::sign(&secret, format!("{purpose}\0{subject}").as_bytes()).as_ref());
         key
     }
 }

@@ -1,8 +1,11 @@
 //! The policy at rest, and the copy in memory that checks are answered from.
 
 mod file;
+mod lease;
 mod live;
+mod member;
 mod record;
+mod shared;
 mod startup;
 
 use std::sync::Arc;
@@ -11,19 +14,71 @@ use async_trait::async_trait;
 
 pub use file::FileStore;
 pub use live::LivePolicy;
-pub use startup::open;
+pub use member::{Member, Settings};
+pub use startup::{attach, check_root, create, first_contents, open, peek, place};
 
 use crate::authority::{Delta, Policy};
-use crate::error::Result;
+use crate::error::{Error, Result, SqlState};
 
 /// Works out a change from the newest policy, while no other change can be made.
-pub type Plan = Box<dyn FnOnce(&Policy) -> Result<Delta> + Send>;
+pub type Plan<T = Delta> = Box<dyn FnOnce(&Policy) -> Result<T> + Send>;
 
 /// Where the policy is kept.
 #[async_trait]
 pub trait Store: Send + Sync {
     fn live(&self) -> &Arc<LivePolicy>;
 
-    /// Stores the planned change whole or not at all. When this returns, the change is durable and in force.
-    async fn change(&self, plan: Plan) -> Result<()>;
+    /// Stores the planned edit whole or not at all. When this returns, it is durable and in force.
+    async fn edit(&self, plan: Plan<Edit>) -> Result<()>;
+
+    /// As [`Store::edit`], for a change to users and roles alone.
+    async fn change(&self, plan: Plan) -> Result<()> {
+        self.edit(Box::new(|policy| plan(policy).map(|delta| Edit { delta, secret: None }))).await
+    }
+
+    /// The gateways that use this store, if it is one that several can share.
+    async fn gateways(&self) -> Result<Option<Vec<Member>>>;
+}
+
+/// Whether `error` says that another process holds the file.
+pub fn is_in_use(error: &Error) -> bool {
+    error.state == SqlState::WrongState && error.message.ends_with("in use by another process")
+}
+
+/// A change to a store.
+#[derive(Default)]
+pub struct Edit {
+    pub delta: Delta,
+    /// Another secret key, from a backup.
+    pub secret: Option<Vec<u8>>,
+}
+
+/// All that a store holds.
+pub struct Contents {
+    /// Every user and role.
+    pub everything: Delta,
+    pub secret: Vec<u8>,
+}
+
+impl Edit {
+    pub fn is_empty(&self) -> bool {
+        self.delta.is_empty() && self.secret.is_none()
+    }
+}
+
+impl Contents {
+    pub fn policy(&self) -> Policy {
+        let mut policy = Policy::default();
+        policy.apply(&self.everything);
+        policy
+    }
+
+    /// Fails if these contents, which were read from `place`, lack what every store has.
+    fn whole(self, place: impl std::fmt::Display) -> Result<Self> {
+        if self.everything.users.get("root").is_some_and(Option::is_some) && !self.secret.is_empty() {
+            return Ok(self);
+        }
+        Err(Error::new(SqlState::Damaged, format!("{place} is damaged: it lacks root or its secret key"))
+            .with_hint("Restore it from a backup."))
+    }
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{FileStore, Store};
+use super::shared::{self, SharedStore};
+use super::{Contents, FileStore, Member, Store};
 use crate::authority::{Credential, Delta, LoginMethod, Password, Policy, User, UserName};
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
@@ -10,22 +11,99 @@ use crate::random;
 
 /// Opens the store for serving. `root_password` counts only if there is no store yet.
 pub async fn open(config: &Config, root_password: Option<&str>) -> Result<Arc<dyn Store>> {
-    if config.store.is_some() {
-        return Err(Error::unsupported("the setting store is not supported"));
+    if !exists(config).await? {
+        create(config, first_contents(config, root_password)?).await?;
     }
-    let policy_file = FileStore::path(&config.data_dir);
-    if !policy_file.exists() && config.data_dir.join("series.redb").exists() && root_password.is_none() {
-        let message = format!("{} is missing, although its folder holds data", policy_file.display());
-        let hint =
-            "Restore the file, or set PATHGATE_ROOT_PASSWORD to start again with root as the only user.";
-        return Err(Error::new(SqlState::Damaged, message).with_hint(hint));
+    let scram_only = config.login.method == LoginMethod::Scram;
+    let check = |store: &dyn Store| store.live().read(|policy| check_root(config, policy.user("root")?));
+    if config.store.is_none() {
+        let store = open_file(config)?;
+        check(&store)?;
+        if scram_only && forget_md5(&store).await? {
+            store.rewrite()?;
+        }
+        return Ok(Arc::new(store));
     }
-    let store = FileStore::open(&config.data_dir, || first_root(config, root_password))?;
-    store.live().read(|policy| check_root(config, policy))?;
-    if config.login.method == LoginMethod::Scram && forget_md5(&store).await? {
-        store.rewrite()?;
+    let store = SharedStore::open(config, Some(Member::new(config))).await?;
+    check(&store)?;
+    // One gateway that hangs must not keep the others from starting.
+    if scram_only && let Err(error) = forget_shared_md5(&store).await {
+        tracing::warn!(cause = error.message, "the stored MD5 forms stay until a gateway starts again");
     }
     Ok(Arc::new(store))
+}
+
+/// Opens the store for a command, without becoming a gateway. `None` if there is no store.
+pub async fn attach(config: &Config) -> Result<Option<Arc<dyn Store>>> {
+    Ok(match (exists(config).await?, &config.store) {
+        (false, _) => None,
+        (true, Some(_)) => Some(Arc::new(SharedStore::open(config, None).await?)),
+        (true, None) => Some(Arc::new(open_file(config)?)),
+    })
+}
+
+/// Reads the store and changes nothing. `None` if there is no store.
+pub async fn peek(config: &Config) -> Result<Option<Contents>> {
+    Ok(match (exists(config).await?, &config.store) {
+        (false, _) => None,
+        (true, Some(_)) => Some(shared::peek(config).await?),
+        (true, None) => Some(open_file(config)?.live().contents()),
+    })
+}
+
+/// Makes the store, whole or not at all. If another process was first, says no and leaves that one's alone.
+pub async fn create(config: &Config, contents: Contents) -> Result<bool> {
+    if config.store.is_some() {
+        return shared::create(config, &contents).await;
+    }
+    let mut contents = Some(contents);
+    FileStore::open(&config.data_dir, || contents.take().ok_or_else(|| vanished(config)))?;
+    Ok(contents.is_none())
+}
+
+/// Where the store is, in words.
+pub fn place(config: &Config) -> String {
+    let file = || FileStore::path(&config.data_dir).display().to_string();
+    config.store.as_ref().map_or_else(file, ToString::to_string)
+}
+
+/// What a new store starts with. It fails where the lack of a store looks like a mistake.
+pub fn first_contents(config: &Config, root_password: Option<&str>) -> Result<Contents> {
+    let (policy_file, place) = (FileStore::path(&config.data_dir), place(config));
+    let afresh = "or set PATHGATE_ROOT_PASSWORD to start again with root as the only user.";
+    if root_password.is_none() && config.store.is_some() && policy_file.exists() {
+        let message = format!("{place} holds no policy, although {} does", policy_file.display());
+        let hint =
+            format!("Move it with `pathgate policy dump --hashes` and `pathgate policy apply`, {afresh}");
+        return Err(Error::new(SqlState::WrongState, message).with_hint(hint));
+    }
+    if root_password.is_none() && config.data_dir.join("series.redb").exists() && !policy_file.exists() {
+        let message = match config.store {
+            Some(_) => format!("{place} holds no policy, although {} holds data", config.data_dir.display()),
+            None => format!("{place} is missing, although its folder holds data"),
+        };
+        return Err(Error::new(SqlState::Damaged, message).with_hint(format!("Restore the policy, {afresh}")));
+    }
+    let mut everything = Delta::default();
+    everything.put_user(first_root(config, root_password)?);
+    Ok(Contents { everything, secret: random::bytes::<32>()?.into() })
+}
+
+async fn exists(config: &Config) -> Result<bool> {
+    if config.store.is_some() {
+        return shared::exists(config).await;
+    }
+    // Any other failure is left to opening the file, which explains it.
+    let found = std::fs::symlink_metadata(FileStore::path(&config.data_dir));
+    Ok(!found.is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound))
+}
+
+fn open_file(config: &Config) -> Result<FileStore> {
+    FileStore::open(&config.data_dir, || Err(vanished(config)))
+}
+
+fn vanished(config: &Config) -> Error {
+    Error::new(SqlState::Damaged, format!("{} was removed while it was being opened", place(config)))
 }
 
 fn first_root(config: &Config, password: Option<&str>) -> Result<User> {
@@ -42,8 +120,8 @@ fn first_root(config: &Config, password: Option<&str>) -> Result<User> {
     Ok(User::new(u64::from_le_bytes(random::bytes()?), name, credential))
 }
 
-fn check_root(config: &Config, policy: &Policy) -> Result<()> {
-    let root = policy.user("root")?;
+/// Fails if a gateway with these settings may not start with this root.
+pub fn check_root(config: &Config, root: &User) -> Result<()> {
     if !root.credential.serves(config.login.method) {
         let message = format!(
             "root's password is not kept in the form that login.method = \"{}\" needs",
@@ -66,6 +144,15 @@ fn exposed(config: &Config) -> Error {
         "refusing to listen on {}, beyond loopback, while root's password is \"root\"",
         config.listen.0
     ))
+}
+
+/// While the gateways move to SCRAM one by one, those that have not yet need the MD5 forms.
+async fn forget_shared_md5(store: &SharedStore) -> Result<bool> {
+    let gateways = store.gateways().await?.unwrap_or_default();
+    match gateways.iter().find(|other| other.live && other.login_method == LoginMethod::Md5.name()) {
+        Some(other) => Err(Error::new(SqlState::Busy, format!("{other} takes MD5 logins"))),
+        None => forget_md5(store).await,
+    }
 }
 
 /// Drops the MD5 forms, each of which is enough to log in with. Says whether there were any.

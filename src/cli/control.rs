@@ -1,0 +1,206 @@
+//! How a command reaches the policy.
+//!
+//! A running gateway holds the lock on its policy file, so it does the work itself, for those who can open a
+//! socket in its data folder. With no gateway there, or with a shared store, the command opens the store.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{UnixListener, UnixStream};
+
+use super::request::{self, Request};
+use crate::config::Config;
+use crate::error::{Error, Result, SqlState};
+use crate::gateway::Gateway;
+use crate::policy_file::PolicyFile;
+use crate::store::{self, Contents, FileStore, LivePolicy};
+
+const SOCKET: &str = "control.sock";
+/// The longest path of a socket on any Unix.
+const MAX_SOCKET_PATH: usize = 103;
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long to wait for a process that holds the file but has no socket: a starting gateway, or another command.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize)]
+enum Answer {
+    Done(String),
+    Failed(String),
+}
+
+/// The policy and keys of this moment. It never makes a store.
+pub fn snapshot(config: &Config) -> Result<LivePolicy> {
+    let contents = contents(config)?.ok_or_else(|| request::no_store(config))?;
+    Ok(LivePolicy::new(contents.policy(), &contents.secret))
+}
+
+/// All that the store holds, if there is one.
+pub fn contents(config: &Config) -> Result<Option<Contents>> {
+    let from_gateway =
+        |backup: String| PolicyFile::parse("the gateway's answer", &backup)?.contents().map(Some);
+    reach(config, &Request::Backup, from_gateway, async || store::peek(config).await)
+}
+
+/// Carries out `request`, and gives what to print.
+pub fn perform(config: &Config, request: &Request) -> Result<String> {
+    reach(config, request, Ok, async || request.perform_alone(config).await)
+}
+
+/// Answers commands for as long as the runtime lasts. A gateway works without, so a failure is only logged.
+pub fn serve(gateway: Arc<Gateway>) {
+    if gateway.config.store.is_none() {
+        match Socket::bind(gateway) {
+            Ok(socket) => _ = tokio::spawn(socket.serve()),
+            Err(error) => {
+                tracing::warn!(%error, "cannot make {SOCKET}, so commands need this gateway stopped")
+            }
+        }
+    }
+}
+
+fn reach<T>(
+    config: &Config,
+    request: &Request,
+    from_gateway: impl FnOnce(String) -> Result<T>,
+    alone: impl AsyncFn() -> Result<T>,
+) -> Result<T> {
+    super::block_on(async {
+        if config.store.is_some() {
+            return alone().await;
+        }
+        let start = Instant::now();
+        loop {
+            if let Some(answer) = ask(&config.data_dir, request).await? {
+                return from_gateway(answer);
+            }
+            match alone().await {
+                Err(error) if store::is_in_use(&error) && start.elapsed() < LOCK_TIMEOUT => {
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    })
+}
+
+/// The answer of the gateway that runs in `folder`, if one does.
+async fn ask(folder: &Path, request: &Request) -> Result<Option<String>> {
+    let failed = |error: io::Error| {
+        Error::new(
+            SqlState::Io,
+            format!("cannot talk to a gateway at {}: {error}", folder.join(SOCKET).display()),
+        )
+    };
+    let connected = async { UnixStream::connect(&Address::new(folder)?.path).await }.await;
+    let mut stream = match connected {
+        // A gateway that was killed leaves its socket behind.
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
+            return Ok(None);
+        }
+        connected => connected.map_err(|error| failed(error).with_hint("Run this as the gateway's user."))?,
+    };
+    let exchange = async {
+        send(&mut stream, request).await?;
+        receive(&mut stream).await
+    };
+    match tokio::time::timeout(ANSWER_TIMEOUT, exchange).await.unwrap_or(Err(ErrorKind::TimedOut.into())) {
+        Ok(Answer::Done(text)) => Ok(Some(text)),
+        Ok(Answer::Failed(text)) => Err(Error::invalid(text)),
+        Err(error) if matches!(request, Request::Backup) => Err(failed(error)),
+        Err(error) => Err(failed(error).with_hint("The change may or may not have been made.")),
+    }
+}
+
+/// The gateway's end. It is removed before the gateway lets go of the policy file.
+struct Socket {
+    listener: UnixListener,
+    owner: u32,
+    gateway: Arc<Gateway>,
+}
+
+impl Socket {
+    fn bind(gateway: Arc<Gateway>) -> io::Result<Self> {
+        let folder = &gateway.config.data_dir;
+        let address = Address::new(folder)?;
+        // This process holds the policy file's lock, so a socket that is there is stale.
+        let _ = fs::remove_file(&address.path);
+        let listener = UnixListener::bind(&address.path)?;
+        fs::set_permissions(&address.path, Permissions::from_mode(0o600))?;
+        Ok(Self { listener, owner: fs::metadata(FileStore::path(folder))?.uid(), gateway })
+    }
+
+    async fn serve(self) {
+        loop {
+            match self.listener.accept().await {
+                // The mode is set a moment after the socket is made, so it alone is not enough.
+                Ok((stream, _))
+                    if stream.peer_cred().is_ok_and(|peer| [0, self.owner].contains(&peer.uid())) =>
+                {
+                    tokio::spawn(answer(stream, self.gateway.clone()));
+                }
+                Ok(_) => tracing::warn!("refused a command from a user who does not own the policy file"),
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(self.gateway.config.data_dir.join(SOCKET));
+    }
+}
+
+async fn answer(mut stream: UnixStream, gateway: Arc<Gateway>) -> io::Result<()> {
+    let answer = match receive::<Request>(&mut stream).await {
+        Ok(request) => match request.perform_in(gateway).await {
+            Ok(text) => Answer::Done(text),
+            Err(error) => Answer::Failed(error.to_string()),
+        },
+        Err(_) => Answer::Failed(format!(
+            "the gateway (version {}) does not know this command",
+            env!("CARGO_PKG_VERSION")
+        )),
+    };
+    send(&mut stream, &answer).await
+}
+
+/// Each side sends one JSON value, and then closes its half.
+async fn send(stream: &mut UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all(&serde_json::to_vec(message)?).await?;
+    stream.shutdown().await
+}
+
+async fn receive<T: serde::de::DeserializeOwned>(stream: &mut UnixStream) -> io::Result<T> {
+    let mut bytes = Vec::new();
+    stream.read_to_end(&mut bytes).await?;
+    serde_json::from_slice(&bytes).map_err(|_| io::Error::other("the message is cut short or not understood"))
+}
+
+/// A path to the socket that is short enough for one.
+struct Address {
+    path: PathBuf,
+    /// A long path goes through this descriptor, by Linux's `/proc`.
+    _folder: Option<File>,
+}
+
+impl Address {
+    fn new(folder: &Path) -> io::Result<Self> {
+        let path = folder.join(SOCKET);
+        if path.as_os_str().len() <= MAX_SOCKET_PATH {
+            return Ok(Self { path, _folder: None });
+        }
+        let folder = File::open(folder)?;
+        Ok(Self {
+            path: format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into(),
+            _folder: Some(folder),
+        })
+    }
+}

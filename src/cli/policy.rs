@@ -1,0 +1,73 @@
+//! `pathgate policy` and `pathgate reset-root-password`.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+use clap::Subcommand;
+
+use super::control;
+use super::request::Request;
+use crate::config::{Config, read_text};
+use crate::error::{Error, Result, SqlState};
+use crate::policy_file;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print the users, roles and grants as sorted TOML
+    Dump {
+        /// Make a backup: add the password hashes, the users' ids and the store's secret key
+        #[arg(long)]
+        hashes: bool,
+    },
+    /// Show how a file differs from the policy, and apply it as one change
+    Apply {
+        #[arg(value_hint = clap::ValueHint::FilePath)]
+        file: PathBuf,
+        /// Only show the difference
+        #[arg(long)]
+        dry_run: bool,
+        /// Drop the users that the file lacks
+        #[arg(long)]
+        prune: bool,
+    },
+}
+
+pub fn run(config: &Config, command: Command) -> Result<()> {
+    super::print(&match command {
+        Command::Dump { hashes } => {
+            let live = control::snapshot(config)?;
+            let secret = hashes.then(|| live.secret());
+            live.read(|policy| policy_file::dump(policy, secret.as_deref()))
+        }
+        Command::Apply { file, dry_run, prune } => {
+            let (name, text) = (file.display().to_string(), read_text(&file)?);
+            control::perform(config, &Request::Apply { name, text, prune, dry_run })?
+        }
+    })
+}
+
+pub fn reset_root(config: &Config) -> Result<()> {
+    let password = match super::variable("PATHGATE_ROOT_PASSWORD")?.filter(|password| !password.is_empty()) {
+        Some(password) => password,
+        None => read_password()?,
+    };
+    super::print(&control::perform(config, &Request::ResetRoot { password })?)
+}
+
+fn read_password() -> Result<String> {
+    let failed = |error| Error::new(SqlState::Io, format!("cannot read the password: {error}"));
+    if std::io::stdin().is_terminal() {
+        let password = rpassword::prompt_password("New password for root: ").map_err(failed)?;
+        if password != rpassword::prompt_password("Once more: ").map_err(failed)? {
+            return Err(Error::invalid("the two passwords differ; nothing was changed"));
+        }
+        return Ok(password);
+    }
+    let mut line = String::new();
+    std::io::stdin().read_line(&mut line).map_err(failed)?;
+    match line.trim_start_matches('\u{FEFF}').trim_end_matches(['\r', '\n']) {
+        "" => Err(Error::invalid("no password was given")
+            .with_hint("Set PATHGATE_ROOT_PASSWORD, or write the password to standard input.")),
+        password => Ok(password.into()),
+    }
+}

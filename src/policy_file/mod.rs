@@ -1,0 +1,50 @@
+//! The policy as a TOML file: what `pathgate policy dump` prints and `pathgate policy apply` reads.
+
+mod difference;
+mod read;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use difference::{Difference, Options};
+pub use write::dump;
+
+use crate::authority::{Credential, Grants, LoginMethod, Policy, RoleName, UserName};
+use crate::error::Result;
+use crate::store::Contents;
+
+const FORMAT: i64 = 1;
+
+/// The policy that a file asks for. Every role that a user holds is among its roles.
+pub struct PolicyFile {
+    /// Only a backup has the store's secret key.
+    secret: Option<Vec<u8>>,
+    users: BTreeMap<UserName, WantedUser>,
+    roles: BTreeMap<RoleName, Grants>,
+}
+
+struct WantedUser {
+    id: Option<u64>,
+    /// `None` keeps the password.
+    credential: Option<Credential>,
+    grants: Grants,
+    roles: BTreeSet<RoleName>,
+    watermark: bool,
+}
+
+impl PolicyFile {
+    /// Whether a store can be made from this alone.
+    pub fn is_backup(&self) -> bool {
+        self.secret.is_some() && self.users.get("root").is_some_and(|root| root.credential.is_some())
+    }
+
+    /// The store that a backup was made from.
+    pub fn contents(&self) -> Result<Contents> {
+        // Under MD5 logins every hash is taken as it is.
+        let options = Options { prune: false, login_method: LoginMethod::Md5 };
+        let edit = Difference::between(&Policy::default(), &[], self, options)?.edit;
+        Ok(Contents { everything: edit.delta, secret: edit.secret.unwrap_or_default() })
+    }
+}

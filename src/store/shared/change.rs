@@ -1,0 +1,234 @@
+//! One change to a shared policy: lock, plan, recall the copies, commit.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_postgres::types::Type;
+
+use super::link::{Link, Target, cell};
+use super::{Position, Replica, interrupted, tables, token};
+use crate::authority::{Policy, UserName};
+use crate::error::{Error, Result, SqlState};
+use crate::store::{Edit, Member, Plan, Settings, member};
+
+const LONGEST_POLL: Duration = Duration::from_millis(16);
+const RETRY: Duration = Duration::from_millis(100);
+
+const LOCK: &str = "
+    UPDATE pathgate.store
+    SET holder = $1, holder_name = $2, held_until = clock_timestamp() + $3 * interval '1 ms', recalling = false
+    WHERE holder IS NULL OR holder = $1 OR held_until < clock_timestamp()
+    RETURNING revision, token";
+
+const RECALL: &str = "
+    UPDATE pathgate.store
+    SET recalling = true, held_until = greatest(clock_timestamp(), settled_at) + $2 * interval '1 ms'
+    WHERE holder = $1
+    RETURNING pg_notify('pathgate', ''),
+        greatest(0, ceil(1000 * extract(epoch FROM settled_at - clock_timestamp())))::bigint AS unsettled_ms";
+
+pub struct Changer {
+    target: Target,
+    settings: Settings,
+    replica: Arc<Replica>,
+    /// Who makes the changes, for those who have to wait.
+    name: String,
+    /// Held for the whole of a change, so that this process's changes queue here and not at the store.
+    link: Mutex<Option<Link>>,
+}
+
+impl Changer {
+    pub fn new(target: Target, settings: &Settings, replica: Arc<Replica>, member: Option<&Member>) -> Self {
+        let command = || format!("a command on {} (process {})", member::host(), std::process::id());
+        let name = member.map_or_else(command, ToString::to_string);
+        Self { target, settings: settings.clone(), replica, name, link: Mutex::default() }
+    }
+
+    pub async fn run(&self, plan: Plan<Edit>) -> Result<()> {
+        let token = token()?;
+        let mut kept = self.link.lock().await;
+        let link = match kept.take() {
+            // A connection that has sat idle may be dead without having noticed.
+            Some(link) if link.script("").await.is_ok() => link,
+            _ => self.connect().await?,
+        };
+        let outcome = match self.prepare(&link, token, plan).await {
+            Ok(edit) if !edit.is_empty() => self.commit(&link, token, &edit).await,
+            nothing => {
+                // If this fails, the lock runs out by itself.
+                let _ = if link.is_sound() { tables::release(&link, token).await } else { Ok(()) };
+                nothing.map(drop)
+            }
+        };
+        *kept = Some(link).filter(Link::is_sound);
+        drop(kept);
+        if outcome.is_ok() {
+            // Only so that this gateway lists what was just created. The change stands either way.
+            let _ = timeout(self.settings.change_timeout(), self.replica.lease.round()).await;
+        }
+        outcome
+    }
+
+    async fn connect(&self) -> Result<Link> {
+        let link = self.target.connect().await?;
+        tables::head(&link).await?;
+        tables::notice_restart(&link, self.settings.lease_ms).await?;
+        Ok(link)
+    }
+
+    /// All but the commit.
+    async fn prepare(&self, link: &Link, token: i64, plan: Plan<Edit>) -> Result<Edit> {
+        let newest = self.lock(link, token).await?;
+        if newest != *self.replica.position.lock() {
+            self.replica.lease.round().await?;
+        }
+        if newest != *self.replica.position.lock() {
+            return Err(overtaken());
+        }
+        let live = self.replica.live.clone();
+        let planning = tokio::task::spawn_blocking(move || {
+            live.read(|policy| plan(policy).map(|edit| (only_creates(&edit, policy), edit)))
+        });
+        let (harmless, edit) = planning.await.map_err(|_| interrupted())??;
+        if !harmless {
+            self.recall(link, token).await?;
+            guard_root(link, &edit).await?;
+        }
+        Ok(edit)
+    }
+
+    /// Takes the lock, and gives the position that the store keeps while it is held.
+    async fn lock(&self, link: &Link, token: i64) -> Result<Position> {
+        let held_ms = self.held_ms();
+        // Long enough to outlast one holder that has died.
+        let patience = Duration::from_millis(held_ms.unsigned_abs()) + self.settings.change_timeout();
+        let mut poll = Poll::new(patience);
+        loop {
+            let taken = link
+                .query(LOCK, &[(&token, Type::INT8), (&self.name, Type::TEXT), (&held_ms, Type::INT8)])
+                .await?;
+            if let Some(row) = taken.first() {
+                return tables::position(row);
+            }
+            if !poll.again().await {
+                let row = link.row("SELECT holder_name FROM pathgate.store", &[]).await?;
+                return Err(busy(format!("{} is making another change", cell::<&str>(&row, "holder_name")?))
+                    .with_hint("Try again."));
+            }
+        }
+    }
+
+    /// Returns once no gateway answers from its copy.
+    async fn recall(&self, link: &Link, token: i64) -> Result<()> {
+        let marked = link.query(RECALL, &[(&token, Type::INT8), (&self.held_ms(), Type::INT8)]).await?;
+        let unsettled: i64 = cell(marked.first().ok_or_else(overtaken)?, "unsettled_ms")?;
+        if unsettled > 0 {
+            sleep(Duration::from_millis(unsettled.unsigned_abs())).await;
+        }
+        let mut poll = Poll::new(self.settings.change_timeout());
+        loop {
+            let late = tables::members(link, Some(token)).await?;
+            if late.is_empty() {
+                return Ok(());
+            }
+            if !poll.again().await {
+                let names = late.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ");
+                let waited = self.settings.change_timeout_ms;
+                return Err(busy(format!("{names} did not give up the cached policy in {waited} ms"))
+                    .with_hint(
+                        "Try again: a gateway that has died holds up changes only until its lease runs out. \
+                     SHOW GATEWAYS lists the gateways.",
+                    ));
+            }
+        }
+    }
+
+    async fn commit(&self, link: &Link, token: i64, edit: &Edit) -> Result<()> {
+        let mut failure = match tables::commit(link, token, &edit.delta, edit.secret.as_deref()).await {
+            Ok(true) => return Ok(()),
+            Ok(false) => return Err(overtaken()),
+            Err(failure) => failure,
+        };
+        let asking = async {
+            loop {
+                match self.was_stored(token).await {
+                    Ok(stored) => return stored,
+                    Err(_) => sleep(RETRY).await,
+                }
+            }
+        };
+        match timeout(self.settings.lease(), asking).await {
+            Ok(true) => return Ok(()),
+            Ok(false) => failure.message.push_str("; nothing was changed"),
+            Err(_) => {
+                failure.state = SqlState::OutcomeUnknown;
+                failure.message.push_str("; the change may or may not have been stored");
+                failure.hint = Some("Look at the policy once the store is back.".into());
+            }
+        }
+        Err(failure)
+    }
+
+    /// Settles a commit that got no answer.
+    async fn was_stored(&self, token: i64) -> Result<bool> {
+        let link = self.connect().await?;
+        tables::release(&link, token).await?;
+        let found =
+            link.query("SELECT FROM pathgate.history WHERE token = $1", &[(&token, Type::INT8)]).await?;
+        Ok(!found.is_empty())
+    }
+
+    /// For how long the lock is safe from others: a lease, and in any case longer than a recall waits.
+    fn held_ms(&self) -> i64 {
+        self.settings.lease_ms.max(2 * self.settings.change_timeout_ms).into()
+    }
+}
+
+/// Asks again and again, ever less often, until a deadline.
+struct Poll {
+    deadline: Instant,
+    pause: Duration,
+}
+
+impl Poll {
+    fn new(patience: Duration) -> Self {
+        Self { deadline: Instant::now() + patience, pause: Duration::from_millis(1) }
+    }
+
+    async fn again(&mut self) -> bool {
+        if Instant::now() >= self.deadline {
+            return false;
+        }
+        sleep(self.pause).await;
+        self.pause = LONGEST_POLL.min(self.pause * 2);
+        true
+    }
+}
+
+/// Whether no verdict under `policy` would be different after `edit`.
+fn only_creates(edit: &Edit, policy: &Policy) -> bool {
+    edit.secret.is_none()
+        && edit.delta.users.keys().all(|name| policy.user(name.as_str()).is_err())
+        && edit.delta.roles.keys().all(|name| policy.role(name.as_str()).is_err())
+}
+
+/// A gateway on loopback must not give root the default password while another listens beyond.
+async fn guard_root(link: &Link, edit: &Edit) -> Result<()> {
+    let Some(Some(root)) = edit.delta.users.get("root") else { return Ok(()) };
+    match tables::members(link, None).await?.iter().find(|member| member.live && member.exposed) {
+        Some(member) if root.credential.is_of("root", &UserName::root()) => Err(Error::invalid(format!(
+            "root's password cannot be the default while {member} listens beyond loopback"
+        ))),
+        _ => Ok(()),
+    }
+}
+
+fn busy(cause: String) -> Error {
+    Error::new(SqlState::Busy, format!("{cause}; nothing was changed"))
+}
+
+fn overtaken() -> Error {
+    busy("the change took too long and lost its turn".into()).with_hint("Try again.")
+}

@@ -1,0 +1,218 @@
+//! A connection to the store, on which nothing waits for ever.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::task::AbortHandle;
+use tokio_postgres::config::TargetSessionAttrs;
+use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
+use tokio_postgres::types::{FromSql, ToSql, Type};
+use tokio_postgres::{AsyncMessage, Client, Row, Socket};
+
+use crate::config::{Config, Url};
+use crate::error::{Error, Result, SqlState};
+use crate::pg_tls::{self, PgTls};
+
+/// For reaching one of the URL's hosts, unless it says otherwise.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// For a statement that carries many records.
+pub const BULK_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// The protocol needs each statement to see all earlier commits, and each commit to be durable.
+const SESSION: &str = "
+    SET search_path = pg_catalog;
+    SET default_transaction_isolation = 'read committed';
+    SET idle_in_transaction_session_timeout = '60s';
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+pub type Parameters<'a> = [(&'a (dyn ToSql + Sync), Type)];
+
+/// Where the store is.
+#[derive(Clone)]
+pub struct Target {
+    url: Url,
+    config: tokio_postgres::Config,
+    tls: PgTls,
+    timeout: Duration,
+}
+
+pub struct Link {
+    pub url: Url,
+    client: Client,
+    driver: AbortHandle,
+    timeout: Duration,
+    failed: AtomicBool,
+}
+
+impl Target {
+    pub fn new(settings: &Config) -> Result<Self> {
+        let url = settings.store.clone().filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
+        let url = url.ok_or_else(|| Error::invalid("store must be a URL that starts with postgres://"))?;
+        let (mut config, tls) = pg_tls::parse_url(url.expose()).map_err(|mut error| {
+            error.message.insert_str(0, "store: ");
+            error
+        })?;
+        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        if config.get_connect_timeout().is_none() {
+            config.connect_timeout(CONNECT_TIMEOUT);
+        }
+        if config.get_application_name().is_none() {
+            config.application_name("pathgate store");
+        }
+        Ok(Self { url, config, tls, timeout: settings.gateways.lease().max(CONNECT_TIMEOUT) })
+    }
+
+    pub async fn connect(&self) -> Result<Link> {
+        self.connect_with(Arc::new(|| {})).await
+    }
+
+    /// `on_news` is called for each notification, and when the connection ends.
+    pub async fn connect_with(&self, on_news: Arc<dyn Fn() + Send + Sync>) -> Result<Link> {
+        let each = self.config.get_connect_timeout().copied().unwrap_or_default();
+        let limit = self.timeout + each * self.config.get_hosts().len().saturating_sub(1) as u32;
+        let connecting = self.config.connect(Handshake { tls: self.tls.clone(), host: String::new() });
+        let (client, mut connection) = within(&self.url, limit, connecting).await?;
+        let driver = tokio::spawn(async move {
+            while let Some(Ok(message)) = std::future::poll_fn(|cx| connection.poll_message(cx)).await {
+                if matches!(message, AsyncMessage::Notification(_)) {
+                    on_news();
+                }
+            }
+            drop(connection);
+            on_news();
+        });
+        let (url, driver, timeout) = (self.url.clone(), driver.abort_handle(), self.timeout);
+        let link = Link { url, client, driver, timeout, failed: false.into() };
+        link.script(SESSION).await?;
+        Ok(link)
+    }
+}
+
+impl Link {
+    pub async fn script(&self, text: &str) -> Result<()> {
+        self.watch(self.timeout, self.client.batch_execute(text)).await
+    }
+
+    pub async fn query(&self, text: &str, parameters: &Parameters<'_>) -> Result<Vec<Row>> {
+        self.watch(self.timeout, self.client.query_typed(text, parameters)).await
+    }
+
+    /// As [`Link::query`], with more time.
+    pub async fn bulk(&self, text: &str, parameters: &Parameters<'_>) -> Result<Vec<Row>> {
+        self.watch(BULK_TIMEOUT, self.client.query_typed(text, parameters)).await
+    }
+
+    /// A query that gives a row, unless the store is damaged.
+    pub async fn row(&self, text: &str, parameters: &Parameters<'_>) -> Result<Row> {
+        self.query(text, parameters).await?.pop().ok_or_else(damaged)
+    }
+
+    /// Whether it is still worth using.
+    pub fn is_sound(&self) -> bool {
+        !self.failed.load(Ordering::Relaxed) && !self.client.is_closed()
+    }
+
+    async fn watch<T>(&self, limit: Duration, call: impl Call<T>) -> Result<T> {
+        within(&self.url, limit, call).await.inspect_err(|_| self.failed.store(true, Ordering::Relaxed))
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        // A sound connection says goodbye by itself. One that hangs would wait for its answer first.
+        if !self.is_sound() {
+            self.driver.abort();
+        }
+    }
+}
+
+pub fn cell<'a, T: FromSql<'a>>(row: &'a Row, name: &str) -> Result<T> {
+    row.try_get(name).map_err(|_| damaged())
+}
+
+pub fn damaged() -> Error {
+    Error::new(SqlState::Damaged, "the store is damaged: its tables are not as pathgate left them")
+        .with_hint("Restore the schema pathgate from a backup.")
+}
+
+trait Call<T>: Future<Output = Result<T, tokio_postgres::Error>> {}
+
+impl<T, F: Future<Output = Result<T, tokio_postgres::Error>>> Call<T> for F {}
+
+async fn within<T>(url: &Url, limit: Duration, call: impl Call<T>) -> Result<T> {
+    let cause = match tokio::time::timeout(limit, call).await {
+        Ok(Ok(value)) => return Ok(value),
+        Err(_) => format!("no answer in {} ms", limit.as_millis()),
+        // A server's detail is left out, since it may quote a record.
+        Ok(Err(error)) => match (error.as_db_error(), std::error::Error::source(&error)) {
+            (Some(refusal), _) => refusal.message().into(),
+            (None, Some(source)) => format!("{error}: {source}"),
+            (None, None) => error.to_string(),
+        },
+    };
+    Err(Error::new(SqlState::Unreachable, format!("cannot use the store {url}: {cause}")))
+}
+
+/// [`PgTls`] in the shape that tokio-postgres asks for.
+struct Handshake {
+    tls: PgTls,
+    host: String,
+}
+
+struct Secured(tokio_rustls::client::TlsStream<Socket>);
+
+impl MakeTlsConnect<Socket> for Handshake {
+    type Stream = Secured;
+    type TlsConnect = Self;
+    type Error = io::Error;
+
+    fn make_tls_connect(&mut self, host: &str) -> io::Result<Self> {
+        Ok(Self { tls: self.tls.clone(), host: host.into() })
+    }
+}
+
+impl TlsConnect<Socket> for Handshake {
+    type Stream = Secured;
+    type Error = io::Error;
+    type Future = BoxFuture<'static, io::Result<Secured>>;
+
+    fn connect(self, socket: Socket) -> Self::Future {
+        Box::pin(async move { self.tls.handshake(&self.host, socket).await.map(Secured) })
+    }
+}
+
+impl TlsStream for Secured {
+    fn channel_binding(&self) -> ChannelBinding {
+        ChannelBinding::none()
+    }
+}
+
+impl AsyncRead for Secured {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        to: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_read(cx, to)
+    }
+}
+
+impl AsyncWrite for Secured {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_shutdown(cx)
+    }
+}
