@@ -4,3 +4,4 @@ pub mod benchmarks;
 pub mod fuzzing;
 
 pub use crate::backend::iotdb::fuzzing::decode_reply as decode_iotdb_reply;
+pub use crate::copy::fuzzing::read_import;

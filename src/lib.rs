@@ -8,6 +8,7 @@ mod authority;
 mod backend;
 mod cli;
 mod config;
+mod copy;
 mod dialect;
 mod disk;
 mod error;

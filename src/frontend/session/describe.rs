@@ -73,7 +73,7 @@ impl Session {
         self.settle_writes().await?;
         self.start_clock();
         let (types, header) = match &statement.plan {
-            Plan::Empty => (Vec::new(), None),
+            Plan::Empty | Plan::Copy(_) => (Vec::new(), None),
             Plan::Local(local) => (Vec::new(), self.local_header(local)),
             Plan::Authority(count) => {
                 (vec![DataType::Text; *count], self.authority_header(&statement, *count)?)
@@ -135,7 +135,9 @@ impl Session {
             }
             PortalState::Bound(Action::Authority(authority)) => frontend::admin::header(authority),
             PortalState::Bound(Action::Local(local)) => self.local_header(local),
-            PortalState::Bound(Action::Empty) | PortalState::Unreported(_) | PortalState::Spent => None,
+            PortalState::Bound(Action::Empty | Action::Copy(_))
+            | PortalState::Unreported(_)
+            | PortalState::Spent => None,
         };
         let mut described = statement.described.lock();
         if described.promised || binary.len() > 1 {

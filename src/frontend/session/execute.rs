@@ -54,6 +54,7 @@ impl Session {
             Action::Empty => Ok(Started::Done(Completion::Empty)),
             Action::Local(statement) => self.run_local(statement),
             Action::Authority(statement) => Box::pin(self.run_authority(statement, text)).await,
+            Action::Copy(statement) => Box::pin(self.run_copy(*statement, text)).await,
             Action::Tree(request) => self.run_tree(request, text).await,
         }
     }
@@ -118,9 +119,10 @@ impl Session {
     }
 
     /// What the statement inside an `EXPLAIN ACCESS` needs.
-    async fn needs_of(&mut self, text: &str) -> Result<Needs> {
+    pub(super) async fn needs_of(&mut self, text: &str) -> Result<Needs> {
         match Plan::read(text, self.limits())? {
             Plan::Tree(statement, needs) => self.narrowed(&statement, needs).await,
+            Plan::Copy(statement) => self.copy_needs(&statement, text).await,
             Plan::Empty | Plan::Authority(_) | Plan::Local(_) => Ok(Needs::default()),
         }
     }

@@ -1,5 +1,6 @@
 //! A connection to a backend that runs IoTDB's SQL. The gateway itself plays PostgreSQL's part here.
 
+mod copy;
 mod cursor;
 mod describe;
 mod execute;

@@ -2,7 +2,7 @@
 
 use super::{Session, local};
 use crate::authority::{Needs, Request};
-use crate::dialect::{admin, tree};
+use crate::dialect::{admin, copy, tree};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 use crate::value::Literal;
@@ -12,6 +12,7 @@ pub enum Plan {
     Empty,
     /// An authority statement with this many parameters. It is parsed again when they are known.
     Authority(usize),
+    Copy(Box<copy::Statement>),
     Local(local::Statement),
     /// No parameter can change the needs.
     Tree(tree::Statement, Needs),
@@ -21,6 +22,7 @@ pub enum Plan {
 pub enum Action {
     Empty,
     Authority(admin::Statement),
+    Copy(Box<copy::Statement>),
     Local(local::Statement),
     Tree(Request<tree::Statement>),
 }
@@ -29,8 +31,9 @@ impl Session {
     /// Reads one statement. Root's text that does not parse goes to a remote backend as it is.
     pub(super) fn plan(&self, text: &str) -> Result<Plan> {
         let access = &self.client.access;
-        let forwarded =
-            access.principal().is_root() && access.gateway().config.backend.scheme() != "embedded";
+        let forwarded = access.principal().is_root()
+            && access.gateway().config.backend.scheme() != "embedded"
+            && !copy::is_copy(text);
         match Plan::read(text, self.limits()) {
             Err(error) if forwarded && error.state == SqlState::Syntax && !admin::is_authority(text) => {
                 Plan::tree(tree::Statement::Unparsed(text.into()), self.limits())
@@ -44,6 +47,9 @@ impl Plan {
     pub fn read(text: &str, limits: &Limits) -> Result<Self> {
         if let Some(parameters) = admin::parameter_count(text)? {
             return Ok(Self::Authority(parameters));
+        }
+        if copy::is_copy(text) {
+            return copy::parse(text, limits).map(|statement| Self::Copy(statement.into()));
         }
         // IoTDB's reading comes first: `SET TTL` and `SHOW DEVICES` are not settings.
         match tree::parse(text, limits) {
@@ -60,7 +66,7 @@ impl Plan {
     /// How each parameter is used, from `$1` on.
     pub fn parameters(&self) -> Vec<tree::ParameterUse> {
         match self {
-            Self::Empty | Self::Local(_) => Vec::new(),
+            Self::Empty | Self::Copy(_) | Self::Local(_) => Vec::new(),
             Self::Authority(count) => vec![tree::ParameterUse::Typed(crate::value::DataType::Text); *count],
             Self::Tree(statement, _) => statement.parameters(),
         }
@@ -89,6 +95,7 @@ impl Plan {
                         .ok_or_else(|| Error::internal("an authority statement read differently twice"))?,
                 )
             }
+            Self::Copy(statement) => Action::Copy(statement.clone()),
             Self::Local(statement) => Action::Local(statement.clone()),
             Self::Tree(statement, needs) => {
                 Action::Tree(Request::new(statement.bind(values)?, needs.clone()))

@@ -1,0 +1,108 @@
+//! Gives a cell the type of its series. The value is typed here, where its line is known, so that the
+//! backend has nothing left to refuse or to parse.
+
+use super::infer::Looks;
+use super::records::Cell;
+use crate::error::{Error, Result, SqlState};
+use crate::frontend::types::{self, PgType, TimeFormat};
+use crate::value::{Clock, DataType, Literal, TimeBase, Value};
+
+/// What reading a cell takes from the connection.
+pub struct Reading {
+    /// Only its zone counts: times go to the backend as instants.
+    pub clock: Clock,
+    pub time_format: TimeFormat,
+}
+
+impl Reading {
+    /// A row's time.
+    #[inline]
+    pub fn time(&self, cell: Cell<'_>) -> Result<Literal> {
+        if let Cell::Binary(bytes) = cell {
+            return self.binary(bytes, DataType::Timestamp);
+        }
+        let text = cell.trimmed();
+        if let Ok(ticks) = text.parse() {
+            return Ok(Literal::Integer(ticks));
+        }
+        let base = TimeBase::parse(text).ok_or_else(|| not_a_time(text))?;
+        if let TimeBase::Local(local) = base
+            && self.clock.zone.to_ambiguous_timestamp(local).is_ambiguous()
+        {
+            let message = format!(
+                "'{text}' comes twice or never in the connection's time zone, since its clocks change"
+            );
+            return Err(Error::new(SqlState::InvalidValue, message)
+                .with_hint("Write times with their offset, or SET TIME ZONE to a fixed one such as 'UTC'."));
+        }
+        Ok(Literal::Time(Box::new(TimeBase::Instant(self.clock.instant(base)?).into())))
+    }
+
+    /// A value for a series of `data_type`. An empty cell is null, unless the series holds text.
+    #[inline]
+    pub fn value(&self, cell: Cell<'_>, data_type: DataType) -> Result<Literal> {
+        let text = match (cell, data_type) {
+            (Cell::Null, _) => return Ok(Literal::Null),
+            (Cell::Binary(bytes), _) => return self.binary(bytes, data_type),
+            (Cell::Plain(text) | Cell::Quoted(text), DataType::Text | DataType::String) => {
+                return Ok(Literal::Text(text.into()));
+            }
+            _ => cell.trimmed(),
+        };
+        let untyped = Literal::Untyped(match data_type {
+            _ if text.is_empty() => return Ok(Literal::Null),
+            DataType::Timestamp => return self.time(cell),
+            DataType::Int32 | DataType::Int64 => without_zero_fraction(text).into(),
+            _ => text.into(),
+        });
+        Ok(match untyped.to_value(data_type, &self.clock).map_err(|error| advised(error, text))? {
+            Value::Boolean(value) => Literal::Boolean(value),
+            Value::Int32(value) if data_type == DataType::Int32 => Literal::Integer(value.into()),
+            Value::Int64(value) => Literal::Integer(value),
+            Value::Float(value) => Literal::Float(value),
+            Value::Double(value) => Literal::Double(value),
+            Value::Null | Value::Int32(_) | Value::Bytes(_) => untyped.clone(),
+        })
+    }
+
+    fn binary(&self, bytes: &[u8], data_type: DataType) -> Result<Literal> {
+        types::decode(bytes, PgType::of(data_type, self.time_format).oid(), true)
+    }
+}
+
+/// pandas writes the integers of a column with gaps as `1.0`.
+fn without_zero_fraction(text: &str) -> &str {
+    text.split_once('.')
+        .filter(|(_, zeros)| zeros.bytes().all(|byte| byte == b'0'))
+        .map_or(text, |(whole, _)| whole)
+}
+
+#[cold]
+fn advised(error: Error, text: &str) -> Error {
+    match Looks::of_text(text) {
+        looks @ Looks::Doubtful(_) => error.with_hint(looks.remedy(text)),
+        _ => error,
+    }
+}
+
+#[cold]
+fn not_a_time(text: &str) -> Error {
+    let forms = "Write an integer since the epoch, or an ISO time such as 2024-03-04T05:06:07+01:00.";
+    let date = text.split([' ', 'T']).next().unwrap_or_default();
+    let parts: Vec<&str> = date.split(['/', '.', '-']).collect();
+    let year_last = matches!(parts[..], [first, _, _] if first.len() <= 2)
+        && parts.iter().all(|part| part.parse::<u16>().is_ok());
+    let (message, hint) = if text.is_empty() {
+        ("the row has no time".into(), forms)
+    } else if ["time", "timestamp"].iter().any(|word| word.eq_ignore_ascii_case(text)) {
+        (
+            format!("'{text}' is not a time: this line is a header"),
+            "With the option HEADER, the first line is the header.",
+        )
+    } else if year_last {
+        (format!("'{text:.60}' is ambiguous: the order of day, month and year is not known"), forms)
+    } else {
+        (format!("'{text:.60}' is not a valid time"), forms)
+    };
+    Error::new(SqlState::InvalidValue, message).with_hint(hint)
+}

@@ -1,0 +1,77 @@
+//! The entry point for fuzzing the readers of an import.
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+use super::{Layout, Loader, Reader, Records};
+use crate::dialect::copy::{Format, Options, Table};
+use crate::error::Result;
+use crate::frontend::types::TimeFormat;
+use crate::limits::Limits;
+use crate::path::Pattern;
+use crate::value::{Clock, DataType, Precision};
+
+/// Small, so that short inputs reach it.
+const ROW_BYTES: usize = 200;
+
+/// Imports `bytes`, whose first chooses the options and whose second the size of the chunks.
+///
+/// # Panics
+///
+/// If the file reads differently in chunks than in one piece.
+pub fn read_import(bytes: &[u8]) {
+    let [choice, chunk, file @ ..] = bytes else { return };
+    let mut options = Options::new(match choice % 4 {
+        0 => Format::Text,
+        1 => Format::Binary,
+        _ => Format::Csv,
+    });
+    if choice & 4 != 0 {
+        options.encoding = encoding_rs::GBK;
+    }
+    if choice & 8 != 0 {
+        options.escape = b'\\';
+    }
+    let read = |chunk: usize| {
+        let mut records = Records::default();
+        let outcome = read_all(file.chunks(chunk), &options, &mut records);
+        let rows = (0..records.len()).map(|row| (records.line(row), records.cells(row).collect::<Vec<_>>()));
+        format!("{:?} {outcome:?}", rows.collect::<Vec<_>>())
+    };
+    assert_eq!(read(usize::from(*chunk) + 1), read(usize::MAX));
+    let _ = load(file, &options, (choice & 16 != 0).then_some(DataType::Int32));
+}
+
+pub(super) fn read_all<'a>(
+    chunks: impl Iterator<Item = &'a [u8]>,
+    options: &Options,
+    records: &mut Records,
+) -> Result<()> {
+    let mut reader = Reader::new(options, ROW_BYTES);
+    for chunk in chunks {
+        reader.feed(chunk);
+        while reader.next(records)? {}
+    }
+    reader.finish();
+    while reader.next(records)? {}
+    Ok(())
+}
+
+/// Types a file with a header, for a backend in which every series is of the type `existing`.
+fn load(file: &[u8], options: &Options, existing: Option<DataType>) -> Result<()> {
+    let (mut reader, mut records) = (Reader::new(options, ROW_BYTES), Records::default());
+    reader.feed(file);
+    reader.finish();
+    reader.next(&mut records)?;
+    let table = Table { path: Pattern::all(), columns: Vec::new() };
+    let layout = Layout::with_header(table, &records, options, &Limits::default())?;
+    records.clear();
+    while reader.next(&mut records)? {
+        layout.check_last(&records)?;
+    }
+    let parts = layout.parts(&records)?;
+    let clock = Clock { zone: TimeZone::UTC, now: Timestamp::UNIX_EPOCH, precision: Precision::Milli };
+    let mut loader = Loader::new(layout, clock, TimeFormat::default());
+    parts.iter().for_each(|part| loader.learn(part, &mut std::iter::repeat(existing)));
+    loader.load(&records, &parts).map(drop)
+}

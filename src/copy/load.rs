@@ -1,0 +1,189 @@
+//! Turns batches of records into inserts, and keeps the types of the series that an import has met.
+
+use foldhash::HashMap;
+
+use super::cell::Reading;
+use super::infer;
+use super::layout::{Layout, Part};
+use super::records::{Cell, Records};
+use crate::dialect::tree::Insert;
+use crate::error::{Error, Result, SqlState};
+use crate::frontend::types::TimeFormat;
+use crate::path::{Name, Pattern};
+use crate::value::{Clock, DataType, Literal};
+
+/// The types of about so many devices and series are remembered, at some 100 bytes for a device.
+const REMEMBERED: usize = 100_000;
+
+pub struct Loader {
+    pub layout: Layout,
+    reading: Reading,
+    /// For each device, its columns' series.
+    known: HashMap<Pattern, Vec<Series>>,
+    remembered: usize,
+}
+
+/// The inserts for one batch.
+#[derive(Default)]
+pub struct Load {
+    pub inserts: Vec<Insert>,
+    /// The series that must be created first, since an insert would give them another type.
+    pub created: Vec<(Pattern, Name, DataType)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Series {
+    Absent,
+    /// It was there, or its type was given.
+    Settled(DataType),
+    /// This import chose the type, by the first batch that had values for it.
+    Inferred(DataType),
+}
+
+impl Loader {
+    pub fn new(layout: Layout, clock: Clock, time_format: TimeFormat) -> Self {
+        Self { layout, reading: Reading { clock, time_format }, known: HashMap::default(), remembered: 0 }
+    }
+
+    pub fn knows(&self, part: &Part) -> bool {
+        self.known.contains_key(&part.device)
+    }
+
+    /// Takes the type of each of [`Part::series`] from `types`; `None` is a series that does not exist.
+    pub fn learn(&mut self, part: &Part, types: &mut impl Iterator<Item = Option<DataType>>) {
+        let series =
+            part.group.names.iter().map(|_| types.next().flatten().map_or(Series::Absent, Series::Settled));
+        self.known.insert(part.device.clone(), series.collect());
+        self.remembered += 1 + part.group.names.len();
+    }
+
+    pub fn remembers_too_much(&self) -> bool {
+        self.remembered > REMEMBERED
+    }
+
+    /// Forgets every type. Whatever was loaded must have been stored, so that asking again finds it.
+    pub fn forget(&mut self) {
+        (self.known, self.remembered) = Default::default();
+    }
+
+    /// Types every cell of `records`. Each of `parts` must be known.
+    pub fn load(&mut self, records: &Records, parts: &[Part]) -> Result<Load> {
+        let (mut load, column) = (Load::default(), self.layout.time);
+        let time = |row| {
+            let time = self.reading.time(records.cell(row, column));
+            time.map_err(|error| self.layout.locate(records, row, column, error))
+        };
+        let times = (0..records.len()).map(time).collect::<Result<Vec<_>>>()?;
+        let every_row: Vec<usize> = (0..records.len()).collect();
+        for part in parts {
+            let rows = part.rows.as_ref().unwrap_or(&every_row);
+            let series = self.settle_types(records, part, rows, &mut load)?;
+            load.inserts.push(self.insert(records, part, rows, &series, &times)?);
+        }
+        load.inserts.retain(|insert| !insert.times.is_empty());
+        Ok(load)
+    }
+
+    /// Gives a type to each new series that these rows have a value for.
+    fn settle_types(
+        &mut self,
+        records: &Records,
+        part: &Part,
+        rows: &[usize],
+        load: &mut Load,
+    ) -> Result<Vec<Series>> {
+        let all =
+            self.known.get_mut(&part.device).ok_or_else(|| Error::internal("a device was not looked up"))?;
+        for ((series, name), &(column, given)) in
+            all.iter_mut().zip(&*part.group.names).zip(&part.group.columns)
+        {
+            let cells = rows.iter().map(|row| (*row, records.cell(*row, column)));
+            let locate = |(row, error)| self.layout.locate(records, row, column, error);
+            let first_value =
+                |text: bool| cells.clone().find(|(_, cell)| !cell.is_blank() || text && *cell != Cell::Null);
+            let new = match (*series, given) {
+                (Series::Absent, None) => infer::new_type(name, cells.clone()).map_err(locate)?,
+                (Series::Absent, Some(given)) => {
+                    first_value(matches!(given, DataType::Text | DataType::String)).map(|_| given)
+                }
+                (Series::Settled(own), Some(given))
+                    if own != given
+                        && let Some((row, _)) = first_value(false) =>
+                {
+                    let message = format!("the column says {given}, but {}.{name} is {own}", part.device);
+                    let hint =
+                        "Take the type off the column's name to store its values in the series' own type.";
+                    return Err(locate((row, Error::new(SqlState::InvalidValue, message).with_hint(hint))));
+                }
+                _ => None,
+            };
+            let Some(new) = new else { continue };
+            *series = if given.is_some() { Series::Settled(new) } else { Series::Inferred(new) };
+            if !matches!(new, DataType::Boolean | DataType::Double | DataType::Text) {
+                load.created.push((part.device.clone(), name.clone(), new));
+            }
+        }
+        Ok(all.clone())
+    }
+
+    fn insert(
+        &self,
+        records: &Records,
+        part: &Part,
+        rows: &[usize],
+        series: &[Series],
+        times: &[Literal],
+    ) -> Result<Insert> {
+        let (mut own_times, mut cells) =
+            (Vec::with_capacity(rows.len()), Vec::with_capacity(rows.len() * series.len()));
+        for &row in rows {
+            let start = cells.len();
+            for (series, &(column, _)) in series.iter().zip(&part.group.columns) {
+                let value = self.value(records.cell(row, column), *series);
+                cells.push(value.map_err(|error| self.layout.locate(records, row, column, error))?);
+            }
+            if cells.iter().skip(start).all(|cell| matches!(cell, Literal::Null)) {
+                cells.truncate(start);
+            } else {
+                own_times.extend(times.get(row).cloned());
+            }
+        }
+        let (device, measurements) = (part.device.clone(), part.group.names.clone());
+        Ok(Insert { device, aligned: false, measurements, times: own_times, cells })
+    }
+
+    #[inline]
+    fn value(&self, cell: Cell<'_>, series: Series) -> Result<Literal> {
+        match series {
+            Series::Absent => Ok(Literal::Null),
+            Series::Settled(data_type) => self.reading.value(cell, data_type),
+            Series::Inferred(data_type) => {
+                let value = self.reading.value(cell, data_type).and_then(|value| unrounded(cell, value));
+                value.map_err(|mut error| {
+                    error.hint.get_or_insert_with(|| {
+                        format!(
+                            "This import made the series {data_type}, by its first rows. For another type, delete the \
+                             series and put one such as (TEXT) or (INT64) after the column's name."
+                        )
+                    });
+                    error
+                })
+            }
+        }
+    }
+}
+
+/// Nobody asked for DOUBLE, so it may not change an integer.
+#[inline]
+fn unrounded(cell: Cell<'_>, value: Literal) -> Result<Literal> {
+    match value {
+        Literal::Double(double)
+            if double.abs() >= (1_u64 << 53) as f64
+                && let Ok(integer) = cell.trimmed().parse::<i128>()
+                && double as i128 != integer =>
+        {
+            Err(Error::new(SqlState::InvalidValue, format!("DOUBLE would change {integer}")))
+        }
+        value => Ok(value),
+    }
+}

@@ -1,0 +1,81 @@
+//! The name of a column, in a column list or in a file's header.
+
+use crate::error::{Error, Result, SqlState};
+use crate::path::{Name, Node, Pattern};
+use crate::value::DataType;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Column {
+    pub role: Role,
+    /// From `name(TYPE)`.
+    pub data_type: Option<DataType>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Role {
+    Time,
+    /// Each row names its device.
+    Device,
+    /// A measurement, with its device if that is not the statement's or the row's.
+    Series(Option<Pattern>, Name),
+    /// A header's empty cell, as a separator at the end of each line makes.
+    Unnamed,
+}
+
+impl Column {
+    /// Reads a label for a `COPY` of `target`. A `quoted` one may hold any character without back quotes.
+    pub fn parse(label: &str, target: &Pattern, quoted: bool) -> Result<Self> {
+        let (name, data_type) = split_type(label.trim());
+        let is = |word: &str| word.eq_ignore_ascii_case(name);
+        let role = if name.is_empty() && data_type.is_none() && !quoted {
+            Role::Unnamed
+        } else if is("time") || is("timestamp") {
+            Role::Time
+        } else if name == "Device" || is("device") && target.has_wildcard() {
+            Role::Device
+        } else if name.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("root.")) {
+            full_path(name, target)?
+        } else {
+            let parsed = Name::parse(name).or_else(|error| if quoted { Name::new(name) } else { Err(error) });
+            Role::Series(None, parsed.map_err(|_| not_a_name(name))?)
+        };
+        Ok(Self { role, data_type })
+    }
+
+    /// The label that [`Column::parse`] reads as the measurement `name`.
+    pub fn label(name: &Name) -> String {
+        let special = ["time", "timestamp"].iter().any(|word| word.eq_ignore_ascii_case(name.as_str()));
+        if special || name.as_str() == "Device" { format!("`{name}`") } else { name.to_string() }
+    }
+}
+
+fn split_type(label: &str) -> (&str, Option<DataType>) {
+    let typed = label.strip_suffix(')').and_then(|rest| rest.rsplit_once('('));
+    match typed.and_then(|(name, data_type)| Some((name, DataType::from_name(data_type.trim())?))) {
+        Some((name, data_type)) => (name.trim_end(), Some(data_type)),
+        None => (label, None),
+    }
+}
+
+fn full_path(label: &str, target: &Pattern) -> Result<Role> {
+    let path: Pattern = label.parse()?;
+    let Some((device, Node::Name(name))) = path.split_last().filter(|_| !path.has_wildcard()) else {
+        return Err(Error::invalid(format!("the column {path} has a wildcard, and so names no series")));
+    };
+    if device == *target {
+        Ok(Role::Series(None, name.clone()))
+    } else if target.has_wildcard() && (target.overlaps(&path) || target.overlaps(&device)) {
+        Ok(Role::Series(Some(device), name.clone()))
+    } else {
+        Err(Error::invalid(format!("the column {path} is not a series of {target}")).with_hint(
+            "COPY \"root.**\" writes the series that the file names. A column list gives the columns other names.",
+        ))
+    }
+}
+
+fn not_a_name(label: &str) -> Error {
+    Error::new(SqlState::BadCopyFormat, format!("\"{label:.60}\" is not the name of a measurement")).with_hint(
+        "A name is letters, digits and _, or stands in back quotes; a type such as (DOUBLE) may follow it. \
+         A column list in the statement replaces the header's names.",
+    )
+}

@@ -1,0 +1,187 @@
+//! `COPY` on a backend that runs IoTDB's SQL: its grammar, and what an import or export needs.
+
+mod column;
+mod options;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+pub use column::{Column, Role};
+pub use options::{Format, HeaderLine, Options};
+
+use super::cursor::Cursor;
+use super::lexer::Kind;
+use super::pattern::{check_nodes, check_paths};
+use super::tree::{self, Expr, Select, SelectItem, SeriesPath};
+use crate::authority::{Need, Needs, Privilege};
+use crate::error::{Error, Result};
+use crate::limits::Limits;
+use crate::path::{Node, Pattern};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Statement {
+    Import(Table, Options),
+    Export(Table, Options),
+    /// `COPY (query) TO STDOUT`, with the place of the query in the statement's text.
+    ExportQuery(Range<usize>, Options),
+}
+
+/// What stands between `COPY` and `FROM` or `TO`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Table {
+    /// One device, or with a wildcard the series that may be touched.
+    pub path: Pattern,
+    /// Empty without a column list.
+    pub columns: Vec<Column>,
+}
+
+pub fn is_copy(text: &str) -> bool {
+    Cursor::new(text).is("COPY")
+}
+
+/// Reads one statement, which may end in `;`.
+pub fn parse(text: &str, limits: &Limits) -> Result<Statement> {
+    let mut cursor = Cursor::new(text);
+    cursor.expect("COPY")?;
+    if cursor.is("(") {
+        let query = query(&mut cursor)?;
+        client_end(&mut cursor)?;
+        return Ok(Statement::ExportQuery(query, Options::parse(&mut cursor, false)?));
+    }
+    let path = path(&mut cursor, limits)?;
+    let table = Table { columns: columns(&mut cursor, &path, limits)?, path };
+    let import = cursor.is("FROM");
+    cursor.expect_phrase("FROM|TO")?;
+    client_end(&mut cursor)?;
+    let options = Options::parse(&mut cursor, import)?;
+    Ok(if import { Statement::Import(table, options) } else { Statement::Export(table, options) })
+}
+
+/// What an import into `series` needs.
+pub fn import_needs(series: impl IntoIterator<Item = Pattern>) -> Needs {
+    let both = |series: Pattern| {
+        [
+            Need::Grant(Privilege::ReadTimeseries, series.clone()),
+            Need::Grant(Privilege::InsertTimeseries, series),
+        ]
+    };
+    series.into_iter().flat_map(both).collect()
+}
+
+impl Table {
+    /// The series that the statement alone names. Without a column list, all that it could touch.
+    pub fn series(&self) -> Result<Vec<Pattern>> {
+        let mut series = Vec::new();
+        for column in &self.columns {
+            match &column.role {
+                Role::Series(Some(device), name) => series.push(device.child(name.clone())?),
+                Role::Series(None, name) => series.push(self.path.child(name.clone())?),
+                Role::Time | Role::Device | Role::Unnamed => {}
+            }
+        }
+        if series.is_empty() {
+            series.push(if self.path.has_wildcard() {
+                self.path.clone()
+            } else {
+                self.path.child(Node::One)?
+            });
+        }
+        Ok(series)
+    }
+
+    /// The query for [`Table::series`].
+    pub fn query(&self) -> Result<tree::Statement> {
+        let mut select = Select::default();
+        if self.path.has_wildcard() && !self.columns.is_empty() {
+            return Err(Error::unsupported("an export with a column list takes one device, not a pattern")
+                .with_hint("Use COPY (SELECT …) TO STDOUT."));
+        }
+        for series in self.series()? {
+            let Some((device, last)) = series.split_last() else { continue };
+            select.from = vec![device];
+            select
+                .items
+                .push(SelectItem { expr: Expr::Path(SeriesPath::Suffix(vec![last.clone()])), alias: None });
+        }
+        Ok(tree::Statement::Select(Box::new(select)))
+    }
+}
+
+/// The query runs to the last `) TO`. Parentheses cannot be counted, since `[1, 5)` is a range.
+fn query(cursor: &mut Cursor<'_>) -> Result<Range<usize>> {
+    cursor.take();
+    let (start, mut ahead, mut close) = (cursor.token.start, *cursor, None);
+    while ahead.token.kind != Kind::End {
+        if ahead.sees(") TO") {
+            close = Some(ahead);
+        }
+        ahead.take();
+    }
+    *cursor = close.ok_or_else(|| ahead.expected(") TO STDOUT"))?;
+    let end = cursor.token.start;
+    cursor.expect_phrase(") TO")?;
+    Ok(start..end)
+}
+
+/// A path that is bare, in double quotes, or in quoted pieces as `"schema"."table"`.
+fn path(cursor: &mut Cursor<'_>, limits: &Limits) -> Result<Pattern> {
+    let (start, mut spelling) = (*cursor, String::new());
+    loop {
+        match cursor.token.kind {
+            Kind::DoubleQuoted => spelling += &cursor.content()?,
+            Kind::Word | Kind::BackQuoted => spelling += cursor.take().text,
+            _ if cursor.token.is_any(&[".", "*", "**"]) => spelling += cursor.take().text,
+            _ => return Err(cursor.expected("a path that starts with root")),
+        }
+        let goes_on = cursor.is_attached() && !cursor.is("(") && !cursor.sees("FROM|TO STDIN|STDOUT");
+        if !(goes_on || cursor.is(".") || spelling.ends_with('.')) || cursor.is_finished() {
+            break;
+        }
+    }
+    let path: Pattern = spelling.parse().map_err(|error| start.locate(error))?;
+    check_nodes(path.nodes().len(), limits)?;
+    if path.nodes().is_empty() {
+        return Err(start.invalid("COPY takes a device or a pattern, and root is neither"));
+    }
+    Ok(path)
+}
+
+fn columns(cursor: &mut Cursor<'_>, path: &Pattern, limits: &Limits) -> Result<Vec<Column>> {
+    let mut columns = Vec::new();
+    if !cursor.eat("(") {
+        return Ok(columns);
+    }
+    loop {
+        check_paths(columns.len(), limits)?;
+        let start = *cursor;
+        let quoted = cursor.token.kind == Kind::DoubleQuoted;
+        let mut label = match cursor.token.kind {
+            Kind::DoubleQuoted => cursor.content()?.into_owned(),
+            Kind::Word | Kind::BackQuoted => cursor.take().text.to_owned(),
+            _ => return Err(cursor.expected("a column")),
+        };
+        while !quoted && cursor.is(".") {
+            label += cursor.take().text;
+            label += cursor.take().text;
+        }
+        if cursor.eat("(") {
+            label = format!("{label}({})", cursor.take().text);
+            cursor.expect(")")?;
+        }
+        columns.push(Column::parse(&label, path, quoted).map_err(|error| start.locate(error))?);
+        if !cursor.eat(",") {
+            return cursor.expect(")").map(|()| columns);
+        }
+    }
+}
+
+/// As in PostgreSQL, either word stands for the client in both directions.
+fn client_end(cursor: &mut Cursor<'_>) -> Result<()> {
+    if cursor.token.is_string() || cursor.is("PROGRAM") {
+        let error = Error::unsupported("COPY cannot use a file or a program on the gateway's machine")
+            .with_hint("Use STDIN or STDOUT. psql's \\copy does that with a file of the client's.");
+        return Err(cursor.locate(error));
+    }
+    cursor.expect_phrase("STDIN|STDOUT")
+}
