@@ -25,6 +25,9 @@ pub struct Analysis {
     pub effect: Effect,
     /// `root.s.t.*` for each table whose rows the backend may print in the detail of an error.
     pub written: Vec<Pattern>,
+    /// The numbers of the parameters that name a setting, as in `current_setting($1)`. Each Bind of the
+    /// statement has to pass [`Analysis::bound_needs`].
+    pub shown_parameters: Vec<usize>,
 }
 
 /// What a statement does beside reading and writing rows. Names are folded and cut as the backend does it.
@@ -113,13 +116,28 @@ pub fn analyze(
                 words.at_any(&["select", "insert", "update", "delete", "with", "copy", "show", "lock"]);
             let defines = words.at("select") && tokens.iter().any(|token| token.is("into"));
             let effect = if rows && !defines { Effect::None } else { Effect::Unknown };
-            Ok(Analysis { needs: Need::root_only(error.message.clone()).into(), effect, written: Vec::new() })
+            Ok(Analysis {
+                needs: Need::root_only(error.message.clone()).into(),
+                effect,
+                ..Analysis::default()
+            })
         }
         Err(error) => Err(error),
     }
 }
 
 impl Analysis {
+    /// What one Bind needs beside [`Analysis::needs`], if anything. `value` gives the bytes of `$n`.
+    pub fn bound_needs<'v>(
+        &self,
+        settings: &Settings,
+        value: impl Fn(usize) -> Option<&'v [u8]>,
+    ) -> Option<Needs> {
+        let name = |number| str::from_utf8(value(number)?).ok().map(str::to_ascii_lowercase);
+        let allowed = |number: &usize| name(*number).is_some_and(|name| settings.may_show(&name));
+        (!self.shown_parameters.iter().all(allowed)).then(|| Need::root_only("this setting").into())
+    }
+
     /// Whether the catalog has to be read again once the statement has run, or has been rolled back.
     pub fn changes_catalog(&self) -> bool {
         matches!(self.effect, Effect::Define(_) | Effect::Unknown)

@@ -20,6 +20,7 @@ const STEPS_PER_COLUMN: usize = 100;
 
 pub(super) struct Ledger<'a> {
     pub limits: &'a Limits,
+    pub shown_parameters: BTreeSet<usize>,
     tables: Vec<Reads>,
     places: BTreeMap<(String, String), Table>,
     needs: BTreeSet<Need>,
@@ -42,8 +43,8 @@ struct Reads {
 
 impl<'a> Ledger<'a> {
     pub fn new(limits: &'a Limits) -> Self {
-        let (tables, places, needs, written, changes) = Default::default();
-        Self { limits, tables, places, needs, written, changes, steps: 0 }
+        let (shown_parameters, tables, places, needs, written, changes) = Default::default();
+        Self { limits, shown_parameters, tables, places, needs, written, changes, steps: 0 }
     }
 
     /// Notes a table whose columns may be read. That needs nothing yet.
@@ -164,6 +165,7 @@ impl<'a> Ledger<'a> {
             needs: self.needs.into_iter().collect(),
             effect: if self.changes.is_empty() { effect } else { Effect::Define(self.changes) },
             written: self.written.into_iter().collect(),
+            shown_parameters: self.shown_parameters.into_iter().collect(),
         })
     }
 }

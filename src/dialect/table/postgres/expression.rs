@@ -55,7 +55,9 @@ impl<'q> Walk<'_, '_, 'q> {
         arguments: &'q [FunctionArg],
         pending: &mut Pending<'q>,
     ) -> Result<()> {
-        for argument in arguments {
+        // The second argument of `normalize` is a keyword.
+        let values = if name.to_string() == "normalize" { 1 } else { arguments.len() };
+        for argument in arguments.iter().take(values) {
             let (FunctionArg::Unnamed(value) | FunctionArg::Named { name: _, arg: value, operator: _ }) =
                 argument
             else {
@@ -262,6 +264,10 @@ impl<'q> Walk<'_, '_, 'q> {
         let settings = self.names.settings;
         let stock = self.names.functions(name)?.iter().all(|(_, function)| !function.custom);
         match own {
+            "current_setting" if stock && let Some(number) = first.and_then(parameter) => {
+                self.ledger.shown_parameters.insert(number);
+                Ok(())
+            }
             "current_setting" if stock && settings.may_show(&setting) => Ok(()),
             "current_setting" if listed(&settings.functions, "pg_catalog", own) => self.names.function(name),
             // No configuration allows it whole: it could change how later statements are read.
@@ -284,6 +290,24 @@ impl<'q> Walk<'_, '_, 'q> {
 
 pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {
     name.0.iter().filter_map(|part| part.as_ident()).collect()
+}
+
+/// The number of a parameter that stands alone, or with one cast to text.
+fn parameter(expr: &Expr) -> Option<usize> {
+    let expr = match expr {
+        Expr::Cast { expr, data_type, .. }
+            if matches!(&*data_type.to_string(), "text" | "pg_catalog.varchar") =>
+        {
+            expr
+        }
+        _ => expr,
+    };
+    match expr {
+        Expr::Value(value) if let Value::Placeholder(name) = &value.value => {
+            name.strip_prefix('$')?.parse().ok()
+        }
+        _ => None,
+    }
 }
 
 fn window_parts(

@@ -161,6 +161,9 @@ impl Dialect for Grammar {
             Token::Word(word) if word.keyword == Keyword::VALUES && *second == Token::LParen => {
                 return Some(parser.parse_query().map(Expr::Subquery));
             }
+            Token::LParen if starts_set_operation(parser) => {
+                return Some(parser.parse_query().map(Expr::Subquery));
+            }
             Token::Word(word) => {
                 let reserved = word.quote_style.is_none() && is_reserved(&word.value);
                 let plain =
@@ -184,6 +187,26 @@ impl Dialect for Grammar {
     fn parse_data_type(&self, parser: &mut Parser) -> Option<Parsed<DataType>> {
         Some(data_type(parser))
     }
+}
+
+/// Whether the bracket that comes next is the second of `((…) UNION …)`.
+fn starts_set_operation(parser: &Parser) -> bool {
+    let start = parser.index();
+    if start == 0 || parser.token_at(start - 1).token != Token::LParen {
+        return false;
+    }
+    let mut depth = 0_usize;
+    let close = (start..).find(|at| {
+        match parser.token_at(*at).token {
+            Token::LParen => depth += 1,
+            Token::RParen => depth -= 1,
+            Token::EOF => depth = 0,
+            _ => {}
+        }
+        depth == 0
+    });
+    let operations = [Keyword::UNION, Keyword::INTERSECT, Keyword::EXCEPT];
+    close.is_some_and(|at| matches!(&parser.token_at(at + 1).token, Token::Word(word) if operations.contains(&word.keyword)))
 }
 
 /// `type 'text'`, which is a cast.

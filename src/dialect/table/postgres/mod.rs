@@ -147,7 +147,11 @@ impl Reader<'_, '_> {
             self.data_type(parameter)?;
         }
         words.expect("as")?;
-        self.stored_query(words).map(|()| Effect::Prepare(name))
+        self.stored_query(words)?;
+        if !self.ledger.shown_parameters.is_empty() {
+            return Err(root_only("current_setting without a constant name"));
+        }
+        Ok(Effect::Prepare(name))
     }
 
     fn execute(&mut self, mut words: Words) -> Result<Effect> {

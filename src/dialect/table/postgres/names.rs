@@ -242,8 +242,9 @@ pub(super) fn user_schema(schema: &str) -> Result<()> {
     if is_internal(schema) { Err(root_only(format_args!("the schema {schema}"))) } else { Ok(()) }
 }
 
+/// The backend's own, TimescaleDB's, or the one in which gateways share their policy.
 fn is_internal(schema: &str) -> bool {
-    schema == "information_schema"
+    matches!(schema, "information_schema" | "pathgate")
         || ["pg_", "_timescaledb_", "timescaledb_"].iter().any(|own| schema.starts_with(own))
 }
 

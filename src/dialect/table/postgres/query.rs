@@ -6,8 +6,9 @@
 use std::rc::Rc;
 
 use sqlparser::ast::{
-    Cte, Distinct, Expr, Fetch, GroupByExpr, LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy,
-    OrderByExpr, OrderByKind, Query, Select, SelectFlavor, SelectInto, SetExpr, SetQuantifier, Values, With,
+    Cte, Distinct, Expr, Fetch, Function, FunctionArg, FunctionArgExpr, FunctionArguments, GroupByExpr,
+    LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy, OrderByExpr, OrderByKind, Query, Select,
+    SelectFlavor, SelectInto, SetExpr, SetQuantifier, Values, With,
 };
 
 use super::super::ledger::root_only;
@@ -15,7 +16,7 @@ use super::super::words::too_deep;
 use super::define;
 use super::label::bare;
 use super::scope::{Column, Found, Item, Level, Progress, Walk, unsupported};
-use crate::error::Result;
+use crate::error::{Result, SqlState};
 
 /// The clauses after a query's body. PostgreSQL moves them inside any brackets around that body.
 #[derive(Clone, Default)]
@@ -274,7 +275,7 @@ impl<'q> Walk<'_, '_, 'q> {
         match output.iter().filter(|column| column.name == name).map(|column| column.certain).max() {
             Some(true) => Ok(()),
             Some(false) => self.expr(key).or_else(|error| match error.state {
-                crate::error::SqlState::UnknownColumn => Ok(()),
+                SqlState::UnknownColumn => Ok(()),
                 _ => Err(error),
             }),
             None => self.expr(key),
@@ -288,6 +289,7 @@ impl<'q> Walk<'_, '_, 'q> {
             match key {
                 Expr::Nested(inner) => keys.push(inner),
                 Expr::Tuple(list) => keys.extend(list),
+                Expr::Function(call) if let Some(sets) = nested_sets(call) => keys.extend(sets),
                 Expr::Rollup(sets) | Expr::Cube(sets) | Expr::GroupingSets(sets) => {
                     keys.extend(sets.iter().flatten())
                 }
@@ -311,6 +313,23 @@ impl<'q> Walk<'_, '_, 'q> {
         let name: Vec<_> = name.iter().map(|part| part.value.clone()).collect();
         define::table_from_query(self.names, self.ledger, &name, columns)
     }
+}
+
+/// The keys of a `ROLLUP` or `CUBE` inside `GROUPING SETS`, which sqlparser takes for a call.
+fn nested_sets(call: &Function) -> Option<Vec<&Expr>> {
+    let Function {
+        name, args: FunctionArguments::List(list), within_group, filter: None, over: None, ..
+    } = call
+    else {
+        return None;
+    };
+    let plain =
+        matches!(&*name.to_string(), "rollup" | "cube") && list.clauses.is_empty() && within_group.is_empty();
+    let keys = list.args.iter().map(|key| match key {
+        FunctionArg::Unnamed(FunctionArgExpr::Expr(key)) if plain => Some(key),
+        _ => None,
+    });
+    keys.collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty())
 }
 
 /// The expressions of an `ORDER BY`. An operator after `USING` was checked as a token.

@@ -177,7 +177,9 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         let Some(ast::TableAlias { explicit: _, name, columns, at: None }) = alias else {
             return if alias.is_none() { Ok(item) } else { Err(unsupported("this alias")) };
         };
-        (item.name, item.schema) = (Some(name.value.clone()), None);
+        if !name.value.is_empty() {
+            (item.name, item.schema) = (Some(name.value.clone()), None);
+        }
         if !columns.is_empty() && item.columns.iter().any(|column| !column.certain) {
             // The positions are not known, so any column may have any of the names.
             for column in &mut item.columns {

@@ -27,15 +27,24 @@ const IMPLIED_OPERATORS: &[(&[&str], &[&str])] = &[
     (&["similar"], &["~", "!~"]),
 ];
 
-/// Phrases that change nothing in what is read.
-const NOISE: &[&str] = &[
-    "symmetric",
-    "asymmetric",
-    "variadic",
-    "exclude current row",
-    "exclude no others",
-    "overriding user value",
+/// Phrases that sqlparser lacks: the words after which each is one, the phrase, the words that must follow, and
+/// the keywords that take its place. Anywhere else the same words may be a column and its alias.
+const RESPELT: &[(&[&str], &[&str], &[&str], &[&str])] = &[
+    (&["between"], &["symmetric", "asymmetric"], &[], &[]),
+    (&["(", ","], &["variadic"], &[], &[]),
+    (
+        &["preceding", "following", "row"],
+        &["exclude current row", "exclude no others", "exclude group", "exclude ties"],
+        &[")"],
+        &[],
+    ),
+    (&["for"], &["no key update", "key share"], &[], &["update"]),
+    (&[], &["overriding user value"], &[], &[]),
+    (&[], &["group by distinct", "group by all"], &[], &["group", "by"]),
+    (&[], &["isnull"], &[], &["is", "null"]),
 ];
+
+const FETCH_ENDS: &[&str] = &["row only", "rows only", "row with ties", "rows with ties"];
 
 /// Reads all of `words` with `rule`.
 pub(super) fn parse<T>(
@@ -45,7 +54,7 @@ pub(super) fn parse<T>(
     rule: impl FnOnce(&mut Parser) -> Result<T, ParserError>,
 ) -> Result<T> {
     let mut translation =
-        Translation { names, words, previous: None, out: Vec::new(), updates: vec![Update::No] };
+        Translation { names, words, previous: None, out: Vec::new(), clauses: vec![Clause::Other] };
     while let Some(token) = translation.words.peek() {
         translation.step(token)?;
     }
@@ -76,15 +85,17 @@ struct Translation<'t, 'a> {
     previous: Option<&'a scan::Token<'a>>,
     out: Vec<TokenWithSpan>,
     /// One for each open bracket.
-    updates: Vec<Update>,
+    clauses: Vec<Clause>,
 }
 
-/// How far into an `UPDATE` the text is.
+/// Where the text is, for the phrases that are respelt only there.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Update {
-    No,
+enum Clause {
+    Other,
+    /// Between `UPDATE` and `SET`.
     Target,
     Assignments,
+    Fetch,
 }
 
 impl<'a> Translation<'_, 'a> {
@@ -119,27 +130,42 @@ impl<'a> Translation<'_, 'a> {
             self.words.next();
             return Ok(Some(if first.is("not") { Vec::new() } else { vec![Token::Tilde] }));
         }
-        let after_frame = self.follows(&["preceding", "following", "row"]);
-        let after_into = self.follows(&["into", "temp", "temporary", "unlogged"]);
-        let after_by = self.follows(&["by"]);
-        let words = &mut self.words;
-        Ok(
-            if words.eat_any(NOISE)
-                || (after_frame && words.eat_any(&["exclude group", "exclude ties"]))
-                || (after_by && words.eat_any(&["distinct", "all"]))
+        for (after, phrases, before, keywords) in RESPELT {
+            let mut rest = self.words;
+            if (after.is_empty() || self.follows(after))
+                && rest.eat_any(phrases)
+                && (before.is_empty() || rest.at_any(before))
             {
-                Some(Vec::new())
-            } else if !after_into && words.eat("table") {
-                Some(vec![Token::make_keyword("SELECT"), Token::Mul, Token::make_keyword("FROM")])
-            } else if words.eat("isnull") {
-                Some(vec![Token::make_keyword("IS"), Token::make_keyword("NULL")])
-            } else if let Some((schema, name)) = self.qualified_operator() {
-                self.names.operator(schema.as_deref(), name)?;
-                Some(vec![Token::Tilde])
-            } else {
-                None
-            },
-        )
+                self.words = rest;
+                return Ok(Some(keywords.iter().map(|keyword| Token::make_keyword(keyword)).collect()));
+            }
+        }
+        let after_into = self.follows(&["into", "temp", "temporary", "unlogged"]);
+        let after_string = self.previous.is_some_and(|previous| previous.kind == Kind::HiddenString);
+        let (words, Some(clause)) = (&mut self.words, self.clauses.last_mut()) else { return Ok(None) };
+        Ok(if words.eat_any(&["fetch first", "fetch next"]) {
+            *clause = Clause::Fetch;
+            let one = words.at_any(FETCH_ENDS).then(|| Token::Number("1".into(), false));
+            Some([Token::make_keyword("limit")].into_iter().chain(one).collect())
+        } else if *clause == Clause::Fetch && words.eat_any(FETCH_ENDS) {
+            *clause = Clause::Other;
+            Some(Vec::new())
+        } else if after_string
+            && matches!(words.tokens, [word, text, ..] if word.is("uescape") && text.kind == Kind::String)
+        {
+            words.eat("uescape");
+            words.next().map(|_| Vec::new())
+        } else if matches!(words.tokens, [word, text, ..] if word.is("n") && text.kind == Kind::HiddenString && !text.spaced)
+        {
+            words.next().map(|_| vec![Token::make_word("nchar", None)])
+        } else if !after_into && words.eat("table") {
+            Some(vec![Token::make_keyword("select"), Token::Mul, Token::make_keyword("from")])
+        } else if let Some((schema, name)) = self.qualified_operator() {
+            self.names.operator(schema.as_deref(), name)?;
+            Some(vec![Token::Tilde])
+        } else {
+            None
+        })
     }
 
     /// Reads `OPERATOR(schema.name)`.
@@ -160,18 +186,23 @@ impl<'a> Translation<'_, 'a> {
         let bare = token.kind == Kind::Word && !self.follows(&["."]);
         let keyword = if bare { grammar::keyword(&value, self.words.at("(")) } else { Keyword::NoKeyword };
         let mut made = vec![Token::Word(Word { value, quote_style: (!bare).then_some('"'), keyword })];
+        // A function's columns may be defined without an alias: `f() AS (a int)`.
+        let mut ahead = self.words;
+        if keyword == Keyword::AS && self.follows(&[")"]) && ahead.eat("(") && !ahead.at_any(super::QUERIES) {
+            made.push(Token::make_word("", Some('"')));
+        }
         let head = self.previous.is_none() || self.follows(&["(", ")", "do", "then"]);
         let subscripted = self.follows(&["set", ","]) && self.words.at("[");
-        if let Some(update) = self.updates.last_mut() {
-            match (*update, keyword) {
+        if let Some(clause) = self.clauses.last_mut() {
+            match (*clause, keyword) {
                 // `SET a[i] = v` is read as `SET a = NULL[i] = v`.
-                (Update::Assignments, _) if subscripted => {
-                    made.extend([Token::Eq, Token::make_keyword("NULL")])
+                (Clause::Assignments, _) if subscripted => {
+                    made.extend([Token::Eq, Token::make_keyword("null")])
                 }
-                (Update::Target, Keyword::SET) => *update = Update::Assignments,
-                (_, Keyword::UPDATE) if head => *update = Update::Target,
+                (Clause::Target, Keyword::SET) => *clause = Clause::Assignments,
+                (_, Keyword::UPDATE) if head => *clause = Clause::Target,
                 (_, Keyword::FROM | Keyword::WHERE | Keyword::RETURNING | Keyword::SELECT) => {
-                    *update = Update::No
+                    *clause = Clause::Other
                 }
                 _ => {}
             }
@@ -201,12 +232,16 @@ impl<'a> Translation<'_, 'a> {
 
     fn plain(&mut self, token: &scan::Token) -> Result<Token> {
         match token.text {
-            "(" | "[" => self.updates.push(Update::No),
-            ")" | "]" => drop(self.updates.pop()),
-            "," if let Some(update @ Update::Target) = self.updates.last_mut() => *update = Update::No,
+            "(" | "[" => self.clauses.push(Clause::Other),
+            ")" | "]" => drop(self.clauses.pop()),
+            "," if let Some(clause @ Clause::Target) = self.clauses.last_mut() => *clause = Clause::Other,
             _ => {}
         }
+        // In a window's frame sqlparser would end the distance after the string.
+        let distance = self.follows(&["range", "between", "and"])
+            && self.words.tokens.get(1).is_some_and(|next| next.is("::"));
         let made = match (token.kind, token.text) {
+            (Kind::HiddenString, _) if distance => Token::Number("1".into(), false),
             (Kind::HiddenString, _) => Token::SingleQuotedString(String::new()),
             (Kind::HiddenNumber, _) => Token::Number("1".into(), false),
             (Kind::Parameter, text) => Token::Placeholder(text.into()),
