@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::SeriesBackend;
 use super::embedded::Embedded;
 use super::iotdb::Iotdb;
+use super::relay::Relay;
 use crate::config::Config;
+use crate::dialect::table::Flavor;
 use crate::error::{Error, Result};
 
 /// Cheap to clone.
@@ -13,15 +15,20 @@ use crate::error::{Error, Result};
 pub enum Backend {
     /// One that runs IoTDB's SQL.
     Series(Arc<dyn SeriesBackend>),
+    /// PostgreSQL or QuestDB, whose own SQL is passed on.
+    Relay(Arc<Relay>),
 }
 
 impl Backend {
     /// Opens a local backend, or prepares to reach a remote one, which need not be up.
     pub fn open(config: &Config) -> Result<Self> {
         let url = config.backend.expose();
+        let relay = |flavor| Ok(Self::Relay(Arc::new(Relay::new(flavor, url, &config.relay)?)));
         match config.backend.scheme() {
             "embedded" if url == "embedded" => Ok(Self::Series(Arc::new(Embedded::open(&config.data_dir)?))),
             "iotdb" => Ok(Self::Series(Arc::new(Iotdb::new(url, &config.iotdb)?))),
+            "postgres" | "postgresql" => relay(Flavor::Postgres),
+            "questdb" => relay(Flavor::QuestDb),
             _ => Err(Error::invalid(format!("unknown backend \"{}\"", config.backend)).with_hint(
                 "A backend is embedded, or a URL that starts with iotdb://, postgres:// or questdb://.",
             )),
@@ -32,6 +39,7 @@ impl Backend {
     pub async fn ping(&self) -> Result<()> {
         match self {
             Self::Series(backend) => backend.ping().await,
+            Self::Relay(relay) => relay.ping().await,
         }
     }
 }

@@ -3,6 +3,7 @@
 mod choice;
 pub mod embedded;
 pub mod iotdb;
+pub mod relay;
 mod series;
 
 pub use choice::Backend;

@@ -11,7 +11,8 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use crate::authority::LoginMethod;
-use crate::backend::iotdb;
+use crate::backend::{iotdb, relay};
+use crate::dialect::table;
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::path::MAX_NODES;
@@ -35,6 +36,8 @@ pub struct Config {
     pub log: Log,
     pub gateways: crate::store::Settings,
     pub iotdb: iotdb::Settings,
+    pub relay: relay::Settings,
+    pub allow: table::Settings,
 }
 
 #[derive(Clone, Debug, Deserialize, PartialEq)]
@@ -103,6 +106,8 @@ impl Default for Config {
             log: Log::default(),
             gateways: crate::store::Settings::default(),
             iotdb: iotdb::Settings::default(),
+            relay: relay::Settings::default(),
+            allow: table::Settings::default(),
         }
     }
 }

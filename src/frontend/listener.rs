@@ -80,6 +80,7 @@ async fn serve(gateway: Arc<Gateway>, backend: Backend, socket: TcpStream, peer:
         (Some((client, startup)), Backend::Series(backend)) => {
             Box::pin(session::run(client, startup, backend))
         }
+        (Some((client, startup)), Backend::Relay(relay)) => Box::pin(relay.serve(client, startup)),
     };
     session.await;
 }

@@ -1,0 +1,221 @@
+//! What the backend holds under each name: prepared statements in one table, portals and cursors in another.
+//!
+//! The promise is one-sided. If the backend holds something under a name that is listed here, it is the thing
+//! listed. A name that is not listed is refused, and one that is listed in vain gets the backend's own error.
+
+use std::collections::VecDeque;
+
+use compact_str::CompactString;
+use foldhash::HashMap;
+
+pub struct Names<T> {
+    confirmed: HashMap<CompactString, Weighed<T>>,
+    /// Changes that the backend has been asked for, oldest first, each with the number of its request.
+    pending: VecDeque<(u64, Change<T>)>,
+    /// The weight and number of the named entries, confirmed or pending.
+    load: Load,
+}
+
+pub enum Change<T> {
+    Put(CompactString, Weighed<T>),
+    Remove(CompactString),
+    /// All but the unnamed one.
+    RemoveAll,
+}
+
+pub struct Weighed<T> {
+    pub value: T,
+    pub bytes: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Load {
+    pub count: usize,
+    pub bytes: usize,
+}
+
+impl<T> Default for Names<T> {
+    fn default() -> Self {
+        Self { confirmed: HashMap::default(), pending: VecDeque::new(), load: Load::default() }
+    }
+}
+
+impl<T> Names<T> {
+    /// Whether what `name` stands for hangs on a request numbered below `batch`. Such a request may fail
+    /// without stopping what is sent now.
+    #[inline]
+    pub fn is_uncertain(&self, name: &str, batch: u64) -> bool {
+        self.pending
+            .iter()
+            .rfind(|(_, change)| change.touches(name))
+            .is_some_and(|(request, _)| *request < batch)
+    }
+
+    /// What `name` stands for if all that is pending succeeds.
+    #[inline]
+    pub fn get(&mut self, name: &str) -> Option<&mut T> {
+        match self.pending.iter_mut().rfind(|(_, change)| change.touches(name)) {
+            Some((_, Change::Put(_, entry))) => Some(&mut entry.value),
+            Some(_) => None,
+            None => self.confirmed.get_mut(name).map(|entry| &mut entry.value),
+        }
+    }
+
+    pub fn load(&self) -> Load {
+        self.load
+    }
+
+    /// Notes what request number `request` does if it succeeds.
+    #[inline]
+    pub fn expect(&mut self, request: u64, change: Change<T>) {
+        if let Change::Put(name, entry) = &change {
+            self.load.add(name, entry);
+        }
+        self.pending.push_back((request, change));
+    }
+
+    /// Makes a change that the backend has no part in. Nothing may be pending.
+    pub fn apply_now(&mut self, change: Change<T>) {
+        self.expect(0, change);
+        self.conclude(0, true, false);
+    }
+
+    /// Settles the changes of the requests up to number `request`.
+    ///
+    /// A failed request leaves a named entry as it was, unless the backend is `vague` about which message
+    /// failed. It may have replaced the unnamed one, or not.
+    #[inline]
+    pub fn conclude(&mut self, request: u64, succeeded: bool, vague: bool) {
+        while let Some((_, change)) = self.pending.pop_front_if(|(own, _)| *own <= request) {
+            match change {
+                Change::Put(name, entry) if succeeded => {
+                    self.remove(&name);
+                    self.confirmed.insert(name, entry);
+                }
+                Change::Put(name, entry) => {
+                    self.load.subtract(&name, &entry);
+                    if vague || name.is_empty() {
+                        self.remove(&name);
+                    }
+                }
+                Change::Remove(name) if succeeded || vague => self.remove(&name),
+                Change::RemoveAll if succeeded || vague => self.retain(|name, _| name.is_empty()),
+                Change::Remove(_) | Change::RemoveAll => {}
+            }
+        }
+    }
+
+    /// Takes back the changes of the requests from number `request` on, which were never sent.
+    pub fn abandon(&mut self, request: u64) {
+        while let Some((_, change)) = self.pending.pop_back_if(|(own, _)| *own >= request) {
+            if let Change::Put(name, entry) = &change {
+                self.load.subtract(name, entry);
+            }
+        }
+    }
+
+    /// Forgets the unnamed entry, whatever becomes of the pending requests.
+    #[inline]
+    pub fn forget_unnamed(&mut self) {
+        self.remove("");
+        for (_, change) in self.pending.iter_mut().filter(|(_, change)| change.touches("")) {
+            *change = Change::Remove(CompactString::default());
+        }
+    }
+
+    /// Drops the confirmed entries that do not pass `test`.
+    #[inline]
+    pub fn retain(&mut self, test: impl Fn(&str, &T) -> bool) {
+        self.confirmed.retain(|name, entry| {
+            let kept = test(name, &entry.value);
+            if !kept {
+                self.load.subtract(name, entry);
+            }
+            kept
+        });
+    }
+
+    #[inline]
+    fn remove(&mut self, name: &str) {
+        if !self.confirmed.is_empty()
+            && let Some(entry) = self.confirmed.remove(name)
+        {
+            self.load.subtract(name, &entry);
+        }
+    }
+}
+
+impl<T> Change<T> {
+    pub fn put(name: &str, value: T, bytes: usize) -> Self {
+        Self::Put(name.into(), Weighed { value, bytes })
+    }
+
+    /// `None` is all.
+    pub fn remove(name: Option<&str>) -> Self {
+        name.map_or(Self::RemoveAll, |name| Self::Remove(name.into()))
+    }
+
+    fn touches(&self, name: &str) -> bool {
+        match self {
+            Self::Put(own, _) | Self::Remove(own) => own == name,
+            Self::RemoveAll => !name.is_empty(),
+        }
+    }
+}
+
+impl Load {
+    fn add<T>(&mut self, name: &str, entry: &Weighed<T>) {
+        if !name.is_empty() {
+            (self.count, self.bytes) = (self.count + 1, self.bytes + entry.bytes);
+        }
+    }
+
+    fn subtract<T>(&mut self, name: &str, entry: &Weighed<T>) {
+        if !name.is_empty() {
+            (self.count, self.bytes) = (self.count - 1, self.bytes - entry.bytes);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn holding(name: &str, value: &'static str) -> Names<&'static str> {
+        let mut names = Names::default();
+        names.apply_now(Change::put(name, value, 10));
+        names
+    }
+
+    #[test]
+    fn a_pending_change_is_certain_only_within_its_batch() {
+        let mut names = holding("s", "old");
+        names.expect(5, Change::put("s", "new", 1));
+        assert_eq!(names.get("s"), Some(&mut "new"));
+        assert!(!names.is_uncertain("s", 5) && names.is_uncertain("s", 6) && !names.is_uncertain("other", 6));
+    }
+
+    #[test]
+    fn a_failed_change_leaves_the_old_entry_only_where_that_is_sure() {
+        for (name, vague, left) in [("s", false, Some("old")), ("s", true, None), ("", false, None)] {
+            let mut names = holding(name, "old");
+            names.expect(1, Change::put(name, "new", 1));
+            names.conclude(1, false, vague);
+            assert_eq!(names.get(name).copied(), left);
+            assert_eq!(names.load().bytes, if left.is_some() { 10 } else { 0 });
+        }
+    }
+
+    #[test]
+    fn the_load_follows_every_way_out() {
+        let mut names = holding("a", "a");
+        names.expect(1, Change::put("a", "again", 3));
+        names.expect(2, Change::put("", "unnamed", 100));
+        names.expect(3, Change::put("b", "never sent", 5));
+        names.abandon(3);
+        names.conclude(2, true, false);
+        assert_eq!(names.load(), Load { count: 1, bytes: 3 });
+        names.apply_now(Change::RemoveAll);
+        assert_eq!((names.load(), names.get("")), (Load::default(), Some(&mut "unnamed")));
+    }
+}

@@ -1,0 +1,205 @@
+//! The extended protocol. A statement is judged at every message that uses it, and counted at Execute.
+
+use std::sync::Arc;
+
+use super::super::analyses::{Judged, Verb};
+use super::super::held::{Portal, Prepared, Stored, key, unknown_portal, unknown_statement};
+use super::super::inbox::body;
+use super::super::names::Change;
+use super::super::replies::{Request, Sender};
+use super::judge::Piece;
+use super::simple::authority_at;
+use super::{OWN_NAME, Session};
+use crate::authority;
+use crate::dialect::table::{Effect, Flavor, Scanner};
+use crate::error::{Error, Result, SqlState};
+use crate::frontend::reply;
+use crate::frontend::request::{Bind, Execute, Fields, Target};
+
+impl Session {
+    pub(super) async fn parse(&mut self, message: &[u8]) -> Result<()> {
+        let mut fields = Fields(body(message));
+        let (name, text) = (self.new_name(fields.text()?)?, fields.text()?);
+        let mut scanner = Scanner::new(self.flavor(), text);
+        let scanned = match self.scan(&mut scanner, text, 0) {
+            Ok(Piece::Authority(start)) => {
+                return Box::pin(self.parse_authority(name, authority_at(text, start), message)).await;
+            }
+            Ok(Piece::End) => Ok(None),
+            Ok(Piece::Relayed(piece)) => match scanner.next(&mut Vec::new()) {
+                Ok(None) => Ok(Some(piece)),
+                Ok(Some(_)) => Err(several_statements()),
+                Err(error) => Err(error),
+            },
+            Err(error) => Err(error),
+        };
+        self.look().await?;
+        let (judged, text, view) = match scanned {
+            Ok(Some(piece)) => {
+                let judged = self.analyse(piece.text).map_err(|error| error.shifted(text, piece.offset))?;
+                (judged, piece.text, Some(self.outlook()?.view.id))
+            }
+            Ok(None) => (Arc::new(Judged::new(Arc::default(), "")), "", None),
+            Err(error) => (self.opaque(text, error)?, text, None),
+        };
+        let pass = judged.check(&mut self.client.access, Some(text)).await?;
+        if !name.is_empty() {
+            Box::pin(self.make_room(true, message.len())).await?;
+        }
+        if self.flavor() == Flavor::QuestDb {
+            self.replies.held.forget_unnamed();
+        }
+        let statement = Prepared::Relayed(Stored { text: text.into(), judged, view, is_inner: false });
+        let request = self.replies.next_number();
+        self.replies.held.statements.expect(request, Change::put(name, statement, message.len()));
+        self.forward(Request::Parse, message, pass);
+        Ok(())
+    }
+
+    pub(super) async fn bind(&mut self, message: &[u8]) -> Result<()> {
+        let mut fields = Fields(body(message));
+        let (portal, name) = (self.new_name(fields.text()?)?, key(self.flavor(), fields.text()?)?);
+        if let Some(Prepared::Authority(text, types)) = self.statement(name).await? {
+            let (text, types) = (text.clone(), types.clone());
+            return Box::pin(self.bind_authority(portal, text, &types, message)).await;
+        }
+        self.look().await?;
+        let stored = self.relayed_statement(name, None).await?;
+        let mut stored = self.or_roots_own(stored, || unknown_statement(name))?;
+        let pass = stored.judged.check(&mut self.client.access, Some(&stored.text)).await?;
+        if !stored.judged.analysis.shown_parameters.is_empty() {
+            Box::pin(self.check_values(&stored, message)).await?;
+        }
+        if !portal.is_empty() {
+            Box::pin(self.make_room(false, message.len())).await?;
+        }
+        if stored.judged.verb == Verb::Rows && stored.judged.analysis.effect == Effect::None {
+            stored.view = None;
+        }
+        self.note_named(!portal.is_empty() || !name.is_empty());
+        let (request, bound) =
+            (self.replies.next_number(), Portal::Relayed { stored, outlives_transaction: false });
+        self.replies.held.portals.expect(request, Change::put(portal, bound, message.len()));
+        self.forward(Request::Bind, message, pass);
+        Ok(())
+    }
+
+    pub(super) async fn describe(&mut self, message: &[u8]) -> Result<()> {
+        let (name, stored) = match Target::read(body(message))? {
+            Target::Statement(name) => {
+                let name = key(self.flavor(), name)?;
+                if let Some(Prepared::Authority(text, types)) = self.statement(name).await? {
+                    let (text, types) = (text.clone(), types.clone());
+                    return Box::pin(self.describe_authority(&text, &types)).await;
+                }
+                self.look().await?;
+                let stored = self.relayed_statement(name, None).await?;
+                (name, self.or_roots_own(stored, || unknown_statement(name))?)
+            }
+            Target::Portal(name) => {
+                let name = key(self.flavor(), name)?;
+                if let Some(Portal::Authority(_)) = self.portal(name).await? {
+                    return Box::pin(self.describe_listing(name)).await;
+                }
+                self.look().await?;
+                let stored = self.relayed_portal(name, None).await?;
+                (name, self.or_roots_own(stored, || unknown_portal("portal", name))?)
+            }
+        };
+        let pass = stored.judged.check(&mut self.client.access, Some(&stored.text)).await?;
+        self.note_named(!name.is_empty());
+        self.forward(Request::Describe, message, pass);
+        Ok(())
+    }
+
+    pub(super) async fn execute(&mut self, message: &[u8]) -> Result<()> {
+        let Execute { portal: name, rows } = Execute::read(body(message))?;
+        let name = key(self.flavor(), name)?;
+        if let Some(Portal::Authority(_)) = self.portal(name).await? {
+            return Box::pin(self.execute_listing(name, rows)).await;
+        }
+        self.look().await?;
+        let stored = self.relayed_portal(name, None).await?;
+        let Stored { text, judged, .. } = self.or_roots_own(stored, || unknown_portal("portal", name))?;
+        let judged = self.plan(judged, &text, self.replies.next_number()).await?;
+        let pass = judged.admit(&mut self.client.access, &text).await?;
+        // The portal may keep rows of what it names, after that name has gone to something else.
+        if matches!(judged.analysis.effect, Effect::Execute(_) | Effect::Fetch(_))
+            && let Some(Portal::Relayed { stored, .. }) = self.replies.held.portals.get(name)
+        {
+            stored.judged = judged.clone();
+        }
+        self.note_named(!name.is_empty());
+        let copies = judged.verb == Verb::Copy;
+        self.forward(Request::Run(judged), message, pass);
+        if copies {
+            // Nothing more is taken from the client until it is known whether an import begins.
+            self.settle().await?;
+        } else if self.limits().statement_timeout_ms > 0 {
+            // The clock stops when the reply comes, so the backend must not keep that back.
+            self.flush();
+        }
+        Ok(())
+    }
+
+    pub(super) async fn close(&mut self, message: &[u8]) -> Result<()> {
+        let (is_statement, name) = match Target::read(body(message))? {
+            Target::Statement(name) => (true, key(self.flavor(), name)?),
+            Target::Portal(name) => (false, key(self.flavor(), name)?),
+        };
+        let (request, held) = (self.replies.next_number(), &mut self.replies.held);
+        match (is_statement, self.link.is_some()) {
+            (true, true) => held.statements.expect(request, Change::remove(Some(name))),
+            (false, true) => held.portals.expect(request, Change::remove(Some(name))),
+            (true, false) => held.statements.apply_now(Change::remove(Some(name))),
+            (false, false) => held.portals.apply_now(Change::remove(Some(name))),
+        }
+        if self.link.is_some() {
+            self.note_named(!name.is_empty());
+            self.send_own(Request::Close, Sender::Client, b'C', &[], body(message));
+        } else {
+            self.client.wire.output.extend_from_slice(reply::CLOSE_COMPLETE);
+        }
+        Ok(())
+    }
+
+    /// Checks a Bind some of whose values name settings.
+    async fn check_values(&mut self, stored: &Stored, message: &[u8]) -> Result<()> {
+        let values = Bind::read(body(message))?.parameters;
+        let value = |number: usize| *values.get(number.checked_sub(1)?)?;
+        let access = &mut self.client.access;
+        match stored.judged.analysis.bound_needs(&access.gateway().config.allow, value) {
+            Some(needs) => {
+                access.authorize_quietly(authority::Request::new((), needs), &stored.text).await.map(drop)
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn new_name<'a>(&self, name: &'a str) -> Result<&'a str> {
+        match name {
+            OWN_NAME => Err(Error::invalid(format!("the name \"{OWN_NAME}\" is reserved"))),
+            name => key(self.flavor(), name),
+        }
+    }
+
+    /// Root may have made a statement or a cursor in a way that the gateway does not follow.
+    #[inline]
+    fn or_roots_own(&self, stored: Option<Stored>, missing: impl FnOnce() -> Error) -> Result<Stored> {
+        let unseen =
+            || Stored { text: "".into(), judged: Judged::opaque("").into(), view: None, is_inner: false };
+        stored.or_else(|| self.is_root().then(unseen)).ok_or_else(missing)
+    }
+
+    /// To QuestDB the empty name means whatever was named last.
+    #[inline]
+    fn note_named(&mut self, is_named: bool) {
+        if is_named && self.flavor() == Flavor::QuestDb {
+            self.replies.held.forget_unnamed();
+        }
+    }
+}
+
+pub(super) fn several_statements() -> Error {
+    Error::new(SqlState::Syntax, "cannot insert multiple commands into a prepared statement")
+}

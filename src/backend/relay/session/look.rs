@@ -1,0 +1,172 @@
+//! Keeps the outlook true: after a definition, a `SET search_path`, a rollback, or a change by someone else.
+
+use super::super::catalogs::Snapshot;
+use super::super::outlook::Outlook;
+use super::super::replies::{Request, Sender};
+use super::connect::{search_path, shown};
+use super::{OWN_NAME, SYNC, Session};
+use crate::dialect::table::{Analysis, Catalog, Flavor, Row};
+use crate::error::{Error, Result};
+
+impl Session {
+    /// Makes sure that there is a link, and an outlook against which the next statement may be judged.
+    #[inline]
+    pub(super) async fn look(&mut self) -> Result<()> {
+        match &self.outlook {
+            Some(outlook) if !outlook.in_doubt && self.relay.catalogs.is_current(outlook.generation) => {
+                Ok(())
+            }
+            _ => Box::pin(self.look_afresh(!self.is_root())).await,
+        }
+    }
+
+    /// Root may run anything, so an outlook for root need not be `exact`, and never waits to become so.
+    pub(super) async fn look_afresh(&mut self, exact: bool) -> Result<()> {
+        if self.link.is_none() {
+            self.reconnect().await?;
+        }
+        if self.outlook.is_none() {
+            self.outlook = Some(Outlook::new(self.snapshot(exact).await?, self.initial_path.clone()));
+            return Ok(());
+        }
+        let outlook = self.outlook()?;
+        if exact && (outlook.in_doubt || outlook.defined) {
+            // Until the end of this look, whatever stops it.
+            outlook.in_doubt = true;
+            self.catch_up().await?;
+        }
+        let committed = self.replies.is_settled()
+            && (self.flavor() == Flavor::QuestDb || (self.replies.status == b'I' && !self.unsynced));
+        let resolving = self.outlook()?.in_doubt && (exact || committed);
+        if resolving {
+            self.resolve_path(committed).await?;
+        }
+        let snapshot = self.snapshot(exact).await;
+        self.catalog_failure = snapshot.as_ref().err().cloned();
+        let outlook = self.outlook()?;
+        match snapshot {
+            // The client must still be able to end its transaction.
+            Err(_) => (outlook.blind, outlook.in_doubt) = (true, true),
+            Ok(snapshot) if !outlook.defined => {
+                outlook.rebase(&snapshot);
+                outlook.set_catalog(snapshot.numbered);
+                outlook.blind = false;
+            }
+            Ok(snapshot) => {
+                outlook.blind |= outlook.rebase(&snapshot);
+                if exact && outlook.blind && self.replies.status != b'E' {
+                    self.read_own_catalog().await?;
+                }
+            }
+        }
+        let outlook = self.outlook()?;
+        if resolving {
+            outlook.in_doubt = outlook.blind || outlook.view.path.is_unknown();
+        }
+        Ok(())
+    }
+
+    /// Has the catalog read again, for a name that it does not know. A failure shows at the next look.
+    pub(super) async fn renew_catalog(&mut self, exact: bool) {
+        let catalogs = &self.relay.catalogs;
+        let _ = if exact { catalogs.reload().await } else { catalogs.current().await };
+    }
+
+    /// Assumes that a statement which is about to be sent succeeds.
+    #[inline]
+    pub(super) fn advance(&mut self, analysis: &Analysis) {
+        if let Some(outlook) = self.outlook.as_mut().filter(|outlook| outlook.is_moved_by(&analysis.effect)) {
+            self.replies.news.failed &= outlook.path_unsettled || outlook.defined;
+            outlook.advance(analysis);
+        }
+    }
+
+    /// Takes back what was assumed of statements that will not be sent after all.
+    pub(super) fn abandon(&mut self) {
+        let unsent = self.replies.next_number();
+        self.replies.held.statements.abandon(unsent);
+        self.replies.held.portals.abandon(unsent);
+        self.staged.clear();
+        self.replies.news.failed = true;
+        self.outlook.iter_mut().for_each(Outlook::end_batch);
+    }
+
+    pub(super) fn outlook(&mut self) -> Result<&mut Outlook> {
+        self.outlook.as_mut().ok_or_else(no_outlook)
+    }
+
+    async fn snapshot(&mut self, exact: bool) -> Result<Snapshot> {
+        match self.relay.catalogs.at_hand() {
+            Some(snapshot) if !exact => Ok(snapshot),
+            _ => self.relay.catalogs.current().await,
+        }
+    }
+
+    /// Every reply is in. `committed` is whether no transaction is open, not even an implicit one.
+    async fn resolve_path(&mut self, committed: bool) -> Result<()> {
+        let (status, has_path) = (self.replies.status, self.flavor() == Flavor::Postgres);
+        if std::mem::take(&mut self.replies.news.failed) {
+            self.outlook()?.distrust();
+        }
+        let outlook = self.outlook()?;
+        // While a transaction goes on without an error, what was assumed in it holds.
+        if outlook.path_unsettled && (status == b'I' || (status == b'T' && outlook.view.path.is_unknown())) {
+            let path = match has_path {
+                true => search_path(&self.ask("SHOW search_path").await?)?,
+                false => self.initial_path.clone(),
+            };
+            self.outlook()?.set_path(path);
+        }
+        if committed {
+            let outlook = self.outlook()?;
+            (outlook.path_unsettled, outlook.defined) = (false, false);
+        }
+        Ok(())
+    }
+
+    /// Reads the catalog as this transaction sees it, with its own definitions.
+    async fn read_own_catalog(&mut self) -> Result<()> {
+        // At a stricter level the query would see an old catalog, while names resolve in the newest.
+        if !shown(&self.ask("SHOW transaction_isolation").await?)?.starts_with("read ") {
+            return Ok(());
+        }
+        let mut results = Vec::new();
+        for query in Catalog::queries(self.flavor()) {
+            results.push(self.ask(query).await?);
+        }
+        let catalog = Catalog::new(self.flavor(), &results)?;
+        let outlook = self.outlook()?;
+        outlook.set_catalog(catalog.into());
+        outlook.blind = false;
+        Ok(())
+    }
+
+    /// Runs one of the gateway's own statements on the client's link, unseen unless it fails. It has a name, so
+    /// that the client's unnamed statement and portal survive it.
+    async fn ask(&mut self, text: &str) -> Result<Vec<Row>> {
+        let in_clients_batch = self.unsynced;
+        self.replies.answer.clear();
+        self.close_own();
+        self.send_own(Request::Parse, Sender::Gateway, b'P', &[OWN_NAME, text], &[0; 2]);
+        self.send_own(Request::Bind, Sender::Gateway, b'B', &[OWN_NAME, OWN_NAME], &[0; 6]);
+        self.send_own(Request::Ask, Sender::Gateway, b'E', &[OWN_NAME], &[0; 4]);
+        self.close_own();
+        self.catch_up().await?;
+        if !in_clients_batch {
+            self.outbox.extend_from_slice(SYNC);
+            self.expect_ready(Sender::Gateway);
+            self.catch_up().await?;
+        }
+        Ok(std::mem::take(&mut self.replies.answer))
+    }
+
+    fn close_own(&mut self) {
+        for kind in ['P', 'S'] {
+            self.send_own(Request::Close, Sender::Gateway, b'C', &[&format!("{kind}{OWN_NAME}")], &[]);
+        }
+    }
+}
+
+pub(super) fn no_outlook() -> Error {
+    Error::internal("a statement was judged without a catalog")
+}

@@ -1,0 +1,292 @@
+//! One client's connection through the relay.
+//!
+//! Messages are handled one at a time, in order, and as a rule sent on without waiting for replies. Whatever
+//! has to know the backend's state, or writes a reply of its own, first waits for them: [`Session::settle`].
+
+mod authority;
+mod connect;
+mod extended;
+mod judge;
+mod look;
+mod pump;
+mod simple;
+
+use std::sync::Arc;
+
+use bytes::{BufMut, BytesMut};
+use futures_util::future::BoxFuture;
+
+use super::Relay;
+use super::analyses::{OwnAnalyses, Pass};
+use super::inbox::{Inbox, Message, body};
+use super::link::Link;
+use super::outlook::Outlook;
+use super::replies::{Replies, Request, Sender};
+use crate::dialect::table::{Flavor, SearchPath};
+use crate::error::{Error, Result};
+use crate::frontend::{Client, Signal, Startup, reply, request};
+use crate::limits::Limits;
+use connect::Loss;
+use pump::Alarms;
+use simple::Staged;
+
+/// How many requests may be unanswered. Each takes about 100 bytes.
+const MOST_AWAITED: usize = 4096;
+/// The name of the gateway's own statement and portal on a client's connection.
+const OWN_NAME: &str = "pathgate's own";
+const SYNC: &[u8] = b"S\0\0\0\x04";
+const FLUSH: &[u8] = b"H\0\0\0\x04";
+
+struct Session {
+    relay: Arc<Relay>,
+    client: Client,
+    /// The start-up parameters, for each connection to the backend.
+    settings: Vec<(String, String)>,
+    link: Option<Link>,
+    /// What has yet to be written to the backend.
+    outbox: BytesMut,
+    /// What went with the last link, until the client has been told.
+    loss: Option<Loss>,
+    /// The link's search path at login.
+    initial_path: SearchPath,
+    /// There is none before the first statement on a link.
+    outlook: Option<Outlook>,
+    /// Why the catalog could not be read, when it was last needed.
+    catalog_failure: Option<Error>,
+    inbox: Inbox,
+    replies: Replies,
+    analyses: OwnAnalyses,
+    /// The shape of the statement in hand.
+    shape: Vec<u8>,
+    staged: Vec<Staged>,
+    attempt: Attempt,
+    /// Whether the client has begun a batch and not yet sent its Sync.
+    in_batch: bool,
+    /// Whether the backend has been sent anything since the last Sync.
+    unsynced: bool,
+    /// The number of the first request after the last Sync.
+    batch: u64,
+    /// The version of the policy against which the running statements were last judged.
+    watched: u64,
+    /// No request is sent while a cancel is on its way, or it might hit that one.
+    cancelling: Option<BoxFuture<'static, ()>>,
+    alarms: Alarms,
+    /// Whether the error in hand ends the connection, whatever its state.
+    broken: bool,
+}
+
+/// A message that meets an unknown name is handled once more, with a newer catalog.
+#[derive(Clone, Copy, PartialEq)]
+enum Attempt {
+    First,
+    WantsCatalog,
+    Last,
+}
+
+pub fn run(relay: Arc<Relay>, client: Client, startup: Startup) -> impl Future<Output = ()> {
+    let mut session = Session {
+        replies: Replies::new(relay.target.flavor),
+        watched: client.access.principal().version(),
+        relay,
+        client,
+        settings: startup.settings,
+        link: None,
+        outbox: BytesMut::new(),
+        loss: None,
+        initial_path: SearchPath::default(),
+        outlook: None,
+        catalog_failure: None,
+        inbox: Inbox::default(),
+        analyses: OwnAnalyses::default(),
+        shape: Vec::new(),
+        staged: Vec::new(),
+        attempt: Attempt::First,
+        in_batch: false,
+        unsynced: false,
+        batch: 0,
+        cancelling: None,
+        alarms: Alarms::default(),
+        broken: false,
+    };
+    async move {
+        let ended = session.serve().await;
+        Box::pin(session.end(ended)).await;
+    }
+}
+
+impl Session {
+    /// Returns once the client has said goodbye.
+    async fn serve(&mut self) -> Result<()> {
+        Box::pin(self.greet()).await?;
+        loop {
+            let limit = self.limits().statement_bytes;
+            let has_room = self.has_room();
+            if has_room
+                && let Some(message) = self.inbox.next(&mut self.client.wire.input.buffer, limit, None)?
+            {
+                if message.tag == b'X' {
+                    return Ok(());
+                }
+                self.take(message).await?;
+            } else {
+                self.step(has_room).await?;
+            }
+        }
+    }
+
+    /// An error from here ends the connection.
+    async fn take(&mut self, Message { tag, bytes }: Message) -> Result<()> {
+        match tag {
+            b'Q' | b'P' | b'B' | b'D' | b'E' | b'C' | b'H' | b'S' | b'F' => {}
+            // The end of an import that has already failed.
+            b'c' | b'f' => return Ok(()),
+            _ => return Err(Error::protocol(format!("invalid frontend message type {tag}"))),
+        }
+        let stands_alone = matches!(tag, b'Q' | b'F');
+        let stopping = !self.in_batch && self.client.ticket.raised(&[Signal::Shutdown]).is_some();
+        // Whether the backend skips a Query hangs on the messages of the batch before it.
+        if stopping || (stands_alone && self.unsynced) || self.replies.awaited.len() >= MOST_AWAITED {
+            self.settle().await?;
+        }
+        if stopping {
+            return Err(Signal::Shutdown.error());
+        }
+        if self.replies.skipping && tag != b'S' {
+            return Ok(());
+        }
+        self.alarms.note_message();
+        (self.in_batch, self.attempt) = (self.in_batch || tag != b'H', Attempt::First);
+        let outcome = loop {
+            let outcome = match &bytes {
+                Ok(message) => self.handle(tag, message).await,
+                Err(error) => Err(error.clone()),
+            };
+            if outcome.is_err() {
+                self.abandon();
+            }
+            if self.attempt != Attempt::WantsCatalog {
+                break outcome;
+            }
+            self.attempt = Attempt::Last;
+            Box::pin(self.renew_catalog(!self.is_root())).await;
+        };
+        if let Err(error) = outcome {
+            Box::pin(self.refuse(error)).await?;
+        }
+        if self.in_batch && (stands_alone || tag == b'S') {
+            self.sync().await?;
+        }
+        Ok(())
+    }
+
+    async fn handle(&mut self, tag: u8, message: &[u8]) -> Result<()> {
+        match tag {
+            b'Q' => self.query(message, request::query(body(message))?).await,
+            b'P' => self.parse(message).await,
+            b'B' => self.bind(message).await,
+            b'D' => self.describe(message).await,
+            b'E' => self.execute(message).await,
+            b'C' => self.close(message).await,
+            b'H' => {
+                self.flush();
+                Ok(())
+            }
+            b'S' => Ok(()),
+            _ => {
+                let error = Error::unsupported("the FunctionCall message is not supported").with_hint(
+                    "It runs a function without SQL, so it cannot be checked. Call the function in a SELECT.",
+                );
+                Err(self.client.access.reject("FunctionCall", error))
+            }
+        }
+    }
+
+    /// Fails the message in hand as the backend would: in its turn, aborting the transaction and the batch.
+    async fn refuse(&mut self, error: Error) -> Result<()> {
+        if self.broken || error.is_fatal() {
+            return Err(error);
+        }
+        self.settle().await?;
+        if self.replies.skipping {
+            return Ok(());
+        }
+        if !self.unsynced && self.replies.status == b'I' {
+            reply::error(&mut self.client.wire.output, &error);
+            self.replies.skipping = true;
+            return Ok(());
+        }
+        let text = match self.flavor() {
+            Flavor::Postgres => "SELECT \"pathgate refused a statement\"",
+            Flavor::QuestDb => "SELECT 'pathgate refused a statement' FROM",
+        };
+        self.send_own(Request::StandIn, Sender::Gateway, b'P', &[OWN_NAME, text], &[0; 2]);
+        if let Some(stand_in) = self.replies.awaited.back_mut() {
+            stand_in.refusal = Some(error);
+        }
+        self.settle().await
+    }
+
+    /// Ends a batch with ReadyForQuery: the backend's, if it had a part in it.
+    async fn sync(&mut self) -> Result<()> {
+        if self.unsynced {
+            self.outbox.extend_from_slice(SYNC);
+            self.expect_ready(Sender::Client);
+        } else {
+            self.settle().await?;
+            if self.replies.status == b'I' {
+                self.replies.held.end_transaction();
+            }
+            reply::ready(&mut self.client.wire.output, self.replies.status);
+        }
+        (self.in_batch, self.replies.skipping) = (false, false);
+        Ok(())
+    }
+
+    fn expect_ready(&mut self, sender: Sender) {
+        self.replies.expect(Request::Sync, sender);
+        (self.unsynced, self.batch) = (false, self.replies.next_number());
+        if let Some(outlook) = self.outlook.as_mut().filter(|_| sender == Sender::Client) {
+            outlook.end_batch();
+        }
+    }
+
+    /// Has the backend send the replies that it keeps back until a Sync.
+    fn flush(&mut self) {
+        if self.unsynced && !self.replies.awaited.is_empty() {
+            self.outbox.extend_from_slice(FLUSH);
+        }
+    }
+
+    /// Sends a client's message as it is.
+    #[inline]
+    fn forward(&mut self, request: Request, message: &[u8], _: Pass) {
+        self.outbox.extend_from_slice(message);
+        self.replies.expect(request, Sender::Client);
+        self.unsynced = true;
+    }
+
+    /// Sends a message that is made of `strings` and then `tail`.
+    fn send_own(&mut self, request: Request, sender: Sender, tag: u8, strings: &[&str], tail: &[u8]) {
+        reply::framed(&mut self.outbox, tag, |out| {
+            for string in strings {
+                out.put_slice(string.as_bytes());
+                out.put_u8(0);
+            }
+            out.put_slice(tail);
+        });
+        self.replies.expect(request, sender);
+        self.unsynced = true;
+    }
+
+    fn flavor(&self) -> Flavor {
+        self.relay.target.flavor
+    }
+
+    fn is_root(&self) -> bool {
+        self.client.access.principal().is_root()
+    }
+
+    fn limits(&self) -> &Limits {
+        &self.client.access.gateway().config.limits
+    }
+}

@@ -1,0 +1,330 @@
+//! Moves bytes on both sockets, and is the one place where a session waits for either.
+//!
+//! Neither direction ever waits for the other: a socket is read while there is room for what it gives, and
+//! written while there is something to write.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::{BufMut, BytesMut};
+use tokio::io::AsyncWriteExt;
+use tokio::time::{Instant, Sleep, sleep};
+
+use super::super::inbox::Message;
+use super::super::replies::{Request, timeout};
+use super::Session;
+use crate::error::{Error, Result, SqlState};
+use crate::frontend::{Signal, reply};
+
+/// A side is not read while this much waits to be written to the other.
+const FULL: usize = 64 << 10;
+/// A connection that has been quiet this long gives back its large buffers.
+const SHRINK_AFTER: Duration = Duration::from_millis(500);
+/// An outbox of this capacity is not worth giving back.
+const SMALL: usize = 4 << 10;
+
+enum Event {
+    /// Bytes have come from the client, or there is room again.
+    Progress,
+    Replies,
+    BackendLost,
+    Signal(Signal),
+    Quiet,
+    Idle,
+    Overdue,
+}
+
+/// No timer exists until a limit or a large buffer calls for it.
+#[derive(Default)]
+pub(super) struct Alarms {
+    messages: u64,
+    quiet: Alarm,
+    idle: Alarm,
+    overdue: Alarm,
+}
+
+/// Rings when the same stamp has been seen for some time.
+#[derive(Default)]
+struct Alarm(Option<(Option<u64>, Pin<Box<Sleep>>)>);
+
+impl Session {
+    /// Whether another message may be taken from the client.
+    #[inline]
+    pub(super) fn has_room(&self) -> bool {
+        self.outbox.len() < FULL && self.client.wire.output.len() < FULL && self.cancelling.is_none()
+    }
+
+    /// Waits until the backend has answered all that it was sent, carrying out an import if one begins.
+    pub(super) async fn settle(&mut self) -> Result<()> {
+        if self.is_settled() { Ok(()) } else { Box::pin(self.await_replies()).await }
+    }
+
+    /// As [`Session::settle`], and fails if the backend is now skipping the message in hand. The client has
+    /// had its error, and is not told this one.
+    pub(super) async fn catch_up(&mut self) -> Result<()> {
+        self.settle().await?;
+        match self.replies.skipping {
+            true => Err(Error::new(SqlState::FailedTransaction, "an earlier message failed")),
+            false => Ok(()),
+        }
+    }
+
+    /// Waits for one event and acts on it. `listening` is whether more is wanted from the client.
+    /// An error ends the connection.
+    pub(super) async fn step(&mut self, listening: bool) -> Result<()> {
+        let outcome = match poll_fn(|cx| self.poll_event(cx, listening)).await {
+            Ok(event) => self.act(event).await,
+            Err(error) => Err(error),
+        };
+        self.broken |= outcome.is_err();
+        outcome
+    }
+
+    fn is_settled(&self) -> bool {
+        self.replies.is_settled() && !self.inbox.is_passing() && self.cancelling.is_none()
+    }
+
+    async fn await_replies(&mut self) -> Result<()> {
+        self.flush();
+        loop {
+            let listening = self.import().await.inspect_err(|_| self.broken = true)?;
+            if self.is_settled() {
+                return Ok(());
+            }
+            self.step(listening).await?;
+        }
+    }
+
+    /// Passes on what has come of an import, and says whether more is wanted.
+    async fn import(&mut self) -> Result<bool> {
+        let limit = self.limits().statement_bytes;
+        while self.replies.importing && self.outbox.len() < FULL {
+            self.watch_policy().await?;
+            let input = &mut self.client.wire.input.buffer;
+            let running = self.replies.awaited.front().filter(|running| running.refusal.is_some());
+            if running.is_some() || self.replies.timed_out {
+                if !self.inbox.finish(input, Some(&mut self.outbox)) {
+                    return Ok(true);
+                }
+                if let Some(Request::Run(run)) = running.map(|running| &running.request) {
+                    // For the audit log.
+                    let _ = run.check(&mut self.client.access, None).await;
+                }
+                reply::framed(&mut self.outbox, b'f', |out| out.put_slice(b"pathgate stopped it\0"));
+            } else {
+                match self.inbox.next(input, limit, Some(&mut self.outbox))? {
+                    None => return Ok(self.outbox.len() < FULL),
+                    // The backend would ignore them, and a Sync that is ignored gets no ReadyForQuery.
+                    Some(Message { tag: b'H' | b'S', .. }) => continue,
+                    Some(Message { tag: b'c' | b'f', bytes }) => self.outbox.extend_from_slice(&bytes?),
+                    Some(Message { tag, .. }) => {
+                        let tag = tag.escape_ascii();
+                        return Err(Error::protocol(format!(
+                            "unexpected message type {tag} during COPY from stdin"
+                        )));
+                    }
+                }
+            }
+            self.replies.importing = false;
+            self.flush();
+        }
+        // A CopyData that the backend has begun to get must be finished, even after an error.
+        Ok(self.inbox.is_passing()
+            && self.outbox.len() < FULL
+            && (self.replies.importing
+                || !self.inbox.finish(&mut self.client.wire.input.buffer, Some(&mut self.outbox))))
+    }
+
+    /// Judges the unanswered statements again if the policy has changed. Those refused give no more rows.
+    async fn watch_policy(&mut self) -> Result<()> {
+        if self.client.access.gateway().live.is_current(self.watched) || self.replies.awaited.is_empty() {
+            return Ok(());
+        }
+        let user = Box::pin(self.client.access.refresh()).await;
+        match &user {
+            Ok(user) => self.watched = user.version(),
+            Err(error) if error.is_fatal() => return Err(error.clone()),
+            Err(_) => {}
+        }
+        for awaited in self.replies.awaited.iter_mut().filter(|awaited| awaited.refusal.is_none()) {
+            if let Request::Run(run) = &awaited.request {
+                awaited.refusal = user.clone().and_then(|user| Ok(user.check(&run.analysis.needs)?)).err();
+            }
+        }
+        Ok(())
+    }
+
+    fn poll_event(&mut self, cx: &mut Context<'_>, listening: bool) -> Poll<Result<Event>> {
+        let fullness =
+            |session: &Self| (session.outbox.len() < FULL, session.client.wire.output.len() < FULL);
+        let before = fullness(self);
+        if let Some(link) = &mut self.link {
+            let writing = async {
+                link.wire.stream.write_all_buf(&mut self.outbox).await?;
+                link.wire.stream.flush().await
+            };
+            // The reading below finds the end of the connection, after any last words.
+            if let Poll::Ready(Err(_)) = pin!(writing).poll(cx) {
+                self.outbox = BytesMut::new();
+            }
+        }
+        let _ = pin!(self.client.wire.flush()).poll(cx)?;
+        let between = !self.in_batch && self.replies.is_settled() && self.client.wire.output.is_empty();
+        let signals: &[_] = match between {
+            true => &[Signal::Dropped, Signal::Shutdown, Signal::Cancel],
+            false => &[Signal::Dropped, Signal::Cancel],
+        };
+        if let Poll::Ready(signal) = self.client.ticket.poll_signal(cx, signals) {
+            return Poll::Ready(Ok(Event::Signal(signal)));
+        }
+        let cancelled = self.cancelling.take_if(|cancel| cancel.as_mut().poll(cx).is_ready()).is_some();
+        if cancelled || fullness(self) != before {
+            return Poll::Ready(Ok(Event::Progress));
+        }
+        if let Poll::Ready(event) = self.poll_alarms(cx) {
+            return Poll::Ready(Ok(event));
+        }
+        if let Some(link) = self.link.as_mut().filter(|_| self.client.wire.output.len() < FULL)
+            && let Poll::Ready(filled) = pin!(link.wire.fill()).poll(cx)
+        {
+            return Poll::Ready(Ok(if filled.is_ok() { Event::Replies } else { Event::BackendLost }));
+        }
+        // With nothing in hand the socket is read anyway, to see whether the client is still there.
+        if listening || self.client.wire.input.buffer.is_empty() {
+            return pin!(self.client.wire.fill()).poll(cx).map_ok(|()| Event::Progress);
+        }
+        Poll::Pending
+    }
+
+    fn poll_alarms(&mut self, cx: &mut Context<'_>) -> Poll<Event> {
+        let limits = self.limits();
+        let (idle_ms, statement_ms) = (limits.idle_timeout_ms, limits.statement_timeout_ms);
+        let has_grown = self.outbox.capacity() > SMALL
+            || self.client.wire.has_grown()
+            || self.link.as_ref().is_some_and(|link| link.wire.has_grown());
+        let (alarms, replies) = (&mut self.alarms, &self.replies);
+        if !has_grown && idle_ms == 0 && statement_ms == 0 {
+            return Poll::Pending;
+        }
+        let stamp = alarms.messages + replies.answered;
+        if replies.is_running() {
+            let allowed = if replies.timed_out {
+                self.relay.target.patience
+            } else {
+                Duration::from_millis(statement_ms)
+            };
+            if statement_ms > 0 && alarms.overdue.has_rung(cx, replies.answered, allowed) {
+                return Poll::Ready(Event::Overdue);
+            }
+            return Poll::Pending;
+        }
+        alarms.overdue.silence();
+        if has_grown && alarms.quiet.has_rung(cx, stamp, SHRINK_AFTER) {
+            Poll::Ready(Event::Quiet)
+        } else if idle_ms > 0 && alarms.idle.has_rung(cx, stamp, Duration::from_millis(idle_ms)) {
+            Poll::Ready(Event::Idle)
+        } else {
+            Poll::Pending
+        }
+    }
+
+    async fn act(&mut self, event: Event) -> Result<()> {
+        match event {
+            Event::Progress => {}
+            Event::Replies => self.pass_replies().await?,
+            Event::BackendLost => {
+                self.lose_link(Error::new(SqlState::Unreachable, "the connection to the backend was lost"))?
+            }
+            Event::Signal(Signal::Cancel) => self.cancel(),
+            Event::Signal(signal) => return Err(signal.error()),
+            Event::Quiet => self.shrink(),
+            Event::Idle => {
+                let millis = self.limits().idle_timeout_ms;
+                let message =
+                    format!("terminating connection after {millis} ms idle (setting limits.idle_timeout_ms)");
+                return Err(Error::new(SqlState::IdleTimeout, message));
+            }
+            Event::Overdue if self.replies.timed_out => {
+                return Err(timeout().with_detail("The statement did not stop, so the connection is closed."));
+            }
+            Event::Overdue => {
+                self.replies.timed_out = true;
+                self.cancel();
+            }
+        }
+        Ok(())
+    }
+
+    async fn pass_replies(&mut self) -> Result<()> {
+        self.watch_policy().await?;
+        let Some(link) = &mut self.link else { return Ok(()) };
+        let client = &mut self.client;
+        let fed = self.replies.feed(
+            &mut link.wire.input.buffer,
+            &mut client.wire.output,
+            client.access.principal(),
+        );
+        // Before the client hears of the commit, and can tell another.
+        if std::mem::take(&mut self.replies.news.catalog_changed) {
+            self.relay.catalogs.invalidate();
+        }
+        if let Some(stopped) = self.replies.news.stopped.take() {
+            // For the audit log.
+            let _ = stopped.check(&mut self.client.access, None).await;
+            self.cancel();
+        }
+        match fed {
+            Err(error) if error.state == SqlState::Unreachable => self.lose_link(error),
+            fed => fed,
+        }
+    }
+
+    fn cancel(&mut self) {
+        if let Some(link) =
+            self.link.as_ref().filter(|_| self.cancelling.is_none() && !self.replies.awaited.is_empty())
+        {
+            let (target, key) = (self.relay.target.clone(), link.key.clone());
+            self.cancelling = Some(Box::pin(async move { target.cancel(key).await }));
+        }
+    }
+
+    fn shrink(&mut self) {
+        self.client.wire.shrink();
+        self.link.iter_mut().for_each(|link| link.wire.shrink());
+        (self.outbox, self.shape) = (BytesMut::from(&*self.outbox), Vec::new());
+        self.staged.shrink_to_fit();
+        self.replies.awaited.shrink_to_fit();
+    }
+}
+
+impl Alarms {
+    #[inline]
+    pub(super) fn note_message(&mut self) {
+        self.messages += 1;
+    }
+}
+
+impl Alarm {
+    fn has_rung(&mut self, cx: &mut Context<'_>, stamp: u64, after: Duration) -> bool {
+        let (seen, timer) = self.0.get_or_insert_with(|| (Some(stamp), Box::pin(sleep(after))));
+        if seen.replace(stamp) != Some(stamp)
+            && let Some(deadline) = Instant::now().checked_add(after)
+        {
+            timer.as_mut().reset(deadline);
+        }
+        let rung = timer.as_mut().poll(cx).is_ready();
+        if rung {
+            self.silence();
+        }
+        rung
+    }
+
+    /// Makes the next wait start afresh.
+    fn silence(&mut self) {
+        if let Some((seen, _)) = &mut self.0 {
+            *seen = None;
+        }
+    }
+}
