@@ -39,7 +39,7 @@ pub fn run(report: &mut Report) {
 
 fn with_users(users: usize) -> Gateway {
     let mut gateway = Gateway::stopped("");
-    tokio::runtime::Runtime::new().unwrap().block_on(populate(&gateway.path("data"), users)).unwrap();
+    populate(&gateway.path("data"), users).unwrap();
     gateway.restart();
     setting::create_user(&gateway, "root.bench.**");
     let grant =

@@ -58,6 +58,10 @@ pub async fn run(
     let header = header(&statement).unwrap_or_default();
     let gateway = access.gateway().clone();
     let needs = statement.needs(access.user());
+    if !matches!(statement, Statement::Change(_)) {
+        // A shared store tells of users and roles that were created elsewhere only when it is asked.
+        gateway.live.ready().await?;
+    }
     let rows = match statement {
         Statement::Change(change) => return access.change(change).await.map(|()| Outcome::Done),
         Statement::ExplainAccess { user, inner } => {

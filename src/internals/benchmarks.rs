@@ -9,7 +9,7 @@ use crate::authority::{
 use crate::dialect::{table, tree};
 use crate::error::Result;
 use crate::limits::Limits;
-use crate::store::{FileStore, Store};
+use crate::store::{Contents, FileStore};
 
 type Outcome<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -93,15 +93,16 @@ pub fn analyze_tree(text: &str) -> Outcome<usize> {
 
 /// Makes a store in `data_dir` with root and this many other users, `user0` and so on, with a grant each.
 /// All hold a copy of root's hashes, since hashing so many passwords would take minutes.
-pub async fn populate(data_dir: &Path, users: usize) -> Outcome<()> {
+pub fn populate(data_dir: &Path, users: usize) -> Outcome<()> {
     let credential = Password::new("root")?.credential(&UserName::root(), LoginMethod::Md5, [0; 16])?;
     let mut delta = Delta::default();
     for number in 0..users {
         let user = User::new(number as u64 + 1, UserName::new(&format!("user{number}"))?, credential.clone());
         delta.put_user(User { grants: grants(number..number + 1)?, ..user });
     }
-    let store = FileStore::open(data_dir, || Ok(User::new(0, UserName::root(), credential)))?;
-    Ok(store.change(Box::new(|_| Ok(delta))).await?)
+    delta.put_user(User::new(0, UserName::root(), credential));
+    FileStore::open(data_dir, || Ok(Contents { everything: delta, secret: vec![1; 32] }))?;
+    Ok(())
 }
 
 fn grants(numbers: std::ops::Range<usize>) -> Result<Grants> {
