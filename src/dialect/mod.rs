@@ -5,6 +5,7 @@ pub mod copy;
 pub mod cursor;
 pub mod lexer;
 pub mod pattern;
+pub mod relational;
 mod split;
 pub mod table;
 pub mod tree;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{FLUSH_AT, Session};
 use crate::authority::Needs;
 use crate::backend::{RowStream, StoredRows};
+use crate::dialect::relational::{Arrangement, Layout};
 use crate::error::Result;
 use crate::frontend::reply;
 use crate::frontend::types::RowEncoder;
@@ -12,6 +13,8 @@ use crate::value::{Block, Header};
 
 pub struct Cursor {
     stream: Box<dyn RowStream>,
+    /// For a query of a table, what is made of the stream's blocks before they are sent.
+    arrangement: Option<Box<Arrangement>>,
     ended: bool,
     pub block: Block,
     /// The first row of `block` that has not been sent.
@@ -25,7 +28,16 @@ pub struct Cursor {
 impl Cursor {
     /// The rows of the statement `text`, whose `needs` were met under the policy's `version`.
     pub fn checked(stream: Box<dyn RowStream>, needs: Needs, version: u64, text: Arc<str>) -> Self {
-        Self { stream, ended: false, block: Block::default(), row: 0, needs, version, text }
+        Self {
+            stream,
+            arrangement: None,
+            ended: false,
+            block: Block::default(),
+            row: 0,
+            needs,
+            version,
+            text,
+        }
     }
 
     /// Rows that anyone may see.
@@ -33,8 +45,12 @@ impl Cursor {
         Self::checked(Box::new(rows), Needs::default(), 0, "".into())
     }
 
+    pub fn arranged(self, layout: &Layout) -> Result<Self> {
+        Ok(Self { arrangement: Some(layout.fit(self.stream.header())?.into()), ..self })
+    }
+
     pub fn header(&self) -> &Header {
-        self.stream.header()
+        self.arrangement.as_ref().map_or(self.stream.header(), |arrangement| &arrangement.header)
     }
 }
 
@@ -50,25 +66,38 @@ impl Session {
         encoder: &RowEncoder,
         limit: Option<usize>,
     ) -> Result<()> {
-        let mut sent = 0;
-        while limit != Some(sent) {
-            if !self.advance(cursor).await? {
-                // Grafana shows only results that are tagged SELECT, so listings are too.
-                reply::complete(&mut self.client.wire.output, "SELECT", Some(sent as u64));
-                return Ok(());
-            }
+        let sent = self.pass_rows(cursor, Some(encoder), limit).await?;
+        if limit == Some(sent) {
+            self.client.wire.output.extend_from_slice(reply::PORTAL_SUSPENDED);
+        } else {
+            // Grafana shows only results that are tagged SELECT, so listings are too.
+            reply::complete(&mut self.client.wire.output, "SELECT", Some(sent as u64));
+        }
+        Ok(())
+    }
+
+    /// Moves on by up to `limit` rows, which are sent if there is an encoder. Gives their number.
+    pub(super) async fn pass_rows(
+        &mut self,
+        cursor: &mut Cursor,
+        encoder: Option<&RowEncoder>,
+        limit: Option<usize>,
+    ) -> Result<usize> {
+        let mut passed = 0;
+        while limit != Some(passed) && self.advance(cursor).await? {
             let out = &mut self.client.wire.output;
-            while cursor.row < cursor.block.rows && limit != Some(sent) && out.len() < FLUSH_AT {
-                encoder.row(out, &cursor.block, cursor.row)?;
+            while cursor.row < cursor.block.rows && limit != Some(passed) && out.len() < FLUSH_AT {
+                if let Some(encoder) = encoder {
+                    encoder.row(out, &cursor.block, cursor.row)?;
+                }
                 cursor.row += 1;
-                sent += 1;
+                passed += 1;
             }
             if out.len() >= FLUSH_AT {
                 self.flush_running().await?;
             }
         }
-        self.client.wire.output.extend_from_slice(reply::PORTAL_SUSPENDED);
-        Ok(())
+        Ok(passed)
     }
 
     /// Makes sure that the cursor's block has a row left and that the user may still read it. Gives `false`
@@ -77,11 +106,15 @@ impl Session {
         loop {
             self.client.access.recheck(&cursor.needs, &mut cursor.version, &cursor.text).await?;
             if cursor.row < cursor.block.rows || cursor.ended {
-                return Ok(!cursor.ended);
+                return Ok(cursor.row < cursor.block.rows);
             }
             let block = self.interruptible(cursor.stream.next()).await?;
             cursor.ended = block.is_none();
-            (cursor.block, cursor.row) = (block.unwrap_or_default(), 0);
+            cursor.row = 0;
+            cursor.block = match &mut cursor.arrangement {
+                Some(arrangement) => arrangement.apply(block),
+                None => block.unwrap_or_default(),
+            };
         }
     }
 }

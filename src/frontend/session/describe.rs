@@ -5,7 +5,7 @@ use super::Session;
 use super::execute::{Started, is_query};
 use super::extended::{PortalState, Prepared};
 use super::plan::{Action, Plan};
-use crate::authority::{Needs, Request};
+use crate::authority::Request;
 use crate::dialect::admin;
 use crate::dialect::tree::{self, ParameterUse};
 use crate::error::{Error, Result};
@@ -72,23 +72,23 @@ impl Session {
         let statement = self.statement(name)?;
         self.settle_writes().await?;
         self.start_clock();
-        let (types, header) = match &statement.plan {
-            Plan::Empty | Plan::Copy(_) => (Vec::new(), None),
-            Plan::Local(local) => (Vec::new(), self.local_header(local)),
-            Plan::Authority(count) => {
-                (vec![DataType::Text; *count], self.authority_header(&statement, *count)?)
-            }
-            Plan::Tree(tree, needs) => {
-                let types = self.parameter_types(&statement, needs).await?;
+        let types = self.parameter_types(&statement).await?;
+        let header = match &statement.plan {
+            Plan::Empty | Plan::Copy(_) | Plan::Declare(..) => None,
+            Plan::Local(local) => self.local_header(local),
+            Plan::Authority(count) => self.authority_header(&statement, *count)?,
+            Plan::Catalog(query) => Some(query.header.clone()),
+            Plan::Tree(tree, needs) | Plan::Table(tree, needs, _) => {
                 let examples: Vec<_> = types
                     .iter()
                     .zip(&statement.declared)
                     .map(|(inferred, oid)| example(*inferred, *oid))
                     .collect();
-                let header = self
-                    .backend_header(Request::new(tree.bind(&examples)?, needs.clone()), &statement.text)
-                    .await?;
-                (types, header)
+                let request = Request::new(tree.bind(&examples)?, needs.clone());
+                match (self.backend_header(request, &statement.text).await?, &statement.plan) {
+                    (Some(header), Plan::Table(.., layout)) => Some(layout.fit(&header)?.header),
+                    (header, _) => header,
+                }
             }
         };
         let time_format = self.settings.time_format();
@@ -116,12 +116,16 @@ impl Session {
         }
         let (statement, binary) = (portal.statement.clone(), portal.binary.clone());
         let state = match std::mem::replace(&mut portal.state, PortalState::Spent) {
-            PortalState::Bound(Action::Tree(request)) if is_query(request.statement()) => {
+            PortalState::Bound(action)
+                if action.only_reads() && !matches!(action, Action::Authority(_) | Action::Catalog(_)) =>
+            {
                 self.start_clock();
-                match self.start(Action::Tree(request), &statement.text).await? {
+                match self.start(action, &statement.text).await? {
                     Started::Rows(cursor) => PortalState::Open(cursor),
                     Started::Done(completion) => PortalState::Unreported(completion),
-                    Started::Queued => return Err(Error::internal("a query was queued as a write")),
+                    Started::Queued | Started::Fetch(_) => {
+                        return Err(Error::internal("a query was started as something else"));
+                    }
                 }
             }
             state => state,
@@ -135,7 +139,8 @@ impl Session {
             }
             PortalState::Bound(Action::Authority(authority)) => frontend::admin::header(authority),
             PortalState::Bound(Action::Local(local)) => self.local_header(local),
-            PortalState::Bound(Action::Empty | Action::Copy(_))
+            PortalState::Bound(Action::Catalog(bound)) => Some(bound.query.header.clone()),
+            PortalState::Bound(Action::Empty | Action::Copy(_) | Action::Declare(..) | Action::Table(..))
             | PortalState::Unreported(_)
             | PortalState::Spent => None,
         };
@@ -191,7 +196,7 @@ impl Session {
 
     /// The type of each parameter, by its use. One that meets a series that does not exist yet is a DOUBLE,
     /// the type that a number would give that series.
-    async fn parameter_types(&mut self, statement: &Prepared, needs: &Needs) -> Result<Vec<DataType>> {
+    async fn parameter_types(&mut self, statement: &Prepared) -> Result<Vec<DataType>> {
         let uses = statement.plan.parameters();
         let open = |index: usize| statement.declared.get(index) == Some(&0);
         let series = |(index, used): (usize, &ParameterUse)| match used {
@@ -204,7 +209,7 @@ impl Session {
             let permit = self
                 .client
                 .access
-                .authorize_quietly(Request::new(asked.concat(), needs.clone()), &statement.text)
+                .authorize_quietly(Request::new(asked.concat(), statement.plan.needs()), &statement.text)
                 .await?;
             let backend = self.backend.clone();
             found = self.interruptible(backend.series_types(permit)).await?.into_iter();

@@ -6,6 +6,7 @@ use bytes::BytesMut;
 
 use super::Session;
 use super::cursor::Cursor;
+use super::declared::Fetch;
 use super::plan::{Action, Plan};
 use crate::audit::first_word;
 use crate::authority::{Need, Needs, Privilege, Request};
@@ -20,6 +21,8 @@ pub enum Started {
     /// An insert that waits among the pending writes. Its reply is already in the output, held back.
     Queued,
     Rows(Cursor),
+    /// The rows are those of another portal.
+    Fetch(Fetch),
 }
 
 /// The reply to a statement without rows.
@@ -55,6 +58,9 @@ impl Session {
             Action::Local(statement) => self.run_local(statement),
             Action::Authority(statement) => Box::pin(self.run_authority(statement, text)).await,
             Action::Copy(statement) => Box::pin(self.run_copy(*statement, text)).await,
+            Action::Catalog(query) => Box::pin(self.run_catalog(query, text)).await,
+            Action::Declare(declaration, query) => Box::pin(self.declare(declaration, *query, text)).await,
+            Action::Table(request, layout) => Box::pin(self.run_table(request, &layout, text)).await,
             Action::Tree(request) => self.run_tree(request, text).await,
         }
     }
@@ -63,7 +69,11 @@ impl Session {
         Context { zone: self.settings.zone().clone(), now: jiff::Timestamp::now() }
     }
 
-    async fn run_tree(&mut self, request: Request<tree::Statement>, text: &Arc<str>) -> Result<Started> {
+    pub(super) async fn run_tree(
+        &mut self,
+        request: Request<tree::Statement>,
+        text: &Arc<str>,
+    ) -> Result<Started> {
         let (statement, needs) = request.into_parts();
         let (tag, query) = (statement.tag(), is_query(&statement));
         if !query {
@@ -120,10 +130,15 @@ impl Session {
 
     /// What the statement inside an `EXPLAIN ACCESS` needs.
     pub(super) async fn needs_of(&mut self, text: &str) -> Result<Needs> {
-        match Plan::read(text, self.limits())? {
-            Plan::Tree(statement, needs) => self.narrowed(&statement, needs).await,
+        match self.read(text)? {
+            Plan::Declare(declaration, _) => {
+                Box::pin(self.needs_of(text.get(declaration.query..).unwrap_or_default())).await
+            }
+            Plan::Tree(statement, needs) | Plan::Table(statement, needs, _) => {
+                self.narrowed(&statement, needs).await
+            }
             Plan::Copy(statement) => self.copy_needs(&statement, text).await,
-            Plan::Empty | Plan::Authority(_) | Plan::Local(_) => Ok(Needs::default()),
+            Plan::Empty | Plan::Authority(_) | Plan::Catalog(_) | Plan::Local(_) => Ok(Needs::default()),
         }
     }
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Session;
 use super::cursor::Cursor;
 use super::describe::Described;
 use super::execute::{Completion, Started};
 use super::plan::{Action, Plan};
+use super::{Session, local};
 use crate::dialect;
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::request::{Bind, Execute, Parse, Target};
@@ -21,6 +21,8 @@ pub struct Prepared {
     /// The OID that the client gave each parameter, or 0.
     pub declared: Vec<u32>,
     pub described: Mutex<Described>,
+    /// What a table without a schema was looked up in.
+    search_path: Arc<[String]>,
 }
 
 pub struct Portal {
@@ -28,10 +30,17 @@ pub struct Portal {
     /// Whether results go in binary: see [`types::RowEncoder::new`].
     pub binary: Vec<bool>,
     pub state: PortalState,
-    /// Whether it outlives its transaction.
-    pub held: bool,
+    pub lifetime: Lifetime,
     /// The size of its statement's text and its parameters.
     pub bytes: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lifetime {
+    Transaction,
+    /// `WITH HOLD`, in a transaction that may yet be rolled back.
+    Held,
+    Session,
 }
 
 pub enum PortalState {
@@ -66,10 +75,14 @@ impl Session {
             plan.map_err(|error| self.client.access.reject(text, error.shifted(message.text, start)))?;
         let mut declared = message.types;
         declared.resize(declared.len().max(plan.parameters().len()), 0);
-        let prepared = Prepared { text: text.into(), plan, declared, described: Mutex::default() };
-        self.statements.insert(message.name.into(), Arc::new(prepared));
+        self.statements.insert(message.name.into(), self.prepared(text, plan, declared));
         self.client.wire.output.extend_from_slice(reply::PARSE_COMPLETE);
         Ok(())
+    }
+
+    pub(super) fn prepared(&self, text: &str, plan: Plan, declared: Vec<u32>) -> Arc<Prepared> {
+        let search_path = self.settings.search_path().clone();
+        Arc::new(Prepared { text: text.into(), plan, declared, described: Mutex::default(), search_path })
     }
 
     /// `size` is that of the message.
@@ -97,8 +110,18 @@ impl Session {
             let value = bytes.map_or(Ok(Literal::Null), |bytes| types::decode(bytes, oid, binary));
             values.push(value.map_err(|error| error.with_detail(format!("In parameter ${}.", index + 1)))?);
         }
-        let state = PortalState::Bound(statement.plan.bind(&statement.text, &values, self.limits())?);
-        let portal = Portal { statement, binary: message.result_formats.to_vec(), state, held: false, bytes };
+        let moved = statement.search_path != *self.settings.search_path();
+        let replanned =
+            moved.then(|| self.plan(&statement.text)).filter(|_| !statement.text.is_empty()).transpose()?;
+        let plan = replanned.as_ref().unwrap_or(&statement.plan);
+        let state = PortalState::Bound(plan.bind(&statement.text, &values, self.limits())?);
+        let portal = Portal {
+            statement,
+            binary: message.result_formats.to_vec(),
+            state,
+            lifetime: Lifetime::Transaction,
+            bytes,
+        };
         self.portals.insert(message.portal.into(), portal);
         self.client.wire.output.extend_from_slice(reply::BIND_COMPLETE);
         Ok(())
@@ -136,6 +159,17 @@ impl Session {
         match started {
             Started::Done(completion) => completion.write(&mut self.client.wire.output),
             Started::Queued => {}
+            Started::Fetch(fetch) => {
+                statement
+                    .described
+                    .lock()
+                    .check_unchanged(self.fetch_header(&fetch).as_ref(), self.settings.time_format())?;
+                let binary = self.portal(message.portal)?.binary.clone();
+                if let Some(rest) = Box::pin(self.fetch(fetch, Some(&binary), message.rows)).await? {
+                    self.portal(message.portal)?.state =
+                        PortalState::Bound(Action::Local(local::Statement::Fetch(rest)));
+                }
+            }
             Started::Rows(mut cursor) => {
                 let binary = self.portal(message.portal)?.binary.clone();
                 let encoder = self.encoder(cursor.header(), &binary)?;
@@ -156,6 +190,16 @@ impl Session {
         }
         self.client.wire.output.extend_from_slice(reply::CLOSE_COMPLETE);
         Ok(())
+    }
+
+    /// Closes the portals that do not outlive a transaction that ends this way.
+    pub(super) fn end_portals(&mut self, committed: bool) {
+        self.portals.retain(|_, portal| {
+            if committed && portal.lifetime == Lifetime::Held {
+                portal.lifetime = Lifetime::Session;
+            }
+            portal.lifetime == Lifetime::Session
+        });
     }
 
     pub(super) fn statement(&self, name: &str) -> Result<Arc<Prepared>> {

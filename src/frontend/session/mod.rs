@@ -1,7 +1,9 @@
 //! A connection to a backend that runs IoTDB's SQL. The gateway itself plays PostgreSQL's part here.
 
+mod browse;
 mod copy;
 mod cursor;
+mod declared;
 mod describe;
 mod execute;
 mod extended;
@@ -155,24 +157,26 @@ impl Session {
         self.settle_writes().await?;
         self.statements.remove("");
         self.portals.remove("");
-        let mut actions = Vec::new();
+        let (mut actions, mut moved) = (Vec::new(), false);
         for range in dialect::split(text) {
             let (start, piece) = (range.start, text.get(range).unwrap_or_default());
-            let action = self.plan(piece).and_then(|plan| plan.into_action(piece, self.limits()));
-            actions.push((
-                action.map_err(|error| self.client.access.reject(piece, error.shifted(text, start)))?,
-                start,
-                piece,
-            ));
+            // What follows `SET search_path` can be read only once that has run.
+            let action = (!moved).then(|| self.action(text, start, piece)).transpose()?;
+            moved |= matches!(&action, Some(Action::Local(statement)) if statement.sets_search_path());
+            actions.push((action, start, piece));
         }
         if actions.is_empty() {
-            actions.push((Action::Empty, 0, ""));
+            actions.push((Some(Action::Empty), 0, ""));
         }
+        let search_path = self.settings.search_path().clone();
         for (action, start, piece) in actions {
+            let action = action.filter(|_| search_path == *self.settings.search_path());
+            let action = action.map_or_else(|| self.action(text, start, piece), Ok)?;
             self.start_clock();
             match self.start(action, &piece.into()).await.map_err(|error| error.shifted(text, start))? {
                 Started::Done(completion) => completion.write(&mut self.client.wire.output),
                 Started::Queued => self.settle_writes().await?,
+                Started::Fetch(fetch) => _ = Box::pin(self.fetch(fetch, None, None)).await?,
                 Started::Rows(mut cursor) => {
                     let encoder = self.encoder(cursor.header(), &[])?;
                     encoder.describe(&mut self.client.wire.output, cursor.header());
@@ -184,6 +188,12 @@ impl Session {
             }
         }
         Ok(())
+    }
+
+    /// Reads `piece`, the statement at byte `start` of `text`.
+    fn action(&self, text: &str, start: usize, piece: &str) -> Result<Action> {
+        let action = self.plan(piece).and_then(|plan| plan.into_action(piece, self.limits()));
+        action.map_err(|error| self.client.access.reject(piece, error.shifted(text, start)))
     }
 
     /// Reports a failed message. Writes queued before it come first: if they fail, that is the error.
@@ -200,7 +210,7 @@ impl Session {
 
     fn ready(&mut self) {
         if !self.transaction.is_open() {
-            self.portals.retain(|_, portal| portal.held);
+            self.end_portals(true);
         }
         self.settings.report(&mut self.client.wire.output);
         reply::ready(&mut self.client.wire.output, self.transaction.status());

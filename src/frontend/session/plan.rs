@@ -1,9 +1,15 @@
 //! Decides whose business a statement is, and binds its parameters.
 
+use std::sync::Arc;
+
+use super::declared::Declaration;
+use super::execute::is_query;
 use super::{Session, local};
 use crate::authority::{Needs, Request};
+use crate::dialect::relational::{self, Layout};
 use crate::dialect::{admin, copy, tree};
 use crate::error::{Error, Result, SqlState};
+use crate::frontend::catalog;
 use crate::limits::Limits;
 use crate::value::Literal;
 
@@ -16,6 +22,10 @@ pub enum Plan {
     Local(local::Statement),
     /// No parameter can change the needs.
     Tree(tree::Statement, Needs),
+    /// A query of a table: a tree, and how its result is arranged.
+    Table(tree::Statement, Needs, Arc<Layout>),
+    Catalog(Arc<catalog::Query>),
+    Declare(Declaration, Box<Plan>),
 }
 
 /// A statement that is ready to be checked and run.
@@ -25,6 +35,9 @@ pub enum Action {
     Copy(Box<copy::Statement>),
     Local(local::Statement),
     Tree(Request<tree::Statement>),
+    Table(Request<tree::Statement>, Arc<Layout>),
+    Catalog(catalog::BoundQuery),
+    Declare(Declaration, Box<Action>),
 }
 
 impl Session {
@@ -34,31 +47,67 @@ impl Session {
         let forwarded = access.principal().is_root()
             && access.gateway().config.backend.scheme() != "embedded"
             && !copy::is_copy(text);
-        match Plan::read(text, self.limits()) {
+        match self.read(text) {
             Err(error) if forwarded && error.state == SqlState::Syntax && !admin::is_authority(text) => {
                 Plan::tree(tree::Statement::Unparsed(text.into()), self.limits())
             }
             plan => plan,
         }
     }
-}
 
-impl Plan {
-    pub fn read(text: &str, limits: &Limits) -> Result<Self> {
+    /// Reads one statement that the gateway itself understands.
+    pub(super) fn read(&self, text: &str) -> Result<Plan> {
+        let limits = self.limits();
         if let Some(parameters) = admin::parameter_count(text)? {
-            return Ok(Self::Authority(parameters));
+            return Ok(Plan::Authority(parameters));
         }
         if copy::is_copy(text) {
-            return copy::parse(text, limits).map(|statement| Self::Copy(statement.into()));
+            return copy::parse(text, limits).map(|statement| Plan::Copy(statement.into()));
         }
         // IoTDB's reading comes first: `SET TTL` and `SHOW DEVICES` are not settings.
         match tree::parse(text, limits) {
-            Ok(statement) => Self::tree(statement, limits),
+            Ok(statement) => Plan::tree(statement, limits),
             Err(error) if error.state == SqlState::NotSupported => Err(error),
-            Err(error) => local::parse(text)?.map(Self::Local).ok_or(error),
+            Err(error) => self.read_postgres(text)?.ok_or(error),
         }
     }
 
+    /// Reads what PostgreSQL's clients send of their own accord.
+    fn read_postgres(&self, text: &str) -> Result<Option<Plan>> {
+        let limits = self.limits();
+        if let Some(statement) = local::parse(text)? {
+            return Ok(Some(Plan::Local(statement)));
+        }
+        if let Some(declaration) = local::declaration(text)? {
+            let query = self.read(text.get(declaration.query..).unwrap_or_default());
+            let query = query.map_err(|error| error.shifted(text, declaration.query))?;
+            return Ok(Some(Plan::Declare(declaration, query.into())));
+        }
+        Ok(match relational::parse(text, self.settings.search_path(), limits)? {
+            Some((insert, None)) => Some(Plan::tree(insert, limits)?),
+            Some((query, Some(layout))) => {
+                Some(query.needs(limits).map(|needs| Plan::Table(query, needs, layout.into()))?)
+            }
+            None => catalog::read(text, limits)?.map(|query| Plan::Catalog(query.into())),
+        })
+    }
+}
+
+impl Action {
+    /// Whether this changes nothing and gives rows that a cursor or an export may hold.
+    pub fn only_reads(&self) -> bool {
+        match self {
+            Self::Tree(request) => is_query(request.statement()),
+            Self::Table(..) | Self::Catalog(_) => true,
+            Self::Authority(statement) => {
+                !matches!(statement, admin::Statement::Change(_) | admin::Statement::ExplainAccess { .. })
+            }
+            Self::Empty | Self::Copy(_) | Self::Local(_) | Self::Declare(..) => false,
+        }
+    }
+}
+
+impl Plan {
     fn tree(statement: tree::Statement, limits: &Limits) -> Result<Self> {
         statement.needs(limits).map(|needs| Self::Tree(statement, needs))
     }
@@ -68,7 +117,18 @@ impl Plan {
         match self {
             Self::Empty | Self::Copy(_) | Self::Local(_) => Vec::new(),
             Self::Authority(count) => vec![tree::ParameterUse::Typed(crate::value::DataType::Text); *count],
-            Self::Tree(statement, _) => statement.parameters(),
+            Self::Tree(statement, _) | Self::Table(statement, ..) => statement.parameters(),
+            Self::Catalog(query) => query.parameters.iter().copied().map(tree::ParameterUse::Typed).collect(),
+            Self::Declare(_, query) => query.parameters(),
+        }
+    }
+
+    /// What the backend's part of this needs.
+    pub fn needs(&self) -> Needs {
+        match self {
+            Self::Tree(_, needs) | Self::Table(_, needs, _) => needs.clone(),
+            Self::Declare(_, query) => query.needs(),
+            _ => Needs::default(),
         }
     }
 
@@ -99,6 +159,14 @@ impl Plan {
             Self::Local(statement) => Action::Local(statement.clone()),
             Self::Tree(statement, needs) => {
                 Action::Tree(Request::new(statement.bind(values)?, needs.clone()))
+            }
+            Self::Table(statement, needs, layout) => {
+                Action::Table(Request::new(statement.bind(values)?, needs.clone()), layout.clone())
+            }
+            Self::Catalog(query) => Action::Catalog(query.bind(values)?),
+            Self::Declare(declaration, query) => {
+                let query = query.bind(text.get(declaration.query..).unwrap_or_default(), values, limits)?;
+                Action::Declare(declaration.clone(), query.into())
             }
         })
     }

@@ -1,14 +1,18 @@
 //! A connection's settings: those that matter here, and those that PostgreSQL's clients set or ask for.
 
+use std::sync::Arc;
+
 use bytes::BytesMut;
 use jiff::tz::TimeZone;
 
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::types::TimeFormat;
-use crate::frontend::{Access, reply};
+use crate::frontend::{Access, catalog, reply};
 
 /// A value is copied into every savepoint and sent back in ParameterStatus.
 const MAX_VALUE_BYTES: usize = 1024;
+/// What clients expect to be in. It holds nothing.
+const DEFAULT_SCHEMA: &str = "public";
 
 struct Definition {
     name: &'static str,
@@ -40,6 +44,7 @@ static DEFINITIONS: &[Definition] = &[
     setting("DateStyle", "ISO, MDY", true, |value| {
         value.to_ascii_uppercase().contains("ISO").then(|| "ISO, MDY".into())
     }),
+    fixed("default_table_access_method", "heap", false),
     setting("default_transaction_isolation", "read committed", false, isolation),
     setting("default_transaction_read_only", "off", true, switch),
     setting("extra_float_digits", "1", false, |value| {
@@ -52,9 +57,10 @@ static DEFINITIONS: &[Definition] = &[
     fixed("is_superuser", "off", true),
     setting("lock_timeout", "0", false, anything),
     fixed("max_identifier_length", "63", false),
+    fixed("max_index_keys", "32", false),
     fixed("password_encryption", "md5", false),
     setting("pathgate.time_format", "timestamptz", false, |value| one_of(value, &["timestamptz", "epoch"])),
-    setting("search_path", "public", false, anything),
+    setting("search_path", DEFAULT_SCHEMA, false, anything),
     fixed("server_encoding", "UTF8", true),
     fixed("server_version", concat!("15.0 (pathgate ", env!("CARGO_PKG_VERSION"), ")"), true),
     fixed("server_version_num", "150000", false),
@@ -91,6 +97,7 @@ pub struct Settings {
     /// What the client was last told, if anything has changed since; before the first report, nothing.
     told: Option<Option<Values>>,
     zone: TimeZone,
+    search_path: Arc<[String]>,
     time_format: TimeFormat,
     timeout_ms: u64,
     read_only: bool,
@@ -110,6 +117,7 @@ impl Settings {
             values,
             told: Some(None),
             zone: TimeZone::UTC,
+            search_path: [DEFAULT_SCHEMA.into()].into(),
             time_format: TimeFormat::default(),
             timeout_ms: 0,
             read_only: false,
@@ -131,8 +139,15 @@ impl Settings {
         definition(name).map(|definition| (definition.name, self.values.of(definition)))
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (&'static str, &str)> {
-        DEFINITIONS.iter().map(|definition| (definition.name, self.values.of(definition)))
+    /// Each setting's name, its value, and whether it can be changed.
+    pub fn all(&self) -> impl Iterator<Item = (&'static str, &str, bool)> {
+        DEFINITIONS
+            .iter()
+            .map(|definition| (definition.name, self.values.of(definition), definition.accept.is_some()))
+    }
+
+    pub fn search_path(&self) -> &Arc<[String]> {
+        &self.search_path
     }
 
     /// Sets a value, or with `None` goes back to the one that the connection started with.
@@ -175,6 +190,8 @@ impl Settings {
         self.told.get_or_insert(Some(old));
         let value = |name| definition(name).map_or("", |definition| self.values.of(definition));
         self.zone = zone(value("TimeZone")).map_or(TimeZone::UTC, |(_, zone)| zone);
+        let schemas = catalog::identifiers(value("search_path"), ',');
+        self.search_path = schemas.into_iter().filter(|schema| schema != "$user").collect();
         self.time_format = if value("pathgate.time_format") == "epoch" {
             TimeFormat::Epoch
         } else {

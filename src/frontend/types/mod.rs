@@ -21,6 +21,8 @@ macro_rules! pg_types {
         pub enum PgType { $($variant,)* }
 
         impl PgType {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
             pub fn from_oid(oid: u32) -> Option<Self> {
                 match oid { $($oid => Some(Self::$variant),)* _ => None }
             }

@@ -9,13 +9,12 @@ use foldhash::HashMap;
 use super::announce;
 use crate::authority::Request;
 use crate::copy::Writer;
-use crate::dialect::admin;
 use crate::dialect::copy::{Column, Options, Role, Table};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::reply;
 use crate::frontend::session::cursor::Cursor;
-use crate::frontend::session::execute::{Started, is_query};
-use crate::frontend::session::plan::{Action, Plan};
+use crate::frontend::session::execute::Started;
+use crate::frontend::session::plan::Action;
 use crate::frontend::session::{FLUSH_AT, Session};
 use crate::path::{Name, Pattern};
 use crate::value::{Field, Header};
@@ -57,22 +56,15 @@ impl Session {
     /// The statement in `COPY (…)`, if it only reads.
     pub(super) fn exported_action(&self, query: &Range<usize>, text: &str) -> Result<Action> {
         let inner = text.get(query.clone()).unwrap_or_default();
-        let action = Plan::read(inner, self.limits()).and_then(|plan| plan.into_action(inner, self.limits()));
+        let action = self.read(inner).and_then(|plan| plan.into_action(inner, self.limits()));
         let action = action.map_err(|error| error.shifted(text, query.start))?;
-        let reads = match &action {
-            Action::Tree(request) => is_query(request.statement()),
-            Action::Authority(statement) => {
-                !matches!(statement, admin::Statement::Change(_) | admin::Statement::ExplainAccess { .. })
-            }
-            _ => false,
-        };
-        if reads { Ok(action) } else { Err(not_a_query()) }
+        if action.only_reads() { Ok(action) } else { Err(not_a_query()) }
     }
 
     async fn open_export(&mut self, action: Action, text: &Arc<str>) -> Result<Cursor> {
         match Box::pin(self.start(action, text)).await? {
             Started::Rows(cursor) => Ok(cursor),
-            Started::Done(_) | Started::Queued => Err(not_a_query()),
+            Started::Done(_) | Started::Queued | Started::Fetch(_) => Err(not_a_query()),
         }
     }
 

@@ -2,10 +2,11 @@
 
 mod parse;
 
-pub use parse::parse;
+pub use parse::{declaration, parse};
 
 use super::Session;
 use super::cursor::Cursor;
+use super::declared::Fetch;
 use super::execute::{Completion, Started};
 use super::settings::Scope;
 use super::transaction::Undone;
@@ -38,9 +39,16 @@ pub enum Statement {
     RollbackTo(String),
     Deallocate(Option<String>),
     Close(Option<String>),
+    Fetch(Fetch),
     DiscardAll,
     /// One that clears away things that cannot exist here. It holds the command tag.
     Idle(&'static str),
+}
+
+impl Statement {
+    pub fn sets_search_path(&self) -> bool {
+        matches!(self, Self::Set { assignments, .. } if assignments.iter().any(|(name, _)| name == "search_path"))
+    }
 }
 
 impl Session {
@@ -52,6 +60,7 @@ impl Session {
             Statement::Show(None) => {
                 Some(Header::untimed([("name", DataType::Text), ("setting", DataType::Text)]))
             }
+            Statement::Fetch(fetch) => self.fetch_header(fetch),
             _ => None,
         }
     }
@@ -71,11 +80,12 @@ impl Session {
                     None => self
                         .settings
                         .all()
-                        .map(|(name, value)| vec![Value::text(name), Value::text(value)])
+                        .map(|(name, value, _)| vec![Value::text(name), Value::text(value)])
                         .collect(),
                 };
                 return Ok(Started::Rows(Cursor::public(StoredRows::new(header, rows)?)));
             }
+            Statement::Fetch(fetch) => return Ok(Started::Fetch(fetch)),
             Statement::Set { assignments, local } => self.assign(&assignments, local).map(|()| "SET")?,
             Statement::Reset(Some(name)) => self.assign(&vec![(name, None)], false).map(|()| "RESET")?,
             Statement::Reset(None) => {
@@ -172,7 +182,7 @@ impl Session {
             Some(_) if commit => self.settings.forget(Scope::Transaction),
             Some(undone) => self.undo(undone),
         }
-        self.portals.retain(|_, portal| portal.held);
+        self.end_portals(commit);
         if chain {
             self.transaction.begin(self.settings.snapshot());
         }

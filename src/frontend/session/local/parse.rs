@@ -4,7 +4,11 @@ use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::tokenizer::{Token, Tokenizer};
 
 use super::{Assignments, Statement};
-use crate::error::Result;
+use crate::dialect::cursor::Cursor;
+use crate::dialect::lexer::Kind;
+use crate::error::{Error, Result};
+use crate::frontend::catalog::quote;
+use crate::frontend::session::declared::{Declaration, Fetch};
 use crate::frontend::session::settings::Settings;
 
 /// None of these statements is long, and text that failed as IoTDB's SQL may be.
@@ -21,7 +25,43 @@ pub fn parse(text: &str) -> Result<Option<Statement>> {
         .filter(|token| !matches!(token, Token::Whitespace(_) | Token::SemiColon))
         .collect();
     let mut words = Words(&tokens);
-    Ok(words.statement().filter(|_| words.0.is_empty()))
+    let moves = Words(&tokens).eat("fetch") || Words(&tokens).eat("move");
+    match words.statement().filter(|_| words.0.is_empty()) {
+        None if moves => Err(forward_only()),
+        statement => Ok(statement),
+    }
+}
+
+/// Reads a `DECLARE` up to its query, which is in the backend's SQL. `None` for any other statement.
+pub fn declaration(text: &str) -> Result<Option<Declaration>> {
+    let mut cursor = Cursor::new(text);
+    if !cursor.eat("DECLARE") {
+        return Ok(None);
+    }
+    let name = match cursor.token.kind {
+        Kind::Word => cursor.take().text.to_ascii_lowercase(),
+        Kind::DoubleQuoted if cursor.token.text.len() > 2 => cursor.content()?.into(),
+        _ => return Err(cursor.expected("the name of a cursor")),
+    };
+    let binary = cursor.eat("BINARY");
+    cursor.eat_any(&["ASENSITIVE", "INSENSITIVE"]);
+    cursor.eat_phrase("NO SCROLL");
+    if cursor.is("SCROLL") {
+        return Err(forward_only());
+    }
+    cursor.expect("CURSOR")?;
+    let held = !cursor.eat_phrase("WITHOUT HOLD") && cursor.eat_phrase("WITH HOLD");
+    cursor.expect("FOR")?;
+    if cursor.is("DECLARE") {
+        return Err(cursor.expected("a query"));
+    }
+    Ok(Some(Declaration { name, binary, held, query: cursor.token.start }))
+}
+
+fn forward_only() -> Error {
+    Error::unsupported("a cursor can only go forward").with_hint(
+        "Write FETCH or MOVE, then NEXT, ALL or a number above 0, then FROM and the cursor's name.",
+    )
 }
 
 struct Words<'a>(&'a [Token]);
@@ -46,6 +86,8 @@ impl Words<'_> {
             "release" => Statement::Release(self.optional("savepoint").name()?),
             "deallocate" => Statement::Deallocate(self.optional("prepare").all_or(Self::name)?),
             "close" => Statement::Close(self.all_or(Self::name)?),
+            "fetch" => self.fetch(false)?,
+            "move" => self.fetch(true)?,
             "discard" => match self.name()?.as_str() {
                 "all" => Statement::DiscardAll,
                 "plans" | "sequences" | "temp" | "temporary" => Statement::Idle("DISCARD"),
@@ -54,6 +96,18 @@ impl Words<'_> {
             "unlisten" if self.eat_token(&Token::Mul) || self.name().is_some() => Statement::Idle("UNLISTEN"),
             _ => return None,
         })
+    }
+
+    fn fetch(&mut self, discards: bool) -> Option<Statement> {
+        let rows = match self.optional("next").optional("forward").0 {
+            [Token::Number(digits, _), rest @ ..] => {
+                self.0 = rest;
+                // `FETCH 0` would read the last row again.
+                Some(digits.parse().ok().filter(|rows| discards || *rows > 0)?)
+            }
+            _ => (!self.eat("all")).then_some(1),
+        };
+        Some(Statement::Fetch(Fetch { cursor: self.optional("from").optional("in").name()?, rows, discards }))
     }
 
     fn set(&mut self) -> Option<Statement> {
@@ -69,7 +123,11 @@ impl Words<'_> {
             Some((_, name)) => name.into(),
             None => self.setting().filter(|_| self.eat("to") || self.eat_token(&Token::Eq))?,
         };
-        let value = if self.eat("default") || self.eat("local") { None } else { Some(self.values()?) };
+        let value = if self.eat("default") || self.eat("local") {
+            None
+        } else {
+            Some(self.values(name == "search_path")?)
+        };
         Some(Statement::Set { assignments: vec![(name, value)], local })
     }
 
@@ -113,13 +171,16 @@ impl Words<'_> {
         Some(if self.eat_token(&Token::Period) { format!("{name}.{}", self.name()?) } else { name })
     }
 
-    fn values(&mut self) -> Option<String> {
+    /// With `names`, each value keeps the quotes that it needs to stay one name.
+    fn values(&mut self, names: bool) -> Option<String> {
         let mut values = Vec::new();
         while values.is_empty() || self.eat_token(&Token::Comma) {
             let sign = if self.eat_token(&Token::Minus) { "-" } else { "" };
             self.eat_token(&Token::Plus);
             values.push(match self.0.split_off_first()? {
                 Token::Number(digits, _) => format!("{sign}{digits}"),
+                Token::Word(word) if names && word.quote_style.is_some() => quote(&word.value),
+                Token::SingleQuotedString(text) if names => quote(text),
                 Token::SingleQuotedString(text) | Token::EscapedStringLiteral(text) => text.clone(),
                 Token::Word(word) => word.value.clone(),
                 _ => return None,

@@ -1,0 +1,120 @@
+//! Gives a backend's result the columns that a query of a table asked for: short names, in the order asked.
+
+use std::collections::BTreeMap;
+
+use super::names::column_name;
+use crate::error::{Error, Result, SqlState};
+use crate::path::{Name, Node, Pattern};
+use crate::value::{Block, Column, DataType, Field, Header, Values};
+
+/// The select list of a query of one table.
+#[derive(Debug)]
+pub struct Layout {
+    pub(super) device: Pattern,
+    /// Each with its column's name.
+    pub(super) outputs: Vec<(Output, String)>,
+    pub(super) rows: Rows,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Output {
+    Time,
+    Series(Name),
+    /// The time, and then every series in the order of their columns' names.
+    Star,
+    /// An expression, by the alias that the backend was given for it.
+    Computed(String),
+    Count,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Rows {
+    All,
+    None,
+    Counted,
+}
+
+/// A layout, fitted to one result.
+pub struct Arrangement {
+    pub header: Header,
+    /// Where each column is in the backend's rows.
+    places: Vec<usize>,
+    rows: Rows,
+    seen: usize,
+}
+
+impl Layout {
+    /// Fits this to the backend's header. IoTDB leaves out a series that does not exist; here that is an error.
+    pub fn fit(&self, given: &Header) -> Result<Arrangement> {
+        let (mut series, mut computed) = (BTreeMap::new(), BTreeMap::new());
+        for (place, field) in given.fields.iter().enumerate() {
+            match field.name.parse::<Pattern>().ok().as_ref().and_then(Pattern::split_last) {
+                Some((_, Node::Name(name))) => series.insert(column_name(name), place),
+                _ => computed.insert(field.name.as_str(), place),
+            };
+        }
+        let (time, mut columns) = (given.timed.then_some(0), Vec::new());
+        for (output, label) in &self.outputs {
+            let place = match output {
+                Output::Star | Output::Count if series.is_empty() => return Err(self.no_table()),
+                Output::Time if given.fields.len() <= 1 && self.outputs.len() == 1 => {
+                    return Err(self.no_table());
+                }
+                Output::Count => Some(0),
+                Output::Star if columns.len() < given.fields.len().max(i16::MAX as usize) => {
+                    columns.extend(time.map(|place| (place, "time")));
+                    columns.extend(series.iter().map(|(name, place)| (*place, name.as_str())));
+                    continue;
+                }
+                Output::Star => {
+                    return Err(Error::new(SqlState::LimitExceeded, "the result has too many columns"));
+                }
+                Output::Time => time,
+                Output::Series(name) => series.get(&column_name(name)).copied(),
+                Output::Computed(alias) => computed.get(alias.as_str()).copied(),
+            };
+            columns.push((place.ok_or_else(|| self.no_column(output, label))?, label));
+        }
+        let fields = columns.iter().filter_map(|(place, name)| {
+            let data_type = given.fields.get(*place)?.data_type;
+            Some(Field::new(*name, if self.rows == Rows::Counted { DataType::Int64 } else { data_type }))
+        });
+        let places: Vec<_> = columns.iter().map(|(place, _)| *place).collect();
+        let timed = given.timed && self.rows != Rows::Counted && places.first() == Some(&0);
+        let header = Header { fields: fields.collect(), timed, precision: given.precision };
+        Ok(Arrangement { header, places, rows: self.rows, seen: 0 })
+    }
+
+    fn no_table(&self) -> Error {
+        Error::new(SqlState::UnknownTable, format!("relation \"{}\" does not exist", self.device))
+    }
+
+    fn no_column(&self, output: &Output, label: &str) -> Error {
+        let message = match output {
+            Output::Series(name) => format!("column \"{}\" does not exist", column_name(name)),
+            Output::Time => "this result has no column \"time\"".into(),
+            _ => format!("\"{label}\" reads a column that does not exist"),
+        };
+        Error::new(SqlState::UnknownColumn, format!("{message} in {}", self.device))
+    }
+}
+
+impl Arrangement {
+    /// The rows to send for the backend's next block, or with `None` for the end of its result.
+    pub fn apply(&mut self, block: Option<Block>) -> Block {
+        match (self.rows, block) {
+            (Rows::All, Some(block)) => {
+                let columns = self.places.iter().filter_map(|place| block.columns.get(*place).cloned());
+                Block { rows: block.rows, columns: columns.collect() }
+            }
+            (Rows::Counted, None) => {
+                let count = Column { values: Values::Int64(vec![self.seen as i64]), nulls: Vec::new() };
+                Block { rows: 1, columns: vec![count] }
+            }
+            (_, block) => {
+                self.seen += block.map_or(0, |block| block.rows);
+                Block::default()
+            }
+        }
+    }
+}

@@ -1,0 +1,340 @@
+//! Turns sqlparser's tree into a plan. Whatever is not known here is 0A000. This file has the clauses.
+
+mod call;
+mod expression;
+mod from;
+
+use sqlparser::ast;
+
+use super::datum::Type;
+use super::plan::{Direction, Expr, Query, Select, Summary, SummaryKind};
+use super::relations::{Column, Place};
+use super::{unrecognised, with_stack};
+use crate::error::{Error, Result};
+use crate::limits::Limits;
+
+/// PostgreSQL's own limit. It keeps a few stars from making millions of columns.
+const MAX_COLUMNS: usize = 1664;
+
+pub struct Compiler<'a> {
+    /// The type of each parameter, as far as the query tells.
+    pub parameters: Vec<Type>,
+    pub slots: usize,
+    /// Whether the query has a `FROM` anywhere.
+    pub has_sources: bool,
+    /// The selects that are being compiled, the innermost last.
+    scopes: Vec<Scope>,
+    /// Every column that has been read so far, so that what an expression depends on can be seen afterwards.
+    reads: Vec<(usize, Place)>,
+    depth: usize,
+    limits: &'a Limits,
+}
+
+#[derive(Default)]
+struct Scope {
+    tables: Vec<from::Table>,
+    summaries: Vec<Summary>,
+    /// Set while aggregates are allowed.
+    summary_slot: Option<usize>,
+}
+
+struct Typed {
+    expr: Expr,
+    of: Type,
+}
+
+/// The names and types of a query's columns.
+pub type Columns = Vec<Column>;
+
+impl<'a> Compiler<'a> {
+    pub fn new(limits: &'a Limits) -> Self {
+        let (parameters, scopes, reads) = Default::default();
+        Self { parameters, slots: 0, has_sources: false, scopes, reads, depth: 0, limits }
+    }
+
+    /// The outermost query, whose columns are given in the types that clients know.
+    pub fn statement(&mut self, query: &ast::Query) -> Result<(Query, Columns)> {
+        let (mut query, columns) = self.query(query)?;
+        for (select, _) in &mut query.branches {
+            self.convert(
+                select,
+                &columns,
+                |_, own| if own.shown() == Type::Text.shown() { Type::Text } else { own },
+            )?;
+        }
+        Ok((query, columns))
+    }
+
+    fn query(&mut self, query: &ast::Query) -> Result<(Query, Columns)> {
+        let ast::Query {
+            with: None,
+            body,
+            order_by,
+            limit_clause,
+            fetch: None,
+            locks,
+            for_clause: None,
+            settings: None,
+            format_clause: None,
+            pipe_operators,
+        } = query
+        else {
+            return Err(unrecognised("WITH, FETCH or FOR"));
+        };
+        let order = match order_by {
+            _ if !locks.is_empty() || !pipe_operators.is_empty() => return Err(unrecognised("FOR")),
+            None => &[][..],
+            Some(ast::OrderBy { kind: ast::OrderByKind::Expressions(keys), interpolate: None }) => keys,
+            Some(_) => return Err(unrecognised("this ORDER BY")),
+        };
+        let (limit, offset) = match limit_clause {
+            None => (None, None),
+            Some(ast::LimitClause::LimitOffset { limit, offset, limit_by }) if limit_by.is_empty() => {
+                (limit.as_ref(), offset.as_ref().map(|offset| &offset.value))
+            }
+            Some(_) => return Err(unrecognised("this LIMIT")),
+        };
+        let (mut query, columns) = self.nested(|this| this.body(body, order))?;
+        query.limit = limit.map(|count| self.expression_as(count, Type::Int8)).transpose()?;
+        query.offset = offset.map(|count| self.expression_as(count, Type::Int8)).transpose()?;
+        Ok((query, columns))
+    }
+
+    fn body(&mut self, body: &ast::SetExpr, order: &[ast::OrderByExpr]) -> Result<(Query, Columns)> {
+        let (left, quantifier, right) = match body {
+            ast::SetExpr::Select(select) => return self.select(select, order),
+            ast::SetExpr::SetOperation { left, op: ast::SetOperator::Union, set_quantifier, right } => {
+                (left, set_quantifier, right)
+            }
+            _ => return Err(unrecognised("this kind of query")),
+        };
+        let distinct = match quantifier {
+            ast::SetQuantifier::All => false,
+            ast::SetQuantifier::None | ast::SetQuantifier::Distinct => true,
+            _ => return Err(unrecognised("this UNION")),
+        };
+        let (mut query, own) = self.nested(|this| this.body(left, &[]))?;
+        let (mut added, others) = self.nested(|this| this.body(right, &[]))?;
+        let common =
+            own.iter().zip(&others).map(|(a, b)| Some(Column { of: a.of.common(b.of)?, ..a.clone() }));
+        let columns = common.collect::<Option<Columns>>().filter(|_| own.len() == others.len());
+        let columns = columns.ok_or_else(|| unrecognised("a UNION of different columns"))?;
+        for (branches, had) in [(&mut query.branches, &own), (&mut added.branches, &others)] {
+            for (select, _) in branches {
+                self.convert(select, had, |at, own| columns.get(at).map_or(own, |column| column.of))?;
+            }
+        }
+        query.branches.extend(added.branches.into_iter().map(|(select, _)| (select, distinct)));
+        for key in order {
+            let at =
+                output_named(&key.expr, &columns).ok_or_else(|| unrecognised("this ORDER BY of a UNION"))?;
+            query.order.push((at, direction(key)?));
+        }
+        Ok((query, columns))
+    }
+
+    fn select(&mut self, select: &ast::Select, order: &[ast::OrderByExpr]) -> Result<(Query, Columns)> {
+        let (keys, distinct) = plain_clauses(select)?;
+        self.scopes.push(Scope::default());
+        let mut plan = Select { distinct, summary_slot: self.slot(), ..Select::default() };
+        self.from(select, &mut plan)?;
+        let first_key = self.reads.len();
+        let keys = keys.iter().map(|key| match self.expression(key)?.expr {
+            column @ Expr::Column(..) => Ok(column),
+            _ => Err(unrecognised("GROUP BY anything but columns")),
+        });
+        let keys = keys.collect::<Result<Vec<_>>>()?;
+        let first_output = self.reads.len();
+
+        self.scope()?.summary_slot = Some(plan.summary_slot);
+        let mut columns = Columns::new();
+        for item in &select.projection {
+            for (name, Typed { expr, of }) in self.item(item)? {
+                columns.push(Column { name, of, place: Place::Stored(columns.len()) });
+                plan.outputs.push(expr);
+            }
+            if columns.len() > MAX_COLUMNS {
+                return Err(unrecognised("so many columns"));
+            }
+        }
+        plan.having =
+            select.having.as_ref().map(|having| self.expression_as(having, Type::Bool)).transpose()?;
+        let order =
+            order.iter().map(|key| Ok((self.sort_key(&key.expr, &columns, &mut plan)?, direction(key)?)));
+        let order = order.collect::<Result<_>>()?;
+        plan.summaries = self.scopes.pop().unwrap_or_default().summaries;
+
+        let numbers = plan.summaries.iter().filter(|summary| summary.kind == SummaryKind::RowNumber).count();
+        if !keys.is_empty() || plan.having.is_some() || numbers < plan.summaries.len() {
+            let (grouped, read) = self.reads.split_at(first_output);
+            let is_key = |read| grouped.iter().skip(first_key).any(|key| key == read);
+            let is_own = |(slot, _): &&(usize, Place)| plan.joins.iter().any(|join| join.slot == *slot);
+            if numbers > 0 || !read.iter().filter(is_own).all(is_key) {
+                return Err(unrecognised("a column that is neither grouped nor aggregated"));
+            }
+            plan.group = Some(keys);
+        }
+        if columns.is_empty() {
+            return Err(unrecognised("a SELECT without columns"));
+        }
+        Ok((
+            Query { branches: vec![(plan, false)], width: columns.len(), order, limit: None, offset: None },
+            columns,
+        ))
+    }
+
+    fn item(&mut self, item: &ast::SelectItem) -> Result<Vec<(String, Typed)>> {
+        let plain = |options: &ast::WildcardAdditionalOptions| options.to_string().is_empty();
+        match item {
+            ast::SelectItem::UnnamedExpr(expr) => Ok(vec![(label(expr), self.expression(expr)?)]),
+            ast::SelectItem::ExprWithAlias { expr, alias } => {
+                Ok(vec![(folded(alias), self.expression(expr)?)])
+            }
+            ast::SelectItem::Wildcard(options) if plain(options) => self.star(None),
+            ast::SelectItem::QualifiedWildcard(
+                ast::SelectItemQualifiedWildcardKind::ObjectName(table),
+                options,
+            ) if plain(options) => self.star(Some(&dotted(table))),
+            _ => Err(unrecognised("this select list")),
+        }
+    }
+
+    /// The output to sort by, which is added if it is not among the columns.
+    fn sort_key(&mut self, key: &ast::Expr, columns: &Columns, plan: &mut Select) -> Result<usize> {
+        if let Some(at) = output_named(key, columns) {
+            return Ok(at);
+        }
+        let key = self.expression(key)?.expr;
+        let same = |output: &Expr| matches!((output, &key), (Expr::Column(a, x), Expr::Column(b, y)) if a == b && x == y);
+        match plan.outputs.iter().position(same) {
+            Some(at) => Ok(at),
+            None if plan.distinct || matches!(key, Expr::Constant(_)) => Err(unrecognised("this ORDER BY")),
+            None => {
+                plan.outputs.push(key);
+                Ok(plan.outputs.len() - 1)
+            }
+        }
+    }
+
+    /// Brings each output from its type in `columns` to the one that `wanted` gives for its position.
+    fn convert(
+        &mut self,
+        select: &mut Select,
+        columns: &Columns,
+        wanted: impl Fn(usize, Type) -> Type,
+    ) -> Result<()> {
+        let outputs = std::mem::take(&mut select.outputs).into_iter().enumerate().map(|(at, expr)| {
+            match columns.get(at) {
+                Some(column) => self.coerce(Typed { expr, of: column.of }, wanted(at, column.of)),
+                None => Ok(expr),
+            }
+        });
+        select.outputs = outputs.collect::<Result<_>>()?;
+        Ok(())
+    }
+
+    fn scope(&mut self) -> Result<&mut Scope> {
+        self.scopes.last_mut().ok_or_else(|| unrecognised("this expression outside a SELECT"))
+    }
+
+    fn slot(&mut self) -> usize {
+        self.slots += 1;
+        self.slots - 1
+    }
+
+    /// Compiles something, and says whether it reads no row from outside itself.
+    fn closed<T>(&mut self, compile: impl FnOnce(&mut Self) -> Result<T>) -> Result<(T, bool)> {
+        let (first_read, first_slot) = (self.reads.len(), self.slots);
+        let compiled = compile(self)?;
+        Ok((compiled, self.reads.iter().skip(first_read).all(|(slot, _)| *slot >= first_slot)))
+    }
+
+    /// Every recursion goes through here.
+    fn nested<T>(&mut self, compile: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if self.depth >= self.limits.nesting {
+            return Err(Error::limit("a query is nested too deeply", "limits.nesting", self.limits.nesting));
+        }
+        self.depth += 1;
+        let compiled = with_stack(|| compile(self));
+        self.depth -= 1;
+        compiled
+    }
+}
+
+/// The keys of `GROUP BY`, and whether there is a `DISTINCT`. Refuses the clauses that nothing else looks at.
+fn plain_clauses(select: &ast::Select) -> Result<(&[ast::Expr], bool)> {
+    match select {
+        ast::Select {
+            select_token: _,
+            optimizer_hints: _,
+            distinct: distinct @ (None | Some(ast::Distinct::All | ast::Distinct::Distinct)),
+            select_modifiers: None,
+            top: None,
+            top_before_distinct: _,
+            projection: _,
+            exclude: None,
+            into: None,
+            from: _,
+            lateral_views,
+            prewhere: None,
+            selection: _,
+            connect_by,
+            group_by: ast::GroupByExpr::Expressions(keys, modifiers),
+            cluster_by,
+            distribute_by,
+            sort_by,
+            having: _,
+            named_window,
+            qualify: None,
+            window_before_qualify: _,
+            value_table_mode: None,
+            flavor: ast::SelectFlavor::Standard,
+        } if lateral_views.len() + connect_by.len() + modifiers.len() + named_window.len() == 0
+            && cluster_by.len() + distribute_by.len() + sort_by.len() == 0 =>
+        {
+            Ok((keys, *distinct == Some(ast::Distinct::Distinct)))
+        }
+        _ => Err(unrecognised("a clause of this SELECT")),
+    }
+}
+
+/// The column that `ORDER BY 2` or `ORDER BY name` stands for.
+fn output_named(key: &ast::Expr, columns: &Columns) -> Option<usize> {
+    match key {
+        ast::Expr::Identifier(name) => columns.iter().position(|column| column.name == folded(name)),
+        ast::Expr::Value(value) if let ast::Value::Number(digits, _) = &value.value => {
+            digits.parse::<usize>().ok()?.checked_sub(1).filter(|at| *at < columns.len())
+        }
+        _ => None,
+    }
+}
+
+fn direction(key: &ast::OrderByExpr) -> Result<Direction> {
+    let descending = match (&key.options.sort, &key.with_fill) {
+        (None | Some(ast::OrderBySort::Asc), None) => false,
+        (Some(ast::OrderBySort::Desc), None) => true,
+        _ => return Err(unrecognised("this ORDER BY")),
+    };
+    Ok(Direction { descending, nulls_first: key.options.nulls_first.unwrap_or(descending) })
+}
+
+/// The name of a column that has no alias.
+fn label(mut expr: &ast::Expr) -> String {
+    loop {
+        expr = match expr {
+            ast::Expr::Nested(inner) | ast::Expr::Cast { expr: inner, .. } => inner,
+            ast::Expr::Identifier(name) => return folded(name),
+            ast::Expr::CompoundIdentifier(names) if let Some(name) = names.last() => return folded(name),
+            ast::Expr::Function(function) => return dotted(&function.name),
+            _ => return "?column?".into(),
+        };
+    }
+}
+
+fn folded(name: &ast::Ident) -> String {
+    if name.quote_style.is_some() { name.value.clone() } else { name.value.to_ascii_lowercase() }
+}
+
+fn dotted(name: &ast::ObjectName) -> String {
+    name.0.iter().map(|part| part.as_ident().map(folded).unwrap_or_default()).collect::<Vec<_>>().join(".")
+}

@@ -1,0 +1,191 @@
+//! Evaluates a plan over a snapshot, within a budget of work. This file has the expressions.
+
+mod select;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+
+use regex::{Regex, RegexBuilder};
+
+use super::datum::Datum;
+use super::functions::Function;
+use super::plan::Expr;
+use super::relations::Place;
+use super::rows::Row;
+use super::snapshot::{Facts, Snapshot, Step};
+use crate::error::{Error, SqlState};
+
+/// A unit is one step, or one byte that is read or built. So a query holds no more than this many bytes.
+const BUDGET: usize = 256 << 20;
+/// What one row or one operator costs.
+const STEP: usize = 16;
+/// What compiling a regular expression costs, and the most memory that it may take.
+const REGEX_BYTES: usize = 256 << 10;
+
+pub struct Evaluator<'a> {
+    pub snapshot: &'a Snapshot,
+    parameters: &'a [Datum],
+    /// The current row of each slot. That of a `LEFT JOIN` without a match is empty.
+    slots: Vec<Row>,
+    /// By slot, the rows of sources that are the same every time, under their key.
+    indexes: BTreeMap<usize, BTreeMap<Datum, Arc<Vec<Row>>>>,
+    regexes: BTreeMap<String, Regex>,
+    spent: usize,
+    /// Dangles once nobody waits for the answer.
+    wanted: Weak<()>,
+}
+
+impl<'a> Evaluator<'a> {
+    pub fn new(snapshot: &'a Snapshot, parameters: &'a [Datum], slots: usize, wanted: Weak<()>) -> Self {
+        let slots = vec![Row::default(); slots];
+        Self {
+            snapshot,
+            parameters,
+            slots,
+            indexes: BTreeMap::new(),
+            regexes: BTreeMap::new(),
+            spent: 0,
+            wanted,
+        }
+    }
+
+    pub fn facts(&self) -> &'a Facts {
+        &self.snapshot.facts
+    }
+
+    pub fn matches(&mut self, text: &Datum, pattern: String) -> Step<Datum> {
+        if let Some(regex) = self.regexes.get(&pattern) {
+            return Ok(regex.is_match(text.text()).into());
+        }
+        self.spend(2 * REGEX_BYTES)?;
+        let regex = RegexBuilder::new(&pattern).size_limit(REGEX_BYTES).dfa_size_limit(REGEX_BYTES).build();
+        let regex = regex.map_err(|_| super::unrecognised("this pattern"))?;
+        Ok(self.regexes.entry(pattern).or_insert(regex).is_match(text.text()).into())
+    }
+
+    fn value(&mut self, expr: &Expr) -> Step<Datum> {
+        self.spend(STEP)?;
+        match expr {
+            Expr::Constant(value) => Ok(value.clone()),
+            Expr::Parameter(index) => Ok(self.parameters.get(*index).cloned().into()),
+            Expr::Column(slot, place) => Ok(self.column(*slot, place)),
+            _ => super::with_stack(|| self.compound(expr)),
+        }
+    }
+
+    fn compound(&mut self, expr: &Expr) -> Step<Datum> {
+        match expr {
+            Expr::Constant(_) | Expr::Parameter(_) | Expr::Column(..) => self.value(expr),
+            Expr::Cast(operand, to) => {
+                let value = self.value(operand)?;
+                self.spend(value.size())?;
+                let cast = value.cast(*to)?;
+                self.spend(cast.size()).map(|()| cast)
+            }
+            Expr::Call(function, arguments) => {
+                let arguments = self.values(arguments)?;
+                self.call(function, &arguments)
+            }
+            Expr::Logic(decisive, operands) => self.decide(*decisive, operands, Self::value),
+            Expr::Case(operand, branches, otherwise) => {
+                let operand = self.value(operand)?;
+                for (when, then) in branches {
+                    if operand != Datum::Null && self.value(when)? == operand {
+                        return self.value(then);
+                    }
+                }
+                self.value(otherwise)
+            }
+            Expr::Quantified(decisive, operator, left, array) => {
+                let (left, array) = (self.value(left)?, self.value(array)?);
+                if array == Datum::Null {
+                    return Ok(array);
+                }
+                self.decide(*decisive, array.elements(), |this, right| {
+                    this.spend(1 + left.text().len().min(right.text().len()) / STEP)?;
+                    if left == Datum::Null || *right == Datum::Null {
+                        return Ok(Datum::Null);
+                    }
+                    (operator.body)(this, [&left, right, &Datum::Null])
+                })
+            }
+            Expr::Array(elements) => Ok(Datum::Array(self.values(elements)?.into())),
+            Expr::Subquery(query) => Ok(self.query(query)?.iter().map(|row| row.first().cloned()).collect()),
+            Expr::Once(slot, inner) => {
+                if let Some(kept) = self.slots.get(*slot).and_then(|row| row.first()) {
+                    return Ok(kept.clone());
+                }
+                let value = self.value(inner)?;
+                self.fill(*slot, Row::from([value.clone()]));
+                Ok(value)
+            }
+        }
+    }
+
+    /// The values of `exprs`, paid for by their size.
+    fn values<'e>(&mut self, exprs: impl IntoIterator<Item = &'e Expr>) -> Step<Vec<Datum>> {
+        let each = |expr| self.value(expr).and_then(|value| self.spend(value.size()).map(|()| value));
+        exprs.into_iter().map(each).collect()
+    }
+
+    fn call(&mut self, function: &Function, arguments: &[Datum]) -> Step<Datum> {
+        if function.strict && arguments.contains(&Datum::Null) {
+            return Ok(Datum::Null);
+        }
+        let result = (function.body)(self, [0, 1, 2].map(|at| arguments.get(at).unwrap_or(&Datum::Null)))?;
+        self.spend(result.size() - size_of::<Datum>()).map(|()| result)
+    }
+
+    /// SQL's logic of three values: `decisive` if any item is, else null if any is.
+    fn decide<T>(
+        &mut self,
+        decisive: bool,
+        items: &[T],
+        mut judge: impl FnMut(&mut Self, &T) -> Step<Datum>,
+    ) -> Step<Datum> {
+        let mut verdict = Datum::Bool(!decisive);
+        for item in items {
+            match judge(self, item)? {
+                Datum::Bool(value) if value == decisive => return Ok(Datum::Bool(decisive)),
+                Datum::Bool(_) => {}
+                _ => verdict = Datum::Null,
+            }
+        }
+        Ok(verdict)
+    }
+
+    fn holds<'e>(&mut self, conditions: impl IntoIterator<Item = &'e Expr>) -> Step<bool> {
+        for condition in conditions {
+            if !self.value(condition)?.is_true() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn column(&self, slot: usize, place: &Place) -> Datum {
+        let row = self.slots.get(slot).filter(|row| !row.is_empty());
+        match place {
+            Place::Stored(at) => row.and_then(|row| row.get(*at)).cloned().into(),
+            Place::Fixed(value) => row.map(|_| value.clone()).into(),
+        }
+    }
+
+    fn fill(&mut self, slot: usize, row: Row) {
+        if let Some(current) = self.slots.get_mut(slot) {
+            *current = row;
+        }
+    }
+
+    fn spend(&mut self, units: usize) -> Step<()> {
+        self.spent = self.spent.saturating_add(units);
+        if self.wanted.strong_count() == 0 {
+            return Err(Error::new(SqlState::Cancelled, "the catalog query was given up").into());
+        }
+        if self.spent > BUDGET {
+            let error = Error::new(SqlState::LimitExceeded, "the catalog query takes too much work");
+            return Err(error.with_hint("Ask about one schema or table at a time.").into());
+        }
+        Ok(())
+    }
+}

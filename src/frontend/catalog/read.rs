@@ -1,0 +1,91 @@
+//! Tells a catalog query from other text, and has sqlparser read it.
+
+use sqlparser::dialect::PostgreSqlDialect;
+use sqlparser::parser::{Parser, ParserError};
+use sqlparser::tokenizer::{Token, Tokenizer};
+
+use super::compile::Compiler;
+use super::{Query, unrecognised};
+use crate::dialect::cursor::Cursor;
+use crate::dialect::lexer::Kind;
+use crate::error::{Error, Result, SqlState};
+use crate::limits::Limits;
+
+/// Enough for a tool that names some thousand tables in one query. The tree takes a hundred times as much.
+const MAX_BYTES: usize = 256 << 10;
+/// sqlparser reads a chain of operators in a loop, but dropping its tree takes stack for each link.
+const STACK_PER_TOKEN: usize = 512;
+
+/// `None` unless `text` names a part of PostgreSQL's catalog, or is a `SELECT` that reads no table at all.
+pub fn read(text: &str, limits: &Limits) -> Result<Option<Query>> {
+    let (mut cursor, mut names_catalog, mut has_from) = (Cursor::new(text), false, false);
+    let selects = cursor.is("SELECT");
+    while cursor.token.kind != Kind::End {
+        if cursor.is_root() && cursor.ahead().is(".") {
+            return Ok(None);
+        }
+        has_from |= cursor.is("FROM");
+        let name = cursor.take().text.trim_matches('"').to_ascii_lowercase();
+        names_catalog |= name.starts_with("pg_") || name == "information_schema";
+    }
+    if !names_catalog && (!selects || has_from) {
+        return Ok(None);
+    }
+    match compile(text, limits) {
+        Err(error) if error.state == SqlState::Syntax && names_catalog => {
+            Err(unrecognised("this statement").with_detail(error.message.clone()))
+        }
+        Err(error) if error.state == SqlState::Syntax => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+fn compile(text: &str, limits: &Limits) -> Result<Query> {
+    if text.len() > MAX_BYTES {
+        let message = format!("the query is too long for the catalog: the limit is {MAX_BYTES} bytes");
+        return Err(Error::new(SqlState::LimitExceeded, message));
+    }
+    let tokens =
+        Tokenizer::new(&PostgreSqlDialect {}, text).tokenize().map_err(|error| syntax(error.into()))?;
+    let tokens = simplified(tokens);
+    let stack = super::STACK_MARGIN + tokens.len() * STACK_PER_TOKEN;
+    stacker::maybe_grow(stack, 2 * stack, || {
+        let mut parser = Parser::new(&PostgreSqlDialect {}).with_tokens(tokens);
+        let tree = parser.parse_query().map_err(syntax)?;
+        parser.expect_token(&Token::EOF).map_err(syntax)?;
+        let mut compiler = Compiler::new(limits);
+        let (plan, columns) = compiler.statement(&tree)?;
+        Ok(Query::new(plan, &columns, &compiler))
+    })
+}
+
+/// Without what tools write only to be safe from a hostile `search_path` or locale: `pg_catalog.`,
+/// `OPERATOR(…)` and `COLLATE`.
+fn simplified(mut tokens: Vec<Token>) -> Vec<Token> {
+    tokens.retain(|token| !matches!(token, Token::Whitespace(_) | Token::SemiColon));
+    let is = |token: &Token, name: &str| matches!(token, Token::Word(word) if word.value.eq_ignore_ascii_case(name));
+    let mut kept = Vec::with_capacity(tokens.len());
+    for token in tokens {
+        kept.push(token);
+        let (dropped, put) = match kept.as_slice() {
+            [.., schema, Token::Period] if is(schema, "pg_catalog") => (2, None),
+            [.., word, name] if is(word, "collate") && (is(name, "default") || is(name, "C")) => (2, None),
+            [.., word, Token::LParen, symbol, Token::RParen] if is(word, "operator") => {
+                (4, Some(symbol.clone()))
+            }
+            _ => continue,
+        };
+        kept.truncate(kept.len() - dropped);
+        kept.extend(put);
+    }
+    kept
+}
+
+fn syntax(error: ParserError) -> Error {
+    match error {
+        ParserError::RecursionLimitExceeded => {
+            Error::new(SqlState::LimitExceeded, "the query is nested too deeply for the catalog")
+        }
+        other => Error::new(SqlState::Syntax, other.to_string()),
+    }
+}
