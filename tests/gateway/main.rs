@@ -3,9 +3,13 @@
 mod audit;
 mod authority;
 mod bad_input;
+mod browsing;
+mod browsing_tools;
 mod crashes;
+mod driver;
 mod embedded;
 mod harness;
+mod local;
 mod login;
 mod monitoring;
 mod protocol;

@@ -77,7 +77,8 @@ impl Session {
         binary: Option<&[bool]>,
         limit: Option<usize>,
     ) -> Result<Option<Fetch>> {
-        let (mut cursor, declared) = self.take_cursor(&fetch.cursor)?;
+        let (mut cursor, declared) =
+            self.take_cursor(&fetch.cursor, fetch.discards || binary.is_none()).await?;
         let encoder = self.encoder(cursor.header(), binary.unwrap_or(&declared))?;
         if binary.is_none() && !fetch.discards {
             encoder.describe(&mut self.client.wire.output, cursor.header());
@@ -100,14 +101,24 @@ impl Session {
     }
 
     /// Takes a portal's rows out of it, with its formats. If they are not put back, it cannot be read again.
-    fn take_cursor(&mut self, name: &str) -> Result<(Cursor, Vec<bool>)> {
+    /// With `may_start`, it may be a query that has only been bound: asyncpg moves such a one.
+    async fn take_cursor(&mut self, name: &str, may_start: bool) -> Result<(Cursor, Vec<bool>)> {
         let portal = self.portal(name)?;
-        match std::mem::replace(&mut portal.state, PortalState::Spent) {
-            PortalState::Open(cursor) => Ok((cursor, portal.binary.clone())),
+        let (binary, statement) = (portal.binary.clone(), portal.statement.clone());
+        let started = match std::mem::replace(&mut portal.state, PortalState::Spent) {
+            PortalState::Open(cursor) => Some(Started::Rows(cursor)),
+            PortalState::Bound(query) if may_start && query.only_reads() => {
+                Some(self.start(query, &statement.text).await?)
+            }
             other => {
                 portal.state = other;
-                Err(Error::new(SqlState::WrongState, format!("cursor \"{name}\" has no rows to fetch")))
+                None
             }
-        }
+        };
+        let Some(Started::Rows(cursor)) = started else {
+            return Err(Error::new(SqlState::WrongState, format!("cursor \"{name}\" has no rows to fetch")));
+        };
+        statement.described.lock().check_unchanged(Some(cursor.header()), self.settings.time_format())?;
+        Ok((cursor, binary))
     }
 }
