@@ -9,6 +9,8 @@
 mod allow;
 mod analysis;
 mod catalog;
+#[cfg(any(test, feature = "internals"))]
+pub mod fuzzing;
 mod ledger;
 mod postgres;
 mod questdb;

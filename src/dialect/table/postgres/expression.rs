@@ -2,8 +2,8 @@
 
 use sqlparser::ast::{
     AccessExpr, Array, BinaryOperator, CaseWhen, CastKind, Expr, Function, FunctionArg, FunctionArgExpr,
-    FunctionArgumentClause, FunctionArgumentList, FunctionArguments, Ident, InTarget, ObjectName, Subscript,
-    Value, WindowFrame, WindowFrameBound, WindowSpec, WindowType,
+    FunctionArgumentClause, FunctionArgumentList, FunctionArguments, Ident, InTarget, Interval, ObjectName,
+    Subscript, Value, WindowFrame, WindowFrameBound, WindowSpec, WindowType,
 };
 
 use super::super::allow::listed;
@@ -115,6 +115,7 @@ impl<'q> Walk<'_, '_, 'q> {
             | Expr::IsNormalized { expr: inner, form: _, negated: _ }
             | Expr::UnaryOp { op: _, expr: inner }
             | Expr::Extract { field: _, syntax: _, expr: inner }
+            | Expr::Interval(Interval { value: inner, .. })
             | Expr::Collate { expr: inner, collation: _ } => pending.push(inner),
             Expr::BinaryOp { op: BinaryOperator::PGCustomBinaryOperator(_), .. } => {
                 return Err(unsupported("this operator"));

@@ -3,14 +3,35 @@
 use std::rc::Rc;
 
 use sqlparser::ast::{
-    FunctionArg, Join, JoinConstraint, JoinOperator, ObjectName, TableAlias, TableFactor, TableFunctionArgs,
-    TableSample, TableSampleKind, TableSampleModifier, TableWithJoins,
+    DataType, Expr, FunctionArg, FunctionArgExpr, Join, JoinConstraint, JoinOperator, ObjectName, TableAlias,
+    TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleModifier, TableWithJoins, Value,
 };
 
+use super::super::ledger::unknown_column;
 use super::grammar::is_reserved;
-use super::names::parts;
+use super::names::{Names, parts};
 use super::scope::{Column, Item, Walk, unsupported};
 use crate::error::Result;
+
+const SCALARS: &[&str] = &[
+    "bool",
+    "int2",
+    "int4",
+    "int8",
+    "float4",
+    "float8",
+    "numeric",
+    "text",
+    "varchar",
+    "date",
+    "timestamp",
+    "timestamptz",
+    "interval",
+    "uuid",
+    "json",
+    "jsonb",
+    "bytea",
+];
 
 /// What one entry of `FROM` brings into scope. The last item has the entry's own columns.
 type Items = Vec<Rc<Item>>;
@@ -122,6 +143,14 @@ impl<'q> Walk<'_, '_, 'q> {
         let own = name.last().map(String::as_str);
         let mut columns =
             self.results(&name, alias.map(|alias| alias.name.value.as_str()).or(own).unwrap_or_default())?;
+        // `unnest` spreads an array of rows over several columns, and any other array over one.
+        if own == Some("unnest")
+            && arguments.iter().all(|array| is_array_of_scalars(array, self.names))
+            && self.names.functions(&name)?.iter().all(|(schema, _)| *schema == "pg_catalog")
+        {
+            let single = columns.first().filter(|_| arguments.len() == 1);
+            columns = vec![Column::named(single.map_or("unnest", |column| &column.name)); arguments.len()];
+        }
         columns.extend(ordinality.then(|| Column::named("ordinality")));
         Ok(Item::of_columns(own, columns))
     }
@@ -225,7 +254,7 @@ impl<'q> Walk<'_, '_, 'q> {
         for side in [left, right] {
             let has = |name: &&String| side.columns.iter().any(|column| column.name == **name);
             if let Some(missing) = shared.iter().find(|name| !has(name)) {
-                return Err(super::super::ledger::unknown_column(missing));
+                return Err(unknown_column(missing));
             }
             for column in &side.columns {
                 let merged = shared.contains(&column.name);
@@ -238,5 +267,24 @@ impl<'q> Walk<'_, '_, 'q> {
             }
         }
         Ok(Item { columns, tables: [&left.tables[..], &right.tables].concat(), ..Item::default() })
+    }
+}
+
+/// Whether the text alone shows that: by a cast to a common type, or by items that are all constants.
+fn is_array_of_scalars(argument: &FunctionArg, names: &Names) -> bool {
+    let FunctionArg::Unnamed(FunctionArgExpr::Expr(array)) = argument else { return false };
+    let constant =
+        |item: &Expr| matches!(item, Expr::Value(value) if !matches!(value.value, Value::Placeholder(_)));
+    match array {
+        Expr::Array(array) => array.elem.iter().all(constant),
+        Expr::Cast { data_type: DataType::Custom(name, _), .. } => {
+            parts(name).is_ok_and(|name| match name.as_slice() {
+                [schema, name] => schema == "pg_catalog" && SCALARS.contains(&name.as_str()),
+                // A row type of that name would pass the allow-list only if the configuration named it.
+                [name] => names.settings.types.is_empty() && SCALARS.contains(&name.as_str()),
+                _ => false,
+            })
+        }
+        _ => false,
     }
 }

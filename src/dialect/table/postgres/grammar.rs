@@ -23,13 +23,13 @@ const RESERVED: &str = "all analyse analyze and any array as asc asymmetric auth
     then to trailing true union unique user using variadic verbose when where window with";
 
 /// Keywords in their places, and names elsewhere.
-const CONTEXTUAL: &str = "at bernoulli between by conflict current delete escape filter first following grouping \
+const CONTEXTUAL: &str = "at bernoulli between by conflict current delete escape filter first following \
     groups insert last locked matched materialized merge next nfc nfd nfkc nfkd normalized nothing nowait nulls of \
-    ordinality over overriding partition preceding range recursive repeatable row rows set sets share skip source \
+    ordinality over overriding partition preceding range recursive repeatable row rows set share skip source \
     system target temp temporary ties time unbounded unknown unlogged update value values within zone";
 
 /// Keywords only before a bracket.
-const CALLS: &str = "cube exists extract overlay position rollup substring trim";
+const CALLS: &str = "exists extract overlay position substring trim";
 
 /// Types that the grammar spells, longest first, and their names in the catalog.
 const TYPES: &[(&str, &str)] = &[
@@ -161,7 +161,7 @@ impl Dialect for Grammar {
             Token::Word(word) if word.keyword == Keyword::VALUES && *second == Token::LParen => {
                 return Some(parser.parse_query().map(Expr::Subquery));
             }
-            Token::LParen if starts_set_operation(parser) => {
+            Token::LParen if starts_query(parser) => {
                 return Some(parser.parse_query().map(Expr::Subquery));
             }
             Token::Word(word) => {
@@ -189,8 +189,8 @@ impl Dialect for Grammar {
     }
 }
 
-/// Whether the bracket that comes next is the second of `((…) UNION …)`.
-fn starts_set_operation(parser: &Parser) -> bool {
+/// Whether the bracket that comes next is the second of `((…) UNION …)` or `((SELECT …) ORDER BY …)`.
+fn starts_query(parser: &Parser) -> bool {
     let start = parser.index();
     if start == 0 || parser.token_at(start - 1).token != Token::LParen {
         return false;
@@ -205,8 +205,21 @@ fn starts_set_operation(parser: &Parser) -> bool {
         }
         depth == 0
     });
-    let operations = [Keyword::UNION, Keyword::INTERSECT, Keyword::EXCEPT];
-    close.is_some_and(|at| matches!(&parser.token_at(at + 1).token, Token::Word(word) if operations.contains(&word.keyword)))
+    let keyword = |at: usize| match &parser.token_at(at).token {
+        Token::Word(word) => Some(word.keyword),
+        _ => None,
+    };
+    let first = (start..).find(|at| parser.token_at(*at).token != Token::LParen).and_then(keyword);
+    // In `f((SELECT …) ORDER BY …)` the order is the aggregate's.
+    let call = start
+        .checked_sub(2)
+        .and_then(keyword)
+        .is_some_and(|before| !reserves(before) && before != Keyword::BY);
+    match close.and_then(|at| keyword(at + 1)) {
+        Some(Keyword::UNION | Keyword::INTERSECT | Keyword::EXCEPT) => true,
+        Some(Keyword::ORDER | Keyword::LIMIT | Keyword::OFFSET) => !call && first == Some(Keyword::SELECT),
+        _ => false,
+    }
 }
 
 /// `type 'text'`, which is a cast.

@@ -289,10 +289,7 @@ impl<'q> Walk<'_, '_, 'q> {
             match key {
                 Expr::Nested(inner) => keys.push(inner),
                 Expr::Tuple(list) => keys.extend(list),
-                Expr::Function(call) if let Some(sets) = nested_sets(call) => keys.extend(sets),
-                Expr::Rollup(sets) | Expr::Cube(sets) | Expr::GroupingSets(sets) => {
-                    keys.extend(sets.iter().flatten())
-                }
+                Expr::Function(call) if let Some(sets) = grouping_sets(call) => keys.extend(sets),
                 _ => match bare(key).map(|name| self.column_at(self.levels.len() - 1, name)).transpose()? {
                     Some(Found::Yes) => {}
                     _ => self.sort_key(key, output)?,
@@ -315,8 +312,8 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 }
 
-/// The keys of a `ROLLUP` or `CUBE` inside `GROUPING SETS`, which sqlparser takes for a call.
-fn nested_sets(call: &Function) -> Option<Vec<&Expr>> {
+/// The keys of `ROLLUP`, `CUBE` or `GROUPING SETS`, which sqlparser is given as calls.
+fn grouping_sets(call: &Function) -> Option<Vec<&Expr>> {
     let Function {
         name, args: FunctionArguments::List(list), within_group, filter: None, over: None, ..
     } = call

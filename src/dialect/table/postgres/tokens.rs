@@ -41,6 +41,7 @@ const RESPELT: &[(&[&str], &[&str], &[&str], &[&str])] = &[
     (&["for"], &["no key update", "key share"], &[], &["update"]),
     (&[], &["overriding user value"], &[], &[]),
     (&[], &["group by distinct", "group by all"], &[], &["group", "by"]),
+    (&["by", ",", "(", "distinct", "all"], &["grouping sets"], &["("], &["rollup"]),
     (&[], &["isnull"], &[], &["is", "null"]),
 ];
 
@@ -109,6 +110,10 @@ impl<'a> Translation<'_, 'a> {
                 made
             }
             Kind::Word | Kind::Quoted | Kind::UnicodeQuoted => self.name(token)?,
+            // The empty grouping set.
+            Kind::Open if self.follows(&["(", ",", "by"]) && self.words.eat("( )") => {
+                vec![Token::Number("1".into(), false)]
+            }
             Kind::Operator => vec![self.operator(token.text)?],
             Kind::String => vec![Token::SingleQuotedString(string(&mut self.words).unwrap_or_default())],
             _ => vec![self.plain(token)?],
@@ -137,7 +142,7 @@ impl<'a> Translation<'_, 'a> {
                 && (before.is_empty() || rest.at_any(before))
             {
                 self.words = rest;
-                return Ok(Some(keywords.iter().map(|keyword| Token::make_keyword(keyword)).collect()));
+                return Ok(Some(keywords.iter().map(|keyword| spelt(keyword)).collect()));
             }
         }
         let after_into = self.follows(&["into", "temp", "temporary", "unlogged"]);
@@ -146,7 +151,7 @@ impl<'a> Translation<'_, 'a> {
         Ok(if words.eat_any(&["fetch first", "fetch next"]) {
             *clause = Clause::Fetch;
             let one = words.at_any(FETCH_ENDS).then(|| Token::Number("1".into(), false));
-            Some([Token::make_keyword("limit")].into_iter().chain(one).collect())
+            Some([spelt("limit")].into_iter().chain(one).collect())
         } else if *clause == Clause::Fetch && words.eat_any(FETCH_ENDS) {
             *clause = Clause::Other;
             Some(Vec::new())
@@ -157,9 +162,9 @@ impl<'a> Translation<'_, 'a> {
             words.next().map(|_| Vec::new())
         } else if matches!(words.tokens, [word, text, ..] if word.is("n") && text.kind == Kind::HiddenString && !text.spaced)
         {
-            words.next().map(|_| vec![Token::make_word("nchar", None)])
+            words.next().map(|_| vec![spelt("nchar")])
         } else if !after_into && words.eat("table") {
-            Some(vec![Token::make_keyword("select"), Token::Mul, Token::make_keyword("from")])
+            Some(vec![spelt("select"), Token::Mul, spelt("from")])
         } else if let Some((schema, name)) = self.qualified_operator() {
             self.names.operator(schema.as_deref(), name)?;
             Some(vec![Token::Tilde])
@@ -196,9 +201,7 @@ impl<'a> Translation<'_, 'a> {
         if let Some(clause) = self.clauses.last_mut() {
             match (*clause, keyword) {
                 // `SET a[i] = v` is read as `SET a = NULL[i] = v`.
-                (Clause::Assignments, _) if subscripted => {
-                    made.extend([Token::Eq, Token::make_keyword("null")])
-                }
+                (Clause::Assignments, _) if subscripted => made.extend([Token::Eq, spelt("null")]),
                 (Clause::Target, Keyword::SET) => *clause = Clause::Assignments,
                 (_, Keyword::UPDATE) if head => *clause = Clause::Target,
                 (_, Keyword::FROM | Keyword::WHERE | Keyword::RETURNING | Keyword::SELECT) => {
@@ -263,4 +266,8 @@ impl<'a> Translation<'_, 'a> {
     fn follows(&self, words: &[&str]) -> bool {
         self.previous.is_some_and(|previous| words.iter().any(|word| previous.is(word)))
     }
+}
+
+fn spelt(word: &str) -> Token {
+    Token::Word(Word { value: word.into(), quote_style: None, keyword: grammar::keyword(word, false) })
 }

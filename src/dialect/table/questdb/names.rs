@@ -143,6 +143,8 @@ impl<'a> Reader<'_, 'a> {
                     let known = self.charge(&scope, table, |own| own == name)
                         || scope.sources.iter().any(free)
                         || output.names.contains(&whole)
+// The text of an expression: no column of a table has such a name.
+|| name.contains(['(', '+', '-', '/', '%'])
                         || (table.is_none()
                             && output.has(name)
                             && scope.sources.iter().all(|source| source.table.is_none()));

@@ -16,6 +16,8 @@ struct List {
     output: Output,
     /// The names that were given with or without `AS`.
     aliases: Vec<String>,
+    /// The names that QuestDB may give to the other expressions.
+    made: Vec<String>,
     stars: Vec<Option<String>>,
     /// The items that are a name and no more.
     lone: Vec<String>,
@@ -79,6 +81,7 @@ impl<'a> Reader<'_, 'a> {
             }
         }
         let mut output = list.output;
+        output.names.extend(list.made.iter().cloned());
         for star in list.stars {
             for source in scope.sources.iter().filter(|source| source.is_called(star.as_deref())) {
                 let stored = source.table.map_or(&[][..], |(_, relation)| &relation.columns);
@@ -89,7 +92,8 @@ impl<'a> Reader<'_, 'a> {
             scope.mentions.push(Mention::Star(star));
         }
         self.ledger.spend_columns(first.names.len())?;
-        let known = Output { names: [&output.names[..], &first.names].concat(), open: first.open };
+        let known =
+            Output { names: [&list.aliases[..], &list.made, &first.names].concat(), open: first.open };
         self.settle(scope, &known, words.text).map(|()| output)
     }
 
@@ -116,8 +120,8 @@ impl<'a> Reader<'_, 'a> {
                 match (alias, shape) {
                     (Some(name), _) | (None, Shape::Name(_, name)) => list.output.names.push(name),
                     // By its settings QuestDB names an expression after its function or after its text.
-                    (None, Shape::Call(name)) => list.output.names.push(name),
-                    (None, Shape::Other) => list.output.names.push("column".into()),
+                    (None, Shape::Call(name)) => list.made.push(name),
+                    (None, Shape::Other) => list.made.push("column".into()),
                 }
             }
             if !words.eat(",") {

@@ -1,6 +1,12 @@
 //! The analysis, through its interface.
 
+mod differential;
+mod generate;
+mod limits;
 mod live;
+mod postgres;
+mod questdb;
+mod shapes;
 
 use super::*;
 use crate::authority::Need;
@@ -42,4 +48,17 @@ fn outcome(text: &str, catalog: &Catalog, settings: &Settings) -> String {
     needs.sort();
     needs.dedup();
     needs.join(" ")
+}
+
+/// Checks lines of the form `statement => outcome`, where `⏎` is a line break.
+fn check_with(flavor: Flavor, settings: &Settings, cases: &str) {
+    let mut wrong = Vec::new();
+    for case in cases.lines().map(str::trim).filter(|case| !case.is_empty()) {
+        let (text, wanted) = case.rsplit_once(" =>").unwrap();
+        let got = outcome(&text.replace('⏎', "\n"), fuzzing::catalog(flavor), settings);
+        if got != wanted.trim() {
+            wrong.push(format!("{case}\n    got {got}"));
+        }
+    }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 }
