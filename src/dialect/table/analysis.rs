@@ -1,10 +1,11 @@
 //! What a statement needs, and what it does to the session.
 
 use super::catalog::Change;
+use super::contingent::Contingent;
 use super::ledger::Ledger;
 use super::words::{self, Words};
 use super::{Catalog, Flavor, SearchPath, Settings, postgres, questdb};
-use crate::authority::{Need, Needs};
+use crate::authority::{Need, Needs, Privilege};
 use crate::error::{Result, SqlState};
 use crate::limits::Limits;
 use crate::path::Pattern;
@@ -21,7 +22,9 @@ const STACK_PER_TOKEN: usize = 256;
 /// All that is known of a statement without running it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Analysis {
+    /// What everyone needs. [`Analysis::needs_of`] adds what some users need beside it.
     pub needs: Needs,
+    pub contingent: Vec<Contingent>,
     pub effect: Effect,
     /// `root.s.t.*` for each table whose rows the backend may print in the detail of an error.
     pub written: Vec<Pattern>,
@@ -127,6 +130,15 @@ pub fn analyze(
 }
 
 impl Analysis {
+    /// What the statement needs of a user who `holds` certain grants.
+    pub fn needs_of(&self, holds: impl Fn(Privilege, &Pattern) -> bool) -> Needs {
+        let mut more = self.contingent.iter().filter(|contingent| contingent.applies(&holds)).peekable();
+        if more.peek().is_none() {
+            return self.needs.clone();
+        }
+        self.needs.iter().chain(more.flat_map(|contingent| contingent.needs.iter())).cloned().collect()
+    }
+
     /// What one Bind needs beside [`Analysis::needs`], if anything. `value` gives the bytes of `$n`.
     pub fn bound_needs<'v>(
         &self,

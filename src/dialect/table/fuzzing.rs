@@ -32,6 +32,9 @@ function|pg_catalog|unnest|stock|
 function|public|time_bucket|stock|[]
 function|public|peek||[]
 function|lab|lower||[]
+function of a row|pg_catalog|to_json||
+function of a row|public|peek||
+relation|lab|note|table|[["code","to_json","peek"],[],false,false]
 operator|lab|<||
 operator|public|===||
 type|public|state|enum|

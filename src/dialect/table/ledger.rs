@@ -1,12 +1,10 @@
 //! Collects what a statement reads, writes and defines, and turns that into needs.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
 use std::sync::Arc;
 
 use super::catalog::{Change, Relation, RelationKind, Step};
-use super::scan::Kind;
-use super::words::Words;
+use super::contingent::Contingent;
 use super::{Analysis, Effect};
 use crate::authority::{Need, Privilege};
 use crate::error::{Error, Result, SqlState};
@@ -26,6 +24,9 @@ pub(super) struct Ledger<'a> {
     needs: BTreeSet<Need>,
     written: BTreeSet<Pattern>,
     changes: Vec<Change>,
+    /// Whoever holds one of these could make a name stand for another column of the statement's tables.
+    movers: BTreeSet<(Privilege, Pattern)>,
+    contingent: Vec<Contingent>,
     steps: usize,
 }
 
@@ -39,12 +40,28 @@ struct Reads {
     rows: bool,
     whole: bool,
     columns: BTreeSet<usize>,
+    /// `root.s.t.*` for each schema in which a new table would hide it.
+    rivals: BTreeSet<Pattern>,
+    /// The tables that it hides. `None` is one that only root may use.
+    hidden: Vec<Option<Arc<Relation>>>,
 }
 
 impl<'a> Ledger<'a> {
     pub fn new(limits: &'a Limits) -> Self {
-        let (shown_parameters, tables, places, needs, written, changes) = Default::default();
-        Self { limits, shown_parameters, tables, places, needs, written, changes, steps: 0 }
+        let (shown_parameters, tables, places, needs, written, changes, movers, contingent) =
+            Default::default();
+        Self {
+            limits,
+            shown_parameters,
+            tables,
+            places,
+            needs,
+            written,
+            changes,
+            movers,
+            contingent,
+            steps: 0,
+        }
     }
 
     /// Notes a table whose columns may be read. That needs nothing yet.
@@ -55,9 +72,64 @@ impl<'a> Ledger<'a> {
                 rows: false,
                 whole: false,
                 columns: BTreeSet::new(),
+                rivals: BTreeSet::new(),
+                hidden: Vec::new(),
             });
             Table(self.tables.len() - 1)
         })
+    }
+
+    /// Notes how else a name without a schema could be resolved.
+    pub fn neighbours(
+        &mut self,
+        table: Table,
+        earlier: &[&str],
+        hidden: Vec<Option<Arc<Relation>>>,
+    ) -> Result<()> {
+        self.spend_columns(earlier.len() + hidden.len())?;
+        let Some(reads) = self.tables.get_mut(table.0) else { return Ok(()) };
+        for schema in earlier {
+            let rival = Relation {
+                schema: (*schema).into(),
+                name: reads.relation.name.clone(),
+                ..Relation::default()
+            };
+            reads.rivals.insert(path(&rival, None)?);
+        }
+        reads.hidden = hidden;
+        Ok(())
+    }
+
+    /// Notes that a name would read something else if this column were gone.
+    pub fn relies_on(&mut self, (table, position): (Table, usize)) -> Result<()> {
+        let Some(Reads { relation, rivals, .. }) = self.tables.get(table.0) else { return Ok(()) };
+        let column = relation.columns.get(position).map(String::as_str);
+        self.movers.insert((Privilege::DeleteTimeseries, path(relation, column)?));
+        self.movers.extend(rivals.iter().map(|rival| (Privilege::CreateTimeseries, rival.clone())));
+        self.spend_columns(rivals.len() + 1)
+    }
+
+    /// Notes that more would be read if a table so far gained this column, or without a name, any columns.
+    pub fn relies_on_absence(&mut self, column: Option<&str>) -> Result<()> {
+        self.spend_columns(self.tables.iter().map(|reads| reads.rivals.len() + 1).sum())?;
+        for Reads { relation, rivals, .. } in &self.tables {
+            let gained = [path(relation, column)?]
+                .into_iter()
+                .filter(|_| !column.is_some_and(|column| relation.has(column)));
+            self.movers
+                .extend(gained.chain(rivals.iter().cloned()).map(|path| (Privilege::CreateTimeseries, path)));
+        }
+        Ok(())
+    }
+
+    /// Notes that a name would call a function that is not allowed if this column were gone.
+    pub fn hides_function(&mut self, origin: (Table, usize)) -> Result<()> {
+        let others = std::mem::take(&mut self.movers);
+        self.relies_on(origin)?;
+        let holders = std::mem::replace(&mut self.movers, others);
+        let needs = Need::root_only("a column that is named like a function, if they could drop it").into();
+        self.contingent.push(Contingent { holders, needs });
+        Ok(())
     }
 
     pub fn read_rows(&mut self, table: Table) {
@@ -161,12 +233,50 @@ impl<'a> Ledger<'a> {
                 paths,
             ));
         }
+        self.close_contingent()?;
         Ok(Analysis {
+            contingent: self.contingent,
             needs: self.needs.into_iter().collect(),
             effect: if self.changes.is_empty() { effect } else { Effect::Define(self.changes) },
             written: self.written.into_iter().collect(),
             shown_parameters: self.shown_parameters.into_iter().collect(),
         })
+    }
+
+    /// However names move, they stay within the statement's tables and those that these hide.
+    fn close_contingent(&mut self) -> Result<()> {
+        if self.movers.is_empty() && self.tables.iter().all(|reads| reads.hidden.is_empty()) {
+            return Ok(());
+        }
+        let whole =
+            |privilege, relation: &Relation| path(relation, None).map(|all| Need::Grant(privilege, all));
+        let mut needs = BTreeSet::new();
+        let mut holders = std::mem::take(&mut self.movers);
+        for Reads { relation, .. } in &self.tables {
+            needs.insert(whole(Privilege::ReadTimeseries, relation)?);
+        }
+        self.contingent.extend(Contingent::new(std::mem::take(&mut holders), &needs, &self.needs));
+        for Reads { relation, hidden, .. } in self.tables.iter().filter(|reads| !reads.hidden.is_empty()) {
+            let all = path(relation, None)?;
+            let mut privileges = BTreeSet::from([Privilege::ReadTimeseries]);
+            privileges.extend(self.needs.iter().filter_map(|need| match need {
+                Need::Grant(privilege, own) if all.overlaps(own) => Some(*privilege),
+                _ => None,
+            }));
+            for other in hidden {
+                for privilege in &privileges {
+                    needs.insert(match other {
+                        Some(other) => whole(*privilege, other)?,
+                        None => Need::root_only(
+                            "a table's name without its schema, where it hides a system relation",
+                        ),
+                    });
+                }
+            }
+            holders.insert((Privilege::DeleteTimeseries, all));
+        }
+        self.contingent.extend(Contingent::new(holders, &needs, &self.needs));
+        Ok(())
     }
 }
 
@@ -188,46 +298,6 @@ impl Reads {
         }
         needs.into_iter().collect()
     }
-}
-
-/// Ends the analysis: only root may use `what`. [`analyze`](super::analyze) makes a need of this.
-pub(super) fn root_only(what: impl fmt::Display) -> Error {
-    Error::new(SqlState::Denied, what.to_string())
-}
-
-pub(super) fn unknown_table(name: &str) -> Error {
-    Error::new(SqlState::UnknownTable, format!("relation \"{name}\" does not exist"))
-}
-
-pub(super) fn unknown_column(name: &str) -> Error {
-    Error::new(SqlState::UnknownColumn, format!("column \"{name}\" does not exist"))
-}
-
-pub(super) fn unsettled(relation: &Relation) -> Error {
-    Error::unsupported(format!(
-        "\"{}\" is changed by an earlier statement that has not run yet",
-        relation.name
-    ))
-    .with_hint("Send the statements one at a time.")
-}
-
-/// Passes if nothing is left of a definition. What is left makes the statement root only.
-pub(super) fn plain(words: Words, place: &str) -> Result<()> {
-    match words.peek() {
-        Some(word) if word.kind == Kind::Word => {
-            Err(root_only(format_args!("{} in {place}", word.text.to_uppercase())))
-        }
-        Some(_) => Err(root_only(format_args!("this form of {place}"))),
-        None => Ok(()),
-    }
-}
-
-/// Root only, by the statement's first word, or its first two.
-pub(super) fn root_only_statement(words: Words) -> Error {
-    let count = if words.at_any(&["alter", "create", "drop", "show"]) { 2 } else { 1 };
-    let head = words.tokens.iter().take(count).filter(|token| token.kind == Kind::Word);
-    let head: Vec<_> = head.map(|token| token.text.to_uppercase()).collect();
-    root_only(format_args!("this {} statement", head.join(" ")))
 }
 
 fn any_column(privilege: Privilege, relation: &Relation) -> Result<Need> {

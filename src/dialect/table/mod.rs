@@ -9,11 +9,13 @@
 mod allow;
 mod analysis;
 mod catalog;
+mod contingent;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
 mod ledger;
 mod postgres;
 mod questdb;
+mod refusal;
 mod scan;
 mod search_path;
 #[cfg(test)]

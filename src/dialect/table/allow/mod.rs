@@ -46,28 +46,20 @@ lists! {
 }
 
 impl Settings {
-    /// The parameters of a client's start-up message that the backend is to be given, in order, with those
-    /// inside `options` among them and their names in lower case. Of two with one name the later counts.
+    /// Those of a client's start-up settings that the backend is to be given, with their names in lower case.
     ///
-    /// `user`, `database`, protocol options and the two settings that the caller must pin are left out:
-    /// `client_encoding` to `UTF8` and `standard_conforming_strings` to `on`. A setting that is not allowed
-    /// is 42501; `root` may give any but other values of those two.
+    /// The two that the caller must pin are left out: `client_encoding` to `UTF8` and
+    /// `standard_conforming_strings` to `on`. A setting that is not allowed is 42501; `root` may give any but
+    /// other values of those two.
     pub fn startup<'a>(
         &self,
         parameters: impl IntoIterator<Item = (&'a str, &'a str)>,
         root: bool,
     ) -> Result<Vec<(String, String)>> {
-        // PostgreSQL applies `options` first, wherever it stands.
-        let (mut given, mut direct) = (Vec::new(), Vec::new());
-        for (name, value) in parameters {
-            match name {
-                "user" | "database" => {}
-                "options" => given = options(value)?,
-                _ if name.starts_with("_pq_.") => {}
-                _ => direct.push((name.to_ascii_lowercase(), value.to_owned())),
-            }
-        }
-        given.append(&mut direct);
+        let mut given: Vec<_> = parameters
+            .into_iter()
+            .map(|(name, value)| (name.to_ascii_lowercase(), value.to_owned()))
+            .collect();
         for (name, value) in &given {
             match pinned(name, value) {
                 Some(true) => {}
@@ -123,31 +115,6 @@ pub(super) fn pinned(name: &str, value: &str) -> Option<bool> {
     }
 }
 
-/// Reads `-c name=value` and `--name=value`, where a backslash protects the next character.
-fn options(text: &str) -> Result<Vec<(String, String)>> {
-    let mut words = vec![String::new()];
-    let mut chars = text.chars();
-    while let Some(c) = chars.next() {
-        if c.is_ascii_whitespace() {
-            words.push(String::new());
-        } else if let Some(word) = words.last_mut() {
-            word.extend(if c == '\\' { chars.next() } else { Some(c) });
-        }
-    }
-    let mut words = words.iter().map(String::as_str).filter(|word| !word.is_empty());
-    let mut settings = Vec::new();
-    while let Some(word) = words.next() {
-        let setting =
-            if word == "-c" { words.next() } else { word.strip_prefix("-c").or(word.strip_prefix("--")) };
-        let (name, value) = setting.and_then(|setting| setting.split_once('=')).ok_or_else(|| {
-            Error::unsupported(format!("the start-up option {word} is not supported"))
-                .with_hint("Write each option as -c name=value.")
-        })?;
-        settings.push((name.to_ascii_lowercase().replace('-', "_"), value.to_owned()));
-    }
-    Ok(settings)
-}
-
 fn words(list: &'static str) -> HashSet<&'static str> {
     list.lines().filter(|line| !line.starts_with("# ")).flat_map(str::split_whitespace).collect()
 }
@@ -164,24 +131,22 @@ mod tests {
     }
 
     #[test]
-    fn options_are_unpacked_and_come_first() {
-        let options = r" -c search_path=a,\ b --statement-timeout=5 -capp.tenant=x\\ ";
-        let given =
-            [("user", "u"), ("DateStyle", "ISO"), ("client_encoding", "'utf-8'"), ("options", options)];
-        assert_eq!(
-            startup(&given).unwrap(),
-            r"search_path=a, b;statement_timeout=5;app.tenant=x\;datestyle=ISO;"
-        );
+    fn allowed_settings_are_passed_on_and_pinned_ones_are_not() {
+        let given = [
+            ("search_path", "a, b"),
+            ("DateStyle", "ISO"),
+            ("client_encoding", "'utf-8'"),
+            ("app.tenant", "x"),
+        ];
+        assert_eq!(startup(&given).unwrap(), "search_path=a, b;datestyle=ISO;app.tenant=x;");
     }
 
     #[test]
-    fn a_setting_off_the_list_is_refused_wherever_it_stands() {
+    fn a_setting_off_the_list_is_refused() {
         for (name, value, state) in [
             ("role", "admin", "42501"),
-            ("options", "-c session_replication_role=replica", "42501"),
-            ("options", "--standard-conforming-strings=off", "0A000"),
-            ("options", "-c options=-crole=x", "0A000"),
-            ("options", "-P", "0A000"),
+            ("standard_conforming_strings", "off", "0A000"),
+            ("options", "-crole=x", "0A000"),
             ("CLIENT_ENCODING", "SJIS", "0A000"),
             ("replication", "database", "0A000"),
             ("search_path", "a b", "22023"),

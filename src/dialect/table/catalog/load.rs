@@ -81,6 +81,7 @@ impl Catalog {
                     function.results.insert(at, result);
                 }
             }
+            "function of a row" => schema.functions.entry(name.clone()).or_default().takes_row = true,
             "operator" => drop(schema.operators.insert(name.clone())),
             "type" => drop(schema.types.insert(name.clone(), kind == "enum")),
             _ => return Err(unreadable(what)),

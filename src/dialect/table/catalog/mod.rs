@@ -68,6 +68,8 @@ pub(super) enum RelationKind {
 pub(super) struct Function {
     /// Whether one of them is neither the server's nor an extension's.
     pub custom: bool,
+    /// Whether one of them can be called with a row and nothing else.
+    pub takes_row: bool,
     /// The output parameters of each, sorted. `None` where the result may be a row of any shape.
     pub results: Vec<Option<Vec<String>>>,
 }

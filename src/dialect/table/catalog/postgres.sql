@@ -57,6 +57,11 @@ SELECT DISTINCT 'function', s.name, p.proname::pg_catalog.text,
     END
 FROM pg_catalog.pg_proc p JOIN space s ON s.oid = p.pronamespace JOIN pg_catalog.pg_type t ON t.oid = p.prorettype
 UNION ALL
+SELECT DISTINCT 'function of a row', s.name, p.proname::pg_catalog.text, NULL, NULL
+FROM pg_catalog.pg_proc p JOIN space s ON s.oid = p.pronamespace JOIN pg_catalog.pg_type t ON t.oid = p.proargtypes[0]
+WHERE p.pronargs - p.pronargdefaults <= 1
+    AND (t.typtype = 'c' OR t.typname ~ '^(record|any|anyelement|anynonarray|anycompatible|anycompatiblenonarray)$')
+UNION ALL
 SELECT DISTINCT 'operator', s.name, o.oprname::pg_catalog.text, NULL, NULL
 FROM pg_catalog.pg_operator o JOIN space s ON s.oid = o.oprnamespace
 WHERE o.oid >= 16384

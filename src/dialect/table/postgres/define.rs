@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::super::catalog::{Relation, RelationKind, Step};
-use super::super::ledger::{Ledger, plain, root_only};
+use super::super::ledger::Ledger;
+use super::super::refusal::{plain, root_only};
 use super::super::scan::Kind;
 use super::super::words::Words;
 use super::Reader;
@@ -51,7 +52,8 @@ impl Reader<'_, '_> {
         } else if words.eat("comment on column") {
             let mut name = self.names.qualified(&mut words)?;
             let column = name.pop().unwrap_or_default();
-            self.ledger.need_column(Privilege::AlterTimeseries, self.names.writable(&name)?, &column)?;
+            let relation = self.target(&name)?;
+            self.ledger.need_column(Privilege::AlterTimeseries, relation, &column)?;
             words.expect("is")?;
             let _ = words.eat("null") || words.eat_kind(Kind::HiddenString);
             words.finish()?;
@@ -175,7 +177,7 @@ impl Reader<'_, '_> {
     fn alter_table(&mut self, mut words: Words) -> Result<()> {
         words.eat("if exists");
         words.eat("only");
-        let old = self.names.writable(&self.names.qualified(&mut words)?)?;
+        let old = self.target(&self.names.qualified(&mut words)?)?;
         let mut new = Relation::clone(old);
         let mut row = Item::of_table(old, Some(self.ledger.table(old)));
         let mut expressions = Vec::new();
@@ -219,7 +221,7 @@ impl Reader<'_, '_> {
         words.eat("restrict");
         plain(words, "DROP TABLE")?;
         for name in names {
-            match self.names.writable(&name) {
+            match self.target(&name) {
                 Ok(relation) => {
                     self.ledger.need(Privilege::DeleteTimeseries, relation, None)?;
                     self.ledger.change(Step::Drop(relation.clone()));
@@ -243,9 +245,11 @@ impl Reader<'_, '_> {
         words.eat_any(&["restart identity", "continue identity"]);
         words.eat("restrict");
         plain(words, "TRUNCATE")?;
-        names.iter().try_for_each(|name| {
-            self.ledger.need(Privilege::DeleteTimeseries, self.names.writable(name)?, None)
-        })
+        for name in names {
+            let relation = self.target(&name)?;
+            self.ledger.need(Privilege::DeleteTimeseries, relation, None)?;
+        }
+        Ok(())
     }
 
     fn table_list(&self, words: &mut Words) -> Result<Vec<Vec<String>>> {
@@ -267,7 +271,7 @@ impl Reader<'_, '_> {
         }
         words.expect("on")?;
         words.eat("only");
-        let relation = self.names.writable(&self.names.qualified(&mut words)?)?;
+        let relation = self.target(&self.names.qualified(&mut words)?)?;
         words.eat_any(&[
             "using btree",
             "using hash",

@@ -7,7 +7,7 @@ use sqlparser::ast::{
 };
 
 use super::super::allow::listed;
-use super::super::ledger::root_only;
+use super::super::refusal::root_only;
 use super::grammar::is_reserved;
 use super::names::parts;
 use super::query::sort_keys;

@@ -7,7 +7,7 @@ use sqlparser::ast::{
     TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleModifier, TableWithJoins, Value,
 };
 
-use super::super::ledger::unknown_column;
+use super::super::refusal::unknown_column;
 use super::grammar::is_reserved;
 use super::names::{Names, parts};
 use super::scope::{Column, Item, Walk, unsupported};
@@ -103,7 +103,9 @@ impl<'q> Walk<'_, '_, 'q> {
             return Ok(Item::of_columns(Some(name), columns));
         }
         let relation = self.names.readable(&name).map_err(|error| self.placed(error, first))?;
-        let table = (!self.names.is_catalog(relation)).then(|| self.ledger.table(relation));
+        let table = (!self.names.is_catalog(relation))
+            .then(|| self.names.enter(self.ledger, &name, relation))
+            .transpose()?;
         table.into_iter().for_each(|table| self.ledger.read_rows(table));
         Ok(Item::of_table(relation, table))
     }
@@ -236,6 +238,12 @@ impl<'q> Walk<'_, '_, 'q> {
                     if one.columns.iter().any(|column| !column.certain) {
                         other.columns.iter().for_each(|column| self.read(column));
                     }
+                    let unshared = |column: &&Column| one.columns.iter().all(|own| own.name != column.name);
+                    for column in
+                        other.columns.iter().filter(|column| column.source.is_some()).filter(unshared)
+                    {
+                        self.ledger.relies_on_absence(Some(&column.name))?;
+                    }
                 }
                 let named =
                     |name: &str| right.columns.iter().any(|column| column.certain && column.name == name);
@@ -250,7 +258,9 @@ impl<'q> Walk<'_, '_, 'q> {
         let width = left.columns.len() + right.columns.len() + left.tables.len() + right.tables.len();
         self.ledger.spend_columns(width)?;
         self.ledger.spend(width.saturating_mul(shared.len()))?;
-        let mut columns: Vec<_> = shared.iter().map(|name| Column::named(name)).collect();
+        let origin = |name: &String| left.columns.iter().find(|column| column.name == *name)?.origin;
+        let mut columns: Vec<_> =
+            shared.iter().map(|name| Column { origin: origin(name), ..Column::named(name) }).collect();
         for side in [left, right] {
             let has = |name: &&String| side.columns.iter().any(|column| column.name == **name);
             if let Some(missing) = shared.iter().find(|name| !has(name)) {

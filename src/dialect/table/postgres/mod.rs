@@ -13,9 +13,13 @@ mod session;
 mod tokens;
 mod write;
 
+use std::sync::Arc;
+
 use self::names::Names;
 use self::scope::{Column, Item, Walk};
-use super::ledger::{Ledger, root_only, root_only_statement};
+use super::catalog::Relation;
+use super::ledger::Ledger;
+use super::refusal::{root_only, root_only_statement};
 use super::words::Words;
 use super::{Catalog, Effect, SearchPath, Settings};
 use crate::authority::Privilege;
@@ -65,7 +69,7 @@ struct Reader<'r, 'a> {
     ledger: &'r mut Ledger<'a>,
 }
 
-impl Reader<'_, '_> {
+impl<'a> Reader<'_, 'a> {
     fn statement(&mut self, mut words: Words) -> Result<Effect> {
         if words.at_any(QUERIES) {
             self.query(words).map(|_| Effect::None)
@@ -114,6 +118,12 @@ impl Reader<'_, '_> {
         let items = row.into_iter().map(|row| row.clone().into()).collect();
         self.ledger.spend_columns(row.map_or(0, |row| row.columns.len()))?;
         Walk::new(&self.names, self.ledger, words.text).within(items, |walk| walk.expr(&expr))
+    }
+
+    /// The table that a statement other than a query changes.
+    fn target(&mut self, name: &[String]) -> Result<&'a Arc<Relation>> {
+        let relation = self.names.writable(name)?;
+        self.names.enter(self.ledger, name, relation).map(|_| relation)
     }
 
     fn data_type(&mut self, words: Words) -> Result<()> {
@@ -197,6 +207,9 @@ impl Reader<'_, '_> {
             false if self.names.is_catalog(relation) => &[],
             false => &[Privilege::ReadTimeseries],
         };
+        if !privileges.is_empty() {
+            self.names.enter(self.ledger, &name, relation)?;
+        }
         for privilege in privileges {
             match &columns {
                 Some(columns) => {

@@ -6,7 +6,8 @@ use sqlparser::ast::{DataType, ObjectName};
 
 use super::super::allow::{FUNCTIONS, OPERATORS, RELATIONS, TYPES, listed};
 use super::super::catalog::{Function, Relation, RelationKind, Schema};
-use super::super::ledger::{root_only, unknown_table, unsettled};
+use super::super::ledger::{Ledger, Table};
+use super::super::refusal::{root_only, unknown_table, unsettled};
 use super::super::scan::Kind;
 use super::super::search_path::cut;
 use super::super::words::{Words, unquote};
@@ -18,13 +19,17 @@ pub(super) struct Names<'a> {
     pub settings: &'a Settings,
     /// The schemas that the search path names, in order. `None` if the path is not known.
     path: Option<Vec<String>>,
+    /// The same, with those that do not exist yet.
+    written_path: Vec<String>,
 }
 
 impl<'a> Names<'a> {
     pub fn new(catalog: &'a Catalog, path: &SearchPath, settings: &'a Settings) -> Self {
-        let path = path.names().map(|names| {
+        let named = |name: &String| if name == "$user" { catalog.account.clone() } else { name.clone() };
+        let written_path: Vec<_> = path.names().unwrap_or_default().iter().map(named).collect();
+        let path = path.names().map(|_| {
             let mut found: Vec<String> = Vec::new();
-            for name in names.iter().map(|name| if name == "$user" { &catalog.account } else { name }) {
+            for name in &written_path {
                 let exists = name == "pg_temp" || catalog.schema(name).is_some_and(|schema| schema.usable);
                 if exists && !found.contains(name) {
                     found.push(name.clone());
@@ -32,7 +37,7 @@ impl<'a> Names<'a> {
             }
             found
         });
-        Self { catalog, settings, path }
+        Self { catalog, settings, path, written_path }
     }
 
     /// Reads one name: folded unless it is quoted, and cut.
@@ -106,6 +111,26 @@ impl<'a> Names<'a> {
     pub fn writable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
         let relation = self.readable(parts)?;
         if is_system(relation) { Err(system(relation)) } else { Ok(relation) }
+    }
+
+    /// Enters the relation that `parts` stood for in the ledger, with the others that they could come to stand for.
+    pub fn enter(&self, ledger: &mut Ledger, parts: &[String], relation: &Arc<Relation>) -> Result<Table> {
+        let table = ledger.table(relation);
+        if parts.len() == 1 {
+            let before = self.written_path.iter().take_while(|schema| **schema != relation.schema);
+            let earlier: Vec<_> = before
+                .map(String::as_str)
+                .filter(|schema| !schema.is_empty() && !is_internal(schema))
+                .collect();
+            let later =
+                self.searched(None)?.filter_map(|(_, schema)| schema.relations.get(&relation.name)).skip(1);
+            ledger.neighbours(
+                table,
+                &earlier,
+                later.map(|other| (!is_system(other)).then(|| other.clone())).collect(),
+            )?;
+        }
+        Ok(table)
     }
 
     /// Whether this is one of the backend's own relations that everyone may read.

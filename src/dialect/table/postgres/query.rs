@@ -11,7 +11,7 @@ use sqlparser::ast::{
     SelectFlavor, SelectInto, SetExpr, SetQuantifier, Values, With,
 };
 
-use super::super::ledger::root_only;
+use super::super::refusal::root_only;
 use super::super::words::too_deep;
 use super::define;
 use super::label::bare;
@@ -273,7 +273,11 @@ impl<'q> Walk<'_, '_, 'q> {
         let Some(name) = bare(key) else { return self.expr(key) };
         self.ledger.spend(output.len())?;
         match output.iter().filter(|column| column.name == name).map(|column| column.certain).max() {
-            Some(true) => Ok(()),
+            Some(true) => {
+                let mut origins =
+                    output.iter().filter(|column| column.name == name).filter_map(|column| column.origin);
+                origins.try_for_each(|origin| self.note_hiding(origin, self.levels.len(), name))
+            }
             Some(false) => self.expr(key).or_else(|error| match error.state {
                 SqlState::UnknownColumn => Ok(()),
                 _ => Err(error),

@@ -5,7 +5,8 @@ use std::rc::Rc;
 use sqlparser::ast::{self, Ident};
 
 use super::super::catalog::{Relation, RelationKind};
-use super::super::ledger::{Ledger, Table, unknown_column};
+use super::super::ledger::{Ledger, Table};
+use super::super::refusal::unknown_column;
 use super::names::Names;
 use super::tokens::offset;
 use crate::error::{Error, Result, SqlState};
@@ -20,6 +21,8 @@ pub(super) struct Walk<'w, 'a, 'q> {
     pub text: &'w str,
     /// The outermost first.
     pub levels: Vec<Level<'q>>,
+    /// Whether a star has spread the columns of a table.
+    pub starred: bool,
     /// How many queries are being walked.
     pub depth: usize,
     /// The first column of each scalar subquery in the expression just walked, which may name it.
@@ -62,11 +65,13 @@ pub(super) struct Column {
     pub certain: bool,
     /// The column of a table that it reads. A subquery has paid for its own.
     pub source: Option<(Table, usize)>,
+    /// The column of a table that it is there for, itself or through stars.
+    pub origin: Option<(Table, usize)>,
 }
 
 impl Column {
     pub fn named(name: &str) -> Self {
-        Self { name: name.into(), certain: true, source: None }
+        Self { name: name.into(), certain: true, source: None, origin: None }
     }
 
     pub fn likely(name: &str) -> Self {
@@ -77,8 +82,11 @@ impl Column {
 impl Item {
     /// Without `table`, reading it needs nothing.
     pub fn of_table(relation: &Relation, table: Option<Table>) -> Self {
-        let column =
-            |(at, name): (usize, &String)| Column { source: table.zip(Some(at)), ..Column::named(name) };
+        let column = |(at, name): (usize, &String)| Column {
+            source: table.zip(Some(at)),
+            origin: table.zip(Some(at)),
+            ..Column::named(name)
+        };
         Self {
             name: Some(relation.name.clone()),
             schema: Some(relation.schema.clone()),
@@ -104,7 +112,7 @@ pub(super) enum Found {
 
 impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     pub fn new(names: &'w Names<'a>, ledger: &'w mut Ledger<'a>, text: &'w str) -> Self {
-        Self { names, ledger, text, levels: Vec::new(), depth: 0, scalars: Vec::new() }
+        Self { names, ledger, text, levels: Vec::new(), starred: false, depth: 0, scalars: Vec::new() }
     }
 
     /// Runs `inside` with `items` as the innermost level.
@@ -139,7 +147,18 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         for item in items.iter().filter(|item| !item.joined) {
             found = found.max(read_column(self.ledger, item, name)?);
         }
-        Ok(found)
+        let origins: Vec<_> = visible(items, name).filter_map(|column| column.origin).collect();
+        origins.into_iter().try_for_each(|origin| self.note_hiding(origin, level, name)).map(|()| found)
+    }
+
+    /// Notes it if `name`, which has found `origin`, would otherwise find something within the first `levels`.
+    pub fn note_hiding(&mut self, origin: (Table, usize), levels: usize, name: &str) -> Result<()> {
+        let items = || self.levels.iter().flat_map(|level| &level.items);
+        self.ledger.spend(items().map(|item| item.columns.len() + 1).sum())?;
+        let mut columns = self.levels.iter().take(levels).flat_map(|level| visible(&level.items, name));
+        let hides = columns.any(|column| column.source.is_some_and(|source| source != origin))
+            || items().any(|item| item.name.as_deref() == Some(name) && !item.tables.is_empty());
+        if hides { self.ledger.relies_on(origin) } else { Ok(()) }
     }
 
     /// Reads the whole row of what `t` or `s.t` names, and gives its columns.
@@ -153,6 +172,7 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         let mut columns = Vec::new();
         for item in items {
             self.ledger.spend_columns(item.columns.len() + item.tables.len())?;
+            self.starred |= !item.tables.is_empty();
             item.tables.iter().for_each(|table| self.ledger.read_whole(*table));
             columns.extend(item.columns.iter().map(|column| Column { source: None, ..column.clone() }));
         }
@@ -179,6 +199,13 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         };
         if !name.value.is_empty() {
             (item.name, item.schema) = (Some(name.value.clone()), None);
+        }
+        if !columns.is_empty() && (self.starred || !item.tables.is_empty()) {
+            self.ledger.relies_on_absence(None)?;
+            item.columns
+                .iter()
+                .filter_map(|column| column.origin)
+                .try_for_each(|origin| self.ledger.relies_on(origin))?;
         }
         if !columns.is_empty() && item.columns.iter().any(|column| !column.certain) {
             // The positions are not known, so any column may have any of the names.
@@ -233,6 +260,7 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         for item in self.items(qualifier)? {
             let found = read_column(self.ledger, &item, name)?;
             if found == Found::Yes {
+                self.note_hidden_call(&item, name)?;
                 continue;
             }
             let open = item.columns.iter().any(|column| !column.certain);
@@ -246,6 +274,21 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
             }
         }
         Ok(())
+    }
+
+    fn note_hidden_call(&mut self, item: &Item, name: &str) -> Result<()> {
+        let function = [name.to_owned()];
+        // `t.count` tells no more than any column does.
+        if name == "count" || !self.names.functions(&function)?.iter().any(|(_, function)| function.takes_row)
+        {
+            return Ok(());
+        }
+        let allowed = self.names.function(&function).is_ok();
+        let mut origins =
+            item.columns.iter().filter(|column| column.name == name).filter_map(|column| column.origin);
+        origins.try_for_each(|origin| {
+            if allowed { self.ledger.relies_on(origin) } else { self.ledger.hides_function(origin) }
+        })
     }
 
     /// Passes a name after a dot unless it may call a function that is not allowed. Says whether it may call one.
@@ -272,6 +315,14 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
 /// 0A000 for a part of a tree that PostgreSQL does not have, or that is not followed here.
 pub(super) fn unsupported(what: &str) -> Error {
     Error::unsupported(format!("pathgate cannot check {what}"))
+}
+
+fn visible<'i>(items: &'i [Rc<Item>], name: &'i str) -> impl Iterator<Item = &'i Column> {
+    items
+        .iter()
+        .filter(|item| !item.joined)
+        .flat_map(|item| &item.columns)
+        .filter(move |column| column.name == name)
 }
 
 fn read_column(ledger: &mut Ledger, item: &Item, name: &str) -> Result<Found> {

@@ -1,7 +1,7 @@
 //! Statements about the session, which need nothing or are root only.
 
 use super::super::allow::pinned;
-use super::super::ledger::root_only;
+use super::super::refusal::root_only;
 use super::super::scan::Kind;
 use super::super::words::Words;
 use super::super::{Effect, SearchPath, Transaction};

@@ -260,7 +260,8 @@ impl<'q> Walk<'_, '_, 'q> {
         let relation = found.map_err(|error| self.placed(error, idents(name).first().copied()))?.clone();
         self.ledger.writes(&relation)?;
         self.ledger.spend_columns(relation.columns.len())?;
-        let mut item = Item::of_table(&relation, Some(self.ledger.table(&relation)));
+        let mut item =
+            Item::of_table(&relation, Some(self.names.enter(self.ledger, &parts(name)?, &relation)?));
         if let Some(alias) = alias {
             (item.name, item.schema) = (Some(alias.value.clone()), None);
         }

@@ -1,7 +1,7 @@
 //! Expressions: operands with operators between them. Which binds first makes no difference to what is read.
 
 use super::super::catalog::fold_questdb;
-use super::super::ledger::root_only;
+use super::super::refusal::root_only;
 use super::super::scan::Kind;
 use super::super::words::{Words, unquote};
 use super::Reader;

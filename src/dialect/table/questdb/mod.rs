@@ -11,7 +11,8 @@ mod write;
 
 use self::names::Scope;
 use super::allow::pinned;
-use super::ledger::{Ledger, root_only, root_only_statement};
+use super::ledger::Ledger;
+use super::refusal::{root_only, root_only_statement};
 use super::scan::Kind;
 use super::words::{Words, too_deep, unquote};
 use super::{Catalog, Effect, Settings, Transaction};

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::super::allow::{QUESTDB_FUNCTIONS, listed};
 use super::super::catalog::{Relation, RelationKind, fold_questdb};
-use super::super::ledger::{Table, root_only, unknown_column, unknown_table, unsettled};
+use super::super::ledger::Table;
+use super::super::refusal::{root_only, unknown_column, unknown_table, unsettled};
 use super::super::scan::Kind;
 use super::super::words::{Words, unquote};
 use super::Reader;
@@ -169,6 +170,18 @@ impl<'a> Reader<'_, 'a> {
             return Ok(());
         }
         Err(root_only(format_args!("the function {name}")))
+    }
+
+    /// A name that is a whole item of a select list runs the function of that name, unless the first table has
+    /// such a column.
+    pub(super) fn lone_name(&mut self, name: &str, first: Option<(Table, &Relation)>) -> Result<()> {
+        if !self.is_function(name) {
+            return Ok(());
+        }
+        let column = first.and_then(|(table, relation)| {
+            Some((table, relation.columns.iter().position(|own| own == name)?))
+        });
+        self.function(name).or_else(|refusal| self.ledger.hides_function(column.ok_or(refusal)?))
     }
 
     /// Passes unless the name is that of a system table, or would run a function that is not allowed where

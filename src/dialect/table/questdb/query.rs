@@ -72,13 +72,10 @@ impl<'a> Reader<'_, 'a> {
             self.from(words, &mut scope)?;
             self.clauses(words, &mut scope, &list.aliases)?;
         }
-        // A lone name runs the function of that name, unless the first table has such a column.
         let table =
             scope.sources.first().filter(|first| first.free.names.is_empty()).and_then(|first| first.table);
-        for name in list.lone.iter().filter(|name| self.is_function(name)) {
-            if !table.is_some_and(|(_, relation)| relation.has(name)) {
-                self.function(name)?;
-            }
+        for name in &list.lone {
+            self.lone_name(name, table)?;
         }
         let mut output = list.output;
         output.names.extend(list.made.iter().cloned());

@@ -1,7 +1,7 @@
 //! The `FROM` clause: tables, CTEs, functions, subqueries and joins.
 
 use super::super::catalog::{Relation, RelationKind};
-use super::super::ledger::unknown_table;
+use super::super::refusal::unknown_table;
 use super::super::scan::Kind;
 use super::super::words::Words;
 use super::Reader;

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::super::catalog::{Relation, RelationKind, Step};
-use super::super::ledger::{plain, root_only, unknown_table};
+use super::super::refusal::{plain, root_only, unknown_table};
 use super::super::scan::Kind;
 use super::super::words::Words;
 use super::Reader;
-use super::expression::{data_type, number};
+use super::expression::{Shape, data_type, number};
 use super::names::{self, Output, PUBLIC, Scope, Source, name_or_string};
 use crate::authority::Privilege;
 use crate::error::{Error, Result};
@@ -80,11 +80,8 @@ impl<'a> Reader<'_, 'a> {
             self.ledger.update(relation, &name_or_string(&mut words)?)?;
             words.expect("=")?;
             // QuestDB reads the values as a select list.
-            if let super::expression::Shape::Name(None, name) = self.expression(&mut words, &mut scope)?
-                && self.is_function(&name)
-                && !relation.has(&name)
-            {
-                self.function(&name)?;
+            if let Shape::Name(None, name) = self.expression(&mut words, &mut scope)? {
+                self.lone_name(&name, scope.sources.first().and_then(|target| target.table))?;
             }
             if !words.eat(",") {
                 break;

@@ -1,5 +1,6 @@
 //! The analysis, through its interface.
 
+mod contingent;
 mod differential;
 mod generate;
 mod limits;
