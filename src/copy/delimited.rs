@@ -4,9 +4,9 @@ use csv_core::ReadFieldResult;
 use memchr::{memchr2, memchr3};
 
 use super::decode::Decoder;
-use super::records::{Form, Records};
+use super::records::{Cell, Form, Records};
 use super::{at_line, malformed, too_long};
-use crate::dialect::copy::{Format, Options};
+use crate::dialect::copy::{Format, HeaderLine, Options};
 use crate::error::{Error, Result};
 use crate::frontend::request::utf8;
 
@@ -34,6 +34,8 @@ struct Splitter {
     options: Options,
     csv: csv_core::Reader,
     unescaped: Vec<u8>,
+    /// Whether a space belongs to each separator, as in `time, a, b`. `None` until the header has shown it.
+    spaced: Option<bool>,
 }
 
 impl Reader {
@@ -43,9 +45,10 @@ impl Reader {
             .quote(options.quote)
             .escape(Some(options.escape).filter(|escape| *escape != options.quote))
             .build();
+        let spaced = (options.header == HeaderLine::Absent || options.format != Format::Csv).then_some(false);
         Self {
             decoder: Decoder::new(options.encoding),
-            splitter: Splitter { options: options.clone(), csv, unescaped: Vec::new() },
+            splitter: Splitter { options: options.clone(), csv, unescaped: Vec::new(), spaced },
             limit,
             text: String::new(),
             start: 0,
@@ -101,6 +104,10 @@ impl Reader {
             self.past_marker |= marker;
             if !empty {
                 records.close(line);
+                self.splitter.spaced.get_or_insert_with(|| {
+                    let mut names = records.cells(records.len() - 1).skip(1);
+                    names.all(|name| matches!(name, Cell::Plain(name) if name.starts_with(' ')))
+                });
                 return Ok(true);
             }
             records.abandon(kept);
@@ -143,13 +150,23 @@ impl Splitter {
         for end in memchr::memchr_iter(self.options.delimiter, line.as_bytes()).chain([line.len()]) {
             let null = line.as_bytes().get(start..end) == Some(self.options.null.as_bytes());
             records.push(if null { Form::Null } else { Form::Plain }, base + start..base + end)?;
-            start = end + 1;
+            start = self.cell_start(line, end + 1);
         }
         Ok(())
     }
 
+    /// Where the cell starts whose separator ends at `at`.
+    #[inline]
+    fn cell_start(&self, text: &str, at: usize) -> usize {
+        at + usize::from(
+            self.spaced == Some(true)
+                && self.options.delimiter != b' '
+                && text.as_bytes().get(at) == Some(&b' '),
+        )
+    }
+
     fn quoted(&mut self, text: &str, records: &mut Records) -> Result<Option<usize>> {
-        let Options { quote, ref null, quoted_null, .. } = self.options;
+        let Options { quote, escape, ref null, quoted_null, .. } = self.options;
         self.csv.reset();
         // csv-core would drop a byte-order mark from the first bytes that it is given.
         self.csv.read_field(b"\n", &mut [0]);
@@ -159,7 +176,7 @@ impl Splitter {
             let (result, read, written) = self.csv.read_field(rest, &mut self.unescaped);
             let ReadFieldResult::Field { record_end } = result else { break };
             let quoted = *first == quote;
-            if quoted && read.checked_sub(2).and_then(|last| rest.get(last)) != Some(&quote) {
+            if quoted && !closes_at_its_end(rest.get(1..read - 1).unwrap_or_default(), quote, escape) {
                 return Err(malformed("a quoted cell goes on after its closing quote").with_hint(
                     "A quote inside a cell is doubled. If the file has another separator, name it with DELIMITER.",
                 ));
@@ -178,6 +195,7 @@ impl Splitter {
                 records.level_quotes();
                 return Ok(Some(at - 1));
             }
+            at = self.cell_start(text, at);
         }
         Ok(None)
     }
@@ -210,6 +228,18 @@ impl Splitter {
         }
         Ok(None)
     }
+}
+
+/// Whether the quote that closes a cell is the last byte of `rest`, which is the cell after its opening quote.
+/// csv-core lets a cell go on, so that one stray quote would swallow the rows up to the next.
+fn closes_at_its_end(mut rest: &[u8], quote: u8, escape: u8) -> bool {
+    while let Some(at) = memchr2(quote, escape, rest) {
+        rest = match rest.get(at..).unwrap_or_default() {
+            [first, second, after @ ..] if *first != quote || *second == quote => after,
+            last => return last == [quote],
+        };
+    }
+    false
 }
 
 /// Takes what follows a backslash, and gives the byte that it stands for.

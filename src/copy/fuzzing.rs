@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use super::{Layout, Loader, Reader, Records};
-use crate::dialect::copy::{Format, Options, Table};
+use crate::dialect::copy::{Format, HeaderLine, Options, Table};
 use crate::error::Result;
 use crate::frontend::types::TimeFormat;
 use crate::limits::Limits;
@@ -31,6 +31,9 @@ pub fn read_import(bytes: &[u8]) {
     }
     if choice & 8 != 0 {
         options.escape = b'\\';
+    }
+    if choice & 32 != 0 {
+        options.header = HeaderLine::Present;
     }
     let read = |chunk: usize| {
         let mut records = Records::default();

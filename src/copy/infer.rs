@@ -100,8 +100,9 @@ impl Looks {
             Some((mantissa, exponent)) if exponent.parse::<i16>().is_ok() => mantissa,
             _ => bare,
         };
-        let numeric = mantissa.contains(|c: char| c.is_ascii_digit())
-            && mantissa.chars().all(|c| c.is_ascii_digit() || ".,'’".contains(c) || SPACES.contains(&c));
+        let is_digit = |c: char| matches!(c, '0'..='9' | '０'..='９');
+        let numeric = mantissa.contains(is_digit)
+            && mantissa.chars().all(|c| is_digit(c) || ".,'’．".contains(c) || SPACES.contains(&c));
         match numeric {
             true if mantissa.contains(',') => Self::Doubtful(Doubt::Comma),
             true if mantissa.matches('.').count() <= 1 => Self::Doubtful(Doubt::Formatted),
@@ -117,7 +118,8 @@ impl Looks {
                     .into()
             }
             Self::Doubtful(Doubt::Formatted) => {
-                "Write numbers without units, spaces or thousands separators.".into()
+                "Write numbers in plain digits, with - before them and without units or thousands separators."
+                    .into()
             }
             Self::Doubtful(Doubt::Padded) => {
                 "If it is a number, put (DOUBLE) or (INT64) after the column's name.".into()

@@ -115,6 +115,14 @@ impl Layout {
                 _ => matches &= matches!(&listed.role, Role::Series(None, name) if name.text() == *label),
             }
         }
+        let named: HashSet<&Role> = parsed.iter().flatten().map(|column| &column.role).collect();
+        if !matches
+            && labels.len() == table.columns.len()
+            && table.columns.iter().all(|column| named.contains(&column.role))
+        {
+            return Err(malformed("the header has the column list's names in another order")
+                .with_hint("Leave the column list out, and the header names the columns."));
+        }
         if options.header == HeaderLine::Match && !matches {
             return Err(malformed("the header does not name the columns of the column list, in their order"));
         }

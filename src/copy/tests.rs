@@ -104,7 +104,7 @@ proptest! {
     fn no_file_panics_or_depends_on_its_chunks(
         choice: u8,
         chunk in 0_u8..8,
-        file in "(time,Device,s\n)?(root\\.a,|[1,\"\\\\\r\n\t.N\u{feff}é]|x{90}){0,20}",
+        file in "(time,Device,s\n)?(root\\.a,|[1 ,\"\\\\\r\n\t.N\u{feff}é]|x{90}){0,20}",
     ) {
         read_import(&[&[choice, chunk], file.as_bytes()].concat());
     }

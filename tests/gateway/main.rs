@@ -5,6 +5,7 @@ mod authority;
 mod bad_input;
 mod browsing;
 mod browsing_tools;
+mod copy;
 mod crashes;
 mod driver;
 mod embedded;

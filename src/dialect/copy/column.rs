@@ -11,7 +11,7 @@ pub struct Column {
     pub data_type: Option<DataType>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Role {
     Time,
     /// Each row names its device.

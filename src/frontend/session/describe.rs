@@ -74,7 +74,8 @@ impl Session {
         self.start_clock();
         let types = self.parameter_types(&statement).await?;
         let header = match &statement.plan {
-            Plan::Empty | Plan::Copy(_) | Plan::Declare(..) => None,
+            Plan::Empty | Plan::Declare(..) => None,
+            Plan::Copy(copy) => self.describe_copy(copy, &statement.text).await.map(|()| None)?,
             Plan::Local(local) => self.local_header(local),
             Plan::Authority(count) => self.authority_header(&statement, *count)?,
             Plan::Catalog(query) => Some(query.header.clone()),

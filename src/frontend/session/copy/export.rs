@@ -84,15 +84,18 @@ impl Session {
         data(&mut self.client.wire.output, |out| writer.start(out))?;
         let mut sent = 0;
         while self.advance(&mut cursor).await? {
-            let block = writer.arrange(&cursor.block);
-            for row in cursor.row..block.rows {
-                data(&mut self.client.wire.output, |out| writer.row(out, &block, row))?;
-                sent += 1;
+            let (block, version) = (writer.arrange(&cursor.block), self.client.access.principal().version());
+            while cursor.row < block.rows {
+                data(&mut self.client.wire.output, |out| writer.row(out, &block, cursor.row))?;
+                (cursor.row, sent) = (cursor.row + 1, sent + 1);
                 if self.client.wire.output.len() >= FLUSH_AT {
                     self.flush_running().await?;
+                    // The client may have taken long to read.
+                    if !self.client.access.gateway().live.is_current(version) {
+                        break;
+                    }
                 }
             }
-            cursor.row = block.rows;
         }
         data(&mut self.client.wire.output, |out| {
             writer.finish(out);

@@ -25,22 +25,33 @@ impl Session {
         options: &Options,
         text: &Arc<str>,
     ) -> Result<u64> {
-        self.check_writable("COPY FROM")?;
-        if table.columns.is_empty() && options.header == HeaderLine::Absent {
-            table.columns = self.device_columns(&table, text).await?;
-        }
-        // What the statement alone gets wrong is refused before the client sends anything.
-        let mut loader = None;
-        if !table.columns.is_empty() {
-            let layout = Layout::new(table.clone(), options, self.limits())?;
-            self.check_layout(&layout, text).await?;
-            loader = (options.header == HeaderLine::Absent).then(|| self.loader(layout));
-        }
+        let layout = self.prepare_import(&mut table, options, text).await?;
+        let loader =
+            layout.filter(|_| options.header == HeaderLine::Absent).map(|layout| self.loader(layout));
         announce(&mut self.client.wire.output, b'G', options.format, table.columns.len());
         self.flush_running().await?;
         let mut progress = Progress::default();
         let read = self.read_rows(&table, options, loader, &mut progress, text).await;
         progress.finish(read).await
+    }
+
+    /// Refuses what the statement alone gets wrong, before the client sends anything. Gives the layout, unless
+    /// only the file's header can tell it.
+    pub(super) async fn prepare_import(
+        &mut self,
+        table: &mut Table,
+        options: &Options,
+        text: &str,
+    ) -> Result<Option<Layout>> {
+        self.check_writable("COPY FROM")?;
+        if table.columns.is_empty() {
+            if options.header != HeaderLine::Absent {
+                return Ok(None);
+            }
+            table.columns = self.device_columns(table, text).await?;
+        }
+        let layout = Layout::new(table.clone(), options, self.limits())?;
+        self.check_layout(&layout, text).await.map(|()| Some(layout))
     }
 
     /// `loader` is `None` until the header has been read.

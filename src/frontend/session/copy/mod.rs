@@ -26,6 +26,14 @@ impl Session {
         Ok(Started::Done(Completion::Counted("COPY", rows?)))
     }
 
+    /// An import that cannot start is refused when it is described. tokio-postgres answers a refusal at
+    /// Execute with a second Sync, whose reply then costs it the connection.
+    pub(super) async fn describe_copy(&mut self, statement: &Statement, text: &str) -> Result<()> {
+        let Statement::Import(table, options) = statement else { return Ok(()) };
+        self.transaction.check_usable()?;
+        self.prepare_import(&mut table.clone(), options, text).await.map(drop)
+    }
+
     /// For `EXPLAIN ACCESS`. Where the file names the series, it is all that the statement could touch.
     pub(super) async fn copy_needs(&mut self, statement: &Statement, text: &str) -> Result<Needs> {
         match statement {
