@@ -28,6 +28,7 @@ mod seeded;
 mod server;
 mod store;
 mod value;
+mod watermark;
 
 pub use cli::main;
 pub use server::Server;

@@ -5,6 +5,7 @@ mod control;
 mod policy;
 mod request;
 mod serve;
+mod watermark;
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
@@ -38,6 +39,9 @@ enum Command {
     Policy(policy::Command),
     /// Give root a new password, from PATHGATE_ROOT_PASSWORD or standard input
     ResetRootPassword,
+    /// Trace a leaked export to the user who read it
+    #[command(subcommand)]
+    Watermark(watermark::Command),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -75,6 +79,9 @@ pub fn main() -> ExitCode {
         Command::Check => cli.flags.configure().and_then(|config| check::run(&config)),
         Command::Policy(command) => cli.flags.configure().and_then(|config| policy::run(&config, command)),
         Command::ResetRootPassword => cli.flags.configure().and_then(|config| policy::reset_root(&config)),
+        Command::Watermark(command) => {
+            cli.flags.configure().and_then(|config| watermark::run(&config, command))
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "pathgate", &mut script);

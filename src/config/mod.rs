@@ -34,6 +34,7 @@ pub struct Config {
     pub limits: Limits,
     pub audit: Audit,
     pub log: Log,
+    pub watermark: crate::watermark::Settings,
     pub gateways: crate::store::Settings,
     pub iotdb: iotdb::Settings,
     pub relay: relay::Settings,
@@ -104,6 +105,7 @@ impl Default for Config {
             limits: Limits::default(),
             audit: Audit::default(),
             log: Log::default(),
+            watermark: crate::watermark::Settings::default(),
             gateways: crate::store::Settings::default(),
             iotdb: iotdb::Settings::default(),
             relay: relay::Settings::default(),
@@ -161,6 +163,7 @@ impl Config {
             ));
         }
         self.gateways.check()?;
+        self.watermark.check()?;
         if self.log.level.parse::<tracing::Level>().is_err() {
             return Err(Error::invalid("log.level must be error, warn, info, debug or trace"));
         }

@@ -16,3 +16,4 @@ mod monitoring;
 mod protocol;
 mod sessions;
 mod startup;
+mod watermark;

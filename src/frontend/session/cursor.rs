@@ -10,11 +10,17 @@ use crate::error::Result;
 use crate::frontend::reply;
 use crate::frontend::types::RowEncoder;
 use crate::value::{Block, Header};
+use crate::watermark::{Mark, Scope};
 
 pub struct Cursor {
     stream: Box<dyn RowStream>,
     /// For a query of a table, what is made of the stream's blocks before they are sent.
     arrangement: Option<Box<Arrangement>>,
+    /// The stream's block that `block` was arranged from. The watermark needs its times.
+    unarranged: Option<Block>,
+    scope: Scope,
+    /// Whether `block` carries the user's watermark.
+    marked: bool,
     ended: bool,
     pub block: Block,
     /// The first row of `block` that has not been sent.
@@ -31,6 +37,9 @@ impl Cursor {
         Self {
             stream,
             arrangement: None,
+            unarranged: None,
+            scope: Scope::default(),
+            marked: false,
             ended: false,
             block: Block::default(),
             row: 0,
@@ -45,12 +54,28 @@ impl Cursor {
         Self::checked(Box::new(rows), Needs::default(), 0, "".into())
     }
 
+    /// Says which columns a marked user's watermark goes into.
+    pub fn within(self, scope: Scope) -> Self {
+        Self { scope, ..self }
+    }
+
     pub fn arranged(self, layout: &Layout) -> Result<Self> {
         Ok(Self { arrangement: Some(layout.fit(self.stream.header())?.into()), ..self })
     }
 
     pub fn header(&self) -> &Header {
         self.arrangement.as_ref().map_or(self.stream.header(), |arrangement| &arrangement.header)
+    }
+
+    fn mark(&mut self, mark: &Mark) {
+        self.marked = true;
+        let Some(arrangement) = &mut self.arrangement else {
+            return self.scope.mark(mark, self.stream.header(), &mut self.block);
+        };
+        if let Some(mut block) = self.unarranged.take() {
+            self.scope.mark(mark, self.stream.header(), &mut block);
+            self.block = arrangement.apply(Some(block));
+        }
     }
 }
 
@@ -106,11 +131,16 @@ impl Session {
         loop {
             self.client.access.recheck(&cursor.needs, &mut cursor.version, &cursor.text).await?;
             if cursor.row < cursor.block.rows || cursor.ended {
+                let (user, gateway) = (self.client.access.principal().user(), self.client.access.gateway());
+                if user.watermark && !cursor.marked {
+                    cursor.mark(&Mark::of(user.name.as_str(), &gateway.live, gateway.config.watermark));
+                }
                 return Ok(cursor.row < cursor.block.rows);
             }
             let block = self.interruptible(cursor.stream.next()).await?;
             cursor.ended = block.is_none();
-            cursor.row = 0;
+            (cursor.row, cursor.marked) = (0, false);
+            cursor.unarranged = cursor.arrangement.as_ref().and_then(|_| block.clone());
             cursor.block = match &mut cursor.arrangement {
                 Some(arrangement) => arrangement.apply(block),
                 None => block.unwrap_or_default(),

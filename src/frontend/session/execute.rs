@@ -14,6 +14,7 @@ use crate::backend::{Context, Outcome};
 use crate::dialect::{admin, tree};
 use crate::error::Result;
 use crate::frontend::{self, reply};
+use crate::watermark::Scope;
 
 /// How far starting a statement took it.
 pub enum Started {
@@ -86,7 +87,7 @@ impl Session {
             tree::Statement::Unparsed(_) => &first_word(text).into(),
             _ => text,
         };
-        let needs = self.narrowed(&statement, needs).await?;
+        let (needs, scope) = (self.narrowed(&statement, needs).await?, Scope::of(&statement));
         let permit = self.client.access.authorize(Request::new(statement, needs.clone()), text).await?;
         let (version, backend, context) = (permit.version(), self.backend.clone(), self.context());
         let running = backend.execute(permit, &context);
@@ -97,7 +98,9 @@ impl Session {
         }
         Ok(match outcome {
             Outcome::Done => Started::Done(Completion::Tag(tag)),
-            Outcome::Rows(stream) => Started::Rows(Cursor::checked(stream, needs, version, text.clone())),
+            Outcome::Rows(stream) => {
+                Started::Rows(Cursor::checked(stream, needs, version, text.clone()).within(scope))
+            }
         })
     }
 
