@@ -10,6 +10,7 @@ mod crashes;
 mod driver;
 mod embedded;
 mod harness;
+mod iotdb;
 mod local;
 mod login;
 mod monitoring;

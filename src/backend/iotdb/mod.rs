@@ -37,7 +37,7 @@ use self::settings::Address;
 use super::{Context, Outcome, RowStream, SeriesBackend};
 use crate::authority::Permit;
 use crate::dialect::tree::{self, Insert, Statement};
-use crate::error::{Error, Result, SqlState};
+use crate::error::{Result, SqlState};
 use crate::path::Pattern;
 use crate::value::{DataType, Header};
 
@@ -62,11 +62,6 @@ impl Iotdb {
             return self.pool.repeatable(&start).await;
         }
         let mut lease = match statement {
-            Statement::Unparsed(text) if is_about_authority(text) => {
-                let message =
-                    "this statement about users or privileges is not understood, and is never sent to IoTDB";
-                return Err(Error::new(SqlState::Syntax, message));
-            }
             Statement::Unparsed(_) | Statement::Maintenance(_) => self.pool.private().await?,
             _ => self.pool.proven().await?,
         };
@@ -79,7 +74,16 @@ impl Iotdb {
         }
         let outcome = start(lease).await;
         self.schemas.forget_all();
-        outcome
+        outcome.map_err(|mut error| {
+            // A database inside another is refused in the same words as a second one of the same name.
+            if let Statement::CreateDatabase { path, .. } = statement
+                && error.state == SqlState::AlreadyExists
+                && !error.message.contains(&format!(" {path} "))
+            {
+                error.state = SqlState::InvalidArgument;
+            }
+            error
+        })
     }
 }
 
@@ -126,18 +130,4 @@ impl SeriesBackend for Iotdb {
     async fn ping(&self) -> Result<()> {
         self.pool.proven().await.map(drop)
     }
-}
-
-/// Whether the first words of `text` are those of a statement about IoTDB's own users, roles or privileges.
-fn is_about_authority(text: &str) -> bool {
-    let mut words = text
-        .split(|c: char| !c.is_ascii_alphabetic())
-        .filter(|word| !word.is_empty())
-        .map(str::to_ascii_uppercase)
-        .skip_while(|word| word == "DEBUG");
-    let (first, second) = (words.next(), words.next());
-    matches!(
-        (first.as_deref(), second.as_deref()),
-        (Some("GRANT" | "REVOKE" | "LIST"), _) | (Some("CREATE" | "ALTER" | "DROP"), Some("USER" | "ROLE"))
-    )
 }

@@ -83,7 +83,7 @@ impl Failure {
             515 => SqlState::WrongState,
             // A database inside or around another, or a series below another.
             501 if self.says(&["some children of"]) => SqlState::InvalidArgument,
-            506 | OUT_OF_TTL => SqlState::InvalidArgument,
+            506 | 529 | OUT_OF_TTL => SqlState::InvalidArgument,
             501 | 503 | 505 | 511 | 527 | 1401 | 1402 => SqlState::AlreadyExists,
             500 | 508 | 512 | 513 | 524 | 714 | 1400 | 1806 => SqlState::NotFound,
             _ if self.says(&["already has", "already exist", "already been", "duplicated template"]) => {

@@ -20,7 +20,7 @@ use super::tablet::{self, Tablet};
 use crate::authority::Permit;
 use crate::backend::Context;
 use crate::dialect::tree::Insert;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SqlState};
 use crate::value::{Clock, DataType};
 
 /// Tablets sent before their replies are read. Those must fit in the socket, or both sides would wait.
@@ -170,6 +170,10 @@ impl Write<'_> {
 
     /// Adds to `error` which devices have their rows.
     fn account(&self, mut error: Error) -> Error {
+        // What exists already is a series where the insert needs a device, or the reverse.
+        if error.state == SqlState::AlreadyExists {
+            error.state = SqlState::InvalidArgument;
+        }
         let progress = self.progress.lock();
         let mut lines: Vec<String> = error.detail.take().into_iter().collect();
         if progress.iter().all(|progress| *progress == Progress::Nothing) {
