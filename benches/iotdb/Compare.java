@@ -7,7 +7,6 @@ import java.sql.ResultSet;
 import java.sql.SQLException;
 import java.sql.Statement;
 import java.util.ArrayList;
-import java.util.Arrays;
 import java.util.List;
 import java.util.Locale;
 import java.util.Random;
@@ -24,6 +23,9 @@ import org.postgresql.PGStatement;
  * Times pgjdbc through the gateway beside IoTDB's own Java clients, in interleaved rounds.
  *
  * <pre>CLASSPATH=… java benches/iotdb/Compare.java GATEWAY_HOST:PORT IOTDB_HOST:PORT [ROUNDS [FILTER]]</pre>
+ *
+ * <p>Each round prints {@code round WORK GATEWAY PEER}, in rows or queries a second; {@code benches/run} sums them
+ * up. FILTER keeps the kinds of work whose names contain it.
  *
  * <p>CLASSPATH holds pgjdbc and the client jars of IoTDB 1.2. Both servers need root's password to be root.
  * The database root.pathgate_bench and the user and role pathgate_bench are made, and dropped at the end. The
@@ -109,25 +111,11 @@ public final class Compare {
     List<Comparison> comparisons =
         List.of(
             new Comparison(
-                "executeBatch beside IoTDB's JDBC, rows/s",
-                () -> written(300_000, this::gatewayBatches),
-                () -> written(15_000, this::jdbcBatches)),
-            new Comparison(
-                "CSV COPY beside native tablets, rows/s",
-                () -> written(1_000_000, this::copy),
-                () -> written(1_000_000, this::tablets)),
-            new Comparison(
-                "point queries beside IoTDB's JDBC, 1/s", () -> gatewayPoints(stored), () -> jdbcPoints(stored)),
-            new Comparison(
-                "scan as text beside IoTDB's JDBC, rows/s",
-                () -> gatewayScan(stored, false),
-                () -> jdbcScan(stored)),
-            new Comparison(
-                "scan in binary beside IoTDB's JDBC, rows/s",
-                () -> gatewayScan(stored, true),
-                () -> jdbcScan(stored)));
-    System.out.printf("Median (lowest-highest) of %d rounds%n", rounds);
-    System.out.printf("%-44s %-34s %-34s %s%n", "work", "pathgate", "peer", "ratio in each round");
+                "batch", () -> written(300_000, this::gatewayBatches), () -> written(15_000, this::jdbcBatches)),
+            new Comparison("copy", () -> written(1_000_000, this::copy), () -> written(1_000_000, this::tablets)),
+            new Comparison("point", () -> gatewayPoints(stored), () -> jdbcPoints(stored)),
+            new Comparison("scan", () -> gatewayScan(stored, false), () -> jdbcScan(stored)),
+            new Comparison("scan-binary", () -> gatewayScan(stored, true), () -> jdbcScan(stored)));
     for (Comparison comparison : comparisons) {
       if (comparison.work().contains(filter)) {
         execute(jdbc, "FLUSH");
@@ -137,29 +125,20 @@ public final class Compare {
   }
 
   private static void measure(Comparison comparison, int rounds) throws Exception {
-    double[] own = new double[rounds];
-    double[] peer = new double[rounds];
     for (int round = -WARM_UP_ROUNDS; round < rounds; round++) {
-      int slot = Math.max(round, 0);
+      double own;
+      double peer;
       if (round % 2 == 0) {
-        own[slot] = comparison.gateway().run();
-        peer[slot] = comparison.peer().run();
+        own = comparison.gateway().run();
+        peer = comparison.peer().run();
       } else {
-        peer[slot] = comparison.peer().run();
-        own[slot] = comparison.gateway().run();
+        peer = comparison.peer().run();
+        own = comparison.gateway().run();
+      }
+      if (round >= 0) {
+        System.out.printf(Locale.ROOT, "round %s %.1f %.1f%n", comparison.work(), own, peer);
       }
     }
-    double[] ratios = IntStream.range(0, rounds).mapToDouble(round -> own[round] / peer[round]).toArray();
-    System.out.printf(
-        "%-44s %-34s %-34s %s%n",
-        comparison.work(), spread(own, "%,.0f"), spread(peer, "%,.0f"), spread(ratios, "%.2fx"));
-  }
-
-  private static String spread(double[] values, String format) {
-    double[] sorted = Arrays.stream(values).sorted().toArray();
-    int last = sorted.length - 1;
-    double median = (sorted[last / 2] + sorted[sorted.length / 2]) / 2;
-    return String.format(Locale.ROOT, format + " (" + format + "-" + format + ")", median, sorted[0], sorted[last]);
   }
 
   /** Writes rows for the times from 0 on, and returns their rate. */

@@ -9,6 +9,7 @@ mod describe;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
 mod listing;
+mod phrasing;
 mod points;
 mod pool;
 mod reach;
@@ -53,7 +54,9 @@ impl Iotdb {
         Ok(Self { pool: Pool::new(Address::parse(url)?, settings.clone())?, schemas: Schemas::new() })
     }
 
-    async fn run(&self, statement: &Statement, context: &Context) -> Result<Option<Rows>> {
+    async fn run(&self, mut statement: Statement, context: &Context) -> Result<Option<Rows>> {
+        phrasing::rephrase(&mut statement);
+        let statement = &statement;
         let start = async |lease: Lease| {
             let text = tree::render(statement, &context.clock(lease.properties.precision))?;
             Rows::start(lease, &text, context).await
@@ -90,7 +93,7 @@ impl Iotdb {
 #[async_trait]
 impl SeriesBackend for Iotdb {
     async fn execute(&self, permit: Permit<Statement>, context: &Context) -> Result<Outcome> {
-        let rows = self.run(permit.statement(), context).await?;
+        let rows = self.run(permit.into_statement(), context).await?;
         Ok(rows.map_or(Outcome::Done, |rows| Outcome::Rows(Box::new(rows))))
     }
 
@@ -98,7 +101,7 @@ impl SeriesBackend for Iotdb {
         match describe::describe(permit.into_statement()) {
             Description::Known(header) => Ok(header),
             Description::Probe(probe) => {
-                Ok(self.run(&probe, context).await?.map(|rows| rows.header().clone()))
+                Ok(self.run(probe, context).await?.map(|rows| rows.header().clone()))
             }
         }
     }

@@ -1,5 +1,7 @@
 //! Generated queries: the gateway answers as IoTDB answers the original text, and so does the embedded backend.
 
+use std::collections::BTreeMap;
+
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::strategy::ValueTree;
@@ -66,29 +68,32 @@ fn number() -> Text {
     series().prop_recursive(3, 6, 2, deeper).boxed()
 }
 
-/// Left out: `NOT` around `AND`, `OR` or a time, and a constant before `time`, all of which IoTDB 1.2 misreads.
-fn condition() -> Text {
+/// With `misread`, it also has the forms that IoTDB gets wrong when they are sent as written.
+fn condition(misread: bool) -> Text {
     let not = || one_of(&["", "NOT"]);
-    let about_values = prop_oneof![
+    let plain = prop_oneof![
         3 => fill("{} {} {}", [number(), comparison(), prop_oneof![constant(), series()].boxed()]),
         1 => fill("{} {} {}", [constant(), comparison(), series()]),
-        1 => fill("({} {} BETWEEN {} AND {})", [series(), not(), constant(), constant()]),
+        1 => fill("({} {} BETWEEN {} AND {})", [series(), not(), one_of(&["-2", "0.5", "1"]), one_of(&["1", "2.5", "7"])]),
         1 => fill("{} {} IN (1, 3, -2)", [series(), not()]),
         1 => fill("{} IS {} NULL", [one_of(&["i", "d", "b", "t"]), not()]),
         1 => fill("t {}", [one_of(&["LIKE 'p%'", "LIKE '_e%'", "REGEXP '^[a-f].*'", "= 'it''s'", "> \"eel\"", "IN ('pike', '')"])]),
         1 => one_of(&["b = true", "b != true", "b = false"]),
+        4 => fill("time {} {}", [comparison(), time()]),
+        1 => fill("(time BETWEEN {} AND {})", [one_of(&["0", "12", "30"]), one_of(&["30", "47", "99"])]),
     ];
-    let leaf = prop_oneof![
-        6 => about_values.clone(),
-        1 => fill("NOT ({})", [about_values.boxed()]),
-        3 => fill("time {} {}", [comparison(), time()]),
-        1 => fill("(time BETWEEN {} AND {})", [time(), time()]),
+    let tricky = prop_oneof![
+        fill("{} {} time", [time(), comparison()]),
+        one_of(&["t NOT LIKE 'p%'", "t NOT REGEXP '.*e'"]),
     ];
-    let deeper = |inner: Text| {
-        let joined = fill("{} {} {}", [inner.clone(), one_of(&["AND", "OR", "&&", "||"]), inner]);
-        prop_oneof![joined.clone(), fill("({})", [joined])]
+    let leaf = if misread { prop_oneof![2 => plain, 1 => tricky].boxed() } else { plain.boxed() };
+    let deeper = move |inner: Text| {
+        let joined = fill("{} {} {}", [inner.clone(), one_of(&["AND", "OR", "&&", "||"]), inner.clone()]);
+        let enclosed =
+            fill(if misread { "NOT ({})" } else { "({})" }, [prop_oneof![joined.clone(), inner].boxed()]);
+        prop_oneof![joined, enclosed]
     };
-    leaf.prop_recursive(2, 4, 2, deeper).boxed()
+    leaf.prop_recursive(3, 6, 2, deeper).boxed()
 }
 
 fn aggregate() -> Text {
@@ -108,9 +113,9 @@ fn windows() -> Text {
     prop_oneof![fill("GROUP BY ([{}, {}), {})", ends()), fill("GROUP BY (({}, {}], {})", ends())].boxed()
 }
 
-fn query() -> Text {
+fn query(misread: bool) -> Text {
     let from = || one_of(&["FROM @.d1", "FROM @.d2", "FROM @.d3", "FROM @.d2, @.d1", "FROM @.d*"]);
-    let filter = || maybe(fill("WHERE {}", [condition()]));
+    let filter = || maybe(fill("WHERE {}", [condition(misread)]));
     let page = || maybe(one_of(&["LIMIT 3", "LIMIT 4 OFFSET 2", "OFFSET 5"]));
     let order = || maybe(one_of(&["ORDER BY TIME DESC", "ORDER BY TIME"]));
     let align = || maybe(one_of(&["ALIGN BY DEVICE"]));
@@ -125,6 +130,8 @@ fn query() -> Text {
         fill("CAST({} AS {})", [series(), one_of(&["INT64", "TEXT", "BOOLEAN"])]),
         one_of(&["SUBSTRING(t FROM 2 FOR 2)", "replace(t, 'e', '''')", "top_k(d, 'k'='2')"]),
     ];
+    // IoTDB 1.2 returns too many rows for a limit on windows that overlap.
+    let is_sound = |sql: &String| !(sql.contains("20ms, 10ms") && sql.contains("LIMIT"));
     let having = maybe(fill("HAVING count({}) {} 2", [series(), comparison()]));
     let filling = one_of(&["FILL(PREVIOUS)", "FILL(LINEAR)", "FILL(-1)", "FILL('x')"]);
     let grouping = one_of(&[
@@ -144,6 +151,7 @@ fn query() -> Text {
         1 => fill("SELECT {} {} {} {}", [list(series()), from(), filter(), filling]),
         1 => fill("SELECT count({}) FROM @.d1 GROUP BY {}", [series(), grouping]),
     ]
+    .prop_filter("a fault of IoTDB", is_sound)
     .prop_map(|sql| sql.replace('@', DATABASE))
     .boxed()
 }
@@ -184,6 +192,24 @@ fn by_column_name(table: &Table) -> Table {
     }
 }
 
+/// `PROPTEST_CASES` and `PROPTEST_RNG_SEED` ask for more or other queries.
+fn queries(misread: bool) -> Vec<String> {
+    let mut config = Config::default();
+    if config.rng_seed == RngSeed::Random {
+        config.rng_seed = RngSeed::Fixed(5667);
+    }
+    let (cases, mut runner, query) = (config.cases, TestRunner::new(config), query(misread));
+    (0..cases).map(|_| query.new_tree(&mut runner).unwrap().current()).collect()
+}
+
+/// The rows, or the error's text. `None` for a query outside the embedded backend's subset.
+async fn answer(client: &Client, sql: &str) -> Option<Result<Table, String>> {
+    match table(client, sql).await {
+        Err(error) if error.as_db_error().unwrap().message().contains("embedded") => None,
+        outcome => Some(outcome.map(|table| by_column_name(&table)).map_err(|error| format!("{error:?}"))),
+    }
+}
+
 #[tokio::test]
 async fn both_backends_answer_as_iotdb_does() {
     let Some(mut direct) = Direct::with_database(DATABASE) else { return };
@@ -192,28 +218,22 @@ async fn both_backends_answer_as_iotdb_does() {
     let embedded = epoch_client(&embedded_gateway).await;
     load(&proxied).await;
     load(&embedded).await;
-    // `PROPTEST_CASES` and `PROPTEST_RNG_SEED` ask for more or other queries.
-    let mut config = Config::default();
-    if config.rng_seed == RngSeed::Random {
-        config.rng_seed = RngSeed::Fixed(5667);
+    let (mut differences, mut equal) = (Vec::new(), BTreeMap::<_, usize>::new());
+    let mut compare = |pair, sql: &str, expected: &Option<_>, got: Option<_>| match (expected, got) {
+        (Some(Ok(expected)), Some(Ok(got))) if *expected == got => *equal.entry(pair).or_default() += 1,
+        (Some(Err(_)), Some(Err(_))) | (None, _) | (_, None) => {}
+        (Some(expected), Some(got)) => differences.push(format!("{pair}: {sql}\n  {expected:?}\n  {got:?}")),
+    };
+    let plain = queries(false);
+    for sql in &plain {
+        let expected = Some(direct.query(sql).map(|table| by_column_name(&table)));
+        compare("IoTDB and the gateway", sql, &expected, answer(&proxied, sql).await);
+        compare("IoTDB and embedded", sql, &expected, answer(&embedded, sql).await);
     }
-    let (cases, mut runner, query) = (config.cases, TestRunner::new(config), query());
-    let (mut differences, mut compared) = (Vec::new(), [0, 0]);
-    for _ in 0..cases {
-        let sql = query.new_tree(&mut runner).unwrap().current();
-        let expected = direct.query(&sql).map(|table| by_column_name(&table));
-        for (number, (name, client)) in
-            [("gateway", &proxied), ("embedded", &embedded)].into_iter().enumerate()
-        {
-            match (&expected, table(client, &sql).await.map(|table| by_column_name(&table))) {
-                (Ok(expected), Ok(got)) if *expected == got => compared[number] += 1,
-                (Err(_), Err(_)) => {}
-                (_, Err(error)) if name == "embedded" && error.code().unwrap().code() == "0A000" => {}
-                (_, got) => differences.push(format!("{name}: {sql}\n  IoTDB {expected:?}\n  got   {got:?}")),
-            }
-        }
+    for sql in &queries(true) {
+        compare("embedded and the gateway", sql, &answer(&embedded, sql).await, answer(&proxied, sql).await);
     }
-    eprintln!("of {cases} queries, equal results by the gateway and by the embedded backend: {compared:?}");
+    eprintln!("equal results of {} queries each: {equal:?}", plain.len());
     assert!(differences.is_empty(), "{} differences:\n{}", differences.len(), differences.join("\n"));
-    assert!(compared.iter().all(|count| *count > cases / 2), "{compared:?}");
+    assert_eq!(equal.values().filter(|count| **count > plain.len() / 2).count(), 3);
 }
