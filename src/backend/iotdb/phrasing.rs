@@ -2,7 +2,7 @@
 //!
 //! | Written | IoTDB | Sent |
 //! |---|---|---|
-//! | `WHERE NOT (…)` | 1.2 loses rows, 2.0 fails | `WHERE (…) = false` |
+//! | `WHERE NOT (a > 0 AND time > 5)` | 1.2 loses rows, 2.0 fails | `WHERE (a > 0) = false OR time <= 5` |
 //! | `a NOT LIKE …`, `a NOT REGEXP …` | ignores the `NOT` | `NOT (a LIKE …)` |
 //! | `WHERE 10 > time` | 1.2 reads `time > 10` | `WHERE time < 10` |
 //! | `SELECT time, a` | 1.2 hangs up, 2.0 refuses | `SELECT a`, which has the time too |
@@ -56,10 +56,42 @@ fn lift_negation(expr: &mut Expr) {
     }
 }
 
+/// Moves a `NOT` inwards until none is left. Each step holds for nulls too.
 fn spell_out_negation(expr: &mut Expr) {
-    if let Expr::Not(operand) = expr {
-        let untrue = Expr::Literal(Literal::Boolean(false));
-        *expr = Expr::Compare(take(operand).into(), CompareOp::Equal, untrue.into());
+    while let Expr::Not(operand) = expr {
+        let each =
+            |operands: Vec<Expr>| operands.into_iter().map(|operand| Expr::Not(operand.into())).collect();
+        let mut inner = take(operand);
+        lift_negation(&mut inner);
+        put_time_first(&mut inner);
+        *expr = match inner {
+            Expr::Not(operand) => *operand,
+            Expr::And(operands) => Expr::Or(each(operands)),
+            Expr::Or(operands) => Expr::And(each(operands)),
+            // Only for times: a NaN is neither below a number nor at or above it.
+            Expr::Compare(left, op, right) if *left == Expr::Time => Expr::Compare(left, opposite(op), right),
+            Expr::Between { ref mut negated, .. }
+            | Expr::IsNull { ref mut negated, .. }
+            | Expr::In { ref mut negated, .. } => {
+                *negated ^= true;
+                inner
+            }
+            other => {
+                Expr::Compare(other.into(), CompareOp::Equal, Expr::Literal(Literal::Boolean(false)).into())
+            }
+        };
+        lift_negation(expr);
+    }
+}
+
+fn opposite(op: CompareOp) -> CompareOp {
+    match op {
+        CompareOp::Equal => CompareOp::NotEqual,
+        CompareOp::NotEqual => CompareOp::Equal,
+        CompareOp::Less => CompareOp::GreaterOrEqual,
+        CompareOp::LessOrEqual => CompareOp::Greater,
+        CompareOp::Greater => CompareOp::LessOrEqual,
+        CompareOp::GreaterOrEqual => CompareOp::Less,
     }
 }
 
@@ -91,10 +123,12 @@ mod tests {
     #[test]
     fn what_iotdb_misreads_is_put_otherwise() {
         for (written, sent) in [
+            ("a FROM root.d WHERE NOT (a > 0 AND NOT b)", "a FROM root.d WHERE (a > 0) = false OR b"),
             (
-                "a FROM root.d WHERE NOT (a > 0 AND NOT b)",
-                "a FROM root.d WHERE (a > 0 AND b = false) = false",
+                "a FROM root.d WHERE NOT (5 < time OR a IS NULL)",
+                "a FROM root.d WHERE time <= 5 AND a IS NOT NULL",
             ),
+            ("a FROM root.d WHERE NOT NOT (a NOT LIKE 'x')", "a FROM root.d WHERE (a LIKE 'x') = false"),
             ("a FROM root.d WHERE a NOT LIKE 'x'", "a FROM root.d WHERE (a LIKE 'x') = false"),
             ("a NOT REGEXP 'x', NOT b FROM root.d", "NOT (a REGEXP 'x'), NOT b FROM root.d"),
             ("a FROM root.d WHERE 9 > time OR 5 <= time", "a FROM root.d WHERE time < 9 OR time >= 5"),
