@@ -8,7 +8,7 @@ use super::schema::Device;
 use crate::dialect::tree::Insert;
 use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
-use crate::value::{Clock, Column, DataType, Literal, Value};
+use crate::value::{Clock, Column, DataType, Literal, Value, Values};
 
 /// The inserts of one write that go to one device, in their order.
 pub struct Inserts<'a> {
@@ -58,18 +58,25 @@ impl<'a> Inserts<'a> {
         self.columns().map(|(name, _)| name).filter(|name| seen.insert(*name)).collect()
     }
 
-    /// Whether a write by `schema` is right even if someone has changed the series since: the server would
-    /// then either refuse the column or store what the present schema asks for.
+    /// Whether `points`, typed by `schema`, are right even if someone has changed the series since: the server
+    /// would then either refuse a column or store what the present schema asks for.
     ///
     /// It would not refuse to widen a FLOAT, nor to create a deleted series again with its former type.
-    pub fn is_proof_against_changes(&self, schema: &Device) -> bool {
-        self.columns().all(|(name, first)| {
+    pub fn is_proof_against_changes(&self, schema: &Device, points: &[Points]) -> bool {
+        let is_natural = self.columns().all(|(name, mut cells)| {
+            let first = cells.find(|cell| !matches!(cell, Literal::Null));
             schema.get(name).is_some_and(|series| {
                 series.name == *name
                     && matches!(series.data_type, DataType::Boolean | DataType::Double | DataType::Text)
                     && Literal::new_series_type(first) == Ok(Some(series.data_type))
             })
-        })
+        });
+        // A later integer that DOUBLE rounds would make a new series INT64.
+        let may_be_rounded = |points: &Points| match &points.values.values {
+            Values::Double(values) => values.iter().any(|value| value.abs() >= (1_u64 << 53) as f64),
+            _ => false,
+        };
+        is_natural && !points.iter().any(may_be_rounded)
     }
 
     /// Types every value. A name that `schema` lacks is a new series, typed by the first insert that fills it.

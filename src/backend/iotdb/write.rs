@@ -57,7 +57,16 @@ struct Load<'a> {
     inserts: &'a Inserts<'a>,
     points: Vec<Points>,
     aligned: bool,
-    failure: Option<Failure>,
+}
+
+/// A tablet that awaits its reply.
+struct Sent {
+    /// Its load's place among those of this round, and its device's among all.
+    place: usize,
+    number: usize,
+    is_last: bool,
+    /// The device's progress if the server refuses this tablet whole.
+    if_refused: Progress,
 }
 
 /// Returns once IoTDB has acknowledged every row. All values are typed before the first is sent.
@@ -85,23 +94,23 @@ impl Write<'_> {
                     Some(points) => points,
                     None => by_server(&mut lookup, &mut lease, inserts, &clock).await?,
                 };
-                loads.push(Load { number, inserts, points, aligned: inserts.aligned(), failure: None });
+                loads.push(Load { number, inserts, points, aligned: inserts.aligned() });
             }
         }
         for round in 1..=ROUNDS {
-            self.send(&mut lease, &mut loads).await?;
-            loads.retain(|load| load.failure.is_some());
+            let failures = self.send(&mut lease, &loads).await?;
             let mut lookup = self.schemas.lookup();
-            for load in &mut loads {
-                match load.failure.take() {
+            for (mut load, failure) in std::mem::take(&mut loads).into_iter().zip(failures) {
+                match failure {
+                    None => continue,
                     // A device that exists stays as it is, whatever the statement says.
                     Some(failure) if round < ROUNDS && failure.is_misaligned() => load.aligned ^= true,
                     Some(failure) if round < ROUNDS && failure.is_mistyped() => {
                         load.points = by_server(&mut lookup, &mut lease, load.inserts, &clock).await?;
                     }
                     Some(failure) => return Err(lease.refusal(failure)),
-                    None => {}
                 }
+                loads.push(load);
             }
         }
         Ok(())
@@ -110,54 +119,58 @@ impl Write<'_> {
     /// The points, if the cache can type them. A value that does not fit is no error yet: the cache may be stale.
     fn by_cache(&self, inserts: &Inserts<'_>, clock: &Clock) -> Option<Vec<Points>> {
         let schema = self.schemas.cached(inserts.device)?;
-        let usable = inserts.is_proof_against_changes(&schema)
+        let points = inserts.points(&schema, clock).ok()?;
+        let is_trusted =
             || schema.age() < self.trust && inserts.names().iter().all(|name| schema.get(name).is_some());
-        if usable { inserts.points(&schema, clock).ok() } else { None }
+        (inserts.is_proof_against_changes(&schema, &points) || is_trusted()).then_some(points)
     }
 
-    /// Sends each load's tablets, and notes the first failure of each.
-    async fn send(&self, connection: &mut Connection, loads: &mut [Load<'_>]) -> Result<()> {
-        let mut awaited = VecDeque::new();
-        let mut outcomes: Vec<Option<Failure>> = vec![None; loads.len()];
+    /// Sends the tablets of `loads`, and returns the first failure of each.
+    async fn send(&self, connection: &mut Connection, loads: &[Load<'_>]) -> Result<Vec<Option<Failure>>> {
+        let (mut awaited, mut failures) = (VecDeque::new(), vec![None; loads.len()]);
         for (place, load) in loads.iter().enumerate() {
             let (device, tablets) = (tablet::spell_device(load.inserts.device)?, Tablet::all(&load.points));
             let before = self
                 .advance(load.number, if tablets.is_empty() { Progress::Stored } else { Progress::Doubtful });
+            let if_refused = if tablets.len() == 1 { before } else { Progress::Doubtful };
             for (count, tablet) in (1..).zip(&tablets) {
                 connection.queue(|out, session| tablet.write(out, session, &device, load.aligned));
                 connection.flush().await?;
-                // One tablet that is refused whole leaves the device as it was.
-                let unharmed = (tablets.len() == 1).then_some(before);
-                awaited.push_back((place, load.number, count == tablets.len(), unharmed));
-                while awaited.len() >= IN_FLIGHT {
-                    self.receive(connection, &mut awaited, &mut outcomes).await?;
+                awaited.push_back(Sent {
+                    place,
+                    number: load.number,
+                    is_last: count == tablets.len(),
+                    if_refused,
+                });
+                if awaited.len() == IN_FLIGHT
+                    && let Some(sent) = awaited.pop_front()
+                {
+                    self.receive(connection, sent, &mut failures).await?;
                 }
             }
         }
-        while !awaited.is_empty() {
-            self.receive(connection, &mut awaited, &mut outcomes).await?;
+        for sent in awaited {
+            self.receive(connection, sent, &mut failures).await?;
         }
-        loads.iter_mut().zip(outcomes).for_each(|(load, outcome)| load.failure = outcome);
-        Ok(())
+        Ok(failures)
     }
 
     async fn receive(
         &self,
         connection: &mut Connection,
-        awaited: &mut VecDeque<(usize, usize, bool, Option<Progress>)>,
-        outcomes: &mut [Option<Failure>],
+        sent: Sent,
+        failures: &mut [Option<Failure>],
     ) -> Result<()> {
-        let Some((place, number, last, unharmed)) = awaited.pop_front() else { return Ok(()) };
         let status = connection.reply(|frame| rpc::read_status(frame, rpc::INSERT_TABLET)).await?;
-        let outcome = outcomes.get_mut(place).ok_or_else(|| Error::internal("a tablet has no device"))?;
+        let first = failures.get_mut(sent.place).ok_or_else(|| Error::internal("a tablet has no device"))?;
         match status {
-            Ok(()) if last && outcome.is_none() => drop(self.advance(number, Progress::Stored)),
+            Ok(()) if sent.is_last && first.is_none() => _ = self.advance(sent.number, Progress::Stored),
             Ok(()) => {}
             Err(failure) => {
-                if let Some(before) = unharmed.filter(|_| !failure.may_be_partial()) {
-                    self.advance(number, before);
+                if !failure.may_be_partial() {
+                    self.advance(sent.number, sent.if_refused);
                 }
-                outcome.get_or_insert(failure);
+                first.get_or_insert(failure);
             }
         }
         Ok(())

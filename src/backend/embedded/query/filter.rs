@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::term::{Term, compare, whole};
+use super::term::{Term, compare, double, whole};
 use crate::backend::embedded::times::Times;
 use crate::dialect::tree::{CompareOp, Expr};
 use crate::value::Value;
@@ -84,9 +84,12 @@ fn comparison(left: &Term, op: CompareOp, right: &Term, truth: bool) -> Reach {
         CompareOp::GreaterOrEqual => CompareOp::LessOrEqual,
         CompareOp::Equal | CompareOp::NotEqual => op,
     };
+    // NaN and -0 have rules of their own, which only the comparison of each row knows.
+    let is_plain =
+        |value| double(value).is_none_or(|number| !number.is_nan() && number.total_cmp(&-0.0).is_ne());
     match (left, right) {
-        (Term::Time, Term::Constant(value)) => exact(compared(op, value, truth)),
-        (Term::Constant(value), Term::Time) => exact(compared(mirrored, value, truth)),
+        (Term::Time, Term::Constant(value)) if is_plain(value) => exact(compared(op, value, truth)),
+        (Term::Constant(value), Term::Time) if is_plain(value) => exact(compared(mirrored, value, truth)),
         _ => unknown(),
     }
 }
@@ -96,7 +99,7 @@ fn compared(op: CompareOp, value: &Value<'_>, truth: bool) -> Times {
     let Some(near) = whole(value) else { return Times::default() };
     let near = near.clamp(i64::MIN.into(), i64::MAX.into()) as i64;
     let from = |first: Option<i64>| first.map_or(Times::default(), |first| Times::between(first, i64::MAX));
-    // `near` is less than one from the value, unless that is outside all times or NaN, which is above them.
+    // `near` is less than one from the value, unless that is outside all times.
     let (above, at_or_above) = match compare(&Value::Int64(near), value) {
         _ if compare(&Value::Int64(i64::MAX), value).is_some_and(|order| order.is_lt()) => (None, None),
         Some(std::cmp::Ordering::Greater) => (Some(near), Some(near)),

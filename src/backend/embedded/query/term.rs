@@ -193,8 +193,13 @@ fn calculate(first: &Term, rest: &[(ArithmeticOp, Term)], row: Inputs<'_>) -> Op
     Some(result)
 }
 
+/// As in IoTDB, no comparison with NaN holds, not even `!=`, and -0 is below 0.
 fn holds(left: &Value<'_>, op: CompareOp, right: &Value<'_>) -> Option<bool> {
-    let order = compare(left, right)?;
+    let order = match (compare(left, right)?, double(left).zip(double(right))) {
+        (_, Some((left, right))) if left.is_nan() || right.is_nan() => return Some(false),
+        (order, Some((left, right))) => order.then(left.total_cmp(&right)),
+        (order, None) => order,
+    };
     Some(match op {
         CompareOp::Equal => order.is_eq(),
         CompareOp::NotEqual => order.is_ne(),

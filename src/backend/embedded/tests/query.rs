@@ -169,3 +169,11 @@ fn last_gives_each_series_once() {
     assert_eq!(db.rows("SELECT LAST units FROM root.s.a"), ["2 root.s.a.n -2 INT32"]);
     db.refuses("SELECT LAST n FROM root.s.a WHERE n > 0", "22023", "by time only");
 }
+
+#[test]
+fn nan_and_negative_zero_compare_as_in_iotdb() {
+    let db = shop();
+    let found = |condition: &str| db.rows(&format!("SELECT n FROM root.s.a WHERE {condition}")).len();
+    let conditions = ["n % 0 >= 0", "n % 0 != 0", "NOT (n % 0 < 0)", "time < NaN", "n % 2 = 0", "n % 2 < 0"];
+    assert_eq!(conditions.map(found), [0, 0, 2, 0, 0, 1]);
+}

@@ -160,8 +160,11 @@ fn a_new_series_is_typed_by_the_first_insert_that_fills_it() {
 #[test]
 fn the_cache_serves_only_where_the_server_would_notice_a_change() {
     let proof = |name, cell| {
-        Inserts::by_device(&[insert(&[name], [(1, vec![cell])])])[0].is_proof_against_changes(&schema())
+        let inserts = [insert(&[name], [(1, vec![Literal::Null]), (2, vec![cell])])];
+        let inserts = &Inserts::by_device(&inserts)[0];
+        inserts.is_proof_against_changes(&schema(), &inserts.points(&schema(), &clock()).unwrap())
     };
+    assert!(!proof("s3", Literal::Integer(i64::MAX)));
     assert!(proof("s3", Literal::Integer(1)) && proof("s1", Literal::Text("x".into())));
     assert!(proof("s4", Literal::Null));
     for name in ["s0", "s1", "s2", "s4", "alias0"] {
