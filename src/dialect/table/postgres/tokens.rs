@@ -29,20 +29,20 @@ const IMPLIED_OPERATORS: &[(&[&str], &[&str])] = &[
 
 /// Phrases that sqlparser lacks: the words after which each is one, the phrase, the words that must follow, and
 /// the keywords that take its place. Anywhere else the same words may be a column and its alias.
-const RESPELT: &[(&[&str], &[&str], &[&str], &[&str])] = &[
-    (&["between"], &["symmetric", "asymmetric"], &[], &[]),
-    (&["(", ","], &["variadic"], &[], &[]),
-    (
+const RESPELT: &[[&[&str]; 4]] = &[
+    [&["between"], &["symmetric", "asymmetric"], &[], &[]],
+    [&["(", ","], &["variadic"], &[], &[]],
+    [
         &["preceding", "following", "row"],
         &["exclude current row", "exclude no others", "exclude group", "exclude ties"],
         &[")"],
         &[],
-    ),
-    (&["for"], &["no key update", "key share"], &[], &["update"]),
-    (&[], &["overriding user value"], &[], &[]),
-    (&[], &["group by distinct", "group by all"], &[], &["group", "by"]),
-    (&["by", ",", "(", "distinct", "all"], &["grouping sets"], &["("], &["rollup"]),
-    (&[], &["isnull"], &[], &["is", "null"]),
+    ],
+    [&["for"], &["no key update", "key share"], &[], &["update"]],
+    [&[], &["overriding user value"], &[], &[]],
+    [&[], &["group by distinct", "group by all"], &[], &["group", "by"]],
+    [&["by", ",", "(", "distinct", "all"], &["grouping sets"], &["("], &["rollup"]],
+    [&[], &["isnull"], &[], &["is", "null"]],
 ];
 
 const FETCH_ENDS: &[&str] = &["row only", "rows only", "row with ties", "rows with ties"];
@@ -135,7 +135,7 @@ impl<'a> Translation<'_, 'a> {
             self.words.next();
             return Ok(Some(if first.is("not") { Vec::new() } else { vec![Token::Tilde] }));
         }
-        for (after, phrases, before, keywords) in RESPELT {
+        for [after, phrases, before, keywords] in RESPELT {
             let mut rest = self.words;
             if (after.is_empty() || self.follows(after))
                 && rest.eat_any(phrases)
