@@ -15,6 +15,7 @@ mod local;
 mod login;
 mod monitoring;
 mod protocol;
+mod relay;
 mod sessions;
 mod startup;
 mod watermark;
