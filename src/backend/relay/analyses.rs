@@ -8,7 +8,7 @@ use quick_cache::Weighter;
 
 use super::outlook::View;
 use crate::audit::first_word;
-use crate::authority::{Need, Privilege, Request};
+use crate::authority::{Need, Needs, Principal, Privilege, Request};
 use crate::dialect::table::{Analysis, Effect, SearchPath};
 use crate::error::Result;
 use crate::frontend::Access;
@@ -78,6 +78,11 @@ impl Judged {
         Self { analysis, verb, label, understood: true, version: UNJUDGED.into() }
     }
 
+    /// A text without a statement.
+    pub fn empty() -> Arc<Self> {
+        Self::new(Arc::default(), "").into()
+    }
+
     /// A text that was not understood, which only root may send.
     pub fn opaque(text: &str) -> Self {
         let needs = Need::root_only("a statement that the gateway does not understand").into();
@@ -100,6 +105,8 @@ impl Judged {
         analysis.needs = analysis.needs.iter().chain(other.analysis.needs.iter()).cloned().collect();
         let more = other.analysis.written.iter().filter(|table| !self.analysis.written.contains(table));
         analysis.written.extend(more.cloned());
+        let more = other.analysis.contingent.iter().filter(|case| !self.analysis.contingent.contains(case));
+        analysis.contingent.extend(more.cloned());
         analysis.shown_parameters.extend(&other.analysis.shown_parameters);
         analysis.shown_parameters.sort_unstable();
         analysis.shown_parameters.dedup();
@@ -124,12 +131,19 @@ impl Judged {
             && self.analysis.needs.iter().all(reads)
     }
 
+    pub fn may_run_at_parse(&self) -> bool {
+        self.verb != Verb::Rows && !self.only_reads() && !matches!(self.analysis.effect, Effect::Transaction(_))
+    }
+
+    /// All that it needs of `user`, who may be able to change what its names stand for.
+    pub fn needs_of(&self, user: &Principal) -> Needs {
+        self.analysis.needs_of(|privilege, pattern| user.holds(privilege, pattern))
+    }
+
     /// Judges a step that runs nothing. Only a refusal is recorded. `text` is for the audit log.
     pub async fn check(&self, access: &mut Access, text: Option<&str>) -> Result<Pass> {
-        let mut version = self.version.load(Ordering::Relaxed);
-        if !access.gateway().live.is_current(version) {
-            Box::pin(access.recheck(&self.analysis.needs, &mut version, self.audited(text))).await?;
-            self.version.store(version, Ordering::Relaxed);
+        if !access.gateway().live.is_current(self.version.load(Ordering::Relaxed)) {
+            Box::pin(self.judge(access, text, false)).await?;
         }
         Ok(Pass(()))
     }
@@ -137,15 +151,19 @@ impl Judged {
     /// Judges one execution.
     pub async fn admit(&self, access: &mut Access, text: &str) -> Result<Pass> {
         if !access.reuse_verdict(self.version.load(Ordering::Relaxed)) {
-            let request = Request::new((), self.analysis.needs.clone());
-            let permit = Box::pin(access.authorize(request, self.audited(Some(text)))).await?;
-            self.version.store(permit.version(), Ordering::Relaxed);
+            Box::pin(self.judge(access, Some(text), true)).await?;
         }
         Ok(Pass(()))
     }
 
-    fn audited<'a>(&'a self, text: Option<&'a str>) -> &'a str {
-        text.filter(|_| self.understood).unwrap_or(&self.label)
+    async fn judge(&self, access: &mut Access, text: Option<&str>, runs: bool) -> Result<()> {
+        let text = text.filter(|_| self.understood).unwrap_or(&self.label);
+        let user = access.refresh().await?;
+        // The needs are those under this version, even if the permit comes from a later one.
+        let (request, version) = (Request::new((), self.needs_of(user)), user.version());
+        if runs { access.authorize(request, text).await } else { access.authorize_quietly(request, text).await }?;
+        self.version.store(version, Ordering::Relaxed);
+        Ok(())
     }
 
     fn with(&self, analysis: Analysis) -> Self {

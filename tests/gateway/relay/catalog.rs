@@ -115,3 +115,13 @@ async fn a_definition_around_the_gateway_is_found_by_name_or_by_the_timer() {
     tokio::time::timeout(PATIENCE, noticed).await.unwrap();
     assert_eq!(scene.alice.code("TABLE t").await, "42501");
 }
+
+#[tokio::test]
+async fn a_table_that_its_reader_could_drop_does_not_hide_one_that_is_closed() {
+    let scene = or_skip!(Scene::new().await);
+    scene.alice.run("SET search_path = mine, secret").await;
+    assert_eq!(scene.alice.code("TABLE m").await, "42501");
+    assert_eq!(scene.alice.rows("TABLE mine.m").await, ["mine"]);
+    scene.root.run("REVOKE USER alice PRIVILEGES DELETE_TIMESERIES ON root.mine.**").await;
+    assert_eq!(scene.alice.rows("TABLE m").await, ["mine"]);
+}

@@ -55,7 +55,7 @@ async fn a_long_batch_without_a_flush_is_answered() {
 async fn positions_fit_the_clients_text() {
     let scene = or_skip!(Scene::new().await);
     for first in ["SELECT 'é'", "EXPLAIN ACCESS SELECT 'é'"] {
-        for (wrong, word) in [("SELECT nope FROM t", "nope"), ("SELECT 'x'::int", "'x'"), ("GRANT nobody", "nobody")] {
+        for (wrong, word) in [("SELECT nope FROM t", "nope"), ("SELECT 'x'::int", "'x'"), ("LIST nobody", "nobody")] {
             let text = format!("{first}; {wrong}");
             let position = text[..text.find(word).unwrap()].chars().count() + 1;
             assert_eq!(scene.raw().start(&text).until('E').field('P'), position.to_string(), "{text}");

@@ -52,18 +52,29 @@ async fn both_protocols_and_authority_statements_work() {
 }
 
 #[tokio::test]
-async fn a_refusal_behaves_as_an_error_of_the_backend_does() {
+async fn a_refusal_undoes_its_batch_and_fails_a_transaction_where_an_error_would() {
     let scene = or_skip!(Scene::new().await);
-    let (insert, count) = (format!("INSERT INTO {} VALUES (3, 3)", scene.open), format!("SELECT count() FROM {}", scene.open));
-    let mut outcomes = Vec::new();
-    for failure in [format!("SELECT sum(ts, v, v) FROM {}", scene.open), scene.closed.clone()] {
-        let (mut raw, before) = (scene.raw(), scene.root.rows(&count).await);
-        let mut story = vec![raw.statement(&insert).statement(&failure).statement(&insert).sync()];
-        story.extend(["SELECT 1", "BEGIN", &insert, &failure, "ROLLBACK", "SELECT 1"].map(|text| raw.query(text)));
-        let added = scene.root.rows(&count).await[0].parse::<i64>().unwrap() - before[0].parse::<i64>().unwrap();
-        outcomes.push((story.join(" / "), added));
+    let (mut raw, insert) = (scene.raw(), format!("INSERT INTO {} VALUES (3, 3)", scene.open));
+    assert_eq!(raw.statement(&insert).statement(&scene.closed).statement(&insert).sync(), "1 2 C(INSERT 0 1) E(42501) Z(I)");
+    for (failure, state) in [("SELECT sum(1, 2, 3)", "00000"), (&scene.closed, "42501")] {
+        raw.query(&format!("BEGIN; {insert}"));
+        assert_eq!(raw.statement(failure).sync(), format!("E({state}) Z(T)"));
+        assert_eq!(raw.query(failure), format!("E({state}) Z(E)"));
+        assert_eq!(raw.query("COMMIT"), "C(COMMIT) Z(I)");
     }
-    assert_eq!((outcomes[0].0.replace("00000", "42501"), outcomes[0].1), outcomes[1]);
+    assert_eq!(scene.alice.rows(&format!("SELECT count() FROM {}", scene.open)).await, ["2"]);
+}
+
+#[tokio::test]
+async fn replies_that_are_reordered_left_out_or_come_after_an_error_are_followed() {
+    let scene = or_skip!(Scene::new().await);
+    let mut raw = scene.raw();
+    assert_eq!(raw.parse("a", "SELECT 1").describe('S', "a").bind("", "a", &[]).execute("", 0).sync(), "1 2 t T D C(SELECT 1) Z(I)");
+    assert_eq!(raw.send('C', &[b"Sa\0"]).send('C', &[b"Pq\0"]).statement(&scene.closed).sync(), "3 E(42501) Z(I)");
+    let late_failure = format!("SELECT v FROM {} WHERE ts = v::string || 'x'", scene.open);
+    assert_eq!(raw.statement(&late_failure).statement("SELECT 3").sync(), "1 2 E(00000) 1 2 D C(SELECT 1) Z(I)");
+    assert_eq!(raw.query(&format!("{late_failure}; SELECT 3")), "T E(00000) T D C(SELECT 1) Z(I)");
+    assert_eq!(raw.query("SELECT 4"), "T D C(SELECT 1) Z(I)");
 }
 
 #[tokio::test]
@@ -77,7 +88,7 @@ async fn a_revoke_reaches_statements_and_portals_also_through_the_empty_name() {
     unnamed.parse("", "SELECT 1").parse("s", &scene.closed).send('H', &[]).until('1');
     scene.closed_table("REVOKE").await;
     assert_eq!(named.bind("", "s", &[]).execute("", 0).sync(), "E(42501) Z(I)");
-    assert_eq!(suspended.execute("p", 1).sync(), "E(42501) Z(E)");
+    assert_eq!(suspended.execute("p", 1).sync(), "E(42501) Z(T)");
     assert_eq!(unnamed.bind("", "", &[]).execute("", 0).sync(), "1 E(26000) Z(I)");
 }
 

@@ -27,7 +27,7 @@ const STATEMENTS: &[&str] = &[
     "SELECT count(*) FROM public.t",
     "INSERT INTO public.t SELECT count(*) FROM public.t",
     "CREATE TABLE public.m (v text)",
-    "DROP TABLE public.m",
+    "DROP TABLE IF EXISTS public.m",
     "PREPARE a AS SELECT v FROM secret.s",
     "EXECUTE a",
     "DEALLOCATE a",

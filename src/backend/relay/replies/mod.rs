@@ -2,6 +2,7 @@
 //!
 //! Rows are skipped over by their lengths and never held whole. A reply that fits no request ends the connection.
 
+mod questdb;
 #[cfg(test)]
 mod tests;
 
@@ -79,6 +80,8 @@ pub struct Replies {
     has_run: bool,
     /// Whether the running statement has given rows that the client was not.
     withholding: bool,
+    /// QuestDB's statements that were written off after an error, and may answer before the next ReadyForQuery.
+    strays: Option<Vec<Arc<Judged>>>,
     /// How much is yet to come of messages that are not held whole, and whether the client gets it.
     rest: usize,
     passing: bool,
@@ -111,6 +114,7 @@ impl Replies {
             defining: false,
             has_run: false,
             withholding: false,
+            strays: None,
             rest: 0,
             passing: false,
         }
@@ -147,8 +151,20 @@ impl Replies {
 
     /// Whether the catalog may change without this connection seeing it happen, if it ends now.
     pub fn may_define(&self) -> bool {
-        let defines = |awaited: &Awaited| matches!(&awaited.request, Request::Run(run) if run.analysis.changes_catalog());
-        self.defining || self.awaited.iter().any(defines)
+        self.defining || self.runs().any(|run| run.analysis.changes_catalog())
+    }
+
+    /// Judges the unanswered statements again. One that is refused gives no more rows.
+    pub fn judge_again(&mut self, judge: impl Fn(&Judged) -> Result<()>) -> Result<()> {
+        self.strays.iter().flatten().try_for_each(|stray| judge(stray))?;
+        // QuestDB can leave a statement unanswered, so its rows may be those of any.
+        let shared = self.runs().filter(|_| self.flavor == Flavor::QuestDb).find_map(|run| judge(run).err());
+        for awaited in self.awaited.iter_mut().filter(|awaited| awaited.refusal.is_none()) {
+            if let Request::Run(run) = &awaited.request {
+                awaited.refusal = shared.clone().or_else(|| judge(run).err());
+            }
+        }
+        Ok(())
     }
 
     /// Takes what it can of `input`. After an error the backend's connection is of no further use.
@@ -161,6 +177,12 @@ impl Replies {
             input.advance(here);
             self.rest -= here;
             let Some((tag, mut size)) = header(input)? else { return Ok(()) };
+            if self.flavor == Flavor::QuestDb
+                && let Some(passes) = self.realign(tag)
+            {
+                (self.rest, self.passing) = (size, passes);
+                continue;
+            }
             let is_own_row = tag == b'D' && matches!(self.first(), Some(Request::Ask));
             self.passing = if is_own_row || matches!(tag, b'E' | b'S' | b'Z') {
                 let Some(message) = input.get(..size.min(HELD_BYTES)) else { return Ok(()) };
@@ -175,6 +197,10 @@ impl Replies {
             };
             self.rest = size;
         }
+    }
+
+    fn runs(&self) -> impl Iterator<Item = &Arc<Judged>> {
+        self.awaited.iter().filter_map(|awaited| if let Request::Run(run) = &awaited.request { Some(run) } else { None })
     }
 
     fn first(&self) -> Option<&Request> {
@@ -261,7 +287,7 @@ impl Replies {
                 let sender = self.awaited.front().ok_or_else(|| unexpected(tag))?.sender;
                 self.conclude(true);
                 [self.status] = fields.array()?;
-                self.has_run = false;
+                (self.has_run, self.strays) = (false, None);
                 if self.status == b'I' && sender == Sender::Client {
                     self.news.catalog_changed |= std::mem::take(&mut self.defining);
                     self.held.end_transaction();
@@ -301,8 +327,11 @@ impl Replies {
             }
         }
         (self.news.failed, self.importing) = (true, false);
+        if self.flavor == Flavor::QuestDb {
+            self.note_strays();
+        }
         self.skip_to_sync();
-        self.skipping = self.awaited.is_empty();
+        self.skipping = self.awaited.front().is_none_or(|sync| sync.sender == Sender::Gateway);
         Ok(())
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use jiff::tz::TimeZone;
 
+use super::super::analyses::Judged;
 use super::super::held::{Listing, Portal, Prepared, unknown_portal};
 use super::super::inbox::body;
 use super::super::names::Change;
@@ -14,7 +15,7 @@ use super::extended::several_statements;
 use super::judge::is_unknown_name;
 use super::simple::read_differently;
 use super::{Attempt, Session};
-use crate::authority::{self, Needs};
+use crate::authority;
 use crate::backend::Outcome;
 use crate::dialect::table::{Flavor, Scanner, Statement};
 use crate::dialect::{self, admin};
@@ -141,7 +142,7 @@ impl Session {
         } else if matches!(statement, admin::Statement::Change(_)) {
             return Err(Error::new(SqlState::WrongState, format!("portal \"{name}\" cannot be run again")));
         } else {
-            self.check_transaction(&statement)?;
+            self.check_possible(&statement)?;
             let needs = statement.needs(self.client.access.user());
             self.client.access.authorize_quietly(authority::Request::new((), needs), &text).await?;
         }
@@ -158,13 +159,20 @@ impl Session {
     ) -> Result<VecDeque<Bytes>> {
         self.attempt = Attempt::Last;
         self.catch_up().await?;
-        self.check_transaction(&statement).map_err(|error| self.client.access.reject(text, error))?;
+        self.check_possible(&statement).map_err(|error| self.client.access.reject(text, error))?;
         let explained = match frontend::admin::explained_at(&statement, text) {
-            Some(at) => Some(
-                self.needs_of(text.get(at..).unwrap_or_default())
-                    .await
-                    .map_err(|error| error.shifted(text, at))?,
-            ),
+            Some(at) => {
+                let judged = self.explained(text.get(at..).unwrap_or_default()).await;
+                let judged = judged.map_err(|error| error.shifted(text, at))?;
+                let access = &self.client.access;
+                let subject = match &statement {
+                    admin::Statement::ExplainAccess { user: Some(user), .. } => user,
+                    _ => access.user(),
+                };
+                // That there is no such user is told only after the check.
+                let subject = access.gateway().live.read(|policy| policy.principal(subject.as_str()));
+                Some(subject.map(|subject| judged.needs_of(&subject)).unwrap_or_default())
+            }
             None => None,
         };
         let mut rows = VecDeque::new();
@@ -182,12 +190,16 @@ impl Session {
         Ok(rows)
     }
 
-    fn check_transaction(&self, statement: &admin::Statement) -> Result<()> {
+    fn check_possible(&self, statement: &admin::Statement) -> Result<()> {
+        use authority::Change::{GrantWatermark, RevokeWatermark};
         match (self.replies.status, statement) {
             (b'E', _) => Err(Error::new(
                 SqlState::FailedTransaction,
                 "current transaction is aborted, commands ignored until end of transaction block",
             )),
+            (_, admin::Statement::Change(GrantWatermark(_) | RevokeWatermark(_))) => {
+                Err(Error::unsupported("watermarks are not offered in front of PostgreSQL and QuestDB, whose rows are passed on undecoded"))
+            }
             (b'T', admin::Statement::Change(change)) => {
                 let message = format!("{} cannot run inside a transaction block", change.tag());
                 Err(Error::new(SqlState::ActiveTransaction, message).with_hint(
@@ -198,11 +210,11 @@ impl Session {
         }
     }
 
-    /// What the statement inside an `EXPLAIN ACCESS` needs.
-    async fn needs_of(&mut self, text: &str) -> Result<Needs> {
+    /// The statement inside an `EXPLAIN ACCESS`.
+    async fn explained(&mut self, text: &str) -> Result<Arc<Judged>> {
         self.look_afresh(true).await?;
         let mut scanner = Scanner::new(self.flavor(), text);
-        let Some(piece) = scanner.next(&mut self.shape)? else { return Ok(Needs::default()) };
+        let Some(piece) = scanner.next(&mut self.shape)? else { return Ok(Judged::empty()) };
         if scanner.next(&mut Vec::new())?.is_some() {
             return Err(Error::new(SqlState::Syntax, "EXPLAIN ACCESS takes one statement"));
         }
@@ -216,7 +228,7 @@ impl Session {
             return Err(failure.clone());
         }
         let judged = outcome.map_err(|error| error.shifted(text, piece.offset))?;
-        Ok(self.with_target(&judged, piece.text).await?.analysis.needs.clone())
+        self.with_target(&judged, piece.text).await
     }
 }
 

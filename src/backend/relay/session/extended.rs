@@ -1,7 +1,5 @@
 //! The extended protocol. A statement is judged at every message that uses it, and counted at Execute.
 
-use std::sync::Arc;
-
 use super::super::analyses::{Judged, Verb};
 use super::super::held::{Portal, Prepared, Stored, key, unknown_portal, unknown_statement};
 use super::super::inbox::body;
@@ -39,10 +37,13 @@ impl Session {
                 let judged = self.analyse(piece.text).map_err(|error| error.shifted(text, piece.offset))?;
                 (judged, piece.text, Some(self.outlook()?.view.id))
             }
-            Ok(None) => (Arc::new(Judged::new(Arc::default(), "")), "", None),
+            Ok(None) => (Judged::empty(), "", None),
             Err(error) => (self.opaque(text, error)?, text, None),
         };
-        let pass = judged.check(&mut self.client.access, Some(text)).await?;
+        // QuestDB carries out some definitions, and TRUNCATE, as it parses them.
+        let may_run = self.flavor() == Flavor::QuestDb && judged.may_run_at_parse();
+        let access = &mut self.client.access;
+        let pass = if may_run { judged.admit(access, text).await } else { judged.check(access, Some(text)).await }?;
         if !name.is_empty() {
             Box::pin(self.make_room(true, message.len())).await?;
         }

@@ -4,7 +4,7 @@ use super::super::catalogs::Snapshot;
 use super::super::outlook::Outlook;
 use super::super::replies::{Request, Sender};
 use super::connect::{search_path, shown};
-use super::{OWN_NAME, SYNC, Session};
+use super::{OWN_NAME, Session};
 use crate::dialect::table::{Analysis, Catalog, Flavor, Row};
 use crate::error::{Error, Result};
 
@@ -110,7 +110,8 @@ impl Session {
         }
         let outlook = self.outlook()?;
         // While a transaction goes on without an error, what was assumed in it holds.
-        if outlook.path_unsettled && (status == b'I' || (status == b'T' && outlook.view.path.is_unknown())) {
+        let is_lost = status == b'I' || (status == b'T' && outlook.view.path.is_unknown());
+        if outlook.path_unsettled && (is_lost || !has_path) {
             let path = match has_path {
                 true => search_path(&self.ask("SHOW search_path").await?)?,
                 false => self.initial_path.clone(),
@@ -153,8 +154,7 @@ impl Session {
         self.close_own();
         self.catch_up().await?;
         if !in_clients_batch {
-            self.outbox.extend_from_slice(SYNC);
-            self.expect_ready(Sender::Gateway);
+            self.sync_unseen();
             self.catch_up().await?;
         }
         Ok(std::mem::take(&mut self.replies.answer))

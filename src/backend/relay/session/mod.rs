@@ -171,7 +171,7 @@ impl Session {
             Box::pin(self.renew_catalog(!self.is_root())).await;
         };
         if let Err(error) = outcome {
-            Box::pin(self.refuse(error)).await?;
+            Box::pin(self.refuse(error, stands_alone)).await?;
         }
         if self.in_batch && (stands_alone || tag == b'S') {
             self.sync().await?;
@@ -202,7 +202,7 @@ impl Session {
     }
 
     /// Fails the message in hand as the backend would: in its turn, aborting the transaction and the batch.
-    async fn refuse(&mut self, error: Error) -> Result<()> {
+    async fn refuse(&mut self, error: Error, is_query: bool) -> Result<()> {
         if self.broken || error.is_fatal() {
             return Err(error);
         }
@@ -219,9 +219,18 @@ impl Session {
             Flavor::Postgres => "SELECT \"pathgate refused a statement\"",
             Flavor::QuestDb => "SELECT 'pathgate refused a statement' FROM",
         };
-        self.send_own(Request::StandIn, Sender::Gateway, b'P', &[OWN_NAME, text], &[0; 2]);
+        // On QuestDB only a Query's error fails the transaction.
+        let as_query = is_query && self.flavor() == Flavor::QuestDb;
+        if as_query {
+            self.send_own(Request::StandIn, Sender::Gateway, b'Q', &[text], &[]);
+        } else {
+            self.send_own(Request::StandIn, Sender::Gateway, b'P', &[OWN_NAME, text], &[0; 2]);
+        }
         if let Some(stand_in) = self.replies.awaited.back_mut() {
             stand_in.refusal = Some(error);
+        }
+        if as_query {
+            self.expect_ready(Sender::Gateway);
         }
         self.settle().await
     }
@@ -242,12 +251,16 @@ impl Session {
         Ok(())
     }
 
+    /// Ends the backend's batch, but not the client's.
+    fn sync_unseen(&mut self) {
+        self.outbox.extend_from_slice(SYNC);
+        self.expect_ready(Sender::Gateway);
+    }
+
     fn expect_ready(&mut self, sender: Sender) {
         self.replies.expect(Request::Sync, sender);
         (self.unsynced, self.batch) = (false, self.replies.next_number());
-        if let Some(outlook) = self.outlook.as_mut().filter(|_| sender == Sender::Client) {
-            outlook.end_batch();
-        }
+        self.outlook.iter_mut().for_each(Outlook::end_batch);
     }
 
     /// Has the backend send the replies that it keeps back until a Sync.

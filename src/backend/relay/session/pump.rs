@@ -87,6 +87,9 @@ impl Session {
     }
 
     async fn await_replies(&mut self) -> Result<()> {
+        if self.replies.may_go_unanswered() {
+            self.sync_unseen();
+        }
         self.flush();
         loop {
             let listening = self.import().await.inspect_err(|_| self.broken = true)?;
@@ -139,7 +142,7 @@ impl Session {
 
     /// Judges the unanswered statements again if the policy has changed. Those refused give no more rows.
     async fn watch_policy(&mut self) -> Result<()> {
-        if self.client.access.gateway().live.is_current(self.watched) || self.replies.awaited.is_empty() {
+        if self.client.access.gateway().live.is_current(self.watched) {
             return Ok(());
         }
         let user = Box::pin(self.client.access.refresh()).await;
@@ -148,12 +151,7 @@ impl Session {
             Err(error) if error.is_fatal() => return Err(error.clone()),
             Err(_) => {}
         }
-        for awaited in self.replies.awaited.iter_mut().filter(|awaited| awaited.refusal.is_none()) {
-            if let Request::Run(run) = &awaited.request {
-                awaited.refusal = user.clone().and_then(|user| Ok(user.check(&run.analysis.needs)?)).err();
-            }
-        }
-        Ok(())
+        self.replies.judge_again(|run| user.clone().and_then(|user| Ok(user.check(&run.needs_of(user))?)))
     }
 
     fn poll_event(&mut self, cx: &mut Context<'_>, listening: bool) -> Poll<Result<Event>> {
