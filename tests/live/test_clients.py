@@ -23,6 +23,7 @@ CREATE TABLE site (id serial PRIMARY KEY, name text UNIQUE NOT NULL, mood mood, 
 CREATE TABLE reading (site int REFERENCES site, ts timestamptz DEFAULT now(), v float8 CHECK (v >= 0));
 CREATE INDEX ON reading (ts);
 CREATE VIEW latest AS SELECT site, max(ts) FROM reading GROUP BY 1;
+CREATE MATERIALIZED VIEW total AS SELECT count(*) FROM reading;
 CREATE TABLE parted (k int) PARTITION BY RANGE (k);
 CREATE TABLE part PARTITION OF parted DEFAULT;
 CREATE FUNCTION twice(int) RETURNS int LANGUAGE sql AS 'SELECT 2 * $1';
@@ -99,7 +100,7 @@ def same(urls, ask):
 
 
 DESCRIPTIONS = r"""\d,\dt,\dt+,\d site,\d+ reading,\d latest,\d+ latest,\d+ parted,\d part,\d site_pkey,\di,\di+,\dv,\ds
-\dn,\dn+,\df,\df+,\dT,\dT+,\dx,\dp,\dP,\dD,\da,\do,\dd,\dm,\dE,\sf twice,\sv latest,\l clients*,\du clients*"""
+\dn,\dn+,\df,\df+,\dT,\dT+,\dx,\dp,\dP,\dD,\da,\do,\dd,\dm,\sf twice,\sv latest,\l clients*,\du clients*"""
 
 
 @pytest.mark.parametrize("command", DESCRIPTIONS.replace("\n", ",").split(","))

@@ -11,6 +11,9 @@ use super::link::{Link, Target, unreachable};
 use crate::dialect::table::{Catalog, Flavor};
 use crate::error::Result;
 
+/// For how many periods after the last statement the catalog is kept ready for the next.
+const WARM_PERIODS: u32 = 30;
+
 /// A catalog with a number that no other catalog has, so that the number can key a cache.
 #[derive(Clone, Debug)]
 pub struct Numbered {
@@ -64,7 +67,7 @@ impl Catalogs {
             timeout: Duration::from_millis(settings.catalog_timeout_ms),
             generation: 1.into(),
             last: Mutex::default(),
-            used: true.into(),
+            used: false.into(),
             readings_begun: 0.into(),
             reader: tokio::sync::Mutex::default(),
         });
@@ -170,11 +173,14 @@ impl Catalogs {
 
 /// Reads the catalog ahead of need while statements keep coming. An idle gateway leaves the backend alone.
 async fn keep_fresh(catalogs: Weak<Catalogs>, period: Duration) {
+    let mut unused = 0;
     while let Some(catalogs) = catalogs.upgrade() {
-        if !catalogs.used.swap(false, Ordering::Relaxed) {
+        unused = if catalogs.used.swap(false, Ordering::Relaxed) { 0 } else { WARM_PERIODS.min(unused + 1) };
+        if unused == WARM_PERIODS {
             catalogs.invalidate();
         } else if let Err(error) = catalogs.reload().await {
             tracing::warn!(error = error.message, "cannot read the backend's catalog");
+            unused = WARM_PERIODS;
         }
         drop(catalogs);
         tokio::time::sleep(period).await;
