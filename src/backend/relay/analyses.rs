@@ -132,7 +132,9 @@ impl Judged {
     }
 
     pub fn may_run_at_parse(&self) -> bool {
-        self.verb != Verb::Rows && !self.only_reads() && !matches!(self.analysis.effect, Effect::Transaction(_))
+        self.verb != Verb::Rows
+            && !self.only_reads()
+            && !matches!(self.analysis.effect, Effect::Transaction(_))
     }
 
     /// All that it needs of `user`, who may be able to change what its names stand for.
@@ -161,7 +163,11 @@ impl Judged {
         let user = access.refresh().await?;
         // The needs are those under this version, even if the permit comes from a later one.
         let (request, version) = (Request::new((), self.needs_of(user)), user.version());
-        if runs { access.authorize(request, text).await } else { access.authorize_quietly(request, text).await }?;
+        if runs {
+            access.authorize(request, text).await
+        } else {
+            access.authorize_quietly(request, text).await
+        }?;
         self.version.store(version, Ordering::Relaxed);
         Ok(())
     }
@@ -239,5 +245,5 @@ impl OwnAnalyses {
 fn weight(shape: &[u8], analysis: &Analysis) -> usize {
     let patterns =
         analysis.needs.iter().map(|need| if let Need::AnyOf(choices) = need { choices.len() } else { 1 });
-    shape.len() + ITEM_BYTES * (2 + patterns.sum::<usize>())
+    shape.len() + ITEM_BYTES * (2 + patterns.sum::<usize>() + 2 * analysis.contingent.len())
 }

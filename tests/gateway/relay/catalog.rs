@@ -42,7 +42,12 @@ async fn the_path_at_login_is_the_backends_or_the_clients() {
     assert_eq!(raw.query("DISCARD ALL"), "C(DISCARD ALL) Z(I)");
     assert_eq!(raw.query("TABLE m"), "E(42501) Z(I)");
     let mut config = tokio_postgres::Config::new();
-    config.host("127.0.0.1").port(scene.gateway.port).user("alice").password("pass1").options("-c search_path=mine");
+    config
+        .host("127.0.0.1")
+        .port(scene.gateway.port)
+        .user("alice")
+        .password("pass1")
+        .options("-c search_path=mine");
     assert_eq!(super::open(&config).await.rows("RESET ALL; TABLE m").await, ["mine"]);
 }
 
@@ -58,13 +63,19 @@ async fn asking_for_the_path_spares_the_unnamed_statement() {
 async fn a_transaction_sees_its_own_definitions_and_others_see_them_once_committed() {
     let scene = or_skip!(Scene::new().await);
     let mut raw = scene.raw();
-    assert_eq!(raw.query("BEGIN; CREATE TABLE n (a int); INSERT INTO n VALUES (1)"), "C(BEGIN) C(CREATE TABLE) C(INSERT 0 1) Z(T)");
+    assert_eq!(
+        raw.query("BEGIN; CREATE TABLE n (a int); INSERT INTO n VALUES (1)"),
+        "C(BEGIN) C(CREATE TABLE) C(INSERT 0 1) Z(T)"
+    );
     assert_eq!(scene.alice.code("TABLE n").await, "42P01");
     scene.root.run("CREATE TABLE meanwhile (b int)").await;
     assert_eq!(raw.query("SELECT a, b FROM n, meanwhile"), "T C(SELECT 0) Z(T)");
     raw.query("SAVEPOINT s; DROP TABLE n");
     assert_eq!(raw.query("TABLE n"), "E(42P01) Z(E)");
-    assert_eq!(raw.statement("ROLLBACK TO s").statement("TABLE n").statement("COMMIT").sync(), "1 2 C(ROLLBACK) 1 2 D C(SELECT 1) 1 2 C(COMMIT) Z(I)");
+    assert_eq!(
+        raw.statement("ROLLBACK TO s").statement("TABLE n").statement("COMMIT").sync(),
+        "1 2 C(ROLLBACK) 1 2 D C(SELECT 1) 1 2 C(COMMIT) Z(I)"
+    );
     assert_eq!(scene.alice.rows("TABLE n").await, ["1"]);
 }
 
@@ -72,7 +83,8 @@ async fn a_transaction_sees_its_own_definitions_and_others_see_them_once_committ
 async fn a_definition_that_was_undone_is_not_believed() {
     let scene = or_skip!(Scene::new().await);
     scene.root.run("CREATE TABLE secret.wide (id int, w text); GRANT USER alice PRIVILEGES READ_TIMESERIES ON root.secret.wide.id").await;
-    let (add, read) = ("ALTER TABLE mine.m ADD COLUMN w text", "SELECT (SELECT w FROM mine.m) FROM secret.wide");
+    let (add, read) =
+        ("ALTER TABLE mine.m ADD COLUMN w text", "SELECT (SELECT w FROM mine.m) FROM secret.wide");
     let outcome = |story: &[&str]| {
         let mut raw = scene.raw();
         story.iter().for_each(|text| _ = raw.start(text));
@@ -84,7 +96,10 @@ async fn a_definition_that_was_undone_is_not_believed() {
     assert_eq!(outcome(&["BEGIN; SAVEPOINT s", add, "ROLLBACK TO s", read]), "E(42501) Z(E)");
     assert_eq!(outcome(&[&format!("{add}; SELECT v::int FROM mine.m"), read]), "E(42501) Z(I)");
     assert_eq!(outcome(&[&format!("BEGIN; {add}; ROLLBACK; {read}")]), "E(0A000) Z(I)");
-    assert_eq!(outcome(&["BEGIN ISOLATION LEVEL SERIALIZABLE; SAVEPOINT s", add, "ROLLBACK TO s", read]), "E(0A000) Z(E)");
+    assert_eq!(
+        outcome(&["BEGIN ISOLATION LEVEL SERIALIZABLE; SAVEPOINT s", add, "ROLLBACK TO s", read]),
+        "E(0A000) Z(E)"
+    );
 }
 
 #[tokio::test]
@@ -93,7 +108,11 @@ async fn a_definition_through_the_gateway_counts_at_once_for_everyone() {
     let mut root = Raw::login(scene.gateway.port, "root", "root");
     scene.alice.run("SET search_path = public, mine").await;
     scene.root.run("REVOKE USER alice PRIVILEGES READ_TIMESERIES ON root.public.**").await;
-    for create in ["CREATE TABLE public.m ()", "CREATE VIEW public.m AS TABLE secret.m", "DO $$BEGIN CREATE TABLE public.m (); END$$"] {
+    for create in [
+        "CREATE TABLE public.m ()",
+        "CREATE VIEW public.m AS TABLE secret.m",
+        "DO $$BEGIN CREATE TABLE public.m (); END$$",
+    ] {
         assert_eq!(scene.alice.rows("TABLE m").await, ["mine"]);
         root.query(create);
         assert_eq!(scene.alice.code("TABLE m").await, "42501", "{create}");

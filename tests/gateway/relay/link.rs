@@ -53,7 +53,8 @@ async fn without_a_backend_authority_statements_work_and_the_rest_says_why_not()
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     for scheme in ["postgres", "questdb"] {
-        let gateway = Gateway::with(&format!("backend = '{scheme}://app:hunter2@{}/db'", socket.local_addr().unwrap()));
+        let gateway =
+            Gateway::with(&format!("backend = '{scheme}://app:hunter2@{}/db'", socket.local_addr().unwrap()));
         let root = gateway.root().await;
         root.run("CREATE USER alice 'pass1'").await;
         assert_eq!(root.query("LIST USER", &[]).await.unwrap().len(), 2);
@@ -69,14 +70,18 @@ async fn a_later_statement_reconnects_and_says_what_was_lost() {
     let door = Door::to(database.port, None).await;
     let url = database.url(door.port);
     let scene = Scene::at(database, &url, "").await;
-    let (mut with_settings, mut with_statements, mut in_transaction) = (scene.raw(), scene.raw(), scene.raw());
+    let (mut with_settings, mut with_statements, mut in_transaction) =
+        (scene.raw(), scene.raw(), scene.raw());
     with_settings.query("SET search_path = mine");
     with_statements.parse("s", "SELECT 1").sync();
     in_transaction.query("BEGIN; INSERT INTO t VALUES (1)");
 
     door.open.store(false, Ordering::SeqCst);
     cut(&scene.database).await;
-    assert_eq!((in_transaction.summary(), in_transaction.query("COMMIT")), ("E(08006)".into(), String::new()));
+    assert_eq!(
+        (in_transaction.summary(), in_transaction.query("COMMIT")),
+        ("E(08006)".into(), String::new())
+    );
     assert_eq!(scene.alice.code("TABLE t").await, "08006");
     scene.root.run("CREATE ROLE meanwhile").await;
     let latecomer = scene.gateway.login("alice", "pass1").await.unwrap();
@@ -97,7 +102,8 @@ async fn a_superuser_account_is_warned_of_and_a_wrong_password_is_not_shown() {
     assert!(gateway.log().contains("is a superuser"));
 
     let database = or_skip!(Database::new().await);
-    let gateway = Gateway::with(&format!("backend = '{}'", database.url(database.port).replace("app-pw", "hunter2")));
+    let gateway =
+        Gateway::with(&format!("backend = '{}'", database.url(database.port).replace("app-pw", "hunter2")));
     let error = gateway.root().await.error("SELECT 1").await;
     assert!(error.message().contains("password authentication failed") && error.code().code() == "08006");
     assert!(!gateway.log().contains("hunter2"));
@@ -114,7 +120,8 @@ async fn tls_is_used_and_verified_as_sslmode_says() {
     };
     let (issued, _) = (issue("own"), issue("other"));
     #[expect(deprecated, reason = "the gateway is built with ring")]
-    let builder = rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    let builder =
+        rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
     let key = PrivateKeyDer::try_from(issued.signing_key.serialize_der()).unwrap();
     let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
     let config = builder.with_single_cert(vec![issued.cert.der().clone()], key).unwrap();
@@ -129,7 +136,10 @@ async fn tls_is_used_and_verified_as_sslmode_says() {
         ("localhost", door.port, "sslmode=verify-full&sslrootcert=FOLDER/other", false),
     ] {
         let options = options.replace("FOLDER", folder.path().to_str().unwrap());
-        let gateway = Gateway::with(&format!("backend = '{}?{options}'", database.url(port).replace("127.0.0.1", host)));
+        let gateway = Gateway::with(&format!(
+            "backend = '{}?{options}'",
+            database.url(port).replace("127.0.0.1", host)
+        ));
         let outcome = gateway.root().await.simple_query("SELECT repeat('x', 1000000)").await;
         assert_eq!(outcome.is_ok(), works, "{host} {options}: {:?}", outcome.err());
     }

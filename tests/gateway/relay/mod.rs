@@ -73,7 +73,9 @@ impl Database {
     async fn new() -> Option<Self> {
         let mut config: Config = live_server("PATHGATE_TEST_POSTGRES")?.parse().unwrap();
         let (superuser, name) = (open(&config).await, unique("relay"));
-        superuser.run(&format!("SET password_encryption = md5; CREATE ROLE {name} LOGIN PASSWORD 'app-pw'")).await;
+        superuser
+            .run(&format!("SET password_encryption = md5; CREATE ROLE {name} LOGIN PASSWORD 'app-pw'"))
+            .await;
         superuser.run(&format!("CREATE DATABASE {name} OWNER {name}")).await;
         let direct = open(config.user(&name).password("app-pw").dbname(&name)).await;
         direct.run(TABLES).await;
@@ -86,7 +88,10 @@ impl Database {
 
     /// Waits until a statement that holds `words` is running.
     async fn await_running(&self, words: &str) {
-        let query = format!("SELECT 1 FROM pg_stat_activity WHERE datname = '{}' AND state = 'active' AND query LIKE '%{words}%'", self.name);
+        let query = format!(
+            "SELECT 1 FROM pg_stat_activity WHERE datname = '{}' AND state = 'active' AND query LIKE '%{words}%'",
+            self.name
+        );
         let running = async { while self.superuser.rows(&query).await.is_empty() {} };
         tokio::time::timeout(crate::harness::PATIENCE, running).await.unwrap();
     }
@@ -105,7 +110,8 @@ impl Scene {
 
     /// The timer is slow unless `settings` say otherwise, so that it cannot cover for a missed reading.
     async fn at(database: Database, url: &str, settings: &str) -> Self {
-        let timer = if settings.contains("catalog_refresh_ms") { "" } else { "relay.catalog_refresh_ms = 3600000" };
+        let timer =
+            if settings.contains("catalog_refresh_ms") { "" } else { "relay.catalog_refresh_ms = 3600000" };
         let gateway = Gateway::with(&format!("backend = '{url}'\n{timer}\n{settings}"));
         Self { database, root: gateway.root().await, alice: gateway.user("alice", ALICE).await, gateway }
     }

@@ -18,7 +18,10 @@ async fn revoked_after(scene: &Scene, prepare: impl FnOnce(&mut Raw) -> String) 
 #[tokio::test]
 async fn a_revoke_reaches_a_prepared_statement_by_either_protocol() {
     let scene = or_skip!(Scene::new().await);
-    let prepare = |raw: &mut Raw| raw.parse("a", "TABLE secret.s").sync() + &raw.query("PREPARE b AS TABLE secret.s; EXECUTE a; EXECUTE b");
+    let prepare = |raw: &mut Raw| {
+        raw.parse("a", "TABLE secret.s").sync()
+            + &raw.query("PREPARE b AS TABLE secret.s; EXECUTE a; EXECUTE b")
+    };
     let mut raw = revoked_after(&scene, prepare).await;
     for name in ["a", "b"] {
         assert_eq!(raw.bind("", name, &[]).execute("", 0).sync(), REFUSED);
@@ -37,7 +40,12 @@ async fn a_revoke_reaches_portals_and_cursors_by_either_protocol() {
     let mut raw = revoked_after(&scene, |raw| {
         raw.query("DECLARE held CURSOR WITH HOLD FOR TABLE secret.s");
         raw.query("BEGIN; DECLARE c CURSOR FOR TABLE secret.s; PREPARE s AS TABLE secret.s");
-        raw.bind("p", "s", &[]).execute("p", 1).parse("", "EXECUTE s").bind("kept", "", &[]).execute("kept", 1).sync()
+        raw.bind("p", "s", &[])
+            .execute("p", 1)
+            .parse("", "EXECUTE s")
+            .bind("kept", "", &[])
+            .execute("kept", 1)
+            .sync()
     })
     .await;
     assert!(raw.query("DEALLOCATE s; PREPARE s AS SELECT 'x'; SAVEPOINT a").ends_with("Z(T)"));
@@ -77,7 +85,10 @@ async fn a_replacement_that_fails_or_is_skipped_leaves_the_old_needs() {
 #[tokio::test]
 async fn a_skipped_parse_does_not_lend_its_needs_to_the_old_unnamed_statement() {
     let scene = or_skip!(Scene::new().await);
-    let mut raw = revoked_after(&scene, |raw| raw.parse("fail", "SELECT v::int FROM mine.m").parse("", "TABLE secret.s").sync()).await;
+    let mut raw = revoked_after(&scene, |raw| {
+        raw.parse("fail", "SELECT v::int FROM mine.m").parse("", "TABLE secret.s").sync()
+    })
+    .await;
     raw.bind("", "fail", &[]).execute("", 0).parse("", "SELECT 'x'").sync();
     let outcome = raw.bind("", "", &[]).execute("", 0).sync();
     assert!(outcome == REFUSED || outcome == "E(26000) Z(I)", "{outcome}");
@@ -107,18 +118,27 @@ async fn a_statement_is_judged_under_the_path_of_each_use() {
     let mut raw = scene.raw();
     raw.query("SET search_path = mine; PREPARE b AS TABLE m");
     raw.parse("a", "TABLE m").parse("copy", "COPY m TO STDOUT").sync();
-    assert_eq!(raw.bind("p", "copy", &[]).statement("SET search_path = secret").execute("p", 0).sync(), format!("2 1 2 C(SET) {REFUSED}"));
+    assert_eq!(
+        raw.bind("p", "copy", &[]).statement("SET search_path = secret").execute("p", 0).sync(),
+        format!("2 1 2 C(SET) {REFUSED}")
+    );
     raw.query("SET search_path = secret");
     assert_eq!(raw.bind("", "a", &[]).sync(), REFUSED);
     assert_eq!(raw.query("EXECUTE b"), REFUSED);
     raw.query("SET search_path = mine");
-    assert_eq!(raw.bind("p", "a", &[]).statement("RESET search_path").execute("p", 0).sync(), "2 1 2 C(RESET) D C(SELECT 1) Z(I)");
+    assert_eq!(
+        raw.bind("p", "a", &[]).statement("RESET search_path").execute("p", 0).sync(),
+        "2 1 2 C(RESET) D C(SELECT 1) Z(I)"
+    );
 }
 
 #[tokio::test]
 async fn hiding_a_table_behind_a_new_one_does_not_free_a_prepared_statement() {
     let scene = or_skip!(Scene::new().await);
-    let mut raw = revoked_after(&scene, |raw| raw.query("SET search_path = mine, secret; PREPARE p AS TABLE s; EXECUTE p")).await;
+    let mut raw = revoked_after(&scene, |raw| {
+        raw.query("SET search_path = mine, secret; PREPARE p AS TABLE s; EXECUTE p")
+    })
+    .await;
     assert_eq!(raw.query("CREATE TABLE mine.s (v text)"), "C(CREATE TABLE) Z(I)");
     assert_eq!(raw.query("EXECUTE p"), REFUSED);
 }

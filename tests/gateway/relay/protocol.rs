@@ -32,11 +32,16 @@ async fn a_refusal_aborts_a_transaction_and_a_savepoint_recovers_it() {
 async fn a_refusal_undoes_its_batch_and_spares_the_next() {
     let scene = or_skip!(Scene::new().await);
     let mut raw = scene.raw();
-    raw.statement("INSERT INTO t VALUES (1)").statement("TABLE secret.s").statement("INSERT INTO t VALUES (2)");
+    raw.statement("INSERT INTO t VALUES (1)")
+        .statement("TABLE secret.s")
+        .statement("INSERT INTO t VALUES (2)");
     raw.start("INSERT INTO t VALUES (3)").send('S', &[]).statement("INSERT INTO t VALUES (4)").send('S', &[]);
     assert_eq!(raw.summary(), "1 2 C(INSERT 0 1) E(42501) Z(I)");
     assert_eq!(raw.summary(), "1 2 C(INSERT 0 1) Z(I)");
-    assert_eq!(raw.statement("SELECT v::int FROM mine.m").statement("TABLE secret.s").sync(), "1 2 E(22P02) Z(I)");
+    assert_eq!(
+        raw.statement("SELECT v::int FROM mine.m").statement("TABLE secret.s").sync(),
+        "1 2 E(22P02) Z(I)"
+    );
     assert_eq!(scene.ids().await, "4");
 }
 
@@ -55,7 +60,9 @@ async fn a_long_batch_without_a_flush_is_answered() {
 async fn positions_fit_the_clients_text() {
     let scene = or_skip!(Scene::new().await);
     for first in ["SELECT 'é'", "EXPLAIN ACCESS SELECT 'é'"] {
-        for (wrong, word) in [("SELECT nope FROM t", "nope"), ("SELECT 'x'::int", "'x'"), ("LIST nobody", "nobody")] {
+        for (wrong, word) in
+            [("SELECT nope FROM t", "nope"), ("SELECT 'x'::int", "'x'"), ("LIST nobody", "nobody")]
+        {
             let text = format!("{first}; {wrong}");
             let position = text[..text.find(word).unwrap()].chars().count() + 1;
             assert_eq!(scene.raw().start(&text).until('E').field('P'), position.to_string(), "{text}");
@@ -70,9 +77,16 @@ async fn a_detail_that_prints_a_row_needs_the_whole_table() {
     scene.root.run(tables).await;
     scene.root.run("GRANT USER alice PRIVILEGES INSERT_TIMESERIES ON root.secret.w.id").await;
     for readable in [false, true] {
-        for text in ["INSERT INTO secret.w (id) VALUES (0)", "BEGIN; INSERT INTO secret.w (id) VALUES (1), (2); COMMIT"] {
+        for text in [
+            "INSERT INTO secret.w (id) VALUES (0)",
+            "BEGIN; INSERT INTO secret.w (id) VALUES (1), (2); COMMIT",
+        ] {
             let error = scene.alice.error(text).await;
-            assert_eq!(error.detail().map(|detail| detail.contains("hidden")), readable.then_some(true), "{text}");
+            assert_eq!(
+                error.detail().map(|detail| detail.contains("hidden")),
+                readable.then_some(true),
+                "{text}"
+            );
             assert!(error.constraint().is_some());
         }
         let _ = scene.root.simple_query(super::GRANT_SECRET).await;
@@ -83,8 +97,11 @@ async fn a_detail_that_prints_a_row_needs_the_whole_table() {
 async fn the_client_is_told_of_its_own_user_and_settings() {
     let scene = or_skip!(Scene::new().await);
     let greeting = Raw::open(scene.gateway.port).try_login("alice", "pass1");
-    let told: Vec<_> = greeting.iter().map(|message| String::from_utf8_lossy(&message.body).replace('\0', " ")).collect();
-    assert!(told.contains(&"session_authorization alice ".into()) && told.contains(&"is_superuser off ".into()));
+    let told: Vec<_> =
+        greeting.iter().map(|message| String::from_utf8_lossy(&message.body).replace('\0', " ")).collect();
+    assert!(
+        told.contains(&"session_authorization alice ".into()) && told.contains(&"is_superuser off ".into())
+    );
     assert!(!told.concat().contains(&scene.database.name));
     assert_eq!(scene.raw().query("SET TimeZone = 'Asia/Tokyo'"), "C(SET) S Z(I)");
     for (options, state) in [("-c role=postgres", "42501"), ("-c TimeZone=Nowhere", "22023")] {
@@ -122,7 +139,10 @@ async fn root_may_send_what_is_not_understood_and_the_audit_log_keeps_only_its_f
 async fn a_setting_named_by_a_parameter_is_checked_at_bind() {
     let scene = or_skip!(Scene::new().await);
     let mut raw = scene.raw();
-    assert_eq!(raw.parse("s", "SELECT current_setting($1)").bind("", "s", &["TimeZone"]).execute("", 0).sync(), "1 2 D C(SELECT 1) Z(I)");
+    assert_eq!(
+        raw.parse("s", "SELECT current_setting($1)").bind("", "s", &["TimeZone"]).execute("", 0).sync(),
+        "1 2 D C(SELECT 1) Z(I)"
+    );
     assert_eq!(raw.bind("", "s", &["log_line_prefix"]).execute("", 0).sync(), "E(42501) Z(I)");
     assert_eq!(raw.query("EXECUTE s('log_line_prefix')"), "E(0A000) Z(I)");
 }
@@ -140,9 +160,18 @@ async fn cancel_stops_the_running_statement_and_no_other() {
 
 #[tokio::test]
 async fn the_gateways_timeouts_hold_whatever_the_client_sets() {
-    let scene = or_skip!(Scene::with("allow.functions = ['pg_sleep']\nlimits = { statement_timeout_ms = 1500, idle_timeout_ms = 3000 }").await);
+    let scene = or_skip!(
+        Scene::with(
+            "allow.functions = ['pg_sleep']\nlimits = { statement_timeout_ms = 1500, idle_timeout_ms = 3000 }"
+        )
+        .await
+    );
     let mut raw = scene.raw();
-    let error = raw.statement("SET statement_timeout = 0").statement("SELECT pg_sleep(600)").send('S', &[]).until('E');
+    let error = raw
+        .statement("SET statement_timeout = 0")
+        .statement("SELECT pg_sleep(600)")
+        .send('S', &[])
+        .until('E');
     assert!(error.field('M').contains("limits.statement_timeout_ms"), "{error:?}");
     assert_eq!(raw.summary(), "Z(I)");
     assert_eq!(raw.summary(), "E(57P05)");
@@ -166,12 +195,16 @@ async fn a_dropped_user_is_cut_off_and_a_shutdown_lets_a_statement_finish() {
 
 #[tokio::test]
 async fn limits_refuse_and_leave_the_connection_usable() {
-    let limits = "limits = { statement_bytes = 1000, prepared_statements = 2, portals = 1, prepared_bytes = 900 }";
+    let limits =
+        "limits = { statement_bytes = 1000, prepared_statements = 2, portals = 1, prepared_bytes = 900 }";
     let scene = or_skip!(Scene::with(limits).await);
     let mut raw = scene.raw();
     assert_eq!(raw.query(&format!("SELECT '{}'", "x".repeat(100_000))), "E(54000) Z(I)");
     assert_eq!(raw.parse("big", &format!("SELECT '{}'", "x".repeat(900))).sync(), "E(54000) Z(I)");
-    assert_eq!(raw.parse("a", "SELECT 1").parse("b", "SELECT 1").parse("c", "SELECT 1").sync(), "1 1 E(54000) Z(I)");
+    assert_eq!(
+        raw.parse("a", "SELECT 1").parse("b", "SELECT 1").parse("c", "SELECT 1").sync(),
+        "1 1 E(54000) Z(I)"
+    );
     assert_eq!(raw.query("PREPARE c AS SELECT 1"), "E(54000) Z(I)");
     assert_eq!(raw.send('C', &[b"Sa\0"]).parse("c", "SELECT 1").sync(), "3 1 Z(I)");
     assert_eq!(raw.bind("p", "c", &[]).bind("q", "c", &[]).sync(), "2 E(54000) Z(I)");

@@ -20,7 +20,10 @@ impl Scene {
         let gateway = Gateway::with(&format!("backend = '{url}'\nrelay.catalog_refresh_ms = 3600000"));
         let (root, open, closed) = (gateway.root().await, unique("open"), unique("closed"));
         for table in [&open, &closed] {
-            root.run(&format!("CREATE TABLE {table} (v LONG, ts TIMESTAMP) timestamp(ts) PARTITION BY DAY BYPASS WAL")).await;
+            root.run(&format!(
+                "CREATE TABLE {table} (v LONG, ts TIMESTAMP) timestamp(ts) PARTITION BY DAY BYPASS WAL"
+            ))
+            .await;
             root.run(&format!("INSERT INTO {table} VALUES (1, 1), (2, 2)")).await;
         }
         let grant = format!("READ_TIMESERIES, INSERT_TIMESERIES, CREATE_TIMESERIES ON root.public.{open}.*");
@@ -33,7 +36,9 @@ impl Scene {
 
     /// `verb` is `GRANT` or `REVOKE`.
     async fn closed_table(&self, verb: &str) {
-        self.root.run(&format!("{verb} USER alice PRIVILEGES READ_TIMESERIES ON root.public.{}.*", self.closed)).await;
+        self.root
+            .run(&format!("{verb} USER alice PRIVILEGES READ_TIMESERIES ON root.public.{}.*", self.closed))
+            .await;
     }
 }
 
@@ -46,7 +51,10 @@ async fn both_protocols_and_authority_statements_work() {
     assert_eq!(alice.query(&format!("{open} LIMIT -1"), &[]).await.unwrap()[0].get::<_, i64>(0), 2);
     assert_eq!(alice.code(&closed).await, "42501");
     let mixed = format!("INSERT INTO {open} VALUES (3, 3); EXPLAIN ACCESS {closed}; SELECT 8");
-    assert_eq!(alice.rows(&mixed).await, [format!("READ_TIMESERIES|root.public.{closed}.*|f|null"), "8".into()]);
+    assert_eq!(
+        alice.rows(&mixed).await,
+        [format!("READ_TIMESERIES|root.public.{closed}.*|f|null"), "8".into()]
+    );
     alice.run(&format!("ALTER TABLE {open} ADD COLUMN w LONG")).await;
     assert_eq!(alice.rows(&format!("SELECT count(), count(w) FROM {open}")).await, ["3|0"]);
 }
@@ -55,7 +63,10 @@ async fn both_protocols_and_authority_statements_work() {
 async fn a_refusal_undoes_its_batch_and_fails_a_transaction_where_an_error_would() {
     let scene = or_skip!(Scene::new().await);
     let (mut raw, insert) = (scene.raw(), format!("INSERT INTO {} VALUES (3, 3)", scene.open));
-    assert_eq!(raw.statement(&insert).statement(&scene.closed).statement(&insert).sync(), "1 2 C(INSERT 0 1) E(42501) Z(I)");
+    assert_eq!(
+        raw.statement(&insert).statement(&scene.closed).statement(&insert).sync(),
+        "1 2 C(INSERT 0 1) E(42501) Z(I)"
+    );
     for (failure, state) in [("SELECT sum(1, 2, 3)", "00000"), (&scene.closed, "42501")] {
         raw.query(&format!("BEGIN; {insert}"));
         assert_eq!(raw.statement(failure).sync(), format!("E({state}) Z(T)"));
@@ -69,10 +80,19 @@ async fn a_refusal_undoes_its_batch_and_fails_a_transaction_where_an_error_would
 async fn replies_that_are_reordered_left_out_or_come_after_an_error_are_followed() {
     let scene = or_skip!(Scene::new().await);
     let mut raw = scene.raw();
-    assert_eq!(raw.parse("a", "SELECT 1").describe('S', "a").bind("", "a", &[]).execute("", 0).sync(), "1 2 t T D C(SELECT 1) Z(I)");
-    assert_eq!(raw.send('C', &[b"Sa\0"]).send('C', &[b"Pq\0"]).statement(&scene.closed).sync(), "3 E(42501) Z(I)");
+    assert_eq!(
+        raw.parse("a", "SELECT 1").describe('S', "a").bind("", "a", &[]).execute("", 0).sync(),
+        "1 2 t T D C(SELECT 1) Z(I)"
+    );
+    assert_eq!(
+        raw.send('C', &[b"Sa\0"]).send('C', &[b"Pq\0"]).statement(&scene.closed).sync(),
+        "3 E(42501) Z(I)"
+    );
     let late_failure = format!("SELECT v FROM {} WHERE ts = v::string || 'x'", scene.open);
-    assert_eq!(raw.statement(&late_failure).statement("SELECT 3").sync(), "1 2 E(00000) 1 2 D C(SELECT 1) Z(I)");
+    assert_eq!(
+        raw.statement(&late_failure).statement("SELECT 3").sync(),
+        "1 2 E(00000) 1 2 D C(SELECT 1) Z(I)"
+    );
     assert_eq!(raw.query(&format!("{late_failure}; SELECT 3")), "T E(00000) T D C(SELECT 1) Z(I)");
     assert_eq!(raw.query("SELECT 4"), "T D C(SELECT 1) Z(I)");
 }
@@ -82,7 +102,10 @@ async fn a_revoke_reaches_statements_and_portals_also_through_the_empty_name() {
     let scene = or_skip!(Scene::new().await);
     scene.closed_table("GRANT").await;
     let (mut named, mut suspended, mut unnamed) = (scene.raw(), scene.raw(), scene.raw());
-    assert_eq!(named.parse("s", &scene.closed).bind("", "s", &[]).execute("", 0).sync(), "1 2 D D C(SELECT 2) Z(I)");
+    assert_eq!(
+        named.parse("s", &scene.closed).bind("", "s", &[]).execute("", 0).sync(),
+        "1 2 D D C(SELECT 2) Z(I)"
+    );
     suspended.query("BEGIN");
     assert_eq!(suspended.parse("", &scene.closed).bind("p", "", &[]).execute("p", 1).sync(), "1 2 D s Z(T)");
     unnamed.parse("", "SELECT 1").parse("s", &scene.closed).send('H', &[]).until('1');

@@ -55,7 +55,8 @@ enum Step {
 fn step() -> impl Strategy<Value = Step> {
     let named = || select(&[('S', "a"), ('S', "b"), ('P', "p"), ('P', "q")][..]);
     // SQL may name `a` and `p`, and so they stay queries.
-    let parse = select(STATEMENTS).prop_map(|text| Step::Parse(if text.starts_with("SELECT") { "a" } else { "b" }, text));
+    let parse = select(STATEMENTS)
+        .prop_map(|text| Step::Parse(if text.starts_with("SELECT") { "a" } else { "b" }, text));
     prop_oneof![
         5 => select(STATEMENTS).prop_map(Step::Query),
         5 => select(STATEMENTS).prop_map(Step::Statement),
@@ -111,7 +112,8 @@ async fn random_pipelines_get_the_replies_of_a_direct_connection() {
     let mut runner = TestRunner::deterministic();
     for case in 0..cases {
         let steps = prop::collection::vec(step(), 40).new_tree(&mut runner).unwrap().current();
-        let mut relayed = if case % 4 == 0 { Raw::login(scene.gateway.port, "root", "root") } else { scene.raw() };
+        let mut relayed =
+            if case % 4 == 0 { Raw::login(scene.gateway.port, "root", "root") } else { scene.raw() };
         let direct = replies(&mut Raw::login(twin.port, &twin.name, "app-pw"), &steps);
         assert_eq!(replies(&mut relayed, &steps).join(" "), direct.join(" "), "case {case}: {steps:?}");
     }

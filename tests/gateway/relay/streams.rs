@@ -13,14 +13,27 @@ async fn an_import_works_in_both_protocols_however_early_its_data_comes() {
     let scene = or_skip!(Scene::new().await);
     let mut raw = scene.raw();
     raw.start("COPY t (id) FROM STDIN; COPY t (id) FROM STDIN").send('d', &[b"1\n"]).send('c', &[]);
-    assert_eq!(raw.send('H', &[]).send('d', &[b"2\n"]).send('c', &[]).summary(), "G C(COPY 1) G C(COPY 1) Z(I)");
-    raw.statement("COPY t (id) FROM STDIN").send('S', &[]).send('d', &[b"3"]).send('d', &[b"\n"]).send('c', &[]);
+    assert_eq!(
+        raw.send('H', &[]).send('d', &[b"2\n"]).send('c', &[]).summary(),
+        "G C(COPY 1) G C(COPY 1) Z(I)"
+    );
+    raw.statement("COPY t (id) FROM STDIN")
+        .send('S', &[])
+        .send('d', &[b"3"])
+        .send('d', &[b"\n"])
+        .send('c', &[]);
     assert_eq!(raw.sync(), "1 2 G C(COPY 1) Z(I)");
     raw.statement("COPY t (id) FROM STDIN").send('S', &[]).send('d', &[b"4\n"]).send('f', &[b"no\0"]);
     assert_eq!(raw.sync(), "1 2 G E(57014) Z(I)");
-    raw.start("COPY t (id) FROM STDIN").send('d', &[b"x\n"]).send('d', &[&vec![b'5'; 1 << 20]]).send('c', &[]);
+    raw.start("COPY t (id) FROM STDIN")
+        .send('d', &[b"x\n"])
+        .send('d', &[&vec![b'5'; 1 << 20]])
+        .send('c', &[]);
     assert_eq!(raw.summary(), "G E(22P02) Z(I)");
-    assert_eq!(raw.start("COPY secret.s FROM STDIN").send('d', &[b"6\n"]).send('c', &[]).summary(), "E(42501) Z(I)");
+    assert_eq!(
+        raw.start("COPY secret.s FROM STDIN").send('d', &[b"6\n"]).send('c', &[]).summary(),
+        "E(42501) Z(I)"
+    );
     assert_eq!(raw.query("COPY t TO STDOUT"), "H d d d c C(COPY 3) Z(I)");
 }
 

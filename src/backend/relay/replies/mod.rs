@@ -200,7 +200,9 @@ impl Replies {
     }
 
     fn runs(&self) -> impl Iterator<Item = &Arc<Judged>> {
-        self.awaited.iter().filter_map(|awaited| if let Request::Run(run) = &awaited.request { Some(run) } else { None })
+        self.awaited
+            .iter()
+            .filter_map(|awaited| if let Request::Run(run) = &awaited.request { Some(run) } else { None })
     }
 
     fn first(&self) -> Option<&Request> {

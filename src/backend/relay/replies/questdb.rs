@@ -11,7 +11,8 @@ impl Replies {
     /// there is to do with it.
     pub(super) fn realign(&mut self, tag: u8) -> Option<bool> {
         if let Some(strays) = &self.strays {
-            return (is_acknowledgement(tag) || !(strays.is_empty() || matches!(tag, b'Z' | b'S'))).then_some(true);
+            return (is_acknowledgement(tag) || !(strays.is_empty() || matches!(tag, b'Z' | b'S')))
+                .then_some(true);
         }
         let sender = self.awaited.front().map_or(Sender::Client, |awaited| awaited.sender);
         if is_acknowledgement(tag) {

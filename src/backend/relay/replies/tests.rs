@@ -53,7 +53,10 @@ fn replies_pass_unchanged_and_rows_are_not_held_however_the_bytes_are_cut() {
     let row = "x".repeat(40);
     let stream = wire(&format!("1|2|Tcolumns|D{row}|Nnote|D{row}|D{row}|CSELECT 3~|ZT"));
     for piece in 1..=stream.len() {
-        let mut replies = awaiting(Flavor::Postgres, [Request::Parse, Request::Bind, Request::Describe, read(), Request::Sync]);
+        let mut replies = awaiting(
+            Flavor::Postgres,
+            [Request::Parse, Request::Bind, Request::Describe, read(), Request::Sync],
+        );
         let (mut input, mut out) = (BytesMut::new(), BytesMut::new());
         for bytes in stream.chunks(piece) {
             assert!(!replies.is_settled());
@@ -67,7 +70,8 @@ fn replies_pass_unchanged_and_rows_are_not_held_however_the_bytes_are_cut() {
 
 #[test]
 fn an_error_skips_to_its_own_sync_or_to_one_yet_to_come() {
-    let mut replies = awaiting(Flavor::Postgres, [Request::Bind, read(), Request::Sync, Request::Bind, read()]);
+    let mut replies =
+        awaiting(Flavor::Postgres, [Request::Bind, read(), Request::Sync, Request::Bind, read()]);
     feed(&mut replies, "EC22012~~|ZI").unwrap();
     assert_eq!((replies.answered, replies.skipping), (3, false));
     feed(&mut replies, "2|EC22012~~").unwrap();
@@ -76,7 +80,9 @@ fn an_error_skips_to_its_own_sync_or_to_one_yet_to_come() {
 
 #[test]
 fn a_reply_that_fits_no_request_ends_the_connection() {
-    for (request, reply) in [(Request::Parse, "Drow"), (Request::StandIn, "1"), (read(), "G"), (Request::Sync, "Drow")] {
+    for (request, reply) in
+        [(Request::Parse, "Drow"), (Request::StandIn, "1"), (read(), "G"), (Request::Sync, "Drow")]
+    {
         assert!(feed(&mut awaiting(Flavor::Postgres, [request]), reply).is_err(), "{reply}");
     }
     assert!(feed(&mut awaiting(Flavor::Postgres, []), "Sclient_encoding~SJIS~").is_err());
@@ -103,7 +109,9 @@ fn after_a_revoke_rows_are_withheld_whether_or_not_the_cancel_arrives() {
 #[test]
 fn a_write_that_outruns_the_cancel_is_never_reported_as_undone() {
     let write = || run(Privilege::InsertTimeseries, Effect::None);
-    for (requests, messages) in [(vec![write()], "Drow|CINSERT~"), (vec![write(), read()], "CINSERT~|Drow|CSELECT~")] {
+    for (requests, messages) in
+        [(vec![write()], "Drow|CINSERT~"), (vec![write(), read()], "CINSERT~|Drow|CSELECT~")]
+    {
         let mut replies = awaiting(Flavor::Postgres, requests.into_iter().chain([Request::Sync]));
         revoke(&mut replies).unwrap();
         assert_eq!(feed(&mut replies, messages).unwrap_err().state, SqlState::Denied);

@@ -197,9 +197,9 @@ impl Session {
                 SqlState::FailedTransaction,
                 "current transaction is aborted, commands ignored until end of transaction block",
             )),
-            (_, admin::Statement::Change(GrantWatermark(_) | RevokeWatermark(_))) => {
-                Err(Error::unsupported("watermarks are not offered in front of PostgreSQL and QuestDB, whose rows are passed on undecoded"))
-            }
+            (_, admin::Statement::Change(GrantWatermark(_) | RevokeWatermark(_))) => Err(Error::unsupported(
+                "watermarks are not offered in front of PostgreSQL and QuestDB, whose rows are passed on undecoded",
+            )),
             (b'T', admin::Statement::Change(change)) => {
                 let message = format!("{} cannot run inside a transaction block", change.tag());
                 Err(Error::new(SqlState::ActiveTransaction, message).with_hint(

@@ -43,7 +43,8 @@ impl Session {
         // QuestDB carries out some definitions, and TRUNCATE, as it parses them.
         let may_run = self.flavor() == Flavor::QuestDb && judged.may_run_at_parse();
         let access = &mut self.client.access;
-        let pass = if may_run { judged.admit(access, text).await } else { judged.check(access, Some(text)).await }?;
+        let pass =
+            if may_run { judged.admit(access, text).await } else { judged.check(access, Some(text)).await }?;
         if !name.is_empty() {
             Box::pin(self.make_room(true, message.len())).await?;
         }
