@@ -130,6 +130,7 @@ async fn a_query_that_is_not_recognised_is_refused_and_never_forwarded() {
         "SELECT DISTINCT ON (typlen) typname FROM pg_type",
         "SELECT typname FROM pg_type FETCH FIRST 1 ROW ONLY",
         "SELECT pg_get_indexdef(1)",
+        "SELECT typname ~ '(a{99}){99}' FROM pg_type",
         "WITH t AS (SELECT 1) SELECT * FROM pg_type",
         "SELECT FROM WHERE pg_catalog",
         "DELETE FROM pg_class",
@@ -149,12 +150,14 @@ async fn a_catalog_query_is_bounded() {
     let (_gateway, root) = with_plants(Gateway::with("[limits]\nstatement_paths = 3")).await;
     let texts = [
         COLUMNS.into(),
+        format!("SELECT '{}' ~ '{}'", "a".repeat(100_000), "a?".repeat(10_000)),
+        format!(r#"SELECT {}* FROM "root.sgcc""#, "*, ".repeat(16)),
         format!("SELECT 1{}", "+1".repeat(100_000)),
         format!("SELECT {}1{}", "(".repeat(10_000), ")".repeat(10_000)),
         format!("SELECT 1{}", " UNION SELECT 1".repeat(10_000)),
         format!("SELECT {}'aa'{}", "replace(".repeat(10), ", 'a', 'aaaaaaaaaa')".repeat(10)),
-        "SELECT count(*) FROM generate_series(1, 9000000000)".into(),
-        "SELECT a FROM generate_series(1, 9000) a, generate_series(1, 9000) b".into(),
+        "SELECT count(*) FROM pg_catalog.generate_series(1, 9000000000)".into(),
+        "SELECT a FROM pg_catalog.generate_series(1, 9000) a, generate_series(1, 9000) b".into(),
     ];
     for text in texts {
         assert_eq!(root.code(&text).await, "54000", "{text:.80}");

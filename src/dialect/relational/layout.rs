@@ -7,6 +7,9 @@ use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
 use crate::value::{Block, Column, DataType, Field, Header, Values};
 
+/// Each repeat of a column is another copy of it in every block.
+const MAX_REPEATS: usize = 16;
+
 /// The select list of a query of one table.
 #[derive(Debug)]
 pub struct Layout {
@@ -16,7 +19,7 @@ pub struct Layout {
     pub(super) rows: Rows,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub(super) enum Output {
     Time,
     Series(Name),
@@ -53,21 +56,25 @@ impl Layout {
                 _ => computed.insert(field.name.as_str(), place),
             };
         }
+        let mut asked = foldhash::HashMap::default();
         let (time, mut columns) = (given.timed.then_some(0), Vec::new());
         for (output, label) in &self.outputs {
+            let times = asked.entry(output).or_insert(0);
+            *times += 1;
+            if *times > MAX_REPEATS {
+                let message = format!("a column is selected too often: the limit is {MAX_REPEATS} times");
+                return Err(Error::new(SqlState::LimitExceeded, message));
+            }
             let place = match output {
                 Output::Star | Output::Count if series.is_empty() => return Err(self.no_table()),
                 Output::Time if given.fields.len() <= 1 && self.outputs.len() == 1 => {
                     return Err(self.no_table());
                 }
                 Output::Count => Some(0),
-                Output::Star if columns.len() < given.fields.len().max(i16::MAX as usize) => {
+                Output::Star => {
                     columns.extend(time.map(|place| (place, "time")));
                     columns.extend(series.iter().map(|(name, place)| (*place, name.as_str())));
                     continue;
-                }
-                Output::Star => {
-                    return Err(Error::new(SqlState::LimitExceeded, "the result has too many columns"));
                 }
                 Output::Time => time,
                 Output::Series(name) => series.get(&column_name(name)).copied(),

@@ -38,6 +38,9 @@ use snapshot::{Snapshot, Step, Stop};
 /// The stack that one level of any recursion here may take.
 const STACK_MARGIN: usize = 256 << 10;
 
+/// A query without `FROM` and no longer than this, such as a pool's `SELECT 1`, is not worth another thread.
+const INLINE_BYTES: usize = 64;
+
 /// A query that has been understood.
 pub struct Query {
     plan: plan::Query,
@@ -81,12 +84,13 @@ impl BoundQuery {
             let (this, wanted) = (self.clone(), Arc::downgrade(&waiting));
             let attempt = move || (this.evaluate(&snapshot, wanted), snapshot);
             let outcome;
-            (outcome, snapshot) = match self.query.has_sources {
-                true => tokio::task::spawn_blocking(attempt)
-                    .await
-                    .map_err(|cause| Error::internal(cause.to_string()))?,
-                false => attempt(),
-            };
+            (outcome, snapshot) =
+                match self.query.has_sources || !self.values.is_empty() || lister.text.len() > INLINE_BYTES {
+                    true => tokio::task::spawn_blocking(attempt)
+                        .await
+                        .map_err(|cause| Error::internal(cause.to_string()))?,
+                    false => attempt(),
+                };
             match outcome {
                 Ok(rows) => return Ok((rows, snapshot.needs.into_iter().collect())),
                 Err(Stop::Missing(part)) => lister.fetch(part, &mut snapshot).await?,

@@ -53,10 +53,12 @@ impl Compiler<'_> {
                 format: None,
             } => self.cast(expr, data_type),
             Ast::UnaryOp { op: ast::UnaryOperator::Not, expr } => self.apply("NOT", [&**expr]),
-            Ast::UnaryOp { op: ast::UnaryOperator::Minus, expr } => {
-                let operand = self.expression(expr)?;
-                self.operator("-", vec![constant(0_i64, Type::Int4), operand])
-            }
+            Ast::UnaryOp { op: ast::UnaryOperator::Minus, expr } => match self.expression(expr)? {
+                Typed { expr: Expr::Constant(Datum::Float(Float(value))), of } => {
+                    Ok(constant(Datum::Float(Float(-value)), of))
+                }
+                operand => self.operator("-", vec![constant(0_i64, Type::Int4), operand]),
+            },
             Ast::BinaryOp { op: op @ (BinaryOperator::And | BinaryOperator::Or), .. } => {
                 let operands =
                     chain(expr, op).into_iter().map(|operand| self.expression_as(operand, Type::Bool));

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 
 use regex::{Regex, RegexBuilder};
 
-use super::datum::Datum;
+use super::datum::{Datum, Type};
 use super::functions::Function;
 use super::plan::Expr;
 use super::relations::Place;
@@ -54,8 +54,13 @@ impl<'a> Evaluator<'a> {
     }
 
     pub fn matches(&mut self, text: &Datum, pattern: String) -> Step<Datum> {
+        self.spend(text.text().len().saturating_mul(pattern.len()) / 4)?;
         if let Some(regex) = self.regexes.get(&pattern) {
             return Ok(regex.is_match(text.text()).into());
+        }
+        // With a counted repetition, a match could cost far more than the pattern's length tells.
+        if pattern.replace(r"\\", "").replace(r"\{", "").contains('{') {
+            return Err(super::unrecognised("{ in a pattern").into());
         }
         self.spend(2 * REGEX_BYTES)?;
         let regex = RegexBuilder::new(&pattern).size_limit(REGEX_BYTES).dfa_size_limit(REGEX_BYTES).build();
@@ -131,6 +136,10 @@ impl<'a> Evaluator<'a> {
     fn call(&mut self, function: &Function, arguments: &[Datum]) -> Step<Datum> {
         if function.strict && arguments.contains(&Datum::Null) {
             return Ok(Datum::Null);
+        }
+        if matches!(function.gives, Type::RegClass | Type::RegNamespace) {
+            // A name is looked for among all tables.
+            self.spend(self.snapshot.tables().map_or(0, BTreeMap::len))?;
         }
         let result = (function.body)(self, [0, 1, 2].map(|at| arguments.get(at).unwrap_or(&Datum::Null)))?;
         self.spend(result.size() - size_of::<Datum>()).map(|()| result)
