@@ -10,7 +10,7 @@ use crate::backend::Backend;
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::Certificates;
-use crate::store;
+use crate::{disk, store};
 
 const BACKEND_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -74,21 +74,29 @@ fn store(config: &Config) -> Result<String> {
 }
 
 fn backend(config: &Config) -> Result<String> {
-    let embedded = config.backend.expose() == "embedded";
-    if embedded && !config.data_dir.join("series.redb").exists() {
-        return can_fill(&config.data_dir).map(|()| "embedded, with no data yet".into());
+    if config.backend.expose() == "embedded" {
+        return embedded(&config.data_dir).map(|state| format!("embedded, {state}"));
     }
     super::block_on(async {
-        let backend = match Backend::open(config) {
-            Err(error) if embedded && store::is_in_use(&error) => {
-                return Ok("embedded, in use by a gateway".into());
-            }
-            opened => opened?,
-        };
+        let backend = Backend::open(config)?;
         let late = |_| Error::new(SqlState::Unreachable, format!("{} does not answer", config.backend));
         tokio::time::timeout(BACKEND_TIMEOUT, backend.ping()).await.map_err(late)??;
         Ok(format!("{} answers", config.backend))
     })
+}
+
+/// Opening the backend would make its file, or write to it.
+fn embedded(folder: &Path) -> Result<&'static str> {
+    let file = folder.join("series.redb");
+    if !file.exists() {
+        return can_fill(folder).map(|()| "with no data yet");
+    }
+    match disk::verify(&file) {
+        Ok(true) => Ok("and its file is whole"),
+        Ok(false) => Ok("to be recovered from a crash at the next start"),
+        Err(error) if disk::is_in_use(&error) => Ok("in use by a gateway"),
+        Err(error) => Err(error),
+    }
 }
 
 /// Whether the data folder can be written, or made.

@@ -81,7 +81,7 @@ fn reach<T>(
                 return from_gateway(answer);
             }
             match alone().await {
-                Err(error) if store::is_in_use(&error) && start.elapsed() < LOCK_TIMEOUT => {
+                Err(error) if crate::disk::is_in_use(&error) && start.elapsed() < LOCK_TIMEOUT => {
                     tokio::time::sleep(Duration::from_millis(50)).await;
                 }
                 outcome => return outcome,

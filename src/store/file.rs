@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
 use super::{Contents, Edit, LivePolicy, Member, Plan, Store, record};
 use crate::authority::Delta;
@@ -34,9 +34,15 @@ impl FileStore {
     pub fn open(data_dir: &Path, first: impl FnOnce() -> Result<Contents>) -> Result<Self> {
         let path = Self::path(data_dir);
         let database = disk::open(&path, FORMAT, |transaction| initialize(transaction, &first()?))?;
-        let contents = read(&database)?.whole(path.display())?;
+        let contents = read(&database.begin_read()?)?.whole(path.display())?;
         let live = Arc::new(LivePolicy::new(contents.policy(), &contents.secret));
         Ok(Self { path, database: Arc::new(database.into()), live })
+    }
+
+    /// Reads the store in `data_dir` without changing its file.
+    pub fn peek(data_dir: &Path) -> Result<Contents> {
+        let path = Self::path(data_dir);
+        disk::read(&path, FORMAT, read)?.whole(path.display())
     }
 
     /// Replaces the file by a new one with the same policy, so that nothing removed lingers in free pages.
@@ -44,7 +50,7 @@ impl FileStore {
         let failed =
             |error| Error::new(SqlState::Io, format!("cannot rewrite {}: {error}", self.path.display()));
         let mut database = self.database.lock();
-        let contents = read(&database)?;
+        let contents = read(&database.begin_read()?)?;
         let scratch = self.path.with_extension("next");
         if scratch.exists() {
             std::fs::remove_dir_all(&scratch).map_err(failed)?;
@@ -114,8 +120,7 @@ fn write(transaction: &WriteTransaction, delta: &Delta, secret: Option<&[u8]>) -
     Ok(())
 }
 
-fn read(database: &Database) -> Result<Contents> {
-    let transaction = database.begin_read()?;
+fn read(transaction: &ReadTransaction) -> Result<Contents> {
     let mut everything = Delta::default();
     for entry in transaction.open_table(USERS)?.iter()? {
         let (name, text) = entry?;

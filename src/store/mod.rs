@@ -40,11 +40,6 @@ pub trait Store: Send + Sync {
     async fn gateways(&self) -> Result<Option<Vec<Member>>>;
 }
 
-/// Whether `error` says that another process holds the file.
-pub fn is_in_use(error: &Error) -> bool {
-    error.state == SqlState::WrongState && error.message.ends_with("in use by another process")
-}
-
 /// A change to a store.
 #[derive(Default)]
 pub struct Edit {

@@ -47,7 +47,7 @@ pub async fn peek(config: &Config) -> Result<Option<Contents>> {
     Ok(match (exists(config).await?, &config.store) {
         (false, _) => None,
         (true, Some(_)) => Some(shared::peek(config).await?),
-        (true, None) => Some(open_file(config)?.live().contents()),
+        (true, None) => Some(FileStore::peek(&config.data_dir)?),
     })
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::AbortHandle;
-use tokio_postgres::config::TargetSessionAttrs;
+use tokio_postgres::config::{LoadBalanceHosts, TargetSessionAttrs};
 use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
 use tokio_postgres::types::{FromSql, ToSql, Type};
 use tokio_postgres::{AsyncMessage, Client, Row, Socket};
@@ -19,10 +19,14 @@ use crate::config::{Config, Url};
 use crate::error::{Error, Result, SqlState};
 use crate::pg_tls::{self, PgTls};
 
-/// For reaching one of the URL's hosts, unless it says otherwise.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// For one of the URL's hosts to accept a connection, unless the URL says otherwise.
+const ACCEPT_TIMEOUT: Duration = Duration::from_secs(2);
+/// For the handshakes and the login, once one has.
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(8);
+/// A statement gets one lease, after which its answer would be of no use to a keeper, but no less than this.
+const LEAST_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a statement that carries many records.
-pub const BULK_TIMEOUT: Duration = Duration::from_secs(60);
+const BULK_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The protocol needs each statement to see all earlier commits, and each commit to be durable.
 const SESSION: &str = "
@@ -59,13 +63,15 @@ impl Target {
             error
         })?;
         config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        // In a fixed order, a first host that accepts and then hangs would hide the others for ever.
+        config.load_balance_hosts(LoadBalanceHosts::Random);
         if config.get_connect_timeout().is_none() {
-            config.connect_timeout(CONNECT_TIMEOUT);
+            config.connect_timeout(ACCEPT_TIMEOUT);
         }
         if config.get_application_name().is_none() {
             config.application_name("pathgate store");
         }
-        Ok(Self { url, config, tls, timeout: settings.gateways.lease().max(CONNECT_TIMEOUT) })
+        Ok(Self { url, config, tls, timeout: settings.gateways.lease().max(LEAST_TIMEOUT) })
     }
 
     pub async fn connect(&self) -> Result<Link> {
@@ -75,7 +81,8 @@ impl Target {
     /// `on_news` is called for each notification, and when the connection ends.
     pub async fn connect_with(&self, on_news: Arc<dyn Fn() + Send + Sync>) -> Result<Link> {
         let each = self.config.get_connect_timeout().copied().unwrap_or_default();
-        let limit = self.timeout + each * self.config.get_hosts().len().saturating_sub(1) as u32;
+        let limit =
+            LOGIN_TIMEOUT + each.saturating_mul(self.config.get_hosts().len() as u32).min(BULK_TIMEOUT);
         let connecting = self.config.connect(Handshake { tls: self.tls.clone(), host: String::new() });
         let (client, mut connection) = within(&self.url, limit, connecting).await?;
         let driver = tokio::spawn(async move {

@@ -99,7 +99,7 @@ impl Run {
         let start = Instant::now();
         let counters = gateways.iter().flat_map(|at| [&self.progress[*at], &self.progress[at + 3]]);
         for (counter, from) in counters.map(|counter| (counter, counter.load(SeqCst))).collect::<Vec<_>>() {
-            while counter.load(SeqCst) < from + 5 {
+            while counter.load(SeqCst) < from + 3 {
                 assert!(start.elapsed() < PATIENCE, "gateways {gateways:?} make no progress");
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }

@@ -194,6 +194,17 @@ async fn the_store_is_reached_over_tls_by_an_account_that_owns_only_its_schema()
     assert!(gateway.try_restart().unwrap_err().contains("certificate"));
 }
 
+#[tokio::test]
+async fn of_several_servers_the_one_that_takes_writes_is_used() {
+    let Some([standby, primary]) = Postgres::start().map(|first| [first, Postgres::start().unwrap()]) else {
+        return;
+    };
+    standby.sql("ALTER DATABASE postgres SET default_transaction_read_only = on");
+    let both = standby.url().replace('@', &format!("@127.0.0.1:{},", primary.port));
+    admit_alice(&start(&both, "a", STEADY).root().await).await;
+    assert_eq!(primary.sql("SELECT count(*) FROM pathgate.records"), "2");
+}
+
 #[test]
 fn no_error_shows_the_stores_password() {
     let Some(mut store) = Postgres::start() else { return };

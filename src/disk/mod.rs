@@ -1,11 +1,18 @@
 //! The gateway's redb files: private to their owner, marked with a format, and whole or absent.
 
+#[cfg(test)]
+mod tests;
+
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
-use redb::{Builder, Database, ReadableDatabase, TableDefinition, TableError, WriteTransaction};
+use redb::backends::InMemoryBackend;
+use redb::{
+    Builder, Database, DatabaseError, ReadOnlyDatabase, ReadTransaction, ReadableDatabase, StorageBackend,
+    TableDefinition, TableError, WriteTransaction,
+};
 
 use crate::error::{Error, Result, SqlState};
 
@@ -29,8 +36,33 @@ pub fn open(
         Err(error) if error.kind() == ErrorKind::NotFound => create(path, format, initialize)?,
         Err(error) => return Err(unusable(path, &error)),
     }
-    let opened = catch_unwind(AssertUnwindSafe(|| open_existing(path, format)));
-    opened.unwrap_or_else(|_| Err(damaged(path, "It cannot be read as a database.")))
+    guarded(path, || open_existing(path, format))
+}
+
+/// Reads a small file without changing it. What a crash left to recover is recovered in memory.
+pub fn read<T>(path: &Path, format: u32, read: impl FnOnce(&ReadTransaction) -> Result<T>) -> Result<T> {
+    guarded(path, || {
+        let database: Box<dyn ReadableDatabase> = match open_read_only(path)? {
+            Some(database) => Box::new(database),
+            None => Box::new(copy_in_memory(path)?),
+        };
+        let transaction = database.begin_read()?;
+        check_format(path, &transaction, format)?;
+        read(&transaction)
+    })
+}
+
+/// Checks the pages of a file of any size without changing it. Says no if it first needs recovery from a crash.
+pub fn verify(path: &Path) -> Result<bool> {
+    guarded(path, || {
+        let Some(database) = open_read_only(path)? else { return Ok(false) };
+        format_of(path, &database.begin_read()?).map(|_| true)
+    })
+}
+
+/// Whether `error` says that another process has the file open.
+pub fn is_in_use(error: &Error) -> bool {
+    error.state == SqlState::WrongState && error.message.ends_with(IN_USE)
 }
 
 impl From<redb::Error> for Error {
@@ -61,6 +93,7 @@ macro_rules! from_redb {
 
 from_redb!(CommitError, DatabaseError, StorageError, TableError, TransactionError);
 
+const IN_USE: &str = "is in use by another process";
 const RESTORE: &str = "Restore the file from a backup. To start afresh and lose what it holds, move it away.";
 
 fn create(path: &Path, format: u32, initialize: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
@@ -100,28 +133,60 @@ fn create_folder(folder: &Path) -> io::Result<()> {
     missing.into_iter().try_for_each(|made| File::open(folder_of(made))?.sync_all())
 }
 
-fn open_existing(path: &Path, format: u32) -> Result<Database> {
-    let metadata = fs::metadata(path).map_err(|error| unusable(path, &error))?;
-    if !metadata.is_file() {
-        return Err(foreign(path));
-    }
-    if metadata.len() == 0 {
-        return Err(damaged(path, "It is empty."));
-    }
-    private::tighten(path, &metadata).map_err(|error| unusable(path, &error))?;
-    let database = builder()
-        .set_check_integrity_on_open(true)
-        .open(path)
-        .map_err(|error| refusal(path, error.into()))?;
+/// redb may panic on a file that is damaged.
+fn guarded<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let outcome = catch_unwind(AssertUnwindSafe(work));
+    outcome.unwrap_or_else(|_| Err(damaged(path, "It cannot be read as a database.")))
+}
 
-    let found = match database.begin_read()?.open_table(FORMAT) {
+fn open_existing(path: &Path, format: u32) -> Result<Database> {
+    private::tighten(path, &metadata(path)?).map_err(|error| unusable(path, &error))?;
+    let opened = builder().set_check_integrity_on_open(true).open(path);
+    let database = opened.map_err(|error| refusal(path, error.into()))?;
+    check_format(path, &database.begin_read()?, format)?;
+    Ok(database)
+}
+
+/// `None` if the file was not closed.
+fn open_read_only(path: &Path) -> Result<Option<ReadOnlyDatabase>> {
+    metadata(path)?;
+    match builder().set_check_integrity_on_open(true).open_read_only(path) {
+        Err(DatabaseError::RepairAborted) => Ok(None),
+        opened => opened.map(Some).map_err(|error| refusal(path, error.into())),
+    }
+}
+
+fn copy_in_memory(path: &Path) -> Result<Database> {
+    let bytes = fs::read(path).map_err(|error| unusable(path, &error))?;
+    let copy = InMemoryBackend::new();
+    let copied = copy.set_len(bytes.len() as u64).and_then(|()| copy.write(0, &bytes));
+    copied.map_err(|error| Error::internal(format!("cannot copy {}: {error}", path.display())))?;
+    let opened = builder().set_check_integrity_on_open(true).create_with_backend(copy);
+    opened.map_err(|error| refusal(path, error.into()))
+}
+
+/// Fails unless there is a file with something in it.
+fn metadata(path: &Path) -> Result<fs::Metadata> {
+    match fs::metadata(path).map_err(|error| unusable(path, &error))? {
+        metadata if !metadata.is_file() => Err(foreign(path)),
+        metadata if metadata.len() == 0 => Err(damaged(path, "It is empty.")),
+        metadata => Ok(metadata),
+    }
+}
+
+fn format_of(path: &Path, transaction: &ReadTransaction) -> Result<u32> {
+    let found = match transaction.open_table(FORMAT) {
         Ok(table) => table.get_owned(kind_of(path).as_str())?.map(|version| version.value()),
         Err(TableError::Storage(error)) => return Err(refusal(path, error.into())),
         Err(_) => None,
     };
-    match found {
-        Some(found) if found == format => Ok(database),
-        Some(found) if found > format => Err(Error::new(
+    found.ok_or_else(|| foreign(path))
+}
+
+fn check_format(path: &Path, transaction: &ReadTransaction, format: u32) -> Result<()> {
+    match format_of(path, transaction)? {
+        found if found == format => Ok(()),
+        found if found > format => Err(Error::new(
             SqlState::WrongState,
             format!("{} has format {found}, and this version reads format {format}", path.display()),
         )
@@ -147,7 +212,7 @@ fn kind_of(path: &Path) -> String {
 fn refusal(path: &Path, error: redb::Error) -> Error {
     match error {
         redb::Error::DatabaseAlreadyOpen | redb::Error::LockProtocolMismatch => {
-            Error::new(SqlState::WrongState, format!("{} is in use by another process", path.display()))
+            Error::new(SqlState::WrongState, format!("{} {IN_USE}", path.display()))
                 .with_hint("Stop the other gateway, or give this one its own folder with --data-dir.")
         }
         redb::Error::Io(error)
@@ -194,106 +259,6 @@ mod private {
         match metadata.permissions().mode() {
             mode if mode & 0o077 == 0 => Ok(()),
             mode => fs::set_permissions(path, Permissions::from_mode(mode & 0o700)),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::os::unix::fs::PermissionsExt;
-    use std::path::PathBuf;
-
-    use tempfile::TempDir;
-
-    use super::*;
-
-    const NOTES: TableDefinition<u32, &str> = TableDefinition::new("notes");
-    const NOTE: &str = "a note that is easy to find";
-
-    fn fill(transaction: &WriteTransaction) -> Result<()> {
-        transaction.open_table(NOTES)?.insert(1, NOTE)?;
-        Ok(())
-    }
-
-    fn made() -> (TempDir, PathBuf) {
-        let folder = TempDir::new().unwrap();
-        let path = folder.path().join("a/b/notes.redb");
-        open(&path, 1, fill).unwrap();
-        (folder, path)
-    }
-
-    fn reopen(path: &Path) -> Result<Database> {
-        open(path, 1, |_| panic!("started afresh"))
-    }
-
-    fn mode(path: &Path) -> u32 {
-        fs::metadata(path).unwrap().permissions().mode() & 0o777
-    }
-
-    #[test]
-    fn a_file_is_initialized_once() {
-        let (_folder, path) = made();
-        let notes = reopen(&path).unwrap().begin_read().unwrap().open_table(NOTES).map(drop);
-        assert!(notes.is_ok());
-    }
-
-    #[test]
-    fn only_the_owner_can_read() {
-        let (_folder, path) = made();
-        assert_eq!((mode(folder_of(&path)), mode(&path)), (0o700, 0o600));
-        fs::set_permissions(&path, fs::Permissions::from_mode(0o644)).unwrap();
-        reopen(&path).unwrap();
-        assert_eq!(mode(&path), 0o600);
-    }
-
-    #[test]
-    fn an_interrupted_first_start_leaves_no_file() {
-        let folder = TempDir::new().unwrap();
-        let path = folder.path().join("notes.redb");
-        assert!(open(&path, 1, |_| Err(Error::invalid("interrupted"))).is_err());
-        assert!(!path.exists());
-        open(&path, 1, fill).unwrap();
-        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
-    }
-
-    #[test]
-    fn a_newer_format_is_refused() {
-        let folder = TempDir::new().unwrap();
-        let path = folder.path().join("notes.redb");
-        open(&path, 2, fill).unwrap();
-        let message = reopen(&path).unwrap_err().message.clone();
-        assert!(message.ends_with("notes.redb has format 2, and this version reads format 1"), "{message}");
-    }
-
-    #[test]
-    fn a_second_opener_is_refused() {
-        let (_folder, path) = made();
-        let _first = reopen(&path).unwrap();
-        assert!(reopen(&path).unwrap_err().message.ends_with("notes.redb is in use by another process"));
-    }
-
-    #[test]
-    fn a_file_of_another_kind_is_refused() {
-        let (_folder, path) = made();
-        let (renamed, plain) = (path.with_file_name("other.redb"), path.with_file_name("plain.redb"));
-        fs::rename(&path, &renamed).unwrap();
-        drop(Database::create(&plain).unwrap());
-        for path in [renamed, plain] {
-            assert!(reopen(&path).unwrap_err().message.contains("is not pathgate's"));
-        }
-    }
-
-    #[test]
-    fn damage_is_an_error() {
-        let (_folder, path) = made();
-        let whole = fs::read(&path).unwrap();
-        let mut altered = whole.clone();
-        altered[memchr::memmem::find(&whole, NOTE.as_bytes()).unwrap()] ^= 1;
-        let cut = |length: usize| whole[..length].to_vec();
-        for bytes in [altered, cut(0), cut(100), cut(4096), cut(whole.len() / 2), vec![b'x'; 10_000]] {
-            fs::write(&path, &bytes).unwrap();
-            let error = reopen(&path).unwrap_err();
-            assert!(error.message.ends_with("notes.redb is damaged"), "{} bytes: {error}", bytes.len());
         }
     }
 }
