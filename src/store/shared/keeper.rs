@@ -27,10 +27,8 @@ const RENEW: &str = "
     VALUES ($1, $2, $3, $4, $5, $6, $7, $8 * interval '1 ms', clock_timestamp() + $8 * interval '1 ms', $9)
     ON CONFLICT (id) DO UPDATE SET lease_until = excluded.lease_until, yielded = excluded.yielded";
 
-/// A lapsed gateway is listed for a while, or until it is started again.
-const TIDY: &str = "
-    DELETE FROM pathgate.gateways
-    WHERE lease_until < now() - CASE WHEN name = $2 AND id <> $1 THEN interval '0' ELSE interval '1 hour' END";
+/// A lapsed gateway is listed for a while.
+const TIDY: &str = "DELETE FROM pathgate.gateways WHERE lease_until < now() - interval '1 hour'";
 
 /// Dropping it ends the lease, here and then in the store.
 pub struct Running {
@@ -173,9 +171,7 @@ impl Keeper {
         tables::head(&link).await?;
         link.script("LISTEN pathgate").await?;
         tables::notice_restart(&link, self.settings.lease_ms).await?;
-        if let Some(member) = &self.member {
-            link.query(TIDY, &[(&self.id, Type::INT8), (&member.name, Type::TEXT)]).await?;
-        }
+        link.script(TIDY).await?;
         self.renew_at = Instant::now();
         Ok(link)
     }

@@ -153,11 +153,15 @@ pub async fn notice_restart(link: &Link, lease_ms: u32) -> Result<()> {
     link.query(text, &[(&i64::from(lease_ms), Type::INT8), (&FORMAT, Type::INT4)]).await.map(drop)
 }
 
-/// All gateways; or with a change's token, the live ones that have not given up their copies for it.
+/// The gateways, but for lapsed ones that run again; or with a change's token, the live ones that have not
+/// given up their copies for it.
 pub async fn members(link: &Link, holding_up: Option<i64>) -> Result<Vec<Member>> {
     let text = "
         SELECT *, lease_until > now() AS live FROM pathgate.gateways
-        WHERE $1 IS NULL OR (lease_until > now() AND yielded IS DISTINCT FROM $1)
+        WHERE CASE
+            WHEN lease_until > now() THEN $1 IS NULL OR yielded IS DISTINCT FROM $1
+            ELSE $1 IS NULL AND name NOT IN (SELECT name FROM pathgate.gateways WHERE lease_until > now())
+        END
         ORDER BY name COLLATE \"C\", lease_until";
     let member = |row: &Row| {
         Ok(Member {
