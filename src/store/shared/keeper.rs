@@ -20,7 +20,7 @@ use crate::store::{Contents, Edit, Member, Settings};
 const PACE: Duration = Duration::from_millis(2);
 const RETRY: Duration = Duration::from_millis(200);
 /// How long a stopping gateway tries to hand in its lease.
-const FAREWELL: Duration = Duration::from_secs(1);
+const FAREWELL: Duration = Duration::from_secs(4);
 
 const RENEW: &str = "
     INSERT INTO pathgate.gateways
