@@ -10,7 +10,7 @@ const BATCH_ROWS: usize = 10_000;
 /// … or at so many cells, at about 100 bytes each until they are stored, …
 const BATCH_CELLS: usize = 160_000;
 /// … or at so many bytes of the file.
-const BATCH_BYTES: usize = 4 << 20;
+const BATCH_BYTES: usize = 2 << 20;
 /// The protocol counts columns in a signed 16-bit integer.
 const MAX_COLUMNS: usize = i16::MAX as usize;
 

@@ -129,7 +129,14 @@ fn path(cursor: &mut Cursor<'_>, limits: &Limits) -> Result<Pattern> {
     let (start, mut spelling) = (*cursor, String::new());
     loop {
         match cursor.token.kind {
-            Kind::DoubleQuoted => spelling += &cursor.content()?,
+            Kind::DoubleQuoted => {
+                let piece = cursor.content()?;
+                // A database that has series of its own is its own table's name.
+                if piece.starts_with("root.") && spelling.strip_suffix('.') == Some(&piece) {
+                    spelling.clear();
+                }
+                spelling += &piece;
+            }
             Kind::Word | Kind::BackQuoted => spelling += cursor.take().text,
             _ if cursor.token.is_any(&[".", "*", "**"]) => spelling += cursor.take().text,
             _ => return Err(cursor.expected("a path that starts with root")),

@@ -85,6 +85,18 @@ async fn without_types_a_csv_export_keeps_its_values() {
 }
 
 #[tokio::test]
+async fn copy_and_a_query_agree_on_a_tables_columns() {
+    let gateway = Gateway::start();
+    let root = gateway.root().await;
+    root.run("INSERT INTO root.a(time, b, `z z`, `1`, A) VALUES (1, 1, 2, 3, 4)").await;
+    let rows = root.rows("SELECT * FROM \"root.a\".\"root.a\"").await;
+    assert_eq!(
+        export(&root, "\"root.a\".\"root.a\" TO STDOUT DELIMITER '|'").await,
+        format!("{}\n", rows[0])
+    );
+}
+
+#[tokio::test]
 async fn binary_data_needs_the_types_of_its_series() {
     let gateway = Gateway::start();
     let root = gateway.root().await;

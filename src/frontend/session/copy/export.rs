@@ -10,6 +10,7 @@ use super::announce;
 use crate::authority::Request;
 use crate::copy::Writer;
 use crate::dialect::copy::{Column, Options, Role, Table};
+use crate::dialect::relational::column_name;
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::reply;
 use crate::frontend::session::cursor::Cursor;
@@ -106,13 +107,14 @@ impl Session {
     }
 }
 
-/// The measurements in the header of a query of one device, by name, each with its place.
+/// The measurements in the header of a query of one device, each with its place. They are in the order of
+/// `SELECT *` from its table, from which drivers learn the columns of a binary import.
 pub(super) fn measurements(header: &Header) -> Vec<(Name, usize, &Field)> {
     let named = |(place, field): (usize, &'_ Field)| {
         Some((field.name.parse::<Pattern>().ok()?.nodes().last()?.name()?.clone(), place))
     };
     let mut found: Vec<_> = header.fields.iter().enumerate().filter_map(named).collect();
-    found.sort();
+    found.sort_by_cached_key(|(name, _)| column_name(name));
     found.into_iter().filter_map(|(name, place)| Some((name, place, header.fields.get(place)?))).collect()
 }
 
