@@ -131,7 +131,7 @@ def test_psycopg_reads(either):
     def ask(url):
         with psycopg.connect(url) as connection:
             found = [connection.execute("SELECT v FROM reading WHERE v = %s", [n]).fetchall() for n in range(8)]
-            connection.rollback()
+            connection.commit()
             with connection.pipeline():
                 cursors = [connection.execute("SELECT v FROM reading WHERE v = %s", [n]) for n in range(8)]
             return found + [cursor.fetchall() for cursor in cursors]
