@@ -69,7 +69,7 @@ async fn compare(oracle: Oracle) -> Vec<String> {
                 (true, true) => Ok("both allow"),
                 (false, false) => Ok("both refuse"),
                 (true, false) => Err("pathgate allows what PostgreSQL refuses"),
-                (false, true) => oracle.reason(&unmet, &statement).await,
+                (false, true) => oracle.reason(&unmet, &grants, &statement).await,
             };
             match verdict {
                 Ok(kind) => *tally.entry(kind).or_default() += 1,
@@ -179,7 +179,12 @@ impl Oracle {
 
     /// Why pathgate may refuse what PostgreSQL allows. PostgreSQL has to agree that the statement names
     /// what is missing: it records that for the body of a procedure.
-    async fn reason(&self, unmet: &[&Vec<Grant>], statement: &str) -> Result<&'static str, &'static str> {
+    async fn reason(
+        &self,
+        unmet: &[&Vec<Grant>],
+        grants: &[Grant],
+        statement: &str,
+    ) -> Result<&'static str, &'static str> {
         let text = format!(
             "CREATE PROCEDURE probe() BEGIN ATOMIC {statement}\n; END;
              SELECT relnamespace::regnamespace, relname, attname FROM pg_depend JOIN pg_class c ON c.oid = refobjid
@@ -190,12 +195,21 @@ impl Oracle {
             let nodes: Vec<_> = asked.nodes().iter().map(|node| Some(node.to_string())).collect();
             named.iter().any(|row| row[..depth] == nodes[..depth])
         };
-        let mut reason = "only pathgate refuses: a star or an INSERT without a list needs t.*";
+        let mut reason = "only pathgate refuses: a star, a whole row or an INSERT without a list needs t.*";
         for need in unmet {
             let (privilege, asked) = &need[0];
             let star = asked.nodes().last() == Some(&Node::One);
-            let table = statement.contains("INSERT INTO") || statement.contains('*');
-            if star && *privilege != DeleteTimeseries && table && names(asked, 2) {
+            let each_column = TABLES.iter().any(|(schema, table, columns)| {
+                *asked == path(schema, table, "*")
+                    && columns.iter().all(|column| holds(grants, &(*privilege, path(schema, table, column))))
+            });
+            // Without a list PostgreSQL asks only for the columns that get values.
+            let enough = if *privilege == InsertTimeseries {
+                star
+            } else {
+                *privilege == ReadTimeseries && each_column
+            };
+            if enough && names(asked, 2) {
                 continue;
             }
             let inner = statement.matches("SELECT").count() > usize::from(statement.starts_with("SELECT"));
