@@ -189,6 +189,7 @@ async fn a_table_gives_time_and_short_names_in_the_order_asked() {
     root.run(r#"INSERT INTO "root.sgcc"."root.sgcc" ("a b", "time") VALUES ('y', '1970-01-02')"#).await;
     assert_eq!(root.rows(r#"SELECT "a b" FROM "root.sgcc""#).await, ["x", "y"]);
     assert!(root.rows(r#"SELECT * FROM "root.sgcc" LIMIT 0"#).await.is_empty());
+    assert!(root.rows(r#"SELECT * FROM "root.sgcc" WHERE 1=0"#).await.is_empty());
     assert_eq!(root.code(r#"SELECT heat, gone FROM "root.ln"."wf01.wt01""#).await, "42703");
     assert_eq!(root.code(r#"SELECT * FROM "root.ln"."gone""#).await, "42P01");
 }

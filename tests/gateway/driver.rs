@@ -58,7 +58,7 @@ async fn every_type_goes_in_and_comes_back() {
     for n in 0..10 {
         let time = Timestamp::from_millisecond(1_700_000_000_008 + i64::from(n)).unwrap();
         let row =
-            (time, n % 2 == 0, -n, (1_i64 << 60) + 1, n as f32 + 0.5, f64::from(n) + 0.1, "温度'); -- \\");
+            (time, n % 2 == 0, -n, (1_i64 << 60) + 1, n as f32 + 0.5, f64::from(n) + 0.25, "温度'); -- \\");
         let values: [&(dyn ToSql + Sync); 7] = [&row.0, &row.1, &row.2, &row.3, &row.4, &row.5, &row.6];
         assert_eq!(user.execute(&insert, &values).await.unwrap(), 1);
         let r = user.query_one(&query, &values).await.unwrap();

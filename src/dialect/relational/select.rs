@@ -33,6 +33,10 @@ pub(super) fn translate(
         return Ok(None);
     }
     let Some(mut table) = Table::read(&mut cursor, search_path)? else { return Ok(None) };
+    if cursor.is("(") {
+        // It was the name of a function.
+        return Ok(None);
+    }
     if (cursor.eat("AS") || !cursor.token.is_any(CLAUSES))
         && let Some(alias) = identifier(cursor.token)
     {
@@ -46,11 +50,16 @@ pub(super) fn translate(
     for tokens in split(&list) {
         items.push(item(&table, tokens, items.len())?);
     }
+    // IoTDB refuses these and `LIMIT 0`, by which tools ask for the columns alone.
+    let mut headless = items.iter().all(|item| !matches!(item.output, Output::Computed(_) | Output::Count))
+        && ["WHERE 1 = 0", "WHERE 0 = 1", "WHERE 1 <>|!= 1", "WHERE FALSE"].iter().any(|never| {
+            let mut after = cursor;
+            after.eat_phrase(never) && after.is_finished() && cursor.eat_phrase(never)
+        });
     let filter = table.spell(&take_until(&mut cursor, &["ORDER", "LIMIT", "OFFSET"]))?;
     let order = order(&mut cursor, &table, &items, limits)?;
     cursor.eat_phrase("LIMIT ALL");
-    // IoTDB refuses a limit of 0, by which tools ask for the columns alone.
-    let headless = cursor.eat_phrase("LIMIT 0");
+    headless |= cursor.eat_phrase("LIMIT 0");
     let page =
         format!("{} {}", if headless { "LIMIT 1" } else { "" }, table.spell(&take_until(&mut cursor, &[]))?);
 

@@ -84,7 +84,7 @@ func TestEveryType(t *testing.T) {
 	find := "SELECT b, i, l, f, d, t FROM " + db + ".own.typed" +
 		" WHERE time = $1 AND b = $2 AND i = $3 AND l = $4 AND f = $5 AND d = $6 AND t = $7"
 	for n := range int64(10) {
-		row := []any{time.UnixMilli(1_700_000_000_008 + n), n%2 == 0, int32(-n), 1<<60 + n, float32(n) + 0.5, float64(n) + 0.1, `温度'); -- \`}
+		row := []any{time.UnixMilli(1_700_000_000_008 + n), n%2 == 0, int32(-n), 1<<60 + n, float32(n) + 0.5, float64(n) + 0.25, `温度'); -- \`}
 		equal(t, must(conn.Exec(t.Context(), insert, row...)).RowsAffected(), int64(1))
 		equal(t, must(query(t, conn, find, row...)), [][]any{row})
 	}

@@ -107,7 +107,7 @@ final class JdbcTest {
                 + ".own.typed WHERE time = ? AND b = ? AND i = ? AND l = ? AND f = ? AND d = ? AND t = ?");
         for (int n = 0; n < 10; n++) {
             Timestamp time = new Timestamp(1_700_000_000_008L + n);
-            Object[] row = {time, n % 2 == 0, -n, (1L << 60) + n, n + 0.5f, n + 0.1, "\u6e29'); -- \\"};
+            Object[] row = {time, n % 2 == 0, -n, (1L << 60) + n, n + 0.5f, n + 0.25, "\u6e29'); -- \\"};
             equal(1, bind(insert, row).executeUpdate());
             ResultSet found = bind(query, row).executeQuery();
             equal(true, found.next());

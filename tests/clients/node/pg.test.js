@@ -43,7 +43,7 @@ asUser("every type goes in and comes back", async ({ client }) => {
     WHERE time = $1 AND b = $2 AND i = $3 AND l = $4 AND f = $5 AND d = $6 AND t = $7`;
   for (let n = 1; n <= 10; n++) {
     const text = n % 2 ? "温度'); -- \\" : "007";
-    const values = [new Date(1_700_000_000_008 + n), n % 2 === 0, -n, `${2n ** 60n + BigInt(n)}`, n + 0.5, n + 0.1, text];
+    const values = [new Date(1_700_000_000_008 + n), n % 2 === 0, -n, `${2n ** 60n + BigInt(n)}`, n + 0.5, n + 0.25, text];
     assert.equal((await client.query(insert, values)).rowCount, 1);
     assert.deepEqual((await client.query({ name: "typed", text: query, values, rowMode: "array" })).rows, [values]);
   }

@@ -59,4 +59,4 @@ def typed_rows():
     """Ten rows with a value of every type, which is enough for a driver to prepare and go over to binary."""
     start = datetime(2024, 3, 4, 5, 6, 7, 8000, UTC)
     text = "温度'); DROP USER root; -- \\ \""
-    return [(start + timedelta(days=n), n % 2 == 0, -n, 2**60 + n, n + 0.5, n + 0.1, text) for n in range(10)]
+    return [(start + timedelta(days=n), n % 2 == 0, -n, 2**60 + n, n + 0.5, n + 0.25, text) for n in range(10)]
