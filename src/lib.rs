@@ -1,7 +1,6 @@
 //! pathgate: a PostgreSQL-wire proxy that brings Apache IoTDB's authority model to time-series databases.
 
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
-#![allow(dead_code, unused_imports)]
 
 mod audit;
 mod authority;

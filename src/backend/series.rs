@@ -13,7 +13,7 @@ use crate::value::{Block, Clock, DataType, Header, Precision, Value};
 /// A database of time series. One value serves every connection.
 ///
 /// Cancelling is dropping: when the future of a query, or its [`RowStream`], is dropped, the work stops.
-/// The front end never drops the future of a write or of a schema change.
+/// That goes for `SELECT … INTO` too. The front end never drops the future of any other change.
 #[async_trait]
 pub trait SeriesBackend: Send + Sync {
     /// Runs a statement whose parameters are bound. Inserts come through [`SeriesBackend::write`] instead.

@@ -79,10 +79,15 @@ async fn deep_nesting_and_long_paths_name_their_limits() {
 }
 
 #[tokio::test]
-async fn the_deepest_nesting_that_can_be_set_fits_the_stack() {
-    let (gateway, _) = with_rows_and("[limits]\nnesting = 1024");
-    let text = format!("SELECT {}s{} FROM root.a.d", "(1 + ".repeat(500), ")".repeat(500));
-    assert_eq!(gateway.root().await.rows(&text).await.len(), 3);
+async fn the_deepest_trees_within_the_limit_fit_the_stack() {
+    for nesting in [128, 1024] {
+        let (gateway, _) = with_rows_and(&format!("[limits]\nnesting = {nesting}"));
+        let root = gateway.root().await;
+        // Every rank of operator stands between one level and the next.
+        let (open, levels) = ("s < 0 OR s > 0 AND 1 = 0 + 1 * CASE WHEN ", nesting / 2 - 2);
+        let condition = format!("{}s > 1{}", open.repeat(levels), " THEN 1 ELSE 0 END".repeat(levels));
+        assert_eq!(root.rows(&format!("SELECT s FROM root.a.d WHERE {condition}")).await.len(), 2);
+    }
 }
 
 #[tokio::test]

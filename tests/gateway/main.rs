@@ -15,6 +15,7 @@ mod harness;
 mod iotdb;
 mod local;
 mod login;
+mod manual;
 mod monitoring;
 mod policy;
 mod protocol;

@@ -62,6 +62,16 @@ fn a_statement_ends_at_the_shorter_of_the_two_time_limits() {
     assert!(raw.query(&format!("SET statement_timeout = 0; {ENDLESS}")).ends_with("E(57014) Z(I)"));
 }
 
+#[tokio::test]
+async fn a_select_into_can_be_stopped_and_says_what_that_leaves_open() {
+    let (gateway, _) = with_rows();
+    let root = gateway.root().await;
+    let into = "SELECT count(s) INTO root.b.d(n) FROM root.a.d GROUP BY ([0, 90000000), 1ms)";
+    let error = root.error(&format!("SET statement_timeout = 50; {into}")).await;
+    assert_eq!((error.code().code(), error.detail()), ("57014", Some("Some of its rows may have been written.")));
+    root.run("INSERT INTO root.a.d(time, s) VALUES (4, 4)").await;
+}
+
 #[test]
 fn an_idle_connection_is_ended_after_its_limit() {
     let gateway = Gateway::with("[limits]\nidle_timeout_ms = 50");

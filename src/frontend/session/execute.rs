@@ -12,7 +12,7 @@ use crate::audit::first_word;
 use crate::authority::{Need, Needs, Privilege, Request};
 use crate::backend::{Context, Outcome};
 use crate::dialect::{admin, tree};
-use crate::error::Result;
+use crate::error::{Result, SqlState};
 use crate::frontend::{self, reply};
 use crate::watermark::Scope;
 
@@ -90,9 +90,15 @@ impl Session {
         let (needs, scope) = (self.narrowed(&statement, needs).await?, Scope::of(&statement));
         let permit = self.client.access.authorize(Request::new(statement, needs.clone()), text).await?;
         let (version, backend, context) = (permit.version(), self.backend.clone(), self.context());
+        let copies = !query && matches!(permit.statement(), tree::Statement::Select(_));
         let running = backend.execute(permit, &context);
-        // A change is left to finish, so that the client is told the truth about it.
-        let outcome = if query { self.interruptible(running).await } else { running.await }?;
+        // A change is left to finish, so that the client is told the truth about it. `SELECT … INTO` can run
+        // as long as any query, so it may be stopped, and the client is told what that leaves open.
+        let outcome = if query || copies { self.interruptible(running).await } else { running.await };
+        let outcome = outcome.map_err(|error| match error.state {
+            SqlState::Cancelled if copies => error.with_detail("Some of its rows may have been written."),
+            _ => error,
+        })?;
         if !query {
             self.transaction.note_write();
         }
