@@ -15,7 +15,7 @@ mod tests;
 mod writer;
 
 pub use layout::{Layout, Part};
-pub use load::{Load, Loader};
+pub use load::Loader;
 pub use records::{Cell, Records};
 pub use writer::Writer;
 

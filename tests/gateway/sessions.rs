@@ -68,7 +68,10 @@ async fn a_select_into_can_be_stopped_and_says_what_that_leaves_open() {
     let root = gateway.root().await;
     let into = "SELECT count(s) INTO root.b.d(n) FROM root.a.d GROUP BY ([0, 90000000), 1ms)";
     let error = root.error(&format!("SET statement_timeout = 50; {into}")).await;
-    assert_eq!((error.code().code(), error.detail()), ("57014", Some("Some of its rows may have been written.")));
+    assert_eq!(
+        (error.code().code(), error.detail()),
+        ("57014", Some("Some of its rows may have been written."))
+    );
     root.run("INSERT INTO root.a.d(time, s) VALUES (4, 4)").await;
 }
 

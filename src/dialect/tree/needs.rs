@@ -4,7 +4,7 @@ use foldhash::HashSet;
 
 use super::budget::Budget;
 use super::{Alteration, Expr, Insert, Select, SeriesPath, Show, Statement, Target};
-use crate::authority::{Need, Needs, Privilege, Request};
+use crate::authority::{Need, Needs, Privilege};
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::path::{Name, Node, Pattern};
@@ -17,15 +17,6 @@ impl Statement {
         let mut needs = Collector { needs: Vec::new(), budget: Budget::new(limits) };
         needs.statement(self)?;
         Ok(needs.needs.into_iter().collect())
-    }
-}
-
-impl Insert {
-    /// This insert with its needs, ready to be checked.
-    pub fn request(self, limits: &Limits) -> Result<Request<Self>> {
-        let mut needs = Collector { needs: Vec::new(), budget: Budget::new(limits) };
-        needs.insert(&self)?;
-        Ok(Request::new(self, needs.needs.into_iter().collect()))
     }
 }
 

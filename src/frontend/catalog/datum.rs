@@ -27,6 +27,7 @@ pub enum Datum {
 pub struct Float(pub f64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(clippy::enum_variant_names, reason = "regtype is PostgreSQL's name")]
 pub enum Type {
     /// A string constant, a null or a parameter, which takes the type that its place asks for.
     Open,
