@@ -70,6 +70,28 @@ impl Reading {
     }
 }
 
+/// The value of a number such as `-20.5` with at most 15 digits, and `None` for any other text.
+///
+/// Its digits and its power of ten are both exact as doubles, so their quotient is correctly rounded.
+#[inline]
+pub fn short_decimal(text: &str) -> Option<f64> {
+    const TENS: [f64; 16] =
+        [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
+    let (sign, unsigned) = text.strip_prefix('-').map_or((1.0, text), |unsigned| (-1.0, unsigned));
+    if unsigned.len() > 15 || !unsigned.as_bytes().first()?.is_ascii_digit() {
+        return None;
+    }
+    let (mut digits, mut places) = (0_i64, None);
+    for (at, byte) in unsigned.bytes().enumerate() {
+        match byte {
+            b'0'..=b'9' => digits = digits * 10 + i64::from(byte - b'0'),
+            b'.' if places.is_none() => places = Some(unsigned.len() - at - 1),
+            _ => return None,
+        }
+    }
+    Some(sign * digits as f64 / TENS.get(places.unwrap_or(0))?)
+}
+
 /// pandas writes the integers of a column with gaps as `1.0`.
 fn without_zero_fraction(text: &str) -> &str {
     text.split_once('.')
@@ -105,4 +127,25 @@ fn not_a_time(text: &str) -> Error {
         (format!("'{text:.60}' is not a valid time"), forms)
     };
     Error::new(SqlState::InvalidValue, message).with_hint(hint)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::short_decimal;
+
+    proptest! {
+        #![proptest_config(crate::seeded::cases(5000))]
+
+        #[test]
+        fn a_short_decimal_is_what_the_standard_parser_gives(
+            short in "-?[0-9]{1,7}([.][0-9]{0,7})?",
+            any in "[-+ ]?[0-9]{0,17}[.,e]?[0-9.]{0,17}",
+        ) {
+            let standard = |text: &str| text.parse().ok().map(f64::to_bits);
+            prop_assert_eq!(short_decimal(&short).map(f64::to_bits), standard(&short));
+            prop_assert!(short_decimal(&any).is_none_or(|value| Some(value.to_bits()) == standard(&any)));
+        }
+    }
 }

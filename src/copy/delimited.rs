@@ -147,7 +147,10 @@ impl Splitter {
     fn plain(&self, line: &str, records: &mut Records) -> Result<()> {
         let (base, mut start) = (records.text.len(), 0);
         records.text.push_str(line);
-        for end in memchr::memchr_iter(self.options.delimiter, line.as_bytes()).chain([line.len()]) {
+        // Cells are too short for a vectorised search to pay.
+        while let Some(rest) = line.as_bytes().get(start..) {
+            let end =
+                start + rest.iter().position(|byte| *byte == self.options.delimiter).unwrap_or(rest.len());
             let null = line.as_bytes().get(start..end) == Some(self.options.null.as_bytes());
             records.push(if null { Form::Null } else { Form::Plain }, base + start..base + end)?;
             start = self.cell_start(line, end + 1);

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::cell::Reading;
+use super::cell::{Reading, short_decimal};
 use super::infer;
 use super::layout::{Layout, Part};
 use super::records::{Cell, Records};
@@ -139,8 +139,21 @@ impl Loader {
         for &row in rows {
             let start = cells.len();
             for (series, &(column, _)) in series.iter().zip(&part.group.columns) {
-                let value = self.value(records.cell(row, column), *series);
-                cells.push(value.map_err(|error| self.layout.locate(records, row, column, error))?);
+                let cell = records.cell(row, column);
+                // Nearly every cell of sensor data is one of these, and has nothing left to check.
+                if let (
+                    Series::Settled(DataType::Double) | Series::Inferred(DataType::Double),
+                    Cell::Plain(text),
+                ) = (series, cell)
+                    && let Some(value) = short_decimal(text)
+                {
+                    cells.push(Literal::Double(value));
+                    continue;
+                }
+                cells.push(
+                    self.value(cell, *series)
+                        .map_err(|error| self.layout.locate(records, row, column, error))?,
+                );
             }
             if cells.iter().skip(start).all(|cell| matches!(cell, Literal::Null)) {
                 cells.truncate(start);

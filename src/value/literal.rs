@@ -153,6 +153,11 @@ impl Literal {
         }
     }
 
+    /// Whether this is untyped text that could also be a number or a boolean.
+    pub fn is_ambiguous(&self) -> bool {
+        matches!(self, Self::Untyped(_)) && self.natural_type() != Some(DataType::Text)
+    }
+
     /// Whether the value depends on when the statement runs.
     pub fn is_now(&self) -> bool {
         matches!(self, Self::Time(time) if time.base == TimeBase::Now)

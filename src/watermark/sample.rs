@@ -166,7 +166,7 @@ impl Number {
         // pandas writes the integers of a column with gaps as `17.0`.
         let integer = text.strip_suffix(".0").filter(|_| double.abs() < 1e6).unwrap_or(text).parse().ok();
         let is_own = |float: &f32| {
-            f64::from(*float) == double || ryu::Buffer::new().format(*float).parse() == Ok(double)
+            f64::from(*float) == double || zmij::Buffer::new().format(*float).parse() == Ok(double)
         };
         Some(Self { column, integer, float: text.parse().ok().filter(is_own), double })
     }

@@ -106,6 +106,13 @@ impl<'a> Inserts<'a> {
                 let time = time.to_time(clock)?;
                 for (cell, (name, number)) in cells.iter().zip(&targets) {
                     let Some(points) = number.and_then(|number| all.get_mut(number)) else { continue };
+                    if let (Literal::Double(value), Values::Double(values)) =
+                        (cell, &mut points.values.values)
+                    {
+                        points.times.push(time);
+                        values.push(*value);
+                        continue;
+                    }
                     match cell.to_value(points.data_type, clock) {
                         Ok(Value::Null) => {}
                         Ok(value) => {

@@ -87,7 +87,12 @@ impl<'a> Tablet<'a> {
     /// Appends a value for every row. Returns the bitmap of nulls, lowest bit first, or nothing if none is.
     fn put_values(&self, out: &mut Vec<u8>, (points, start, end): (&Points, usize, usize)) -> Vec<u8> {
         if end - start == self.times.len() {
-            (start..end).for_each(|number| put(out, &points.values.get(number)));
+            match &points.values.values {
+                Values::Double(values) => {
+                    out.extend(values.iter().take(end).skip(start).flat_map(|value| value.to_be_bytes()))
+                }
+                _ => (start..end).for_each(|number| put(out, &points.values.get(number))),
+            }
             return Vec::new();
         }
         let filler = match points.values.get(start) {

@@ -195,6 +195,28 @@ impl Session {
         Ok(parsed.as_ref().and_then(frontend::admin::header))
     }
 
+    /// Makes text of each untyped value, such as `007`, that a query compares with a series of text.
+    pub(super) async fn settle_texts(&mut self, statement: &Prepared, values: &mut [Literal]) -> Result<()> {
+        let uses = statement.plan.parameters();
+        let beside_series =
+            |(used, value): (_, &Literal)| matches!(used, &ParameterUse::Series(_)) && value.is_ambiguous();
+        if !uses.iter().zip(&*values).any(beside_series) {
+            return Ok(());
+        }
+        self.settle_writes().await?;
+        self.start_clock();
+        for ((value, used), data_type) in
+            values.iter_mut().zip(&uses).zip(self.parameter_types(statement).await?)
+        {
+            if let (Literal::Untyped(text), ParameterUse::Series(_), DataType::Text | DataType::String) =
+                (&*value, used, data_type)
+            {
+                *value = Literal::Text(text.clone());
+            }
+        }
+        Ok(())
+    }
+
     /// The type of each parameter, by its use. One that meets a series that does not exist yet is a DOUBLE,
     /// the type that a number would give that series.
     async fn parameter_types(&mut self, statement: &Prepared) -> Result<Vec<DataType>> {

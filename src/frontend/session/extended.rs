@@ -86,7 +86,7 @@ impl Session {
     }
 
     /// `size` is that of the message.
-    pub(super) fn bind(&mut self, message: Bind<'_>, size: usize) -> Result<()> {
+    pub(super) async fn bind(&mut self, message: Bind<'_>, size: usize) -> Result<()> {
         let statement = self.statement(message.statement)?;
         let bytes = size + statement.text.len();
         if !message.portal.is_empty() {
@@ -109,6 +109,9 @@ impl Session {
             };
             let value = bytes.map_or(Ok(Literal::Null), |bytes| types::decode(bytes, oid, binary));
             values.push(value.map_err(|error| error.with_detail(format!("In parameter ${}.", index + 1)))?);
+        }
+        if statement.plan.is_select() && values.iter().any(Literal::is_ambiguous) {
+            Box::pin(self.settle_texts(&statement, &mut values)).await?;
         }
         let moved = statement.search_path != *self.settings.search_path();
         let replanned =

@@ -139,7 +139,7 @@ impl Session {
         match frame.tag {
             b'Q' => self.simple_query(request::query(&body)?).await,
             b'P' => self.parse(request::Parse::read(&body)?).await,
-            b'B' => self.bind(request::Bind::read(&body)?, body.len()),
+            b'B' => self.bind(request::Bind::read(&body)?, body.len()).await,
             b'D' => self.describe(request::Target::read(&body)?).await,
             b'E' => self.execute(request::Execute::read(&body)?).await,
             b'C' => self.close(request::Target::read(&body)?).await,

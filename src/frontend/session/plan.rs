@@ -132,6 +132,15 @@ impl Plan {
         }
     }
 
+    /// Whether this selects series, by path or as a table.
+    pub fn is_select(&self) -> bool {
+        match self {
+            Self::Tree(statement, _) | Self::Table(statement, ..) => statement.tag() == "SELECT",
+            Self::Declare(_, query) => query.is_select(),
+            _ => false,
+        }
+    }
+
     /// Whether a parameter's value shows in the name of a result column.
     pub fn names_columns_by_parameter(&self) -> bool {
         let Self::Tree(statement, _) = self else { return false };

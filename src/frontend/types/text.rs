@@ -10,10 +10,10 @@ const DAY_MICROS: i64 = 86_400_000_000;
 
 /// The shortest digits that read back as `value`, with an exponent below 1e-4 and from `plain_below` up.
 #[inline]
-pub fn float<F: ryu::Float + Into<f64> + LowerExp>(out: &mut BytesMut, value: F, plain_below: f64) {
+pub fn float<F: zmij::Float + Into<f64> + LowerExp>(out: &mut BytesMut, value: F, plain_below: f64) {
     let wide: f64 = value.into();
     if wide == 0.0 || (1e-4..plain_below).contains(&wide.abs()) {
-        let mut buffer = ryu::Buffer::new();
+        let mut buffer = zmij::Buffer::new();
         let digits = buffer.format_finite(value);
         out.put_slice(digits.strip_suffix(".0").unwrap_or(digits).as_bytes());
     } else if wide.is_nan() {

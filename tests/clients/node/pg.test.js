@@ -39,9 +39,8 @@ asUser("authority statements in a batch", async ({ root, user }) => {
 
 asUser("every type goes in and comes back", async ({ client }) => {
   const insert = `INSERT INTO ${db}.own.typed(time, b, i, l, f, d, t) VALUES ($1, $2, $3, $4, $5, $6, $7)`;
-  // Without the cast, a condition on IoTDB would take "007" for a number.
   const query = `SELECT b, i, l, f, d, t FROM ${db}.own.typed
-    WHERE time = $1 AND b = $2 AND i = $3 AND l = $4 AND f = $5 AND d = $6 AND t = $7::text`;
+    WHERE time = $1 AND b = $2 AND i = $3 AND l = $4 AND f = $5 AND d = $6 AND t = $7`;
   for (let n = 1; n <= 10; n++) {
     const text = n % 2 ? "温度'); -- \\" : "007";
     const values = [new Date(1_700_000_000_008 + n), n % 2 === 0, -n, `${2n ** 60n + BigInt(n)}`, n + 0.5, n + 0.25, text];
