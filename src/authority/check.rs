@@ -93,6 +93,15 @@ impl<S> Permit<S> {
         self.version
     }
 
+    /// This verdict for another request with the very same needs. Any other request is given back.
+    pub fn extend_to(&self, request: Request<S>) -> Result<Self, Request<S>> {
+        if request.needs.is_same(self.needs()) {
+            Ok(Self { request, version: self.version })
+        } else {
+            Err(request)
+        }
+    }
+
     pub fn into_statement(self) -> S {
         self.request.statement
     }

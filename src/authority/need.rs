@@ -39,6 +39,11 @@ impl Needs {
         self.0.iter()
     }
 
+    /// Whether these are clones of one another, as are the needs of one prepared statement's executions.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     pub fn is_root_only(&self) -> bool {
         matches!(*self.0, [Need::RootOnly(_)])
     }

@@ -42,7 +42,19 @@ impl PendingWrites {
 
 impl Session {
     pub(super) async fn queue_write(&mut self, request: Request<Insert>, text: &Arc<str>) -> Result<Started> {
-        let permit = self.client.access.authorize(request, text).await?;
+        let repeated = match self.writes.inserts.last() {
+            Some(last)
+                if last.needs().is_same(request.needs())
+                    && self.client.access.reuse_verdict(last.version()) =>
+            {
+                last.extend_to(request)
+            }
+            _ => Err(request),
+        };
+        let permit = match repeated {
+            Ok(permit) => permit,
+            Err(request) => self.client.access.authorize(request, text).await?,
+        };
         let (insert, output, writes) = (permit.statement(), &mut self.client.wire.output, &mut self.writes);
         if writes.is_empty() {
             writes.held_from = output.len();
