@@ -100,13 +100,7 @@ fn put_time_first(expr: &mut Expr) {
         && **right == Expr::Time
     {
         std::mem::swap(left, right);
-        *op = match *op {
-            CompareOp::Less => CompareOp::Greater,
-            CompareOp::LessOrEqual => CompareOp::GreaterOrEqual,
-            CompareOp::Greater => CompareOp::Less,
-            CompareOp::GreaterOrEqual => CompareOp::LessOrEqual,
-            either @ (CompareOp::Equal | CompareOp::NotEqual) => either,
-        };
+        *op = op.mirrored();
     }
 }
 

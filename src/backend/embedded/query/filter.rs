@@ -77,13 +77,7 @@ fn join(parts: impl Iterator<Item = Reach>, all: bool) -> Reach {
 }
 
 fn comparison(left: &Term, op: CompareOp, right: &Term, truth: bool) -> Reach {
-    let mirrored = match op {
-        CompareOp::Less => CompareOp::Greater,
-        CompareOp::LessOrEqual => CompareOp::GreaterOrEqual,
-        CompareOp::Greater => CompareOp::Less,
-        CompareOp::GreaterOrEqual => CompareOp::LessOrEqual,
-        CompareOp::Equal | CompareOp::NotEqual => op,
-    };
+    let mirrored = op.mirrored();
     // NaN and -0 have rules of their own, which only the comparison of each row knows.
     let is_plain =
         |value| double(value).is_none_or(|number| !number.is_nan() && number.total_cmp(&-0.0).is_ne());

@@ -193,16 +193,7 @@ fn time_on_the_left(condition: Expr) -> Expr {
             Expr::Compare(operand.clone(), CompareOp::GreaterOrEqual, low),
             Expr::Compare(operand, CompareOp::LessOrEqual, high),
         ]),
-        Expr::Compare(left, op, right) if *right == Expr::Time => {
-            let mirrored = match op {
-                CompareOp::Less => CompareOp::Greater,
-                CompareOp::LessOrEqual => CompareOp::GreaterOrEqual,
-                CompareOp::Greater => CompareOp::Less,
-                CompareOp::GreaterOrEqual => CompareOp::LessOrEqual,
-                CompareOp::Equal | CompareOp::NotEqual => op,
-            };
-            Expr::Compare(right, mirrored, left)
-        }
+        Expr::Compare(left, op, right) if *right == Expr::Time => Expr::Compare(right, op.mirrored(), left),
         other => other,
     }
 }
