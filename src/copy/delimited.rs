@@ -147,10 +147,8 @@ impl Splitter {
     fn plain(&self, line: &str, records: &mut Records) -> Result<()> {
         let (base, mut start) = (records.text.len(), 0);
         records.text.push_str(line);
-        // Cells are too short for a vectorised search to pay.
         while let Some(rest) = line.as_bytes().get(start..) {
-            let end =
-                start + rest.iter().position(|byte| *byte == self.options.delimiter).unwrap_or(rest.len());
+            let end = start + cell_length(rest, self.options.delimiter);
             let null = line.as_bytes().get(start..end) == Some(self.options.null.as_bytes());
             records.push(if null { Form::Null } else { Form::Plain }, base + start..base + end)?;
             start = self.cell_start(line, end + 1);
@@ -233,6 +231,23 @@ impl Splitter {
     }
 }
 
+/// How many bytes come before the first `delimiter`, or all of them. Cells are too short for `memchr` to pay, so
+/// this looks at eight bytes in a register.
+#[inline]
+fn cell_length(bytes: &[u8], delimiter: u8) -> usize {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let (words, tail) = bytes.as_chunks();
+    for (number, word) in words.iter().enumerate() {
+        let differences = u64::from_le_bytes(*word) ^ (ONES * u64::from(delimiter));
+        // The lowest bit that is set is in the first byte that was zero.
+        let zeros = differences.wrapping_sub(ONES) & !differences & (ONES << 7);
+        if zeros != 0 {
+            return 8 * number + zeros.trailing_zeros() as usize / 8;
+        }
+    }
+    8 * words.len() + tail.iter().position(|byte| *byte == delimiter).unwrap_or(tail.len())
+}
+
 /// Whether the quote that closes a cell is the last byte of `rest`, which is the cell after its opening quote.
 /// csv-core lets a cell go on, so that one stray quote would swallow the rows up to the next.
 fn closes_at_its_end(mut rest: &[u8], quote: u8, escape: u8) -> bool {
@@ -272,4 +287,19 @@ fn line_breaks(text: &str) -> u64 {
         return 0;
     }
     (text.matches(['\n', '\r']).count() - text.matches("\r\n").count()) as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded::cases(2000))]
+
+        #[test]
+        fn a_cell_ends_at_the_first_delimiter(bytes in prop::collection::vec(prop_oneof![43_u8..46, any::<u8>()], 0..30)) {
+            let first = bytes.iter().position(|byte| *byte == b',');
+            prop_assert_eq!(super::cell_length(&bytes, b','), first.unwrap_or(bytes.len()));
+        }
+    }
 }

@@ -73,7 +73,10 @@ impl Loader {
             let time = self.reading.time(records.cell(row, column));
             time.map_err(|error| self.layout.locate(records, row, column, error))
         };
-        let times = (0..records.len()).map(time).collect::<Result<Vec<_>>>()?;
+        let mut times = Vec::with_capacity(records.len());
+        for row in 0..records.len() {
+            times.push(time(row)?);
+        }
         let every_row: Vec<usize> = (0..records.len()).collect();
         for part in parts {
             let rows = part.rows.as_ref().unwrap_or(&every_row);
@@ -137,23 +140,22 @@ impl Loader {
         let (mut own_times, mut cells) =
             (Vec::with_capacity(rows.len()), Vec::with_capacity(rows.len() * series.len()));
         for &row in rows {
-            let start = cells.len();
-            for (series, &(column, _)) in series.iter().zip(&part.group.columns) {
-                let cell = records.cell(row, column);
+            let (start, record) = (cells.len(), records.record(row));
+            cells.resize_with(start + series.len(), || Literal::Double(0.0));
+            let places = cells.get_mut(start..).unwrap_or_default();
+            for ((place, series), &(column, _)) in places.iter_mut().zip(series).zip(&part.group.columns) {
+                let cell = record(column);
                 // Nearly every cell of sensor data is one of these, and has nothing left to check.
-                if let (
-                    Series::Settled(DataType::Double) | Series::Inferred(DataType::Double),
-                    Cell::Plain(text),
-                ) = (series, cell)
+                if let Series::Settled(DataType::Double) | Series::Inferred(DataType::Double) = series
+                    && let (Cell::Plain(text), Literal::Double(number)) = (cell, &mut *place)
                     && let Some(value) = short_decimal(text)
                 {
-                    cells.push(Literal::Double(value));
-                    continue;
+                    *number = value;
+                } else {
+                    *place = self
+                        .value(cell, *series)
+                        .map_err(|error| self.layout.locate(records, row, column, error))?;
                 }
-                cells.push(
-                    self.value(cell, *series)
-                        .map_err(|error| self.layout.locate(records, row, column, error))?,
-                );
             }
             if cells.iter().skip(start).all(|cell| matches!(cell, Literal::Null)) {
                 cells.truncate(start);

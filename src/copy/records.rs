@@ -74,8 +74,16 @@ impl Records {
     /// Null past the end of the record.
     #[inline]
     pub fn cell(&self, row: usize, column: usize) -> Cell<'_> {
-        let found = self.rows.get(row).and_then(|(_, cells)| self.cells.get(cells.clone())?.get(column));
-        found.map_or(Cell::Null, |cell| self.view(cell))
+        self.record(row)(column)
+    }
+
+    /// A record's cells by their columns, for reading many of them.
+    #[inline]
+    pub fn record<'a>(&'a self, row: usize) -> impl Fn(usize) -> Cell<'a> {
+        let cells =
+            self.rows.get(row).and_then(|(_, cells)| self.cells.get(cells.clone())).unwrap_or_default();
+        #[inline(always)]
+        move |column| cells.get(column).map_or(Cell::Null, |cell| self.view(cell))
     }
 
     pub fn cells(&self, row: usize) -> impl Iterator<Item = Cell<'_>> {
@@ -126,7 +134,7 @@ impl Records {
         self.rows.last().map_or(0, |(_, cells)| cells.end)
     }
 
-    #[inline]
+    #[inline(always)]
     fn view(&self, (form, span): &(Form, Range<usize>)) -> Cell<'_> {
         let text = || self.text.get(span.clone()).unwrap_or_default();
         match form {

@@ -96,7 +96,10 @@ impl<'a> Inserts<'a> {
                     };
                     if let Some(data_type) = data_type {
                         numbers.insert(own, all.len());
-                        let (times, values) = (Vec::with_capacity(rows), Column::new(data_type));
+                        let (times, mut values) = (Vec::with_capacity(rows), Column::new(data_type));
+                        if let Values::Double(values) = &mut values.values {
+                            values.reserve(rows);
+                        }
                         all.push(Points { name: own.clone(), data_type, times, values });
                     }
                 }

@@ -69,7 +69,7 @@ impl<'a> Tablet<'a> {
                         out.put_slice(&bitmap);
                     }
                 })
-                .binary(5, |out| self.times.iter().for_each(|time| out.extend(time.to_be_bytes())))
+                .binary(5, |out| put_all(out, Some(&self.times), i64::to_be_bytes))
                 .i32s(6, columns.iter().map(|(points, ..)| type_code(points.data_type).into()))
                 .i32(7, self.times.len() as i32)
                 .bool(8, aligned);
@@ -88,9 +88,10 @@ impl<'a> Tablet<'a> {
     fn put_values(&self, out: &mut Vec<u8>, (points, start, end): (&Points, usize, usize)) -> Vec<u8> {
         if end - start == self.times.len() {
             match &points.values.values {
-                Values::Double(values) => {
-                    out.extend(values.iter().take(end).skip(start).flat_map(|value| value.to_be_bytes()))
-                }
+                Values::Int32(values) => put_all(out, values.get(start..end), i32::to_be_bytes),
+                Values::Int64(values) => put_all(out, values.get(start..end), i64::to_be_bytes),
+                Values::Float(values) => put_all(out, values.get(start..end), f32::to_be_bytes),
+                Values::Double(values) => put_all(out, values.get(start..end), f64::to_be_bytes),
                 _ => (start..end).for_each(|number| put(out, &points.values.get(number))),
             }
             return Vec::new();
@@ -113,6 +114,14 @@ impl<'a> Tablet<'a> {
         }
         nulls
     }
+}
+
+/// Makes room first, so that the loop is vectorised.
+fn put_all<T: Copy, const N: usize>(out: &mut Vec<u8>, values: Option<&[T]>, bytes: impl Fn(T) -> [u8; N]) {
+    let (start, values) = (out.len(), values.unwrap_or_default());
+    out.resize(start + N * values.len(), 0);
+    let (places, _) = out.get_mut(start..).unwrap_or_default().as_chunks_mut();
+    places.iter_mut().zip(values).for_each(|(place, value)| *place = bytes(*value));
 }
 
 /// `device` as [`Tablet::write`] takes it.

@@ -9,12 +9,14 @@ use jiff::tz::TimeZone;
 use super::{EPOCH_MICROS, PgType, TimeFormat, text};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::reply;
-use crate::value::{Block, Header, Precision, Value};
+use crate::value::{Block, Column, Header, Precision, Value, Values};
 
 /// The protocol counts columns in a signed 16-bit integer.
 const MAX_COLUMNS: usize = i16::MAX as usize;
 /// PostgreSQL's timestamps, 4714 BC to 294276 AD, in microseconds from its own epoch.
 const TIMESTAMP_RANGE: RangeInclusive<i128> = -211_813_488_000_000_000..=9_223_371_331_199_999_999;
+/// Room for a length and a short double.
+const SHORT_CELL: usize = 4 + text::SHORT_DOUBLE;
 
 /// How each column of one result is sent.
 pub struct RowEncoder {
@@ -66,18 +68,33 @@ impl RowEncoder {
     #[inline]
     pub fn tuple(&self, out: &mut BytesMut, block: &Block, row: usize) -> Result<()> {
         out.put_u16(self.columns.len() as u16);
+        // Short cells gather here, where writing one takes neither a call nor a check for room to grow.
+        let (mut run, mut end) = ([0; 256], 0);
         for (&(pg_type, binary), column) in self.columns.iter().zip(&block.columns) {
-            let value = column.get(row);
-            out.put_i32(-1);
-            if matches!(value, Value::Null) {
-                continue;
+            let place = run.get_mut(end..).and_then(<[u8]>::first_chunk_mut);
+            let length = place.and_then(|place| short_cell(place, column, row, binary));
+            end += length.unwrap_or(0);
+            if length.is_none() || end + SHORT_CELL > run.len() {
+                out.extend_from_slice(run.get(..std::mem::take(&mut end)).unwrap_or_default());
             }
-            let start = out.len();
-            if binary { self.binary(out, pg_type, &value) } else { self.text(out, pg_type, &value) }?;
-            let length = (out.len() - start) as u32;
-            if let Some(field) = out.get_mut(start - 4..start) {
-                field.copy_from_slice(&length.to_be_bytes());
+            if length.is_none() {
+                self.cell(out, pg_type, binary, &column.get(row))?;
             }
+        }
+        out.extend_from_slice(run.get(..end).unwrap_or_default());
+        Ok(())
+    }
+
+    fn cell(&self, out: &mut BytesMut, pg_type: PgType, binary: bool, value: &Value<'_>) -> Result<()> {
+        out.extend_from_slice(&(-1_i32).to_be_bytes());
+        if matches!(value, Value::Null) {
+            return Ok(());
+        }
+        let start = out.len();
+        if binary { self.binary(out, pg_type, value) } else { self.text(out, pg_type, value) }?;
+        let length = (out.len() - start) as u32;
+        if let Some(field) = out.get_mut(start - 4..start) {
+            field.copy_from_slice(&length.to_be_bytes());
         }
         Ok(())
     }
@@ -145,6 +162,23 @@ impl RowEncoder {
         )
         .with_hint("SET pathgate.time_format = 'epoch' shows times as the backend's integers."))
     }
+}
+
+/// Writes a cell after its length, if it is a double whose form is quickly found, as most of sensor data is.
+/// Gives the bytes that both take.
+#[inline]
+fn short_cell(place: &mut [u8; SHORT_CELL], column: &Column, row: usize, binary: bool) -> Option<usize> {
+    let Values::Double(values) = &column.values else { return None };
+    let value = *values.get(row).filter(|_| column.nulls.get(row) != Some(&true))?;
+    let (field, body) = place.split_first_chunk_mut()?;
+    let length = if binary {
+        *body.first_chunk_mut()? = value.to_be_bytes();
+        8
+    } else {
+        text::short_double(body.first_chunk_mut()?, value)?
+    };
+    *field = (length as u32).to_be_bytes();
+    Some(field.len() + length)
 }
 
 /// Days from PostgreSQL's epoch to a date in IoTDB's form.

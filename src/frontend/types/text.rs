@@ -7,6 +7,12 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 const DAY_MICROS: i64 = 86_400_000_000;
+/// Added to [`eight_digits`], these make text of them.
+const ZEROS: u64 = u64::from_le_bytes(*b"00000000");
+const POINT_AND_ZEROS: u64 = u64::from_le_bytes(*b".0000000");
+
+/// The room that [`short_double`] takes.
+pub const SHORT_DOUBLE: usize = 17;
 
 /// The shortest digits that read back as `value`, with an exponent below 1e-4 and from `plain_below` up.
 #[inline]
@@ -27,13 +33,53 @@ pub fn float<F: zmij::Float + Into<f64> + LowerExp>(out: &mut BytesMut, value: F
     }
 }
 
+/// Writes what [`float`] would, in half the time, if that has at most seven digits on each side of its point.
+/// Gives its length.
+///
+/// No two decimals of 15 digits are the same double, so one that reads back as `value` is the shortest.
+#[inline]
+pub fn short_double(out: &mut [u8; SHORT_DOUBLE], value: f64) -> Option<usize> {
+    const SCALE: u64 = 10_000_000;
+    /// Adding it rounds a number to an integer, which is then in the sum's lowest bits.
+    const ROUNDER: f64 = (1_u64 << 52) as f64;
+    let size = value.abs();
+    let sum = size * SCALE as f64 + ROUNDER;
+    if !(1e-4..1e7).contains(&size) || (sum - ROUNDER) / SCALE as f64 != size {
+        return None;
+    }
+    let scaled = sum.to_bits() - ROUNDER.to_bits();
+    let (whole, fraction) = (eight_digits((scaled / SCALE) as u32), eight_digits((scaled % SCALE) as u32));
+    let (sign, zeros) = (usize::from(value < 0.0), (whole | 1 << 56).trailing_zeros() as usize / 8);
+    let point = sign + 8 - zeros;
+    *out.first_mut()? = b'-';
+    *out.get_mut(sign..)?.first_chunk_mut()? = ((whole + ZEROS) >> (8 * zeros)).to_le_bytes();
+    *out.get_mut(point..)?.first_chunk_mut()? = (fraction + POINT_AND_ZEROS).to_le_bytes();
+    Some(point + 8 - fraction.leading_zeros() as usize / 8)
+}
+
+/// The decimal digits of a number below 10^8, one to a byte, the first in the lowest.
+#[inline]
+fn eight_digits(number: u32) -> u64 {
+    #[expect(clippy::indexing_slicing, reason = "it runs while compiling")]
+    static FOUR_DIGITS: [u32; 10_000] = {
+        let (mut table, mut n) = ([0; 10_000], 0);
+        while n < 10_000 {
+            table[n as usize] = (n / 1000) | (n / 100 % 10) << 8 | (n / 10 % 10) << 16 | (n % 10) << 24;
+            n += 1;
+        }
+        table
+    };
+    let four = |number: u32| FOUR_DIGITS.get(number as usize).map_or(0, |digits| u64::from(*digits));
+    four(number / 10_000) | four(number % 10_000) << 32
+}
+
 /// An instant, in microseconds since 1970, in `zone`: `2017-10-31 16:00:00.5+08`.
 pub fn timestamptz(out: &mut BytesMut, micros: i128, zone: &TimeZone) {
     // jiff stops at the year 9999; later times keep the offset that the zone has then.
-    let second = micros
+    let second = (micros.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
         .div_euclid(1_000_000)
-        .clamp(Timestamp::MIN.as_second().into(), Timestamp::MAX.as_second().into());
-    let offset = Timestamp::from_second(second as i64).map_or(0, |instant| zone.to_offset(instant).seconds());
+        .clamp(Timestamp::MIN.as_second(), Timestamp::MAX.as_second());
+    let offset = Timestamp::from_second(second).map_or(0, |instant| zone.to_offset(instant).seconds());
     let local = micros + i128::from(offset) * 1_000_000;
     let (days, in_day) = match i64::try_from(local) {
         Ok(local) => (local.div_euclid(DAY_MICROS), local.rem_euclid(DAY_MICROS)),
@@ -42,22 +88,18 @@ pub fn timestamptz(out: &mut BytesMut, micros: i128, zone: &TimeZone) {
     let (year, month, day) = civil(days);
     date(out, if year > 0 { year } else { 1 - year }, month, day);
     let seconds = in_day / 1_000_000;
-    pair(out, b' ', seconds / 3600);
-    pair(out, b':', seconds / 60 % 60);
-    pair(out, b':', seconds % 60);
-    if in_day % 1_000_000 != 0 {
-        let mut buffer = itoa::Buffer::new();
-        let digits = buffer.format(1_000_000 + in_day % 1_000_000).trim_end_matches('0');
-        out.put_u8(b'.');
-        out.put_slice(digits.as_bytes().get(1..).unwrap_or_default());
-    }
+    let clock = [pair(b' ', seconds / 3600), pair(b':', seconds / 60 % 60), pair(b':', seconds % 60)];
+    out.extend_from_slice(clock.as_flattened());
+    let fraction = eight_digits((in_day % 1_000_000 * 10) as u32);
+    out.extend_from_slice(&(fraction + POINT_AND_ZEROS).to_le_bytes());
+    out.truncate(out.len() - fraction.leading_zeros() as usize / 8);
     let away = i64::from(offset.abs());
-    pair(out, if offset < 0 { b'-' } else { b'+' }, away / 3600);
+    out.extend_from_slice(&pair(if offset < 0 { b'-' } else { b'+' }, away / 3600));
     if away % 3600 != 0 {
-        pair(out, b':', away / 60 % 60);
+        out.extend_from_slice(&pair(b':', away / 60 % 60));
     }
     if away % 60 != 0 {
-        pair(out, b':', away % 60);
+        out.extend_from_slice(&pair(b':', away % 60));
     }
     if year <= 0 {
         out.put_slice(b" BC");
@@ -65,18 +107,18 @@ pub fn timestamptz(out: &mut BytesMut, micros: i128, zone: &TimeZone) {
 }
 
 pub fn date(out: &mut BytesMut, year: i64, month: i64, day: i64) {
-    let mut buffer = itoa::Buffer::new();
-    let year = buffer.format(year);
-    out.put_bytes(b'0', 4_usize.saturating_sub(year.len()));
-    out.put_slice(year.as_bytes());
-    pair(out, b'-', month);
-    pair(out, b'-', day);
+    if (0..10_000).contains(&year) {
+        out.extend_from_slice(&(((eight_digits(year as u32) + ZEROS) >> 32) as u32).to_le_bytes());
+    } else {
+        let _ = write!(out, "{year}");
+    }
+    out.extend_from_slice([pair(b'-', month), pair(b'-', day)].as_flattened());
 }
 
 /// A separator and two digits.
 #[inline]
-fn pair(out: &mut BytesMut, separator: u8, number: i64) {
-    out.put_slice(&[separator, b'0' + (number / 10 % 10) as u8, b'0' + (number % 10) as u8]);
+fn pair(separator: u8, number: i64) -> [u8; 3] {
+    [separator, b'0' + (number / 10 % 10) as u8, b'0' + (number % 10) as u8]
 }
 
 /// The year, month and day that lie `days` after 1970-01-01. The calendar repeats every 400 years, which
