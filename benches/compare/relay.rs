@@ -12,20 +12,23 @@ use crate::harness::{eventually, live_server};
 use crate::report::{Goal, Report, interleave};
 use crate::setting::{self, PASSWORD, USER};
 
-const ROUNDS: usize = 11;
+const ROUNDS: usize = 15;
 
 pub fn run(report: &mut Report) {
     let Some(direct) = live_server("PATHGATE_TEST_POSTGRES") else { return };
     // Scale 10 is a million accounts.
     pgbench(&direct, &["-i", "-q", "-s", "10"]);
     let gateway = setting::gateway(&direct, "root.public.**", "");
-    let bouncer = PgBouncer::start(&direct);
     let url = |port| format!("postgres://{USER}:{PASSWORD}@127.0.0.1:{port}/postgres");
 
     for mode in ["simple", "prepared"] {
         let rounds = interleave(ROUNDS, |ours| {
-            let (port, pid) =
-                if ours { (gateway.port, gateway.pid()) } else { (bouncer.port, bouncer.process.id()) };
+            // PgBouncer keeps its server connections from one run to the next, and PostgreSQL is slower on a new
+            // one for seconds. With a new PgBouncer, both sides start from new connections.
+            let bouncer = (!ours).then(|| PgBouncer::start(&direct));
+            let (port, pid) = bouncer
+                .as_ref()
+                .map_or((gateway.port, gateway.pid()), |bouncer| (bouncer.port, bouncer.process.id()));
             let before = setting::cpu_seconds(pid);
             let (queries, rate) =
                 counts(&pgbench(&url(port), &["-n", "-S", "-c", "16", "-j", "2", "-T", "3", "-M", mode]));

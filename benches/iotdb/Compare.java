@@ -7,8 +7,10 @@ import java.sql.ResultSet;
 import java.sql.SQLException;
 import java.sql.Statement;
 import java.util.ArrayList;
+import java.util.HashMap;
 import java.util.List;
 import java.util.Locale;
+import java.util.Map;
 import java.util.Random;
 import java.util.stream.Collectors;
 import java.util.stream.IntStream;
@@ -62,6 +64,7 @@ public final class Compare {
   private final Connection jdbc;
   private final Session session;
   private final Random random = new Random(6667);
+  private final Map<Integer, byte[]> files = new HashMap<>();
   private int devices;
 
   private Compare(Connection gateway, Connection jdbc, Session session) {
@@ -149,6 +152,8 @@ public final class Compare {
   /** Times a write to a new device, and makes sure that every value arrived. */
   private double written(int rows, Writer writer) throws Exception {
     String device = newDevice();
+    // Otherwise this round would pay for what the other side left in the server's memory.
+    execute(jdbc, "FLUSH");
     double rate = writer.write(device, rows);
     try (Statement statement = jdbc.createStatement();
         ResultSet result = statement.executeQuery("SELECT count(s0), sum(s9) FROM " + device)) {
@@ -193,11 +198,15 @@ public final class Compare {
   }
 
   private double copy(String device, int rows) throws Exception {
-    StringBuilder lines = new StringBuilder();
-    IntStream.range(0, rows).forEach(time -> lines.append(line(time)).append('\n'));
-    var file = new ByteArrayInputStream(lines.toString().getBytes(StandardCharsets.UTF_8));
+    var file = new ByteArrayInputStream(files.computeIfAbsent(rows, Compare::csv));
     String text = "COPY \"" + device + "\" (time, " + SERIES + ") FROM STDIN (FORMAT csv)";
     return rate(rows, () -> gateway.unwrap(PGConnection.class).getCopyAPI().copyIn(text, file));
+  }
+
+  private static byte[] csv(int rows) {
+    StringBuilder lines = new StringBuilder();
+    IntStream.range(0, rows).forEach(time -> lines.append(line(time)).append('\n'));
+    return lines.toString().getBytes(StandardCharsets.UTF_8);
   }
 
   private double tablets(String device, int rows) throws Exception {
