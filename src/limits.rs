@@ -2,6 +2,8 @@
 
 use serde::Deserialize;
 
+use crate::error::{Error, Result, SqlState};
+
 /// Each field is a setting; `config.toml` says what each one costs.
 #[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
 #[serde(default, deny_unknown_fields)]
@@ -36,6 +38,41 @@ pub struct Limits {
     pub statement_timeout_ms: u64,
     /// How long running statements get to finish after SIGTERM.
     pub shutdown_timeout_ms: u64,
+}
+
+impl Limits {
+    /// Fails if a connection that has `count` named statements may not prepare another.
+    pub fn room_for_statement(&self, count: usize) -> Result<()> {
+        let limit = self.prepared_statements;
+        if count < limit {
+            Ok(())
+        } else {
+            Err(Error::limit("too many prepared statements", "limits.prepared_statements", limit))
+        }
+    }
+
+    pub fn room_for_portal(&self, count: usize) -> Result<()> {
+        let limit = self.portals;
+        if count < limit {
+            Ok(())
+        } else {
+            Err(Error::limit("too many open portals and cursors", "limits.portals", limit))
+        }
+    }
+
+    /// Fails if a connection's statements and portals may not take this much together.
+    pub fn room_for_prepared(&self, bytes: usize) -> Result<()> {
+        let (what, limit) = ("the prepared statements and portals take too many bytes", self.prepared_bytes);
+        if bytes <= limit { Ok(()) } else { Err(Error::limit(what, "limits.prepared_bytes", limit)) }
+    }
+
+    /// What ends a connection that has sat idle too long.
+    pub fn idle_error(&self) -> Error {
+        let millis = self.idle_timeout_ms;
+        let message =
+            format!("terminating connection after {millis} ms idle (setting limits.idle_timeout_ms)");
+        Error::new(SqlState::IdleTimeout, message)
+    }
 }
 
 impl Default for Limits {

@@ -93,9 +93,14 @@ impl<S> Permit<S> {
         self.version
     }
 
-    /// This verdict for another request with the very same needs. Any other request is given back.
-    pub fn extend_to(&self, request: Request<S>) -> Result<Self, Request<S>> {
-        if request.needs.is_same(self.needs()) {
+    /// This verdict for another request with the very same needs, if its version `still_holds`. Otherwise the
+    /// request is given back.
+    pub fn extend_to(
+        &self,
+        request: Request<S>,
+        still_holds: impl FnOnce(u64) -> bool,
+    ) -> Result<Self, Request<S>> {
+        if request.needs.is_same(self.needs()) && still_holds(self.version) {
             Ok(Self { request, version: self.version })
         } else {
             Err(request)
@@ -165,6 +170,14 @@ impl Principal {
     /// Whether one grant of `privilege` covers `pattern`. No, if that cannot be decided.
     pub fn holds(&self, privilege: Privilege, pattern: &Pattern) -> bool {
         self.is_root() || matches!(self.source(privilege, pattern), Ok(Some(_)))
+    }
+
+    /// Whether a grant of `privilege` shares a path with `pattern`. This looks at every grant.
+    pub fn holds_part(&self, privilege: Privilege, pattern: &Pattern) -> bool {
+        let sources = self.roles.iter().map(|role| &role.grants).chain([&self.user.grants]);
+        let mut grants = sources.flat_map(|grants| grants.iter());
+        self.is_root()
+            || grants.any(|(granted, privileges)| privileges.contains(privilege) && granted.overlaps(pattern))
     }
 
     /// The verdict on each need, sorted by privilege and pattern.

@@ -76,6 +76,12 @@ impl Access {
         reusable
     }
 
+    /// A permit for one more execution with the very needs of `earlier`, or else the request back.
+    #[inline]
+    pub fn reuse_permit<S>(&self, earlier: &Permit<S>, request: Request<S>) -> Result<Permit<S>, Request<S>> {
+        earlier.extend_to(request, |version| self.reuse_verdict(version))
+    }
+
     /// Judges something that is under way again, if the policy has changed since `version`.
     pub async fn recheck(&mut self, needs: &Needs, version: &mut u64, text: &str) -> Result<()> {
         if !self.gateway.live.is_current(*version) {

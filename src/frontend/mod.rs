@@ -18,4 +18,4 @@ pub use listener::listen;
 pub use login::{Client, Startup, Throttle};
 pub use registry::{Registry, Signal, Ticket};
 pub use tls::Certificates;
-pub use wire::{Frame, Frames, Stream, Wire};
+pub use wire::{Frame, Frames, SHRINK_AFTER, Stream, Wire};

@@ -167,6 +167,11 @@ pub fn utf8(bytes: &[u8]) -> Result<&str> {
     })
 }
 
+/// For a Parse whose text holds more than one.
+pub fn several_statements() -> Error {
+    Error::new(SqlState::Syntax, "cannot insert multiple commands into a prepared statement")
+}
+
 fn malformed() -> Error {
     Error::protocol("invalid message format")
 }

@@ -1,8 +1,9 @@
 //! A client's socket, and the bounded reader that cuts its bytes into messages.
 
+use std::future::poll_fn;
 use std::io;
-use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
@@ -13,6 +14,8 @@ use tokio_rustls::TlsStream;
 use super::reply;
 use crate::error::{Error, Result, SqlState};
 
+/// A connection that has been quiet this long gives back its large buffers.
+pub const SHRINK_AFTER: Duration = Duration::from_millis(500);
 /// What a buffer starts at, and goes back to on an idle connection.
 const SMALL: usize = 1024;
 /// The most that one read asks for.
@@ -112,25 +115,34 @@ impl Wire {
     }
 
     /// Reads more bytes; the end of the stream is an error. Dropping the future loses nothing.
-    pub async fn fill(&mut self) -> Result<()> {
+    pub fn fill(&mut self) -> impl Future<Output = Result<()>> {
+        poll_fn(|cx| self.poll_fill(cx))
+    }
+
+    #[inline]
+    pub fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         let buffer = &mut self.input.buffer;
         if buffer.capacity() - buffer.len() < self.read_size / 2 {
             buffer.reserve(self.read_size);
         }
         let room = buffer.capacity() - buffer.len();
-        match self.stream.read_buf(buffer).await.map_err(hung_up)? {
-            0 => return Err(hung_up(io::ErrorKind::UnexpectedEof.into())),
+        match ready!(pin!(self.stream.read_buf(buffer)).poll(cx)).map_err(hung_up)? {
+            0 => return Poll::Ready(Err(hung_up(io::ErrorKind::UnexpectedEof.into()))),
             read if read == room => self.read_size = LARGE.min(self.read_size * 4),
             _ => {}
         }
-        Ok(())
+        Poll::Ready(Ok(()))
     }
 
     /// Sends the output. Dropping the future loses nothing.
-    pub async fn flush(&mut self) -> Result<()> {
+    pub fn flush(&mut self) -> impl Future<Output = Result<()>> {
+        poll_fn(|cx| self.poll_flush(cx))
+    }
+
+    #[inline]
+    pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         self.wrote_much |= self.output.len() > SMALL;
-        self.stream.write_all_buf(&mut self.output).await.map_err(hung_up)?;
-        self.stream.flush().await.map_err(hung_up)
+        self.stream.poll_send(cx, &mut self.output).map_err(hung_up)
     }
 
     /// Whether [`Wire::shrink`] would gain anything.
@@ -164,8 +176,28 @@ impl Wire {
     }
 }
 
+#[cold]
 pub fn hung_up(error: io::Error) -> Error {
     Error::new(SqlState::ClientLost, format!("the client went away: {error}"))
+}
+
+impl Stream {
+    /// Sends all of `bytes`, and takes from them what has gone.
+    #[inline]
+    pub fn poll_send(&mut self, cx: &mut Context<'_>, bytes: &mut BytesMut) -> Poll<io::Result<()>> {
+        while !bytes.is_empty() {
+            match ready!(Pin::new(&mut *self).poll_write(cx, bytes))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                // The next bytes then go where these were, which is still in the processor's cache.
+                sent if sent == bytes.len() => bytes.clear(),
+                sent => bytes.advance(sent),
+            }
+        }
+        match self {
+            Self::Plain(_) => Poll::Ready(Ok(())),
+            Self::Tls(stream) => Pin::new(&mut **stream).poll_flush(cx),
+        }
+    }
 }
 
 macro_rules! either_stream {
@@ -178,6 +210,7 @@ macro_rules! either_stream {
 }
 
 impl AsyncRead for Stream {
+    #[inline]
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -188,6 +221,7 @@ impl AsyncRead for Stream {
 }
 
 impl AsyncWrite for Stream {
+    #[inline]
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         either_stream!(self.poll_write(cx, bytes))
     }

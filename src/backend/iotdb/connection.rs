@@ -15,6 +15,7 @@ use zeroize::Zeroize;
 use super::rpc::{self, Properties};
 use super::settings::{Address, Settings};
 use super::status::Failure;
+use crate::alarm::Alarm;
 use crate::backend::Context;
 use crate::error::{Error, Result, SqlState};
 
@@ -35,6 +36,7 @@ pub struct Connection {
     /// Whether the socket failed or timed out, or a reply made no sense.
     broken: bool,
     call_timeout: Duration,
+    alarm: Alarm,
     pub frame_bytes: usize,
     pub host: Arc<str>,
     pub properties: Properties,
@@ -59,6 +61,7 @@ impl Connection {
                 awaited: 0,
                 broken: false,
                 call_timeout: settings.call_timeout(),
+                alarm: Alarm::default(),
                 frame_bytes: settings.frame_bytes,
                 host: host.into(),
                 properties: Properties::default(),
@@ -95,21 +98,21 @@ impl Connection {
         if self.output.is_empty() {
             return Ok(());
         }
-        let sent = timeout(self.call_timeout, self.stream.write_all(&self.output)).await;
+        let sent = self.alarm.within(self.call_timeout, self.stream.write_all(&self.output)).await;
         self.output.clear();
         match sent {
-            Ok(sent) => sent.map_err(|error| self.lost(&error)),
-            Err(_) => Err(self.timed_out()),
+            Some(sent) => sent.map_err(|error| self.lost(&error)),
+            None => Err(self.timed_out()),
         }
     }
 
     /// Sends what is queued and reads the next reply. If this is dropped while it waits, no byte is lost.
     pub async fn reply<T>(&mut self, read: impl FnOnce(&Bytes) -> Result<T>) -> Result<T> {
         self.flush().await?;
-        let frame = match timeout(self.call_timeout, self.frame()).await {
-            Ok(frame) => frame,
-            Err(_) => Err(self.timed_out()),
-        };
+        let mut alarm = std::mem::take(&mut self.alarm);
+        let frame = alarm.within(self.call_timeout, self.frame()).await;
+        self.alarm = alarm;
+        let frame = frame.unwrap_or_else(|| Err(self.timed_out()));
         frame.and_then(|frame| read(&frame)).inspect_err(|_| self.broken = true)
     }
 

@@ -7,9 +7,10 @@ use foldhash::HashMap;
 use quick_cache::Weighter;
 
 use super::outlook::View;
+use super::shortcut::{at_once, detour};
 use crate::audit::first_word;
 use crate::authority::{Need, Needs, Principal, Privilege, Request};
-use crate::dialect::table::{Analysis, Effect, SearchPath};
+use crate::dialect::table::{Analysis, Effect, Extent, SearchPath};
 use crate::error::Result;
 use crate::frontend::Access;
 
@@ -139,26 +140,37 @@ impl Judged {
 
     /// All that it needs of `user`, who may be able to change what its names stand for.
     pub fn needs_of(&self, user: &Principal) -> Needs {
-        self.analysis.needs_of(|privilege, pattern| user.holds(privilege, pattern))
+        self.analysis.needs_of(|privilege, pattern, extent| match extent {
+            Extent::Whole => user.holds(privilege, pattern),
+            Extent::Part => user.holds_part(privilege, pattern),
+        })
+    }
+
+    /// Whether it was allowed under the policy of this moment.
+    #[inline]
+    pub fn has_passed(&self, access: &Access) -> bool {
+        access.gateway().live.is_current(self.version.load(Ordering::Relaxed))
     }
 
     /// Judges a step that runs nothing. Only a refusal is recorded. `text` is for the audit log.
-    pub async fn check(&self, access: &mut Access, text: Option<&str>) -> Result<Pass> {
-        if !access.gateway().live.is_current(self.version.load(Ordering::Relaxed)) {
-            Box::pin(self.judge(access, text, false)).await?;
+    #[inline]
+    pub fn check(&self, access: &mut Access, text: Option<&str>) -> impl Future<Output = Result<Pass>> {
+        match self.has_passed(access) {
+            true => at_once(Ok(Pass(()))),
+            false => detour(self.judge(access, text, false)),
         }
-        Ok(Pass(()))
     }
 
     /// Judges one execution.
-    pub async fn admit(&self, access: &mut Access, text: &str) -> Result<Pass> {
-        if !access.reuse_verdict(self.version.load(Ordering::Relaxed)) {
-            Box::pin(self.judge(access, Some(text), true)).await?;
+    #[inline]
+    pub fn admit(&self, access: &mut Access, text: &str) -> impl Future<Output = Result<Pass>> {
+        match access.reuse_verdict(self.version.load(Ordering::Relaxed)) {
+            true => at_once(Ok(Pass(()))),
+            false => detour(self.judge(access, Some(text), true)),
         }
-        Ok(Pass(()))
     }
 
-    async fn judge(&self, access: &mut Access, text: Option<&str>, runs: bool) -> Result<()> {
+    async fn judge(&self, access: &mut Access, text: Option<&str>, runs: bool) -> Result<Pass> {
         let text = text.filter(|_| self.understood).unwrap_or(&self.label);
         let user = access.refresh().await?;
         // The needs are those under this version, even if the permit comes from a later one.
@@ -169,7 +181,7 @@ impl Judged {
             access.authorize_quietly(request, text).await
         }?;
         self.version.store(version, Ordering::Relaxed);
-        Ok(())
+        Ok(Pass(()))
     }
 
     fn with(&self, analysis: Analysis) -> Self {

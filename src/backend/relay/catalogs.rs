@@ -167,7 +167,8 @@ impl Catalogs {
             results.push(link.query(query).await?);
         }
         reader.link = Some(link);
-        Catalog::new(self.target.flavor, &results)
+        // A large catalog would hold up the connections of this thread.
+        tokio::task::block_in_place(|| Catalog::new(self.target.flavor, &results))
     }
 }
 

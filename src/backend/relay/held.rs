@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::analyses::Judged;
 use super::names::Names;
+use super::outlook::Outlook;
 use crate::dialect::admin;
 use crate::dialect::table::Flavor;
 use crate::error::{Error, Result, SqlState};
@@ -56,27 +57,24 @@ pub struct Listing {
     pub rows: Option<VecDeque<Bytes>>,
 }
 
+impl Stored {
+    /// Whether its needs allow for what its names stand for in `outlook`.
+    #[inline]
+    pub fn is_analysed_under(&self, outlook: &Outlook) -> bool {
+        self.view.is_none_or(|own| own == outlook.view.id && !outlook.blind)
+    }
+}
+
 impl Held {
     /// Fails if there is no room for one more named statement, or else portal, of this size.
     pub fn check_room(&self, is_statement: bool, bytes: usize, limits: &Limits) -> Result<()> {
         let (statements, portals) = (self.statements.load(), self.portals.load());
-        if is_statement && statements.count >= limits.prepared_statements {
-            Err(Error::limit(
-                "too many prepared statements",
-                "limits.prepared_statements",
-                limits.prepared_statements,
-            ))
-        } else if !is_statement && portals.count >= limits.portals {
-            Err(Error::limit("too many open portals and cursors", "limits.portals", limits.portals))
-        } else if statements.bytes + portals.bytes + bytes > limits.prepared_bytes {
-            Err(Error::limit(
-                "prepared statements and portals hold too much",
-                "limits.prepared_bytes",
-                limits.prepared_bytes,
-            ))
+        if is_statement {
+            limits.room_for_statement(statements.count)
         } else {
-            Ok(())
-        }
+            limits.room_for_portal(portals.count)
+        }?;
+        limits.room_for_prepared(statements.bytes + portals.bytes + bytes)
     }
 
     #[inline]

@@ -16,6 +16,7 @@ mod outlook;
 mod replies;
 mod report;
 mod session;
+mod shortcut;
 
 use std::sync::Arc;
 use std::time::Duration;

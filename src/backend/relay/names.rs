@@ -10,6 +10,8 @@ use foldhash::HashMap;
 
 pub struct Names<T> {
     confirmed: HashMap<CompactString, Weighed<T>>,
+    /// The confirmed entry without a name, which most statements replace.
+    unnamed: Option<T>,
     /// Changes that the backend has been asked for, oldest first, each with the number of its request.
     pending: VecDeque<(u64, Change<T>)>,
     /// The weight and number of the named entries, confirmed or pending.
@@ -36,14 +38,13 @@ pub struct Load {
 
 impl<T> Default for Names<T> {
     fn default() -> Self {
-        Self { confirmed: HashMap::default(), pending: VecDeque::new(), load: Load::default() }
+        Self { confirmed: HashMap::default(), unnamed: None, pending: VecDeque::new(), load: Load::default() }
     }
 }
 
 impl<T> Names<T> {
     /// Whether what `name` stands for hangs on a request numbered below `batch`. Such a request may fail
     /// without stopping what is sent now.
-    #[inline]
     pub fn is_uncertain(&self, name: &str, batch: u64) -> bool {
         self.pending
             .iter()
@@ -51,12 +52,23 @@ impl<T> Names<T> {
             .is_some_and(|(request, _)| *request < batch)
     }
 
-    /// What `name` stands for if all that is pending succeeds.
+    /// What `name` stands for, unless that [`is_uncertain`](Self::is_uncertain).
     #[inline]
+    pub fn certain(&self, name: &str, batch: u64) -> Option<&T> {
+        match self.pending.iter().rfind(|(_, change)| change.touches(name)) {
+            Some((request, Change::Put(_, entry))) if *request >= batch => Some(&entry.value),
+            Some(_) => None,
+            None if name.is_empty() => self.unnamed.as_ref(),
+            None => self.confirmed.get(name).map(|entry| &entry.value),
+        }
+    }
+
+    /// What `name` stands for if all that is pending succeeds.
     pub fn get(&mut self, name: &str) -> Option<&mut T> {
         match self.pending.iter_mut().rfind(|(_, change)| change.touches(name)) {
             Some((_, Change::Put(_, entry))) => Some(&mut entry.value),
             Some(_) => None,
+            None if name.is_empty() => self.unnamed.as_mut(),
             None => self.confirmed.get_mut(name).map(|entry| &mut entry.value),
         }
     }
@@ -86,8 +98,15 @@ impl<T> Names<T> {
     /// failed. It may have replaced the unnamed one, or not.
     #[inline]
     pub fn conclude(&mut self, request: u64, succeeded: bool, vague: bool) {
+        if self.pending.front().is_some_and(|(own, _)| *own <= request) {
+            self.settle(request, succeeded, vague);
+        }
+    }
+
+    fn settle(&mut self, request: u64, succeeded: bool, vague: bool) {
         while let Some((_, change)) = self.pending.pop_front_if(|(own, _)| *own <= request) {
             match change {
+                Change::Put(name, entry) if succeeded && name.is_empty() => self.unnamed = Some(entry.value),
                 Change::Put(name, entry) if succeeded => {
                     self.remove(&name);
                     self.confirmed.insert(name, entry);
@@ -126,6 +145,10 @@ impl<T> Names<T> {
     /// Drops the confirmed entries that do not pass `test`.
     #[inline]
     pub fn retain(&mut self, test: impl Fn(&str, &T) -> bool) {
+        self.unnamed.take_if(|entry| !test("", entry));
+        if self.confirmed.is_empty() {
+            return;
+        }
         self.confirmed.retain(|name, entry| {
             let kept = test(name, &entry.value);
             if !kept {
@@ -137,9 +160,9 @@ impl<T> Names<T> {
 
     #[inline]
     fn remove(&mut self, name: &str) {
-        if !self.confirmed.is_empty()
-            && let Some(entry) = self.confirmed.remove(name)
-        {
+        if name.is_empty() {
+            self.unnamed = None;
+        } else if let Some(entry) = self.confirmed.remove(name) {
             self.load.subtract(name, &entry);
         }
     }
@@ -193,6 +216,7 @@ mod tests {
         names.expect(5, Change::put("s", "new", 1));
         assert_eq!(names.get("s"), Some(&mut "new"));
         assert!(!names.is_uncertain("s", 5) && names.is_uncertain("s", 6) && !names.is_uncertain("other", 6));
+        assert_eq!((names.certain("s", 5), names.certain("s", 6)), (Some(&"new"), None));
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! What a statement needs, and what it does to the session.
 
 use super::catalog::Change;
-use super::contingent::Contingent;
+use super::contingent::{Contingent, Extent};
 use super::ledger::Ledger;
 use super::words::{self, Words};
 use super::{Catalog, Flavor, SearchPath, Settings, postgres, questdb};
@@ -131,7 +131,7 @@ pub fn analyze(
 
 impl Analysis {
     /// What the statement needs of a user who `holds` certain grants.
-    pub fn needs_of(&self, holds: impl Fn(Privilege, &Pattern) -> bool) -> Needs {
+    pub fn needs_of(&self, holds: impl Fn(Privilege, &Pattern, Extent) -> bool) -> Needs {
         let mut more = self.contingent.iter().filter(|contingent| contingent.applies(&holds)).peekable();
         if more.peek().is_none() {
             return self.needs.clone();

@@ -9,17 +9,28 @@ use std::collections::BTreeSet;
 use crate::authority::{Need, Needs, Privilege};
 use crate::path::Pattern;
 
+/// A grant that lets its holder change a table.
+pub(super) type Power = (Privilege, Pattern, Extent);
+
+/// How much of a pattern a grant has to cover.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Extent {
+    Whole,
+    /// Any one of its paths, as where a new column of any name will do.
+    Part,
+}
+
 /// Needs that fall only on a user who holds one of some grants.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Contingent {
-    pub(super) holders: BTreeSet<(Privilege, Pattern)>,
+    pub(super) holders: BTreeSet<Power>,
     pub(super) needs: Needs,
 }
 
 impl Contingent {
     /// Nothing, if that would ask no more than `anyway`.
     pub(super) fn new(
-        holders: BTreeSet<(Privilege, Pattern)>,
+        holders: BTreeSet<Power>,
         needs: &BTreeSet<Need>,
         anyway: &BTreeSet<Need>,
     ) -> Option<Self> {
@@ -27,7 +38,7 @@ impl Contingent {
         (!holders.is_empty() && needs.iter().len() > 0).then_some(Self { holders, needs })
     }
 
-    pub(super) fn applies(&self, holds: impl Fn(Privilege, &Pattern) -> bool) -> bool {
-        self.holders.iter().any(|(privilege, pattern)| holds(*privilege, pattern))
+    pub(super) fn applies(&self, holds: impl Fn(Privilege, &Pattern, Extent) -> bool) -> bool {
+        self.holders.iter().any(|(privilege, pattern, extent)| holds(*privilege, pattern, *extent))
     }
 }

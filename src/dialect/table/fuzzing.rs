@@ -13,16 +13,17 @@ schema|public||usable|
 schema|lab||usable|
 schema|closed|||
 schema|pathgate||usable|
-relation|public|pump|table|[["id","name","code","tags"],[["pump_pkey",["id"]]],false,false]
-relation|public|flow|table|[["ts","id","rate"],[],true,false]
-relation|public|flow_old|table|[["ts","id","rate"],[],false,true]
-relation|public|busy|view|[["id","rate"],[],false,false]
-relation|public|pump_seq|system|[["last_value"],[],false,false]
-relation|lab|pump|table|[["id","Mass","text"],[],false,false]
-relation|closed|pump|table|[["id"],[],false,false]
-relation|pathgate|policy|table|[["value"],[],false,false]
-relation|pg_catalog|pg_class|table|[["oid","relname"],[],false,false]
-relation|pg_catalog|pg_stats|view|[["histogram_bounds"],[],false,false]
+relation|public|pump|table|[["id","name","code","tags"],[["pump_pkey",["id"]]],false,[]]
+relation|public|flow|table|[["ts","id","rate"],[],true,[]]
+relation|public|flow_old|table|[["ts","id","rate"],[],false,[["public","flow"]]]
+relation|lab|flow_old|table|[["id"],[],false,[]]
+relation|public|busy|view|[["id","rate"],[],false,[]]
+relation|public|pump_seq|system|[["last_value"],[],false,[]]
+relation|lab|pump|table|[["id","Mass","text"],[],false,[]]
+relation|closed|pump|table|[["id"],[],false,[]]
+relation|pathgate|policy|table|[["value"],[],false,[]]
+relation|pg_catalog|pg_class|table|[["oid","relname"],[],false,[]]
+relation|pg_catalog|pg_stats|view|[["histogram_bounds"],[],false,[]]
 function|pg_catalog|lower|stock|[]
 function|pg_catalog|to_json|stock|[]
 function|pg_catalog|ts_stat|stock|["word","ndoc","nentry"]
@@ -34,7 +35,7 @@ function|public|peek||[]
 function|lab|lower||[]
 function of a row|pg_catalog|to_json||
 function of a row|public|peek||
-relation|lab|note|table|[["code","to_json","peek"],[],false,false]
+relation|lab|note|table|[["code","to_json","peek"],[],false,[]]
 operator|lab|<||
 operator|public|===||
 type|public|state|enum|

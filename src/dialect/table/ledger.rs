@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::catalog::{Change, Relation, RelationKind, Step};
-use super::contingent::Contingent;
+use super::contingent::{Contingent, Extent, Power};
 use super::{Analysis, Effect};
 use crate::authority::{Need, Privilege};
 use crate::error::{Error, Result, SqlState};
@@ -25,7 +25,7 @@ pub(super) struct Ledger<'a> {
     written: BTreeSet<Pattern>,
     changes: Vec<Change>,
     /// Whoever holds one of these could make a name stand for another column of the statement's tables.
-    movers: BTreeSet<(Privilege, Pattern)>,
+    movers: BTreeSet<Power>,
     contingent: Vec<Contingent>,
     steps: usize,
 }
@@ -40,8 +40,8 @@ struct Reads {
     rows: bool,
     whole: bool,
     columns: BTreeSet<usize>,
-    /// `root.s.t.*` for each schema in which a new table would hide it.
-    rivals: BTreeSet<Pattern>,
+    /// What it takes to create a table that would hide it.
+    rivals: BTreeSet<Power>,
     /// The tables that it hides. `None` is one that only root may use.
     hidden: Vec<Option<Arc<Relation>>>,
 }
@@ -94,7 +94,7 @@ impl<'a> Ledger<'a> {
                 name: reads.relation.name.clone(),
                 ..Relation::default()
             };
-            reads.rivals.insert(path(&rival, None)?);
+            reads.rivals.insert((Privilege::CreateTimeseries, path(&rival, None)?, Extent::Whole));
         }
         reads.hidden = hidden;
         Ok(())
@@ -104,20 +104,22 @@ impl<'a> Ledger<'a> {
     pub fn relies_on(&mut self, (table, position): (Table, usize)) -> Result<()> {
         let Some(Reads { relation, rivals, .. }) = self.tables.get(table.0) else { return Ok(()) };
         let column = relation.columns.get(position).map(String::as_str);
-        self.movers.insert((Privilege::DeleteTimeseries, path(relation, column)?));
-        self.movers.extend(rivals.iter().map(|rival| (Privilege::CreateTimeseries, rival.clone())));
-        self.spend_columns(rivals.len() + 1)
+        self.movers.extend(powers(Privilege::DeleteTimeseries, relation, column, Extent::Whole)?);
+        self.movers.extend(rivals.iter().cloned());
+        self.spend_columns(rivals.len() + relation.ancestors.len() + 1)
     }
 
     /// Notes that more would be read if a table so far gained this column, or without a name, any columns.
     pub fn relies_on_absence(&mut self, column: Option<&str>) -> Result<()> {
-        self.spend_columns(self.tables.iter().map(|reads| reads.rivals.len() + 1).sum())?;
+        self.spend_columns(
+            self.tables.iter().map(|reads| reads.rivals.len() + reads.relation.ancestors.len() + 1).sum(),
+        )?;
         for Reads { relation, rivals, .. } in &self.tables {
-            let gained = [path(relation, column)?]
-                .into_iter()
-                .filter(|_| !column.is_some_and(|column| relation.has(column)));
-            self.movers
-                .extend(gained.chain(rivals.iter().cloned()).map(|path| (Privilege::CreateTimeseries, path)));
+            if !column.is_some_and(|column| relation.has(column)) {
+                let extent = if column.is_some() { Extent::Whole } else { Extent::Part };
+                self.movers.extend(powers(Privilege::CreateTimeseries, relation, column, extent)?);
+            }
+            self.movers.extend(rivals.iter().cloned());
         }
         Ok(())
     }
@@ -273,7 +275,7 @@ impl<'a> Ledger<'a> {
                     });
                 }
             }
-            holders.insert((Privilege::DeleteTimeseries, all));
+            holders.extend(powers(Privilege::DeleteTimeseries, relation, None, Extent::Whole)?);
         }
         self.contingent.extend(Contingent::new(holders, &needs, &self.needs));
         Ok(())
@@ -308,7 +310,22 @@ fn any_column(privilege: Privilege, relation: &Relation) -> Result<Need> {
     choices.collect::<Result<_>>().map(Need::AnyOf)
 }
 
+/// Each way to hold `privilege` over a column of `relation`. What is done to a parent is done to its partitions.
+fn powers(
+    privilege: Privilege,
+    relation: &Relation,
+    column: Option<&str>,
+    extent: Extent,
+) -> Result<Vec<Power>> {
+    let ancestors = relation.ancestors.iter().map(|(schema, name)| path_in(schema, name, column));
+    [path(relation, column)].into_iter().chain(ancestors).map(|path| Ok((privilege, path?, extent))).collect()
+}
+
 fn path(relation: &Relation, column: Option<&str>) -> Result<Pattern> {
+    path_in(&relation.schema, &relation.name, column)
+}
+
+fn path_in(schema: &str, table: &str, column: Option<&str>) -> Result<Pattern> {
     let last = column.map(Name::new).transpose()?.map_or(Node::One, Node::Name);
-    Ok(Pattern::new([Name::new(&relation.schema)?.into(), Name::new(&relation.name)?.into(), last])?)
+    Ok(Pattern::new([Name::new(schema)?.into(), Name::new(table)?.into(), last])?)
 }

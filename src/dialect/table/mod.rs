@@ -25,6 +25,7 @@ mod words;
 pub use allow::Settings;
 pub use analysis::{Analysis, Effect, Transaction, analyze};
 pub use catalog::{Catalog, Row};
+pub use contingent::Extent;
 pub use scan::{Scanner, Statement};
 pub use search_path::SearchPath;
 

@@ -11,7 +11,7 @@ use super::plan::{Action, Plan};
 use super::{Session, local};
 use crate::dialect;
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::request::{Bind, Execute, Parse, Target};
+use crate::frontend::request::{Bind, Execute, Parse, Target, several_statements};
 use crate::frontend::{reply, types};
 use crate::value::Literal;
 
@@ -64,10 +64,7 @@ impl Session {
         let mut ranges = dialect::split(message.text);
         let range = ranges.next().unwrap_or_default();
         if ranges.next().is_some() {
-            return Err(Error::new(
-                SqlState::Syntax,
-                "cannot insert multiple commands into a prepared statement",
-            ));
+            return Err(several_statements());
         }
         let (start, text) = (range.start, message.text.get(range).unwrap_or_default());
         let plan = if text.is_empty() { Ok(Plan::Empty) } else { self.plan(text) };
@@ -225,10 +222,8 @@ impl Session {
                 format!("prepared statement \"{name}\" already exists"),
             ));
         }
-        let limit = self.limits().prepared_statements;
-        if self.statements.len() - usize::from(self.statements.contains_key("")) >= limit {
-            return Err(Error::limit("too many prepared statements", "limits.prepared_statements", limit));
-        }
+        self.limits()
+            .room_for_statement(self.statements.len() - usize::from(self.statements.contains_key("")))?;
         self.make_room(name.len() + bytes)
     }
 
@@ -236,23 +231,13 @@ impl Session {
         if self.portals.contains_key(name) {
             return Err(Error::new(SqlState::DuplicatePortal, format!("portal \"{name}\" already exists")));
         }
-        let limit = self.limits().portals;
-        if self.portals.len() - usize::from(self.portals.contains_key("")) >= limit {
-            return Err(Error::limit("too many open portals", "limits.portals", limit));
-        }
+        self.limits().room_for_portal(self.portals.len() - usize::from(self.portals.contains_key("")))?;
         self.make_room(bytes)
     }
 
     fn make_room(&self, bytes: usize) -> Result<()> {
         let statements = self.statements.iter().map(|(name, statement)| name.len() + statement.text.len());
-        let limit = self.limits().prepared_bytes;
-        if statements.chain(self.portals.values().map(|portal| portal.bytes)).sum::<usize>() + bytes > limit {
-            return Err(Error::limit(
-                "the prepared statements and portals take too many bytes",
-                "limits.prepared_bytes",
-                limit,
-            ));
-        }
-        Ok(())
+        let held: usize = statements.chain(self.portals.values().map(|portal| portal.bytes)).sum();
+        self.limits().room_for_prepared(held + bytes)
     }
 }

@@ -20,6 +20,7 @@ use foldhash::HashMap;
 use tokio::time::Instant;
 
 use super::{Client, Frame, Signal, Startup, reply, request};
+use crate::alarm::Alarm;
 use crate::backend::SeriesBackend;
 use crate::dialect;
 use crate::error::{Error, Result};
@@ -46,6 +47,9 @@ struct Session {
     phase: Phase,
     /// When the running statement's time is up, and the setting that says so.
     deadline: Option<(Instant, &'static str)>,
+    /// For giving back large buffers, and for `limits.idle_timeout_ms`.
+    quiet: Alarm,
+    idle: Alarm,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -71,6 +75,8 @@ pub fn run(client: Client, startup: Startup, backend: Arc<dyn SeriesBackend>) ->
         writes: PendingWrites::default(),
         phase: Phase::Ready,
         deadline: None,
+        quiet: Alarm::default(),
+        idle: Alarm::default(),
     };
     let started = session.settings.start(startup.settings).map(|()| {
         session.settings.report(&mut session.client.wire.output);

@@ -1,15 +1,15 @@
 //! Every place where a session waits, and what may cut the wait short.
 
+use std::future::poll_fn;
+use std::task::Poll;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Phase, Session};
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::Signal;
+use crate::frontend::{SHRINK_AFTER, Signal};
 
-/// A connection that has been quiet this long gives back its large buffers.
-const SHRINK_AFTER: Duration = Duration::from_millis(500);
 /// While a statement runs, the socket is read only to see whether the client is still there.
 const READ_AHEAD: usize = 64 << 10;
 const INTERRUPTS: &[Signal] = &[Signal::Dropped, Signal::Cancel];
@@ -24,25 +24,27 @@ impl Session {
         let ready = self.phase == Phase::Ready;
         let watched: &[Signal] =
             if ready { &[Signal::Dropped, Signal::Shutdown] } else { &[Signal::Dropped] };
-        let idle_ms = self.limits().idle_timeout_ms;
-        let mut idle_left = (idle_ms > 0).then(|| Duration::from_millis(idle_ms));
-        loop {
-            let client = &mut self.client;
-            let pause = client.wire.has_grown().then_some(SHRINK_AFTER).into_iter().chain(idle_left).min();
-            tokio::select! {
-                biased;
-                filled = client.wire.fill() => break filled?,
-                signal = client.ticket.signal(watched) => return Err(signal.error()),
-                () = async { sleep(pause.unwrap_or_default()).await }, if pause.is_some() => client.wire.shrink(),
+        let idle = Duration::from_millis(self.limits().idle_timeout_ms);
+        self.quiet.silence();
+        self.idle.silence();
+        poll_fn(|cx| {
+            loop {
+                if let Poll::Ready(filled) = self.client.wire.poll_fill(cx) {
+                    return Poll::Ready(filled);
+                }
+                if let Poll::Ready(signal) = self.client.ticket.poll_signal(cx, watched) {
+                    return Poll::Ready(Err(signal.error()));
+                }
+                if !idle.is_zero() && self.idle.has_rung(cx, 0, idle) {
+                    return Poll::Ready(Err(self.limits().idle_error()));
+                }
+                if !(self.client.wire.has_grown() && self.quiet.has_rung(cx, 0, SHRINK_AFTER)) {
+                    return Poll::Pending;
+                }
+                self.client.wire.shrink();
             }
-            idle_left = idle_left.zip(pause).map(|(left, paused)| left - paused);
-            if idle_left == Some(Duration::ZERO) {
-                let message = format!(
-                    "terminating connection after {idle_ms} ms idle (setting limits.idle_timeout_ms)"
-                );
-                return Err(Error::new(SqlState::IdleTimeout, message));
-            }
-        }
+        })
+        .await?;
         if ready {
             // A cancel that came too late for its statement must not hit the next one.
             self.client.ticket.raised(&[Signal::Cancel]);

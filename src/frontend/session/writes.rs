@@ -43,13 +43,8 @@ impl PendingWrites {
 impl Session {
     pub(super) async fn queue_write(&mut self, request: Request<Insert>, text: &Arc<str>) -> Result<Started> {
         let repeated = match self.writes.inserts.last() {
-            Some(last)
-                if last.needs().is_same(request.needs())
-                    && self.client.access.reuse_verdict(last.version()) =>
-            {
-                last.extend_to(request)
-            }
-            _ => Err(request),
+            Some(last) => self.client.access.reuse_permit(last, request),
+            None => Err(request),
         };
         let permit = match repeated {
             Ok(permit) => permit,

@@ -5,14 +5,15 @@ use super::super::held::{Portal, Prepared, Stored, key, unknown_portal, unknown_
 use super::super::inbox::body;
 use super::super::names::Change;
 use super::super::replies::{Request, Sender};
+use super::super::shortcut::{at_once, detour};
 use super::judge::Piece;
 use super::simple::authority_at;
 use super::{OWN_NAME, Session};
 use crate::authority;
 use crate::dialect::table::{Effect, Flavor, Scanner};
-use crate::error::{Error, Result, SqlState};
+use crate::error::{Error, Result};
 use crate::frontend::reply;
-use crate::frontend::request::{Bind, Execute, Fields, Target};
+use crate::frontend::request::{Bind, Execute, Fields, Target, several_statements};
 
 impl Session {
     pub(super) async fn parse(&mut self, message: &[u8]) -> Result<()> {
@@ -61,13 +62,15 @@ impl Session {
     pub(super) async fn bind(&mut self, message: &[u8]) -> Result<()> {
         let mut fields = Fields(body(message));
         let (portal, name) = (self.new_name(fields.text()?)?, key(self.flavor(), fields.text()?)?);
-        if let Some(Prepared::Authority(text, types)) = self.statement(name).await? {
-            let (text, types) = (text.clone(), types.clone());
-            return Box::pin(self.bind_authority(portal, text, &types, message)).await;
-        }
-        self.look().await?;
-        let stored = self.relayed_statement(name, None).await?;
-        let mut stored = self.or_roots_own(stored, || unknown_statement(name))?;
+        let mut stored = match self.statement_at_hand(name) {
+            Some(stored) => stored,
+            None => match Box::pin(self.find_statement(name)).await? {
+                Prepared::Relayed(stored) => stored,
+                Prepared::Authority(text, types) => {
+                    return Box::pin(self.bind_authority(portal, text, &types, message)).await;
+                }
+            },
+        };
         let pass = stored.judged.check(&mut self.client.access, Some(&stored.text)).await?;
         if !stored.judged.analysis.shown_parameters.is_empty() {
             Box::pin(self.check_values(&stored, message)).await?;
@@ -90,22 +93,19 @@ impl Session {
         let (name, stored) = match Target::read(body(message))? {
             Target::Statement(name) => {
                 let name = key(self.flavor(), name)?;
-                if let Some(Prepared::Authority(text, types)) = self.statement(name).await? {
-                    let (text, types) = (text.clone(), types.clone());
-                    return Box::pin(self.describe_authority(&text, &types)).await;
+                match Box::pin(self.find_statement(name)).await? {
+                    Prepared::Relayed(stored) => (name, stored),
+                    Prepared::Authority(text, types) => {
+                        return Box::pin(self.describe_authority(&text, &types)).await;
+                    }
                 }
-                self.look().await?;
-                let stored = self.relayed_statement(name, None).await?;
-                (name, self.or_roots_own(stored, || unknown_statement(name))?)
             }
             Target::Portal(name) => {
                 let name = key(self.flavor(), name)?;
-                if let Some(Portal::Authority(_)) = self.portal(name).await? {
-                    return Box::pin(self.describe_listing(name)).await;
+                match self.find_portal(name).await? {
+                    Some(stored) => (name, stored),
+                    None => return Box::pin(self.describe_listing(name)).await,
                 }
-                self.look().await?;
-                let stored = self.relayed_portal(name, None).await?;
-                (name, self.or_roots_own(stored, || unknown_portal("portal", name))?)
             }
         };
         let pass = stored.judged.check(&mut self.client.access, Some(&stored.text)).await?;
@@ -117,12 +117,9 @@ impl Session {
     pub(super) async fn execute(&mut self, message: &[u8]) -> Result<()> {
         let Execute { portal: name, rows } = Execute::read(body(message))?;
         let name = key(self.flavor(), name)?;
-        if let Some(Portal::Authority(_)) = self.portal(name).await? {
+        let Some(Stored { text, judged, .. }) = self.find_portal(name).await? else {
             return Box::pin(self.execute_listing(name, rows)).await;
-        }
-        self.look().await?;
-        let stored = self.relayed_portal(name, None).await?;
-        let Stored { text, judged, .. } = self.or_roots_own(stored, || unknown_portal("portal", name))?;
+        };
         let judged = self.plan(judged, &text, self.replies.next_number()).await?;
         let pass = judged.admit(&mut self.client.access, &text).await?;
         // The portal may keep rows of what it names, after that name has gone to something else.
@@ -165,6 +162,31 @@ impl Session {
         Ok(())
     }
 
+    async fn find_statement(&mut self, name: &str) -> Result<Prepared> {
+        if let Some(authority @ Prepared::Authority(..)) = self.statement(name).await? {
+            return Ok(authority.clone());
+        }
+        self.look().await?;
+        let stored = self.relayed_statement(name, None).await?;
+        self.or_roots_own(stored, || unknown_statement(name)).map(Prepared::Relayed)
+    }
+
+    /// The portal of this name, or `None` if it is an authority statement's.
+    #[inline]
+    fn find_portal(&mut self, name: &str) -> impl Future<Output = Result<Option<Stored>>> {
+        match self.portal_at_hand(name) {
+            Some(stored) => at_once(Ok(Some(stored))),
+            None => detour(async move {
+                if let Some(Portal::Authority(_)) = self.portal(name).await? {
+                    return Ok(None);
+                }
+                self.look().await?;
+                let stored = self.relayed_portal(name, None).await?;
+                self.or_roots_own(stored, || unknown_portal("portal", name)).map(Some)
+            }),
+        }
+    }
+
     /// Checks a Bind some of whose values name settings.
     async fn check_values(&mut self, stored: &Stored, message: &[u8]) -> Result<()> {
         let values = Bind::read(body(message))?.parameters;
@@ -186,7 +208,6 @@ impl Session {
     }
 
     /// Root may have made a statement or a cursor in a way that the gateway does not follow.
-    #[inline]
     fn or_roots_own(&self, stored: Option<Stored>, missing: impl FnOnce() -> Error) -> Result<Stored> {
         let unseen =
             || Stored { text: "".into(), judged: Judged::opaque("").into(), view: None, is_inner: false };
@@ -200,8 +221,4 @@ impl Session {
             self.replies.held.forget_unnamed();
         }
     }
-}
-
-pub(super) fn several_statements() -> Error {
-    Error::new(SqlState::Syntax, "cannot insert multiple commands into a prepared statement")
 }

@@ -2,15 +2,21 @@
 
 use std::sync::Arc;
 
+use tokio::task::block_in_place;
+
 use super::super::analyses::Judged;
 use super::super::held::{Portal, Prepared, Stored, unknown_portal, unknown_statement};
 use super::super::names::Change;
 use super::super::outlook::Outlook;
+use super::super::shortcut::{at_once, detour};
 use super::look::no_outlook;
 use super::{Attempt, Session};
 use crate::dialect::admin::is_authority;
 use crate::dialect::table::{self, Analysis, Effect, Scanner, Statement};
 use crate::error::{Error, Result, SqlState};
+
+/// While a text of this size is analysed, the other connections of its thread move to another.
+const LONG_TEXT: usize = 2 << 10;
 
 /// The next statement of a text.
 pub(super) enum Piece<'a> {
@@ -54,6 +60,7 @@ impl Session {
         let config = &self.client.access.gateway().config;
         let analyze =
             || table::analyze(text, &view.numbered.catalog, &view.path, &config.allow, &config.limits);
+        let analyze = || if text.len() < LONG_TEXT { analyze() } else { block_in_place(analyze) };
         let judged = Arc::new(Judged::new(self.relay.analyses.get(view, &self.shape, analyze)?, text));
         self.analyses.insert(view, &self.shape, &judged);
         Ok(judged)
@@ -95,18 +102,22 @@ impl Session {
     /// Checks a statement that is about to run as request number `request`, and assumes that it succeeds.
     /// Gives it with the needs of whatever it runs by name.
     #[inline]
-    pub(super) async fn plan(
+    pub(super) fn plan(
         &mut self,
         judged: Arc<Judged>,
         text: &str,
         request: u64,
-    ) -> Result<Arc<Judged>> {
-        judged.check(&mut self.client.access, Some(text)).await?;
-        if matches!(judged.analysis.effect, Effect::None) {
-            return Ok(judged);
+    ) -> impl Future<Output = Result<Arc<Judged>>> {
+        match matches!(judged.analysis.effect, Effect::None) && judged.has_passed(&self.client.access) {
+            true => at_once(Ok(judged)),
+            false => detour(self.plan_effect(judged, text, request)),
         }
+    }
+
+    async fn plan_effect(&mut self, judged: Arc<Judged>, text: &str, request: u64) -> Result<Arc<Judged>> {
+        judged.check(&mut self.client.access, Some(text)).await?;
         let judged = match judged.analysis.effect {
-            Effect::Transaction(_) => judged,
+            Effect::None | Effect::Transaction(_) => judged,
             _ => Box::pin(self.plan_names(judged, text, request)).await?,
         };
         self.advance(&judged.analysis);
@@ -165,8 +176,24 @@ impl Session {
         }
     }
 
-    /// Waits until it is sure which statement has this name.
+    /// The backend's statement of this name, if using it takes no wait and no new analysis.
     #[inline]
+    pub(super) fn statement_at_hand(&self, name: &str) -> Option<Stored> {
+        let Prepared::Relayed(stored) = self.replies.held.statements.certain(name, self.batch)? else {
+            return None;
+        };
+        stored.is_analysed_under(self.good_outlook()?).then(|| stored.clone())
+    }
+
+    #[inline]
+    pub(super) fn portal_at_hand(&self, name: &str) -> Option<Stored> {
+        let Portal::Relayed { stored, .. } = self.replies.held.portals.certain(name, self.batch)? else {
+            return None;
+        };
+        stored.is_analysed_under(self.good_outlook()?).then(|| stored.clone())
+    }
+
+    /// Waits until it is sure which statement has this name.
     pub(super) async fn statement(&mut self, name: &str) -> Result<Option<&mut Prepared>> {
         if self.replies.held.statements.is_uncertain(name, self.batch) {
             self.catch_up().await?;
@@ -174,7 +201,6 @@ impl Session {
         Ok(self.replies.held.statements.get(name))
     }
 
-    #[inline]
     pub(super) async fn portal(&mut self, name: &str) -> Result<Option<&mut Portal>> {
         if self.replies.held.portals.is_uncertain(name, self.batch) {
             self.catch_up().await?;
@@ -184,7 +210,6 @@ impl Session {
 
     /// The backend's statement of this name, checked under the present outlook. A refusal is recorded as one of
     /// the statement `using` it, if there is one.
-    #[inline]
     pub(super) async fn relayed_statement(
         &mut self,
         name: &str,
@@ -200,7 +225,6 @@ impl Session {
         Ok(Some(stored))
     }
 
-    #[inline]
     pub(super) async fn relayed_portal(&mut self, name: &str, using: Option<&str>) -> Result<Option<Stored>> {
         let Some(Portal::Relayed { stored, .. }) = self.portal(name).await? else { return Ok(None) };
         let mut stored = stored.clone();
@@ -222,11 +246,10 @@ impl Session {
     }
 
     /// Analyses `stored` again if its names may stand for something else by now, and says whether it did.
-    #[inline]
     async fn renew(&mut self, stored: &mut Stored, using: Option<&str>) -> Result<bool> {
         let outlook = self.outlook()?;
         let view = outlook.view.id;
-        if stored.view.is_none_or(|own| own == view && !outlook.blind) {
+        if stored.is_analysed_under(outlook) {
             return Ok(false);
         }
         Scanner::new(self.flavor(), &stored.text).next(&mut self.shape)?;

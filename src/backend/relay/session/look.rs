@@ -3,6 +3,7 @@
 use super::super::catalogs::Snapshot;
 use super::super::outlook::Outlook;
 use super::super::replies::{Request, Sender};
+use super::super::shortcut::{at_once, detour};
 use super::connect::{search_path, shown};
 use super::{OWN_NAME, Session};
 use crate::dialect::table::{Analysis, Catalog, Flavor, Row};
@@ -11,13 +12,19 @@ use crate::error::{Error, Result};
 impl Session {
     /// Makes sure that there is a link, and an outlook against which the next statement may be judged.
     #[inline]
-    pub(super) async fn look(&mut self) -> Result<()> {
-        match &self.outlook {
-            Some(outlook) if !outlook.in_doubt && self.relay.catalogs.is_current(outlook.generation) => {
-                Ok(())
-            }
-            _ => Box::pin(self.look_afresh(!self.is_root())).await,
+    pub(super) fn look(&mut self) -> impl Future<Output = Result<()>> {
+        match self.good_outlook() {
+            Some(_) => at_once(Ok(())),
+            None => detour(self.look_afresh(!self.is_root())),
         }
+    }
+
+    /// The outlook, if a statement may be judged against it as it is.
+    #[inline]
+    pub(super) fn good_outlook(&self) -> Option<&Outlook> {
+        self.outlook
+            .as_ref()
+            .filter(|outlook| !outlook.in_doubt && self.relay.catalogs.is_current(outlook.generation))
     }
 
     /// Root may run anything, so an outlook for root need not be `exact`, and never waits to become so.

@@ -4,24 +4,21 @@
 //! written while there is something to write.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
-use tokio::io::AsyncWriteExt;
-use tokio::time::{Instant, Sleep, sleep};
 
 use super::super::inbox::Message;
 use super::super::replies::{Request, timeout};
+use super::super::shortcut::{at_once, detour};
 use super::Session;
+use crate::alarm::Alarm;
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::{Signal, reply};
+use crate::frontend::{SHRINK_AFTER, Signal, reply};
 
 /// A side is not read while this much waits to be written to the other.
 const FULL: usize = 64 << 10;
-/// A connection that has been quiet this long gives back its large buffers.
-const SHRINK_AFTER: Duration = Duration::from_millis(500);
 /// An outbox of this capacity is not worth giving back.
 const SMALL: usize = 4 << 10;
 
@@ -45,10 +42,6 @@ pub(super) struct Alarms {
     overdue: Alarm,
 }
 
-/// Rings when the same stamp has been seen for some time.
-#[derive(Default)]
-struct Alarm(Option<(Option<u64>, Pin<Box<Sleep>>)>);
-
 impl Session {
     /// Whether another message may be taken from the client.
     #[inline]
@@ -57,8 +50,8 @@ impl Session {
     }
 
     /// Waits until the backend has answered all that it was sent, carrying out an import if one begins.
-    pub(super) async fn settle(&mut self) -> Result<()> {
-        if self.is_settled() { Ok(()) } else { Box::pin(self.await_replies()).await }
+    pub(super) fn settle(&mut self) -> impl Future<Output = Result<()>> {
+        if self.is_settled() { at_once(Ok(())) } else { detour(self.await_replies()) }
     }
 
     /// As [`Session::settle`], and fails if the backend is now skipping the message in hand. The client has
@@ -141,11 +134,16 @@ impl Session {
     }
 
     /// Judges the unanswered statements again if the policy has changed. Those refused give no more rows.
-    async fn watch_policy(&mut self) -> Result<()> {
-        if self.client.access.gateway().live.is_current(self.watched) {
-            return Ok(());
+    #[inline]
+    fn watch_policy(&mut self) -> impl Future<Output = Result<()>> {
+        match self.client.access.gateway().live.is_current(self.watched) {
+            true => at_once(Ok(())),
+            false => detour(self.judge_again()),
         }
-        let user = Box::pin(self.client.access.refresh()).await;
+    }
+
+    async fn judge_again(&mut self) -> Result<()> {
+        let user = self.client.access.refresh().await;
         match &user {
             Ok(user) => self.watched = user.version(),
             Err(error) if error.is_fatal() => return Err(error.clone()),
@@ -158,17 +156,13 @@ impl Session {
         let fullness =
             |session: &Self| (session.outbox.len() < FULL, session.client.wire.output.len() < FULL);
         let before = fullness(self);
-        if let Some(link) = &mut self.link {
-            let writing = async {
-                link.wire.stream.write_all_buf(&mut self.outbox).await?;
-                link.wire.stream.flush().await
-            };
+        if let Some(link) = &mut self.link
+            && let Poll::Ready(Err(_)) = link.wire.stream.poll_send(cx, &mut self.outbox)
+        {
             // The reading below finds the end of the connection, after any last words.
-            if let Poll::Ready(Err(_)) = pin!(writing).poll(cx) {
-                self.outbox = BytesMut::new();
-            }
+            self.outbox = BytesMut::new();
         }
-        let _ = pin!(self.client.wire.flush()).poll(cx)?;
+        let _ = self.client.wire.poll_flush(cx)?;
         let between = !self.in_batch && self.replies.is_settled() && self.client.wire.output.is_empty();
         let signals: &[_] = match between {
             true => &[Signal::Dropped, Signal::Shutdown, Signal::Cancel],
@@ -184,14 +178,16 @@ impl Session {
         if let Poll::Ready(event) = self.poll_alarms(cx) {
             return Poll::Ready(Ok(event));
         }
-        if let Some(link) = self.link.as_mut().filter(|_| self.client.wire.output.len() < FULL)
-            && let Poll::Ready(filled) = pin!(link.wire.fill()).poll(cx)
+        // A worker of QuestDB keeps to one result for as long as that is read, and so would not get to the cancel.
+        let reading = self.client.wire.output.len() < FULL && self.cancelling.is_none();
+        if let Some(link) = self.link.as_mut().filter(|_| reading)
+            && let Poll::Ready(filled) = link.wire.poll_fill(cx)
         {
             return Poll::Ready(Ok(if filled.is_ok() { Event::Replies } else { Event::BackendLost }));
         }
         // With nothing in hand the socket is read anyway, to see whether the client is still there.
         if listening || self.client.wire.input.buffer.is_empty() {
-            return pin!(self.client.wire.fill()).poll(cx).map_ok(|()| Event::Progress);
+            return self.client.wire.poll_fill(cx).map_ok(|()| Event::Progress);
         }
         Poll::Pending
     }
@@ -238,12 +234,7 @@ impl Session {
             Event::Signal(Signal::Cancel) => self.cancel(),
             Event::Signal(signal) => return Err(signal.error()),
             Event::Quiet => self.shrink(),
-            Event::Idle => {
-                let millis = self.limits().idle_timeout_ms;
-                let message =
-                    format!("terminating connection after {millis} ms idle (setting limits.idle_timeout_ms)");
-                return Err(Error::new(SqlState::IdleTimeout, message));
-            }
+            Event::Idle => return Err(self.limits().idle_error()),
             Event::Overdue if self.replies.timed_out => {
                 return Err(timeout().with_detail("The statement did not stop, so the connection is closed."));
             }
@@ -301,28 +292,5 @@ impl Alarms {
     #[inline]
     pub(super) fn note_message(&mut self) {
         self.messages += 1;
-    }
-}
-
-impl Alarm {
-    fn has_rung(&mut self, cx: &mut Context<'_>, stamp: u64, after: Duration) -> bool {
-        let (seen, timer) = self.0.get_or_insert_with(|| (Some(stamp), Box::pin(sleep(after))));
-        if seen.replace(stamp) != Some(stamp)
-            && let Some(deadline) = Instant::now().checked_add(after)
-        {
-            timer.as_mut().reset(deadline);
-        }
-        let rung = timer.as_mut().poll(cx).is_ready();
-        if rung {
-            self.silence();
-        }
-        rung
-    }
-
-    /// Makes the next wait start afresh.
-    fn silence(&mut self) {
-        if let Some((seen, _)) = &mut self.0 {
-            *seen = None;
-        }
     }
 }

@@ -59,7 +59,7 @@ impl Catalog {
         match what.as_str() {
             "schema" => schema.usable = kind == "usable",
             "relation" => {
-                let (columns, keys, has_children, has_parent) =
+                let (columns, keys, has_children, ancestors) =
                     serde_json::from_str(more.as_deref().unwrap_or_default())
                         .map_err(|_| unreadable(name))?;
                 let kind = match kind {
@@ -69,7 +69,7 @@ impl Catalog {
                 };
                 let named =
                     Relation { schema: schema_name.clone(), name: name.clone(), ..Relation::default() };
-                let relation = Relation { kind, columns, keys, has_children, has_parent, ..named };
+                let relation = Relation { kind, columns, keys, has_children, ancestors, ..named };
                 schema.relations.insert(name.clone(), Arc::new(relation));
             }
             "function" => {

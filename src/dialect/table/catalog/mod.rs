@@ -46,7 +46,8 @@ pub(super) struct Relation {
     /// The unique constraints and their columns.
     pub keys: Vec<(String, Vec<String>)>,
     pub has_children: bool,
-    pub has_parent: bool,
+    /// The schema and name of each table that it is a partition or an heir of, however far up.
+    pub ancestors: Vec<(String, String)>,
     /// QuestDB's designated timestamp.
     pub timestamp: Option<String>,
     pub deduplicates: bool,
@@ -139,7 +140,7 @@ impl Catalog {
         if relation.has_children {
             for child in schemas.values_mut().flat_map(|schema| Arc::make_mut(schema).relations.values_mut())
             {
-                if child.has_parent {
+                if !child.ancestors.is_empty() {
                     Arc::make_mut(child).kind = RelationKind::Unsettled;
                 }
             }

@@ -1,9 +1,16 @@
 -- One statement, so that all rows are of one moment: what, schema, name, kind, particulars.
-WITH space AS (
+WITH RECURSIVE space AS (
     SELECT oid, nspname::pg_catalog.text AS name FROM pg_catalog.pg_namespace
     WHERE nspname !~ '^pg_(toast|temp_)'
 ), member AS (
     SELECT classid, objid FROM pg_catalog.pg_depend WHERE deptype = 'e'
+), descent (heir, ancestor) AS (
+    SELECT inhrelid, inhparent FROM pg_catalog.pg_inherits
+    UNION SELECT heir, inhparent FROM descent JOIN pg_catalog.pg_inherits ON inhrelid = ancestor
+), lineage AS (
+    SELECT heir, pg_catalog.json_agg(pg_catalog.json_build_array(s.name, c.relname) ORDER BY c.oid) AS ancestors
+    FROM descent JOIN pg_catalog.pg_class c ON c.oid = ancestor JOIN space s ON s.oid = c.relnamespace
+    GROUP BY heir
 )
 SELECT 'session', CURRENT_USER::pg_catalog.text, pg_catalog.current_database()::pg_catalog.text,
     pg_catalog.current_setting('server_encoding'), NULL::pg_catalog.text
@@ -36,9 +43,9 @@ SELECT 'relation', s.name, c.relname::pg_catalog.text,
             WHERE k.conrelid = c.oid AND k.contype IN ('p', 'u', 'x') AND 0 <> ALL (k.conkey) ORDER BY k.conname
         ),
         c.relhassubclass OR c.relkind = 'p',
-        c.oid IN (SELECT inhrelid FROM pg_catalog.pg_inherits)
+        COALESCE(l.ancestors, '[]')
     )::pg_catalog.text
-FROM pg_catalog.pg_class c JOIN space s ON s.oid = c.relnamespace
+FROM pg_catalog.pg_class c JOIN space s ON s.oid = c.relnamespace LEFT JOIN lineage l ON l.heir = c.oid
 WHERE c.relkind IN ('r', 'p', 'v', 'm', 'f', 'S')
 UNION ALL
 SELECT DISTINCT 'function', s.name, p.proname::pg_catalog.text,

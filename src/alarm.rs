@@ -1,0 +1,67 @@
+//! A timer for waits that follow one another and seldom run out.
+//!
+//! Setting a new timer wakes the runtime's own thread, which costs more than a short statement does. Putting off
+//! one that is set costs nothing.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::time::{Instant, Sleep, sleep};
+
+/// Rings when the same stamp has been seen for some time. It holds no memory until it is first used.
+#[derive(Default)]
+pub struct Alarm(Option<(Option<u64>, Pin<Box<Sleep>>)>);
+
+impl Alarm {
+    pub fn has_rung(&mut self, cx: &mut Context<'_>, stamp: u64, after: Duration) -> bool {
+        let (seen, timer) = self.0.get_or_insert_with(|| (Some(stamp), Box::pin(sleep(after))));
+        if seen.replace(stamp) != Some(stamp) {
+            let Some(deadline) = Instant::now().checked_add(after) else {
+                *seen = None;
+                return false;
+            };
+            timer.as_mut().reset(deadline);
+        }
+        let rung = timer.as_mut().poll(cx).is_ready();
+        if rung {
+            self.silence();
+        }
+        rung
+    }
+
+    /// Makes the next wait start afresh.
+    pub fn silence(&mut self) {
+        if let Some((seen, _)) = &mut self.0 {
+            *seen = None;
+        }
+    }
+
+    /// The outcome of `work`, unless it takes longer than `limit`.
+    pub async fn within<T>(&mut self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+        self.silence();
+        let mut work = pin!(work);
+        poll_fn(|cx| match work.as_mut().poll(cx) {
+            Poll::Pending if self.has_rung(cx, 0, limit) => Poll::Ready(None),
+            polled => polled.map(Some),
+        })
+        .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn no_wait_is_cut_short_by_the_limit_of_an_earlier_one() {
+        let (mut alarm, moment) = (Alarm::default(), Duration::from_millis(2));
+        for long in [Duration::from_secs(3600), Duration::MAX] {
+            assert_eq!(alarm.within(moment, pending::<()>()).await, None);
+            assert_eq!(alarm.within(long, sleep(moment * 3)).await, Some(()));
+        }
+    }
+}
