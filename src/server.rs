@@ -90,12 +90,7 @@ pub(crate) fn run<F: Future<Output = ()> + Send + 'static>(
 
 pub(crate) fn runtime(config: &Config) -> Result<Runtime> {
     let stack = (8 << 20).max(config.limits.nesting * STACK_PER_LEVEL);
-    let threads = Backend::threads(config, std::thread::available_parallelism().map_or(1, Into::into));
-    let built = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(threads)
-        .thread_stack_size(stack)
-        .enable_all()
-        .build();
+    let built = tokio::runtime::Builder::new_multi_thread().thread_stack_size(stack).enable_all().build();
     built.map_err(|error| Error::new(SqlState::Io, format!("cannot start threads: {error}")))
 }
 

@@ -4,7 +4,7 @@ use crate::harness::{Gateway, Raw, live_server};
 use crate::report::{Goal, Report, interleave, seconds};
 use crate::setting::{self, run as query};
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 7;
 const ROWS: usize = 200_000;
 /// PostgreSQL's tables have at most 1,600 columns.
 const SERIES: usize = 1000;

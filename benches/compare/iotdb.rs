@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 use crate::harness::{Gateway, live_server};
 use crate::report::{Goal, Report};
 
-const ROUNDS: &str = "15";
+const ROUNDS: &str = "13";
 /// The name that the Java program gives each comparison, its row here, and its goal.
 const ROWS: [(&str, &str, f64); 5] = [
     ("batch", "executeBatch, beside IoTDB's JDBC (rows/s)", 15.0),

@@ -6,6 +6,7 @@ mod growth;
 mod harness;
 mod iotdb;
 mod memory;
+mod pgbouncer;
 mod policy;
 mod relay;
 mod report;

@@ -1,40 +1,36 @@
 //! The relay beside PgBouncer, which checks nothing, and beside a direct connection.
 
-use std::net::{TcpListener, TcpStream};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::io::read_to_string;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
-use tempfile::TempDir;
-use tokio_postgres::config::Host;
-
-use crate::harness::{eventually, live_server};
-use crate::report::{Goal, Report, interleave};
+use crate::harness::live_server;
+use crate::pgbouncer::PgBouncer;
+use crate::report::{Goal, Report, interleave, seconds};
 use crate::setting::{self, PASSWORD, USER};
 
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 7;
+const SCAN_ROUNDS: usize = 15;
+/// A machine's speed drifts within seconds, so in a round each side has many short turns.
+const TURNS: usize = 25;
+const TURN: Duration = Duration::from_millis(200);
 
 pub fn run(report: &mut Report) {
     let Some(direct) = live_server("PATHGATE_TEST_POSTGRES") else { return };
     // Scale 10 is a million accounts.
-    pgbench(&direct, &["-i", "-q", "-s", "10"]);
+    Pgbench::start(&direct, &["-i", "-q", "-s", "10"]).summary();
     let gateway = setting::gateway(&direct, "root.public.**", "");
-    let url = |port| format!("postgres://{USER}:{PASSWORD}@127.0.0.1:{port}/postgres");
 
     for mode in ["simple", "prepared"] {
-        let rounds = interleave(ROUNDS, |ours| {
-            // PgBouncer keeps its server connections from one run to the next, and PostgreSQL is slower on a new
-            // one for seconds. With a new PgBouncer, both sides start from new connections.
-            let bouncer = (!ours).then(|| PgBouncer::start(&direct));
-            let (port, pid) = bouncer
-                .as_ref()
-                .map_or((gateway.port, gateway.pid()), |bouncer| (bouncer.port, bouncer.process.id()));
-            let before = setting::cpu_seconds(pid);
-            let (queries, rate) =
-                counts(&pgbench(&url(port), &["-n", "-S", "-c", "16", "-j", "2", "-T", "3", "-M", mode]));
-            [rate, (setting::cpu_seconds(pid) - before) * 1e6 / queries]
-        });
-        let figure = |at: usize| rounds.iter().map(|(ours, theirs)| (ours[at], theirs[at])).collect();
+        let round = |_| {
+            // PgBouncer keeps its server connections, and PostgreSQL is slower on a new one for some seconds.
+            // With a new PgBouncer, both sides start from new connections.
+            let bouncer = PgBouncer::start(&direct);
+            take_turns(mode, [(gateway.port, gateway.pid()), (bouncer.port, bouncer.process.id())])
+        };
+        let rounds = (0..=ROUNDS).map(round).collect::<Vec<_>>().split_off(1);
+        let figure = |at: usize| rounds.iter().map(|[ours, theirs]| (ours[at], theirs[at])).collect();
         report.compare(
             &format!("pgbench -S {mode}, beside PgBouncer (queries/s)"),
             &figure(0),
@@ -49,72 +45,81 @@ pub fn run(report: &mut Report) {
 
     let script = gateway.path("scan.sql");
     std::fs::write(&script, "SELECT * FROM pgbench_accounts").unwrap();
-    let scans = interleave(ROUNDS, |ours| {
+    let scans = interleave(SCAN_ROUNDS, |ours| {
         let url = if ours { url(gateway.port) } else { direct.clone() };
-        counts(&pgbench(&url, &["-n", "-t", "3", "-f", script.to_str().unwrap()])).1 * 1e6
+        let summary = Pgbench::start(&url, &["-n", "-t", "2", "-f", script.to_str().unwrap()]).summary();
+        number_after(&summary, "tps = ") * 1e6
     });
     report.compare("A million rows, beside a direct connection (rows/s)", &scans, Goal::AtLeast(0.9));
 }
 
-fn pgbench(url: &str, arguments: &[&str]) -> String {
-    let folder = std::env::var("PATHGATE_TEST_POSTGRES_BIN").unwrap_or_default();
-    let output = Command::new(Path::new(&folder).join("pgbench")).args(arguments).arg(url).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
+/// Runs a pgbench through each proxy, given by its port and process, with one stopped while the other runs.
+/// Gives each proxy's queries a second, and its microseconds of CPU for a query.
+fn take_turns(mode: &str, proxies: [(u16, u32); 2]) -> [[f64; 2]; 2] {
+    let mut sides = proxies.map(|(port, pid)| {
+        let cpu = setting::cpu_seconds(pid);
+        let load = Pgbench::start(&url(port), &["-n", "-S", "-c", "16", "-j", "2", "-T", "600", "-M", mode]);
+        (load.turn(), load, pid, cpu)
+    });
+    for _ in 1..TURNS {
+        sides.iter_mut().for_each(|(running, load, ..)| *running += load.turn());
+    }
+    sides.map(|(running, load, pid, cpu)| {
+        // This is how its own timer tells it that the time is up.
+        load.signal("ALRM");
+        load.signal("CONT");
+        let queries = number_after(&load.summary(), "actually processed: ");
+        [queries / running, (setting::cpu_seconds(pid) - cpu) * 1e6 / queries]
+    })
 }
 
-/// The number of transactions and their rate, from pgbench's summary.
-fn counts(summary: &str) -> (f64, f64) {
-    let after =
-        |label| summary.split_once(label).unwrap().1.split([' ', '/', '\n']).next().unwrap().parse().unwrap();
-    (after("actually processed: "), after("tps = "))
+fn url(port: u16) -> String {
+    format!("postgres://{USER}:{PASSWORD}@127.0.0.1:{port}/postgres")
 }
 
-/// PgBouncer in session mode, with its defaults.
-struct PgBouncer {
-    process: Child,
-    port: u16,
-    _folder: TempDir,
+fn number_after(summary: &str, label: &str) -> f64 {
+    summary.split_once(label).unwrap().1.split([' ', '/', '\n']).next().unwrap().parse().unwrap()
 }
 
-impl PgBouncer {
-    fn start(url: &str) -> Self {
-        let server: tokio_postgres::Config = url.parse().unwrap();
-        let Host::Tcp(host) = &server.get_hosts()[0] else {
-            panic!("PATHGATE_TEST_POSTGRES names no TCP host")
-        };
-        let (user, password) =
-            (server.get_user().unwrap(), String::from_utf8_lossy(server.get_password().unwrap_or_default()));
-        let (server_port, database) = (server.get_ports()[0], server.get_dbname().unwrap());
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let folder = TempDir::new().unwrap();
-        std::fs::set_permissions(&folder, std::fs::Permissions::from_mode(0o755)).unwrap();
-        let settings = format!(
-            "[databases]\npostgres = host={host} port={server_port} dbname={database} user={user} password={password}\n\
-             [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
-             pool_mode = session\nauth_type = md5\nauth_file = users\n"
+struct Pgbench(Child);
+
+impl Pgbench {
+    fn start(url: &str, arguments: &[&str]) -> Self {
+        let folder = std::env::var("PATHGATE_TEST_POSTGRES_BIN").unwrap_or_default();
+        let mut command = Command::new(Path::new(&folder).join("pgbench"));
+        Self(command.args(arguments).arg(url).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
+    }
+
+    /// Lets it run for a turn, and gives the seconds for which it did.
+    fn turn(&self) -> f64 {
+        self.signal("CONT");
+        seconds(|| {
+            std::thread::sleep(TURN);
+            self.signal("STOP");
+        })
+    }
+
+    fn signal(&self, name: &str) {
+        assert!(
+            Command::new("sh")
+                .args(["-c", &format!("kill -{name} {}", self.0.id())])
+                .status()
+                .unwrap()
+                .success()
         );
-        std::fs::write(folder.path().join("pgbouncer.ini"), settings).unwrap();
-        std::fs::write(folder.path().join("users"), format!("\"{USER}\" \"{PASSWORD}\"\n")).unwrap();
-        // It refuses to run as root.
-        let other_user = (folder.path().metadata().unwrap().uid() == 0).then_some("--user=nobody");
-        let mut command = Command::new("pgbouncer");
-        let process = command
-            .args(other_user)
-            .arg("pgbouncer.ini")
-            .current_dir(&folder)
-            .stderr(Stdio::null())
-            .spawn()
-            .unwrap();
-        let bouncer = Self { process, port, _folder: folder };
-        eventually("PgBouncer listens", || TcpStream::connect(("127.0.0.1", port)).ok());
-        bouncer
+    }
+
+    /// Waits for its end.
+    fn summary(mut self) -> String {
+        let errors = read_to_string(self.0.stderr.take().unwrap()).unwrap();
+        assert!(self.0.wait().unwrap().success(), "{errors}");
+        read_to_string(self.0.stdout.take().unwrap()).unwrap()
     }
 }
 
-impl Drop for PgBouncer {
+impl Drop for Pgbench {
     fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
+        let _ = self.0.kill();
+        let _ = self.0.wait();
     }
 }

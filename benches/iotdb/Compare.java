@@ -40,7 +40,7 @@ public final class Compare {
   private static final int BATCH_ROWS = 1_000;
   private static final int TABLET_ROWS = 10_000;
   private static final int SCAN_ROWS = 1_000_000;
-  private static final int POINT_QUERIES = 2_000;
+  private static final int POINT_QUERIES = 100;
   private static final int WARM_UP_ROUNDS = 2;
   private static final String SERIES =
       IntStream.range(0, COLUMNS).mapToObj(column -> "s" + column).collect(Collectors.joining(", "));
@@ -49,8 +49,8 @@ public final class Compare {
   private static final double[] READINGS =
       new Random(5667).ints(1 << 16, 0, 1_000_000).mapToDouble(reading -> reading / 1000.0).toArray();
 
-  /** One round of one side. It returns rows or queries a second. */
-  private interface Round {
+  /** One turn of one side. It returns rows or queries a second. */
+  private interface Turn {
     double run() throws Exception;
   }
 
@@ -58,7 +58,8 @@ public final class Compare {
     void run() throws Exception;
   }
 
-  private record Comparison(String work, Round gateway, Round peer) {}
+  /** In one round each side has this many turns. */
+  private record Comparison(String work, int turns, Turn gateway, Turn peer) {}
 
   private final Connection gateway;
   private final Connection jdbc;
@@ -111,14 +112,15 @@ public final class Compare {
   private void run(int rounds, String filter) throws Exception {
     String stored = newDevice();
     tablets(stored, SCAN_ROWS);
+    // The reads come first, while the server has none of the writes' files to compact.
     List<Comparison> comparisons =
         List.of(
+            new Comparison("point", 20, () -> gatewayPoints(stored), () -> jdbcPoints(stored)),
+            new Comparison("scan", 1, () -> gatewayScan(stored, false), () -> jdbcScan(stored)),
+            new Comparison("scan-binary", 1, () -> gatewayScan(stored, true), () -> jdbcScan(stored)),
+            new Comparison("copy", 1, () -> written(1_000_000, this::copy), () -> written(1_000_000, this::tablets)),
             new Comparison(
-                "batch", () -> written(300_000, this::gatewayBatches), () -> written(15_000, this::jdbcBatches)),
-            new Comparison("copy", () -> written(1_000_000, this::copy), () -> written(1_000_000, this::tablets)),
-            new Comparison("point", () -> gatewayPoints(stored), () -> jdbcPoints(stored)),
-            new Comparison("scan", () -> gatewayScan(stored, false), () -> jdbcScan(stored)),
-            new Comparison("scan-binary", () -> gatewayScan(stored, true), () -> jdbcScan(stored)));
+                "batch", 1, () -> written(300_000, this::gatewayBatches), () -> written(15_000, this::jdbcBatches)));
     for (Comparison comparison : comparisons) {
       if (comparison.work().contains(filter)) {
         execute(jdbc, "FLUSH");
@@ -129,17 +131,21 @@ public final class Compare {
 
   private static void measure(Comparison comparison, int rounds) throws Exception {
     for (int round = -WARM_UP_ROUNDS; round < rounds; round++) {
-      double own;
-      double peer;
-      if (round % 2 == 0) {
-        own = comparison.gateway().run();
-        peer = comparison.peer().run();
-      } else {
-        peer = comparison.peer().run();
-        own = comparison.gateway().run();
+      // Seconds for one row or query, summed over the turns.
+      double own = 0;
+      double peer = 0;
+      int turns = comparison.turns();
+      for (int turn = 0; turn < turns; turn++) {
+        if ((round + turn) % 2 == 0) {
+          own += 1 / comparison.gateway().run();
+          peer += 1 / comparison.peer().run();
+        } else {
+          peer += 1 / comparison.peer().run();
+          own += 1 / comparison.gateway().run();
+        }
       }
       if (round >= 0) {
-        System.out.printf(Locale.ROOT, "round %s %.1f %.1f%n", comparison.work(), own, peer);
+        System.out.printf(Locale.ROOT, "round %s %.1f %.1f%n", comparison.work(), turns / own, turns / peer);
       }
     }
   }

@@ -35,37 +35,11 @@ impl Backend {
         }
     }
 
-    /// How many threads should serve connections, on a machine with this many cores.
-    pub fn threads(config: &Config, cores: usize) -> usize {
-        match (config.threads, config.backend.scheme()) {
-            (0, "embedded" | "iotdb") => cores,
-            (0, _) => cores.div_ceil(2),
-            (threads, _) => threads,
-        }
-    }
-
     /// Fails if the backend cannot be reached now.
     pub async fn ping(&self) -> Result<()> {
         match self {
             Self::Series(backend) => backend.ping().await,
             Self::Relay(relay) => relay.ping().await,
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::config::Sources;
-
-    #[test]
-    fn the_relay_takes_half_the_cores_unless_the_setting_says_otherwise() {
-        let threads = |settings: &str, cores| {
-            Sources::from_toml(settings).resolve().map(|(config, _)| Backend::threads(&config, cores))
-        };
-        let relay = "backend = 'postgres://u@h/d'";
-        assert_eq!([threads("", 8), threads(relay, 8), threads(relay, 1)], [Ok(8), Ok(4), Ok(1)]);
-        assert_eq!(threads(&format!("{relay}\nthreads = 6"), 8), Ok(6));
-        assert!(threads("threads = 5000", 8).unwrap_err().message.contains("at most 1024"));
     }
 }

@@ -19,7 +19,6 @@ use crate::path::MAX_NODES;
 
 /// The deepest nesting that the threads' stacks are sized for.
 pub const MAX_NESTING: usize = 1024;
-const MAX_THREADS: usize = 1024;
 
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields)]
@@ -30,8 +29,6 @@ pub struct Config {
     /// Where the policy is kept, if not in `data_dir`.
     pub store: Option<Url>,
     pub metrics: Option<Address>,
-    /// That serve connections; 0 is as many as suit the backend.
-    pub threads: usize,
     pub login: Login,
     pub tls: Tls,
     pub limits: Limits,
@@ -103,7 +100,6 @@ impl Default for Config {
             backend: Url("embedded".into()),
             store: None,
             metrics: None,
-            threads: 0,
             login: Login::default(),
             tls: Tls::default(),
             limits: Limits::default(),
@@ -154,12 +150,6 @@ impl Config {
         {
             return Err(Error::invalid(format!(
                 "limits.{name} is {value}, but must be from {least} to {most}"
-            )));
-        }
-        if self.threads > MAX_THREADS {
-            return Err(Error::invalid(format!(
-                "threads is {}, but must be at most {MAX_THREADS}",
-                self.threads
             )));
         }
         if self.tls.certificate.is_some() != self.tls.key.is_some()

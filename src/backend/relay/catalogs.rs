@@ -167,8 +167,7 @@ impl Catalogs {
             results.push(link.query(query).await?);
         }
         reader.link = Some(link);
-        // A large catalog would hold up the connections of this thread.
-        tokio::task::block_in_place(|| Catalog::new(self.target.flavor, &results))
+        Catalog::new(self.target.flavor, &results)
     }
 }
 
