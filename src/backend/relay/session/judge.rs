@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use tokio::task::block_in_place;
-
 use super::super::analyses::Judged;
 use super::super::held::{Portal, Prepared, Stored, unknown_portal, unknown_statement};
 use super::super::names::Change;
@@ -14,9 +12,6 @@ use super::{Attempt, Session};
 use crate::dialect::admin::is_authority;
 use crate::dialect::table::{self, Analysis, Effect, Scanner, Statement};
 use crate::error::{Error, Result, SqlState};
-
-/// While a text of this size is analysed, the other connections of its thread move to another.
-const LONG_TEXT: usize = 2 << 10;
 
 /// The next statement of a text.
 pub(super) enum Piece<'a> {
@@ -60,7 +55,6 @@ impl Session {
         let config = &self.client.access.gateway().config;
         let analyze =
             || table::analyze(text, &view.numbered.catalog, &view.path, &config.allow, &config.limits);
-        let analyze = || if text.len() < LONG_TEXT { analyze() } else { block_in_place(analyze) };
         let judged = Arc::new(Judged::new(self.relay.analyses.get(view, &self.shape, analyze)?, text));
         self.analyses.insert(view, &self.shape, &judged);
         Ok(judged)
