@@ -105,10 +105,28 @@ impl Failure {
 
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
-        let error = Self::new(failure.state(), format!("{}: {}", failure.code, failure.message));
+        // IoTDB 1.2 keeps only the code of some failures, such as that of a `DELETE DATABASE` which timed out.
+        let reason = match failure.message.trim() {
+            "" => "IoTDB gave no reason. Its own log may have one.",
+            _ => &failure.message,
+        };
+        let error = Self::new(failure.state(), format!("{}: {reason}", failure.code));
         match failure.code {
             803 => error.with_hint("It is the gateway's own account on IoTDB that lacks this privilege."),
             _ => error,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failure_without_a_message_says_where_to_look() {
+        let told =
+            |message: &str| Error::from(Failure { code: SEVERAL, message: message.into() }).to_string();
+        assert_eq!(told(""), "302: IoTDB gave no reason. Its own log may have one.");
+        assert_eq!(told("Procedure execution timed out."), "302: Procedure execution timed out.");
     }
 }
