@@ -33,7 +33,9 @@ fn main() {
             run(&mut report);
         }
     }
-    let chart = concat!(env!("CARGO_TARGET_TMPDIR"), "/performance.svg");
-    std::fs::write(chart, report.chart()).unwrap();
-    println!("\nThe chart is in {chart}");
+    if let Some(chart) = report.chart() {
+        let file = concat!(env!("CARGO_TARGET_TMPDIR"), "/performance.svg");
+        std::fs::write(file, chart).unwrap();
+        println!("\nThe chart is in {file}\n");
+    }
 }

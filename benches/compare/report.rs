@@ -69,9 +69,12 @@ impl Report {
         println!("| {work} | {} | | | {} |", cell(figures), goal.verdict(figures[1]));
     }
 
-    /// An SVG of each ratio against its goal, drawn so that further right is always better.
-    pub fn chart(&self) -> String {
+    /// An SVG of each ratio against its goal, drawn so that further right is always better, if there are any.
+    pub fn chart(&self) -> Option<String> {
         const LEFT: f64 = 440.0;
+        if self.charted.is_empty() {
+            return None;
+        }
         let x = |margin: f64| LEFT + 130.0 + 130.0 * margin.log2().clamp(-1.0, 2.0);
         let bottom = 40 + 26 * self.charted.len();
         let mut svg = format!(
@@ -100,7 +103,7 @@ impl Report {
             )
             .unwrap();
         }
-        svg + "</svg>\n"
+        Some(svg + "</svg>\n")
     }
 }
 

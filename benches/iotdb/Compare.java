@@ -87,13 +87,14 @@ public final class Compare {
     session.open(false);
     try (Connection root = DriverManager.getConnection(url, "root", "root");
         Connection jdbc = DriverManager.getConnection("jdbc:iotdb://" + arguments[1], "root", "root")) {
-      try {
+      // As a resource, a clean-up that fails does not hide the failure before it.
+      AutoCloseable cleanUp =
+          () -> execute(root, "DELETE DATABASE " + DATABASE, "DROP USER " + NAME, "DROP ROLE " + NAME);
+      try (cleanUp) {
         createUser(root);
         try (Connection gateway = DriverManager.getConnection(url, NAME, NAME)) {
           new Compare(gateway, jdbc, session).run(rounds, filter);
         }
-      } finally {
-        execute(root, "DELETE DATABASE " + DATABASE, "DROP USER " + NAME, "DROP ROLE " + NAME);
       }
     } finally {
       session.close();
