@@ -19,8 +19,9 @@ pub fn run(report: &mut Report) {
     let Some(url) = live_server("PATHGATE_TEST_IOTDB") else { return };
     let Some(jars) = live_server("PATHGATE_TEST_IOTDB_CLASSPATH") else { return };
     let gateway = Gateway::with(&format!("backend = '{url}'"));
+    // The named jars come first, since CLASSPATH holds a few of another version for the linter.
     let output = Command::new("java")
-        .env("CLASSPATH", format!("{}:{jars}", std::env::var("CLASSPATH").unwrap_or_default()))
+        .env("CLASSPATH", format!("{jars}:{}", std::env::var("CLASSPATH").unwrap_or_default()))
         .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/benches/iotdb/Compare.java"))
         .args([&format!("127.0.0.1:{}", gateway.port), url.rsplit('@').next().unwrap(), ROUNDS])
         .stderr(Stdio::inherit())
