@@ -49,6 +49,7 @@ struct Keeper {
     yielded: Option<i64>,
     /// Whether the store was last seen to lack a change that the copy holds.
     diverged: bool,
+    has_leased: bool,
 }
 
 pub fn start(
@@ -68,6 +69,7 @@ pub fn start(
         renew_at,
         yielded: None,
         diverged: false,
+        has_leased: false,
     };
     let (stop, stopped) = oneshot::channel();
     let failed = |error| Error::new(SqlState::Io, format!("cannot start a thread: {error}"));
@@ -159,6 +161,10 @@ impl Keeper {
             lease.resume();
         }
         if let Some(from) = renewed {
+            // After a stall, or an outage that ended just too late, no failed round has told of it.
+            if std::mem::replace(&mut self.has_leased, true) && !lease.is_running() {
+                tracing::warn!("the lease ran out before it was renewed");
+            }
             lease.extend(from, self.settings.lease());
         }
         self.link = Some(link);

@@ -51,6 +51,17 @@ async fn a_stopped_gateway_wakes_to_find_its_lease_gone() {
 }
 
 #[tokio::test]
+async fn a_lapse_is_logged_even_if_the_store_never_failed() {
+    let Some(store) = Postgres::start() else { return };
+    let (a, b) = (start(&store.url(), "a", STEADY), start(&store.url(), "b", BRISK));
+    b.signal("STOP");
+    wait_for(&store, "count(*) = 1 FROM pathgate.gateways WHERE lease_until < now()");
+    b.signal("CONT");
+    eventually("the lapse is logged", || b.log().contains("the lease ran out").then_some(()));
+    assert!(!a.log().contains("the lease ran out"), "{}", a.log());
+}
+
+#[tokio::test]
 async fn a_gateway_that_missed_more_than_the_history_loads_everything() {
     let Some(store) = Postgres::start() else { return };
     let (a, b) = (start(&store.url(), "a", STEADY), start(&store.url(), "b", BRISK));
@@ -155,9 +166,10 @@ async fn without_the_store_a_gateway_serves_out_its_lease_and_then_refuses() {
     until(&on_a, READ, "57P03").await;
     b.login("alice", "pass1").await.unwrap().run(READ).await;
     assert_eq!(b.root().await.code(REVOKE).await, "08006");
+    eventually("the refusals are logged", || a.log().contains("statements are refused").then_some(()));
     store.resume();
     until(&on_a, READ, "ok").await;
-    assert!(a.log().contains("statements are refused") && !a.log().contains(PASSWORD), "{}", a.log());
+    assert!(!a.log().contains(PASSWORD), "{}", a.log());
 }
 
 #[tokio::test]
