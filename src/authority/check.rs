@@ -7,6 +7,11 @@ use super::{Need, Needs, Privilege, Role, RoleName, User, UserName};
 use crate::error::{Error, SqlState};
 use crate::path::{PathError, Pattern};
 
+/// A statement that has been analysed, and so knows what it needs.
+pub trait HasNeeds {
+    fn needs(&self) -> Needs;
+}
+
 /// A statement together with what it needs. Only a dialect's analysis should make one.
 #[derive(Clone, Debug)]
 pub struct Request<S> {
@@ -60,6 +65,12 @@ pub enum Denial {
     Undecided(PathError),
 }
 
+impl<S: HasNeeds> From<S> for Request<S> {
+    fn from(statement: S) -> Self {
+        Self { needs: statement.needs(), statement }
+    }
+}
+
 impl<S> Request<S> {
     pub fn new(statement: S, needs: Needs) -> Self {
         Self { statement, needs }
@@ -95,13 +106,13 @@ impl<S> Permit<S> {
 
     /// This verdict for another request with the very same needs, if its version `still_holds`. Otherwise the
     /// request is given back.
-    pub fn extend_to(
+    pub fn extend_to<T>(
         &self,
-        request: Request<S>,
+        request: Request<T>,
         still_holds: impl FnOnce(u64) -> bool,
-    ) -> Result<Self, Request<S>> {
+    ) -> Result<Permit<T>, Request<T>> {
         if request.needs.is_same(self.needs()) && still_holds(self.version) {
-            Ok(Self { request, version: self.version })
+            Ok(Permit { request, version: self.version })
         } else {
             Err(request)
         }

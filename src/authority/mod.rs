@@ -11,7 +11,7 @@ mod privilege;
 mod tests;
 
 pub use change::{Change, Grantee, Privileges};
-pub use check::{Denial, Finding, Permit, Principal, Request};
+pub use check::{Denial, Finding, HasNeeds, Permit, Principal, Request};
 pub use name::{RoleName, UserName};
 pub use need::{Need, Needs};
 pub use password::{Credential, LoginMethod, Password, ScramVerifier};

@@ -65,6 +65,13 @@ impl Access {
         verdict.map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), &needs))
     }
 
+    /// Fails unless the user meets `needs` now. It gives no permit, so nothing can be sent on its strength.
+    /// Only a refusal is recorded.
+    pub async fn require(&mut self, needs: &Needs, text: &str) -> Result<()> {
+        let verdict = self.refresh().await?.check(needs);
+        verdict.map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), needs))
+    }
+
     /// Lets another execution reuse a verdict that was given under `version`, if that is still good enough.
     /// This takes no lock. When it says no, call [`Access::authorize`].
     #[inline]
@@ -78,7 +85,11 @@ impl Access {
 
     /// A permit for one more execution with the very needs of `earlier`, or else the request back.
     #[inline]
-    pub fn reuse_permit<S>(&self, earlier: &Permit<S>, request: Request<S>) -> Result<Permit<S>, Request<S>> {
+    pub fn reuse_permit<S, T>(
+        &self,
+        earlier: &Permit<S>,
+        request: Request<T>,
+    ) -> Result<Permit<T>, Request<T>> {
         earlier.extend_to(request, |version| self.reuse_verdict(version))
     }
 

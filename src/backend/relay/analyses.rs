@@ -9,7 +9,7 @@ use quick_cache::Weighter;
 use super::outlook::View;
 use super::shortcut::{at_once, detour};
 use crate::audit::first_word;
-use crate::authority::{Need, Needs, Principal, Privilege, Request};
+use crate::authority::{HasNeeds, Need, Needs, Principal, Privilege, Request};
 use crate::dialect::table::{Analysis, Effect, Extent, SearchPath};
 use crate::error::Result;
 use crate::frontend::Access;
@@ -49,6 +49,15 @@ pub enum Verb {
 /// text is sent to the backend only with one.
 #[derive(Clone, Copy)]
 pub struct Pass(());
+
+/// A statement as one user sends it.
+struct ForUser<'a>(&'a Judged, &'a Principal);
+
+impl HasNeeds for ForUser<'_> {
+    fn needs(&self) -> Needs {
+        self.0.needs_of(self.1)
+    }
+}
 
 type Key = (u64, SearchPath, Box<[u8]>);
 
@@ -172,9 +181,9 @@ impl Judged {
 
     async fn judge(&self, access: &mut Access, text: Option<&str>, runs: bool) -> Result<Pass> {
         let text = text.filter(|_| self.understood).unwrap_or(&self.label);
-        let user = access.refresh().await?;
+        let user = &access.refresh().await?.clone();
         // The needs are those under this version, even if the permit comes from a later one.
-        let (request, version) = (Request::new((), self.needs_of(user)), user.version());
+        let (request, version) = (Request::from(ForUser(self, user)), user.version());
         if runs {
             access.authorize(request, text).await
         } else {

@@ -144,7 +144,7 @@ impl Session {
         } else {
             self.check_possible(&statement)?;
             let needs = statement.needs(self.client.access.user());
-            self.client.access.authorize_quietly(authority::Request::new((), needs), &text).await?;
+            self.client.access.require(&needs, &text).await?;
         }
         send_rows(listing(self.replies.held.portals.get(name), name)?, limit, &mut self.client.wire.output);
         Ok(())

@@ -9,7 +9,6 @@ use super::super::shortcut::{at_once, detour};
 use super::judge::Piece;
 use super::simple::authority_at;
 use super::{OWN_NAME, Session};
-use crate::authority;
 use crate::dialect::table::{Effect, Flavor, Scanner};
 use crate::error::{Error, Result};
 use crate::frontend::reply;
@@ -193,9 +192,7 @@ impl Session {
         let value = |number: usize| *values.get(number.checked_sub(1)?)?;
         let access = &mut self.client.access;
         match stored.judged.analysis.bound_needs(&access.gateway().config.allow, value) {
-            Some(needs) => {
-                access.authorize_quietly(authority::Request::new((), needs), &stored.text).await.map(drop)
-            }
+            Some(needs) => access.require(&needs, &stored.text).await,
             None => Ok(()),
         }
     }

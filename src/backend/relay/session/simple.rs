@@ -7,7 +7,6 @@ use super::super::analyses::{Judged, Pass, Verb};
 use super::super::replies::{Request, Sender};
 use super::judge::Piece;
 use super::{Attempt, Session};
-use crate::authority;
 use crate::dialect::table::{Scanner, Statement};
 use crate::dialect::{self, admin};
 use crate::error::{Error, Result};
@@ -87,10 +86,7 @@ impl Session {
             for (request, (piece, authority)) in (self.replies.next_number()..).zip(&parts) {
                 if let Some(statement) = authority {
                     let needs = statement.needs(self.client.access.user());
-                    self.client
-                        .access
-                        .authorize_quietly(authority::Request::new((), needs), piece.text)
-                        .await?;
+                    self.client.access.require(&needs, piece.text).await?;
                 } else {
                     self.plan_part(*piece, text, request).await?;
                 }
