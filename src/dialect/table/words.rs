@@ -168,6 +168,11 @@ impl<'a> Words<'a> {
         parts
     }
 
+    /// The token before the one that starts at `offset`.
+    pub fn token_before(&self, offset: usize) -> Option<&'a Token<'a>> {
+        self.tokens.get(self.tokens.partition_point(|token| token.offset < offset).checked_sub(1)?)
+    }
+
     /// Where the next token starts in the statement.
     pub fn offset(&self) -> usize {
         self.peek().map_or(self.end, |token| token.offset)

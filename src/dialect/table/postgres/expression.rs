@@ -2,8 +2,8 @@
 
 use sqlparser::ast::{
     AccessExpr, Array, BinaryOperator, CaseWhen, CastKind, Expr, Function, FunctionArg, FunctionArgExpr,
-    FunctionArgumentClause, FunctionArgumentList, FunctionArguments, Ident, InTarget, Interval, ObjectName,
-    Subscript, Value, WindowFrame, WindowFrameBound, WindowSpec, WindowType,
+    FunctionArgOperator, FunctionArgumentClause, FunctionArgumentList, FunctionArguments, Ident, InTarget,
+    Interval, ObjectName, Subscript, Value, WindowFrame, WindowFrameBound, WindowSpec, WindowType,
 };
 
 use super::super::allow::listed;
@@ -55,13 +55,28 @@ impl<'q> Walk<'_, '_, 'q> {
         arguments: &'q [FunctionArg],
         pending: &mut Pending<'q>,
     ) -> Result<()> {
-        // The second argument of `normalize` is a keyword.
-        let values = if name.to_string() == "normalize" { 1 } else { arguments.len() };
-        for argument in arguments.iter().take(values) {
-            let (FunctionArg::Unnamed(value) | FunctionArg::Named { name: _, arg: value, operator: _ }) =
-                argument
-            else {
-                return Err(unsupported("this argument"));
+        let values = match arguments {
+            [text, form] if name.to_string() == "normalize" && is_normal_form(form) => {
+                std::slice::from_ref(text)
+            }
+            all => all,
+        };
+        for argument in values {
+            let value = match argument {
+                FunctionArg::Unnamed(value)
+                | FunctionArg::Named { name: _, arg: value, operator: FunctionArgOperator::RightArrow } => {
+                    value
+                }
+                // In `JSON_OBJECT(key VALUE 1)` the key is a string or a column.
+                FunctionArg::Named { name: key, arg: value, operator: FunctionArgOperator::Value } => {
+                    if key.quote_style != Some('\'') {
+                        self.identifier(key)?;
+                    }
+                    value
+                }
+                FunctionArg::Named { .. } | FunctionArg::ExprNamed { .. } => {
+                    return Err(unsupported("this argument"));
+                }
             };
             match value {
                 FunctionArgExpr::Expr(value) => pending.push(value),
@@ -93,13 +108,13 @@ impl<'q> Walk<'_, '_, 'q> {
 
     fn node(&mut self, expr: &'q Expr, pending: &mut Pending<'q>) -> Result<()> {
         match expr {
-            Expr::Value(_) => {}
-            Expr::Identifier(name) if name.quote_style.is_none() && is_reserved(&name.value) => {
-                if !matches!(name.value.as_str(), "default" | "current_role" | "current_schema") {
-                    return Err(self.placed(unsupported(&format!("the keyword {name} here")), Some(name)));
-                }
-            }
-            Expr::Identifier(name) => self.column(&[name])?,
+            Expr::Value(value) => match &value.value {
+                Value::Number(..) | Value::SingleQuotedString(_) | Value::Boolean(_) | Value::Null => {}
+                Value::Placeholder(name) if name.starts_with('$') => {}
+                // sqlparser takes a name for a value in some places, as after a colon.
+                _ => return Err(unsupported("this value")),
+            },
+            Expr::Identifier(name) => self.identifier(name)?,
             Expr::CompoundIdentifier(name) => self.column(&name.iter().collect::<Vec<_>>())?,
             Expr::CompoundFieldAccess { root, access_chain } => self.access(root, access_chain, pending)?,
             Expr::QualifiedWildcard(table, _) => drop(self.whole(&idents(table))?),
@@ -115,7 +130,14 @@ impl<'q> Walk<'_, '_, 'q> {
             | Expr::IsNormalized { expr: inner, form: _, negated: _ }
             | Expr::UnaryOp { op: _, expr: inner }
             | Expr::Extract { field: _, syntax: _, expr: inner }
-            | Expr::Interval(Interval { value: inner, .. })
+            // The distance of a window's frame.
+            | Expr::Interval(Interval {
+                value: inner,
+                leading_field: None,
+                leading_precision: None,
+                last_field: None,
+                fractional_seconds_precision: None,
+            })
             | Expr::Collate { expr: inner, collation: _ } => pending.push(inner),
             Expr::BinaryOp { op: BinaryOperator::PGCustomBinaryOperator(_), .. } => {
                 return Err(unsupported("this operator"));
@@ -128,12 +150,12 @@ impl<'q> Walk<'_, '_, 'q> {
             | Expr::AtTimeZone { timestamp: left, time_zone: right }
             | Expr::Position { expr: left, r#in: right } => pending.extend([&**right, left]),
             Expr::Between { expr, negated: _, low, high } => pending.extend([&**high, low, expr]),
-            Expr::Like { negated: _, any: _, expr, pattern, escape_char }
-            | Expr::ILike { negated: _, any: _, expr, pattern, escape_char }
+            Expr::Like { negated: _, any: false, expr, pattern, escape_char }
+            | Expr::ILike { negated: _, any: false, expr, pattern, escape_char }
             | Expr::SimilarTo { negated: _, expr, pattern, escape_char } => {
                 pending.extend([expr, pattern].into_iter().chain(escape_char).map(|part| &**part));
             }
-            Expr::In { expr, target, negated: _, global: _ } => {
+            Expr::In { expr, target, negated: _, global: false } => {
                 pending.push(expr);
                 match target {
                     InTarget::List(list) => pending.extend(list),
@@ -145,7 +167,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 self.names.data_type(data_type)?;
                 pending.push(expr);
             }
-            Expr::Substring { expr, substring_from, substring_for, special: _, shorthand: _ } => {
+            Expr::Substring { expr, substring_from, substring_for, special: _, shorthand: false } => {
                 self.names.function(&["substring".into()])?;
                 pending.extend(
                     [expr].into_iter().chain(substring_from).chain(substring_for).map(|part| &**part),
@@ -177,6 +199,17 @@ impl<'q> Walk<'_, '_, 'q> {
             _ => return Err(unsupported("this expression")),
         }
         Ok(())
+    }
+
+    /// A column, a whole row, or a keyword that is a value.
+    fn identifier(&mut self, name: &Ident) -> Result<()> {
+        if name.quote_style.is_some() || !is_reserved(&name.value) {
+            self.column(&[name])
+        } else if matches!(name.value.as_str(), "default" | "current_role" | "current_schema") {
+            Ok(())
+        } else {
+            Err(self.placed(unsupported(&format!("the keyword {name} here")), Some(name)))
+        }
     }
 
     /// A value with subscripts and fields after it. Names that start it are a column's, up to the first subscript.
@@ -287,6 +320,12 @@ impl<'q> Walk<'_, '_, 'q> {
         let items = self.items(&[table]).unwrap_or_default();
         Ok(items.iter().flat_map(|item| &item.columns).any(|own| own.name == column))
     }
+}
+
+/// Whether this is the keyword that `normalize` takes as its second argument.
+fn is_normal_form(argument: &FunctionArg) -> bool {
+    matches!(argument, FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Identifier(form)))
+        if form.quote_style.is_none() && matches!(&*form.value, "nfc" | "nfd" | "nfkc" | "nfkd"))
 }
 
 pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {

@@ -4,7 +4,8 @@ use std::rc::Rc;
 
 use sqlparser::ast::{
     DataType, Expr, FunctionArg, FunctionArgExpr, Join, JoinConstraint, JoinOperator, ObjectName, TableAlias,
-    TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleModifier, TableWithJoins, Value,
+    TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleModifier, TableSampleQuantity,
+    TableWithJoins, Value,
 };
 
 use super::super::refusal::unknown_column;
@@ -61,7 +62,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 index_directives,
                 inheritance: _,
             } if with_hints.is_empty() && partitions.is_empty() && index_directives.is_empty() => {
-                sample.iter().try_for_each(|sample| self.sample(sample, lateral))?;
+                sample.iter().try_for_each(|sample| self.sample(sample))?;
                 let item = match args {
                     None => self.table(name)?,
                     Some(TableFunctionArgs { args, settings: None }) => {
@@ -110,12 +111,16 @@ impl<'q> Walk<'_, '_, 'q> {
         Ok(Item::of_table(relation, table))
     }
 
-    fn sample(&mut self, sample: &'q TableSampleKind, lateral: &[Rc<Item>]) -> Result<()> {
-        let (TableSampleKind::AfterTableAlias(sample) | TableSampleKind::BeforeTableAlias(sample)) = sample;
+    /// The argument is not lateral: it sees only the outer queries.
+    fn sample(&mut self, sample: &'q TableSampleKind) -> Result<()> {
+        let TableSampleKind::AfterTableAlias(sample) = sample else {
+            return Err(unsupported("this TABLESAMPLE"));
+        };
         let TableSample {
             modifier: TableSampleModifier::TableSample,
             name: Some(method),
-            quantity: Some(quantity),
+            quantity: Some(TableSampleQuantity { parenthesized: true, value, unit: None }),
+            // It is a number or a parameter.
             seed: _,
             bucket: None,
             offset: None,
@@ -124,7 +129,7 @@ impl<'q> Walk<'_, '_, 'q> {
             return Err(unsupported("this TABLESAMPLE"));
         };
         self.names.function(&[method.to_string().to_lowercase()])?;
-        self.within(lateral.to_vec(), |walk| walk.expr(&quantity.value))
+        self.expr(value)
     }
 
     /// A function in `FROM` is always lateral.
@@ -180,8 +185,9 @@ impl<'q> Walk<'_, '_, 'q> {
         lateral: &[Rc<Item>],
     ) -> Result<Items> {
         let mut items = self.factor(relation, lateral)?;
-        for Join { relation, global: _, join_operator } in joins {
+        for Join { relation, global, join_operator } in joins {
             let constraint = match join_operator {
+                _ if *global => return Err(unsupported("this join")),
                 JoinOperator::CrossJoin(constraint @ JoinConstraint::None) => constraint,
                 JoinOperator::Join(constraint)
                 | JoinOperator::Inner(constraint)

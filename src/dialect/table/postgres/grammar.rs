@@ -31,6 +31,10 @@ const CONTEXTUAL: &str = "at bernoulli between by conflict current delete escape
 /// Keywords only before a bracket.
 const CALLS: &str = "exists extract overlay position substring trim";
 
+/// Reserved words that are values by themselves, or that can be called.
+const RESERVED_VALUES: &str = "array current_catalog current_date current_role current_schema current_time \
+    current_timestamp current_user default left localtime localtimestamp right session_user user";
+
 /// Types that the grammar spells, longest first, and their names in the catalog.
 const TYPES: &[(&str, &str)] = &[
     ("bigint", "int8"),
@@ -85,6 +89,11 @@ pub(super) fn keyword(word: &str, before_bracket: bool) -> Keyword {
 
 pub(super) fn is_reserved(word: &str) -> bool {
     KEYWORDS.get(word).is_some_and(|(class, _)| *class == Class::Reserved)
+}
+
+/// Whether a bare word may stand in sqlparser's tree as an identifier.
+pub(super) fn may_be_identifier(word: &str) -> bool {
+    !is_reserved(word) || RESERVED_VALUES.split(' ').any(|own| own == word)
 }
 
 fn reserves(keyword: Keyword) -> bool {

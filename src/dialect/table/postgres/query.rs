@@ -1,14 +1,16 @@
 //! Queries: `WITH`, set operations, and the clauses of a `SELECT`.
 //!
 //! Here and in the files beside it every node is taken apart field by field, so a field that a later
-//! sqlparser adds does not compile until somebody has thought about it.
+//! sqlparser adds does not compile until somebody has thought about it. A field is matched with `_` only if it is
+//! a token, a keyword, an operator (those were checked as tokens), or a name that stands for no column, table,
+//! function or type.
 
 use std::rc::Rc;
 
 use sqlparser::ast::{
-    Cte, Distinct, Expr, Fetch, Function, FunctionArg, FunctionArgExpr, FunctionArguments, GroupByExpr,
-    LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy, OrderByExpr, OrderByKind, Query, Select,
-    SelectFlavor, SelectInto, SetExpr, SetQuantifier, Values, With,
+    Cte, Distinct, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments,
+    GroupByExpr, LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy, OrderByExpr, OrderByKind,
+    Query, Select, SelectFlavor, SelectInto, SetExpr, SetQuantifier, Values, With,
 };
 
 use super::super::refusal::root_only;
@@ -16,6 +18,7 @@ use super::super::words::too_deep;
 use super::define;
 use super::label::bare;
 use super::scope::{Column, Found, Item, Level, Progress, Walk, unsupported};
+use super::tokens::GROUPING_SETS;
 use crate::error::{Result, SqlState};
 
 /// The clauses after a query's body. PostgreSQL moves them inside any brackets around that body.
@@ -55,18 +58,21 @@ impl<'q> Walk<'_, '_, 'q> {
             body,
             order_by,
             limit_clause,
-            fetch,
+            // `FETCH FIRST` was respelt as `LIMIT`.
+            fetch: None,
             locks,
-            for_clause,
-            settings,
-            format_clause,
+            for_clause: None,
+            settings: None,
+            format_clause: None,
             pipe_operators,
-        } = query;
+        } = query
+        else {
+            return Err(unsupported("this clause of a query"));
+        };
         if !locks.is_empty() {
             return Err(root_only("row locks"));
         }
-        if for_clause.is_some() || settings.is_some() || format_clause.is_some() || !pipe_operators.is_empty()
-        {
+        if !pipe_operators.is_empty() {
             return Err(unsupported("this clause of a query"));
         }
         match order_by {
@@ -83,7 +89,6 @@ impl<'q> Walk<'_, '_, 'q> {
             Some(_) => return Err(unsupported("this LIMIT")),
             None => {}
         }
-        tail.limits.extend(fetch.iter().flat_map(|Fetch { with_ties: _, percent: _, quantity }| quantity));
         // CTEs that each read the next nest without brackets.
         if self.depth > self.ledger.limits.nesting {
             return Err(too_deep(self.ledger.limits));
@@ -193,10 +198,10 @@ impl<'q> Walk<'_, '_, 'q> {
         Ok(columns)
     }
 
-    pub fn values(
-        &mut self,
-        Values { explicit_row: _, value_keyword: _, rows }: &'q Values,
-    ) -> Result<Vec<Column>> {
+    pub fn values(&mut self, values: &'q Values) -> Result<Vec<Column>> {
+        let Values { explicit_row: false, value_keyword: false, rows } = values else {
+            return Err(unsupported("this VALUES"));
+        };
         rows.iter().flat_map(|row| &row.content).try_for_each(|value| self.expr(value))?;
         let first = rows.first().map_or(&[][..], |row| &row.content);
         // A star spreads over several columns.
@@ -209,7 +214,7 @@ impl<'q> Walk<'_, '_, 'q> {
     fn select(&mut self, select: &'q Select, tail: Tail<'q>) -> Result<Vec<Column>> {
         let Select {
             select_token: _,
-            optimizer_hints: _,
+            optimizer_hints,
             distinct,
             select_modifiers: None,
             top: None,
@@ -237,6 +242,7 @@ impl<'q> Walk<'_, '_, 'q> {
             return Err(unsupported("this SELECT"));
         };
         let foreign = [
+            optimizer_hints.len(),
             lateral_views.len(),
             connect_by.len(),
             modifiers.len(),
@@ -244,7 +250,7 @@ impl<'q> Walk<'_, '_, 'q> {
             distribute_by.len(),
             sort_by.len(),
         ];
-        if foreign != [0; 6] {
+        if foreign != [0; 7] {
             return Err(unsupported("this SELECT"));
         }
         let items = self.from(from, Vec::new())?;
@@ -288,12 +294,16 @@ impl<'q> Walk<'_, '_, 'q> {
 
     /// A bare name is first looked for among this level's input.
     fn group_by(&mut self, groups: &'q [Expr], output: &[Column]) -> Result<()> {
-        let mut keys: Vec<_> = groups.iter().collect();
-        while let Some(key) = keys.pop() {
+        // `ROLLUP` and `CUBE` are keywords only at the top, or directly in `GROUPING SETS`. Elsewhere they are calls.
+        let mut keys: Vec<_> = groups.iter().map(|key| (key, true)).collect();
+        while let Some((key, is_element)) = keys.pop() {
             match key {
-                Expr::Nested(inner) => keys.push(inner),
-                Expr::Tuple(list) => keys.extend(list),
-                Expr::Function(call) if let Some(sets) = grouping_sets(call) => keys.extend(sets),
+                Expr::Nested(inner) => keys.push((inner, false)),
+                Expr::Tuple(list) => keys.extend(list.iter().map(|key| (key, false))),
+                Expr::Function(call) if is_element && let Some(sets) = grouping_sets(call) => {
+                    let nests = call.name.to_string() == GROUPING_SETS;
+                    keys.extend(sets.into_iter().map(|key| (key, nests)));
+                }
                 _ => match bare(key).map(|name| self.column_at(self.levels.len() - 1, name)).transpose()? {
                     Some(Found::Yes) => {}
                     _ => self.sort_key(key, output)?,
@@ -319,14 +329,22 @@ impl<'q> Walk<'_, '_, 'q> {
 /// The keys of `ROLLUP`, `CUBE` or `GROUPING SETS`, which sqlparser is given as calls.
 fn grouping_sets(call: &Function) -> Option<Vec<&Expr>> {
     let Function {
-        name, args: FunctionArguments::List(list), within_group, filter: None, over: None, ..
+        name,
+        uses_odbc_syntax: false,
+        parameters: FunctionArguments::None,
+        args: FunctionArguments::List(FunctionArgumentList { duplicate_treatment: None, args, clauses }),
+        within_group,
+        filter: None,
+        null_treatment: None,
+        over: None,
     } = call
     else {
         return None;
     };
-    let plain =
-        matches!(&*name.to_string(), "rollup" | "cube") && list.clauses.is_empty() && within_group.is_empty();
-    let keys = list.args.iter().map(|key| match key {
+    let plain = matches!(&*name.to_string(), "rollup" | "cube" | GROUPING_SETS)
+        && clauses.is_empty()
+        && within_group.is_empty();
+    let keys = args.iter().map(|key| match key {
         FunctionArg::Unnamed(FunctionArgExpr::Expr(key)) if plain => Some(key),
         _ => None,
     });

@@ -3,6 +3,9 @@
 //! Names are folded here and operators are checked here, so the tree need not tell one operator from
 //! another. Forms that sqlparser lacks are spelt in others that read the same columns.
 
+use std::ops::ControlFlow;
+
+use sqlparser::ast::{Ident, Visit, Visitor};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
@@ -17,6 +20,9 @@ use crate::limits::Limits;
 
 /// The quote of the field that stands for the star in `(row).*`.
 pub(super) const STAR_FIELD: char = '*';
+
+/// The name of the call that stands for `GROUPING SETS`. No bare word is spelt so.
+pub(super) const GROUPING_SETS: &str = "grouping sets";
 
 /// Words that make PostgreSQL look for operators by name.
 const IMPLIED_OPERATORS: &[(&[&str], &[&str])] = &[
@@ -41,14 +47,14 @@ const RESPELT: &[[&[&str]; 4]] = &[
     [&["for"], &["no key update", "key share"], &[], &["update"]],
     [&[], &["overriding user value"], &[], &[]],
     [&[], &["group by distinct", "group by all"], &[], &["group", "by"]],
-    [&["by", ",", "(", "distinct", "all"], &["grouping sets"], &["("], &["rollup"]],
+    [&["by", ",", "(", "distinct", "all"], &["grouping sets"], &["("], &[GROUPING_SETS]],
     [&[], &["isnull"], &[], &["is", "null"]],
 ];
 
 const FETCH_ENDS: &[&str] = &["row only", "rows only", "row with ties", "rows with ties"];
 
 /// Reads all of `words` with `rule`.
-pub(super) fn parse<T>(
+pub(super) fn parse<T: Visit>(
     words: Words,
     names: &Names,
     limits: &Limits,
@@ -64,7 +70,12 @@ pub(super) fn parse<T>(
         .with_recursion_limit(limits.nesting.saturating_mul(LEVELS_PER_NESTING))
         .with_tokens_with_locations(translation.out);
     let offset = match rule(&mut parser) {
-        Ok(tree) if parser.peek_token_ref().token == Token::EOF => return Ok(tree),
+        Ok(tree) if parser.peek_token_ref().token == Token::EOF => {
+            match tree.visit(&mut Identifiers { words }) {
+                ControlFlow::Continue(()) => return Ok(tree),
+                ControlFlow::Break(offset) => Some(offset),
+            }
+        }
         Ok(_) => offset(parser.peek_token_ref().span),
         Err(ParserError::RecursionLimitExceeded) => return Err(too_deep(limits)),
         Err(ParserError::ParserError(message) | ParserError::TokenizerError(message)) => message
@@ -78,6 +89,25 @@ pub(super) fn parse<T>(
 /// Where a node of the tree starts in the statement, in bytes.
 pub(super) fn offset(span: Span) -> Option<usize> {
     usize::try_from(span.start.column).ok()?.checked_sub(1)
+}
+
+/// Goes through every identifier of a tree, and stops at one that PostgreSQL would read as a keyword.
+/// sqlparser takes any word for a name where it expects one, such as `FROM` in `SELECT a collate FROM t`.
+struct Identifiers<'a> {
+    words: Words<'a>,
+}
+
+impl Visitor for Identifiers<'_> {
+    type Break = usize;
+
+    fn pre_visit_ident(&mut self, name: &Ident) -> ControlFlow<usize> {
+        let Some(offset) = offset(name.span) else { return ControlFlow::Continue(()) };
+        let is_label = self.words.token_before(offset).is_some_and(|before| before.is("as"));
+        if name.quote_style.is_none() && !is_label && !grammar::may_be_identifier(&name.value) {
+            return ControlFlow::Break(offset);
+        }
+        ControlFlow::Continue(())
+    }
 }
 
 struct Translation<'t, 'a> {

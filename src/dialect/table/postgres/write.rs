@@ -38,7 +38,7 @@ impl<'q> Walk<'_, '_, 'q> {
     fn insert(&mut self, insert: &'q Insert) -> Result<Vec<Column>> {
         let Insert {
             insert_token: _,
-            optimizer_hints: _,
+            optimizer_hints,
             or: None,
             ignore: false,
             into: true,
@@ -62,14 +62,21 @@ impl<'q> Walk<'_, '_, 'q> {
             settings: None,
             format_clause: None,
             multi_table_insert_type: None,
-            multi_table_into_clauses: _,
-            multi_table_when_clauses: _,
+            multi_table_into_clauses,
+            multi_table_when_clauses,
             multi_table_else_clause: None,
         } = insert
         else {
             return Err(unsupported("this INSERT"));
         };
-        if !assignments.is_empty() || !after_columns.is_empty() {
+        let foreign = [
+            optimizer_hints.len(),
+            assignments.len(),
+            after_columns.len(),
+            multi_table_into_clauses.len(),
+            multi_table_when_clauses.len(),
+        ];
+        if foreign != [0; 5] {
             return Err(unsupported("this INSERT"));
         }
         let target = self.target(name, table_alias.as_ref().map(|alias| &alias.alias))?;
@@ -80,7 +87,7 @@ impl<'q> Walk<'_, '_, 'q> {
             Some(_) => return Err(unsupported("this INSERT")),
             None => {}
         }
-        self.returning(vec![target.item], returning.as_deref())
+        self.returning(&target, vec![target.item.clone()], returning.as_deref())
     }
 
     /// Whether a row conflicts tells of the key's values, so the key is read.
@@ -125,7 +132,7 @@ impl<'q> Walk<'_, '_, 'q> {
     fn update(&mut self, update: &'q Update) -> Result<Vec<Column>> {
         let Update {
             update_token: _,
-            optimizer_hints: _,
+            optimizer_hints,
             table,
             on_cluster: None,
             assignments,
@@ -142,9 +149,12 @@ impl<'q> Walk<'_, '_, 'q> {
             return Err(unsupported("this UPDATE"));
         };
         let from = match from {
-            Some(UpdateTableFromKind::AfterSet(from)) if order_by.is_empty() => from.as_slice(),
-            None if order_by.is_empty() => &[],
-            _ => return Err(unsupported("this UPDATE")),
+            _ if !order_by.is_empty() || !optimizer_hints.is_empty() => {
+                return Err(unsupported("this UPDATE"));
+            }
+            Some(UpdateTableFromKind::AfterSet(from)) => from.as_slice(),
+            None => &[],
+            Some(UpdateTableFromKind::BeforeSet(_)) => return Err(unsupported("this UPDATE")),
         };
         let target = self.only_target(std::slice::from_ref(table))?;
         let items = self.from(from, vec![target.item.clone()])?;
@@ -152,13 +162,13 @@ impl<'q> Walk<'_, '_, 'q> {
             walk.assignments(&target, assignments)?;
             selection.iter().try_for_each(|condition| walk.expr(condition))
         })?;
-        self.returning(items, returning.as_deref())
+        self.returning(&target, items, returning.as_deref())
     }
 
     fn delete(&mut self, delete: &'q Delete) -> Result<Vec<Column>> {
         let Delete {
             delete_token: _,
-            optimizer_hints: _,
+            optimizer_hints,
             tables,
             from: FromTable::WithFromKeyword(from),
             on_cluster: None,
@@ -173,18 +183,21 @@ impl<'q> Walk<'_, '_, 'q> {
         else {
             return Err(unsupported("this DELETE"));
         };
-        if !tables.is_empty() || !order_by.is_empty() {
+        if !tables.is_empty() || !order_by.is_empty() || !optimizer_hints.is_empty() {
             return Err(unsupported("this DELETE"));
         }
         let target = self.only_target(from)?;
         self.ledger.need(Privilege::DeleteTimeseries, &target.relation, None)?;
-        let items = self.from(using.as_deref().unwrap_or_default(), vec![target.item])?;
+        let items = self.from(using.as_deref().unwrap_or_default(), vec![target.item.clone()])?;
         self.within(items.clone(), |walk| selection.iter().try_for_each(|condition| walk.expr(condition)))?;
-        self.returning(items, returning.as_deref())
+        self.returning(&target, items, returning.as_deref())
     }
 
     fn merge(&mut self, merge: &'q Merge) -> Result<Vec<Column>> {
-        let Merge { merge_token: _, optimizer_hints: _, into: _, table, source, on, clauses, output } = merge;
+        let Merge { merge_token: _, optimizer_hints, into, table, source, on, clauses, output } = merge;
+        if !into || !optimizer_hints.is_empty() {
+            return Err(unsupported("this MERGE"));
+        }
         let target = self.target_factor(table)?;
         let source = self.factor(source, &[])?;
         let both = [&source[..], std::slice::from_ref(&target.item)].concat();
@@ -202,7 +215,7 @@ impl<'q> Walk<'_, '_, 'q> {
         }
         match output {
             Some(OutputClause::Returning { returning_token: _, select_items }) => {
-                self.returning(both, Some(select_items))
+                self.returning(&target, both, Some(select_items))
             }
             Some(OutputClause::Output { .. }) => Err(unsupported("OUTPUT")),
             None => Ok(Vec::new()),
@@ -245,8 +258,20 @@ impl<'q> Walk<'_, '_, 'q> {
 
     fn target_factor(&mut self, factor: &TableFactor) -> Result<Target> {
         match factor {
-            TableFactor::Table { name, alias, args: None, with_hints, sample: None, .. }
-                if with_hints.is_empty() && alias.as_ref().is_none_or(|alias| alias.columns.is_empty()) =>
+            TableFactor::Table {
+                name,
+                alias,
+                args: None,
+                with_hints,
+                version: None,
+                with_ordinality: false,
+                partitions,
+                json_path: None,
+                sample: None,
+                index_directives,
+                inheritance: _,
+            } if [with_hints.len(), partitions.len(), index_directives.len()] == [0; 3]
+                && alias.as_ref().is_none_or(|alias| alias.columns.is_empty() && alias.at.is_none()) =>
             {
                 self.target(name, alias.as_ref().map(|alias| &alias.name))
             }
@@ -288,8 +313,22 @@ impl<'q> Walk<'_, '_, 'q> {
         Ok(())
     }
 
-    fn returning(&mut self, items: Vec<Rc<Item>>, list: Option<&'q [SelectItem]>) -> Result<Vec<Column>> {
-        self.within(items, |walk| walk.projection(list.unwrap_or_default()))
+    /// Since PostgreSQL 18 the target is also called `old` and `new` here, unless something else is.
+    fn returning(
+        &mut self,
+        target: &Target,
+        mut items: Vec<Rc<Item>>,
+        list: Option<&'q [SelectItem]>,
+    ) -> Result<Vec<Column>> {
+        let Some(list) = list else { return Ok(Vec::new()) };
+        for name in ["old", "new"] {
+            if items.iter().all(|item| item.name.as_deref() != Some(name)) {
+                let row =
+                    Item { name: Some(name.into()), schema: None, joined: true, ..Item::clone(&target.item) };
+                items.push(row.into());
+            }
+        }
+        self.within(items, |walk| walk.projection(list))
     }
 }
 

@@ -73,6 +73,34 @@ fn keywords_of_other_databases_are_names() {
 }
 
 #[test]
+fn a_reserved_word_is_never_taken_for_a_name() {
+    check(
+        r#"SELECT (SELECT code collate FROM pump LIMIT 1) FROM (SELECT 1 AS code) x => 42601
+        SELECT 1 collate INTO fresh => 42601
+        SELECT count(*) OVER FROM pump => 42601
+        SELECT 1::from pump => 42601
+        SELECT code COLLATE "C" AS from, p.name AS where, left(code, 1), current_date FROM pump p => R:pump.code R:pump.name"#,
+    );
+}
+
+#[test]
+fn no_part_of_a_tree_goes_unread() {
+    check(
+        "SELECT JSON_OBJECT(code VALUE 1, 'id' VALUE name) FROM pump => R:pump.code R:pump.name
+        SELECT normalize(name, NFC) FROM pump => R:pump.name
+        SELECT normalize(name, code) FROM pump => R:pump.code R:pump.name
+        SELECT tags[1 + :code] FROM pump => 0A000
+        SELECT (SELECT 1 FROM (SELECT 1 AS code) x, flow TABLESAMPLE bernoulli (code)) FROM pump => R:pump.code any:flow
+        SELECT 1 FROM pump GROUP BY cube(id), GROUPING SETS (rollup(name), GROUPING SETS (cube(code))) => R:pump.code R:pump.id R:pump.name
+        SELECT 1 FROM pump GROUP BY (cube(id)) => root
+        SELECT 1 FROM pump GROUP BY (name, rollup(id)) => root
+        SELECT 1 FROM pump GROUP BY ROLLUP (cube(id)) => root
+        UPDATE pump SET name = '' RETURNING old.id, new.code => D:pump.name I:pump.name R:pump.code R:pump.id
+        UPDATE pump SET name = '' RETURNING (SELECT old FROM (SELECT * FROM unnest($1) old) s) => D:pump.name I:pump.name R:pump.*",
+    );
+}
+
+#[test]
 fn writes_need_their_columns() {
     check(
         "INSERT INTO pump (name) SELECT rate FROM flow RETURNING id => I:pump.name R:flow.rate R:pump.id
