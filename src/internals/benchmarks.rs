@@ -62,7 +62,7 @@ impl Tables {
         let rows = vec![
             row(["schema", "pg_catalog", "", "usable", ""]),
             row(["schema", "public", "", "usable", ""]),
-            row(["relation", "public", "readings", "table", r#"[["at", "sensor", "value"], [], false, []]"#]),
+            row(["relation", "public", "readings", "table", r#"{"columns": ["at", "sensor", "value"]}"#]),
         ];
         let catalog = table::Catalog::new(table::Flavor::Postgres, &[rows])?;
         Ok(Self(catalog, table::SearchPath::default(), table::Settings::default()))

@@ -95,7 +95,6 @@ impl Judged {
 
     /// A text that was not understood, which only root may send.
     pub fn opaque(text: &str) -> Self {
-        let needs = Need::root_only("a statement that the gateway does not understand").into();
         let mut judged = Self::new(Arc::default(), text);
         let reads = judged.verb == Verb::Rows
             && (judged.label.starts_with(['i', 'I']) || !text.to_ascii_lowercase().contains("into"));
@@ -104,28 +103,20 @@ impl Judged {
         } else {
             Effect::Unknown
         };
-        (judged.analysis, judged.understood) =
-            (Arc::new(Analysis { needs, effect, ..Analysis::default() }), false);
+        (judged.analysis, judged.understood) = (Arc::new(Analysis::opaque(effect)), false);
         judged
     }
 
     /// This statement, needing also all that `other` does.
     pub fn and(&self, other: &Self) -> Self {
-        let mut analysis = Analysis::clone(&self.analysis);
-        analysis.needs = analysis.needs.iter().chain(other.analysis.needs.iter()).cloned().collect();
-        let more = other.analysis.written.iter().filter(|table| !self.analysis.written.contains(table));
-        analysis.written.extend(more.cloned());
-        let more = other.analysis.contingent.iter().filter(|case| !self.analysis.contingent.contains(case));
-        analysis.contingent.extend(more.cloned());
-        analysis.shown_parameters.extend(&other.analysis.shown_parameters);
-        analysis.shown_parameters.sort_unstable();
-        analysis.shown_parameters.dedup();
-        self.with(analysis)
+        self.with(self.analysis.and(&other.analysis))
     }
 
     /// The statement inside this `PREPARE` or `DECLARE`.
     pub fn inner(&self) -> Self {
-        self.with(Analysis { effect: Effect::None, ..Analysis::clone(&self.analysis) })
+        let mut analysis = Analysis::clone(&self.analysis);
+        analysis.effect = Effect::None;
+        self.with(analysis)
     }
 
     /// Whether running it leaves nothing behind, as far as can be told.

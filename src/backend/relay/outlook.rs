@@ -21,8 +21,8 @@ pub struct Outlook {
     /// The shared catalog that the view is, or is built on.
     base: u64,
     pub generation: u64,
-    /// The search path at login.
-    initial: SearchPath,
+    /// The search path that `RESET` gives.
+    pub initial: SearchPath,
     /// Whether the path has been set in a transaction that is not known to have ended.
     pub path_unsettled: bool,
     /// Likewise for definitions.
@@ -87,6 +87,14 @@ impl Outlook {
         if self.path_unsettled {
             self.set_path(SearchPath::unknown());
         }
+    }
+
+    /// The server has reloaded its configuration, which may have changed the search path and its default.
+    pub fn forget_path(&mut self) {
+        self.set_path(SearchPath::unknown());
+        self.initial = SearchPath::unknown();
+        self.path_unsettled = true;
+        self.in_doubt = true;
     }
 
     /// Whether a statement with this effect can be judged while the outlook is blind.

@@ -1,6 +1,7 @@
 //! What a statement needs, and what it does to the session.
 
-use super::catalog::Change;
+use super::allow::listed;
+use super::catalog::{Change, Type, TypeKind};
 use super::contingent::{Contingent, Extent};
 use super::ledger::Ledger;
 use super::words::{self, Words};
@@ -10,6 +11,8 @@ use crate::error::{Result, SqlState};
 use crate::limits::Limits;
 use crate::path::Pattern;
 
+/// PostgreSQL gives lower OIDs only to what it ships with.
+const FIRST_CUSTOM_OID: u32 = 16_384;
 /// A pair of brackets takes a parser through a few levels of its own.
 pub(super) const LEVELS_PER_NESTING: usize = 4;
 /// Bounds the stack whatever `limits.nesting` is.
@@ -31,6 +34,12 @@ pub struct Analysis {
     /// The numbers of the parameters that name a setting, as in `current_setting($1)`. Each Bind of the
     /// statement has to pass [`Analysis::bound_needs`].
     pub shown_parameters: Vec<usize>,
+    /// What it takes to read the columns that the statement may fill from a sequence.
+    pub serial_columns: Needs,
+    /// Whether it calls `lastval()`, and so also needs the `serial_columns` of the session's statements so far.
+    pub reads_last_value: bool,
+    /// The OIDs of the types of the columns and rows that it needs a privilege on, without the server's own.
+    pub(super) types: Vec<u32>,
 }
 
 /// What a statement does beside reading and writing rows. Names are folded and cut as the backend does it.
@@ -148,6 +157,52 @@ impl Analysis {
         let name = |number| str::from_utf8(value(number)?).ok().map(str::to_ascii_lowercase);
         let allowed = |number: &usize| name(*number).is_some_and(|name| settings.may_show(&name));
         (!self.shown_parameters.iter().all(allowed)).then(|| Need::root_only("this setting").into())
+    }
+
+    /// What a Parse needs beside [`Analysis::needs`], if anything, to give its parameters these types. Reading a
+    /// value of a domain runs the domain's checks, so a type that may be or hold one must be on the allow-list,
+    /// or be that of a column which the statement uses anyway.
+    pub fn parameter_needs(&self, oids: &[u32], catalog: &Catalog, settings: &Settings) -> Option<Needs> {
+        let element = |oid: u32| catalog.type_by_oid(oid).map_or(oid, |known| known.oid);
+        let is_allowed = |known: &Type| {
+            matches!(known.kind, TypeKind::Enumeration | TypeKind::Base)
+                || listed(&settings.types, &known.schema, &known.name)
+                || self.types.iter().any(|own| element(*own) == known.oid)
+        };
+        let mut custom = oids.iter().filter(|oid| **oid >= FIRST_CUSTOM_OID);
+        custom.find_map(|oid| match catalog.type_by_oid(*oid) {
+            Some(known) if is_allowed(known) => None,
+            Some(known) => Some(Need::root_only(format!("the type {}.{}", known.schema, known.name)).into()),
+            None => Some(Need::root_only(format!("the type with the OID {oid}")).into()),
+        })
+    }
+
+    /// This statement, needing also all that `other` does.
+    #[must_use]
+    pub fn and(&self, other: &Self) -> Self {
+        let both = |own: &Needs, other: &Needs| own.iter().chain(other.iter()).cloned().collect();
+        let mut sum = self.clone();
+        sum.needs = both(&self.needs, &other.needs);
+        sum.serial_columns = both(&self.serial_columns, &other.serial_columns);
+        sum.reads_last_value |= other.reads_last_value;
+        sum.written.extend(other.written.iter().filter(|table| !self.written.contains(table)).cloned());
+        sum.contingent
+            .extend(other.contingent.iter().filter(|case| !self.contingent.contains(case)).cloned());
+        sum.shown_parameters.extend(&other.shown_parameters);
+        sum.shown_parameters.sort_unstable();
+        sum.shown_parameters.dedup();
+        sum
+    }
+
+    /// A text that was not understood, which only root may send.
+    pub fn opaque(effect: Effect) -> Self {
+        let needs = Need::root_only("a statement that the gateway does not understand").into();
+        Self { needs, effect, ..Self::default() }
+    }
+
+    #[cfg(test)]
+    pub fn for_test(needs: Needs, effect: Effect) -> Self {
+        Self { needs, effect, ..Self::default() }
     }
 
     /// Whether the catalog has to be read again once the statement has run, or has been rolled back.

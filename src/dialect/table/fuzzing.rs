@@ -13,17 +13,20 @@ schema|public||usable|
 schema|lab||usable|
 schema|closed|||
 schema|pathgate||usable|
-relation|public|pump|table|[["id","name","code","tags"],[["pump_pkey",["id"]]],false,[]]
-relation|public|flow|table|[["ts","id","rate"],[],true,[]]
-relation|public|flow_old|table|[["ts","id","rate"],[],false,[["public","flow"]]]
-relation|lab|flow_old|table|[["id"],[],false,[]]
-relation|public|busy|view|[["id","rate"],[],false,[]]
-relation|public|pump_seq|system|[["last_value"],[],false,[]]
-relation|lab|pump|table|[["id","Mass","text"],[],false,[]]
-relation|closed|pump|table|[["id"],[],false,[]]
-relation|pathgate|policy|table|[["value"],[],false,[]]
-relation|pg_catalog|pg_class|table|[["oid","relname"],[],false,[]]
-relation|pg_catalog|pg_stats|view|[["histogram_bounds"],[],false,[]]
+relation|public|pump|table|{"columns":["id","name","code","tags"],"keys":[["pump_pkey",["id"]]],"serial_columns":["id"]}
+relation|public|flow|table|{"columns":["ts","id","rate"],"has_children":true}
+relation|public|flow_old|table|{"columns":["ts","id","rate"],"ancestors":[["public","flow"]]}
+relation|lab|flow_heir|table|{"columns":["ts","id","rate","pin"],"ancestors":[["public","flow"]]}
+relation|lab|flow_old|table|{"columns":["id"]}
+relation|public|busy|view|{"columns":["id","rate"]}
+relation|public|pump_seq|system|{"columns":["last_value"]}
+relation|lab|pump|table|{"columns":["id","Mass","text"]}
+relation|lab|site|table|{"columns":["id","checked","place"],"column_types":{"checked":20002,"place":20004}}
+relation|closed|pump|table|{"columns":["id"]}
+relation|pathgate|policy|table|{"columns":["value"]}
+relation|pg_catalog|pg_class|table|{"columns":["oid","relname"]}
+relation|pg_catalog|pg_stats|view|{"columns":["histogram_bounds"]}
+function|pg_catalog|lastval|stock|[]
 function|pg_catalog|lower|stock|[]
 function|pg_catalog|to_json|stock|[]
 function|pg_catalog|ts_stat|stock|["word","ndoc","nentry"]
@@ -35,11 +38,13 @@ function|public|peek||[]
 function|lab|lower||[]
 function of a row|pg_catalog|to_json||
 function of a row|public|peek||
-relation|lab|note|table|[["code","to_json","peek"],[],false,[]]
+relation|lab|note|table|{"columns":["code","to_json","peek"]}
 operator|lab|<||
 operator|public|===||
-type|public|state|enum|
-type|public|checked||"#;
+type|public|state|e|[20000,20001]
+type|public|checked|d|[20002,20003]
+type|public|place|c|[20004,20005]
+type|public|hstore|b|[20006,20007]"#;
 
 const QUESTDB: [&str; 3] = [
     "Flow|ts|T|f\npump||T|f\nlast|ts|T|t\nbusy|ts|V|f\nb.c||T|f",

@@ -19,10 +19,15 @@ const STEPS_PER_COLUMN: usize = 100;
 pub(super) struct Ledger<'a> {
     pub limits: &'a Limits,
     pub shown_parameters: BTreeSet<usize>,
+    /// Whether the statement calls `lastval()`.
+    pub reads_last_value: bool,
     tables: Vec<Reads>,
     places: BTreeMap<(String, String), Table>,
     needs: BTreeSet<Need>,
     written: BTreeSet<Pattern>,
+    serial_columns: BTreeSet<Need>,
+    /// The types of the columns and rows that the statement needs a privilege on.
+    types: BTreeSet<u32>,
     changes: Vec<Change>,
     /// Whoever holds one of these could make a name stand for another column of the statement's tables.
     movers: BTreeSet<Power>,
@@ -60,6 +65,9 @@ impl<'a> Ledger<'a> {
             changes,
             movers,
             contingent,
+            reads_last_value: false,
+            serial_columns: BTreeSet::new(),
+            types: BTreeSet::new(),
             steps: 0,
         }
     }
@@ -134,6 +142,12 @@ impl<'a> Ledger<'a> {
         Ok(())
     }
 
+    /// The OID of a column's type, unless that is one of the server's own.
+    pub fn column_type(&self, (table, position): (Table, usize)) -> Option<u32> {
+        let relation = &self.tables.get(table.0)?.relation;
+        relation.column_types.get(relation.columns.get(position)?).copied()
+    }
+
     pub fn read_rows(&mut self, table: Table) {
         self.tables.get_mut(table.0).into_iter().for_each(|reads| reads.rows = true);
     }
@@ -149,6 +163,7 @@ impl<'a> Ledger<'a> {
     /// Needs `privilege` on one column of a table, or without one on all.
     pub fn need(&mut self, privilege: Privilege, relation: &Relation, column: Option<&str>) -> Result<()> {
         self.spend_columns(1)?;
+        self.types.extend(types(relation, column));
         self.needs.insert(Need::Grant(privilege, path(relation, column)?));
         Ok(())
     }
@@ -180,10 +195,15 @@ impl<'a> Ledger<'a> {
         Ok(())
     }
 
-    /// Notes that an error may print a row of `relation`, or for a view, of any table.
+    /// Notes that an error may print a row of `relation`, and that `lastval()` may then give the value of one of
+    /// its serial columns. A view stands for any table.
     pub fn writes(&mut self, relation: &Relation) -> Result<()> {
         let view = relation.kind == RelationKind::View;
         self.written.insert(if view { Pattern::all() } else { path(relation, None)? });
+        let serial = relation.serial_columns.iter().map(|column| path(relation, Some(column)));
+        for column in serial.chain(view.then(|| Ok(Pattern::all()))) {
+            self.serial_columns.insert(Need::Grant(Privilege::ReadTimeseries, column?));
+        }
         Ok(())
     }
 
@@ -226,6 +246,9 @@ impl<'a> Ledger<'a> {
     pub fn close(mut self, effect: Effect) -> Result<Analysis> {
         for reads in &self.tables {
             self.needs.extend(reads.needs()?);
+            let Reads { relation, whole, columns, .. } = reads;
+            let named = columns.iter().map(|position| relation.columns.get(*position).map(String::as_str));
+            self.types.extend(named.chain(whole.then_some(None)).flat_map(|column| types(relation, column)));
         }
         let paths = self.limits.statement_paths;
         if self.needs.len() > paths {
@@ -242,6 +265,9 @@ impl<'a> Ledger<'a> {
             effect: if self.changes.is_empty() { effect } else { Effect::Define(self.changes) },
             written: self.written.into_iter().collect(),
             shown_parameters: self.shown_parameters.into_iter().collect(),
+            serial_columns: self.serial_columns.into_iter().collect(),
+            reads_last_value: self.reads_last_value,
+            types: self.types.into_iter().collect(),
         })
     }
 
@@ -299,6 +325,14 @@ impl Reads {
             return Ok(vec![any_column(Privilege::ReadTimeseries, relation)?]);
         }
         needs.into_iter().collect()
+    }
+}
+
+/// The types, other than the server's own, of one column of a table, or without one of all and of its row.
+fn types(relation: &Relation, column: Option<&str>) -> Vec<u32> {
+    match column {
+        Some(column) => relation.column_types.get(column).copied().into_iter().collect(),
+        None => relation.column_types.values().chain(&relation.row_types).copied().collect(),
     }
 }
 

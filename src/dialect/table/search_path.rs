@@ -17,6 +17,10 @@ impl SearchPath {
     pub fn parse(setting: &str) -> Result<Self> {
         let blank = |c: char| c.is_ascii_whitespace();
         let malformed = || Error::invalid(format!("search_path is not a list of names: {setting}"));
+        // It is white space in some versions of PostgreSQL, and part of a name in others.
+        if setting.contains('\x0B') {
+            return Err(Error::invalid("search_path holds a vertical tab"));
+        }
         let mut names = Vec::new();
         let mut rest = setting.trim_start_matches(blank);
         while !rest.is_empty() {
@@ -105,7 +109,7 @@ mod tests {
         assert_eq!(names(" Ab ,\"C, \"\"d\"\"\",\"\"").unwrap(), ["ab", "C, \"d\"", ""]);
         assert_eq!(names(&"é".repeat(40)).unwrap(), ["é".repeat(31)]);
         assert!(names("").unwrap().is_empty());
-        for bad in ["a,", ",a", "a b", "\"a", "\"a\"b"] {
+        for bad in ["a,", ",a", "a b", "\"a", "\"a\"b", "\x0Ba"] {
             assert!(names(bad).is_err(), "{bad}");
         }
     }

@@ -6,6 +6,7 @@ mod link;
 mod names;
 mod protocol;
 mod questdb;
+mod reach;
 mod same_as_direct;
 mod streams;
 

@@ -22,7 +22,7 @@ fn user() -> Principal {
 
 fn run(privilege: Privilege, effect: Effect) -> Request {
     let needs = Need::Grant(privilege, Pattern::all()).into();
-    Request::Run(Judged::new(Analysis { needs, effect, ..Analysis::default() }.into(), "SELECT").into())
+    Request::Run(Judged::new(Analysis::for_test(needs, effect).into(), "SELECT").into())
 }
 
 fn read() -> Request {

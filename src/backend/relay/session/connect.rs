@@ -114,6 +114,9 @@ impl Session {
 
     async fn connect(&mut self) -> Result<()> {
         let target = &self.relay.target;
+        let known = self.relay.catalogs.at_hand();
+        self.configured_at =
+            known.map(|known| known.numbered.catalog.configured_at().into()).unwrap_or_default();
         let mut link = target.connect(&self.settings).await?;
         if target.flavor == Flavor::Postgres {
             let asked = tokio::time::timeout(target.patience, link.query("SHOW search_path")).await;

@@ -7,17 +7,18 @@ use super::super::names::Change;
 use super::super::replies::{Request, Sender};
 use super::super::shortcut::{at_once, detour};
 use super::judge::Piece;
+use super::look::no_outlook;
 use super::simple::authority_at;
-use super::{OWN_NAME, Session};
+use super::{Attempt, OWN_NAME, Session};
 use crate::dialect::table::{Effect, Flavor, Scanner};
 use crate::error::{Error, Result};
 use crate::frontend::reply;
-use crate::frontend::request::{Bind, Execute, Fields, Target, several_statements};
+use crate::frontend::request::{Bind, Execute, Fields, Parse, Target, several_statements};
 
 impl Session {
     pub(super) async fn parse(&mut self, message: &[u8]) -> Result<()> {
-        let mut fields = Fields(body(message));
-        let (name, text) = (self.new_name(fields.text()?)?, fields.text()?);
+        let Parse { name, text, types } = Parse::read(body(message))?;
+        let name = self.new_name(name)?;
         let mut scanner = Scanner::new(self.flavor(), text);
         let scanned = match self.scan(&mut scanner, text, 0) {
             Ok(Piece::Authority(start)) => {
@@ -40,6 +41,9 @@ impl Session {
             Ok(None) => (Judged::empty(), "", None),
             Err(error) => (self.opaque(text, error)?, text, None),
         };
+        if !types.is_empty() {
+            self.check_types(&judged, &types, text).await?;
+        }
         // QuestDB carries out some definitions, and TRUNCATE, as it parses them.
         let may_run = self.flavor() == Flavor::QuestDb && judged.may_run_at_parse();
         let access = &mut self.client.access;
@@ -184,6 +188,19 @@ impl Session {
                 self.or_roots_own(stored, || unknown_portal("portal", name)).map(Some)
             }),
         }
+    }
+
+    /// Checks the types that a Parse gives to its parameters.
+    async fn check_types(&mut self, judged: &Judged, types: &[u32], text: &str) -> Result<()> {
+        let catalog = &self.outlook.as_ref().ok_or_else(no_outlook)?.view.numbered.catalog;
+        let settings = &self.client.access.gateway().config.allow;
+        let Some(needs) = judged.analysis.parameter_needs(types, catalog, settings) else { return Ok(()) };
+        if self.attempt == Attempt::First && !self.is_root() {
+            // The type may be newer than the catalog.
+            self.attempt = Attempt::WantsCatalog;
+            return Err(Error::internal("a parameter's type was judged by an old catalog"));
+        }
+        Box::pin(self.client.access.require(&needs, text)).await
     }
 
     /// Checks a Bind some of whose values name settings.

@@ -102,7 +102,11 @@ impl Session {
         text: &str,
         request: u64,
     ) -> impl Future<Output = Result<Arc<Judged>>> {
-        match matches!(judged.analysis.effect, Effect::None) && judged.has_passed(&self.client.access) {
+        let analysis = &judged.analysis;
+        let is_plain = matches!(analysis.effect, Effect::None)
+            && !analysis.reads_last_value
+            && analysis.serial_columns.iter().all(|need| self.serial_columns.contains(need));
+        match is_plain && judged.has_passed(&self.client.access) {
             true => at_once(Ok(judged)),
             false => detour(self.plan_effect(judged, text, request)),
         }
@@ -114,6 +118,10 @@ impl Session {
             Effect::None | Effect::Transaction(_) => judged,
             _ => Box::pin(self.plan_names(judged, text, request)).await?,
         };
+        self.serial_columns.extend(judged.analysis.serial_columns.iter().cloned());
+        if judged.analysis.reads_last_value {
+            self.client.access.require(&self.serial_columns.iter().cloned().collect(), text).await?;
+        }
         self.advance(&judged.analysis);
         Ok(judged)
     }

@@ -33,8 +33,13 @@ impl Session {
             self.reconnect().await?;
         }
         if self.outlook.is_none() {
-            self.outlook = Some(Outlook::new(self.snapshot(exact).await?, self.initial_path.clone()));
-            return Ok(());
+            let snapshot = self.snapshot(exact).await?;
+            let is_reconfigured = self.note_configuration(&snapshot);
+            let outlook = self.outlook.insert(Outlook::new(snapshot, self.initial_path.clone()));
+            if !is_reconfigured {
+                return Ok(());
+            }
+            outlook.forget_path();
         }
         let outlook = self.outlook()?;
         if exact && (outlook.in_doubt || outlook.defined) {
@@ -50,6 +55,7 @@ impl Session {
         }
         let snapshot = self.snapshot(exact).await;
         self.catalog_failure = snapshot.as_ref().err().cloned();
+        let is_reconfigured = snapshot.as_ref().is_ok_and(|snapshot| self.note_configuration(snapshot));
         let outlook = self.outlook()?;
         match snapshot {
             // The client must still be able to end its transaction.
@@ -70,7 +76,21 @@ impl Session {
         if resolving {
             outlook.in_doubt = outlook.blind || outlook.view.path.is_unknown();
         }
+        if is_reconfigured {
+            outlook.forget_path();
+            return Box::pin(self.look_afresh(exact)).await;
+        }
         Ok(())
+    }
+
+    /// Says whether the server has reloaded its configuration since the session's search path was read.
+    fn note_configuration(&mut self, snapshot: &Snapshot) -> bool {
+        let configured_at = snapshot.numbered.catalog.configured_at();
+        let is_new = self.configured_at != configured_at;
+        if is_new {
+            self.configured_at = configured_at.into();
+        }
+        is_new
     }
 
     /// Has the catalog read again, for a name that it does not know. A failure shows at the next look.
@@ -124,6 +144,10 @@ impl Session {
                 false => self.initial_path.clone(),
             };
             self.outlook()?.set_path(path);
+        }
+        if committed && self.outlook()?.initial.is_unknown() {
+            let query = "SELECT reset_val FROM pg_catalog.pg_settings WHERE name OPERATOR(pg_catalog.=) 'search_path'";
+            self.outlook()?.initial = search_path(&self.ask(query).await?)?;
         }
         if committed {
             let outlook = self.outlook()?;

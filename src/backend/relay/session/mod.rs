@@ -11,6 +11,7 @@ mod look;
 mod pump;
 mod simple;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::{BufMut, BytesMut};
@@ -22,6 +23,7 @@ use super::inbox::{Inbox, Message, body};
 use super::link::Link;
 use super::outlook::Outlook;
 use super::replies::{Replies, Request, Sender};
+use crate::authority::Need;
 use crate::dialect::table::{Flavor, SearchPath};
 use crate::error::{Error, Result};
 use crate::frontend::{Client, Signal, Startup, reply, request};
@@ -49,6 +51,8 @@ struct Session {
     loss: Option<Loss>,
     /// The link's search path at login.
     initial_path: SearchPath,
+    /// When the server had last read its configuration, as far as was known before the search path was read.
+    configured_at: String,
     /// There is none before the first statement on a link.
     outlook: Option<Outlook>,
     /// Why the catalog could not be read, when it was last needed.
@@ -56,6 +60,8 @@ struct Session {
     inbox: Inbox,
     replies: Replies,
     analyses: OwnAnalyses,
+    /// What it takes to read each serial column that may have been written, whose value `lastval()` could give.
+    serial_columns: BTreeSet<Need>,
     /// The shape of the statement in hand.
     shape: Vec<u8>,
     staged: Vec<Staged>,
@@ -94,10 +100,12 @@ pub fn run(relay: Arc<Relay>, client: Client, startup: Startup) -> impl Future<O
         outbox: BytesMut::new(),
         loss: None,
         initial_path: SearchPath::default(),
+        configured_at: String::new(),
         outlook: None,
         catalog_failure: None,
         inbox: Inbox::default(),
         analyses: OwnAnalyses::default(),
+        serial_columns: BTreeSet::new(),
         shape: Vec::new(),
         staged: Vec::new(),
         attempt: Attempt::First,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::{Catalog, Flavor, Relation, RelationKind, Row, Schema, fold_questdb};
+use super::{Catalog, Flavor, Relation, RelationKind, Row, Schema, Type, TypeKind, fold_questdb};
 use crate::error::{Error, Result};
 
 type Schemas = HashMap<String, Schema>;
@@ -29,7 +29,9 @@ impl Catalog {
             account: String::new(),
             database: String::new(),
             utf8: true,
+            configured_at: String::new(),
             schemas: Arc::default(),
+            types: Arc::default(),
         };
         let mut schemas = Schemas::default();
         match (flavor, results) {
@@ -53,23 +55,23 @@ impl Catalog {
         let kind = kind.as_deref().unwrap_or_default();
         if what == "session" {
             (self.account, self.database, self.utf8) = (schema_name.clone(), name.clone(), kind == "UTF8");
+            self.configured_at = more.clone().unwrap_or_default();
             return Ok(());
         }
         let schema = schemas.entry(schema_name.clone()).or_default();
         match what.as_str() {
             "schema" => schema.usable = kind == "usable",
             "relation" => {
-                let (columns, keys, has_children, ancestors) =
-                    serde_json::from_str(more.as_deref().unwrap_or_default())
-                        .map_err(|_| unreadable(name))?;
+                let particulars: Relation = serde_json::from_str(more.as_deref().unwrap_or_default())
+                    .map_err(|_| unreadable(name))?;
                 let kind = match kind {
                     "table" => RelationKind::Table,
                     "view" => RelationKind::View,
                     _ => RelationKind::System,
                 };
-                let named =
-                    Relation { schema: schema_name.clone(), name: name.clone(), ..Relation::default() };
-                let relation = Relation { kind, columns, keys, has_children, ancestors, ..named };
+                let relation =
+                    Relation { schema: schema_name.clone(), name: name.clone(), kind, ..particulars };
+                self.add_type(&relation.row_types, schema_name, name, TypeKind::Row);
                 schema.relations.insert(name.clone(), Arc::new(relation));
             }
             "function" => {
@@ -82,11 +84,30 @@ impl Catalog {
                 }
             }
             "function of a row" => schema.functions.entry(name.clone()).or_default().takes_row = true,
+            "aggregate of rows" => schema.functions.entry(name.clone()).or_default().aggregates_rows = true,
             "operator" => drop(schema.operators.insert(name.clone())),
-            "type" => drop(schema.types.insert(name.clone(), kind == "enum")),
+            "type" => {
+                let oids: Vec<u32> = serde_json::from_str(more.as_deref().unwrap_or_default())
+                    .map_err(|_| unreadable(name))?;
+                let kind = match kind {
+                    "e" => TypeKind::Enumeration,
+                    "b" => TypeKind::Base,
+                    "c" => TypeKind::Row,
+                    _ => TypeKind::Other,
+                };
+                schema.types.insert(name.clone(), kind);
+                self.add_type(&oids, schema_name, name, kind);
+            }
             _ => return Err(unreadable(what)),
         }
         Ok(())
+    }
+
+    /// `oids` are those of the type and of its array type.
+    fn add_type(&mut self, oids: &[u32], schema: &str, name: &str, kind: TypeKind) {
+        let Some(&oid) = oids.first() else { return };
+        let known = Type { oid, schema: schema.into(), name: name.into(), kind };
+        Arc::make_mut(&mut self.types).extend(oids.iter().map(|oid| (*oid, known.clone())));
     }
 }
 

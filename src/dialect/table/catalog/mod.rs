@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
+use serde::Deserialize;
 
 use super::{Analysis, Effect, Flavor};
 
@@ -21,7 +22,11 @@ pub struct Catalog {
     pub(super) database: String,
     /// Whether the backend stores names in UTF-8. If not, it folds and cuts other than ASCII in its own way.
     pub(super) utf8: bool,
+    /// When the server last read its configuration files.
+    configured_at: String,
     schemas: Arc<BTreeMap<String, Arc<Schema>>>,
+    /// The types that are not the server's own, each also under the OID of its array type.
+    types: Arc<HashMap<u32, Type>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,19 +37,46 @@ pub(super) struct Schema {
     pub functions: HashMap<String, Function>,
     /// Those that are neither the server's nor an extension's.
     pub operators: HashSet<String>,
-    /// Those that are not the server's, nor a table's row, and whether each is an enumeration.
-    pub types: HashMap<String, bool>,
+    /// Those that are not the server's, nor a table's row.
+    pub types: HashMap<String, TypeKind>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Type {
+    pub oid: u32,
+    pub schema: String,
+    pub name: String,
+    pub kind: TypeKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum TypeKind {
+    Enumeration,
+    /// An extension's scalar type.
+    Base,
+    /// A composite type or a table's row.
+    Row,
+    /// A domain or a range.
+    Other,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq)]
+#[serde(default)]
 pub(super) struct Relation {
     pub schema: String,
     pub name: String,
+    #[serde(skip)]
     pub kind: RelationKind,
     /// In their order, without dropped ones.
     pub columns: Vec<String>,
     /// The unique constraints and their columns.
     pub keys: Vec<(String, Vec<String>)>,
+    /// The OID of each column's type, where that is not one of the server's own.
+    pub column_types: BTreeMap<String, u32>,
+    /// The OIDs of its row type and of the array of that.
+    pub row_types: Vec<u32>,
+    /// The columns that take their values from a sequence.
+    pub serial_columns: Vec<String>,
     pub has_children: bool,
     /// The schema and name of each table that it is a partition or an heir of, however far up.
     pub ancestors: Vec<(String, String)>,
@@ -69,8 +101,10 @@ pub(super) enum RelationKind {
 pub(super) struct Function {
     /// Whether one of them is neither the server's nor an extension's.
     pub custom: bool,
-    /// Whether one of them can be called with a row and nothing else.
+    /// Whether a plain function among them can be called with a row and nothing else.
     pub takes_row: bool,
+    /// Likewise for an aggregate.
+    pub aggregates_rows: bool,
     /// The output parameters of each, sorted. `None` where the result may be a row of any shape.
     pub results: Vec<Option<Vec<String>>>,
 }
@@ -91,6 +125,11 @@ pub(super) enum Step {
 impl Catalog {
     pub fn flavor(&self) -> Flavor {
         self.flavor
+    }
+
+    /// Changes when the server reloads its configuration, which may change a session's search path.
+    pub fn configured_at(&self) -> &str {
+        &self.configured_at
     }
 
     /// The catalog as it will be once `earlier` has succeeded, if that is another one.
@@ -119,6 +158,19 @@ impl Catalog {
 
     pub(super) fn relation(&self, schema: &str, name: &str) -> Option<&Arc<Relation>> {
         self.schema(schema)?.relations.get(name)
+    }
+
+    /// The type with this OID, or the element of the array type with it. `None` for the server's own.
+    pub(super) fn type_by_oid(&self, oid: u32) -> Option<&Type> {
+        self.types.get(&oid)
+    }
+
+    /// The partitions and heirs of `parent`, however far down.
+    pub(super) fn descendants<'a>(&'a self, parent: &'a Relation) -> impl Iterator<Item = &'a Arc<Relation>> {
+        let schemas = self.schemas.values().filter(|_| parent.has_children);
+        schemas.flat_map(|schema| schema.relations.values()).filter(|relation| {
+            relation.ancestors.iter().any(|(schema, name)| *schema == parent.schema && *name == parent.name)
+        })
     }
 
     fn apply(&mut self, step: &Step) {

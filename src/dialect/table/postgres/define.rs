@@ -105,8 +105,7 @@ impl Reader<'_, '_> {
             }
             self.constraints(element, &mut expressions)?;
         }
-        let row = Item::of_table(&relation, None);
-        expressions.into_iter().try_for_each(|expression| self.expression(expression, Some(&row)))?;
+        self.stored_expressions(expressions, &Item::of_table(&relation, None))?;
         put_new(&self.names, self.ledger, relation);
         Ok(())
     }
@@ -126,6 +125,12 @@ impl Reader<'_, '_> {
             column.name = name;
         }
         table_from_query(&self.names, self.ledger, name, &columns)
+    }
+
+    /// Expressions that become part of a table, and run unchecked in later statements.
+    fn stored_expressions(&mut self, expressions: Vec<Words>, row: &Item) -> Result<()> {
+        expressions.into_iter().try_for_each(|expression| self.expression(expression, Some(row)))?;
+        if self.ledger.reads_last_value { Err(root_only("lastval in a table's definition")) } else { Ok(()) }
     }
 
     /// Reads a column's name and type.
@@ -192,6 +197,10 @@ impl Reader<'_, '_> {
                 self.constraints(action, &mut expressions)?;
                 self.ledger.need(Privilege::CreateTimeseries, old, Some(&column))?;
                 if !new.has(&column) {
+                    // The two would be merged, and the heir's values then be read through the parent.
+                    if self.names.catalog.descendants(old).any(|heir| heir.has(&column)) {
+                        return Err(root_only("ADD COLUMN of a column that an inheriting table has"));
+                    }
                     row.columns.push(Column::named(&column));
                     new.columns.push(column);
                 }
@@ -210,7 +219,7 @@ impl Reader<'_, '_> {
                 plain(action, "ALTER TABLE")?;
             }
         }
-        expressions.into_iter().try_for_each(|expression| self.expression(expression, Some(&row)))?;
+        self.stored_expressions(expressions, &row)?;
         self.ledger.change(Step::Put(new.into()));
         self.ledger.writes(old)
     }

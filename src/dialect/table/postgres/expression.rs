@@ -95,7 +95,19 @@ impl<'q> Walk<'_, '_, 'q> {
             (None, word) if bare && SYNTAX.contains(&word) => Ok(()),
             (_, own @ ("current_setting" | "set_config")) => self.setting(&name, own, first),
             (None, column) if arguments.len() == 1 && self.selects_column(column, first)? => Ok(()),
-            _ => self.names.function(&name),
+            (_, own) => {
+                if own == "lastval" {
+                    self.ledger.reads_last_value = true;
+                }
+                // Where no function fits its one argument, a call is a cast to the type of that name.
+                if arguments.len() == 1
+                    && self.names.functions(&name)?.is_empty()
+                    && self.names.is_custom_type(&name)?
+                {
+                    return self.names.type_name(&name);
+                }
+                self.names.function(&name)
+            }
         }
     }
 
@@ -219,11 +231,7 @@ impl<'q> Walk<'_, '_, 'q> {
         mut chain: &'q [AccessExpr],
         pending: &mut Pending<'q>,
     ) -> Result<()> {
-        let mut column: Vec<&Ident> = match root {
-            Expr::Identifier(name) => vec![name],
-            Expr::CompoundIdentifier(name) => name.iter().collect(),
-            _ => Vec::new(),
-        };
+        let mut column = column_name(root);
         while !column.is_empty()
             && let [AccessExpr::Dot(Expr::Identifier(name)), rest @ ..] = chain
         {
@@ -234,11 +242,17 @@ impl<'q> Walk<'_, '_, 'q> {
             pending.push(root);
         }
         self.column(&column)?;
+        let mut is_row = match root {
+            Expr::Nested(inner) => self.is_row(&column_name(inner))?,
+            _ => self.is_row(&column)?,
+        };
         for step in chain {
             match step {
                 AccessExpr::Dot(Expr::Identifier(name)) if name.quote_style == Some(STAR_FIELD) => {}
-                // `(x).f` may call `f(x)`.
-                AccessExpr::Dot(Expr::Identifier(name)) => drop(self.field(&name.value)?),
+                // `(x).f` may be `f(x)`.
+                AccessExpr::Dot(Expr::Identifier(name)) => {
+                    self.field(&name.value, !std::mem::take(&mut is_row))?;
+                }
                 AccessExpr::Subscript(Subscript::Index { index }) => pending.push(index),
                 AccessExpr::Subscript(Subscript::Slice { lower_bound, upper_bound, stride: None }) => {
                     pending.extend(lower_bound.iter().chain(upper_bound));
@@ -314,7 +328,7 @@ impl<'q> Walk<'_, '_, 'q> {
     /// Whether this is `c(t)`, another way to write `(t).c`.
     fn selects_column(&mut self, column: &str, argument: Option<&Expr>) -> Result<bool> {
         let Some(Expr::Identifier(table)) = argument else { return Ok(false) };
-        if !self.names.functions(&[column.into()])?.is_empty() {
+        if !self.names.functions(&[column.into()])?.is_empty() || !self.is_row(&[table])? {
             return Ok(false);
         }
         let items = self.items(&[table]).unwrap_or_default();
@@ -326,6 +340,15 @@ impl<'q> Walk<'_, '_, 'q> {
 fn is_normal_form(argument: &FunctionArg) -> bool {
     matches!(argument, FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Identifier(form)))
         if form.quote_style.is_none() && matches!(&*form.value, "nfc" | "nfd" | "nfkc" | "nfkd"))
+}
+
+/// The parts of the name that an expression is. None, if it is anything else.
+pub(super) fn column_name(expr: &Expr) -> Vec<&Ident> {
+    match expr {
+        Expr::Identifier(name) => vec![name],
+        Expr::CompoundIdentifier(name) => name.iter().collect(),
+        _ => Vec::new(),
+    }
 }
 
 pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {

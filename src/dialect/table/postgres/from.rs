@@ -158,8 +158,15 @@ impl<'q> Walk<'_, '_, 'q> {
             let single = columns.first().filter(|_| arguments.len() == 1);
             columns = vec![Column::named(single.map_or("unnest", |column| &column.name)); arguments.len()];
         }
+        // `c(t)` may be the column `c` of `t`, and that may be a row of any shape.
+        if let ([own], [FunctionArg::Unnamed(FunctionArgExpr::Expr(_))]) = (name.as_slice(), arguments) {
+            let items = self.levels.iter().flat_map(|level| &level.items).chain(lateral);
+            if items.flat_map(|item| &item.columns).any(|column| column.name == *own) {
+                columns.iter_mut().for_each(|column| column.certain = false);
+            }
+        }
         columns.extend(ordinality.then(|| Column::named("ordinality")));
-        Ok(Item::of_columns(own, columns))
+        Ok(Item { is_function: true, ..Item::of_columns(own, columns) })
     }
 
     /// The columns that a function returns. A single one without a name of its own is called `scalar`.

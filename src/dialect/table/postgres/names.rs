@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sqlparser::ast::{DataType, ObjectName};
 
 use super::super::allow::{FUNCTIONS, OPERATORS, RELATIONS, TYPES, listed};
-use super::super::catalog::{Function, Relation, RelationKind, Schema};
+use super::super::catalog::{Function, Relation, RelationKind, Schema, TypeKind};
 use super::super::ledger::{Ledger, Table};
 use super::super::refusal::{root_only, unknown_table, unsettled};
 use super::super::scan::Kind;
@@ -13,6 +13,8 @@ use super::super::search_path::cut;
 use super::super::words::{Words, unquote};
 use super::super::{Catalog, SearchPath, Settings};
 use crate::error::{Error, Result, SqlState};
+
+const TOAST: &str = "pg_toast";
 
 pub(super) struct Names<'a> {
     pub catalog: &'a Catalog,
@@ -30,7 +32,8 @@ impl<'a> Names<'a> {
         let path = path.names().map(|_| {
             let mut found: Vec<String> = Vec::new();
             for name in &written_path {
-                let exists = name == "pg_temp" || catalog.schema(name).is_some_and(|schema| schema.usable);
+                let exists = [TOAST, "pg_temp"].iter().any(|own| name.starts_with(own))
+                    || catalog.schema(name).is_some_and(|schema| schema.usable);
                 if exists && !found.contains(name) {
                     found.push(name.clone());
                 }
@@ -96,6 +99,13 @@ impl<'a> Names<'a> {
     /// A relation whose rows may be read. [`Names::is_catalog`] says whether that needs nothing.
     pub fn readable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
         let (schema, name) = self.split(parts)?;
+        // The catalog leaves out the tables that hold other tables' long values.
+        if schema.is_none()
+            && name.starts_with(TOAST)
+            && self.written_path.iter().any(|own| own.starts_with(TOAST))
+        {
+            return Err(root_only(format_args!("the schema {TOAST}")));
+        }
         let found = self.searched(schema)?.find_map(|(_, schema)| schema.relations.get(name));
         let relation = found.ok_or_else(|| match schema {
             Some(schema) if is_internal(schema) => root_only(format_args!("the schema {schema}")),
@@ -183,6 +193,19 @@ impl<'a> Names<'a> {
         }
     }
 
+    /// Whether the name is that of a type which someone has created. A call of it may be a cast.
+    pub fn is_custom_type(&self, parts: &[String]) -> Result<bool> {
+        let (schema, name) = self.split(parts)?;
+        let casts = |kind: &TypeKind| *kind != TypeKind::Row;
+        // `_t` is an array of `t`.
+        let element = name.strip_prefix('_').unwrap_or_default();
+        Ok(self.candidates(schema).any(|(_, schema)| {
+            schema.types.get(name).is_some_and(casts)
+                || schema.types.contains_key(element)
+                || schema.relations.contains_key(element)
+        }))
+    }
+
     pub fn operator(&self, schema: Option<&str>, name: &str) -> Result<()> {
         let extra = &self.settings.operators;
         let mut own = self.candidates(schema).filter(|(_, schema)| schema.operators.contains(name));
@@ -202,18 +225,23 @@ impl<'a> Names<'a> {
         }
     }
 
-    fn type_name(&self, parts: &[String]) -> Result<()> {
+    pub fn type_name(&self, parts: &[String]) -> Result<()> {
         let (schema, written) = self.split(parts)?;
         let refused = || Err(root_only(format_args!("the type {}", parts.join("."))));
         // `_t` is an array of `t`.
         let name = written.strip_prefix('_').unwrap_or(written);
         for (place, schema) in self.candidates(schema) {
             let own = [written, name].into_iter().find_map(|name| {
-                schema.types.get(name).copied().or(schema.relations.contains_key(name).then_some(false))
+                schema
+                    .types
+                    .get(name)
+                    .copied()
+                    .or(schema.relations.contains_key(name).then_some(TypeKind::Row))
             });
             match own {
                 _ if listed(&self.settings.types, place, name) => return Ok(()),
-                Some(enumeration) => return if enumeration { Ok(()) } else { refused() },
+                Some(TypeKind::Enumeration) => return Ok(()),
+                Some(_) => return refused(),
                 None if place == "pg_catalog" && TYPES.has(name) && self.path.is_some() => return Ok(()),
                 None => {}
             }

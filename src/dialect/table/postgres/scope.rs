@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use sqlparser::ast::{self, Ident};
 
-use super::super::catalog::{Relation, RelationKind};
+use super::super::catalog::{Relation, RelationKind, TypeKind};
 use super::super::ledger::{Ledger, Table};
 use super::super::refusal::unknown_column;
 use super::names::Names;
@@ -53,6 +53,8 @@ pub(super) struct Item {
     /// The tables that its whole row reads.
     pub tables: Vec<Table>,
     pub has_system_columns: bool,
+    /// A function's "row" may be a scalar.
+    pub is_function: bool,
     /// Inside a join, its columns are found only by its name.
     pub joined: bool,
 }
@@ -93,7 +95,7 @@ impl Item {
             columns: relation.columns.iter().enumerate().map(column).collect(),
             tables: table.into_iter().collect(),
             has_system_columns: relation.kind != RelationKind::View,
-            joined: false,
+            ..Self::default()
         }
     }
 
@@ -264,7 +266,7 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
                 continue;
             }
             let open = item.columns.iter().any(|column| !column.certain);
-            if self.field(name)? {
+            if self.field(name, true)? {
                 self.expand(&[item])?;
             } else if open && found == Found::No {
                 // The backend may know a column of that name that the catalog does not.
@@ -279,7 +281,12 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     fn note_hidden_call(&mut self, item: &Item, name: &str) -> Result<()> {
         let function = [name.to_owned()];
         // `t.count` tells no more than any column does.
-        if name == "count" || !self.names.functions(&function)?.iter().any(|(_, function)| function.takes_row)
+        if name == "count"
+            || !self
+                .names
+                .functions(&function)?
+                .iter()
+                .any(|(_, function)| function.takes_row || function.aggregates_rows)
         {
             return Ok(());
         }
@@ -291,11 +298,34 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         })
     }
 
-    /// Passes a name after a dot unless it may call a function that is not allowed. Says whether it may call one.
-    pub fn field(&mut self, name: &str) -> Result<bool> {
+    /// Passes a name after a dot unless it may call a function, or be a cast, that is not allowed. Says whether it
+    /// may be either. Unless the value `may_be_scalar` it is a row, which no cast of this form takes.
+    pub fn field(&mut self, name: &str, may_be_scalar: bool) -> Result<bool> {
         let name = [name.to_owned()];
-        let callable = !self.names.functions(&name)?.is_empty();
-        if callable { self.names.function(&name).map(|()| true) } else { Ok(false) }
+        let casts = may_be_scalar && self.names.is_custom_type(&name)?;
+        if casts {
+            self.names.type_name(&name)?;
+        }
+        let calls = !self.names.functions(&name)?.is_empty();
+        if calls { self.names.function(&name).map(|()| true) } else { Ok(casts) }
+    }
+
+    /// Whether a name is sure to be a row: a table's, or a column of a composite type.
+    pub fn is_row(&mut self, name: &[&Ident]) -> Result<bool> {
+        let Some((last, qualifier)) = name.split_last() else { return Ok(false) };
+        let items: Vec<_> = match qualifier {
+            [] => self.levels.iter().flat_map(|level| &level.items).cloned().collect(),
+            _ => self.items(qualifier)?,
+        };
+        self.ledger.spend(items.iter().map(|item| item.columns.len() + 1).sum())?;
+        let columns = items.iter().flat_map(|item| &item.columns);
+        let mut named = columns.filter(|column| column.name == last.value).peekable();
+        if named.peek().is_some() {
+            let kind = |origin| Some(self.names.catalog.type_by_oid(self.ledger.column_type(origin)?)?.kind);
+            return Ok(named.all(|column| column.origin.and_then(kind) == Some(TypeKind::Row)));
+        }
+        let rows = self.find_items(None, &last.value)?;
+        Ok(qualifier.is_empty() && !rows.is_empty() && rows.iter().all(|item| !item.is_function))
     }
 
     fn find_items(&mut self, schema: Option<&str>, name: &str) -> Result<Vec<Rc<Item>>> {

@@ -56,6 +56,7 @@ fn a_result_of_unknown_columns_hides_no_outer_name() {
         SELECT (SELECT code FROM generate_series(1, 2) code) FROM pump => any:pump
         SELECT 1 FROM flow NATURAL JOIN unnest($1) u => R:flow.id R:flow.rate R:flow.ts
         SELECT 1 FROM flow NATURAL JOIN unnest($1::int[]) u(id) => R:flow.id
+        SELECT (SELECT code FROM (SELECT c AS lower FROM pg_class c) t, lower(t) code) FROM pump => R:pump.code
         SELECT key, a FROM json_each('{}'), json_to_record('{}') AS (a int) =>",
     );
 }
@@ -145,6 +146,38 @@ fn only_allowed_functions_operators_and_types_pass() {
 }
 
 #[test]
+fn a_cast_is_checked_in_every_spelling() {
+    check(
+        "SELECT ('a'::text).checked => root
+        SELECT checked(x) FROM (SELECT 'a' AS x, 1 AS checked) x => root
+        SELECT x.checked FROM unnest(ARRAY['a']) x => root
+        SELECT (id).checked FROM lab.site => root
+        SELECT (place).checked.checked FROM lab.site => root
+        SELECT ('{a}'::text)._checked => root
+        SELECT ('on'::text).state, state('on') =>
+        SELECT checked, (place).checked, (s.place).checked FROM lab.site s => R:lab.site.checked R:lab.site.place
+        SELECT (s).checked, checked(s) FROM lab.site s => R:lab.site.*",
+    );
+}
+
+#[test]
+fn a_parameter_may_not_have_a_type_whose_checks_would_run() {
+    let is_allowed = |text: &str, oid: u32| {
+        last(text)
+            .parameter_needs(&[0, oid], fuzzing::catalog(Flavor::Postgres), &Settings::default())
+            .is_none()
+    };
+    let [text, state, states, checked, checked_array, place, hstore, unknown] =
+        [25, 20_000, 20_001, 20_002, 20_003, 20_004, 20_006, 30_000];
+    assert!([text, state, states, hstore].iter().all(|oid| is_allowed("SELECT $2", *oid)));
+    for oid in [checked, checked_array, place, unknown] {
+        assert!(!is_allowed("SELECT id, $2 FROM lab.site", oid), "{oid}");
+    }
+    assert!(is_allowed("INSERT INTO lab.site (checked) SELECT unnest($2)", checked_array));
+    assert!(is_allowed("SELECT id FROM lab.site WHERE place = $2", place));
+}
+
+#[test]
 fn the_configuration_extends_the_lists() {
     let list = |names: &[&str]| names.iter().map(|name| name.to_string()).collect();
     let settings = Settings {
@@ -170,6 +203,10 @@ fn no_grant_reaches_the_backends_own_things() {
         "DELETE FROM pg_class",
         "TABLE _timescaledb_internal.chunk",
         "SET search_path = pathgate; TABLE policy",
+        "SET search_path = pg_toast, public; TABLE pg_toast_2619",
+        "SET search_path = pg_toast, public; CREATE TABLE t (a int)",
+        "ALTER TABLE flow ADD pin text",
+        "ALTER TABLE pump ADD last int DEFAULT lastval()",
         "DROP SCHEMA pathgate",
         "DROP TABLE IF EXISTS pathgate.other",
         "CREATE TABLE pg_temp.t (a int)",
