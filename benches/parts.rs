@@ -27,11 +27,12 @@ fn tree_dialect(criterion: &mut Criterion) {
 
 fn table_dialect(criterion: &mut Criterion) {
     let query = "SELECT at, value FROM readings WHERE sensor = 'oven' AND value > 20.5 ORDER BY at LIMIT 10";
-    let (tables, mut shape) = (Tables::new().unwrap(), Vec::new());
-    assert_eq!(tables.analyze(query).unwrap(), 3);
+    let (tables, checks) = (Tables::new().unwrap(), Checks::new(10, 10).unwrap());
+    let analyzed = tables.analyze(query).unwrap();
+    assert!(analyzed.pin(query, &checks).unwrap() > query.len());
     let mut group = criterion.benchmark_group("table dialect");
-    group.bench_function("scan", |bencher| {
-        bencher.iter(|| tables.scan(black_box(query), &mut shape).unwrap())
+    group.bench_function("scan and pin", |bencher| {
+        bencher.iter(|| analyzed.pin(black_box(query), &checks).unwrap())
     });
     group.bench_function("analyze", |bencher| bencher.iter(|| tables.analyze(black_box(query)).unwrap()));
 }

@@ -59,6 +59,7 @@ sql_states! {
     UnknownTable = "42P01",
     UnknownParameter = "42P02",
     DuplicatePortal = "42P03",
+    AmbiguousAlias = "42P09",
     DuplicateStatement = "42P05",
     TooManyConnections = "53300",
     LimitExceeded = "54000",

@@ -183,14 +183,6 @@ impl Principal {
         self.is_root() || matches!(self.source(privilege, pattern), Ok(Some(_)))
     }
 
-    /// Whether a grant of `privilege` shares a path with `pattern`. This looks at every grant.
-    pub fn holds_part(&self, privilege: Privilege, pattern: &Pattern) -> bool {
-        let sources = self.roles.iter().map(|role| &role.grants).chain([&self.user.grants]);
-        let mut grants = sources.flat_map(|grants| grants.iter());
-        self.is_root()
-            || grants.any(|(granted, privileges)| privileges.contains(privilege) && granted.overlaps(pattern))
-    }
-
     /// The verdict on each need, sorted by privilege and pattern.
     pub fn explain(&self, needs: &Needs) -> Result<Vec<Finding>, Denial> {
         let mut findings = Vec::new();

@@ -23,6 +23,9 @@ pub struct Checks {
 /// A catalog with the table `readings(at, sensor, value)`.
 pub struct Tables(table::Catalog, table::SearchPath, table::Settings);
 
+/// A statement over [`Tables`].
+pub struct Analyzed(table::Analysis);
+
 impl Checks {
     /// The policy has `total` grants. `own` of them are the user's, half of those through the role.
     pub fn new(total: usize, own: usize) -> Outcome<Self> {
@@ -68,15 +71,22 @@ impl Tables {
         Ok(Self(catalog, table::SearchPath::default(), table::Settings::default()))
     }
 
-    /// What the relay does for every statement: finds its shape.
-    pub fn scan(&self, text: &str, shape: &mut Vec<u8>) -> Outcome<bool> {
-        Ok(table::Scanner::new(table::Flavor::Postgres, text).next(shape)?.is_some())
+    /// What the relay does for a shape that it has not seen.
+    pub fn analyze(&self, text: &str) -> Outcome<Analyzed> {
+        Ok(Analyzed(table::analyze(&statement(text)?, &self.0, &self.1, &self.2, &Limits::default())?))
     }
+}
 
-    /// What it does for a shape that it has not seen. Gives the number of needs.
-    pub fn analyze(&self, text: &str) -> Outcome<usize> {
-        Ok(table::analyze(text, &self.0, &self.1, &self.2, &Limits::default())?.needs.iter().count())
+impl Analyzed {
+    /// What the relay does for every statement: finds its shape, and copies its values into the pinned text.
+    /// The user is that of `checks`, who may read no table whole.
+    pub fn pin(&self, text: &str, checks: &Checks) -> Outcome<usize> {
+        Ok(self.0.pin(&statement(text)?, &checks.principal)?.text().len())
     }
+}
+
+fn statement(text: &str) -> Outcome<table::Statement<'_>> {
+    Ok(table::Scanner::new(table::Flavor::Postgres, text).next()?.ok_or("no statement")?)
 }
 
 /// Parses a statement of IoTDB's SQL, and gives the number of its needs.

@@ -118,6 +118,44 @@ def test_pgbench(postgres, mode):
         assert connection.execute("SELECT count(*) FROM pgbench_history").fetchone() == (100,)
 
 
+@pytest.fixture
+def limited(postgres):
+    """The direct URL, and that of a user who may use only the columns of pgbench's tables that its script names."""
+    direct, relayed = postgres
+    run(tool("pgbench"), "-i", "-q", direct)
+    columns = {"accounts": "aid abalance", "tellers": "tid tbalance", "branches": "bid bbalance"}
+    columns["history"] = "tid bid aid delta mtime"
+    paths = ", ".join(f"root.public.pgbench_{table}.{name}" for table in columns for name in columns[table].split())
+    root, privileges = relayed.replace("alice:pass1", "root:root"), "READ_TIMESERIES, INSERT_TIMESERIES, DELETE_TIMESERIES"
+    execute(root, "CREATE USER bruno 'pass1'", f"GRANT USER bruno PRIVILEGES {privileges} ON {paths}")
+    yield direct, relayed.replace("alice", "bruno")
+    execute(root, "DROP USER bruno")
+
+
+@pytest.mark.parametrize("mode", ["simple", "extended", "prepared"])
+def test_pgbench_with_some_columns(limited, mode):
+    direct, relayed = limited
+    assert "processed: 100/100" in run(tool("pgbench"), "-n", "-M", mode, "-c", "2", "-t", "50", relayed)
+    sums = "SELECT count(*), sum(delta) = (SELECT sum(abalance) FROM pgbench_accounts) FROM pgbench_history"
+    assert run(tool("psql"), "-XAt", direct, "-c", sums) == "100|t\n"
+
+
+def test_psql_with_some_columns(limited):
+    def psql(url, text):
+        done = subprocess.run([tool("psql"), "-X", url, "-c", text], capture_output=True, text=True, check=False)
+        return done.stdout + done.stderr
+
+    for text in [
+        r"\d pgbench_tellers",
+        "SELECT tid, tbalance + 1 FROM pgbench_tellers GROUP BY tid ORDER BY 1",
+        "EXPLAIN SELECT abalance FROM pgbench_accounts WHERE aid = 7",
+        r"\copy pgbench_tellers (tid) to stdout",
+        "SELECT tid FROM pgbench_tellers WHERE tid = 'x'",
+    ]:
+        same(limited, lambda url, text=text: psql(url, text))
+    assert "add privilege READ_TIMESERIES" in psql(limited[1], "SELECT filler FROM pgbench_tellers")
+
+
 def test_pgjdbc(either):
     def ask(url):
         parts = urlsplit(url)

@@ -1,16 +1,16 @@
 //! Analyses by shape, in a small cache for each connection in front of a shared one, and their verdicts.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 use quick_cache::Weighter;
 
 use super::outlook::View;
 use super::shortcut::{at_once, detour};
 use crate::audit::first_word;
-use crate::authority::{HasNeeds, Need, Needs, Principal, Privilege, Request};
-use crate::dialect::table::{Analysis, Effect, Extent, SearchPath};
+use crate::authority::{HasNeeds, Need, Permit, Privilege, Request};
+use crate::dialect::table::{Analysis, Effect, Pinned, SearchPath, Statement};
 use crate::error::Result;
 use crate::frontend::Access;
 
@@ -18,10 +18,8 @@ use crate::frontend::Access;
 const OWN_BYTES: usize = 128 << 10;
 /// Roughly what a need, or an entry itself, takes.
 const ITEM_BYTES: usize = 128;
-/// No policy has this version.
-const UNJUDGED: u64 = u64::MAX;
 
-/// An analysis, and the version of the policy under which one connection's user last met its needs.
+/// An analysis, and the permit that one connection's user last got for its needs.
 #[derive(Debug)]
 pub struct Judged {
     pub analysis: Arc<Analysis>,
@@ -29,7 +27,7 @@ pub struct Judged {
     /// What stands for the text in the audit log where that is not at hand, or was not understood.
     label: String,
     understood: bool,
-    version: AtomicU64,
+    permit: Mutex<Option<Permit<Arc<Analysis>>>>,
 }
 
 /// What the relay has to know of a statement beyond its effect.
@@ -43,20 +41,6 @@ pub enum Verb {
     /// Ends a transaction and begins the next.
     Chain,
     Other,
-}
-
-/// Proof that a [`Permit`](crate::authority::Permit) of the present policy covers a statement. A client's
-/// text is sent to the backend only with one.
-#[derive(Clone, Copy)]
-pub struct Pass(());
-
-/// A statement as one user sends it.
-struct ForUser<'a>(&'a Judged, &'a Principal);
-
-impl HasNeeds for ForUser<'_> {
-    fn needs(&self) -> Needs {
-        self.0.needs_of(self.1)
-    }
 }
 
 type Key = (u64, SearchPath, Box<[u8]>);
@@ -85,7 +69,7 @@ impl Judged {
             "commit" | "end" | "rollback" | "abort" if chains(text) => Verb::Chain,
             _ => Verb::Other,
         };
-        Self { analysis, verb, label, understood: true, version: UNJUDGED.into() }
+        Self { analysis, verb, label, understood: true, permit: Mutex::default() }
     }
 
     /// A text without a statement.
@@ -129,7 +113,7 @@ impl Judged {
             Need::RootOnly(_) => false,
         };
         matches!(self.analysis.effect, Effect::None | Effect::CopyOut)
-            && self.analysis.needs.iter().all(reads)
+            && self.analysis.needs().iter().all(reads)
     }
 
     pub fn may_run_at_parse(&self) -> bool {
@@ -138,54 +122,88 @@ impl Judged {
             && !matches!(self.analysis.effect, Effect::Transaction(_))
     }
 
-    /// All that it needs of `user`, who may be able to change what its names stand for.
-    pub fn needs_of(&self, user: &Principal) -> Needs {
-        self.analysis.needs_of(|privilege, pattern, extent| match extent {
-            Extent::Whole => user.holds(privilege, pattern),
-            Extent::Part => user.holds_part(privilege, pattern),
-        })
-    }
-
     /// Whether it was allowed under the policy of this moment.
     #[inline]
     pub fn has_passed(&self, access: &Access) -> bool {
-        access.gateway().live.is_current(self.version.load(Ordering::Relaxed))
+        self.permit.lock().as_ref().is_some_and(|permit| access.gateway().live.is_current(permit.version()))
     }
 
-    /// Judges a step that runs nothing. Only a refusal is recorded. `text` is for the audit log.
+    /// Fails unless it is allowed. Only a refusal is recorded. `text` is for the audit log.
     #[inline]
-    pub fn check(&self, access: &mut Access, text: Option<&str>) -> impl Future<Output = Result<Pass>> {
+    pub fn require(&self, access: &mut Access, text: Option<&str>) -> impl Future<Output = Result<()>> {
         match self.has_passed(access) {
-            true => at_once(Ok(Pass(()))),
-            false => detour(self.judge(access, text, false)),
+            true => at_once(Ok(())),
+            false => detour(async move {
+                self.judge(access, self.analysis.clone().into(), text, false).await.map(drop)
+            }),
         }
     }
 
-    /// Judges one execution.
+    /// The text to send for `statement`, if it is allowed.
     #[inline]
-    pub fn admit(&self, access: &mut Access, text: &str) -> impl Future<Output = Result<Pass>> {
-        match access.reuse_verdict(self.version.load(Ordering::Relaxed)) {
-            true => at_once(Ok(Pass(()))),
-            false => detour(self.judge(access, Some(text), true)),
+    pub async fn pin(&self, access: &mut Access, statement: &Statement<'_>) -> Result<Pinned> {
+        self.require(access, Some(statement.text())).await?;
+        self.analysis.pin(statement, access.principal())
+    }
+
+    /// Judges a step of this statement that runs nothing. Only a refusal is recorded.
+    #[inline]
+    pub fn check<S: HasNeeds>(
+        &self,
+        access: &mut Access,
+        step: S,
+        text: &str,
+    ) -> impl Future<Output = Result<Permit<S>>> {
+        let is_current = |version| access.gateway().live.is_current(version);
+        let reused = match &*self.permit.lock() {
+            Some(permit) => permit.extend_to(step.into(), is_current),
+            None => Err(step.into()),
+        };
+        match reused {
+            Ok(permit) => at_once(Ok(permit)),
+            Err(request) => detour(self.judge(access, request, Some(text), false)),
         }
     }
 
-    async fn judge(&self, access: &mut Access, text: Option<&str>, runs: bool) -> Result<Pass> {
+    /// Judges one execution of this statement.
+    #[inline]
+    pub fn admit<S: HasNeeds>(
+        &self,
+        access: &mut Access,
+        step: S,
+        text: &str,
+    ) -> impl Future<Output = Result<Permit<S>>> {
+        let reused = match &*self.permit.lock() {
+            Some(permit) => access.reuse_permit(permit, step.into()),
+            None => Err(step.into()),
+        };
+        match reused {
+            Ok(permit) => at_once(Ok(permit)),
+            Err(request) => detour(self.judge(access, request, Some(text), true)),
+        }
+    }
+
+    async fn judge<S>(
+        &self,
+        access: &mut Access,
+        request: Request<S>,
+        text: Option<&str>,
+        runs: bool,
+    ) -> Result<Permit<S>> {
         let text = text.filter(|_| self.understood).unwrap_or(&self.label);
-        let user = &access.refresh().await?.clone();
-        // The needs are those under this version, even if the permit comes from a later one.
-        let (request, version) = (Request::from(ForUser(self, user)), user.version());
-        if runs {
+        let permit = if runs {
             access.authorize(request, text).await
         } else {
             access.authorize_quietly(request, text).await
         }?;
-        self.version.store(version, Ordering::Relaxed);
-        Ok(Pass(()))
+        if let Ok(own) = permit.extend_to(self.analysis.clone().into(), |_| true) {
+            *self.permit.lock() = Some(own);
+        }
+        Ok(permit)
     }
 
     fn with(&self, analysis: Analysis) -> Self {
-        Self { analysis: analysis.into(), label: self.label.clone(), version: UNJUDGED.into(), ..*self }
+        Self { analysis: analysis.into(), label: self.label.clone(), permit: Mutex::default(), ..*self }
     }
 }
 
@@ -256,6 +274,6 @@ impl OwnAnalyses {
 
 fn weight(shape: &[u8], analysis: &Analysis) -> usize {
     let patterns =
-        analysis.needs.iter().map(|need| if let Need::AnyOf(choices) = need { choices.len() } else { 1 });
-    shape.len() + ITEM_BYTES * (2 + patterns.sum::<usize>() + 2 * analysis.contingent.len())
+        analysis.needs().iter().map(|need| if let Need::AnyOf(choices) = need { choices.len() } else { 1 });
+    shape.len() + analysis.pinning_bytes() + ITEM_BYTES * (2 + patterns.sum::<usize>())
 }

@@ -7,7 +7,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::Settings;
-use super::link::{Link, Target, unreachable};
+use super::link::Link;
+use super::target::{Target, unreachable};
 use crate::dialect::table::{Catalog, Flavor};
 use crate::error::Result;
 
@@ -164,7 +165,7 @@ impl Catalogs {
     async fn read_on(&self, mut link: Link, reader: &mut Reader) -> Result<Catalog> {
         let mut results = Vec::new();
         for query in Catalog::queries(self.target.flavor) {
-            results.push(link.query(query).await?);
+            results.push(link.rows(query).await?);
         }
         reader.link = Some(link);
         Catalog::new(self.target.flavor, &results)

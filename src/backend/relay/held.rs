@@ -8,6 +8,8 @@ use bytes::Bytes;
 use super::analyses::Judged;
 use super::names::Names;
 use super::outlook::Outlook;
+use super::sent::Sent;
+use crate::authority::Principal;
 use crate::dialect::admin;
 use crate::dialect::table::Flavor;
 use crate::error::{Error, Result, SqlState};
@@ -38,14 +40,15 @@ pub enum Portal {
 /// A statement that the backend keeps to run later.
 #[derive(Clone)]
 pub struct Stored {
-    pub text: Arc<str>,
-    /// Needs all that the text has needed under any view in which it was used: the backend resolves its names
-    /// again after most changes, but not after one that only hides a table behind a new one.
+    pub sent: Arc<Sent>,
+    /// The latest analysis. It is that of what the backend holds unless the statement [`Stored::is_outdated`].
     pub judged: Arc<Judged>,
     /// The view of the latest analysis, or `None` once the backend has resolved the names for good.
     pub view: Option<u64>,
-    /// Whether it is the statement inside `text`, which is a `PREPARE`.
+    /// Whether it is the statement inside the text, which is a `PREPARE`.
     pub is_inner: bool,
+    /// Whether an attempt to prepare it again has failed.
+    pub is_lost: bool,
 }
 
 /// A bound authority statement.
@@ -58,6 +61,17 @@ pub struct Listing {
 }
 
 impl Stored {
+    #[inline]
+    pub fn new(sent: Arc<Sent>, judged: Arc<Judged>, view: Option<u64>) -> Self {
+        Self { sent, judged, view, is_inner: false, is_lost: false }
+    }
+
+    /// Whether the backend holds another text than the one that `user` is to run by the latest analysis.
+    #[inline]
+    pub fn is_outdated(&self, user: &Principal) -> bool {
+        self.is_lost || !self.judged.analysis.pins_as(&self.sent.pinning, user)
+    }
+
     /// Whether its needs allow for what its names stand for in `outlook`.
     #[inline]
     pub fn is_analysed_under(&self, outlook: &Outlook) -> bool {
@@ -116,6 +130,18 @@ pub fn unknown_statement(name: &str) -> Error {
         Error::new(SqlState::UnknownStatement, format!("prepared statement \"{name}\" does not exist"));
     error.routine = Some("FetchPreparedStatement");
     error
+}
+
+/// PostgreSQL's own error for a statement that has to be prepared again, at which drivers do so.
+pub fn stale(message: &str) -> Error {
+    let mut error = Error::unsupported(message);
+    error.routine = Some("RevalidateCachedQuery");
+    error
+}
+
+pub fn moved() -> Error {
+    stale("the statement's names have come to stand for something else")
+        .with_hint("Prepare and bind it again.")
 }
 
 /// `kind` is "portal" or "cursor".

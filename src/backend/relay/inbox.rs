@@ -11,8 +11,8 @@ pub const HEADER: usize = 5;
 pub struct Inbox {
     /// How much is yet to come of a message that is not held whole.
     rest: usize,
-    /// Whether that goes to the backend.
-    passing: bool,
+    /// Whether that is CopyData.
+    is_data: bool,
 }
 
 pub struct Message {
@@ -37,39 +37,28 @@ pub fn body(message: &[u8]) -> &[u8] {
 }
 
 impl Inbox {
-    /// Whether the backend has been sent part of a message, so that nothing else may be sent to it.
-    pub fn is_passing(&self) -> bool {
-        self.passing && self.rest > 0
-    }
-
-    /// Passes on or drops what has come of the message under way, and says whether that was all of it.
-    #[inline]
-    pub fn finish(&mut self, input: &mut BytesMut, backend: Option<&mut BytesMut>) -> bool {
-        let here = self.rest.min(input.len());
-        if let Some(backend) = backend.filter(|_| self.passing) {
-            backend.extend_from_slice(input.get(..here).unwrap_or_default());
-        }
-        input.advance(here);
-        self.rest -= here;
-        self.rest == 0
-    }
-
-    /// The next message other than CopyData, which goes to `import` if there is one. `limit` bounds the body.
+    /// The next message other than CopyData, whose bytes go to `data`. `limit` bounds the body.
     /// After an error the stream cannot be read any further.
     #[inline]
     pub fn next(
         &mut self,
         input: &mut BytesMut,
         limit: usize,
-        mut import: Option<&mut BytesMut>,
+        mut data: impl FnMut(&[u8]),
     ) -> Result<Option<Message>> {
-        while self.finish(input, import.as_deref_mut())
-            && let Some((tag, size)) = header(input)?
-        {
+        loop {
+            let here = self.rest.min(input.len());
+            if self.is_data && here > 0 {
+                data(input.get(..here).unwrap_or_default());
+            }
+            input.advance(here);
+            self.rest -= here;
+            let Some((tag, size)) = header(input)? else { return Ok(None) };
             if tag == b'd' {
-                (self.rest, self.passing) = (size, import.is_some());
+                input.advance(HEADER);
+                (self.rest, self.is_data) = (size - HEADER, true);
             } else if size - HEADER > limit {
-                (self.rest, self.passing) = (size, false);
+                (self.rest, self.is_data) = (size, false);
                 let what = format!("a message of {} bytes is too large", size - HEADER);
                 return Ok(Some(Message {
                     tag,
@@ -79,7 +68,6 @@ impl Inbox {
                 return Ok((input.len() >= size).then(|| Message { tag, bytes: Ok(input.split_to(size)) }));
             }
         }
-        Ok(None)
     }
 }
 
@@ -91,20 +79,20 @@ mod tests {
 
     #[test]
     fn copy_data_streams_and_a_large_message_is_skipped_however_the_bytes_are_cut() {
-        for (piece, importing) in (1..=STREAM.len()).flat_map(|piece| [(piece, true), (piece, false)]) {
+        for piece in 1..=STREAM.len() {
             let (mut inbox, mut input, mut backend) = (Inbox::default(), BytesMut::new(), BytesMut::new());
             let mut seen = Vec::new();
             for bytes in STREAM.chunks(piece) {
                 input.extend_from_slice(bytes);
                 while let Some(message) =
-                    inbox.next(&mut input, 4, importing.then_some(&mut backend)).unwrap()
+                    inbox.next(&mut input, 4, |data| backend.extend_from_slice(data)).unwrap()
                 {
                     seen.push((message.tag, message.bytes.is_ok()));
                 }
                 assert!(input.len() < HEADER);
             }
             assert_eq!(seen, [(b'Q', false), (b'c', true)]);
-            assert_eq!(backend, if importing { &b"d\0\0\0\x0Aabcdefd\0\0\0\x05x"[..] } else { b"" });
+            assert_eq!(backend, "abcdefx");
         }
     }
 

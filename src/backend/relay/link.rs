@@ -1,204 +1,156 @@
-//! A connection to the backend under the service account: login, the gateway's own queries, and cancel.
+//! A connection to the backend. Nothing else can write to it, and it takes only three things: a [`Permit`] of the
+//! very text that it sends, a permit of a message that uses such a text, or one of the gateway's [`Own`] messages.
 
-use std::fmt::Display;
-use std::net::SocketAddr;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{BufMut, Bytes};
-use postgres_protocol::authentication::md5_hash;
-use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
-use postgres_protocol::message::frontend;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpSocket, lookup_host};
+use bytes::{BufMut, Bytes, BytesMut};
 use tokio::time::timeout;
-use tokio_postgres::config::{Host, SslMode};
 
 use super::report::Report;
-use crate::dialect::table::{Flavor, Row};
-use crate::error::{Error, Result, SqlState};
+use super::target::{CancelKey, unreachable};
+use crate::authority::{HasNeeds, Needs, Permit};
+use crate::dialect::table::{Analysis, Flavor, Pinned, Positions, Row};
+use crate::error::{Error, Result};
 use crate::frontend::request::{Fields, utf8};
-use crate::frontend::{Frames, Stream, Wire, reply};
-use crate::pg_tls::{self, PgTls};
+use crate::frontend::{Wire, reply};
 
-/// The largest answer to the gateway's own queries: a row of the catalog describes one table.
-const MESSAGE_BYTES: usize = 16 << 20;
-
-/// Settings that move where a string ends, and the values that the scanner assumes.
-pub const PINNED: [(&str, &str); 2] = [("client_encoding", "UTF8"), ("standard_conforming_strings", "on")];
-
-/// Where the backend is, and how to log in.
-pub struct Target {
-    pub flavor: Flavor,
-    pub patience: Duration,
-    host: String,
-    port: u16,
-    account: String,
-    config: tokio_postgres::Config,
-    tls: PgTls,
-}
+/// The name of the gateway's own statement and portal on a client's connection.
+pub const OWN_NAME: &str = "pathgate's own";
 
 pub struct Link {
-    pub wire: Wire,
+    wire: Wire,
     /// What the backend reported at login.
     pub parameters: Vec<(String, String)>,
     pub key: CancelKey,
 }
 
-#[derive(Clone)]
-pub struct CancelKey {
-    address: SocketAddr,
-    secret: Bytes,
+/// A client's Bind, Describe or Execute, and the analysis of the statement that it names.
+pub struct Reference<'a> {
+    message: &'a [u8],
+    analysis: &'a Analysis,
 }
 
-impl Target {
-    pub fn new(flavor: Flavor, url: &str, patience: Duration) -> Result<Self> {
-        let (_, rest) = url.split_once("://").unwrap_or_default();
-        let (mut config, tls) = pg_tls::parse_url(&format!("postgres://{rest}"))?;
-        let ([Host::Tcp(host)], &[mut port], Some(account)) =
-            (config.get_hosts(), config.get_ports(), config.get_user())
-        else {
-            return Err(Error::invalid(
-                "the backend's URL must name a user and one host, which is reached by TCP",
-            ));
-        };
-        let (host, account) = (host.clone(), account.to_owned());
-        if flavor == Flavor::QuestDb {
-            // The parser has filled in PostgreSQL's port if there was none.
-            if !rest.rsplit('@').next().is_some_and(|place| place.contains(&format!(":{port}"))) {
-                port = 8812;
-            }
-            config.dbname("qdb");
-        }
-        Ok(Self { flavor, patience, host, port, account, config, tls })
-    }
+/// The messages that need no permit. None of them can hold a client's SQL, or run any.
+#[derive(Clone, Copy)]
+pub enum Own<'a> {
+    Sync,
+    Flush,
+    CloseStatement(&'a str),
+    ClosePortal(&'a str),
+    DescribeStatement(&'a str),
+    /// A Parse of no statement, which keeps a name.
+    Placeholder(&'a str),
+    /// A Parse that is sure to fail.
+    FailingParse(Flavor),
+    /// A Query that is sure to fail.
+    FailingQuery(Flavor),
+    /// Parse, Bind and Execute under [`OWN_NAME`].
+    Ask(&'static str),
+    CopyData(&'a [u8]),
+    CopyDone,
+    CopyFail(&'a str),
+}
 
-    /// Logs in with these start-up parameters. The error is 22023 if the backend rejects one, else 08006.
-    pub async fn connect(&self, settings: &[(String, String)]) -> Result<Link> {
-        let connecting = async {
-            let mut failure = unreachable("its name has no address");
-            for address in lookup_host((self.host.as_str(), self.port)).await.map_err(unreachable)? {
-                match self.open(address).await {
-                    Ok(wire) => return self.log_in(wire, address, settings).await,
-                    Err(error) => failure = error,
-                }
-            }
-            Err(failure)
-        };
-        let late = |_| unreachable("no answer in time (setting relay.connect_timeout_ms)");
-        timeout(self.patience, connecting).await.map_err(late)?
-    }
-
-    /// Asks the backend to cancel what a connection is running, and waits until it has taken note.
-    pub async fn cancel(&self, key: CancelKey) {
-        let cancelling = async {
-            let mut wire = self.open(key.address).await?;
-            wire.output.put_u32(8 + key.secret.len() as u32);
-            wire.output.put_u32(80_877_102);
-            wire.output.put_slice(&key.secret);
-            wire.flush().await?;
-            // The only answer is the end of the connection.
-            let _ = wire.fill().await;
-            Ok::<_, Error>(())
-        };
-        if !matches!(timeout(self.patience, cancelling).await, Ok(Ok(()))) {
-            tracing::warn!("a cancel request did not reach the backend");
+impl<'a> Reference<'a> {
+    /// `message` is whole, with its header.
+    #[inline]
+    pub fn new(message: &'a [u8], analysis: &'a Analysis) -> Result<Self> {
+        match message.first() {
+            Some(b'B' | b'D' | b'E') => Ok(Self { message, analysis }),
+            _ => Err(Error::internal("a message that names no statement was taken for one that does")),
         }
     }
+}
 
-    async fn open(&self, address: SocketAddr) -> Result<Wire> {
-        let opening = async {
-            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-            socket.set_keepalive(true)?;
-            let mut socket = socket.connect(address).await?;
-            socket.set_nodelay(true)?;
-            let mode = self.config.get_ssl_mode();
-            if mode == SslMode::Disable {
-                return Ok(Stream::Plain(socket));
-            }
-            socket.write_all(&[0, 0, 0, 8, 0x04, 0xD2, 0x16, 0x2F]).await?;
-            // One byte only: anything after it came before the handshake, and must not be believed.
-            match socket.read_u8().await? {
-                b'S' => Ok(Stream::Tls(Box::new(self.tls.handshake(&self.host, socket).await?.into()))),
-                b'N' if mode == SslMode::Prefer => Ok(Stream::Plain(socket)),
-                _ => Err(std::io::Error::other("it does not offer TLS, which sslmode asks for")),
-            }
-        };
-        let frames = Frames::new(MESSAGE_BYTES, "none: the gateway's own queries");
-        Ok(Wire::new(opening.await.map_err(unreachable)?, frames))
-    }
-
-    async fn log_in(&self, wire: Wire, address: SocketAddr, settings: &[(String, String)]) -> Result<Link> {
-        let mut link =
-            Link { wire, parameters: Vec::new(), key: CancelKey { address, secret: Bytes::new() } };
-        let own = [
-            ("user", Some(self.account.as_str())),
-            ("database", self.config.get_dbname()),
-            ("options", self.config.get_options()),
-            ("application_name", self.config.get_application_name()),
-        ];
-        let parameters = own.into_iter().filter_map(|(name, value)| Some((name, value?)));
-        let parameters =
-            parameters.chain(settings.iter().map(|(name, value)| (&**name, &**value))).chain(PINNED);
-        frontend::startup_message(parameters, &mut link.wire.output).map_err(unreachable)?;
-        let mut scram = None;
-        loop {
-            let (tag, body) = link.receive().await?;
-            let mut fields = Fields(&body);
-            match tag {
-                b'R' => self.answer(fields, &mut scram, &mut link.wire)?,
-                b'S' => link.parameters.push((fields.text()?.into(), fields.text()?.into())),
-                b'K' => link.key.secret = body,
-                b'N' => {}
-                b'Z' if scram.is_none() => break,
-                b'E' => return Err(login_error(&Report::read(&body))),
-                _ => return Err(unreachable("it does not follow the PostgreSQL protocol")),
-            }
-        }
-        link.parameters.iter().try_for_each(|(name, value)| check_pinned(name, value))?;
-        Ok(link)
-    }
-
-    /// Answers one request for authentication. `scram` is an exchange in which the server has yet to prove itself.
-    fn answer(
-        &self,
-        mut request: Fields<'_>,
-        scram: &mut Option<ScramSha256>,
-        wire: &mut Wire,
-    ) -> Result<()> {
-        let password = || {
-            self.config
-                .get_password()
-                .ok_or_else(|| unreachable("it asks for a password, and the URL has none"))
-        };
-        let out = &mut wire.output;
-        let written = match (request.int32()?, scram.as_mut()) {
-            (0, None) => Ok(()),
-            (3, None) => frontend::password_message(password()?, out),
-            (5, None) => frontend::password_message(
-                md5_hash(self.account.as_bytes(), password()?, request.array()?).as_bytes(),
-                out,
-            ),
-            (10, None) => {
-                let exchange = scram.insert(ScramSha256::new(password()?, ChannelBinding::unsupported()));
-                frontend::sasl_initial_response(SCRAM_SHA_256, exchange.message(), out)
-            }
-            (11, Some(exchange)) => {
-                exchange.update(request.0).and_then(|()| frontend::sasl_response(exchange.message(), out))
-            }
-            (12, Some(exchange)) => exchange.finish(request.0).map(|()| *scram = None),
-            _ => return Err(unreachable("it asks for a login other than by clear text, MD5 or SCRAM")),
-        };
-        written.map_err(unreachable)
+impl HasNeeds for Reference<'_> {
+    fn needs(&self) -> Needs {
+        self.analysis.needs().clone()
     }
 }
 
 impl Link {
-    /// Runs one of the gateway's own statements. After an error the link is of no further use.
-    pub async fn query(&mut self, text: &str) -> Result<Vec<Row>> {
-        frontend::query(text, &mut self.wire.output).map_err(unreachable)?;
+    pub fn new(wire: Wire, parameters: Vec<(String, String)>, key: CancelKey) -> Self {
+        Self { wire, parameters, key }
+    }
+
+    /// Sends the statements of one text as one Query. Gives the positions in all of it.
+    #[inline]
+    pub fn query(&mut self, statements: impl Iterator<Item = Permit<Pinned>>) -> Positions {
+        let mut statements = statements.map(Permit::into_statement).peekable();
+        let (mut positions, mut length) = (None::<Positions>, 0);
+        reply::framed(&mut self.wire.output, b'Q', |out| {
+            while let Some(pinned) = statements.next() {
+                out.put_slice(pinned.text().as_bytes());
+                let before = length;
+                if statements.peek().is_some() {
+                    length += pinned.text().chars().count();
+                }
+                match &mut positions {
+                    Some(earlier) => earlier.append(before, pinned.into_positions()),
+                    None => positions = Some(pinned.into_positions()),
+                }
+            }
+            out.put_u8(0);
+        });
+        positions.unwrap_or_default()
+    }
+
+    /// Sends a Parse whose parameters have the types with these OIDs.
+    #[inline]
+    pub fn parse(&mut self, name: &str, statement: Permit<Pinned>, types: &[u32]) -> Pinned {
+        let pinned = statement.into_statement();
+        self.put_parse(name, pinned.text(), types);
+        pinned
+    }
+
+    /// Sends Parse, Bind, Describe and Execute, with `name` for both the statement and its portal.
+    pub fn run(&mut self, name: &str, statement: Permit<Pinned>) -> Pinned {
+        let pinned = self.parse(name, statement, &[]);
+        self.put(b'B', &[], &[name, name], &[0; 6]);
+        self.put(b'D', b"P", &[name], &[]);
+        self.put(b'E', &[], &[name], &[0; 4]);
+        pinned
+    }
+
+    #[inline]
+    pub fn pass(&mut self, reference: Permit<Reference>) {
+        self.wire.output.extend_from_slice(reference.statement().message);
+    }
+
+    #[inline]
+    pub fn send(&mut self, message: Own) {
+        let failing = |flavor| match flavor {
+            Flavor::Postgres => "SELECT \"pathgate refused a statement\"",
+            Flavor::QuestDb => "SELECT 'pathgate refused a statement' FROM",
+        };
+        match message {
+            Own::Sync => self.wire.output.extend_from_slice(b"S\0\0\0\x04"),
+            Own::Flush => self.put(b'H', &[], &[], &[]),
+            Own::CloseStatement(name) => self.put(b'C', b"S", &[name], &[]),
+            Own::ClosePortal(name) => self.put(b'C', b"P", &[name], &[]),
+            Own::DescribeStatement(name) => self.put(b'D', b"S", &[name], &[]),
+            Own::Placeholder(name) => self.put_parse(name, "", &[]),
+            Own::FailingParse(flavor) => self.put_parse(OWN_NAME, failing(flavor), &[]),
+            Own::FailingQuery(flavor) => self.put(b'Q', &[], &[failing(flavor)], &[]),
+            Own::Ask(text) => {
+                self.put_parse(OWN_NAME, text, &[]);
+                self.put(b'B', &[], &[OWN_NAME, OWN_NAME], &[0; 6]);
+                self.put(b'E', &[], &[OWN_NAME], &[0; 4]);
+            }
+            Own::CopyData(bytes) => self.put(b'd', bytes, &[], &[]),
+            Own::CopyDone => self.put(b'c', &[], &[], &[]),
+            Own::CopyFail(reason) => self.put(b'f', &[], &[reason], &[]),
+        }
+    }
+
+    /// Runs one of the gateway's own statements while nothing else is under way. After an error the link is of no
+    /// further use.
+    pub async fn rows(&mut self, text: &'static str) -> Result<Vec<Row>> {
+        self.put(b'Q', &[], &[text], &[]);
         let mut rows = Vec::new();
         loop {
-            match self.receive().await? {
+            match receive(&mut self.wire).await? {
                 (b'D', body) => rows.push(text_row(&body)?),
                 (b'E', body) => return Err(unreachable(Report::read(&body).field(b'M').unwrap_or_default())),
                 (b'Z', _) => return Ok(rows),
@@ -207,31 +159,78 @@ impl Link {
         }
     }
 
-    /// Says goodbye after whatever is still in the output.
+    /// Says goodbye after whatever has yet to be written.
     pub async fn close(mut self) {
-        reply::framed(&mut self.wire.output, b'X', |_| ());
+        self.put(b'X', &[], &[], &[]);
         let _ = timeout(Duration::from_secs(1), self.wire.flush()).await;
     }
 
-    async fn receive(&mut self) -> Result<(u8, Bytes)> {
-        let closed = |_| unreachable("it closed the connection");
-        self.wire.flush().await.map_err(closed)?;
-        loop {
-            if let Some(frame) = self.wire.input.next_frame().map_err(unreachable)? {
-                return Ok((frame.tag, frame.body.map_err(unreachable)?));
-            }
-            self.wire.fill().await.map_err(closed)?;
+    /// How many bytes have yet to be written.
+    #[inline]
+    pub fn unsent(&self) -> usize {
+        self.wire.output.len()
+    }
+
+    /// Writes what it can. If that fails, reading finds the end of the connection, after any last words.
+    #[inline]
+    pub fn poll_send(&mut self, cx: &mut Context<'_>) {
+        if let Poll::Ready(Err(_)) = self.wire.poll_flush(cx) {
+            self.wire.output = BytesMut::new();
         }
+    }
+
+    #[inline]
+    pub fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        self.wire.poll_fill(cx)
+    }
+
+    /// What has been read and not yet taken.
+    #[inline]
+    pub fn input(&mut self) -> &mut BytesMut {
+        &mut self.wire.input.buffer
+    }
+
+    pub fn has_grown(&self) -> bool {
+        self.wire.has_grown()
+    }
+
+    pub fn shrink(&mut self) {
+        self.wire.shrink();
+    }
+
+    fn put_parse(&mut self, name: &str, text: &str, types: &[u32]) {
+        reply::framed(&mut self.wire.output, b'P', |out| {
+            put_strings(out, &[name, text]);
+            out.put_u16(types.len() as u16);
+            types.iter().for_each(|oid| out.put_u32(*oid));
+        });
+    }
+
+    fn put(&mut self, tag: u8, head: &[u8], strings: &[&str], tail: &[u8]) {
+        reply::framed(&mut self.wire.output, tag, |out| {
+            out.put_slice(head);
+            put_strings(out, strings);
+            out.put_slice(tail);
+        });
     }
 }
 
-/// Fails if the backend reports a value under which it would read text differently from the check.
-pub fn check_pinned(name: &str, value: &str) -> Result<()> {
-    match PINNED.iter().find(|(pinned, wanted)| *pinned == name && !wanted.eq_ignore_ascii_case(value)) {
-        Some((_, wanted)) => {
-            Err(Error::unsupported(format!("{name} is {value}, but the gateway needs it to be {wanted}")))
+fn put_strings(out: &mut BytesMut, strings: &[&str]) {
+    for string in strings {
+        out.put_slice(string.as_bytes());
+        out.put_u8(0);
+    }
+}
+
+/// Writes what has yet to be written, and gives the tag and body of the next message.
+pub async fn receive(wire: &mut Wire) -> Result<(u8, Bytes)> {
+    let closed = |_| unreachable("it closed the connection");
+    wire.flush().await.map_err(closed)?;
+    loop {
+        if let Some(frame) = wire.input.next_frame().map_err(unreachable)? {
+            return Ok((frame.tag, frame.body.map_err(unreachable)?));
         }
-        None => Ok(()),
+        wire.fill().await.map_err(closed)?;
     }
 }
 
@@ -239,32 +238,4 @@ pub fn check_pinned(name: &str, value: &str) -> Result<()> {
 pub fn text_row(body: &[u8]) -> Result<Row> {
     let mut fields = Fields(body);
     (0..fields.count()?).map(|_| fields.value()?.map(|cell| utf8(cell).map(Into::into)).transpose()).collect()
-}
-
-pub fn unreachable(cause: impl Display) -> Error {
-    Error::new(SqlState::Unreachable, format!("cannot use the backend: {cause}"))
-}
-
-fn login_error(report: &Report) -> Error {
-    let message = report.field(b'M').unwrap_or_default();
-    match report.state() {
-        "22023" | "42704" | "55P02" => Error::invalid(message),
-        _ => unreachable(format_args!("it refused the gateway's login: {message}")),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_backend_has_its_own_default_port() {
-        let port = |flavor, url| Target::new(flavor, url, Duration::ZERO).map(|target| target.port);
-        assert_eq!(port(Flavor::Postgres, "postgresql://u:p@h/d"), Ok(5432));
-        assert_eq!(port(Flavor::QuestDb, "questdb://u:5432@h"), Ok(8812));
-        assert_eq!(port(Flavor::QuestDb, "questdb://u:p@[::1]:5432"), Ok(5432));
-        for url in ["postgres://h/d", "postgres://u@a,b/d", "postgres://u@%2Frun/d", "postgres"] {
-            assert!(port(Flavor::Postgres, url).is_err(), "{url}");
-        }
-    }
 }

@@ -1,9 +1,10 @@
-//! The relay in front of PostgreSQL and QuestDB. One client has one backend connection, and messages that
-//! pass the check are sent on as they are.
+//! The relay in front of PostgreSQL and QuestDB. One client has one backend connection. A statement that passes
+//! the check is sent as its pinned text, and replies are passed on as they are.
 //!
 //! - No sockets: `inbox` cuts the client's bytes into messages; `replies` follows the backend's answers and
 //!   keeps `names`, the statements and portals that it holds; `outlook` is what names will resolve to.
 //! - Shared by all connections: `catalogs` and the cache in `analyses`.
+//! - `link` owns the socket to the backend, and takes nothing of a client's without a permit.
 //! - `session` puts them together and drives both sockets from one task.
 
 mod analyses;
@@ -15,8 +16,10 @@ mod names;
 mod outlook;
 mod replies;
 mod report;
+mod sent;
 mod session;
 mod shortcut;
+mod target;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +28,7 @@ use serde::Deserialize;
 
 use self::analyses::SharedAnalyses;
 use self::catalogs::Catalogs;
-use self::link::Target;
+use self::target::Target;
 use crate::dialect::table::Flavor;
 use crate::error::{Error, Result};
 use crate::frontend::{Client, Startup};

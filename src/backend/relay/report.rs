@@ -6,7 +6,7 @@ use crate::authority::{Principal, Privilege};
 use crate::frontend::reply;
 use crate::path::{Name, Node, Pattern};
 
-/// The fields of an ErrorResponse.
+/// The fields of an ErrorResponse or a NoticeResponse.
 pub struct Report(Vec<(u8, String)>);
 
 impl Report {
@@ -44,15 +44,18 @@ impl Report {
         }
     }
 
-    /// Fits the position to a text that has `characters` more before it, or with `None`, drops it.
-    pub fn shift(&mut self, characters: Option<usize>) {
-        let position = self.field(b'P').and_then(|position| position.parse::<usize>().ok());
-        self.0.retain(|(code, _)| *code != b'P');
-        self.0.extend(position.zip(characters).map(|(position, more)| (b'P', (position + more).to_string())));
+    /// Moves the position, or drops it. `to` takes and gives how many characters come before it.
+    pub fn move_position(&mut self, to: impl Fn(usize) -> Option<usize>) {
+        self.0.retain_mut(|(code, text)| {
+            *code != b'P' || {
+                let before = text.parse::<usize>().ok().and_then(|position| to(position.checked_sub(1)?));
+                before.map(|before| *text = (before + 1).to_string()).is_some()
+            }
+        });
     }
 
-    pub fn write(&self, out: &mut BytesMut) {
-        reply::framed(out, b'E', |out| {
+    pub fn write(&self, tag: u8, out: &mut BytesMut) {
+        reply::framed(out, tag, |out| {
             for (code, text) in &self.0 {
                 out.put_u8(*code);
                 out.put_slice(text.as_bytes());

@@ -1,13 +1,15 @@
 //! What a statement needs, and what it does to the session.
 
+use std::sync::Arc;
+
 use super::allow::listed;
 use super::catalog::{Change, Type, TypeKind};
-use super::contingent::{Contingent, Extent};
 use super::ledger::Ledger;
+use super::pin::{Pinned, Pinning};
 use super::words::{self, Words};
-use super::{Catalog, Flavor, SearchPath, Settings, postgres, questdb};
-use crate::authority::{Need, Needs, Privilege};
-use crate::error::{Result, SqlState};
+use super::{Catalog, Flavor, SearchPath, Settings, Statement, postgres, questdb};
+use crate::authority::{HasNeeds, Need, Needs, Principal, Privilege};
+use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 use crate::path::Pattern;
 
@@ -22,12 +24,10 @@ const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 128 << 10 } else { 24
 /// A flat chain of operators is a tree as deep as it is long, and is dropped by recursion.
 const STACK_PER_TOKEN: usize = 256;
 
-/// All that is known of a statement without running it.
+/// All that is known of a statement without running it. The default is that of a text without one.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Analysis {
-    /// What everyone needs. [`Analysis::needs_of`] adds what some users need beside it.
-    pub needs: Needs,
-    pub contingent: Vec<Contingent>,
+    pub(super) needs: Needs,
     pub effect: Effect,
     /// `root.s.t.*` for each table whose rows the backend may print in the detail of an error.
     pub written: Vec<Pattern>,
@@ -40,6 +40,20 @@ pub struct Analysis {
     pub reads_last_value: bool,
     /// The OIDs of the types of the columns and rows that it needs a privilege on, without the server's own.
     pub(super) types: Vec<u32>,
+    /// Whether it is pinned to a name that the catalog lacks, and that a newer one might have elsewhere.
+    pub guesses: bool,
+    /// The shape of the statements that it is the analysis of.
+    pub(super) shape: Box<[u8]>,
+    pub(super) plain: Pinning,
+    pub(super) fenced: Option<Fenced>,
+}
+
+/// How a statement is pinned for a user who may not read all of its tables whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Fenced {
+    pub pinning: Pinning,
+    /// `root.s.t.*` for each of those tables.
+    pub tables: Vec<Pattern>,
 }
 
 /// What a statement does beside reading and writing rows. Names are folded and cut as the backend does it.
@@ -91,38 +105,41 @@ pub enum Transaction {
     RollbackTo,
 }
 
-/// Analyses one statement, as a [`Scanner`](super::Scanner) gives it.
+/// Analyses one statement.
 ///
 /// What only root may do is a success whose needs say so. An error refuses the statement for everyone but
-/// root: 42601 (with a position in `text`), 0A000, 54000, or for a name that a newer catalog may
+/// root: 42601 (with a position in [`Statement::text`]), 0A000, 54000, or for a name that a newer catalog may
 /// know, 42P01, 42703 or 3F000.
 pub fn analyze(
-    text: &str,
+    statement: &Statement,
     catalog: &Catalog,
     path: &SearchPath,
     settings: &Settings,
     limits: &Limits,
 ) -> Result<Analysis> {
+    let limits = Limits { nesting: limits.nesting.min(MOST_LEVELS / LEVELS_PER_NESTING), ..*limits };
+    analyze_into(Ledger::new(&limits), statement, catalog, path, settings)
+}
+
+pub(super) fn analyze_into<'a>(
+    ledger: Ledger<'a>,
+    statement: &Statement,
+    catalog: &'a Catalog,
+    path: &SearchPath,
+    settings: &'a Settings,
+) -> Result<Analysis> {
+    let (text, limits) = (statement.text(), ledger.limits);
     let tokens = words::read(catalog.flavor, text, limits)?;
+    let mut ledger: Ledger<'_> = ledger;
     let words = Words::new(text, &tokens);
     let levels = tokens.len().min(limits.nesting.saturating_mul(LEVELS_PER_NESTING));
-    if levels > MOST_LEVELS {
-        return analyze(
-            text,
-            catalog,
-            path,
-            settings,
-            &Limits { nesting: MOST_LEVELS / LEVELS_PER_NESTING, ..*limits },
-        );
-    }
     let stack = STACK_PER_LEVEL * (levels + 16) + STACK_PER_TOKEN * tokens.len();
-    let mut ledger = Ledger::new(limits);
     let outcome = stacker::maybe_grow(stack, stack, || match catalog.flavor {
         Flavor::Postgres => postgres::statement(words, catalog, path, settings, &mut ledger),
         Flavor::QuestDb => questdb::statement(words, catalog, settings, &mut ledger),
     });
     match outcome {
-        Ok(effect) => ledger.close(effect),
+        Ok(effect) => ledger.close(effect, statement, catalog.flavor),
         Err(error) if error.state == SqlState::Denied => {
             let rows =
                 words.at_any(&["select", "insert", "update", "delete", "with", "copy", "show", "lock"]);
@@ -139,13 +156,39 @@ pub fn analyze(
 }
 
 impl Analysis {
-    /// What the statement needs of a user who `holds` certain grants.
-    pub fn needs_of(&self, holds: impl Fn(Privilege, &Pattern, Extent) -> bool) -> Needs {
-        let mut more = self.contingent.iter().filter(|contingent| contingent.applies(&holds)).peekable();
-        if more.peek().is_none() {
-            return self.needs.clone();
+    pub fn needs(&self) -> &Needs {
+        &self.needs
+    }
+
+    /// The text to send when `user` runs `statement`, which has the shape that this is the analysis of.
+    #[inline]
+    pub fn pin(&self, statement: &Statement, user: &Principal) -> Result<Pinned> {
+        if *self.shape != *statement.shape() && !self.needs.is_root_only() {
+            return Err(Error::internal("a statement was pinned by the analysis of another"));
         }
-        self.needs.iter().chain(more.flat_map(|contingent| contingent.needs.iter())).cloned().collect()
+        self.pinning(user).unwrap_or(&Pinning::default()).apply(statement, &self.needs)
+    }
+
+    /// Whether [`Analysis::pin`] would make the text for `user` that `earlier` did.
+    pub fn pins_as(&self, earlier: &Pinning, user: &Principal) -> bool {
+        self.pinning(user).unwrap_or(&Pinning::default()) == earlier
+    }
+
+    /// Root's text is sent as it is.
+    fn pinning(&self, user: &Principal) -> Option<&Pinning> {
+        let is_open = |table: &Pattern| user.holds(Privilege::ReadTimeseries, table);
+        match &self.fenced {
+            _ if user.is_root() => None,
+            Some(fenced) if !fenced.tables.iter().all(is_open) => Some(&fenced.pinning),
+            _ => Some(&self.plain),
+        }
+    }
+
+    /// Roughly the memory that its pinnings take.
+    pub fn pinning_bytes(&self) -> usize {
+        self.shape.len()
+            + self.plain.bytes()
+            + self.fenced.as_ref().map_or(0, |fenced| fenced.pinning.bytes())
     }
 
     /// What one Bind needs beside [`Analysis::needs`], if anything. `value` gives the bytes of `$n`.
@@ -186,8 +229,6 @@ impl Analysis {
         sum.serial_columns = both(&self.serial_columns, &other.serial_columns);
         sum.reads_last_value |= other.reads_last_value;
         sum.written.extend(other.written.iter().filter(|table| !self.written.contains(table)).cloned());
-        sum.contingent
-            .extend(other.contingent.iter().filter(|case| !self.contingent.contains(case)).cloned());
         sum.shown_parameters.extend(&other.shown_parameters);
         sum.shown_parameters.sort_unstable();
         sum.shown_parameters.dedup();
@@ -208,5 +249,11 @@ impl Analysis {
     /// Whether the catalog has to be read again once the statement has run, or has been rolled back.
     pub fn changes_catalog(&self) -> bool {
         matches!(self.effect, Effect::Define(_) | Effect::Unknown)
+    }
+}
+
+impl HasNeeds for Arc<Analysis> {
+    fn needs(&self) -> Needs {
+        self.needs.clone()
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use super::scan::{self, Kind};
-use super::{Catalog, Flavor, Row, Scanner, SearchPath, Settings, analyze};
+use super::{Catalog, Flavor, Row, Scanner, SearchPath, Settings, Statement, analyze};
 use crate::limits::Limits;
 
 /// Rows as the catalog query gives them, with `|` between the columns.
@@ -13,7 +13,7 @@ schema|public||usable|
 schema|lab||usable|
 schema|closed|||
 schema|pathgate||usable|
-relation|public|pump|table|{"columns":["id","name","code","tags"],"keys":[["pump_pkey",["id"]]],"serial_columns":["id"]}
+relation|public|pump|table|{"columns":["id","name","code","tags"],"keys":[["pump_pkey",["id"]]],"primary_key":["id"],"serial_columns":["id"]}
 relation|public|flow|table|{"columns":["ts","id","rate"],"has_children":true}
 relation|public|flow_old|table|{"columns":["ts","id","rate"],"ancestors":[["public","flow"]]}
 relation|lab|flow_heir|table|{"columns":["ts","id","rate","pin"],"ancestors":[["public","flow"]]}
@@ -25,6 +25,7 @@ relation|lab|site|table|{"columns":["id","checked","place"],"column_types":{"che
 relation|closed|pump|table|{"columns":["id"]}
 relation|pathgate|policy|table|{"columns":["value"]}
 relation|pg_catalog|pg_class|table|{"columns":["oid","relname"]}
+relation|pg_catalog|pg_settings|view|{"columns":["name","setting"]}
 relation|pg_catalog|pg_stats|view|{"columns":["histogram_bounds"]}
 function|pg_catalog|lastval|stock|[]
 function|pg_catalog|lower|stock|[]
@@ -62,11 +63,13 @@ pub fn shapes(input: &[u8]) -> usize {
     let text = pieces.next().unwrap_or_default();
     let mut compared = 0;
     for flavor in [Flavor::Postgres, Flavor::QuestDb] {
-        let Some((statement, shape)) = first_statement(flavor, text) else { continue };
-        let expected = outcome(flavor, statement);
-        for other in pieces.clone().take(4).flat_map(|piece| variants(flavor, statement, piece)) {
-            if let Some((other, _)) = first_statement(flavor, &other).filter(|(_, own)| *own == shape) {
-                assert_eq!(expected, outcome(flavor, other), "{flavor:?}: {statement:?} and {other:?}");
+        let Some(statement) = first_statement(flavor, text) else { continue };
+        let expected = outcome(flavor, &statement);
+        for other in pieces.clone().take(4).flat_map(|piece| variants(flavor, statement.text(), piece)) {
+            if let Some(other) =
+                first_statement(flavor, &other).filter(|own| own.shape() == statement.shape())
+            {
+                assert_eq!(expected, outcome(flavor, &other), "{flavor:?}: {statement:?} and {other:?}");
                 compared += 1;
             }
         }
@@ -90,14 +93,13 @@ fn rows(text: &str) -> Vec<Row> {
     text.lines().map(|line| line.split('|').enumerate().map(cell).collect()).collect()
 }
 
-fn first_statement(flavor: Flavor, text: &str) -> Option<(&str, Vec<u8>)> {
-    let mut shape = Vec::new();
-    Scanner::new(flavor, text).next(&mut shape).ok()?.map(|statement| (statement.text, shape))
+fn first_statement(flavor: Flavor, text: &str) -> Option<Statement<'_>> {
+    Scanner::new(flavor, text).next().ok()?
 }
 
 /// An error's position moves with the length of a value, so only the fact of an error is compared.
-fn outcome(flavor: Flavor, text: &str) -> Option<super::Analysis> {
-    analyze(text, catalog(flavor), &SearchPath::default(), &Settings::default(), &Limits::default()).ok()
+fn outcome(flavor: Flavor, statement: &Statement) -> Option<super::Analysis> {
+    analyze(statement, catalog(flavor), &SearchPath::default(), &Settings::default(), &Limits::default()).ok()
 }
 
 /// `text` with `piece` at each of its first tokens: in its place, in a comment before it, and after it.

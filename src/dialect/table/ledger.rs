@@ -1,11 +1,12 @@
-//! Collects what a statement reads, writes and defines, and turns that into needs.
+//! Collects what a statement reads, writes and defines, and how it is pinned, and turns that into its analysis.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::analysis::Fenced;
 use super::catalog::{Change, Relation, RelationKind, Step};
-use super::contingent::{Contingent, Extent, Power};
-use super::{Analysis, Effect};
+use super::pin::{Edits, Pinning};
+use super::{Analysis, Effect, Flavor, Statement};
 use crate::authority::{Need, Privilege};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
@@ -21,6 +22,15 @@ pub(super) struct Ledger<'a> {
     pub shown_parameters: BTreeSet<usize>,
     /// Whether the statement calls `lastval()`.
     pub reads_last_value: bool,
+    /// What pins the statement.
+    pub edits: Edits,
+    /// What pins it instead for a user who may not read all of its tables whole.
+    pub fenced_edits: Option<Edits>,
+    /// Whether it is pinned to a name that the catalog lacks.
+    pub guesses: bool,
+    /// Reads of columns with this name, and of whole rows, go unnoticed, as they would by a fault of the analysis.
+    #[cfg(test)]
+    pub blind_to: Option<&'static str>,
     tables: Vec<Reads>,
     places: BTreeMap<(String, String), Table>,
     needs: BTreeSet<Need>,
@@ -29,15 +39,19 @@ pub(super) struct Ledger<'a> {
     /// The types of the columns and rows that the statement needs a privilege on.
     types: BTreeSet<u32>,
     changes: Vec<Change>,
-    /// Whoever holds one of these could make a name stand for another column of the statement's tables.
-    movers: BTreeSet<Power>,
-    contingent: Vec<Contingent>,
     steps: usize,
 }
 
 /// A table that the statement names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Table(usize);
+
+impl Table {
+    /// From 1, in the order in which the statement's tables were met.
+    pub fn number(self) -> usize {
+        self.0 + 1
+    }
+}
 
 struct Reads {
     relation: Arc<Relation>,
@@ -45,29 +59,26 @@ struct Reads {
     rows: bool,
     whole: bool,
     columns: BTreeSet<usize>,
-    /// What it takes to create a table that would hide it.
-    rivals: BTreeSet<Power>,
-    /// The tables that it hides. `None` is one that only root may use.
-    hidden: Vec<Option<Arc<Relation>>>,
 }
 
 impl<'a> Ledger<'a> {
     pub fn new(limits: &'a Limits) -> Self {
-        let (shown_parameters, tables, places, needs, written, changes, movers, contingent) =
-            Default::default();
         Self {
             limits,
-            shown_parameters,
-            tables,
-            places,
-            needs,
-            written,
-            changes,
-            movers,
-            contingent,
+            shown_parameters: BTreeSet::new(),
             reads_last_value: false,
+            edits: Edits::default(),
+            fenced_edits: None,
+            guesses: false,
+            #[cfg(test)]
+            blind_to: None,
+            tables: Vec::new(),
+            places: BTreeMap::new(),
+            needs: BTreeSet::new(),
+            written: BTreeSet::new(),
             serial_columns: BTreeSet::new(),
             types: BTreeSet::new(),
+            changes: Vec::new(),
             steps: 0,
         }
     }
@@ -80,66 +91,19 @@ impl<'a> Ledger<'a> {
                 rows: false,
                 whole: false,
                 columns: BTreeSet::new(),
-                rivals: BTreeSet::new(),
-                hidden: Vec::new(),
             });
             Table(self.tables.len() - 1)
         })
     }
 
-    /// Notes how else a name without a schema could be resolved.
-    pub fn neighbours(
-        &mut self,
-        table: Table,
-        earlier: &[&str],
-        hidden: Vec<Option<Arc<Relation>>>,
-    ) -> Result<()> {
-        self.spend_columns(earlier.len() + hidden.len())?;
-        let Some(reads) = self.tables.get_mut(table.0) else { return Ok(()) };
-        for schema in earlier {
-            let rival = Relation {
-                schema: (*schema).into(),
-                name: reads.relation.name.clone(),
-                ..Relation::default()
-            };
-            reads.rivals.insert((Privilege::CreateTimeseries, path(&rival, None)?, Extent::Whole));
-        }
-        reads.hidden = hidden;
-        Ok(())
+    /// Whether all columns of a table are read, those to come included.
+    pub fn is_whole(&self, table: Table) -> bool {
+        self.tables.get(table.0).is_some_and(|reads| reads.whole)
     }
 
-    /// Notes that a name would read something else if this column were gone.
-    pub fn relies_on(&mut self, (table, position): (Table, usize)) -> Result<()> {
-        let Some(Reads { relation, rivals, .. }) = self.tables.get(table.0) else { return Ok(()) };
-        let column = relation.columns.get(position).map(String::as_str);
-        self.movers.extend(powers(Privilege::DeleteTimeseries, relation, column, Extent::Whole)?);
-        self.movers.extend(rivals.iter().cloned());
-        self.spend_columns(rivals.len() + relation.ancestors.len() + 1)
-    }
-
-    /// Notes that more would be read if a table so far gained this column, or without a name, any columns.
-    pub fn relies_on_absence(&mut self, column: Option<&str>) -> Result<()> {
-        self.spend_columns(
-            self.tables.iter().map(|reads| reads.rivals.len() + reads.relation.ancestors.len() + 1).sum(),
-        )?;
-        for Reads { relation, rivals, .. } in &self.tables {
-            if !column.is_some_and(|column| relation.has(column)) {
-                let extent = if column.is_some() { Extent::Whole } else { Extent::Part };
-                self.movers.extend(powers(Privilege::CreateTimeseries, relation, column, extent)?);
-            }
-            self.movers.extend(rivals.iter().cloned());
-        }
-        Ok(())
-    }
-
-    /// Notes that a name would call a function that is not allowed if this column were gone.
-    pub fn hides_function(&mut self, origin: (Table, usize)) -> Result<()> {
-        let others = std::mem::take(&mut self.movers);
-        self.relies_on(origin)?;
-        let holders = std::mem::replace(&mut self.movers, others);
-        let needs = Need::root_only("a column that is named like a function, if they could drop it").into();
-        self.contingent.push(Contingent { holders, needs });
-        Ok(())
+    /// Whether a column is among those that are read by name.
+    pub fn is_read(&self, table: Table, position: usize) -> bool {
+        self.tables.get(table.0).is_some_and(|reads| reads.columns.contains(&position))
     }
 
     /// The OID of a column's type, unless that is one of the server's own.
@@ -153,10 +117,18 @@ impl<'a> Ledger<'a> {
     }
 
     pub fn read_whole(&mut self, table: Table) {
+        #[cfg(test)]
+        if self.blind_to.is_some() {
+            return;
+        }
         self.tables.get_mut(table.0).into_iter().for_each(|reads| reads.whole = true);
     }
 
     pub fn read_column(&mut self, table: Table, position: usize) {
+        #[cfg(test)]
+        if self.blind_to == Some(&self.tables[table.0].relation.columns[position]) {
+            return;
+        }
         self.tables.get_mut(table.0).into_iter().for_each(|reads| _ = reads.columns.insert(position));
     }
 
@@ -243,7 +215,7 @@ impl<'a> Ledger<'a> {
     }
 
     /// Definitions that were noted take the place of `effect`.
-    pub fn close(mut self, effect: Effect) -> Result<Analysis> {
+    pub fn close(mut self, effect: Effect, statement: &Statement, flavor: Flavor) -> Result<Analysis> {
         for reads in &self.tables {
             self.needs.extend(reads.needs()?);
             let Reads { relation, whole, columns, .. } = reads;
@@ -258,9 +230,16 @@ impl<'a> Ledger<'a> {
                 paths,
             ));
         }
-        self.close_contingent()?;
+        let pinning = |edits| Pinning::new(flavor, statement.text(), edits, self.limits);
+        let fenced = self.fenced_edits.map(|edits| -> Result<_> {
+            let tables = self.tables.iter().map(|reads| path(&reads.relation, None));
+            Ok(Fenced { pinning: pinning(edits)?, tables: tables.collect::<Result<_>>()? })
+        });
         Ok(Analysis {
-            contingent: self.contingent,
+            shape: statement.shape().into(),
+            fenced: fenced.transpose()?,
+            plain: pinning(self.edits)?,
+            guesses: self.guesses,
             needs: self.needs.into_iter().collect(),
             effect: if self.changes.is_empty() { effect } else { Effect::Define(self.changes) },
             written: self.written.into_iter().collect(),
@@ -269,42 +248,6 @@ impl<'a> Ledger<'a> {
             reads_last_value: self.reads_last_value,
             types: self.types.into_iter().collect(),
         })
-    }
-
-    /// However names move, they stay within the statement's tables and those that these hide.
-    fn close_contingent(&mut self) -> Result<()> {
-        if self.movers.is_empty() && self.tables.iter().all(|reads| reads.hidden.is_empty()) {
-            return Ok(());
-        }
-        let whole =
-            |privilege, relation: &Relation| path(relation, None).map(|all| Need::Grant(privilege, all));
-        let mut needs = BTreeSet::new();
-        let mut holders = std::mem::take(&mut self.movers);
-        for Reads { relation, .. } in &self.tables {
-            needs.insert(whole(Privilege::ReadTimeseries, relation)?);
-        }
-        self.contingent.extend(Contingent::new(std::mem::take(&mut holders), &needs, &self.needs));
-        for Reads { relation, hidden, .. } in self.tables.iter().filter(|reads| !reads.hidden.is_empty()) {
-            let all = path(relation, None)?;
-            let mut privileges = BTreeSet::from([Privilege::ReadTimeseries]);
-            privileges.extend(self.needs.iter().filter_map(|need| match need {
-                Need::Grant(privilege, own) if all.overlaps(own) => Some(*privilege),
-                _ => None,
-            }));
-            for other in hidden {
-                for privilege in &privileges {
-                    needs.insert(match other {
-                        Some(other) => whole(*privilege, other)?,
-                        None => Need::root_only(
-                            "a table's name without its schema, where it hides a system relation",
-                        ),
-                    });
-                }
-            }
-            holders.extend(powers(Privilege::DeleteTimeseries, relation, None, Extent::Whole)?);
-        }
-        self.contingent.extend(Contingent::new(holders, &needs, &self.needs));
-        Ok(())
     }
 }
 
@@ -344,22 +287,7 @@ fn any_column(privilege: Privilege, relation: &Relation) -> Result<Need> {
     choices.collect::<Result<_>>().map(Need::AnyOf)
 }
 
-/// Each way to hold `privilege` over a column of `relation`. What is done to a parent is done to its partitions.
-fn powers(
-    privilege: Privilege,
-    relation: &Relation,
-    column: Option<&str>,
-    extent: Extent,
-) -> Result<Vec<Power>> {
-    let ancestors = relation.ancestors.iter().map(|(schema, name)| path_in(schema, name, column));
-    [path(relation, column)].into_iter().chain(ancestors).map(|path| Ok((privilege, path?, extent))).collect()
-}
-
 fn path(relation: &Relation, column: Option<&str>) -> Result<Pattern> {
-    path_in(&relation.schema, &relation.name, column)
-}
-
-fn path_in(schema: &str, table: &str, column: Option<&str>) -> Result<Pattern> {
     let last = column.map(Name::new).transpose()?.map_or(Node::One, Node::Name);
-    Ok(Pattern::new([Name::new(schema)?.into(), Name::new(table)?.into(), last])?)
+    Ok(Pattern::new([Name::new(&relation.schema)?.into(), Name::new(&relation.name)?.into(), last])?)
 }

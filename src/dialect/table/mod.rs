@@ -1,18 +1,19 @@
 //! PostgreSQL's and QuestDB's SQL: each column is the path `root.<schema>.<table>.<column>`. No I/O.
 //!
-//! 1. A [`Scanner`] splits a text into statements and gives each one's shape, without parsing or allocating.
+//! 1. A [`Scanner`] splits a text into statements and gives each one's shape, without parsing.
 //! 2. [`analyze`] says what a statement needs and what it does to the session. Its success depends only on
 //!    the shape, the [`Catalog`], the [`SearchPath`] and the configuration, so those can key a cache.
-//! 3. Statements that are checked before an earlier one has run are judged against [`Catalog::after`] and
+//! 3. [`Analysis::pin`] gives the text that is sent, for any statement of that shape.
+//! 4. Statements that are checked before an earlier one has run are judged against [`Catalog::after`] and
 //!    [`SearchPath::after`] of that one.
 
 mod allow;
 mod analysis;
 mod catalog;
-mod contingent;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
 mod ledger;
+mod pin;
 mod postgres;
 mod questdb;
 mod refusal;
@@ -25,7 +26,7 @@ mod words;
 pub use allow::Settings;
 pub use analysis::{Analysis, Effect, Transaction, analyze};
 pub use catalog::{Catalog, Row};
-pub use contingent::Extent;
+pub use pin::{Pinned, Pinning, Positions};
 pub use scan::{Scanner, Statement};
 pub use search_path::SearchPath;
 

@@ -173,6 +173,12 @@ impl<'a> Words<'a> {
         self.tokens.get(self.tokens.partition_point(|token| token.offset < offset).checked_sub(1)?)
     }
 
+    /// The tokens from the one that starts at `offset` on.
+    pub fn from(mut self, offset: usize) -> Self {
+        self.take(self.tokens.partition_point(|token| token.offset < offset));
+        self
+    }
+
     /// Where the next token starts in the statement.
     pub fn offset(&self) -> usize {
         self.peek().map_or(self.end, |token| token.offset)

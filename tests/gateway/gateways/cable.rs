@@ -5,8 +5,8 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::postgres::{self, Postgres};
 use crate::harness::eventually;
+use crate::harness::postgres::{self, Postgres};
 
 /// Text that only the statement which commits a change has.
 const COMMIT: &[u8] = b"WITH head AS";

@@ -1,8 +1,8 @@
 //! One fault at a time: in a gateway, the network or the store.
 
 use super::cable::{Cable, Fault};
-use super::postgres::{PASSWORD, Postgres};
 use super::*;
+use crate::harness::postgres::{PASSWORD, Postgres};
 use crate::harness::{code, eventually};
 
 fn wait_for(store: &Postgres, condition: &str) {

@@ -10,9 +10,9 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::cable::{Cable, Fault};
-use super::postgres::Postgres;
 use super::*;
 use crate::harness::connect;
+use crate::harness::postgres::Postgres;
 
 /// What happened, with times from one counter.
 #[derive(Default)]

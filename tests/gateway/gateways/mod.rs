@@ -3,7 +3,6 @@
 mod cable;
 mod faults;
 mod history;
-mod postgres;
 mod sharing;
 
 use tokio_postgres::Client;

@@ -1,9 +1,9 @@
 //! Sharing a store while nothing fails.
 
 use super::cable::Cable;
-use super::postgres::{PASSWORD, Postgres};
 use super::*;
 use crate::harness::code;
+use crate::harness::postgres::{PASSWORD, Postgres};
 use crate::policy::{apply, fails, succeeds};
 
 #[tokio::test]

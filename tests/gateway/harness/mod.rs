@@ -1,6 +1,7 @@
 //! Starts the real binary, and talks to it as clients do.
 
 mod client;
+pub mod postgres;
 mod raw;
 
 use std::path::{Path, PathBuf};

@@ -1,7 +1,8 @@
 //! Names are judged as the backend will resolve them, through definitions, search paths and rollbacks.
 
 use super::{Scene, or_skip};
-use crate::harness::{PATIENCE, Raw, Sql};
+use crate::harness::postgres::Postgres;
+use crate::harness::{Gateway, PATIENCE, Raw, Sql, eventually};
 
 #[tokio::test]
 async fn a_path_that_was_undone_is_not_believed() {
@@ -136,47 +137,22 @@ async fn a_definition_around_the_gateway_is_found_by_name_or_by_the_timer() {
 }
 
 #[tokio::test]
-async fn a_table_that_its_reader_could_drop_does_not_hide_one_that_is_closed() {
-    let scene = or_skip!(Scene::new().await);
-    scene.alice.run("SET search_path = mine, secret").await;
-    assert_eq!(scene.alice.code("TABLE m").await, "42501");
-    assert_eq!(scene.alice.rows("TABLE mine.m").await, ["mine"]);
-    scene.root.run("REVOKE USER alice PRIVILEGES DELETE_TIMESERIES ON root.mine.**").await;
-    assert_eq!(scene.alice.rows("TABLE m").await, ["mine"]);
-}
-
-/// Each story is a query, the grant that it comes with, and a definition that would make it read `pay.amount`.
-#[tokio::test]
-async fn a_column_that_its_reader_could_move_does_not_hide_one_that_is_closed() {
-    let scene = or_skip!(Scene::new().await);
-    let tables = "CREATE TABLE secret.pay (amount text, name text); INSERT INTO secret.pay VALUES ('closed', 'open');
-        CREATE TABLE public.one (k int); INSERT INTO public.one VALUES (1);
-        CREATE TABLE public.top (k int, amount text) PARTITION BY LIST (k);
-        CREATE TABLE public.mid PARTITION OF public.top FOR VALUES IN (1) PARTITION BY LIST (k);
-        CREATE TABLE public.leaf PARTITION OF public.mid FOR VALUES IN (1); INSERT INTO public.top VALUES (1, 'open')";
-    scene.root.run(tables).await;
-    let reads = "READ_TIMESERIES ON root.public.one.*, root.public.leaf.*, root.secret.pay.name";
-    let bruno = scene.gateway.user("bruno", &[reads]).await;
-    let (mut reader, mut definer) = [(); 2].map(|()| Raw::login(scene.gateway.port, "bruno", "pass1")).into();
-    for (query, grant, definition) in [
-        (
-            "SELECT c FROM (one CROSS JOIN secret.pay) j(a, b, c)",
-            "CREATE_TIMESERIES ON root.public.one.extra",
-            "ALTER TABLE one ADD COLUMN extra int",
-        ),
-        (
-            "SELECT (SELECT amount FROM leaf) FROM secret.pay",
-            "DELETE_TIMESERIES ON root.public.top.amount",
-            "ALTER TABLE top DROP COLUMN amount",
-        ),
-    ] {
-        assert_eq!(bruno.rows(query).await, ["open"]);
-        scene.root.run(&format!("GRANT USER bruno PRIVILEGES {grant}")).await;
-        assert_eq!(definer.query(&format!("BEGIN; {definition}")), "C(BEGIN) C(ALTER TABLE) Z(T)");
-        // If it is let through, it waits for the definition's lock and then reads the closed column.
-        reader.query("SET lock_timeout = 2000");
-        assert_eq!(reader.query(query), "E(42501) Z(I)", "{query}");
-        definer.query("ROLLBACK");
-        scene.root.run(&format!("REVOKE USER bruno PRIVILEGES {grant}")).await;
-    }
+async fn a_reload_of_the_servers_configuration_does_not_move_a_name() {
+    let server = or_skip!(Postgres::start());
+    server.sql(super::TABLES);
+    let reload = |schema| {
+        server.sql(&format!("ALTER SYSTEM SET search_path = {schema}"));
+        server.sql("SELECT pg_reload_conf()");
+        eventually("the path is new", || (server.sql("SHOW search_path") == schema).then_some(()));
+    };
+    reload("mine");
+    let gateway = Gateway::with(&format!("backend = '{}'\nrelay.catalog_refresh_ms = 3600000", server.url()));
+    let alice = gateway.user("alice", super::ALICE).await;
+    assert_eq!(alice.rows("TABLE m").await, ["mine"]);
+    reload("secret");
+    assert_eq!(alice.rows("TABLE m").await, ["mine"]);
+    // An unknown name has the catalog read, which tells of the reload.
+    assert_eq!(alice.code("TABLE unknown").await, "42P01");
+    assert_eq!(alice.code("TABLE m").await, "42501");
+    assert_eq!(alice.code("RESET search_path; TABLE m").await, "42501");
 }

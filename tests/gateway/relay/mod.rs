@@ -4,6 +4,7 @@ mod authority;
 mod catalog;
 mod link;
 mod names;
+mod pinned;
 mod protocol;
 mod questdb;
 mod reach;
@@ -89,10 +90,16 @@ impl Database {
 
     /// Waits until a statement that holds `words` is running.
     async fn await_running(&self, words: &str) {
-        let query = format!(
-            "SELECT 1 FROM pg_stat_activity WHERE datname = '{}' AND state = 'active' AND query LIKE '%{words}%'",
-            self.name
-        );
+        self.await_session(&format!("state = 'active' AND query LIKE '%{words}%'")).await;
+    }
+
+    /// Waits until a statement waits for a lock.
+    async fn await_lock(&self) {
+        self.await_session("wait_event_type = 'Lock'").await;
+    }
+
+    async fn await_session(&self, condition: &str) {
+        let query = format!("SELECT 1 FROM pg_stat_activity WHERE datname = '{}' AND {condition}", self.name);
         let running = async { while self.superuser.rows(&query).await.is_empty() {} };
         tokio::time::timeout(crate::harness::PATIENCE, running).await.unwrap();
     }

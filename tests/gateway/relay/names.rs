@@ -133,12 +133,14 @@ async fn a_statement_is_judged_under_the_path_of_each_use() {
 }
 
 #[tokio::test]
-async fn hiding_a_table_behind_a_new_one_does_not_free_a_prepared_statement() {
+async fn a_prepared_statement_moves_to_a_table_that_hides_the_closed_one() {
     let scene = or_skip!(Scene::new().await);
     let mut raw = revoked_after(&scene, |raw| {
         raw.query("SET search_path = mine, secret; PREPARE p AS TABLE s; EXECUTE p")
     })
     .await;
     assert_eq!(raw.query("CREATE TABLE mine.s (v text)"), "C(CREATE TABLE) Z(I)");
+    assert_eq!(raw.query("EXECUTE p"), "T C(SELECT 0) Z(I)");
+    assert_eq!(raw.query("DROP TABLE mine.s"), "C(DROP TABLE) Z(I)");
     assert_eq!(raw.query("EXECUTE p"), REFUSED);
 }

@@ -182,7 +182,7 @@ async fn a_dropped_user_is_cut_off_and_a_shutdown_lets_a_statement_finish() {
     let mut scene = or_skip!(Scene::with("allow.functions = ['pg_sleep']").await);
     let mut raw = scene.raw();
     raw.start("SELECT pg_sleep(600)");
-    scene.database.await_running("pg_sleep(600)").await;
+    scene.database.await_running("(600)").await;
     scene.root.run("DROP USER alice").await;
     assert_eq!(raw.summary(), "E(57P01)");
     let mut root = Raw::login(scene.gateway.port, "root", "root");

@@ -124,3 +124,16 @@ async fn a_revoke_stops_a_result_that_is_under_way() {
     scene.closed_table("REVOKE").await;
     assert_eq!(raw.until('E').field('C'), "42501");
 }
+
+#[tokio::test]
+async fn a_view_made_around_the_gateway_does_not_capture_a_cte() {
+    let scene = or_skip!(Scene::new().await);
+    let name = unique("view");
+    let query = format!("WITH {name} AS (SELECT 7 v) SELECT v FROM {name}");
+    assert_eq!(scene.alice.rows(&query).await, ["7"]);
+    let url = live_server("PATHGATE_TEST_QUESTDB").unwrap().replace("questdb:", "postgres:");
+    let direct = super::open(&url.parse().unwrap()).await;
+    direct.run(&format!("CREATE VIEW {name} AS (SELECT v FROM {})", scene.closed)).await;
+    assert_eq!(direct.rows(&query).await, ["1", "2"]);
+    assert_eq!(scene.alice.rows(&query).await, ["7"]);
+}

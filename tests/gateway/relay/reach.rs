@@ -32,3 +32,18 @@ async fn lastval_needs_a_read_of_the_serial_columns_that_the_session_has_written
     scene.alice.run("INSERT INTO secret.log (v) VALUES ('a')").await;
     assert_eq!(scene.alice.code("SELECT lastval()").await, "42501");
 }
+
+#[tokio::test]
+async fn pg_settings_has_no_row_that_show_refuses() {
+    let scene = or_skip!(Scene::new().await);
+    assert_eq!(scene.alice.code("SHOW listen_addresses").await, "42501");
+    let query =
+        "SELECT name FROM pg_settings WHERE name IN ('listen_addresses', 'TimeZone') ORDER BY lower(name)";
+    assert_eq!(scene.alice.rows(query).await, ["TimeZone"]);
+    assert_eq!(scene.root.rows(query).await, ["listen_addresses", "TimeZone"]);
+    // An error would print the value.
+    scene
+        .alice
+        .run("SELECT FROM pg_settings WHERE CASE name WHEN 'listen_addresses' THEN setting::int > 0 END")
+        .await;
+}

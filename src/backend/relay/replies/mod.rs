@@ -14,8 +14,10 @@ use bytes::{Buf, BytesMut};
 use super::analyses::{Judged, Verb};
 use super::held::Held;
 use super::inbox::{body, header};
-use super::link::{check_pinned, text_row};
+use super::link::text_row;
 use super::report::Report;
+use super::sent::Sent;
+use super::target::check_pinned;
 use crate::authority::Principal;
 use crate::dialect::table::{Effect, Flavor, Row, Transaction};
 use crate::error::{Error, Result, SqlState};
@@ -55,6 +57,8 @@ pub struct Awaited {
     pub sender: Sender,
     /// What the client is told if this fails. A statement that has one gives no more rows.
     pub refusal: Option<Error>,
+    /// The client's text that it is about.
+    sent: Option<Arc<Sent>>,
 }
 
 pub struct Replies {
@@ -98,6 +102,14 @@ pub struct News {
     pub customized: bool,
 }
 
+impl Awaited {
+    /// Fits the position in a report to the text that the client sent.
+    fn place(&self, report: &mut Report) {
+        let before = if let Sender::Spliced(characters) = self.sender { characters } else { 0 };
+        report.move_position(|pinned| Some(before + self.sent.as_ref()?.positions.original(pinned)));
+    }
+}
+
 impl Replies {
     pub fn new(flavor: Flavor) -> Self {
         Self {
@@ -128,7 +140,12 @@ impl Replies {
 
     #[inline]
     pub fn expect(&mut self, request: Request, sender: Sender) {
-        self.awaited.push_back(Awaited { request, sender, refusal: None });
+        self.awaited.push_back(Awaited { request, sender, refusal: None, sent: None });
+    }
+
+    #[inline]
+    pub fn expect_about(&mut self, sent: &Arc<Sent>, request: Request, sender: Sender) {
+        self.awaited.push_back(Awaited { request, sender, refusal: None, sent: Some(sent.clone()) });
     }
 
     /// Whether every reply has been passed on whole, so that the gateway may write one of its own.
@@ -184,7 +201,13 @@ impl Replies {
                 continue;
             }
             let is_own_row = tag == b'D' && matches!(self.first(), Some(Request::Ask));
-            self.passing = if is_own_row || matches!(tag, b'E' | b'S' | b'Z') {
+            if let Some(Awaited { request: Request::Describe, sent: Some(sent), .. }) = self.awaited.front()
+                && let Some(description) = sent.wants(tag)
+            {
+                let Some(message) = input.get(..size.min(HELD_BYTES)) else { return Ok(()) };
+                description.get_or_init(|| body(message).into());
+            }
+            self.passing = if is_own_row || matches!(tag, b'E' | b'N' | b'S' | b'Z') {
                 let Some(message) = input.get(..size.min(HELD_BYTES)) else { return Ok(()) };
                 self.read(tag, body(message), out, user)?
             } else if matches!(tag, b'D' | b'd') {
@@ -227,14 +250,14 @@ impl Replies {
     fn note(&mut self, tag: u8, out: &mut BytesMut) -> Result<bool> {
         let sender = self.awaited.front().map_or(Sender::Client, |awaited| awaited.sender);
         let (concludes, passes) = match (tag, self.first()) {
-            (b'N' | b'A', _) => (false, true),
+            (b'A', _) => (false, true),
             (b'1', Some(Request::Parse))
             | (b'2', Some(Request::Bind))
             | (b'3', Some(Request::Close))
             | (b'n', Some(Request::Describe))
             | (b'C', Some(Request::Ask)) => (true, sender == Sender::Client),
-            (b'T', Some(Request::Describe)) => (true, true),
-            (b't', Some(Request::Describe)) | (b'T' | b'H', Some(Request::Run(_))) => (false, true),
+            (b'T' | b't', Some(Request::Describe)) => (tag == b'T', sender != Sender::Gateway),
+            (b'T' | b'H', Some(Request::Run(_))) => (false, true),
             (b'c', Some(Request::Run(_))) => (false, !self.withholding),
             (b'G', Some(Request::Run(run))) if run.verb == Verb::Copy => {
                 self.importing = true;
@@ -278,6 +301,11 @@ impl Replies {
         match tag {
             b'D' => self.answer.push(text_row(body)?),
             b'E' => self.fail(Report::read(body), out, user)?,
+            b'N' => {
+                let mut notice = Report::read(body);
+                self.awaited.front().into_iter().for_each(|awaited| awaited.place(&mut notice));
+                notice.write(tag, out);
+            }
             b'S' => {
                 let (name, value) = (fields.text()?, fields.text().unwrap_or_default());
                 check_pinned(name, value)?;
@@ -320,12 +348,8 @@ impl Replies {
                 let written =
                     if let Request::Run(run) = &awaited.request { &run.analysis.written[..] } else { &[] };
                 report.withhold_rows(user, written);
-                match awaited.sender {
-                    Sender::Client => {}
-                    Sender::Spliced(characters) => report.shift(Some(characters)),
-                    Sender::Gateway => report.shift(None),
-                }
-                report.write(out);
+                awaited.place(&mut report);
+                report.write(b'E', out);
             }
         }
         (self.news.failed, self.importing) = (true, false);

@@ -51,7 +51,7 @@ fn refusal_and_ready() -> BytesMut {
 #[test]
 fn replies_pass_unchanged_and_rows_are_not_held_however_the_bytes_are_cut() {
     let row = "x".repeat(40);
-    let stream = wire(&format!("1|2|Tcolumns|D{row}|Nnote|D{row}|D{row}|CSELECT 3~|ZT"));
+    let stream = wire(&format!("1|2|Tcolumns|D{row}|NMnote~~|D{row}|D{row}|CSELECT 3~|ZT"));
     for piece in 1..=stream.len() {
         let mut replies = awaiting(
             Flavor::Postgres,
@@ -62,7 +62,8 @@ fn replies_pass_unchanged_and_rows_are_not_held_however_the_bytes_are_cut() {
             assert!(!replies.is_settled());
             input.extend_from_slice(bytes);
             replies.feed(&mut input, &mut out, &user()).unwrap();
-            assert!(input.len() <= 5);
+            // A notice is held whole, since its position has to be mapped.
+            assert!(input.len() < wire("NMnote~~").len());
         }
         assert!(out == stream && replies.is_settled() && replies.status == b'T');
     }

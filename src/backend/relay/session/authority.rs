@@ -9,14 +9,15 @@ use jiff::tz::TimeZone;
 use super::super::analyses::Judged;
 use super::super::held::{Listing, Portal, Prepared, unknown_portal};
 use super::super::inbox::body;
+use super::super::link::Own;
 use super::super::names::Change;
 use super::super::replies::{Request, Sender};
 use super::judge::is_unknown_name;
-use super::simple::read_differently;
+use super::simple::{Part, read_differently};
 use super::{Attempt, Session};
 use crate::authority;
 use crate::backend::Outcome;
-use crate::dialect::table::{Flavor, Scanner, Statement};
+use crate::dialect::table::{Flavor, Scanner};
 use crate::dialect::{self, admin};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::request::several_statements;
@@ -41,7 +42,7 @@ impl Session {
     pub(super) async fn parse_authority(
         &mut self,
         name: &str,
-        piece: Statement<'_>,
+        piece: Part<'_>,
         message: &[u8],
     ) -> Result<()> {
         let Parse { text, mut types, .. } = Parse::read(body(message))?;
@@ -67,7 +68,7 @@ impl Session {
         if !name.is_empty() && self.link.is_some() && self.flavor() == Flavor::Postgres {
             // An empty statement keeps the name at the backend, for DEALLOCATE and against another use.
             self.replies.held.statements.expect(self.replies.answered, change);
-            self.send_own(Request::Parse, Sender::Client, b'P', &[name, ""], &[0; 2]);
+            self.send(Own::Placeholder(name), Request::Parse, Sender::Client)?;
         } else {
             self.replies.held.statements.apply_now(change);
             self.client.wire.output.extend_from_slice(reply::PARSE_COMPLETE);
@@ -163,15 +164,7 @@ impl Session {
         let explained = match frontend::admin::explained_at(&statement, text) {
             Some(at) => {
                 let judged = self.explained(text.get(at..).unwrap_or_default()).await;
-                let judged = judged.map_err(|error| error.shifted(text, at))?;
-                let access = &self.client.access;
-                let subject = match &statement {
-                    admin::Statement::ExplainAccess { user: Some(user), .. } => user,
-                    _ => access.user(),
-                };
-                // That there is no such user is told only after the check.
-                let subject = access.gateway().live.read(|policy| policy.principal(subject.as_str()));
-                Some(subject.map(|subject| judged.needs_of(&subject)).unwrap_or_default())
+                Some(judged.map_err(|error| error.shifted(text, at))?.analysis.needs().clone())
             }
             None => None,
         };
@@ -193,10 +186,7 @@ impl Session {
     fn check_possible(&self, statement: &admin::Statement) -> Result<()> {
         use authority::Change::{GrantWatermark, RevokeWatermark};
         match (self.replies.status, statement) {
-            (b'E', _) => Err(Error::new(
-                SqlState::FailedTransaction,
-                "current transaction is aborted, commands ignored until end of transaction block",
-            )),
+            (b'E', _) => Err(aborted()),
             (_, admin::Statement::Change(GrantWatermark(_) | RevokeWatermark(_))) => Err(Error::unsupported(
                 "watermarks are not offered in front of PostgreSQL and QuestDB, whose rows are passed on undecoded",
             )),
@@ -214,22 +204,29 @@ impl Session {
     async fn explained(&mut self, text: &str) -> Result<Arc<Judged>> {
         self.look_afresh(true).await?;
         let mut scanner = Scanner::new(self.flavor(), text);
-        let Some(piece) = scanner.next(&mut self.shape)? else { return Ok(Judged::empty()) };
-        if scanner.next(&mut Vec::new())?.is_some() {
+        let Some(piece) = scanner.next()? else { return Ok(Judged::empty()) };
+        if scanner.next()?.is_some() {
             return Err(Error::new(SqlState::Syntax, "EXPLAIN ACCESS takes one statement"));
         }
-        let mut outcome = self.understand(piece.text);
+        let mut outcome = self.understand(&piece);
         if outcome.as_ref().is_err_and(is_unknown_name) {
             self.renew_catalog(true).await;
             self.look_afresh(true).await?;
-            outcome = self.understand(piece.text);
+            outcome = self.understand(&piece);
         }
         if let Some(failure) = &self.catalog_failure {
             return Err(failure.clone());
         }
-        let judged = outcome.map_err(|error| error.shifted(text, piece.offset))?;
-        self.with_target(&judged, piece.text).await
+        let judged = outcome.map_err(|error| error.shifted(text, piece.offset()))?;
+        self.with_target(&judged, piece.text()).await.map(|(judged, _)| judged)
     }
+}
+
+pub(super) fn aborted() -> Error {
+    Error::new(
+        SqlState::FailedTransaction,
+        "current transaction is aborted, commands ignored until end of transaction block",
+    )
 }
 
 fn listing<'a>(portal: Option<&'a mut Portal>, name: &str) -> Result<&'a mut Listing> {

@@ -1,7 +1,7 @@
 //! A session's link to the backend: making it, losing it, and the end of both.
 
-use super::super::link::{PINNED, unreachable};
 use super::super::replies::is_about_account;
+use super::super::target::{PINNED, unreachable};
 use super::Session;
 use crate::dialect::table::{Flavor, Row, SearchPath};
 use crate::error::{Error, Result, SqlState};
@@ -79,17 +79,13 @@ impl Session {
         let statements = self.replies.held.lose_backend().then_some(Loss::Statements);
         let settings = std::mem::take(&mut self.replies.news).customized.then_some(Loss::Settings);
         (self.link, self.outlook, self.loss) = (None, None, settings.or(statements));
-        self.outbox.clear();
         Ok(())
     }
 
     pub(super) async fn end(&mut self, ended: Result<()>) {
         let link = self.link.take();
         match (ended, link) {
-            (Ok(()), Some(mut link)) => {
-                link.wire.output = std::mem::take(&mut self.outbox);
-                link.close().await;
-            }
+            (Ok(()), Some(link)) => link.close().await,
             (Ok(()), None) => {}
             (Err(error), link) => {
                 let running = link.map(|link| link.key).filter(|_| !self.replies.awaited.is_empty());
@@ -119,7 +115,7 @@ impl Session {
             known.map(|known| known.numbered.catalog.configured_at().into()).unwrap_or_default();
         let mut link = target.connect(&self.settings).await?;
         if target.flavor == Flavor::Postgres {
-            let asked = tokio::time::timeout(target.patience, link.query("SHOW search_path")).await;
+            let asked = tokio::time::timeout(target.patience, link.rows("SHOW search_path")).await;
             self.initial_path = search_path(&asked.map_err(unreachable)??)?;
         }
         for (name, value) in std::mem::take(&mut link.parameters) {

@@ -1,16 +1,20 @@
 //! The extended protocol. A statement is judged at every message that uses it, and counted at Execute.
 
+use std::sync::Arc;
+
 use super::super::analyses::{Judged, Verb};
 use super::super::held::{Portal, Prepared, Stored, key, unknown_portal, unknown_statement};
 use super::super::inbox::body;
+use super::super::link::{OWN_NAME, Own, Reference};
 use super::super::names::Change;
 use super::super::replies::{Request, Sender};
+use super::super::sent::Sent;
 use super::super::shortcut::{at_once, detour};
 use super::judge::Piece;
 use super::look::no_outlook;
 use super::simple::authority_at;
-use super::{Attempt, OWN_NAME, Session};
-use crate::dialect::table::{Effect, Flavor, Scanner};
+use super::{Attempt, Session};
+use crate::dialect::table::{Effect, Flavor, Scanner, Statement};
 use crate::error::{Error, Result};
 use crate::frontend::reply;
 use crate::frontend::request::{Bind, Execute, Fields, Parse, Target, several_statements};
@@ -25,7 +29,7 @@ impl Session {
                 return Box::pin(self.parse_authority(name, authority_at(text, start), message)).await;
             }
             Ok(Piece::End) => Ok(None),
-            Ok(Piece::Relayed(piece)) => match scanner.next(&mut Vec::new()) {
+            Ok(Piece::Relayed(piece)) => match scanner.next() {
                 Ok(None) => Ok(Some(piece)),
                 Ok(Some(_)) => Err(several_statements()),
                 Err(error) => Err(error),
@@ -33,32 +37,38 @@ impl Session {
             Err(error) => Err(error),
         };
         self.look().await?;
-        let (judged, text, view) = match scanned {
+        let (judged, piece, view) = match scanned {
             Ok(Some(piece)) => {
-                let judged = self.analyse(piece.text).map_err(|error| error.shifted(text, piece.offset))?;
-                (judged, piece.text, Some(self.outlook()?.view.id))
+                let judged = self.analyse(&piece).map_err(|error| error.shifted(text, piece.offset()))?;
+                (judged, piece, Some(self.outlook()?.view.id))
             }
-            Ok(None) => (Judged::empty(), "", None),
-            Err(error) => (self.opaque(text, error)?, text, None),
+            Ok(None) => (Judged::empty(), Statement::default(), None),
+            Err(error) => (self.opaque(text, error)?, Statement::unscanned(text), None),
         };
+        let text = piece.text();
         if !types.is_empty() {
             self.check_types(&judged, &types, text).await?;
         }
         // QuestDB carries out some definitions, and TRUNCATE, as it parses them.
         let may_run = self.flavor() == Flavor::QuestDb && judged.may_run_at_parse();
         let access = &mut self.client.access;
-        let pass =
-            if may_run { judged.admit(access, text).await } else { judged.check(access, Some(text)).await }?;
+        let pinned = judged.pin(access, &piece).await?;
+        let permit = if may_run {
+            judged.admit(access, pinned, text).await
+        } else {
+            judged.check(access, pinned, text).await
+        }?;
         if !name.is_empty() {
             Box::pin(self.make_room(true, message.len())).await?;
         }
         if self.flavor() == Flavor::QuestDb {
             self.replies.held.forget_unnamed();
         }
-        let statement = Prepared::Relayed(Stored { text: text.into(), judged, view, is_inner: false });
+        let sent = Arc::new(Sent::parsed(&piece, self.batch_link()?.parse(name, permit, &types), types));
         let request = self.replies.next_number();
+        self.replies.expect_about(&sent, Request::Parse, Sender::Client);
+        let statement = Prepared::Relayed(Stored::new(sent, judged, view));
         self.replies.held.statements.expect(request, Change::put(name, statement, message.len()));
-        self.forward(Request::Parse, message, pass);
         Ok(())
     }
 
@@ -74,7 +84,11 @@ impl Session {
                 }
             },
         };
-        let pass = stored.judged.check(&mut self.client.access, Some(&stored.text)).await?;
+        self.bring_up_to_date(name, &mut stored).await?;
+        let (judged, sent) = (stored.judged.clone(), stored.sent.clone());
+        let permit = judged
+            .check(&mut self.client.access, Reference::new(message, &judged.analysis)?, sent.text())
+            .await?;
         if !stored.judged.analysis.shown_parameters.is_empty() {
             Box::pin(self.check_values(&stored, message)).await?;
         }
@@ -88,8 +102,7 @@ impl Session {
         let (request, bound) =
             (self.replies.next_number(), Portal::Relayed { stored, outlives_transaction: false });
         self.replies.held.portals.expect(request, Change::put(portal, bound, message.len()));
-        self.forward(Request::Bind, message, pass);
-        Ok(())
+        self.pass(permit, Request::Bind, &sent)
     }
 
     pub(super) async fn describe(&mut self, message: &[u8]) -> Result<()> {
@@ -97,7 +110,9 @@ impl Session {
             Target::Statement(name) => {
                 let name = key(self.flavor(), name)?;
                 match Box::pin(self.find_statement(name)).await? {
-                    Prepared::Relayed(stored) => (name, stored),
+                    Prepared::Relayed(mut stored) => {
+                        self.bring_up_to_date(name, &mut stored).await.map(|()| (name, stored))?
+                    }
                     Prepared::Authority(text, types) => {
                         return Box::pin(self.describe_authority(&text, &types)).await;
                     }
@@ -111,20 +126,24 @@ impl Session {
                 }
             }
         };
-        let pass = stored.judged.check(&mut self.client.access, Some(&stored.text)).await?;
+        let Stored { judged, sent, .. } = &stored;
+        let permit = judged
+            .check(&mut self.client.access, Reference::new(message, &judged.analysis)?, sent.text())
+            .await?;
         self.note_named(!name.is_empty());
-        self.forward(Request::Describe, message, pass);
-        Ok(())
+        self.pass(permit, Request::Describe, sent)
     }
 
     pub(super) async fn execute(&mut self, message: &[u8]) -> Result<()> {
         let Execute { portal: name, rows } = Execute::read(body(message))?;
         let name = key(self.flavor(), name)?;
-        let Some(Stored { text, judged, .. }) = self.find_portal(name).await? else {
+        let Some(Stored { sent, judged, .. }) = self.find_portal(name).await? else {
             return Box::pin(self.execute_listing(name, rows)).await;
         };
-        let judged = self.plan(judged, &text, self.replies.next_number()).await?;
-        let pass = judged.admit(&mut self.client.access, &text).await?;
+        let judged = self.plan(judged, sent.text(), &sent.pinning, self.replies.next_number()).await?;
+        let permit = judged
+            .admit(&mut self.client.access, Reference::new(message, &judged.analysis)?, sent.text())
+            .await?;
         // The portal may keep rows of what it names, after that name has gone to something else.
         if matches!(judged.analysis.effect, Effect::Execute(_) | Effect::Fetch(_))
             && let Some(Portal::Relayed { stored, .. }) = self.replies.held.portals.get(name)
@@ -132,9 +151,8 @@ impl Session {
             stored.judged = judged.clone();
         }
         self.note_named(!name.is_empty());
-        let copies = judged.verb == Verb::Copy;
-        self.forward(Request::Run(judged), message, pass);
-        if copies {
+        self.pass(permit, Request::Run(judged.clone()), &sent)?;
+        if judged.verb == Verb::Copy {
             // Nothing more is taken from the client until it is known whether an import begins.
             self.settle().await?;
         } else if self.limits().statement_timeout_ms > 0 {
@@ -158,11 +176,30 @@ impl Session {
         }
         if self.link.is_some() {
             self.note_named(!name.is_empty());
-            self.send_own(Request::Close, Sender::Client, b'C', &[], body(message));
+            let close = if is_statement { Own::CloseStatement(name) } else { Own::ClosePortal(name) };
+            self.send(close, Request::Close, Sender::Client)?;
         } else {
             self.client.wire.output.extend_from_slice(reply::CLOSE_COMPLETE);
         }
         Ok(())
+    }
+
+    /// Checks the statement of this name, and has the backend hold the right text for it and for what it executes.
+    #[inline]
+    fn bring_up_to_date(&mut self, name: &str, stored: &mut Stored) -> impl Future<Output = Result<()>> {
+        let access = &self.client.access;
+        let executes = matches!(stored.judged.analysis.effect, Effect::Execute(_));
+        match stored.judged.has_passed(access) && !stored.is_outdated(access.principal()) && !executes {
+            true => at_once(Ok(())),
+            false => detour(async move {
+                stored.judged.require(&mut self.client.access, Some(stored.sent.text())).await?;
+                self.update_target(&stored.judged, stored.sent.text()).await?;
+                match stored.is_outdated(self.client.access.principal()) {
+                    true => self.prepare_again(name, stored).await,
+                    false => Ok(()),
+                }
+            }),
+        }
     }
 
     async fn find_statement(&mut self, name: &str) -> Result<Prepared> {
@@ -197,8 +234,7 @@ impl Session {
         let Some(needs) = judged.analysis.parameter_needs(types, catalog, settings) else { return Ok(()) };
         if self.attempt == Attempt::First && !self.is_root() {
             // The type may be newer than the catalog.
-            self.attempt = Attempt::WantsCatalog;
-            return Err(Error::internal("a parameter's type was judged by an old catalog"));
+            return Err(self.want_catalog());
         }
         Box::pin(self.client.access.require(&needs, text)).await
     }
@@ -209,7 +245,7 @@ impl Session {
         let value = |number: usize| *values.get(number.checked_sub(1)?)?;
         let access = &mut self.client.access;
         match stored.judged.analysis.bound_needs(&access.gateway().config.allow, value) {
-            Some(needs) => access.require(&needs, &stored.text).await,
+            Some(needs) => access.require(&needs, stored.sent.text()).await,
             None => Ok(()),
         }
     }
@@ -223,8 +259,7 @@ impl Session {
 
     /// Root may have made a statement or a cursor in a way that the gateway does not follow.
     fn or_roots_own(&self, stored: Option<Stored>, missing: impl FnOnce() -> Error) -> Result<Stored> {
-        let unseen =
-            || Stored { text: "".into(), judged: Judged::opaque("").into(), view: None, is_inner: false };
+        let unseen = || Stored::new(Arc::default(), Judged::opaque("").into(), None);
         stored.or_else(|| self.is_root().then(unseen)).ok_or_else(missing)
     }
 

@@ -1,11 +1,12 @@
 //! Keeps the outlook true: after a definition, a `SET search_path`, a rollback, or a change by someone else.
 
 use super::super::catalogs::Snapshot;
+use super::super::link::{OWN_NAME, Own};
 use super::super::outlook::Outlook;
 use super::super::replies::{Request, Sender};
 use super::super::shortcut::{at_once, detour};
+use super::Session;
 use super::connect::{search_path, shown};
-use super::{OWN_NAME, Session};
 use crate::dialect::table::{Analysis, Catalog, Flavor, Row};
 use crate::error::{Error, Result};
 
@@ -114,6 +115,7 @@ impl Session {
         self.replies.held.statements.abandon(unsent);
         self.replies.held.portals.abandon(unsent);
         self.staged.clear();
+        self.permits.clear();
         self.replies.news.failed = true;
         self.outlook.iter_mut().for_each(Outlook::end_batch);
     }
@@ -175,14 +177,15 @@ impl Session {
 
     /// Runs one of the gateway's own statements on the client's link, unseen unless it fails. It has a name, so
     /// that the client's unnamed statement and portal survive it.
-    async fn ask(&mut self, text: &str) -> Result<Vec<Row>> {
+    async fn ask(&mut self, text: &'static str) -> Result<Vec<Row>> {
         let in_clients_batch = self.unsynced;
         self.replies.answer.clear();
-        self.close_own();
-        self.send_own(Request::Parse, Sender::Gateway, b'P', &[OWN_NAME, text], &[0; 2]);
-        self.send_own(Request::Bind, Sender::Gateway, b'B', &[OWN_NAME, OWN_NAME], &[0; 6]);
-        self.send_own(Request::Ask, Sender::Gateway, b'E', &[OWN_NAME], &[0; 4]);
-        self.close_own();
+        self.close_own()?;
+        self.batch_link()?.send(Own::Ask(text));
+        [Request::Parse, Request::Bind, Request::Ask]
+            .into_iter()
+            .for_each(|request| self.replies.expect(request, Sender::Gateway));
+        self.close_own()?;
         self.catch_up().await?;
         if !in_clients_batch {
             self.sync_unseen();
@@ -191,10 +194,9 @@ impl Session {
         Ok(std::mem::take(&mut self.replies.answer))
     }
 
-    fn close_own(&mut self) {
-        for kind in ['P', 'S'] {
-            self.send_own(Request::Close, Sender::Gateway, b'C', &[&format!("{kind}{OWN_NAME}")], &[]);
-        }
+    pub(super) fn close_own(&mut self) -> Result<()> {
+        self.send(Own::ClosePortal(OWN_NAME), Request::Close, Sender::Gateway)?;
+        self.send(Own::CloseStatement(OWN_NAME), Request::Close, Sender::Gateway)
     }
 }
 

@@ -8,23 +8,24 @@ mod connect;
 mod extended;
 mod judge;
 mod look;
+mod prepared;
 mod pump;
 mod simple;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bytes::{BufMut, BytesMut};
 use futures_util::future::BoxFuture;
 
 use super::Relay;
-use super::analyses::{OwnAnalyses, Pass};
+use super::analyses::{Judged, OwnAnalyses};
 use super::inbox::{Inbox, Message, body};
-use super::link::Link;
+use super::link::{Link, Own, Reference};
 use super::outlook::Outlook;
 use super::replies::{Replies, Request, Sender};
-use crate::authority::Need;
-use crate::dialect::table::{Flavor, SearchPath};
+use super::sent::Sent;
+use crate::authority::{Need, Permit};
+use crate::dialect::table::{Flavor, Pinned, SearchPath};
 use crate::error::{Error, Result};
 use crate::frontend::{Client, Signal, Startup, reply, request};
 use crate::limits::Limits;
@@ -34,10 +35,6 @@ use simple::Staged;
 
 /// How many requests may be unanswered. Each takes about 100 bytes.
 const MOST_AWAITED: usize = 4096;
-/// The name of the gateway's own statement and portal on a client's connection.
-const OWN_NAME: &str = "pathgate's own";
-const SYNC: &[u8] = b"S\0\0\0\x04";
-const FLUSH: &[u8] = b"H\0\0\0\x04";
 
 struct Session {
     relay: Arc<Relay>,
@@ -45,8 +42,6 @@ struct Session {
     /// The start-up parameters, for each connection to the backend.
     settings: Vec<(String, String)>,
     link: Option<Link>,
-    /// What has yet to be written to the backend.
-    outbox: BytesMut,
     /// What went with the last link, until the client has been told.
     loss: Option<Loss>,
     /// The link's search path at login.
@@ -62,9 +57,9 @@ struct Session {
     analyses: OwnAnalyses,
     /// What it takes to read each serial column that may have been written, whose value `lastval()` could give.
     serial_columns: BTreeSet<Need>,
-    /// The shape of the statement in hand.
-    shape: Vec<u8>,
+    /// The statements of the Query in hand, and then their permits.
     staged: Vec<Staged>,
+    permits: Vec<(Arc<Judged>, Permit<Pinned>)>,
     attempt: Attempt,
     /// Whether the client has begun a batch and not yet sent its Sync.
     in_batch: bool,
@@ -97,7 +92,6 @@ pub fn run(relay: Arc<Relay>, client: Client, startup: Startup) -> impl Future<O
         client,
         settings: startup.settings,
         link: None,
-        outbox: BytesMut::new(),
         loss: None,
         initial_path: SearchPath::default(),
         configured_at: String::new(),
@@ -106,8 +100,8 @@ pub fn run(relay: Arc<Relay>, client: Client, startup: Startup) -> impl Future<O
         inbox: Inbox::default(),
         analyses: OwnAnalyses::default(),
         serial_columns: BTreeSet::new(),
-        shape: Vec::new(),
         staged: Vec::new(),
+        permits: Vec::new(),
         attempt: Attempt::First,
         in_batch: false,
         unsynced: false,
@@ -130,7 +124,7 @@ impl Session {
             let limit = self.limits().statement_bytes;
             let has_room = self.has_room();
             if has_room
-                && let Some(message) = self.inbox.next(&mut self.client.wire.input.buffer, limit, None)?
+                && let Some(message) = self.inbox.next(&mut self.client.wire.input.buffer, limit, |_| ())?
             {
                 if message.tag == b'X' {
                     return Ok(());
@@ -189,7 +183,7 @@ impl Session {
 
     async fn handle(&mut self, tag: u8, message: &[u8]) -> Result<()> {
         match tag {
-            b'Q' => self.query(message, request::query(body(message))?).await,
+            b'Q' => self.query(request::query(body(message))?).await,
             b'P' => self.parse(message).await,
             b'B' => self.bind(message).await,
             b'D' => self.describe(message).await,
@@ -223,17 +217,11 @@ impl Session {
             self.replies.skipping = true;
             return Ok(());
         }
-        let text = match self.flavor() {
-            Flavor::Postgres => "SELECT \"pathgate refused a statement\"",
-            Flavor::QuestDb => "SELECT 'pathgate refused a statement' FROM",
-        };
         // On QuestDB only a Query's error fails the transaction.
         let as_query = is_query && self.flavor() == Flavor::QuestDb;
-        if as_query {
-            self.send_own(Request::StandIn, Sender::Gateway, b'Q', &[text], &[]);
-        } else {
-            self.send_own(Request::StandIn, Sender::Gateway, b'P', &[OWN_NAME, text], &[0; 2]);
-        }
+        let stand_in =
+            if as_query { Own::FailingQuery(self.flavor()) } else { Own::FailingParse(self.flavor()) };
+        self.send(stand_in, Request::StandIn, Sender::Gateway)?;
         if let Some(stand_in) = self.replies.awaited.back_mut() {
             stand_in.refusal = Some(error);
         }
@@ -246,7 +234,7 @@ impl Session {
     /// Ends a batch with ReadyForQuery: the backend's, if it had a part in it.
     async fn sync(&mut self) -> Result<()> {
         if self.unsynced {
-            self.outbox.extend_from_slice(SYNC);
+            self.link.iter_mut().for_each(|link| link.send(Own::Sync));
             self.expect_ready(Sender::Client);
         } else {
             self.settle().await?;
@@ -261,7 +249,7 @@ impl Session {
 
     /// Ends the backend's batch, but not the client's.
     fn sync_unseen(&mut self) {
-        self.outbox.extend_from_slice(SYNC);
+        self.link.iter_mut().for_each(|link| link.send(Own::Sync));
         self.expect_ready(Sender::Gateway);
     }
 
@@ -274,29 +262,31 @@ impl Session {
     /// Has the backend send the replies that it keeps back until a Sync.
     fn flush(&mut self) {
         if self.unsynced && !self.replies.awaited.is_empty() {
-            self.outbox.extend_from_slice(FLUSH);
+            self.link.iter_mut().for_each(|link| link.send(Own::Flush));
         }
     }
 
-    /// Sends a client's message as it is.
+    /// Passes on a client's message that names what was `sent` before.
     #[inline]
-    fn forward(&mut self, request: Request, message: &[u8], _: Pass) {
-        self.outbox.extend_from_slice(message);
-        self.replies.expect(request, Sender::Client);
-        self.unsynced = true;
+    fn pass(&mut self, reference: Permit<Reference>, request: Request, sent: &Arc<Sent>) -> Result<()> {
+        self.batch_link()?.pass(reference);
+        self.replies.expect_about(sent, request, Sender::Client);
+        Ok(())
     }
 
-    /// Sends a message that is made of `strings` and then `tail`.
-    fn send_own(&mut self, request: Request, sender: Sender, tag: u8, strings: &[&str], tail: &[u8]) {
-        reply::framed(&mut self.outbox, tag, |out| {
-            for string in strings {
-                out.put_slice(string.as_bytes());
-                out.put_u8(0);
-            }
-            out.put_slice(tail);
-        });
+    fn send(&mut self, message: Own, request: Request, sender: Sender) -> Result<()> {
+        self.batch_link()?.send(message);
         self.replies.expect(request, sender);
+        Ok(())
+    }
+
+    /// The link, for a message that a Sync has to follow.
+    #[inline]
+    fn batch_link(&mut self) -> Result<&mut Link> {
+        let link =
+            self.link.as_mut().ok_or_else(|| Error::internal("a message was sent without a backend"))?;
         self.unsynced = true;
+        Ok(link)
     }
 
     fn flavor(&self) -> Flavor {

@@ -7,20 +7,17 @@ use std::future::poll_fn;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::{BufMut, BytesMut};
-
-use super::super::inbox::Message;
+use super::super::inbox::{Message, body};
+use super::super::link::{Link, Own};
 use super::super::replies::{Request, timeout};
 use super::super::shortcut::{at_once, detour};
 use super::Session;
 use crate::alarm::Alarm;
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::{SHRINK_AFTER, Signal, reply};
+use crate::frontend::{SHRINK_AFTER, Signal, request};
 
 /// A side is not read while this much waits to be written to the other.
 const FULL: usize = 64 << 10;
-/// An outbox of this capacity is not worth giving back.
-const SMALL: usize = 4 << 10;
 
 enum Event {
     /// Bytes have come from the client, or there is room again.
@@ -46,7 +43,7 @@ impl Session {
     /// Whether another message may be taken from the client.
     #[inline]
     pub(super) fn has_room(&self) -> bool {
-        self.outbox.len() < FULL && self.client.wire.output.len() < FULL && self.cancelling.is_none()
+        self.unsent() < FULL && self.client.wire.output.len() < FULL && self.cancelling.is_none()
     }
 
     /// Waits until the backend has answered all that it was sent, carrying out an import if one begins.
@@ -76,7 +73,7 @@ impl Session {
     }
 
     fn is_settled(&self) -> bool {
-        self.replies.is_settled() && !self.inbox.is_passing() && self.cancelling.is_none()
+        self.replies.is_settled() && self.cancelling.is_none()
     }
 
     async fn await_replies(&mut self) -> Result<()> {
@@ -96,25 +93,26 @@ impl Session {
     /// Passes on what has come of an import, and says whether more is wanted.
     async fn import(&mut self) -> Result<bool> {
         let limit = self.limits().statement_bytes;
-        while self.replies.importing && self.outbox.len() < FULL {
+        while self.replies.importing && self.unsent() < FULL {
             self.watch_policy().await?;
-            let input = &mut self.client.wire.input.buffer;
-            let running = self.replies.awaited.front().filter(|running| running.refusal.is_some());
-            if running.is_some() || self.replies.timed_out {
-                if !self.inbox.finish(input, Some(&mut self.outbox)) {
-                    return Ok(true);
-                }
-                if let Some(Request::Run(run)) = running.map(|running| &running.request) {
+            let Some(link) = &mut self.link else { break };
+            let refused = self.replies.awaited.front().filter(|running| running.refusal.is_some());
+            if refused.is_some() || self.replies.timed_out {
+                if let Some(Request::Run(run)) = refused.map(|running| &running.request) {
                     // For the audit log.
-                    let _ = run.check(&mut self.client.access, None).await;
+                    let _ = run.require(&mut self.client.access, None).await;
                 }
-                reply::framed(&mut self.outbox, b'f', |out| out.put_slice(b"pathgate stopped it\0"));
+                link.send(Own::CopyFail("pathgate stopped it"));
             } else {
-                match self.inbox.next(input, limit, Some(&mut self.outbox))? {
-                    None => return Ok(self.outbox.len() < FULL),
+                let input = &mut self.client.wire.input.buffer;
+                match self.inbox.next(input, limit, |data| link.send(Own::CopyData(data)))? {
+                    None => return Ok(link.unsent() < FULL),
                     // The backend would ignore them, and a Sync that is ignored gets no ReadyForQuery.
                     Some(Message { tag: b'H' | b'S', .. }) => continue,
-                    Some(Message { tag: b'c' | b'f', bytes }) => self.outbox.extend_from_slice(&bytes?),
+                    Some(Message { tag: b'c', .. }) => link.send(Own::CopyDone),
+                    Some(Message { tag: b'f', bytes }) => {
+                        link.send(Own::CopyFail(request::query(body(&bytes?)).unwrap_or_default()))
+                    }
                     Some(Message { tag, .. }) => {
                         let tag = tag.escape_ascii();
                         return Err(Error::protocol(format!(
@@ -126,11 +124,13 @@ impl Session {
             self.replies.importing = false;
             self.flush();
         }
-        // A CopyData that the backend has begun to get must be finished, even after an error.
-        Ok(self.inbox.is_passing()
-            && self.outbox.len() < FULL
-            && (self.replies.importing
-                || !self.inbox.finish(&mut self.client.wire.input.buffer, Some(&mut self.outbox))))
+        Ok(false)
+    }
+
+    /// How many bytes have yet to be written to the backend.
+    #[inline]
+    fn unsent(&self) -> usize {
+        self.link.as_ref().map_or(0, Link::unsent)
     }
 
     /// Judges the unanswered statements again if the policy has changed. Those refused give no more rows.
@@ -149,19 +149,13 @@ impl Session {
             Err(error) if error.is_fatal() => return Err(error.clone()),
             Err(_) => {}
         }
-        self.replies.judge_again(|run| user.clone().and_then(|user| Ok(user.check(&run.needs_of(user))?)))
+        self.replies.judge_again(|run| user.clone().and_then(|user| Ok(user.check(run.analysis.needs())?)))
     }
 
     fn poll_event(&mut self, cx: &mut Context<'_>, listening: bool) -> Poll<Result<Event>> {
-        let fullness =
-            |session: &Self| (session.outbox.len() < FULL, session.client.wire.output.len() < FULL);
+        let fullness = |session: &Self| (session.unsent() < FULL, session.client.wire.output.len() < FULL);
         let before = fullness(self);
-        if let Some(link) = &mut self.link
-            && let Poll::Ready(Err(_)) = link.wire.stream.poll_send(cx, &mut self.outbox)
-        {
-            // The reading below finds the end of the connection, after any last words.
-            self.outbox = BytesMut::new();
-        }
+        self.link.iter_mut().for_each(|link| link.poll_send(cx));
         let _ = self.client.wire.poll_flush(cx)?;
         let between = !self.in_batch && self.replies.is_settled() && self.client.wire.output.is_empty();
         let signals: &[_] = match between {
@@ -181,7 +175,7 @@ impl Session {
         // A worker of QuestDB keeps to one result for as long as that is read, and so would not get to the cancel.
         let reading = self.client.wire.output.len() < FULL && self.cancelling.is_none();
         if let Some(link) = self.link.as_mut().filter(|_| reading)
-            && let Poll::Ready(filled) = link.wire.poll_fill(cx)
+            && let Poll::Ready(filled) = link.poll_fill(cx)
         {
             return Poll::Ready(Ok(if filled.is_ok() { Event::Replies } else { Event::BackendLost }));
         }
@@ -195,9 +189,7 @@ impl Session {
     fn poll_alarms(&mut self, cx: &mut Context<'_>) -> Poll<Event> {
         let limits = self.limits();
         let (idle_ms, statement_ms) = (limits.idle_timeout_ms, limits.statement_timeout_ms);
-        let has_grown = self.outbox.capacity() > SMALL
-            || self.client.wire.has_grown()
-            || self.link.as_ref().is_some_and(|link| link.wire.has_grown());
+        let has_grown = self.client.wire.has_grown() || self.link.as_ref().is_some_and(Link::has_grown);
         let (alarms, replies) = (&mut self.alarms, &self.replies);
         if !has_grown && idle_ms == 0 && statement_ms == 0 {
             return Poll::Pending;
@@ -250,18 +242,14 @@ impl Session {
         self.watch_policy().await?;
         let Some(link) = &mut self.link else { return Ok(()) };
         let client = &mut self.client;
-        let fed = self.replies.feed(
-            &mut link.wire.input.buffer,
-            &mut client.wire.output,
-            client.access.principal(),
-        );
+        let fed = self.replies.feed(link.input(), &mut client.wire.output, client.access.principal());
         // Before the client hears of the commit, and can tell another.
         if std::mem::take(&mut self.replies.news.catalog_changed) {
             self.relay.catalogs.invalidate();
         }
         if let Some(stopped) = self.replies.news.stopped.take() {
             // For the audit log.
-            let _ = stopped.check(&mut self.client.access, None).await;
+            let _ = stopped.require(&mut self.client.access, None).await;
             self.cancel();
         }
         match fed {
@@ -281,8 +269,8 @@ impl Session {
 
     fn shrink(&mut self) {
         self.client.wire.shrink();
-        self.link.iter_mut().for_each(|link| link.wire.shrink());
-        (self.outbox, self.shape) = (BytesMut::from(&*self.outbox), Vec::new());
+        self.link.iter_mut().for_each(Link::shrink);
+        self.permits.shrink_to_fit();
         self.staged.shrink_to_fit();
         self.replies.awaited.shrink_to_fit();
     }

@@ -3,115 +3,132 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::super::analyses::{Judged, Pass, Verb};
+use super::super::analyses::{Judged, Verb};
 use super::super::replies::{Request, Sender};
+use super::super::sent::Sent;
 use super::judge::Piece;
 use super::{Attempt, Session};
-use crate::dialect::table::{Scanner, Statement};
+use crate::dialect::table::{Effect, Pinned, Scanner, Statement};
 use crate::dialect::{self, admin};
 use crate::error::{Error, Result};
 use crate::frontend::reply;
 
-/// A statement that has passed, and its place in the text.
-pub(super) type Staged = (Arc<Judged>, Range<usize>);
+/// A statement that has passed, its place in the text, and what is sent for it.
+pub(super) type Staged = (Arc<Judged>, Range<usize>, Pinned);
 
-/// A statement of a text that has authority statements, and the one that it is, if it is one.
-type Part<'a> = (Statement<'a>, Option<admin::Statement>);
+/// A statement without its comments and its semicolon, and where it starts in the whole text.
+#[derive(Clone, Copy)]
+pub(super) struct Part<'a> {
+    pub text: &'a str,
+    pub offset: usize,
+}
 
 impl Session {
-    /// `text` is the body of `message`.
-    pub(super) async fn query(&mut self, message: &[u8], text: &str) -> Result<()> {
+    pub(super) async fn query(&mut self, text: &str) -> Result<()> {
         self.replies.held.forget_unnamed();
         let (mut scanner, mut at) = (Scanner::new(self.flavor(), text), 0);
-        loop {
+        while at < text.len() {
             let scanned = match self.scan(&mut scanner, text, at) {
                 Ok(Piece::Relayed(piece)) => Ok(piece),
-                Ok(Piece::Authority(_)) => return Box::pin(self.mixed_query(text)).await,
+                Ok(Piece::Authority(_)) => return Box::pin(self.query_in_steps(text)).await,
                 Ok(Piece::End) => break,
                 Err(error) => Err(error),
             };
             if self.staged.is_empty() {
                 self.look().await?;
             }
-            let judged = match &scanned {
-                Ok(piece) => self.analyse(piece.text).map_err(|error| error.shifted(text, piece.offset))?,
-                Err(error) => self.opaque(text, error.clone())?,
+            let (judged, piece) = match scanned {
+                Ok(piece) => {
+                    (self.analyse(&piece).map_err(|error| error.shifted(text, piece.offset()))?, piece)
+                }
+                Err(error) => {
+                    (self.opaque(text, error)?, Statement::unscanned(text.get(at..).unwrap_or_default()))
+                }
             };
-            let piece = scanned.clone().unwrap_or(Statement { text, offset: 0 });
-            let request = self.replies.next_number() + self.staged.len() as u64;
-            let judged = self.plan(judged, piece.text, request).await?;
-            at = piece.offset + piece.text.len();
-            self.staged.push((judged, piece.offset..at));
-            if scanned.is_err() {
-                break;
+            let pinned = judged.pin(&mut self.client.access, &piece).await?;
+            if let Effect::Execute(_) = judged.analysis.effect
+                && let (_, true) = Box::pin(self.with_target(&judged, piece.text())).await?
+            {
+                return Box::pin(self.query_in_steps(text)).await;
             }
+            let request = self.replies.next_number() + self.staged.len() as u64;
+            let judged = self.plan(judged, piece.text(), pinned.pinning(), request).await?;
+            let (start, pinned) = (at + piece.lead(), pinned.needing(judged.analysis.needs()));
+            self.staged.push((judged, start..start + piece.text().len(), pinned));
+            at += piece.extent().len();
         }
-        let mut pass = None;
-        for (judged, place) in &self.staged {
-            pass = Some(
-                judged.admit(&mut self.client.access, text.get(place.clone()).unwrap_or_default()).await?,
-            );
-        }
-        let Some(pass) = pass else {
+        if self.staged.is_empty() {
             self.settle().await?;
             self.client.wire.output.extend_from_slice(reply::EMPTY_QUERY);
             return Ok(());
-        };
+        }
+        for (judged, place, pinned) in self.staged.drain(..) {
+            let permit =
+                judged.admit(&mut self.client.access, pinned, text.get(place).unwrap_or_default()).await?;
+            self.permits.push((judged, permit));
+        }
         // Nothing more is taken from the client until it is known whether an import begins.
-        if self.forward_query(message, pass) { self.settle().await } else { Ok(()) }
+        if self.send_query()? { self.settle().await } else { Ok(()) }
     }
 
-    /// Sends the staged statements as the one message that they came in, and says whether one is a `COPY`.
-    fn forward_query(&mut self, message: &[u8], _: Pass) -> bool {
-        let mut copies = false;
-        for (judged, _) in self.staged.drain(..) {
-            copies |= judged.verb == Verb::Copy;
-            self.replies.expect(Request::Run(judged), Sender::Client);
-        }
-        self.outbox.extend_from_slice(message);
+    /// Sends the permitted statements as one Query, and says whether one is a `COPY`.
+    fn send_query(&mut self) -> Result<bool> {
+        let mut permits = std::mem::take(&mut self.permits);
+        let (link, mut runs) = (self.batch_link()?, Vec::with_capacity(permits.len()));
+        let sent = Arc::new(Sent::once(link.query(permits.drain(..).map(|(judged, permit)| {
+            runs.push(judged);
+            permit
+        }))));
+        self.permits = permits;
+        let copies = runs.iter().any(|judged| judged.verb == Verb::Copy);
+        runs.into_iter()
+            .for_each(|judged| self.replies.expect_about(&sent, Request::Run(judged), Sender::Client));
         self.expect_ready(Sender::Client);
         self.in_batch = false;
-        copies
+        Ok(copies)
     }
 
-    /// Runs a text with authority statements, one statement at a time. The others go by the extended protocol,
-    /// without a Sync between them, so that they still make one implicit transaction.
-    async fn mixed_query(&mut self, text: &str) -> Result<()> {
+    /// Runs a text one statement at a time, because the gateway has work of its own between them: an authority
+    /// statement, or a statement to prepare again. They go by the extended protocol, without a Sync between them,
+    /// so that they still make one implicit transaction.
+    async fn query_in_steps(&mut self, text: &str) -> Result<()> {
         if !self.staged.is_empty() {
             self.abandon();
         }
         let parts = self.parts(text)?;
         if parts.iter().any(|(_, authority)| authority.is_none()) {
             self.look().await?;
-            for (request, (piece, authority)) in (self.replies.next_number()..).zip(&parts) {
+            for (request, (part, authority)) in (self.replies.next_number()..).zip(&parts) {
                 if let Some(statement) = authority {
                     let needs = statement.needs(self.client.access.user());
-                    self.client.access.require(&needs, piece.text).await?;
+                    self.client.access.require(&needs, part.text).await?;
+                    continue;
+                }
+                let (judged, pinned) = self.pin_part(*part, text).await?;
+                if let Effect::Execute(_) = judged.analysis.effect {
+                    let (judged, _) = self.with_target(&judged, part.text).await?;
+                    judged.require(&mut self.client.access, Some(part.text)).await?;
                 } else {
-                    self.plan_part(*piece, text, request).await?;
+                    self.plan(judged, part.text, pinned.pinning(), request).await?;
                 }
             }
             self.abandon();
         }
         self.attempt = Attempt::Last;
-        for (piece, authority) in parts {
-            if let Some(statement) = authority {
-                self.answer(statement, piece.text)
+        for (part, authority) in parts {
+            match authority {
+                Some(statement) => self
+                    .answer(statement, part.text)
                     .await
-                    .map_err(|error| error.shifted(text, piece.offset))?;
-            } else {
-                self.look().await?;
-                let judged = self.plan_part(piece, text, self.replies.next_number() + 3).await?;
-                let pass = judged.admit(&mut self.client.access, piece.text).await?;
-                let before = text.get(..piece.offset).unwrap_or_default().chars().count();
-                self.splice(judged, piece.text, Sender::Spliced(before), pass);
-                self.catch_up().await?;
+                    .map_err(|error| error.shifted(text, part.offset))?,
+                None => self.run_part(part, text).await?,
             }
         }
         Ok(())
     }
 
-    fn parts<'a>(&mut self, text: &'a str) -> Result<Vec<Part<'a>>> {
+    /// The statements of a text, each with the authority statement that it is, if it is one.
+    fn parts<'a>(&self, text: &'a str) -> Result<Vec<(Part<'a>, Option<admin::Statement>)>> {
         let (mut parts, mut at) = (Vec::new(), 0);
         loop {
             let rest = text.get(at..).unwrap_or_default();
@@ -121,42 +138,48 @@ impl Session {
                     .access
                     .reject(rest.trim_start_matches([';', ' ', '\n']), error.shifted(text, from))
             };
-            let (piece, authority) = match scanned.map_err(|error| reject(error, at))? {
+            let (part, authority) = match scanned.map_err(|error| reject(error, at))? {
                 Piece::End => return Ok(parts),
-                Piece::Relayed(piece) => (Statement { offset: at + piece.offset, ..piece }, None),
+                Piece::Relayed(piece) => (Part { text: piece.text(), offset: at + piece.offset() }, None),
                 Piece::Authority(start) => {
-                    let piece = authority_at(text, at + start);
-                    let parsed = admin::parse(piece.text, self.limits())
-                        .map_err(|error| reject(error, piece.offset))?;
-                    (piece, Some(parsed.ok_or_else(read_differently)?))
+                    let part = authority_at(text, at + start);
+                    let parsed =
+                        admin::parse(part.text, self.limits()).map_err(|error| reject(error, part.offset))?;
+                    (part, Some(parsed.ok_or_else(read_differently)?))
                 }
             };
-            at = piece.offset + piece.text.len();
-            parts.push((piece, authority));
+            at = part.offset + part.text.len();
+            parts.push((part, authority));
         }
     }
 
-    async fn plan_part(&mut self, piece: Statement<'_>, text: &str, request: u64) -> Result<Arc<Judged>> {
-        Scanner::new(self.flavor(), piece.text).next(&mut self.shape)?;
-        let judged = self.analyse(piece.text).map_err(|error| error.shifted(text, piece.offset))?;
-        self.plan(judged, piece.text, request).await
+    async fn pin_part(&mut self, part: Part<'_>, text: &str) -> Result<(Arc<Judged>, Pinned)> {
+        let statement = Scanner::new(self.flavor(), part.text).next()?.unwrap_or_default();
+        let judged = self.analyse(&statement).map_err(|error| error.shifted(text, part.offset))?;
+        let pinned = judged.pin(&mut self.client.access, &statement).await?;
+        Ok((judged, pinned))
     }
 
-    fn splice(&mut self, judged: Arc<Judged>, text: &str, sender: Sender, _: Pass) {
-        self.send_own(Request::Parse, sender, b'P', &["", text], &[0; 2]);
-        self.send_own(Request::Bind, sender, b'B', &["", ""], &[0; 6]);
-        self.send_own(Request::Describe, sender, b'D', &["P"], &[]);
-        self.send_own(Request::Run(judged), sender, b'E', &[""], &[0; 4]);
+    async fn run_part(&mut self, part: Part<'_>, text: &str) -> Result<()> {
+        self.look().await?;
+        let (judged, pinned) = self.pin_part(part, text).await?;
+        self.update_target(&judged, part.text).await?;
+        let judged = self.plan(judged, part.text, pinned.pinning(), self.replies.next_number() + 3).await?;
+        let permit =
+            judged.admit(&mut self.client.access, pinned.needing(judged.analysis.needs()), part.text).await?;
+        let sent = Arc::new(Sent::once(self.batch_link()?.run("", permit).into_positions()));
+        let sender = Sender::Spliced(text.get(..part.offset).unwrap_or_default().chars().count());
+        for request in [Request::Parse, Request::Bind, Request::Describe, Request::Run(judged)] {
+            self.replies.expect_about(&sent, request, sender);
+        }
+        self.catch_up().await
     }
 }
 
 /// The authority statement that starts at byte `offset`.
-pub(super) fn authority_at(text: &str, offset: usize) -> Statement<'_> {
+pub(super) fn authority_at(text: &str, offset: usize) -> Part<'_> {
     let rest = text.get(offset..).unwrap_or_default();
-    Statement {
-        text: dialect::split(rest).next().and_then(|range| rest.get(..range.end)).unwrap_or(rest),
-        offset,
-    }
+    Part { text: dialect::split(rest).next().and_then(|range| rest.get(..range.end)).unwrap_or(rest), offset }
 }
 
 pub(super) fn read_differently() -> Error {

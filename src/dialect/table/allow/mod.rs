@@ -89,6 +89,15 @@ impl Settings {
     pub(super) fn may_show(&self, name: &str) -> bool {
         SHOWABLE.has(name) || self.may_set(name)
     }
+
+    /// Every name that [`Settings::may_show`] passes, sorted.
+    pub(super) fn showable(&self) -> Vec<String> {
+        let built_in = SHOWABLE.0.iter().chain(SETTABLE.0.iter()).copied();
+        let names = built_in.chain(self.settings.iter().map(String::as_str)).map(str::to_ascii_lowercase);
+        let mut names: Vec<_> = names.filter(|name| self.may_show(name)).collect();
+        names.sort_unstable();
+        names
+    }
 }
 
 impl List {

@@ -71,6 +71,8 @@ pub(super) struct Relation {
     pub columns: Vec<String>,
     /// The unique constraints and their columns.
     pub keys: Vec<(String, Vec<String>)>,
+    /// The columns of its primary key.
+    pub primary_key: Vec<String>,
     /// The OID of each column's type, where that is not one of the server's own.
     pub column_types: BTreeMap<String, u32>,
     /// The OIDs of its row type and of the array of that.

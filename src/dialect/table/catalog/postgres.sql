@@ -30,7 +30,7 @@ SELECT 'relation', s.name, c.relname::pg_catalog.text,
         WHEN c.relkind = 'S' OR c.oid IN (
             SELECT objid FROM member WHERE classid = 'pg_catalog.pg_class'::pg_catalog.regclass
         ) THEN 'system'
-        -- It shows such an account the server's paths and passwords.
+        -- It shows such an account the paths of the server's files.
         WHEN c.oid = 'pg_catalog.pg_settings'::pg_catalog.regclass
             AND pg_catalog.pg_has_role('pg_read_all_settings', 'USAGE') THEN 'system'
         WHEN c.relkind = 'v' THEN 'view'
@@ -46,8 +46,12 @@ SELECT 'relation', s.name, c.relname::pg_catalog.text,
                 SELECT attname FROM pg_catalog.pg_attribute
                 WHERE attrelid = c.oid AND attnum = ANY (k.conkey) ORDER BY attnum
             ))
-            FROM pg_catalog.pg_constraint k
-            WHERE k.conrelid = c.oid AND k.contype IN ('p', 'u', 'x') AND 0 <> ALL (k.conkey) ORDER BY k.conname
+            FROM pg_catalog.pg_constraint k JOIN pg_catalog.pg_index i ON i.indexrelid = k.conindid
+            WHERE k.conrelid = c.oid AND k.contype IN ('p', 'u') AND NOT i.indisexclusion ORDER BY k.conname
+        ),
+        'primary_key', ARRAY(
+            SELECT attname FROM pg_catalog.pg_constraint JOIN pg_catalog.pg_attribute ON attrelid = conrelid
+            WHERE conrelid = c.oid AND contype = 'p' AND attnum = ANY (conkey) ORDER BY attnum
         ),
         'has_children', c.relhassubclass OR c.relkind = 'p',
         'ancestors', l.ancestors

@@ -9,10 +9,10 @@ use sqlparser::ast::{
 use super::super::allow::listed;
 use super::super::refusal::root_only;
 use super::grammar::is_reserved;
-use super::names::parts;
+use super::qualify::Written;
 use super::query::sort_keys;
 use super::scope::{Walk, unsupported};
-use super::tokens::STAR_FIELD;
+use super::tokens::{STAR_FIELD, offset};
 use crate::error::Result;
 
 /// Spelt like calls, but part of the grammar: no function can take their place.
@@ -35,6 +35,20 @@ const SYNTAX: &[&str] = &[
     "user",
 ];
 
+/// Calls that are part of the grammar too, in the versions that have them. The configuration has to allow them.
+const SPECIAL_CALLS: &[&str] = &[
+    "json_array",
+    "json_arrayagg",
+    "json_exists",
+    "json_query",
+    "json_scalar",
+    "json_serialize",
+    "json_value",
+    "merge_action",
+    "xmlconcat",
+    "xmlforest",
+];
+
 type Pending<'q> = Vec<&'q Expr>;
 
 impl<'q> Walk<'_, '_, 'q> {
@@ -53,10 +67,15 @@ impl<'q> Walk<'_, '_, 'q> {
         &mut self,
         name: &ObjectName,
         arguments: &'q [FunctionArg],
+        is_in_from: bool,
         pending: &mut Pending<'q>,
     ) -> Result<()> {
         let values = match arguments {
-            [text, form] if name.to_string() == "normalize" && is_normal_form(form) => {
+            [text, form]
+                if name.to_string() == "normalize"
+                    && let Some(form) = normal_form(form) =>
+            {
+                self.keep(form);
                 std::slice::from_ref(text)
             }
             all => all,
@@ -89,26 +108,48 @@ impl<'q> Walk<'_, '_, 'q> {
             Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(first))) => Some(first),
             _ => None,
         };
-        let bare = idents(name).iter().all(|part| part.quote_style.is_none());
-        let name = parts(name)?;
-        match self.names.split(&name)? {
-            (None, word) if bare && SYNTAX.contains(&word) => Ok(()),
-            (_, own @ ("current_setting" | "set_config")) => self.setting(&name, own, first),
-            (None, column) if arguments.len() == 1 && self.selects_column(column, first)? => Ok(()),
+        let keyword =
+            idents(name).first().copied().filter(|first| name.0.len() == 1 && first.quote_style.is_none());
+        let name = Written::of(name)?;
+        match self.names.split(&name.parts)? {
+            (None, word) if let Some(keyword) = keyword.filter(|_| SYNTAX.contains(&word)) => {
+                self.keep(keyword);
+                return Ok(());
+            }
+            (_, own @ ("current_setting" | "set_config")) => self.setting(&name.parts, own, first)?,
+            (None, column) if arguments.len() == 1 && self.selects_column(column, first)? => return Ok(()),
+            // Where no function fits its one argument, a call is a cast to the type of that name.
+            _ if arguments.len() == 1
+                && self.names.functions(&name.parts)?.is_empty()
+                && self.names.is_custom_type(&name.parts)? =>
+            {
+                self.names.type_name(&name.parts)?;
+            }
             (_, own) => {
-                if own == "lastval" {
-                    self.ledger.reads_last_value = true;
-                }
-                // Where no function fits its one argument, a call is a cast to the type of that name.
-                if arguments.len() == 1
-                    && self.names.functions(&name)?.is_empty()
-                    && self.names.is_custom_type(&name)?
-                {
-                    return self.names.type_name(&name);
-                }
-                self.names.function(&name)
+                self.ledger.reads_last_value |= own == "lastval";
+                self.names.function(&name.parts)?;
             }
         }
+        let has_keys = arguments.iter().any(|argument| {
+            matches!(argument, FunctionArg::Named { operator: FunctionArgOperator::Value, .. })
+        });
+        let is_special = |keyword: &&Ident| match keyword.value.as_str() {
+            "normalize" => true,
+            "json_object" => has_keys || arguments.is_empty(),
+            other => SPECIAL_CALLS.contains(&other),
+        };
+        match keyword.filter(is_special) {
+            Some(keyword) => self.keep(keyword),
+            // In `FROM` the server spreads this over calls of its own function.
+            None if name.parts == ["unnest"] && arguments.len() > 1 && is_in_from => {}
+            None => self.names.pin_function(self.ledger, &name)?,
+        }
+        Ok(())
+    }
+
+    /// Leaves a word without quotes: it is an identifier only to sqlparser.
+    pub fn keep(&mut self, keyword: &Ident) {
+        offset(keyword.span).into_iter().for_each(|offset| self.ledger.edits.keep(offset));
     }
 
     fn drain(&mut self, mut pending: Pending<'q>) -> Result<()> {
@@ -176,11 +217,10 @@ impl<'q> Walk<'_, '_, 'q> {
                 }
             }
             Expr::Cast { kind: CastKind::Cast | CastKind::DoubleColon, expr, data_type, format: None } => {
-                self.names.data_type(data_type)?;
+                self.names.pin_type(self.ledger, data_type)?;
                 pending.push(expr);
             }
-            Expr::Substring { expr, substring_from, substring_for, special: _, shorthand: false } => {
-                self.names.function(&["substring".into()])?;
+            Expr::Substring { expr, substring_from, substring_for, special: false, shorthand: false } => {
                 pending.extend(
                     [expr].into_iter().chain(substring_from).chain(substring_for).map(|part| &**part),
                 );
@@ -218,6 +258,7 @@ impl<'q> Walk<'_, '_, 'q> {
         if name.quote_style.is_some() || !is_reserved(&name.value) {
             self.column(&[name])
         } else if matches!(name.value.as_str(), "default" | "current_role" | "current_schema") {
+            self.keep(name);
             Ok(())
         } else {
             Err(self.placed(unsupported(&format!("the keyword {name} here")), Some(name)))
@@ -278,12 +319,12 @@ impl<'q> Walk<'_, '_, 'q> {
             return Err(unsupported("this call"));
         };
         match args {
-            FunctionArguments::None => self.call(name, &[], pending)?,
+            FunctionArguments::None => self.call(name, &[], false, pending)?,
             FunctionArguments::Subquery(query) => {
-                self.call(name, &[], pending).and_then(|()| self.query(query).map(drop))?
+                self.call(name, &[], false, pending).and_then(|()| self.query(query).map(drop))?
             }
             FunctionArguments::List(FunctionArgumentList { duplicate_treatment: _, args, clauses }) => {
-                self.call(name, args, pending)?;
+                self.call(name, args, false, pending)?;
                 for clause in clauses {
                     let FunctionArgumentClause::OrderBy(keys) = clause else {
                         return Err(unsupported("this call"));
@@ -336,10 +377,10 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 }
 
-/// Whether this is the keyword that `normalize` takes as its second argument.
-fn is_normal_form(argument: &FunctionArg) -> bool {
-    matches!(argument, FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Identifier(form)))
-        if form.quote_style.is_none() && matches!(&*form.value, "nfc" | "nfd" | "nfkc" | "nfkd"))
+/// The keyword that `normalize` takes as its second argument, if this is one.
+fn normal_form(argument: &FunctionArg) -> Option<&Ident> {
+    let FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Identifier(form))) = argument else { return None };
+    (form.quote_style.is_none() && matches!(&*form.value, "nfc" | "nfd" | "nfkc" | "nfkd")).then_some(form)
 }
 
 /// The parts of the name that an expression is. None, if it is anything else.

@@ -9,8 +9,10 @@ use sqlparser::ast::{
 };
 
 use super::super::refusal::unknown_column;
+use super::fence::{Entry, Role, Tokens};
 use super::grammar::is_reserved;
 use super::names::{Names, parts};
+use super::qualify::{Written, quote};
 use super::scope::{Column, Item, Walk, unsupported};
 use crate::error::Result;
 
@@ -62,10 +64,9 @@ impl<'q> Walk<'_, '_, 'q> {
                 index_directives,
                 inheritance: _,
             } if with_hints.is_empty() && partitions.is_empty() && index_directives.is_empty() => {
-                sample.iter().try_for_each(|sample| self.sample(sample))?;
                 let item = match args {
-                    None => self.table(name)?,
-                    Some(TableFunctionArgs { args, settings: None }) => {
+                    None => self.table(name, alias.as_ref(), sample.as_ref())?,
+                    Some(TableFunctionArgs { args, settings: None }) if sample.is_none() => {
                         self.function_rows(name, args, *with_ordinality, alias.as_ref(), lateral)?
                     }
                     Some(_) => return Err(unsupported("these arguments")),
@@ -83,7 +84,10 @@ impl<'q> Walk<'_, '_, 'q> {
                 let items = self.joins(table_with_joins, lateral)?;
                 // An alias hides the names inside.
                 match items.last().filter(|_| alias.is_some()) {
-                    Some(join) => (Item::clone(join), alias),
+                    Some(join) => {
+                        join.places.iter().for_each(|place| self.fence.enclose(*place));
+                        (Item::clone(join), alias)
+                    }
                     None => return Ok(items),
                 }
             }
@@ -92,27 +96,41 @@ impl<'q> Walk<'_, '_, 'q> {
         Ok(vec![self.alias(item, alias.as_ref())?.into()])
     }
 
-    fn table(&mut self, name: &ObjectName) -> Result<Item> {
+    fn table(
+        &mut self,
+        name: &ObjectName,
+        alias: Option<&TableAlias>,
+        sample: Option<&'q TableSampleKind>,
+    ) -> Result<Item> {
         let first = name.0.first().and_then(|part| part.as_ident());
         if first.is_some_and(|first| first.quote_style.is_none() && is_reserved(&first.value)) {
             return Err(self.placed(unsupported("a keyword in FROM"), first));
         }
-        let name = parts(name)?;
-        if let [name] = name.as_slice()
+        let name = Written::of(name)?;
+        sample.into_iter().try_for_each(|sample| self.sample(sample, name.offset))?;
+        if let [name] = name.parts.as_slice()
             && let Some(columns) = self.cte(name)?
         {
             return Ok(Item::of_columns(Some(name), columns));
         }
-        let relation = self.names.readable(&name).map_err(|error| self.placed(error, first))?;
-        let table = (!self.names.is_catalog(relation))
-            .then(|| self.names.enter(self.ledger, &name, relation))
-            .transpose()?;
+        let relation = self.names.readable(&name.parts).map_err(|error| self.placed(error, first))?;
+        name.qualify(&relation.schema, &mut self.ledger.edits);
+        let table = (!self.names.is_catalog(relation)).then(|| self.ledger.table(relation));
         table.into_iter().for_each(|table| self.ledger.read_rows(table));
-        Ok(Item::of_table(relation, table))
+        let key = &relation.primary_key;
+        self.ledger.spend(key.len().saturating_mul(self.grouped.len()))?;
+        let is_grouped = table.is_some()
+            && !key.is_empty()
+            && key.iter().all(|column| self.grouped.contains(&column.as_str()));
+        let role = if is_grouped { Role::Grouped } else { Role::Read };
+        let mut entry = Entry::new(relation, table, role, alias.map(|alias| alias.name.value.as_str()));
+        entry.tokens = Some(Tokens::new(self.names, self.words, name.offset, alias.is_some())?);
+        entry.outer = self.outer_tables()?;
+        Ok(Item::of_table(relation, table, Some(self.fence.enter(entry))))
     }
 
-    /// The argument is not lateral: it sees only the outer queries.
-    fn sample(&mut self, sample: &'q TableSampleKind) -> Result<()> {
+    /// The argument is not lateral: it sees only the outer queries. The table's name starts at `table`.
+    fn sample(&mut self, sample: &'q TableSampleKind, table: usize) -> Result<()> {
         let TableSampleKind::AfterTableAlias(sample) = sample else {
             return Err(unsupported("this TABLESAMPLE"));
         };
@@ -128,7 +146,14 @@ impl<'q> Walk<'_, '_, 'q> {
         else {
             return Err(unsupported("this TABLESAMPLE"));
         };
-        self.names.function(&[method.to_string().to_lowercase()])?;
+        let (method, mut rest) = (method.to_string().to_lowercase(), self.words.from(table));
+        let phrase = format!("tablesample {method} (");
+        while !rest.at(&phrase) && rest.next().is_some() {}
+        let token = rest.tokens.get(1).ok_or_else(|| unsupported("this TABLESAMPLE"))?;
+        let method = Written { parts: vec![method], offset: token.offset };
+        self.names.function(&method.parts)?;
+        quote(token, &mut self.ledger.edits);
+        self.names.pin_function(self.ledger, &method)?;
         self.expr(value)
     }
 
@@ -143,7 +168,7 @@ impl<'q> Walk<'_, '_, 'q> {
     ) -> Result<Item> {
         self.within(lateral.to_vec(), |walk| {
             let mut pending = Vec::new();
-            walk.call(name, arguments, &mut pending)?;
+            walk.call(name, arguments, true, &mut pending)?;
             pending.into_iter().try_for_each(|argument| walk.expr(argument))
         })?;
         let name = parts(name)?;
@@ -251,12 +276,7 @@ impl<'q> Walk<'_, '_, 'q> {
                     if one.columns.iter().any(|column| !column.certain) {
                         other.columns.iter().for_each(|column| self.read(column));
                     }
-                    let unshared = |column: &&Column| one.columns.iter().all(|own| own.name != column.name);
-                    for column in
-                        other.columns.iter().filter(|column| column.source.is_some()).filter(unshared)
-                    {
-                        self.ledger.relies_on_absence(Some(&column.name))?;
-                    }
+                    one.places.iter().for_each(|place| self.fence.enclose(*place));
                 }
                 let named =
                     |name: &str| right.columns.iter().any(|column| column.certain && column.name == name);
@@ -268,7 +288,7 @@ impl<'q> Walk<'_, '_, 'q> {
 
     /// The shared columns are read on both sides, and come first.
     fn join(&mut self, left: &Item, right: &Item, shared: &[String]) -> Result<Item> {
-        let width = left.columns.len() + right.columns.len() + left.tables.len() + right.tables.len();
+        let width = left.columns.len() + right.columns.len() + left.places.len() + right.places.len();
         self.ledger.spend_columns(width)?;
         self.ledger.spend(width.saturating_mul(shared.len()))?;
         let origin = |name: &String| left.columns.iter().find(|column| column.name == *name)?.origin;
@@ -289,7 +309,9 @@ impl<'q> Walk<'_, '_, 'q> {
                 }
             }
         }
-        Ok(Item { columns, tables: [&left.tables[..], &right.tables].concat(), ..Item::default() })
+        let (tables, places) =
+            ([&left.tables[..], &right.tables].concat(), [&left.places[..], &right.places].concat());
+        Ok(Item { columns, tables, places, ..Item::default() })
     }
 }
 

@@ -4,12 +4,12 @@
 //! `NATURAL JOIN` reads the columns whose names agree.
 
 use sqlparser::ast::{
-    AccessExpr, BinaryOperator, DataType, Expr, SelectItem, SelectItemQualifiedWildcardKind, TrimWhereField,
-    Value, WildcardAdditionalOptions,
+    AccessExpr, BinaryOperator, DataType, Expr, Ident, SelectItem, SelectItemQualifiedWildcardKind,
+    TrimWhereField, Value, WildcardAdditionalOptions,
 };
 
 use super::expression::idents;
-use super::grammar::EITHER_FLOAT;
+use super::grammar::{EITHER_FLOAT, is_reserved};
 use super::names::parts;
 use super::scope::{Column, Walk, unsupported};
 use super::tokens::STAR_FIELD;
@@ -31,7 +31,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 SelectItem::UnnamedExpr(expr) => {
                     self.scalars.clear();
                     self.expr(expr)?;
-                    columns.push(self.label(expr));
+                    columns.push(Column { is_spread: false, owner: None, ..self.label(expr) });
                 }
                 SelectItem::ExprWithAlias { expr, alias } => {
                     self.expr(expr)?;
@@ -57,9 +57,11 @@ impl<'q> Walk<'_, '_, 'q> {
 
     /// The columns of `(t.*)` or `(value).*`.
     fn star(&mut self, expr: &'q Expr) -> Result<Vec<Column>> {
+        if let Expr::QualifiedWildcard(table, _) = unwrap(expr) {
+            return self.whole(&idents(table));
+        }
         self.expr(expr)?;
         let mut likely = match unwrap(expr) {
-            Expr::QualifiedWildcard(table, _) => return self.whole(&idents(table)),
             Expr::CompoundFieldAccess { root, access_chain } if access_chain.len() == 1 => match unwrap(root)
             {
                 Expr::Function(function) => self.results(&parts(&function.name)?, "")?,
@@ -73,7 +75,7 @@ impl<'q> Walk<'_, '_, 'q> {
         };
         likely.push(Column::likely(""));
         self.ledger.spend_columns(likely.len())?;
-        Ok(likely.iter().map(|column| Column::likely(&column.name)).collect())
+        Ok(likely.iter().map(|column| Column { is_spread: true, ..Column::likely(&column.name) }).collect())
     }
 
     /// A cast or a `CASE` gives its name only if what is inside has no better one.
@@ -118,9 +120,9 @@ impl<'q> Walk<'_, '_, 'q> {
 }
 
 /// The name, if the expression is nothing else. Brackets leave no trace in PostgreSQL's own tree.
-pub(super) fn bare(expr: &Expr) -> Option<&str> {
+pub(super) fn bare(expr: &Expr) -> Option<&Ident> {
     match unwrap(expr) {
-        Expr::Identifier(name) => Some(&name.value),
+        Expr::Identifier(name) if name.quote_style.is_some() || !is_reserved(&name.value) => Some(name),
         _ => None,
     }
 }
@@ -136,7 +138,7 @@ pub(super) fn is_star(expr: &Expr) -> bool {
     }
 }
 
-fn unwrap(mut expr: &Expr) -> &Expr {
+pub(super) fn unwrap(mut expr: &Expr) -> &Expr {
     while let Expr::Nested(inner) = expr {
         expr = inner;
     }

@@ -3,19 +3,24 @@
 
 mod define;
 mod expression;
+mod fence;
 mod from;
 mod grammar;
 mod label;
 mod names;
+mod qualify;
 mod query;
 mod scope;
 mod session;
+mod ties;
 mod tokens;
 mod write;
 
 use std::sync::Arc;
 
+use self::fence::{Entry, Fence, Role};
 use self::names::Names;
+use self::qualify::Written;
 use self::scope::{Column, Item, Walk};
 use super::catalog::Relation;
 use super::ledger::Ledger;
@@ -60,13 +65,16 @@ pub(super) fn statement<'a>(
     settings: &'a Settings,
     ledger: &mut Ledger<'a>,
 ) -> Result<Effect> {
-    Reader { names: Names::new(catalog, path, settings), ledger }.statement(words)
+    let mut reader = Reader { names: Names::new(catalog, path, settings), ledger, fence: Fence::default() };
+    let effect = reader.statement(words)?;
+    reader.fence.close(words, &reader.names, reader.ledger).map(|()| effect)
 }
 
 /// Reads one statement into the ledger.
 struct Reader<'r, 'a> {
     names: Names<'a>,
     ledger: &'r mut Ledger<'a>,
+    fence: Fence,
 }
 
 impl<'a> Reader<'_, 'a> {
@@ -83,7 +91,7 @@ impl<'a> Reader<'_, 'a> {
             self.execute(words)
         } else if words.eat("declare") {
             self.declare(words)
-        } else if let Some(effect) = session::statement(words, &self.names)? {
+        } else if let Some(effect) = session::statement(words, &self.names, &mut self.ledger.edits)? {
             Ok(effect)
         } else if self.definition(words)? {
             Ok(Effect::Define(Vec::new()))
@@ -99,8 +107,8 @@ impl<'a> Reader<'_, 'a> {
         if !words.at_any(QUERIES) {
             return Err(words.unexpected());
         }
-        let query = tokens::parse(words, &self.names, self.ledger.limits, |parser| parser.parse_query())?;
-        Walk::new(&self.names, self.ledger, words.text).query(&query)
+        let query = tokens::parse(words, &self.names, self.ledger, |parser| parser.parse_query())?;
+        Walk::new(&self.names, self.ledger, &mut self.fence, words).query(&query)
     }
 
     /// A query that runs later, if at all.
@@ -114,21 +122,52 @@ impl<'a> Reader<'_, 'a> {
 
     /// One expression, which sees the columns of `row`.
     fn expression(&mut self, words: Words, row: Option<&Item>) -> Result<()> {
-        let expr = tokens::parse(words, &self.names, self.ledger.limits, |parser| parser.parse_expr())?;
+        let expr = tokens::parse(words, &self.names, self.ledger, |parser| parser.parse_expr())?;
         let items = row.into_iter().map(|row| row.clone().into()).collect();
         self.ledger.spend_columns(row.map_or(0, |row| row.columns.len()))?;
-        Walk::new(&self.names, self.ledger, words.text).within(items, |walk| walk.expr(&expr))
+        Walk::new(&self.names, self.ledger, &mut self.fence, words).within(items, |walk| walk.expr(&expr))
+    }
+
+    /// Reads one name, and quotes it.
+    fn name(&mut self, words: &mut Words) -> Result<String> {
+        self.names.quoting(&mut self.ledger.edits, words, Names::name)
+    }
+
+    /// Reads names with dots between them, and quotes them.
+    fn qualified(&mut self, words: &mut Words) -> Result<Written> {
+        let offset = words.offset();
+        self.names
+            .quoting(&mut self.ledger.edits, words, Names::qualified)
+            .map(|parts| Written { parts, offset })
+    }
+
+    /// Reads names with commas between them in brackets, if a bracket comes next, and quotes them.
+    fn list(&mut self, words: &mut Words) -> Result<Option<Vec<String>>> {
+        self.names.quoting(&mut self.ledger.edits, words, |names, words| {
+            words.group().map(|list| names.list(list)).transpose()
+        })
     }
 
     /// The table that a statement other than a query changes.
-    fn target(&mut self, name: &[String]) -> Result<&'a Arc<Relation>> {
-        let relation = self.names.writable(name)?;
-        self.names.enter(self.ledger, name, relation).map(|_| relation)
+    fn target(&mut self, name: &Written) -> Result<&'a Arc<Relation>> {
+        let relation = self.names.writable(&name.parts)?;
+        name.qualify(&relation.schema, &mut self.ledger.edits);
+        Ok(relation)
+    }
+
+    /// The row of a target, for the expressions of such a statement.
+    fn row(&mut self, relation: &Arc<Relation>) -> Item {
+        let table = Some(self.ledger.table(relation));
+        Item::of_table(
+            relation,
+            table,
+            Some(self.fence.enter(Entry::new(relation, table, Role::Target, None))),
+        )
     }
 
     fn data_type(&mut self, words: Words) -> Result<()> {
-        let name = tokens::parse(words, &self.names, self.ledger.limits, |parser| parser.parse_data_type())?;
-        self.names.data_type(&name)
+        let name = tokens::parse(words, &self.names, self.ledger, |parser| parser.parse_data_type())?;
+        self.names.pin_type(self.ledger, &name)
     }
 
     fn explain(&mut self, mut words: Words) -> Result<Effect> {
@@ -152,7 +191,7 @@ impl<'a> Reader<'_, 'a> {
         if words.at("transaction") && !words.at_any(&["transaction as", "transaction ("]) {
             return Err(root_only("PREPARE TRANSACTION"));
         }
-        let name = self.names.name(&mut words)?;
+        let name = self.name(&mut words)?;
         for parameter in words.group().map(Words::list).unwrap_or_default() {
             self.data_type(parameter)?;
         }
@@ -165,7 +204,7 @@ impl<'a> Reader<'_, 'a> {
     }
 
     fn execute(&mut self, mut words: Words) -> Result<Effect> {
-        let name = self.names.name(&mut words)?;
+        let name = self.name(&mut words)?;
         for argument in words.group().map(Words::list).unwrap_or_default() {
             self.expression(argument, None)?;
         }
@@ -173,7 +212,7 @@ impl<'a> Reader<'_, 'a> {
     }
 
     fn declare(&mut self, mut words: Words) -> Result<Effect> {
-        let name = self.names.name(&mut words)?;
+        let name = self.name(&mut words)?;
         while words.eat_any(&["binary", "asensitive", "insensitive", "no scroll", "scroll"]) {}
         words.expect("cursor")?;
         let hold = !words.eat("without hold") && words.eat("with hold");
@@ -194,22 +233,21 @@ impl<'a> Reader<'_, 'a> {
             return self.stored_query(query).map(|()| Effect::CopyOut);
         }
         words.eat("binary");
-        let name = self.names.qualified(&mut words)?;
-        let columns = words.group().map(|list| self.names.list(list)).transpose()?;
+        let name = self.qualified(&mut words)?;
+        let columns = self.list(&mut words)?;
         let import = words.eat("from");
         if !import {
             words.expect("to")?;
         }
         client(&mut words)?;
-        let relation = if import { self.names.writable(&name)? } else { self.names.readable(&name)? };
+        let relation =
+            if import { self.names.writable(&name.parts)? } else { self.names.readable(&name.parts)? };
+        name.qualify(&relation.schema, &mut self.ledger.edits);
         let privileges: &[_] = match import {
             true => &[Privilege::ReadTimeseries, Privilege::InsertTimeseries],
             false if self.names.is_catalog(relation) => &[],
             false => &[Privilege::ReadTimeseries],
         };
-        if !privileges.is_empty() {
-            self.names.enter(self.ledger, &name, relation)?;
-        }
         for privilege in privileges {
             match &columns {
                 Some(columns) => {
@@ -221,7 +259,7 @@ impl<'a> Reader<'_, 'a> {
         // Options are words and constants. Only the condition is an expression.
         words.until(|rest| rest.at("where"));
         if words.eat("where") {
-            let row = Item::of_table(relation, Some(self.ledger.table(relation)));
+            let row = self.row(relation);
             self.expression(words, Some(&row))?;
         }
         if import { self.ledger.writes(relation).map(|()| Effect::CopyIn) } else { Ok(Effect::CopyOut) }

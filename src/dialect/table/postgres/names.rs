@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use sqlparser::ast::{DataType, ObjectName};
+use sqlparser::ast::ObjectName;
 
 use super::super::allow::{FUNCTIONS, OPERATORS, RELATIONS, TYPES, listed};
 use super::super::catalog::{Function, Relation, RelationKind, Schema, TypeKind};
-use super::super::ledger::{Ledger, Table};
 use super::super::refusal::{root_only, unknown_table, unsettled};
 use super::super::scan::Kind;
 use super::super::search_path::cut;
@@ -15,23 +14,22 @@ use super::super::{Catalog, SearchPath, Settings};
 use crate::error::{Error, Result, SqlState};
 
 const TOAST: &str = "pg_toast";
+const INFORMATION_TYPES: &[&str] =
+    &["cardinal_number", "character_data", "sql_identifier", "time_stamp", "yes_or_no"];
 
 pub(super) struct Names<'a> {
     pub catalog: &'a Catalog,
     pub settings: &'a Settings,
     /// The schemas that the search path names, in order. `None` if the path is not known.
     path: Option<Vec<String>>,
-    /// The same, with those that do not exist yet.
-    written_path: Vec<String>,
 }
 
 impl<'a> Names<'a> {
     pub fn new(catalog: &'a Catalog, path: &SearchPath, settings: &'a Settings) -> Self {
         let named = |name: &String| if name == "$user" { catalog.account.clone() } else { name.clone() };
-        let written_path: Vec<_> = path.names().unwrap_or_default().iter().map(named).collect();
-        let path = path.names().map(|_| {
+        let path = path.names().map(|names| {
             let mut found: Vec<String> = Vec::new();
-            for name in &written_path {
+            for name in &names.iter().map(named).collect::<Vec<_>>() {
                 let exists = [TOAST, "pg_temp"].iter().any(|own| name.starts_with(own))
                     || catalog.schema(name).is_some_and(|schema| schema.usable);
                 if exists && !found.contains(name) {
@@ -40,7 +38,7 @@ impl<'a> Names<'a> {
             }
             found
         });
-        Self { catalog, settings, path, written_path }
+        Self { catalog, settings, path }
     }
 
     /// Reads one name: folded unless it is quoted, and cut.
@@ -102,7 +100,7 @@ impl<'a> Names<'a> {
         // The catalog leaves out the tables that hold other tables' long values.
         if schema.is_none()
             && name.starts_with(TOAST)
-            && self.written_path.iter().any(|own| own.starts_with(TOAST))
+            && self.path()?.iter().any(|own| own.starts_with(TOAST))
         {
             return Err(root_only(format_args!("the schema {TOAST}")));
         }
@@ -123,26 +121,6 @@ impl<'a> Names<'a> {
         if is_system(relation) { Err(system(relation)) } else { Ok(relation) }
     }
 
-    /// Enters the relation that `parts` stood for in the ledger, with the others that they could come to stand for.
-    pub fn enter(&self, ledger: &mut Ledger, parts: &[String], relation: &Arc<Relation>) -> Result<Table> {
-        let table = ledger.table(relation);
-        if parts.len() == 1 {
-            let before = self.written_path.iter().take_while(|schema| **schema != relation.schema);
-            let earlier: Vec<_> = before
-                .map(String::as_str)
-                .filter(|schema| !schema.is_empty() && !is_internal(schema))
-                .collect();
-            let later =
-                self.searched(None)?.filter_map(|(_, schema)| schema.relations.get(&relation.name)).skip(1);
-            ledger.neighbours(
-                table,
-                &earlier,
-                later.map(|other| (!is_system(other)).then(|| other.clone())).collect(),
-            )?;
-        }
-        Ok(table)
-    }
-
     /// Whether this is one of the backend's own relations that everyone may read.
     pub fn is_catalog(&self, relation: &Relation) -> bool {
         let structural = matches!(relation.schema.as_str(), "pg_catalog" | "information_schema")
@@ -152,20 +130,35 @@ impl<'a> Names<'a> {
             || (is_system(relation) && listed(&self.settings.relations, &relation.schema, &relation.name))
     }
 
-    /// Each table, as yet without columns, that a name could stand for. A new table is the first.
-    pub fn places(&self, parts: &[String]) -> Result<Vec<Relation>> {
+    /// Whether this is `pg_settings`, and the configuration has not opened all of it.
+    pub fn is_settings(&self, relation: &Relation) -> bool {
+        (relation.schema.as_str(), relation.name.as_str()) == ("pg_catalog", "pg_settings")
+            && !listed(&self.settings.relations, &relation.schema, &relation.name)
+    }
+
+    /// The table, as yet without columns, that would be made under a name.
+    pub fn place(&self, parts: &[String]) -> Result<Relation> {
         let (schema, name) = self.split(parts)?;
-        let schemas = match schema {
-            Some(schema) => vec![schema],
-            None => self.path()?.iter().map(String::as_str).collect(),
+        let schema = match schema {
+            Some(schema) => schema,
+            None => self
+                .path()?
+                .first()
+                .ok_or_else(|| Error::new(SqlState::UnknownSchema, "no schema has been selected"))?,
         };
-        let first = schemas
-            .first()
-            .ok_or_else(|| Error::new(SqlState::UnknownSchema, "no schema has been selected"))?;
-        user_schema(first)?;
-        let place =
-            |schema: &str| Relation { schema: schema.into(), name: name.into(), ..Relation::default() };
-        Ok(schemas.into_iter().filter(|schema| !is_internal(schema)).map(place).collect())
+        user_schema(schema).map(|()| Relation {
+            schema: schema.into(),
+            name: name.into(),
+            ..Relation::default()
+        })
+    }
+
+    /// Whether `t.name` could call a function of the row. `t.count` tells no more than any column does.
+    pub fn takes_row(&self, name: &str, may_aggregate: bool) -> bool {
+        let mut functions = self.candidates(None).filter_map(|(_, schema)| schema.functions.get(name));
+        functions.any(|function| {
+            function.takes_row || (function.aggregates_rows && may_aggregate && name != "count")
+        })
     }
 
     /// All functions that a name may call, by schema. Which one it does call depends on types.
@@ -187,9 +180,10 @@ impl<'a> Names<'a> {
             Some((place, _)) => Err(root_only(format_args!("the function {place}.{name}"))),
             None if !found.is_empty() || allowed(schema.unwrap_or("pg_catalog"), false) => Ok(()),
             // A type's name is a cast.
-            None => {
-                self.type_name(parts).map_err(|_| root_only(format_args!("the function {}", parts.join("."))))
-            }
+            None => self
+                .type_name(parts)
+                .map(drop)
+                .map_err(|_| root_only(format_args!("the function {}", parts.join(".")))),
         }
     }
 
@@ -218,35 +212,42 @@ impl<'a> Names<'a> {
         Err(root_only(format_args!("the operator {name}")))
     }
 
-    pub fn data_type(&self, data_type: &DataType) -> Result<()> {
-        match data_type {
-            DataType::Custom(name, _) => self.type_name(&parts(name)?),
-            _ => Err(root_only(format_args!("the type {data_type}"))),
-        }
-    }
-
-    pub fn type_name(&self, parts: &[String]) -> Result<()> {
+    /// Passes if the type is allowed, and gives its schema where the search path tells it.
+    pub fn type_name(&self, parts: &[String]) -> Result<Option<&'a str>> {
         let (schema, written) = self.split(parts)?;
         let refused = || Err(root_only(format_args!("the type {}", parts.join("."))));
         // `_t` is an array of `t`.
         let name = written.strip_prefix('_').unwrap_or(written);
+        let own = if INFORMATION_TYPES.contains(&name) { "information_schema" } else { "pg_catalog" };
+        let mut found = Vec::new();
         for (place, schema) in self.candidates(schema) {
-            let own = [written, name].into_iter().find_map(|name| {
+            let kind = |name| {
                 schema
                     .types
                     .get(name)
                     .copied()
                     .or(schema.relations.contains_key(name).then_some(TypeKind::Row))
-            });
-            match own {
-                _ if listed(&self.settings.types, place, name) => return Ok(()),
-                Some(TypeKind::Enumeration) => return Ok(()),
+            };
+            match kind(written).or_else(|| kind(name)) {
+                Some(kind) if kind == TypeKind::Enumeration || listed(&self.settings.types, place, name) => {
+                    found.push(place)
+                }
                 Some(_) => return refused(),
-                None if place == "pg_catalog" && TYPES.has(name) && self.path.is_some() => return Ok(()),
-                None => {}
+                None if place == own && TYPES.has(name) => found.push(place),
+                None => continue,
+            }
+            if self.path.is_some() {
+                break;
             }
         }
-        if TYPES.has(name) { Ok(()) } else { refused() }
+        match found.as_slice() {
+            [place] => Ok(Some(place)),
+            [] if TYPES.has(name) || listed(&self.settings.types, schema.unwrap_or(own), name) => {
+                Ok(Some(own))
+            }
+            [] => refused(),
+            _ => Ok(None),
+        }
     }
 
     fn path(&self) -> Result<&[String]> {

@@ -10,15 +10,17 @@ use std::rc::Rc;
 use sqlparser::ast::{
     Cte, Distinct, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments,
     GroupByExpr, LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy, OrderByExpr, OrderByKind,
-    Query, Select, SelectFlavor, SelectInto, SetExpr, SetQuantifier, Values, With,
+    Query, Select, SelectFlavor, SelectInto, SelectItem, SetExpr, SetQuantifier, Values, With,
 };
 
 use super::super::refusal::root_only;
 use super::super::words::too_deep;
 use super::define;
-use super::label::bare;
+use super::expression::{column_name, idents};
+use super::label::{bare, unwrap};
+use super::qualify::Written;
 use super::scope::{Column, Found, Item, Level, Progress, Walk, unsupported};
-use super::tokens::GROUPING_SETS;
+use super::tokens::{GROUPING_SETS, offset};
 use crate::error::{Result, SqlState};
 
 /// The clauses after a query's body. PostgreSQL moves them inside any brackets around that body.
@@ -253,7 +255,10 @@ impl<'q> Walk<'_, '_, 'q> {
         if foreign != [0; 7] {
             return Err(unsupported("this SELECT"));
         }
+        self.ledger.spend(groups.len().saturating_mul(projection.len()))?;
+        let outer = std::mem::replace(&mut self.grouped, grouped_names(groups, projection));
         let items = self.from(from, Vec::new())?;
+        self.grouped = outer;
         let columns = self.within(items, |walk| {
             let columns = walk.projection(projection)?;
             selection.iter().chain(having).chain(tail.limits).try_for_each(|expr| walk.expr(expr))?;
@@ -267,7 +272,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 Some(Distinct::On(keys)) => keys.as_slice(),
                 Some(Distinct::All | Distinct::Distinct) | None => &[],
             };
-            distinct_on.iter().chain(tail.order).try_for_each(|key| walk.sort_key(key, &columns))?;
+            distinct_on.iter().chain(tail.order).try_for_each(|key| walk.sort_key(key, &columns, false))?;
             walk.group_by(groups, &columns).map(|()| columns)
         })?;
         into.iter().try_for_each(|into| self.select_into(into, &columns))?;
@@ -275,19 +280,20 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 
     /// A bare name is first looked for among the output's.
-    fn sort_key(&mut self, key: &'q Expr, output: &[Column]) -> Result<()> {
+    fn sort_key(&mut self, key: &'q Expr, output: &[Column], is_group: bool) -> Result<()> {
         let Some(name) = bare(key) else { return self.expr(key) };
         self.ledger.spend(output.len())?;
-        match output.iter().filter(|column| column.name == name).map(|column| column.certain).max() {
-            Some(true) => {
-                let mut origins =
-                    output.iter().filter(|column| column.name == name).filter_map(|column| column.origin);
-                origins.try_for_each(|origin| self.note_hiding(origin, self.levels.len(), name))
+        match output.iter().filter(|column| column.name == name.value).map(|column| column.certain).max() {
+            Some(true) => self.tie_output(name, output, is_group),
+            Some(false) => {
+                // It is the output's or the input's, and so can be tied to neither.
+                let ties = self.fence.tie_count();
+                self.expr(key).or_else(|error| {
+                    if error.state == SqlState::UnknownColumn { Ok(()) } else { Err(error) }
+                })?;
+                self.fence.untie(ties);
+                self.tie_output(name, output, is_group)
             }
-            Some(false) => self.expr(key).or_else(|error| match error.state {
-                SqlState::UnknownColumn => Ok(()),
-                _ => Err(error),
-            }),
             None => self.expr(key),
         }
     }
@@ -301,13 +307,19 @@ impl<'q> Walk<'_, '_, 'q> {
                 Expr::Nested(inner) => keys.push((inner, false)),
                 Expr::Tuple(list) => keys.extend(list.iter().map(|key| (key, false))),
                 Expr::Function(call) if is_element && let Some(sets) = grouping_sets(call) => {
+                    idents(&call.name).into_iter().for_each(|keyword| self.keep(keyword));
                     let nests = call.name.to_string() == GROUPING_SETS;
                     keys.extend(sets.into_iter().map(|key| (key, nests)));
                 }
-                _ => match bare(key).map(|name| self.column_at(self.levels.len() - 1, name)).transpose()? {
-                    Some(Found::Yes) => {}
-                    _ => self.sort_key(key, output)?,
-                },
+                _ => {
+                    let (level, mut columns) = (self.levels.len() - 1, Vec::new());
+                    match bare(key) {
+                        Some(name) if self.column_at(level, &name.value, &mut columns)? == Found::Yes => {
+                            self.tie_bare(name, &columns, level, &[])?
+                        }
+                        _ => self.sort_key(key, output, true)?,
+                    }
+                }
             }
         }
         Ok(())
@@ -321,9 +333,36 @@ impl<'q> Walk<'_, '_, 'q> {
             [Expr::CompoundIdentifier(parts)] => parts,
             _ => return Err(unsupported("this INTO")),
         };
-        let name: Vec<_> = name.iter().map(|part| part.value.clone()).collect();
+        let offset = name.first().and_then(|first| offset(first.span)).unwrap_or_default();
+        let name = Written { parts: name.iter().map(|part| part.value.clone()).collect(), offset };
         define::table_from_query(self.names, self.ledger, &name, columns)
     }
+}
+
+/// The name of each column that `groups` may stand for. The value of a position is not known here.
+fn grouped_names<'q>(groups: &'q [Expr], projection: &'q [SelectItem]) -> Vec<&'q str> {
+    let column = |expr| column_name(unwrap(expr)).last().map(|name| name.value.as_str());
+    let (mut names, mut keys): (Vec<&str>, Vec<_>) = (Vec::new(), groups.iter().collect());
+    let mut has_position = false;
+    while let Some(key) = keys.pop() {
+        match unwrap(key) {
+            Expr::Tuple(list) => keys.extend(list),
+            Expr::Function(call) => keys.extend(grouping_sets(call).unwrap_or_default()),
+            Expr::Value(_) => has_position = true,
+            _ => names.extend(column(key)),
+        }
+    }
+    let selected = projection.iter().filter_map(|item| match item {
+        SelectItem::UnnamedExpr(expr) if has_position => column(expr),
+        SelectItem::ExprWithAlias { expr, alias }
+            if has_position || names.contains(&alias.value.as_str()) =>
+        {
+            column(expr)
+        }
+        _ => None,
+    });
+    let selected: Vec<_> = selected.collect();
+    [names, selected].concat()
 }
 
 /// The keys of `ROLLUP`, `CUBE` or `GROUPING SETS`, which sqlparser is given as calls.

@@ -7,6 +7,8 @@ use sqlparser::ast::{self, Ident};
 use super::super::catalog::{Relation, RelationKind, TypeKind};
 use super::super::ledger::{Ledger, Table};
 use super::super::refusal::unknown_column;
+use super::super::words::Words;
+use super::fence::{Fence, Use};
 use super::names::Names;
 use super::tokens::offset;
 use crate::error::{Error, Result, SqlState};
@@ -18,11 +20,13 @@ const SYSTEM_COLUMNS: &[&str] = &["tableoid", "ctid", "xmin", "cmin", "xmax", "c
 pub(super) struct Walk<'w, 'a, 'q> {
     pub names: &'w Names<'a>,
     pub ledger: &'w mut Ledger<'a>,
-    pub text: &'w str,
+    pub fence: &'w mut Fence,
+    /// The tokens of the tree.
+    pub words: Words<'w>,
     /// The outermost first.
     pub levels: Vec<Level<'q>>,
-    /// Whether a star has spread the columns of a table.
-    pub starred: bool,
+    /// The names that the query whose `FROM` is being walked may group by.
+    pub grouped: Vec<&'q str>,
     /// How many queries are being walked.
     pub depth: usize,
     /// The first column of each scalar subquery in the expression just walked, which may name it.
@@ -46,12 +50,16 @@ pub(super) enum Progress {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Item {
     /// A join without an alias has none.
-    pub name: Option<String>,
+    pub name: Option<Rc<str>>,
     /// Only for a table under its own name.
     pub schema: Option<String>,
     pub columns: Vec<Column>,
     /// The tables that its whole row reads.
     pub tables: Vec<Table>,
+    /// For a table.
+    pub place: Option<Use>,
+    /// For a table, or for each table of a join.
+    pub places: Vec<Use>,
     pub has_system_columns: bool,
     /// A function's "row" may be a scalar.
     pub is_function: bool,
@@ -69,38 +77,71 @@ pub(super) struct Column {
     pub source: Option<(Table, usize)>,
     /// The column of a table that it is there for, itself or through stars.
     pub origin: Option<(Table, usize)>,
+    /// Whether it would be gone, and the statement valid, if that column were.
+    pub is_fragile: bool,
+    /// Whether a star has put it into a select list.
+    pub is_spread: bool,
+    /// The name of the item that it is a column of. Items of one name are told apart by this very allocation.
+    pub owner: Option<Rc<str>>,
 }
 
 impl Column {
     pub fn named(name: &str) -> Self {
-        Self { name: name.into(), certain: true, source: None, origin: None }
+        Self {
+            name: name.into(),
+            certain: true,
+            source: None,
+            origin: None,
+            is_fragile: false,
+            is_spread: false,
+            owner: None,
+        }
     }
 
     pub fn likely(name: &str) -> Self {
         Self { certain: false, ..Self::named(name) }
     }
+
+    pub fn is_of(&self, item: &Item) -> bool {
+        self.owner.as_ref().zip(item.name.as_ref()).is_some_and(|(owner, name)| Rc::ptr_eq(owner, name))
+    }
 }
 
 impl Item {
     /// Without `table`, reading it needs nothing.
-    pub fn of_table(relation: &Relation, table: Option<Table>) -> Self {
+    pub fn of_table(relation: &Relation, table: Option<Table>, place: Option<Use>) -> Self {
         let column = |(at, name): (usize, &String)| Column {
             source: table.zip(Some(at)),
             origin: table.zip(Some(at)),
+            is_fragile: table.is_some(),
             ..Column::named(name)
         };
         Self {
-            name: Some(relation.name.clone()),
             schema: Some(relation.schema.clone()),
-            columns: relation.columns.iter().enumerate().map(column).collect(),
             tables: table.into_iter().collect(),
+            place,
+            places: place.into_iter().collect(),
             has_system_columns: relation.kind != RelationKind::View,
-            ..Self::default()
+            ..Self::of_columns(
+                Some(&relation.name),
+                relation.columns.iter().enumerate().map(column).collect(),
+            )
         }
     }
 
     pub fn of_columns(name: Option<&str>, columns: Vec<Column>) -> Self {
-        Self { name: name.map(Into::into), columns, ..Self::default() }
+        Self { columns, ..Self::default() }.named(name)
+    }
+
+    /// This item under another name, or under none.
+    pub fn named(mut self, name: Option<&str>) -> Self {
+        (self.name, self.schema) = (name.map(Into::into), None);
+        self.columns.iter_mut().for_each(|column| column.owner = self.name.clone());
+        self
+    }
+
+    pub fn may_be_scalar(&self) -> bool {
+        self.is_function && (self.columns.len() == 1 || self.columns.iter().any(|column| !column.certain))
     }
 }
 
@@ -113,8 +154,22 @@ pub(super) enum Found {
 }
 
 impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
-    pub fn new(names: &'w Names<'a>, ledger: &'w mut Ledger<'a>, text: &'w str) -> Self {
-        Self { names, ledger, text, levels: Vec::new(), starred: false, depth: 0, scalars: Vec::new() }
+    pub fn new(
+        names: &'w Names<'a>,
+        ledger: &'w mut Ledger<'a>,
+        fence: &'w mut Fence,
+        words: Words<'w>,
+    ) -> Self {
+        Self {
+            names,
+            ledger,
+            fence,
+            words,
+            levels: Vec::new(),
+            grouped: Vec::new(),
+            depth: 0,
+            scalars: Vec::new(),
+        }
     }
 
     /// Runs `inside` with `items` as the innermost level.
@@ -133,39 +188,32 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     /// Reads `c`, `t.c` or `s.t.c`.
     pub fn column(&mut self, name: &[&Ident]) -> Result<()> {
         let Some((last, qualifier)) = name.split_last() else { return Ok(()) };
-        let read = if qualifier.is_empty() {
-            self.bare(&last.value)
-        } else {
-            self.qualified(qualifier, &last.value)
-        };
+        let read =
+            if qualifier.is_empty() { self.bare(last) } else { self.qualified(qualifier, &last.value) };
         read.map_err(|error| self.placed(error, name.first().copied()))
     }
 
-    /// Reads a column among the items of one level.
-    pub fn column_at(&mut self, level: usize, name: &str) -> Result<Found> {
+    /// Reads a column among the items of one level, and adds those that have its name to `columns`.
+    pub fn column_at(&mut self, level: usize, name: &str, columns: &mut Vec<Column>) -> Result<Found> {
         let items = self.levels.get(level).map_or(&[][..], |level| &level.items);
         let mut found = Found::No;
         self.ledger.spend(items.len() + 1)?;
         for item in items.iter().filter(|item| !item.joined) {
-            found = found.max(read_column(self.ledger, item, name)?);
+            let own = read_column(self.ledger, item, name)?;
+            let earlier = columns.len();
+            columns.extend(item.columns.iter().filter(|column| column.name == name).cloned());
+            if own == Found::Yes && columns.len() == earlier {
+                columns.push(Column { owner: item.name.clone(), ..Column::named(name) });
+            }
+            found = found.max(own);
         }
-        let origins: Vec<_> = visible(items, name).filter_map(|column| column.origin).collect();
-        origins.into_iter().try_for_each(|origin| self.note_hiding(origin, level, name)).map(|()| found)
-    }
-
-    /// Notes it if `name`, which has found `origin`, would otherwise find something within the first `levels`.
-    pub fn note_hiding(&mut self, origin: (Table, usize), levels: usize, name: &str) -> Result<()> {
-        let items = || self.levels.iter().flat_map(|level| &level.items);
-        self.ledger.spend(items().map(|item| item.columns.len() + 1).sum())?;
-        let mut columns = self.levels.iter().take(levels).flat_map(|level| visible(&level.items, name));
-        let hides = columns.any(|column| column.source.is_some_and(|source| source != origin))
-            || items().any(|item| item.name.as_deref() == Some(name) && !item.tables.is_empty());
-        if hides { self.ledger.relies_on(origin) } else { Ok(()) }
+        Ok(found)
     }
 
     /// Reads the whole row of what `t` or `s.t` names, and gives its columns.
     pub fn whole(&mut self, qualifier: &[&Ident]) -> Result<Vec<Column>> {
-        let items = self.items(qualifier).map_err(|error| self.placed(error, qualifier.first().copied()))?;
+        let items =
+            self.referred(qualifier).map_err(|error| self.placed(error, qualifier.first().copied()))?;
         self.expand(&items)
     }
 
@@ -174,14 +222,17 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         let mut columns = Vec::new();
         for item in items {
             self.ledger.spend_columns(item.columns.len() + item.tables.len())?;
-            self.starred |= !item.tables.is_empty();
             item.tables.iter().for_each(|table| self.ledger.read_whole(*table));
-            columns.extend(item.columns.iter().map(|column| Column { source: None, ..column.clone() }));
+            columns.extend(item.columns.iter().map(|column| Column {
+                source: None,
+                is_spread: true,
+                ..column.clone()
+            }));
         }
         Ok(columns)
     }
 
-    /// The innermost items of a name. Where there are several, the backend will call that ambiguous.
+    /// The innermost items of a name.
     pub fn items(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<Item>>> {
         let parts: Vec<_> = qualifier.iter().map(|part| part.value.clone()).collect();
         let (schema, name) = self.names.split(&parts)?;
@@ -200,14 +251,11 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
             return if alias.is_none() { Ok(item) } else { Err(unsupported("this alias")) };
         };
         if !name.value.is_empty() {
-            (item.name, item.schema) = (Some(name.value.clone()), None);
+            item = item.named(Some(&name.value));
         }
-        if !columns.is_empty() && (self.starred || !item.tables.is_empty()) {
-            self.ledger.relies_on_absence(None)?;
-            item.columns
-                .iter()
-                .filter_map(|column| column.origin)
-                .try_for_each(|origin| self.ledger.relies_on(origin))?;
+        for place in item.places.iter().filter(|_| !columns.is_empty()) {
+            self.fence.enclose(*place);
+            self.fence.entry(*place).into_iter().for_each(|entry| entry.is_positional = true);
         }
         if !columns.is_empty() && item.columns.iter().any(|column| !column.certain) {
             // The positions are not known, so any column may have any of the names.
@@ -218,11 +266,16 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
             item.columns.resize(item.columns.len().max(columns.len() + 1), Column::likely(""));
         }
         for (at, ast::TableAliasColumnDef { name, data_type }) in columns.iter().enumerate() {
-            data_type.iter().try_for_each(|data_type| self.names.data_type(data_type))?;
+            data_type.iter().try_for_each(|data_type| self.names.pin_type(self.ledger, data_type))?;
             match item.columns.get_mut(at) {
                 Some(column) => (column.name, column.certain) = (name.value.clone(), true),
                 None => item.columns.push(Column::named(&name.value)),
             }
+            // Too few columns for the list are an error.
+            item.columns
+                .get_mut(at)
+                .into_iter()
+                .for_each(|column| (column.is_fragile, column.owner) = (false, item.name.clone()));
         }
         Ok(item)
     }
@@ -236,33 +289,34 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     /// Points an error at a name.
     pub fn placed(&self, error: Error, name: Option<&Ident>) -> Error {
         match name.and_then(|name| offset(name.span)) {
-            Some(offset) => error.at(self.text, offset),
+            Some(offset) => error.at(self.words.text, offset),
             None => error,
         }
     }
 
     /// A column of any level comes before a table's whole row.
-    fn bare(&mut self, name: &str) -> Result<()> {
-        let mut found = Found::No;
+    fn bare(&mut self, name: &Ident) -> Result<()> {
+        let (mut found, mut columns) = (Found::No, Vec::new());
         for level in (0..self.levels.len()).rev() {
-            found = found.max(self.column_at(level, name)?);
+            found = found.max(self.column_at(level, &name.value, &mut columns)?);
             if found == Found::Yes {
-                return Ok(());
+                return self.tie_bare(name, &columns, level, &[]);
             }
         }
-        let rows = self.find_items(None, name)?;
+        let rows = self.find_items(None, &name.value)?;
         if rows.is_empty() && found == Found::No {
-            return Err(unknown_column(name));
+            return Err(unknown_column(&name.value));
         }
-        self.expand(&rows).map(drop)
+        self.expand(&rows)?;
+        self.tie_bare(name, &columns, 0, &rows)
     }
 
     /// Where `t` has no column `f`, `t.f` calls `f(t)`.
     fn qualified(&mut self, qualifier: &[&Ident], name: &str) -> Result<()> {
-        for item in self.items(qualifier)? {
+        for item in self.referred(qualifier)? {
             let found = read_column(self.ledger, &item, name)?;
             if found == Found::Yes {
-                self.note_hidden_call(&item, name)?;
+                self.note_hidden_call(&item, name);
                 continue;
             }
             let open = item.columns.iter().any(|column| !column.certain);
@@ -278,24 +332,29 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         Ok(())
     }
 
-    fn note_hidden_call(&mut self, item: &Item, name: &str) -> Result<()> {
-        let function = [name.to_owned()];
-        // `t.count` tells no more than any column does.
-        if name == "count"
-            || !self
-                .names
-                .functions(&function)?
-                .iter()
-                .any(|(_, function)| function.takes_row || function.aggregates_rows)
-        {
-            return Ok(());
+    /// As [`Walk::items`], for the qualifier of a column or a star, which has to follow its table's alias in the
+    /// pinned text.
+    fn referred(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<Item>>> {
+        let items = self.items(qualifier)?;
+        let (Some(first), Some(last)) = (qualifier.first(), qualifier.last()) else { return Ok(items) };
+        let mut schemas = items.iter().filter_map(|item| item.schema.as_ref());
+        if schemas.next().is_some_and(|first| schemas.any(|other| other != first)) {
+            let message = format!("table reference \"{}\" is ambiguous", last.value);
+            return Err(Error::new(SqlState::AmbiguousAlias, message));
         }
-        let allowed = self.names.function(&function).is_ok();
-        let mut origins =
-            item.columns.iter().filter(|column| column.name == name).filter_map(|column| column.origin);
-        origins.try_for_each(|origin| {
-            if allowed { self.ledger.relies_on(origin) } else { self.ledger.hides_function(origin) }
-        })
+        for place in items.iter().filter_map(|item| item.place) {
+            let is_found = self.find_items(None, &last.value)?.iter().any(|item| item.place == Some(place));
+            let mut end = self.words.from(offset(last.span).unwrap_or_default());
+            self.names.name(&mut end)?;
+            let tokens = self.words.from(offset(first.span).unwrap_or_default()).before(&end).tokens;
+            let offsets = tokens.iter().map(|token| token.offset).collect();
+            self.fence
+                .entry(place)
+                .into_iter()
+                .zip([offsets])
+                .for_each(|(entry, offsets)| entry.references.push((offsets, is_found)));
+        }
+        Ok(items)
     }
 
     /// Passes a name after a dot unless it may call a function, or be a cast, that is not allowed. Says whether it
@@ -328,7 +387,7 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         Ok(qualifier.is_empty() && !rows.is_empty() && rows.iter().all(|item| !item.is_function))
     }
 
-    fn find_items(&mut self, schema: Option<&str>, name: &str) -> Result<Vec<Rc<Item>>> {
+    pub fn find_items(&mut self, schema: Option<&str>, name: &str) -> Result<Vec<Rc<Item>>> {
         for level in self.levels.iter().rev() {
             self.ledger.spend(level.items.len() + 1)?;
             let named = level.items.iter().filter(|item| item.name.as_deref() == Some(name));
@@ -345,14 +404,6 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
 /// 0A000 for a part of a tree that PostgreSQL does not have, or that is not followed here.
 pub(super) fn unsupported(what: &str) -> Error {
     Error::unsupported(format!("pathgate cannot check {what}"))
-}
-
-fn visible<'i>(items: &'i [Rc<Item>], name: &'i str) -> impl Iterator<Item = &'i Column> {
-    items
-        .iter()
-        .filter(|item| !item.joined)
-        .flat_map(|item| &item.columns)
-        .filter(move |column| column.name == name)
 }
 
 fn read_column(ledger: &mut Ledger, item: &Item, name: &str) -> Result<Found> {

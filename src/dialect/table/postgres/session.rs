@@ -1,6 +1,7 @@
 //! Statements about the session, which need nothing or are root only.
 
 use super::super::allow::pinned;
+use super::super::pin::Edits;
 use super::super::refusal::root_only;
 use super::super::scan::Kind;
 use super::super::words::Words;
@@ -21,7 +22,7 @@ const TRANSACTION_MODES: &[&str] = &[
 ];
 
 /// Reads the statement if it is one about the session.
-pub(super) fn statement(mut words: Words, names: &Names) -> Result<Option<Effect>> {
+pub(super) fn statement(mut words: Words, names: &Names, edits: &mut Edits) -> Result<Option<Effect>> {
     let effect = if words.at_any(&["commit prepared", "rollback prepared"]) {
         return Err(root_only("prepared transactions"));
     } else if let Some(step) = transaction(&mut words, names)? {
@@ -50,9 +51,9 @@ pub(super) fn statement(mut words: Words, names: &Names) -> Result<Option<Effect
         names.name(&mut words).map(|_| Effect::None)?
     } else if words.eat("deallocate") {
         let _ = words.tokens.len() > 1 && words.eat("prepare");
-        Effect::Deallocate(one_or_all(&mut words, names)?)
+        Effect::Deallocate(one_or_all(&mut words, names, edits)?)
     } else if words.eat("close") {
-        Effect::Close(one_or_all(&mut words, names)?)
+        Effect::Close(one_or_all(&mut words, names, edits)?)
     } else if words.eat_any(&["fetch", "move"]) {
         // The cursor's name comes last, and may itself be one of these words.
         let directions = [
@@ -60,7 +61,7 @@ pub(super) fn statement(mut words: Words, names: &Names) -> Result<Option<Effect
             "in", "+", "-",
         ];
         while words.tokens.len() > 1 && (words.eat_any(&directions) || words.eat_kind(Kind::HiddenNumber)) {}
-        Effect::Fetch(names.name(&mut words)?)
+        Effect::Fetch(names.quoting(edits, &mut words, Names::name)?)
     } else {
         return Ok(None);
     };
@@ -161,8 +162,8 @@ fn values(words: &mut Words, names: &Names) -> Result<Vec<String>> {
     Ok(values)
 }
 
-fn one_or_all(words: &mut Words, names: &Names) -> Result<Option<String>> {
-    if words.eat("all") { Ok(None) } else { names.name(words).map(Some) }
+fn one_or_all(words: &mut Words, names: &Names, edits: &mut Edits) -> Result<Option<String>> {
+    if words.eat("all") { Ok(None) } else { names.quoting(edits, words, Names::name).map(Some) }
 }
 
 fn allowed(allowed: bool, setting: &str) -> Result<Effect> {

@@ -11,12 +11,14 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
 
 use super::super::analysis::LEVELS_PER_NESTING;
+use super::super::ledger::Ledger;
+use super::super::pin::Edits;
 use super::super::scan::{self, Kind};
 use super::super::words::{Words, syntax_error, too_deep};
 use super::grammar::{self, Grammar};
 use super::names::{Names, string};
+use super::qualify::quote;
 use crate::error::Result;
-use crate::limits::Limits;
 
 /// The quote of the field that stands for the star in `(row).*`.
 pub(super) const STAR_FIELD: char = '*';
@@ -53,13 +55,14 @@ const RESPELT: &[[&[&str]; 4]] = &[
 
 const FETCH_ENDS: &[&str] = &["row only", "rows only", "row with ties", "rows with ties"];
 
-/// Reads all of `words` with `rule`.
+/// Reads all of `words` with `rule`, and quotes what that takes for identifiers.
 pub(super) fn parse<T: Visit>(
     words: Words,
     names: &Names,
-    limits: &Limits,
+    ledger: &mut Ledger,
     rule: impl FnOnce(&mut Parser) -> Result<T, ParserError>,
 ) -> Result<T> {
+    let limits = ledger.limits;
     let mut translation =
         Translation { names, words, previous: None, out: Vec::new(), clauses: vec![Clause::Other] };
     while let Some(token) = translation.words.peek() {
@@ -71,7 +74,7 @@ pub(super) fn parse<T: Visit>(
         .with_tokens_with_locations(translation.out);
     let offset = match rule(&mut parser) {
         Ok(tree) if parser.peek_token_ref().token == Token::EOF => {
-            match tree.visit(&mut Identifiers { words }) {
+            match tree.visit(&mut Identifiers { words, edits: &mut ledger.edits }) {
                 ControlFlow::Continue(()) => return Ok(tree),
                 ControlFlow::Break(offset) => Some(offset),
             }
@@ -91,10 +94,11 @@ pub(super) fn offset(span: Span) -> Option<usize> {
     usize::try_from(span.start.column).ok()?.checked_sub(1)
 }
 
-/// Goes through every identifier of a tree, and stops at one that PostgreSQL would read as a keyword.
+/// Quotes every identifier of a tree, and stops at one that PostgreSQL would read as a keyword.
 /// sqlparser takes any word for a name where it expects one, such as `FROM` in `SELECT a collate FROM t`.
 struct Identifiers<'a> {
     words: Words<'a>,
+    edits: &'a mut Edits,
 }
 
 impl Visitor for Identifiers<'_> {
@@ -106,6 +110,16 @@ impl Visitor for Identifiers<'_> {
         if name.quote_style.is_none() && !is_label && !grammar::may_be_identifier(&name.value) {
             return ControlFlow::Break(offset);
         }
+        // Some were made in the place of a phrase.
+        let is_written = |token: &&scan::Token| {
+            !name.value.is_empty() && token.text.to_ascii_lowercase().starts_with(&name.value)
+        };
+        self.words
+            .from(offset)
+            .peek()
+            .filter(is_written)
+            .into_iter()
+            .for_each(|token| quote(token, self.edits));
         ControlFlow::Continue(())
     }
 }
@@ -219,7 +233,11 @@ impl<'a> Translation<'_, 'a> {
     fn name(&mut self, token: &scan::Token) -> Result<Vec<Token>> {
         let value = self.names.name(&mut self.words)?;
         let bare = token.kind == Kind::Word && !self.follows(&["."]);
-        let keyword = if bare { grammar::keyword(&value, self.words.at("(")) } else { Keyword::NoKeyword };
+        let keyword = if bare {
+            grammar::keyword(&value, self.has_special_arguments(&value))
+        } else {
+            Keyword::NoKeyword
+        };
         let mut made = vec![Token::Word(Word { value, quote_style: (!bare).then_some('"'), keyword })];
         // A function's columns may be defined without an alias: `f() AS (a int)`.
         let mut ahead = self.words;
@@ -241,6 +259,18 @@ impl<'a> Translation<'_, 'a> {
             }
         }
         Ok(made)
+    }
+
+    /// Whether a bracket comes next that makes `word` a keyword. With commas alone, two of those are plain calls.
+    fn has_special_arguments(&self, word: &str) -> bool {
+        let mut ahead = self.words;
+        if !matches!(word, "substring" | "overlay") {
+            return ahead.at("(");
+        }
+        ahead.eat("(") && {
+            ahead.until(|rest| rest.at_any(&["from", "for", "placing", ",", ")"]));
+            !ahead.at_any(&[",", ")"])
+        }
     }
 
     fn operator(&mut self, name: &str) -> Result<Token> {

@@ -11,8 +11,10 @@ use sqlparser::ast::{
 };
 
 use super::super::catalog::Relation;
+use super::super::pin::quoted;
 use super::expression::idents;
-use super::names::parts;
+use super::fence::{Entry, Role, Tie};
+use super::qualify::Written;
 use super::scope::{Column, Item, Walk, unsupported};
 use crate::authority::Privilege;
 use crate::error::Result;
@@ -101,17 +103,21 @@ impl<'q> Walk<'_, '_, 'q> {
         match conflict_target {
             Some(ConflictTarget::Columns { columns, predicate }) => {
                 self.within(vec![target.item.clone()], |walk| {
+                    // Nothing but a column of the target can stand here, and it has to stay bare.
+                    let ties = walk.fence.tie_count();
                     columns.iter().try_for_each(|column| walk.column(&[column]))?;
+                    walk.fence.untie(ties);
                     predicate.iter().try_for_each(|predicate| walk.expr(predicate))
                 })?
             }
             Some(ConflictTarget::OnConstraint(name)) => {
-                let name = parts(name)?.join(".");
-                match relation.keys.iter().find(|(key, _)| *key == name) {
+                let name = Written::of(name)?;
+                match relation.keys.iter().find(|(key, _)| name.parts == [key.as_str()]) {
                     Some((_, key)) => {
-                        key.iter().try_for_each(|column| self.ledger.need(read, relation, Some(column)))?
+                        key.iter().try_for_each(|column| self.ledger.need(read, relation, Some(column)))?;
+                        self.spell_constraint(name.offset, key)?;
                     }
-                    None => self.ledger.need(read, relation, None)?,
+                    None => target.item.tables.iter().for_each(|table| self.ledger.read_whole(*table)),
                 }
             }
             None => {}
@@ -119,14 +125,29 @@ impl<'q> Walk<'_, '_, 'q> {
         match action {
             OnConflictAction::DoNothing => Ok(()),
             OnConflictAction::DoUpdate(DoUpdate { assignments, selection }) => {
-                let excluded =
-                    Item { name: Some("excluded".into()), schema: None, ..Item::clone(&target.item) };
+                let excluded = Item::clone(&target.item).named(Some("excluded"));
                 self.within(vec![target.item.clone(), excluded.into()], |walk| {
                     walk.assignments(target, assignments)?;
                     selection.iter().try_for_each(|condition| walk.expr(condition))
                 })
             }
         }
+    }
+
+    /// Writes `ON CONSTRAINT name` as the columns of its `key`: the name could come to stand for others.
+    fn spell_constraint(&mut self, name: usize, key: &[String]) -> Result<()> {
+        let keyword =
+            self.words.token_before(name).and_then(|constraint| self.words.token_before(constraint.offset));
+        let (start, mut end) = (self.words.from(keyword.map_or(name, |on| on.offset)), self.words.from(name));
+        self.names.name(&mut end)?;
+        start
+            .before(&end)
+            .tokens
+            .iter()
+            .for_each(|token| self.fence.tie(token.offset, Tie::Replace(String::new())));
+        let columns: Vec<_> = key.iter().map(|column| quoted(column)).collect();
+        self.fence.tie(name, Tie::Replace(format!("({})", columns.join(", "))));
+        Ok(())
     }
 
     fn update(&mut self, update: &'q Update) -> Result<Vec<Column>> {
@@ -281,16 +302,19 @@ impl<'q> Walk<'_, '_, 'q> {
 
     /// The target is never a CTE.
     fn target(&mut self, name: &ObjectName, alias: Option<&Ident>) -> Result<Target> {
-        let found = self.names.writable(&parts(name)?);
+        let written = Written::of(name)?;
+        let found = self.names.writable(&written.parts);
         let relation = found.map_err(|error| self.placed(error, idents(name).first().copied()))?.clone();
+        written.qualify(&relation.schema, &mut self.ledger.edits);
         self.ledger.writes(&relation)?;
         self.ledger.spend_columns(relation.columns.len())?;
-        let mut item =
-            Item::of_table(&relation, Some(self.names.enter(self.ledger, &parts(name)?, &relation)?));
-        if let Some(alias) = alias {
-            (item.name, item.schema) = (Some(alias.value.clone()), None);
-        }
-        Ok(Target { relation, item: item.into() })
+        let (table, alias) = (Some(self.ledger.table(&relation)), alias.map(|alias| alias.value.as_str()));
+        let item = Item::of_table(
+            &relation,
+            table,
+            Some(self.fence.enter(Entry::new(&relation, table, Role::Target, alias))),
+        );
+        Ok(Target { relation, item: if alias.is_some() { item.named(alias) } else { item }.into() })
     }
 
     fn inserts(&mut self, target: &Target, columns: &[ObjectName]) -> Result<()> {
@@ -323,8 +347,7 @@ impl<'q> Walk<'_, '_, 'q> {
         let Some(list) = list else { return Ok(Vec::new()) };
         for name in ["old", "new"] {
             if items.iter().all(|item| item.name.as_deref() != Some(name)) {
-                let row =
-                    Item { name: Some(name.into()), schema: None, joined: true, ..Item::clone(&target.item) };
+                let row = Item { joined: true, ..Item::clone(&target.item).named(Some(name)) };
                 items.push(row.into());
             }
         }

@@ -5,7 +5,7 @@ use super::super::refusal::root_only;
 use super::super::scan::Kind;
 use super::super::words::{Words, unquote};
 use super::Reader;
-use super::names::{self, Mention, Output, Scope};
+use super::names::{self, Mention, Scope};
 use crate::error::{Error, Result, SqlState};
 
 const OPERATORS: &[&str] = &[
@@ -146,14 +146,6 @@ impl<'a> Reader<'_, 'a> {
         words.finish().map(|()| shape)
     }
 
-    /// A query inside an expression or a variable.
-    pub(super) fn subquery(&mut self, words: Words<'a>) -> Result<Output> {
-        let sure_from = std::mem::replace(&mut self.sure_from, self.ctes.len());
-        let output = self.query(words);
-        self.sure_from = sure_from;
-        output
-    }
-
     /// The text of the variable that comes next, if one does.
     pub(super) fn variable(&mut self, words: &mut Words) -> Result<Option<Words<'a>>> {
         let offset = words.offset();
@@ -237,7 +229,7 @@ impl<'a> Reader<'_, 'a> {
             if !inside.at("select") {
                 return self.expressions(inside, scope);
             }
-            self.subquery(inside)?;
+            self.query(inside)?;
         } else if words.eat("case") {
             self.case(words, scope)?;
         } else if words.eat("cast") {

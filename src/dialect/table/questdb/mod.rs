@@ -1,7 +1,7 @@
 //! QuestDB's statements, read by a small strict parser: sqlparser has no way to add their clauses.
 //!
 //! It builds no tree. A query's names are gathered as they go by, and charged once its tables are known.
-//! Wherever QuestDB might take a name in two ways, both are charged.
+//! Wherever QuestDB might take a name in two ways, the pinned text leaves one, or both are charged.
 
 mod expression;
 mod names;
@@ -49,8 +49,7 @@ pub(super) fn statement<'a>(
     settings: &'a Settings,
     ledger: &mut Ledger<'a>,
 ) -> Result<Effect> {
-    let mut reader =
-        Reader { catalog, settings, ledger, variables: Vec::new(), ctes: Vec::new(), sure_from: 0, depth: 0 };
+    let mut reader = Reader { catalog, settings, ledger, variables: Vec::new(), ctes: Vec::new(), depth: 0 };
     reader.statement(words)
 }
 
@@ -62,15 +61,14 @@ struct Reader<'r, 'a> {
     /// What `DECLARE` has named. A variable stands for its text wherever it is used.
     variables: Vec<(String, Words<'a>)>,
     ctes: Vec<Cte>,
-    /// QuestDB may not see the CTEs before this one from here, and would read a table of the same name.
-    sure_from: usize,
     depth: usize,
 }
 
 struct Cte {
     name: String,
-    /// Written without quotes, so that QuestDB is sure to match the name as it is matched here.
-    bare: bool,
+    /// Its name in the pinned text, which no table or view can have. QuestDB prefers a view to a CTE, and reads a
+    /// table where it does not see the CTE.
+    pinned_name: String,
     columns: names::Output,
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::super::allow::{QUESTDB_FUNCTIONS, listed};
 use super::super::catalog::{Relation, RelationKind, fold_questdb};
 use super::super::ledger::Table;
+use super::super::pin::quoted;
 use super::super::refusal::{root_only, unknown_column, unknown_table, unsettled};
 use super::super::scan::Kind;
 use super::super::words::{Words, unquote};
@@ -96,6 +97,16 @@ pub(super) enum Mention {
     Number,
 }
 
+impl Scope<'_> {
+    /// Where the column that was just read stands.
+    pub fn last_offset(&self) -> usize {
+        match self.mentions.last() {
+            Some(Mention::Column { offset, .. }) => *offset,
+            _ => 0,
+        }
+    }
+}
+
 impl Source<'_> {
     pub fn is_called(&self, name: Option<&str>) -> bool {
         name.is_none_or(|name| {
@@ -144,8 +155,8 @@ impl<'a> Reader<'_, 'a> {
                     let known = self.charge(&scope, table, |own| own == name)
                         || scope.sources.iter().any(free)
                         || output.names.contains(&whole)
-// The text of an expression: no column of a table has such a name.
-|| name.contains(['(', '+', '-', '/', '%'])
+                        // The text of an expression: no column of a table has such a name.
+                        || name.contains(['(', '+', '-', '/', '%'])
                         || (table.is_none()
                             && output.has(name)
                             && scope.sources.iter().all(|source| source.table.is_none()));
@@ -172,16 +183,16 @@ impl<'a> Reader<'_, 'a> {
         Err(root_only(format_args!("the function {name}")))
     }
 
-    /// A name that is a whole item of a select list runs the function of that name, unless the first table has
-    /// such a column.
-    pub(super) fn lone_name(&mut self, name: &str, first: Option<(Table, &Relation)>) -> Result<()> {
-        if !self.is_function(name) {
+    /// A name that is a whole item of a select list runs the function of that name, unless the `first` table has
+    /// such a column. With that table's name before it, it never does.
+    pub(super) fn lone_name(&mut self, name: &str, offset: usize, first: Option<&Source>) -> Result<()> {
+        let Some(refusal) = self.is_function(name).then(|| self.function(name).err()).flatten() else {
             return Ok(());
-        }
-        let column = first.and_then(|(table, relation)| {
-            Some((table, relation.columns.iter().position(|own| own == name)?))
-        });
-        self.function(name).or_else(|refusal| self.ledger.hides_function(column.ok_or(refusal)?))
+        };
+        let owner = first.filter(|first| first.table.is_some_and(|(_, relation)| relation.has(name)));
+        let owner = owner.and_then(|owner| owner.names.last()).ok_or(refusal)?;
+        self.ledger.edits.replace(offset, format!("{}.{}", quoted(owner), quoted(name)));
+        Ok(())
     }
 
     /// Passes unless the name is that of a system table, or would run a function that is not allowed where

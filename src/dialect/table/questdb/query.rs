@@ -1,6 +1,5 @@
 //! Queries: `WITH`, set operations, the select list and the clauses after `FROM`.
 
-use super::super::scan::Kind;
 use super::super::words::Words;
 use super::expression::{Shape, number};
 use super::names::{self, Mention, Output, Scope};
@@ -19,8 +18,8 @@ struct List {
     /// The names that QuestDB may give to the other expressions.
     made: Vec<String>,
     stars: Vec<Option<String>>,
-    /// The items that are a name and no more.
-    lone: Vec<String>,
+    /// The items that are a name and no more, and where each name stands.
+    lone: Vec<(String, usize)>,
 }
 
 impl<'a> Reader<'_, 'a> {
@@ -40,12 +39,14 @@ impl<'a> Reader<'_, 'a> {
 
     pub(super) fn with(&mut self, words: &mut Words<'a>) -> Result<()> {
         loop {
-            let bare = words.kind() == Some(Kind::Word);
+            let offset = words.offset();
             let name = names::name(words)?;
             self.new_name(&name)?;
             words.expect("as")?;
             let columns = self.query(words.expect_group()?)?;
-            self.ctes.push(Cte { name, bare, columns });
+            let pinned_name = format!("cte?{}", self.ctes.len());
+            self.ledger.edits.replace(offset, &pinned_name);
+            self.ctes.push(Cte { name, pinned_name, columns });
             if !words.eat(",") {
                 return Ok(());
             }
@@ -72,10 +73,8 @@ impl<'a> Reader<'_, 'a> {
             self.from(words, &mut scope)?;
             self.clauses(words, &mut scope, &list.aliases)?;
         }
-        let table =
-            scope.sources.first().filter(|first| first.free.names.is_empty()).and_then(|first| first.table);
-        for name in &list.lone {
-            self.lone_name(name, table)?;
+        for (name, offset) in &list.lone {
+            self.lone_name(name, *offset, scope.sources.first())?;
         }
         let mut output = list.output;
         output.names.extend(list.made.iter().cloned());
@@ -110,8 +109,9 @@ impl<'a> Reader<'_, 'a> {
                 let ends = words.is_empty() || words.at_any(&[",", "from", "union", "except", "intersect"]);
                 let alias = if words.eat("as") || !ends { Some(names::name_or_string(words)?) } else { None };
                 if let Shape::Name(table, name) = &shape {
-                    list.lone
-                        .push(table.as_ref().map_or_else(|| name.clone(), |table| format!("{table}.{name}")));
+                    let whole =
+                        table.as_ref().map_or_else(|| name.clone(), |table| format!("{table}.{name}"));
+                    list.lone.push((whole, scope.last_offset()));
                 }
                 list.aliases.extend(alias.clone());
                 match (alias, shape) {

@@ -1,6 +1,7 @@
 //! The `FROM` clause: tables, CTEs, functions, subqueries and joins.
 
 use super::super::catalog::{Relation, RelationKind};
+use super::super::pin::quoted;
 use super::super::refusal::unknown_table;
 use super::super::scan::Kind;
 use super::super::words::Words;
@@ -91,9 +92,13 @@ impl<'a> Reader<'_, 'a> {
 
     /// Reads one source and its alias.
     pub(super) fn source(&mut self, words: &mut Words<'a>, scope: &mut Scope<'a>) -> Result<()> {
-        let mut source = self.rows(words, true)?;
+        let (offset, is_variable) = (words.offset(), names::variable(&mut { *words }));
+        let (mut source, cte) = self.rows(words)?;
         if words.eat("as") || !(words.is_empty() || words.at_any(NOT_AN_ALIAS)) {
             source.names.push(names::name(words)?);
+        } else if let Some((pinned_name, alias)) = cte {
+            // The CTE's own name stays, as an alias.
+            self.ledger.edits.replace(offset, format!("{} {alias}", is_variable.unwrap_or(pinned_name)));
         }
         self.ledger.spend_columns(source.free.names.len() + 1)?;
         scope.sources.push(source);
@@ -106,17 +111,17 @@ impl<'a> Reader<'_, 'a> {
         Source { names: vec![relation.name.clone()], table, free: Output::default() }
     }
 
-    /// `direct` is whether the words stand in `FROM` themselves, and not in a variable.
-    fn rows(&mut self, words: &mut Words<'a>, direct: bool) -> Result<Source<'a>> {
+    /// Reads a source without its alias. For a CTE, gives also its pinned name and its name as written.
+    fn rows(&mut self, words: &mut Words<'a>) -> Result<(Source<'a>, Option<(String, &'a str)>)> {
         if let Some(mut value) = self.variable(words)? {
-            let source = self.nested(|reader| reader.rows(&mut value, false))?;
+            let source = self.nested(|reader| reader.rows(&mut value))?;
             return value.finish().map(|()| source);
         }
         if let Some(inside) = words.group() {
-            let free = if direct { self.query(inside) } else { self.subquery(inside) }?;
-            return Ok(Source { free, ..Source::default() });
+            return Ok((Source { free: self.query(inside)?, ..Source::default() }, None));
         }
-        let (offset, kind) = (words.offset(), words.kind());
+        let (offset, kind, written) =
+            (words.offset(), words.kind(), words.peek().map_or("", |token| token.text));
         let mut parts = if kind == Some(Kind::String) {
             vec![names::name_or_string(words)?]
         } else {
@@ -133,26 +138,29 @@ impl<'a> Reader<'_, 'a> {
         if let Some(arguments) = words.group() {
             let mut scope = Scope::default();
             self.call(&name, arguments, &mut scope)?;
-            return self.settle(scope, &Output::default(), words.text).map(|()| function(name));
+            return self.settle(scope, &Output::default(), words.text).map(|()| (function(name), None));
         }
         self.ledger.spend(self.ctes.len())?;
-        let cte = self.ctes.iter().enumerate().rfind(|(_, cte)| may_be_cte && cte.name == name);
-        let sure = cte
-            .is_some_and(|(at, cte)| at >= self.sure_from && cte.bare && direct && kind == Some(Kind::Word));
-        let free = cte.map(|(_, cte)| cte.columns.clone());
-        // A view comes before a CTE.
-        match (self.table(&name)?.filter(|relation| !sure || relation.kind == RelationKind::View), free) {
-            (Some(relation), free) => {
+        if let Some(cte) = self.ctes.iter().rfind(|cte| may_be_cte && cte.name == name) {
+            self.ledger.edits.replace(offset, &cte.pinned_name);
+            let source = Source { names: vec![name], table: None, free: cte.columns.clone() };
+            return Ok((source, Some((cte.pinned_name.clone(), written))));
+        }
+        match self.table(&name)? {
+            Some(relation) => {
                 if relation.kind == RelationKind::View {
                     self.view_parameters(words.text)?;
                 }
-                let source = Source { free: free.unwrap_or_default(), ..self.stored(relation) };
+                // In quotes it is no keyword.
+                if may_be_cte && kind == Some(Kind::Word) {
+                    self.ledger.edits.replace(offset, quoted(written));
+                }
+                let source = self.stored(relation);
                 source.table.into_iter().for_each(|(table, _)| self.ledger.read_rows(table));
-                Ok(source)
+                Ok((source, None))
             }
-            (None, Some(free)) => Ok(Source { names: vec![name], table: None, free }),
-            (None, None) if self.is_function(&name) => self.function(&name).map(|()| function(name)),
-            (None, None) => Err(unknown_table(&name).at(words.text, offset)),
+            None if self.is_function(&name) => self.function(&name).map(|()| (function(name), None)),
+            None => Err(unknown_table(&name).at(words.text, offset)),
         }
     }
 

@@ -81,7 +81,7 @@ impl<'a> Reader<'_, 'a> {
             words.expect("=")?;
             // QuestDB reads the values as a select list.
             if let Shape::Name(None, name) = self.expression(&mut words, &mut scope)? {
-                self.lone_name(&name, scope.sources.first().and_then(|target| target.table))?;
+                self.lone_name(&name, scope.last_offset(), scope.sources.first())?;
             }
             if !words.eat(",") {
                 break;

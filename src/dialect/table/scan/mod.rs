@@ -12,6 +12,7 @@ mod tests;
 use std::ops::Range;
 
 use self::rows::{Insert, Repeats};
+pub(super) use self::rows::{Place, places};
 use super::Flavor;
 use crate::error::{Error, Result, SqlState};
 
@@ -19,6 +20,8 @@ use crate::error::{Error, Result, SqlState};
 const GAP: u8 = 0xFD;
 const NUMBER: u8 = 0xFE;
 const STRING: u8 = 0xFF;
+
+const USUAL_SHAPE_BYTES: usize = 256;
 
 /// Goes through the statements of one text by the backend's own lexical rules.
 #[derive(Clone, Debug)]
@@ -28,12 +31,14 @@ pub struct Scanner<'a> {
     at: usize,
 }
 
-/// One statement, from its first token to its last: no comment around it, and no semicolon.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// One statement of a text. The default is that of a text which has none.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Statement<'a> {
-    pub text: &'a str,
-    /// Where `text` starts in the whole text, in bytes.
-    pub offset: usize,
+    text: &'a str,
+    offset: usize,
+    extent: &'a str,
+    lead: usize,
+    shape: Vec<u8>,
 }
 
 /// A run of bytes that the backend reads as one thing.
@@ -70,26 +75,60 @@ pub(super) enum Kind {
     Other,
 }
 
+impl<'a> Statement<'a> {
+    /// A text that could not be split. Its shape is that of no other.
+    pub fn unscanned(text: &'a str) -> Self {
+        Self { text, offset: 0, extent: text, lead: 0, shape: vec![GAP] }
+    }
+
+    /// From its first token to its last: no comment around it, and no semicolon.
+    pub fn text(&self) -> &'a str {
+        self.text
+    }
+
+    /// Where [`Statement::text`] starts in the whole text, in bytes.
+    pub fn offset(&self) -> usize {
+        self.offset
+    }
+
+    /// All that the scanner passed for it: from the end of the statement before to its own semicolon.
+    pub fn extent(&self) -> &'a str {
+        self.extent
+    }
+
+    /// How many bytes of the extent come before the first token.
+    pub fn lead(&self) -> usize {
+        self.lead
+    }
+
+    /// An authority statement's shape may hold a password.
+    pub fn shape(&self) -> &[u8] {
+        &self.shape
+    }
+}
+
 impl<'a> Scanner<'a> {
     pub fn new(flavor: Flavor, text: &'a str) -> Self {
         Self { flavor, text, at: 0 }
     }
 
-    /// The next statement that is not empty. Its shape replaces the contents of `shape`.
+    /// The next statement that is not empty.
     ///
     /// Every semicolon outside quotes and comments ends a statement. The few statements that hold
     /// semicolons of their own (`CREATE RULE`, `BEGIN ATOMIC`) are root only, and so are their pieces.
-    /// An authority statement's shape may hold a password. The error is 42601, placed in the whole text.
-    pub fn next(&mut self, shape: &mut Vec<u8>) -> Result<Option<Statement<'a>>> {
-        shape.clear();
+    /// The error is 42601, placed in the whole text.
+    pub fn next(&mut self) -> Result<Option<Statement<'a>>> {
         match self.flavor {
-            Flavor::Postgres => self.shape::<postgres::Rules>(shape),
-            Flavor::QuestDb => self.shape::<questdb::Rules>(shape),
+            _ if self.at == self.text.len() => Ok(None),
+            Flavor::Postgres => self.statement::<postgres::Rules>(),
+            Flavor::QuestDb => self.statement::<questdb::Rules>(),
         }
     }
 
-    fn shape<R: Rules>(&mut self, shape: &mut Vec<u8>) -> Result<Option<Statement<'a>>> {
+    fn statement<R: Rules>(&mut self) -> Result<Option<Statement<'a>>> {
         let bytes = self.text.as_bytes();
+        let mut shape = Vec::with_capacity(bytes.len().saturating_sub(self.at).min(USUAL_SHAPE_BYTES));
+        let mut extent = self.at..bytes.len();
         let mut rules = R::default();
         let mut repeats = Repeats::default();
         let mut start = None;
@@ -102,7 +141,10 @@ impl<'a> Scanner<'a> {
                     rules = R::default();
                     continue;
                 }
-                (Kind::Semicolon, Some(_)) => break,
+                (Kind::Semicolon, Some(_)) => {
+                    extent.end = span.end;
+                    break;
+                }
                 (_, None) => (start, copied, end) = (Some(span.start), span.start, span.start),
                 (_, Some(_)) => {}
             }
@@ -121,13 +163,21 @@ impl<'a> Scanner<'a> {
                 Kind::Open | Kind::Close if rules.insert().at_edge_of_row(kind) => {
                     shape.extend_from_slice(part(bytes, copied..end));
                     copied = end;
-                    repeats.bracket(kind, shape);
+                    repeats.bracket(kind, &mut shape);
                 }
                 _ => {}
             }
         }
         shape.extend_from_slice(part(bytes, copied..end));
-        Ok(start.map(|offset| Statement { text: self.text.get(offset..end).unwrap_or_default(), offset }))
+        self.at = extent.end;
+        let part = |range| self.text.get(range).unwrap_or_default();
+        Ok(start.map(|offset| Statement {
+            text: part(offset..end),
+            offset,
+            lead: offset - extent.start,
+            extent: part(extent),
+            shape,
+        }))
     }
 }
 

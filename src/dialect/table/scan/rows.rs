@@ -1,8 +1,9 @@
 //! Finds the rows of `INSERT … VALUES`, so that a batch of any size has the shape of one row.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
-use super::{GAP, Kind, part};
+use super::{Flavor, GAP, Kind, Rules, part, postgres, questdb};
+use crate::error::Result;
 
 /// How far into an `INSERT` the tokens are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -80,4 +81,52 @@ impl Repeats {
             self.last = row;
         }
     }
+}
+
+/// A part of a statement, described so that the number of its rows makes no difference.
+pub enum Place<'a> {
+    /// A token outside the rows, with how many such come before it.
+    Token { number: usize, span: Range<usize> },
+    /// A row with its brackets. Rows with one key differ only in their values and spaces.
+    Row { key: &'a [u8], spans: &'a [Range<usize>] },
+}
+
+/// Calls `each` with the parts of one statement, until it has had enough. The commas between rows are left out.
+pub fn places(flavor: Flavor, text: &str, each: impl FnMut(Place) -> ControlFlow<()>) -> Result<()> {
+    match flavor {
+        Flavor::Postgres => places_by::<postgres::Rules>(text, each),
+        Flavor::QuestDb => places_by::<questdb::Rules>(text, each),
+    }
+}
+
+fn places_by<R: Rules>(text: &str, mut each: impl FnMut(Place) -> ControlFlow<()>) -> Result<()> {
+    let (bytes, mut rules, mut at, mut number) = (text.as_bytes(), R::default(), 0, 0);
+    let (mut key, mut spans) = (Vec::new(), Vec::new());
+    while let Some((kind, span)) = rules.next(bytes, at).map_err(|fault| fault.error(text))? {
+        at = span.end;
+        let insert = rules.insert();
+        let flow = if insert.in_row() || insert.at_edge_of_row(kind) {
+            key.extend([GAP, kind as u8]);
+            if !matches!(kind, Kind::HiddenNumber | Kind::HiddenString) {
+                key.extend_from_slice(part(bytes, span.clone()));
+            }
+            spans.push(span);
+            if insert.in_row() {
+                continue;
+            }
+            let flow = each(Place::Row { key: &key, spans: &spans });
+            key.clear();
+            spans.clear();
+            flow
+        } else if kind == Kind::Comma && matches!(insert, Insert::Rows { .. }) {
+            continue;
+        } else {
+            number += 1;
+            each(Place::Token { number: number - 1, span })
+        };
+        if flow.is_break() {
+            break;
+        }
+    }
+    Ok(())
 }

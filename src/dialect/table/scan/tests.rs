@@ -2,10 +2,12 @@ use super::*;
 use Flavor::{Postgres, QuestDb};
 
 fn scan(flavor: Flavor, text: &str) -> Result<Vec<(&str, Vec<u8>)>> {
-    let (mut scanner, mut shape, mut found) = (Scanner::new(flavor, text), Vec::new(), Vec::new());
-    while let Some(statement) = scanner.next(&mut shape)? {
+    let (mut scanner, mut found, mut extents) = (Scanner::new(flavor, text), Vec::new(), String::new());
+    while let Some(statement) = scanner.next()? {
         assert!(text[statement.offset..].starts_with(statement.text));
-        found.push((statement.text, shape.clone()));
+        extents += statement.extent;
+        assert!(text.starts_with(&extents) && statement.extent[statement.lead..].starts_with(statement.text));
+        found.push((statement.text, statement.shape));
     }
     Ok(found)
 }

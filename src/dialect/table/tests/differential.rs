@@ -1,54 +1,112 @@
-//! Holds the analysis against PostgreSQL's own column privileges.
-//!
-//! A case is a statement and a set of grants, which a role is given as PostgreSQL's privileges. Each
-//! statement is tried with exactly what it needs, with each one of those missing, and with grants at random.
-//! It runs where `PATHGATE_TEST_POSTGRES` is a superuser's URL; `PROPTEST_CASES` and `PROPTEST_RNG_SEED` apply.
+//! Holds the analysis and the pinned text of random statements against PostgreSQL.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 
-use proptest::test_runner::RngSeed;
-use tokio_postgres::error::SqlState;
-use tokio_postgres::{Client, Config};
-
+use super::super::analysis::analyze_into;
+use super::super::ledger::Ledger;
 use super::generate::{Generator, TABLES};
+use super::oracle::{Oracle, holds, is_refusal, judge, path, report, seeded};
 use super::*;
-use crate::authority::Privilege::{self, DeleteTimeseries, InsertTimeseries, ReadTimeseries};
-use crate::path::{Node, Pattern};
+use crate::authority::Privilege::{DeleteTimeseries, InsertTimeseries, ReadTimeseries};
+use crate::path::Node;
 
-type Grant = (Privilege, Pattern);
-
+/// A case is a statement and a set of grants. Each statement is tried with exactly what it needs, with each one of
+/// those missing, and with grants at random.
 #[tokio::test]
 async fn verdicts_agree_with_postgres() {
-    let Ok(url) = std::env::var("PATHGATE_TEST_POSTGRES") else {
-        // Not `eprintln!`, which the test harness would keep to itself.
-        return writeln!(std::io::stderr(), "skipped: the differential test needs PATHGATE_TEST_POSTGRES")
-            .unwrap();
-    };
-    let mut config: Config = url.parse().unwrap();
-    let name = format!("pathgate_differential_{}", std::process::id());
-    let admin = live::connect(&config).await;
-    admin.batch_execute(&format!("CREATE DATABASE {name}")).await.unwrap();
-    admin.batch_execute(&format!("CREATE ROLE {name}")).await.unwrap();
-    let oracle = Oracle { client: live::connect(config.dbname(&name)).await, role: name.clone() };
-    let outcome = tokio::spawn(compare(oracle)).await;
-    admin.batch_execute(&format!("DROP DATABASE {name} WITH (FORCE)")).await.unwrap();
-    admin.batch_execute(&format!("DROP ROLE {name}")).await.unwrap();
-    let faults = outcome.unwrap();
-    assert!(faults.is_empty(), "{}", faults.join("\n\n"));
+    judge("differential", true, compare_verdicts).await;
 }
 
-async fn compare(oracle: Oracle) -> Vec<String> {
-    oracle.create_tables().await;
-    let catalog = live::catalog(&oracle.client, Flavor::Postgres).await;
-    let settings = crate::seeded::cases(3_000);
-    let mut generator = Generator::new(if let RngSeed::Fixed(seed) = settings.rng_seed { seed } else { 0 });
-    let (mut cases, mut faults, mut tally) = (0, Vec::new(), BTreeMap::<&str, u32>::new());
-    while cases < settings.cases && faults.len() < 10 {
-        let statement = generator.statement();
+#[tokio::test]
+async fn a_pinned_text_has_the_plan_the_columns_and_the_rows_of_the_clients() {
+    judge("pinned", true, compare_texts).await;
+}
+
+/// The analysis is made to overlook one column, and whole rows. The text that it pins must then fail, or leave the
+/// column alone.
+#[tokio::test]
+async fn a_pinned_text_alone_shows_no_closed_column() {
+    judge("unchecked", false, overlook).await;
+}
+
+async fn compare_texts(oracle: Oracle) -> Vec<String> {
+    let (cases, mut generator) = seeded(1_500);
+    let users = [user(&[]), user(&[(ReadTimeseries, Pattern::all())])];
+    let (mut compared, mut faults) = (0, Vec::new());
+    while compared < cases && faults.len() < 10 {
+        let text = generator.statement();
+        if oracle.plan(&text).await.is_err() {
+            continue;
+        }
+        let statement = first(Flavor::Postgres, &text);
+        let analysis = analysis(&statement, &oracle.catalog).unwrap();
+        let [fenced, plain] = users.each_ref().map(|user| analysis.pin(&statement, user).unwrap());
+        let texts = [&text, fenced.text(), plain.text()];
+        let seen = observe(&oracle, texts).await;
+        if seen.iter().any(|own| *own != seen[0]) {
+            faults.push(format!("{texts:#?}\n{seen:#?}"));
+        }
+        compared += 1;
+    }
+    faults
+}
+
+/// All that a client can see of each text. Of an error in running one, that is its SQLSTATE.
+async fn observe(oracle: &Oracle, texts: [&str; 3]) -> Vec<String> {
+    let mut seen = Vec::new();
+    // A write that is rolled back still makes its table larger, and so changes later plans.
+    for text in texts {
+        seen.push(format!("{:?} {:?}", oracle.plan(text).await, oracle.columns(text).await));
+    }
+    for (text, seen) in texts.iter().zip(&mut seen) {
+        *seen += &format!("{:?}", oracle.rolled_back(text).await.map_err(|error| error.code().cloned()));
+    }
+    seen
+}
+
+async fn overlook(oracle: Oracle) -> Vec<String> {
+    const CLOSED: &str = "c";
+    let columns = TABLES
+        .iter()
+        .flat_map(|(schema, table, columns)| columns.iter().map(move |own| (schema, table, own)));
+    let open = columns.filter(|(_, _, own)| **own != CLOSED);
+    let grants: Vec<_> =
+        open.map(|(schema, table, own)| (ReadTimeseries, path(schema, table, own))).collect();
+    oracle.client.batch_execute(&oracle.as_role(&grants)).await.unwrap();
+    let (cases, mut generator) = seeded(1_000);
+    let (limits, settings, user) = (Limits::default(), Settings::default(), user(&grants));
+    let (mut tried, mut failed, mut faults) = (0, 0, Vec::new());
+    while tried < cases && faults.len() < 10 {
+        let text = generator.statement();
+        // A write's target cannot be replaced.
+        let writes = ["INSERT", "UPDATE", "DELETE", "MERGE"].iter().any(|verb| text.contains(verb));
+        if writes || !is_refusal(&oracle.plan(&text).await) {
+            continue;
+        }
+        let (mut ledger, statement) = (Ledger::new(&limits), first(Flavor::Postgres, &text));
+        ledger.blind_to = Some(CLOSED);
         let analysis =
-            analyze(&statement, &catalog, &SearchPath::default(), &Settings::default(), &Limits::default());
-        if oracle.run("", &statement).await.is_err() {
+            analyze_into(ledger, &statement, &oracle.catalog, &SearchPath::default(), &settings).unwrap();
+        let pinned = analysis.pin(&statement, &user).unwrap();
+        let outcome = oracle.plan(pinned.text()).await;
+        if is_refusal(&outcome) {
+            faults.push(format!("{text}\nreaches the closed column as\n{}", pinned.text()));
+        }
+        (tried, failed) = (tried + 1, failed + u32::from(outcome.is_err()));
+    }
+    report(format_args!(
+        "{tried} statements that read a closed column: {failed} fail when pinned, the rest leave it out"
+    ));
+    faults
+}
+
+async fn compare_verdicts(oracle: Oracle) -> Vec<String> {
+    let (wanted, mut generator) = seeded(3_000);
+    let (mut cases, mut faults, mut tally) = (0, Vec::new(), BTreeMap::<&str, u32>::new());
+    while cases < wanted && faults.len() < 10 {
+        let statement = generator.statement();
+        let analysis = analysis(&first(Flavor::Postgres, &statement), &oracle.catalog);
+        if oracle.plan(&statement).await.is_err() {
             *tally.entry("statements that PostgreSQL rejects (not cases)").or_default() += 1;
             continue;
         }
@@ -79,7 +137,7 @@ async fn compare(oracle: Oracle) -> Vec<String> {
             }
         }
     }
-    writeln!(std::io::stderr(), "{cases} cases: {tally:#?}").unwrap();
+    report(format_args!("{cases} cases: {tally:#?}"));
     faults
 }
 
@@ -106,77 +164,7 @@ fn grant_sets(needs: &[Vec<Grant>], generator: &mut Generator) -> Vec<Vec<Grant>
     sets
 }
 
-fn path(schema: &str, table: &str, column: &str) -> Pattern {
-    format!("root.{schema}.{table}.{column}").parse().unwrap()
-}
-
-fn holds(grants: &[Grant], (privilege, asked): &Grant) -> bool {
-    grants.iter().any(|(own, pattern)| own == privilege && pattern.covers(asked).unwrap())
-}
-
-struct Oracle {
-    client: Client,
-    role: String,
-}
-
 impl Oracle {
-    async fn create_tables(&self) {
-        let mut text =
-            "SET jit = off; CREATE SCHEMA other; GRANT USAGE ON SCHEMA other, public TO PUBLIC;".to_owned();
-        for (schema, table, columns) in TABLES {
-            let list = columns.join("\" int, \"");
-            // A dropped column must not count as a position.
-            text += &format!(
-                "CREATE TABLE {schema}.{table} (gone int, \"{list}\" int, PRIMARY KEY ({}));",
-                columns[0]
-            );
-            text += &format!("ALTER TABLE {schema}.{table} DROP gone;");
-        }
-        self.client.batch_execute(&text).await.unwrap();
-    }
-
-    /// Plans the statement, which is when PostgreSQL checks privileges, in a transaction that is rolled back.
-    async fn run(&self, before: &str, statement: &str) -> Result<(), tokio_postgres::Error> {
-        self.rolled_back(&format!("{before} EXPLAIN (COSTS OFF) {statement}")).await.map(drop)
-    }
-
-    async fn rolled_back(&self, text: &str) -> Result<Vec<Row>, tokio_postgres::Error> {
-        let outcome = live::rows(&self.client, &format!("BEGIN; {text}")).await;
-        self.client.batch_execute("ROLLBACK").await.unwrap();
-        outcome
-    }
-
-    async fn allows(&self, grants: &[Grant], statement: &str) -> bool {
-        let mirrors: [(&str, &[Privilege]); 3] = [
-            ("SELECT", &[ReadTimeseries]),
-            ("INSERT", &[InsertTimeseries]),
-            ("UPDATE", &[InsertTimeseries, DeleteTimeseries]),
-        ];
-        let mut text = String::new();
-        for (schema, table, columns) in TABLES {
-            let held = |privileges: &[Privilege], column| {
-                privileges.iter().all(|privilege| holds(grants, &(*privilege, path(schema, table, column))))
-            };
-            let mut list: Vec<_> =
-                held(&[DeleteTimeseries], "*").then(|| "DELETE".to_owned()).into_iter().collect();
-            for (name, privileges) in mirrors {
-                let granted = columns.iter().filter(|column| held(privileges, column));
-                match held(privileges, "*") {
-                    true => list.push(name.into()),
-                    false => list.extend(granted.map(|column| format!("{name} (\"{column}\")"))),
-                }
-            }
-            if !list.is_empty() {
-                text += &format!("GRANT {} ON {schema}.{table} TO {};", list.join(", "), self.role);
-            }
-        }
-        match self.run(&format!("{text} SET LOCAL ROLE {};", self.role), statement).await {
-            Ok(()) => true,
-            Err(error) if error.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE) => false,
-            Err(error) => panic!("{statement}: {error:?}"),
-        }
-    }
-
     /// Why pathgate may refuse what PostgreSQL allows. PostgreSQL has to agree that the statement names
     /// what is missing: it records that for the body of a procedure.
     async fn reason(

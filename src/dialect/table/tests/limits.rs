@@ -79,9 +79,14 @@ fn what_grows_without_brackets_is_bounded_too() {
         (QuestDb, format!("DECLARE @v0 := 1 {variables} SELECT 1"), "statement_paths"),
         (Postgres, format!("SELECT 1{}", ",1".repeat(1_000)), "statement_bytes"),
     ] {
-        let error =
-            analyze(&text, fuzzing::catalog(flavor), &SearchPath::default(), &Settings::default(), &limits)
-                .unwrap_err();
+        let error = analyze(
+            &first(flavor, &text),
+            fuzzing::catalog(flavor),
+            &SearchPath::default(),
+            &Settings::default(),
+            &limits,
+        )
+        .unwrap_err();
         assert!(error.state.code() == "54000" && error.message.contains(setting), "{error}");
     }
 }

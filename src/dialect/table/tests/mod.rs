@@ -1,25 +1,50 @@
 //! The analysis, through its interface.
 
-mod contingent;
 mod differential;
 mod generate;
+mod keywords;
 mod limits;
-mod live;
+mod oracle;
+mod pins;
 mod postgres;
 mod questdb;
 mod shapes;
 
 use super::*;
-use crate::authority::Need;
+use crate::authority::{Credential, Delta, Need, Policy, Principal, Privilege, User, UserName};
 use crate::error::Result;
 use crate::limits::Limits;
+use crate::path::Pattern;
+
+type Grant = (Privilege, Pattern);
+
+fn user(grants: &[Grant]) -> Principal {
+    let mut user = User::new(1, UserName::new("alice").unwrap(), Credential::default());
+    for (_, pattern) in grants {
+        let held = grants.iter().filter(|(_, own)| own == pattern).map(|(privilege, _)| *privilege);
+        user.grants.set(pattern, held.fold(Default::default(), crate::authority::PrivilegeSet::with));
+    }
+    let (mut policy, mut delta) = (Policy::default(), Delta::default());
+    delta.put_user(user);
+    policy.apply(&delta);
+    policy.principal("alice").unwrap()
+}
+
+fn first(flavor: Flavor, text: &str) -> Statement<'_> {
+    Scanner::new(flavor, text).next().unwrap().unwrap()
+}
+
+/// The analysis of a statement under the default search path, settings and limits.
+fn analysis(statement: &Statement, catalog: &Catalog) -> Result<Analysis> {
+    analyze(statement, catalog, &SearchPath::default(), &Settings::default(), &Limits::default())
+}
 
 /// What the statements of `text` need together, each judged after the earlier ones.
 fn analyses(text: &str, catalog: &Catalog, settings: &Settings) -> Result<Vec<Analysis>> {
     let (mut catalog, mut path, mut unsettled) = (catalog.clone(), SearchPath::default(), false);
     let (mut scanner, mut found) = (Scanner::new(catalog.flavor(), text), Vec::new());
-    while let Some(statement) = scanner.next(&mut Vec::new())? {
-        let analysis = analyze(statement.text, &catalog, &path, settings, &Limits::default())?;
+    while let Some(statement) = scanner.next()? {
+        let analysis = analyze(&statement, &catalog, &path, settings, &Limits::default())?;
         catalog = catalog.after(&analysis).unwrap_or(catalog);
         path = path.after(&analysis, &SearchPath::default(), unsettled);
         unsettled |= matches!(analysis.effect, Effect::SearchPath { .. });

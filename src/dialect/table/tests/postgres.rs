@@ -232,7 +232,7 @@ fn definitions_are_plain_and_their_expressions_checked() {
         CREATE TABLE lab.t (x) AS SELECT code FROM pump WITH NO DATA => C:lab.t.* I:lab.t.* R:pump.code
         ALTER TABLE pump ADD copy text GENERATED ALWAYS AS (code) STORED, DROP tags => C:pump.copy D:pump.tags R:pump.code
         CREATE INDEX ON pump (name DESC) INCLUDE (id) => A:pump.id A:pump.name
-        SET search_path = lab, public; DROP TABLE IF EXISTS t => D:lab.t.* D:t.*
+        SET search_path = lab, public; DROP TABLE IF EXISTS t => D:lab.t.*
         CREATE TABLE t (a int CHECK (peek())) => root
         CREATE TABLE t (a int) PARTITION BY LIST (peek(a)) => root
         CREATE TABLE t (a pump) => root

@@ -41,12 +41,12 @@ fn names_are_read_in_every_spelling() {
 }
 
 #[test]
-fn a_cte_hides_a_table_only_where_questdb_is_sure_to_see_it() {
+fn a_cte_hides_a_table_or_a_view() {
     check(
         "WITH flow AS (SELECT 1 code) SELECT code FROM (SELECT code FROM flow) =>
         WITH flow AS (SELECT 1 code) SELECT code FROM public.flow => R:flow.code
-        (WITH flow AS (SELECT 1 code) SELECT 1 FROM tables WHERE 1 IN (SELECT code FROM flow)) => R:flow.code
-        WITH busy AS (SELECT 1 rate) SELECT rate FROM busy => R:busy.rate
+        (WITH flow AS (SELECT 1 code) SELECT 1 FROM tables WHERE 1 IN (SELECT code FROM flow)) =>
+        WITH busy AS (SELECT 1 rate) SELECT rate FROM busy =>
         WITH query_activity AS (SELECT 1) SELECT 1 => root",
     );
 }

@@ -7,7 +7,7 @@ use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
-use crate::harness::{eventually, live_server};
+use super::{eventually, live_server};
 
 pub const PASSWORD: &str = "store-hunter2";
 
