@@ -210,3 +210,12 @@ async fn limits_refuse_and_leave_the_connection_usable() {
     assert_eq!(raw.bind("p", "c", &[]).bind("q", "c", &[]).sync(), "2 E(54000) Z(I)");
     assert_eq!(raw.bind("q", "c", &[]).sync(), "2 Z(I)");
 }
+
+#[tokio::test]
+async fn a_sync_commits_a_batch_that_has_a_query_in_it() {
+    let scene = or_skip!(Scene::new().await);
+    let mut raw = scene.raw();
+    raw.statement("INSERT INTO t VALUES (1)").query("INSERT INTO t VALUES (2)");
+    assert_eq!(raw.sync(), "Z(I)");
+    assert_eq!(scene.ids().await, "1 2");
+}

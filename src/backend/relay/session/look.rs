@@ -178,7 +178,7 @@ impl Session {
     /// Runs one of the gateway's own statements on the client's link, unseen unless it fails. It has a name, so
     /// that the client's unnamed statement and portal survive it.
     async fn ask(&mut self, text: &'static str) -> Result<Vec<Row>> {
-        let in_clients_batch = self.unsynced;
+        let in_clients_batch = self.unsynced || self.may_await_sync();
         self.replies.answer.clear();
         self.close_own()?;
         self.batch_link()?.send(Own::Ask(text));

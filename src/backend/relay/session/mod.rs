@@ -20,7 +20,7 @@ use futures_util::future::BoxFuture;
 use super::Relay;
 use super::analyses::{Judged, OwnAnalyses};
 use super::inbox::{Inbox, Message, body};
-use super::link::{Link, Own, Reference};
+use super::link::{Link, OWN_NAME, Own, Reference};
 use super::outlook::Outlook;
 use super::replies::{Replies, Request, Sender};
 use super::sent::Sent;
@@ -176,7 +176,7 @@ impl Session {
             Box::pin(self.refuse(error, stands_alone)).await?;
         }
         if self.in_batch && (stands_alone || tag == b'S') {
-            self.sync().await?;
+            self.sync(tag == b'S').await?;
         }
         Ok(())
     }
@@ -232,12 +232,19 @@ impl Session {
     }
 
     /// Ends a batch with ReadyForQuery: the backend's, if it had a part in it.
-    async fn sync(&mut self) -> Result<()> {
+    async fn sync(&mut self, is_sync: bool) -> Result<()> {
+        if !self.unsynced {
+            self.settle().await?;
+            if is_sync && self.may_await_sync() {
+                // Straight after a Query, a Sync would report the transaction as ended and leave it open.
+                self.send(Own::Placeholder(OWN_NAME), Request::Parse, Sender::Gateway)?;
+                self.close_own()?;
+            }
+        }
         if self.unsynced {
             self.link.iter_mut().for_each(|link| link.send(Own::Sync));
             self.expect_ready(Sender::Client);
         } else {
-            self.settle().await?;
             if self.replies.status == b'I' {
                 self.replies.held.end_transaction();
             }
@@ -245,6 +252,11 @@ impl Session {
         }
         (self.in_batch, self.replies.skipping) = (false, false);
         Ok(())
+    }
+
+    /// Whether a Sync may commit the open transaction. From PostgreSQL 18 on, a batch's implicit one outlasts a Query.
+    fn may_await_sync(&self) -> bool {
+        self.replies.status == b'T' && self.flavor() == Flavor::Postgres
     }
 
     /// Ends the backend's batch, but not the client's.
