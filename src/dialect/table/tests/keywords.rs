@@ -35,6 +35,12 @@ const STATEMENTS: &[&str] = &[
     "MERGE INTO t c USING u ON c.a = u.a WHEN MATCHED AND d > 0 THEN UPDATE SET b = d WHEN NOT MATCHED THEN INSERT (a) VALUES (d)",
 ];
 
+/// What is tried beside the keywords.
+const OTHER_WORDS: &[&str] = &[
+    "", ",", ".", "*", ".*", "()", "[1]", "::", ":", "=", "=>", "-", "!", "@", "1", "1.", "'x'", "a", "c",
+    "e", "t", "u",
+];
+
 #[tokio::test]
 async fn no_keyword_anywhere_gets_past_the_check() {
     judge("keywords", true, compare).await;
@@ -49,7 +55,8 @@ async fn compare(oracle: Oracle) -> Vec<String> {
         );
     }
     let keywords = oracle.rolled_back("SELECT word FROM pg_get_keywords() ORDER BY 1").await.unwrap();
-    let keywords: Vec<_> = keywords.into_iter().flatten().flatten().collect();
+    let others = OTHER_WORDS.iter().map(ToString::to_string);
+    let keywords: Vec<_> = keywords.into_iter().flatten().flatten().chain(others).collect();
     oracle.client.batch_execute(&oracle.as_role(&grants)).await.unwrap();
     let mut changes = Vec::new();
     for text in STATEMENTS {
