@@ -12,7 +12,7 @@ pub trait HasNeeds {
     fn needs(&self) -> Needs;
 }
 
-/// A statement together with what it needs. Only a dialect's analysis should make one.
+/// A statement together with what it needs. It is made from the statement alone.
 #[derive(Clone, Debug)]
 pub struct Request<S> {
     statement: S,
@@ -72,20 +72,8 @@ impl<S: HasNeeds> From<S> for Request<S> {
 }
 
 impl<S> Request<S> {
-    pub fn new(statement: S, needs: Needs) -> Self {
-        Self { statement, needs }
-    }
-
-    pub fn statement(&self) -> &S {
-        &self.statement
-    }
-
     pub fn needs(&self) -> &Needs {
         &self.needs
-    }
-
-    pub fn into_parts(self) -> (S, Needs) {
-        (self.statement, self.needs)
     }
 }
 
@@ -124,8 +112,11 @@ impl<S> Permit<S> {
 
     /// What root would be given, for tests of what lies behind the check.
     #[cfg(test)]
-    pub fn for_test(request: Request<S>) -> Self {
-        Self { request, version: 0 }
+    pub fn for_test(statement: S) -> Self
+    where
+        S: HasNeeds,
+    {
+        Self { request: statement.into(), version: 0 }
     }
 }
 

@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use crate::authority::Permit;
-use crate::dialect::tree::{Insert, Statement};
+use crate::dialect::tree::{Analyzed, Insert, TypeLookup};
 use crate::error::Result;
 use crate::path::Pattern;
 use crate::value::{Block, Clock, DataType, Header, Precision, Value};
@@ -17,19 +17,19 @@ use crate::value::{Block, Clock, DataType, Header, Precision, Value};
 #[async_trait]
 pub trait SeriesBackend: Send + Sync {
     /// Runs a statement whose parameters are bound. Inserts come through [`SeriesBackend::write`] instead.
-    async fn execute(&self, permit: Permit<Statement>, context: &Context) -> Result<Outcome>;
+    async fn execute(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Outcome>;
 
     /// The columns that [`SeriesBackend::execute`] would give now, or `None` for a statement without rows.
     /// It changes nothing and scans nothing.
-    async fn describe(&self, permit: Permit<Statement>, context: &Context) -> Result<Option<Header>>;
+    async fn describe(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Option<Header>>;
 
     /// Stores the rows of `inserts`, later ones over earlier ones, and returns once all are stored.
     /// If it fails after some were, the error's detail says which.
-    async fn write(&self, inserts: Vec<Permit<Insert>>, context: &Context) -> Result<()>;
+    async fn write(&self, inserts: Vec<Permit<Analyzed<Insert>>>, context: &Context) -> Result<()>;
 
     /// For each pattern, the type of the series that it matches (by name, alias or template); `None` if
     /// there is none, or if they differ.
-    async fn series_types(&self, patterns: Permit<Vec<Pattern>>) -> Result<Vec<Option<DataType>>>;
+    async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>>;
 
     /// The pattern that a trigger is on, if the backend knows one of that name.
     async fn trigger_pattern(&self, name: &str) -> Result<Option<Pattern>>;

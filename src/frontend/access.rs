@@ -96,7 +96,8 @@ impl Access {
     /// Judges something that is under way again, if the policy has changed since `version`.
     pub async fn recheck(&mut self, needs: &Needs, version: &mut u64, text: &str) -> Result<()> {
         if !self.gateway.live.is_current(*version) {
-            *version = self.authorize_quietly(Request::new((), needs.clone()), text).await?.version();
+            self.require(needs, text).await?;
+            *version = self.principal.version();
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Access;
 use crate::authority::{
-    Grantee, Grants, Needs, Policy, Principal, PrivilegeSet, Request, RoleName, User, UserName,
+    Grantee, Grants, HasNeeds, Needs, Policy, Principal, PrivilegeSet, RoleName, User, UserName,
 };
 use crate::backend::{Outcome, StoredRows};
 use crate::dialect::admin::{self, Statement};
@@ -14,6 +14,18 @@ use crate::store::Member;
 use crate::value::{DataType, Header, Value};
 
 type Rows = Vec<Vec<Value<'static>>>;
+
+/// An authority statement that changes nothing. What it needs depends on who asks.
+struct Question {
+    statement: Statement,
+    asker: UserName,
+}
+
+impl HasNeeds for Question {
+    fn needs(&self) -> Needs {
+        self.statement.needs(&self.asker)
+    }
+}
 
 /// The columns that `statement` returns, if any.
 pub fn header(statement: &Statement) -> Option<Header> {
@@ -57,34 +69,35 @@ pub async fn run(
 ) -> Result<Outcome> {
     let header = header(&statement).unwrap_or_default();
     let gateway = access.gateway().clone();
-    let needs = statement.needs(access.user());
-    if !matches!(statement, Statement::Change(_)) {
-        // A shared store tells of users and roles that were created elsewhere only when it is asked.
-        gateway.live.ready().await?;
+    if let Statement::Change(change) = statement {
+        return access.change(change).await.map(|()| Outcome::Done);
     }
-    let rows = match statement {
-        Statement::Change(change) => return access.change(change).await.map(|()| Outcome::Done),
-        Statement::ExplainAccess { user, inner } => {
-            let subject = user.unwrap_or_else(|| access.user().clone());
-            let explained = match explained {
-                Some(needs) => needs,
-                None => admin::parse(text.get(inner..).unwrap_or_default(), &gateway.config.limits)
-                    .map_err(|error| error.shifted(text, inner))?
-                    .ok_or_else(|| Error::internal("the statement to explain was not analysed"))?
-                    .needs(&subject),
-            };
-            access.authorize(Request::new((), needs), text).await?;
+    // A shared store tells of users and roles that were created elsewhere only when it is asked.
+    gateway.live.ready().await?;
+    let subject = match &statement {
+        Statement::ExplainAccess { user: Some(user), .. } => user.clone(),
+        _ => access.user().clone(),
+    };
+    let explained = match (explained, &statement) {
+        (None, Statement::ExplainAccess { inner, .. }) => {
+            admin::parse(text.get(*inner..).unwrap_or_default(), &gateway.config.limits)
+                .map_err(|error| error.shifted(text, *inner))?
+                .ok_or_else(|| Error::internal("the statement to explain was not analysed"))?
+                .needs(&subject)
+        }
+        (explained, _) => explained.unwrap_or_default(),
+    };
+    let question = Question { statement, asker: access.user().clone() };
+    let permit = access.authorize(question.into(), text).await?;
+    let rows = match &permit.statement().statement {
+        Statement::ExplainAccess { .. } => {
             explain(&gateway.live.read(|policy| policy.principal(subject.as_str()))?, &explained)?
         }
         Statement::ShowGateways => {
-            access.authorize(Request::new((), needs), text).await?;
             let members = gateway.store.gateways().await?;
             members.unwrap_or_else(|| vec![Member::new(&gateway.config)]).iter().map(member_row).collect()
         }
-        listing => {
-            let permit = access.authorize(Request::new(listing, needs), text).await?;
-            gateway.live.read(|policy| list(policy, permit.statement()))?
-        }
+        listing => gateway.live.read(|policy| list(policy, listing))?,
     };
     StoredRows::new(header, rows).map(Outcome::from)
 }

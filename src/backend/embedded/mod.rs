@@ -24,7 +24,7 @@ use self::storage::{Cancel, SeriesWalk, Snapshot, Storage};
 use self::stream::{Answer, Interest, Stream, blocking};
 use super::{Context, Outcome, SeriesBackend};
 use crate::authority::Permit;
-use crate::dialect::tree::{Insert, Statement};
+use crate::dialect::tree::{Analyzed, Insert, Statement, TypeLookup};
 use crate::error::{Error, Result};
 use crate::path::Pattern;
 use crate::value::{Clock, DataType, Header, Precision};
@@ -68,7 +68,7 @@ impl Embedded {
 
 #[async_trait]
 impl SeriesBackend for Embedded {
-    async fn execute(&self, permit: Permit<Statement>, context: &Context) -> Result<Outcome> {
+    async fn execute(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Outcome> {
         let clock = context.clock(PRECISION);
         let (answer, interest) = if permit.statement().is_query() {
             let (answer, interest) =
@@ -82,9 +82,9 @@ impl SeriesBackend for Embedded {
         Ok(answer.map_or(Outcome::Done, |answer| Outcome::Rows(Box::new(Stream::new(answer, interest)))))
     }
 
-    async fn describe(&self, permit: Permit<Statement>, context: &Context) -> Result<Option<Header>> {
+    async fn describe(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Option<Header>> {
         let clock = context.clock(PRECISION);
-        let describe = move |snapshot: Arc<Snapshot>| match permit.statement() {
+        let describe = move |snapshot: Arc<Snapshot>| match &**permit.statement() {
             Statement::Select(select) => query::describe(&snapshot, select, &clock).map(Some),
             Statement::Show(show) => show::describe(show).map(Some),
             other if other.is_query() => Err(unsupported(other)),
@@ -93,15 +93,17 @@ impl SeriesBackend for Embedded {
         Ok(self.reading(describe).await?.0)
     }
 
-    async fn write(&self, inserts: Vec<Permit<Insert>>, context: &Context) -> Result<()> {
+    async fn write(&self, inserts: Vec<Permit<Analyzed<Insert>>>, context: &Context) -> Result<()> {
         let clock = context.clock(PRECISION);
         self.writing(move |storage| {
-            storage.write(|writer| write::insert(writer, inserts.iter().map(Permit::statement), &clock))
+            storage.write(|writer| {
+                write::insert(writer, inserts.iter().map(|permit| &**permit.statement()), &clock)
+            })
         })
         .await
     }
 
-    async fn series_types(&self, patterns: Permit<Vec<Pattern>>) -> Result<Vec<Option<DataType>>> {
+    async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>> {
         let types = move |snapshot: Arc<Snapshot>| {
             patterns.statement().iter().map(|pattern| series_type(&snapshot, pattern)).collect()
         };
@@ -129,12 +131,12 @@ fn answer(snapshot: Arc<Snapshot>, statement: &Statement, clock: &Clock) -> Resu
 /// Runs any other statement, as one transaction.
 fn change(
     storage: &Storage,
-    permit: &Permit<Statement>,
+    permit: &Permit<Analyzed>,
     clock: &Clock,
     cancel: Cancel,
 ) -> Result<Option<Answer>> {
     storage.write(|writer| {
-        match permit.statement() {
+        match &**permit.statement() {
             Statement::Select(select) => {
                 let snapshot = storage.snapshot(cancel)?;
                 return query::run_into(snapshot, writer, select, permit.needs(), clock).map(Some);

@@ -37,7 +37,7 @@ use self::schema::Schemas;
 use self::settings::Address;
 use super::{Context, Outcome, RowStream, SeriesBackend};
 use crate::authority::Permit;
-use crate::dialect::tree::{self, Insert, Statement};
+use crate::dialect::tree::{self, Analyzed, Insert, Statement, TypeLookup};
 use crate::error::{Result, SqlState};
 use crate::path::Pattern;
 use crate::value::{DataType, Header};
@@ -92,13 +92,13 @@ impl Iotdb {
 
 #[async_trait]
 impl SeriesBackend for Iotdb {
-    async fn execute(&self, permit: Permit<Statement>, context: &Context) -> Result<Outcome> {
-        let rows = self.run(permit.into_statement(), context).await?;
+    async fn execute(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Outcome> {
+        let rows = self.run(permit.into_statement().into_inner(), context).await?;
         Ok(rows.map_or(Outcome::Done, |rows| Outcome::Rows(Box::new(rows))))
     }
 
-    async fn describe(&self, permit: Permit<Statement>, context: &Context) -> Result<Option<Header>> {
-        match describe::describe(permit.into_statement()) {
+    async fn describe(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Option<Header>> {
+        match describe::describe(permit.into_statement().into_inner()) {
             Description::Known(header) => Ok(header),
             Description::Probe(probe) => {
                 Ok(self.run(probe, context).await?.map(|rows| rows.header().clone()))
@@ -106,11 +106,11 @@ impl SeriesBackend for Iotdb {
         }
     }
 
-    async fn write(&self, inserts: Vec<Permit<Insert>>, context: &Context) -> Result<()> {
+    async fn write(&self, inserts: Vec<Permit<Analyzed<Insert>>>, context: &Context) -> Result<()> {
         write::write(&self.pool, &self.schemas, &inserts, context).await
     }
 
-    async fn series_types(&self, patterns: Permit<Vec<Pattern>>) -> Result<Vec<Option<DataType>>> {
+    async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>> {
         let patterns = patterns.statement();
         let ask = |mut lease: Lease| async move { self.schemas.lookup().types(&mut lease, patterns).await };
         self.pool.repeatable(ask).await

@@ -19,7 +19,7 @@ use super::status::Failure;
 use super::tablet::{self, Tablet};
 use crate::authority::Permit;
 use crate::backend::Context;
-use crate::dialect::tree::Insert;
+use crate::dialect::tree::{Analyzed, Insert};
 use crate::error::{Error, Result, SqlState};
 use crate::value::{Clock, DataType};
 
@@ -73,10 +73,10 @@ struct Sent {
 pub async fn write<'a>(
     pool: &Arc<Pool>,
     schemas: &'a Schemas,
-    inserts: &'a [Permit<Insert>],
+    inserts: &'a [Permit<Analyzed<Insert>>],
     context: &'a Context,
 ) -> Result<()> {
-    let devices = Inserts::by_device(inserts.iter().map(Permit::statement));
+    let devices = Inserts::by_device(inserts.iter().map(|permit| &**permit.statement()));
     let progress = Mutex::new(vec![Progress::Nothing; devices.len()]);
     let trust = Duration::from_millis(pool.settings.schema_trust_ms);
     let write = Write { devices, progress, schemas, context, trust };

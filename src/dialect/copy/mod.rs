@@ -1,4 +1,4 @@
-//! `COPY` on a backend that runs IoTDB's SQL: its grammar, and what an import or export needs.
+//! `COPY` on a backend that runs IoTDB's SQL: its grammar, and the series that it names.
 
 mod column;
 mod options;
@@ -14,7 +14,6 @@ use super::cursor::Cursor;
 use super::lexer::Kind;
 use super::pattern::{check_nodes, check_paths};
 use super::tree::{self, Expr, Select, SelectItem, SeriesPath};
-use crate::authority::{Need, Needs, Privilege};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::path::{Node, Pattern};
@@ -56,17 +55,6 @@ pub fn parse(text: &str, limits: &Limits) -> Result<Statement> {
     client_end(&mut cursor)?;
     let options = Options::parse(&mut cursor, import)?;
     Ok(if import { Statement::Import(table, options) } else { Statement::Export(table, options) })
-}
-
-/// What an import into `series` needs.
-pub fn import_needs(series: impl IntoIterator<Item = Pattern>) -> Needs {
-    let both = |series: Pattern| {
-        [
-            Need::Grant(Privilege::ReadTimeseries, series.clone()),
-            Need::Grant(Privilege::InsertTimeseries, series),
-        ]
-    };
-    series.into_iter().flat_map(both).collect()
 }
 
 impl Table {

@@ -1,5 +1,6 @@
 //! IoTDB's SQL. The client's text is parsed, the tree is checked, and only the tree goes on.
 
+mod analyzed;
 mod ast;
 mod budget;
 mod cast;
@@ -12,6 +13,7 @@ mod render;
 #[cfg(test)]
 mod tests;
 
+pub use analyzed::{Analyzed, TypeLookup, import_needs};
 pub use ast::*;
 pub use into::{IntoSource, IntoTarget};
 pub use parameters::ParameterUse;

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::snapshot::{CATALOG_OID, Part, ROOT_OID, Role, Snapshot, Table, numbered};
-use crate::authority::{Need, Principal, Privilege, Request};
+use crate::authority::{Need, Principal, Privilege};
 use crate::backend::{Context, Outcome, SeriesBackend};
 use crate::dialect::relational::{column_name, table_name};
-use crate::dialect::tree::{Page, Show, Statement};
+use crate::dialect::tree::{Analyzed, Page, Show, Statement};
 use crate::error::{Error, Result};
 use crate::frontend::Access;
 use crate::frontend::types::{PgType, TimeFormat};
@@ -162,11 +162,10 @@ impl Lister {
         needs: &mut Vec<Need>,
         mut take: impl FnMut([&str; N]) -> Result<usize>,
     ) -> Result<()> {
-        let (statement, gateway) = (Statement::Show(show), self.access.gateway().clone());
-        let (needed, limit) =
-            (statement.needs(&gateway.config.limits)?, gateway.config.limits.statement_paths);
-        needs.extend(needed.iter().cloned());
-        let permit = self.access.authorize(Request::new(statement, needed), &self.text).await?;
+        let limits = &self.access.gateway().config.limits;
+        let (statement, limit) = (Analyzed::new(Statement::Show(show), limits)?, limits.statement_paths);
+        let permit = self.access.authorize(statement.into(), &self.text).await?;
+        needs.extend(permit.needs().iter().cloned());
         let Outcome::Rows(mut rows) = self.backend.execute(permit, &self.context).await? else {
             return Err(Error::internal("a listing gave no rows"));
         };

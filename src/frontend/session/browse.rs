@@ -5,9 +5,8 @@ use std::sync::Arc;
 use super::Session;
 use super::cursor::Cursor;
 use super::execute::Started;
-use crate::authority::Request;
 use crate::dialect::relational::Layout;
-use crate::dialect::tree;
+use crate::dialect::tree::Analyzed;
 use crate::error::{Error, Result};
 use crate::frontend::catalog::{BoundQuery, Facts, Lister};
 
@@ -41,11 +40,11 @@ impl Session {
 
     pub(super) async fn run_table(
         &mut self,
-        request: Request<tree::Statement>,
+        query: Analyzed,
         layout: &Layout,
         text: &Arc<str>,
     ) -> Result<Started> {
-        match self.run_tree(request, text).await? {
+        match self.run_tree(query, text).await? {
             Started::Rows(cursor) => cursor.arranged(layout).map(Started::Rows),
             _ => Err(Error::internal("a query of a table gave no rows")),
         }

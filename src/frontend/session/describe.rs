@@ -5,9 +5,8 @@ use super::Session;
 use super::execute::{Started, is_query};
 use super::extended::{PortalState, Prepared};
 use super::plan::{Action, Plan};
-use crate::authority::Request;
 use crate::dialect::admin;
-use crate::dialect::tree::{self, ParameterUse};
+use crate::dialect::tree::{self, Analyzed, ParameterUse};
 use crate::error::{Error, Result};
 use crate::frontend::request::Target;
 use crate::frontend::types::{PgType, TimeFormat};
@@ -79,14 +78,13 @@ impl Session {
             Plan::Local(local) => self.local_header(local),
             Plan::Authority(count) => self.authority_header(&statement, *count)?,
             Plan::Catalog(query) => Some(query.header.clone()),
-            Plan::Tree(tree, needs) | Plan::Table(tree, needs, _) => {
+            Plan::Tree(tree) | Plan::Table(tree, _) => {
                 let examples: Vec<_> = types
                     .iter()
                     .zip(&statement.declared)
                     .map(|(inferred, oid)| example(*inferred, *oid))
                     .collect();
-                let request = Request::new(tree.bind(&examples)?, needs.clone());
-                match (self.backend_header(request, &statement.text).await?, &statement.plan) {
+                match (self.backend_header(tree.bind(&examples)?, &statement.text).await?, &statement.plan) {
                     (Some(header), Plan::Table(.., layout)) => Some(layout.fit(&header)?.header),
                     (header, _) => header,
                 }
@@ -111,7 +109,7 @@ impl Session {
     /// A query is started here and its cursor kept, so that it costs the backend one call.
     async fn describe_portal(&mut self, name: &str) -> Result<()> {
         let portal = self.portal(name)?;
-        if matches!(&portal.state, PortalState::Bound(Action::Tree(request)) if matches!(request.statement(), tree::Statement::Insert(_)))
+        if matches!(&portal.state, PortalState::Bound(Action::Tree(bound)) if matches!(**bound, tree::Statement::Insert(_)))
         {
             return self.write_description(None, &[]);
         }
@@ -133,10 +131,10 @@ impl Session {
         };
         let header = match &state {
             PortalState::Open(cursor) => Some(cursor.header().clone()),
-            PortalState::Bound(Action::Tree(request)) => {
+            PortalState::Bound(Action::Tree(bound)) => {
                 self.settle_writes().await?;
                 self.start_clock();
-                Box::pin(self.backend_header(request.clone(), &statement.text)).await?
+                Box::pin(self.backend_header(bound.clone(), &statement.text)).await?
             }
             PortalState::Bound(Action::Authority(authority)) => frontend::admin::header(authority),
             PortalState::Bound(Action::Local(local)) => self.local_header(local),
@@ -165,19 +163,14 @@ impl Session {
     }
 
     /// Only a `SELECT`, a listing or one of root's commands can have columns; nothing else troubles the backend.
-    async fn backend_header(
-        &mut self,
-        request: Request<tree::Statement>,
-        text: &str,
-    ) -> Result<Option<Header>> {
-        let statement = request.statement();
-        if !is_query(statement)
-            && !matches!(statement, tree::Statement::Select(_) | tree::Statement::Explain { .. })
+    async fn backend_header(&mut self, statement: Analyzed, text: &str) -> Result<Option<Header>> {
+        if !is_query(&statement)
+            && !matches!(*statement, tree::Statement::Select(_) | tree::Statement::Explain { .. })
         {
             return Ok(None);
         }
         self.transaction.check_usable()?;
-        let permit = self.client.access.authorize_quietly(request, text).await?;
+        let permit = self.client.access.authorize_quietly(statement.into(), text).await?;
         let (backend, context) = (self.backend.clone(), self.context());
         self.interruptible(backend.describe(permit, &context)).await
     }
@@ -222,26 +215,18 @@ impl Session {
     async fn parameter_types(&mut self, statement: &Prepared) -> Result<Vec<DataType>> {
         let uses = statement.plan.parameters();
         let open = |index: usize| statement.declared.get(index) == Some(&0);
-        let series = |(index, used): (usize, &ParameterUse)| match used {
-            ParameterUse::Series(patterns) if open(index) => patterns.clone(),
-            _ => Vec::new(),
-        };
-        let asked: Vec<Vec<_>> = uses.iter().enumerate().map(series).collect();
+        let lookup = statement.plan.analyzed().map(|analyzed| analyzed.parameter_series(open));
         let mut found = Vec::new().into_iter();
-        if asked.iter().any(|patterns| !patterns.is_empty()) {
-            let permit = self
-                .client
-                .access
-                .authorize_quietly(Request::new(asked.concat(), statement.plan.needs()), &statement.text)
-                .await?;
+        if let Some(lookup) = lookup.filter(|series| !series.is_empty()) {
+            let permit = self.client.access.authorize_quietly(lookup.into(), &statement.text).await?;
             let backend = self.backend.clone();
             found = self.interruptible(backend.series_types(permit)).await?.into_iter();
         }
-        let types = uses.iter().zip(&asked).map(|(used, patterns)| match used {
+        let types = uses.iter().enumerate().map(|(index, used)| match used {
             ParameterUse::Time => DataType::Timestamp,
             ParameterUse::Typed(data_type) => *data_type,
-            ParameterUse::Series(_) => {
-                let known = found.by_ref().take(patterns.len()).flatten();
+            ParameterUse::Series(patterns) => {
+                let known = found.by_ref().take(if open(index) { patterns.len() } else { 0 }).flatten();
                 known
                     .reduce(|one, other| if one == other { one } else { DataType::Double })
                     .unwrap_or(DataType::Double)

@@ -9,8 +9,9 @@ use super::cursor::Cursor;
 use super::declared::Fetch;
 use super::plan::{Action, Plan};
 use crate::audit::first_word;
-use crate::authority::{Need, Needs, Privilege, Request};
+use crate::authority::{HasNeeds, Needs};
 use crate::backend::{Context, Outcome};
+use crate::dialect::tree::Analyzed;
 use crate::dialect::{admin, tree};
 use crate::error::{Result, SqlState};
 use crate::frontend::{self, reply};
@@ -50,8 +51,7 @@ impl Session {
         if !matches!(action, Action::Empty | Action::Local(_)) {
             self.transaction.check_usable()?;
         }
-        if !matches!(&action, Action::Tree(request) if matches!(request.statement(), tree::Statement::Insert(_)))
-        {
+        if !matches!(&action, Action::Tree(statement) if matches!(**statement, tree::Statement::Insert(_))) {
             self.settle_writes().await?;
         }
         match action {
@@ -61,8 +61,8 @@ impl Session {
             Action::Copy(statement) => Box::pin(self.run_copy(*statement, text)).await,
             Action::Catalog(query) => Box::pin(self.run_catalog(query, text)).await,
             Action::Declare(declaration, query) => Box::pin(self.declare(declaration, *query, text)).await,
-            Action::Table(request, layout) => Box::pin(self.run_table(request, &layout, text)).await,
-            Action::Tree(request) => self.run_tree(request, text).await,
+            Action::Table(query, layout) => Box::pin(self.run_table(query, &layout, text)).await,
+            Action::Tree(statement) => self.run_tree(statement, text).await,
         }
     }
 
@@ -70,27 +70,23 @@ impl Session {
         Context { zone: self.settings.zone().clone(), now: jiff::Timestamp::now() }
     }
 
-    pub(super) async fn run_tree(
-        &mut self,
-        request: Request<tree::Statement>,
-        text: &Arc<str>,
-    ) -> Result<Started> {
-        let (statement, needs) = request.into_parts();
+    pub(super) async fn run_tree(&mut self, statement: Analyzed, text: &Arc<str>) -> Result<Started> {
         let (tag, query) = (statement.tag(), is_query(&statement));
         if !query {
             self.check_writable(tag)?;
         }
-        let text = match statement {
-            tree::Statement::Insert(insert) => {
-                return self.queue_write(Request::new(insert, needs), text).await;
-            }
+        let statement = match statement.into_insert() {
+            Ok(insert) => return self.queue_write(insert.into(), text).await,
+            Err(other) => self.narrowed(other).await?,
+        };
+        let text = match *statement {
             tree::Statement::Unparsed(_) => &first_word(text).into(),
             _ => text,
         };
-        let (needs, scope) = (self.narrowed(&statement, needs).await?, Scope::of(&statement));
-        let permit = self.client.access.authorize(Request::new(statement, needs.clone()), text).await?;
+        let (needs, scope) = (statement.needs(), Scope::of(&statement));
+        let permit = self.client.access.authorize(statement.into(), text).await?;
         let (version, backend, context) = (permit.version(), self.backend.clone(), self.context());
-        let copies = !query && matches!(permit.statement(), tree::Statement::Select(_));
+        let copies = !query && matches!(**permit.statement(), tree::Statement::Select(_));
         let running = backend.execute(permit, &context);
         // A change is left to finish, so that the client is told the truth about it. `SELECT … INTO` can run
         // as long as any query, so it may be stopped, and the client is told what that leaves open.
@@ -143,20 +139,20 @@ impl Session {
             Plan::Declare(declaration, _) => {
                 Box::pin(self.needs_of(text.get(declaration.query..).unwrap_or_default())).await
             }
-            Plan::Tree(statement, needs) | Plan::Table(statement, needs, _) => {
-                self.narrowed(&statement, needs).await
-            }
+            Plan::Tree(statement) | Plan::Table(statement, _) => Ok(self.narrowed(statement).await?.needs()),
             Plan::Copy(statement) => self.copy_needs(&statement, text).await,
             Plan::Empty | Plan::Authority(_) | Plan::Catalog(_) | Plan::Local(_) => Ok(Needs::default()),
         }
     }
 
     /// `DROP TRIGGER` needs its privilege only on the pattern that the trigger is on, which the backend knows.
-    async fn narrowed(&mut self, statement: &tree::Statement, needs: Needs) -> Result<Needs> {
-        let tree::Statement::DropTrigger { name } = statement else { return Ok(needs) };
+    async fn narrowed(&mut self, statement: Analyzed) -> Result<Analyzed> {
+        let tree::Statement::DropTrigger { name } = &*statement else { return Ok(statement) };
         let backend = self.backend.clone();
-        let pattern = Box::pin(self.interruptible(backend.trigger_pattern(name))).await?;
-        Ok(pattern.map_or(needs, |pattern| Need::Grant(Privilege::DropTrigger, pattern).into()))
+        Ok(match Box::pin(self.interruptible(backend.trigger_pattern(name))).await? {
+            Some(pattern) => statement.for_trigger_on(pattern),
+            None => statement,
+        })
     }
 }
 

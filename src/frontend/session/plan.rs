@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::declared::Declaration;
 use super::execute::is_query;
 use super::{Session, local};
-use crate::authority::{Needs, Request};
 use crate::dialect::relational::{self, Layout};
+use crate::dialect::tree::Analyzed;
 use crate::dialect::{admin, copy, tree};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::catalog;
@@ -20,10 +20,9 @@ pub enum Plan {
     Authority(usize),
     Copy(Box<copy::Statement>),
     Local(local::Statement),
-    /// No parameter can change the needs.
-    Tree(tree::Statement, Needs),
+    Tree(Analyzed),
     /// A query of a table: a tree, and how its result is arranged.
-    Table(tree::Statement, Needs, Arc<Layout>),
+    Table(Analyzed, Arc<Layout>),
     Catalog(Arc<catalog::Query>),
     Declare(Declaration, Box<Plan>),
 }
@@ -34,8 +33,8 @@ pub enum Action {
     Authority(admin::Statement),
     Copy(Box<copy::Statement>),
     Local(local::Statement),
-    Tree(Request<tree::Statement>),
-    Table(Request<tree::Statement>, Arc<Layout>),
+    Tree(Analyzed),
+    Table(Analyzed, Arc<Layout>),
     Catalog(catalog::BoundQuery),
     Declare(Declaration, Box<Action>),
 }
@@ -85,9 +84,7 @@ impl Session {
         }
         Ok(match relational::parse(text, self.settings.search_path(), limits)? {
             Some((insert, None)) => Some(Plan::tree(insert, limits)?),
-            Some((query, Some(layout))) => {
-                Some(query.needs(limits).map(|needs| Plan::Table(query, needs, layout.into()))?)
-            }
+            Some((query, Some(layout))) => Some(Plan::Table(Analyzed::new(query, limits)?, layout.into())),
             None => catalog::read(text, limits)?.map(|query| Plan::Catalog(query.into())),
         })
     }
@@ -97,7 +94,7 @@ impl Action {
     /// Whether this changes nothing and gives rows that a cursor or an export may hold.
     pub fn only_reads(&self) -> bool {
         match self {
-            Self::Tree(request) => is_query(request.statement()),
+            Self::Tree(statement) => is_query(statement),
             Self::Table(..) | Self::Catalog(_) => true,
             Self::Authority(statement) => {
                 !matches!(statement, admin::Statement::Change(_) | admin::Statement::ExplainAccess { .. })
@@ -109,7 +106,7 @@ impl Action {
 
 impl Plan {
     fn tree(statement: tree::Statement, limits: &Limits) -> Result<Self> {
-        statement.needs(limits).map(|needs| Self::Tree(statement, needs))
+        Analyzed::new(statement, limits).map(Self::Tree)
     }
 
     /// How each parameter is used, from `$1` on.
@@ -117,34 +114,30 @@ impl Plan {
         match self {
             Self::Empty | Self::Copy(_) | Self::Local(_) => Vec::new(),
             Self::Authority(count) => vec![tree::ParameterUse::Typed(crate::value::DataType::Text); *count],
-            Self::Tree(statement, _) | Self::Table(statement, ..) => statement.parameters(),
+            Self::Tree(statement) | Self::Table(statement, _) => statement.parameters(),
             Self::Catalog(query) => query.parameters.iter().copied().map(tree::ParameterUse::Typed).collect(),
             Self::Declare(_, query) => query.parameters(),
         }
     }
 
-    /// What the backend's part of this needs.
-    pub fn needs(&self) -> Needs {
+    /// The backend's part of this, if it has one.
+    pub fn analyzed(&self) -> Option<&Analyzed> {
         match self {
-            Self::Tree(_, needs) | Self::Table(_, needs, _) => needs.clone(),
-            Self::Declare(_, query) => query.needs(),
-            _ => Needs::default(),
+            Self::Tree(statement) | Self::Table(statement, _) => Some(statement),
+            Self::Declare(_, query) => query.analyzed(),
+            _ => None,
         }
     }
 
     /// Whether this selects series, by path or as a table.
     pub fn is_select(&self) -> bool {
-        match self {
-            Self::Tree(statement, _) | Self::Table(statement, ..) => statement.tag() == "SELECT",
-            Self::Declare(_, query) => query.is_select(),
-            _ => false,
-        }
+        self.analyzed().is_some_and(|statement| statement.tag() == "SELECT")
     }
 
     /// Whether a parameter's value shows in the name of a result column.
     pub fn names_columns_by_parameter(&self) -> bool {
-        let Self::Tree(statement, _) = self else { return false };
-        let statement = match statement {
+        let Self::Tree(statement) = self else { return false };
+        let statement = match &**statement {
             tree::Statement::WithCasts { statement, .. } => statement,
             statement => statement,
         };
@@ -166,12 +159,8 @@ impl Plan {
             }
             Self::Copy(statement) => Action::Copy(statement.clone()),
             Self::Local(statement) => Action::Local(statement.clone()),
-            Self::Tree(statement, needs) => {
-                Action::Tree(Request::new(statement.bind(values)?, needs.clone()))
-            }
-            Self::Table(statement, needs, layout) => {
-                Action::Table(Request::new(statement.bind(values)?, needs.clone()), layout.clone())
-            }
+            Self::Tree(statement) => Action::Tree(statement.bind(values)?),
+            Self::Table(statement, layout) => Action::Table(statement.bind(values)?, layout.clone()),
             Self::Catalog(query) => Action::Catalog(query.bind(values)?),
             Self::Declare(declaration, query) => {
                 let query = query.bind(text.get(declaration.query..).unwrap_or_default(), values, limits)?;
@@ -183,9 +172,7 @@ impl Plan {
     /// As [`Plan::bind`] with no values, without copying the tree.
     pub fn into_action(self, text: &str, limits: &Limits) -> Result<Action> {
         match self {
-            Self::Tree(statement, needs) if statement.parameters().is_empty() => {
-                Ok(Action::Tree(Request::new(statement, needs)))
-            }
+            Self::Tree(statement) if statement.parameters().is_empty() => Ok(Action::Tree(statement)),
             plan => plan.bind(text, &[], limits),
         }
     }

@@ -10,7 +10,7 @@ use bytes::BytesMut;
 use super::Session;
 use super::execute::Started;
 use crate::authority::{Permit, Request};
-use crate::dialect::tree::Insert;
+use crate::dialect::tree::{Analyzed, Insert};
 use crate::error::Result;
 use crate::frontend::reply;
 use crate::value::Literal;
@@ -20,7 +20,7 @@ const MAX_RUN_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
 pub struct PendingWrites {
-    inserts: Vec<Permit<Insert>>,
+    inserts: Vec<Permit<Analyzed<Insert>>>,
     texts: Vec<Arc<str>>,
     bytes: usize,
     /// Where in the output the first held reply starts.
@@ -41,7 +41,11 @@ impl PendingWrites {
 }
 
 impl Session {
-    pub(super) async fn queue_write(&mut self, request: Request<Insert>, text: &Arc<str>) -> Result<Started> {
+    pub(super) async fn queue_write(
+        &mut self,
+        request: Request<Analyzed<Insert>>,
+        text: &Arc<str>,
+    ) -> Result<Started> {
         let repeated = match self.writes.inserts.last() {
             Some(last) => self.client.access.reuse_permit(last, request),
             None => Err(request),

@@ -42,16 +42,20 @@ fn a_device_shows_only_through_a_selected_series() {
 #[test]
 fn select_into_writes_only_checked_targets() {
     let db = tenants();
-    let checked_for = |pattern: &str| {
+    let copy = permit("SELECT * INTO root.b.::(::) FROM root.a.*").into_statement().into_inner();
+    let Statement::Select(select) = copy else { panic!("{copy:?}") };
+    let run_within = |pattern: &str| {
         let needs = Need::Grant(Privilege::InsertTimeseries, pattern.parse().unwrap()).into();
-        Permit::for_test(Request::new(
-            permit("SELECT * INTO root.b.::(::) FROM root.a.*").into_statement(),
-            needs,
-        ))
+        let (storage, clock) = (&db.backend.storage, db.context.clock(PRECISION));
+        let snapshot = storage.snapshot(Cancel::default()).unwrap();
+        storage.write(|writer| {
+            super::super::query::run_into(snapshot, writer, &select, &needs, &clock).map(drop)
+        })
     };
-    assert_eq!(db.table(&checked_for("root.b.e.*")).unwrap_err().state.code(), "42501");
+    assert_eq!(run_within("root.b.e.*").unwrap_err().state.code(), "42501");
     assert_eq!(db.rows("COUNT TIMESERIES root.b.**"), ["0"]);
-    assert_eq!(db.table(&checked_for("root.b.d.*")).unwrap().1, ["root.a.d.secret root.b.d.secret 1"]);
+    run_within("root.b.d.*").unwrap();
+    assert_eq!(db.columns("SELECT ** FROM root.b"), ["time", "root.b.d.secret"]);
 }
 
 #[test]

@@ -68,7 +68,7 @@ fn finding_series_follows_the_pattern() {
 fn describing_reads_no_point() {
     let db = Db::new(&[&ramp("root.a.d", "s", 0..10)]);
     let sql = "SELECT count(s) FROM root.a.* GROUP BY ([0, 9), 1ms) ALIGN BY DEVICE";
-    let Statement::Select(select) = permit(sql).into_statement() else { panic!() };
+    let Statement::Select(select) = permit(sql).into_statement().into_inner() else { panic!() };
     let snapshot = db.backend.storage.snapshot(Cancel::default()).unwrap();
     POINTS.set(0);
     let header = super::super::query::describe(&snapshot, &select, &db.context.clock(PRECISION)).unwrap();

@@ -15,7 +15,6 @@ use jiff::tz::TimeZone;
 use tempfile::TempDir;
 
 use super::*;
-use crate::authority::Request;
 use crate::dialect::tree;
 use crate::limits::Limits;
 use crate::value::{Literal, Value};
@@ -73,9 +72,9 @@ impl Db {
         assert!(error.state.code() == code && error.to_string().contains(words), "{sql:.300}: {error:?}");
     }
 
-    fn table(&self, permit: &Permit<Statement>) -> Result<(Header, Vec<String>)> {
+    fn table(&self, permit: &Permit<Analyzed>) -> Result<(Header, Vec<String>)> {
         let (storage, clock) = (&self.backend.storage, self.context.clock(PRECISION));
-        let answer = match permit.statement() {
+        let answer = match &**permit.statement() {
             query if query.is_query() => Some(answer(storage.snapshot(Cancel::default())?, query, &clock)?),
             _ => change(storage, permit, &clock, Cancel::default())?,
         };
@@ -102,16 +101,15 @@ fn cell(value: &Value<'_>) -> String {
 }
 
 #[track_caller]
-fn permit(sql: &str) -> Permit<Statement> {
+fn permit(sql: &str) -> Permit<Analyzed> {
     bound(sql, &[])
 }
 
 #[track_caller]
-fn bound(sql: &str, parameters: &[Literal]) -> Permit<Statement> {
+fn bound(sql: &str, parameters: &[Literal]) -> Permit<Analyzed> {
     let limits = Limits::default();
-    let statement = tree::parse(sql, &limits).unwrap();
-    let needs = statement.needs(&limits).unwrap();
-    Permit::for_test(Request::new(statement.bind(parameters).unwrap(), needs))
+    let statement = Analyzed::new(tree::parse(sql, &limits).unwrap(), &limits).unwrap();
+    Permit::for_test(statement.bind(parameters).unwrap())
 }
 
 /// `INSERT` of one series, with each time as its own value.

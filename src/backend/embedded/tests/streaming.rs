@@ -68,7 +68,6 @@ async fn a_stream_keeps_its_snapshot_and_stops_no_writer() {
 async fn series_types_are_given_where_they_agree() {
     let db = Db::new(&["CREATE ALIGNED TIMESERIES root.a.d(s1(one) INT32, s2 INT32, t TEXT)"]);
     let patterns = ["one", "s*", "*", "absent"].map(|node| format!("root.a.d.{node}").parse().unwrap());
-    let types =
-        db.backend.series_types(Permit::for_test(Request::new(patterns.into(), Default::default()))).await;
+    let types = db.backend.series_types(Permit::for_test(TypeLookup::imported_types(patterns.into()))).await;
     assert_eq!(types.unwrap(), [Some(DataType::Int32), Some(DataType::Int32), None, None]);
 }

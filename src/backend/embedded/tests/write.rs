@@ -2,11 +2,8 @@
 
 use super::*;
 
-fn insert(sql: &str) -> Permit<Insert> {
-    let permit = permit(sql);
-    let needs = permit.needs().clone();
-    let Statement::Insert(insert) = permit.into_statement() else { panic!("{sql} is no INSERT") };
-    Permit::for_test(Request::new(insert, needs))
+fn insert(sql: &str) -> Permit<Analyzed<Insert>> {
+    Permit::for_test(permit(sql).into_statement().into_insert().unwrap())
 }
 
 #[test]

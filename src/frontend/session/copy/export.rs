@@ -7,10 +7,10 @@ use bytes::BytesMut;
 use foldhash::HashMap;
 
 use super::announce;
-use crate::authority::Request;
 use crate::copy::Writer;
 use crate::dialect::copy::{Column, Options, Role, Table};
 use crate::dialect::relational::column_name;
+use crate::dialect::tree::Analyzed;
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::reply;
 use crate::frontend::session::cursor::Cursor;
@@ -29,9 +29,8 @@ impl Session {
         options: Options,
         text: &Arc<str>,
     ) -> Result<u64> {
-        let query = table.query()?;
-        let needs = query.needs(self.limits())?;
-        let cursor = self.open_export(Action::Tree(Request::new(query, needs)), text).await?;
+        let query = Analyzed::new(table.query()?, self.limits())?;
+        let cursor = self.open_export(Action::Tree(query), text).await?;
         let columns = table_columns(table, cursor.header())?;
         self.export(cursor, columns, options).await
     }

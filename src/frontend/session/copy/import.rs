@@ -9,9 +9,9 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::announce;
 use super::export::{measurements, no_series};
 use super::store::Progress;
-use crate::authority::Request;
 use crate::copy::{Layout, Loader, Reader, Records};
-use crate::dialect::copy::{Column, HeaderLine, Options, Role, Table, import_needs};
+use crate::dialect::copy::{Column, HeaderLine, Options, Role, Table};
+use crate::dialect::tree::{Analyzed, import_needs};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::session::Session;
 use crate::frontend::{Signal, request};
@@ -106,11 +106,7 @@ impl Session {
             .iter()
             .map(|part| part.series())
             .collect::<Result<Vec<_>>>()?;
-        self.client
-            .access
-            .authorize_quietly(Request::new((), import_needs(series.concat())), text)
-            .await
-            .map(drop)
+        self.client.access.require(&import_needs(series.concat()), text).await
     }
 
     /// The columns that an export of the device has.
@@ -121,8 +117,9 @@ impl Session {
                 Error::invalid("an import into a pattern needs the names of its columns").with_hint(hint)
             );
         }
-        let request = Request::new(table.query()?, import_needs(table.series()?));
-        let permit = self.client.access.authorize_quietly(request, text).await?;
+        self.client.access.require(&import_needs(table.series()?), text).await?;
+        let query = Analyzed::new(table.query()?, self.limits())?;
+        let permit = self.client.access.authorize_quietly(query.into(), text).await?;
         let (backend, context) = (self.backend.clone(), self.context());
         let header = self.interruptible(backend.describe(permit, &context)).await?.unwrap_or_default();
         let series = measurements(&header);

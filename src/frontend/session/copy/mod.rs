@@ -11,7 +11,8 @@ use bytes::{BufMut, BytesMut};
 use super::Session;
 use super::execute::{Completion, Started};
 use crate::authority::Needs;
-use crate::dialect::copy::{Format, Statement, import_needs};
+use crate::dialect::copy::{Format, Statement};
+use crate::dialect::tree::import_needs;
 use crate::error::Result;
 use crate::frontend::reply;
 

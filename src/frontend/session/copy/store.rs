@@ -2,10 +2,9 @@
 
 use tokio::task::JoinHandle;
 
-use crate::authority::{Permit, Request};
+use crate::authority::Permit;
 use crate::copy::{Loader, Part, Records};
-use crate::dialect::copy::import_needs;
-use crate::dialect::tree::{Insert, Measurement, Statement};
+use crate::dialect::tree::{Analyzed, Insert, TypeLookup};
 use crate::error::{Error, Result};
 use crate::frontend::session::Session;
 use crate::path::{Name, Pattern};
@@ -76,7 +75,8 @@ impl Session {
         progress.settle().await?;
         // The wait may have been long: the client can have cancelled, and the policy can have changed.
         self.interruptible(async { Ok(()) }).await?;
-        let mut permits = self.permits(load.inserts, text).await?;
+        let inserts = load.inserts.into_iter().map(Analyzed::imported_rows).collect::<Result<_>>()?;
+        let mut permits = self.permits(inserts, text).await?;
         self.transaction.note_write();
         if !load.created.is_empty() {
             for (device, name, data_type) in load.created {
@@ -101,25 +101,26 @@ impl Session {
             return Ok(());
         }
         let series = new.iter().map(|part| part.series()).collect::<Result<Vec<_>>>()?.concat();
-        let needs = import_needs(series.iter().cloned());
-        let permit = self.client.access.authorize(Request::new(series, needs), text).await?;
+        let permit = self.client.access.authorize(TypeLookup::imported_types(series).into(), text).await?;
         let backend = self.backend.clone();
         let mut types = self.interruptible(backend.series_types(permit)).await?.into_iter();
         new.into_iter().for_each(|part| loader.learn(part, &mut types));
         Ok(())
     }
 
-    async fn permits(&mut self, inserts: Vec<Insert>, text: &str) -> Result<Vec<Permit<Insert>>> {
+    async fn permits(
+        &mut self,
+        inserts: Vec<Analyzed<Insert>>,
+        text: &str,
+    ) -> Result<Vec<Permit<Analyzed<Insert>>>> {
         let mut permits = Vec::with_capacity(inserts.len());
         for insert in inserts {
-            let series = insert.measurements.iter().map(|name| insert.device.child(name.clone()));
-            let needs = import_needs(series.collect::<Result<Vec<_>, _>>()?);
-            permits.push(self.client.access.authorize_quietly(Request::new(insert, needs), text).await?);
+            permits.push(self.client.access.authorize_quietly(insert.into(), text).await?);
         }
         Ok(permits)
     }
 
-    /// Creates what the insert would have created, only with another type, and so on the same privileges.
+    /// Creates a series whose type is not the one that its values would give it.
     async fn create_series(
         &mut self,
         device: Pattern,
@@ -127,19 +128,10 @@ impl Session {
         data_type: DataType,
         text: &str,
     ) -> Result<()> {
-        let path = device.child(name.clone())?;
-        let needs = import_needs([path.clone()]);
-        let (properties, tags, attributes) = Default::default();
-        let measurement = Measurement { name, alias: None, data_type, properties, tags, attributes };
         let mut aligned = false;
         let error = loop {
-            let create = Statement::CreateSeries {
-                device: device.clone(),
-                aligned,
-                measurements: vec![measurement.clone()],
-            };
-            let permit =
-                self.client.access.authorize_quietly(Request::new(create, needs.clone()), text).await?;
+            let create = Analyzed::imported_series(device.clone(), aligned, name.clone(), data_type)?;
+            let permit = self.client.access.authorize_quietly(create.into(), text).await?;
             match self.backend.execute(permit, &self.context()).await {
                 Ok(_) => return Ok(()),
                 // Only a refusal tells that a device is aligned.
@@ -148,7 +140,8 @@ impl Session {
             }
         };
         // Another import may have been first.
-        let permit = self.client.access.authorize_quietly(Request::new(vec![path], needs), text).await?;
+        let lookup = TypeLookup::imported_types(vec![device.child(name)?]);
+        let permit = self.client.access.authorize_quietly(lookup.into(), text).await?;
         if self.backend.series_types(permit).await == Ok(vec![Some(data_type)]) { Ok(()) } else { Err(error) }
     }
 }
