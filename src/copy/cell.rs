@@ -5,7 +5,7 @@ use super::infer::Looks;
 use super::records::Cell;
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::types::{self, PgType, TimeFormat};
-use crate::value::{Clock, DataType, Literal, TimeBase, Value};
+use crate::value::{Clock, DataType, Literal, TimeBase, TimeLiteral, Value};
 
 /// What reading a cell takes from the connection.
 pub struct Reading {
@@ -25,8 +25,8 @@ impl Reading {
         if let Ok(ticks) = text.parse() {
             return Ok(Literal::Integer(ticks));
         }
-        let base = TimeBase::parse(text).ok_or_else(|| not_a_time(text))?;
-        if let TimeBase::Local(local) = base
+        let time = TimeLiteral::parse(text).ok_or_else(|| not_a_time(text))?;
+        if let TimeBase::Local(local) = time.base
             && self.clock.zone.to_ambiguous_timestamp(local).is_ambiguous()
         {
             let message = format!(
@@ -35,7 +35,9 @@ impl Reading {
             return Err(Error::new(SqlState::InvalidValue, message)
                 .with_hint("Write times with their offset, or SET TIME ZONE to a fixed one such as 'UTC'."));
         }
-        Ok(Literal::Time(Box::new(TimeBase::Instant(self.clock.instant(base)?).into())))
+        // The last days of 9999 are no instant, and stay a local time.
+        let base = self.clock.instant(time.base).map_or(time.base, TimeBase::Instant);
+        Ok(Literal::Time(Box::new(TimeLiteral { base, ..time })))
     }
 
     /// A value for a series of `data_type`. An empty cell is null, unless the series holds text.

@@ -15,12 +15,15 @@ pub struct Cursor<'a> {
     previous_end: usize,
     /// Whether the text may hold a password, so that no error may quote it.
     secret: bool,
+    /// The offsets of words that are keywords, although they could be part of a path.
+    keywords: &'a [usize],
 }
 
 impl<'a> Cursor<'a> {
     /// At the first token of a statement, after IoTDB's `DEBUG`, which only turns on the server's logging.
     pub fn new(text: &'a str) -> Self {
-        let mut cursor = Self { text, token: Token::read(text, 0), previous_end: 0, secret: false };
+        let mut cursor =
+            Self { text, token: Token::read(text, 0), previous_end: 0, secret: false, keywords: &[] };
         cursor.eat("DEBUG");
         cursor
     }
@@ -28,6 +31,17 @@ impl<'a> Cursor<'a> {
     #[must_use]
     pub fn secret(self) -> Self {
         Self { secret: true, ..self }
+    }
+
+    /// Takes the words at these offsets for keywords.
+    #[must_use]
+    pub fn with_keywords(self, keywords: &'a [usize]) -> Self {
+        Self { keywords, ..self }
+    }
+
+    /// Whether the next word is one of those given to [`Cursor::with_keywords`].
+    pub fn is_known_keyword(&self) -> bool {
+        self.keywords.contains(&self.token.start)
     }
 
     /// Goes on at byte `offset`.

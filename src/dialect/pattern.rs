@@ -10,7 +10,7 @@ use crate::limits::Limits;
 use crate::path::{Name, Node, Pattern};
 
 /// Words that end a path after `* `, rather than make the wildcard `*word`.
-const AFTER_PATH: &[&str] = &[
+pub const AFTER_PATH: &[&str] = &[
     "ALIGN", "AND", "AS", "ASC", "BETWEEN", "CONTAINS", "DESC", "ELSE", "END", "FILL", "FOR", "FROM",
     "GROUP", "HAVING", "IN", "INF", "INTO", "IS", "LEVEL", "LIKE", "LIMIT", "NOT", "NULLS", "OFFSET", "OR",
     "ORDER", "REGEXP", "SLIMIT", "SOFFSET", "THEN", "USING", "WHEN", "WHERE", "WITH",
@@ -151,7 +151,7 @@ impl Cursor<'_> {
 
     /// Whether the next word belongs to the star before it.
     fn continues_star(&self) -> bool {
-        if self.token.kind != Kind::Word {
+        if self.token.kind != Kind::Word || self.is_known_keyword() {
             false
         } else if self.is_attached() {
             !self.sees("FROM root")

@@ -104,6 +104,9 @@ impl Literal {
                 DataType::Text | DataType::String,
                 Self::Number(text) | Self::Text(text) | Self::Untyped(text),
             ) => Some(Value::text(text)),
+            (DataType::Text | DataType::String, Self::Time(time)) if let Some(spelling) = &time.spelling => {
+                Some(Value::text(spelling))
+            }
             (DataType::Text | DataType::String, _) => Some(self.to_string().into()),
         };
         value.ok_or_else(|| self.misfit(data_type.name()))
@@ -112,15 +115,15 @@ impl Literal {
     /// This as a row's time: an integer in the backend's unit, a time, or text that spells one.
     #[inline]
     pub fn to_time(&self, clock: &Clock) -> Result<i64> {
-        let base = match self {
+        let time = match self {
             Self::Time(time) => return clock.ticks(time),
             _ if let Some(ticks) = self.integer() => return Ok(ticks),
-            Self::Date(date) => Some(TimeBase::Local((*date).into())),
-            Self::Text(text) | Self::Untyped(text) => TimeBase::parse(text),
+            Self::Date(date) => Some(TimeBase::Local((*date).into()).into()),
+            Self::Text(text) | Self::Untyped(text) => TimeLiteral::parse(text),
             _ => None,
         };
         let hint = "Write an integer since the epoch, or an ISO time such as 2024-03-04T05:06:07+01:00.";
-        clock.ticks(&base.ok_or_else(|| self.misfit("time").with_hint(hint))?.into())
+        clock.ticks(&time.ok_or_else(|| self.misfit("time").with_hint(hint))?)
     }
 
     /// The value if it is an integer that INT64 holds. `1.0` in a statement is not; a binary 1.0 is.
@@ -191,7 +194,7 @@ impl Literal {
     fn date(&self) -> Option<Date> {
         let base = match self {
             Self::Date(date) => return Some(*date),
-            Self::Time(time) if time.shifts.is_empty() => time.base,
+            Self::Time(time) if time.shifts.is_empty() && time.cycles == 0 => time.base,
             // pgjdbc writes a date with its zone's offset after it.
             Self::Text(text) | Self::Untyped(text) => TimeBase::parse(
                 text.split_once(" +").or(text.split_once(" -")).map_or(text, |(date, _)| date),

@@ -50,7 +50,7 @@ fn a_time_takes_the_backends_precision() {
 fn durations_add_up_and_months_follow_the_calendar() {
     let duration = Duration::parse("1mo1D2h5ms").unwrap();
     assert_eq!(duration.to_string(), "1mo1d2h5ms");
-    let time = TimeLiteral { base: TimeBase::Now, shifts: vec![(true, duration)] };
+    let time = TimeLiteral { shifts: vec![(true, duration)], ..TimeBase::Now.into() };
     let utc = clock("UTC", Precision::Milli);
     assert_eq!(utc.ticks(&time), untyped("2024-02-27T21:59:59.995").to_time(&utc));
     for text in ["", "5", "ms", "1x", "1d2", "99999999999999999999d"] {

@@ -31,8 +31,13 @@ pub struct Clock {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TimeLiteral {
     pub base: TimeBase,
+    /// How many times 400 years lie between `base` and the time that is meant. The calendar repeats after that
+    /// long, and `base` cannot go past the year 9999.
+    pub cycles: u32,
     /// Each duration, and whether it is subtracted.
     pub shifts: Vec<(bool, Duration)>,
+    /// How it was written, if it stands bare among the values of an `INSERT`.
+    pub spelling: Option<Box<str>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,17 +49,23 @@ pub enum TimeBase {
     Local(DateTime),
 }
 
-/// A length of time such as `1d2h`. Months are kept apart, since their length varies.
+/// A length of time such as `1d2h`. Months are kept apart, since their length varies, and so are years, since
+/// IoTDB's versions do not agree on theirs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Duration {
+    pub years: u32,
     pub months: u32,
     pub nanos: i128,
 }
 
 const DAY: i128 = 86_400_000_000_000;
-/// IoTDB's units other than `mo`, longest first. Its year is 365 days.
-const UNITS: [(&str, i128); 9] = [
-    ("y", 365 * DAY),
+/// The period of the Gregorian calendar, weekdays included.
+const CYCLE_YEARS: u32 = 400;
+const CYCLE: i128 = 146_097 * DAY;
+/// A far time is worked out in the cycle that starts in this year, which leaves room on both sides.
+const CYCLE_START: u32 = 8000;
+/// IoTDB's units other than `y` and `mo`, longest first.
+const UNITS: [(&str, i128); 8] = [
     ("w", 7 * DAY),
     ("d", DAY),
     ("h", DAY / 24),
@@ -87,7 +98,16 @@ impl Precision {
 impl Clock {
     /// The backend's integer for `time`. Digits beyond its precision are dropped, as IoTDB drops them.
     pub fn ticks(&self, time: &TimeLiteral) -> Result<i64> {
-        let mut instant = self.instant(time.base)?;
+        let (base, cycles) = match time.base {
+            // The last days of 9999 are a date, but no instant.
+            TimeBase::Local(local) if local.year() == 9999 => {
+                let earlier =
+                    local.checked_sub(Span::new().years(CYCLE_YEARS)).map_err(|_| out_of_range())?;
+                (TimeBase::Local(earlier), time.cycles + 1)
+            }
+            base => (base, time.cycles),
+        };
+        let mut instant = self.instant(base)?;
         for (subtract, duration) in &time.shifts {
             let sign: i8 = if *subtract { -1 } else { 1 };
             if duration.months > 0 {
@@ -96,10 +116,10 @@ impl Clock {
                     .and_then(|months| instant.to_zoned_datetime(self.zone.clone()).checked_add(months));
                 instant = shifted.map_err(|_| out_of_range())?.timestamp();
             }
-            let nanos = instant.as_nanosecond() + i128::from(sign) * duration.nanos;
+            let nanos = instant.as_nanosecond() + i128::from(sign) * duration.fixed_nanos();
             instant = Timestamp::from_nanosecond(nanos).map_err(|_| out_of_range())?;
         }
-        self.precision.ticks(instant.as_nanosecond())
+        self.precision.ticks(instant.as_nanosecond() + i128::from(cycles) * CYCLE)
     }
 
     pub fn instant(&self, base: TimeBase) -> Result<Timestamp> {
@@ -111,9 +131,23 @@ impl Clock {
     }
 }
 
+impl TimeLiteral {
+    /// As [`TimeBase::parse`], but the year may have more than four digits.
+    pub fn parse(text: &str) -> Option<Self> {
+        if let Some(base) = TimeBase::parse(text) {
+            return Some(base.into());
+        }
+        let text = text.trim_ascii();
+        let (year, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
+        let years = year.parse::<u32>().ok()?.checked_sub(CYCLE_START)?;
+        let base = TimeBase::parse(&format!("{}{rest}", CYCLE_START + years % CYCLE_YEARS))?;
+        Some(Self { cycles: years / CYCLE_YEARS, ..base.into() })
+    }
+}
+
 impl From<TimeBase> for TimeLiteral {
     fn from(base: TimeBase) -> Self {
-        Self { base, shifts: Vec::new() }
+        Self { base, cycles: 0, shifts: Vec::new(), spelling: None }
     }
 }
 
@@ -151,7 +185,13 @@ impl fmt::Display for TimeBase {
 
 impl fmt::Display for TimeLiteral {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.base.fmt(f)?;
+        let base = self.base.to_string();
+        match base.split_once('-').and_then(|(year, rest)| Some((year.parse::<u32>().ok()?, rest))) {
+            Some((year, rest)) if self.cycles > 0 => {
+                write!(f, "{}-{rest}", u64::from(year) + u64::from(self.cycles) * u64::from(CYCLE_YEARS))?
+            }
+            _ => f.write_str(&base)?,
+        }
         self.shifts
             .iter()
             .try_for_each(|(subtract, by)| write!(f, " {} {by}", if *subtract { '-' } else { '+' }))
@@ -159,6 +199,11 @@ impl fmt::Display for TimeLiteral {
 }
 
 impl Duration {
+    /// All but the months, with a year of 365 days. That is a year on IoTDB 1.2, and after a date on 2.0 too.
+    pub fn fixed_nanos(&self) -> i128 {
+        i128::from(self.years) * 365 * DAY + self.nanos
+    }
+
     /// Reads numbers with units, in any case: `y`, `mo`, `w`, `d`, `h`, `m`, `s`, `ms`, `us`, `ns`.
     pub fn parse(text: &str) -> Option<Self> {
         let mut total = Self::default();
@@ -168,7 +213,9 @@ impl Duration {
             let (unit, after) =
                 after.split_at(after.find(|c: char| c.is_ascii_digit()).unwrap_or(after.len()));
             let count: i64 = digits.parse().ok()?;
-            if unit.eq_ignore_ascii_case("mo") {
+            if unit.eq_ignore_ascii_case("y") {
+                total.years = total.years.checked_add(count.try_into().ok()?)?;
+            } else if unit.eq_ignore_ascii_case("mo") {
                 total.months = total.months.checked_add(count.try_into().ok()?)?;
             } else {
                 let (_, nanos) = UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
@@ -185,14 +232,16 @@ impl Duration {
 
 impl fmt::Display for Duration {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.months > 0 {
-            write!(f, "{}mo", self.months)?;
-        } else if self.nanos == 0 {
-            f.write_str("0ms")?;
+        if *self == Self::default() {
+            return f.write_str("0ms");
         }
-        // From days down: IoTDB's versions do not agree on the length of a year.
+        for (count, unit) in [(self.years, "y"), (self.months, "mo")] {
+            if count > 0 {
+                write!(f, "{count}{unit}")?;
+            }
+        }
         let mut left = self.nanos;
-        for (unit, nanos) in UNITS.into_iter().skip(2) {
+        for (unit, nanos) in UNITS.into_iter().skip(1) {
             if left >= nanos {
                 write!(f, "{}{unit}", left / nanos)?;
                 left %= nanos;

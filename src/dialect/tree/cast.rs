@@ -2,7 +2,7 @@
 
 use super::Expr;
 use crate::error::{Error, Result, SqlState};
-use crate::value::{DataType, Literal, TimeBase};
+use crate::value::{DataType, Literal, TimeBase, TimeLiteral};
 
 /// `literal::data_type`. Null and parameters stay as they are.
 pub fn convert(literal: Literal, data_type: DataType) -> Result<Literal> {
@@ -81,16 +81,16 @@ pub fn settle_times(expr: &mut Expr) -> Result<()> {
 }
 
 fn time(literal: &Literal) -> Option<Literal> {
-    let base = match literal {
+    let time = match literal {
         Literal::Time(_) => return Some(literal.clone()),
-        Literal::Date(date) => TimeBase::Local((*date).into()),
+        Literal::Date(date) => TimeBase::Local((*date).into()).into(),
         Literal::Text(text) | Literal::Untyped(text) => match text.trim_ascii().parse() {
             Ok(ticks) => return Some(Literal::Integer(ticks)),
-            Err(_) => TimeBase::parse(text)?,
+            Err(_) => TimeLiteral::parse(text)?,
         },
         _ => return literal.integer().map(Literal::Integer),
     };
-    Some(Literal::Time(Box::new(base.into())))
+    Some(Literal::Time(Box::new(time)))
 }
 
 fn misfit(literal: &Literal, wanted: &str) -> Error {

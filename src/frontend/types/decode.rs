@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::{EPOCH_MICROS, PgType};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::request::{Fields, utf8};
-use crate::value::{Literal, TimeBase};
+use crate::value::{Literal, TimeBase, TimeLiteral};
 
 /// Reads a value that is not null. `oid` is 0 where the client left the type open.
 #[inline]
@@ -64,7 +64,7 @@ fn from_text(text: &str, pg_type: PgType) -> Option<Literal> {
         },
         PgType::Bytea => Literal::Bytes(hex::decode(text.strip_prefix("\\x")?).ok()?.into()),
         PgType::Date => Literal::Date(text.trim_ascii().get(..10)?.parse().ok()?),
-        PgType::Timestamp | PgType::Timestamptz => time(TimeBase::parse(text)?),
+        PgType::Timestamp | PgType::Timestamptz => Literal::Time(Box::new(TimeLiteral::parse(text)?)),
         PgType::Text | PgType::Varchar | PgType::Bpchar | PgType::Name | PgType::Unknown => untyped,
     })
 }

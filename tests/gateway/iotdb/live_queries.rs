@@ -137,3 +137,33 @@ async fn a_slow_reader_outlasts_the_servers_timeout() {
     tokio::time::sleep(Duration::from_secs(75)).await;
     assert_eq!(transaction.query_portal(&portal, 0).await.unwrap().len(), 499_999);
 }
+
+#[tokio::test]
+async fn years_far_dates_and_crowded_stars_mean_what_they_mean_to_iotdb() {
+    let Some(mut direct) = Direct::with_database("root.pathgate_years") else { return };
+    // The last day of the leap year 2020, and the first of 2022.
+    direct.run("INSERT INTO root.pathgate_years.d(time, s) VALUES (1609372800000, 1), (1640995200000, 2)");
+    let (_gateway, client) = connect(&direct.url, "").await;
+    let range = "[2020-01-01T00:00:00, 2023-01-01T00:00:00)";
+    for sql in [
+        format!("SELECT count(s) FROM @.d GROUP BY ({range}, 1y)"),
+        format!("SELECT count(s) FROM @.d GROUP BY ({range}, 1mo, 1Y)"),
+        format!("SELECT count(s) FROM @.d GROUP BY ({range}, 1y1d)"),
+        format!("SELECT count(s) FROM @.d GROUP BY ({range}, 1y6mo)"),
+        format!("SELECT count(s) FROM @.d GROUP BY ({range}, 365d)"),
+        format!("SELECT count(s) FROM @.**GROUP BY ({range}, 2y)"),
+        "SELECT s FROM @.d WHERE time >= 2020-01-01T00:00:00 + 1y".into(),
+        "SELECT s FROM @.d WHERE time >= 2020-12-01T00:00:00 + 1mo".into(),
+        "SELECT s FROM @.*WHERE s > 1".into(),
+        "SELECT CASE * WHEN 1 THEN 5 ELSE 6 END AS c FROM @.d".into(),
+        "SELECT s FROM @.d WHERE time < +10000-01-01T00:00:00".into(),
+        "SELECT s FROM @.d WHERE time < 10000-01-01T00:00:00".into(),
+    ] {
+        let sql = sql.replace('@', "root.pathgate_years");
+        assert_eq!(
+            table(&client, &sql).await.map_err(|error| format!("{error:?}")),
+            direct.query(&sql),
+            "{sql}"
+        );
+    }
+}

@@ -118,12 +118,12 @@ impl Windows {
 impl Length {
     fn new(duration: Duration, clock: &Clock) -> Result<Self> {
         let tick = i128::from(clock.precision.nanos_per_tick());
-        if duration == Duration::default() || duration.nanos % tick != 0 {
+        if duration == Duration::default() || duration.fixed_nanos() % tick != 0 {
             return Err(Error::invalid(format!(
                 "the interval and step of GROUP BY must be whole milliseconds, more than 0, not {duration}"
             )));
         }
-        Ok(Self { months: duration.months.into(), ticks: duration.nanos / tick })
+        Ok(Self { months: duration.months.into(), ticks: duration.fixed_nanos() / tick })
     }
 }
 

@@ -128,3 +128,21 @@ fn select_into_widens_numbers_and_never_narrows_them() {
         "windows",
     );
 }
+
+#[test]
+fn a_text_series_stores_a_bare_constant_as_it_was_spelt() {
+    let db = Db::new(&["CREATE TIMESERIES root.a.d.t TEXT"]);
+    for (written, stored) in [
+        ("2024-03-04", "2024-03-04"),
+        ("2024/3/4 05:06:07.5+01:00 + 1w", "2024/3/4 05:06:07.5+01:00+1w"),
+        ("NOW ( ) - 1d", "NOW()-1d"),
+        ("+1.50", "+1.50"),
+        ("TRUE", "TRUE"),
+        ("nan", "nan"),
+    ] {
+        db.run(&format!("INSERT INTO root.a.d(time, t) VALUES (1, {written})"));
+        assert_eq!(db.rows("SELECT t FROM root.a.d"), [format!("1 {stored}")]);
+    }
+    db.run("INSERT INTO root.a.e(time, b, n, w) VALUES (1, FALSE, +2, 1970-01-02)");
+    assert_eq!(db.rows("SELECT b, n, w FROM root.a.e"), ["1 false 2.0 86400000"]);
+}

@@ -3,7 +3,7 @@
 use compact_str::{CompactString, format_compact};
 
 use super::Parser;
-use crate::dialect::lexer::{Kind, digits_end, is_word_byte};
+use crate::dialect::lexer::{Kind, Token, digits_end, is_word_byte};
 use crate::dialect::tree::cast;
 use crate::error::Result;
 use crate::value::{DataType, Duration, Literal, TimeBase, TimeLiteral};
@@ -31,6 +31,20 @@ impl Parser<'_> {
             Some(literal) => Ok(literal),
             None => self.wrapped_value(),
         }
+    }
+
+    /// A value of an `INSERT`. A TEXT series stores a bare constant as it was spelt, so the spelling is kept.
+    #[inline]
+    pub(super) fn cell(&mut self) -> Result<Literal> {
+        let start = self.token.start;
+        let literal = self.value()?;
+        Ok(match literal {
+            Literal::Number(_) if self.text.as_bytes().get(start).is_some_and(u8::is_ascii_digit) => literal,
+            Literal::Number(_) | Literal::Boolean(_) | Literal::Time(_) => {
+                with_spelling(literal, self.taken_since(start))
+            }
+            other => other,
+        })
     }
 
     /// A constant that stands for a time.
@@ -155,12 +169,12 @@ impl Parser<'_> {
                 return self.word_constant();
             }
             _ if let Some(date) = date_at(self.rest()) => {
-                let base = TimeBase::parse(date).ok_or_else(|| {
+                let time = TimeLiteral::parse(date).ok_or_else(|| {
                     self.invalid(format!("{date} is not a valid date"))
                         .with_hint("If this is arithmetic, put spaces around its operators.")
                 })?;
                 self.seek(start.token.start + date.len());
-                Literal::Time(Box::new(base.into()))
+                Literal::Time(Box::new(time))
             }
             _ => return Ok(self.number().map(Literal::Number)),
         }))
@@ -206,6 +220,32 @@ impl Parser<'_> {
     }
 }
 
+/// `literal` with the spelling that it has in `written`, unless that has a cast or parentheses around it.
+fn with_spelling(literal: Literal, written: &str) -> Literal {
+    match literal {
+        _ if written.contains("::") => literal,
+        Literal::Number(number) if written.starts_with('+') => Literal::Number(format_compact!("+{number}")),
+        Literal::Number(_) if written.eq_ignore_ascii_case("NaN") => Literal::Number(written.into()),
+        Literal::Boolean(_)
+            if written.starts_with(['t', 'T', 'f', 'F']) && written.contains(char::is_uppercase) =>
+        {
+            Literal::Untyped(written.into())
+        }
+        Literal::Time(mut time) if written.starts_with(|c: char| matches!(c, '0'..='9' | 'n' | 'N')) => {
+            // IoTDB joins the tokens without the space between them. A date with its time is one token.
+            let mut spelling = date_at(written).unwrap_or_default().to_owned();
+            let mut token = Token::read(written, spelling.len());
+            while token.kind != Kind::End {
+                spelling.push_str(token.text);
+                token = Token::read(written, token.end());
+            }
+            time.spelling = Some(spelling.into());
+            Literal::Time(time)
+        }
+        other => other,
+    }
+}
+
 /// The length of the unsigned decimal number that `bytes` begins with, unless it runs on into a word.
 #[inline]
 pub fn number_length(bytes: &[u8]) -> Option<usize> {
@@ -222,19 +262,20 @@ pub fn number_length(bytes: &[u8]) -> Option<usize> {
     (!bytes.get(end).copied().is_some_and(is_word_byte)).then_some(end)
 }
 
-/// What has the shape of a date at the start of `text`. Its year has four digits, so `8/4/2` is arithmetic.
+/// What has the shape of a date at the start of `text`. Its year has at least four digits, so `8/4/2` is
+/// arithmetic. So is `86400/24/60`: a longer year must come with a time, or be a valid date in ISO's form.
 #[inline]
-fn date_at(text: &str) -> Option<&str> {
+pub(super) fn date_at(text: &str) -> Option<&str> {
     let bytes = text.as_bytes();
-    let separator =
-        bytes.get(4).filter(|byte| matches!(byte, b'-' | b'/' | b'.') && digits_end(bytes, 0) == 4)?;
+    let year = digits_end(bytes, 0);
+    let separator = bytes.get(year).filter(|byte| year >= 4 && matches!(byte, b'-' | b'/' | b'.'))?;
     // Past one of `marks` and the digits after it.
     let part = |at: usize, marks: &[u8]| {
         Some(digits_end(bytes, at + 1))
             .filter(|end| *end > at + 1 && bytes.get(at).is_some_and(|b| marks.contains(b)))
     };
     let ends_word = |end: &usize| !bytes.get(*end).copied().is_some_and(is_word_byte);
-    let mut end = part(part(4, &[*separator])?, &[*separator])?;
+    let mut end = part(part(year, &[*separator])?, &[*separator])?;
     if let Some(minute) = part(end, b"Tt ").and_then(|hour| part(hour, b":")) {
         end = part(minute, b":").map_or(minute, |second| part(second, b".").unwrap_or(second));
         if matches!(bytes.get(end), Some(b'Z' | b'z')) {
@@ -242,6 +283,10 @@ fn date_at(text: &str) -> Option<&str> {
         } else if let Some(hours) = part(end, b"+-").filter(ends_word) {
             end = part(hours, b":").unwrap_or(hours);
         }
+    } else if year > 4
+        && (*separator != b'-' || end != year + 6 || TimeLiteral::parse(text.get(..end)?).is_none())
+    {
+        return None;
     }
     text.get(..Some(end).filter(ends_word)?)
 }

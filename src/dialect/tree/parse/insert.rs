@@ -66,7 +66,7 @@ impl Parser<'_> {
             if time_column == Some(count) {
                 insert.times.push(self.time_value()?);
             } else {
-                insert.cells.push(self.value()?);
+                insert.cells.push(self.cell()?);
             }
             count += 1;
             if self.eat(",") {

@@ -1,5 +1,6 @@
 //! A recursive-descent parser for the tree dialect. This file tells the statements apart.
 
+mod ambiguity;
 mod constant;
 mod expression;
 mod insert;
@@ -18,7 +19,7 @@ pub(super) use constant::number_length;
 use super::Statement;
 use crate::dialect::cursor::Cursor;
 use crate::dialect::lexer::Kind;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 use crate::path::{Name, Pattern};
 use crate::value::{DataType, Duration};
@@ -27,14 +28,20 @@ use crate::value::{DataType, Duration};
 ///
 /// Text that is not this dialect is 42601. Any other error means that the statement was understood and is wrong.
 pub fn parse(text: &str, limits: &Limits) -> Result<Statement> {
-    let mut parser =
-        Parser { cursor: Cursor::new(text), limits, depth: 0, deepest: 0, casts: BTreeMap::new() };
-    let statement = parser.statement()?;
-    parser.finish()?;
-    if parser.casts.is_empty() {
-        return Ok(statement);
+    let mut keywords = Vec::new();
+    loop {
+        let cursor = Cursor::new(text).with_keywords(&keywords);
+        let mut parser = Parser { cursor, limits, depth: 0, deepest: 0, casts: BTreeMap::new() };
+        let error = match parser.statement().and_then(|statement| parser.finish().map(|()| statement)) {
+            Ok(statement) if parser.casts.is_empty() => return Ok(statement),
+            Ok(statement) => {
+                return Ok(Statement::WithCasts { casts: parser.casts, statement: Box::new(statement) });
+            }
+            Err(error) if error.state == SqlState::Syntax => error,
+            Err(error) => return Err(error),
+        };
+        keywords.push(ambiguity::next_keyword(text, &keywords, parser.token.start).ok_or(error)?);
     }
-    Ok(Statement::WithCasts { casts: parser.casts, statement: Box::new(statement) })
 }
 
 struct Parser<'a> {

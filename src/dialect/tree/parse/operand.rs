@@ -22,6 +22,9 @@ impl Parser<'_> {
         if self.is("(") {
             return Self::parenthesised;
         }
+        if self.is("CASE") && self.is_known_keyword() {
+            return |parser| parser.nested(Self::case);
+        }
         if self.token.is_any(&["+", "-", "!"]) {
             return if !self.is("!") && self.is_signed_number() { Self::leaf } else { Self::prefixed };
         }
@@ -43,6 +46,9 @@ impl Parser<'_> {
 
     fn is_signed_number(&self) -> bool {
         let digits = self.ahead();
+        if self.is("+") && super::constant::date_at(digits.rest()).is_some() {
+            return false;
+        }
         super::number_length(digits.rest().as_bytes()).is_some() && !digits.ahead().star_ends_node()
     }
 

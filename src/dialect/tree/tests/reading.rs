@@ -156,3 +156,59 @@ fn an_error_of_syntax_counts_characters() {
         ("syntax error at \"frm\": expected FROM", Some(11))
     );
 }
+
+#[test]
+fn a_word_beside_a_star_is_a_keyword_where_nothing_else_parses() {
+    for (text, meant) in [
+        ("SELECT count(s) FROM root.**GROUP BY LEVEL = 1", "SELECT count(s) FROM root.** GROUP BY LEVEL = 1"),
+        ("SELECT*FROM root.*WHERE level > 1", "SELECT * FROM root.* WHERE level > 1"),
+        ("SELECT *or, *AS x FROM root.**LIMIT 1", "SELECT (*or), (*) AS x FROM root.** LIMIT 1"),
+        (
+            "SELECT *INTO root.b(::) FROM root.*ALIGN BY DEVICE",
+            "SELECT * INTO root.b(::) FROM root.* ALIGN BY DEVICE",
+        ),
+        ("SELECT s FROM root.*ORDER BY TIME DESC", "SELECT s FROM root.* ORDER BY TIME DESC"),
+        ("SELECT s FROM root.*FILL(LINEAR)", "SELECT s FROM root.* FILL(LINEAR)"),
+        ("SELECT s FROM root.d WHERE *IS NULL", "SELECT s FROM root.d WHERE (*) IS NULL"),
+        ("DELETE FROM root.d.*WHERE time < 5", "DELETE FROM root.d.* WHERE time < 5"),
+        ("SHOW DEVICES root.**WITH DATABASE", "SHOW DEVICES root.** WITH DATABASE"),
+        ("COUNT NODES root.**LEVEL = 1", "COUNT NODES root.** LEVEL = 1"),
+        ("SELECT CASE * WHEN 1 THEN 2 END FROM root.d", "SELECT CASE (*) WHEN 1 THEN 2 END FROM root.d"),
+        ("SELECT CASE*WHEN 1 THEN*END FROM root.d", "SELECT CASE (*) WHEN 1 THEN (*) END FROM root.d"),
+        ("SELECT CASE *s WHEN 1 THEN 2 END FROM root.d", "SELECT CASE (*s) WHEN 1 THEN 2 END FROM root.d"),
+        ("SELECT CASE -a WHEN 1 THEN 2 END FROM root.d", "SELECT CASE (-a) WHEN 1 THEN 2 END FROM root.d"),
+        ("SELECT case - 1, case * b FROM root.d", "SELECT `case` - 1, `case` * b FROM root.d"),
+    ] {
+        assert_eq!(read(text), read(meant), "{text}");
+    }
+    assert_eq!(rendered("SELECT s FROM root.*group LIMIT 1"), "SELECT `s` FROM root.*group LIMIT 1");
+    assert_eq!(refusal("SELECT s FROM root.**GROUP BY"), "42601");
+}
+
+#[test]
+fn a_year_may_have_more_than_four_digits() {
+    for (text, sent) in [
+        ("10000-01-01T00:00:00+00:00", "253402300800000"),
+        ("+10000-01-01T00:00:00+00:00", "253402300800000"),
+        ("10000-01-01", "253402297200000"),
+        ("'10000-01-01 00:00:00Z'", "253402300800000"),
+        ("9999-12-31T23:59:59.999+00:00", "253402300799999"),
+        ("9999-12-31T23:59:59.999", "253402297199999"),
+        ("12000/2/29 00:00:00Z + 1mo", "316523808000000"),
+        ("86400/24/60", "(86400 / 24 / 60)"),
+        ("10000-1-1", "(10000 - 1 - 1)"),
+    ] {
+        assert_eq!(condition(&format!("time < {text}")), format!("time < {sent}"));
+    }
+    assert_eq!(refusal("SELECT s FROM root.d WHERE time < 10100-02-29T00:00:00"), "22023");
+}
+
+#[test]
+fn the_server_decides_how_long_a_year_is() {
+    let windows = rendered("SELECT count(s) FROM root.d GROUP BY ([0, 9), 1Y, 1y2mo3d)");
+    assert!(windows.ends_with("GROUP BY ([0, 9), 1y, 1y2mo3d)"), "{windows}");
+    let later = rendered(
+        "CREATE CQ c RESAMPLE RANGE 2y BEGIN SELECT count(s) INTO root.e(n) FROM root.d GROUP BY (1y) END",
+    );
+    assert!(later.contains("RANGE 2y") && later.contains("GROUP BY (1y)"), "{later}");
+}
