@@ -13,7 +13,7 @@ mod tests;
 pub use change::{Change, Grantee, Privileges};
 pub use check::{Denial, Finding, HasNeeds, Permit, Principal, Request};
 pub use name::{RoleName, UserName};
-pub use need::{Need, Needs};
+pub use need::{CheckedPaths, Need, Needs};
 pub use password::{Credential, LoginMethod, Password, ScramVerifier};
 pub use policy::{Delta, Grants, Policy, Role, User};
 pub use privilege::{Privilege, PrivilegeSet};

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::Privilege;
-use crate::path::Pattern;
+use crate::error::{Error, Result, SqlState};
+use crate::path::{Pattern, PatternMap};
 
 /// One thing that a statement needs.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,7 +35,39 @@ impl Need {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Needs(Arc<[Need]>);
 
+/// The patterns on which a statement was checked for one privilege.
+pub struct CheckedPaths(PatternMap<()>);
+
+impl CheckedPaths {
+    pub fn cover(&self, pattern: &Pattern) -> Result<bool> {
+        Ok(self.0.covering(pattern, |()| true)?.is_some())
+    }
+
+    /// 42501 unless `path`, which a backend has worked out, lies within them.
+    pub fn require(&self, path: &Pattern) -> Result<()> {
+        if self.cover(path)? {
+            return Ok(());
+        }
+        Err(Error::new(SqlState::Denied, format!("{path} was not among the checked paths")))
+    }
+}
+
 impl Needs {
+    /// The patterns on which `privilege` is needed.
+    pub fn patterns(&self, privilege: Privilege) -> impl Iterator<Item = &Pattern> {
+        self.iter().filter_map(move |need| match need {
+            Need::Grant(needed, pattern) if *needed == privilege => Some(pattern),
+            _ => None,
+        })
+    }
+
+    /// Where a statement with these needs may use `privilege`. What only root may run is not confined.
+    pub fn checked_paths(&self, privilege: Privilege) -> CheckedPaths {
+        let (mut checked, all) = (PatternMap::default(), self.is_root_only().then(Pattern::all));
+        self.patterns(privilege).chain(&all).for_each(|pattern| checked.set(pattern, Some(())));
+        CheckedPaths(checked)
+    }
+
     pub fn iter(&self) -> std::slice::Iter<'_, Need> {
         self.0.iter()
     }

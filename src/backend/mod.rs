@@ -7,4 +7,4 @@ pub mod relay;
 mod series;
 
 pub use choice::Backend;
-pub use series::{Context, Outcome, RowStream, SeriesBackend, StoredRows};
+pub use series::{Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows, no_match};

@@ -1,12 +1,14 @@
 //! What the front end asks of a backend that runs IoTDB's SQL.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-use crate::authority::Permit;
+use crate::authority::{Need, Needs, Permit, Privilege};
 use crate::dialect::tree::{Analyzed, Insert, TypeLookup};
-use crate::error::Result;
+use crate::error::{Error, Result, SqlState};
 use crate::path::Pattern;
 use crate::value::{Block, Clock, DataType, Header, Precision, Value};
 
@@ -17,7 +19,12 @@ use crate::value::{Block, Clock, DataType, Header, Precision, Value};
 #[async_trait]
 pub trait SeriesBackend: Send + Sync {
     /// Runs a statement whose parameters are bound. Inserts come through [`SeriesBackend::write`] instead.
-    async fn execute(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Outcome>;
+    async fn execute(
+        &self,
+        permit: Permit<Analyzed>,
+        context: &Context,
+        user: Arc<dyn Authorizer>,
+    ) -> Result<Outcome>;
 
     /// The columns that [`SeriesBackend::execute`] would give now, or `None` for a statement without rows.
     /// It changes nothing and scans nothing.
@@ -25,7 +32,12 @@ pub trait SeriesBackend: Send + Sync {
 
     /// Stores the rows of `inserts`, later ones over earlier ones, and returns once all are stored.
     /// If it fails after some were, the error's detail says which.
-    async fn write(&self, inserts: Vec<Permit<Analyzed<Insert>>>, context: &Context) -> Result<()>;
+    async fn write(
+        &self,
+        inserts: Vec<Permit<Analyzed<Insert>>>,
+        context: &Context,
+        user: Arc<dyn Authorizer>,
+    ) -> Result<()>;
 
     /// For each pattern, the type of the series that it matches (by name, alias or template); `None` if
     /// there is none, or if they differ.
@@ -36,6 +48,13 @@ pub trait SeriesBackend: Send + Sync {
 
     /// Fails if the backend cannot be reached now.
     async fn ping(&self) -> Result<()>;
+}
+
+/// Judges the needs that show only in the backend's schema, under the policy that gave the permit.
+pub trait Authorizer: Send + Sync {
+    /// Fails unless the user meets `needs`, and records the refusal. `statement` is the place of the insert in
+    /// a write, and otherwise 0.
+    fn require(&self, needs: &Needs, statement: usize) -> Result<()>;
 }
 
 /// What a statement takes from its connection.
@@ -65,6 +84,17 @@ pub trait RowStream: Send {
 pub struct StoredRows {
     header: Header,
     block: Option<Block>,
+}
+
+impl dyn Authorizer + '_ {
+    /// Deleting by an alias, `name`, also needs the privilege on the `series` that it stands for.
+    pub fn require_deletion_through(&self, name: &Pattern, series: Pattern) -> Result<()> {
+        // The usual detail and hint would tell the user what that series is called.
+        self.require(&Need::Grant(Privilege::DeleteTimeseries, series).into(), 0).map_err(|error| {
+            Error::new(error.state, error.message.as_str())
+                .with_detail(format!("{name} stands for another series, which needs the privilege too."))
+        })
+    }
 }
 
 impl Context {
@@ -99,4 +129,14 @@ impl RowStream for StoredRows {
     async fn next(&mut self) -> Result<Option<Block>> {
         Ok(self.block.take())
     }
+}
+
+/// The error for a change whose `patterns` match nothing of this `kind`.
+pub fn no_match(kind: &str, patterns: &[Pattern]) -> Error {
+    let message = match patterns {
+        [path] if !path.has_wildcard() => format!("{kind} {path} does not exist"),
+        [pattern] => format!("no {kind} matches {pattern}"),
+        _ => format!("no {kind} matches any of the {} paths", patterns.len()),
+    };
+    Error::new(SqlState::NotFound, message)
 }

@@ -68,7 +68,13 @@ impl Access {
     /// Fails unless the user meets `needs` now. It gives no permit, so nothing can be sent on its strength.
     /// Only a refusal is recorded.
     pub async fn require(&mut self, needs: &Needs, text: &str) -> Result<()> {
-        let verdict = self.refresh().await?.check(needs);
+        self.refresh().await?;
+        self.require_as_refreshed(needs, text)
+    }
+
+    /// As [`Access::require`], by the policy as of the last [`Access::refresh`].
+    pub(super) fn require_as_refreshed(&self, needs: &Needs, text: &str) -> Result<()> {
+        let verdict = self.principal.check(needs);
         verdict.map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), needs))
     }
 

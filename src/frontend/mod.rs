@@ -2,6 +2,7 @@
 
 mod access;
 pub mod admin;
+mod authorizer;
 mod catalog;
 mod listener;
 mod login;

@@ -22,7 +22,7 @@ use tokio::sync::Mutex;
 use self::limits::outside_subset;
 use self::storage::{Cancel, SeriesWalk, Snapshot, Storage};
 use self::stream::{Answer, Interest, Stream, blocking};
-use super::{Context, Outcome, SeriesBackend};
+use super::{Authorizer, Context, Outcome, SeriesBackend};
 use crate::authority::Permit;
 use crate::dialect::tree::{Analyzed, Insert, Statement, TypeLookup};
 use crate::error::{Error, Result};
@@ -68,7 +68,12 @@ impl Embedded {
 
 #[async_trait]
 impl SeriesBackend for Embedded {
-    async fn execute(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Outcome> {
+    async fn execute(
+        &self,
+        permit: Permit<Analyzed>,
+        context: &Context,
+        user: Arc<dyn Authorizer>,
+    ) -> Result<Outcome> {
         let clock = context.clock(PRECISION);
         let (answer, interest) = if permit.statement().is_query() {
             let (answer, interest) =
@@ -77,7 +82,7 @@ impl SeriesBackend for Embedded {
         } else {
             let interest = Interest::default();
             let cancel = interest.signal();
-            (self.writing(move |storage| change(storage, &permit, &clock, cancel)).await?, interest)
+            (self.writing(move |storage| change(storage, &permit, &*user, &clock, cancel)).await?, interest)
         };
         Ok(answer.map_or(Outcome::Done, |answer| Outcome::Rows(Box::new(Stream::new(answer, interest)))))
     }
@@ -93,7 +98,12 @@ impl SeriesBackend for Embedded {
         Ok(self.reading(describe).await?.0)
     }
 
-    async fn write(&self, inserts: Vec<Permit<Analyzed<Insert>>>, context: &Context) -> Result<()> {
+    async fn write(
+        &self,
+        inserts: Vec<Permit<Analyzed<Insert>>>,
+        context: &Context,
+        _: Arc<dyn Authorizer>,
+    ) -> Result<()> {
         let clock = context.clock(PRECISION);
         self.writing(move |storage| {
             storage.write(|writer| {
@@ -132,6 +142,7 @@ fn answer(snapshot: Arc<Snapshot>, statement: &Statement, clock: &Clock) -> Resu
 fn change(
     storage: &Storage,
     permit: &Permit<Analyzed>,
+    user: &dyn Authorizer,
     clock: &Clock,
     cancel: Cancel,
 ) -> Result<Option<Answer>> {
@@ -143,7 +154,7 @@ fn change(
             }
             Statement::Insert(insert) => write::insert(writer, [insert], clock),
             Statement::Delete { patterns, condition } => {
-                write::delete(writer, patterns, condition.as_ref(), clock)
+                write::delete(writer, patterns, user, condition.as_ref(), clock)
             }
             Statement::CreateDatabase { path, options } => schema::create_database(writer, path, options),
             Statement::AlterDatabase { path, options } => schema::alter_database(writer, path, options),
@@ -154,7 +165,7 @@ fn change(
                 schema::create_series(writer, device, *aligned, measurements)
             }
             Statement::AlterSeries { path, alteration } => schema::alter_series(writer, path, alteration),
-            Statement::DropSeries(patterns) => schema::drop_series(writer, patterns),
+            Statement::DropSeries(patterns) => schema::drop_series(writer, patterns, user),
             other => Err(unsupported(other)),
         }?;
         Ok(None)

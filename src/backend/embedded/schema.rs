@@ -1,10 +1,11 @@
 //! The statements that create, alter and drop databases and series.
 
 use super::limits::outside_subset;
-use super::storage::{Database, Labels, Place, Series, SeriesWalk, Walk, Writer};
+use super::storage::{Database, Found, Labels, Place, Series, SeriesWalk, Walk, Writer};
+use crate::backend::{Authorizer, no_match};
 use crate::dialect::tree::{Alteration, DatabaseOption, Measurement, Pairs};
 use crate::error::{Error, Result, SqlState};
-use crate::path::Pattern;
+use crate::path::{Name, Pattern};
 use crate::value::DataType;
 
 /// IoTDB's compressions, with its default first. Like encodings, they are recorded and have no effect.
@@ -97,11 +98,21 @@ pub fn alter_series(writer: &mut Writer<'_>, path: &Pattern, alteration: &Altera
     writer.save_series(&found.device, &found.name, series)
 }
 
-pub fn drop_series(writer: &mut Writer<'_>, patterns: &[Pattern]) -> Result<()> {
+/// Refuses to delete a series by its alias, unless the user may also delete it by its name.
+pub fn check_deletion(found: &Found, user: &dyn Authorizer) -> Result<()> {
+    if found.written == found.name {
+        return Ok(());
+    }
+    let path = |name: &Name| found.device.path.child(name.clone());
+    user.require_deletion_through(&path(&found.written)?, path(&found.name)?)
+}
+
+pub fn drop_series(writer: &mut Writer<'_>, patterns: &[Pattern], user: &dyn Authorizer) -> Result<()> {
     let mut any = false;
     for pattern in patterns {
         let mut walk = SeriesWalk::new(pattern);
         while let Some(found) = walk.next(&writer.catalog)? {
+            check_deletion(&found, user)?;
             writer.drop_series(&found)?;
             any = true;
         }
@@ -199,13 +210,4 @@ fn add<'a>(labels: &mut Labels, pairs: &'a Pairs) -> Result<(), &'a String> {
     }
     labels.extend(pairs.iter().cloned());
     Ok(())
-}
-
-fn no_match(kind: &str, patterns: &[Pattern]) -> Error {
-    let message = match patterns {
-        [path] if !path.has_wildcard() => format!("{kind} {path} does not exist"),
-        [pattern] => format!("no {kind} matches {pattern}"),
-        _ => format!("no {kind} matches any of the {} paths", patterns.len()),
-    };
-    Error::new(SqlState::NotFound, message)
 }

@@ -4,6 +4,7 @@ use foldhash::HashMap;
 
 use super::storage::{Batch, Place, SeriesWalk, Source, Writer};
 use super::{now, query, schema};
+use crate::backend::Authorizer;
 use crate::dialect::tree::{Expr, Insert};
 use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
@@ -56,6 +57,7 @@ pub fn insert<'a>(
 pub fn delete(
     writer: &mut Writer<'_>,
     patterns: &[Pattern],
+    user: &dyn Authorizer,
     condition: Option<&Expr>,
     clock: &Clock,
 ) -> Result<()> {
@@ -63,6 +65,7 @@ pub fn delete(
     for pattern in patterns {
         let mut walk = SeriesWalk::new(pattern);
         while let Some(found) = walk.next(&writer.catalog)? {
+            schema::check_deletion(&found, user)?;
             writer.delete(found.device.source(&found.series, now(clock)), &times)?;
         }
     }

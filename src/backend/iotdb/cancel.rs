@@ -40,10 +40,11 @@ async fn kill(pool: &Pool, victim: &Connection) -> Result<()> {
         if text.ends_with(&victim.mark) {
             ids.push(listing::string(id));
         }
+        Ok(())
     })
     .await?;
     for id in ids {
-        match listing::each(&mut killer, &format!("KILL QUERY {id}"), [], |_| {}).await {
+        match listing::each(&mut killer, &format!("KILL QUERY {id}"), [], |[]| Ok(())).await {
             // It may have ended meanwhile.
             Err(error) if error.state != SqlState::NotFound => return Err(error),
             _ => {}

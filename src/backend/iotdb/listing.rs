@@ -8,10 +8,12 @@ use jiff::tz::TimeZone;
 use super::connection::Connection;
 use super::rows::forgotten;
 use super::rpc;
+use super::status::Status;
 use super::thrift::malformed;
 use super::tsblock::Layout;
 use crate::dialect::tree::{self, Show, Statement};
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::path::Pattern;
 use crate::value::{Clock, Value};
 
 const ROWS_PER_FETCH: i32 = 4096;
@@ -21,11 +23,23 @@ pub async fn show<const N: usize>(
     connection: &mut Connection,
     show: Show,
     columns: [&str; N],
-    visit: impl FnMut([&str; N]),
+    visit: impl FnMut([&str; N]) -> Result<()>,
 ) -> Result<()> {
     let clock =
         Clock { zone: TimeZone::UTC, now: Timestamp::now(), precision: connection.properties.precision };
     each(connection, &tree::render(&Statement::Show(show), &clock)?, columns, visit).await
+}
+
+/// Runs a statement that gives no rows.
+pub async fn run(connection: &mut Connection, statement: &Statement, clock: &Clock) -> Result<()> {
+    attempt(connection, statement, clock).await?.map_err(|failure| connection.refusal(failure))
+}
+
+/// As [`run`], for a caller that tells the server's refusals apart.
+pub async fn attempt(connection: &mut Connection, statement: &Statement, clock: &Clock) -> Result<Status> {
+    connection.prepare(None).await?;
+    connection.queue_statement(&tree::render(statement, clock)?, ROWS_PER_FETCH);
+    Ok(connection.reply(rpc::read_executed).await?.0)
 }
 
 /// Runs `statement`, and gives `visit` the named `columns` of each row. A null is the empty text.
@@ -33,7 +47,7 @@ pub async fn each<const N: usize>(
     connection: &mut Connection,
     statement: &str,
     columns: [&str; N],
-    mut visit: impl FnMut([&str; N]),
+    mut visit: impl FnMut([&str; N]) -> Result<()>,
 ) -> Result<()> {
     connection.prepare(None).await?;
     connection.queue_statement(statement, ROWS_PER_FETCH);
@@ -56,7 +70,7 @@ pub async fn each<const N: usize>(
                         Some(Value::Bytes(Cow::Borrowed(bytes))) => String::from_utf8_lossy(bytes),
                         _ => Cow::Borrowed(""),
                     });
-                visit(cells.each_ref().map(|cell| &**cell));
+                visit(cells.each_ref().map(|cell| &**cell))?;
             }
         }
         if !batch.more {
@@ -67,6 +81,12 @@ pub async fn each<const N: usize>(
         status.map_err(|failure| connection.refusal(failure))?;
         batch = fetched.ok_or_else(forgotten)?;
     }
+}
+
+/// A path that a listing gave. One that cannot be read is an error, since it might be the one that matters.
+pub fn path(text: &str) -> Result<Pattern> {
+    let path = text.parse::<Pattern>().ok().filter(|path| !path.has_wildcard());
+    path.ok_or_else(|| Error::unsupported("IoTDB has a path here that no statement could name"))
 }
 
 /// `text` as a string of IoTDB's SQL.

@@ -1,28 +1,34 @@
 //! Apache IoTDB as the backend, over its Thrift protocol.
 //!
 //! `thrift`, `rpc`, `status`, `tsblock`, `points` and `tablet` turn values into bytes and back. `connection`
-//! and `pool` own the sockets. `rows`, `write`, `schema`, `reach` and `cancel` hold the conversations.
+//! and `pool` own the sockets. `rows`, `write`, `schema` and `cancel` hold the conversations. `deletion` and `ttl`
+//! keep a statement from reaching further than was checked.
 
 mod cancel;
 mod connection;
+mod deletion;
 mod describe;
+mod flush;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
 mod listing;
 mod phrasing;
 mod points;
 mod pool;
-mod reach;
+mod regex_names;
+mod resolve;
 mod rows;
 mod rpc;
 mod schema;
 mod settings;
 mod status;
 mod tablet;
+mod templates;
 #[cfg(test)]
 mod tests;
 mod thrift;
 mod tsblock;
+mod ttl;
 mod write;
 
 use std::sync::Arc;
@@ -30,13 +36,14 @@ use std::sync::Arc;
 use async_trait::async_trait;
 pub use settings::Settings;
 
+use self::deletion::Deletion;
 use self::describe::Description;
 use self::pool::{Lease, Pool};
 use self::rows::Rows;
 use self::schema::Schemas;
 use self::settings::Address;
-use super::{Context, Outcome, RowStream, SeriesBackend};
-use crate::authority::Permit;
+use super::{Authorizer, Context, Outcome, RowStream, SeriesBackend};
+use crate::authority::{Needs, Permit};
 use crate::dialect::tree::{self, Analyzed, Insert, Statement, TypeLookup};
 use crate::error::{Result, SqlState};
 use crate::path::Pattern;
@@ -54,29 +61,34 @@ impl Iotdb {
         Ok(Self { pool: Pool::new(Address::parse(url)?, settings.clone())?, schemas: Schemas::new() })
     }
 
-    async fn run(&self, mut statement: Statement, context: &Context) -> Result<Option<Rows>> {
-        phrasing::rephrase(&mut statement);
-        let statement = &statement;
-        let start = async |lease: Lease| {
-            let text = tree::render(statement, &context.clock(lease.properties.precision))?;
-            Rows::start(lease, &text, context).await
-        };
-        if statement.is_query() {
-            return self.pool.repeatable(&start).await;
-        }
+    async fn query(&self, statement: &Statement, context: &Context) -> Result<Option<Rows>> {
+        self.pool.repeatable(|lease| start(lease, statement, context)).await
+    }
+
+    /// Runs a statement that is no query. `needs` are those of its permit.
+    async fn change(
+        &self,
+        statement: Statement,
+        needs: &Needs,
+        context: &Context,
+        user: &dyn Authorizer,
+    ) -> Result<Outcome> {
         let mut lease = match statement {
             Statement::Unparsed(_) | Statement::Maintenance(_) => self.pool.private().await?,
             _ => self.pool.proven().await?,
         };
-        if let Some(parts) = reach::confine(&mut lease, statement).await? {
-            for part in parts {
-                let text = tree::render(&part, &context.clock(lease.properties.precision))?;
-                listing::each(&mut lease, &text, [], |_| {}).await?;
-            }
-            return Ok(None);
+        let clock = context.clock(lease.properties.precision);
+        if let Some(deletion) = Deletion::resolve(&mut lease, &statement, needs, user).await? {
+            return deletion.run(&mut lease, &clock).await.map(|()| Outcome::Done);
         }
-        let outcome = start(lease).await;
-        self.schemas.forget_all();
+        if let Some(parts) = ttl::confine(&mut lease, &statement).await? {
+            for part in parts {
+                listing::run(&mut lease, &part, &clock).await?;
+            }
+            return Ok(Outcome::Done);
+        }
+        let statement = &statement;
+        let outcome = start(lease, statement, context).await.map(outcome);
         outcome.map_err(|mut error| {
             // A database inside another is refused in the same words as a second one of the same name.
             if let Statement::CreateDatabase { path, .. } = statement
@@ -92,21 +104,39 @@ impl Iotdb {
 
 #[async_trait]
 impl SeriesBackend for Iotdb {
-    async fn execute(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Outcome> {
-        let rows = self.run(permit.into_statement().into_inner(), context).await?;
-        Ok(rows.map_or(Outcome::Done, |rows| Outcome::Rows(Box::new(rows))))
+    async fn execute(
+        &self,
+        permit: Permit<Analyzed>,
+        context: &Context,
+        user: Arc<dyn Authorizer>,
+    ) -> Result<Outcome> {
+        let needs = permit.needs().clone();
+        let mut statement = permit.into_statement().into_inner();
+        phrasing::rephrase(&mut statement);
+        if statement.is_query() {
+            return self.query(&statement, context).await.map(outcome);
+        }
+        let outcome = Box::pin(self.change(statement, &needs, context, &*user)).await;
+        self.schemas.forget_all();
+        outcome
     }
 
     async fn describe(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Option<Header>> {
         match describe::describe(permit.into_statement().into_inner()) {
             Description::Known(header) => Ok(header),
-            Description::Probe(probe) => {
-                Ok(self.run(probe, context).await?.map(|rows| rows.header().clone()))
+            Description::Probe(mut probe) => {
+                phrasing::rephrase(&mut probe);
+                Ok(self.query(&probe, context).await?.map(|rows| rows.header().clone()))
             }
         }
     }
 
-    async fn write(&self, inserts: Vec<Permit<Analyzed<Insert>>>, context: &Context) -> Result<()> {
+    async fn write(
+        &self,
+        inserts: Vec<Permit<Analyzed<Insert>>>,
+        context: &Context,
+        _: Arc<dyn Authorizer>,
+    ) -> Result<()> {
         write::write(&self.pool, &self.schemas, &inserts, context).await
     }
 
@@ -123,6 +153,7 @@ impl SeriesBackend for Iotdb {
                 if own == name {
                     found = pattern.parse().ok();
                 }
+                Ok(())
             })
             .await?;
             Ok(found)
@@ -133,4 +164,13 @@ impl SeriesBackend for Iotdb {
     async fn ping(&self) -> Result<()> {
         self.pool.proven().await.map(drop)
     }
+}
+
+async fn start(lease: Lease, statement: &Statement, context: &Context) -> Result<Option<Rows>> {
+    let text = tree::render(statement, &context.clock(lease.properties.precision))?;
+    Rows::start(lease, &text, context).await
+}
+
+fn outcome(rows: Option<Rows>) -> Outcome {
+    rows.map_or(Outcome::Done, |rows| Outcome::Rows(Box::new(rows)))
 }

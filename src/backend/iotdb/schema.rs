@@ -180,14 +180,13 @@ pub async fn each_series(
         if let (Ok(path), Some(data_type)) = (path.parse(), DataType::from_name(data_type)) {
             visit(path, Name::parse(alias).ok(), data_type);
         }
+        Ok(())
     })
     .await
 }
 
 async fn templates(connection: &mut Connection) -> Result<Vec<Template>> {
-    let mut names = Vec::new();
-    listing::show(connection, Show::Templates, ["TemplateName"], |[name]| names.push(name.to_owned()))
-        .await?;
+    let names = super::templates::names(connection).await?;
     let mut templates = Vec::new();
     for name in names {
         match template(connection, &name).await {
@@ -203,13 +202,15 @@ async fn templates(connection: &mut Connection) -> Result<Vec<Template>> {
 async fn template(connection: &mut Connection, name: &str) -> Result<Template> {
     let (mut paths, mut series) = (Vec::new(), Vec::new());
     let show = Show::PathsSetTemplate { name: name.into() };
-    listing::show(connection, show, ["Paths"], |[path]| paths.extend(path.parse().ok())).await?;
+    listing::show(connection, show, ["Paths"], |[path]| listing::path(path).map(|path| paths.push(path)))
+        .await?;
     if !paths.is_empty() {
         let show = Show::TemplateNodes { name: name.into() };
         listing::show(connection, show, ["ChildNodes", "DataType"], |[name, data_type]| {
             if let (Ok(name), Some(data_type)) = (Name::parse(name), DataType::from_name(data_type)) {
                 series.push(Series { name, data_type });
             }
+            Ok(())
         })
         .await?;
     }

@@ -124,10 +124,10 @@ fn put_all<T: Copy, const N: usize>(out: &mut Vec<u8>, values: Option<&[T]>, byt
     places.iter_mut().zip(values).for_each(|(place, value)| *place = bytes(*value));
 }
 
-/// `device` as [`Tablet::write`] takes it.
-pub fn spell_device(device: &Pattern) -> Result<String> {
+/// A path as [`Tablet::write`] takes a device, and as a statement does.
+pub fn spell_path(path: &Pattern) -> Result<String> {
     let names =
-        device.names().ok_or_else(|| Error::invalid("the device of an insert cannot hold a wildcard"))?;
+        path.names().ok_or_else(|| Error::invalid("the device of an insert cannot hold a wildcard"))?;
     Ok(names.into_iter().fold("root".into(), |path, name| path + "." + &spell(name)))
 }
 

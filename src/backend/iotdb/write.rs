@@ -129,7 +129,7 @@ impl Write<'_> {
     async fn send(&self, connection: &mut Connection, loads: &[Load<'_>]) -> Result<Vec<Option<Failure>>> {
         let (mut awaited, mut failures) = (VecDeque::new(), vec![None; loads.len()]);
         for (place, load) in loads.iter().enumerate() {
-            let (device, tablets) = (tablet::spell_device(load.inserts.device)?, Tablet::all(&load.points));
+            let (device, tablets) = (tablet::spell_path(load.inserts.device)?, Tablet::all(&load.points));
             let before = self
                 .advance(load.number, if tablets.is_empty() { Progress::Stored } else { Progress::Doubtful });
             let if_refused = if tablets.len() == 1 { before } else { Progress::Doubtful };

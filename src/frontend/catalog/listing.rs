@@ -11,6 +11,7 @@ use crate::dialect::relational::{column_name, table_name};
 use crate::dialect::tree::{Analyzed, Page, Show, Statement};
 use crate::error::{Error, Result};
 use crate::frontend::Access;
+use crate::frontend::authorizer::authorizer;
 use crate::frontend::types::{PgType, TimeFormat};
 use crate::path::{Name, Node, Pattern};
 use crate::value::{DataType, Value};
@@ -166,7 +167,8 @@ impl Lister {
         let (statement, limit) = (Analyzed::new(Statement::Show(show), limits)?, limits.statement_paths);
         let permit = self.access.authorize(statement.into(), &self.text).await?;
         needs.extend(permit.needs().iter().cloned());
-        let Outcome::Rows(mut rows) = self.backend.execute(permit, &self.context).await? else {
+        let user = authorizer(&self.access, vec![self.text.clone()]);
+        let Outcome::Rows(mut rows) = self.backend.execute(permit, &self.context, user).await? else {
             return Err(Error::internal("a listing gave no rows"));
         };
         let fields = &rows.header().fields;

@@ -14,6 +14,7 @@ use crate::backend::{Context, Outcome};
 use crate::dialect::tree::Analyzed;
 use crate::dialect::{admin, tree};
 use crate::error::{Result, SqlState};
+use crate::frontend::authorizer::authorizer;
 use crate::frontend::{self, reply};
 use crate::watermark::Scope;
 
@@ -87,7 +88,7 @@ impl Session {
         let permit = self.client.access.authorize(statement.into(), text).await?;
         let (version, backend, context) = (permit.version(), self.backend.clone(), self.context());
         let copies = !query && matches!(**permit.statement(), tree::Statement::Select(_));
-        let running = backend.execute(permit, &context);
+        let running = backend.execute(permit, &context, authorizer(&self.client.access, vec![text.clone()]));
         // A change is left to finish, so that the client is told the truth about it. `SELECT … INTO` can run
         // as long as any query, so it may be stopped, and the client is told what that leaves open.
         let outcome = if query || copies { self.interruptible(running).await } else { running.await };

@@ -12,6 +12,7 @@ use super::execute::Started;
 use crate::authority::{Permit, Request};
 use crate::dialect::tree::{Analyzed, Insert};
 use crate::error::Result;
+use crate::frontend::authorizer::authorizer;
 use crate::frontend::reply;
 use crate::value::Literal;
 
@@ -82,7 +83,7 @@ impl Session {
                 self.client.access.recheck(permit.needs(), &mut permit.version(), text).await?;
             }
             self.transaction.note_write();
-            self.backend.write(inserts, &self.context()).await
+            self.backend.write(inserts, &self.context(), authorizer(&self.client.access, texts)).await
         };
         Box::pin(written).await.inspect_err(|_| self.client.wire.output.truncate(held_from))
     }

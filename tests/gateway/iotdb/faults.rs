@@ -118,11 +118,11 @@ async fn a_connection_from_before_a_restart_fails_no_statement() {
 
 #[tokio::test]
 async fn a_change_of_the_schema_is_never_sent_twice() {
-    let peer = Peer::start(|call| if call.says("DELETE") { Answer::HangUp } else { one_row(call) });
+    let peer = Peer::start(|call| if call.says("CREATE") { Answer::HangUp } else { one_row(call) });
     let (_gateway, client) = connect(&peer.url(), "").await;
     client.run(QUERY).await;
-    assert_eq!(client.code("DELETE DATABASE root.a").await, "08006");
-    assert_eq!(peer.statements("DELETE").len(), 1);
+    assert_eq!(client.code("CREATE DATABASE root.a").await, "08006");
+    assert_eq!(peer.statements("CREATE").len(), 1);
 }
 
 #[tokio::test]

@@ -5,10 +5,12 @@
 mod direct;
 mod faults;
 mod generated;
+mod live_deletions;
 mod live_queries;
 mod live_reach;
 mod live_writes;
 mod peer;
+mod reach;
 mod sharing;
 mod wire;
 

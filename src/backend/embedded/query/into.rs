@@ -5,13 +5,13 @@ use foldhash::HashSet;
 use super::plan::{Column, Plan};
 use super::run::Record;
 use super::term::double;
-use crate::authority::{Need, Needs, Privilege};
+use crate::authority::{Needs, Privilege};
 use crate::backend::embedded::limits::SERIES;
 use crate::backend::embedded::stream::{Lazy, Row, text};
 use crate::backend::embedded::write::{Loader, Slot};
 use crate::dialect::tree::{IntoSource, IntoTarget, Select};
-use crate::error::{Error, Result, SqlState};
-use crate::path::{Pattern, PatternMap};
+use crate::error::{Error, Result};
+use crate::path::Pattern;
 use crate::value::{DataType, Header, Value};
 
 /// Where each column of each part goes.
@@ -130,26 +130,10 @@ fn source(device: Option<&Pattern>, column: &Column) -> Result<IntoSource> {
 
 /// The check saw the targets as patterns. This refuses any that turned out to lie outside them.
 fn confine(targets: &[IntoTarget], needs: &Needs) -> Result<()> {
-    if needs.is_root_only() {
-        return Ok(());
-    }
-    let mut checked = PatternMap::default();
-    for need in needs.iter() {
-        if let Need::Grant(Privilege::InsertTimeseries, pattern) = need {
-            checked.set(pattern, Some(()));
-        }
-    }
-    for target in targets {
-        let path = path(target)?;
-        if path.has_wildcard() || checked.covering(&path, |()| true)?.is_none() {
-            return Err(Error::new(
-                SqlState::Denied,
-                format!("the target {path} was not among the checked paths"),
-            )
-            .with_hint("Write the targets out in full."));
-        }
-    }
-    Ok(())
+    let checked = needs.checked_paths(Privilege::InsertTimeseries);
+    targets.iter().try_for_each(|target| {
+        checked.require(&path(target)?).map_err(|error| error.with_hint("Write the targets out in full."))
+    })
 }
 
 fn path(target: &IntoTarget) -> Result<Pattern> {

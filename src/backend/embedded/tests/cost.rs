@@ -100,7 +100,8 @@ async fn the_deepest_nesting_that_parses_runs() {
         let depth = (1..=Limits::default().nesting)
             .rfind(|depth| tree::parse(&sql(*depth), &Limits::default()).is_ok())
             .unwrap();
-        let Outcome::Rows(mut rows) = db.backend.execute(permit(&sql(depth)), &db.context).await.unwrap()
+        let Outcome::Rows(mut rows) =
+            db.backend.execute(permit(&sql(depth)), &db.context, Arc::new(Root)).await.unwrap()
         else {
             panic!()
         };

@@ -15,6 +15,7 @@ use jiff::tz::TimeZone;
 use tempfile::TempDir;
 
 use super::*;
+use crate::authority::Needs;
 use crate::dialect::tree;
 use crate::limits::Limits;
 use crate::value::{Literal, Value};
@@ -27,6 +28,15 @@ struct Db {
     backend: Embedded,
     context: Context,
     folder: TempDir,
+}
+
+/// A user who meets every need.
+struct Root;
+
+impl Authorizer for Root {
+    fn require(&self, _: &Needs, _: usize) -> Result<()> {
+        Ok(())
+    }
 }
 
 impl Db {
@@ -76,7 +86,7 @@ impl Db {
         let (storage, clock) = (&self.backend.storage, self.context.clock(PRECISION));
         let answer = match &**permit.statement() {
             query if query.is_query() => Some(answer(storage.snapshot(Cancel::default())?, query, &clock)?),
-            _ => change(storage, permit, &clock, Cancel::default())?,
+            _ => change(storage, permit, &Root, &clock, Cancel::default())?,
         };
         let Some(Answer { header, rows }) = answer else { return Ok(Default::default()) };
         let mut block = crate::value::Block::new(&header);

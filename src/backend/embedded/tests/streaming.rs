@@ -16,7 +16,7 @@ fn one_thread() -> Runtime {
 }
 
 async fn open(db: &Db, sql: &str) -> Box<dyn RowStream> {
-    match db.backend.execute(permit(sql), &db.context).await.unwrap() {
+    match db.backend.execute(permit(sql), &db.context, Arc::new(Root)).await.unwrap() {
         Outcome::Rows(rows) => rows,
         Outcome::Done => panic!("{sql} has no rows"),
     }
@@ -57,7 +57,7 @@ async fn a_stream_keeps_its_snapshot_and_stops_no_writer() {
     let mut stream = open(&db, "SELECT s FROM root.a.d").await;
     let mut rows = stream.next().await.unwrap().unwrap().rows;
     assert!(rows < 20_000);
-    db.backend.execute(permit("DELETE DATABASE root.a"), &db.context).await.unwrap();
+    db.backend.execute(permit("DELETE DATABASE root.a"), &db.context, Arc::new(Root)).await.unwrap();
     while let Some(block) = stream.next().await.unwrap() {
         rows += block.rows;
     }

@@ -38,7 +38,7 @@ async fn a_write_is_all_or_nothing() {
         "INSERT INTO root.b.d(time, s) VALUES (1, 1)",
         "INSERT INTO root.a.d(time, t, s) VALUES (1, 1, 1.5)",
     ];
-    let error = db.backend.write(inserts.map(insert).into(), &db.context).await.unwrap_err();
+    let error = db.backend.write(inserts.map(insert).into(), &db.context, Arc::new(Root)).await.unwrap_err();
     assert_eq!(error.state.code(), "22P02");
     assert!(error.to_string().contains("root.a.d.s"), "{error}");
     assert_eq!(db.rows("SELECT count(**) FROM root"), ["0"]);
@@ -49,7 +49,10 @@ async fn what_was_written_is_there_after_a_restart() {
     let db = Db::new(&[]);
     let inserts = ["(1, null)", "(1, 5)", "(2, 6)", "(1, 7)"]
         .map(|row| format!("INSERT INTO root.a.d(time, s) VALUES {row}"));
-    db.backend.write(inserts.iter().map(|sql| insert(sql)).collect(), &db.context).await.unwrap();
+    db.backend
+        .write(inserts.iter().map(|sql| insert(sql)).collect(), &db.context, Arc::new(Root))
+        .await
+        .unwrap();
     assert_eq!(db.reopen().rows("SELECT s FROM root.a.d"), ["1 7.0", "2 6.0"]);
 }
 

@@ -8,7 +8,7 @@ use proptest::prelude::*;
 
 use crate::backend::iotdb::points::Inserts;
 use crate::backend::iotdb::schema::{Device, Series};
-use crate::backend::iotdb::tablet::{Tablet, spell_device};
+use crate::backend::iotdb::tablet::{Tablet, spell_path};
 use crate::backend::iotdb::thrift::{BINARY, I32, LIST, Reader};
 use crate::dialect::tree::Insert;
 use crate::error::SqlState;
@@ -175,5 +175,5 @@ fn the_cache_serves_only_where_the_server_would_notice_a_change() {
 #[test]
 fn words_that_may_be_reserved_are_quoted() {
     let device = "root.region.d1.1d.`1d`.`a.b`".parse().unwrap();
-    assert_eq!(spell_device(&device).unwrap(), "root.`region`.d1.1d.`1d`.`a.b`");
+    assert_eq!(spell_path(&device).unwrap(), "root.`region`.d1.1d.`1d`.`a.b`");
 }

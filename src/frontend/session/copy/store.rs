@@ -6,6 +6,7 @@ use crate::authority::Permit;
 use crate::copy::{Loader, Part, Records};
 use crate::dialect::tree::{Analyzed, Insert, TypeLookup};
 use crate::error::{Error, Result};
+use crate::frontend::authorizer::authorizer;
 use crate::frontend::session::Session;
 use crate::path::{Name, Pattern};
 use crate::value::DataType;
@@ -86,7 +87,8 @@ impl Session {
             permits = self.permits(permits.into_iter().map(Permit::into_statement).collect(), text).await?;
         }
         let (backend, context) = (self.backend.clone(), self.context());
-        let write = tokio::spawn(async move { backend.write(permits, &context).await });
+        let user = authorizer(&self.client.access, vec![text.into()]);
+        let write = tokio::spawn(async move { backend.write(permits, &context, user).await });
         let lines = (records.line(0), records.line(records.len().saturating_sub(1)));
         progress.in_flight = Some(Batch { write, rows: records.len() as u64, lines });
         // Lets the write get to the backend before this thread turns to the next batch.
@@ -132,7 +134,8 @@ impl Session {
         let error = loop {
             let create = Analyzed::imported_series(device.clone(), aligned, name.clone(), data_type)?;
             let permit = self.client.access.authorize_quietly(create.into(), text).await?;
-            match self.backend.execute(permit, &self.context()).await {
+            let user = authorizer(&self.client.access, vec![text.into()]);
+            match self.backend.execute(permit, &self.context(), user).await {
                 Ok(_) => return Ok(()),
                 // Only a refusal tells that a device is aligned.
                 Err(error) if !aligned && error.message.contains(" aligned") => aligned = true,

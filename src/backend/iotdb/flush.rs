@@ -1,0 +1,32 @@
+//! Has IoTDB write a database's memory to disk, where a deletion would go wrong in memory.
+
+use std::collections::BTreeSet;
+
+use super::connection::Connection;
+use super::{listing, resolve, tablet};
+use crate::error::Result;
+use crate::path::Pattern;
+
+pub async fn databases_of(connection: &mut Connection, devices: &BTreeSet<Pattern>) -> Result<()> {
+    if devices.is_empty() {
+        return Ok(());
+    }
+    for database in resolve::all_databases(connection).await? {
+        if devices.iter().any(|device| device.nodes().starts_with(database.nodes())) {
+            let statement = format!("FLUSH {}", tablet::spell_path(&database)?);
+            listing::each(connection, &statement, [], |[]| Ok(())).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Those of `devices` that must be flushed once they have lost a series, or all its points in memory.
+///
+/// After 1.2, such a column of an aligned device stays marked as dropped. Its later points would be acknowledged,
+/// and then lost at the next flush.
+pub async fn at_risk(connection: &mut Connection, devices: &[Pattern]) -> Result<BTreeSet<Pattern>> {
+    if connection.properties.release() < [1, 3, 0] {
+        return Ok(BTreeSet::new());
+    }
+    resolve::aligned(connection, devices).await
+}
