@@ -26,7 +26,7 @@ impl Backend {
         let relay = |flavor| Ok(Self::Relay(Arc::new(Relay::new(flavor, url, &config.relay)?)));
         match config.backend.scheme() {
             "embedded" if url == "embedded" => Ok(Self::Series(Arc::new(Embedded::open(&config.data_dir)?))),
-            "iotdb" => Ok(Self::Series(Arc::new(Iotdb::new(url, &config.iotdb)?))),
+            "iotdb" => Ok(Self::Series(Arc::new(Iotdb::new(url, &config.iotdb, &config.limits)?))),
             "postgres" | "postgresql" => relay(Flavor::Postgres),
             "questdb" => relay(Flavor::QuestDb),
             _ => Err(Error::invalid(format!("unknown backend \"{}\"", config.backend)).with_hint(

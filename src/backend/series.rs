@@ -52,6 +52,9 @@ pub trait SeriesBackend: Send + Sync {
 
 /// Judges the needs that show only in the backend's schema, under the policy that gave the permit.
 pub trait Authorizer: Send + Sync {
+    /// Whether the user meets `needs`. Nothing is recorded.
+    fn allows(&self, needs: &Needs) -> bool;
+
     /// Fails unless the user meets `needs`, and records the refusal. `statement` is the place of the insert in
     /// a write, and otherwise 0.
     fn require(&self, needs: &Needs, statement: usize) -> Result<()>;

@@ -19,6 +19,10 @@ pub fn authorizer(access: &Access, texts: Vec<Arc<str>>) -> Arc<dyn Authorizer> 
 }
 
 impl Authorizer for StatementAuthorizer {
+    fn allows(&self, needs: &Needs) -> bool {
+        self.access.principal().check(needs).is_ok()
+    }
+
     fn require(&self, needs: &Needs, statement: usize) -> Result<()> {
         // All inserts of an import have one text.
         let text = self.texts.get(statement).or(self.texts.last());

@@ -1,8 +1,8 @@
 //! Apache IoTDB as the backend, over its Thrift protocol.
 //!
 //! `thrift`, `rpc`, `status`, `tsblock`, `points` and `tablet` turn values into bytes and back. `connection`
-//! and `pool` own the sockets. `rows`, `write`, `schema` and `cancel` hold the conversations. `deletion` and `ttl`
-//! keep a statement from reaching further than was checked.
+//! and `pool` own the sockets. `rows`, `write`, `schema` and `cancel` hold the conversations. `deletion`, `ttl`,
+//! `templates` and `into` keep a statement from reaching further than was checked.
 
 mod cancel;
 mod connection;
@@ -11,6 +11,7 @@ mod describe;
 mod flush;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
+mod into;
 mod listing;
 mod phrasing;
 mod points;
@@ -23,6 +24,7 @@ mod schema;
 mod settings;
 mod status;
 mod tablet;
+mod template_locks;
 mod templates;
 #[cfg(test)]
 mod tests;
@@ -38,14 +40,17 @@ pub use settings::Settings;
 
 use self::deletion::Deletion;
 use self::describe::Description;
+use self::into::Guarded;
 use self::pool::{Lease, Pool};
 use self::rows::Rows;
 use self::schema::Schemas;
 use self::settings::Address;
-use super::{Authorizer, Context, Outcome, RowStream, SeriesBackend};
-use crate::authority::{Needs, Permit};
+use self::template_locks::{Intent, TemplateLocks};
+use super::{Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows};
+use crate::authority::{Needs, Permit, Privilege};
 use crate::dialect::tree::{self, Analyzed, Insert, Statement, TypeLookup};
 use crate::error::{Result, SqlState};
+use crate::limits::Limits;
 use crate::path::Pattern;
 use crate::value::{DataType, Header};
 
@@ -53,12 +58,19 @@ use crate::value::{DataType, Header};
 pub struct Iotdb {
     pool: Arc<Pool>,
     schemas: Schemas,
+    locks: TemplateLocks,
+    limits: Limits,
 }
 
 impl Iotdb {
     /// Reads `iotdb://user:password@host:6667[,host:port…]`. Nothing is connected to until a statement needs it.
-    pub fn new(url: &str, settings: &Settings) -> Result<Self> {
-        Ok(Self { pool: Pool::new(Address::parse(url)?, settings.clone())?, schemas: Schemas::new() })
+    pub fn new(url: &str, settings: &Settings, limits: &Limits) -> Result<Self> {
+        Ok(Self {
+            pool: Pool::new(Address::parse(url)?, settings.clone())?,
+            schemas: Schemas::new(),
+            locks: TemplateLocks::default(),
+            limits: limits.clone(),
+        })
     }
 
     async fn query(&self, statement: &Statement, context: &Context) -> Result<Option<Rows>> {
@@ -68,7 +80,7 @@ impl Iotdb {
     /// Runs a statement that is no query. `needs` are those of its permit.
     async fn change(
         &self,
-        statement: Statement,
+        mut statement: Statement,
         needs: &Needs,
         context: &Context,
         user: &dyn Authorizer,
@@ -86,6 +98,13 @@ impl Iotdb {
                 listing::run(&mut lease, &part, &clock).await?;
             }
             return Ok(Outcome::Done);
+        }
+        if !templates::may_extend_all(user)
+            && into::guard(&mut lease, &mut statement, needs, user, &self.limits).await?
+                == Guarded::NothingToCopy
+            && let Description::Known(Some(header)) = describe::describe(statement.clone())
+        {
+            return Ok(StoredRows::new(header, [[]; 0])?.into());
         }
         let statement = &statement;
         let outcome = start(lease, statement, context).await.map(outcome);
@@ -116,6 +135,16 @@ impl SeriesBackend for Iotdb {
         if statement.is_query() {
             return self.query(&statement, context).await.map(outcome);
         }
+        let _lock = match &statement {
+            Statement::SetTemplate { path, .. } => {
+                Some(self.locks.lock(Intent::SetTemplate(path.clone())).await)
+            }
+            _ if templates::may_extend_all(&*user) => None,
+            _ => {
+                let targets = needs.patterns(Privilege::InsertTimeseries).filter_map(Pattern::split_last);
+                Some(self.locks.lock(Intent::Write(targets.map(|(device, _)| device).collect())).await)
+            }
+        };
         let outcome = Box::pin(self.change(statement, &needs, context, &*user)).await;
         self.schemas.forget_all();
         outcome
@@ -135,9 +164,9 @@ impl SeriesBackend for Iotdb {
         &self,
         inserts: Vec<Permit<Analyzed<Insert>>>,
         context: &Context,
-        _: Arc<dyn Authorizer>,
+        user: Arc<dyn Authorizer>,
     ) -> Result<()> {
-        write::write(&self.pool, &self.schemas, &inserts, context).await
+        write::write(&self.pool, &self.schemas, &self.locks, &inserts, context, &*user).await
     }
 
     async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>> {

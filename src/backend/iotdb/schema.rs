@@ -5,22 +5,30 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use super::connection::Connection;
 use super::listing;
+use super::templates::Templates;
 use crate::dialect::tree::{Page, Show};
-use crate::error::{Result, SqlState};
+use crate::error::Result;
 use crate::path::{Name, Node, Pattern};
 use crate::value::DataType;
 
 /// How many names of series are remembered, at about 100 bytes each.
 const CACHED_NAMES: u64 = 500_000;
 
-/// The devices that were written to lately.
+/// For how long the templates are taken to be as they were read. Where there are so many that reading them is
+/// slow, it is [`TRUST_PER_READING`] times as long as that took.
+const TEMPLATE_TRUST: Duration = Duration::from_secs(1);
+const TRUST_PER_READING: u32 = 10;
+
+/// The devices that were written to lately, and the templates.
 pub struct Schemas {
     devices: Cache<Pattern, Arc<Device>, ByNames>,
+    templates: Mutex<Option<SeenTemplates>>,
     /// Counts the statements that may have changed a series. What was seen before the last one is void.
     changes: AtomicU64,
 }
@@ -44,13 +52,14 @@ pub struct Series {
 /// Asks the server about the devices of one statement.
 pub struct Lookup<'a> {
     schemas: &'a Schemas,
-    /// Read at most once, and only for a name that no series has.
-    templates: Option<Vec<Template>>,
+    /// Read at most once.
+    templates: Option<Arc<Templates>>,
 }
 
-struct Template {
-    paths: Vec<Pattern>,
-    series: Vec<Series>,
+struct SeenTemplates {
+    templates: Arc<Templates>,
+    expires: Instant,
+    changes: u64,
 }
 
 #[derive(Clone)]
@@ -58,11 +67,23 @@ struct ByNames;
 
 impl Schemas {
     pub fn new() -> Self {
-        Self { devices: Cache::with_weighter(10_000, CACHED_NAMES, ByNames), changes: AtomicU64::new(0) }
+        Self {
+            devices: Cache::with_weighter(10_000, CACHED_NAMES, ByNames),
+            templates: Mutex::default(),
+            changes: AtomicU64::new(0),
+        }
     }
 
     pub fn cached(&self, device: &Pattern) -> Option<Arc<Device>> {
         self.devices.get(device).filter(|found| found.changes == self.changes.load(SeqCst))
+    }
+
+    pub fn cached_templates(&self) -> Option<Arc<Templates>> {
+        let seen = self.templates.lock();
+        let valid = |seen: &&SeenTemplates| {
+            seen.changes == self.changes.load(SeqCst) && Instant::now() < seen.expires
+        };
+        seen.as_ref().filter(valid).map(|seen| seen.templates.clone())
     }
 
     pub fn forget_all(&self) {
@@ -111,19 +132,29 @@ impl Lookup<'_> {
         })
         .await?;
         if names.iter().any(|name| !series.contains_key(*name)) {
-            let templates = match &self.templates {
-                Some(templates) => templates,
-                None => self.templates.insert(templates(connection).await?),
-            };
-            let above = |path: &Pattern| device.nodes().starts_with(path.nodes());
-            let set = templates.iter().filter(|template| template.paths.iter().any(above));
-            for own in set.flat_map(|template| &template.series) {
-                series.entry(own.name.clone()).or_insert_with(|| own.clone());
+            let templates = self.templates(connection).await?;
+            for (name, data_type) in templates.above(device.nodes()).into_iter().flat_map(|set| &set.series) {
+                series
+                    .entry(name.clone())
+                    .or_insert_with(|| Series { name: name.clone(), data_type: *data_type });
             }
         }
         let found = Arc::new(Device { series, seen, changes });
         self.schemas.devices.insert(device.clone(), found.clone());
         Ok(found)
+    }
+
+    /// The templates as they are now.
+    pub async fn templates(&mut self, connection: &mut Connection) -> Result<Arc<Templates>> {
+        if let Some(templates) = &self.templates {
+            return Ok(templates.clone());
+        }
+        let (started, changes) = (Instant::now(), self.schemas.changes.load(SeqCst));
+        let templates = Arc::new(Templates::read(connection).await?);
+        let expires = started + TEMPLATE_TRUST.max(started.elapsed() * TRUST_PER_READING);
+        *self.schemas.templates.lock() =
+            Some(SeenTemplates { templates: templates.clone(), expires, changes });
+        Ok(self.templates.insert(templates).clone())
     }
 
     /// For each pattern, the type of the series that it matches, if they have just one.
@@ -169,7 +200,7 @@ impl Weighter<Pattern, Arc<Device>> for ByNames {
 
 /// Visits the path, alias and type of each series that `pattern` matches. A series that no statement could
 /// name or fill is passed over.
-pub async fn each_series(
+async fn each_series(
     connection: &mut Connection,
     pattern: &Pattern,
     mut visit: impl FnMut(Pattern, Option<Name>, DataType),
@@ -183,36 +214,4 @@ pub async fn each_series(
         Ok(())
     })
     .await
-}
-
-async fn templates(connection: &mut Connection) -> Result<Vec<Template>> {
-    let names = super::templates::names(connection).await?;
-    let mut templates = Vec::new();
-    for name in names {
-        match template(connection, &name).await {
-            Ok(template) => templates.push(template),
-            // It was dropped meanwhile.
-            Err(error) if error.state == SqlState::NotFound => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(templates)
-}
-
-async fn template(connection: &mut Connection, name: &str) -> Result<Template> {
-    let (mut paths, mut series) = (Vec::new(), Vec::new());
-    let show = Show::PathsSetTemplate { name: name.into() };
-    listing::show(connection, show, ["Paths"], |[path]| listing::path(path).map(|path| paths.push(path)))
-        .await?;
-    if !paths.is_empty() {
-        let show = Show::TemplateNodes { name: name.into() };
-        listing::show(connection, show, ["ChildNodes", "DataType"], |[name, data_type]| {
-            if let (Ok(name), Some(data_type)) = (Name::parse(name), DataType::from_name(data_type)) {
-                series.push(Series { name, data_type });
-            }
-            Ok(())
-        })
-        .await?;
-    }
-    Ok(Template { paths, series })
 }

@@ -1,9 +1,143 @@
-//! IoTDB's schema templates.
+//! IoTDB's schema templates, and which writes would extend one.
+//!
+//! IoTDB adds to a template every measurement that is written to a device it reaches, and so gives a new series
+//! to all devices that use it. It reaches the path where it is set, what lies below, and the devices above it.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
 
 use super::connection::Connection;
 use super::listing;
+use crate::authority::{Need, Needs, Privilege};
+use crate::backend::Authorizer;
 use crate::dialect::tree::Show;
-use crate::error::Result;
+use crate::error::{Error, Result, SqlState};
+use crate::path::{Name, Node, Pattern};
+use crate::value::DataType;
+
+/// The templates that are set somewhere.
+pub struct Templates {
+    all: Vec<Template>,
+    /// For each path where one is set, its place in `all`.
+    set_on: BTreeMap<Vec<Node>, usize>,
+}
+
+pub struct Template {
+    /// Where it is set.
+    pub paths: Vec<Pattern>,
+    pub series: HashMap<Name, DataType>,
+}
+
+impl Templates {
+    pub async fn read(connection: &mut Connection) -> Result<Self> {
+        let mut all = Vec::new();
+        for name in names(connection).await? {
+            match Template::read(connection, name, None).await {
+                Ok(template) => all.push(template),
+                // It was dropped meanwhile.
+                Err(error) if error.state == SqlState::NotFound => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Self::new(all))
+    }
+
+    pub fn new(all: Vec<Template>) -> Self {
+        let mut set_on = BTreeMap::new();
+        for (place, template) in all.iter().enumerate() {
+            set_on.extend(template.paths.iter().map(|path| (path.nodes().to_vec(), place)));
+        }
+        Self { all, set_on }
+    }
+
+    /// Only `template`, and only where it reaches from `path`.
+    pub fn planned(template: Template, path: &Pattern) -> Self {
+        Self { all: vec![template], set_on: [(path.nodes().to_vec(), 0)].into() }
+    }
+
+    /// The template that is set on `device` or above it.
+    pub fn above(&self, device: &[Node]) -> Option<&Template> {
+        let place = (1..=device.len()).find_map(|length| self.set_on.get(device.get(..length)?))?;
+        self.all.get(*place)
+    }
+
+    /// The place of the first of `names` that could extend a template which `user` may not extend, if it were
+    /// written to a device that `devices` matches. `None` among them stands for any name.
+    pub fn first_forbidden_name<'a>(
+        &self,
+        devices: &Pattern,
+        names: impl Iterator<Item = Option<&'a Name>> + Clone,
+        user: &dyn Authorizer,
+    ) -> Result<Option<usize>> {
+        for template in self.reaching(devices)? {
+            let new =
+                names.clone().position(|name| !name.is_some_and(|name| template.series.contains_key(name)));
+            if new.is_some() && !user.allows(&template.everywhere()?) {
+                return Ok(new);
+            }
+        }
+        Ok(None)
+    }
+
+    /// As [`Templates::first_forbidden_name`], for patterns of series.
+    pub fn first_forbidden<'a>(
+        &self,
+        targets: &'a [Pattern],
+        user: &dyn Authorizer,
+    ) -> Result<Option<&'a Pattern>> {
+        for target in targets {
+            let Some((device, last)) = target.split_last() else { continue };
+            if self.first_forbidden_name(&device, [last.name()].into_iter(), user)?.is_some() {
+                return Ok(Some(target));
+            }
+        }
+        Ok(None)
+    }
+
+    fn reaching(&self, device: &Pattern) -> Result<Vec<&Template>> {
+        let fixed: Vec<Node> =
+            device.nodes().iter().take_while(|node| node.name().is_some()).cloned().collect();
+        // Templates do not nest, so there is none below one that is above.
+        if let Some(template) = self.above(&fixed) {
+            return Ok(vec![template]);
+        }
+        let mut places = Vec::new();
+        for (path, place) in
+            self.set_on.range(fixed.clone()..).take_while(|(path, _)| path.starts_with(&fixed))
+        {
+            if !places.contains(place) && reaches(path, device)? {
+                places.push(*place);
+            }
+        }
+        Ok(places.into_iter().filter_map(|place| self.all.get(place)).collect())
+    }
+}
+
+impl Template {
+    /// The template `name` as it is, or as it would be if it were also set on `planned`.
+    pub async fn read(connection: &mut Connection, name: String, planned: Option<&Pattern>) -> Result<Self> {
+        let (mut paths, mut series) = (Vec::from_iter(planned.cloned()), HashMap::default());
+        let show = Show::PathsSetTemplate { name: name.clone() };
+        listing::show(connection, show, ["Paths"], |[path]| listing::path(path).map(|path| paths.push(path)))
+            .await?;
+        if !paths.is_empty() {
+            let show = Show::TemplateNodes { name: name.clone() };
+            listing::show(connection, show, ["ChildNodes", "DataType"], |[name, data_type]| {
+                series.extend(Name::parse(name).ok().zip(DataType::from_name(data_type)));
+                Ok(())
+            })
+            .await?;
+        }
+        Ok(Self { paths, series })
+    }
+
+    /// The privilege to write to every series that this could ever give a device.
+    fn everywhere(&self) -> Result<Needs> {
+        let below = |path: &Pattern| Ok(Need::Grant(Privilege::InsertTimeseries, path.child(Node::Many)?));
+        self.paths.iter().map(below).collect()
+    }
+}
 
 /// The names of all templates, set or not.
 pub async fn names(connection: &mut Connection) -> Result<Vec<String>> {
@@ -14,4 +148,30 @@ pub async fn names(connection: &mut Connection) -> Result<Vec<String>> {
     })
     .await?;
     Ok(names)
+}
+
+/// Whether `user` may extend every template, so that none has to be looked at.
+pub fn may_extend_all(user: &dyn Authorizer) -> bool {
+    let all = [Privilege::UpdateTemplate, Privilege::InsertTimeseries];
+    all.into_iter().any(|privilege| user.allows(&Need::Grant(privilege, Pattern::all()).into()))
+}
+
+/// Refuses a write to `target`, which is forbidden. The template is not named: it is not the user's to see.
+pub fn refuse(target: &Pattern, user: &dyn Authorizer, statement: usize) -> Error {
+    let refusal = user.require(&Need::global(Privilege::UpdateTemplate).into(), statement).err();
+    refusal.unwrap_or_else(|| Error::internal("a write was refused that may extend templates")).with_detail(format!(
+        "A write to {target} can add a measurement to a schema template, and so to all devices that use it."
+    ))
+}
+
+/// Whether a template that is set on `path` reaches a device that `devices` matches.
+pub fn reaches(path: &[Node], devices: &Pattern) -> Result<bool> {
+    let mut reached = Pattern::new([])?;
+    for node in path {
+        reached = reached.child(node.clone())?;
+        if devices.overlaps(&reached) {
+            return Ok(true);
+        }
+    }
+    Ok(devices.overlaps(&reached.child(Node::Many)?))
 }

@@ -17,10 +17,13 @@ use super::rpc;
 use super::schema::{Lookup, Schemas};
 use super::status::Failure;
 use super::tablet::{self, Tablet};
+use super::template_locks::{Intent, TemplateLocks};
+use super::templates;
 use crate::authority::Permit;
-use crate::backend::Context;
+use crate::backend::{Authorizer, Context};
 use crate::dialect::tree::{Analyzed, Insert};
 use crate::error::{Error, Result, SqlState};
+use crate::path::Pattern;
 use crate::value::{Clock, DataType};
 
 /// Tablets sent before their replies are read. Those must fit in the socket, or both sides would wait.
@@ -47,7 +50,10 @@ struct Write<'a> {
     /// One for each device. It outlives a connection that fails.
     progress: Mutex<Vec<Progress>>,
     schemas: &'a Schemas,
+    inserts: &'a [Permit<Analyzed<Insert>>],
     context: &'a Context,
+    /// `None` for one who may extend any template.
+    tenant: Option<&'a dyn Authorizer>,
     trust: Duration,
 }
 
@@ -73,13 +79,22 @@ struct Sent {
 pub async fn write<'a>(
     pool: &Arc<Pool>,
     schemas: &'a Schemas,
+    locks: &TemplateLocks,
     inserts: &'a [Permit<Analyzed<Insert>>],
     context: &'a Context,
+    user: &'a dyn Authorizer,
 ) -> Result<()> {
     let devices = Inserts::by_device(inserts.iter().map(|permit| &**permit.statement()));
     let progress = Mutex::new(vec![Progress::Nothing; devices.len()]);
     let trust = Duration::from_millis(pool.settings.schema_trust_ms);
-    let write = Write { devices, progress, schemas, context, trust };
+    let tenant = Some(user).filter(|user| !templates::may_extend_all(*user));
+    let _lock = match tenant {
+        Some(_) => {
+            Some(locks.lock(Intent::Write(devices.iter().map(|to| to.device.clone()).collect())).await)
+        }
+        None => None,
+    };
+    let write = Write { devices, progress, schemas, inserts, context, tenant, trust };
     pool.repeatable(|lease| write.run(lease)).await.map_err(|error| write.account(error))
 }
 
@@ -94,6 +109,7 @@ impl Write<'_> {
                     Some(points) => points,
                     None => by_server(&mut lookup, &mut lease, inserts, &clock).await?,
                 };
+                self.spare_templates(&mut lookup, &mut lease, inserts.device, &points).await?;
                 loads.push(Load { number, inserts, points, aligned: inserts.aligned() });
             }
         }
@@ -107,6 +123,8 @@ impl Write<'_> {
                     Some(failure) if round < ROUNDS && failure.is_misaligned() => load.aligned ^= true,
                     Some(failure) if round < ROUNDS && failure.is_mistyped() => {
                         load.points = by_server(&mut lookup, &mut lease, load.inserts, &clock).await?;
+                        self.spare_templates(&mut lookup, &mut lease, load.inserts.device, &load.points)
+                            .await?;
                     }
                     Some(failure) => return Err(lease.refusal(failure)),
                 }
@@ -123,6 +141,29 @@ impl Write<'_> {
         let is_trusted =
             || schema.age() < self.trust && inserts.names().iter().all(|name| schema.get(name).is_some());
         (inserts.is_proof_against_changes(&schema, &points) || is_trusted()).then_some(points)
+    }
+
+    /// 42501 if storing `points` would extend a template that the user may not extend.
+    async fn spare_templates(
+        &self,
+        lookup: &mut Lookup<'_>,
+        connection: &mut Connection,
+        device: &Pattern,
+        points: &[Points],
+    ) -> Result<()> {
+        let Some(user) = self.tenant else { return Ok(()) };
+        let names = || points.iter().map(|points| Some(&points.name));
+        if let Some(cached) = self.schemas.cached_templates()
+            && cached.first_forbidden_name(device, names(), user)?.is_none()
+        {
+            return Ok(());
+        }
+        let forbidden = lookup.templates(connection).await?.first_forbidden_name(device, names(), user)?;
+        let Some(Points { name, .. }) = forbidden.and_then(|place| points.get(place)) else { return Ok(()) };
+        let mut inserts = self.inserts.iter().map(Permit::statement);
+        let culprit =
+            inserts.position(|insert| insert.device == *device && insert.measurements.contains(name));
+        Err(templates::refuse(&device.child(name.clone())?, user, culprit.unwrap_or(0)))
     }
 
     /// Sends the tablets of `loads`, and returns the first failure of each.

@@ -56,6 +56,16 @@ impl Select {
         check_targets(&targets).map(|()| targets)
     }
 
+    /// Patterns that together match all that this can write, whichever series exist.
+    pub fn target_patterns(&self, limits: &Limits) -> Result<Vec<Pattern>> {
+        let mut patterns = Vec::new();
+        self.each_target_pattern(limits, |pattern| {
+            patterns.push(pattern);
+            Ok(())
+        })?;
+        Ok(patterns)
+    }
+
     /// Calls `visit` with patterns that together match all that this can write, whichever series exist.
     pub(super) fn each_target_pattern(
         &self,
@@ -116,7 +126,7 @@ impl Select {
         applies.then(|| device.clone())
     }
 
-    pub(super) fn selects_plain_series(&self) -> bool {
+    pub fn selects_plain_series(&self) -> bool {
         self.items.iter().all(|item| matches!(item.expr, Expr::Path(_)))
     }
 

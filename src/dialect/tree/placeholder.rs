@@ -17,7 +17,7 @@ impl Target {
         }
     }
 
-    pub(super) fn has_placeholder(&self) -> bool {
+    pub fn has_placeholder(&self) -> bool {
         self.nodes().iter().any(TargetNode::is_placeholder)
     }
 }

@@ -8,6 +8,7 @@ mod generated;
 mod live_deletions;
 mod live_queries;
 mod live_reach;
+mod live_templates;
 mod live_writes;
 mod peer;
 mod reach;

@@ -10,7 +10,7 @@ fn listing<const N: usize>(names: [&str; N], rows: &[[&str; N]]) -> Answer {
     peer::result(&names, block(&vec![0; rows.len()], &columns), false)
 }
 
-/// The database `root.p`. Whatever pattern is asked for, it lists all it has.
+/// The database `root.p`, with a template on `root.p.t`. Whatever pattern is asked for, it lists all it has.
 fn plant(call: &Call) -> Answer {
     let series = ["root.p.own", "root.p.d1.s", "root.p.d1.t", "root.p.e.s", "root.p.e.d2.s"];
     match call {
@@ -19,6 +19,9 @@ fn plant(call: &Call) -> Answer {
             &series.map(|path| [path, "", "root.p", "DOUBLE"]),
         ),
         _ if call.says("SHOW DATABASES") => listing(["Database"], &[["root.p"], ["root.q.inner"]]),
+        _ if call.says("SHOW SCHEMA TEMPLATES") => listing(["TemplateName"], &[["shared"]]),
+        _ if call.says("SHOW PATHS SET") => listing(["Paths"], &[["root.p.t"]]),
+        _ if call.says("SHOW NODES") => listing(["ChildNodes", "DataType"], &[["s", "DOUBLE"]]),
         _ => Answer::Usual,
     }
 }
@@ -49,4 +52,39 @@ async fn a_deletion_is_never_sent_twice() {
     let (_gateway, client) = connect(&peer.url(), "").await;
     assert_eq!(client.code("DELETE FROM root.p.**").await, "08006");
     assert_eq!(peer.statements("DELETE").len(), 1);
+}
+
+#[tokio::test]
+async fn a_write_that_would_extend_a_template_is_not_sent() {
+    let peer = Peer::start(plant);
+    let (gateway, root) = connect(&peer.url(), "").await;
+    let grants =
+        ["READ_TIMESERIES ON root.p.**", "INSERT_TIMESERIES ON root.p.t.a.**", "CREATE_CONTINUOUS_QUERY"];
+    let alice = gateway.user("alice", &grants).await;
+    let writes = [
+        "INSERT INTO root.p.t.a(time, s, new) VALUES (1, 1, 1)",
+        "SELECT s INTO root.p.t.a(new) FROM root.p.e",
+        "SELECT * INTO root.p.t.a(::) FROM root.p.d1",
+        "SELECT d2.* INTO root.p.t.a(::) FROM root.p.e ALIGN BY DEVICE",
+        "CREATE CQ c RESAMPLE EVERY 1d BEGIN SELECT * INTO root.p.t.a(::) FROM root.p.e END",
+    ];
+    let sent = || {
+        peer.calls("insertTablet").len() + peer.statements("SELECT").len() + peer.statements("CREATE").len()
+    };
+    for sql in writes {
+        let error = alice.error(sql).await;
+        assert!(
+            error.code().code() == "42501" && error.message().contains("UPDATE_TEMPLATE"),
+            "{sql}: {error}"
+        );
+    }
+    assert_eq!(sent(), 0);
+    alice.run("INSERT INTO root.p.t.a(time, s) VALUES (1, 1)").await;
+    alice.run("SELECT * INTO root.p.t.a(::) FROM root.p.e").await;
+    assert!(!peer.statements("SELECT")[0].text().contains('*'));
+    root.run("GRANT USER alice PRIVILEGES UPDATE_TEMPLATE").await;
+    for sql in writes {
+        alice.run(sql).await;
+    }
+    assert_eq!(sent(), 2 + writes.len());
 }

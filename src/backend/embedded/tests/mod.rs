@@ -34,6 +34,10 @@ struct Db {
 struct Root;
 
 impl Authorizer for Root {
+    fn allows(&self, _: &Needs) -> bool {
+        true
+    }
+
     fn require(&self, _: &Needs, _: usize) -> Result<()> {
         Ok(())
     }
