@@ -22,6 +22,7 @@ mod rows;
 mod rpc;
 mod schema;
 mod settings;
+mod sql_insert;
 mod status;
 mod tablet;
 mod template_locks;

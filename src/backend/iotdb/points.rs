@@ -80,7 +80,7 @@ impl<'a> Inserts<'a> {
     }
 
     /// Types every value. A name that `schema` lacks is a new series, typed by the first insert that fills it.
-    pub fn points(&self, schema: &Device, clock: &Clock) -> Result<Vec<Points>> {
+    pub fn points(&self, schema: &Device, clock: &Clock, release: [u32; 3]) -> Result<Vec<Points>> {
         let (mut all, mut numbers) = (Vec::<Points>::new(), HashMap::default());
         for (names, run) in &self.runs {
             let rows = run.iter().map(|insert| insert.times.len()).sum();
@@ -116,7 +116,16 @@ impl<'a> Inserts<'a> {
                         values.push(*value);
                         continue;
                     }
-                    match cell.to_value(points.data_type, clock) {
+                    let value = match (cell, points.data_type) {
+                        // Newer servers work a bare time out before they look at the series' type.
+                        (Literal::Time(time), DataType::Text | DataType::String)
+                            if time.spelling.is_some() && release >= [1, 3, 3] =>
+                        {
+                            clock.ticks(time).map(|ticks| ticks.to_string().into())
+                        }
+                        _ => cell.to_value(points.data_type, clock),
+                    };
+                    match value {
                         Ok(Value::Null) => {}
                         Ok(value) => {
                             points.times.push(time);

@@ -60,6 +60,11 @@ impl Failure {
         self.code == 614 || self.code == METADATA && self.says(&["is not consistent"])
     }
 
+    /// Whether a series could not be created since it exists.
+    pub fn is_series_there(&self) -> bool {
+        self.code == 503
+    }
+
     /// Whether IoTDB may have stored a part of the tablet that it answered with this.
     pub fn may_be_partial(&self) -> bool {
         !self.is_misaligned() && !matches!(self.code, 509 | 600 | 802 | 803)

@@ -24,6 +24,7 @@ pub struct Templates {
 }
 
 pub struct Template {
+    pub name: String,
     /// Where it is set.
     pub paths: Vec<Pattern>,
     pub series: HashMap<Name, DataType>,
@@ -129,7 +130,7 @@ impl Template {
             })
             .await?;
         }
-        Ok(Self { paths, series })
+        Ok(Self { name, paths, series })
     }
 
     /// The privilege to write to every series that this could ever give a device.

@@ -15,7 +15,8 @@ use super::points::{Inserts, Points};
 use super::pool::{Lease, Pool};
 use super::rpc;
 use super::schema::{Lookup, Schemas};
-use super::status::Failure;
+use super::sql_insert;
+use super::status::{Failure, Status};
 use super::tablet::{self, Tablet};
 use super::template_locks::{Intent, TemplateLocks};
 use super::templates;
@@ -105,7 +106,7 @@ impl Write<'_> {
         let mut loads = Vec::new();
         for (number, inserts) in self.devices.iter().enumerate() {
             if self.progress.lock().get(number) != Some(&Progress::Stored) {
-                let points = match self.by_cache(inserts, &clock) {
+                let points = match self.by_cache(inserts, &clock, lease.properties.release()) {
                     Some(points) => points,
                     None => by_server(&mut lookup, &mut lease, inserts, &clock).await?,
                 };
@@ -114,7 +115,7 @@ impl Write<'_> {
             }
         }
         for round in 1..=ROUNDS {
-            let failures = self.send(&mut lease, &loads).await?;
+            let failures = self.send(&mut lease, &mut loads, &clock).await?;
             let mut lookup = self.schemas.lookup();
             for (mut load, failure) in std::mem::take(&mut loads).into_iter().zip(failures) {
                 match failure {
@@ -135,9 +136,9 @@ impl Write<'_> {
     }
 
     /// The points, if the cache can type them. A value that does not fit is no error yet: the cache may be stale.
-    fn by_cache(&self, inserts: &Inserts<'_>, clock: &Clock) -> Option<Vec<Points>> {
+    fn by_cache(&self, inserts: &Inserts<'_>, clock: &Clock, release: [u32; 3]) -> Option<Vec<Points>> {
         let schema = self.schemas.cached(inserts.device)?;
-        let points = inserts.points(&schema, clock).ok()?;
+        let points = inserts.points(&schema, clock, release).ok()?;
         let is_trusted =
             || schema.age() < self.trust && inserts.names().iter().all(|name| schema.get(name).is_some());
         (inserts.is_proof_against_changes(&schema, &points) || is_trusted()).then_some(points)
@@ -167,9 +168,20 @@ impl Write<'_> {
     }
 
     /// Sends the tablets of `loads`, and returns the first failure of each.
-    async fn send(&self, connection: &mut Connection, loads: &[Load<'_>]) -> Result<Vec<Option<Failure>>> {
+    async fn send(
+        &self,
+        connection: &mut Connection,
+        loads: &mut [Load<'_>],
+        clock: &Clock,
+    ) -> Result<Vec<Option<Failure>>> {
         let (mut awaited, mut failures) = (VecDeque::new(), vec![None; loads.len()]);
+        for (load, failure) in loads.iter_mut().zip(&mut failures) {
+            *failure = self.send_by_sql(connection, load, clock).await?.err();
+        }
         for (place, load) in loads.iter().enumerate() {
+            if failures.get(place).is_some_and(Option::is_some) {
+                continue;
+            }
             let (device, tablets) = (tablet::spell_path(load.inserts.device)?, Tablet::all(&load.points));
             let before = self
                 .advance(load.number, if tablets.is_empty() { Progress::Stored } else { Progress::Doubtful });
@@ -194,6 +206,26 @@ impl Write<'_> {
             self.receive(connection, sent, &mut failures).await?;
         }
         Ok(failures)
+    }
+
+    /// Stores the series of `load` that no tablet can name, and takes them out of it.
+    async fn send_by_sql(
+        &self,
+        connection: &mut Connection,
+        load: &mut Load<'_>,
+        clock: &Clock,
+    ) -> Result<Status> {
+        let (mut lookup, device) = (self.schemas.lookup(), (load.inserts.device, load.aligned));
+        for points in load.points.iter().filter(|points| sql_insert::is_needed_for(&points.name)) {
+            self.advance(load.number, Progress::Doubtful);
+            if let Err(failure) =
+                Box::pin(sql_insert::store(connection, &mut lookup, device, points, clock)).await?
+            {
+                return Ok(Err(failure));
+            }
+        }
+        load.points.retain(|points| !sql_insert::is_needed_for(&points.name));
+        Ok(Ok(()))
     }
 
     async fn receive(
@@ -263,7 +295,7 @@ async fn by_server(
     clock: &Clock,
 ) -> Result<Vec<Points>> {
     let schema = lookup.device(connection, inserts.device, &inserts.names()).await?;
-    let all = inserts.points(&schema, clock)?;
+    let all = inserts.points(&schema, clock, connection.properties.release())?;
     let version = &connection.properties.version;
     match all.iter().find(|points| matches!(points.data_type, DataType::Date | DataType::Blob)) {
         Some(Points { name, data_type, .. }) if connection.properties.release() < [1, 3, 3] => {

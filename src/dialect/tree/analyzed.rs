@@ -28,8 +28,7 @@ impl Analyzed {
     /// privileges.
     pub fn imported_series(device: Pattern, aligned: bool, name: Name, data_type: DataType) -> Result<Self> {
         let needs = import_needs([device.child(name.clone())?]);
-        let (properties, tags, attributes) = Default::default();
-        let measurements = vec![Measurement { name, alias: None, data_type, properties, tags, attributes }];
+        let measurements = vec![Measurement::plain(name, data_type)];
         Ok(Self { statement: Statement::CreateSeries { device, aligned, measurements }, needs })
     }
 

@@ -82,13 +82,14 @@ async fn an_insert_or_import_extends_no_shared_template() {
     {
         shared.refuses(&alice, &format!("INSERT INTO {device}(time, s, new) VALUES (2, 1, 1)")).await;
     }
+    shared.refuses(&alice, "INSERT INTO @.a.t.d(time, 7d) VALUES (2, 1)").await;
     let file = shared.sql("Time,@.a.t.d.s,@.a.t.d.new\n2,1.5,1.5\n");
     assert_eq!(code(import(&alice, &shared.sql(&format!("@.a.t.d {CSV}")), file).await), "42501");
     assert_eq!(shared.measurements(), 1);
     assert_eq!(shared.rows("SELECT s FROM @.a.t.d"), [["1", "1"]]);
 
     shared.root.run(&shared.sql("GRANT USER alice PRIVILEGES INSERT_TIMESERIES ON @.b.t.**")).await;
-    alice.run(&shared.sql("INSERT INTO @.a.t.d(time, new, other) VALUES (2, 1, 0.1)")).await;
+    alice.run(&shared.sql("INSERT INTO @.a.t.d(time, new, 7d) VALUES (2, 1, 0.1)")).await;
     assert_eq!(shared.measurements(), 3);
     assert_eq!(
         shared.rows("SELECT * FROM @.a.t.d WHERE time = 2")[0].iter().filter(|cell| *cell == "0.1").count(),

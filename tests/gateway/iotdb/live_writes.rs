@@ -202,3 +202,73 @@ async fn the_newer_types_are_stored_or_refused_by_name() {
     let sql = "SELECT m, y, s, o FROM root.pathgate_types.d WHERE o = X'00ff'";
     assert_eq!(client.rows(sql).await, ["1|5|2024-02-29|é|\\x00ff"]);
 }
+
+#[tokio::test]
+async fn a_name_that_looks_like_a_number_is_written_like_any_other() {
+    let Some(mut direct) = Direct::with_database("root.pathgate_7d") else { return };
+    let (_gateway, client) = connect(&direct.url, "").await;
+    for (device, first, second) in [("plain", "", "ALIGNED"), ("aligned", "ALIGNED", ""), ("7d.1f", "", "")] {
+        let device = format!("root.pathgate_7d.{device}");
+        client
+            .run(&format!("INSERT INTO {device}(time, 7d) {first} VALUES (2, 1e-7), (1, 0.123456789012345)"))
+            .await;
+        let values = "(1, 9007199254740993, 'null', true, 5, 6), (2, -1, '''a''', false, 7, 8)";
+        client
+            .run(&format!("INSERT INTO {device}(time, 30D, 1f, 2L, `7d`, 1h) {second} VALUES {values}"))
+            .await;
+        for (name, data_type, values) in [
+            ("7d", "DOUBLE", ["0.123456789012345", "0.0000001"]),
+            ("30D", "INT64", ["9007199254740993", "-1"]),
+            ("1f", "TEXT", ["null", "'a'"]),
+            ("2L", "BOOLEAN", ["true", "false"]),
+            ("`7d`", "DOUBLE", ["5", "7"]),
+            ("1h", "DOUBLE", ["6", "8"]),
+        ] {
+            let sql = format!("SELECT {name} FROM {device}");
+            assert_eq!(direct.run(&sql).rows, [["1", values[0]], ["2", values[1]]], "{sql}");
+            assert_eq!(types(&mut direct, &sql), [data_type], "{sql}");
+        }
+    }
+    let rows = Vec::from_iter((0..2500).map(|time| format!("({time}, 1)"))).join(",");
+    client.run(&format!("INSERT INTO root.pathgate_7d.long(time, 7d) VALUES {rows}")).await;
+    assert_eq!(direct.run("SELECT count(7d) FROM root.pathgate_7d.long").rows, [["2500"]]);
+}
+
+#[tokio::test]
+async fn a_text_series_stores_for_a_constant_what_iotdb_would() {
+    let Some(mut direct) = Direct::with_database("root.pathgate_text") else { return };
+    let (_gateway, client) = connect(&direct.url, "").await;
+    direct.run("CREATE ALIGNED TIMESERIES root.pathgate_text.d(ours TEXT, theirs TEXT)");
+    let mut stored = async |constant: &str| {
+        let insert =
+            |name| format!("INSERT INTO root.pathgate_text.d(time, {name}) ALIGNED VALUES (1, {constant})");
+        client.run(&insert("ours")).await;
+        direct.run(&insert("theirs"));
+        <[String; 3]>::try_from(direct.run("SELECT ours, theirs FROM root.pathgate_text.d").rows.remove(0))
+            .unwrap()
+    };
+    for constant in [
+        "2024-03-04",
+        "2024/03/04 05:06:07",
+        "2024.03.04T05:06:07.5+01:00",
+        "2024-03-04T05:06:07 + 1w - 2h",
+        "2024-01-31T00:00:00 + 1y",
+        "+1.50",
+        "- 7",
+        "007",
+        "1E3",
+        ".5",
+        "TRUE",
+        "False",
+        "nan",
+    ] {
+        let [_, ours, theirs] = stored(constant).await;
+        assert_eq!(ours, theirs, "{constant}");
+    }
+    for constant in ["now()", "NOW ( ) - 1d"] {
+        let [_, ours, theirs] = stored(constant).await;
+        let apart =
+            ours.parse::<i64>().ok().zip(theirs.parse().ok()).map(|(ours, theirs)| ours.abs_diff(theirs));
+        assert!(ours == theirs || apart.is_some_and(|millis| millis < 60_000), "{ours} is not {theirs}");
+    }
+}

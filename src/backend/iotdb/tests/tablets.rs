@@ -46,7 +46,7 @@ fn insert(names: &[&str], rows: impl IntoIterator<Item = (i64, Vec<Literal>)>) -
 }
 
 fn calls(inserts: &[Insert]) -> Vec<Vec<u8>> {
-    let points = Inserts::by_device(inserts)[0].points(&schema(), &clock()).unwrap();
+    let points = Inserts::by_device(inserts)[0].points(&schema(), &clock(), [1, 2, 0]).unwrap();
     let call = |tablet: &Tablet<'_>| {
         let mut out = Vec::new();
         tablet.write(&mut out, 1, "root.a.d", false);
@@ -148,7 +148,9 @@ fn sparse_rows_do_not_make_a_square() {
 fn a_new_series_is_typed_by_the_first_insert_that_fills_it() {
     let typed = |cells: [Literal; 3]| {
         let inserts = cells.map(|cell| insert(&["s4"], [(1, vec![cell])]));
-        Inserts::by_device(&inserts)[0].points(&schema(), &clock()).map(|points| points[0].data_type)
+        Inserts::by_device(&inserts)[0]
+            .points(&schema(), &clock(), [1, 2, 0])
+            .map(|points| points[0].data_type)
     };
     let (large, text) = (Literal::Integer((1 << 53) + 1), Literal::Text("x".into()));
     assert_eq!(typed([Literal::Null, large, Literal::Integer(1)]), Ok(DataType::Int64));
@@ -162,7 +164,7 @@ fn the_cache_serves_only_where_the_server_would_notice_a_change() {
     let proof = |name, cell| {
         let inserts = [insert(&[name], [(1, vec![Literal::Null]), (2, vec![cell])])];
         let inserts = &Inserts::by_device(&inserts)[0];
-        inserts.is_proof_against_changes(&schema(), &inserts.points(&schema(), &clock()).unwrap())
+        inserts.is_proof_against_changes(&schema(), &inserts.points(&schema(), &clock(), [1, 2, 0]).unwrap())
     };
     assert!(!proof("s3", Literal::Integer(i64::MAX)));
     assert!(proof("s3", Literal::Integer(1)) && proof("s1", Literal::Text("x".into())));

@@ -158,6 +158,14 @@ pub enum TimeoutPolicy {
     Discard,
 }
 
+impl Measurement {
+    /// A series with nothing but a name and a type.
+    pub fn plain(name: Name, data_type: DataType) -> Self {
+        let (properties, tags, attributes) = Default::default();
+        Self { name, alias: None, data_type, properties, tags, attributes }
+    }
+}
+
 impl DatabaseOption {
     pub const ALL: [Self; 6] = [
         Self::Ttl,
