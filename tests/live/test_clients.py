@@ -126,7 +126,8 @@ def limited(postgres):
     columns = {"accounts": "aid abalance", "tellers": "tid tbalance", "branches": "bid bbalance"}
     columns["history"] = "tid bid aid delta mtime"
     paths = ", ".join(f"root.public.pgbench_{table}.{name}" for table in columns for name in columns[table].split())
-    root, privileges = relayed.replace("alice:pass1", "root:root"), "READ_TIMESERIES, INSERT_TIMESERIES, DELETE_TIMESERIES"
+    root = relayed.replace("alice:pass1", "root:root")
+    privileges = "READ_TIMESERIES, INSERT_TIMESERIES, DELETE_TIMESERIES"
     execute(root, "CREATE USER bruno 'pass1'", f"GRANT USER bruno PRIVILEGES {privileges} ON {paths}")
     yield direct, relayed.replace("alice", "bruno")
     execute(root, "DROP USER bruno")
