@@ -5,4 +5,4 @@ pub mod fuzzing;
 
 pub use crate::backend::iotdb::fuzzing::decode_reply as decode_iotdb_reply;
 pub use crate::copy::fuzzing::read_import;
-pub use crate::dialect::table::fuzzing::shapes as table_shapes;
+pub use crate::dialect::relational::fuzzing::shapes as table_shapes;

@@ -2,8 +2,6 @@
 
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
-mod alarm;
-mod audit;
 mod authority;
 mod backend;
 mod cli;
@@ -18,17 +16,19 @@ mod gateway;
 #[doc(hidden)]
 pub mod internals;
 mod limits;
-mod metrics;
 mod path;
-mod pg_tls;
 mod policy_file;
+mod protocol;
+mod query;
 mod random;
 #[cfg(test)]
 mod seeded;
 mod server;
 mod store;
+mod text_file;
+mod timer;
 mod value;
 mod watermark;
 
-pub use cli::main;
-pub use server::Server;
+pub use crate::cli::main;
+pub use crate::server::Server;

@@ -7,13 +7,15 @@ mod need;
 mod password;
 mod policy;
 mod privilege;
+mod secret;
 #[cfg(test)]
 mod tests;
 
-pub use change::{Change, Grantee, Privileges};
-pub use check::{Denial, Finding, HasNeeds, Permit, Principal, Request};
-pub use name::{RoleName, UserName};
-pub use need::{CheckedPaths, Need, Needs};
-pub use password::{Credential, LoginMethod, Password, ScramVerifier};
-pub use policy::{Delta, Grants, Policy, Role, User};
-pub use privilege::{Privilege, PrivilegeSet};
+pub use self::change::{Change, Grantee, Privileges};
+pub use self::check::{Denial, Finding, HasNeeds, Permit, Principal, Request};
+pub use self::name::{RoleName, UserName};
+pub use self::need::{CheckedPaths, Need, Needs};
+pub use self::password::{Credential, LoginMethod, Password, ScramVerifier};
+pub use self::policy::{Delta, Grants, Policy, Role, User};
+pub use self::privilege::{Privilege, PrivilegeSet};
+pub use self::secret::MasterKey;

@@ -1,10 +1,8 @@
 //! The databases behind the gateway.
 
-mod choice;
 pub mod embedded;
 pub mod iotdb;
-pub mod relay;
+pub mod postgres;
 mod series;
 
-pub use choice::Backend;
-pub use series::{Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows, no_match};
+pub use self::series::{Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows, no_match};

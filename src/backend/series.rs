@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use crate::authority::{Need, Needs, Permit, Privilege};
-use crate::dialect::tree::{Analyzed, Insert, TypeLookup};
+use crate::dialect::iotdb::{Analyzed, Insert, TypeLookup};
 use crate::error::{Error, Result, SqlState};
 use crate::path::Pattern;
 use crate::value::{Block, Clock, DataType, Header, Precision, Value};

@@ -1,15 +1,16 @@
 //! `pathgate check`: would a gateway with these settings work? It changes nothing.
 
-use std::fs::{self, OpenOptions};
+use std::fs;
+use std::fs::OpenOptions;
 use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
 use super::control;
-use crate::backend::Backend;
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::Certificates;
+use crate::gateway::Certificates;
+use crate::server::Backend;
 use crate::{disk, store};
 
 const BACKEND_TIMEOUT: Duration = Duration::from_secs(30);

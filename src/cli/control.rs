@@ -3,24 +3,27 @@
 //! A running gateway holds the lock on its policy file, so it does the work itself, for those who can open a
 //! socket in its data folder. With no gateway there, or with a shared store, the command opens the store.
 
-use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind};
+use std::fs::{File, Permissions};
+use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 
-use super::request::{self, Request};
+use super::request;
+use super::request::Request;
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::Gateway;
 use crate::policy_file::PolicyFile;
-use crate::store::{self, Contents, FileStore, LivePolicy};
+use crate::store;
+use crate::store::{Contents, FileStore, LivePolicy};
 
 const SOCKET: &str = "control.sock";
 /// The longest path of a socket on any Unix.

@@ -7,9 +7,10 @@ use clap::Subcommand;
 
 use super::control;
 use super::request::Request;
-use crate::config::{Config, read_text};
+use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::policy_file;
+use crate::text_file::read_text;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use crate::audit::{AuditLog, Event, Record};
 use crate::authority::{Password, Policy, User};
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::Gateway;
-use crate::policy_file::{self, Difference, Options, PolicyFile};
-use crate::random;
-use crate::store::{self, Contents, Store};
+use crate::gateway::audit::{AuditLog, Event, Record};
+use crate::policy_file::{Difference, Options, PolicyFile};
+use crate::store::{Contents, Store};
+use crate::{policy_file, random, store};
 
 /// Who the audit log says made the change. No user can have this name.
 const ACTOR: &str = "(command line)";

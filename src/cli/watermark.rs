@@ -45,7 +45,7 @@ pub fn run(config: &Config, Command::Detect { file, users, time_zone }: Command)
         return Err(Error::invalid(format!("{} has no row with a time and a number", file.display()))
             .with_hint("It must be CSV whose times are ISO times or integers since the epoch."));
     }
-    let found = detect(&sample, &users, &policy, config.watermark);
+    let found = detect(&sample, &users, &policy.master_key(), config.watermark);
     if found.is_empty() {
         return super::print("No watermark was found.\n");
     }

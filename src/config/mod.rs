@@ -1,5 +1,8 @@
 //! The settings. `config.toml` at the top of the repository documents each one.
 
+mod gateways;
+mod iotdb;
+mod relay;
 mod sources;
 #[cfg(test)]
 mod tests;
@@ -10,9 +13,12 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
+pub use self::gateways::GatewaysSettings;
+pub use self::iotdb::IotdbSettings;
+pub use self::relay::RelaySettings;
+pub use self::sources::{Sources, toml_error};
 use crate::authority::LoginMethod;
-use crate::backend::{iotdb, relay};
-use crate::dialect::table;
+use crate::dialect::relational;
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::path::MAX_NODES;
@@ -35,10 +41,10 @@ pub struct Config {
     pub audit: Audit,
     pub log: Log,
     pub watermark: crate::watermark::Settings,
-    pub gateways: crate::store::Settings,
-    pub iotdb: iotdb::Settings,
-    pub relay: relay::Settings,
-    pub allow: table::Settings,
+    pub gateways: GatewaysSettings,
+    pub iotdb: IotdbSettings,
+    pub relay: RelaySettings,
+    pub allow: relational::Settings,
 }
 
 #[derive(Clone, Debug, Deserialize, PartialEq)]
@@ -106,10 +112,10 @@ impl Default for Config {
             audit: Audit::default(),
             log: Log::default(),
             watermark: crate::watermark::Settings::default(),
-            gateways: crate::store::Settings::default(),
-            iotdb: iotdb::Settings::default(),
-            relay: relay::Settings::default(),
-            allow: table::Settings::default(),
+            gateways: GatewaysSettings::default(),
+            iotdb: IotdbSettings::default(),
+            relay: RelaySettings::default(),
+            allow: relational::Settings::default(),
         }
     }
 }
@@ -211,5 +217,3 @@ impl fmt::Debug for Url {
         fmt::Display::fmt(self, f)
     }
 }
-
-pub use sources::{Sources, read_text, toml_error};

@@ -1,11 +1,12 @@
 //! Reads the settings: a flag beats the environment, which beats the file, which beats the default.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use toml::{Table, Value};
 
 use super::Config;
-use crate::error::{Error, Result, SqlState};
+use crate::error::{Error, Result};
+use crate::text_file::read_text;
 
 const PREFIX: &str = "PATHGATE_";
 /// The tables of the file. `PATHGATE_LIMITS_NESTING` is `nesting` in `[limits]`.
@@ -88,20 +89,6 @@ impl Sources {
         }
         Ok((config.checked()?, unknown))
     }
-}
-
-/// Reads a text file as editors save it: UTF-8 with or without a byte-order mark, or UTF-16 with one.
-pub fn read_text(path: &Path) -> Result<String> {
-    let name = path.display();
-    let bytes = std::fs::read(path)
-        .map_err(|error| Error::new(SqlState::Io, format!("cannot read {name}: {error}")))?;
-    let (text, encoding, malformed) = encoding_rs::UTF_8.decode(&bytes);
-    if malformed {
-        let line = text.split('\u{FFFD}').next().unwrap_or_default().matches('\n').count() + 1;
-        let message = format!("{name}, line {line}: the text is not valid {}", encoding.name());
-        return Err(Error::new(SqlState::InvalidEncoding, message).with_hint("Save the file as UTF-8."));
-    }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// Names the line of a fault in a TOML file, but does not show it: it may hold a password.

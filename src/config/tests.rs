@@ -1,4 +1,5 @@
 use super::*;
+use crate::text_file::read_text;
 
 fn load(text: &str, environment: &[(&str, &str)]) -> Result<(Config, Vec<String>)> {
     let mut sources = Sources::from_toml(text);

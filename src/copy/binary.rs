@@ -3,7 +3,7 @@
 use super::records::{Form, Records};
 use super::{at_line, malformed, too_long};
 use crate::error::Result;
-use crate::frontend::request::Fields;
+use crate::protocol::request::Fields;
 
 /// The signature, no flags, and no extension.
 pub const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";

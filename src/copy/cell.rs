@@ -4,7 +4,8 @@
 use super::infer::Looks;
 use super::records::Cell;
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::types::{self, PgType, TimeFormat};
+use crate::protocol::types;
+use crate::protocol::types::{PgType, TimeFormat};
 use crate::value::{Clock, DataType, Literal, TimeBase, TimeLiteral, Value};
 
 /// What reading a cell takes from the connection.

@@ -8,7 +8,7 @@ use super::records::{Cell, Form, Records};
 use super::{at_line, malformed, too_long};
 use crate::dialect::copy::{Format, HeaderLine, Options};
 use crate::error::{Error, Result};
-use crate::frontend::request::utf8;
+use crate::protocol::request::utf8;
 
 const END_MARKER: &str = "\\.";
 

@@ -6,9 +6,9 @@ use jiff::tz::TimeZone;
 use super::{Layout, Loader, Reader, Records};
 use crate::dialect::copy::{Format, HeaderLine, Options, Table};
 use crate::error::Result;
-use crate::frontend::types::TimeFormat;
 use crate::limits::Limits;
 use crate::path::Pattern;
+use crate::protocol::types::TimeFormat;
 use crate::value::{Clock, DataType, Precision};
 
 /// Small, so that short inputs reach it.

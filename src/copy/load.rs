@@ -6,10 +6,10 @@ use super::cell::{Reading, short_decimal};
 use super::infer;
 use super::layout::{Layout, Part};
 use super::records::{Cell, Records};
-use crate::dialect::tree::Insert;
+use crate::dialect::iotdb::Insert;
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::types::TimeFormat;
 use crate::path::{Name, Pattern};
+use crate::protocol::types::TimeFormat;
 use crate::value::{Clock, DataType, Literal};
 
 /// The types of about so many devices and series are remembered, at some 100 bytes for a device.

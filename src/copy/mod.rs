@@ -14,11 +14,10 @@ mod records;
 mod tests;
 mod writer;
 
-pub use layout::{Layout, Part};
-pub use load::Loader;
-pub use records::{Cell, Records};
-pub use writer::Writer;
-
+pub use self::layout::{Layout, Part};
+pub use self::load::Loader;
+pub use self::records::{Cell, Records};
+pub use self::writer::Writer;
 use crate::dialect::copy::{Format, Options};
 use crate::error::{Error, Result, SqlState};
 

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::fuzzing::{read_all, read_import};
 use super::*;
-use crate::frontend::types::TimeFormat;
+use crate::protocol::types::TimeFormat;
 use crate::value::{Block, Clock, DataType, Field, Header, Precision, Value};
 
 /// Each record as `line:cell|cell`, with `~` for a null and `<>` around what is quoted. Every size of chunk

@@ -10,7 +10,7 @@ use super::binary;
 use super::infer::Looks;
 use crate::dialect::copy::{Format, HeaderLine, Options};
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::types::{PgType, RowEncoder, TimeFormat};
+use crate::protocol::types::{PgType, RowEncoder, TimeFormat};
 use crate::value::{Block, Header, Precision, Value};
 
 /// From the year 1000 to the year 9000, in nanoseconds. A time beyond is written as the backend's integer,

@@ -3,10 +3,11 @@
 #[cfg(test)]
 mod tests;
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::{self, ErrorKind};
+use std::fs::{DirBuilder, File, OpenOptions};
+use std::io::ErrorKind;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
+use std::{fs, io};
 
 use redb::backends::InMemoryBackend;
 use redb::{
@@ -242,7 +243,9 @@ fn unusable(path: &Path, error: &io::Error) -> Error {
 
 /// Modes that keep other users out.
 mod private {
-    use std::fs::{self, DirBuilder, Metadata, OpenOptions, Permissions};
+    use std::fs::{
+        DirBuilder, Metadata, OpenOptions, Permissions, {self},
+    };
     use std::io;
     use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
     use std::path::Path;

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use super::Access;
 use crate::authority::{
     Grantee, Grants, HasNeeds, Needs, Policy, Principal, PrivilegeSet, RoleName, User, UserName,
 };
 use crate::backend::{Outcome, StoredRows};
-use crate::dialect::admin::{self, Statement};
+use crate::dialect::admin;
+use crate::dialect::admin::Statement;
 use crate::error::{Error, Result};
+use crate::gateway::Access;
 use crate::path::Pattern;
 use crate::store::Member;
 use crate::value::{DataType, Header, Value};

@@ -1,22 +1,8 @@
-//! The side that clients see: the listener, login, and the PostgreSQL protocol.
+//! The side that clients see: the login, the authority statements, and the two kinds of session.
 
-mod access;
 pub mod admin;
-mod authorizer;
-mod catalog;
-mod listener;
-mod login;
-mod registry;
-pub mod reply;
-pub mod request;
-mod session;
-pub mod tls;
-pub mod types;
-mod wire;
+pub mod login;
+pub mod relay;
+pub mod series;
 
-pub use access::Access;
-pub use listener::listen;
-pub use login::{Client, Startup, Throttle};
-pub use registry::{Registry, Signal, Ticket};
-pub use tls::Certificates;
-pub use wire::{Frame, Frames, SHRINK_AFTER, Stream, Wire};
+pub use self::login::{Client, Startup};

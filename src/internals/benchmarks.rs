@@ -1,12 +1,13 @@
 //! The pieces of work that the benchmarks time from inside the crate.
 
+use crate::dialect;
 use std::path::Path;
 
 use crate::authority::{
     Credential, Delta, Grants, LoginMethod, Need, Needs, Password, Policy, Principal, Privilege,
     PrivilegeSet, Role, RoleName, User, UserName,
 };
-use crate::dialect::{table, tree};
+use crate::dialect::{iotdb, relational};
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::store::{Contents, FileStore};
@@ -21,10 +22,10 @@ pub struct Checks {
 }
 
 /// A catalog with the table `readings(at, sensor, value)`.
-pub struct Tables(table::Catalog, table::SearchPath, table::Settings);
+pub struct Tables(relational::Catalog, relational::SearchPath, relational::Settings);
 
 /// A statement over [`Tables`].
-pub struct Analyzed(table::Analysis);
+pub struct Analyzed(relational::Analysis);
 
 impl Checks {
     /// The policy has `total` grants. `own` of them are the user's, half of those through the role.
@@ -67,13 +68,13 @@ impl Tables {
             row(["schema", "public", "", "usable", ""]),
             row(["relation", "public", "readings", "table", r#"{"columns": ["at", "sensor", "value"]}"#]),
         ];
-        let catalog = table::Catalog::new(table::Flavor::Postgres, &[rows])?;
-        Ok(Self(catalog, table::SearchPath::default(), table::Settings::default()))
+        let catalog = relational::Catalog::new(relational::Flavor::Postgres, &[rows])?;
+        Ok(Self(catalog, relational::SearchPath::default(), relational::Settings::default()))
     }
 
     /// What the relay does for a shape that it has not seen.
     pub fn analyze(&self, text: &str) -> Outcome<Analyzed> {
-        Ok(Analyzed(table::analyze(&statement(text)?, &self.0, &self.1, &self.2, &Limits::default())?))
+        Ok(Analyzed(dialect::analyze(&statement(text)?, &self.0, &self.1, &self.2, &Limits::default())?))
     }
 }
 
@@ -85,14 +86,14 @@ impl Analyzed {
     }
 }
 
-fn statement(text: &str) -> Outcome<table::Statement<'_>> {
-    Ok(table::Scanner::new(table::Flavor::Postgres, text).next()?.ok_or("no statement")?)
+fn statement(text: &str) -> Outcome<relational::Statement<'_>> {
+    Ok(relational::Scanner::new(relational::Flavor::Postgres, text).next()?.ok_or("no statement")?)
 }
 
 /// Parses a statement of IoTDB's SQL, and gives the number of its needs.
 pub fn analyze_tree(text: &str) -> Outcome<usize> {
     let limits = Limits::default();
-    Ok(tree::parse(text, &limits)?.needs(&limits)?.iter().count())
+    Ok(iotdb::parse(text, &limits)?.needs(&limits)?.iter().count())
 }
 
 /// Makes a store in `data_dir` with root and this many other users, `user0` and so on, with a grant each.

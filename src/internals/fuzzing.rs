@@ -3,11 +3,12 @@
 use jiff::tz::TimeZone;
 
 use crate::authority::{Need, Needs, UserName};
-use crate::dialect::{self, admin, tree};
+use crate::dialect;
+use crate::dialect::{admin, iotdb};
 use crate::error::SqlState;
-use crate::frontend::request::{self, Bind, Execute, Parse, Target};
-use crate::frontend::{Frame, Frames, types};
 use crate::limits::Limits;
+use crate::protocol::request::{Bind, Execute, Parse, Target};
+use crate::protocol::{Frame, Frames, request, types};
 use crate::value::{Clock, DataType, Literal, Precision};
 
 /// A client's bytes give the same frames however they are cut up, and no frame's content causes a panic.
@@ -50,17 +51,17 @@ pub fn tree_sql(text: &str) {
         if let Ok(Some(statement)) = admin::parse(piece, &limits) {
             statement.needs(&UserName::root());
         }
-        let Ok(statement) = tree::parse(piece, &limits) else { continue };
+        let Ok(statement) = iotdb::parse(piece, &limits) else { continue };
         let Ok(checked) = statement.needs(&limits) else { continue };
         let values = vec![Literal::Untyped("') OR root.x.y > ('".into()); statement.parameters().len()];
-        let Ok(sent) = statement.bind(&values).and_then(|bound| tree::render(&bound, &clock())) else {
+        let Ok(sent) = statement.bind(&values).and_then(|bound| iotdb::render(&bound, &clock())) else {
             continue;
         };
         if checked.is_root_only() {
             continue;
         }
         assert_eq!(dialect::split(&sent).count(), 1, "{sent}");
-        match tree::parse(&sent, &limits).and_then(|again| again.needs(&limits)) {
+        match iotdb::parse(&sent, &limits).and_then(|again| again.needs(&limits)) {
             Ok(needed) => assert!(needed.iter().all(|need| is_among(need, &checked)), "{sent}: {needed:?}"),
             // Parentheses that the renderer adds count as nesting.
             Err(error) => assert_eq!(error.state, SqlState::LimitExceeded, "{sent}: {error}"),

@@ -8,10 +8,10 @@ mod relation;
 #[cfg(test)]
 mod tests;
 
-pub use index::PatternMap;
-pub use name::{Name, is_name_char};
-pub use node::Node;
-pub use pattern::{MAX_NODES, Pattern};
+pub use self::index::PatternMap;
+pub use self::name::{Name, is_name_char};
+pub use self::node::Node;
+pub use self::pattern::{MAX_NODES, Pattern};
 
 /// Why a path cannot be made or judged.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -8,9 +8,8 @@ mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use difference::{Difference, Options};
-pub use write::dump;
-
+pub use self::difference::{Difference, Options};
+pub use self::write::dump;
 use crate::authority::{Credential, Grants, LoginMethod, Policy, RoleName, UserName};
 use crate::error::Result;
 use crate::store::Contents;

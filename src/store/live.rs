@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
-use ring::hmac;
 use tokio::sync::mpsc;
 
 use super::lease::Lease;
 use super::{Contents, Edit};
-use crate::authority::{Delta, Policy};
+use crate::authority::{Delta, MasterKey, Policy};
 use crate::error::Result;
 
 /// The current policy. Readers never wait for the disk, and while nothing changes they take no lock.
@@ -97,12 +96,7 @@ impl LivePolicy {
         receiver
     }
 
-    /// A key for `purpose` and `subject` that stays the same as long as the store does, and that nobody
-    /// without the store can work out.
-    pub fn derive(&self, purpose: &str, subject: &str) -> [u8; 32] {
-        let secret = hmac::Key::new(hmac::HMAC_SHA256, &self.secret.read());
-        let mut key = [0; 32];
-        key.copy_from_slice(hmac::sign(&secret, format!("{purpose}\0{subject}").as_bytes()).as_ref());
-        key
+    pub fn master_key(&self) -> MasterKey {
+        MasterKey::new(&self.secret.read())
     }
 }

@@ -1,22 +1,6 @@
-//! A gateway as the others see it, and the `[gateways]` table of the configuration.
-
-use std::time::Duration;
-
-use serde::Deserialize;
+//! A gateway as the others see it.
 
 use crate::config::Config;
-use crate::error::{Error, Result};
-
-#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// What this gateway is called in errors and listings.
-    pub name: Option<String>,
-    /// For how long a gateway answers from its copy without hearing from the store.
-    pub lease_ms: u32,
-    /// For how long a change waits for the gateways to give up their copies.
-    pub change_timeout_ms: u32,
-}
 
 /// One row of `SHOW GATEWAYS`.
 #[derive(Clone)]
@@ -32,35 +16,6 @@ pub struct Member {
     pub exposed: bool,
     /// Whether its lease is running.
     pub live: bool,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { name: None, lease_ms: 5_000, change_timeout_ms: 2_000 }
-    }
-}
-
-impl Settings {
-    pub fn check(&self) -> Result<()> {
-        for (name, value) in [("lease_ms", self.lease_ms), ("change_timeout_ms", self.change_timeout_ms)] {
-            if !(100..=3_600_000).contains(&value) {
-                let message = format!("gateways.{name} is {value}, but must be from 100 to 3600000");
-                return Err(Error::invalid(message));
-            }
-        }
-        if self.name.as_ref().is_some_and(|name| name.is_empty() || name.contains(char::is_control)) {
-            return Err(Error::invalid("gateways.name must be one line of text"));
-        }
-        Ok(())
-    }
-
-    pub(super) fn lease(&self) -> Duration {
-        Duration::from_millis(self.lease_ms.into())
-    }
-
-    pub(super) fn change_timeout(&self) -> Duration {
-        Duration::from_millis(self.change_timeout_ms.into())
-    }
 }
 
 impl Member {

@@ -12,11 +12,10 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
-pub use file::FileStore;
-pub use live::LivePolicy;
-pub use member::{Member, Settings};
-pub use startup::{attach, check_root, create, first_contents, open, peek, place};
-
+pub use self::file::FileStore;
+pub use self::live::LivePolicy;
+pub use self::member::Member;
+pub use self::startup::{attach, check_root, create, first_contents, open, peek, place};
 use crate::authority::{Delta, Policy};
 use crate::error::{Error, Result, SqlState};
 

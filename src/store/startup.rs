@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::shared::{self, SharedStore};
-use super::{Contents, FileStore, Member, Store};
+use super::shared::SharedStore;
+use super::{Contents, FileStore, Member, Store, shared};
 use crate::authority::{Credential, Delta, LoginMethod, Password, Policy, User, UserName};
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};

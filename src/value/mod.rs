@@ -8,9 +8,9 @@ mod time;
 
 use std::fmt;
 
-pub use block::{Block, Column, Field, Header, Values};
-pub use literal::Literal;
-pub use time::{Clock, Duration, Precision, TimeBase, TimeLiteral};
+pub use self::block::{Block, Column, Field, Header, Values};
+pub use self::literal::Literal;
+pub use self::time::{Clock, Duration, Precision, TimeBase, TimeLiteral};
 
 /// The type of a series or of a result column. The last four are IoTDB's since 1.3.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

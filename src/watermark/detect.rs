@@ -8,7 +8,7 @@ use std::fmt;
 
 use super::sample::{Sample, Trials};
 use super::{Mark, Settings};
-use crate::store::LivePolicy;
+use crate::authority::MasterKey;
 
 /// Somebody is named only if chance would do so less than once in `10^this` files.
 const CONFIDENCE: f64 = 6.0;
@@ -25,11 +25,16 @@ pub struct Evidence {
 }
 
 /// Those of `users` whose mark is in `sample`, the clearest first.
-pub fn detect(sample: &Sample, users: &[String], policy: &LivePolicy, settings: Settings) -> Vec<Evidence> {
+pub fn detect(
+    sample: &Sample,
+    users: &[String],
+    master_key: &MasterKey,
+    settings: Settings,
+) -> Vec<Evidence> {
     let (mut found, mut tries) = (Vec::new(), 0_usize);
     for trials in sample.readings(settings) {
         for user in users {
-            let (matched, tested) = count(&Mark::of(user, policy, settings), &trials);
+            let (matched, tested) = count(&Mark::of(user, master_key, settings), &trials);
             let odds = -ln_tail(matched, tested, 0.5_f64.powi(settings.bits as i32)) / LN_10;
             found.push(Evidence { user: user.clone(), matched, tested, odds });
             tries += 1;

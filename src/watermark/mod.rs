@@ -11,14 +11,14 @@ mod sample;
 #[cfg(test)]
 mod tests;
 
-pub use detect::detect;
 use ring::hmac;
-pub use rows::Scope;
-pub use sample::Sample;
 use serde::Deserialize;
 
+pub use self::detect::detect;
+pub use self::rows::Scope;
+pub use self::sample::Sample;
+use crate::authority::MasterKey;
 use crate::error::{Error, Result};
-use crate::store::LivePolicy;
 
 /// The `[watermark]` table of the configuration.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
@@ -76,8 +76,8 @@ impl Settings {
 
 impl Mark {
     /// The key follows from the user's name, so it can be had again after the user is gone.
-    pub fn of(user: &str, policy: &LivePolicy, settings: Settings) -> Self {
-        Self { key: hmac::Key::new(hmac::HMAC_SHA256, &policy.derive("watermark", user)), settings }
+    pub fn of(user: &str, master_key: &MasterKey, settings: Settings) -> Self {
+        Self { key: hmac::Key::new(hmac::HMAC_SHA256, &master_key.derive("watermark", user)), settings }
     }
 
     /// Times count in microseconds, the finest unit that PostgreSQL's clients keep.

@@ -1,7 +1,7 @@
 //! Marks the rows of a result.
 
 use super::{Carrier, Mark, micros};
-use crate::dialect::tree::{Expr, Statement};
+use crate::dialect::iotdb::{Expr, Statement};
 use crate::value::{Block, Column, DataType, Field, Header, Value, Values};
 
 /// Aggregates whose result is a count or a time, and no reading.

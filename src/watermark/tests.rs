@@ -3,11 +3,10 @@ use proptest::prelude::*;
 
 use super::detect::Evidence;
 use super::*;
-use crate::authority::Policy;
 use crate::value::{Block, DataType, Field, Header, Precision, Value};
 
-fn store() -> LivePolicy {
-    LivePolicy::new(Policy::default(), b"a secret")
+fn master_key() -> MasterKey {
+    MasterKey::new(b"a secret")
 }
 
 /// The values at times 0, 1, … as alice reads them.
@@ -22,14 +21,14 @@ fn marked(
     (0..)
         .zip(values)
         .for_each(|(time, value)| block.push([Value::Int64(time * 1001), value.clone()]).unwrap());
-    Scope::default().mark(&Mark::of("alice", &store(), settings), &header, &mut block);
+    Scope::default().mark(&Mark::of("alice", &master_key(), settings), &header, &mut block);
     (0..block.rows).map(|row| block.columns[1].get(row).into_owned()).collect()
 }
 
 fn found(file: &str, others: usize) -> Vec<Evidence> {
     let users: Vec<_> = (0..others).map(|number| format!("user{number}")).chain(["alice".into()]).collect();
     let sample = Sample::read(file.as_bytes(), TimeZone::UTC, users.len()).unwrap();
-    detect(&sample, &users, &store(), Settings::default())
+    detect(&sample, &users, &master_key(), Settings::default())
 }
 
 fn file(values: &[Value<'_>]) -> String {

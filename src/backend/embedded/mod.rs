@@ -24,7 +24,7 @@ use self::storage::{Cancel, SeriesWalk, Snapshot, Storage};
 use self::stream::{Answer, Interest, Stream, blocking};
 use super::{Authorizer, Context, Outcome, SeriesBackend};
 use crate::authority::Permit;
-use crate::dialect::tree::{Analyzed, Insert, Statement, TypeLookup};
+use crate::dialect::iotdb::{Analyzed, Insert, Statement, TypeLookup};
 use crate::error::{Error, Result};
 use crate::path::Pattern;
 use crate::value::{Clock, DataType, Header, Precision};

@@ -3,7 +3,7 @@
 use super::limits::outside_subset;
 use super::storage::{Database, Found, Labels, Place, Series, SeriesWalk, Walk, Writer};
 use crate::backend::{Authorizer, no_match};
-use crate::dialect::tree::{Alteration, DatabaseOption, Measurement, Pairs};
+use crate::dialect::iotdb::{Alteration, DatabaseOption, Measurement, Pairs};
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Pattern};
 use crate::value::DataType;

@@ -4,13 +4,13 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::limits::{self, outside_subset};
-use super::now;
+use super::limits::outside_subset;
 use super::query::Function;
 use super::storage::{Cursor, Found, Labels, Place, SeriesWalk, Snapshot, Visit, Walk};
 use super::stream::{Answer, Lazy, Row, lazy, paged, text};
 use super::times::Times;
-use crate::dialect::tree::{SchemaFilter, Show};
+use super::{limits, now};
+use crate::dialect::iotdb::{SchemaFilter, Show};
 use crate::error::Result;
 use crate::path::{Node, Pattern};
 use crate::value::DataType::{Int32, Int64, Text};

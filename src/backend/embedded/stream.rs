@@ -4,7 +4,7 @@ use async_trait::async_trait;
 
 use super::storage::Cancel;
 use crate::backend::RowStream;
-use crate::dialect::tree::Page;
+use crate::dialect::iotdb::Page;
 use crate::error::{Error, Result};
 use crate::value::{Block, Header, Value};
 

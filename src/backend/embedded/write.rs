@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use super::storage::{Batch, Place, SeriesWalk, Source, Writer};
 use super::{now, query, schema};
 use crate::backend::Authorizer;
-use crate::dialect::tree::{Expr, Insert};
+use crate::dialect::iotdb::{Expr, Insert};
 use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
 use crate::value::{Clock, DataType, Literal, Value};

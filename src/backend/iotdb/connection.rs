@@ -12,12 +12,14 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use zeroize::Zeroize;
 
-use super::rpc::{self, Properties};
-use super::settings::{Address, Settings};
+use super::rpc;
+use super::rpc::Properties;
 use super::status::Failure;
-use crate::alarm::Alarm;
+use super::url::Address;
 use crate::backend::Context;
+use crate::config::IotdbSettings;
 use crate::error::{Error, Result, SqlState};
+use crate::timer::Alarm;
 
 /// The server remembers every query until its statement id is freed, so an id serves only so many.
 const QUERIES_PER_STATEMENT_ID: usize = 1024;
@@ -50,7 +52,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(host: &str, address: &Address, settings: &Settings) -> Result<Self> {
+    pub async fn open(host: &str, address: &Address, settings: &IotdbSettings) -> Result<Self> {
         let opening = async {
             let stream = TcpStream::connect(host).await.map_err(|error| unreachable(host, error))?;
             stream.set_nodelay(true).map_err(|error| unreachable(host, error))?;

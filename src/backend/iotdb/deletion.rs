@@ -4,11 +4,11 @@
 use std::collections::BTreeSet;
 
 use super::connection::Connection;
-use super::resolve::{self, Found};
-use super::{flush, listing, regex_names, templates};
+use super::resolve::Found;
+use super::{flush, listing, regex_names, resolve, templates};
 use crate::authority::{CheckedPaths, Needs, Privilege};
 use crate::backend::{Authorizer, no_match};
-use crate::dialect::tree::Statement;
+use crate::dialect::iotdb::Statement;
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
 use crate::value::Clock;

@@ -1,6 +1,6 @@
 //! How to learn a statement's columns without reading data or writing any. No I/O.
 
-use crate::dialect::tree::{CompareOp, Expr, Page, Show, Statement};
+use crate::dialect::iotdb::{CompareOp, Expr, Page, Show, Statement};
 use crate::value::{DataType, Header, Literal};
 
 /// Where a statement's header comes from.

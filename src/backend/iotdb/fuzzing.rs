@@ -2,7 +2,8 @@
 
 use bytes::Bytes;
 
-use super::rpc::{self, Columns};
+use super::rpc;
+use super::rpc::Columns;
 use super::tsblock::Layout;
 use crate::value::Precision;
 

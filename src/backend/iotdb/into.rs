@@ -4,11 +4,12 @@
 use std::collections::BTreeSet;
 
 use super::connection::Connection;
-use super::templates::{self, Template, Templates};
-use super::{listing, resolve};
+use super::templates::{Template, Templates};
+use super::{listing, resolve, templates};
 use crate::authority::{Needs, Privilege};
 use crate::backend::Authorizer;
-use crate::dialect::tree::{self, Expr, Select, SelectItem, SeriesPath, Show, Statement};
+use crate::dialect::iotdb;
+use crate::dialect::iotdb::{Expr, Select, SelectItem, SeriesPath, Show, Statement};
 use crate::error::{Result, SqlState};
 use crate::limits::Limits;
 use crate::path::{Node, Pattern};
@@ -112,7 +113,7 @@ async fn name_sources(connection: &mut Connection, select: &mut Select) -> Resul
 async fn continuous_targets(connection: &mut Connection, limits: &Limits) -> Result<Vec<Pattern>> {
     let mut targets = Vec::new();
     listing::show(connection, Show::ContinuousQueries, ["Query"], |[text]| {
-        match tree::parse(text, limits) {
+        match iotdb::parse(text, limits) {
             Ok(Statement::CreateContinuousQuery(query)) => {
                 targets.extend(query.select.target_patterns(limits)?)
             }

@@ -11,7 +11,8 @@ use super::rpc;
 use super::status::Status;
 use super::thrift::malformed;
 use super::tsblock::Layout;
-use crate::dialect::tree::{self, Show, Statement};
+use crate::dialect::iotdb;
+use crate::dialect::iotdb::{Show, Statement};
 use crate::error::{Error, Result};
 use crate::path::Pattern;
 use crate::value::{Clock, Value};
@@ -27,7 +28,7 @@ pub async fn show<const N: usize>(
 ) -> Result<()> {
     let clock =
         Clock { zone: TimeZone::UTC, now: Timestamp::now(), precision: connection.properties.precision };
-    each(connection, &tree::render(&Statement::Show(show), &clock)?, columns, visit).await
+    each(connection, &iotdb::render(&Statement::Show(show), &clock)?, columns, visit).await
 }
 
 /// Runs a statement that gives no rows.
@@ -38,7 +39,7 @@ pub async fn run(connection: &mut Connection, statement: &Statement, clock: &Clo
 /// As [`run`], for a caller that tells the server's refusals apart.
 pub async fn attempt(connection: &mut Connection, statement: &Statement, clock: &Clock) -> Result<Status> {
     connection.prepare(None).await?;
-    connection.queue_statement(&tree::render(statement, clock)?, ROWS_PER_FETCH);
+    connection.queue_statement(&iotdb::render(statement, clock)?, ROWS_PER_FETCH);
     Ok(connection.reply(rpc::read_executed).await?.0)
 }
 

@@ -21,7 +21,6 @@ mod resolve;
 mod rows;
 mod rpc;
 mod schema;
-mod settings;
 mod sql_insert;
 mod status;
 mod tablet;
@@ -32,12 +31,12 @@ mod tests;
 mod thrift;
 mod tsblock;
 mod ttl;
+mod url;
 mod write;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-pub use settings::Settings;
 
 use self::deletion::Deletion;
 use self::describe::Description;
@@ -45,11 +44,13 @@ use self::into::Guarded;
 use self::pool::{Lease, Pool};
 use self::rows::Rows;
 use self::schema::Schemas;
-use self::settings::Address;
 use self::template_locks::{Intent, TemplateLocks};
+use self::url::Address;
 use super::{Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows};
 use crate::authority::{Needs, Permit, Privilege};
-use crate::dialect::tree::{self, Analyzed, Insert, Statement, TypeLookup};
+use crate::config::IotdbSettings;
+use crate::dialect::iotdb;
+use crate::dialect::iotdb::{Analyzed, Insert, Statement, TypeLookup};
 use crate::error::{Result, SqlState};
 use crate::limits::Limits;
 use crate::path::Pattern;
@@ -65,7 +66,7 @@ pub struct Iotdb {
 
 impl Iotdb {
     /// Reads `iotdb://user:password@host:6667[,host:port…]`. Nothing is connected to until a statement needs it.
-    pub fn new(url: &str, settings: &Settings, limits: &Limits) -> Result<Self> {
+    pub fn new(url: &str, settings: &IotdbSettings, limits: &Limits) -> Result<Self> {
         Ok(Self {
             pool: Pool::new(Address::parse(url)?, settings.clone())?,
             schemas: Schemas::new(),
@@ -197,7 +198,7 @@ impl SeriesBackend for Iotdb {
 }
 
 async fn start(lease: Lease, statement: &Statement, context: &Context) -> Result<Option<Rows>> {
-    let text = tree::render(statement, &context.clock(lease.properties.precision))?;
+    let text = iotdb::render(statement, &context.clock(lease.properties.precision))?;
     Rows::start(lease, &text, context).await
 }
 

@@ -7,7 +7,7 @@
 //! | `WHERE 10 > time` | 1.2 reads `time > 10` | `WHERE time < 10` |
 //! | `SELECT time, a` | 1.2 hangs up, 2.0 refuses | `SELECT a`, which has the time too |
 
-use crate::dialect::tree::{CompareOp, Expr, Grouping, Select, SelectItem, SortKey, Statement};
+use crate::dialect::iotdb::{CompareOp, Expr, Grouping, Select, SelectItem, SortKey, Statement};
 use crate::value::Literal;
 
 pub fn rephrase(statement: &mut Statement) {
@@ -111,7 +111,7 @@ fn take(expr: &mut Expr) -> Expr {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::dialect::tree::parse;
+    use crate::dialect::iotdb::parse;
     use crate::limits::Limits;
 
     #[test]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::schema::Device;
-use crate::dialect::tree::Insert;
+use crate::dialect::iotdb::Insert;
 use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
 use crate::value::{Clock, Column, DataType, Literal, Value, Values};

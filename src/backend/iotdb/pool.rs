@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -13,7 +14,8 @@ use tokio::time::{Instant, timeout};
 
 use super::cancel;
 use super::connection::Connection;
-use super::settings::{Address, Settings};
+use super::url::Address;
+use crate::config::IotdbSettings;
 use crate::error::{Error, Result, SqlState};
 
 /// When every connection is taken, a result that nobody has read for this long gives its own up.
@@ -25,7 +27,7 @@ const DOUBTFUL_AFTER: Duration = Duration::from_secs(30);
 /// All connections go to one host for as long as it answers, and then to the next.
 pub struct Pool {
     address: Address,
-    pub settings: Settings,
+    pub settings: IotdbSettings,
     host: AtomicUsize,
     permits: Arc<Semaphore>,
     /// Each with the time when it came back, the latest last.
@@ -54,7 +56,7 @@ pub struct Parked {
 }
 
 impl Pool {
-    pub fn new(address: Address, settings: Settings) -> Result<Arc<Self>> {
+    pub fn new(address: Address, settings: IotdbSettings) -> Result<Arc<Self>> {
         if !(1..=65_535).contains(&settings.connections) {
             return Err(Error::invalid("the setting iotdb.connections must be from 1 to 65535"));
         }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use super::connection::Connection;
 use super::listing;
-use crate::dialect::tree::{Page, Show};
+use crate::dialect::iotdb::{Page, Show};
 use crate::error::Result;
 use crate::path::{Name, Node, Pattern, PatternMap};
 

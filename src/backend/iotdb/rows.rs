@@ -9,8 +9,9 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::pool::{Lease, Parked};
-use super::rpc::{self, Batch};
-use super::tsblock::{self, Layout};
+use super::rpc::Batch;
+use super::tsblock::Layout;
+use super::{rpc, tsblock};
 use crate::backend::{Context, RowStream};
 use crate::error::{Error, Result, SqlState};
 use crate::value::{Block, Header};

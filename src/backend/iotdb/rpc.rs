@@ -6,8 +6,9 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::status::{self, Status};
-use super::thrift::{self, BINARY, BOOL, I32, I64, LIST, MAP, Reader, STRUCT, malformed};
+use super::status::Status;
+use super::thrift::{BINARY, BOOL, I32, I64, LIST, MAP, Reader, STRUCT, malformed};
+use super::{status, thrift};
 use crate::error::Result;
 use crate::value::Precision;
 

@@ -1,7 +1,8 @@
 //! What IoTDB's series are called and which types they have, as last seen.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
@@ -12,7 +13,7 @@ use quick_cache::sync::Cache;
 use super::connection::Connection;
 use super::listing;
 use super::templates::Templates;
-use crate::dialect::tree::{Page, Show};
+use crate::dialect::iotdb::{Page, Show};
 use crate::error::Result;
 use crate::path::{Name, Node, Pattern};
 use crate::value::DataType;

@@ -10,7 +10,7 @@ use super::listing;
 use super::points::Points;
 use super::schema::Lookup;
 use super::status::Status;
-use crate::dialect::tree::{Insert, Measurement, Statement};
+use crate::dialect::iotdb::{Insert, Measurement, Statement};
 use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
 use crate::value::{Clock, DataType, Literal, Value};

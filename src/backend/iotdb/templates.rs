@@ -11,7 +11,7 @@ use super::connection::Connection;
 use super::listing;
 use crate::authority::{Need, Needs, Privilege};
 use crate::backend::Authorizer;
-use crate::dialect::tree::Show;
+use crate::dialect::iotdb::Show;
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
 use crate::value::DataType;

@@ -3,7 +3,7 @@
 
 use super::connection::Connection;
 use super::resolve;
-use crate::dialect::tree::Statement;
+use crate::dialect::iotdb::Statement;
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Node, Pattern};
 

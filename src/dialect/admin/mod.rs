@@ -4,8 +4,7 @@ mod parse;
 #[cfg(test)]
 mod tests;
 
-pub use parse::{is_authority, parameter_count, parse, parse_with};
-
+pub use self::parse::{is_authority, parameter_count, parse, parse_with};
 use crate::authority::{Change, Grantee, Need, Needs, Privilege, RoleName, UserName};
 use crate::path::Pattern;
 

@@ -7,13 +7,13 @@ mod tests;
 
 use std::ops::Range;
 
-pub use column::{Column, Role};
-pub use options::{Format, HeaderLine, Options};
-
+pub use self::column::{Column, Role};
+pub use self::options::{Format, HeaderLine, Options};
 use super::cursor::Cursor;
+use super::iotdb;
+use super::iotdb::{Expr, Select, SelectItem, SeriesPath};
 use super::lexer::Kind;
 use super::pattern::{check_nodes, check_paths};
-use super::tree::{self, Expr, Select, SelectItem, SeriesPath};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::path::{Node, Pattern};
@@ -79,7 +79,7 @@ impl Table {
     }
 
     /// The query for [`Table::series`].
-    pub fn query(&self) -> Result<tree::Statement> {
+    pub fn query(&self) -> Result<iotdb::Statement> {
         let mut select = Select::default();
         if self.path.has_wildcard() && !self.columns.is_empty() {
             return Err(Error::unsupported("an export with a column list takes one device, not a pattern")
@@ -92,7 +92,7 @@ impl Table {
                 .items
                 .push(SelectItem { expr: Expr::Path(SeriesPath::Suffix(vec![last.clone()])), alias: None });
         }
-        Ok(tree::Statement::Select(Box::new(select)))
+        Ok(iotdb::Statement::Select(Box::new(select)))
     }
 }
 

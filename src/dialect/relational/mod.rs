@@ -1,62 +1,36 @@
-//! The table-shaped `SELECT` and `INSERT` that PostgreSQL's tools generate: `"root.ln"."wf01.wt01"`.
+//! PostgreSQL's and QuestDB's SQL: each column is the path `root.<schema>.<table>.<column>`. No I/O.
 //!
-//! Such a statement is respelt in IoTDB's SQL and read by the one parser, so it becomes the same tree and has the
-//! same needs. Names enter the new text only as checked nodes.
+//! 1. A [`Scanner`] splits a text into statements and gives each one's shape, without parsing.
+//! 2. [`analyze`] says what a statement needs and what it does to the session. Its success depends only on
+//!    the shape, the [`Catalog`], the [`SearchPath`] and the configuration, so those can key a cache.
+//! 3. [`Analysis::pin`] gives the text that is sent, for any statement of that shape.
+//! 4. Statements that are checked before an earlier one has run are judged against [`Catalog::after`] and
+//!    [`SearchPath::after`] of that one.
 
-mod layout;
-mod names;
-mod select;
-mod spell;
+pub(super) mod allow;
+pub(super) mod analysis;
+pub(super) mod catalog;
+#[cfg(any(test, feature = "internals"))]
+pub mod fuzzing;
+pub(super) mod ledger;
+pub(super) mod pin;
+pub(super) mod refusal;
+pub(super) mod scan;
+pub(super) mod search_path;
 #[cfg(test)]
 mod tests;
+pub(super) mod words;
 
-pub use layout::{Arrangement, Layout};
-pub use names::{column_name, table_name};
+pub use self::allow::Settings;
+pub use self::analysis::{Analysis, Effect, Transaction};
+pub use self::catalog::{Catalog, Row};
+pub use self::pin::{Pinned, Pinning, Positions};
+pub use self::scan::{Scanner, Statement};
+pub use self::search_path::SearchPath;
 
-use super::cursor::Cursor;
-use super::tree::{self, Statement};
-use crate::error::{Error, Result, SqlState};
-use crate::limits::Limits;
-use names::Table;
-
-/// `None` if `text` is not about a table. A query comes with the way to arrange its result.
-///
-/// A table without a schema is looked for in the first database of `search_path`.
-pub fn parse(
-    text: &str,
-    search_path: &[String],
-    limits: &Limits,
-) -> Result<Option<(Statement, Option<Layout>)>> {
-    let mut cursor = Cursor::new(text);
-    if cursor.eat("SELECT") {
-        let query = select::translate(cursor, search_path, limits)?;
-        return Ok(query.map(|(statement, layout)| (statement, Some(layout))));
-    }
-    if !cursor.eat_phrase("INSERT INTO") {
-        return Ok(None);
-    }
-    let Some(table) = Table::read(&mut cursor, search_path)? else { return Ok(None) };
-    if !cursor.eat("(") {
-        return Err(unsupported("an INSERT into a table needs a list of columns"));
-    }
-    let mut columns = Vec::new();
-    while columns.is_empty() || cursor.eat(",") {
-        let name = names::identifier(cursor.take()).ok_or_else(|| unsupported("expected a column"))?;
-        columns.push(names::spelling(&name)?);
-    }
-    let respelt = format!("INSERT INTO {}({} {}", table.device, columns.join(", "), cursor.rest());
-    Ok(Some((reread(&respelt, limits)?, None)))
-}
-
-fn reread(respelt: &str, limits: &Limits) -> Result<Statement> {
-    tree::parse(respelt, limits).map_err(|mut error| {
-        // It is a position in text that the client never saw.
-        error.position = None;
-        if error.state == SqlState::Syntax { unsupported(&error.message) } else { error }
-    })
-}
-
-fn unsupported(cause: &str) -> Error {
-    Error::unsupported(format!("this statement on a table cannot be put in IoTDB's SQL: {cause}"))
-        .with_hint("A table takes INSERT … VALUES, and SELECT with WHERE, ORDER BY, LIMIT and OFFSET.")
+/// Whose SQL a text is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Flavor {
+    Postgres,
+    QuestDb,
 }

@@ -2,7 +2,6 @@
 
 mod password;
 mod startup;
-mod throttle;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,13 +11,11 @@ use bytes::BytesMut;
 use pgwire::messages::startup::{Authentication, BackendKeyData, SecretKey};
 use tokio::net::TcpStream;
 
-pub use startup::Startup;
-pub use throttle::Throttle;
-
-use super::{Access, Frames, Stream, Ticket, Wire, reply};
+use self::startup::Opening;
+pub use self::startup::Startup;
 use crate::error::{Error, Result, SqlState};
-use crate::gateway::Gateway;
-use startup::Opening;
+use crate::gateway::{Access, Gateway, Ticket};
+use crate::protocol::{Frames, Stream, Wire, reply};
 
 /// A client that has been sent AuthenticationOk, and waits for its parameters and [`Client::greet`].
 pub struct Client {

@@ -10,10 +10,9 @@ use subtle::ConstantTimeEq;
 
 use crate::authority::{Credential, LoginMethod, ScramVerifier};
 use crate::error::{Error, Result};
-use crate::frontend::request::{self, Fields};
-use crate::frontend::wire::hung_up;
-use crate::frontend::{Wire, reply};
 use crate::gateway::Gateway;
+use crate::protocol::request::Fields;
+use crate::protocol::{Wire, hung_up, reply, request};
 use crate::random;
 
 const MECHANISM: &str = "SCRAM-SHA-256";
@@ -53,7 +52,13 @@ pub async fn ask(gateway: &Gateway, wire: &mut Wire, user: &str) -> Result<Proof
         LoginMethod::Md5 => md5(wire, kept.md5).await,
         LoginMethod::Scram => {
             // The decoy's salt is the same at every attempt, as a real user's is.
-            let salt = gateway.live.derive("decoy salt", user).first_chunk().copied().unwrap_or_default();
+            let salt = gateway
+                .live
+                .master_key()
+                .derive("decoy salt", user)
+                .first_chunk()
+                .copied()
+                .unwrap_or_default();
             scram(wire, kept.scram.unwrap_or(ScramVerifier::decoy(salt))).await
         }
     }

@@ -5,10 +5,9 @@ use pgwire::messages::startup::NegotiateProtocolVersion;
 use tokio_rustls::TlsAcceptor;
 
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::request::Fields;
-use crate::frontend::wire::hung_up;
-use crate::frontend::{Stream, Wire, reply};
 use crate::gateway::Gateway;
+use crate::protocol::request::Fields;
+use crate::protocol::{Stream, Wire, hung_up, reply};
 
 const PROTOCOL_3_0: i32 = 3 << 16;
 const CANCEL_REQUEST: i32 = 80_877_102;

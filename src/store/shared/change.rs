@@ -10,8 +10,9 @@ use tokio_postgres::types::Type;
 use super::link::{Link, Target, cell};
 use super::{Position, Replica, interrupted, tables, token};
 use crate::authority::{Policy, UserName};
+use crate::config::GatewaysSettings;
 use crate::error::{Error, Result, SqlState};
-use crate::store::{Edit, Member, Plan, Settings, member};
+use crate::store::{Edit, Member, Plan, member};
 
 const LONGEST_POLL: Duration = Duration::from_millis(16);
 const RETRY: Duration = Duration::from_millis(100);
@@ -31,7 +32,7 @@ const RECALL: &str = "
 
 pub struct Changer {
     target: Target,
-    settings: Settings,
+    settings: GatewaysSettings,
     replica: Arc<Replica>,
     /// Who makes the changes, for those who have to wait.
     name: String,
@@ -40,7 +41,12 @@ pub struct Changer {
 }
 
 impl Changer {
-    pub fn new(target: Target, settings: &Settings, replica: Arc<Replica>, member: Option<&Member>) -> Self {
+    pub fn new(
+        target: Target,
+        settings: &GatewaysSettings,
+        replica: Arc<Replica>,
+        member: Option<&Member>,
+    ) -> Self {
         let command = || format!("a command on {} (process {})", member::host(), std::process::id());
         let name = member.map_or_else(command, ToString::to_string);
         Self { target, settings: settings.clone(), replica, name, link: Mutex::default() }

@@ -11,10 +11,11 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_postgres::types::Type;
 
 use super::link::{Link, Target};
-use super::tables::{self, News};
-use super::{Replica, token};
+use super::tables::News;
+use super::{Replica, tables, token};
+use crate::config::GatewaysSettings;
 use crate::error::{Error, Result, SqlState};
-use crate::store::{Contents, Edit, Member, Settings};
+use crate::store::{Contents, Edit, Member};
 
 /// The least time between two rounds, which bounds what any number of logins can ask of the store.
 const PACE: Duration = Duration::from_millis(2);
@@ -38,7 +39,7 @@ pub struct Running {
 
 struct Keeper {
     target: Target,
-    settings: Settings,
+    settings: GatewaysSettings,
     replica: Arc<Replica>,
     /// `None` for a command, which takes no lease.
     member: Option<Member>,
@@ -54,7 +55,7 @@ struct Keeper {
 
 pub fn start(
     target: Target,
-    settings: &Settings,
+    settings: &GatewaysSettings,
     replica: Arc<Replica>,
     member: Option<Member>,
 ) -> Result<Running> {

@@ -17,7 +17,8 @@ use tokio_postgres::{AsyncMessage, Client, Row, Socket};
 
 use crate::config::{Config, Url};
 use crate::error::{Error, Result, SqlState};
-use crate::pg_tls::{self, PgTls};
+use crate::protocol::tls;
+use crate::protocol::tls::PgTls;
 
 /// For one of the URL's hosts to accept a connection, unless the URL says otherwise.
 const ACCEPT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -58,7 +59,7 @@ impl Target {
     pub fn new(settings: &Config) -> Result<Self> {
         let url = settings.store.clone().filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
         let url = url.ok_or_else(|| Error::invalid("store must be a URL that starts with postgres://"))?;
-        let (mut config, tls) = pg_tls::parse_url(url.expose()).map_err(|mut error| {
+        let (mut config, tls) = tls::parse_url(url.expose()).map_err(|mut error| {
             error.message.insert_str(0, "store: ");
             error
         })?;

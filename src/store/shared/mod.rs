@@ -20,13 +20,13 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use self::change::Changer;
+use self::link::Target;
 use super::lease::Lease;
 use super::{Contents, Edit, LivePolicy, Member, Plan, Store};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::random;
-use change::Changer;
-use link::Target;
 
 pub struct SharedStore {
     live: Arc<LivePolicy>,

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use super::term::{Term, compare, double, whole};
 use crate::backend::embedded::limits::outside_subset;
 use crate::backend::embedded::stream::text_bytes;
-use crate::dialect::tree::{Call, Expr};
+use crate::dialect::iotdb::{Call, Expr};
 use crate::error::{Error, Result};
 use crate::value::{DataType, Value};
 

@@ -11,7 +11,7 @@ use super::matcher::Matchers;
 use super::term::{Choice, Inputs, Term, compare};
 use crate::backend::embedded::limits::outside_subset;
 use crate::backend::embedded::storage::Source;
-use crate::dialect::tree::{ArithmeticOp, Call, Case, CompareOp, Expr};
+use crate::dialect::iotdb::{ArithmeticOp, Call, Case, CompareOp, Expr};
 use crate::error::{Error, Result};
 use crate::value::{Clock, DataType, Literal, Value};
 

@@ -8,7 +8,7 @@ use foldhash::HashMap;
 
 use crate::backend::embedded::limits::{SERIES, TERMS};
 use crate::backend::embedded::storage::{Place, SeriesWalk, Snapshot, Source};
-use crate::dialect::tree::{Expr, SeriesPath};
+use crate::dialect::iotdb::{Expr, SeriesPath};
 use crate::error::{Error, Result};
 use crate::path::{Name, Node, Pattern};
 use crate::value::Literal;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::term::{Term, compare, double, whole};
 use crate::backend::embedded::times::Times;
-use crate::dialect::tree::{CompareOp, Expr};
+use crate::dialect::iotdb::{CompareOp, Expr};
 use crate::value::Value;
 
 #[derive(Clone)]

@@ -9,7 +9,7 @@ use crate::authority::{Needs, Privilege};
 use crate::backend::embedded::limits::SERIES;
 use crate::backend::embedded::stream::{Lazy, Row, text};
 use crate::backend::embedded::write::{Loader, Slot};
-use crate::dialect::tree::{IntoSource, IntoTarget, Select};
+use crate::dialect::iotdb::{IntoSource, IntoTarget, Select};
 use crate::error::{Error, Result};
 use crate::path::Pattern;
 use crate::value::{DataType, Header, Value};

@@ -1,9 +1,10 @@
 //! The names of result columns, spelt as IoTDB spells them.
 
-use std::fmt::{self, Write};
+use std::fmt;
+use std::fmt::Write;
 
 use super::expand::Operand;
-use crate::dialect::tree::{Case, Expr};
+use crate::dialect::iotdb::{Case, Expr};
 use crate::value::Literal;
 
 /// The name of `expr` with `operands` in place of its paths, which are whole paths unless `by_device`.

@@ -11,7 +11,7 @@ use super::time_filter;
 use crate::backend::embedded::storage::Snapshot;
 use crate::backend::embedded::stream::{Lazy, Row, text};
 use crate::backend::embedded::{PRECISION, now};
-use crate::dialect::tree::Select;
+use crate::dialect::iotdb::Select;
 use crate::error::Result;
 use crate::value::{Clock, DataType, Field, Header, Value};
 

@@ -21,8 +21,7 @@ mod windows;
 
 use std::sync::Arc;
 
-pub use aggregate::Function;
-
+pub use self::aggregate::Function;
 use self::bind::Binder;
 use self::filter::{Filter, conjuncts};
 use self::into::Transfers;
@@ -37,7 +36,7 @@ use super::stream::{Answer, Row, paged};
 use super::times::Times;
 use super::write::Loader;
 use crate::authority::Needs;
-use crate::dialect::tree::{Expr, Select};
+use crate::dialect::iotdb::{Expr, Select};
 use crate::error::{Error, Result};
 use crate::value::{Clock, DataType, Field, Header, Value};
 

@@ -12,7 +12,7 @@ use super::term::Term;
 use crate::backend::embedded::limits::SERIES;
 use crate::backend::embedded::now;
 use crate::backend::embedded::storage::{Place, Snapshot, Walk};
-use crate::dialect::tree::{Expr, Select, SelectItem};
+use crate::dialect::iotdb::{Expr, Select, SelectItem};
 use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
 use crate::value::{Clock, DataType};

@@ -3,7 +3,7 @@
 use super::aggregate::Function;
 use super::expand::measurement;
 use crate::backend::embedded::limits::outside_subset;
-use crate::dialect::tree::{Expr, GroupBy, Grouping, Page, Select, SortKey, Windows};
+use crate::dialect::iotdb::{Expr, GroupBy, Grouping, Page, Select, SortKey, Windows};
 use crate::error::{Error, Result};
 
 /// What kind of query a `SELECT` is.

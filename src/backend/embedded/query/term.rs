@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use regex::bytes::Regex;
 
-use crate::dialect::tree::{ArithmeticOp, CompareOp};
+use crate::dialect::iotdb::{ArithmeticOp, CompareOp};
 use crate::value::Value;
 
 #[derive(Clone, Debug)]

@@ -4,7 +4,7 @@ use jiff::tz::TimeZone;
 use jiff::{Span, Timestamp};
 
 use crate::backend::embedded::times::Times;
-use crate::dialect::tree;
+use crate::dialect::iotdb;
 use crate::error::{Error, Result};
 use crate::value::{Clock, Duration};
 
@@ -42,7 +42,7 @@ impl Window {
 }
 
 impl Windows {
-    pub fn new(written: &tree::Windows, descending: bool, clock: &Clock) -> Result<Self> {
+    pub fn new(written: &iotdb::Windows, descending: bool, clock: &Clock) -> Result<Self> {
         let range = written.range.as_ref().ok_or_else(|| {
             Error::invalid("GROUP BY needs a time range")
                 .with_hint("Write GROUP BY ([start, end), interval).")

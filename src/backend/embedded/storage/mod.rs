@@ -15,11 +15,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use redb::{ReadOnlyTable, ReadableDatabase, TableDefinition, WriteTransaction};
 
-pub use catalog::{Catalog, Database, Labels, Place, Series, Source};
-pub use cursor::Cursor;
-pub use points::Batch;
-pub use walk::{Found, SeriesWalk, Visit, Walk};
-
+pub use self::catalog::{Catalog, Database, Labels, Place, Series, Source};
+pub use self::cursor::Cursor;
+pub use self::points::Batch;
+pub use self::walk::{Found, SeriesWalk, Visit, Walk};
 use crate::disk;
 use crate::error::{Error, Result, SqlState};
 

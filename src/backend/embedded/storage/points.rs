@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use redb::{AccessGuard, ReadableTable};
 
-use super::chunk::{self, Point};
-use super::{Bytes, Source, Writer};
+use super::chunk::Point;
+use super::{Bytes, Source, Writer, chunk};
 use crate::backend::embedded::times::Times;
 use crate::error::Result;
 use crate::value::Value;

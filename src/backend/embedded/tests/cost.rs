@@ -98,7 +98,7 @@ async fn the_deepest_nesting_that_parses_runs() {
         let nested = |depth| format!("{}b{}", before.repeat(depth), after.repeat(depth));
         let sql = |depth| format!("SELECT {0} FROM root.a.d WHERE b OR {0}", nested(depth));
         let depth = (1..=Limits::default().nesting)
-            .rfind(|depth| tree::parse(&sql(*depth), &Limits::default()).is_ok())
+            .rfind(|depth| iotdb::parse(&sql(*depth), &Limits::default()).is_ok())
             .unwrap();
         let Outcome::Rows(mut rows) =
             db.backend.execute(permit(&sql(depth)), &db.context, Arc::new(Root)).await.unwrap()

@@ -16,7 +16,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::authority::Needs;
-use crate::dialect::tree;
+use crate::dialect::iotdb;
 use crate::limits::Limits;
 use crate::value::{Literal, Value};
 
@@ -122,7 +122,7 @@ fn permit(sql: &str) -> Permit<Analyzed> {
 #[track_caller]
 fn bound(sql: &str, parameters: &[Literal]) -> Permit<Analyzed> {
     let limits = Limits::default();
-    let statement = Analyzed::new(tree::parse(sql, &limits).unwrap(), &limits).unwrap();
+    let statement = Analyzed::new(iotdb::parse(sql, &limits).unwrap(), &limits).unwrap();
     Permit::for_test(statement.bind(parameters).unwrap())
 }
 

@@ -6,7 +6,8 @@ use proptest::sample::Index;
 use serde_json::{Value as Json, json};
 
 use crate::backend::iotdb::fuzzing::decode_reply;
-use crate::backend::iotdb::rpc::{self, Columns};
+use crate::backend::iotdb::rpc;
+use crate::backend::iotdb::rpc::Columns;
 use crate::backend::iotdb::thrift::{LIST, Reader, STRUCT};
 use crate::backend::iotdb::tsblock::Layout;
 use crate::error::{Error, Result, SqlState};

@@ -10,7 +10,7 @@ use crate::backend::iotdb::points::Inserts;
 use crate::backend::iotdb::schema::{Device, Series};
 use crate::backend::iotdb::tablet::{Tablet, spell_path};
 use crate::backend::iotdb::thrift::{BINARY, I32, LIST, Reader};
-use crate::dialect::tree::Insert;
+use crate::dialect::iotdb::Insert;
 use crate::error::SqlState;
 use crate::path::Name;
 use crate::value::{Clock, DataType, Literal, Precision};

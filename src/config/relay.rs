@@ -1,0 +1,27 @@
+//! The `[relay]` table of the configuration.
+
+use serde::Deserialize;
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+#[serde(default, deny_unknown_fields)]
+pub struct RelaySettings {
+    /// For connecting and logging in to the backend, and for a cancel request to take effect.
+    pub connect_timeout_ms: u64,
+    /// How long a definition made around the gateway may go unnoticed.
+    pub catalog_refresh_ms: u64,
+    /// For one reading of the catalog.
+    pub catalog_timeout_ms: u64,
+    /// The memory for analyses that all connections share.
+    pub cache_bytes: u64,
+}
+
+impl Default for RelaySettings {
+    fn default() -> Self {
+        Self {
+            connect_timeout_ms: 5_000,
+            catalog_refresh_ms: 2_000,
+            catalog_timeout_ms: 30_000,
+            cache_bytes: 16 << 20,
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! IoTDB's SQL. The client's text is parsed, the tree is checked, and only the tree goes on.
+
+mod analyzed;
+mod ast;
+mod budget;
+mod cast;
+mod into;
+mod needs;
+mod parameters;
+mod parse;
+mod placeholder;
+mod render;
+#[cfg(test)]
+mod tests;
+
+pub use self::analyzed::{Analyzed, TypeLookup, import_needs};
+pub use self::ast::*;
+pub use self::into::{IntoSource, IntoTarget};
+pub use self::parameters::ParameterUse;
+pub use self::parse::parse;
+pub use self::render::render;

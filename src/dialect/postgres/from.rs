@@ -1,0 +1,335 @@
+//! The `FROM` clause: tables, subqueries, functions and joins.
+
+use std::rc::Rc;
+
+use sqlparser::ast::{
+    DataType, Expr, FunctionArg, FunctionArgExpr, Join, JoinConstraint, JoinOperator, ObjectName, TableAlias,
+    TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleModifier, TableSampleQuantity,
+    TableWithJoins, Value,
+};
+
+use super::fence::{Entry, Role, Tokens};
+use super::grammar::is_reserved;
+use super::names::{Names, parts};
+use super::qualify::{Written, quote};
+use super::scope::{Column, Item, Walk, unsupported};
+use crate::dialect::relational::refusal::unknown_column;
+use crate::error::Result;
+
+const SCALARS: &[&str] = &[
+    "bool",
+    "int2",
+    "int4",
+    "int8",
+    "float4",
+    "float8",
+    "numeric",
+    "text",
+    "varchar",
+    "date",
+    "timestamp",
+    "timestamptz",
+    "interval",
+    "uuid",
+    "json",
+    "jsonb",
+    "bytea",
+];
+
+/// What one entry of `FROM` brings into scope. The last item has the entry's own columns.
+type Items = Vec<Rc<Item>>;
+
+impl<'q> Walk<'_, '_, 'q> {
+    /// Adds the entries of a `FROM` to `items`. Each may see the earlier ones if it is lateral.
+    pub fn from(&mut self, entries: &'q [TableWithJoins], mut items: Items) -> Result<Items> {
+        for entry in entries {
+            let added = self.joins(entry, &items)?;
+            items.extend(added);
+        }
+        Ok(items)
+    }
+
+    pub fn factor(&mut self, factor: &'q TableFactor, lateral: &[Rc<Item>]) -> Result<Items> {
+        let (item, alias) = match factor {
+            TableFactor::Table {
+                name,
+                alias,
+                args,
+                with_hints,
+                version: None,
+                with_ordinality,
+                partitions,
+                json_path: None,
+                sample,
+                index_directives,
+                inheritance: _,
+            } if with_hints.is_empty() && partitions.is_empty() && index_directives.is_empty() => {
+                let item = match args {
+                    None => self.table(name, alias.as_ref(), sample.as_ref())?,
+                    Some(TableFunctionArgs { args, settings: None }) if sample.is_none() => {
+                        self.function_rows(name, args, *with_ordinality, alias.as_ref(), lateral)?
+                    }
+                    Some(_) => return Err(unsupported("these arguments")),
+                };
+                (item, alias)
+            }
+            TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
+                (self.function_rows(name, args, *with_ordinality, alias.as_ref(), lateral)?, alias)
+            }
+            TableFactor::Derived { lateral: sees, subquery, alias, sample: None } => {
+                let visible = if *sees { lateral.to_vec() } else { Vec::new() };
+                (Item::of_columns(None, self.within(visible, |walk| walk.query(subquery))?), alias)
+            }
+            TableFactor::NestedJoin { table_with_joins, alias } => {
+                let items = self.joins(table_with_joins, lateral)?;
+                // An alias hides the names inside.
+                match items.last().filter(|_| alias.is_some()) {
+                    Some(join) => {
+                        join.places.iter().for_each(|place| self.fence.enclose(*place));
+                        (Item::clone(join), alias)
+                    }
+                    None => return Ok(items),
+                }
+            }
+            _ => return Err(unsupported("this entry of FROM")),
+        };
+        Ok(vec![self.alias(item, alias.as_ref())?.into()])
+    }
+
+    fn table(
+        &mut self,
+        name: &ObjectName,
+        alias: Option<&TableAlias>,
+        sample: Option<&'q TableSampleKind>,
+    ) -> Result<Item> {
+        let first = name.0.first().and_then(|part| part.as_ident());
+        if first.is_some_and(|first| first.quote_style.is_none() && is_reserved(&first.value)) {
+            return Err(self.placed(unsupported("a keyword in FROM"), first));
+        }
+        let name = Written::of(name)?;
+        sample.into_iter().try_for_each(|sample| self.sample(sample, name.offset))?;
+        if let [name] = name.parts.as_slice()
+            && let Some(columns) = self.cte(name)?
+        {
+            return Ok(Item::of_columns(Some(name), columns));
+        }
+        let relation = self.names.readable(&name.parts).map_err(|error| self.placed(error, first))?;
+        name.qualify(&relation.schema, &mut self.ledger.edits);
+        let table = (!self.names.is_catalog(relation)).then(|| self.ledger.table(relation));
+        table.into_iter().for_each(|table| self.ledger.read_rows(table));
+        let key = &relation.primary_key;
+        self.ledger.spend(key.len().saturating_mul(self.grouped.len()))?;
+        let is_grouped = table.is_some()
+            && !key.is_empty()
+            && key.iter().all(|column| self.grouped.contains(&column.as_str()));
+        let role = if is_grouped { Role::Grouped } else { Role::Read };
+        let mut entry = Entry::new(relation, table, role, alias.map(|alias| alias.name.value.as_str()));
+        entry.tokens = Some(Tokens::new(self.names, self.words, name.offset, alias.is_some())?);
+        entry.outer = self.outer_tables()?;
+        Ok(Item::of_table(relation, table, Some(self.fence.enter(entry))))
+    }
+
+    /// The argument is not lateral: it sees only the outer queries. The table's name starts at `table`.
+    fn sample(&mut self, sample: &'q TableSampleKind, table: usize) -> Result<()> {
+        let TableSampleKind::AfterTableAlias(sample) = sample else {
+            return Err(unsupported("this TABLESAMPLE"));
+        };
+        let TableSample {
+            modifier: TableSampleModifier::TableSample,
+            name: Some(method),
+            quantity: Some(TableSampleQuantity { parenthesized: true, value, unit: None }),
+            // It is a number or a parameter.
+            seed: _,
+            bucket: None,
+            offset: None,
+        } = &**sample
+        else {
+            return Err(unsupported("this TABLESAMPLE"));
+        };
+        let (method, mut rest) = (method.to_string().to_lowercase(), self.words.from(table));
+        let phrase = format!("tablesample {method} (");
+        while !rest.at(&phrase) && rest.next().is_some() {}
+        let token = rest.tokens.get(1).ok_or_else(|| unsupported("this TABLESAMPLE"))?;
+        let method = Written { parts: vec![method], offset: token.offset };
+        self.names.function(&method.parts)?;
+        quote(token, &mut self.ledger.edits);
+        self.names.pin_function(self.ledger, &method)?;
+        self.expr(value)
+    }
+
+    /// A function in `FROM` is always lateral.
+    fn function_rows(
+        &mut self,
+        name: &ObjectName,
+        arguments: &'q [FunctionArg],
+        ordinality: bool,
+        alias: Option<&TableAlias>,
+        lateral: &[Rc<Item>],
+    ) -> Result<Item> {
+        self.within(lateral.to_vec(), |walk| {
+            let mut pending = Vec::new();
+            walk.call(name, arguments, true, &mut pending)?;
+            pending.into_iter().try_for_each(|argument| walk.expr(argument))
+        })?;
+        let name = parts(name)?;
+        let own = name.last().map(String::as_str);
+        let mut columns =
+            self.results(&name, alias.map(|alias| alias.name.value.as_str()).or(own).unwrap_or_default())?;
+        // `unnest` spreads an array of rows over several columns, and any other array over one.
+        if own == Some("unnest")
+            && arguments.iter().all(|array| is_array_of_scalars(array, self.names))
+            && self.names.functions(&name)?.iter().all(|(schema, _)| *schema == "pg_catalog")
+        {
+            let single = columns.first().filter(|_| arguments.len() == 1);
+            columns = vec![Column::named(single.map_or("unnest", |column| &column.name)); arguments.len()];
+        }
+        // `c(t)` may be the column `c` of `t`, and that may be a row of any shape.
+        if let ([own], [FunctionArg::Unnamed(FunctionArgExpr::Expr(_))]) = (name.as_slice(), arguments) {
+            let items = self.levels.iter().flat_map(|level| &level.items).chain(lateral);
+            if items.flat_map(|item| &item.columns).any(|column| column.name == *own) {
+                columns.iter_mut().for_each(|column| column.certain = false);
+            }
+        }
+        columns.extend(ordinality.then(|| Column::named("ordinality")));
+        Ok(Item { is_function: true, ..Item::of_columns(own, columns) })
+    }
+
+    /// The columns that a function returns. A single one without a name of its own is called `scalar`.
+    pub fn results(&mut self, name: &[String], scalar: &str) -> Result<Vec<Column>> {
+        let functions = self.names.functions(name)?;
+        let mut shapes: Vec<_> = functions.iter().flat_map(|(_, function)| &function.results).collect();
+        shapes.dedup();
+        Ok(match shapes.as_slice() {
+            [Some(names)] if names.is_empty() => vec![Column::named(scalar)],
+            [Some(names)] if !names.contains(&String::new()) => {
+                names.iter().map(|name| Column::named(name)).collect()
+            }
+            _ => {
+                let names = shapes.into_iter().flatten().flatten().map(String::as_str);
+                [scalar].into_iter().chain(names).map(Column::likely).collect()
+            }
+        })
+    }
+
+    fn joins(
+        &mut self,
+        TableWithJoins { relation, joins }: &'q TableWithJoins,
+        lateral: &[Rc<Item>],
+    ) -> Result<Items> {
+        let mut items = self.factor(relation, lateral)?;
+        for Join { relation, global, join_operator } in joins {
+            let constraint = match join_operator {
+                _ if *global => return Err(unsupported("this join")),
+                JoinOperator::CrossJoin(constraint @ JoinConstraint::None) => constraint,
+                JoinOperator::Join(constraint)
+                | JoinOperator::Inner(constraint)
+                | JoinOperator::Left(constraint)
+                | JoinOperator::LeftOuter(constraint)
+                | JoinOperator::Right(constraint)
+                | JoinOperator::RightOuter(constraint)
+                | JoinOperator::FullOuter(constraint)
+                    if !matches!(constraint, JoinConstraint::None) =>
+                {
+                    constraint
+                }
+                _ => return Err(unsupported("this join")),
+            };
+            self.ledger.spend(lateral.len() + items.len())?;
+            let added = self.factor(relation, &[lateral, &items].concat())?;
+            let (Some(left), Some(right)) = (items.last().cloned(), added.last().cloned()) else {
+                return Err(unsupported("this join"));
+            };
+            items.extend(added);
+            let shared = self.shared(constraint, &left, &right, &items)?;
+            let join = self.join(&left, &right, &shared)?;
+            drop((left, right));
+            items.retain(|item| item.name.is_some());
+            items.iter_mut().filter(|item| !item.joined).for_each(|item| Rc::make_mut(item).joined = true);
+            if let JoinConstraint::UsingAlias(_, alias) = constraint {
+                let columns = shared.iter().map(|name| Column::named(name)).collect();
+                items.push(Rc::new(Item { joined: true, ..Item::of_columns(Some(&alias.value), columns) }));
+            }
+            items.push(join.into());
+        }
+        Ok(items)
+    }
+
+    /// Walks a join's condition, and gives the names on which it joins by equality.
+    fn shared(
+        &mut self,
+        constraint: &'q JoinConstraint,
+        left: &Item,
+        right: &Item,
+        both: &Items,
+    ) -> Result<Vec<String>> {
+        match constraint {
+            JoinConstraint::None => Ok(Vec::new()),
+            JoinConstraint::On(condition) => {
+                self.within(both.clone(), |walk| walk.expr(condition)).map(|()| Vec::new())
+            }
+            JoinConstraint::Using(names) | JoinConstraint::UsingAlias(names, _) => {
+                Ok(names.iter().map(parts).collect::<Result<Vec<_>>>()?.concat())
+            }
+            JoinConstraint::Natural => {
+                self.ledger.spend(left.columns.len().saturating_mul(right.columns.len()))?;
+                for (one, other) in [(left, right), (right, left)] {
+                    if one.columns.iter().any(|column| !column.certain) {
+                        other.columns.iter().for_each(|column| self.read(column));
+                    }
+                    one.places.iter().for_each(|place| self.fence.enclose(*place));
+                }
+                let named =
+                    |name: &str| right.columns.iter().any(|column| column.certain && column.name == name);
+                let shared = left.columns.iter().filter(|column| column.certain && named(&column.name));
+                Ok(shared.map(|column| column.name.clone()).collect())
+            }
+        }
+    }
+
+    /// The shared columns are read on both sides, and come first.
+    fn join(&mut self, left: &Item, right: &Item, shared: &[String]) -> Result<Item> {
+        let width = left.columns.len() + right.columns.len() + left.places.len() + right.places.len();
+        self.ledger.spend_columns(width)?;
+        self.ledger.spend(width.saturating_mul(shared.len()))?;
+        let origin = |name: &String| left.columns.iter().find(|column| column.name == *name)?.origin;
+        let mut columns: Vec<_> =
+            shared.iter().map(|name| Column { origin: origin(name), ..Column::named(name) }).collect();
+        for side in [left, right] {
+            let has = |name: &&String| side.columns.iter().any(|column| column.name == **name);
+            if let Some(missing) = shared.iter().find(|name| !has(name)) {
+                return Err(unknown_column(missing));
+            }
+            for column in &side.columns {
+                let merged = shared.contains(&column.name);
+                if merged {
+                    self.read(column);
+                }
+                if !merged || !column.certain {
+                    columns.push(column.clone());
+                }
+            }
+        }
+        let (tables, places) =
+            ([&left.tables[..], &right.tables].concat(), [&left.places[..], &right.places].concat());
+        Ok(Item { columns, tables, places, ..Item::default() })
+    }
+}
+
+/// Whether the text alone shows that: by a cast to a common type, or by items that are all constants.
+fn is_array_of_scalars(argument: &FunctionArg, names: &Names) -> bool {
+    let FunctionArg::Unnamed(FunctionArgExpr::Expr(array)) = argument else { return false };
+    let constant =
+        |item: &Expr| matches!(item, Expr::Value(value) if !matches!(value.value, Value::Placeholder(_)));
+    match array {
+        Expr::Array(array) => array.elem.iter().all(constant),
+        Expr::Cast { data_type: DataType::Custom(name, _), .. } => {
+            parts(name).is_ok_and(|name| match name.as_slice() {
+                [schema, name] => schema == "pg_catalog" && SCALARS.contains(&name.as_str()),
+                // A row type of that name would pass the allow-list only if the configuration named it.
+                [name] => names.settings.types.is_empty() && SCALARS.contains(&name.as_str()),
+                _ => false,
+            })
+        }
+        _ => false,
+    }
+}

@@ -1,0 +1,330 @@
+//! Reads names as PostgreSQL does, finds what they stand for, and holds that against the allow-lists.
+
+use std::sync::Arc;
+
+use sqlparser::ast::ObjectName;
+
+use crate::dialect::relational::allow::{FUNCTIONS, OPERATORS, RELATIONS, TYPES, listed};
+use crate::dialect::relational::catalog::{Function, Relation, RelationKind, Schema, TypeKind};
+use crate::dialect::relational::refusal::{root_only, unknown_table, unsettled};
+use crate::dialect::relational::scan::Kind;
+use crate::dialect::relational::search_path::cut;
+use crate::dialect::relational::words::{Words, unquote};
+use crate::dialect::relational::{Catalog, SearchPath, Settings};
+use crate::error::{Error, Result, SqlState};
+
+const TOAST: &str = "pg_toast";
+const INFORMATION_TYPES: &[&str] =
+    &["cardinal_number", "character_data", "sql_identifier", "time_stamp", "yes_or_no"];
+
+pub(super) struct Names<'a> {
+    pub catalog: &'a Catalog,
+    pub settings: &'a Settings,
+    /// The schemas that the search path names, in order. `None` if the path is not known.
+    path: Option<Vec<String>>,
+}
+
+impl<'a> Names<'a> {
+    pub fn new(catalog: &'a Catalog, path: &SearchPath, settings: &'a Settings) -> Self {
+        let named = |name: &String| if name == "$user" { catalog.account.clone() } else { name.clone() };
+        let path = path.names().map(|names| {
+            let mut found: Vec<String> = Vec::new();
+            for name in &names.iter().map(named).collect::<Vec<_>>() {
+                let exists = [TOAST, "pg_temp"].iter().any(|own| name.starts_with(own))
+                    || catalog.schema(name).is_some_and(|schema| schema.usable);
+                if exists && !found.contains(name) {
+                    found.push(name.clone());
+                }
+            }
+            found
+        });
+        Self { catalog, settings, path }
+    }
+
+    /// Reads one name: folded unless it is quoted, and cut.
+    pub fn name(&self, words: &mut Words) -> Result<String> {
+        let unexpected = *words;
+        let (name, quoted) = match words.next().map(|token| (token.kind, token.text)) {
+            Some((Kind::Word, text)) => (text.to_ascii_lowercase(), false),
+            Some((Kind::Quoted, text)) => (unquote(text), true),
+            Some((Kind::UnicodeQuoted, text)) => {
+                let escape = if words.eat("uescape") { string(words) } else { Some("\\".into()) };
+                let inside = unquote(text.get(2..).unwrap_or_default());
+                (escape.and_then(|escape| unescape(&inside, escape.parse().ok()?)).unwrap_or_default(), true)
+            }
+            _ => (String::new(), false),
+        };
+        if name.is_empty() || name.contains('\0') {
+            return Err(unexpected.unexpected());
+        }
+        let kept = cut(name.clone());
+        if !self.catalog.utf8 && !name.is_ascii() && (!quoted || kept != name) {
+            return Err(Error::unsupported(format!(
+                "the backend does not use UTF8: write {kept} in double quotes"
+            )));
+        }
+        Ok(kept)
+    }
+
+    /// Reads names with dots between them.
+    pub fn qualified(&self, words: &mut Words) -> Result<Vec<String>> {
+        let mut parts = vec![self.name(words)?];
+        while words.eat(".") {
+            parts.push(self.name(words)?);
+        }
+        Ok(parts)
+    }
+
+    /// Reads one or more names with commas between them, and nothing else.
+    pub fn list(&self, mut words: Words) -> Result<Vec<String>> {
+        let mut names = vec![self.name(&mut words)?];
+        while words.eat(",") {
+            names.push(self.name(&mut words)?);
+        }
+        words.finish().map(|()| names)
+    }
+
+    /// The schema, if there is one, and the name itself.
+    pub fn split<'n>(&self, parts: &'n [String]) -> Result<(Option<&'n str>, &'n str)> {
+        match parts {
+            [name] => Ok((None, name)),
+            [schema, name] => Ok((Some(schema), name)),
+            [database, schema, name] if *database == self.catalog.database => Ok((Some(schema), name)),
+            _ => Err(Error::unsupported(format!("{} is not a name in this database", parts.join(".")))),
+        }
+    }
+
+    /// A relation whose rows may be read. [`Names::is_catalog`] says whether that needs nothing.
+    pub fn readable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
+        let (schema, name) = self.split(parts)?;
+        // The catalog leaves out the tables that hold other tables' long values.
+        if schema.is_none()
+            && name.starts_with(TOAST)
+            && self.path()?.iter().any(|own| own.starts_with(TOAST))
+        {
+            return Err(root_only(format_args!("the schema {TOAST}")));
+        }
+        let found = self.searched(schema)?.find_map(|(_, schema)| schema.relations.get(name));
+        let relation = found.ok_or_else(|| match schema {
+            Some(schema) if is_internal(schema) => root_only(format_args!("the schema {schema}")),
+            _ => unknown_table(&parts.join(".")),
+        })?;
+        match relation.kind {
+            RelationKind::Unsettled => Err(unsettled(relation)),
+            _ if is_system(relation) && !self.is_catalog(relation) => Err(system(relation)),
+            _ => Ok(relation),
+        }
+    }
+
+    pub fn writable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
+        let relation = self.readable(parts)?;
+        if is_system(relation) { Err(system(relation)) } else { Ok(relation) }
+    }
+
+    /// Whether this is one of the backend's own relations that everyone may read.
+    pub fn is_catalog(&self, relation: &Relation) -> bool {
+        let structural = matches!(relation.schema.as_str(), "pg_catalog" | "information_schema")
+            && relation.kind != RelationKind::System
+            && RELATIONS.has(&relation.name);
+        structural
+            || (is_system(relation) && listed(&self.settings.relations, &relation.schema, &relation.name))
+    }
+
+    /// Whether this is `pg_settings`, and the configuration has not opened all of it.
+    pub fn is_settings(&self, relation: &Relation) -> bool {
+        (relation.schema.as_str(), relation.name.as_str()) == ("pg_catalog", "pg_settings")
+            && !listed(&self.settings.relations, &relation.schema, &relation.name)
+    }
+
+    /// The table, as yet without columns, that would be made under a name.
+    pub fn place(&self, parts: &[String]) -> Result<Relation> {
+        let (schema, name) = self.split(parts)?;
+        let schema = match schema {
+            Some(schema) => schema,
+            None => self
+                .path()?
+                .first()
+                .ok_or_else(|| Error::new(SqlState::UnknownSchema, "no schema has been selected"))?,
+        };
+        user_schema(schema).map(|()| Relation {
+            schema: schema.into(),
+            name: name.into(),
+            ..Relation::default()
+        })
+    }
+
+    /// Whether `t.name` could call a function of the row. `t.count` tells no more than any column does.
+    pub fn takes_row(&self, name: &str, may_aggregate: bool) -> bool {
+        let mut functions = self.candidates(None).filter_map(|(_, schema)| schema.functions.get(name));
+        functions.any(|function| {
+            function.takes_row || (function.aggregates_rows && may_aggregate && name != "count")
+        })
+    }
+
+    /// All functions that a name may call, by schema. Which one it does call depends on types.
+    pub fn functions(&self, parts: &[String]) -> Result<Vec<(&'a str, &'a Function)>> {
+        let (schema, name) = self.split(parts)?;
+        Ok(self
+            .candidates(schema)
+            .filter_map(|(place, schema)| Some((place, schema.functions.get(name)?)))
+            .collect())
+    }
+
+    /// Passes if every function that the name may call is allowed.
+    pub fn function(&self, parts: &[String]) -> Result<()> {
+        let (schema, name) = self.split(parts)?;
+        let extra = &self.settings.functions;
+        let found = self.functions(parts)?;
+        let allowed = |place, custom: bool| listed(extra, place, name) || (!custom && FUNCTIONS.has(name));
+        match found.iter().find(|(place, function)| !allowed(place, function.custom)) {
+            Some((place, _)) => Err(root_only(format_args!("the function {place}.{name}"))),
+            None if !found.is_empty() || allowed(schema.unwrap_or("pg_catalog"), false) => Ok(()),
+            // A type's name is a cast.
+            None => self
+                .type_name(parts)
+                .map(drop)
+                .map_err(|_| root_only(format_args!("the function {}", parts.join(".")))),
+        }
+    }
+
+    /// Whether the name is that of a type which someone has created. A call of it may be a cast.
+    pub fn is_custom_type(&self, parts: &[String]) -> Result<bool> {
+        let (schema, name) = self.split(parts)?;
+        let casts = |kind: &TypeKind| *kind != TypeKind::Row;
+        // `_t` is an array of `t`.
+        let element = name.strip_prefix('_').unwrap_or_default();
+        Ok(self.candidates(schema).any(|(_, schema)| {
+            schema.types.get(name).is_some_and(casts)
+                || schema.types.contains_key(element)
+                || schema.relations.contains_key(element)
+        }))
+    }
+
+    pub fn operator(&self, schema: Option<&str>, name: &str) -> Result<()> {
+        let extra = &self.settings.operators;
+        let mut own = self.candidates(schema).filter(|(_, schema)| schema.operators.contains(name));
+        if let Some((place, _)) = own.find(|(place, _)| !listed(extra, place, name)) {
+            return Err(root_only(format_args!("the operator {place}.{name}")));
+        }
+        if OPERATORS.has(name) || self.candidates(schema).any(|(place, _)| listed(extra, place, name)) {
+            return Ok(());
+        }
+        Err(root_only(format_args!("the operator {name}")))
+    }
+
+    /// Passes if the type is allowed, and gives its schema where the search path tells it.
+    pub fn type_name(&self, parts: &[String]) -> Result<Option<&'a str>> {
+        let (schema, written) = self.split(parts)?;
+        let refused = || Err(root_only(format_args!("the type {}", parts.join("."))));
+        // `_t` is an array of `t`.
+        let name = written.strip_prefix('_').unwrap_or(written);
+        let own = if INFORMATION_TYPES.contains(&name) { "information_schema" } else { "pg_catalog" };
+        let mut found = Vec::new();
+        for (place, schema) in self.candidates(schema) {
+            let kind = |name| {
+                schema
+                    .types
+                    .get(name)
+                    .copied()
+                    .or(schema.relations.contains_key(name).then_some(TypeKind::Row))
+            };
+            match kind(written).or_else(|| kind(name)) {
+                Some(kind) if kind == TypeKind::Enumeration || listed(&self.settings.types, place, name) => {
+                    found.push(place)
+                }
+                Some(_) => return refused(),
+                None if place == own && TYPES.has(name) => found.push(place),
+                None => continue,
+            }
+            if self.path.is_some() {
+                break;
+            }
+        }
+        match found.as_slice() {
+            [place] => Ok(Some(place)),
+            [] if TYPES.has(name) || listed(&self.settings.types, schema.unwrap_or(own), name) => {
+                Ok(Some(own))
+            }
+            [] => refused(),
+            _ => Ok(None),
+        }
+    }
+
+    fn path(&self) -> Result<&[String]> {
+        self.path.as_deref().ok_or_else(|| {
+            Error::unsupported("the search path is not known after the end of a transaction that set it")
+                .with_hint("Send the statements one at a time, or name each table's schema.")
+        })
+    }
+
+    /// Where a relation is looked for, in order.
+    fn searched<'s>(
+        &'s self,
+        schema: Option<&'s str>,
+    ) -> Result<impl Iterator<Item = (&'a str, &'a Schema)> + 's> {
+        let path = if schema.is_some() { &[] } else { self.path()? };
+        let first = schema.or((!path.iter().any(|name| name == "pg_catalog")).then_some("pg_catalog"));
+        Ok(first
+            .into_iter()
+            .chain(path.iter().map(String::as_str))
+            .filter_map(|name| self.catalog.entry(name)))
+    }
+
+    /// Where a function, operator or type may be found: anywhere, under an unknown path.
+    fn candidates<'s>(&'s self, schema: Option<&'s str>) -> impl Iterator<Item = (&'a str, &'a Schema)> + 's {
+        let searched = self.searched(schema).ok();
+        let all = searched.is_none().then(|| self.catalog.entries());
+        searched.into_iter().flatten().chain(all.into_iter().flatten())
+    }
+}
+
+/// The parts of a name in a tree, which were folded and cut on the way in.
+pub(super) fn parts(name: &ObjectName) -> Result<Vec<String>> {
+    let parts = name.0.iter().map(|part| part.as_ident().map(|ident| ident.value.clone()));
+    parts.collect::<Option<_>>().ok_or_else(|| Error::unsupported(format!("{name} is not a name")))
+}
+
+/// Reads a plain string in one piece, if one that was kept comes next.
+pub(super) fn string(words: &mut Words) -> Option<String> {
+    let token = words.next().filter(|token| token.kind == Kind::String && token.text.starts_with('\''))?;
+    let one_piece = token.text.get(1..token.text.len() - 1)?.split("''").all(|piece| !piece.contains('\''));
+    one_piece.then(|| unquote(token.text))
+}
+
+/// Passes unless the schema is the backend's own.
+pub(super) fn user_schema(schema: &str) -> Result<()> {
+    if is_internal(schema) { Err(root_only(format_args!("the schema {schema}"))) } else { Ok(()) }
+}
+
+/// The backend's own, TimescaleDB's, or the one in which gateways share their policy.
+fn is_internal(schema: &str) -> bool {
+    matches!(schema, "information_schema" | "pathgate")
+        || ["pg_", "_timescaledb_", "timescaledb_"].iter().any(|own| schema.starts_with(own))
+}
+
+fn is_system(relation: &Relation) -> bool {
+    relation.kind == RelationKind::System || is_internal(&relation.schema)
+}
+
+fn system(relation: &Relation) -> Error {
+    root_only(format_args!("the relation {}.{}", relation.schema, relation.name))
+}
+
+/// The inside of `U&"…"`. Halves of surrogate pairs are not accepted.
+fn unescape(mut text: &str, escape: char) -> Option<String> {
+    let mut name = String::new();
+    while let Some((plain, rest)) = text.split_once(escape) {
+        name.push_str(plain);
+        if let Some(rest) = rest.strip_prefix(escape) {
+            name.push(escape);
+            text = rest;
+            continue;
+        }
+        let (digits, rest) =
+            rest.strip_prefix('+').map_or(rest.split_at_checked(4), |long| long.split_at_checked(6))?;
+        let code = digits.chars().try_fold(0, |code, digit| Some(code * 16 + digit.to_digit(16)?))?;
+        name.push(char::from_u32(code)?);
+        text = rest;
+    }
+    Some(name + text)
+}

@@ -1,0 +1,98 @@
+//! Quotes identifiers, and gives each table, type and function its schema.
+
+use sqlparser::ast::{DataType, ObjectName};
+
+use super::expression::idents;
+use super::names::{Names, parts};
+use super::tokens::offset;
+use crate::dialect::relational::ledger::Ledger;
+use crate::dialect::relational::pin::{Edits, quoted};
+use crate::dialect::relational::refusal::root_only;
+use crate::dialect::relational::scan::{Kind, Token};
+use crate::dialect::relational::words::Words;
+use crate::error::Result;
+
+/// In a column's definition these are no types, and take no schema.
+const SERIALS: &[&str] = &["serial", "serial2", "serial4", "serial8", "smallserial", "bigserial"];
+
+/// A name with its dots, and where it starts.
+pub(super) struct Written {
+    pub parts: Vec<String>,
+    pub offset: usize,
+}
+
+impl Written {
+    pub fn of(name: &ObjectName) -> Result<Self> {
+        Ok(Self { parts: parts(name)?, offset: start(name).unwrap_or(usize::MAX) })
+    }
+
+    /// Gives it `schema`, unless it has one.
+    pub fn qualify(&self, schema: &str, edits: &mut Edits) {
+        if self.parts.len() == 1 {
+            edits.qualify(self.offset, schema);
+        }
+    }
+}
+
+impl Names<'_> {
+    /// Reads something that consists of names with `read`, and quotes them.
+    pub fn quoting<'t, T>(
+        &self,
+        edits: &mut Edits,
+        words: &mut Words<'t>,
+        read: impl FnOnce(&Self, &mut Words<'t>) -> Result<T>,
+    ) -> Result<T> {
+        let start = *words;
+        let outcome = read(self, words)?;
+        let tokens = start.before(words).tokens;
+        let follows_unicode = |token: &Token| {
+            start.token_before(token.offset).is_some_and(|before| before.kind == Kind::UnicodeQuoted)
+        };
+        tokens.iter().filter(|token| !follows_unicode(token)).for_each(|token| quote(token, edits));
+        Ok(outcome)
+    }
+
+    /// Checks a type, and gives it its schema.
+    pub fn pin_type(&self, ledger: &mut Ledger, data_type: &DataType) -> Result<()> {
+        let DataType::Custom(name, _) = data_type else {
+            return Err(root_only(format_args!("the type {data_type}")));
+        };
+        // One that the grammar spells has its schema already.
+        let name = Written::of(name)?;
+        let schema = self.type_name(&name.parts)?;
+        if let Some(schema) = schema.filter(|schema| {
+            *schema != "pg_catalog" || !name.parts.iter().all(|own| SERIALS.contains(&own.as_str()))
+        }) {
+            name.qualify(schema, &mut ledger.edits);
+        }
+        Ok(())
+    }
+
+    /// Gives a function that is allowed its schema, unless those of several schemas overload its name.
+    pub fn pin_function(&self, ledger: &mut Ledger, name: &Written) -> Result<()> {
+        let schema = match self.functions(&name.parts)?.as_slice() {
+            [(schema, _)] => Some(*schema),
+            // A type's name is a cast.
+            [] if let Ok(schema) = self.type_name(&name.parts) => schema,
+            [] => {
+                ledger.guesses = true;
+                Some("pg_catalog")
+            }
+            _ => None,
+        };
+        schema.into_iter().for_each(|schema| name.qualify(schema, &mut ledger.edits));
+        Ok(())
+    }
+}
+
+/// Puts a bare word in quotes, folded as the server folds it.
+pub(super) fn quote(token: &Token, edits: &mut Edits) {
+    if token.kind == Kind::Word {
+        edits.replace(token.offset, quoted(&token.text.to_ascii_lowercase()));
+    }
+}
+
+/// Where a name starts in the statement, unless the grammar has made it.
+fn start(name: &ObjectName) -> Option<usize> {
+    offset(idents(name).first()?.span)
+}

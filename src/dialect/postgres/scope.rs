@@ -1,0 +1,422 @@
+//! What the names in a query stand for: PostgreSQL's levels of tables, columns and CTEs.
+
+use std::rc::Rc;
+
+use sqlparser::ast;
+use sqlparser::ast::Ident;
+
+use super::fence::{Fence, Use};
+use super::names::Names;
+use super::tokens::offset;
+use crate::dialect::relational::catalog::{Relation, RelationKind, TypeKind};
+use crate::dialect::relational::ledger::{Ledger, Table};
+use crate::dialect::relational::refusal::unknown_column;
+use crate::dialect::relational::words::Words;
+use crate::error::{Error, Result, SqlState};
+
+/// No grant on columns gives these, so they count as the whole row.
+const SYSTEM_COLUMNS: &[&str] = &["tableoid", "ctid", "xmin", "cmin", "xmax", "cmax"];
+
+/// One pass over one tree.
+pub(super) struct Walk<'w, 'a, 'q> {
+    pub names: &'w Names<'a>,
+    pub ledger: &'w mut Ledger<'a>,
+    pub fence: &'w mut Fence,
+    /// The tokens of the tree.
+    pub words: Words<'w>,
+    /// The outermost first.
+    pub levels: Vec<Level<'q>>,
+    /// The names that the query whose `FROM` is being walked may group by.
+    pub grouped: Vec<&'q str>,
+    /// How many queries are being walked.
+    pub depth: usize,
+    /// The first column of each scalar subquery in the expression just walked, which may name it.
+    pub scalars: Vec<(&'q ast::Query, Option<Column>)>,
+}
+
+#[derive(Default)]
+pub(super) struct Level<'q> {
+    pub items: Vec<Rc<Item>>,
+    pub ctes: Vec<(&'q ast::Cte, Progress)>,
+}
+
+/// How much is known of a CTE.
+pub(super) enum Progress {
+    Waiting,
+    Started,
+    Columns(Vec<Column>),
+}
+
+/// Something in `FROM`.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Item {
+    /// A join without an alias has none.
+    pub name: Option<Rc<str>>,
+    /// Only for a table under its own name.
+    pub schema: Option<String>,
+    pub columns: Vec<Column>,
+    /// The tables that its whole row reads.
+    pub tables: Vec<Table>,
+    /// For a table.
+    pub place: Option<Use>,
+    /// For a table, or for each table of a join.
+    pub places: Vec<Use>,
+    pub has_system_columns: bool,
+    /// A function's "row" may be a scalar.
+    pub is_function: bool,
+    /// Inside a join, its columns are found only by its name.
+    pub joined: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Column {
+    pub name: String,
+    /// If not, this stands for any number of columns of any names, of which `name` is likely one. A name
+    /// that it seems to answer is then looked for further out as well.
+    pub certain: bool,
+    /// The column of a table that it reads. A subquery has paid for its own.
+    pub source: Option<(Table, usize)>,
+    /// The column of a table that it is there for, itself or through stars.
+    pub origin: Option<(Table, usize)>,
+    /// Whether it would be gone, and the statement valid, if that column were.
+    pub is_fragile: bool,
+    /// Whether a star has put it into a select list.
+    pub is_spread: bool,
+    /// The name of the item that it is a column of. Items of one name are told apart by this very allocation.
+    pub owner: Option<Rc<str>>,
+}
+
+impl Column {
+    pub fn named(name: &str) -> Self {
+        Self {
+            name: name.into(),
+            certain: true,
+            source: None,
+            origin: None,
+            is_fragile: false,
+            is_spread: false,
+            owner: None,
+        }
+    }
+
+    pub fn likely(name: &str) -> Self {
+        Self { certain: false, ..Self::named(name) }
+    }
+
+    pub fn is_of(&self, item: &Item) -> bool {
+        self.owner.as_ref().zip(item.name.as_ref()).is_some_and(|(owner, name)| Rc::ptr_eq(owner, name))
+    }
+}
+
+impl Item {
+    /// Without `table`, reading it needs nothing.
+    pub fn of_table(relation: &Relation, table: Option<Table>, place: Option<Use>) -> Self {
+        let column = |(at, name): (usize, &String)| Column {
+            source: table.zip(Some(at)),
+            origin: table.zip(Some(at)),
+            is_fragile: table.is_some(),
+            ..Column::named(name)
+        };
+        Self {
+            schema: Some(relation.schema.clone()),
+            tables: table.into_iter().collect(),
+            place,
+            places: place.into_iter().collect(),
+            has_system_columns: relation.kind != RelationKind::View,
+            ..Self::of_columns(
+                Some(&relation.name),
+                relation.columns.iter().enumerate().map(column).collect(),
+            )
+        }
+    }
+
+    pub fn of_columns(name: Option<&str>, columns: Vec<Column>) -> Self {
+        Self { columns, ..Self::default() }.named(name)
+    }
+
+    /// This item under another name, or under none.
+    pub fn named(mut self, name: Option<&str>) -> Self {
+        (self.name, self.schema) = (name.map(Into::into), None);
+        self.columns.iter_mut().for_each(|column| column.owner = self.name.clone());
+        self
+    }
+
+    pub fn may_be_scalar(&self) -> bool {
+        self.is_function && (self.columns.len() == 1 || self.columns.iter().any(|column| !column.certain))
+    }
+}
+
+/// How well a name was answered.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Found {
+    No,
+    Likely,
+    Yes,
+}
+
+impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
+    pub fn new(
+        names: &'w Names<'a>,
+        ledger: &'w mut Ledger<'a>,
+        fence: &'w mut Fence,
+        words: Words<'w>,
+    ) -> Self {
+        Self {
+            names,
+            ledger,
+            fence,
+            words,
+            levels: Vec::new(),
+            grouped: Vec::new(),
+            depth: 0,
+            scalars: Vec::new(),
+        }
+    }
+
+    /// Runs `inside` with `items` as the innermost level.
+    pub fn within<T>(
+        &mut self,
+        items: Vec<Rc<Item>>,
+        inside: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.ledger.spend(items.len())?;
+        self.levels.push(Level { items, ctes: Vec::new() });
+        let outcome = inside(self);
+        self.levels.pop();
+        outcome
+    }
+
+    /// Reads `c`, `t.c` or `s.t.c`.
+    pub fn column(&mut self, name: &[&Ident]) -> Result<()> {
+        let Some((last, qualifier)) = name.split_last() else { return Ok(()) };
+        let read =
+            if qualifier.is_empty() { self.bare(last) } else { self.qualified(qualifier, &last.value) };
+        read.map_err(|error| self.placed(error, name.first().copied()))
+    }
+
+    /// Reads a column among the items of one level, and adds those that have its name to `columns`.
+    pub fn column_at(&mut self, level: usize, name: &str, columns: &mut Vec<Column>) -> Result<Found> {
+        let items = self.levels.get(level).map_or(&[][..], |level| &level.items);
+        let mut found = Found::No;
+        self.ledger.spend(items.len() + 1)?;
+        for item in items.iter().filter(|item| !item.joined) {
+            let own = read_column(self.ledger, item, name)?;
+            let earlier = columns.len();
+            columns.extend(item.columns.iter().filter(|column| column.name == name).cloned());
+            if own == Found::Yes && columns.len() == earlier {
+                columns.push(Column { owner: item.name.clone(), ..Column::named(name) });
+            }
+            found = found.max(own);
+        }
+        Ok(found)
+    }
+
+    /// Reads the whole row of what `t` or `s.t` names, and gives its columns.
+    pub fn whole(&mut self, qualifier: &[&Ident]) -> Result<Vec<Column>> {
+        let items =
+            self.referred(qualifier).map_err(|error| self.placed(error, qualifier.first().copied()))?;
+        self.expand(&items)
+    }
+
+    /// Reads the whole rows of `items`, and gives their columns.
+    pub fn expand(&mut self, items: &[Rc<Item>]) -> Result<Vec<Column>> {
+        let mut columns = Vec::new();
+        for item in items {
+            self.ledger.spend_columns(item.columns.len() + item.tables.len())?;
+            item.tables.iter().for_each(|table| self.ledger.read_whole(*table));
+            columns.extend(item.columns.iter().map(|column| Column {
+                source: None,
+                is_spread: true,
+                ..column.clone()
+            }));
+        }
+        Ok(columns)
+    }
+
+    /// The innermost items of a name.
+    pub fn items(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<Item>>> {
+        let parts: Vec<_> = qualifier.iter().map(|part| part.value.clone()).collect();
+        let (schema, name) = self.names.split(&parts)?;
+        let items = self.find_items(schema, name)?;
+        if items.is_empty() {
+            let message = format!("missing FROM-clause entry for table \"{name}\"");
+            return Err(Error::new(SqlState::UnknownTable, message));
+        }
+        Ok(items)
+    }
+
+    /// Gives an item its alias. A list of columns renames them by position.
+    pub fn alias(&mut self, mut item: Item, alias: Option<&ast::TableAlias>) -> Result<Item> {
+        self.ledger.spend_columns(item.columns.len() + 1)?;
+        let Some(ast::TableAlias { explicit: _, name, columns, at: None }) = alias else {
+            return if alias.is_none() { Ok(item) } else { Err(unsupported("this alias")) };
+        };
+        if !name.value.is_empty() {
+            item = item.named(Some(&name.value));
+        }
+        for place in item.places.iter().filter(|_| !columns.is_empty()) {
+            self.fence.enclose(*place);
+            self.fence.entry(*place).into_iter().for_each(|entry| entry.is_positional = true);
+        }
+        if !columns.is_empty() && item.columns.iter().any(|column| !column.certain) {
+            // The positions are not known, so any column may have any of the names.
+            for column in &mut item.columns {
+                self.read(column);
+                column.certain = false;
+            }
+            item.columns.resize(item.columns.len().max(columns.len() + 1), Column::likely(""));
+        }
+        for (at, ast::TableAliasColumnDef { name, data_type }) in columns.iter().enumerate() {
+            data_type.iter().try_for_each(|data_type| self.names.pin_type(self.ledger, data_type))?;
+            match item.columns.get_mut(at) {
+                Some(column) => (column.name, column.certain) = (name.value.clone(), true),
+                None => item.columns.push(Column::named(&name.value)),
+            }
+            // Too few columns for the list are an error.
+            item.columns
+                .get_mut(at)
+                .into_iter()
+                .for_each(|column| (column.is_fragile, column.owner) = (false, item.name.clone()));
+        }
+        Ok(item)
+    }
+
+    pub fn read(&mut self, column: &Column) {
+        if let Some((table, position)) = column.source {
+            self.ledger.read_column(table, position);
+        }
+    }
+
+    /// Points an error at a name.
+    pub fn placed(&self, error: Error, name: Option<&Ident>) -> Error {
+        match name.and_then(|name| offset(name.span)) {
+            Some(offset) => error.at(self.words.text, offset),
+            None => error,
+        }
+    }
+
+    /// A column of any level comes before a table's whole row.
+    fn bare(&mut self, name: &Ident) -> Result<()> {
+        let (mut found, mut columns) = (Found::No, Vec::new());
+        for level in (0..self.levels.len()).rev() {
+            found = found.max(self.column_at(level, &name.value, &mut columns)?);
+            if found == Found::Yes {
+                return self.tie_bare(name, &columns, level, &[]);
+            }
+        }
+        let rows = self.find_items(None, &name.value)?;
+        if rows.is_empty() && found == Found::No {
+            return Err(unknown_column(&name.value));
+        }
+        self.expand(&rows)?;
+        self.tie_bare(name, &columns, 0, &rows)
+    }
+
+    /// Where `t` has no column `f`, `t.f` calls `f(t)`.
+    fn qualified(&mut self, qualifier: &[&Ident], name: &str) -> Result<()> {
+        for item in self.referred(qualifier)? {
+            let found = read_column(self.ledger, &item, name)?;
+            if found == Found::Yes {
+                self.note_hidden_call(&item, name);
+                continue;
+            }
+            let open = item.columns.iter().any(|column| !column.certain);
+            if self.field(name, true)? {
+                self.expand(&[item])?;
+            } else if open && found == Found::No {
+                // The backend may know a column of that name that the catalog does not.
+                self.expand(&[item])?;
+            } else if found == Found::No {
+                return Err(unknown_column(&format!("{}.{name}", item.name.as_deref().unwrap_or_default())));
+            }
+        }
+        Ok(())
+    }
+
+    /// As [`Walk::items`], for the qualifier of a column or a star, which has to follow its table's alias in the
+    /// pinned text.
+    fn referred(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<Item>>> {
+        let items = self.items(qualifier)?;
+        let (Some(first), Some(last)) = (qualifier.first(), qualifier.last()) else { return Ok(items) };
+        let mut schemas = items.iter().filter_map(|item| item.schema.as_ref());
+        if schemas.next().is_some_and(|first| schemas.any(|other| other != first)) {
+            let message = format!("table reference \"{}\" is ambiguous", last.value);
+            return Err(Error::new(SqlState::AmbiguousAlias, message));
+        }
+        for place in items.iter().filter_map(|item| item.place) {
+            let is_found = self.find_items(None, &last.value)?.iter().any(|item| item.place == Some(place));
+            let mut end = self.words.from(offset(last.span).unwrap_or_default());
+            self.names.name(&mut end)?;
+            let tokens = self.words.from(offset(first.span).unwrap_or_default()).before(&end).tokens;
+            let offsets = tokens.iter().map(|token| token.offset).collect();
+            self.fence
+                .entry(place)
+                .into_iter()
+                .zip([offsets])
+                .for_each(|(entry, offsets)| entry.references.push((offsets, is_found)));
+        }
+        Ok(items)
+    }
+
+    /// Passes a name after a dot unless it may call a function, or be a cast, that is not allowed. Says whether it
+    /// may be either. Unless the value `may_be_scalar` it is a row, which no cast of this form takes.
+    pub fn field(&mut self, name: &str, may_be_scalar: bool) -> Result<bool> {
+        let name = [name.to_owned()];
+        let casts = may_be_scalar && self.names.is_custom_type(&name)?;
+        if casts {
+            self.names.type_name(&name)?;
+        }
+        let calls = !self.names.functions(&name)?.is_empty();
+        if calls { self.names.function(&name).map(|()| true) } else { Ok(casts) }
+    }
+
+    /// Whether a name is sure to be a row: a table's, or a column of a composite type.
+    pub fn is_row(&mut self, name: &[&Ident]) -> Result<bool> {
+        let Some((last, qualifier)) = name.split_last() else { return Ok(false) };
+        let items: Vec<_> = match qualifier {
+            [] => self.levels.iter().flat_map(|level| &level.items).cloned().collect(),
+            _ => self.items(qualifier)?,
+        };
+        self.ledger.spend(items.iter().map(|item| item.columns.len() + 1).sum())?;
+        let columns = items.iter().flat_map(|item| &item.columns);
+        let mut named = columns.filter(|column| column.name == last.value).peekable();
+        if named.peek().is_some() {
+            let kind = |origin| Some(self.names.catalog.type_by_oid(self.ledger.column_type(origin)?)?.kind);
+            return Ok(named.all(|column| column.origin.and_then(kind) == Some(TypeKind::Row)));
+        }
+        let rows = self.find_items(None, &last.value)?;
+        Ok(qualifier.is_empty() && !rows.is_empty() && rows.iter().all(|item| !item.is_function))
+    }
+
+    pub fn find_items(&mut self, schema: Option<&str>, name: &str) -> Result<Vec<Rc<Item>>> {
+        for level in self.levels.iter().rev() {
+            self.ledger.spend(level.items.len() + 1)?;
+            let named = level.items.iter().filter(|item| item.name.as_deref() == Some(name));
+            let found: Vec<_> =
+                named.filter(|item| schema.is_none() || item.schema.as_deref() == schema).cloned().collect();
+            if !found.is_empty() {
+                return Ok(found);
+            }
+        }
+        Ok(Vec::new())
+    }
+}
+
+/// 0A000 for a part of a tree that PostgreSQL does not have, or that is not followed here.
+pub(super) fn unsupported(what: &str) -> Error {
+    Error::unsupported(format!("pathgate cannot check {what}"))
+}
+
+fn read_column(ledger: &mut Ledger, item: &Item, name: &str) -> Result<Found> {
+    ledger.spend(item.columns.len())?;
+    let mut found = Found::No;
+    for column in item.columns.iter().filter(|column| column.name == name) {
+        found = found.max(if column.certain { Found::Yes } else { Found::Likely });
+        column.source.into_iter().for_each(|(table, position)| ledger.read_column(table, position));
+    }
+    if found == Found::No && item.has_system_columns && SYSTEM_COLUMNS.contains(&name) {
+        item.tables.iter().for_each(|table| ledger.read_whole(*table));
+        return Ok(Found::Yes);
+    }
+    Ok(found)
+}

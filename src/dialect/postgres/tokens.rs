@@ -1,0 +1,334 @@
+//! Hands the scanner's tokens to sqlparser, whose own tokenizer never runs.
+//!
+//! Names are folded here and operators are checked here, so the tree need not tell one operator from
+//! another. Forms that sqlparser lacks are spelt in others that read the same columns.
+
+use std::ops::ControlFlow;
+
+use sqlparser::ast::{Ident, Visit, Visitor};
+use sqlparser::keywords::Keyword;
+use sqlparser::parser::{Parser, ParserError};
+use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
+
+use super::grammar;
+use super::grammar::Grammar;
+use super::names::{Names, string};
+use super::qualify::quote;
+use crate::dialect::relational::ledger::Ledger;
+use crate::dialect::relational::pin::Edits;
+use crate::dialect::relational::scan;
+use crate::dialect::relational::scan::Kind;
+use crate::dialect::relational::words::{LEVELS_PER_NESTING, Words, syntax_error, too_deep};
+use crate::error::Result;
+
+/// The quote of the field that stands for the star in `(row).*`.
+pub(super) const STAR_FIELD: char = '*';
+
+/// The name of the call that stands for `GROUPING SETS`. No bare word is spelt so.
+pub(super) const GROUPING_SETS: &str = "grouping sets";
+
+/// Words that make PostgreSQL look for operators by name.
+const IMPLIED_OPERATORS: &[(&[&str], &[&str])] = &[
+    (&["in", "case", "nullif", "using", "natural", "distinct"], &["=", "<>"]),
+    (&["between"], &["<", "<=", ">", ">="]),
+    (&["like"], &["~~", "!~~"]),
+    (&["ilike"], &["~~*", "!~~*"]),
+    (&["similar"], &["~", "!~"]),
+];
+
+/// Phrases that sqlparser lacks: the words after which each is one, the phrase, the words that must follow, and
+/// the keywords that take its place. Anywhere else the same words may be a column and its alias.
+const RESPELT: &[[&[&str]; 4]] = &[
+    [&["between"], &["symmetric", "asymmetric"], &[], &[]],
+    [&["(", ","], &["variadic"], &[], &[]],
+    [
+        &["preceding", "following", "row"],
+        &["exclude current row", "exclude no others", "exclude group", "exclude ties"],
+        &[")"],
+        &[],
+    ],
+    [&["for"], &["no key update", "key share"], &[], &["update"]],
+    [&[], &["overriding user value"], &[], &[]],
+    [&[], &["group by distinct", "group by all"], &[], &["group", "by"]],
+    [&["by", ",", "(", "distinct", "all"], &["grouping sets"], &["("], &[GROUPING_SETS]],
+    [&[], &["isnull"], &[], &["is", "null"]],
+];
+
+const FETCH_ENDS: &[&str] = &["row only", "rows only", "row with ties", "rows with ties"];
+
+/// Reads all of `words` with `rule`, and quotes what that takes for identifiers.
+pub(super) fn parse<T: Visit>(
+    words: Words,
+    names: &Names,
+    ledger: &mut Ledger,
+    rule: impl FnOnce(&mut Parser) -> Result<T, ParserError>,
+) -> Result<T> {
+    let limits = ledger.limits;
+    let mut translation =
+        Translation { names, words, previous: None, out: Vec::new(), clauses: vec![Clause::Other] };
+    while let Some(token) = translation.words.peek() {
+        translation.step(token)?;
+    }
+    let end = translation.words.offset();
+    let mut parser = Parser::new(&Grammar)
+        .with_recursion_limit(limits.nesting.saturating_mul(LEVELS_PER_NESTING))
+        .with_tokens_with_locations(translation.out);
+    let offset = match rule(&mut parser) {
+        Ok(tree) if parser.peek_token_ref().token == Token::EOF => {
+            match tree.visit(&mut Identifiers { words, edits: &mut ledger.edits }) {
+                ControlFlow::Continue(()) => return Ok(tree),
+                ControlFlow::Break(offset) => Some(offset),
+            }
+        }
+        Ok(_) => offset(parser.peek_token_ref().span),
+        Err(ParserError::RecursionLimitExceeded) => return Err(too_deep(limits)),
+        Err(ParserError::ParserError(message) | ParserError::TokenizerError(message)) => message
+            .rsplit_once("Column: ")
+            .and_then(|(_, column)| column.parse::<usize>().ok()?.checked_sub(1)),
+    };
+    let token = words.tokens.iter().find(|token| Some(token.offset) == offset);
+    Err(syntax_error(words.text, token, offset.unwrap_or(end)))
+}
+
+/// Where a node of the tree starts in the statement, in bytes.
+pub(super) fn offset(span: Span) -> Option<usize> {
+    usize::try_from(span.start.column).ok()?.checked_sub(1)
+}
+
+/// Quotes every identifier of a tree, and stops at one that PostgreSQL would read as a keyword.
+/// sqlparser takes any word for a name where it expects one, such as `FROM` in `SELECT a collate FROM t`.
+struct Identifiers<'a> {
+    words: Words<'a>,
+    edits: &'a mut Edits,
+}
+
+impl Visitor for Identifiers<'_> {
+    type Break = usize;
+
+    fn pre_visit_ident(&mut self, name: &Ident) -> ControlFlow<usize> {
+        let Some(offset) = offset(name.span) else { return ControlFlow::Continue(()) };
+        let is_label = self.words.token_before(offset).is_some_and(|before| before.is("as"));
+        if name.quote_style.is_none() && !is_label && !grammar::may_be_identifier(&name.value) {
+            return ControlFlow::Break(offset);
+        }
+        // Some were made in the place of a phrase.
+        let is_written = |token: &&scan::Token| {
+            !name.value.is_empty() && token.text.to_ascii_lowercase().starts_with(&name.value)
+        };
+        self.words
+            .from(offset)
+            .peek()
+            .filter(is_written)
+            .into_iter()
+            .for_each(|token| quote(token, self.edits));
+        ControlFlow::Continue(())
+    }
+}
+
+struct Translation<'t, 'a> {
+    names: &'t Names<'t>,
+    words: Words<'a>,
+    previous: Option<&'a scan::Token<'a>>,
+    out: Vec<TokenWithSpan>,
+    /// One for each open bracket.
+    clauses: Vec<Clause>,
+}
+
+/// Where the text is, for the phrases that are respelt only there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Clause {
+    Other,
+    /// Between `UPDATE` and `SET`.
+    Target,
+    Assignments,
+    Fetch,
+}
+
+impl<'a> Translation<'_, 'a> {
+    fn step(&mut self, token: &'a scan::Token<'a>) -> Result<()> {
+        let before = self.words;
+        let made = match token.kind {
+            Kind::Word
+                if !self.follows(&[".", "as"])
+                    && let Some(made) = self.phrase(token)? =>
+            {
+                made
+            }
+            Kind::Word | Kind::Quoted | Kind::UnicodeQuoted => self.name(token)?,
+            // The empty grouping set.
+            Kind::Open if self.follows(&["(", ",", "by"]) && self.words.eat("( )") => {
+                vec![Token::Number("1".into(), false)]
+            }
+            Kind::Operator => vec![self.operator(token.text)?],
+            Kind::String => vec![Token::SingleQuotedString(string(&mut self.words).unwrap_or_default())],
+            _ => vec![self.plain(token)?],
+        };
+        let place = Location::new(1, token.offset as u64 + 1);
+        self.out.extend(made.into_iter().map(|made| TokenWithSpan::new(made, Span::new(place, place))));
+        self.previous = before.tokens.get(before.tokens.len() - self.words.tokens.len() - 1);
+        Ok(())
+    }
+
+    /// What takes the place of the phrase that comes next, if it is one that sqlparser cannot read.
+    fn phrase(&mut self, first: &scan::Token) -> Result<Option<Vec<Token>>> {
+        let implied = IMPLIED_OPERATORS.iter().filter(|(words, _)| words.iter().any(|word| first.is(word)));
+        implied.flat_map(|(_, operators)| *operators).try_for_each(|name| self.names.operator(None, name))?;
+        let mut ahead = self.words;
+        ahead.eat("not");
+        if ahead.eat_any(&["like", "ilike"]) && ahead.at_any(&["any (", "all (", "some ("]) {
+            // Without a keyword, NOT leaves the check of the operator to the word after it.
+            self.words.next();
+            return Ok(Some(if first.is("not") { Vec::new() } else { vec![Token::Tilde] }));
+        }
+        for [after, phrases, before, keywords] in RESPELT {
+            let mut rest = self.words;
+            if (after.is_empty() || self.follows(after))
+                && rest.eat_any(phrases)
+                && (before.is_empty() || rest.at_any(before))
+            {
+                self.words = rest;
+                return Ok(Some(keywords.iter().map(|keyword| spelt(keyword)).collect()));
+            }
+        }
+        let after_into = self.follows(&["into", "temp", "temporary", "unlogged"]);
+        let after_string = self.previous.is_some_and(|previous| previous.kind == Kind::HiddenString);
+        let (words, Some(clause)) = (&mut self.words, self.clauses.last_mut()) else { return Ok(None) };
+        Ok(if words.eat_any(&["fetch first", "fetch next"]) {
+            *clause = Clause::Fetch;
+            let one = words.at_any(FETCH_ENDS).then(|| Token::Number("1".into(), false));
+            Some([spelt("limit")].into_iter().chain(one).collect())
+        } else if *clause == Clause::Fetch && words.eat_any(FETCH_ENDS) {
+            *clause = Clause::Other;
+            Some(Vec::new())
+        } else if after_string
+            && matches!(words.tokens, [word, text, ..] if word.is("uescape") && text.kind == Kind::String)
+        {
+            words.eat("uescape");
+            words.next().map(|_| Vec::new())
+        } else if matches!(words.tokens, [word, text, ..] if word.is("n") && text.kind == Kind::HiddenString && !text.spaced)
+        {
+            words.next().map(|_| vec![spelt("nchar")])
+        } else if !after_into && words.eat("table") {
+            Some(vec![spelt("select"), Token::Mul, spelt("from")])
+        } else if let Some((schema, name)) = self.qualified_operator() {
+            self.names.operator(schema.as_deref(), name)?;
+            Some(vec![Token::Tilde])
+        } else {
+            None
+        })
+    }
+
+    /// Reads `OPERATOR(schema.name)`.
+    fn qualified_operator(&mut self) -> Option<(Option<String>, &'a str)> {
+        let mut words = self.words;
+        let mut inside = words.eat("operator").then(|| words.group())??;
+        let schema = match inside.kind()? {
+            Kind::Operator => None,
+            _ => Some(self.names.name(&mut inside).ok().filter(|_| inside.eat("."))?),
+        };
+        let name = inside.next().filter(|name| name.kind == Kind::Operator && inside.is_empty())?;
+        self.words = words;
+        Some((schema, if name.is("!=") { "<>" } else { name.text }))
+    }
+
+    fn name(&mut self, token: &scan::Token) -> Result<Vec<Token>> {
+        let value = self.names.name(&mut self.words)?;
+        let bare = token.kind == Kind::Word && !self.follows(&["."]);
+        let keyword = if bare {
+            grammar::keyword(&value, self.has_special_arguments(&value))
+        } else {
+            Keyword::NoKeyword
+        };
+        let mut made = vec![Token::Word(Word { value, quote_style: (!bare).then_some('"'), keyword })];
+        // A function's columns may be defined without an alias: `f() AS (a int)`.
+        let mut ahead = self.words;
+        if keyword == Keyword::AS && self.follows(&[")"]) && ahead.eat("(") && !ahead.at_any(super::QUERIES) {
+            made.push(Token::make_word("", Some('"')));
+        }
+        let head = self.previous.is_none() || self.follows(&["(", ")", "do", "then"]);
+        let subscripted = self.follows(&["set", ","]) && self.words.at("[");
+        if let Some(clause) = self.clauses.last_mut() {
+            match (*clause, keyword) {
+                // `SET a[i] = v` is read as `SET a = NULL[i] = v`.
+                (Clause::Assignments, _) if subscripted => made.extend([Token::Eq, spelt("null")]),
+                (Clause::Target, Keyword::SET) => *clause = Clause::Assignments,
+                (_, Keyword::UPDATE) if head => *clause = Clause::Target,
+                (_, Keyword::FROM | Keyword::WHERE | Keyword::RETURNING | Keyword::SELECT) => {
+                    *clause = Clause::Other
+                }
+                _ => {}
+            }
+        }
+        Ok(made)
+    }
+
+    /// Whether a bracket comes next that makes `word` a keyword. With commas alone, two of those are plain calls.
+    fn has_special_arguments(&self, word: &str) -> bool {
+        let mut ahead = self.words;
+        if !matches!(word, "substring" | "overlay") {
+            return ahead.at("(");
+        }
+        ahead.eat("(") && {
+            ahead.until(|rest| rest.at_any(&["from", "for", "placing", ",", ")"]));
+            !ahead.at_any(&[",", ")"])
+        }
+    }
+
+    fn operator(&mut self, name: &str) -> Result<Token> {
+        self.words.next();
+        let field = self.follows(&["."]);
+        let of_value =
+            self.out.iter().rev().nth(1).is_some_and(|t| matches!(t.token, Token::RParen | Token::RBracket));
+        match name {
+            "=>" => return Ok(Token::RArrow),
+            "*" if field && of_value => return Ok(Token::make_word("*", Some(STAR_FIELD))),
+            "*" if field || self.follows(&["(", ","]) || self.words.at("from") => return Ok(Token::Mul),
+            _ => self.names.operator(None, if name == "!=" { "<>" } else { name })?,
+        }
+        Ok(match name {
+            "*" => Token::Mul,
+            "+" => Token::Plus,
+            "-" => Token::Minus,
+            "=" => Token::Eq,
+            _ => Token::Tilde,
+        })
+    }
+
+    fn plain(&mut self, token: &scan::Token) -> Result<Token> {
+        match token.text {
+            "(" | "[" => self.clauses.push(Clause::Other),
+            ")" | "]" => drop(self.clauses.pop()),
+            "," if let Some(clause @ Clause::Target) = self.clauses.last_mut() => *clause = Clause::Other,
+            _ => {}
+        }
+        // In a window's frame sqlparser would end the distance after the string.
+        let distance = self.follows(&["range", "between", "and"])
+            && self.words.tokens.get(1).is_some_and(|next| next.is("::"));
+        let made = match (token.kind, token.text) {
+            (Kind::HiddenString, _) if distance => Token::Number("1".into(), false),
+            (Kind::HiddenString, _) => Token::SingleQuotedString(String::new()),
+            (Kind::HiddenNumber, _) => Token::Number("1".into(), false),
+            (Kind::Parameter, text) => Token::Placeholder(text.into()),
+            (_, "(") => Token::LParen,
+            (_, ")") => Token::RParen,
+            (_, "[") => Token::LBracket,
+            (_, "]") => Token::RBracket,
+            (_, ",") => Token::Comma,
+            (_, ".") => Token::Period,
+            (_, ":") => Token::Colon,
+            (_, "::") => Token::DoubleColon,
+            (_, ":=") => Token::RArrow,
+            _ => return Err(self.words.unexpected()),
+        };
+        self.words.next();
+        Ok(made)
+    }
+
+    fn follows(&self, words: &[&str]) -> bool {
+        self.previous.is_some_and(|previous| words.iter().any(|word| previous.is(word)))
+    }
+}
+
+fn spelt(word: &str) -> Token {
+    Token::Word(Word { value: word.into(), quote_style: None, keyword: grammar::keyword(word, false) })
+}

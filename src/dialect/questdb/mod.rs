@@ -1,0 +1,200 @@
+//! QuestDB's statements, read by a small strict parser: sqlparser has no way to add their clauses.
+//!
+//! It builds no tree. A query's names are gathered as they go by, and charged once its tables are known.
+//! Wherever QuestDB might take a name in two ways, the pinned text leaves one, or both are charged.
+
+mod expression;
+mod names;
+mod query;
+mod source;
+mod write;
+
+use self::names::Scope;
+use super::relational::allow::pinned;
+use super::relational::ledger::Ledger;
+use super::relational::refusal::{root_only, root_only_statement};
+use super::relational::scan::Kind;
+use super::relational::words::{Words, too_deep, unquote};
+use super::relational::{Catalog, Effect, Settings, Transaction};
+use crate::error::{Error, Result};
+
+/// First words that never name a table. Each statement is root only, but for the forms that are read here.
+const COMMANDS: &[&str] = &[
+    "alter",
+    "assume",
+    "backup",
+    "cancel",
+    "checkpoint",
+    "compile",
+    "copy",
+    "create",
+    "drop",
+    "exit",
+    "grant",
+    "refresh",
+    "reindex",
+    "remove",
+    "add",
+    "rename",
+    "revoke",
+    "show",
+    "snapshot",
+    "truncate",
+    "vacuum",
+];
+
+pub(super) fn statement<'a>(
+    words: Words<'a>,
+    catalog: &'a Catalog,
+    settings: &'a Settings,
+    ledger: &mut Ledger<'a>,
+) -> Result<Effect> {
+    let mut reader = Reader { catalog, settings, ledger, variables: Vec::new(), ctes: Vec::new(), depth: 0 };
+    reader.statement(words)
+}
+
+/// Reads one statement into the ledger.
+struct Reader<'r, 'a> {
+    catalog: &'a Catalog,
+    settings: &'a Settings,
+    ledger: &'r mut Ledger<'a>,
+    /// What `DECLARE` has named. A variable stands for its text wherever it is used.
+    variables: Vec<(String, Words<'a>)>,
+    ctes: Vec<Cte>,
+    depth: usize,
+}
+
+struct Cte {
+    name: String,
+    /// Its name in the pinned text, which no table or view can have. QuestDB prefers a view to a CTE, and reads a
+    /// table where it does not see the CTE.
+    pinned_name: String,
+    columns: names::Output,
+}
+
+impl<'a> Reader<'_, 'a> {
+    fn statement(&mut self, mut words: Words<'a>) -> Result<Effect> {
+        if let Some(effect) = self.session(words)? {
+            return Ok(effect);
+        }
+        if words.eat("explain") {
+            if words.at("( format") {
+                words.group();
+            }
+            if words.at_any(COMMANDS) && !words.at("create") {
+                return Err(root_only_statement(words));
+            }
+            self.action(words)?;
+            self.ledger.unsettle();
+            return Ok(Effect::None);
+        }
+        self.action(words)
+    }
+
+    fn action(&mut self, mut words: Words<'a>) -> Result<Effect> {
+        if self.definition(words)? {
+            return Ok(Effect::Define(Vec::new()));
+        }
+        if words.eat("declare") {
+            self.declare(&mut words)?;
+        } else if words.at_any(COMMANDS) {
+            return self.show(words).map(|()| Effect::None);
+        }
+        if words.eat("with") {
+            self.with(&mut words)?;
+        }
+        if words.eat("insert") {
+            self.insert(words)?;
+        } else if words.eat("update") {
+            self.update(words)?;
+        } else {
+            self.query(words)?;
+        }
+        Ok(Effect::None)
+    }
+
+    /// QuestDB passes over whatever follows the first word of these, and all but three do nothing.
+    fn session(&self, mut words: Words) -> Result<Option<Effect>> {
+        Ok(Some(if words.at("begin") {
+            Effect::Transaction(Transaction::Begin)
+        } else if words.at("commit") {
+            Effect::Transaction(Transaction::Commit)
+        } else if words.at("rollback") {
+            Effect::Transaction(Transaction::Rollback)
+        } else if words.at_any(&["discard", "close", "unlisten", "reset", "deallocate all"]) {
+            Effect::None
+        } else if words.eat("deallocate") {
+            let name = words.next().ok_or_else(|| words.unexpected())?;
+            words.finish()?;
+            Effect::Deallocate(Some(if name.kind == Kind::Word {
+                name.text.into()
+            } else {
+                unquote(name.text)
+            }))
+        } else if words.eat("set") {
+            words.eat_any(&["session", "local"]);
+            if !words.at_any(&["time zone", "transaction", "characteristics", "names", "search_path"]) {
+                let name = words.until(|rest| rest.at_any(&["=", "to"]));
+                let name: String = name.tokens.iter().map(|token| token.text.to_ascii_lowercase()).collect();
+                if pinned(&name, "").is_none() && !self.settings.may_set(&name) {
+                    return Err(root_only("this setting"));
+                }
+            }
+            Effect::None
+        } else {
+            return Ok(None);
+        }))
+    }
+
+    fn show(&mut self, statement: Words<'a>) -> Result<()> {
+        let mut words = statement;
+        if words.eat_any(&[
+            "show columns from",
+            "show create table",
+            "show create view",
+            "show create materialized view",
+        ]) {
+            self.target(&mut words)?;
+        } else if words.eat("show partitions from") {
+            // It tells the first and last timestamp of each.
+            let table = self.target(&mut words).map(|relation| self.ledger.table(relation))?;
+            self.ledger.read_rows(table);
+        } else if !words.eat_any(&["show tables", "show time zone", "show transaction isolation level"]) {
+            let setting = words.eat("show").then(|| words.next()).flatten();
+            if !setting.is_some_and(|name| self.settings.may_show(&name.text.to_ascii_lowercase())) {
+                return Err(root_only_statement(statement));
+            }
+        }
+        words.finish()
+    }
+
+    /// Only at the start of a statement. Further in, it would change the meaning of a CTE that is read twice.
+    fn declare(&mut self, words: &mut Words<'a>) -> Result<()> {
+        loop {
+            words.eat("overridable");
+            let name = names::variable(words).ok_or_else(|| words.unexpected())?;
+            words.expect(":=")?;
+            let start = *words;
+            self.expression(words, &mut Scope::default())?;
+            if self.variables.iter().any(|(own, _)| *own == name) {
+                return Err(Error::unsupported(format!("{name} is declared twice")));
+            }
+            self.ledger.spend(self.variables.len())?;
+            self.variables.push((name, start.before(words)));
+            if !words.eat(",") {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Runs `inside` one level deeper.
+    fn nested<T>(&mut self, inside: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if self.depth >= self.ledger.limits.nesting.saturating_mul(2) {
+            return Err(too_deep(self.ledger.limits));
+        }
+        self.depth += 1;
+        let outcome = inside(self);
+        self.depth -= 1;
+        outcome
+    }
+}

@@ -1,0 +1,311 @@
+//! QuestDB's names, and what they stand for among the tables of one query. No query sees an outer one's.
+
+use std::sync::Arc;
+
+use super::Reader;
+use crate::dialect::relational::allow::{QUESTDB_FUNCTIONS, listed};
+use crate::dialect::relational::catalog::{Relation, RelationKind, fold_questdb};
+use crate::dialect::relational::ledger::Table;
+use crate::dialect::relational::pin::quoted;
+use crate::dialect::relational::refusal::{root_only, unknown_column, unknown_table, unsettled};
+use crate::dialect::relational::scan::Kind;
+use crate::dialect::relational::words::{Words, unquote};
+use crate::error::{Error, Result};
+
+/// QuestDB's one schema.
+pub(super) const PUBLIC: &str = "public";
+
+/// Words that are not taken for a name unless they are quoted.
+const KEYWORDS: &[&str] = &[
+    "all",
+    "and",
+    "as",
+    "asc",
+    "between",
+    "case",
+    "cast",
+    "declare",
+    "desc",
+    "distinct",
+    "else",
+    "end",
+    "except",
+    "from",
+    "in",
+    "insert",
+    "intersect",
+    "into",
+    "join",
+    "like",
+    "limit",
+    "not",
+    "on",
+    "or",
+    "order",
+    "over",
+    "select",
+    "set",
+    "show",
+    "then",
+    "union",
+    "update",
+    "values",
+    "when",
+    "where",
+    "with",
+    "within",
+];
+
+/// The tables of one query, and the names that it has used so far.
+#[derive(Default)]
+pub(super) struct Scope<'a> {
+    pub sources: Vec<Source<'a>>,
+    pub mentions: Vec<Mention>,
+    /// A string or a number here may be taken for a column.
+    pub sorting: bool,
+}
+
+/// Something in `FROM`. It may be a table and a CTE at once.
+#[derive(Default)]
+pub(super) struct Source<'a> {
+    /// Its alias and its own name.
+    pub names: Vec<String>,
+    pub table: Option<(Table, &'a Relation)>,
+    /// Columns that are paid for already.
+    pub free: Output,
+}
+
+/// The columns of a result.
+#[derive(Clone, Default)]
+pub(super) struct Output {
+    pub names: Vec<String>,
+    /// Whether there are others whose names are not known.
+    pub open: bool,
+}
+
+pub(super) enum Mention {
+    Column {
+        table: Option<String>,
+        name: String,
+        offset: usize,
+    },
+    /// `*`, or `t.*`.
+    Star(Option<String>),
+    /// A constant, unless there is a column of this name.
+    Perhaps(String),
+    /// A number, unless there is a column whose name is one.
+    Number,
+}
+
+impl Scope<'_> {
+    /// Where the column that was just read stands.
+    pub fn last_offset(&self) -> usize {
+        match self.mentions.last() {
+            Some(Mention::Column { offset, .. }) => *offset,
+            _ => 0,
+        }
+    }
+}
+
+impl Source<'_> {
+    pub fn is_called(&self, name: Option<&str>) -> bool {
+        name.is_none_or(|name| {
+            let short = name.strip_prefix("public.");
+            self.names.iter().any(|own| own == name || Some(own.as_str()) == short)
+        })
+    }
+}
+
+impl Output {
+    /// QuestDB tells columns of one name apart by a number after it.
+    pub fn has(&self, name: &str) -> bool {
+        let stem = name.trim_end_matches(|c: char| c.is_ascii_digit() || c == '_');
+        self.open || self.names.iter().any(|own| own == name || own == stem)
+    }
+}
+
+impl<'a> Reader<'_, 'a> {
+    /// Charges every name of a query. One that no table has must be among `output`.
+    pub(super) fn settle(&mut self, scope: Scope, output: &Output, text: &str) -> Result<()> {
+        let width =
+            |source: &Source| source.free.names.len() + source.table.map_or(1, |(_, own)| own.columns.len());
+        let width = scope.sources.iter().map(width).sum::<usize>() + output.names.len();
+        self.ledger.spend(width.saturating_mul(scope.mentions.len()))?;
+        for mention in &scope.mentions {
+            match mention {
+                Mention::Perhaps(name) => drop(self.charge(&scope, None, |own| own == name)),
+                Mention::Number => drop(self.charge(&scope, None, |own| own.parse::<f64>().is_ok())),
+                Mention::Star(name) => {
+                    let mut sources =
+                        scope.sources.iter().filter(|source| source.is_called(name.as_deref())).peekable();
+                    if let (Some(name), None) = (name, sources.peek()) {
+                        return Err(unknown_table(name));
+                    }
+                    sources
+                        .filter_map(|source| source.table)
+                        .for_each(|(table, _)| self.ledger.read_whole(table));
+                }
+                Mention::Column { table, name, offset } => {
+                    let table = table.as_deref();
+                    let whole = table.map_or_else(|| name.clone(), |table| format!("{table}.{name}"));
+                    let free = |source: &Source| {
+                        (source.is_called(table) && source.free.has(name))
+                            || source.free.names.contains(&whole)
+                    };
+                    let known = self.charge(&scope, table, |own| own == name)
+                        || scope.sources.iter().any(free)
+                        || output.names.contains(&whole)
+                        // The text of an expression: no column of a table has such a name.
+                        || name.contains(['(', '+', '-', '/', '%'])
+                        || (table.is_none()
+                            && output.has(name)
+                            && scope.sources.iter().all(|source| source.table.is_none()));
+                    if !known && !self.is_function(&whole) {
+                        return Err(unknown_column(&whole).at(text, *offset));
+                    } else if !known {
+                        self.function(&whole)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_function(&self, name: &str) -> bool {
+        self.catalog.schema(PUBLIC).is_some_and(|schema| schema.functions.contains_key(name))
+    }
+
+    pub(super) fn function(&self, name: &str) -> Result<()> {
+        let own = name.strip_prefix("pg_catalog.").unwrap_or(name);
+        if QUESTDB_FUNCTIONS.has(own) || listed(&self.settings.functions, PUBLIC, own) {
+            return Ok(());
+        }
+        Err(root_only(format_args!("the function {name}")))
+    }
+
+    /// A name that is a whole item of a select list runs the function of that name, unless the `first` table has
+    /// such a column. With that table's name before it, it never does.
+    pub(super) fn lone_name(&mut self, name: &str, offset: usize, first: Option<&Source>) -> Result<()> {
+        let Some(refusal) = self.is_function(name).then(|| self.function(name).err()).flatten() else {
+            return Ok(());
+        };
+        let owner = first.filter(|first| first.table.is_some_and(|(_, relation)| relation.has(name)));
+        let owner = owner.and_then(|owner| owner.names.last()).ok_or(refusal)?;
+        self.ledger.edits.replace(offset, format!("{}.{}", quoted(owner), quoted(name)));
+        Ok(())
+    }
+
+    /// Passes unless the name is that of a system table, or would run a function that is not allowed where
+    /// QuestDB finds no table.
+    pub(super) fn new_name(&self, name: &str) -> Result<()> {
+        if is_system(name) {
+            return Err(root_only(format_args!("the table {name}")));
+        }
+        if self.is_function(name) { self.function(name) } else { Ok(()) }
+    }
+
+    /// The table of this name, if there is one.
+    pub(super) fn table(&self, name: &str) -> Result<Option<&'a Arc<Relation>>> {
+        match self.catalog.relation(PUBLIC, name) {
+            _ if is_system(name) => Err(root_only(format_args!("the table {name}"))),
+            Some(relation) if relation.kind == RelationKind::Unsettled => Err(unsettled(relation)),
+            found => Ok(found),
+        }
+    }
+
+    /// Reads the name of a table that is written or defined. It is one token, after an optional `public.`.
+    pub(super) fn target_name(&self, words: &mut Words) -> Result<String> {
+        let mut name = name_or_string(words)?;
+        if name == PUBLIC && words.at(".") {
+            self.without_schema(PUBLIC)?;
+            words.next();
+            name = name_or_string(words)?;
+        }
+        Ok(name)
+    }
+
+    pub(super) fn target(&self, words: &mut Words) -> Result<&'a Arc<Relation>> {
+        let offset = words.offset();
+        let name = self.target_name(words)?;
+        self.table(&name)?.ok_or_else(|| unknown_table(&name).at(words.text, offset))
+    }
+
+    /// Passes unless a table is called `rival`, which `public.` before a name could be taken for.
+    pub(super) fn without_schema(&self, rival: &str) -> Result<()> {
+        match self.catalog.relation(PUBLIC, rival) {
+            Some(_) => Err(Error::unsupported(format!(
+                "a table is called {rival}: write the name without its schema"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Reads the columns that pass `test`, and says whether there are any.
+    fn charge(&mut self, scope: &Scope, table: Option<&str>, test: impl Fn(&str) -> bool) -> bool {
+        let mut found = false;
+        for (table, relation) in
+            scope.sources.iter().filter(|source| source.is_called(table)).filter_map(|source| source.table)
+        {
+            for (position, _) in relation.columns.iter().enumerate().filter(|(_, column)| test(column)) {
+                self.ledger.read_column(table, position);
+                found = true;
+            }
+        }
+        found
+    }
+}
+
+/// Reads a name. In quotes it may not hold what QuestDB would still take for a star, a variable or a quote.
+pub(super) fn name(words: &mut Words) -> Result<String> {
+    let text = match words.peek() {
+        Some(token) if token.kind == Kind::Word && !words.at_any(KEYWORDS) => token.text,
+        Some(token) if token.kind == Kind::Quoted => {
+            token.text.get(1..token.text.len() - 1).unwrap_or_default()
+        }
+        _ => "",
+    };
+    checked(text, words)
+}
+
+/// Where only a name can stand, QuestDB takes a string for one.
+pub(super) fn name_or_string(words: &mut Words) -> Result<String> {
+    match words.peek() {
+        Some(token) if token.kind == Kind::String => checked(&unquote(token.text), words),
+        _ => name(words),
+    }
+}
+
+/// Reads names joined by dots with no space around them, up to a star.
+pub(super) fn dotted(words: &mut Words) -> Result<Vec<String>> {
+    let mut parts = vec![name(words)?];
+    while let [dot, next, ..] = words.tokens
+        && dot.is(".")
+        && !next.is("*")
+    {
+        if dot.spaced || next.spaced {
+            return Err(words.unexpected());
+        }
+        words.next();
+        parts.push(name(words)?);
+    }
+    Ok(parts)
+}
+
+/// Reads `@name`, if that comes next.
+pub(super) fn variable(words: &mut Words) -> Option<String> {
+    words.peek().filter(|token| token.kind == Kind::Word && token.text.starts_with('@'))?;
+    words.next().map(|token| fold_questdb(token.text))
+}
+
+fn checked(text: &str, words: &mut Words) -> Result<String> {
+    let odd = |c: char| c.is_control() || matches!(c, '*' | '\'' | '"' | '`');
+    if text.is_empty() || text.starts_with(['@', '$', ':']) || text.contains(odd) {
+        return Err(words.unexpected());
+    }
+    words.next();
+    Ok(fold_questdb(text))
+}
+
+fn is_system(name: &str) -> bool {
+    name.starts_with("sys.") || matches!(name, "_query_trace" | "telemetry" | "telemetry_config")
+}

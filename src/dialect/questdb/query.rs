@@ -1,0 +1,215 @@
+//! Queries: `WITH`, set operations, the select list and the clauses after `FROM`.
+
+use super::expression::{Shape, number};
+use super::names::{Mention, Output, Scope};
+use super::{Cte, Reader, names};
+use crate::dialect::relational::words::Words;
+use crate::error::{Error, Result};
+
+const SET_OPERATIONS: &[&str] =
+    &["union all", "union distinct", "union", "except all", "except", "intersect all", "intersect"];
+
+/// What the select list has shown.
+#[derive(Default)]
+struct List {
+    output: Output,
+    /// The names that were given with or without `AS`.
+    aliases: Vec<String>,
+    /// The names that QuestDB may give to the other expressions.
+    made: Vec<String>,
+    stars: Vec<Option<String>>,
+    /// The items that are a name and no more, and where each name stands.
+    lone: Vec<(String, usize)>,
+}
+
+impl<'a> Reader<'_, 'a> {
+    /// Reads all of `words` as a query, and gives its columns.
+    pub(super) fn query(&mut self, mut words: Words<'a>) -> Result<Output> {
+        let outer = self.ctes.len();
+        let output = self.nested(|reader| {
+            let first = reader.select(&mut words, &Output::default())?;
+            while words.eat_any(SET_OPERATIONS) {
+                reader.select(&mut words, &first)?;
+            }
+            words.finish().map(|()| first)
+        });
+        self.ctes.truncate(outer);
+        output
+    }
+
+    pub(super) fn with(&mut self, words: &mut Words<'a>) -> Result<()> {
+        loop {
+            let offset = words.offset();
+            let name = names::name(words)?;
+            self.new_name(&name)?;
+            words.expect("as")?;
+            let columns = self.query(words.expect_group()?)?;
+            let pinned_name = format!("cte?{}", self.ctes.len());
+            self.ledger.edits.replace(offset, &pinned_name);
+            self.ctes.push(Cte { name, pinned_name, columns });
+            if !words.eat(",") {
+                return Ok(());
+            }
+        }
+    }
+
+    /// One part of a set operation, whose `ORDER BY` may use the names of the `first`.
+    fn select(&mut self, words: &mut Words<'a>, first: &Output) -> Result<Output> {
+        if words.at("declare") {
+            return Err(Error::unsupported("pathgate checks DECLARE only at the start of a statement"));
+        }
+        if words.eat("with") {
+            self.with(words)?;
+        }
+        let (mut scope, mut list) = (Scope::default(), List::default());
+        let selects = words.eat("select");
+        if selects {
+            words.eat("distinct");
+            self.select_list(words, &mut scope, &mut list)?;
+        } else {
+            list.stars.push(None);
+        }
+        if !selects || words.eat("from") {
+            self.from(words, &mut scope)?;
+            self.clauses(words, &mut scope, &list.aliases)?;
+        }
+        for (name, offset) in &list.lone {
+            self.lone_name(name, *offset, scope.sources.first())?;
+        }
+        let mut output = list.output;
+        output.names.extend(list.made.iter().cloned());
+        for star in list.stars {
+            for source in scope.sources.iter().filter(|source| source.is_called(star.as_deref())) {
+                let stored = source.table.map_or(&[][..], |(_, relation)| &relation.columns);
+                self.ledger.spend_columns(stored.len() + source.free.names.len() + 1)?;
+                output.names.extend(stored.iter().chain(&source.free.names).cloned());
+                output.open |= source.free.open;
+            }
+            scope.mentions.push(Mention::Star(star));
+        }
+        self.ledger.spend_columns(first.names.len())?;
+        let known =
+            Output { names: [&list.aliases[..], &list.made, &first.names].concat(), open: first.open };
+        self.settle(scope, &known, words.text).map(|()| output)
+    }
+
+    fn select_list(&mut self, words: &mut Words<'a>, scope: &mut Scope, list: &mut List) -> Result<()> {
+        loop {
+            let mut ahead = *words;
+            if words.eat("*") {
+                list.stars.push(None);
+            } else if ahead.tokens.get(1).is_some_and(|second| second.is("."))
+                && let Ok(table) = names::dotted(&mut ahead)
+                && ahead.eat(". *")
+            {
+                *words = ahead;
+                list.stars.push(Some(table.join(".")));
+            } else {
+                let shape = self.expression(words, scope)?;
+                let ends = words.is_empty() || words.at_any(&[",", "from", "union", "except", "intersect"]);
+                let alias = if words.eat("as") || !ends { Some(names::name_or_string(words)?) } else { None };
+                if let Shape::Name(table, name) = &shape {
+                    let whole =
+                        table.as_ref().map_or_else(|| name.clone(), |table| format!("{table}.{name}"));
+                    list.lone.push((whole, scope.last_offset()));
+                }
+                list.aliases.extend(alias.clone());
+                match (alias, shape) {
+                    (Some(name), _) | (None, Shape::Name(_, name)) => list.output.names.push(name),
+                    // By its settings QuestDB names an expression after its function or after its text.
+                    (None, Shape::Call(name)) => list.made.push(name),
+                    (None, Shape::Other) => list.made.push("column".into()),
+                }
+            }
+            if !words.eat(",") {
+                return Ok(());
+            }
+        }
+    }
+
+    fn clauses(&mut self, words: &mut Words<'a>, scope: &mut Scope, aliases: &[String]) -> Result<()> {
+        if words.eat("where") {
+            self.expression(words, scope)?;
+        }
+        self.latest(words, scope)?;
+        if words.at("pivot") {
+            return Err(Error::unsupported("pathgate cannot check PIVOT"));
+        }
+        if words.eat("sample by") {
+            self.sample_by(words, scope)?;
+        }
+        if words.eat("group by") {
+            self.keys(words, scope, &[])?;
+        }
+        let mut windows = words.eat("window");
+        while windows {
+            names::name(words)?;
+            words.expect("as")?;
+            self.window(words.expect_group()?, scope)?;
+            windows = words.eat(",");
+        }
+        if words.eat("order by") {
+            self.keys(words, scope, aliases)?;
+        }
+        if words.eat("limit") {
+            self.expression(words, scope)?;
+            if words.eat(",") {
+                self.expression(words, scope)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads `LATEST ON ts PARTITION BY a, b` or the older `LATEST BY a, b`, if one comes next.
+    pub(super) fn latest(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<()> {
+        if words.eat("latest on") {
+            self.column(words, scope)?;
+            words.expect("partition by")?;
+        } else if !words.eat("latest by") {
+            return Ok(());
+        }
+        self.column(words, scope)?;
+        while words.eat(",") {
+            self.column(words, scope)?;
+        }
+        Ok(())
+    }
+
+    /// Reads one token where only a column can stand.
+    pub(super) fn column(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<()> {
+        if let Some(mut value) = self.variable(words)? {
+            return self.nested(|reader| reader.column(&mut value, scope)).and_then(|()| value.finish());
+        }
+        let offset = words.offset();
+        let name = names::name_or_string(words)?;
+        scope.mentions.push(Mention::Column { table: None, name, offset });
+        Ok(())
+    }
+
+    fn sample_by(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<()> {
+        if !number(words) {
+            self.expression(words, scope)?;
+        }
+        words.eat_any(&["n", "u", "t", "s", "m", "h", "d", "w", "y"]);
+        for bound in ["from", "to"] {
+            if words.eat(bound) {
+                self.expression(words, scope)?;
+            }
+        }
+        if words.eat("fill") {
+            for value in words.expect_group()?.list() {
+                if value.tokens.len() != 1 || !value.at_any(&["none", "prev", "linear"]) {
+                    self.expressions(value, scope)?;
+                }
+            }
+        }
+        if !words.eat("align to first observation") && words.eat("align to calendar") {
+            for option in ["time zone", "with offset"] {
+                if words.eat(option) {
+                    self.expression(words, scope)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,197 @@
+//! The `FROM` clause: tables, CTEs, functions, subqueries and joins.
+
+use super::expression::number;
+use super::names::{Output, PUBLIC, Scope, Source};
+use super::{Reader, names};
+use crate::dialect::relational::catalog::{Relation, RelationKind};
+use crate::dialect::relational::pin::quoted;
+use crate::dialect::relational::refusal::unknown_table;
+use crate::dialect::relational::scan::Kind;
+use crate::dialect::relational::words::Words;
+use crate::error::Result;
+
+/// The words that QuestDB does not take for a table's alias.
+const NOT_AN_ALIAS: &[&str] = &[
+    ",",
+    "asof",
+    "cross",
+    "except",
+    "from",
+    "full",
+    "group",
+    "horizon",
+    "inner",
+    "intersect",
+    "join",
+    "latest",
+    "left",
+    "limit",
+    "lt",
+    "on",
+    "order",
+    "outer",
+    "pivot",
+    "range",
+    "right",
+    "sample",
+    "splice",
+    "timestamp",
+    "tolerance",
+    "union",
+    "where",
+    "window",
+];
+
+const JOINS: &[&str] = &[
+    ",",
+    "join",
+    "inner join",
+    "cross join",
+    "left join",
+    "left outer join",
+    "right join",
+    "right outer join",
+    "full join",
+    "full outer join",
+    "asof join",
+    "lt join",
+    "splice join",
+    "window join",
+    "horizon join",
+];
+
+impl<'a> Reader<'_, 'a> {
+    pub(super) fn from(&mut self, words: &mut Words<'a>, scope: &mut Scope<'a>) -> Result<()> {
+        self.source(words, scope)?;
+        if words.eat("timestamp") {
+            let mut inside = words.expect_group()?;
+            self.column(&mut inside, scope)?;
+            inside.finish()?;
+        }
+        self.latest(words, scope)?;
+        loop {
+            let (window, horizon) = (words.at("window"), words.at("horizon"));
+            if !words.eat_any(JOINS) {
+                return Ok(());
+            }
+            self.source(words, scope)?;
+            // `ON (a, b)` joins on columns that both sides have, and a name is charged to every table that has it.
+            if words.eat("on") {
+                self.expression(words, scope)?;
+            }
+            if window {
+                self.frame(words, scope)?;
+                words.eat_any(&["include prevailing", "exclude prevailing"]);
+            } else if horizon {
+                horizon_offsets(words, scope)?;
+            } else if words.eat("tolerance") {
+                self.expression(words, scope)?;
+            }
+        }
+    }
+
+    /// Reads one source and its alias.
+    pub(super) fn source(&mut self, words: &mut Words<'a>, scope: &mut Scope<'a>) -> Result<()> {
+        let (offset, is_variable) = (words.offset(), names::variable(&mut { *words }));
+        let (mut source, cte) = self.rows(words)?;
+        if words.eat("as") || !(words.is_empty() || words.at_any(NOT_AN_ALIAS)) {
+            source.names.push(names::name(words)?);
+        } else if let Some((pinned_name, alias)) = cte {
+            // The CTE's own name stays, as an alias.
+            self.ledger.edits.replace(offset, format!("{} {alias}", is_variable.unwrap_or(pinned_name)));
+        }
+        self.ledger.spend_columns(source.free.names.len() + 1)?;
+        scope.sources.push(source);
+        Ok(())
+    }
+
+    /// A table as a source. Being one reads none of it.
+    pub(super) fn stored(&mut self, relation: &'a std::sync::Arc<Relation>) -> Source<'a> {
+        let table = Some((self.ledger.table(relation), &**relation));
+        Source { names: vec![relation.name.clone()], table, free: Output::default() }
+    }
+
+    /// Reads a source without its alias. For a CTE, gives also its pinned name and its name as written.
+    fn rows(&mut self, words: &mut Words<'a>) -> Result<(Source<'a>, Option<(String, &'a str)>)> {
+        if let Some(mut value) = self.variable(words)? {
+            let source = self.nested(|reader| reader.rows(&mut value))?;
+            return value.finish().map(|()| source);
+        }
+        if let Some(inside) = words.group() {
+            return Ok((Source { free: self.query(inside)?, ..Source::default() }, None));
+        }
+        let (offset, kind, written) =
+            (words.offset(), words.kind(), words.peek().map_or("", |token| token.text));
+        let mut parts = if kind == Some(Kind::String) {
+            vec![names::name_or_string(words)?]
+        } else {
+            names::dotted(words)?
+        };
+        let may_be_cte = kind != Some(Kind::String) && parts.len() == 1;
+        if parts.len() == 2 && parts.first().is_some_and(|schema| schema == PUBLIC) && !words.at("(") {
+            self.without_schema(&parts.join("."))?;
+            parts.remove(0);
+        }
+        let name = parts.join(".");
+        let function =
+            |name| Source { names: vec![name], table: None, free: Output { names: Vec::new(), open: true } };
+        if let Some(arguments) = words.group() {
+            let mut scope = Scope::default();
+            self.call(&name, arguments, &mut scope)?;
+            return self.settle(scope, &Output::default(), words.text).map(|()| (function(name), None));
+        }
+        self.ledger.spend(self.ctes.len())?;
+        if let Some(cte) = self.ctes.iter().rfind(|cte| may_be_cte && cte.name == name) {
+            self.ledger.edits.replace(offset, &cte.pinned_name);
+            let source = Source { names: vec![name], table: None, free: cte.columns.clone() };
+            return Ok((source, Some((cte.pinned_name.clone(), written))));
+        }
+        match self.table(&name)? {
+            Some(relation) => {
+                if relation.kind == RelationKind::View {
+                    self.view_parameters(words.text)?;
+                }
+                // In quotes it is no keyword.
+                if may_be_cte && kind == Some(Kind::Word) {
+                    self.ledger.edits.replace(offset, quoted(written));
+                }
+                let source = self.stored(relation);
+                source.table.into_iter().for_each(|(table, _)| self.ledger.read_rows(table));
+                Ok((source, None))
+            }
+            None if self.is_function(&name) => self.function(&name).map(|()| (function(name), None)),
+            None => Err(unknown_table(&name).at(words.text, offset)),
+        }
+    }
+
+    /// A variable may take the place of one in a view, among tables that are not known here. So it may name no column.
+    fn view_parameters(&mut self, text: &str) -> Result<()> {
+        let variables = std::mem::take(&mut self.variables);
+        for (name, value) in variables {
+            let mut scope = Scope::default();
+            self.ledger.spend_columns(value.tokens.len())?;
+            self.expressions(value, &mut scope)?;
+            self.settle(scope, &Output::default(), text).map_err(|error| {
+                error.with_hint("In a statement that reads a view, a variable cannot name a column.")
+            })?;
+            self.variables.push((name, value));
+        }
+        Ok(())
+    }
+}
+
+/// Reads `RANGE FROM a TO b STEP c AS h` or `LIST (a, b) AS h`, which is a source of two columns.
+fn horizon_offsets(words: &mut Words, scope: &mut Scope) -> Result<()> {
+    if words.eat("list") {
+        let mut offsets = words.expect_group()?;
+        while offsets.eat_any(&[",", "-", "+"]) || number(&mut offsets) {}
+        offsets.finish()?;
+    } else {
+        words.expect("range from")?;
+        while words.eat_any(&["to", "step", "-", "+"]) || number(words) {}
+    }
+    words.expect("as")?;
+    let free = Output { names: vec!["offset".into(), "timestamp".into()], open: false };
+    scope.sources.push(Source { names: vec![names::name(words)?], table: None, free });
+    Ok(())
+}

@@ -1,0 +1,230 @@
+//! Writes and definitions. Only the plain forms of a definition are read: any other word makes it root only.
+
+use std::sync::Arc;
+
+use super::expression::{Shape, data_type, number};
+use super::names::{Output, PUBLIC, Scope, Source, name_or_string};
+use super::{Reader, names};
+use crate::authority::Privilege;
+use crate::dialect::relational::catalog::{Relation, RelationKind, Step};
+use crate::dialect::relational::refusal::{plain, root_only, unknown_table};
+use crate::dialect::relational::scan::Kind;
+use crate::dialect::relational::words::Words;
+use crate::error::{Error, Result};
+
+const COLUMN_OPTIONS: &[&str] = &["capacity", "cache", "nocache", "index", "not null", "null"];
+
+/// What stands around the numbers in a table's options.
+const TABLE_OPTIONS: &[&str] = &[
+    "partition by",
+    "none",
+    "hour",
+    "hours",
+    "day",
+    "days",
+    "week",
+    "weeks",
+    "month",
+    "months",
+    "year",
+    "years",
+    "ttl",
+    "bypass wal",
+    "wal",
+    "with",
+    "maxuncommittedrows =",
+    "o3maxlag =",
+    ",",
+];
+
+impl<'a> Reader<'_, 'a> {
+    pub(super) fn insert(&mut self, mut words: Words<'a>) -> Result<()> {
+        batching(&mut words);
+        words.expect("into")?;
+        let relation = self.target(&mut words)?;
+        let columns = words.group().map(name_list).transpose()?;
+        let insert = Privilege::InsertTimeseries;
+        // A row that meets a key that is there already erases the columns that it does not list.
+        match columns.filter(|_| !relation.deduplicates) {
+            Some(mut columns) => {
+                columns.retain(|column| Some(column) != relation.timestamp.as_ref());
+                columns.iter().try_for_each(|column| self.ledger.need_column(insert, relation, column))?;
+                if columns.is_empty() {
+                    self.ledger.need_any(insert, relation)?;
+                }
+            }
+            None => self.ledger.need(insert, relation, None)?,
+        }
+        self.ledger.writes(relation)?;
+        if !words.eat("values") {
+            return if words.at("select") { self.query(words).map(drop) } else { Err(words.unexpected()) };
+        }
+        // The strings among the rows are hidden, and in a query they could be names.
+        if words.tokens.iter().any(|token| token.is("select")) {
+            return Err(Error::unsupported("pathgate cannot check a query inside VALUES"));
+        }
+        let mut scope = Scope::default();
+        self.expressions(words, &mut scope)?;
+        self.settle(scope, &Output::default(), words.text)
+    }
+
+    pub(super) fn update(&mut self, mut words: Words<'a>) -> Result<()> {
+        let relation = self.target(&mut words)?;
+        let mut target = self.stored(relation);
+        if words.eat("as") || !words.at("set") {
+            target.names.push(names::name(&mut words)?);
+        }
+        let mut scope = Scope { sources: vec![target], ..Scope::default() };
+        words.expect("set")?;
+        loop {
+            self.ledger.update(relation, &name_or_string(&mut words)?)?;
+            words.expect("=")?;
+            // QuestDB reads the values as a select list.
+            if let Shape::Name(None, name) = self.expression(&mut words, &mut scope)? {
+                self.lone_name(&name, scope.last_offset(), scope.sources.first())?;
+            }
+            if !words.eat(",") {
+                break;
+            }
+        }
+        if words.eat("from") {
+            self.source(&mut words, &mut scope)?;
+        }
+        if words.eat("where") {
+            self.expression(&mut words, &mut scope)?;
+        }
+        words.finish()?;
+        self.ledger.writes(relation)?;
+        self.settle(scope, &Output::default(), words.text)
+    }
+
+    /// Reads the statement if it is a definition that a privilege can allow.
+    pub(super) fn definition(&mut self, mut words: Words<'a>) -> Result<bool> {
+        if words.eat("create") {
+            batching(&mut words);
+            if !words.eat("table") {
+                return Ok(false);
+            }
+            self.create_table(words)?;
+        } else if words.eat("alter table") {
+            self.alter_table(words)?;
+        } else if words.eat("drop table") {
+            let optional = words.eat("if exists");
+            let dropped = self.emptied(&mut words, optional)?;
+            self.ledger.change(Step::Drop(dropped));
+            plain(words, "DROP TABLE")?;
+        } else if words.eat("truncate table") {
+            let optional = words.eat("if exists");
+            words.eat("only");
+            self.emptied(&mut words, optional)?;
+            while words.eat(",") {
+                self.emptied(&mut words, optional)?;
+            }
+            words.eat("keep symbol maps");
+            plain(words, "TRUNCATE")?;
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    /// Reads the name of a table that loses all its rows.
+    fn emptied(&mut self, words: &mut Words, optional: bool) -> Result<Arc<Relation>> {
+        let name = self.target_name(words)?;
+        let relation = match self.table(&name)? {
+            Some(relation) => relation.clone(),
+            None if optional => Arc::new(place(name)),
+            None => return Err(unknown_table(&name)),
+        };
+        self.ledger.need(Privilege::DeleteTimeseries, &relation, None).map(|()| relation)
+    }
+
+    fn create_table(&mut self, mut words: Words<'a>) -> Result<()> {
+        words.eat("if not exists");
+        let mut relation = place(self.target_name(&mut words)?);
+        self.new_name(&relation.name)?;
+        self.ledger.need(Privilege::CreateTimeseries, &relation, None)?;
+        if words.eat("as") {
+            self.query(words.expect_group()?)?;
+            self.ledger.need(Privilege::InsertTimeseries, &relation, None)?;
+            // The names that QuestDB gives to columns are not all known here.
+            relation.kind = RelationKind::Unsettled;
+        } else {
+            let list = words.expect_group()?;
+            if list.at("like") {
+                return Err(root_only("LIKE in a table's definition"));
+            }
+            relation.columns = list.list().into_iter().map(column_definition).collect::<Result<_>>()?;
+        }
+        loop {
+            if words.eat("timestamp") {
+                relation.timestamp = name_list(words.expect_group()?)?.pop();
+            } else if words.eat_any(&["dedup upsert keys", "deduplicate upsert keys"]) {
+                relation.deduplicates = name_list(words.expect_group()?).map(|_| true)?;
+            } else if words.eat_any(&["index", "cast"]) {
+                // Each names a column of the new table, and holds no expression.
+                words.expect_group()?;
+            } else if !words.eat_any(TABLE_OPTIONS) && !number(&mut words) {
+                break;
+            }
+        }
+        // A table that exists stays as it is: the statement fails, or does nothing.
+        let existing = self.catalog.relation(PUBLIC, &relation.name).cloned();
+        self.ledger.change(Step::Put(existing.unwrap_or_else(|| Arc::new(relation))));
+        plain(words, "CREATE TABLE")
+    }
+
+    fn alter_table(&mut self, mut words: Words<'a>) -> Result<()> {
+        let old = self.target(&mut words)?;
+        let mut new = Relation::clone(old);
+        if words.eat_any(&["add column", "add"]) {
+            words.eat("if not exists");
+            for definition in words.rest().list() {
+                let column = column_definition(definition)?;
+                self.ledger.need(Privilege::CreateTimeseries, old, Some(&column))?;
+                new.columns.push(column);
+            }
+        } else if words.eat("drop column") {
+            for column in name_list(words.rest())? {
+                self.ledger.need_column(Privilege::DeleteTimeseries, old, &column)?;
+                new.columns.retain(|own| *own != column);
+            }
+        } else if words.eat_any(&["drop partition list", "drop partition where"]) {
+            self.ledger.need(Privilege::DeleteTimeseries, old, None)?;
+            // The condition sees the start of each partition, not its rows.
+            let free = Output { names: old.timestamp.iter().cloned().collect(), open: false };
+            let mut scope = Scope { sources: vec![Source { free, ..Source::default() }], ..Scope::default() };
+            self.expressions(words.rest(), &mut scope)?;
+            self.settle(scope, &Output::default(), words.text)?;
+        }
+        self.ledger.change(Step::Put(Arc::new(new)));
+        plain(words, "ALTER TABLE")
+    }
+}
+
+fn place(name: String) -> Relation {
+    Relation { schema: PUBLIC.into(), name, ..Relation::default() }
+}
+
+/// Passes `ATOMIC`, or `BATCH n` and its lag.
+fn batching(words: &mut Words) {
+    if !words.eat("atomic") && words.eat("batch") && number(words) && words.eat("o3maxlag") {
+        let _ = number(words) || words.eat_kind(Kind::String);
+    }
+}
+
+/// Reads a column's name, type and options, and gives the name.
+fn column_definition(mut words: Words) -> Result<String> {
+    let name = name_or_string(&mut words)?;
+    data_type(&mut words)?;
+    while words.eat_any(COLUMN_OPTIONS) || number(&mut words) {}
+    plain(words, "a table's definition").map(|()| name)
+}
+
+fn name_list(mut words: Words) -> Result<Vec<String>> {
+    let mut names = vec![name_or_string(&mut words)?];
+    while words.eat(",") {
+        names.push(name_or_string(&mut words)?);
+    }
+    words.finish().map(|()| names)
+}

@@ -1,0 +1,198 @@
+//! What a statement needs, and what it does to the session.
+
+use std::sync::Arc;
+
+use super::allow::listed;
+use super::catalog::{Change, Type, TypeKind};
+use super::pin::{Pinned, Pinning};
+use super::{Catalog, SearchPath, Settings, Statement};
+use crate::authority::{HasNeeds, Need, Needs, Principal, Privilege};
+use crate::error::{Error, Result};
+use crate::path::Pattern;
+
+/// PostgreSQL gives lower OIDs only to what it ships with.
+const FIRST_CUSTOM_OID: u32 = 16_384;
+
+/// All that is known of a statement without running it. The default is that of a text without one.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Analysis {
+    pub(in crate::dialect) needs: Needs,
+    pub effect: Effect,
+    /// `root.s.t.*` for each table whose rows the backend may print in the detail of an error.
+    pub written: Vec<Pattern>,
+    /// The numbers of the parameters that name a setting, as in `current_setting($1)`. Each Bind of the
+    /// statement has to pass [`Analysis::bound_needs`].
+    pub shown_parameters: Vec<usize>,
+    /// What it takes to read the columns that the statement may fill from a sequence.
+    pub serial_columns: Needs,
+    /// Whether it calls `lastval()`, and so also needs the `serial_columns` of the session's statements so far.
+    pub reads_last_value: bool,
+    /// The OIDs of the types of the columns and rows that it needs a privilege on, without the server's own.
+    pub(in crate::dialect) types: Vec<u32>,
+    /// Whether it is pinned to a name that the catalog lacks, and that a newer one might have elsewhere.
+    pub guesses: bool,
+    /// The shape of the statements that it is the analysis of.
+    pub(in crate::dialect) shape: Box<[u8]>,
+    pub(in crate::dialect) plain: Pinning,
+    pub(in crate::dialect) fenced: Option<Fenced>,
+}
+
+/// How a statement is pinned for a user who may not read all of its tables whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(in crate::dialect) struct Fenced {
+    pub pinning: Pinning,
+    /// `root.s.t.*` for each of those tables.
+    pub tables: Vec<Pattern>,
+}
+
+/// What a statement does beside reading and writing rows. Names are folded and cut as the backend does it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Effect {
+    #[default]
+    None,
+    Transaction(Transaction),
+    /// `SET`, or with no `path`, `RESET search_path` or `RESET ALL`. Undone by a rollback; if `local`, by a
+    /// commit too.
+    SearchPath {
+        path: Option<SearchPath>,
+        local: bool,
+    },
+    /// Resets the search path, and drops all prepared statements and cursors.
+    DiscardAll,
+    /// The needs and `written` are those of the statement inside. The backend resolves its names afresh
+    /// after a change of catalog or search path, so keep the text and analyse it again then.
+    Prepare(String),
+    /// The needs are only those of the arguments: add those of the prepared statement. Also under `EXPLAIN`.
+    Execute(String),
+    /// `None` is `ALL`.
+    Deallocate(Option<String>),
+    /// The needs are those of the query, and stay so for the cursor's life.
+    Declare {
+        name: String,
+        hold: bool,
+    },
+    /// `FETCH` or `MOVE`: add the needs of the cursor or portal.
+    Fetch(String),
+    /// `None` is `ALL`.
+    Close(Option<String>),
+    CopyIn,
+    CopyOut,
+    /// Changes to the catalog, for [`Catalog::after`].
+    Define(Vec<Change>),
+    /// A root-only statement that may change anything. Of one that only reads or writes rows, nothing is told.
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transaction {
+    Begin,
+    /// Rolls back if the transaction has failed.
+    Commit,
+    Rollback,
+    Savepoint,
+    Release,
+    RollbackTo,
+}
+
+impl Analysis {
+    pub fn needs(&self) -> &Needs {
+        &self.needs
+    }
+
+    /// The text to send when `user` runs `statement`, which has the shape that this is the analysis of.
+    #[inline]
+    pub fn pin(&self, statement: &Statement, user: &Principal) -> Result<Pinned> {
+        if *self.shape != *statement.shape() && !self.needs.is_root_only() {
+            return Err(Error::internal("a statement was pinned by the analysis of another"));
+        }
+        self.pinning(user).unwrap_or(&Pinning::default()).apply(statement, &self.needs)
+    }
+
+    /// Whether [`Analysis::pin`] would make the text for `user` that `earlier` did.
+    pub fn pins_as(&self, earlier: &Pinning, user: &Principal) -> bool {
+        self.pinning(user).unwrap_or(&Pinning::default()) == earlier
+    }
+
+    /// Root's text is sent as it is.
+    fn pinning(&self, user: &Principal) -> Option<&Pinning> {
+        let is_open = |table: &Pattern| user.holds(Privilege::ReadTimeseries, table);
+        match &self.fenced {
+            _ if user.is_root() => None,
+            Some(fenced) if !fenced.tables.iter().all(is_open) => Some(&fenced.pinning),
+            _ => Some(&self.plain),
+        }
+    }
+
+    /// Roughly the memory that its pinnings take.
+    pub fn pinning_bytes(&self) -> usize {
+        self.shape.len()
+            + self.plain.bytes()
+            + self.fenced.as_ref().map_or(0, |fenced| fenced.pinning.bytes())
+    }
+
+    /// What one Bind needs beside [`Analysis::needs`], if anything. `value` gives the bytes of `$n`.
+    pub fn bound_needs<'v>(
+        &self,
+        settings: &Settings,
+        value: impl Fn(usize) -> Option<&'v [u8]>,
+    ) -> Option<Needs> {
+        let name = |number| str::from_utf8(value(number)?).ok().map(str::to_ascii_lowercase);
+        let allowed = |number: &usize| name(*number).is_some_and(|name| settings.may_show(&name));
+        (!self.shown_parameters.iter().all(allowed)).then(|| Need::root_only("this setting").into())
+    }
+
+    /// What a Parse needs beside [`Analysis::needs`], if anything, to give its parameters these types. Reading a
+    /// value of a domain runs the domain's checks, so a type that may be or hold one must be on the allow-list,
+    /// or be that of a column which the statement uses anyway.
+    pub fn parameter_needs(&self, oids: &[u32], catalog: &Catalog, settings: &Settings) -> Option<Needs> {
+        let element = |oid: u32| catalog.type_by_oid(oid).map_or(oid, |known| known.oid);
+        let is_allowed = |known: &Type| {
+            matches!(known.kind, TypeKind::Enumeration | TypeKind::Base)
+                || listed(&settings.types, &known.schema, &known.name)
+                || self.types.iter().any(|own| element(*own) == known.oid)
+        };
+        let mut custom = oids.iter().filter(|oid| **oid >= FIRST_CUSTOM_OID);
+        custom.find_map(|oid| match catalog.type_by_oid(*oid) {
+            Some(known) if is_allowed(known) => None,
+            Some(known) => Some(Need::root_only(format!("the type {}.{}", known.schema, known.name)).into()),
+            None => Some(Need::root_only(format!("the type with the OID {oid}")).into()),
+        })
+    }
+
+    /// This statement, needing also all that `other` does.
+    #[must_use]
+    pub fn and(&self, other: &Self) -> Self {
+        let both = |own: &Needs, other: &Needs| own.iter().chain(other.iter()).cloned().collect();
+        let mut sum = self.clone();
+        sum.needs = both(&self.needs, &other.needs);
+        sum.serial_columns = both(&self.serial_columns, &other.serial_columns);
+        sum.reads_last_value |= other.reads_last_value;
+        sum.written.extend(other.written.iter().filter(|table| !self.written.contains(table)).cloned());
+        sum.shown_parameters.extend(&other.shown_parameters);
+        sum.shown_parameters.sort_unstable();
+        sum.shown_parameters.dedup();
+        sum
+    }
+
+    /// A text that was not understood, which only root may send.
+    pub fn opaque(effect: Effect) -> Self {
+        let needs = Need::root_only("a statement that the gateway does not understand").into();
+        Self { needs, effect, ..Self::default() }
+    }
+
+    #[cfg(test)]
+    pub fn for_test(needs: Needs, effect: Effect) -> Self {
+        Self { needs, effect, ..Self::default() }
+    }
+
+    /// Whether the catalog has to be read again once the statement has run, or has been rolled back.
+    pub fn changes_catalog(&self) -> bool {
+        matches!(self.effect, Effect::Define(_) | Effect::Unknown)
+    }
+}
+
+impl HasNeeds for Arc<Analysis> {
+    fn needs(&self) -> Needs {
+        self.needs.clone()
+    }
+}

@@ -1,0 +1,293 @@
+//! Collects what a statement reads, writes and defines, and how it is pinned, and turns that into its analysis.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::analysis::Fenced;
+use super::catalog::{Change, Relation, RelationKind, Step};
+use super::pin::{Edits, Pinning};
+use super::{Analysis, Effect, Flavor, Statement};
+use crate::authority::{Need, Privilege};
+use crate::error::{Error, Result, SqlState};
+use crate::limits::Limits;
+use crate::path::{Name, Node, Pattern};
+
+/// How many names may be compared for each path that a statement may touch.
+const STEPS_PER_PATH: usize = 1_000;
+/// A column that is brought into scope counts as this many steps. It takes about as many bytes.
+const STEPS_PER_COLUMN: usize = 100;
+
+pub(in crate::dialect) struct Ledger<'a> {
+    pub limits: &'a Limits,
+    pub shown_parameters: BTreeSet<usize>,
+    /// Whether the statement calls `lastval()`.
+    pub reads_last_value: bool,
+    /// What pins the statement.
+    pub edits: Edits,
+    /// What pins it instead for a user who may not read all of its tables whole.
+    pub fenced_edits: Option<Edits>,
+    /// Whether it is pinned to a name that the catalog lacks.
+    pub guesses: bool,
+    /// Reads of columns with this name, and of whole rows, go unnoticed, as they would by a fault of the analysis.
+    #[cfg(test)]
+    pub blind_to: Option<&'static str>,
+    tables: Vec<Reads>,
+    places: BTreeMap<(String, String), Table>,
+    needs: BTreeSet<Need>,
+    written: BTreeSet<Pattern>,
+    serial_columns: BTreeSet<Need>,
+    /// The types of the columns and rows that the statement needs a privilege on.
+    types: BTreeSet<u32>,
+    changes: Vec<Change>,
+    steps: usize,
+}
+
+/// A table that the statement names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::dialect) struct Table(usize);
+
+impl Table {
+    /// From 1, in the order in which the statement's tables were met.
+    pub fn number(self) -> usize {
+        self.0 + 1
+    }
+}
+
+struct Reads {
+    relation: Arc<Relation>,
+    /// Whether its rows are read, with or without columns.
+    rows: bool,
+    whole: bool,
+    columns: BTreeSet<usize>,
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(limits: &'a Limits) -> Self {
+        Self {
+            limits,
+            shown_parameters: BTreeSet::new(),
+            reads_last_value: false,
+            edits: Edits::default(),
+            fenced_edits: None,
+            guesses: false,
+            #[cfg(test)]
+            blind_to: None,
+            tables: Vec::new(),
+            places: BTreeMap::new(),
+            needs: BTreeSet::new(),
+            written: BTreeSet::new(),
+            serial_columns: BTreeSet::new(),
+            types: BTreeSet::new(),
+            changes: Vec::new(),
+            steps: 0,
+        }
+    }
+
+    /// Notes a table whose columns may be read. That needs nothing yet.
+    pub fn table(&mut self, relation: &Arc<Relation>) -> Table {
+        *self.places.entry((relation.schema.clone(), relation.name.clone())).or_insert_with(|| {
+            self.tables.push(Reads {
+                relation: relation.clone(),
+                rows: false,
+                whole: false,
+                columns: BTreeSet::new(),
+            });
+            Table(self.tables.len() - 1)
+        })
+    }
+
+    /// Whether all columns of a table are read, those to come included.
+    pub fn is_whole(&self, table: Table) -> bool {
+        self.tables.get(table.0).is_some_and(|reads| reads.whole)
+    }
+
+    /// Whether a column is among those that are read by name.
+    pub fn is_read(&self, table: Table, position: usize) -> bool {
+        self.tables.get(table.0).is_some_and(|reads| reads.columns.contains(&position))
+    }
+
+    /// The OID of a column's type, unless that is one of the server's own.
+    pub fn column_type(&self, (table, position): (Table, usize)) -> Option<u32> {
+        let relation = &self.tables.get(table.0)?.relation;
+        relation.column_types.get(relation.columns.get(position)?).copied()
+    }
+
+    pub fn read_rows(&mut self, table: Table) {
+        self.tables.get_mut(table.0).into_iter().for_each(|reads| reads.rows = true);
+    }
+
+    pub fn read_whole(&mut self, table: Table) {
+        #[cfg(test)]
+        if self.blind_to.is_some() {
+            return;
+        }
+        self.tables.get_mut(table.0).into_iter().for_each(|reads| reads.whole = true);
+    }
+
+    pub fn read_column(&mut self, table: Table, position: usize) {
+        #[cfg(test)]
+        if self.blind_to == Some(&self.tables[table.0].relation.columns[position]) {
+            return;
+        }
+        self.tables.get_mut(table.0).into_iter().for_each(|reads| _ = reads.columns.insert(position));
+    }
+
+    /// Needs `privilege` on one column of a table, or without one on all.
+    pub fn need(&mut self, privilege: Privilege, relation: &Relation, column: Option<&str>) -> Result<()> {
+        self.spend_columns(1)?;
+        self.types.extend(types(relation, column));
+        self.needs.insert(Need::Grant(privilege, path(relation, column)?));
+        Ok(())
+    }
+
+    /// Needs `privilege` on a column that has to exist.
+    pub fn need_column(&mut self, privilege: Privilege, relation: &Relation, column: &str) -> Result<()> {
+        self.spend(relation.columns.len())?;
+        if !relation.has(column) {
+            let message = format!("column \"{column}\" of relation \"{}\" does not exist", relation.name);
+            return Err(Error::new(SqlState::UnknownColumn, message));
+        }
+        self.need(privilege, relation, Some(column))
+    }
+
+    /// An update takes a value away and puts another in its place.
+    pub fn update(&mut self, relation: &Relation, column: &str) -> Result<()> {
+        self.need_column(Privilege::InsertTimeseries, relation, column)?;
+        self.need(Privilege::DeleteTimeseries, relation, Some(column))
+    }
+
+    /// Needs `privilege` on any one column of a table.
+    pub fn need_any(&mut self, privilege: Privilege, relation: &Relation) -> Result<()> {
+        self.needs.insert(any_column(privilege, relation)?);
+        Ok(())
+    }
+
+    pub fn need_schema(&mut self, privilege: Privilege, schema: &str) -> Result<()> {
+        self.needs.insert(Need::Grant(privilege, Pattern::new([Name::new(schema)?.into()])?));
+        Ok(())
+    }
+
+    /// Notes that an error may print a row of `relation`, and that `lastval()` may then give the value of one of
+    /// its serial columns. A view stands for any table.
+    pub fn writes(&mut self, relation: &Relation) -> Result<()> {
+        let view = relation.kind == RelationKind::View;
+        self.written.insert(if view { Pattern::all() } else { path(relation, None)? });
+        let serial = relation.serial_columns.iter().map(|column| path(relation, Some(column)));
+        for column in serial.chain(view.then(|| Ok(Pattern::all()))) {
+            self.serial_columns.insert(Need::Grant(Privilege::ReadTimeseries, column?));
+        }
+        Ok(())
+    }
+
+    pub fn change(&mut self, step: Step) {
+        self.changes.push(Change(step));
+    }
+
+    pub fn defines(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    /// Notes that the definitions so far may or may not take place.
+    pub fn unsettle(&mut self) {
+        for Change(step) in &mut self.changes {
+            if let Step::Put(relation) = step {
+                Arc::make_mut(relation).kind = RelationKind::Unsettled;
+            }
+        }
+    }
+
+    /// Counts work, so that no statement takes long: a few joins of stars can make millions of columns.
+    pub fn spend(&mut self, steps: usize) -> Result<()> {
+        self.steps = self.steps.saturating_add(steps);
+        let paths = self.limits.statement_paths;
+        if self.steps / STEPS_PER_PATH > paths {
+            return Err(Error::limit(
+                "the statement has too many names and columns",
+                "limits.statement_paths",
+                paths,
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn spend_columns(&mut self, columns: usize) -> Result<()> {
+        self.spend(columns.saturating_mul(STEPS_PER_COLUMN))
+    }
+
+    /// Definitions that were noted take the place of `effect`.
+    pub fn close(mut self, effect: Effect, statement: &Statement, flavor: Flavor) -> Result<Analysis> {
+        for reads in &self.tables {
+            self.needs.extend(reads.needs()?);
+            let Reads { relation, whole, columns, .. } = reads;
+            let named = columns.iter().map(|position| relation.columns.get(*position).map(String::as_str));
+            self.types.extend(named.chain(whole.then_some(None)).flat_map(|column| types(relation, column)));
+        }
+        let paths = self.limits.statement_paths;
+        if self.needs.len() > paths {
+            return Err(Error::limit(
+                "the statement touches too many paths",
+                "limits.statement_paths",
+                paths,
+            ));
+        }
+        let pinning = |edits| Pinning::new(flavor, statement.text(), edits, self.limits);
+        let fenced = self.fenced_edits.map(|edits| -> Result<_> {
+            let tables = self.tables.iter().map(|reads| path(&reads.relation, None));
+            Ok(Fenced { pinning: pinning(edits)?, tables: tables.collect::<Result<_>>()? })
+        });
+        Ok(Analysis {
+            shape: statement.shape().into(),
+            fenced: fenced.transpose()?,
+            plain: pinning(self.edits)?,
+            guesses: self.guesses,
+            needs: self.needs.into_iter().collect(),
+            effect: if self.changes.is_empty() { effect } else { Effect::Define(self.changes) },
+            written: self.written.into_iter().collect(),
+            shown_parameters: self.shown_parameters.into_iter().collect(),
+            serial_columns: self.serial_columns.into_iter().collect(),
+            reads_last_value: self.reads_last_value,
+            types: self.types.into_iter().collect(),
+        })
+    }
+}
+
+impl Reads {
+    fn needs(&self) -> Result<Vec<Need>> {
+        let relation = &*self.relation;
+        let read = |column| path(relation, column).map(|path| Need::Grant(Privilege::ReadTimeseries, path));
+        if self.whole {
+            return Ok(vec![read(None)?]);
+        }
+        // The designated timestamp comes with any other column.
+        let named = self.columns.iter().map(|position| relation.columns.get(*position).map(String::as_str));
+        let needs: Vec<_> = named
+            .filter(|column| column.is_none() || *column != relation.timestamp.as_deref())
+            .map(read)
+            .collect();
+        if needs.is_empty() && (self.rows || !self.columns.is_empty()) {
+            return Ok(vec![any_column(Privilege::ReadTimeseries, relation)?]);
+        }
+        needs.into_iter().collect()
+    }
+}
+
+/// The types, other than the server's own, of one column of a table, or without one of all and of its row.
+fn types(relation: &Relation, column: Option<&str>) -> Vec<u32> {
+    match column {
+        Some(column) => relation.column_types.get(column).copied().into_iter().collect(),
+        None => relation.column_types.values().chain(&relation.row_types).copied().collect(),
+    }
+}
+
+fn any_column(privilege: Privilege, relation: &Relation) -> Result<Need> {
+    if relation.columns.is_empty() {
+        return Ok(Need::Grant(privilege, path(relation, None)?));
+    }
+    let choices = relation.columns.iter().map(|column| Ok((privilege, path(relation, Some(column))?)));
+    choices.collect::<Result<_>>().map(Need::AnyOf)
+}
+
+fn path(relation: &Relation, column: Option<&str>) -> Result<Pattern> {
+    let last = column.map(Name::new).transpose()?.map_or(Node::One, Node::Name);
+    Ok(Pattern::new([Name::new(&relation.schema)?.into(), Name::new(&relation.name)?.into(), last])?)
+}

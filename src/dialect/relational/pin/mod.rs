@@ -1,0 +1,126 @@
+//! The pinned text of a statement: the client's text, edited so that where the backend reads it otherwise than the
+//! analysis did, the outcome is an error.
+//!
+//! An analysis notes [`Edits`] to the tokens of the one text that it read. A [`Template`] holds them by each token's
+//! number, and so fits every text of that shape.
+
+mod positions;
+mod template;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub use self::positions::Positions;
+use self::template::Template;
+use super::{Flavor, Statement};
+use crate::authority::{HasNeeds, Needs};
+use crate::error::Result;
+use crate::limits::Limits;
+
+/// The text that the backend is given for one statement, and what it needs.
+#[derive(Debug)]
+pub struct Pinned {
+    text: String,
+    needs: Needs,
+    positions: Positions,
+    pinning: Pinning,
+}
+
+/// How a statement is pinned. Equal pinnings make equal texts of it. The default leaves it as it is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Pinning(Option<Arc<Template>>);
+
+/// Changes to a statement's tokens, each under the offset of its token.
+#[derive(Clone, Debug, Default)]
+pub(in crate::dialect) struct Edits(BTreeMap<usize, Edit>);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Edit {
+    before: String,
+    replacement: Option<String>,
+    after: String,
+}
+
+impl Pinned {
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn pinning(&self) -> &Pinning {
+        &self.pinning
+    }
+
+    pub fn into_positions(self) -> Positions {
+        self.positions
+    }
+
+    /// This text, needing also `more`.
+    #[must_use]
+    pub fn needing(mut self, more: &Needs) -> Self {
+        if !self.needs.is_same(more) {
+            self.needs = self.needs.iter().chain(more.iter()).cloned().collect();
+        }
+        self
+    }
+}
+
+impl HasNeeds for Pinned {
+    fn needs(&self) -> Needs {
+        self.needs.clone()
+    }
+}
+
+impl Pinning {
+    /// `edits` are to `text`, which is one statement.
+    pub(in crate::dialect) fn new(flavor: Flavor, text: &str, edits: Edits, limits: &Limits) -> Result<Self> {
+        if edits.0.is_empty() {
+            return Ok(Self(None));
+        }
+        Template::new(flavor, text, edits.0, limits).map(|template| Self(Some(template.into())))
+    }
+
+    /// `statement` has the shape of the one that this was made for, and `needs` are that shape's.
+    pub(in crate::dialect) fn apply(&self, statement: &Statement, needs: &Needs) -> Result<Pinned> {
+        let (text, positions) = match &self.0 {
+            Some(template) => template.fill(statement)?,
+            None => (statement.extent().into(), Positions::default()),
+        };
+        Ok(Pinned { text, needs: needs.clone(), positions, pinning: self.clone() })
+    }
+
+    /// Roughly the memory that it takes.
+    pub(in crate::dialect) fn bytes(&self) -> usize {
+        self.0.as_ref().map_or(0, |template| template.bytes)
+    }
+}
+
+impl Edits {
+    /// Puts `text` before a token, and before what has been put there so far.
+    pub fn before(&mut self, offset: usize, text: &str) {
+        self.0.entry(offset).or_default().before.insert_str(0, text);
+    }
+
+    /// Puts `text` after a token, and after what has been put there so far.
+    pub fn after(&mut self, offset: usize, text: &str) {
+        self.0.entry(offset).or_default().after.push_str(text);
+    }
+
+    pub fn replace(&mut self, offset: usize, text: impl Into<String>) {
+        self.0.entry(offset).or_default().replacement = Some(text.into());
+    }
+
+    /// Takes back what was to be done to a token.
+    pub fn keep(&mut self, offset: usize) {
+        self.0.remove(&offset);
+    }
+
+    /// Puts `name` and a dot before a token.
+    pub fn qualify(&mut self, offset: usize, name: &str) {
+        self.before(offset, &format!("{}.", quoted(name)));
+    }
+}
+
+/// `name` as a quoted identifier.
+pub(in crate::dialect) fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}

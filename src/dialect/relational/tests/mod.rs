@@ -1,0 +1,91 @@
+//! The analysis, through its interface.
+
+mod differential;
+mod generate;
+mod keywords;
+mod limits;
+mod oracle;
+mod pins;
+mod postgres;
+mod questdb;
+mod shapes;
+
+use super::*;
+use crate::authority::{Credential, Delta, Need, Policy, Principal, Privilege, User, UserName};
+use crate::dialect::analyze;
+use crate::error::Result;
+use crate::limits::Limits;
+use crate::path::Pattern;
+
+type Grant = (Privilege, Pattern);
+
+fn user(grants: &[Grant]) -> Principal {
+    let mut user = User::new(1, UserName::new("alice").unwrap(), Credential::default());
+    for (_, pattern) in grants {
+        let held = grants.iter().filter(|(_, own)| own == pattern).map(|(privilege, _)| *privilege);
+        user.grants.set(pattern, held.fold(Default::default(), crate::authority::PrivilegeSet::with));
+    }
+    let (mut policy, mut delta) = (Policy::default(), Delta::default());
+    delta.put_user(user);
+    policy.apply(&delta);
+    policy.principal("alice").unwrap()
+}
+
+fn first(flavor: Flavor, text: &str) -> Statement<'_> {
+    Scanner::new(flavor, text).next().unwrap().unwrap()
+}
+
+/// The analysis of a statement under the default search path, settings and limits.
+fn analysis(statement: &Statement, catalog: &Catalog) -> Result<Analysis> {
+    analyze(statement, catalog, &SearchPath::default(), &Settings::default(), &Limits::default())
+}
+
+/// What the statements of `text` need together, each judged after the earlier ones.
+fn analyses(text: &str, catalog: &Catalog, settings: &Settings) -> Result<Vec<Analysis>> {
+    let (mut catalog, mut path, mut unsettled) = (catalog.clone(), SearchPath::default(), false);
+    let (mut scanner, mut found) = (Scanner::new(catalog.flavor(), text), Vec::new());
+    while let Some(statement) = scanner.next()? {
+        let analysis = analyze(&statement, &catalog, &path, settings, &Limits::default())?;
+        catalog = catalog.after(&analysis).unwrap_or(catalog);
+        path = path.after(&analysis, &SearchPath::default(), unsettled);
+        unsettled |= matches!(analysis.effect, Effect::SearchPath { .. });
+        found.push(analysis);
+    }
+    Ok(found)
+}
+
+/// The needs in short: a privilege's first letter and its path, without `root.` and `public.`. A choice of
+/// columns is `any:` and the table. Root only is `root`, and an error is its SQLSTATE.
+fn outcome(text: &str, catalog: &Catalog, settings: &Settings) -> String {
+    let short = |path: String| path.replacen("root.", "", 1).replacen("public.", "", 1);
+    let analyses = match analyses(text, catalog, settings) {
+        Ok(analyses) => analyses,
+        Err(error) => return error.state.code().into(),
+    };
+    let mut needs = Vec::new();
+    for need in analyses.iter().flat_map(|analysis| analysis.needs.iter()) {
+        needs.push(match need {
+            Need::Grant(privilege, path) => format!("{}:{}", &privilege.name()[..1], short(path.to_string())),
+            Need::AnyOf(choices) => {
+                format!("any:{}", short(choices[0].1.split_last().unwrap().0.to_string()))
+            }
+            Need::RootOnly(_) => return "root".into(),
+        });
+    }
+    needs.sort();
+    needs.dedup();
+    needs.join(" ")
+}
+
+/// Checks lines of the form `statement => outcome`, where `⏎` is a line break.
+fn check_with(flavor: Flavor, settings: &Settings, cases: &str) {
+    let mut wrong = Vec::new();
+    for case in cases.lines().map(str::trim).filter(|case| !case.is_empty()) {
+        let (text, wanted) = case.rsplit_once(" =>").unwrap();
+        let got = outcome(&text.replace('⏎', "\n"), fuzzing::catalog(flavor), settings);
+        if got != wanted.trim() {
+            wrong.push(format!("{case}\n    got {got}"));
+        }
+    }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}

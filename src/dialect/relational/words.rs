@@ -1,0 +1,225 @@
+//! A statement's tokens, and a cursor over them for the parts that are read by hand.
+
+use foldhash::HashSet;
+
+use super::scan::{Kind, Token};
+use super::{Flavor, scan};
+use crate::error::{Error, Result, SqlState};
+use crate::limits::Limits;
+
+/// A statement may have one token for this many bytes of `limits.statement_bytes`. A token costs up to
+/// half a kilobyte once it is part of a tree.
+const BYTES_PER_TOKEN: usize = 32;
+
+/// A pair of brackets takes a parser through a few levels of its own.
+pub(in crate::dialect) const LEVELS_PER_NESTING: usize = 4;
+
+/// The tokens that are left of a statement, or of a part of one.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::dialect) struct Words<'a> {
+    /// The whole statement, for the position of an error.
+    pub text: &'a str,
+    pub tokens: &'a [Token<'a>],
+    /// Where the part ends in `text`.
+    end: usize,
+}
+
+/// The tokens of one statement. A row of an `INSERT` that repeats an earlier one is left out.
+pub(in crate::dialect) fn read<'a>(flavor: Flavor, text: &'a str, limits: &Limits) -> Result<Vec<Token<'a>>> {
+    let mut tokens: Vec<Token> = Vec::new();
+    // Where each bracket that is still open stands.
+    let mut open = Vec::new();
+    let mut rows = HashSet::default();
+    scan::tokens(flavor, text, |token, edge_of_row| {
+        let unexpected = || syntax_error(text, Some(&token), token.offset);
+        match (token.kind, token.text) {
+            (Kind::Other | Kind::Semicolon, _) => return Err(unexpected()),
+            (_, "(" | "[") if open.len() >= limits.nesting => return Err(too_deep(limits)),
+            (_, "(" | "[") => open.push(tokens.len()),
+            (_, ")" | "]") => {
+                let matches =
+                    |start: &usize| tokens.get(*start).is_some_and(|own| own.is("(") == token.is(")"));
+                let start = open.pop().filter(matches).ok_or_else(unexpected)?;
+                let row =
+                    tokens.iter().skip(start + 1).map(|token| (token.kind as u8, token.text, token.spaced));
+                let repeats = edge_of_row && !rows.insert(row.collect::<Vec<_>>());
+                if repeats && tokens.get(start - 1).is_some_and(|before| before.kind == Kind::Comma) {
+                    tokens.truncate(start - 1);
+                    return Ok(());
+                }
+            }
+            _ => {}
+        }
+        tokens.push(token);
+        let most = limits.statement_bytes / BYTES_PER_TOKEN;
+        if tokens.len() > most {
+            let what = format!(
+                "the statement has more than {most} tokens, one for each {BYTES_PER_TOKEN} bytes allowed"
+            );
+            return Err(Error::limit(what, "limits.statement_bytes", limits.statement_bytes));
+        }
+        Ok(())
+    })?;
+    if open.is_empty() { Ok(tokens) } else { Err(syntax_error(text, None, text.len())) }
+}
+
+impl<'a> Words<'a> {
+    /// The brackets of `tokens` are balanced.
+    pub fn new(text: &'a str, tokens: &'a [Token<'a>]) -> Self {
+        Self { text, tokens, end: text.len() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.tokens.is_empty()
+    }
+
+    pub fn peek(&self) -> Option<&'a Token<'a>> {
+        self.tokens.first()
+    }
+
+    pub fn kind(&self) -> Option<Kind> {
+        self.peek().map(|token| token.kind)
+    }
+
+    /// Whether the words of `phrase` come next.
+    pub fn at(&self, phrase: &str) -> bool {
+        let mut tokens = self.tokens.iter();
+        let start = |text: &str| text.bytes().next().map(|byte| byte.to_ascii_lowercase());
+        self.peek().is_some_and(|first| start(first.text) == start(phrase))
+            && phrase.split(' ').all(|word| tokens.next().is_some_and(|token| token.is(word)))
+    }
+
+    pub fn at_any(&self, phrases: &[&str]) -> bool {
+        phrases.iter().any(|phrase| self.at(phrase))
+    }
+
+    pub fn next(&mut self) -> Option<&'a Token<'a>> {
+        self.tokens.split_off_first()
+    }
+
+    /// Passes the words of `phrase` if they come next.
+    pub fn eat(&mut self, phrase: &str) -> bool {
+        let found = self.at(phrase);
+        if found {
+            self.take(phrase.split(' ').count());
+        }
+        found
+    }
+
+    pub fn eat_any(&mut self, phrases: &[&str]) -> bool {
+        phrases.iter().any(|phrase| self.eat(phrase))
+    }
+
+    pub fn eat_kind(&mut self, kind: Kind) -> bool {
+        self.kind() == Some(kind) && self.next().is_some()
+    }
+
+    pub fn expect(&mut self, phrase: &str) -> Result<()> {
+        if self.eat(phrase) { Ok(()) } else { Err(self.unexpected()) }
+    }
+
+    pub fn finish(&self) -> Result<()> {
+        if self.is_empty() { Ok(()) } else { Err(self.unexpected()) }
+    }
+
+    /// Passes a pair of round brackets if one comes next, and gives what is inside.
+    pub fn group(&mut self) -> Option<Self> {
+        self.eat_kind(Kind::Open).then(|| {
+            let inside = self.until(|rest| rest.kind() == Some(Kind::Close));
+            self.next();
+            inside
+        })
+    }
+
+    pub fn expect_group(&mut self) -> Result<Self> {
+        self.group().ok_or_else(|| self.unexpected())
+    }
+
+    /// Passes and gives the tokens before the first place outside brackets at which `stop` holds.
+    pub fn until(&mut self, stop: impl Fn(&Self) -> bool) -> Self {
+        let (mut rest, mut depth) = (*self, 0_usize);
+        while !(depth == 0 && stop(&rest))
+            && let Some(token) = rest.next()
+        {
+            match token.text {
+                "(" | "[" => depth += 1,
+                ")" | "]" => depth = depth.saturating_sub(1),
+                _ => {}
+            }
+        }
+        self.take(self.tokens.len() - rest.tokens.len())
+    }
+
+    /// The tokens from here up to `later`, which is the same cursor further on.
+    pub fn before(mut self, later: &Self) -> Self {
+        self.take(self.tokens.len().saturating_sub(later.tokens.len()))
+    }
+
+    /// Passes and gives everything.
+    pub fn rest(&mut self) -> Self {
+        self.take(self.tokens.len())
+    }
+
+    /// The parts between commas outside brackets. No tokens are no parts.
+    pub fn list(mut self) -> Vec<Self> {
+        let mut parts = Vec::new();
+        let mut more = !self.is_empty();
+        while more {
+            parts.push(self.until(|rest| rest.kind() == Some(Kind::Comma)));
+            more = self.next().is_some();
+        }
+        parts
+    }
+
+    /// The token before the one that starts at `offset`.
+    pub fn token_before(&self, offset: usize) -> Option<&'a Token<'a>> {
+        self.tokens.get(self.tokens.partition_point(|token| token.offset < offset).checked_sub(1)?)
+    }
+
+    /// The tokens from the one that starts at `offset` on.
+    pub fn from(mut self, offset: usize) -> Self {
+        self.take(self.tokens.partition_point(|token| token.offset < offset));
+        self
+    }
+
+    /// Where the next token starts in the statement.
+    pub fn offset(&self) -> usize {
+        self.peek().map_or(self.end, |token| token.offset)
+    }
+
+    /// 42601 at the next token.
+    pub fn unexpected(&self) -> Error {
+        syntax_error(self.text, self.peek(), self.offset())
+    }
+
+    fn take(&mut self, count: usize) -> Self {
+        let tokens = self.tokens.split_off(..count).unwrap_or_default();
+        Self { text: self.text, tokens, end: self.offset() }
+    }
+}
+
+pub(in crate::dialect) fn too_deep(limits: &Limits) -> Error {
+    Error::limit("the statement is nested too deeply", "limits.nesting", limits.nesting)
+}
+
+/// It quotes no string: that may be a password in a misspelt statement.
+pub(in crate::dialect) fn syntax_error(text: &str, token: Option<&Token>, offset: usize) -> Error {
+    let message = match token {
+        Some(token)
+            if !token.text.is_empty() && !token.text.contains(['\'', '"']) && token.kind != Kind::String =>
+        {
+            format!("syntax error at or near \"{}\"", token.text)
+        }
+        None if offset >= text.len() => "syntax error at end of input".into(),
+        _ => "syntax error".into(),
+    };
+    Error::new(SqlState::Syntax, message)
+        .with_hint("pathgate forwards only the SQL that it understands.")
+        .at(text, offset)
+}
+
+/// What stands between the quotes of `text`, where a doubled quote is one.
+pub(in crate::dialect) fn unquote(text: &str) -> String {
+    let quote = text.get(..1).unwrap_or_default();
+    text.get(1..text.len().saturating_sub(1)).unwrap_or_default().replace(&quote.repeat(2), quote)
+}

@@ -1,0 +1,88 @@
+//! The audit log: a file of JSON lines.
+
+mod record;
+
+use std::fs::{File, OpenOptions};
+use std::io::Write;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+pub use self::record::{Event, Record, first_word};
+use crate::config;
+use crate::error::{Error, Result, SqlState};
+
+/// A record is handed to the operating system before the thing that it records takes effect.
+pub struct AuditLog {
+    settings: config::Audit,
+    file: Option<Mutex<File>>,
+    /// Whether the last write failed.
+    failing: AtomicBool,
+    lost: AtomicU64,
+}
+
+impl AuditLog {
+    pub fn open(settings: &config::Audit) -> Result<Self> {
+        let file = settings.log.as_deref().map(open).transpose()?.map(Mutex::new);
+        Ok(Self { settings: settings.clone(), file, failing: false.into(), lost: 0.into() })
+    }
+
+    /// Opens the file by its name again, after it was rotated.
+    pub fn reopen(&self) -> Result<()> {
+        if let (Some(path), Some(file)) = (&self.settings.log, &self.file) {
+            *file.lock() = open(path)?;
+        }
+        Ok(())
+    }
+
+    /// Whether an allowed statement has to be written. While a required log is failing, each one is tried,
+    /// which is how it is found to work again.
+    #[inline]
+    pub fn wants_allowed(&self) -> bool {
+        self.settings.statements || self.is_refusing()
+    }
+
+    /// Whether statements are being refused because the log cannot be written.
+    pub fn is_refusing(&self) -> bool {
+        self.settings.required && self.failing.load(Ordering::Relaxed)
+    }
+
+    /// Records that could not be written.
+    pub fn lost(&self) -> u64 {
+        self.lost.load(Ordering::Relaxed)
+    }
+
+    /// Appends a record, if there is a log. A failure is logged, and is an error only if the log is required.
+    pub fn write<'a>(&self, record: impl FnOnce() -> Record<'a>) -> Result<()> {
+        let Some(file) = &self.file else { return Ok(()) };
+        let mut line = record().to_line();
+        let mut file = file.lock();
+        // The failed write may have left half a line.
+        if self.failing.load(Ordering::Relaxed) && file.metadata().is_ok_and(|metadata| metadata.len() > 0) {
+            line.insert(0, '\n');
+        }
+        let written = file.write_all(line.as_bytes());
+        self.failing.store(written.is_err(), Ordering::Relaxed);
+        let Err(error) = written else { return Ok(()) };
+        self.lost.fetch_add(1, Ordering::Relaxed);
+        tracing::error!(%error, record = line.trim(), "cannot write the audit log");
+        if !self.settings.required {
+            return Ok(());
+        }
+        Err(Error::new(
+            SqlState::Unavailable,
+            "the audit log cannot be written, so nothing is admitted (setting audit.required)",
+        ))
+    }
+}
+
+fn open(path: &Path) -> Result<File> {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    let file = options.create(true).append(true).open(path);
+    file.map_err(|error| {
+        Error::new(SqlState::Io, format!("cannot open the audit log {}: {error}", path.display()))
+    })
+}

@@ -1,0 +1,4 @@
+//! What PostgreSQL's tools ask of a series backend: its catalog, and its devices as tables.
+
+pub mod pg_catalog;
+pub mod tables;

@@ -1,0 +1,179 @@
+//! Calls of functions, operators and aggregates, and the conversions that their arguments need.
+
+use sqlparser::ast;
+
+use super::expression::array_of;
+use super::{Compiler, Typed, direction, dotted};
+use crate::error::Result;
+use crate::query::pg_catalog::datum::Type;
+use crate::query::pg_catalog::functions::{Function, NEVER_CALLED};
+use crate::query::pg_catalog::plan::{Expr, Summary, SummaryKind};
+use crate::query::pg_catalog::relations::Place;
+use crate::query::pg_catalog::unrecognised;
+
+impl Compiler<'_> {
+    pub(super) fn function(&mut self, function: &ast::Function) -> Result<Typed> {
+        let name = dotted(&function.name);
+        let name = name.strip_prefix("information_schema.").unwrap_or(&name);
+        let refusal = || unrecognised(format!("this call of {name}"));
+        if function.filter.is_some()
+            || function.null_treatment.is_some()
+            || !function.within_group.is_empty()
+            || !matches!(function.parameters, ast::FunctionArguments::None)
+            || name.contains(char::is_uppercase)
+        {
+            return Err(refusal());
+        }
+        let (given, order) = match &function.args {
+            ast::FunctionArguments::None => (&[][..], &[][..]),
+            ast::FunctionArguments::Subquery(query) if name == "array" => {
+                return array_of(self.subquery(query, false)?);
+            }
+            ast::FunctionArguments::List(list) if list.duplicate_treatment.is_none() => {
+                match &*list.clauses {
+                    [] => (&*list.args, &[][..]),
+                    [ast::FunctionArgumentClause::OrderBy(order)] => (&*list.args, &**order),
+                    _ => return Err(refusal()),
+                }
+            }
+            _ => return Err(refusal()),
+        };
+        let (kind, given, order) = match (name, given, &function.over) {
+            ("row_number", [], Some(ast::WindowType::WindowSpec(window))) if window.window_name.is_none() => {
+                (SummaryKind::RowNumber, window.partition_by.iter().collect(), &*window.order_by)
+            }
+            (.., Some(_)) => return Err(refusal()),
+            ("count", [ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Wildcard)], _) => {
+                (SummaryKind::Count, Vec::new(), order)
+            }
+            ("count", [_], _) => (SummaryKind::Count, arguments(given)?, order),
+            ("min" | "bool_and", [_], _) => (SummaryKind::Least, arguments(given)?, order),
+            ("max" | "bool_or", [_], _) => (SummaryKind::Greatest, arguments(given)?, order),
+            ("array_agg", [_], _) => (SummaryKind::Array, arguments(given)?, order),
+            ("string_agg", [_, _], _) => (SummaryKind::Joined, arguments(given)?, order),
+            _ if order.is_empty() => return self.plain_call(name, arguments(given)?),
+            _ => return Err(refusal()),
+        };
+        self.summary(kind, given, order)
+    }
+
+    pub(super) fn apply<'e>(
+        &mut self,
+        name: &str,
+        given: impl IntoIterator<Item = &'e ast::Expr>,
+    ) -> Result<Typed> {
+        let given = self.expressions(given)?;
+        self.call(name, given)
+    }
+
+    pub(super) fn call(&mut self, name: &str, given: Vec<Typed>) -> Result<Typed> {
+        let fits = |function: &&Function| (function.required..=function.takes.len()).contains(&given.len());
+        let function = Function::named(name).filter(fits);
+        let function =
+            function.ok_or_else(|| unrecognised(format!("{name} with {} arguments", given.len())))?;
+        let first = given.first().map_or(Type::Open, |first| first.of);
+        let given =
+            given.into_iter().zip(function.takes).map(|(argument, wanted)| self.coerce(argument, *wanted));
+        let expr = Expr::Call(function, given.collect::<Result<_>>()?);
+        Ok(Typed { expr, of: if function.gives == Type::Open { first } else { function.gives } })
+    }
+
+    /// A call whose operands are first brought to one type.
+    pub(super) fn operator(&mut self, name: &str, operands: Vec<Typed>) -> Result<Typed> {
+        let (operands, of) = self.unify(operands)?;
+        self.call(name, operands.into_iter().map(|expr| Typed { expr, of }).collect())
+    }
+
+    pub(super) fn unify(&mut self, all: Vec<Typed>) -> Result<(Vec<Expr>, Type)> {
+        let of = all.iter().try_fold(Type::Open, |of, one| of.common(one.of));
+        let of = match of.ok_or_else(|| unrecognised("a mix of these types"))? {
+            Type::Open => Type::Text,
+            known => known,
+        };
+        Ok((all.into_iter().map(|one| self.coerce(one, of)).collect::<Result<_>>()?, of))
+    }
+
+    pub(super) fn coerce(&mut self, Typed { expr, of }: Typed, to: Type) -> Result<Expr> {
+        let named = |kind| matches!(kind, Type::RegClass | Type::RegNamespace | Type::RegType);
+        if let Expr::Parameter(index) = expr
+            && let Some(open @ Type::Open) = self.parameters.get_mut(index)
+        {
+            *open = to;
+        }
+        match expr {
+            _ if to == Type::Open || of == to || of.is_integer() && to.is_integer() => Ok(expr),
+            _ if of == Type::Time => Err(unrecognised("a conversion of a time")),
+            _ if named(of) && to == Type::Text => call(&format!("{of:?}::"), vec![expr]),
+            _ if named(to) => call(&format!("::{to:?}"), vec![Expr::Cast(Box::new(expr), Type::Text)]),
+            _ if to == Type::Time => Err(unrecognised("a conversion to a time")),
+            Expr::Constant(value) => value.cast(to).map(Expr::Constant),
+            _ => Ok(Expr::Cast(Box::new(expr), to)),
+        }
+    }
+
+    fn plain_call(&mut self, name: &str, given: Vec<&ast::Expr>) -> Result<Typed> {
+        let given = self.expressions(given)?;
+        match name {
+            _ if NEVER_CALLED.split(' ').any(|known| known == name) => self.call("absent()", Vec::new()),
+            "nullif" => self.operator(name, given),
+            "coalesce" if given.len() <= self.limits.nesting => {
+                let (operands, of) = self.unify(given)?;
+                let mut operands = operands.into_iter();
+                let first = operands.next().ok_or_else(|| unrecognised("coalesce with 0 arguments"))?;
+                Ok(Typed { expr: operands.try_fold(first, |left, right| call(name, vec![left, right]))?, of })
+            }
+            _ if name.starts_with(|c: char| c.is_ascii_lowercase()) && !name.contains(['(', '/']) => {
+                self.call(name, given)
+            }
+            _ => Err(unrecognised(format!("the function {name}"))),
+        }
+    }
+
+    /// An aggregate or a row number. It is read like a column of the select's summary row.
+    fn summary(
+        &mut self,
+        kind: SummaryKind,
+        given: Vec<&ast::Expr>,
+        order: &[ast::OrderByExpr],
+    ) -> Result<Typed> {
+        let slot =
+            self.scope()?.summary_slot.take().ok_or_else(|| unrecognised("an aggregate in this place"))?;
+        let first_read = self.reads.len();
+        let given = self.expressions(given)?;
+        let first = given.first().map_or(Type::Open, |first| first.of);
+        let wanted = if kind == SummaryKind::Joined { Type::Text } else { Type::Open };
+        let arguments =
+            given.into_iter().map(|argument| self.coerce(argument, wanted)).collect::<Result<_>>()?;
+        let order = order.iter().map(|key| Ok((self.expression(&key.expr)?.expr, direction(key)?)));
+        let order = order.collect::<Result<_>>()?;
+        // What it reads of its own select need not be grouped.
+        let outer: Vec<_> = self.reads.drain(first_read..).filter(|(read, _)| *read < slot).collect();
+        self.reads.extend(outer);
+
+        let scope = self.scope()?;
+        let place = Place::Stored(scope.summaries.len());
+        scope.summaries.push(Summary { kind, arguments, order });
+        scope.summary_slot = Some(slot);
+        self.reads.push((slot, place.clone()));
+        let of = match kind {
+            SummaryKind::Count | SummaryKind::RowNumber => Type::Int8,
+            SummaryKind::Least | SummaryKind::Greatest => first,
+            SummaryKind::Array => first.array().unwrap_or(Type::Texts),
+            SummaryKind::Joined => Type::Text,
+        };
+        Ok(Typed { expr: Expr::Column(slot, place), of })
+    }
+}
+
+/// A call whose arguments already have the types that it takes.
+pub(super) fn call(name: &str, arguments: Vec<Expr>) -> Result<Expr> {
+    Ok(Expr::Call(Function::named(name).ok_or_else(|| unrecognised(name))?, arguments))
+}
+
+pub(super) fn arguments(given: &[ast::FunctionArg]) -> Result<Vec<&ast::Expr>> {
+    let plain = given.iter().map(|argument| match argument {
+        ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(expr)) => Ok(expr),
+        _ => Err(unrecognised("this kind of argument")),
+    });
+    plain.collect()
+}

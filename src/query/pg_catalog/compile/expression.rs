@@ -1,0 +1,311 @@
+//! Expressions.
+
+use sqlparser::ast;
+use sqlparser::ast::BinaryOperator;
+
+use super::call::call;
+use super::{Compiler, Typed, folded};
+use crate::error::{Error, Result, SqlState};
+use crate::query::pg_catalog::datum::{Datum, Float, Type};
+use crate::query::pg_catalog::functions::Function;
+use crate::query::pg_catalog::plan::Expr;
+use crate::query::pg_catalog::unrecognised;
+
+impl Compiler<'_> {
+    pub(super) fn expression(&mut self, expr: &ast::Expr) -> Result<Typed> {
+        self.nested(|this| this.any_expression(expr))
+    }
+
+    pub(super) fn expression_as(&mut self, expr: &ast::Expr, wanted: Type) -> Result<Expr> {
+        let typed = self.expression(expr)?;
+        self.coerce(typed, wanted)
+    }
+
+    pub(super) fn expressions<'e>(
+        &mut self,
+        all: impl IntoIterator<Item = &'e ast::Expr>,
+    ) -> Result<Vec<Typed>> {
+        all.into_iter().map(|expr| self.expression(expr)).collect()
+    }
+
+    /// An array of a subquery's first column, and that column's type.
+    pub(super) fn subquery(&mut self, query: &ast::Query, any_width: bool) -> Result<Typed> {
+        let ((query, columns), closed) = self.closed(|this| this.query(query))?;
+        let first = columns.first().filter(|_| any_width || columns.len() == 1);
+        let of = first.ok_or_else(|| unrecognised("a subquery with several columns"))?.of;
+        Ok(Typed { expr: self.once_if(closed, Expr::Subquery(Box::new(query))), of })
+    }
+
+    fn any_expression(&mut self, expr: &ast::Expr) -> Result<Typed> {
+        use ast::Expr as Ast;
+        match expr {
+            Ast::Nested(inner) => self.expression(inner),
+            Ast::Value(value) => self.constant(&value.value),
+            Ast::Identifier(name) => self.name(None, &folded(name)),
+            Ast::CompoundIdentifier(names) if let [table, name] = names.as_slice() => {
+                self.name(Some(&folded(table)), &folded(name))
+            }
+            Ast::CompoundFieldAccess { root, access_chain } => self.access(root, access_chain),
+            Ast::Function(function) => self.function(function),
+            Ast::Cast {
+                kind: ast::CastKind::Cast | ast::CastKind::DoubleColon,
+                expr,
+                data_type,
+                format: None,
+            } => self.cast(expr, data_type),
+            Ast::UnaryOp { op: ast::UnaryOperator::Not, expr } => self.apply("NOT", [&**expr]),
+            Ast::UnaryOp { op: ast::UnaryOperator::Minus, expr } => match self.expression(expr)? {
+                Typed { expr: Expr::Constant(Datum::Float(Float(value))), of } => {
+                    Ok(constant(Datum::Float(Float(-value)), of))
+                }
+                operand => self.operator("-", vec![constant(0_i64, Type::Int4), operand]),
+            },
+            Ast::BinaryOp { op: op @ (BinaryOperator::And | BinaryOperator::Or), .. } => {
+                let operands =
+                    chain(expr, op).into_iter().map(|operand| self.expression_as(operand, Type::Bool));
+                Ok(boolean(Expr::Logic(*op == BinaryOperator::Or, operands.collect::<Result<_>>()?)))
+            }
+            Ast::BinaryOp { left, op, right } => self.binary(left, &op.to_string(), right),
+            Ast::IsNull(operand) => self.is(operand, Datum::Null, false),
+            Ast::IsNotNull(operand) => self.is(operand, Datum::Null, true),
+            Ast::IsTrue(operand) => self.is(operand, true.into(), false),
+            Ast::IsNotTrue(operand) => self.is(operand, true.into(), true),
+            Ast::IsFalse(operand) => self.is(operand, false.into(), false),
+            Ast::IsNotFalse(operand) => self.is(operand, false.into(), true),
+            Ast::Like { negated, any: false, expr, pattern, escape_char } => {
+                negate(*negated, self.like("LIKE", expr, pattern, escape_char.as_deref())?)
+            }
+            Ast::ILike { negated, any: false, expr, pattern, escape_char } => {
+                negate(*negated, self.like("ILIKE", expr, pattern, escape_char.as_deref())?)
+            }
+            Ast::In { expr, target, negated, global: false } => negate(*negated, self.among(expr, target)?),
+            Ast::AnyOp { left, compare_op, right, .. } => self.quantified(true, left, compare_op, right),
+            Ast::AllOp { left, compare_op, right } => self.quantified(false, left, compare_op, right),
+            Ast::Case { operand, conditions, else_result, .. } => {
+                self.case(operand.as_deref(), conditions, else_result.as_deref())
+            }
+            Ast::Array(array) => array_of(self.list(&array.elem)?),
+            Ast::Subquery(query) => {
+                let rows = self.subquery(query, false)?;
+                Ok(Typed { expr: call("SINGLE", vec![rows.expr])?, of: rows.of })
+            }
+            Ast::Exists { subquery, negated } => {
+                negate(*negated, boolean(call("EXISTS", vec![self.subquery(subquery, true)?.expr])?))
+            }
+            Ast::Substring { expr, substring_from: Some(start), substring_for: count, .. } => {
+                self.apply("substring", [&**expr, start].into_iter().chain(count.as_deref()))
+            }
+            Ast::Trim {
+                trim_where: None | Some(ast::TrimWhereField::Both),
+                trim_what,
+                expr,
+                trim_characters: None,
+            } => self.apply("btrim", [&**expr].into_iter().chain(trim_what.as_deref())),
+            _ => Err(unrecognised("this kind of expression")),
+        }
+    }
+
+    fn constant(&mut self, value: &ast::Value) -> Result<Typed> {
+        Ok(match value {
+            ast::Value::Null => constant(Datum::Null, Type::Open),
+            ast::Value::Boolean(value) => constant(*value, Type::Bool),
+            ast::Value::SingleQuotedString(text) | ast::Value::EscapedStringLiteral(text) => {
+                constant(text.as_str(), Type::Open)
+            }
+            ast::Value::Number(digits, _) if let Ok(value) = digits.parse::<i64>() => {
+                constant(value, if i32::try_from(value).is_ok() { Type::Int4 } else { Type::Int8 })
+            }
+            ast::Value::Number(digits, _) if let Ok(value) = digits.parse() => {
+                constant(Datum::Float(Float(value)), Type::Float)
+            }
+            ast::Value::Placeholder(name)
+                if let Ok(number @ 1..) = name.trim_start_matches('$').parse::<u16>() =>
+            {
+                let number = usize::from(number);
+                self.parameters.resize(self.parameters.len().max(number), Type::Open);
+                Typed { expr: Expr::Parameter(number - 1), of: Type::Open }
+            }
+            _ => return Err(unrecognised("this kind of constant")),
+        })
+    }
+
+    fn name(&mut self, table: Option<&str>, name: &str) -> Result<Typed> {
+        match self.column(table, name)? {
+            Some(column) => Ok(column),
+            None if table.is_none() && ["current_schema", "current_role"].contains(&name) => {
+                self.call(name, Vec::new())
+            }
+            None if self.has_sources => Err(unrecognised(format!("the column {name}"))),
+            None => Err(Error::new(SqlState::Syntax, format!("{name} is no column, and there is no FROM"))),
+        }
+    }
+
+    /// `table.column[1]`, or a field of a record.
+    fn access(&mut self, root: &ast::Expr, chain: &[ast::AccessExpr]) -> Result<Typed> {
+        let (array, rest) = match (root, chain) {
+            (
+                ast::Expr::Identifier(table),
+                [ast::AccessExpr::Dot(ast::Expr::Identifier(name)), rest @ ..],
+            ) => (self.name(Some(&folded(table)), &folded(name))?, rest),
+            _ => (self.expression(root)?, chain),
+        };
+        match (rest, array.of.element()) {
+            ([ast::AccessExpr::Subscript(ast::Subscript::Index { index })], Some(of)) => Ok(Typed {
+                expr: call("ARRAY[]", vec![array.expr, self.expression_as(index, Type::Int8)?])?,
+                of,
+            }),
+            // Only functions that are never called give records.
+            ([ast::AccessExpr::Dot(_)], _) if array.of == Type::Open => self.call("absent()", Vec::new()),
+            _ => Err(unrecognised("this subscript")),
+        }
+    }
+
+    fn cast(&mut self, operand: &ast::Expr, data_type: &ast::DataType) -> Result<Typed> {
+        let name = data_type.to_string().to_ascii_lowercase();
+        // The name of a function stays text, as it is in `pg_type`.
+        let of = if name == "regproc" { Some(Type::Text) } else { Type::named(&name) };
+        let of = of.ok_or_else(|| unrecognised(format!("the type {name}")))?;
+        Ok(Typed { expr: self.expression_as(operand, of)?, of })
+    }
+
+    fn binary(&mut self, left: &ast::Expr, symbol: &str, right: &ast::Expr) -> Result<Typed> {
+        let (negated, symbol) = symbol.strip_prefix('!').map_or((false, symbol), |plain| (true, plain));
+        let applied = match symbol {
+            "~~" => self.like("LIKE", left, right, None),
+            "~~*" => self.like("ILIKE", left, right, None),
+            "~" | "~*" => self.apply(symbol, [left, right]),
+            _ => match (symbol, self.expressions([left, right])?) {
+                ("||", arrays) if arrays.iter().any(|array| array.of.element().is_some()) => {
+                    self.operator("ARRAY||", arrays)
+                }
+                ("||", texts) => self.call(symbol, texts),
+                (_, operands) => self.operator(symbol, operands),
+            },
+        };
+        negate(negated, applied?)
+    }
+
+    fn is(&mut self, operand: &ast::Expr, value: Datum, negated: bool) -> Result<Typed> {
+        let operand =
+            self.expression_as(operand, if value == Datum::Null { Type::Open } else { Type::Bool })?;
+        negate(negated, boolean(call("IS", vec![operand, Expr::Constant(value)])?))
+    }
+
+    fn like(
+        &mut self,
+        name: &str,
+        text: &ast::Expr,
+        pattern: &ast::Expr,
+        escape: Option<&ast::Expr>,
+    ) -> Result<Typed> {
+        let mut operands = self.expressions([text, pattern].into_iter().chain(escape))?;
+        operands.extend(escape.is_none().then(|| constant("\\", Type::Text)));
+        self.call(name, operands)
+    }
+
+    /// An array of expressions, and their type.
+    fn list(&mut self, elements: &[ast::Expr]) -> Result<Typed> {
+        let (elements, closed) = self.closed(|this| this.expressions(elements))?;
+        let (elements, of) = self.unify(elements)?;
+        Ok(Typed { expr: self.once_if(closed, Expr::Array(elements)), of })
+    }
+
+    fn among(&mut self, left: &ast::Expr, target: &ast::InTarget) -> Result<Typed> {
+        let left = self.expression(left)?;
+        let elements = match target {
+            ast::InTarget::List(elements) => {
+                let (elements, closed) = self.closed(|this| this.expressions(elements))?;
+                let (mut operands, _) = self.unify(elements.into_iter().chain([left]).collect())?;
+                let left = operands.pop().ok_or_else(|| unrecognised("this IN"))?;
+                return quantifier(true, "=", left, self.once_if(closed, Expr::Array(operands)));
+            }
+            ast::InTarget::Subquery(query) => array_of(self.subquery(query, false)?)?,
+            _ => return Err(unrecognised("this IN")),
+        };
+        self.against(true, left, "=", elements)
+    }
+
+    fn quantified(
+        &mut self,
+        any: bool,
+        left: &ast::Expr,
+        op: &BinaryOperator,
+        right: &ast::Expr,
+    ) -> Result<Typed> {
+        let left = self.expression(left)?;
+        let array = match right {
+            ast::Expr::Subquery(query) => array_of(self.subquery(query, false)?)?,
+            array => self.expression(array)?,
+        };
+        self.against(any, left, &op.to_string(), array)
+    }
+
+    fn against(&mut self, any: bool, left: Typed, symbol: &str, array: Typed) -> Result<Typed> {
+        let element = array.of.element().unwrap_or(left.of);
+        let types = element.common(left.of).and_then(|element| Some((element, element.array()?)));
+        let (element, of) = types.ok_or_else(|| unrecognised("a comparison of these types"))?;
+        quantifier(any, symbol, self.coerce(left, element)?, self.coerce(array, of)?)
+    }
+
+    fn case(
+        &mut self,
+        operand: Option<&ast::Expr>,
+        branches: &[ast::CaseWhen],
+        otherwise: Option<&ast::Expr>,
+    ) -> Result<Typed> {
+        let mut tests = self.expressions(branches.iter().map(|branch| &branch.condition).chain(operand))?;
+        tests.extend(operand.is_none().then(|| constant(true, Type::Bool)));
+        let mut results = self.expressions(branches.iter().map(|branch| &branch.result).chain(otherwise))?;
+        results.extend(otherwise.is_none().then(|| constant(Datum::Null, Type::Open)));
+        let ((mut tests, _), (mut results, of)) = (self.unify(tests)?, self.unify(results)?);
+        let (operand, otherwise) = tests.pop().zip(results.pop()).ok_or_else(|| unrecognised("this CASE"))?;
+        Ok(Typed {
+            expr: Expr::Case(
+                Box::new(operand),
+                tests.into_iter().zip(results).collect(),
+                Box::new(otherwise),
+            ),
+            of,
+        })
+    }
+
+    fn once_if(&mut self, closed: bool, expr: Expr) -> Expr {
+        if closed { Expr::Once(self.slot(), Box::new(expr)) } else { expr }
+    }
+}
+
+/// The operands of a chain of `op`, from the left. However long it is, this takes no stack.
+pub(super) fn chain<'e>(expr: &'e ast::Expr, op: &BinaryOperator) -> Vec<&'e ast::Expr> {
+    let (mut pending, mut operands) = (vec![expr], Vec::new());
+    while let Some(next) = pending.pop() {
+        match next {
+            ast::Expr::Nested(inner) => pending.push(inner),
+            ast::Expr::BinaryOp { left, op: own, right } if own == op => pending.extend([&**right, left]),
+            operand => operands.push(operand),
+        }
+    }
+    operands
+}
+
+/// Gives an array, whose `of` is still that of its elements, its own type.
+pub(super) fn array_of(elements: Typed) -> Result<Typed> {
+    Ok(Typed { of: elements.of.array().ok_or_else(|| unrecognised("an array of this type"))?, ..elements })
+}
+
+fn quantifier(any: bool, symbol: &str, left: Expr, array: Expr) -> Result<Typed> {
+    let operator = Function::named(symbol).filter(|operator| operator.gives == Type::Bool);
+    let operator = operator.ok_or_else(|| unrecognised(format!("{symbol} with ANY or ALL")))?;
+    Ok(boolean(Expr::Quantified(any, operator, Box::new(left), Box::new(array))))
+}
+
+fn negate(negated: bool, typed: Typed) -> Result<Typed> {
+    if negated { call("NOT", vec![typed.expr]).map(boolean) } else { Ok(typed) }
+}
+
+fn constant(value: impl Into<Datum>, of: Type) -> Typed {
+    Typed { expr: Expr::Constant(value.into()), of }
+}
+
+fn boolean(expr: Expr) -> Typed {
+    Typed { expr, of: Type::Bool }
+}

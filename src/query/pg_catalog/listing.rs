@@ -1,0 +1,221 @@
+//! Fills a snapshot. The backend is asked only with the user's own permits: one listing for each of their
+//! READ_TIMESERIES grants.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::snapshot::{CATALOG_OID, Part, ROOT_OID, Role, Snapshot, Table, numbered};
+use crate::authority::{Need, Principal, Privilege};
+use crate::backend::{Context, Outcome, SeriesBackend};
+use crate::dialect::iotdb::{Analyzed, Page, Show, Statement};
+use crate::error::{Error, Result};
+use crate::gateway::{Access, authorizer};
+use crate::path::{Name, Node, Pattern};
+use crate::protocol::types::{PgType, TimeFormat};
+use crate::query::tables::{column_name, table_name};
+use crate::value::{DataType, Value};
+
+const READ: Privilege = Privilege::ReadTimeseries;
+
+/// A user's way to the policy and the backend, for one catalog query.
+pub struct Lister {
+    pub access: Access,
+    pub backend: Arc<dyn SeriesBackend>,
+    pub context: Context,
+    /// The query, for the audit log.
+    pub text: Arc<str>,
+}
+
+/// Each device's database, and its measurements if they were wanted.
+type Devices = BTreeMap<Pattern, (Pattern, BTreeMap<Name, DataType>)>;
+
+impl Lister {
+    pub(super) async fn fetch(&mut self, part: Part, snapshot: &mut Snapshot) -> Result<()> {
+        let principal = self.access.refresh().await?.clone();
+        let grants = readable(&principal);
+        match part {
+            Part::Roles => snapshot.roles = Some(self.roles(&principal, &mut snapshot.needs)),
+            Part::Schemas if principal.holds(READ, &Pattern::all()) => {
+                snapshot.schemas = Some(schemas(self.databases(&grants, &mut snapshot.needs).await?));
+            }
+            Part::ColumnsOf(oid) => {
+                let Some(table) = snapshot.tables.as_mut().and_then(|tables| tables.get_mut(&oid)) else {
+                    return Err(Error::internal("a table that was listed is gone"));
+                };
+                let all = table.device.child(Node::One)?;
+                let patterns = match principal.holds(READ, &all) {
+                    true => vec![all],
+                    false => grants.into_iter().filter(|grant| grant.overlaps(&all)).collect(),
+                };
+                let wanted = |device: &Pattern| *device == table.device;
+                let mut devices = self.devices(&patterns, wanted, &mut snapshot.needs).await?;
+                let measurements = devices.remove(&table.device).map(|(_, measurements)| measurements);
+                table.columns = Some(columns(&measurements.unwrap_or_default(), snapshot.facts.time_format));
+            }
+            Part::Schemas | Part::Tables | Part::Columns => {
+                let mut databases = self.databases(&grants, &mut snapshot.needs).await?;
+                let devices = self.devices(&grants, |_| part == Part::Columns, &mut snapshot.needs).await?;
+                databases.extend(devices.values().map(|(database, _)| database.clone()));
+                let schemas = schemas(databases);
+                let oids: BTreeMap<_, _> = schemas.iter().map(|(oid, name)| (name.clone(), *oid)).collect();
+                let tables = devices.into_iter().map(|(device, (database, measurements))| {
+                    let schema: Arc<str> = database.to_string().into();
+                    let table = Table {
+                        name: table_name(&database, &device).into(),
+                        schema_oid: oids.get(&schema).copied().unwrap_or(0),
+                        columns: (part == Part::Columns)
+                            .then(|| columns(&measurements, snapshot.facts.time_format)),
+                        schema,
+                        device,
+                    };
+                    (format!("table {}", table.device), table)
+                });
+                snapshot.tables = Some(numbered(tables));
+                snapshot.schemas = Some(schemas);
+            }
+        }
+        Ok(())
+    }
+
+    /// Everyone sees themselves. Other users take LIST_USER, and roles LIST_ROLE.
+    fn roles(&self, principal: &Principal, needs: &mut Vec<Need>) -> Vec<Role> {
+        let [all_users, all_roles] = [Privilege::ListUser, Privilege::ListRole].map(|privilege| {
+            let held = principal.holds(privilege, &Pattern::all());
+            needs.extend(held.then(|| Need::global(privilege)));
+            held
+        });
+        let named = self.access.gateway().live.read(|policy| {
+            let roles =
+                policy.roles().filter(|_| all_roles).map(|role| (format!("role {}", role.name), None));
+            let users = policy.users().filter(|user| all_users || user.id == principal.user().id);
+            let users = users.map(|user| (format!("user {}", user.name), Some(user.clone())));
+            numbered(roles.chain(users).map(|(key, user)| (key.clone(), (key, user))))
+        });
+        let oids: BTreeMap<&str, i64> = named.iter().map(|(oid, (key, _))| (key.as_str(), *oid)).collect();
+        let roles = named.iter().map(|(oid, (key, user))| Role {
+            oid: if user.as_ref().is_some_and(|user| user.name.is_root()) { ROOT_OID } else { *oid },
+            name: key.split_once(' ').map_or("", |(_, name)| name).into(),
+            is_user: user.is_some(),
+            member_of: (user.iter().flat_map(|user| &user.roles))
+                .filter_map(|role| oids.get(format!("role {role}").as_str()).copied())
+                .collect(),
+        });
+        roles.collect()
+    }
+
+    /// The databases in which the user may read everything, and which therefore show even when empty.
+    async fn databases(&mut self, grants: &[Pattern], needs: &mut Vec<Need>) -> Result<BTreeSet<Pattern>> {
+        let (principal, mut found) = (self.access.principal().clone(), BTreeSet::new());
+        for pattern in grants.iter().filter(|grant| grant.nodes().last() == Some(&Node::Many)) {
+            let show = Show::Databases { pattern: pattern.clone(), details: false };
+            self.list(show, ["Database"], needs, |[database]| {
+                let database: Pattern = database.parse()?;
+                if principal.holds(READ, &database.child(Node::Many)?) {
+                    found.insert(database);
+                }
+                Ok(found.len())
+            })
+            .await?;
+        }
+        Ok(found)
+    }
+
+    /// The devices with a readable series among `patterns`, with the measurements of those that are `wanted`.
+    async fn devices(
+        &mut self,
+        patterns: &[Pattern],
+        wanted: impl Fn(&Pattern) -> bool,
+        needs: &mut Vec<Need>,
+    ) -> Result<Devices> {
+        let (principal, mut devices, mut kept) = (self.access.principal().clone(), Devices::new(), 0);
+        for pattern in patterns.iter().cloned() {
+            let show =
+                Show::Series { pattern, latest: false, filter: None, time: None, rows: Page::default() };
+            self.list(
+                show,
+                ["Timeseries", "Database", "DataType"],
+                needs,
+                |[series, database, data_type]| {
+                    // A series that has no table-shaped name or type is left out, and spoils nothing else.
+                    let series = series.parse().ok().filter(|series| principal.holds(READ, series));
+                    if let Some((device, Node::Name(name))) = series.as_ref().and_then(Pattern::split_last)
+                        && let (Ok(database), Some(data_type)) =
+                            (database.parse(), DataType::from_name(data_type))
+                    {
+                        let wanted = wanted(&device);
+                        let (_, measurements) = devices.entry(device).or_insert((database, BTreeMap::new()));
+                        kept += usize::from(wanted && measurements.insert(name.clone(), data_type).is_none());
+                    }
+                    Ok(kept.max(devices.len()))
+                },
+            )
+            .await?;
+        }
+        Ok(devices)
+    }
+
+    /// Runs a listing, and gives the named cells of each row to `take`, which says how many things it holds.
+    async fn list<const N: usize>(
+        &mut self,
+        show: Show,
+        names: [&str; N],
+        needs: &mut Vec<Need>,
+        mut take: impl FnMut([&str; N]) -> Result<usize>,
+    ) -> Result<()> {
+        let limits = &self.access.gateway().config.limits;
+        let (statement, limit) = (Analyzed::new(Statement::Show(show), limits)?, limits.statement_paths);
+        let permit = self.access.authorize(statement.into(), &self.text).await?;
+        needs.extend(permit.needs().iter().cloned());
+        let user = authorizer(&self.access, vec![self.text.clone()]);
+        let Outcome::Rows(mut rows) = self.backend.execute(permit, &self.context, user).await? else {
+            return Err(Error::internal("a listing gave no rows"));
+        };
+        let fields = &rows.header().fields;
+        let places = names.map(|name| fields.iter().position(|field| field.name.eq_ignore_ascii_case(name)));
+        if places.contains(&None) {
+            return Err(Error::unsupported(format!(
+                "the backend's listing lacks one of {}",
+                names.join(", ")
+            )));
+        }
+        while let Some(block) = rows.next().await? {
+            for row in 0..block.rows {
+                let cells = places.map(|place| place.and_then(|at| Some(block.columns.get(at)?.get(row))));
+                let texts = cells.each_ref().map(|cell| match cell {
+                    Some(Value::Bytes(bytes)) => std::str::from_utf8(bytes).unwrap_or_default(),
+                    _ => "",
+                });
+                if take(texts)? > limit {
+                    let what = "the catalog query covers too many tables or columns";
+                    return Err(Error::limit(what, "limits.statement_paths", limit));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The patterns that the user may read.
+fn readable(principal: &Principal) -> Vec<Pattern> {
+    if principal.holds(READ, &Pattern::all()) {
+        return vec![Pattern::all()];
+    }
+    let inherited = principal.roles().iter().flat_map(|role| role.grants.iter());
+    let grants = principal.user().grants.iter().chain(inherited).filter(|(_, held)| held.contains(READ));
+    grants.map(|(pattern, _)| pattern.clone()).collect::<BTreeSet<_>>().into_iter().collect()
+}
+
+fn schemas(databases: BTreeSet<Pattern>) -> BTreeMap<i64, Arc<str>> {
+    let mut schemas =
+        numbered(databases.iter().map(|path| (format!("schema {path}"), path.to_string().into())));
+    schemas.insert(CATALOG_OID, "pg_catalog".into());
+    schemas
+}
+
+/// `time`, and then the measurements in the order of their column names.
+fn columns(measurements: &BTreeMap<Name, DataType>, time_format: TimeFormat) -> Vec<(Arc<str>, PgType)> {
+    let named: BTreeMap<Arc<str>, DataType> =
+        measurements.iter().map(|(name, data_type)| (column_name(name).into(), *data_type)).collect();
+    let all = [("time".into(), DataType::Timestamp)].into_iter().chain(named);
+    all.map(|(name, data_type)| (name, PgType::of(data_type, time_format))).collect()
+}

@@ -1,0 +1,119 @@
+//! PostgreSQL's catalog, for a backend that has none, and the queries that read no table at all.
+//!
+//! A database shows as a schema, a device as a table, and its measurements and `time` as columns. Queries are
+//! evaluated, not matched by their text, so that a filter is never ignored. They run over a snapshot that holds
+//! only what the user may read.
+
+mod compile;
+mod datum;
+mod evaluate;
+mod functions;
+mod listing;
+mod names;
+mod operators;
+mod plan;
+mod read;
+mod relations;
+mod rows;
+mod snapshot;
+
+use std::fmt::Display;
+use std::sync::{Arc, Weak};
+
+use self::compile::{Columns, Compiler};
+use self::datum::Datum;
+use self::evaluate::Evaluator;
+pub use self::listing::Lister;
+pub use self::names::{identifiers, quote};
+pub use self::read::read;
+pub use self::snapshot::Facts;
+use self::snapshot::{Snapshot, Step, Stop};
+use crate::authority::Needs;
+use crate::backend::StoredRows;
+use crate::dialect::cursor::missing_parameter;
+use crate::error::{Error, Result};
+use crate::value::{DataType, Header, Literal};
+
+/// The stack that one level of any recursion here may take.
+const STACK_MARGIN: usize = 256 << 10;
+
+/// A query without `FROM` and no longer than this, such as a pool's `SELECT 1`, is not worth another thread.
+const INLINE_BYTES: usize = 64;
+
+/// A query that has been understood.
+pub struct Query {
+    plan: plan::Query,
+    slots: usize,
+    has_sources: bool,
+    pub header: Header,
+    pub parameters: Vec<DataType>,
+}
+
+/// A query with values for its parameters.
+#[derive(Clone)]
+pub struct BoundQuery {
+    pub query: Arc<Query>,
+    values: Arc<[Datum]>,
+}
+
+impl Query {
+    fn new(plan: plan::Query, columns: &Columns, compiler: &Compiler<'_>) -> Self {
+        Self {
+            plan,
+            slots: compiler.slots,
+            has_sources: compiler.has_sources,
+            header: Header::untimed(columns.iter().map(|column| (column.name.as_str(), column.of.shown()))),
+            parameters: compiler.parameters.iter().map(|parameter| parameter.shown()).collect(),
+        }
+    }
+
+    pub fn bind(self: &Arc<Self>, values: &[Literal]) -> Result<BoundQuery> {
+        if values.len() < self.parameters.len() {
+            return Err(missing_parameter(self.parameters.len() as u16));
+        }
+        Ok(BoundQuery { query: self.clone(), values: values.iter().map(Datum::of_parameter).collect() })
+    }
+}
+
+impl BoundQuery {
+    /// The result, and the privileges that it takes to go on reading it. Dropping the future stops the work.
+    pub async fn run(self, facts: Facts, mut lister: Lister) -> Result<(StoredRows, Needs)> {
+        let (mut snapshot, waiting) = (Snapshot::new(facts), Arc::new(()));
+        loop {
+            let (this, wanted) = (self.clone(), Arc::downgrade(&waiting));
+            let attempt = move || (this.evaluate(&snapshot, wanted), snapshot);
+            let outcome;
+            (outcome, snapshot) =
+                match self.query.has_sources || !self.values.is_empty() || lister.text.len() > INLINE_BYTES {
+                    true => tokio::task::spawn_blocking(attempt)
+                        .await
+                        .map_err(|cause| Error::internal(cause.to_string()))?,
+                    false => attempt(),
+                };
+            match outcome {
+                Ok(rows) => return Ok((rows, snapshot.needs.into_iter().collect())),
+                Err(Stop::Missing(part)) => lister.fetch(part, &mut snapshot).await?,
+                Err(Stop::Failed(error)) => return Err(error),
+            }
+        }
+    }
+
+    fn evaluate(&self, snapshot: &Snapshot, wanted: Weak<()>) -> Step<StoredRows> {
+        let Query { plan, slots, header, .. } = &*self.query;
+        let rows = Evaluator::new(snapshot, &self.values, *slots, wanted).query(plan)?;
+        let cells = rows.iter().map(|row| {
+            row.iter().zip(&header.fields).map(|(value, field)| value.cell(field.data_type)).collect()
+        });
+        Ok(StoredRows::new(header.clone(), cells.collect::<Result<Vec<Vec<_>>>>()?)?)
+    }
+}
+
+/// 0A000 for `what`, a part of a query.
+fn unrecognised(what: impl Display) -> Error {
+    Error::unsupported(format!("the gateway's catalog does not support {what}"))
+        .with_hint("SHOW DATABASES, SHOW DEVICES and SHOW TIMESERIES list what the backend holds.")
+}
+
+fn with_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(STACK_MARGIN, 8 * STACK_MARGIN, work)
+}

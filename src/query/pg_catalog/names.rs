@@ -1,0 +1,102 @@
+//! How PostgreSQL spells the names of things, and the way between a name and its OID.
+
+use super::datum::{Datum, Type};
+use super::relations::Relation;
+use super::snapshot::{CATALOG_OID, Snapshot, Step};
+use crate::protocol::types::PgType;
+
+/// The words that PostgreSQL's tools put in quotes.
+pub const RESERVED: &str = "all analyse analyze and any array as asc asymmetric authorization binary both case \
+    cast check collate collation column concurrently constraint create cross current_catalog current_date \
+    current_role current_schema current_time current_timestamp current_user default deferrable desc distinct do \
+    else end except false fetch for foreign freeze from full grant group having ilike in initially inner \
+    intersect into is isnull join lateral leading left like limit localtime localtimestamp natural not notnull \
+    null offset on only or order outer overlaps placing primary references returning right select session_user \
+    similar some symmetric table tablesample then time timestamp to trailing true union unique user using \
+    variadic verbose when where window with";
+
+/// `name` as an identifier: in double quotes if it needs them.
+pub fn quote(name: &str) -> String {
+    let plain = name.starts_with(|c: char| !c.is_ascii_digit())
+        && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
+        && !RESERVED.split(' ').any(|word| word == name);
+    if plain { name.into() } else { format!("\"{}\"", name.replace('"', "\"\"")) }
+}
+
+/// The identifiers between the `separator`s of `text`, without their quotes; bare ones in lower case.
+pub fn identifiers(text: &str, separator: char) -> Vec<String> {
+    let mut quoted = false;
+    let parts = text.split(|c| {
+        quoted ^= c == '"';
+        c == separator && !quoted
+    });
+    let read = |part: &str| match part.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+        Some(inside) => inside.replace("\"\"", "\""),
+        None => part.to_ascii_lowercase(),
+    };
+    parts.map(str::trim).filter(|part| !part.is_empty()).map(read).collect()
+}
+
+/// A type's name in SQL.
+pub fn type_spelling(pg_type: PgType) -> &'static str {
+    match pg_type {
+        PgType::Bool => "boolean",
+        PgType::Int2 => "smallint",
+        PgType::Int4 => "integer",
+        PgType::Int8 => "bigint",
+        PgType::Float4 => "real",
+        PgType::Float8 => "double precision",
+        PgType::Bpchar => "character",
+        PgType::Varchar => "character varying",
+        PgType::Timestamp => "timestamp without time zone",
+        PgType::Timestamptz => "timestamp with time zone",
+        other => other.name(),
+    }
+}
+
+/// The OID of the table, schema or type of this name, or null.
+pub fn oid_of(kind: Type, name: &str, snapshot: &Snapshot) -> Step<Datum> {
+    let parts = identifiers(name, '.');
+    let (schema, name) = match parts.as_slice() {
+        [name] => (None, name),
+        [schema, name] => (Some(schema.as_str()), name),
+        _ => return Ok(Datum::Null),
+    };
+    let built_in = schema.is_none_or(|schema| schema == "pg_catalog");
+    Ok(match kind {
+        Type::RegType => {
+            let named = |pg_type: &&PgType| pg_type.name() == name || type_spelling(**pg_type) == name;
+            PgType::ALL.iter().find(named).filter(|_| built_in).map(|pg_type| pg_type.oid()).into()
+        }
+        Type::RegNamespace if schema.is_some() => Datum::Null,
+        Type::RegNamespace if name == "pg_catalog" => CATALOG_OID.into(),
+        Type::RegNamespace => {
+            snapshot.schemas()?.iter().find(|(_, own)| ***own == **name).map(|(oid, _)| *oid).into()
+        }
+        _ if built_in && let Some(relation) = Relation::named(name) => relation.oid.into(),
+        _ => {
+            let found = snapshot.tables()?.iter().find(|(_, table)| {
+                *table.name == **name
+                    && schema.map_or_else(|| snapshot.is_visible(table), |schema| *table.schema == *schema)
+            });
+            found.map(|(oid, _)| *oid).into()
+        }
+    })
+}
+
+/// The name of the table, schema or type with this OID, if there is one.
+pub fn name_of(kind: Type, oid: i64, snapshot: &Snapshot) -> Step<Option<String>> {
+    Ok(match kind {
+        Type::RegType => {
+            oid.try_into().ok().and_then(PgType::from_oid).map(|found| type_spelling(found).into())
+        }
+        Type::RegNamespace => snapshot.schemas()?.get(&oid).map(|name| quote(name)),
+        _ if let Some(relation) = Relation::all().iter().find(|relation| oid != 0 && relation.oid == oid) => {
+            Some(relation.name.into())
+        }
+        _ => snapshot
+            .tables()?
+            .get(&oid)
+            .map(|table| format!("{}.{}", quote(&table.schema), quote(&table.name))),
+    })
+}

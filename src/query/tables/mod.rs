@@ -1,0 +1,62 @@
+//! The table-shaped `SELECT` and `INSERT` that PostgreSQL's tools generate: `"root.ln"."wf01.wt01"`.
+//!
+//! Such a statement is respelt in IoTDB's SQL and read by the one parser, so it becomes the same tree and has the
+//! same needs. Names enter the new text only as checked nodes.
+
+mod layout;
+mod names;
+mod select;
+mod spell;
+#[cfg(test)]
+mod tests;
+
+pub use self::layout::{Arrangement, Layout};
+use self::names::Table;
+pub use self::names::{column_name, table_name};
+use crate::dialect::cursor::Cursor;
+use crate::dialect::iotdb;
+use crate::dialect::iotdb::Statement;
+use crate::error::{Error, Result, SqlState};
+use crate::limits::Limits;
+
+/// `None` if `text` is not about a table. A query comes with the way to arrange its result.
+///
+/// A table without a schema is looked for in the first database of `search_path`.
+pub fn parse(
+    text: &str,
+    search_path: &[String],
+    limits: &Limits,
+) -> Result<Option<(Statement, Option<Layout>)>> {
+    let mut cursor = Cursor::new(text);
+    if cursor.eat("SELECT") {
+        let query = select::translate(cursor, search_path, limits)?;
+        return Ok(query.map(|(statement, layout)| (statement, Some(layout))));
+    }
+    if !cursor.eat_phrase("INSERT INTO") {
+        return Ok(None);
+    }
+    let Some(table) = Table::read(&mut cursor, search_path)? else { return Ok(None) };
+    if !cursor.eat("(") {
+        return Err(unsupported("an INSERT into a table needs a list of columns"));
+    }
+    let mut columns = Vec::new();
+    while columns.is_empty() || cursor.eat(",") {
+        let name = names::identifier(cursor.take()).ok_or_else(|| unsupported("expected a column"))?;
+        columns.push(names::spelling(&name)?);
+    }
+    let respelt = format!("INSERT INTO {}({} {}", table.device, columns.join(", "), cursor.rest());
+    Ok(Some((reread(&respelt, limits)?, None)))
+}
+
+fn reread(respelt: &str, limits: &Limits) -> Result<Statement> {
+    iotdb::parse(respelt, limits).map_err(|mut error| {
+        // It is a position in text that the client never saw.
+        error.position = None;
+        if error.state == SqlState::Syntax { unsupported(&error.message) } else { error }
+    })
+}
+
+fn unsupported(cause: &str) -> Error {
+    Error::unsupported(format!("this statement on a table cannot be put in IoTDB's SQL: {cause}"))
+        .with_hint("A table takes INSERT … VALUES, and SELECT with WHERE, ORDER BY, LIMIT and OFFSET.")
+}

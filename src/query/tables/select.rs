@@ -1,0 +1,212 @@
+//! `SELECT … FROM table`.
+
+use super::layout::{Layout, Output, Rows};
+use super::names::{Table, identifier, measurement, spelling};
+use super::spell::Reference;
+use super::{reread, unsupported};
+use crate::dialect::cursor::Cursor;
+use crate::dialect::iotdb::Statement;
+use crate::dialect::lexer::{Kind, Token};
+use crate::error::{Error, Result};
+use crate::limits::Limits;
+
+const CLAUSES: &[&str] = &["WHERE", "GROUP", "HAVING", "FILL", "ORDER", "LIMIT", "OFFSET"];
+/// Words that are constants, and so no column's name.
+const CONSTANTS: &[&str] = &["NULL", "TRUE", "FALSE"];
+
+/// One entry of the select list.
+struct Item {
+    /// In IoTDB's SQL.
+    spelt: String,
+    output: Output,
+    label: String,
+}
+
+/// `cursor` stands after `SELECT`.
+pub(super) fn translate(
+    mut cursor: Cursor<'_>,
+    search_path: &[String],
+    limits: &Limits,
+) -> Result<Option<(Statement, Layout)>> {
+    let list = take_until(&mut cursor, &["FROM"]);
+    if !cursor.eat("FROM") {
+        return Ok(None);
+    }
+    let Some(mut table) = Table::read(&mut cursor, search_path)? else { return Ok(None) };
+    if cursor.is("(") {
+        // It was the name of a function.
+        return Ok(None);
+    }
+    if (cursor.eat("AS") || !cursor.token.is_any(CLAUSES))
+        && let Some(alias) = identifier(cursor.token)
+    {
+        table.called = vec![alias.into()];
+        cursor.take();
+    }
+    if !cursor.is_finished() && !cursor.token.is_any(CLAUSES) {
+        return Err(unsupported("it can read only one table"));
+    }
+    let mut items = Vec::new();
+    for tokens in split(&list) {
+        items.push(item(&table, tokens, items.len())?);
+    }
+    // IoTDB refuses these and `LIMIT 0`, by which tools ask for the columns alone.
+    let mut headless = items.iter().all(|item| !matches!(item.output, Output::Computed(_) | Output::Count))
+        && ["WHERE 1 = 0", "WHERE 0 = 1", "WHERE 1 <>|!= 1", "WHERE FALSE"].iter().any(|never| {
+            let mut after = cursor;
+            after.eat_phrase(never) && after.is_finished() && cursor.eat_phrase(never)
+        });
+    let filter = table.spell(&take_until(&mut cursor, &["ORDER", "LIMIT", "OFFSET"]))?;
+    let order = order(&mut cursor, &table, &items, limits)?;
+    cursor.eat_phrase("LIMIT ALL");
+    headless |= cursor.eat_phrase("LIMIT 0");
+    let page =
+        format!("{} {}", if headless { "LIMIT 1" } else { "" }, table.spell(&take_until(&mut cursor, &[]))?);
+
+    let rows = match items.as_slice() {
+        [only] if only.output == Output::Count && page.trim().is_empty() => Rows::Counted,
+        _ if items.iter().any(|item| item.output == Output::Count) => {
+            return Err(unsupported("count(*) must stand alone, without LIMIT; count a column instead"));
+        }
+        _ if headless => Rows::None,
+        _ => Rows::All,
+    };
+    let asked = asked(&items);
+    let statement = reread(&format!("SELECT {asked} FROM {} {filter} {order} {page}", table.device), limits)?;
+    let outputs = items.into_iter().map(|item| (item.output, item.label)).collect();
+    Ok(Some((plain(statement)?, Layout { device: table.device, outputs, rows })))
+}
+
+fn item(table: &Table, tokens: &[Token<'_>], position: usize) -> Result<Item> {
+    let (tokens, alias) = match tokens {
+        [expr @ .., word, alias] if word.is("AS") => (expr, identifier(*alias)),
+        [expr @ .., alias]
+            if let Some(alias) = identifier(*alias).filter(|_| !alias.is("END"))
+                && let Some(last) = expr.last()
+                && (last.is(")") || !last.is_any(&["NOT", "DISTINCT"]) && whole(table, expr)?.is_some()) =>
+        {
+            (expr, Some(alias))
+        }
+        expr => (expr, None),
+    };
+    let (spelt, output, label) = match (whole(table, tokens)?, tokens) {
+        (Some(Reference::Star), _) => ("*".into(), Output::Star, String::new()),
+        (Some(Reference::Column(name)), _) => {
+            (spelling(&name)?, measurement(&name)?.map_or(Output::Time, Output::Series), name)
+        }
+        (None, [count, open, star, close])
+            if count.is("count") && open.is("(") && star.is("*") && close.is(")") =>
+        {
+            ("*".into(), Output::Count, "count".into())
+        }
+        (None, _) => {
+            let label = match tokens {
+                [function, open, .., close] if open.is("(") && close.is(")") => {
+                    function.text.to_ascii_lowercase()
+                }
+                _ => "?column?".into(),
+            };
+            (table.spell(tokens)?, Output::Computed(format!("c{position}")), label)
+        }
+    };
+    Ok(Item { spelt, output, label: alias.map_or(label, Into::into) })
+}
+
+/// The column or star that is all of `tokens`.
+fn whole(table: &Table, tokens: &[Token<'_>]) -> Result<Option<Reference>> {
+    let found = table.reference(tokens)?.filter(|(_, taken)| *taken == tokens.len());
+    Ok(found.map(|(reference, _)| reference).filter(|_| !matches!(tokens, [word] if word.is_any(CONSTANTS))))
+}
+
+/// What the backend is asked for. It adds the time by itself, and a row is there if any series has a value.
+fn asked(items: &[Item]) -> String {
+    let all = items.iter().any(|item| matches!(item.output, Output::Star | Output::Count))
+        || items.iter().all(|item| item.output == Output::Time);
+    let series = items.iter().filter(|item| !all && matches!(item.output, Output::Series(_)));
+    let series: std::collections::BTreeSet<_> = series.map(|item| item.spelt.clone()).collect();
+    let computed = items.iter().filter_map(|item| match &item.output {
+        Output::Computed(alias) => Some(format!("{} AS {alias}", item.spelt)),
+        _ => None,
+    });
+    all.then(|| "*".into()).into_iter().chain(series).chain(computed).collect::<Vec<_>>().join(", ")
+}
+
+/// `ORDER BY`, in which a number or an alias stands for that entry of the select list.
+fn order(cursor: &mut Cursor<'_>, table: &Table, items: &[Item], limits: &Limits) -> Result<String> {
+    if !cursor.eat_phrase("ORDER BY") {
+        return Ok(String::new());
+    }
+    let (tokens, mut keys) = (take_until(cursor, &["LIMIT", "OFFSET"]), Vec::new());
+    let labels: foldhash::HashMap<_, _> =
+        items.iter().rev().map(|item| (item.label.as_str(), item)).collect();
+    let mut length = 0;
+    for key in split(&tokens) {
+        let end = key.iter().position(|token| token.is_any(&["ASC", "DESC", "NULLS"])).unwrap_or(key.len());
+        let (expr, direction) = key.split_at(end);
+        let listed = match expr {
+            [number] if number.is_digits() => {
+                let at = number.text.parse::<usize>().ok().and_then(|number| number.checked_sub(1));
+                let known =
+                    items.iter().take_while(|item| item.output != Output::Star).nth(at.unwrap_or(usize::MAX));
+                // A star starts with the time.
+                let time = (at == Some(0)).then_some("time");
+                Some(
+                    known
+                        .map(|item| &*item.spelt)
+                        .or(time)
+                        .ok_or_else(|| unsupported("ORDER BY a name instead"))?,
+                )
+            }
+            [name] => identifier(*name).and_then(|name| labels.get(&*name)).map(|item| &*item.spelt),
+            _ => None,
+        };
+        let spelt = listed.map_or_else(|| table.spell(expr), |spelt| Ok(spelt.into()))?;
+        length += spelt.len();
+        if length > limits.statement_bytes {
+            return Err(Error::limit(
+                "ORDER BY is too long",
+                "limits.statement_bytes",
+                limits.statement_bytes,
+            ));
+        }
+        keys.push(format!("{spelt} {}", table.spell(direction)?));
+    }
+    Ok(format!("ORDER BY {}", keys.join(", ")))
+}
+
+/// Refuses those of IoTDB's own clauses that give a result of another shape.
+fn plain(statement: Statement) -> Result<Statement> {
+    let inner = if let Statement::WithCasts { statement, .. } = &statement { statement } else { &statement };
+    match inner {
+        Statement::Select(select) if !select.last && !select.align_by_device && select.into.is_empty() => {
+            Ok(statement)
+        }
+        _ => Err(unsupported("LAST, INTO and ALIGN BY DEVICE need a path")),
+    }
+}
+
+/// The tokens up to the end, or to one of `words` outside brackets.
+fn take_until<'a>(cursor: &mut Cursor<'a>, words: &[&str]) -> Vec<Token<'a>> {
+    let (mut tokens, mut depth) = (Vec::<Token>::new(), 0);
+    loop {
+        let is_column = tokens.last().is_some_and(|last| last.is("."));
+        if cursor.token.kind == Kind::End || depth == 0 && !is_column && cursor.token.is_any(words) {
+            return tokens;
+        }
+        depth += nesting(&cursor.token);
+        tokens.push(cursor.take());
+    }
+}
+
+/// The parts between commas outside brackets.
+fn split<'t, 'a>(tokens: &'t [Token<'a>]) -> impl Iterator<Item = &'t [Token<'a>]> {
+    let mut depth = 0;
+    tokens.split(move |token| {
+        depth += nesting(token);
+        depth == 0 && token.is(",")
+    })
+}
+
+fn nesting(token: &Token<'_>) -> isize {
+    isize::from(token.is_any(&["(", "["])) - isize::from(token.is_any(&[")", "]"]))
+}

@@ -1,0 +1,111 @@
+//! Accepts sockets, and gives each its login and then its session.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
+
+use super::Backend;
+use crate::frontend::{login, series};
+use crate::gateway::Gateway;
+
+/// The sockets that have not logged in, oldest first. Dropping one's sender closes it.
+///
+/// They have a bound of their own, so they cannot take the places of logged-in users. When it is reached the
+/// oldest goes: a real login takes milliseconds, so sockets that only sit there cannot keep one out.
+type Pending = Arc<Mutex<BTreeMap<u64, oneshot::Sender<()>>>>;
+
+/// Serves until `stop` is ready, then gives running statements their time to finish.
+pub async fn listen(
+    listener: TcpListener,
+    gateway: Arc<Gateway>,
+    backend: Backend,
+    stop: impl Future<Output = ()>,
+) {
+    let mut stop = std::pin::pin!(stop);
+    let mut departures = gateway.live.departures();
+    let mut connections = JoinSet::new();
+    let pending = Pending::default();
+    for number in 0.. {
+        tokio::select! {
+            () = &mut stop => break,
+            Some(user) = departures.recv() => gateway.registry.end_user(user),
+            Some(_) = connections.join_next() => {}
+            accepted = listener.accept() => match accepted {
+                Ok((socket, peer)) => {
+                    let place = Place::take(&pending, number, gateway.config.limits.pending_logins);
+                    connections.spawn(serve(gateway.clone(), backend.clone(), socket, peer, place));
+                }
+                // Most likely no file descriptor is left, so one is taken back from a stranger.
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    pending.lock().pop_first();
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+            },
+        }
+    }
+    drop(listener);
+    pending.lock().clear();
+    gateway.registry.shut_down();
+    let grace = Duration::from_millis(gateway.config.limits.shutdown_timeout_ms);
+    if tokio::time::timeout(grace, async { while connections.join_next().await.is_some() {} }).await.is_err()
+    {
+        tracing::warn!(
+            connections = connections.len(),
+            "ending statements that outlasted limits.shutdown_timeout_ms"
+        );
+        connections.shutdown().await;
+    }
+}
+
+async fn serve(gateway: Arc<Gateway>, backend: Backend, socket: TcpStream, peer: SocketAddr, place: Place) {
+    // Without it replies wait for acknowledgements, but the connection still works.
+    let _ = socket.set_nodelay(true);
+    // Each stage is boxed, so that an idle connection holds the memory of its present stage only.
+    let login = async move {
+        let mut place = place;
+        tokio::select! {
+            client = login::login(&gateway, socket, peer) => client,
+            _ = &mut place.evicted => None,
+        }
+    };
+    let session: std::pin::Pin<Box<dyn Future<Output = ()> + Send>> = match (Box::pin(login).await, backend) {
+        (None, _) => return,
+        (Some((client, startup)), Backend::Series(backend)) => {
+            Box::pin(series::run(client, startup, backend))
+        }
+        (Some((client, startup)), Backend::Relay(relay)) => Box::pin(relay.serve(client, startup)),
+    };
+    session.await;
+}
+
+/// A socket's entry among the pending ones.
+struct Place {
+    pending: Pending,
+    number: u64,
+    evicted: oneshot::Receiver<()>,
+}
+
+impl Place {
+    fn take(pending: &Pending, number: u64, limit: usize) -> Self {
+        let (sender, evicted) = oneshot::channel();
+        let mut sockets = pending.lock();
+        if sockets.len() >= limit {
+            sockets.pop_first();
+        }
+        sockets.insert(number, sender);
+        Self { pending: pending.clone(), number, evicted }
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.pending.lock().remove(&self.number);
+    }
+}
