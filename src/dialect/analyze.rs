@@ -1,8 +1,8 @@
 //! Analyses one statement of PostgreSQL or QuestDB, with the walk for its dialect.
 
 use super::relational::ledger::Ledger;
-use super::relational::words::{self, LEVELS_PER_NESTING, Words};
-use super::relational::{Analysis, Catalog, Effect, Flavor, SearchPath, Settings, Statement};
+use super::relational::words::{LEVELS_PER_NESTING, Words};
+use super::relational::{Analysis, Catalog, Effect, Flavor, SearchPath, Settings, Statement, words};
 use super::{postgres, questdb};
 use crate::authority::Need;
 use crate::error::{Result, SqlState};

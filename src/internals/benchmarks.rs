@@ -1,12 +1,12 @@
 //! The pieces of work that the benchmarks time from inside the crate.
 
-use crate::dialect;
 use std::path::Path;
 
 use crate::authority::{
     Credential, Delta, Grants, LoginMethod, Need, Needs, Password, Policy, Principal, Privilege,
     PrivilegeSet, Role, RoleName, User, UserName,
 };
+use crate::dialect;
 use crate::dialect::{iotdb, relational};
 use crate::error::Result;
 use crate::limits::Limits;

@@ -1,22 +1,24 @@
 //! The bodies of the fuzz targets for the frame reader and the tree dialect. Each panics on a broken rule.
 
+use bytes::BytesMut;
 use jiff::tz::TimeZone;
 
 use crate::authority::{Need, Needs, UserName};
-use crate::dialect;
 use crate::dialect::{admin, iotdb};
 use crate::error::SqlState;
 use crate::limits::Limits;
 use crate::protocol::request::{Bind, Execute, Parse, Target};
-use crate::protocol::{Frame, Frames, request, types};
+use crate::protocol::{Frame, Framer, request, types};
 use crate::value::{Clock, DataType, Literal, Precision};
+use crate::{dialect, protocol};
 
 /// A client's bytes give the same frames however they are cut up, and no frame's content causes a panic.
 pub fn frames(bytes: &[u8]) {
     let Some((step, stream)) = bytes.split_first() else { return };
     let whole = read_frames(stream, stream.len().max(1));
     assert_eq!(whole, read_frames(stream, usize::from(*step) + 1));
-    for body in whole.iter().filter_map(|frame| frame.body.as_ref().ok()) {
+    for body in whole.iter().filter_map(|frame| frame.bytes.as_ref().ok()).map(|bytes| protocol::body(bytes))
+    {
         let _ = (
             request::query(body),
             Parse::read(body),
@@ -79,17 +81,19 @@ fn is_among(need: &Need, checked: &Needs) -> bool {
 }
 
 fn read_frames(stream: &[u8], step: usize) -> Vec<Frame> {
-    let (mut reader, mut frames) = (Frames::new(300, "the limit"), Vec::new());
+    let mut framer = Framer::new(300, "the limit");
+    let mut input = BytesMut::new();
+    let mut frames = Vec::new();
     for chunk in stream.chunks(step) {
-        reader.buffer.extend_from_slice(chunk);
+        input.extend_from_slice(chunk);
         loop {
-            match reader.next_frame() {
+            match framer.next_frame(&mut input) {
                 Ok(Some(frame)) => frames.push(frame),
                 Ok(None) => break,
                 Err(_) => return frames,
             }
         }
-        assert!(reader.buffer.len() < 305, "more than one message is held");
+        assert!(input.len() < 305, "more than one message is held");
     }
     frames
 }

@@ -2,24 +2,24 @@
 
 use bytes::{BufMut, BytesMut};
 use pgwire::messages::Message;
+pub use pgwire::messages::copy::{CopyDone, CopyInResponse, CopyOutResponse};
+pub use pgwire::messages::data::NoData;
 use pgwire::messages::data::{FieldDescription, ParameterDescription, RowDescription};
-use pgwire::messages::response::{ErrorResponse, NoticeResponse};
+pub use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete, PortalSuspended};
+pub use pgwire::messages::response::EmptyQueryResponse;
+use pgwire::messages::response::{ErrorResponse, NoticeResponse, ReadyForQuery};
 use pgwire::messages::startup::ParameterStatus;
 
+use super::tag::{field, server};
 use super::types::PgType;
+use super::{TransactionStatus, framed};
 use crate::error::{Error, SqlState};
-
-pub const PARSE_COMPLETE: &[u8] = b"1\0\0\0\x04";
-pub const BIND_COMPLETE: &[u8] = b"2\0\0\0\x04";
-pub const CLOSE_COMPLETE: &[u8] = b"3\0\0\0\x04";
-pub const NO_DATA: &[u8] = b"n\0\0\0\x04";
-pub const EMPTY_QUERY: &[u8] = b"I\0\0\0\x04";
-pub const PORTAL_SUSPENDED: &[u8] = b"s\0\0\0\x04";
 
 /// An error can quote a client's input; this much of it is enough to see what is wrong.
 const MAX_FIELD_BYTES: usize = 8 << 10;
 
 /// Any of pgwire's messages.
+#[inline]
 pub fn message(out: &mut BytesMut, message: impl Message) {
     let start = out.len();
     if let Err(cause) = message.encode(out) {
@@ -28,27 +28,13 @@ pub fn message(out: &mut BytesMut, message: impl Message) {
     }
 }
 
-/// A message whose body `write` appends, for the paths on which pgwire's owned messages would allocate.
-#[inline]
-pub fn framed<T>(out: &mut BytesMut, tag: u8, write: impl FnOnce(&mut BytesMut) -> T) -> T {
-    out.put_slice(&[tag, 0, 0, 0, 0]);
-    let start = out.len() - 4;
-    let outcome = write(out);
-    let length = (out.len() - start) as u32;
-    if let Some(field) = out.get_mut(start..start + 4) {
-        field.copy_from_slice(&length.to_be_bytes());
-    }
-    outcome
-}
-
-/// `status` is `I`, `T` or `E`.
-pub fn ready(out: &mut BytesMut, status: u8) {
-    out.put_slice(&[b'Z', 0, 0, 0, 5, status]);
+pub fn ready(out: &mut BytesMut, status: TransactionStatus) {
+    message(out, ReadyForQuery::new(status));
 }
 
 /// CommandComplete, with the number of rows where the command has one.
 pub fn complete(out: &mut BytesMut, tag: &str, rows: Option<u64>) {
-    framed(out, b'C', |out| {
+    framed(out, server::COMMAND_COMPLETE, |out| {
         out.put_slice(tag.as_bytes());
         if let Some(rows) = rows {
             out.put_u8(b' ');
@@ -56,6 +42,15 @@ pub fn complete(out: &mut BytesMut, tag: &str, rows: Option<u64>) {
         }
         out.put_u8(0);
     });
+}
+
+/// Ends `count` rows of a result: with PortalSuspended if they reached `limit`, and otherwise with CommandComplete.
+pub fn end_of_rows(out: &mut BytesMut, tag: &str, count: usize, limit: Option<usize>) {
+    if limit == Some(count) {
+        message(out, PortalSuspended::new());
+    } else {
+        complete(out, tag, Some(count as u64));
+    }
 }
 
 pub fn parameter_status(out: &mut BytesMut, name: &str, value: &str) {
@@ -102,14 +97,14 @@ fn fields(severity: &str, error: &Error) -> Vec<(u8, String)> {
     }
     let position = error.position.map(|position| position.to_string());
     let fields = [
-        (b'S', Some(severity)),
-        (b'V', Some(severity)),
-        (b'C', Some(error.state.code())),
-        (b'M', Some(error.message.as_str())),
-        (b'D', error.detail.as_deref()),
-        (b'H', error.hint.as_deref()),
-        (b'P', position.as_deref()),
-        (b'R', error.routine),
+        (field::LOCALIZED_SEVERITY, Some(severity)),
+        (field::SEVERITY, Some(severity)),
+        (field::SQLSTATE, Some(error.state.code())),
+        (field::MESSAGE, Some(error.message.as_str())),
+        (field::DETAIL, error.detail.as_deref()),
+        (field::HINT, error.hint.as_deref()),
+        (field::POSITION, position.as_deref()),
+        (field::ROUTINE, error.routine),
     ];
     fields.into_iter().filter_map(|(code, text)| Some((code, printable(text?)))).collect()
 }

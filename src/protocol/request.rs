@@ -1,6 +1,9 @@
 //! Reads the bodies of a client's messages in place. Text must be valid UTF-8: it is never repaired.
 
+use super::tag::object;
+use super::types;
 use crate::error::{Error, Result, SqlState};
+use crate::value::Literal;
 
 /// The fields of one message, read from the front.
 #[derive(Clone, Copy)]
@@ -112,6 +115,26 @@ impl<'a> Bind<'a> {
         let result_formats = Formats::read(&mut fields)?;
         fields.end(Self { portal, statement, parameter_formats, parameters, result_formats })
     }
+
+    /// The values for a statement with `count` parameters. `oid` gives a parameter's type, from its index and
+    /// whether it is in binary.
+    #[inline]
+    pub fn values(&self, count: usize, oid: impl Fn(usize, bool) -> u32) -> Result<Vec<Literal>> {
+        let given = self.parameters.len();
+        if given != count {
+            return Err(Error::protocol(format!(
+                "Bind supplies {given} parameters, but the prepared statement requires {count}"
+            )));
+        }
+        let mut values = Vec::with_capacity(count);
+        for (index, bytes) in self.parameters.iter().enumerate() {
+            let is_binary = self.parameter_formats.is_binary(index);
+            let value = bytes
+                .map_or(Ok(Literal::Null), |bytes| types::decode(bytes, oid(index, is_binary), is_binary));
+            values.push(value.map_err(|error| error.with_detail(format!("In parameter ${}.", index + 1)))?);
+        }
+        Ok(values)
+    }
 }
 
 impl<'a> Execute<'a> {
@@ -126,8 +149,8 @@ impl<'a> Execute<'a> {
 impl<'a> Target<'a> {
     pub fn read(body: &'a [u8]) -> Result<Self> {
         match body.split_first() {
-            Some((b'S', name)) => query(name).map(Self::Statement),
-            Some((b'P', name)) => query(name).map(Self::Portal),
+            Some((&object::STATEMENT, name)) => query(name).map(Self::Statement),
+            Some((&object::PORTAL, name)) => query(name).map(Self::Portal),
             _ => Err(malformed()),
         }
     }
@@ -165,11 +188,6 @@ pub fn utf8(bytes: &[u8]) -> Result<&str> {
             format!("invalid byte sequence for encoding \"UTF8\" at byte {}", error.valid_up_to() + 1);
         Error::new(SqlState::InvalidEncoding, message).with_hint("The gateway takes UTF-8 only.")
     })
-}
-
-/// For a Parse whose text holds more than one.
-pub fn several_statements() -> Error {
-    Error::new(SqlState::Syntax, "cannot insert multiple commands into a prepared statement")
 }
 
 fn malformed() -> Error {

@@ -9,6 +9,7 @@ use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, ServerName, UnixTime};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_postgres::config::SslMode;
+use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use tokio_rustls::rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -22,7 +23,7 @@ use crate::text_file::read_text;
 
 /// The client's side of the handshake. Cheap to clone.
 #[derive(Clone)]
-pub struct PgTls(TlsConnector);
+pub struct PgTls(Arc<ClientConfig>);
 
 /// Reads a `postgres://` URL. The configuration's `ssl_mode` says whether to ask for TLS and whether to insist.
 ///
@@ -71,7 +72,12 @@ impl PgTls {
         socket: S,
     ) -> io::Result<TlsStream<S>> {
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        self.0.connect(name, socket).await
+        TlsConnector::from(self.0.clone()).connect(name, socket).await
+    }
+
+    /// The same handshake, for tokio-postgres to run.
+    pub fn for_tokio_postgres(&self) -> MakeRustlsConnect {
+        MakeRustlsConnect::new(ClientConfig::clone(&self.0))
     }
 
     fn new(roots: Option<RootCertStore>, checks_name: bool) -> Result<Self> {
@@ -84,7 +90,7 @@ impl PgTls {
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
-        Ok(Self(Arc::new(config).into()))
+        Ok(Self(config.into()))
     }
 }
 

@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
+use tracing::Instrument;
 
 use super::Backend;
-use crate::frontend::{login, series};
+use crate::frontend::{login, relay, series};
 use crate::gateway::Gateway;
 
 /// The sockets that have not logged in, oldest first. Dropping one's sender closes it.
@@ -39,7 +40,9 @@ pub async fn listen(
             accepted = listener.accept() => match accepted {
                 Ok((socket, peer)) => {
                     let place = Place::take(&pending, number, gateway.config.limits.pending_logins);
-                    connections.spawn(serve(gateway.clone(), backend.clone(), socket, peer, place));
+                    // The login fills in the fields. At this level, every line of the log has them.
+                    let span = tracing::error_span!("connection", id = tracing::field::Empty, user = tracing::field::Empty);
+                    connections.spawn(serve(gateway.clone(), backend.clone(), socket, peer, place).instrument(span));
                 }
                 // Most likely no file descriptor is left, so one is taken back from a stranger.
                 Err(error) => {
@@ -80,7 +83,7 @@ async fn serve(gateway: Arc<Gateway>, backend: Backend, socket: TcpStream, peer:
         (Some((client, startup)), Backend::Series(backend)) => {
             Box::pin(series::run(client, startup, backend))
         }
-        (Some((client, startup)), Backend::Relay(relay)) => Box::pin(relay.serve(client, startup)),
+        (Some((client, startup)), Backend::Relay(relay)) => Box::pin(relay::run(client, startup, relay)),
     };
     session.await;
 }

@@ -1,13 +1,14 @@
 //! The backend's committed catalog, which all connections share. It is read on a connection of its own.
 
+use super::connection::unreachable;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::connect::{Target, unreachable};
-use super::connection::Link;
+use super::connect::ConnectOptions;
+use super::connection::ServerConnection;
 use crate::config::RelaySettings;
 use crate::dialect::relational::{Catalog, Flavor};
 use crate::error::Result;
@@ -17,35 +18,35 @@ const WARM_PERIODS: u32 = 30;
 
 /// A catalog with a number that no other catalog has, so that the number can key a cache.
 #[derive(Clone, Debug)]
-pub struct Numbered {
+pub struct CatalogVersion {
     pub id: u64,
     pub catalog: Catalog,
 }
 
 /// The shared catalog, and the generation in which it is good.
 #[derive(Clone)]
-pub struct Snapshot {
-    pub numbered: Numbered,
+pub struct CatalogSnapshot {
+    pub version: CatalogVersion,
     pub generation: u64,
 }
 
-pub struct Catalogs {
-    target: Arc<Target>,
+pub struct CatalogCache {
+    backend: Arc<ConnectOptions>,
     timeout: Duration,
     /// Moves on whenever the last snapshot stops being good.
     generation: AtomicU64,
-    last: Mutex<Option<Snapshot>>,
+    last: Mutex<Option<CatalogSnapshot>>,
     /// Whether any statement has been judged since the timer last looked.
     used: AtomicBool,
     readings_begun: AtomicU64,
-    reader: tokio::sync::Mutex<Reader>,
+    reader: tokio::sync::Mutex<CatalogReader>,
 }
 
 #[derive(Default)]
-struct Reader {
-    link: Option<Link>,
+struct CatalogReader {
+    connection: Option<ServerConnection>,
     /// The number of the last reading that ended, and its outcome.
-    latest: Option<(u64, Result<Snapshot>)>,
+    latest: Option<(u64, Result<CatalogSnapshot>)>,
     has_warned: bool,
 }
 
@@ -55,16 +56,16 @@ pub fn fresh_id() -> u64 {
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
 
-impl From<Catalog> for Numbered {
+impl From<Catalog> for CatalogVersion {
     fn from(catalog: Catalog) -> Self {
         Self { id: fresh_id(), catalog }
     }
 }
 
-impl Catalogs {
-    pub fn start(target: Arc<Target>, settings: &RelaySettings) -> Arc<Self> {
+impl CatalogCache {
+    pub fn start(backend: Arc<ConnectOptions>, settings: &RelaySettings) -> Arc<Self> {
         let catalogs = Arc::new(Self {
-            target,
+            backend,
             timeout: Duration::from_millis(settings.catalog_timeout_ms),
             generation: 1.into(),
             last: Mutex::default(),
@@ -96,19 +97,19 @@ impl Catalogs {
     }
 
     /// The last snapshot, good or not.
-    pub fn at_hand(&self) -> Option<Snapshot> {
+    pub fn cached(&self) -> Option<CatalogSnapshot> {
         self.last.lock().clone()
     }
 
-    pub async fn current(&self) -> Result<Snapshot> {
-        match self.at_hand() {
+    pub async fn current(&self) -> Result<CatalogSnapshot> {
+        match self.cached() {
             Some(snapshot) if self.is_current(snapshot.generation) => Ok(snapshot),
             _ => self.reload().await,
         }
     }
 
     /// The outcome of a reading that began after this call. Callers who wait together share one.
-    pub async fn reload(&self) -> Result<Snapshot> {
+    pub async fn reload(&self) -> Result<CatalogSnapshot> {
         let begun = self.readings_begun.load(Ordering::SeqCst);
         let mut reader = self.reader.lock().await;
         if let Some((_, outcome)) = reader.latest.as_ref().filter(|(number, _)| *number > begun) {
@@ -125,55 +126,55 @@ impl Catalogs {
     }
 
     /// `generation` is the one in which the reading began: if that has passed, the snapshot is never current.
-    fn publish(&self, catalog: Catalog, generation: u64) -> Snapshot {
-        let snapshot = match self.at_hand().filter(|last| last.numbered.catalog == catalog) {
-            Some(last) => Snapshot { generation, ..last },
+    fn publish(&self, catalog: Catalog, generation: u64) -> CatalogSnapshot {
+        let snapshot = match self.cached().filter(|last| last.version.catalog == catalog) {
+            Some(last) => CatalogSnapshot { generation, ..last },
             None => {
                 let undisturbed = self.generation.fetch_add(1, Ordering::AcqRel) == generation;
-                Snapshot { numbered: catalog.into(), generation: generation + u64::from(undisturbed) }
+                CatalogSnapshot { version: catalog.into(), generation: generation + u64::from(undisturbed) }
             }
         };
         *self.last.lock() = Some(snapshot.clone());
         snapshot
     }
 
-    async fn read(&self, reader: &mut Reader) -> Result<Catalog> {
+    async fn read(&self, reader: &mut CatalogReader) -> Result<Catalog> {
         // A connection that was kept may have died meanwhile, which says nothing about a new one.
-        if let Some(link) = reader.link.take()
-            && let Ok(catalog) = self.read_on(link, reader).await
+        if let Some(connection) = reader.connection.take()
+            && let Ok(catalog) = self.read_on(connection, reader).await
         {
             return Ok(catalog);
         }
-        let settings: &[_] = match self.target.flavor {
+        let settings: &[_] = match self.backend.flavor {
             Flavor::Postgres => {
                 &[("application_name", "pathgate catalog"), ("search_path", "pg_catalog"), ("jit", "off")]
             }
             Flavor::QuestDb => &[],
         };
         let settings: Vec<_> = settings.iter().map(|&(name, value)| (name.into(), value.into())).collect();
-        let link = self.target.connect(&settings).await?;
+        let connection = self.backend.connect(&settings).await?;
         let is_superuser =
-            link.parameters.iter().any(|(name, value)| name == "is_superuser" && value == "on");
+            connection.parameters.iter().any(|(name, value)| name == "is_superuser" && value == "on");
         if is_superuser && !std::mem::replace(&mut reader.has_warned, true) {
             tracing::warn!(
                 "the backend's service account is a superuser: give the gateway one with fewer rights"
             );
         }
-        self.read_on(link, reader).await
+        self.read_on(connection, reader).await
     }
 
-    async fn read_on(&self, mut link: Link, reader: &mut Reader) -> Result<Catalog> {
+    async fn read_on(&self, mut connection: ServerConnection, reader: &mut CatalogReader) -> Result<Catalog> {
         let mut results = Vec::new();
-        for query in Catalog::queries(self.target.flavor) {
-            results.push(link.rows(query).await?);
+        for query in Catalog::queries(self.backend.flavor) {
+            results.push(connection.rows(query).await?);
         }
-        reader.link = Some(link);
-        Catalog::new(self.target.flavor, &results)
+        reader.connection = Some(connection);
+        Catalog::new(self.backend.flavor, &results)
     }
 }
 
 /// Reads the catalog ahead of need while statements keep coming. An idle gateway leaves the backend alone.
-async fn keep_fresh(catalogs: Weak<Catalogs>, period: Duration) {
+async fn keep_fresh(catalogs: Weak<CatalogCache>, period: Duration) {
     let mut unused = 0;
     while let Some(catalogs) = catalogs.upgrade() {
         unused = if catalogs.used.swap(false, Ordering::Relaxed) { 0 } else { WARM_PERIODS.min(unused + 1) };

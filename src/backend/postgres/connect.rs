@@ -1,10 +1,10 @@
 //! Where the backend is: logging in to it under the service account, and cancelling.
 
-use std::fmt::Display;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use bytes::{BufMut, Bytes};
+use bytes::{BufMut, Bytes, BytesMut};
+use pgwire::messages::response::SslResponse;
 use postgres_protocol::authentication::md5_hash;
 use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
 use postgres_protocol::message::frontend;
@@ -13,24 +13,35 @@ use tokio::net::{TcpSocket, lookup_host};
 use tokio::time::timeout;
 use tokio_postgres::config::{Host, SslMode};
 
-use super::connection::{Link, receive};
+use super::connection::{CancelKey, ServerConnection, receive, unreachable};
 use crate::dialect::relational::Flavor;
-use crate::error::{Error, Result, SqlState};
-use crate::protocol::error_response::Report;
+use crate::error::{Error, Result};
+use crate::protocol::error_response::ServerError;
 use crate::protocol::request::Fields;
+use crate::protocol::tag::{client, server};
 use crate::protocol::tls::PgTls;
-use crate::protocol::{Frames, Stream, Wire, tls};
+use crate::protocol::{Framer, Stream, Wire, tls};
 
 /// The largest answer to the gateway's own queries: a row of the catalog describes one table.
 const MESSAGE_BYTES: usize = 16 << 20;
 
-/// RelaySettings that move where a string ends, and the values that the scanner assumes.
-pub const PINNED: [(&str, &str); 2] = [("client_encoding", "UTF8"), ("standard_conforming_strings", "on")];
+// The codes of the Authentication messages.
+const AUTHENTICATION_OK: i32 = 0;
+const CLEARTEXT_PASSWORD: i32 = 3;
+const MD5_PASSWORD: i32 = 5;
+const SASL: i32 = 10;
+const SASL_CONTINUE: i32 = 11;
+const SASL_FINAL: i32 = 12;
+
+/// Settings that move where a string ends, and the values that the scanner assumes.
+pub const LEXICAL_SETTINGS: [(&str, &str); 2] =
+    [("client_encoding", "UTF8"), ("standard_conforming_strings", "on")];
 
 /// Where the backend is, and how to log in.
-pub struct Target {
+pub struct ConnectOptions {
     pub flavor: Flavor,
-    pub patience: Duration,
+    /// For connecting and logging in, and for a cancel request.
+    pub timeout: Duration,
     host: String,
     port: u16,
     account: String,
@@ -38,14 +49,8 @@ pub struct Target {
     tls: PgTls,
 }
 
-#[derive(Clone)]
-pub struct CancelKey {
-    address: SocketAddr,
-    secret: Bytes,
-}
-
-impl Target {
-    pub fn new(flavor: Flavor, url: &str, patience: Duration) -> Result<Self> {
+impl ConnectOptions {
+    pub fn new(flavor: Flavor, url: &str, timeout: Duration) -> Result<Self> {
         let (_, rest) = url.split_once("://").unwrap_or_default();
         let (mut config, tls) = tls::parse_url(&format!("postgres://{rest}"))?;
         let ([Host::Tcp(host)], &[mut port], Some(account)) =
@@ -63,11 +68,11 @@ impl Target {
             }
             config.dbname("qdb");
         }
-        Ok(Self { flavor, patience, host, port, account, config, tls })
+        Ok(Self { flavor, timeout, host, port, account, config, tls })
     }
 
     /// Logs in with these start-up parameters. The error is 22023 if the backend rejects one, else 08006.
-    pub async fn connect(&self, settings: &[(String, String)]) -> Result<Link> {
+    pub async fn connect(&self, settings: &[(String, String)]) -> Result<ServerConnection> {
         let connecting = async {
             let mut failure = unreachable("its name has no address");
             for address in lookup_host((self.host.as_str(), self.port)).await.map_err(unreachable)? {
@@ -79,7 +84,7 @@ impl Target {
             Err(failure)
         };
         let late = |_| unreachable("no answer in time (setting relay.connect_timeout_ms)");
-        timeout(self.patience, connecting).await.map_err(late)?
+        timeout(self.timeout, connecting).await.map_err(late)?
     }
 
     /// Asks the backend to cancel what a connection is running, and waits until it has taken note.
@@ -87,14 +92,14 @@ impl Target {
         let cancelling = async {
             let mut wire = self.open(key.address).await?;
             wire.output.put_u32(8 + key.secret.len() as u32);
-            wire.output.put_u32(80_877_102);
+            wire.output.put_i32(client::CANCEL_REQUEST);
             wire.output.put_slice(&key.secret);
             wire.flush().await?;
             // The only answer is the end of the connection.
             let _ = wire.fill().await;
             Ok::<_, Error>(())
         };
-        if !matches!(timeout(self.patience, cancelling).await, Ok(Ok(()))) {
+        if !matches!(timeout(self.timeout, cancelling).await, Ok(Ok(()))) {
             tracing::warn!("a cancel request did not reach the backend");
         }
     }
@@ -109,16 +114,20 @@ impl Target {
             if mode == SslMode::Disable {
                 return Ok(Stream::Plain(socket));
             }
-            socket.write_all(&[0, 0, 0, 8, 0x04, 0xD2, 0x16, 0x2F]).await?;
+            let mut request = BytesMut::new();
+            frontend::ssl_request(&mut request);
+            socket.write_all(&request).await?;
             // One byte only: anything after it came before the handshake, and must not be believed.
             match socket.read_u8().await? {
-                b'S' => Ok(Stream::Tls(Box::new(self.tls.handshake(&self.host, socket).await?.into()))),
-                b'N' if mode == SslMode::Prefer => Ok(Stream::Plain(socket)),
+                SslResponse::BYTE_ACCEPT => {
+                    Ok(Stream::Tls(Box::new(self.tls.handshake(&self.host, socket).await?.into())))
+                }
+                SslResponse::BYTE_REFUSE if mode == SslMode::Prefer => Ok(Stream::Plain(socket)),
                 _ => Err(std::io::Error::other("it does not offer TLS, which sslmode asks for")),
             }
         };
-        let frames = Frames::new(MESSAGE_BYTES, "none: the gateway's own queries");
-        Ok(Wire::new(opening.await.map_err(unreachable)?, frames))
+        let framer = Framer::new(MESSAGE_BYTES, "none: the gateway's own queries");
+        Ok(Wire::new(opening.await.map_err(unreachable)?, framer))
     }
 
     async fn log_in(
@@ -126,7 +135,7 @@ impl Target {
         mut wire: Wire,
         address: SocketAddr,
         settings: &[(String, String)],
-    ) -> Result<Link> {
+    ) -> Result<ServerConnection> {
         let (mut reported, mut key) = (Vec::new(), CancelKey { address, secret: Bytes::new() });
         let own = [
             ("user", Some(self.account.as_str())),
@@ -135,25 +144,28 @@ impl Target {
             ("application_name", self.config.get_application_name()),
         ];
         let parameters = own.into_iter().filter_map(|(name, value)| Some((name, value?)));
-        let parameters =
-            parameters.chain(settings.iter().map(|(name, value)| (&**name, &**value))).chain(PINNED);
+        let parameters = parameters
+            .chain(settings.iter().map(|(name, value)| (&**name, &**value)))
+            .chain(LEXICAL_SETTINGS);
         frontend::startup_message(parameters, &mut wire.output).map_err(unreachable)?;
         let mut scram = None;
         loop {
             let (tag, body) = receive(&mut wire).await?;
             let mut fields = Fields(&body);
             match tag {
-                b'R' => self.answer(fields, &mut scram, &mut wire)?,
-                b'S' => reported.push((fields.text()?.to_owned(), fields.text()?.to_owned())),
-                b'K' => key.secret = body,
-                b'N' => {}
-                b'Z' if scram.is_none() => break,
-                b'E' => return Err(login_error(&Report::read(&body))),
+                server::AUTHENTICATION => self.answer(fields, &mut scram, &mut wire)?,
+                server::PARAMETER_STATUS => {
+                    reported.push((fields.text()?.to_owned(), fields.text()?.to_owned()))
+                }
+                server::BACKEND_KEY_DATA => key.secret = body,
+                server::NOTICE_RESPONSE => {}
+                server::READY_FOR_QUERY if scram.is_none() => break,
+                server::ERROR_RESPONSE => return Err(login_error(&ServerError::read(&body))),
                 _ => return Err(unreachable("it does not follow the PostgreSQL protocol")),
             }
         }
-        reported.iter().try_for_each(|(name, value)| check_pinned(name, value))?;
-        Ok(Link::new(wire, reported, key))
+        reported.iter().try_for_each(|(name, value)| check_lexical_setting(name, value))?;
+        Ok(ServerConnection::new(wire, reported, key))
     }
 
     /// Answers one request for authentication. `scram` is an exchange in which the server has yet to prove itself.
@@ -170,20 +182,20 @@ impl Target {
         };
         let out = &mut wire.output;
         let written = match (request.int32()?, scram.as_mut()) {
-            (0, None) => Ok(()),
-            (3, None) => frontend::password_message(password()?, out),
-            (5, None) => frontend::password_message(
+            (AUTHENTICATION_OK, None) => Ok(()),
+            (CLEARTEXT_PASSWORD, None) => frontend::password_message(password()?, out),
+            (MD5_PASSWORD, None) => frontend::password_message(
                 md5_hash(self.account.as_bytes(), password()?, request.array()?).as_bytes(),
                 out,
             ),
-            (10, None) => {
+            (SASL, None) => {
                 let exchange = scram.insert(ScramSha256::new(password()?, ChannelBinding::unsupported()));
                 frontend::sasl_initial_response(SCRAM_SHA_256, exchange.message(), out)
             }
-            (11, Some(exchange)) => {
+            (SASL_CONTINUE, Some(exchange)) => {
                 exchange.update(request.0).and_then(|()| frontend::sasl_response(exchange.message(), out))
             }
-            (12, Some(exchange)) => exchange.finish(request.0).map(|()| *scram = None),
+            (SASL_FINAL, Some(exchange)) => exchange.finish(request.0).map(|()| *scram = None),
             _ => return Err(unreachable("it asks for a login other than by clear text, MD5 or SCRAM")),
         };
         written.map_err(unreachable)
@@ -191,8 +203,11 @@ impl Target {
 }
 
 /// Fails if the backend reports a value under which it would read text differently from the check.
-pub fn check_pinned(name: &str, value: &str) -> Result<()> {
-    match PINNED.iter().find(|(pinned, wanted)| *pinned == name && !wanted.eq_ignore_ascii_case(value)) {
+pub fn check_lexical_setting(name: &str, value: &str) -> Result<()> {
+    match LEXICAL_SETTINGS
+        .iter()
+        .find(|(pinned, wanted)| *pinned == name && !wanted.eq_ignore_ascii_case(value))
+    {
         Some((_, wanted)) => {
             Err(Error::unsupported(format!("{name} is {value}, but the gateway needs it to be {wanted}")))
         }
@@ -200,12 +215,8 @@ pub fn check_pinned(name: &str, value: &str) -> Result<()> {
     }
 }
 
-pub fn unreachable(cause: impl Display) -> Error {
-    Error::new(SqlState::Unreachable, format!("cannot use the backend: {cause}"))
-}
-
-fn login_error(report: &Report) -> Error {
-    let message = report.field(b'M').unwrap_or_default();
+fn login_error(report: &ServerError) -> Error {
+    let message = report.message();
     match report.state() {
         "22023" | "42704" | "55P02" => Error::invalid(message),
         _ => unreachable(format_args!("it refused the gateway's login: {message}")),
@@ -218,7 +229,7 @@ mod tests {
 
     #[test]
     fn each_backend_has_its_own_default_port() {
-        let port = |flavor, url| Target::new(flavor, url, Duration::ZERO).map(|target| target.port);
+        let port = |flavor, url| ConnectOptions::new(flavor, url, Duration::ZERO).map(|backend| backend.port);
         assert_eq!(port(Flavor::Postgres, "postgresql://u:p@h/d"), Ok(5432));
         assert_eq!(port(Flavor::QuestDb, "questdb://u:5432@h"), Ok(8812));
         assert_eq!(port(Flavor::QuestDb, "questdb://u:p@[::1]:5432"), Ok(5432));

@@ -1,39 +1,53 @@
 //! A connection to the backend. Nothing else can write to it, and it takes only three things: a [`Permit`] of the
-//! very text that it sends, a permit of a message that uses such a text, or one of the gateway's [`Own`] messages.
+//! very text that it sends, a permit of a message that uses such a text, or one of the gateway's [`InternalMessage`] messages.
 
+use std::fmt::Display;
+use std::net::SocketAddr;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use tokio::time::timeout;
 
-use super::connect::{CancelKey, unreachable};
 use crate::authority::{HasNeeds, Needs, Permit};
 use crate::dialect::relational::{Analysis, Flavor, Pinned, Positions, Row};
-use crate::error::{Error, Result};
-use crate::protocol::error_response::Report;
+use crate::error::{Error, Result, SqlState};
+use crate::protocol::error_response::ServerError;
 use crate::protocol::request::{Fields, utf8};
-use crate::protocol::{Wire, reply};
+use crate::protocol::tag::{client, object, server};
+use crate::protocol::{Wire, framed};
 
 /// The name of the gateway's own statement and portal on a client's connection.
-pub const OWN_NAME: &str = "pathgate's own";
+pub const INTERNAL_NAME: &str = "pathgate's own";
 
-pub struct Link {
+/// The end of a Bind without parameters, whose results are text: three counts of zero.
+const NO_PARAMETERS: &[u8] = &[0; 6];
+/// The end of an Execute without a limit on rows.
+const ALL_ROWS: &[u8] = &[0; 4];
+
+pub struct ServerConnection {
     wire: Wire,
     /// What the backend reported at login.
     pub parameters: Vec<(String, String)>,
     pub key: CancelKey,
 }
 
+/// What a CancelRequest needs: the address that the connection went to, and the body of its BackendKeyData.
+#[derive(Clone)]
+pub struct CancelKey {
+    pub(super) address: SocketAddr,
+    pub(super) secret: Bytes,
+}
+
 /// A client's Bind, Describe or Execute, and the analysis of the statement that it names.
-pub struct Reference<'a> {
+pub struct StatementUse<'a> {
     message: &'a [u8],
     analysis: &'a Analysis,
 }
 
 /// The messages that need no permit. None of them can hold a client's SQL, or run any.
 #[derive(Clone, Copy)]
-pub enum Own<'a> {
+pub enum InternalMessage<'a> {
     Sync,
     Flush,
     CloseStatement(&'a str),
@@ -45,31 +59,31 @@ pub enum Own<'a> {
     FailingParse(Flavor),
     /// A Query that is sure to fail.
     FailingQuery(Flavor),
-    /// Parse, Bind and Execute under [`OWN_NAME`].
-    Ask(&'static str),
+    /// Parse, Bind and Execute under [`INTERNAL_NAME`].
+    Query(&'static str),
     CopyData(&'a [u8]),
     CopyDone,
     CopyFail(&'a str),
 }
 
-impl<'a> Reference<'a> {
+impl<'a> StatementUse<'a> {
     /// `message` is whole, with its header.
     #[inline]
     pub fn new(message: &'a [u8], analysis: &'a Analysis) -> Result<Self> {
         match message.first() {
-            Some(b'B' | b'D' | b'E') => Ok(Self { message, analysis }),
+            Some(&(client::BIND | client::DESCRIBE | client::EXECUTE)) => Ok(Self { message, analysis }),
             _ => Err(Error::internal("a message that names no statement was taken for one that does")),
         }
     }
 }
 
-impl HasNeeds for Reference<'_> {
+impl HasNeeds for StatementUse<'_> {
     fn needs(&self) -> Needs {
         self.analysis.needs().clone()
     }
 }
 
-impl Link {
+impl ServerConnection {
     pub fn new(wire: Wire, parameters: Vec<(String, String)>, key: CancelKey) -> Self {
         Self { wire, parameters, key }
     }
@@ -79,7 +93,7 @@ impl Link {
     pub fn query(&mut self, statements: impl Iterator<Item = Permit<Pinned>>) -> Positions {
         let mut statements = statements.map(Permit::into_statement).peekable();
         let (mut positions, mut length) = (None::<Positions>, 0);
-        reply::framed(&mut self.wire.output, b'Q', |out| {
+        framed(&mut self.wire.output, client::QUERY, |out| {
             while let Some(pinned) = statements.next() {
                 out.put_slice(pinned.text().as_bytes());
                 let before = length;
@@ -107,53 +121,59 @@ impl Link {
     /// Sends Parse, Bind, Describe and Execute, with `name` for both the statement and its portal.
     pub fn run(&mut self, name: &str, statement: Permit<Pinned>) -> Pinned {
         let pinned = self.parse(name, statement, &[]);
-        self.put(b'B', &[], &[name, name], &[0; 6]);
-        self.put(b'D', b"P", &[name], &[]);
-        self.put(b'E', &[], &[name], &[0; 4]);
+        self.put(client::BIND, &[], &[name, name], NO_PARAMETERS);
+        self.put(client::DESCRIBE, &[object::PORTAL], &[name], &[]);
+        self.put(client::EXECUTE, &[], &[name], ALL_ROWS);
         pinned
     }
 
     #[inline]
-    pub fn pass(&mut self, reference: Permit<Reference>) {
+    pub fn pass(&mut self, reference: Permit<StatementUse>) {
         self.wire.output.extend_from_slice(reference.statement().message);
     }
 
     #[inline]
-    pub fn send(&mut self, message: Own) {
+    pub fn send(&mut self, message: InternalMessage) {
         let failing = |flavor| match flavor {
             Flavor::Postgres => "SELECT \"pathgate refused a statement\"",
             Flavor::QuestDb => "SELECT 'pathgate refused a statement' FROM",
         };
         match message {
-            Own::Sync => self.wire.output.extend_from_slice(b"S\0\0\0\x04"),
-            Own::Flush => self.put(b'H', &[], &[], &[]),
-            Own::CloseStatement(name) => self.put(b'C', b"S", &[name], &[]),
-            Own::ClosePortal(name) => self.put(b'C', b"P", &[name], &[]),
-            Own::DescribeStatement(name) => self.put(b'D', b"S", &[name], &[]),
-            Own::Placeholder(name) => self.put_parse(name, "", &[]),
-            Own::FailingParse(flavor) => self.put_parse(OWN_NAME, failing(flavor), &[]),
-            Own::FailingQuery(flavor) => self.put(b'Q', &[], &[failing(flavor)], &[]),
-            Own::Ask(text) => {
-                self.put_parse(OWN_NAME, text, &[]);
-                self.put(b'B', &[], &[OWN_NAME, OWN_NAME], &[0; 6]);
-                self.put(b'E', &[], &[OWN_NAME], &[0; 4]);
+            InternalMessage::Sync => framed(&mut self.wire.output, client::SYNC, |_| ()),
+            InternalMessage::Flush => self.put(client::FLUSH, &[], &[], &[]),
+            InternalMessage::CloseStatement(name) => {
+                self.put(client::CLOSE, &[object::STATEMENT], &[name], &[])
             }
-            Own::CopyData(bytes) => self.put(b'd', bytes, &[], &[]),
-            Own::CopyDone => self.put(b'c', &[], &[], &[]),
-            Own::CopyFail(reason) => self.put(b'f', &[], &[reason], &[]),
+            InternalMessage::ClosePortal(name) => self.put(client::CLOSE, &[object::PORTAL], &[name], &[]),
+            InternalMessage::DescribeStatement(name) => {
+                self.put(client::DESCRIBE, &[object::STATEMENT], &[name], &[])
+            }
+            InternalMessage::Placeholder(name) => self.put_parse(name, "", &[]),
+            InternalMessage::FailingParse(flavor) => self.put_parse(INTERNAL_NAME, failing(flavor), &[]),
+            InternalMessage::FailingQuery(flavor) => self.put(client::QUERY, &[], &[failing(flavor)], &[]),
+            InternalMessage::Query(text) => {
+                self.put_parse(INTERNAL_NAME, text, &[]);
+                self.put(client::BIND, &[], &[INTERNAL_NAME, INTERNAL_NAME], NO_PARAMETERS);
+                self.put(client::EXECUTE, &[], &[INTERNAL_NAME], ALL_ROWS);
+            }
+            InternalMessage::CopyData(bytes) => self.put(client::COPY_DATA, bytes, &[], &[]),
+            InternalMessage::CopyDone => self.put(client::COPY_DONE, &[], &[], &[]),
+            InternalMessage::CopyFail(reason) => self.put(client::COPY_FAIL, &[], &[reason], &[]),
         }
     }
 
-    /// Runs one of the gateway's own statements while nothing else is under way. After an error the link is of no
+    /// Runs one of the gateway's own statements while nothing else is under way. After an error the connection is of no
     /// further use.
     pub async fn rows(&mut self, text: &'static str) -> Result<Vec<Row>> {
-        self.put(b'Q', &[], &[text], &[]);
+        self.put(client::QUERY, &[], &[text], &[]);
         let mut rows = Vec::new();
         loop {
             match receive(&mut self.wire).await? {
-                (b'D', body) => rows.push(text_row(&body)?),
-                (b'E', body) => return Err(unreachable(Report::read(&body).field(b'M').unwrap_or_default())),
-                (b'Z', _) => return Ok(rows),
+                (server::DATA_ROW, body) => rows.push(text_row(&body)?),
+                (server::ERROR_RESPONSE, body) => {
+                    return Err(unreachable(ServerError::read(&body).message()));
+                }
+                (server::READY_FOR_QUERY, _) => return Ok(rows),
                 _ => {}
             }
         }
@@ -161,7 +181,7 @@ impl Link {
 
     /// Says goodbye after whatever has yet to be written.
     pub async fn close(mut self) {
-        self.put(b'X', &[], &[], &[]);
+        self.put(client::TERMINATE, &[], &[], &[]);
         let _ = timeout(Duration::from_secs(1), self.wire.flush()).await;
     }
 
@@ -187,7 +207,7 @@ impl Link {
     /// What has been read and not yet taken.
     #[inline]
     pub fn input(&mut self) -> &mut BytesMut {
-        &mut self.wire.input.buffer
+        &mut self.wire.input
     }
 
     pub fn has_grown(&self) -> bool {
@@ -199,7 +219,7 @@ impl Link {
     }
 
     fn put_parse(&mut self, name: &str, text: &str, types: &[u32]) {
-        reply::framed(&mut self.wire.output, b'P', |out| {
+        framed(&mut self.wire.output, client::PARSE, |out| {
             put_strings(out, &[name, text]);
             out.put_u16(types.len() as u16);
             types.iter().for_each(|oid| out.put_u32(*oid));
@@ -207,7 +227,7 @@ impl Link {
     }
 
     fn put(&mut self, tag: u8, head: &[u8], strings: &[&str], tail: &[u8]) {
-        reply::framed(&mut self.wire.output, tag, |out| {
+        framed(&mut self.wire.output, tag, |out| {
             out.put_slice(head);
             put_strings(out, strings);
             out.put_slice(tail);
@@ -227,8 +247,8 @@ pub async fn receive(wire: &mut Wire) -> Result<(u8, Bytes)> {
     let closed = |_| unreachable("it closed the connection");
     wire.flush().await.map_err(closed)?;
     loop {
-        if let Some(frame) = wire.input.next_frame().map_err(unreachable)? {
-            return Ok((frame.tag, frame.body.map_err(unreachable)?));
+        if let Some(frame) = wire.next_frame().map_err(unreachable)? {
+            return Ok((frame.tag, frame.into_body().map_err(unreachable)?.freeze()));
         }
         wire.fill().await.map_err(closed)?;
     }
@@ -238,4 +258,8 @@ pub async fn receive(wire: &mut Wire) -> Result<(u8, Bytes)> {
 pub fn text_row(body: &[u8]) -> Result<Row> {
     let mut fields = Fields(body);
     (0..fields.count()?).map(|_| fields.value()?.map(|cell| utf8(cell).map(Into::into)).transpose()).collect()
+}
+
+pub fn unreachable(cause: impl Display) -> Error {
+    Error::new(SqlState::Unreachable, format!("cannot use the backend: {cause}"))
 }

@@ -35,10 +35,6 @@ pub struct Table {
     pub columns: Vec<Column>,
 }
 
-pub fn is_copy(text: &str) -> bool {
-    Cursor::new(text).is("COPY")
-}
-
 /// Reads one statement, which may end in `;`.
 pub fn parse(text: &str, limits: &Limits) -> Result<Statement> {
     let mut cursor = Cursor::new(text);

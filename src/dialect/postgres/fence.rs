@@ -7,9 +7,10 @@
 use std::sync::Arc;
 
 use super::names::Names;
+use crate::dialect::keywords::quoted;
 use crate::dialect::relational::catalog::Relation;
 use crate::dialect::relational::ledger::{Ledger, Table};
-use crate::dialect::relational::pin::{Edits, quoted};
+use crate::dialect::relational::pin::Edits;
 use crate::dialect::relational::refusal::root_only;
 use crate::dialect::relational::scan::Kind;
 use crate::dialect::relational::words::Words;

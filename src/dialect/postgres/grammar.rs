@@ -11,16 +11,9 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::Token;
 
-type Parsed<T> = Result<T, ParserError>;
+use crate::dialect::keywords::RESERVED;
 
-/// Never a column or a table unless quoted.
-const RESERVED: &str = "all analyse analyze and any array as asc asymmetric authorization binary both case cast check \
-    collate collation column concurrently constraint create cross current_catalog current_date current_role \
-    current_schema current_time current_timestamp current_user default deferrable desc distinct do else end except \
-    false fetch for foreign freeze from full grant group having ilike in initially inner intersect into is isnull join \
-    lateral leading left like limit localtime localtimestamp natural not notnull null offset on only or order outer \
-    overlaps placing primary references returning right select session_user similar some symmetric table tablesample \
-    then to trailing true union unique user using variadic verbose when where window with";
+type Parsed<T> = Result<T, ParserError>;
 
 /// Keywords in their places, and names elsewhere.
 const CONTEXTUAL: &str = "at bernoulli between by conflict current delete escape filter first following \

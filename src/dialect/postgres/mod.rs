@@ -22,12 +22,14 @@ use self::fence::{Entry, Fence, Role};
 use self::names::Names;
 use self::qualify::Written;
 use self::scope::{Column, Item, Walk};
+use self::session::PinnedNames;
 use super::relational::catalog::Relation;
 use super::relational::ledger::Ledger;
 use super::relational::refusal::{root_only, root_only_statement};
 use super::relational::words::Words;
 use super::relational::{Catalog, Effect, SearchPath, Settings};
 use crate::authority::Privilege;
+use crate::dialect::session::{Declaration, declaration};
 use crate::error::{Error, Result};
 
 const QUERIES: &[&str] = &["select", "values", "table", "with", "(", "insert", "update", "delete", "merge"];
@@ -91,7 +93,7 @@ impl<'a> Reader<'_, 'a> {
             self.execute(words)
         } else if words.eat("declare") {
             self.declare(words)
-        } else if let Some(effect) = session::statement(words, &self.names, &mut self.ledger.edits)? {
+        } else if let Some(effect) = session::effect(words, &self.names, self.ledger)? {
             Ok(effect)
         } else if self.definition(words)? {
             Ok(Effect::Define(Vec::new()))
@@ -212,11 +214,8 @@ impl<'a> Reader<'_, 'a> {
     }
 
     fn declare(&mut self, mut words: Words) -> Result<Effect> {
-        let name = self.name(&mut words)?;
-        while words.eat_any(&["binary", "asensitive", "insensitive", "no scroll", "scroll"]) {}
-        words.expect("cursor")?;
-        let hold = !words.eat("without hold") && words.eat("with hold");
-        words.expect("for")?;
+        let mut names = PinnedNames { names: &self.names, edits: &mut self.ledger.edits };
+        let Declaration { name, hold, .. } = declaration(&mut words, &mut names)?;
         self.stored_query(words).map(|()| Effect::Declare { name, hold })
     }
 

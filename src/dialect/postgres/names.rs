@@ -48,7 +48,7 @@ impl<'a> Names<'a> {
             Some((Kind::Word, text)) => (text.to_ascii_lowercase(), false),
             Some((Kind::Quoted, text)) => (unquote(text), true),
             Some((Kind::UnicodeQuoted, text)) => {
-                let escape = if words.eat("uescape") { string(words) } else { Some("\\".into()) };
+                let escape = if words.eat("uescape") { words.plain_string() } else { Some("\\".into()) };
                 let inside = unquote(text.get(2..).unwrap_or_default());
                 (escape.and_then(|escape| unescape(&inside, escape.parse().ok()?)).unwrap_or_default(), true)
             }
@@ -282,13 +282,6 @@ impl<'a> Names<'a> {
 pub(super) fn parts(name: &ObjectName) -> Result<Vec<String>> {
     let parts = name.0.iter().map(|part| part.as_ident().map(|ident| ident.value.clone()));
     parts.collect::<Option<_>>().ok_or_else(|| Error::unsupported(format!("{name} is not a name")))
-}
-
-/// Reads a plain string in one piece, if one that was kept comes next.
-pub(super) fn string(words: &mut Words) -> Option<String> {
-    let token = words.next().filter(|token| token.kind == Kind::String && token.text.starts_with('\''))?;
-    let one_piece = token.text.get(1..token.text.len() - 1)?.split("''").all(|piece| !piece.contains('\''));
-    one_piece.then(|| unquote(token.text))
 }
 
 /// Passes unless the schema is the backend's own.

@@ -7,7 +7,7 @@ use sqlparser::ast::Ident;
 use super::fence::{Doubt, Role, Tie, Unless, Use};
 use super::scope::{Column, Item, Walk};
 use super::tokens::offset;
-use crate::dialect::relational::pin::quoted;
+use crate::dialect::keywords::quoted;
 use crate::error::Result;
 
 impl Walk<'_, '_, '_> {

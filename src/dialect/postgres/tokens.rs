@@ -12,7 +12,7 @@ use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
 
 use super::grammar;
 use super::grammar::Grammar;
-use super::names::{Names, string};
+use super::names::Names;
 use super::qualify::quote;
 use crate::dialect::relational::ledger::Ledger;
 use crate::dialect::relational::pin::Edits;
@@ -160,7 +160,7 @@ impl<'a> Translation<'_, 'a> {
                 vec![Token::Number("1".into(), false)]
             }
             Kind::Operator => vec![self.operator(token.text)?],
-            Kind::String => vec![Token::SingleQuotedString(string(&mut self.words).unwrap_or_default())],
+            Kind::String => vec![Token::SingleQuotedString(self.words.plain_string().unwrap_or_default())],
             _ => vec![self.plain(token)?],
         };
         let place = Location::new(1, token.offset as u64 + 1);

@@ -15,8 +15,8 @@ use super::fence::{Entry, Role, Tie};
 use super::qualify::Written;
 use super::scope::{Column, Item, Walk, unsupported};
 use crate::authority::Privilege;
+use crate::dialect::keywords::quoted;
 use crate::dialect::relational::catalog::Relation;
-use crate::dialect::relational::pin::quoted;
 use crate::error::Result;
 
 /// The table that is written. Being that reads nothing of it.

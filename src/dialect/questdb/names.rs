@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::Reader;
+use crate::dialect::keywords::quoted;
 use crate::dialect::relational::allow::{QUESTDB_FUNCTIONS, listed};
 use crate::dialect::relational::catalog::{Relation, RelationKind, fold_questdb};
 use crate::dialect::relational::ledger::Table;
-use crate::dialect::relational::pin::quoted;
 use crate::dialect::relational::refusal::{root_only, unknown_column, unknown_table, unsettled};
 use crate::dialect::relational::scan::Kind;
 use crate::dialect::relational::words::{Words, unquote};

@@ -3,8 +3,8 @@
 use super::expression::number;
 use super::names::{Output, PUBLIC, Scope, Source};
 use super::{Reader, names};
+use crate::dialect::keywords::quoted;
 use crate::dialect::relational::catalog::{Relation, RelationKind};
-use crate::dialect::relational::pin::quoted;
 use crate::dialect::relational::refusal::unknown_table;
 use crate::dialect::relational::scan::Kind;
 use crate::dialect::relational::words::Words;

@@ -18,6 +18,8 @@ const FIRST_CUSTOM_OID: u32 = 16_384;
 pub struct Analysis {
     pub(in crate::dialect) needs: Needs,
     pub effect: Effect,
+    /// Whether it is a `COMMIT` or `ROLLBACK` with `AND CHAIN`, which begins the next transaction.
+    pub chains: bool,
     /// `root.s.t.*` for each table whose rows the backend may print in the detail of an error.
     pub written: Vec<Pattern>,
     /// The numbers of the parameters that name a setting, as in `current_setting($1)`. Each Bind of the

@@ -22,6 +22,8 @@ pub(in crate::dialect) struct Ledger<'a> {
     pub shown_parameters: BTreeSet<usize>,
     /// Whether the statement calls `lastval()`.
     pub reads_last_value: bool,
+    /// Whether it is a `COMMIT` or `ROLLBACK` with `AND CHAIN`.
+    pub chains: bool,
     /// What pins the statement.
     pub edits: Edits,
     /// What pins it instead for a user who may not read all of its tables whole.
@@ -67,6 +69,7 @@ impl<'a> Ledger<'a> {
             limits,
             shown_parameters: BTreeSet::new(),
             reads_last_value: false,
+            chains: false,
             edits: Edits::default(),
             fenced_edits: None,
             guesses: false,
@@ -246,6 +249,7 @@ impl<'a> Ledger<'a> {
             shown_parameters: self.shown_parameters.into_iter().collect(),
             serial_columns: self.serial_columns.into_iter().collect(),
             reads_last_value: self.reads_last_value,
+            chains: self.chains,
             types: self.types.into_iter().collect(),
         })
     }

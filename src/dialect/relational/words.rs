@@ -114,6 +114,14 @@ impl<'a> Words<'a> {
         self.kind() == Some(kind) && self.next().is_some()
     }
 
+    /// Takes the next token, and gives its value if it is a string in plain quotes and in one piece.
+    pub fn plain_string(&mut self) -> Option<String> {
+        let token = self.next().filter(|token| token.kind == Kind::String && token.text.starts_with('\''))?;
+        let is_one_piece =
+            token.text.get(1..token.text.len() - 1)?.split("''").all(|piece| !piece.contains('\''));
+        is_one_piece.then(|| unquote(token.text))
+    }
+
     pub fn expect(&mut self, phrase: &str) -> Result<()> {
         if self.eat(phrase) { Ok(()) } else { Err(self.unexpected()) }
     }

@@ -15,7 +15,7 @@ use self::startup::Opening;
 pub use self::startup::Startup;
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::{Access, Gateway, Ticket};
-use crate::protocol::{Frames, Stream, Wire, reply};
+use crate::protocol::{Framer, Stream, TransactionStatus, Wire, reply};
 
 /// A client that has been sent AuthenticationOk, and waits for its parameters and [`Client::greet`].
 pub struct Client {
@@ -33,7 +33,7 @@ impl Client {
             out,
             BackendKeyData::new(id.cast_signed(), SecretKey::I32(i32::from_be_bytes(secret))),
         );
-        reply::ready(out, b'I');
+        reply::ready(out, TransactionStatus::Idle);
     }
 }
 
@@ -44,8 +44,8 @@ pub async fn login(gateway: &Arc<Gateway>, socket: TcpStream, peer: SocketAddr) 
     let late = |_| {
         Error::limit("the login took too long", "limits.login_timeout_ms", limits.login_timeout_ms as usize)
     };
-    let frames = Frames::new(limits.login_message_bytes, "limits.login_message_bytes");
-    let mut wire = Wire::new(Stream::Plain(socket), frames);
+    let framer = Framer::new(limits.login_message_bytes, "limits.login_message_bytes");
+    let mut wire = Wire::new(Stream::Plain(socket), framer);
     let mut asked = startup::Asked::default();
     let outcome = loop {
         let opening = tokio::time::timeout_at(deadline, startup::open(gateway, &mut wire, &mut asked)).await;
@@ -56,7 +56,7 @@ pub async fn login(gateway: &Arc<Gateway>, socket: TcpStream, peer: SocketAddr) 
                 let secured = secured
                     .inspect_err(|error| tracing::debug!(%peer, %error, "TLS handshake failed"))
                     .ok()?;
-                wire = Wire::new(Stream::Tls(Box::new(secured.into())), wire.input);
+                wire = Wire::new(Stream::Tls(Box::new(secured.into())), wire.framer);
             }
             Ok(Opening::Cancel(id, secret)) => {
                 gateway.registry.cancel(id, &secret);
@@ -72,7 +72,8 @@ pub async fn login(gateway: &Arc<Gateway>, socket: TcpStream, peer: SocketAddr) 
     };
     match outcome {
         Ok(((access, ticket), startup)) => {
-            wire.input.set_limit(limits.statement_bytes, "limits.statement_bytes");
+            tracing::Span::current().record("id", ticket.key().0).record("user", access.user().as_str());
+            wire.framer = Framer::new(limits.statement_bytes, "limits.statement_bytes");
             reply::message(&mut wire.output, Authentication::Ok);
             Some((Client { wire, access, ticket }, startup))
         }

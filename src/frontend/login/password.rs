@@ -1,18 +1,18 @@
 //! The MD5 and SCRAM-SHA-256 exchanges. An unknown user goes through the same steps as a known one.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD as BASE64;
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use md5::{Digest, Md5};
+use pgwire::api::auth::sasl::scram::{ScramSecret, ScramServerAuth};
+use pgwire::error::PgWireError;
 use pgwire::messages::startup::Authentication;
-use ring::{digest, hmac};
 use subtle::ConstantTimeEq;
 
 use crate::authority::{Credential, LoginMethod, ScramVerifier};
 use crate::error::{Error, Result};
 use crate::gateway::Gateway;
 use crate::protocol::request::Fields;
-use crate::protocol::{Wire, hung_up, reply, request};
+use crate::protocol::tag::client;
+use crate::protocol::{Wire, client_lost, reply};
 use crate::random;
 
 const MECHANISM: &str = "SCRAM-SHA-256";
@@ -72,7 +72,7 @@ async fn md5(wire: &mut Wire, kept: Option<[u8; 16]>) -> Result<Proof> {
     Ok(kept.filter(|_| right).map_or(Proof::None, Proof::Md5))
 }
 
-/// RFC 5802, section 5, without channel binding.
+/// RFC 5802, without channel binding.
 async fn scram(wire: &mut Wire, verifier: ScramVerifier) -> Result<Proof> {
     let malformed = || Error::protocol("malformed SCRAM message");
     let initial = exchange(wire, Authentication::SASL(vec![MECHANISM.into()])).await?;
@@ -80,47 +80,33 @@ async fn scram(wire: &mut Wire, verifier: ScramVerifier) -> Result<Proof> {
     if fields.text()? != MECHANISM {
         return Err(Error::protocol(format!("the only SASL mechanism is {MECHANISM}")));
     }
-    let client_first = request::utf8(fields.value()?.ok_or_else(malformed)?)?;
-    let (binding, bare) = client_first
-        .split_at_checked(3)
-        .filter(|(binding, _)| matches!(*binding, "n,," | "y,,"))
-        .ok_or_else(malformed)?;
-    let client_nonce = bare
-        .strip_prefix("n=")
-        .and_then(|rest| rest.split(',').nth(1)?.strip_prefix("r="))
-        .ok_or_else(malformed)?;
-    let nonce = format!("{client_nonce}{}", BASE64.encode(random::bytes::<18>()?));
-    let server_first = format!("r={nonce},s={},i={}", BASE64.encode(&verifier.salt), verifier.iterations);
-
-    let client_final = exchange(wire, Authentication::SASLContinue(server_first.clone().into())).await?;
-    let (without_proof, proof) = request::utf8(&client_final)?.rsplit_once(",p=").ok_or_else(malformed)?;
-    let expected = [format!("c={}", BASE64.encode(binding)), format!("r={nonce}")];
-    let proof = BASE64
-        .decode(proof)
-        .ok()
-        .filter(|proof| proof.len() == 32 && without_proof.split(',').take(2).eq(&expected));
-    let transcript = format!("{bare},{server_first},{without_proof}");
-    let sign = |key: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), transcript.as_bytes());
-    let client_key: Vec<u8> = proof
-        .ok_or_else(malformed)?
-        .iter()
-        .zip(sign(&verifier.stored_key).as_ref())
-        .map(|(a, b)| a ^ b)
-        .collect();
-    let right = bool::from(digest::digest(&digest::SHA256, &client_key).as_ref().ct_eq(&verifier.stored_key));
-    let last = format!("v={}", BASE64.encode(sign(&verifier.server_key)));
-    Ok(if right { Proof::Scram(verifier, last) } else { Proof::None })
+    let client_first = fields.value()?.ok_or_else(malformed)?;
+    let secret = ScramSecret::Verifier {
+        salt: verifier.salt.clone(),
+        iterations: verifier.iterations.get() as usize,
+        stored_key: verifier.stored_key.into(),
+        server_key: verifier.server_key.into(),
+    };
+    let (server_first, server) = ScramServerAuth::new()
+        .on_client_first_message_with_secret(client_first, secret)
+        .map_err(|_| malformed())?;
+    let client_final = exchange(wire, Authentication::SASLContinue(server_first.into())).await?;
+    match server.on_client_final_message(&client_final) {
+        Ok(server_final) => Ok(Proof::Scram(verifier, server_final)),
+        Err(PgWireError::InvalidPassword(_)) => Ok(Proof::None),
+        Err(_) => Err(malformed()),
+    }
 }
 
 /// Sends a challenge and reads the answer, which must be the client's next message.
-async fn exchange(wire: &mut Wire, challenge: Authentication) -> Result<Bytes> {
+async fn exchange(wire: &mut Wire, challenge: Authentication) -> Result<BytesMut> {
     reply::message(&mut wire.output, challenge);
     wire.flush().await?;
     loop {
-        match wire.input.next_frame()? {
-            Some(frame) if frame.tag == b'p' || frame.body.is_err() => return frame.body,
-            Some(frame) if frame.tag == b'X' => {
-                return Err(hung_up(std::io::ErrorKind::UnexpectedEof.into()));
+        match wire.next_frame()? {
+            Some(frame) if frame.tag == client::PASSWORD || frame.bytes.is_err() => return frame.into_body(),
+            Some(frame) if frame.tag == client::TERMINATE => {
+                return Err(client_lost(std::io::ErrorKind::UnexpectedEof.into()));
             }
             Some(_) => return Err(Error::protocol("expected a password message")),
             None => wire.fill().await?,

@@ -1,18 +1,18 @@
 //! The packets that open a connection: requests for TLS, cancel requests and the start-up message.
 
 use bytes::BufMut;
-use pgwire::messages::startup::NegotiateProtocolVersion;
+use pgwire::messages::response::SslResponse;
+use pgwire::messages::startup;
+use pgwire::messages::startup::{GssEncRequest, NegotiateProtocolVersion, SslRequest};
 use tokio_rustls::TlsAcceptor;
 
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::Gateway;
 use crate::protocol::request::Fields;
-use crate::protocol::{Stream, Wire, hung_up, reply};
+use crate::protocol::tag::client::CANCEL_REQUEST;
+use crate::protocol::{Stream, Wire, client_lost, reply};
 
-const PROTOCOL_3_0: i32 = 3 << 16;
-const CANCEL_REQUEST: i32 = 80_877_102;
-const SSL_REQUEST: i32 = 80_877_103;
-const GSS_REQUEST: i32 = 80_877_104;
+const PROTOCOL_3_0: i32 = startup::Startup::PROTOCOL_VERSION_3_0;
 /// The first byte of a TLS handshake.
 const TLS_HANDSHAKE: u8 = 0x16;
 
@@ -41,22 +41,24 @@ pub struct Asked {
 pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Result<Opening> {
     if let (Stream::Plain(socket), Some(acceptor)) = (&wire.stream, gateway.certificates.acceptor()) {
         let mut first = [0];
-        socket.peek(&mut first).await.map_err(hung_up)?;
+        socket.peek(&mut first).await.map_err(client_lost)?;
         if first == [TLS_HANDSHAKE] {
             asked.tls = true;
             return Ok(Opening::Tls(acceptor));
         }
     }
     loop {
-        let Some(packet) = wire.input.next_packet()? else {
+        let Some(packet) = wire.framer.next_packet(&mut wire.input)? else {
             wire.fill().await?;
             continue;
         };
         let mut fields = Fields(&packet);
         let acceptor = match fields.int32()? {
             CANCEL_REQUEST => return Ok(Opening::Cancel(fields.int32()?.cast_unsigned(), fields.0.into())),
-            SSL_REQUEST if !std::mem::replace(&mut asked.tls, true) => gateway.certificates.acceptor(),
-            GSS_REQUEST if !std::mem::replace(&mut asked.gss, true) => None,
+            SslRequest::BODY_MAGIC_NUMBER if !std::mem::replace(&mut asked.tls, true) => {
+                gateway.certificates.acceptor()
+            }
+            GssEncRequest::BODY_MAGIC_NUMBER if !std::mem::replace(&mut asked.gss, true) => None,
             version if version >> 16 == 3 => {
                 return read_startup(version, fields, wire).map(Opening::Startup);
             }
@@ -68,10 +70,14 @@ pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Resu
             }
         };
         // Bytes that came before the handshake would later be taken for encrypted ones (CVE-2021-23214).
-        if acceptor.is_some() && !wire.input.buffer.is_empty() {
+        if acceptor.is_some() && !wire.input.is_empty() {
             return Err(Error::protocol("received unencrypted data after the request for TLS"));
         }
-        wire.output.put_u8(if acceptor.is_some() { b'S' } else { b'N' });
+        wire.output.put_u8(if acceptor.is_some() {
+            SslResponse::BYTE_ACCEPT
+        } else {
+            SslResponse::BYTE_REFUSE
+        });
         wire.flush().await?;
         if let Some(acceptor) = acceptor {
             return Ok(Opening::Tls(acceptor));

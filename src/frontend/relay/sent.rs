@@ -1,4 +1,4 @@
-//! A text that the backend has been given, and what it has said of it.
+//! A text that the server has been given, and what it has said of it.
 
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -6,9 +6,10 @@ use std::sync::OnceLock;
 use crate::dialect::relational::{Pinned, Pinning, Positions, Statement};
 use crate::error::Result;
 use crate::protocol::request::Fields;
+use crate::protocol::tag::server;
 
 #[derive(Default)]
-pub struct Sent {
+pub struct SentText {
     /// The client's text, and where the statement itself is in that.
     source: Box<str>,
     statement: Range<usize>,
@@ -21,7 +22,7 @@ pub struct Sent {
     columns: OnceLock<Box<[u8]>>,
 }
 
-impl Sent {
+impl SentText {
     /// The text of a Parse.
     #[inline]
     pub fn parsed(statement: &Statement, pinned: Pinned, types: Vec<u32>) -> Self {
@@ -58,17 +59,17 @@ impl Sent {
 
     /// Where a reply with this tag is to be kept, if it describes the statement and none has before.
     #[inline]
-    pub fn wants(&self, tag: u8) -> Option<&OnceLock<Box<[u8]>>> {
+    pub fn missing_description(&self, tag: u8) -> Option<&OnceLock<Box<[u8]>>> {
         match tag {
-            b't' => Some(&self.parameters),
-            b'T' => Some(&self.columns),
+            server::PARAMETER_DESCRIPTION => Some(&self.parameters),
+            server::ROW_DESCRIPTION => Some(&self.columns),
             _ => None,
         }
         .filter(|kept| kept.get().is_none())
     }
 
     /// The OIDs of its parameters, as far as the client knows them.
-    pub fn types(&self) -> Vec<u32> {
+    pub fn parameter_types(&self) -> Vec<u32> {
         match self.parameters.get().and_then(|body| body.get(2..)) {
             Some(oids) => oids.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect(),
             None => self.types.clone(),

@@ -1,132 +1,74 @@
-//! Decides whose business a statement is, and binds its parameters.
+//! Reads a statement with the parser for its kind, and binds its parameters.
 
 use std::sync::Arc;
 
-use super::declared::Declaration;
-use super::execute::is_query;
-use super::{Session, local};
-use crate::dialect::iotdb::Analyzed;
-use crate::dialect::{admin, copy, iotdb};
+use super::action::Action;
+use super::settings::Settings;
+use crate::dialect::iotdb::{self, Analyzed, ParameterUse};
+use crate::dialect::session::{self, Declaration, SessionCommand, SetValue};
+use crate::dialect::{SessionFacts, StatementKind, classify, copy};
 use crate::error::{Error, Result, SqlState};
+use crate::frontend::authority::PreparedAuthority;
 use crate::limits::Limits;
-use crate::query::tables::Layout;
-use crate::query::{pg_catalog, tables};
-use crate::value::Literal;
+use crate::query::pg_catalog;
+use crate::query::tables::{self, Layout};
+use crate::value::{DataType, Literal};
 
-/// A statement that has been read, and may still have parameters.
+/// A statement that has been read, and may still have parameters. Binding them makes it an [`Action`].
 pub enum Plan {
     Empty,
-    /// An authority statement with this many parameters. It is parsed again when they are known.
-    Authority(usize),
+    Authority(PreparedAuthority),
     Copy(Box<copy::Statement>),
-    Local(local::Statement),
-    Tree(Analyzed),
-    /// A query of a table: a tree, and how its result is arranged.
-    Table(Analyzed, Arc<Layout>),
+    Session(SessionCommand),
+    Iotdb(Analyzed),
+    DeviceTable(Analyzed, Arc<Layout>),
     Catalog(Arc<pg_catalog::Query>),
-    Declare(Declaration, Box<Plan>),
+    /// With the offset of its query in the text, and that query.
+    Declare(Declaration, usize, Box<Plan>),
 }
 
-/// A statement that is ready to be checked and run.
-pub enum Action {
-    Empty,
-    Authority(admin::Statement),
-    Copy(Box<copy::Statement>),
-    Local(local::Statement),
-    Tree(Analyzed),
-    Table(Analyzed, Arc<Layout>),
-    Catalog(pg_catalog::BoundQuery),
-    Declare(Declaration, Box<Action>),
-}
-
-impl Session {
-    /// Reads one statement. Root's text that does not parse goes to a remote backend as it is.
-    pub(super) fn plan(&self, text: &str) -> Result<Plan> {
-        let access = &self.client.access;
-        let forwarded = access.principal().is_root()
-            && access.gateway().config.backend.scheme() != "embedded"
-            && !copy::is_copy(text);
-        match self.read(text) {
-            Err(error) if forwarded && error.state == SqlState::Syntax && !admin::is_authority(text) => {
-                Plan::tree(iotdb::Statement::Unparsed(text.into()), self.limits())
+impl Plan {
+    /// Reads one statement. With `forwards_unparsed`, which is for root, text that may be a statement of a newer
+    /// IoTDB is no syntax error, and goes to the backend as it is.
+    pub fn read(
+        text: &str,
+        search_path: &[String],
+        forwards_unparsed: bool,
+        limits: &Limits,
+    ) -> Result<Self> {
+        let facts = SessionFacts {
+            is_setting: Settings::exists,
+            has_default_database: tables::default_database(search_path).is_some(),
+        };
+        let kind = classify(text, facts);
+        let may_forward =
+            forwards_unparsed && !matches!(kind, StatementKind::Authority | StatementKind::Copy);
+        match Self::read_as(kind, text, search_path, limits) {
+            Err(error) if may_forward && error.state == SqlState::Syntax => {
+                Self::iotdb(iotdb::Statement::Unparsed(text.into()), limits)
             }
             plan => plan,
         }
     }
 
-    /// Reads one statement that the gateway itself understands.
-    pub(super) fn read(&self, text: &str) -> Result<Plan> {
-        let limits = self.limits();
-        if let Some(parameters) = admin::parameter_count(text)? {
-            return Ok(Plan::Authority(parameters));
-        }
-        if copy::is_copy(text) {
-            return copy::parse(text, limits).map(|statement| Plan::Copy(statement.into()));
-        }
-        // IoTDB's reading comes first: `SET TTL` and `SHOW DEVICES` are not settings.
-        match iotdb::parse(text, limits) {
-            Ok(statement) => Plan::tree(statement, limits),
-            Err(error) if error.state == SqlState::NotSupported => Err(error),
-            Err(error) => self.read_postgres(text)?.ok_or(error),
-        }
-    }
-
-    /// Reads what PostgreSQL's clients send of their own accord.
-    fn read_postgres(&self, text: &str) -> Result<Option<Plan>> {
-        let limits = self.limits();
-        if let Some(statement) = local::parse(text)? {
-            return Ok(Some(Plan::Local(statement)));
-        }
-        if let Some(declaration) = local::declaration(text)? {
-            let query = self.read(text.get(declaration.query..).unwrap_or_default());
-            let query = query.map_err(|error| error.shifted(text, declaration.query))?;
-            return Ok(Some(Plan::Declare(declaration, query.into())));
-        }
-        Ok(match tables::parse(text, self.settings.search_path(), limits)? {
-            Some((insert, None)) => Some(Plan::tree(insert, limits)?),
-            Some((query, Some(layout))) => Some(Plan::Table(Analyzed::new(query, limits)?, layout.into())),
-            None => pg_catalog::read(text, limits)?.map(|query| Plan::Catalog(query.into())),
-        })
-    }
-}
-
-impl Action {
-    /// Whether this changes nothing and gives rows that a cursor or an export may hold.
-    pub fn only_reads(&self) -> bool {
-        match self {
-            Self::Tree(statement) => is_query(statement),
-            Self::Table(..) | Self::Catalog(_) => true,
-            Self::Authority(statement) => {
-                !matches!(statement, admin::Statement::Change(_) | admin::Statement::ExplainAccess { .. })
-            }
-            Self::Empty | Self::Copy(_) | Self::Local(_) | Self::Declare(..) => false,
-        }
-    }
-}
-
-impl Plan {
-    fn tree(statement: iotdb::Statement, limits: &Limits) -> Result<Self> {
-        Analyzed::new(statement, limits).map(Self::Tree)
-    }
-
     /// How each parameter is used, from `$1` on.
-    pub fn parameters(&self) -> Vec<iotdb::ParameterUse> {
+    pub fn parameters(&self) -> Vec<ParameterUse> {
         match self {
-            Self::Empty | Self::Copy(_) | Self::Local(_) => Vec::new(),
-            Self::Authority(count) => vec![iotdb::ParameterUse::Typed(crate::value::DataType::Text); *count],
-            Self::Tree(statement) | Self::Table(statement, _) => statement.parameters(),
-            Self::Catalog(query) => {
-                query.parameters.iter().copied().map(iotdb::ParameterUse::Typed).collect()
+            Self::Empty | Self::Copy(_) | Self::Session(_) => Vec::new(),
+            Self::Authority(prepared) => {
+                vec![ParameterUse::Typed(DataType::Text); prepared.parameter_count()]
             }
-            Self::Declare(_, query) => query.parameters(),
+            Self::Iotdb(statement) | Self::DeviceTable(statement, _) => statement.parameters(),
+            Self::Catalog(query) => query.parameters.iter().copied().map(ParameterUse::Typed).collect(),
+            Self::Declare(.., query) => query.parameters(),
         }
     }
 
     /// The backend's part of this, if it has one.
     pub fn analyzed(&self) -> Option<&Analyzed> {
         match self {
-            Self::Tree(statement) | Self::Table(statement, _) => Some(statement),
-            Self::Declare(_, query) => query.analyzed(),
+            Self::Iotdb(statement) | Self::DeviceTable(statement, _) => Some(statement),
+            Self::Declare(.., query) => query.analyzed(),
             _ => None,
         }
     }
@@ -138,7 +80,7 @@ impl Plan {
 
     /// Whether a parameter's value shows in the name of a result column.
     pub fn names_columns_by_parameter(&self) -> bool {
-        let Self::Tree(statement) = self else { return false };
+        let Self::Iotdb(statement) = self else { return false };
         let statement = match &**statement {
             iotdb::Statement::WithCasts { statement, .. } => statement,
             statement => statement,
@@ -148,34 +90,88 @@ impl Plan {
         parts.any(|part| matches!(part, iotdb::Expr::Literal(Literal::Parameter(_))))
     }
 
-    /// `text` is what this plan was read from.
-    pub fn bind(&self, text: &str, values: &[Literal], limits: &Limits) -> Result<Action> {
+    pub fn bind(&self, values: &[Literal], limits: &Limits) -> Result<Action> {
         Ok(match self {
             Self::Empty => Action::Empty,
-            Self::Authority(_) => {
-                let statement = admin::parse_with(text, limits, values)?;
-                Action::Authority(
-                    statement
-                        .ok_or_else(|| Error::internal("an authority statement read differently twice"))?,
-                )
-            }
+            Self::Authority(prepared) => Action::Authority(prepared.bind(values, limits)?),
             Self::Copy(statement) => Action::Copy(statement.clone()),
-            Self::Local(statement) => Action::Local(statement.clone()),
-            Self::Tree(statement) => Action::Tree(statement.bind(values)?),
-            Self::Table(statement, layout) => Action::Table(statement.bind(values)?, layout.clone()),
+            Self::Session(command) => Action::Session(command.clone()),
+            Self::Iotdb(statement) => Action::Iotdb(statement.bind(values)?),
+            Self::DeviceTable(statement, layout) => {
+                Action::DeviceTable(statement.bind(values)?, layout.clone())
+            }
             Self::Catalog(query) => Action::Catalog(query.bind(values)?),
-            Self::Declare(declaration, query) => {
-                let query = query.bind(text.get(declaration.query..).unwrap_or_default(), values, limits)?;
-                Action::Declare(declaration.clone(), query.into())
+            Self::Declare(declaration, _, query) => {
+                Action::Declare(declaration.clone(), query.bind(values, limits)?.into())
             }
         })
     }
 
     /// As [`Plan::bind`] with no values, without copying the tree.
-    pub fn into_action(self, text: &str, limits: &Limits) -> Result<Action> {
+    pub fn into_action(self, limits: &Limits) -> Result<Action> {
         match self {
-            Self::Tree(statement) if statement.parameters().is_empty() => Ok(Action::Tree(statement)),
-            plan => plan.bind(text, &[], limits),
+            Self::Iotdb(statement) if statement.parameters().is_empty() => Ok(Action::Iotdb(statement)),
+            plan => plan.bind(&[], limits),
         }
     }
+
+    fn read_as(kind: StatementKind, text: &str, search_path: &[String], limits: &Limits) -> Result<Self> {
+        Ok(match kind {
+            StatementKind::Empty => Self::Empty,
+            StatementKind::Authority => Self::Authority(PreparedAuthority::parse(text)?),
+            StatementKind::Copy => Self::Copy(copy::parse(text, limits)?.into()),
+            StatementKind::Session => Self::Session(supported(session::parse(text, limits)?)?),
+            StatementKind::Declare => {
+                let (declaration, offset) = session::parse_declaration(text, limits)?;
+                if declaration.scroll {
+                    return Err(forward_only());
+                }
+                let query = text.get(offset..).filter(|query| !query.is_empty());
+                let query =
+                    query.ok_or_else(|| Error::new(SqlState::Syntax, "expected a query after FOR"))?;
+                let query = Self::read(query, search_path, false, limits)
+                    .map_err(|error| error.shifted(text, offset))?;
+                Self::Declare(declaration, offset, query.into())
+            }
+            StatementKind::DeviceTable => match tables::parse(text, search_path, limits)? {
+                (query, Some(layout)) => Self::DeviceTable(Analyzed::new(query, limits)?, layout.into()),
+                (insert, None) => Self::iotdb(insert, limits)?,
+            },
+            StatementKind::Catalog => Self::Catalog(pg_catalog::read(text, limits)?.into()),
+            StatementKind::Subquery => {
+                return Err(Error::new(
+                    SqlState::Syntax,
+                    "a subquery in FROM can read only PostgreSQL's catalog",
+                )
+                .with_hint("IoTDB's SQL has no subqueries. Select from a path or from a device's table."));
+            }
+            StatementKind::Iotdb => Self::iotdb(iotdb::parse(text, limits)?, limits)?,
+        })
+    }
+
+    fn iotdb(statement: iotdb::Statement, limits: &Limits) -> Result<Self> {
+        Analyzed::new(statement, limits).map(Self::Iotdb)
+    }
+}
+
+/// Refuses the forms of a command that only a real PostgreSQL can carry out.
+fn supported(command: SessionCommand) -> Result<SessionCommand> {
+    match &command {
+        SessionCommand::Fetch(fetch) if fetch.scrolls => Err(forward_only()),
+        SessionCommand::SetConstraints => {
+            Err(Error::new(SqlState::Syntax, "this backend has no constraints to set"))
+        }
+        SessionCommand::Set { value: Some(values), .. }
+            if let Some(SetValue::Unreadable(error)) = values.last() =>
+        {
+            Err(error.clone())
+        }
+        _ => Ok(command),
+    }
+}
+
+fn forward_only() -> Error {
+    Error::unsupported("a cursor can only go forward").with_hint(
+        "Write FETCH or MOVE, then NEXT, ALL or a number above 0, then FROM and the cursor's name.",
+    )
 }

@@ -2,6 +2,8 @@
 
 use super::settings::Values;
 use crate::error::{Error, Result, SqlState};
+use crate::frontend::errors::transaction_aborted;
+use crate::protocol::TransactionStatus;
 
 /// Each savepoint holds a copy of the connection's settings.
 const MAX_SAVEPOINTS: usize = 1000;
@@ -37,21 +39,16 @@ impl Transaction {
         self.failed
     }
 
-    /// The status in ReadyForQuery.
-    pub fn status(&self) -> u8 {
+    pub fn status(&self) -> TransactionStatus {
         match (self.is_open(), self.failed) {
-            (false, _) => b'I',
-            (true, false) => b'T',
-            (true, true) => b'E',
+            (false, _) => TransactionStatus::Idle,
+            (true, false) => TransactionStatus::Transaction,
+            (true, true) => TransactionStatus::Error,
         }
     }
 
     pub fn check_usable(&self) -> Result<()> {
-        if !self.failed {
-            return Ok(());
-        }
-        let message = "current transaction is aborted, commands ignored until end of transaction block";
-        Err(Error::new(SqlState::FailedTransaction, message))
+        if self.failed { Err(transaction_aborted()) } else { Ok(()) }
     }
 
     /// Notes that a statement failed.

@@ -3,12 +3,13 @@
 //! Their replies are written as they come, but held back. If the write fails they are taken out again, and
 //! the client sees the error at the run's first statement.
 
+use super::client_io::ClientIo;
+use super::transaction::Transaction;
+use crate::backend::{Context, SeriesBackend};
 use std::sync::Arc;
 
 use bytes::BytesMut;
 
-use super::Session;
-use super::execute::Started;
 use crate::authority::{Permit, Request};
 use crate::dialect::iotdb::{Analyzed, Insert};
 use crate::error::Result;
@@ -39,53 +40,54 @@ impl PendingWrites {
             output.truncate(std::mem::take(self).held_from);
         }
     }
-}
 
-impl Session {
-    pub(super) async fn queue_write(
+    /// Checks an insert and adds it to the run. Says whether the run has to be written now.
+    pub async fn push(
         &mut self,
         request: Request<Analyzed<Insert>>,
         text: &Arc<str>,
-    ) -> Result<Started> {
-        let repeated = match self.writes.inserts.last() {
-            Some(last) => self.client.access.reuse_permit(last, request),
+        io: &mut ClientIo,
+    ) -> Result<bool> {
+        let reused = match self.inserts.last() {
+            Some(last) => io.access().reuse_permit(last, request),
             None => Err(request),
         };
-        let permit = match repeated {
+        let permit = match reused {
             Ok(permit) => permit,
-            Err(request) => self.client.access.authorize(request, text).await?,
+            Err(request) => io.access_mut().authorize(request, text).await?,
         };
-        let (insert, output, writes) = (permit.statement(), &mut self.client.wire.output, &mut self.writes);
-        if writes.is_empty() {
-            writes.held_from = output.len();
+        let insert = permit.statement();
+        let output = io.output();
+        if self.is_empty() {
+            self.held_from = output.len();
         }
         reply::complete(output, "INSERT 0", Some(insert.times.len() as u64));
-        writes.bytes += text.len() + insert.times.iter().chain(&insert.cells).map(size).sum::<usize>();
+        self.bytes += text.len() + insert.times.iter().chain(&insert.cells).map(size).sum::<usize>();
         // `now()` has to be a new time for each execution, or their rows would overwrite one another.
-        let timed_by_clock = insert.times.iter().chain(&insert.cells).any(Literal::is_now);
-        writes.inserts.push(permit);
-        writes.texts.push(text.clone());
-        if timed_by_clock || writes.bytes + output.len() >= MAX_RUN_BYTES {
-            self.settle_writes().await?;
-        }
-        Ok(Started::Queued)
+        let uses_now = insert.times.iter().chain(&insert.cells).any(Literal::is_now);
+        self.inserts.push(permit);
+        self.texts.push(text.clone());
+        Ok(uses_now || self.bytes + output.len() >= MAX_RUN_BYTES)
     }
 
-    /// Writes the pending run, if there is one. After this its replies may be sent.
-    pub(super) async fn settle_writes(&mut self) -> Result<()> {
-        if self.writes.is_empty() {
-            return Ok(());
-        }
-        let PendingWrites { inserts, texts, held_from, .. } = std::mem::take(&mut self.writes);
+    /// Writes the run. If that fails, its replies are taken out of the output.
+    pub async fn flush(
+        &mut self,
+        io: &mut ClientIo,
+        transaction: &mut Transaction,
+        backend: &dyn SeriesBackend,
+        context: Context,
+    ) -> Result<()> {
+        let Self { inserts, texts, held_from, .. } = std::mem::take(self);
         let written = async {
             // A client may hold a run open across a revoke.
             for (permit, text) in inserts.iter().zip(&texts) {
-                self.client.access.recheck(permit.needs(), &mut permit.version(), text).await?;
+                io.access_mut().recheck(permit.needs(), &mut permit.version(), text).await?;
             }
-            self.transaction.note_write();
-            self.backend.write(inserts, &self.context(), authorizer(&self.client.access, texts)).await
+            transaction.note_write();
+            backend.write(inserts, &context, authorizer(io.access(), texts)).await
         };
-        Box::pin(written).await.inspect_err(|_| self.client.wire.output.truncate(held_from))
+        written.await.inspect_err(|_| io.output().truncate(held_from))
     }
 }
 

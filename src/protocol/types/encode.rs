@@ -8,7 +8,8 @@ use jiff::tz::TimeZone;
 
 use super::{EPOCH_MICROS, PgType, TimeFormat, text};
 use crate::error::{Error, Result, SqlState};
-use crate::protocol::reply;
+use crate::protocol::tag::server;
+use crate::protocol::{framed, reply};
 use crate::value::{Block, Column, Header, Precision, Value, Values};
 
 /// The protocol counts columns in a signed 16-bit integer.
@@ -61,7 +62,7 @@ impl RowEncoder {
     #[inline]
     pub fn row(&self, out: &mut BytesMut, block: &Block, row: usize) -> Result<()> {
         let start = out.len();
-        reply::framed(out, b'D', |out| self.tuple(out, block, row)).inspect_err(|_| out.truncate(start))
+        framed(out, server::DATA_ROW, |out| self.tuple(out, block, row)).inspect_err(|_| out.truncate(start))
     }
 
     /// Writes the number of columns, then each value after its length.

@@ -5,9 +5,10 @@ use super::datum::Type::{
 };
 use super::datum::{Datum, MAX_TEXT_BYTES, Type};
 use super::evaluate::Evaluator;
-use super::names::{identifiers, name_of, oid_of, quote};
+use super::names::{identifiers, name_of, oid_of};
 use super::operators::OPERATORS;
 use super::snapshot::{ROOT_OID, Step};
+use crate::dialect::keywords::quote_ident;
 use crate::error::{Error, SqlState};
 
 /// The first three arguments; null where there are fewer.
@@ -111,11 +112,11 @@ static FUNCTIONS: &[Function] = &[
     function("lower", &[Text], Text, |_, [text, ..]| Ok(text.text().to_lowercase().into())),
     function("upper", &[Text], Text, |_, [text, ..]| Ok(text.text().to_uppercase().into())),
     function("length/char_length", &[Text], Int4, |_, [text, ..]| Ok(text.text().chars().count().into())),
-    function("quote_ident", &[Text], Text, |_, [name, ..]| Ok(quote(name.text()).into())),
+    function("quote_ident", &[Text], Text, |_, [name, ..]| Ok(quote_ident(name.text()).into())),
     // Unlike PostgreSQL's, this leaves on the quotes that a name needs. Grafana compares its parts with
     // quote_ident(), and would otherwise find the columns of no table: every schema here has a dot in its name.
     function("parse_ident", &[Text], Texts, |_, [name, ..]| {
-        Ok(identifiers(name.text(), '.').iter().map(|part| quote(part)).collect())
+        Ok(identifiers(name.text(), '.').iter().map(|part| quote_ident(part)).collect())
     }),
     function("btrim", &[Text, Text], Text, |_, [text, set, _]| {
         let set = if *set == Datum::Null { " " } else { set.text() };

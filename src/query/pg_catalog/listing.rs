@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::gateway::{Access, authorizer};
 use crate::path::{Name, Node, Pattern};
 use crate::protocol::types::{PgType, TimeFormat};
-use crate::query::tables::{column_name, table_name};
+use crate::query::tables::{table_columns, table_name};
 use crate::value::{DataType, Value};
 
 const READ: Privilege = Privilege::ReadTimeseries;
@@ -212,10 +212,7 @@ fn schemas(databases: BTreeSet<Pattern>) -> BTreeMap<i64, Arc<str>> {
     schemas
 }
 
-/// `time`, and then the measurements in the order of their column names.
 fn columns(measurements: &BTreeMap<Name, DataType>, time_format: TimeFormat) -> Vec<(Arc<str>, PgType)> {
-    let named: BTreeMap<Arc<str>, DataType> =
-        measurements.iter().map(|(name, data_type)| (column_name(name).into(), *data_type)).collect();
-    let all = [("time".into(), DataType::Timestamp)].into_iter().chain(named);
-    all.map(|(name, data_type)| (name, PgType::of(data_type, time_format))).collect()
+    let columns = table_columns(Some(&DataType::Timestamp), measurements).into_iter();
+    columns.map(|(name, data_type)| (name.into(), PgType::of(*data_type, time_format))).collect()
 }

@@ -24,7 +24,7 @@ use self::compile::{Columns, Compiler};
 use self::datum::Datum;
 use self::evaluate::Evaluator;
 pub use self::listing::Lister;
-pub use self::names::{identifiers, quote};
+pub use self::names::identifiers;
 pub use self::read::read;
 pub use self::snapshot::Facts;
 use self::snapshot::{Snapshot, Step, Stop};

@@ -3,25 +3,8 @@
 use super::datum::{Datum, Type};
 use super::relations::Relation;
 use super::snapshot::{CATALOG_OID, Snapshot, Step};
+use crate::dialect::keywords::quote_ident;
 use crate::protocol::types::PgType;
-
-/// The words that PostgreSQL's tools put in quotes.
-pub const RESERVED: &str = "all analyse analyze and any array as asc asymmetric authorization binary both case \
-    cast check collate collation column concurrently constraint create cross current_catalog current_date \
-    current_role current_schema current_time current_timestamp current_user default deferrable desc distinct do \
-    else end except false fetch for foreign freeze from full grant group having ilike in initially inner \
-    intersect into is isnull join lateral leading left like limit localtime localtimestamp natural not notnull \
-    null offset on only or order outer overlaps placing primary references returning right select session_user \
-    similar some symmetric table tablesample then time timestamp to trailing true union unique user using \
-    variadic verbose when where window with";
-
-/// `name` as an identifier: in double quotes if it needs them.
-pub fn quote(name: &str) -> String {
-    let plain = name.starts_with(|c: char| !c.is_ascii_digit())
-        && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
-        && !RESERVED.split(' ').any(|word| word == name);
-    if plain { name.into() } else { format!("\"{}\"", name.replace('"', "\"\"")) }
-}
 
 /// The identifiers between the `separator`s of `text`, without their quotes; bare ones in lower case.
 pub fn identifiers(text: &str, separator: char) -> Vec<String> {
@@ -90,13 +73,13 @@ pub fn name_of(kind: Type, oid: i64, snapshot: &Snapshot) -> Step<Option<String>
         Type::RegType => {
             oid.try_into().ok().and_then(PgType::from_oid).map(|found| type_spelling(found).into())
         }
-        Type::RegNamespace => snapshot.schemas()?.get(&oid).map(|name| quote(name)),
+        Type::RegNamespace => snapshot.schemas()?.get(&oid).map(|name| quote_ident(name)),
         _ if let Some(relation) = Relation::all().iter().find(|relation| oid != 0 && relation.oid == oid) => {
             Some(relation.name.into())
         }
         _ => snapshot
             .tables()?
             .get(&oid)
-            .map(|table| format!("{}.{}", quote(&table.schema), quote(&table.name))),
+            .map(|table| format!("{}.{}", quote_ident(&table.schema), quote_ident(&table.name))),
     })
 }

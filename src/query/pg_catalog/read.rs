@@ -1,4 +1,4 @@
-//! Tells a catalog query from other text, and has sqlparser read it.
+//! Has sqlparser read a query of the catalog.
 
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::parser::{Parser, ParserError};
@@ -6,8 +6,7 @@ use sqlparser::tokenizer::{Token, Tokenizer};
 
 use super::compile::Compiler;
 use super::{Query, unrecognised};
-use crate::dialect::cursor::Cursor;
-use crate::dialect::lexer::Kind;
+use crate::dialect::names_catalog;
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
@@ -16,28 +15,15 @@ const MAX_BYTES: usize = 256 << 10;
 /// sqlparser reads a chain of operators in a loop, but dropping its tree takes stack for each link.
 const STACK_PER_TOKEN: usize = 512;
 
-/// `None` unless `text` names a part of PostgreSQL's catalog, or is a `SELECT` that reads no table at all.
-pub fn read(text: &str, limits: &Limits) -> Result<Option<Query>> {
-    let (mut cursor, mut names_catalog, mut has_from) = (Cursor::new(text), false, false);
-    let selects = cursor.is("SELECT");
-    while cursor.token.kind != Kind::End {
-        if cursor.is_root() && cursor.ahead().is(".") {
-            return Ok(None);
+/// Reads a statement that was classified as a query of the catalog.
+pub fn read(text: &str, limits: &Limits) -> Result<Query> {
+    compile(text, limits).map_err(|error| match error.state {
+        // A tool's query is valid SQL, so it is our parser that falls short.
+        SqlState::Syntax if names_catalog(text) => {
+            unrecognised("this statement").with_detail(error.message.clone())
         }
-        has_from |= cursor.is("FROM");
-        let name = cursor.take().text.trim_matches('"').to_ascii_lowercase();
-        names_catalog |= name.starts_with("pg_") || name == "information_schema";
-    }
-    if !names_catalog && (!selects || has_from) {
-        return Ok(None);
-    }
-    match compile(text, limits) {
-        Err(error) if error.state == SqlState::Syntax && names_catalog => {
-            Err(unrecognised("this statement").with_detail(error.message.clone()))
-        }
-        Err(error) if error.state == SqlState::Syntax => Ok(None),
-        outcome => outcome.map(Some),
-    }
+        _ => error,
+    })
 }
 
 fn compile(text: &str, limits: &Limits) -> Result<Query> {

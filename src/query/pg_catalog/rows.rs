@@ -1,11 +1,13 @@
 //! The rows of each relation: its stored columns, in the order of `relations.txt`.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::datum::Datum;
-use super::names::{RESERVED, type_spelling};
+use super::names::type_spelling;
 use super::relations::Relation;
 use super::snapshot::{ROOT_OID, Snapshot, Step};
+use crate::dialect::keywords::quoted_words;
 use crate::protocol::types::PgType;
 
 pub type Row = Arc<[Datum]>;
@@ -50,7 +52,9 @@ pub fn rows(relation: &Relation, snapshot: &Snapshot) -> Step<Vec<Row>> {
             .map(|(name, value, settable)| row![*name, &**value, if *settable { "user" } else { "internal" }])
             .collect(),
         "pg_tables" => tables()?.map(|(_, table)| row![&*table.schema, &*table.name]).collect(),
-        "pg_get_keywords()" => RESERVED.split(' ').map(|word| row![word]).collect(),
+        "pg_get_keywords()" => {
+            BTreeSet::from_iter(quoted_words()).into_iter().map(|word| row![word]).collect()
+        }
         "information_schema.schemata" => {
             snapshot.schemas()?.values().map(|name| row![database(), &**name]).collect()
         }

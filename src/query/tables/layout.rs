@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::names::column_name;
+use super::names::{column_name, table_columns};
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
 use crate::value::{Block, Column, DataType, Field, Header, Values};
@@ -52,10 +52,11 @@ impl Layout {
         let (mut series, mut computed) = (BTreeMap::new(), BTreeMap::new());
         for (place, field) in given.fields.iter().enumerate() {
             match field.name.parse::<Pattern>().ok().as_ref().and_then(Pattern::split_last) {
-                Some((_, Node::Name(name))) => series.insert(column_name(name), place),
+                Some((_, Node::Name(name))) => series.insert(name.clone(), place),
                 _ => computed.insert(field.name.as_str(), place),
             };
         }
+        let star = table_columns(given.timed.then_some(0), series.iter().map(|(name, place)| (name, *place)));
         let mut asked = foldhash::HashMap::default();
         let (time, mut columns) = (given.timed.then_some(0), Vec::new());
         for (output, label) in &self.outputs {
@@ -72,12 +73,11 @@ impl Layout {
                 }
                 Output::Count => Some(0),
                 Output::Star => {
-                    columns.extend(time.map(|place| (place, "time")));
-                    columns.extend(series.iter().map(|(name, place)| (*place, name.as_str())));
+                    columns.extend(star.iter().map(|(name, place)| (*place, name.as_str())));
                     continue;
                 }
                 Output::Time => time,
-                Output::Series(name) => series.get(&column_name(name)).copied(),
+                Output::Series(name) => series.get(name).copied(),
                 Output::Computed(alias) => computed.get(alias.as_str()).copied(),
             };
             columns.push((place.ok_or_else(|| self.no_column(output, label))?, label));

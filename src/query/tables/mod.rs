@@ -12,40 +12,32 @@ mod tests;
 
 pub use self::layout::{Arrangement, Layout};
 use self::names::Table;
-pub use self::names::{column_name, table_name};
+pub use self::names::{default_database, table_columns, table_name};
 use crate::dialect::cursor::Cursor;
-use crate::dialect::iotdb;
 use crate::dialect::iotdb::Statement;
+use crate::dialect::{identifier, iotdb};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
-/// `None` if `text` is not about a table. A query comes with the way to arrange its result.
-///
-/// A table without a schema is looked for in the first database of `search_path`.
-pub fn parse(
-    text: &str,
-    search_path: &[String],
-    limits: &Limits,
-) -> Result<Option<(Statement, Option<Layout>)>> {
+/// Reads a statement that was classified as one on a device table. A query comes with the way to arrange its result.
+pub fn parse(text: &str, search_path: &[String], limits: &Limits) -> Result<(Statement, Option<Layout>)> {
     let mut cursor = Cursor::new(text);
     if cursor.eat("SELECT") {
-        let query = select::translate(cursor, search_path, limits)?;
-        return Ok(query.map(|(statement, layout)| (statement, Some(layout))));
+        let (query, layout) = select::translate(cursor, search_path, limits)?;
+        return Ok((query, Some(layout)));
     }
-    if !cursor.eat_phrase("INSERT INTO") {
-        return Ok(None);
-    }
-    let Some(table) = Table::read(&mut cursor, search_path)? else { return Ok(None) };
+    cursor.expect_phrase("INSERT INTO")?;
+    let table = Table::read(&mut cursor, search_path)?;
     if !cursor.eat("(") {
         return Err(unsupported("an INSERT into a table needs a list of columns"));
     }
     let mut columns = Vec::new();
     while columns.is_empty() || cursor.eat(",") {
-        let name = names::identifier(cursor.take()).ok_or_else(|| unsupported("expected a column"))?;
+        let name = identifier(cursor.take()).ok_or_else(|| unsupported("expected a column"))?;
         columns.push(names::spelling(&name)?);
     }
     let respelt = format!("INSERT INTO {}({} {}", table.device, columns.join(", "), cursor.rest());
-    Ok(Some((reread(&respelt, limits)?, None)))
+    Ok((reread(&respelt, limits)?, None))
 }
 
 fn reread(respelt: &str, limits: &Limits) -> Result<Statement> {

@@ -1,9 +1,10 @@
 //! The names of schemas, tables and columns, and the paths that they stand for.
 
-use std::borrow::Cow;
+use std::borrow::Borrow;
+use std::collections::BTreeMap;
 
 use crate::dialect::cursor::Cursor;
-use crate::dialect::lexer::{Kind, Token};
+use crate::dialect::device_table_name;
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Pattern};
 
@@ -28,11 +29,23 @@ pub fn table_name(database: &Pattern, device: &Pattern) -> String {
 }
 
 /// A measurement's name, in back quotes only if it would otherwise be taken for another column.
-pub fn column_name(name: &Name) -> String {
+pub(super) fn column_name(name: &Name) -> String {
     match measurement(&name.text()) {
         Ok(Some(read)) if read == *name => name.text().into(),
         _ => quoted(name),
     }
+}
+
+/// The columns of a device's table, each with its name: `time` first, and then the measurements by their column names.
+///
+/// The catalog, `SELECT *` and `COPY` must agree on this order, since drivers learn from one what to send to another.
+pub fn table_columns<N: Borrow<Name>, T>(
+    time: Option<T>,
+    measurements: impl IntoIterator<Item = (N, T)>,
+) -> Vec<(String, T)> {
+    let by_name: BTreeMap<_, _> =
+        measurements.into_iter().map(|(name, column)| (column_name(name.borrow()), column)).collect();
+    time.map(|column| ("time".into(), column)).into_iter().chain(by_name).collect()
 }
 
 /// The measurement that a column stands for; `None` for the time.
@@ -50,40 +63,19 @@ pub(super) fn spelling(column: &str) -> Result<String> {
     })
 }
 
-/// The name that a token spells. Case is kept, as in a path, except that a bare `TIME` is the time.
-pub(super) fn identifier(token: Token<'_>) -> Option<Cow<'_, str>> {
-    match token.kind {
-        Kind::DoubleQuoted => token.content(),
-        Kind::Word if token.is("time") => Some("time".into()),
-        Kind::Word if !token.text.starts_with(|c: char| c.is_ascii_digit()) => Some(token.text.into()),
-        _ => None,
-    }
-}
-
 impl Table {
-    /// Reads `[[catalog.]schema.]table`. `None` if it is a path, a part of PostgreSQL's catalog, or no name.
-    pub fn read(cursor: &mut Cursor<'_>, search_path: &[String]) -> Result<Option<Self>> {
-        if cursor.is_root() {
-            return Ok(None);
-        }
-        let (start, mut called, mut has_quotes) = (*cursor, Vec::<String>::new(), false);
-        while called.is_empty() || called.len() < 3 && cursor.eat(".") {
-            has_quotes |= cursor.token.kind == Kind::DoubleQuoted;
-            let Some(part) = identifier(cursor.take()) else { return Ok(None) };
-            called.push(part.into());
-        }
-        let is_path = |name: &&String| name.starts_with("root.");
-        let is_catalog = |name: &String| {
-            name.to_ascii_lowercase().starts_with("pg_") || name.eq_ignore_ascii_case("information_schema")
-        };
-        let path = match (called.as_slice(), search_path.iter().find(is_path)) {
-            ([.., schema, table], _) if is_path(&schema) && table == schema => Some(table.clone()),
-            ([.., schema, table], _) if is_path(&schema) => Some(format!("{schema}.{table}")),
-            ([table], _) if is_path(&table) => Some(table.clone()),
-            ([.., name, _] | [name], _) if is_catalog(name) => return Ok(None),
+    /// Reads `[[catalog.]schema.]table`.
+    pub fn read(cursor: &mut Cursor<'_>, search_path: &[String]) -> Result<Self> {
+        let start = *cursor;
+        let database = default_database(search_path);
+        let called =
+            device_table_name(cursor, database.is_some()).ok_or_else(|| start.expected("a table"))?;
+        let path = match (called.as_slice(), database) {
+            ([.., schema, table], _) if is_path(schema) && table == schema => Some(table.clone()),
+            ([.., schema, table], _) if is_path(schema) => Some(format!("{schema}.{table}")),
+            ([table], _) if is_path(table) => Some(table.clone()),
             ([table], Some(schema)) => Some(format!("{schema}.{table}")),
-            _ if has_quotes => None,
-            _ => return Ok(None),
+            _ => None,
         };
         let device = path.and_then(|path| path.parse::<Pattern>().ok()).filter(|path| !path.has_wildcard());
         let device = device.ok_or_else(|| {
@@ -91,8 +83,17 @@ impl Table {
             let hint = r#"A schema is a database and a table is a device in it: "root.ln"."wf01.wt01"."#;
             start.locate(Error::new(SqlState::UnknownTable, message).with_hint(hint))
         })?;
-        Ok(Some(Self { device, called }))
+        Ok(Self { device, called })
     }
+}
+
+/// The database in which a table without a schema is looked for: the first one of the search path.
+pub fn default_database(search_path: &[String]) -> Option<&String> {
+    search_path.iter().find(|schema| is_path(schema))
+}
+
+fn is_path(name: &str) -> bool {
+    name.starts_with("root.")
 }
 
 fn quoted(name: &Name) -> String {

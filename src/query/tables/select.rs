@@ -1,10 +1,11 @@
 //! `SELECT … FROM table`.
 
 use super::layout::{Layout, Output, Rows};
-use super::names::{Table, identifier, measurement, spelling};
+use super::names::{Table, measurement, spelling};
 use super::spell::Reference;
 use super::{reread, unsupported};
 use crate::dialect::cursor::Cursor;
+use crate::dialect::identifier;
 use crate::dialect::iotdb::Statement;
 use crate::dialect::lexer::{Kind, Token};
 use crate::error::{Error, Result};
@@ -27,16 +28,10 @@ pub(super) fn translate(
     mut cursor: Cursor<'_>,
     search_path: &[String],
     limits: &Limits,
-) -> Result<Option<(Statement, Layout)>> {
+) -> Result<(Statement, Layout)> {
     let list = take_until(&mut cursor, &["FROM"]);
-    if !cursor.eat("FROM") {
-        return Ok(None);
-    }
-    let Some(mut table) = Table::read(&mut cursor, search_path)? else { return Ok(None) };
-    if cursor.is("(") {
-        // It was the name of a function.
-        return Ok(None);
-    }
+    cursor.expect("FROM")?;
+    let mut table = Table::read(&mut cursor, search_path)?;
     if (cursor.eat("AS") || !cursor.token.is_any(CLAUSES))
         && let Some(alias) = identifier(cursor.token)
     {
@@ -74,7 +69,7 @@ pub(super) fn translate(
     let asked = asked(&items);
     let statement = reread(&format!("SELECT {asked} FROM {} {filter} {order} {page}", table.device), limits)?;
     let outputs = items.into_iter().map(|item| (item.output, item.label)).collect();
-    Ok(Some((plain(statement)?, Layout { device: table.device, outputs, rows })))
+    Ok((plain(statement)?, Layout { device: table.device, outputs, rows }))
 }
 
 fn item(table: &Table, tokens: &[Token<'_>], position: usize) -> Result<Item> {

@@ -1,7 +1,8 @@
 //! Respells PostgreSQL's expressions over one table in IoTDB's SQL, token by token.
 
-use super::names::{Table, identifier, spelling};
+use super::names::{Table, spelling};
 use super::unsupported;
+use crate::dialect::identifier;
 use crate::dialect::lexer::{Kind, Token};
 use crate::error::{Error, Result, SqlState};
 

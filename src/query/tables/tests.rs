@@ -1,8 +1,12 @@
+use super::names::column_name;
 use super::*;
+use crate::dialect::{SessionFacts, StatementKind, classify};
 use crate::path::{Name, Pattern};
 
 fn translated(text: &str) -> Result<Option<Statement>> {
-    Ok(parse(text, &["public".into()], &Limits::default())?.map(|(statement, _)| statement))
+    let facts = SessionFacts { is_setting: |_| false, has_default_database: false };
+    let is_on_table = classify(text, facts) == StatementKind::DeviceTable;
+    is_on_table.then(|| Ok(parse(text, &["public".into()], &Limits::default())?.0)).transpose()
 }
 
 #[test]

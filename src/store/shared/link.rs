@@ -1,19 +1,13 @@
 //! A connection to the store, on which nothing waits for ever.
 
-use std::io;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::AbortHandle;
-use tokio_postgres::config::{LoadBalanceHosts, TargetSessionAttrs};
-use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
+use tokio_postgres::config::{ChannelBinding, LoadBalanceHosts, TargetSessionAttrs};
 use tokio_postgres::types::{FromSql, ToSql, Type};
-use tokio_postgres::{AsyncMessage, Client, Row, Socket};
+use tokio_postgres::{AsyncMessage, Client, Row};
 
 use crate::config::{Config, Url};
 use crate::error::{Error, Result, SqlState};
@@ -66,6 +60,10 @@ impl Target {
         config.target_session_attrs(TargetSessionAttrs::ReadWrite);
         // In a fixed order, a first host that accepts and then hangs would hide the others for ever.
         config.load_balance_hosts(LoadBalanceHosts::Random);
+        // Channel binding fails behind a proxy that ends TLS, so it is used only where the URL requires it.
+        if config.get_channel_binding() == ChannelBinding::Prefer {
+            config.channel_binding(ChannelBinding::Disable);
+        }
         if config.get_connect_timeout().is_none() {
             config.connect_timeout(ACCEPT_TIMEOUT);
         }
@@ -84,7 +82,7 @@ impl Target {
         let each = self.config.get_connect_timeout().copied().unwrap_or_default();
         let limit =
             LOGIN_TIMEOUT + each.saturating_mul(self.config.get_hosts().len() as u32).min(BULK_TIMEOUT);
-        let connecting = self.config.connect(Handshake { tls: self.tls.clone(), host: String::new() });
+        let connecting = self.config.connect(self.tls.for_tokio_postgres());
         let (client, mut connection) = within(&self.url, limit, connecting).await?;
         let driver = tokio::spawn(async move {
             while let Some(Ok(message)) = std::future::poll_fn(|cx| connection.poll_message(cx)).await {
@@ -165,62 +163,4 @@ async fn within<T>(url: &Url, limit: Duration, call: impl Call<T>) -> Result<T> 
         },
     };
     Err(Error::new(SqlState::Unreachable, format!("cannot use the store {url}: {cause}")))
-}
-
-/// [`PgTls`] in the shape that tokio-postgres asks for.
-struct Handshake {
-    tls: PgTls,
-    host: String,
-}
-
-struct Secured(tokio_rustls::client::TlsStream<Socket>);
-
-impl MakeTlsConnect<Socket> for Handshake {
-    type Stream = Secured;
-    type TlsConnect = Self;
-    type Error = io::Error;
-
-    fn make_tls_connect(&mut self, host: &str) -> io::Result<Self> {
-        Ok(Self { tls: self.tls.clone(), host: host.into() })
-    }
-}
-
-impl TlsConnect<Socket> for Handshake {
-    type Stream = Secured;
-    type Error = io::Error;
-    type Future = BoxFuture<'static, io::Result<Secured>>;
-
-    fn connect(self, socket: Socket) -> Self::Future {
-        Box::pin(async move { self.tls.handshake(&self.host, socket).await.map(Secured) })
-    }
-}
-
-impl TlsStream for Secured {
-    fn channel_binding(&self) -> ChannelBinding {
-        ChannelBinding::none()
-    }
-}
-
-impl AsyncRead for Secured {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        to: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(cx, to)
-    }
-}
-
-impl AsyncWrite for Secured {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
-    }
 }

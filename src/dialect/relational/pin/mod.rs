@@ -14,6 +14,7 @@ pub use self::positions::Positions;
 use self::template::Template;
 use super::{Flavor, Statement};
 use crate::authority::{HasNeeds, Needs};
+use crate::dialect::keywords::quoted;
 use crate::error::Result;
 use crate::limits::Limits;
 
@@ -118,9 +119,4 @@ impl Edits {
     pub fn qualify(&mut self, offset: usize, name: &str) {
         self.before(offset, &format!("{}.", quoted(name)));
     }
-}
-
-/// `name` as a quoted identifier.
-pub(in crate::dialect) fn quoted(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
 }

@@ -1,195 +1,178 @@
-//! Authority statements, which the gateway answers itself, in their turn among the relayed ones.
+//! Gives authority statements, which the gateway answers itself, their turn among the relayed ones.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
-use jiff::tz::TimeZone;
-
-use super::judge::is_unknown_name;
-use super::simple::{Part, read_differently};
-use super::{Attempt, Session};
+use super::RelaySession;
+use super::simple::TextPart;
+use crate::authority::Change;
 use crate::backend::Outcome;
-use crate::backend::postgres::connection::Own;
-use crate::dialect::admin;
+use crate::backend::postgres::InternalMessage;
+use crate::dialect;
 use crate::dialect::relational::{Flavor, Scanner};
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::relay::analyses::Judged;
-use crate::frontend::relay::held::{Listing, Portal, Prepared, unknown_portal};
-use crate::frontend::relay::inbox::body;
-use crate::frontend::relay::names::Change;
-use crate::frontend::relay::replies::{Request, Sender};
-use crate::protocol::reply;
-use crate::protocol::request::{Bind, Parse, several_statements};
-use crate::protocol::types::{PgType, RowEncoder, TimeFormat, decode};
-use crate::value::{Header, Literal};
-use crate::{authority, dialect, frontend};
+use crate::frontend::authority::{BoundAuthority, PreparedAuthority};
+use crate::frontend::errors::{
+    duplicate_portal, duplicate_statement, several_statements, spent_portal, transaction_aborted,
+    unknown_portal,
+};
+use crate::frontend::relay::analyzer::is_unknown_name;
+use crate::frontend::relay::authority_portal::{self, AuthorityPortal};
+use crate::frontend::relay::check::CachedCheck;
+use crate::frontend::relay::name_table::NameChange;
+use crate::frontend::relay::prepared::{ObjectKind, RelayPortal, RelayStatement};
+use crate::frontend::relay::protocol_state::{Origin, RequestKind};
+use crate::frontend::relay::resolver::RefreshMode;
+use crate::protocol::request::{Bind, Parse};
+use crate::protocol::types::PgType;
+use crate::protocol::{TransactionStatus, body, reply};
 
-impl Session {
+impl RelaySession {
     /// Runs one statement of a Query.
-    pub(super) async fn answer(&mut self, statement: admin::Statement, text: &str) -> Result<()> {
-        let mut listing = Listing { text: text.into(), statement, binary: Vec::new(), rows: None };
-        listing.rows = Some(self.run(listing.statement.clone(), text, &[]).await?);
-        let out = &mut self.client.wire.output;
-        if let Some(header) = frontend::admin::header(&listing.statement) {
-            encoder(&header, &[])?.describe(out, &header);
+    pub(super) async fn query_authority(&mut self, statement: BoundAuthority) -> Result<()> {
+        let outcome = self.run_authority(&statement).await?;
+        let mut portal = AuthorityPortal::new(statement, Vec::new());
+        portal.set_outcome(outcome).await?;
+        let out = self.transport.client_output();
+        if portal.statement().header().is_some() {
+            portal.describe(out)?;
         }
-        send_rows(&mut listing, None, out);
-        Ok(())
+        portal.send_rows(None, out)
     }
 
+    /// `part` is the first statement in the text of the Parse `message`.
     pub(super) async fn parse_authority(
         &mut self,
         name: &str,
-        piece: Part<'_>,
+        part: TextPart<'_>,
         message: &[u8],
     ) -> Result<()> {
         let Parse { text, mut types, .. } = Parse::read(body(message))?;
-        let rest = text.get(piece.offset + piece.text.len()..).unwrap_or_default();
-        let count = match dialect::split(rest).next() {
+        let prepared = match dialect::split(text.get(part.end()..).unwrap_or_default()).next() {
             Some(_) => Err(several_statements()),
-            None => admin::parameter_count(piece.text).map_err(|error| error.shifted(text, piece.offset)),
+            None => PreparedAuthority::parse(part.text).map_err(|error| error.shifted(text, part.offset)),
         };
-        let count = count.map_err(|error| self.client.access.reject(piece.text, error))?.unwrap_or(0);
-        types.resize(count.max(types.len()), 0);
+        let prepared = prepared.map_err(|error| self.transport.access().reject(part.text, error))?;
+        types.resize(prepared.parameter_count().max(types.len()), 0);
         let types = types.into_iter().map(|oid| if oid == 0 { PgType::Text.oid() } else { oid }).collect();
-        let change = Change::put(name, Prepared::Authority(piece.text.into(), types), message.len());
-        self.catch_up().await?;
+        self.transport.drain_unless_skipping().await?;
         if !name.is_empty() {
-            if self.replies.held.statements.get(name).is_some() {
-                return Err(Error::new(
-                    SqlState::DuplicateStatement,
-                    format!("prepared statement \"{name}\" already exists"),
-                ));
+            if self.transport.prepared_mut().statements.get(name).is_some() {
+                return Err(duplicate_statement(name));
             }
-            self.make_room(true, message.len()).await?;
+            self.check_room(ObjectKind::Statement, message.len()).await?;
         }
-        if !name.is_empty() && self.link.is_some() && self.flavor() == Flavor::Postgres {
-            // An empty statement keeps the name at the backend, for DEALLOCATE and against another use.
-            self.replies.held.statements.expect(self.replies.answered, change);
-            self.send(Own::Placeholder(name), Request::Parse, Sender::Client)?;
-        } else {
-            self.replies.held.statements.apply_now(change);
-            self.client.wire.output.extend_from_slice(reply::PARSE_COMPLETE);
+        let transport = &mut self.transport;
+        // An empty statement keeps the name at the server, for DEALLOCATE and against another use.
+        let reserves_name =
+            !name.is_empty() && transport.is_connected() && transport.flavor() == Flavor::Postgres;
+        let request = reserves_name.then(|| transport.next_request());
+        let change = NameChange::put(name, RelayStatement::Authority(prepared, types), message.len());
+        transport.prepared_mut().statements.change(request, change);
+        if reserves_name {
+            return transport.send(InternalMessage::Placeholder(name), RequestKind::Parse, Origin::Client);
         }
+        reply::message(transport.client_output(), reply::ParseComplete::new());
         Ok(())
     }
 
     pub(super) async fn bind_authority(
         &mut self,
-        portal: &str,
-        text: Arc<str>,
+        name: &str,
+        prepared: &PreparedAuthority,
         types: &[u32],
         message: &[u8],
     ) -> Result<()> {
         let bind = Bind::read(body(message))?;
-        self.catch_up().await?;
-        if bind.parameters.len() != types.len() {
-            let (given, wanted) = (bind.parameters.len(), types.len());
-            return Err(Error::protocol(format!(
-                "bind message supplies {given} parameters, but the statement requires {wanted}"
-            )));
-        }
-        let values = bind.parameters.iter().zip(types).enumerate().map(|(index, (value, oid))| match value {
-            Some(bytes) => decode(bytes, *oid, bind.parameter_formats.is_binary(index)),
-            None => Ok(Literal::Null),
-        });
-        let parsed = admin::parse_with(&text, self.limits(), &values.collect::<Result<Vec<_>>>()?);
-        let statement =
-            parsed.map_err(|error| self.client.access.reject(&text, error))?.ok_or_else(read_differently)?;
-        if !portal.is_empty() {
-            if self.replies.held.portals.get(portal).is_some() {
-                return Err(Error::new(
-                    SqlState::DuplicatePortal,
-                    format!("portal \"{portal}\" already exists"),
-                ));
+        self.transport.drain_unless_skipping().await?;
+        let values = bind.values(types.len(), |index, _| types.get(index).copied().unwrap_or(0))?;
+        let statement = prepared.bind(&values, self.transport.limits());
+        let statement = statement.map_err(|error| self.transport.access().reject(prepared.text(), error))?;
+        if !name.is_empty() {
+            if self.transport.prepared_mut().portals.get(name).is_some() {
+                return Err(duplicate_portal(name));
             }
-            self.make_room(false, message.len()).await?;
+            self.check_room(ObjectKind::Portal, message.len()).await?;
         }
-        let listing = Listing { text, statement, binary: bind.result_formats.to_vec(), rows: None };
-        self.replies.held.portals.apply_now(Change::put(
-            portal,
-            Portal::Authority(listing.into()),
-            message.len(),
-        ));
-        self.client.wire.output.extend_from_slice(reply::BIND_COMPLETE);
+        let portal =
+            RelayPortal::Authority(AuthorityPortal::new(statement, bind.result_formats.to_vec()).into());
+        self.transport.prepared_mut().portals.change(None, NameChange::put(name, portal, message.len()));
+        reply::message(self.transport.client_output(), reply::BindComplete::new());
         Ok(())
     }
 
-    pub(super) async fn describe_authority(&mut self, text: &str, types: &[u32]) -> Result<()> {
-        self.catch_up().await?;
-        // Only listings and EXPLAIN ACCESS have columns, and `root` serves them as any name and as a pattern.
-        let examples = vec![Literal::Text("root".into()); types.len()];
-        let example = admin::parse_with(text, self.limits(), &examples).ok().flatten();
-        let header = example.as_ref().and_then(frontend::admin::header);
-        reply::parameter_description(&mut self.client.wire.output, types);
-        describe(header, &[], &mut self.client.wire.output)
-    }
-
-    pub(super) async fn describe_listing(&mut self, name: &str) -> Result<()> {
-        self.catch_up().await?;
-        let listing = listing(self.replies.held.portals.get(name), name)?;
-        describe(frontend::admin::header(&listing.statement), &listing.binary, &mut self.client.wire.output)
-    }
-
-    pub(super) async fn execute_listing(&mut self, name: &str, limit: Option<usize>) -> Result<()> {
-        self.catch_up().await?;
-        let Listing { text, statement, binary, rows } = listing(self.replies.held.portals.get(name), name)?;
-        let (text, statement, binary) = (text.clone(), statement.clone(), binary.clone());
-        if rows.is_none() {
-            let rows = self.run(statement, &text, &binary).await?;
-            listing(self.replies.held.portals.get(name), name)?.rows = Some(rows);
-        } else if matches!(statement, admin::Statement::Change(_)) {
-            return Err(Error::new(SqlState::WrongState, format!("portal \"{name}\" cannot be run again")));
-        } else {
-            self.check_possible(&statement)?;
-            let needs = statement.needs(self.client.access.user());
-            self.client.access.require(&needs, &text).await?;
-        }
-        send_rows(listing(self.replies.held.portals.get(name), name)?, limit, &mut self.client.wire.output);
-        Ok(())
-    }
-
-    /// Checks and runs a statement once all before it have finished. Gives its DataRows.
-    async fn run(
+    pub(super) async fn describe_authority(
         &mut self,
-        statement: admin::Statement,
-        text: &str,
-        binary: &[bool],
-    ) -> Result<VecDeque<Bytes>> {
-        self.attempt = Attempt::Last;
-        self.catch_up().await?;
-        self.check_possible(&statement).map_err(|error| self.client.access.reject(text, error))?;
-        let explained = match frontend::admin::explained_at(&statement, text) {
-            Some(at) => {
-                let judged = self.explained(text.get(at..).unwrap_or_default()).await;
-                Some(judged.map_err(|error| error.shifted(text, at))?.analysis.needs().clone())
+        prepared: &PreparedAuthority,
+        types: &[u32],
+    ) -> Result<()> {
+        self.transport.drain_unless_skipping().await?;
+        let header = prepared.header(self.transport.limits());
+        let out = self.transport.client_output();
+        reply::parameter_description(out, types);
+        authority_portal::describe(header.as_ref(), &[], out)
+    }
+
+    pub(super) async fn describe_authority_portal(&mut self, name: &str) -> Result<()> {
+        self.transport.drain_unless_skipping().await?;
+        let (portal, out) = self.authority_portal(name)?;
+        portal.describe(out)
+    }
+
+    pub(super) async fn execute_authority_portal(&mut self, name: &str, limit: Option<usize>) -> Result<()> {
+        self.transport.drain_unless_skipping().await?;
+        let (portal, _) = self.authority_portal(name)?;
+        let statement = portal.statement().clone();
+        if !portal.has_run() {
+            let outcome = self.run_authority(&statement).await?;
+            self.authority_portal(name)?.0.set_outcome(outcome).await?;
+        } else if statement.change().is_some() {
+            return Err(spent_portal(name));
+        } else {
+            // The rest of its rows go out only if the user may still see them.
+            self.check_possible(&statement)?;
+            let access = self.transport.access_mut();
+            access.require(&statement.needs(access.user()), statement.text()).await?;
+        }
+        let (portal, out) = self.authority_portal(name)?;
+        portal.send_rows(limit, out)
+    }
+
+    /// The portal of this name, and the client's output.
+    fn authority_portal(&mut self, name: &str) -> Result<(&mut AuthorityPortal, &mut bytes::BytesMut)> {
+        let (prepared, out) = self.transport.prepared_and_output();
+        match prepared.portals.get(name) {
+            Some(RelayPortal::Authority(portal)) => Ok((portal, out)),
+            _ => Err(unknown_portal("portal", name)),
+        }
+    }
+
+    /// Checks and runs a statement, once all before it have finished.
+    async fn run_authority(&mut self, statement: &BoundAuthority) -> Result<Outcome> {
+        self.analyzer.forbid_retry();
+        self.transport.drain_unless_skipping().await?;
+        self.check_possible(statement)
+            .map_err(|error| self.transport.access().reject(statement.text(), error))?;
+        let explained = match statement.explained() {
+            Some((inner, offset)) => {
+                let check = self
+                    .analyze_explained(inner)
+                    .await
+                    .map_err(|error| error.shifted(statement.text(), offset))?;
+                Some(check.analysis.needs().clone())
             }
             None => None,
         };
-        let mut rows = VecDeque::new();
-        if let Outcome::Rows(mut stream) =
-            frontend::admin::run(&mut self.client.access, statement, text, explained).await?
-        {
-            let (encoder, mut out) = (encoder(stream.header(), binary)?, BytesMut::new());
-            while let Some(block) = stream.next().await? {
-                for row in 0..block.rows {
-                    encoder.row(&mut out, &block, row)?;
-                    rows.push_back(out.split().freeze());
-                }
-            }
-        }
-        Ok(rows)
+        statement.execute(self.transport.access_mut(), explained).await
     }
 
-    fn check_possible(&self, statement: &admin::Statement) -> Result<()> {
-        use authority::Change::{GrantWatermark, RevokeWatermark};
-        match (self.replies.status, statement) {
-            (b'E', _) => Err(aborted()),
-            (_, admin::Statement::Change(GrantWatermark(_) | RevokeWatermark(_))) => Err(Error::unsupported(
+    /// Refuses what cannot be done in front of this backend, or in the present transaction.
+    fn check_possible(&self, statement: &BoundAuthority) -> Result<()> {
+        match (self.transport.status(), statement.change()) {
+            (TransactionStatus::Error, _) => Err(transaction_aborted()),
+            (_, Some(Change::GrantWatermark(_) | Change::RevokeWatermark(_))) => Err(Error::unsupported(
                 "watermarks are not offered in front of PostgreSQL and QuestDB, whose rows are passed on undecoded",
             )),
-            (b'T', admin::Statement::Change(change)) => {
+            (TransactionStatus::Transaction, Some(change)) => {
                 let message = format!("{} cannot run inside a transaction block", change.tag());
                 Err(Error::new(SqlState::ActiveTransaction, message).with_hint(
                     "A rollback could not undo it. End the transaction first, or turn on autocommit.",
@@ -199,64 +182,24 @@ impl Session {
         }
     }
 
-    /// The statement inside an `EXPLAIN ACCESS`.
-    async fn explained(&mut self, text: &str) -> Result<Arc<Judged>> {
-        self.look_afresh(true).await?;
-        let mut scanner = Scanner::new(self.flavor(), text);
-        let Some(piece) = scanner.next()? else { return Ok(Judged::empty()) };
+    /// The analysis of the statement inside an `EXPLAIN ACCESS`.
+    async fn analyze_explained(&mut self, text: &str) -> Result<Arc<CachedCheck>> {
+        self.resolver.refresh(&mut self.transport, RefreshMode::Exact).await?;
+        let mut scanner = Scanner::new(self.transport.flavor(), text);
+        let Some(statement) = scanner.next()? else { return Ok(CachedCheck::empty()) };
         if scanner.next()?.is_some() {
             return Err(Error::new(SqlState::Syntax, "EXPLAIN ACCESS takes one statement"));
         }
-        let mut outcome = self.understand(&piece);
+        let mut outcome = self.analyzer.analyze(&statement, &self.resolver, &self.transport);
         if outcome.as_ref().is_err_and(is_unknown_name) {
-            self.renew_catalog(true).await;
-            self.look_afresh(true).await?;
-            outcome = self.understand(&piece);
+            self.resolver.reload_catalog(RefreshMode::Exact).await;
+            self.resolver.refresh(&mut self.transport, RefreshMode::Exact).await?;
+            outcome = self.analyzer.analyze(&statement, &self.resolver, &self.transport);
         }
-        if let Some(failure) = &self.catalog_failure {
+        if let Some(failure) = self.resolver.catalog_failure() {
             return Err(failure.clone());
         }
-        let judged = outcome.map_err(|error| error.shifted(text, piece.offset()))?;
-        self.with_target(&judged, piece.text()).await.map(|(judged, _)| judged)
-    }
-}
-
-pub(super) fn aborted() -> Error {
-    Error::new(
-        SqlState::FailedTransaction,
-        "current transaction is aborted, commands ignored until end of transaction block",
-    )
-}
-
-fn listing<'a>(portal: Option<&'a mut Portal>, name: &str) -> Result<&'a mut Listing> {
-    match portal {
-        Some(Portal::Authority(listing)) => Ok(listing),
-        _ => Err(unknown_portal("portal", name)),
-    }
-}
-
-/// No authority statement returns a time.
-fn encoder(header: &Header, binary: &[bool]) -> Result<RowEncoder> {
-    RowEncoder::new(header, binary, TimeZone::UTC, TimeFormat::default())
-}
-
-fn describe(header: Option<Header>, binary: &[bool], out: &mut BytesMut) -> Result<()> {
-    match header {
-        Some(header) => encoder(&header, binary)?.describe(out, &header),
-        None => out.extend_from_slice(reply::NO_DATA),
-    }
-    Ok(())
-}
-
-/// Sends up to `limit` rows of a statement that has run, then PortalSuspended or CommandComplete.
-fn send_rows(listing: &mut Listing, limit: Option<usize>, out: &mut BytesMut) {
-    let rows = listing.rows.get_or_insert_default();
-    let count = limit.unwrap_or(usize::MAX).min(rows.len());
-    rows.drain(..count).for_each(|row| out.extend_from_slice(&row));
-    if limit == Some(count) {
-        out.extend_from_slice(reply::PORTAL_SUSPENDED);
-    } else {
-        let counted = frontend::admin::header(&listing.statement).map(|_| count as u64);
-        reply::complete(out, frontend::admin::tag(&listing.statement), counted);
+        let check = outcome.map_err(|error| error.shifted(text, statement.offset()))?;
+        Ok(self.add_target_needs(&check, statement.text()).await?.0)
     }
 }

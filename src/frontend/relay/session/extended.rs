@@ -1,273 +1,299 @@
-//! The extended protocol. A statement is judged at every message that uses it, and counted at Execute.
+//! The extended protocol. A statement is checked at every message that uses it, and counted as run at Execute.
 
 use std::sync::Arc;
 
-use super::judge::Piece;
-use super::look::no_outlook;
-use super::simple::authority_at;
-use super::{Attempt, Session};
-use crate::backend::postgres::connection::{OWN_NAME, Own, Reference};
+use super::RelaySession;
+use super::simple::TextPart;
+use crate::backend::postgres::{INTERNAL_NAME, InternalMessage, StatementUse};
 use crate::dialect::relational::{Effect, Flavor, Scanner, Statement};
 use crate::error::{Error, Result};
-use crate::frontend::relay::analyses::{Judged, Verb};
-use crate::frontend::relay::held::{Portal, Prepared, Stored, key, unknown_portal, unknown_statement};
-use crate::frontend::relay::inbox::body;
-use crate::frontend::relay::names::Change;
-use crate::frontend::relay::replies::{Request, Sender};
-use crate::frontend::relay::sent::Sent;
-use crate::frontend::relay::shortcut::{at_once, detour};
-use crate::protocol::reply;
-use crate::protocol::request::{Bind, Execute, Fields, Parse, Target, several_statements};
+use crate::frontend::errors::{several_statements, unknown_portal, unknown_statement};
+use crate::frontend::relay::analyzer::Scanned;
+use crate::frontend::relay::check::{CachedCheck, CommandKind};
+use crate::frontend::relay::fast_path::{fast_path, slow_path};
+use crate::frontend::relay::name_table::NameChange;
+use crate::frontend::relay::prepared::{
+    ObjectKind, RelayPortal, RelayStatement, ServerStatement, significant_name,
+};
+use crate::frontend::relay::protocol_state::{Origin, RequestKind};
+use crate::frontend::relay::sent::SentText;
+use crate::protocol::request::{Bind, Execute, Fields, Parse, Target};
+use crate::protocol::{body, reply};
 
-impl Session {
-    pub(super) async fn parse(&mut self, message: &[u8]) -> Result<()> {
+impl RelaySession {
+    pub(super) async fn handle_parse(&mut self, message: &[u8]) -> Result<()> {
         let Parse { name, text, types } = Parse::read(body(message))?;
         let name = self.new_name(name)?;
-        let mut scanner = Scanner::new(self.flavor(), text);
-        let scanned = match self.scan(&mut scanner, text, 0) {
-            Ok(Piece::Authority(start)) => {
-                return Box::pin(self.parse_authority(name, authority_at(text, start), message)).await;
+        let flavor = self.transport.flavor();
+        let mut scanner = Scanner::new(flavor, text);
+        let scanned = match self.analyzer.scan(&mut scanner, text, 0) {
+            Ok(Scanned::Authority(start)) => {
+                let part = TextPart::authority(text, start);
+                return Box::pin(self.parse_authority(name, part, message)).await;
             }
-            Ok(Piece::End) => Ok(None),
-            Ok(Piece::Relayed(piece)) => match scanner.next() {
-                Ok(None) => Ok(Some(piece)),
+            Ok(Scanned::End) => Ok(None),
+            Ok(Scanned::Relayed(statement)) => match scanner.next() {
+                Ok(None) => Ok(Some(statement)),
                 Ok(Some(_)) => Err(several_statements()),
                 Err(error) => Err(error),
             },
             Err(error) => Err(error),
         };
-        self.look().await?;
-        let (judged, piece, view) = match scanned {
-            Ok(Some(piece)) => {
-                let judged = self.analyse(&piece).map_err(|error| error.shifted(text, piece.offset()))?;
-                (judged, piece, Some(self.outlook()?.view.id))
+        self.resolver.ensure_current(&mut self.transport).await?;
+        let (check, source, namespace) = match scanned {
+            Ok(Some(source)) => {
+                let check = self.analyzer.analyze_to_send(&source, &self.resolver, &self.transport);
+                let check = check.map_err(|error| error.shifted(text, source.offset()))?;
+                (check, source, Some(self.resolver.namespace()?.id()))
             }
-            Ok(None) => (Judged::empty(), Statement::default(), None),
-            Err(error) => (self.opaque(text, error)?, Statement::unscanned(text), None),
+            Ok(None) => (CachedCheck::empty(), Statement::default(), None),
+            Err(error) => (
+                CachedCheck::for_root_only(text, error, self.transport.access())?,
+                Statement::unscanned(text),
+                None,
+            ),
         };
-        let text = piece.text();
         if !types.is_empty() {
-            self.check_types(&judged, &types, text).await?;
+            self.check_parameter_types(&check, &types, source.text()).await?;
         }
-        // QuestDB carries out some definitions, and TRUNCATE, as it parses them.
-        let may_run = self.flavor() == Flavor::QuestDb && judged.may_run_at_parse();
-        let access = &mut self.client.access;
-        let pinned = judged.pin(access, &piece).await?;
-        let permit = if may_run {
-            judged.admit(access, pinned, text).await
+        let access = self.transport.access_mut();
+        let pinned = check.pin(access, &source).await?;
+        // QuestDB carries out some DDL, and TRUNCATE, as it parses them.
+        let permit = if flavor == Flavor::QuestDb && check.may_run_at_parse() {
+            check.authorize(access, pinned, source.text()).await?
         } else {
-            judged.check(access, pinned, text).await
-        }?;
+            check.authorize_quietly(access, pinned, source.text()).await?
+        };
         if !name.is_empty() {
-            Box::pin(self.make_room(true, message.len())).await?;
+            Box::pin(self.check_room(ObjectKind::Statement, message.len())).await?;
         }
-        if self.flavor() == Flavor::QuestDb {
-            self.replies.held.forget_unnamed();
+        if flavor == Flavor::QuestDb {
+            self.transport.prepared_mut().forget_unnamed();
         }
-        let sent = Arc::new(Sent::parsed(&piece, self.batch_link()?.parse(name, permit, &types), types));
-        let request = self.replies.next_number();
-        self.replies.expect_about(&sent, Request::Parse, Sender::Client);
-        let statement = Prepared::Relayed(Stored::new(sent, judged, view));
-        self.replies.held.statements.expect(request, Change::put(name, statement, message.len()));
+        let pinned = self.transport.connection()?.parse(name, permit, &types);
+        let sent = Arc::new(SentText::parsed(&source, pinned, types));
+        let request = self.transport.next_request();
+        self.transport.expect(RequestKind::Parse, Origin::Client, Some(&sent));
+        let statement = RelayStatement::Server(ServerStatement::new(sent, check, namespace));
+        self.transport
+            .prepared_mut()
+            .statements
+            .expect(request, NameChange::put(name, statement, message.len()));
         Ok(())
     }
 
-    pub(super) async fn bind(&mut self, message: &[u8]) -> Result<()> {
+    pub(super) async fn handle_bind(&mut self, message: &[u8]) -> Result<()> {
         let mut fields = Fields(body(message));
-        let (portal, name) = (self.new_name(fields.text()?)?, key(self.flavor(), fields.text()?)?);
-        let mut stored = match self.statement_at_hand(name) {
-            Some(stored) => stored,
+        let portal_name = self.new_name(fields.text()?)?;
+        let name = self.name(fields.text()?)?;
+        let mut statement = match self.current_statement(name) {
+            Some(statement) => statement,
             None => match Box::pin(self.find_statement(name)).await? {
-                Prepared::Relayed(stored) => stored,
-                Prepared::Authority(text, types) => {
-                    return Box::pin(self.bind_authority(portal, text, &types, message)).await;
+                RelayStatement::Server(statement) => statement,
+                RelayStatement::Authority(prepared, types) => {
+                    return Box::pin(self.bind_authority(portal_name, &prepared, &types, message)).await;
                 }
             },
         };
-        self.bring_up_to_date(name, &mut stored).await?;
-        let (judged, sent) = (stored.judged.clone(), stored.sent.clone());
-        let permit = judged
-            .check(&mut self.client.access, Reference::new(message, &judged.analysis)?, sent.text())
-            .await?;
-        if !stored.judged.analysis.shown_parameters.is_empty() {
-            Box::pin(self.check_values(&stored, message)).await?;
+        self.bring_up_to_date(name, &mut statement).await?;
+        let check = statement.check.clone();
+        let sent = statement.sent.clone();
+        let bind = StatementUse::new(message, &check.analysis)?;
+        let permit = check.authorize_quietly(self.transport.access_mut(), bind, sent.text()).await?;
+        if !check.analysis.shown_parameters.is_empty() {
+            Box::pin(self.check_parameter_values(&statement, message)).await?;
         }
-        if !portal.is_empty() {
-            Box::pin(self.make_room(false, message.len())).await?;
+        if !portal_name.is_empty() {
+            Box::pin(self.check_room(ObjectKind::Portal, message.len())).await?;
         }
-        if stored.judged.verb == Verb::Rows && stored.judged.analysis.effect == Effect::None {
-            stored.view = None;
+        if check.kind == CommandKind::Rows && check.analysis.effect == Effect::None {
+            statement.namespace = None;
         }
-        self.note_named(!portal.is_empty() || !name.is_empty());
-        let (request, bound) =
-            (self.replies.next_number(), Portal::Relayed { stored, outlives_transaction: false });
-        self.replies.held.portals.expect(request, Change::put(portal, bound, message.len()));
-        self.pass(permit, Request::Bind, &sent)
+        self.note_use_of(portal_name);
+        self.note_use_of(name);
+        let request = self.transport.next_request();
+        let portal = RelayPortal::Server { statement, outlives_transaction: false };
+        self.transport
+            .prepared_mut()
+            .portals
+            .expect(request, NameChange::put(portal_name, portal, message.len()));
+        self.transport.forward(permit, RequestKind::Bind, &sent)
     }
 
-    pub(super) async fn describe(&mut self, message: &[u8]) -> Result<()> {
-        let (name, stored) = match Target::read(body(message))? {
+    pub(super) async fn handle_describe(&mut self, message: &[u8]) -> Result<()> {
+        let (name, statement) = match Target::read(body(message))? {
             Target::Statement(name) => {
-                let name = key(self.flavor(), name)?;
+                let name = self.name(name)?;
                 match Box::pin(self.find_statement(name)).await? {
-                    Prepared::Relayed(mut stored) => {
-                        self.bring_up_to_date(name, &mut stored).await.map(|()| (name, stored))?
+                    RelayStatement::Server(mut statement) => {
+                        self.bring_up_to_date(name, &mut statement).await?;
+                        (name, statement)
                     }
-                    Prepared::Authority(text, types) => {
-                        return Box::pin(self.describe_authority(&text, &types)).await;
+                    RelayStatement::Authority(prepared, types) => {
+                        return Box::pin(self.describe_authority(&prepared, &types)).await;
                     }
                 }
             }
             Target::Portal(name) => {
-                let name = key(self.flavor(), name)?;
+                let name = self.name(name)?;
                 match self.find_portal(name).await? {
-                    Some(stored) => (name, stored),
-                    None => return Box::pin(self.describe_listing(name)).await,
+                    Some(statement) => (name, statement),
+                    None => return Box::pin(self.describe_authority_portal(name)).await,
                 }
             }
         };
-        let Stored { judged, sent, .. } = &stored;
-        let permit = judged
-            .check(&mut self.client.access, Reference::new(message, &judged.analysis)?, sent.text())
-            .await?;
-        self.note_named(!name.is_empty());
-        self.pass(permit, Request::Describe, sent)
+        let ServerStatement { check, sent, .. } = &statement;
+        let describe = StatementUse::new(message, &check.analysis)?;
+        let permit = check.authorize_quietly(self.transport.access_mut(), describe, sent.text()).await?;
+        self.note_use_of(name);
+        self.transport.forward(permit, RequestKind::Describe, sent)
     }
 
-    pub(super) async fn execute(&mut self, message: &[u8]) -> Result<()> {
+    pub(super) async fn handle_execute(&mut self, message: &[u8]) -> Result<()> {
         let Execute { portal: name, rows } = Execute::read(body(message))?;
-        let name = key(self.flavor(), name)?;
-        let Some(Stored { sent, judged, .. }) = self.find_portal(name).await? else {
-            return Box::pin(self.execute_listing(name, rows)).await;
+        let name = self.name(name)?;
+        let Some(ServerStatement { sent, check, .. }) = self.find_portal(name).await? else {
+            return Box::pin(self.execute_authority_portal(name, rows)).await;
         };
-        let judged = self.plan(judged, sent.text(), &sent.pinning, self.replies.next_number()).await?;
-        let permit = judged
-            .admit(&mut self.client.access, Reference::new(message, &judged.analysis)?, sent.text())
-            .await?;
+        let check = self.plan(check, sent.text(), &sent.pinning, self.transport.next_request()).await?;
+        let execute = StatementUse::new(message, &check.analysis)?;
+        let permit = check.authorize(self.transport.access_mut(), execute, sent.text()).await?;
         // The portal may keep rows of what it names, after that name has gone to something else.
-        if matches!(judged.analysis.effect, Effect::Execute(_) | Effect::Fetch(_))
-            && let Some(Portal::Relayed { stored, .. }) = self.replies.held.portals.get(name)
+        if matches!(check.analysis.effect, Effect::Execute(_) | Effect::Fetch(_))
+            && let Some(RelayPortal::Server { statement, .. }) =
+                self.transport.prepared_mut().portals.get(name)
         {
-            stored.judged = judged.clone();
+            statement.check = check.clone();
         }
-        self.note_named(!name.is_empty());
-        self.pass(permit, Request::Run(judged.clone()), &sent)?;
-        if judged.verb == Verb::Copy {
+        self.note_use_of(name);
+        self.transport.forward(permit, RequestKind::Run(check.clone()), &sent)?;
+        if check.kind == CommandKind::Copy {
             // Nothing more is taken from the client until it is known whether an import begins.
-            self.settle().await?;
-        } else if self.limits().statement_timeout_ms > 0 {
-            // The clock stops when the reply comes, so the backend must not keep that back.
-            self.flush();
+            self.transport.drain().await?;
+        } else if self.transport.limits().statement_timeout_ms > 0 {
+            // The timeout stops when the reply comes, so the server must not keep that back.
+            self.transport.flush();
         }
         Ok(())
     }
 
-    pub(super) async fn close(&mut self, message: &[u8]) -> Result<()> {
-        let (is_statement, name) = match Target::read(body(message))? {
-            Target::Statement(name) => (true, key(self.flavor(), name)?),
-            Target::Portal(name) => (false, key(self.flavor(), name)?),
+    pub(super) fn handle_close(&mut self, message: &[u8]) -> Result<()> {
+        let request = self.transport.is_connected().then(|| self.transport.next_request());
+        let (name, close) = match Target::read(body(message))? {
+            Target::Statement(name) => {
+                let name = self.name(name)?;
+                self.transport.prepared_mut().statements.change(request, NameChange::remove(Some(name)));
+                (name, InternalMessage::CloseStatement(name))
+            }
+            Target::Portal(name) => {
+                let name = self.name(name)?;
+                self.transport.prepared_mut().portals.change(request, NameChange::remove(Some(name)));
+                (name, InternalMessage::ClosePortal(name))
+            }
         };
-        let (request, held) = (self.replies.next_number(), &mut self.replies.held);
-        match (is_statement, self.link.is_some()) {
-            (true, true) => held.statements.expect(request, Change::remove(Some(name))),
-            (false, true) => held.portals.expect(request, Change::remove(Some(name))),
-            (true, false) => held.statements.apply_now(Change::remove(Some(name))),
-            (false, false) => held.portals.apply_now(Change::remove(Some(name))),
+        if request.is_none() {
+            reply::message(self.transport.client_output(), reply::CloseComplete::new());
+            return Ok(());
         }
-        if self.link.is_some() {
-            self.note_named(!name.is_empty());
-            let close = if is_statement { Own::CloseStatement(name) } else { Own::ClosePortal(name) };
-            self.send(close, Request::Close, Sender::Client)?;
-        } else {
-            self.client.wire.output.extend_from_slice(reply::CLOSE_COMPLETE);
-        }
-        Ok(())
+        self.note_use_of(name);
+        self.transport.send(close, RequestKind::Close, Origin::Client)
     }
 
-    /// Checks the statement of this name, and has the backend hold the right text for it and for what it executes.
+    /// Checks the statement of this name, and has the server hold the right text for it and for what it executes.
     #[inline]
-    fn bring_up_to_date(&mut self, name: &str, stored: &mut Stored) -> impl Future<Output = Result<()>> {
-        let access = &self.client.access;
-        let executes = matches!(stored.judged.analysis.effect, Effect::Execute(_));
-        match stored.judged.has_passed(access) && !stored.is_outdated(access.principal()) && !executes {
-            true => at_once(Ok(())),
-            false => detour(async move {
-                stored.judged.require(&mut self.client.access, Some(stored.sent.text())).await?;
-                self.update_target(&stored.judged, stored.sent.text()).await?;
-                match stored.is_outdated(self.client.access.principal()) {
-                    true => self.prepare_again(name, stored).await,
-                    false => Ok(()),
-                }
-            }),
+    fn bring_up_to_date(
+        &mut self,
+        name: &str,
+        statement: &mut ServerStatement,
+    ) -> impl Future<Output = Result<()>> {
+        let access = self.transport.access();
+        let has_target = matches!(statement.check.analysis.effect, Effect::Execute(_));
+        if statement.check.has_passed(access) && !statement.is_outdated(access.principal()) && !has_target {
+            return fast_path(Ok(()));
         }
+        slow_path(async move {
+            statement.check.require(self.transport.access_mut(), Some(statement.sent.text())).await?;
+            self.update_target(&statement.check, statement.sent.text()).await?;
+            if statement.is_outdated(self.transport.access().principal()) {
+                self.reprepare(name, statement).await?;
+            }
+            Ok(())
+        })
     }
 
-    async fn find_statement(&mut self, name: &str) -> Result<Prepared> {
-        if let Some(authority @ Prepared::Authority(..)) = self.statement(name).await? {
+    async fn find_statement(&mut self, name: &str) -> Result<RelayStatement> {
+        if let Some(authority @ RelayStatement::Authority(..)) = self.statement(name).await? {
             return Ok(authority.clone());
         }
-        self.look().await?;
-        let stored = self.relayed_statement(name, None).await?;
-        self.or_roots_own(stored, || unknown_statement(name)).map(Prepared::Relayed)
+        self.resolver.ensure_current(&mut self.transport).await?;
+        let statement = self.server_statement(name, None).await?.or_else(|| self.untracked_statement());
+        statement.map(RelayStatement::Server).ok_or_else(|| unknown_statement(name))
     }
 
-    /// The portal of this name, or `None` if it is an authority statement's.
+    /// The statement of the portal of this name, or `None` if that is an authority statement.
     #[inline]
-    fn find_portal(&mut self, name: &str) -> impl Future<Output = Result<Option<Stored>>> {
-        match self.portal_at_hand(name) {
-            Some(stored) => at_once(Ok(Some(stored))),
-            None => detour(async move {
-                if let Some(Portal::Authority(_)) = self.portal(name).await? {
-                    return Ok(None);
-                }
-                self.look().await?;
-                let stored = self.relayed_portal(name, None).await?;
-                self.or_roots_own(stored, || unknown_portal("portal", name)).map(Some)
-            }),
+    fn find_portal(&mut self, name: &str) -> impl Future<Output = Result<Option<ServerStatement>>> {
+        if let Some(statement) = self.current_portal(name) {
+            return fast_path(Ok(Some(statement)));
         }
+        slow_path(async move {
+            if let Some(RelayPortal::Authority(_)) = self.portal(name).await? {
+                return Ok(None);
+            }
+            self.resolver.ensure_current(&mut self.transport).await?;
+            let statement = self.server_portal(name, None).await?.or_else(|| self.untracked_statement());
+            statement.map(Some).ok_or_else(|| unknown_portal("portal", name))
+        })
+    }
+
+    /// What an unknown name stands for if the user is root, who may have made it in a way that is not followed here.
+    fn untracked_statement(&self) -> Option<ServerStatement> {
+        self.transport
+            .is_root()
+            .then(|| ServerStatement::new(Arc::default(), CachedCheck::opaque("").into(), None))
     }
 
     /// Checks the types that a Parse gives to its parameters.
-    async fn check_types(&mut self, judged: &Judged, types: &[u32], text: &str) -> Result<()> {
-        let catalog = &self.outlook.as_ref().ok_or_else(no_outlook)?.view.numbered.catalog;
-        let settings = &self.client.access.gateway().config.allow;
-        let Some(needs) = judged.analysis.parameter_needs(types, catalog, settings) else { return Ok(()) };
-        if self.attempt == Attempt::First && !self.is_root() {
+    async fn check_parameter_types(&mut self, check: &CachedCheck, types: &[u32], text: &str) -> Result<()> {
+        let catalog = self.resolver.namespace()?.catalog();
+        let allowed = &self.transport.access().gateway().config.allow;
+        let Some(needs) = check.analysis.parameter_needs(types, catalog, allowed) else { return Ok(()) };
+        if self.analyzer.may_retry() && !self.transport.is_root() {
             // The type may be newer than the catalog.
-            return Err(self.want_catalog());
+            return Err(self.analyzer.retry());
         }
-        Box::pin(self.client.access.require(&needs, text)).await
+        Box::pin(self.transport.access_mut().require(&needs, text)).await
     }
 
     /// Checks a Bind some of whose values name settings.
-    async fn check_values(&mut self, stored: &Stored, message: &[u8]) -> Result<()> {
+    async fn check_parameter_values(&mut self, statement: &ServerStatement, message: &[u8]) -> Result<()> {
         let values = Bind::read(body(message))?.parameters;
         let value = |number: usize| *values.get(number.checked_sub(1)?)?;
-        let access = &mut self.client.access;
-        match stored.judged.analysis.bound_needs(&access.gateway().config.allow, value) {
-            Some(needs) => access.require(&needs, stored.sent.text()).await,
+        let access = self.transport.access_mut();
+        match statement.check.analysis.bound_needs(&access.gateway().config.allow, value) {
+            Some(needs) => access.require(&needs, statement.sent.text()).await,
             None => Ok(()),
         }
     }
 
-    fn new_name<'a>(&self, name: &'a str) -> Result<&'a str> {
-        match name {
-            OWN_NAME => Err(Error::invalid(format!("the name \"{OWN_NAME}\" is reserved"))),
-            name => key(self.flavor(), name),
-        }
-    }
-
-    /// Root may have made a statement or a cursor in a way that the gateway does not follow.
-    fn or_roots_own(&self, stored: Option<Stored>, missing: impl FnOnce() -> Error) -> Result<Stored> {
-        let unseen = || Stored::new(Arc::default(), Judged::opaque("").into(), None);
-        stored.or_else(|| self.is_root().then(unseen)).ok_or_else(missing)
-    }
-
-    /// To QuestDB the empty name means whatever was named last.
     #[inline]
-    fn note_named(&mut self, is_named: bool) {
-        if is_named && self.flavor() == Flavor::QuestDb {
-            self.replies.held.forget_unnamed();
+    fn name<'a>(&self, name: &'a str) -> Result<&'a str> {
+        significant_name(self.transport.flavor(), name)
+    }
+
+    /// As [`RelaySession::name`], for a statement or portal that the message creates.
+    fn new_name<'a>(&self, name: &'a str) -> Result<&'a str> {
+        if name == INTERNAL_NAME {
+            return Err(Error::invalid(format!("the name \"{INTERNAL_NAME}\" is reserved")));
+        }
+        self.name(name)
+    }
+
+    /// To QuestDB the empty name means whatever was named last, so the use of any other name changes what it means.
+    #[inline]
+    fn note_use_of(&mut self, name: &str) {
+        if !name.is_empty() && self.transport.flavor() == Flavor::QuestDb {
+            self.transport.prepared_mut().forget_unnamed();
         }
     }
 }

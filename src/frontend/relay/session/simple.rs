@@ -1,188 +1,210 @@
 //! The simple protocol. All statements of one text are checked before any is sent.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use super::judge::Piece;
-use super::{Attempt, Session};
+use smallvec::SmallVec;
+
+use super::RelaySession;
 use crate::dialect;
-use crate::dialect::admin;
 use crate::dialect::relational::{Effect, Pinned, Scanner, Statement};
 use crate::error::{Error, Result};
-use crate::frontend::relay::analyses::{Judged, Verb};
-use crate::frontend::relay::replies::{Request, Sender};
-use crate::frontend::relay::sent::Sent;
+use crate::frontend::authority::{BoundAuthority, PreparedAuthority};
+use crate::frontend::relay::analyzer::Scanned;
+use crate::frontend::relay::check::{CachedCheck, CommandKind};
+use crate::frontend::relay::protocol_state::{Origin, RequestKind};
+use crate::frontend::relay::sent::SentText;
 use crate::protocol::reply;
 
-/// A statement that has passed, its place in the text, and what is sent for it.
-pub(super) type Staged = (Arc<Judged>, Range<usize>, Pinned);
+/// One item for each statement of a text. Most texts have one, which then takes no allocation.
+type PerStatement<T> = SmallVec<[T; 1]>;
 
 /// A statement without its comments and its semicolon, and where it starts in the whole text.
 #[derive(Clone, Copy)]
-pub(super) struct Part<'a> {
+pub(super) struct TextPart<'a> {
     pub text: &'a str,
     pub offset: usize,
 }
 
-impl Session {
-    pub(super) async fn query(&mut self, text: &str) -> Result<()> {
-        self.replies.held.forget_unnamed();
-        let (mut scanner, mut at) = (Scanner::new(self.flavor(), text), 0);
-        while at < text.len() {
-            let scanned = match self.scan(&mut scanner, text, at) {
-                Ok(Piece::Relayed(piece)) => Ok(piece),
-                Ok(Piece::Authority(_)) => return Box::pin(self.query_in_steps(text)).await,
-                Ok(Piece::End) => break,
-                Err(error) => Err(error),
-            };
-            if self.staged.is_empty() {
-                self.look().await?;
-            }
-            let (judged, piece) = match scanned {
-                Ok(piece) => {
-                    (self.analyse(&piece).map_err(|error| error.shifted(text, piece.offset()))?, piece)
-                }
-                Err(error) => {
-                    (self.opaque(text, error)?, Statement::unscanned(text.get(at..).unwrap_or_default()))
-                }
-            };
-            let pinned = judged.pin(&mut self.client.access, &piece).await?;
-            if let Effect::Execute(_) = judged.analysis.effect
-                && let (_, true) = Box::pin(self.with_target(&judged, piece.text())).await?
-            {
-                return Box::pin(self.query_in_steps(text)).await;
-            }
-            let request = self.replies.next_number() + self.staged.len() as u64;
-            let judged = self.plan(judged, piece.text(), pinned.pinning(), request).await?;
-            let (start, pinned) = (at + piece.lead(), pinned.needing(judged.analysis.needs()));
-            self.staged.push((judged, start..start + piece.text().len(), pinned));
-            at += piece.extent().len();
-        }
-        if self.staged.is_empty() {
-            self.settle().await?;
-            self.client.wire.output.extend_from_slice(reply::EMPTY_QUERY);
-            return Ok(());
-        }
-        for (judged, place, pinned) in self.staged.drain(..) {
-            let permit =
-                judged.admit(&mut self.client.access, pinned, text.get(place).unwrap_or_default()).await?;
-            self.permits.push((judged, permit));
-        }
-        // Nothing more is taken from the client until it is known whether an import begins.
-        if self.send_query()? { self.settle().await } else { Ok(()) }
+impl<'a> TextPart<'a> {
+    /// The authority statement that starts at byte `offset` of `text`.
+    pub fn authority(text: &'a str, offset: usize) -> Self {
+        let rest = text.get(offset..).unwrap_or_default();
+        let end = dialect::split(rest).next().map_or(rest.len(), |range| range.end);
+        Self { text: rest.get(..end).unwrap_or(rest), offset }
     }
 
-    /// Sends the permitted statements as one Query, and says whether one is a `COPY`.
-    fn send_query(&mut self) -> Result<bool> {
-        let mut permits = std::mem::take(&mut self.permits);
-        let (link, mut runs) = (self.batch_link()?, Vec::with_capacity(permits.len()));
-        let sent = Arc::new(Sent::once(link.query(permits.drain(..).map(|(judged, permit)| {
-            runs.push(judged);
-            permit
-        }))));
-        self.permits = permits;
-        let copies = runs.iter().any(|judged| judged.verb == Verb::Copy);
-        runs.into_iter()
-            .for_each(|judged| self.replies.expect_about(&sent, Request::Run(judged), Sender::Client));
-        self.expect_ready(Sender::Client);
-        self.in_batch = false;
-        Ok(copies)
+    pub fn end(self) -> usize {
+        self.offset + self.text.len()
+    }
+}
+
+impl RelaySession {
+    pub(super) async fn handle_query(&mut self, text: &str) -> Result<()> {
+        self.transport.prepared_mut().forget_unnamed();
+        let mut scanner = Scanner::new(self.transport.flavor(), text);
+        let mut planned = PerStatement::new();
+        let mut at = 0;
+        while at < text.len() {
+            let scanned = match self.analyzer.scan(&mut scanner, text, at) {
+                Ok(Scanned::Relayed(statement)) => Ok(statement),
+                Ok(Scanned::Authority(_)) => {
+                    return Box::pin(self.query_in_steps(text, !planned.is_empty())).await;
+                }
+                Ok(Scanned::End) => break,
+                Err(error) => Err(error),
+            };
+            if planned.is_empty() {
+                self.resolver.ensure_current(&mut self.transport).await?;
+            }
+            let (check, statement) = match scanned {
+                Ok(statement) => {
+                    let check = self.analyzer.analyze_to_send(&statement, &self.resolver, &self.transport);
+                    (check.map_err(|error| error.shifted(text, statement.offset()))?, statement)
+                }
+                Err(error) => {
+                    let check = CachedCheck::for_root_only(text, error, self.transport.access())?;
+                    (check, Statement::unscanned(text.get(at..).unwrap_or_default()))
+                }
+            };
+            let pinned = check.pin(self.transport.access_mut(), &statement).await?;
+            if let Effect::Execute(_) = check.analysis.effect
+                && let (_, true) = Box::pin(self.add_target_needs(&check, statement.text())).await?
+            {
+                return Box::pin(self.query_in_steps(text, !planned.is_empty())).await;
+            }
+            let request = self.transport.next_request() + planned.len() as u64;
+            let check = self.plan(check, statement.text(), pinned.pinning(), request).await?;
+            planned.push((pinned.needing(check.analysis.needs()), check, statement.text()));
+            at += statement.extent().len();
+        }
+        if planned.is_empty() {
+            self.transport.drain().await?;
+            reply::message(self.transport.client_output(), reply::EmptyQueryResponse::new());
+            return Ok(());
+        }
+        self.send_query(planned).await
+    }
+
+    /// Gets a permit for each statement, and sends them as one Query. Each comes with its text for the audit log.
+    async fn send_query(&mut self, planned: PerStatement<(Pinned, Arc<CachedCheck>, &str)>) -> Result<()> {
+        let transport = &mut self.transport;
+        let mut permits = PerStatement::new();
+        let mut checks = PerStatement::new();
+        for (pinned, check, text) in planned {
+            permits.push(check.authorize(transport.access_mut(), pinned, text).await?);
+            checks.push(check);
+        }
+        let sent = Arc::new(SentText::once(transport.connection()?.query(permits.into_iter())));
+        let has_copy = checks.iter().any(|check| check.kind == CommandKind::Copy);
+        for check in checks {
+            transport.expect(RequestKind::Run(check), Origin::Client, Some(&sent));
+        }
+        transport.end_query();
+        // Nothing more is taken from the client until it is known whether an import begins.
+        if has_copy { transport.drain().await } else { Ok(()) }
     }
 
     /// Runs a text one statement at a time, because the gateway has work of its own between them: an authority
     /// statement, or a statement to prepare again. They go by the extended protocol, without a Sync between them,
     /// so that they still make one implicit transaction.
-    async fn query_in_steps(&mut self, text: &str) -> Result<()> {
-        if !self.staged.is_empty() {
+    ///
+    /// `has_planned` says whether some of the statements have been planned already, for sending in one Query.
+    async fn query_in_steps(&mut self, text: &str, has_planned: bool) -> Result<()> {
+        if has_planned {
             self.abandon();
         }
-        let parts = self.parts(text)?;
+        let parts = self.split(text)?;
         if parts.iter().any(|(_, authority)| authority.is_none()) {
-            self.look().await?;
-            for (request, (part, authority)) in (self.replies.next_number()..).zip(&parts) {
-                if let Some(statement) = authority {
-                    let needs = statement.needs(self.client.access.user());
-                    self.client.access.require(&needs, part.text).await?;
-                    continue;
-                }
-                let (judged, pinned) = self.pin_part(*part, text).await?;
-                if let Effect::Execute(_) = judged.analysis.effect {
-                    let (judged, _) = self.with_target(&judged, part.text).await?;
-                    judged.require(&mut self.client.access, Some(part.text)).await?;
-                } else {
-                    self.plan(judged, part.text, pinned.pinning(), request).await?;
-                }
-            }
+            self.check_steps(&parts, text).await?;
             self.abandon();
         }
-        self.attempt = Attempt::Last;
+        self.analyzer.forbid_retry();
         for (part, authority) in parts {
             match authority {
-                Some(statement) => self
-                    .answer(statement, part.text)
-                    .await
-                    .map_err(|error| error.shifted(text, part.offset))?,
-                None => self.run_part(part, text).await?,
+                Some(statement) => {
+                    self.query_authority(statement).await.map_err(|error| error.shifted(text, part.offset))?
+                }
+                None => self.run_step(part, text).await?,
             }
         }
         Ok(())
     }
 
     /// The statements of a text, each with the authority statement that it is, if it is one.
-    fn parts<'a>(&self, text: &'a str) -> Result<Vec<(Part<'a>, Option<admin::Statement>)>> {
-        let (mut parts, mut at) = (Vec::new(), 0);
+    fn split<'a>(&self, text: &'a str) -> Result<Vec<(TextPart<'a>, Option<BoundAuthority>)>> {
+        let mut parts = Vec::new();
+        let mut at = 0;
         loop {
             let rest = text.get(at..).unwrap_or_default();
-            let scanned = self.scan(&mut Scanner::new(self.flavor(), rest), rest, 0);
-            let reject = |error: Error, from| {
-                self.client
-                    .access
-                    .reject(rest.trim_start_matches([';', ' ', '\n']), error.shifted(text, from))
+            let scanned = self.analyzer.scan(&mut Scanner::new(self.transport.flavor(), rest), rest, 0);
+            let reject = |error: Error, offset| {
+                let statement = rest.trim_start_matches([';', ' ', '\n']);
+                self.transport.access().reject(statement, error.shifted(text, offset))
             };
             let (part, authority) = match scanned.map_err(|error| reject(error, at))? {
-                Piece::End => return Ok(parts),
-                Piece::Relayed(piece) => (Part { text: piece.text(), offset: at + piece.offset() }, None),
-                Piece::Authority(start) => {
-                    let part = authority_at(text, at + start);
-                    let parsed =
-                        admin::parse(part.text, self.limits()).map_err(|error| reject(error, part.offset))?;
-                    (part, Some(parsed.ok_or_else(read_differently)?))
+                Scanned::End => return Ok(parts),
+                Scanned::Relayed(statement) => {
+                    (TextPart { text: statement.text(), offset: at + statement.offset() }, None)
+                }
+                Scanned::Authority(start) => {
+                    let part = TextPart::authority(text, at + start);
+                    let bound = PreparedAuthority::parse(part.text)
+                        .and_then(|prepared| prepared.bind(&[], self.transport.limits()));
+                    (part, Some(bound.map_err(|error| reject(error, part.offset))?))
                 }
             };
-            at = part.offset + part.text.len();
+            at = part.end();
             parts.push((part, authority));
         }
     }
 
-    async fn pin_part(&mut self, part: Part<'_>, text: &str) -> Result<(Arc<Judged>, Pinned)> {
-        let statement = Scanner::new(self.flavor(), part.text).next()?.unwrap_or_default();
-        let judged = self.analyse(&statement).map_err(|error| error.shifted(text, part.offset))?;
-        let pinned = judged.pin(&mut self.client.access, &statement).await?;
-        Ok((judged, pinned))
-    }
-
-    async fn run_part(&mut self, part: Part<'_>, text: &str) -> Result<()> {
-        self.look().await?;
-        let (judged, pinned) = self.pin_part(part, text).await?;
-        self.update_target(&judged, part.text).await?;
-        let judged = self.plan(judged, part.text, pinned.pinning(), self.replies.next_number() + 3).await?;
-        let permit =
-            judged.admit(&mut self.client.access, pinned.needing(judged.analysis.needs()), part.text).await?;
-        let sent = Arc::new(Sent::once(self.batch_link()?.run("", permit).into_positions()));
-        let sender = Sender::Spliced(text.get(..part.offset).unwrap_or_default().chars().count());
-        for request in [Request::Parse, Request::Bind, Request::Describe, Request::Run(judged)] {
-            self.replies.expect_about(&sent, request, sender);
+    /// Checks all steps as if each succeeded, and sends none.
+    async fn check_steps(
+        &mut self,
+        parts: &[(TextPart<'_>, Option<BoundAuthority>)],
+        text: &str,
+    ) -> Result<()> {
+        self.resolver.ensure_current(&mut self.transport).await?;
+        for (request, (part, authority)) in (self.transport.next_request()..).zip(parts) {
+            if let Some(statement) = authority {
+                let access = self.transport.access_mut();
+                access.require(&statement.needs(access.user()), part.text).await?;
+                continue;
+            }
+            let (check, pinned) = self.pin_step(*part, text).await?;
+            if let Effect::Execute(_) = check.analysis.effect {
+                let (check, _) = self.add_target_needs(&check, part.text).await?;
+                check.require(self.transport.access_mut(), Some(part.text)).await?;
+            } else {
+                self.plan(check, part.text, pinned.pinning(), request).await?;
+            }
         }
-        self.catch_up().await
+        Ok(())
     }
-}
 
-/// The authority statement that starts at byte `offset`.
-pub(super) fn authority_at(text: &str, offset: usize) -> Part<'_> {
-    let rest = text.get(offset..).unwrap_or_default();
-    Part { text: dialect::split(rest).next().and_then(|range| rest.get(..range.end)).unwrap_or(rest), offset }
-}
+    async fn pin_step(&mut self, part: TextPart<'_>, text: &str) -> Result<(Arc<CachedCheck>, Pinned)> {
+        let statement = Scanner::new(self.transport.flavor(), part.text).next()?.unwrap_or_default();
+        let check = self.analyzer.analyze_to_send(&statement, &self.resolver, &self.transport);
+        let check = check.map_err(|error| error.shifted(text, part.offset))?;
+        let pinned = check.pin(self.transport.access_mut(), &statement).await?;
+        Ok((check, pinned))
+    }
 
-pub(super) fn read_differently() -> Error {
-    Error::internal("an authority statement read differently twice")
+    async fn run_step(&mut self, part: TextPart<'_>, text: &str) -> Result<()> {
+        self.resolver.ensure_current(&mut self.transport).await?;
+        let (check, pinned) = self.pin_step(part, text).await?;
+        self.update_target(&check, part.text).await?;
+        // The Execute comes after a Parse, a Bind and a Describe.
+        let request = self.transport.next_request() + 3;
+        let check = self.plan(check, part.text, pinned.pinning(), request).await?;
+        let transport = &mut self.transport;
+        let pinned = pinned.needing(check.analysis.needs());
+        let permit = check.authorize(transport.access_mut(), pinned, part.text).await?;
+        let sent = Arc::new(SentText::once(transport.connection()?.run("", permit).into_positions()));
+        let origin = Origin::Spliced(text.get(..part.offset).unwrap_or_default().chars().count());
+        for kind in [RequestKind::Parse, RequestKind::Bind, RequestKind::Describe, RequestKind::Run(check)] {
+            transport.expect(kind, origin, Some(&sent));
+        }
+        transport.drain_unless_skipping().await
+    }
 }

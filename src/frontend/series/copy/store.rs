@@ -6,7 +6,7 @@ use crate::authority::Permit;
 use crate::copy::{Loader, Part, Records};
 use crate::dialect::iotdb::{Analyzed, Insert, TypeLookup};
 use crate::error::{Error, Result};
-use crate::frontend::series::Session;
+use crate::frontend::series::executor::Executor;
 use crate::gateway::authorizer;
 use crate::path::{Name, Pattern};
 use crate::value::DataType;
@@ -30,7 +30,7 @@ struct Batch {
 impl Progress {
     /// Waits for the last write, and gives the number of rows or else says in the error how many were stored.
     pub async fn finish(mut self, read: Result<()>) -> Result<u64> {
-        let mut error = match (self.settle().await, read) {
+        let mut error = match (self.await_write().await, read) {
             (Ok(()), Ok(())) => return Ok(self.rows),
             (_, Err(error)) if error.is_fatal() => error,
             (Err(error), _) | (_, Err(error)) => error,
@@ -44,7 +44,7 @@ impl Progress {
         Err(error.with_detail(lines.join("\n")))
     }
 
-    async fn settle(&mut self) -> Result<()> {
+    async fn await_write(&mut self) -> Result<()> {
         let Some(Batch { write, rows, lines: (first, last) }) = self.in_flight.take() else { return Ok(()) };
         let written =
             write.await.unwrap_or_else(|cause| Err(Error::internal(format!("a write ended early: {cause}"))));
@@ -57,94 +57,97 @@ impl Progress {
     }
 }
 
-impl Session {
-    /// Starts to write `records`, once the batch before them is stored. A bad cell means that none of them is.
-    pub(super) async fn store(
-        &mut self,
-        loader: &mut Loader,
-        records: &Records,
-        progress: &mut Progress,
-        text: &str,
-    ) -> Result<()> {
-        if loader.remembers_too_much() {
-            progress.settle().await?;
-            loader.forget();
+/// Starts to write `records`, once the batch before them is stored. A bad cell means that none of them is.
+pub async fn store(
+    executor: &mut Executor,
+    loader: &mut Loader,
+    records: &Records,
+    progress: &mut Progress,
+    text: &str,
+) -> Result<()> {
+    if loader.remembers_too_much() {
+        progress.await_write().await?;
+        loader.forget();
+    }
+    let parts = loader.layout.parts(records)?;
+    look_up(executor, loader, &parts, text).await?;
+    let load = loader.load(records, &parts)?;
+    progress.await_write().await?;
+    // The wait may have been long: the client can have cancelled, and the policy can have changed.
+    executor.io.check_interrupted().await?;
+    let inserts = load.inserts.into_iter().map(Analyzed::imported_rows).collect::<Result<_>>()?;
+    let mut permits = authorize_all(executor, inserts, text).await?;
+    executor.state.transaction.note_write();
+    if !load.created.is_empty() {
+        for (device, name, data_type) in load.created {
+            executor.io.check_interrupted().await?;
+            create_series(executor, device, name, data_type, text).await?;
         }
-        let parts = loader.layout.parts(records)?;
-        self.look_up(loader, &parts, text).await?;
-        let load = loader.load(records, &parts)?;
-        progress.settle().await?;
-        // The wait may have been long: the client can have cancelled, and the policy can have changed.
-        self.interruptible(async { Ok(()) }).await?;
-        let inserts = load.inserts.into_iter().map(Analyzed::imported_rows).collect::<Result<_>>()?;
-        let mut permits = self.permits(inserts, text).await?;
-        self.transaction.note_write();
-        if !load.created.is_empty() {
-            for (device, name, data_type) in load.created {
-                self.interruptible(async { Ok(()) }).await?;
-                self.create_series(device, name, data_type, text).await?;
-            }
-            permits = self.permits(permits.into_iter().map(Permit::into_statement).collect(), text).await?;
+        permits =
+            authorize_all(executor, permits.into_iter().map(Permit::into_statement).collect(), text).await?;
+    }
+    let (backend, context) = (executor.backend(), executor.context());
+    let user = authorizer(executor.io.access(), vec![text.into()]);
+    let write = tokio::spawn(async move { backend.write(permits, &context, user).await });
+    let lines = (records.line(0), records.line(records.len().saturating_sub(1)));
+    progress.in_flight = Some(Batch { write, rows: records.len() as u64, lines });
+    // Lets the write get to the backend before this thread turns to the next batch.
+    tokio::task::yield_now().await;
+    Ok(())
+}
+
+/// Checks each device that is new to this import, and only then asks for its series' types.
+async fn look_up(executor: &mut Executor, loader: &mut Loader, parts: &[Part], text: &str) -> Result<()> {
+    let new: Vec<&Part> = parts.iter().filter(|part| !loader.knows(part)).collect();
+    if new.is_empty() {
+        return Ok(());
+    }
+    let series = new.iter().map(|part| part.series()).collect::<Result<Vec<_>>>()?.concat();
+    let permit = executor.io.access_mut().authorize(TypeLookup::imported_types(series).into(), text).await?;
+    let backend = executor.backend();
+    let mut types = executor.io.interruptible(backend.series_types(permit)).await?.into_iter();
+    new.into_iter().for_each(|part| loader.learn(part, &mut types));
+    Ok(())
+}
+
+async fn authorize_all(
+    executor: &mut Executor,
+    inserts: Vec<Analyzed<Insert>>,
+    text: &str,
+) -> Result<Vec<Permit<Analyzed<Insert>>>> {
+    let mut permits = Vec::with_capacity(inserts.len());
+    for insert in inserts {
+        permits.push(executor.io.access_mut().authorize_quietly(insert.into(), text).await?);
+    }
+    Ok(permits)
+}
+
+/// Creates a series whose type is not the one that its values would give it.
+async fn create_series(
+    executor: &mut Executor,
+    device: Pattern,
+    name: Name,
+    data_type: DataType,
+    text: &str,
+) -> Result<()> {
+    let mut aligned = false;
+    let error = loop {
+        let create = Analyzed::imported_series(device.clone(), aligned, name.clone(), data_type)?;
+        let permit = executor.io.access_mut().authorize_quietly(create.into(), text).await?;
+        let user = authorizer(executor.io.access(), vec![text.into()]);
+        match executor.backend().execute(permit, &executor.context(), user).await {
+            Ok(_) => return Ok(()),
+            // Only a refusal tells that a device is aligned.
+            Err(error) if !aligned && error.message.contains(" aligned") => aligned = true,
+            Err(error) => break error,
         }
-        let (backend, context) = (self.backend.clone(), self.context());
-        let user = authorizer(&self.client.access, vec![text.into()]);
-        let write = tokio::spawn(async move { backend.write(permits, &context, user).await });
-        let lines = (records.line(0), records.line(records.len().saturating_sub(1)));
-        progress.in_flight = Some(Batch { write, rows: records.len() as u64, lines });
-        // Lets the write get to the backend before this thread turns to the next batch.
-        tokio::task::yield_now().await;
+    };
+    // Another import may have been first.
+    let lookup = TypeLookup::imported_types(vec![device.child(name)?]);
+    let permit = executor.io.access_mut().authorize_quietly(lookup.into(), text).await?;
+    if executor.backend().series_types(permit).await == Ok(vec![Some(data_type)]) {
         Ok(())
-    }
-
-    /// Checks each device that is new to this import, and only then asks for its series' types.
-    async fn look_up(&mut self, loader: &mut Loader, parts: &[Part], text: &str) -> Result<()> {
-        let new: Vec<&Part> = parts.iter().filter(|part| !loader.knows(part)).collect();
-        if new.is_empty() {
-            return Ok(());
-        }
-        let series = new.iter().map(|part| part.series()).collect::<Result<Vec<_>>>()?.concat();
-        let permit = self.client.access.authorize(TypeLookup::imported_types(series).into(), text).await?;
-        let backend = self.backend.clone();
-        let mut types = self.interruptible(backend.series_types(permit)).await?.into_iter();
-        new.into_iter().for_each(|part| loader.learn(part, &mut types));
-        Ok(())
-    }
-
-    async fn permits(
-        &mut self,
-        inserts: Vec<Analyzed<Insert>>,
-        text: &str,
-    ) -> Result<Vec<Permit<Analyzed<Insert>>>> {
-        let mut permits = Vec::with_capacity(inserts.len());
-        for insert in inserts {
-            permits.push(self.client.access.authorize_quietly(insert.into(), text).await?);
-        }
-        Ok(permits)
-    }
-
-    /// Creates a series whose type is not the one that its values would give it.
-    async fn create_series(
-        &mut self,
-        device: Pattern,
-        name: Name,
-        data_type: DataType,
-        text: &str,
-    ) -> Result<()> {
-        let mut aligned = false;
-        let error = loop {
-            let create = Analyzed::imported_series(device.clone(), aligned, name.clone(), data_type)?;
-            let permit = self.client.access.authorize_quietly(create.into(), text).await?;
-            let user = authorizer(&self.client.access, vec![text.into()]);
-            match self.backend.execute(permit, &self.context(), user).await {
-                Ok(_) => return Ok(()),
-                // Only a refusal tells that a device is aligned.
-                Err(error) if !aligned && error.message.contains(" aligned") => aligned = true,
-                Err(error) => break error,
-            }
-        };
-        // Another import may have been first.
-        let lookup = TypeLookup::imported_types(vec![device.child(name)?]);
-        let permit = self.client.access.authorize_quietly(lookup.into(), text).await?;
-        if self.backend.series_types(permit).await == Ok(vec![Some(data_type)]) { Ok(()) } else { Err(error) }
+    } else {
+        Err(error)
     }
 }

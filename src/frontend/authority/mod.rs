@@ -1,0 +1,154 @@
+//! Parses, binds, describes and executes the authority statements, the same way in both kinds of session.
+
+mod listing;
+
+use std::sync::Arc;
+
+use crate::authority::{Change, HasNeeds, Needs, UserName};
+use crate::backend::{Outcome, StoredRows};
+use crate::dialect::admin::{self, Statement};
+use crate::error::{Error, Result};
+use crate::gateway::Access;
+use crate::limits::Limits;
+use crate::store::Member;
+use crate::value::{Header, Literal};
+
+/// A statement whose syntax is right, and that may still have parameters. It is parsed again once they are known.
+#[derive(Clone)]
+pub struct PreparedAuthority {
+    text: Arc<str>,
+    parameter_count: usize,
+}
+
+/// A statement that is ready to be checked and run.
+#[derive(Clone)]
+pub struct BoundAuthority {
+    text: Arc<str>,
+    statement: Statement,
+}
+
+/// A statement that changes nothing, with its user: what it needs depends on who asks.
+struct Question<'a> {
+    statement: &'a Statement,
+    user: UserName,
+}
+
+impl PreparedAuthority {
+    /// `text` is one statement, for which [`admin::is_authority`] holds.
+    pub fn parse(text: &str) -> Result<Self> {
+        let parameter_count = admin::parameter_count(text)?.ok_or_else(not_authority)?;
+        Ok(Self { text: text.into(), parameter_count })
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// Each parameter is text.
+    pub fn parameter_count(&self) -> usize {
+        self.parameter_count
+    }
+
+    /// The columns of the result, if there is one.
+    pub fn header(&self, limits: &Limits) -> Option<Header> {
+        // They do not depend on the values. In a statement with a result, `root` serves as any name and any pattern.
+        let examples = vec![Literal::Text("root".into()); self.parameter_count];
+        self.bind(&examples, limits).ok()?.header()
+    }
+
+    pub fn bind(&self, values: &[Literal], limits: &Limits) -> Result<BoundAuthority> {
+        let statement = admin::parse_with(&self.text, limits, values)?.ok_or_else(not_authority)?;
+        Ok(BoundAuthority { text: self.text.clone(), statement })
+    }
+}
+
+impl BoundAuthority {
+    pub fn text(&self) -> &Arc<str> {
+        &self.text
+    }
+
+    /// The columns of the result, if there is one.
+    pub fn header(&self) -> Option<Header> {
+        listing::header(&self.statement)
+    }
+
+    /// The command tag. For a statement with a result, the number of rows follows it.
+    pub fn tag(&self) -> &'static str {
+        self.change().map_or("SELECT", Change::tag)
+    }
+
+    pub fn needs(&self, user: &UserName) -> Needs {
+        self.statement.needs(user)
+    }
+
+    /// The change that it makes to the policy, if any.
+    pub fn change(&self) -> Option<&Change> {
+        match &self.statement {
+            Statement::Change(change) => Some(change),
+            _ => None,
+        }
+    }
+
+    /// Whether it is a `LIST` or `SHOW`, whose rows a cursor or an export may hold.
+    pub fn is_listing(&self) -> bool {
+        !matches!(self.statement, Statement::Change(_) | Statement::ExplainAccess { .. })
+    }
+
+    /// The statement that an `EXPLAIN ACCESS` asks about, and its offset in the text, if it is in the backend's own
+    /// SQL. The caller works out its needs and passes them to [`BoundAuthority::execute`].
+    pub fn explained(&self) -> Option<(&str, usize)> {
+        let Statement::ExplainAccess { inner, .. } = self.statement else { return None };
+        self.text.get(inner..).filter(|text| !admin::is_authority(text)).map(|text| (text, inner))
+    }
+
+    /// Checks the statement and runs it.
+    pub async fn execute(&self, access: &mut Access, explained: Option<Needs>) -> Result<Outcome> {
+        if let Some(change) = self.change() {
+            return access.change(change.clone()).await.map(|()| Outcome::Done);
+        }
+        let gateway = access.gateway().clone();
+        // A shared store tells of users and roles that were created elsewhere only when it is asked.
+        gateway.live.ready().await?;
+        let subject = match &self.statement {
+            Statement::ExplainAccess { user: Some(user), .. } => user.clone(),
+            _ => access.user().clone(),
+        };
+        let explained = match (explained, &self.statement) {
+            (None, Statement::ExplainAccess { inner, .. }) => {
+                admin::parse(self.text.get(*inner..).unwrap_or_default(), &gateway.config.limits)
+                    .map_err(|error| error.shifted(&self.text, *inner))?
+                    .ok_or_else(not_authority)?
+                    .needs(&subject)
+            }
+            (explained, _) => explained.unwrap_or_default(),
+        };
+        let question = Question { statement: &self.statement, user: access.user().clone() };
+        let permit = access.authorize(question.into(), &self.text).await?;
+        let rows = match permit.statement().statement {
+            Statement::ExplainAccess { .. } => {
+                let subject = gateway.live.read(|policy| policy.principal(subject.as_str()))?;
+                listing::explain(&subject, &explained)?
+            }
+            Statement::ShowGateways => {
+                let members = gateway.store.gateways().await?;
+                members
+                    .unwrap_or_else(|| vec![Member::new(&gateway.config)])
+                    .iter()
+                    .map(listing::member_row)
+                    .collect()
+            }
+            statement => gateway.live.read(|policy| listing::list(policy, statement))?,
+        };
+        StoredRows::new(self.header().unwrap_or_default(), rows).map(Outcome::from)
+    }
+}
+
+impl HasNeeds for Question<'_> {
+    fn needs(&self) -> Needs {
+        self.statement.needs(&self.user)
+    }
+}
+
+fn not_authority() -> Error {
+    Error::internal("a statement of another kind was taken for an authority statement")
+}

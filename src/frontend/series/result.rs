@@ -1,0 +1,146 @@
+//! A result on its way to the client. It is checked again whenever the policy has changed.
+
+use std::sync::Arc;
+
+use super::client_io::{ClientIo, FLUSH_AT};
+use crate::authority::Needs;
+use crate::backend::{RowStream, StoredRows};
+use crate::error::Result;
+use crate::protocol::reply;
+use crate::protocol::types::RowEncoder;
+use crate::query::tables::{Arrangement, Layout};
+use crate::value::{Block, Header};
+use crate::watermark::{Mark, Scope};
+
+pub struct ResultSet {
+    stream: Box<dyn RowStream>,
+    /// For a query of a table, what is made of the stream's blocks before they are sent.
+    arrangement: Option<Box<Arrangement>>,
+    /// The stream's block that `block` was arranged from. The watermark needs its times.
+    unarranged: Option<Block>,
+    scope: Scope,
+    /// Whether `block` carries the user's watermark.
+    marked: bool,
+    ended: bool,
+    pub block: Block,
+    /// The first row of `block` that has not been sent.
+    pub row: usize,
+    needs: Needs,
+    /// The version of the policy that last allowed this.
+    version: u64,
+    text: Arc<str>,
+}
+
+impl ResultSet {
+    /// The rows of the statement `text`, whose `needs` were met under the policy's `version`.
+    pub fn checked(stream: Box<dyn RowStream>, needs: Needs, version: u64, text: Arc<str>) -> Self {
+        Self {
+            stream,
+            arrangement: None,
+            unarranged: None,
+            scope: Scope::default(),
+            marked: false,
+            ended: false,
+            block: Block::default(),
+            row: 0,
+            needs,
+            version,
+            text,
+        }
+    }
+
+    /// Rows that anyone may see.
+    pub fn public(rows: StoredRows) -> Self {
+        Self::checked(Box::new(rows), Needs::default(), 0, "".into())
+    }
+
+    /// Says which columns a marked user's watermark goes into.
+    pub fn within(self, scope: Scope) -> Self {
+        Self { scope, ..self }
+    }
+
+    pub fn arranged(self, layout: &Layout) -> Result<Self> {
+        Ok(Self { arrangement: Some(layout.fit(self.stream.header())?.into()), ..self })
+    }
+
+    pub fn header(&self) -> &Header {
+        self.arrangement.as_ref().map_or(self.stream.header(), |arrangement| &arrangement.header)
+    }
+
+    /// Sends up to `limit` rows, then PortalSuspended or, at the end of the result, CommandComplete.
+    pub async fn send(
+        &mut self,
+        io: &mut ClientIo,
+        encoder: &RowEncoder,
+        limit: Option<usize>,
+    ) -> Result<()> {
+        let count = self.pass(io, Some(encoder), limit).await?;
+        // Grafana shows only results that are tagged SELECT, so listings are too.
+        reply::end_of_rows(io.output(), "SELECT", count, limit);
+        Ok(())
+    }
+
+    /// Moves on by up to `limit` rows, which are sent if there is an encoder. Gives their number.
+    pub async fn pass(
+        &mut self,
+        io: &mut ClientIo,
+        encoder: Option<&RowEncoder>,
+        limit: Option<usize>,
+    ) -> Result<usize> {
+        let mut passed = 0;
+        while limit != Some(passed) && self.advance(io).await? {
+            let out = io.output();
+            while self.row < self.block.rows && limit != Some(passed) && out.len() < FLUSH_AT {
+                if let Some(encoder) = encoder {
+                    encoder.row(out, &self.block, self.row)?;
+                }
+                self.row += 1;
+                passed += 1;
+            }
+            if io.is_output_full() {
+                io.flush_running().await?;
+            }
+        }
+        Ok(passed)
+    }
+
+    /// Makes sure that the block has a row left and that the user may still read it. Gives `false` at the end of the
+    /// result.
+    pub async fn advance(&mut self, io: &mut ClientIo) -> Result<bool> {
+        loop {
+            io.access_mut().recheck(&self.needs, &mut self.version, &self.text).await?;
+            if self.row < self.block.rows || self.ended {
+                let user = io.access().principal().user();
+                let gateway = io.access().gateway();
+                if user.watermark && !self.marked {
+                    self.mark(&Mark::of(
+                        user.name.as_str(),
+                        &gateway.live.master_key(),
+                        gateway.config.watermark,
+                    ));
+                }
+                return Ok(self.row < self.block.rows);
+            }
+            let block = io.interruptible(self.stream.next()).await?;
+            self.ended = block.is_none();
+            self.row = 0;
+            self.marked = false;
+            self.unarranged = self.arrangement.as_ref().and_then(|_| block.clone());
+            self.block = match &mut self.arrangement {
+                Some(arrangement) => arrangement.apply(block),
+                None => block.unwrap_or_default(),
+            };
+        }
+    }
+
+    fn mark(&mut self, mark: &Mark) {
+        self.marked = true;
+        let Some(arrangement) = &mut self.arrangement else {
+            return self.scope.mark(mark, self.stream.header(), &mut self.block);
+        };
+        if let Some(mut block) = self.unarranged.take() {
+            self.scope.mark(mark, self.stream.header(), &mut block);
+            self.block = arrangement.apply(Some(block));
+        }
+    }
+}

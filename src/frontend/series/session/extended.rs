@@ -1,0 +1,135 @@
+//! The extended protocol: Parse, Bind, Execute and Close.
+
+use super::describe::type_ambiguous_texts;
+use super::{SeriesSession, commands};
+use crate::dialect;
+use crate::dialect::session::SessionCommand;
+use crate::error::Result;
+use crate::frontend::errors::{several_statements, spent_portal};
+use crate::frontend::series::action::{Action, Started};
+use crate::frontend::series::prepared::{Lifetime, PortalState, SeriesPortal, SeriesStatement};
+use crate::protocol::reply;
+use crate::protocol::request::{Bind, Execute, Parse, Target};
+use crate::value::Literal;
+
+impl SeriesSession {
+    pub(super) async fn handle_parse(&mut self, message: Parse<'_>) -> Result<()> {
+        let executor = &mut self.executor;
+        if message.name.is_empty() {
+            self.prepared.close_statement("");
+        } else {
+            // If a pending write fails, the client takes this message for skipped, so it must have no effect.
+            executor.flush_writes().await?;
+            self.prepared.check_new_statement(message.name, message.text.len(), executor.io.limits())?;
+        }
+        let mut ranges = dialect::split(message.text);
+        let range = ranges.next().unwrap_or_default();
+        if ranges.next().is_some() {
+            return Err(several_statements());
+        }
+        let offset = range.start;
+        let text = message.text.get(range).unwrap_or_default();
+        let plan = executor
+            .plan(text)
+            .map_err(|error| executor.io.access().reject(text, error.shifted(message.text, offset)))?;
+        let mut declared = message.types;
+        declared.resize(declared.len().max(plan.parameters().len()), 0);
+        let search_path = executor.state.settings.search_path().clone();
+        self.prepared.insert_statement(message.name, SeriesStatement::new(text, plan, declared, search_path));
+        reply::message(executor.io.output(), reply::ParseComplete::new());
+        Ok(())
+    }
+
+    /// `size` is that of the message.
+    pub(super) async fn handle_bind(&mut self, message: Bind<'_>, size: usize) -> Result<()> {
+        let executor = &mut self.executor;
+        let statement = self.prepared.statement(message.statement)?;
+        let bytes = size + statement.text.len();
+        if !message.portal.is_empty() {
+            self.prepared.check_new_portal(message.portal, bytes, executor.io.limits())?;
+        }
+        let mut values = message.values(statement.declared.len(), |index, is_binary| {
+            match statement.declared.get(index) {
+                // Text of an open type is typed where it is used. Binary is in the type that the client was told.
+                Some(0) if is_binary => statement.described.lock().parameter(index),
+                declared => declared.copied().unwrap_or(0),
+            }
+        })?;
+        if statement.plan.is_select() && values.iter().any(Literal::is_ambiguous) {
+            Box::pin(type_ambiguous_texts(executor, &statement, &mut values)).await?;
+        }
+        let has_moved = statement.search_path != *executor.state.settings.search_path();
+        let replanned = has_moved.then(|| executor.plan(&statement.text)).transpose()?;
+        let action = replanned.as_ref().unwrap_or(&statement.plan).bind(&values, executor.io.limits())?;
+        let portal = SeriesPortal {
+            statement,
+            binary: message.result_formats.to_vec(),
+            state: PortalState::Bound(action),
+            lifetime: Lifetime::Transaction,
+            bytes,
+        };
+        self.prepared.insert_portal(message.portal, portal);
+        reply::message(executor.io.output(), reply::BindComplete::new());
+        Ok(())
+    }
+
+    pub(super) async fn handle_execute(
+        &mut self,
+        Execute { portal: name, rows: limit }: Execute<'_>,
+    ) -> Result<()> {
+        self.executor.start_timeout();
+        let portal = self.prepared.portal(name)?;
+        let statement = portal.statement.clone();
+        let started = match portal.take_state() {
+            PortalState::Bound(action) => {
+                let started = self.start(action, &statement.text).await?;
+                if let Started::Rows(rows) = &started {
+                    let time_format = self.executor.state.settings.time_format();
+                    statement.described.lock().check_unchanged(Some(rows.header()), time_format)?;
+                }
+                started
+            }
+            PortalState::Open(rows) => {
+                self.executor.state.transaction.check_usable()?;
+                self.executor.flush_writes().await?;
+                Started::Rows(rows)
+            }
+            PortalState::Unreported(completion) => Started::Done(completion),
+            PortalState::Spent => return Err(spent_portal(name)),
+        };
+        match started {
+            Started::Done(completion) => completion.write(self.executor.io.output()),
+            Started::Queued => {}
+            Started::Fetch(fetch) => {
+                let settings = &self.executor.state.settings;
+                let header =
+                    commands::header(&SessionCommand::Fetch(fetch.clone()), settings, &mut self.prepared);
+                statement.described.lock().check_unchanged(header.as_ref(), settings.time_format())?;
+                let binary = self.prepared.portal(name)?.binary.clone();
+                if let Some(rest) = Box::pin(self.fetch(fetch, Some(&binary), limit)).await? {
+                    self.prepared.portal(name)?.state =
+                        PortalState::Bound(Action::Session(SessionCommand::Fetch(rest)));
+                }
+            }
+            Started::Rows(mut rows) => {
+                let portal = self.prepared.portal(name)?;
+                let encoder = self.executor.encoder(rows.header(), &portal.binary)?;
+                rows.send(&mut self.executor.io, &encoder, limit).await?;
+                portal.state = PortalState::Open(rows);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn handle_close(&mut self, target: Target<'_>) -> Result<()> {
+        match target {
+            Target::Statement(name) => {
+                self.executor.flush_writes().await?;
+                self.prepared.close_statement(name);
+            }
+            Target::Portal(name) => self.prepared.close_portal(name),
+        }
+        reply::message(self.executor.io.output(), reply::CloseComplete::new());
+        Ok(())
+    }
+}
