@@ -27,7 +27,8 @@ fn tree_dialect(criterion: &mut Criterion) {
 
 fn table_dialect(criterion: &mut Criterion) {
     let query = "SELECT at, value FROM readings WHERE sensor = 'oven' AND value > 20.5 ORDER BY at LIMIT 10";
-    let (tables, checks) = (Tables::new().unwrap(), Checks::new(10, 10).unwrap());
+    let tables = Tables::new().unwrap();
+    let checks = Checks::new(10, 10).unwrap();
     let analyzed = tables.analyze(query).unwrap();
     assert!(analyzed.pin(query, &checks).unwrap() > query.len());
     let mut group = criterion.benchmark_group("table dialect");

@@ -80,11 +80,11 @@ sql_states! {
 
 /// What went wrong (`message`), the particulars (`detail`) and what to do (`hint`).
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Error(Box<Fields>);
+pub struct Error(Box<ErrorFields>);
 
 /// The parts of an [`Error`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Fields {
+pub struct ErrorFields {
     pub state: SqlState,
     pub message: String,
     pub detail: Option<String>,
@@ -97,7 +97,7 @@ pub struct Fields {
 
 impl Error {
     pub fn new(state: SqlState, message: impl Into<String>) -> Self {
-        Self(Box::new(Fields {
+        Self(Box::new(ErrorFields {
             state,
             message: message.into(),
             detail: None,
@@ -167,15 +167,15 @@ impl Error {
 }
 
 impl std::ops::Deref for Error {
-    type Target = Fields;
+    type Target = ErrorFields;
 
-    fn deref(&self) -> &Fields {
+    fn deref(&self) -> &ErrorFields {
         &self.0
     }
 }
 
 impl std::ops::DerefMut for Error {
-    fn deref_mut(&mut self) -> &mut Fields {
+    fn deref_mut(&mut self) -> &mut ErrorFields {
         &mut self.0
     }
 }

@@ -62,7 +62,8 @@ impl Limits {
 
     /// Fails if a connection's statements and portals may not take this much together.
     pub fn room_for_prepared(&self, bytes: usize) -> Result<()> {
-        let (what, limit) = ("the prepared statements and portals take too many bytes", self.prepared_bytes);
+        let what = "the prepared statements and portals take too many bytes";
+        let limit = self.prepared_bytes;
         if bytes <= limit { Ok(()) } else { Err(Error::limit(what, "limits.prepared_bytes", limit)) }
     }
 

@@ -12,10 +12,10 @@ use tokio::time::{Instant, Sleep, sleep};
 
 /// Rings when the same stamp has been seen for some time. It holds no memory until it is first used.
 #[derive(Default)]
-pub struct Alarm(Option<(Option<u64>, Pin<Box<Sleep>>)>);
+pub struct Timer(Option<(Option<u64>, Pin<Box<Sleep>>)>);
 
-impl Alarm {
-    pub fn has_rung(&mut self, cx: &mut Context<'_>, stamp: u64, after: Duration) -> bool {
+impl Timer {
+    pub fn poll_expired(&mut self, cx: &mut Context<'_>, stamp: u64, after: Duration) -> bool {
         let (seen, timer) = self.0.get_or_insert_with(|| (Some(stamp), Box::pin(sleep(after))));
         if seen.replace(stamp) != Some(stamp) {
             let Some(deadline) = Instant::now().checked_add(after) else {
@@ -26,13 +26,13 @@ impl Alarm {
         }
         let rung = timer.as_mut().poll(cx).is_ready();
         if rung {
-            self.silence();
+            self.reset();
         }
         rung
     }
 
     /// Makes the next wait start afresh.
-    pub fn silence(&mut self) {
+    pub fn reset(&mut self) {
         if let Some((seen, _)) = &mut self.0 {
             *seen = None;
         }
@@ -40,10 +40,10 @@ impl Alarm {
 
     /// The outcome of `work`, unless it takes longer than `limit`.
     pub async fn within<T>(&mut self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
-        self.silence();
+        self.reset();
         let mut work = pin!(work);
         poll_fn(|cx| match work.as_mut().poll(cx) {
-            Poll::Pending if self.has_rung(cx, 0, limit) => Poll::Ready(None),
+            Poll::Pending if self.poll_expired(cx, 0, limit) => Poll::Ready(None),
             polled => polled.map(Some),
         })
         .await
@@ -58,10 +58,11 @@ mod tests {
 
     #[tokio::test]
     async fn no_wait_is_cut_short_by_the_limit_of_an_earlier_one() {
-        let (mut alarm, moment) = (Alarm::default(), Duration::from_millis(2));
+        let mut timer = Timer::default();
+        let moment = Duration::from_millis(2);
         for long in [Duration::from_secs(3600), Duration::MAX] {
-            assert_eq!(alarm.within(moment, pending::<()>()).await, None);
-            assert_eq!(alarm.within(long, sleep(moment * 3)).await, Some(()));
+            assert_eq!(timer.within(moment, pending::<()>()).await, None);
+            assert_eq!(timer.within(long, sleep(moment * 3)).await, Some(()));
         }
     }
 }

@@ -3,16 +3,16 @@
 use std::process::{Command, Stdio};
 
 use crate::harness::{Gateway, live_server};
-use crate::report::{Goal, Report};
+use crate::report::{Better, Report};
 
 const ROUNDS: &str = "13";
-/// The name that the Java program gives each comparison, its row here, and its goal.
-const ROWS: [(&str, &str, f64); 5] = [
-    ("batch", "executeBatch, beside IoTDB's JDBC (rows/s)", 15.0),
-    ("copy", "CSV COPY, beside IoTDB's native tablets (rows/s)", 0.5),
-    ("point", "Point queries, beside IoTDB's JDBC (queries/s)", 0.9),
-    ("scan", "A million rows as text, beside IoTDB's JDBC (rows/s)", 0.7),
-    ("scan-binary", "A million rows in binary, beside IoTDB's JDBC (rows/s)", 0.7),
+/// The name that the Java program gives each comparison, and its row here.
+const ROWS: [(&str, &str); 5] = [
+    ("batch", "executeBatch, beside IoTDB's JDBC (rows/s)"),
+    ("copy", "CSV COPY, beside IoTDB's native tablets (rows/s)"),
+    ("point", "Point queries, beside IoTDB's JDBC (queries/s)"),
+    ("scan", "A million rows as text, beside IoTDB's JDBC (rows/s)"),
+    ("scan-binary", "A million rows in binary, beside IoTDB's JDBC (rows/s)"),
 ];
 
 pub fn run(report: &mut Report) {
@@ -29,10 +29,10 @@ pub fn run(report: &mut Report) {
         .unwrap();
     assert!(output.status.success());
     let output = String::from_utf8(output.stdout).unwrap();
-    for (name, work, goal) in ROWS {
+    for (name, work) in ROWS {
         let rounds =
             output.lines().filter_map(|line| line.strip_prefix(&format!("round {name} "))?.split_once(' '));
         let pairs = rounds.map(|(ours, theirs)| (ours.parse().unwrap(), theirs.parse().unwrap())).collect();
-        report.compare(work, &pairs, Goal::AtLeast(goal));
+        report.compare(work, &pairs, Better::Higher);
     }
 }

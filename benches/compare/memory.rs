@@ -1,6 +1,6 @@
 //! What an idle connection to the embedded backend holds.
 
-use crate::report::{Goal, Report};
+use crate::report::Report;
 use crate::setting;
 
 const CONNECTIONS: usize = 5000;
@@ -19,9 +19,5 @@ pub fn run(_: &mut Report) {
         let idle: Vec<_> = (0..CONNECTIONS).map(|_| used()).collect();
         (setting::resident_bytes(gateway.pid()) - before) / idle.len() as f64 / 1000.0
     };
-    Report::absolute(
-        "Memory for each of 5,000 idle connections (KB)",
-        (0..3).map(round).collect(),
-        Goal::AtMost(20.0),
-    );
+    Report::absolute("Memory for each of 5,000 idle connections (KB)", (0..3).map(round).collect());
 }

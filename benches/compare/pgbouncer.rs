@@ -22,9 +22,10 @@ impl PgBouncer {
         let Host::Tcp(host) = &server.get_hosts()[0] else {
             panic!("PATHGATE_TEST_POSTGRES names no TCP host")
         };
-        let (user, password) =
-            (server.get_user().unwrap(), String::from_utf8_lossy(server.get_password().unwrap_or_default()));
-        let (server_port, database) = (server.get_ports()[0], server.get_dbname().unwrap());
+        let user = server.get_user().unwrap();
+        let password = String::from_utf8_lossy(server.get_password().unwrap_or_default());
+        let server_port = server.get_ports()[0];
+        let database = server.get_dbname().unwrap();
         let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
         let folder = TempDir::new().unwrap();
         std::fs::set_permissions(&folder, std::fs::Permissions::from_mode(0o755)).unwrap();

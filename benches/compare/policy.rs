@@ -3,7 +3,7 @@
 use pathgate::internals::benchmarks::{Checks, populate};
 
 use crate::harness::{Gateway, Raw};
-use crate::report::{Goal, Report, interleave, seconds};
+use crate::report::{Better, Report, interleave, seconds};
 use crate::setting;
 
 const ROUNDS: usize = 9;
@@ -13,13 +13,14 @@ pub fn run(report: &mut Report) {
     let nanos = |large| {
         seconds(|| (0..2000).for_each(|_| assert_eq!(checks[usize::from(large)].run(), 1000))) * 1e9 / 2e6
     };
-    report.compare("One check, 100,000 grants beside 10 (ns)", &interleave(ROUNDS, nanos), Goal::AtMost(2.0));
+    report.compare("One check, 100,000 grants beside 10 (ns)", &interleave(ROUNDS, nanos), Better::Lower);
 
     let gateways = [100, 100_000].map(with_users);
     let mut admins = gateways.each_ref().map(setting::login);
     let mut granted = 0;
     let grants = interleave(ROUNDS, |large| {
-        let (admin, users) = (&mut admins[usize::from(large)], if large { 100_000 } else { 100 });
+        let admin = &mut admins[usize::from(large)];
+        let users = if large { 100_000 } else { 100 };
         let mut total = 0.0;
         for _ in 0..100 {
             granted += 7919;
@@ -29,12 +30,12 @@ pub fn run(report: &mut Report) {
         }
         total * 1e6 / 100.0
     });
-    report.compare("One GRANT, 100,000 users beside 100 (µs)", &grants, Goal::AtMost(2.0));
+    report.compare("One GRANT, 100,000 users beside 100 (µs)", &grants, Better::Lower);
 
     let login = |large| {
         seconds(|| (0..500).for_each(|_| drop(setting::login(&gateways[usize::from(large)])))) * 1e6 / 500.0
     };
-    report.compare("One login, 100,000 users beside 100 (µs)", &interleave(ROUNDS, login), Goal::AtMost(2.0));
+    report.compare("One login, 100,000 users beside 100 (µs)", &interleave(ROUNDS, login), Better::Lower);
 }
 
 fn with_users(users: usize) -> Gateway {

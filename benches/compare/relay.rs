@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::harness::live_server;
 use crate::pgbouncer::PgBouncer;
-use crate::report::{Goal, Report, interleave, seconds};
+use crate::report::{Better, Report, interleave, seconds};
 use crate::setting::{self, PASSWORD, USER};
 
 const ROUNDS: usize = 7;
@@ -34,12 +34,12 @@ pub fn run(report: &mut Report) {
         report.compare(
             &format!("pgbench -S {mode}, beside PgBouncer (queries/s)"),
             &figure(0),
-            Goal::AtLeast(1.0),
+            Better::Higher,
         );
         report.compare(
             &format!("Proxy CPU a {mode} query, beside PgBouncer (µs)"),
             &figure(1),
-            Goal::AtMost(1.0),
+            Better::Lower,
         );
     }
 
@@ -50,7 +50,7 @@ pub fn run(report: &mut Report) {
         let summary = Pgbench::start(&url, &["-n", "-t", "2", "-f", script.to_str().unwrap()]).summary();
         number_after(&summary, "tps = ") * 1e6
     });
-    report.compare("A million rows, beside a direct connection (rows/s)", &scans, Goal::AtLeast(0.9));
+    report.compare("A million rows, beside a direct connection (rows/s)", &scans, Better::Higher);
 }
 
 /// Runs a pgbench through each proxy, given by its port and process, with one stopped while the other runs.

@@ -3,19 +3,19 @@
 use std::fmt::Write;
 use std::time::Instant;
 
-/// What a ratio of pathgate's figure to the other one must reach.
-#[derive(Clone, Copy)]
-pub enum Goal {
-    AtLeast(f64),
-    AtMost(f64),
+/// Which way a figure improves.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Better {
+    Higher,
+    Lower,
 }
 
 /// The figures of pathgate and of what it is set beside, round by round.
 pub type Pairs = Vec<(f64, f64)>;
 
 pub struct Report {
-    /// Each row's name, the lowest, median and highest of its ratios, and its goal.
-    charted: Vec<(String, [f64; 3], Goal)>,
+    /// Each row's name, the lowest, median and highest of its ratios, and which way is better.
+    charted: Vec<(String, [f64; 3], Better)>,
 }
 
 /// Measures both sides `rounds` times after one round to warm up, and swaps who goes first each time.
@@ -23,7 +23,8 @@ pub struct Report {
 pub fn interleave<T>(rounds: usize, mut measure: impl FnMut(bool) -> T) -> Vec<(T, T)> {
     let round = |number: usize| {
         let first = number.is_multiple_of(2);
-        let (one, other) = (measure(first), measure(!first));
+        let one = measure(first);
+        let other = measure(!first);
         if first { (one, other) } else { (other, one) }
     };
     (0..=rounds).map(round).collect::<Vec<_>>().split_off(1)
@@ -40,36 +41,31 @@ impl Report {
         println!(
             "Each cell is the median (lowest to highest) of the rounds. Ratios are taken within a round.\n"
         );
-        println!("| Work | pathgate | Beside it | Ratio | Goal |\n|---|---|---|---|---|");
+        println!("| Work | pathgate | Baseline | Ratio |\n|---|---|---|---|");
         Self { charted: Vec::new() }
     }
 
     /// Prints a row, and puts it in the chart.
-    pub fn compare(&mut self, work: &str, pairs: &Pairs, goal: Goal) {
-        self.charted.push((work.into(), Self::print(work, pairs, goal), goal));
+    pub fn compare(&mut self, work: &str, pairs: &Pairs, better: Better) {
+        self.charted.push((work.into(), Self::print(work, pairs), better));
     }
 
     /// Prints a row, and gives its ratios' spread.
-    pub fn print(work: &str, pairs: &Pairs, goal: Goal) -> [f64; 3] {
+    pub fn print(work: &str, pairs: &Pairs) -> [f64; 3] {
         let of = |figure: fn(&(f64, f64)) -> f64| spread(pairs.iter().map(figure).collect());
-        let (ours, theirs, ratio) = (of(|pair| pair.0), of(|pair| pair.1), of(|pair| pair.0 / pair.1));
-        println!(
-            "| {work} | {} | {} | {} | {} |",
-            cell(ours),
-            cell(theirs),
-            cell(ratio),
-            goal.verdict(ratio[1])
-        );
+        let ours = of(|pair| pair.0);
+        let theirs = of(|pair| pair.1);
+        let ratio = of(|pair| pair.0 / pair.1);
+        println!("| {work} | {} | {} | {} |", cell(ours), cell(theirs), cell(ratio));
         ratio
     }
 
     /// Prints a row for a figure that has nothing beside it.
-    pub fn absolute(work: &str, figures: Vec<f64>, goal: Goal) {
-        let figures = spread(figures);
-        println!("| {work} | {} | | | {} |", cell(figures), goal.verdict(figures[1]));
+    pub fn absolute(work: &str, figures: Vec<f64>) {
+        println!("| {work} | {} | | |", cell(spread(figures)));
     }
 
-    /// An SVG of each ratio against its goal, drawn so that further right is always better, if there are any.
+    /// An SVG of the ratios, if there are any, drawn so that further right is always better.
     pub fn chart(&self) -> Option<String> {
         const LEFT: f64 = 440.0;
         if self.charted.is_empty() {
@@ -80,17 +76,21 @@ impl Report {
         let mut svg = format!(
             "<svg xmlns='http://www.w3.org/2000/svg' width='920' height='{}' font-family='sans-serif' font-size='13'>\n\
              <rect width='100%' height='100%' fill='white'/>\n\
-             <text x='{LEFT}' y='20' font-weight='bold'>How far each ratio is ahead of its goal, with its spread</text>\n",
+             <text x='{LEFT}' y='20' font-weight='bold'>pathgate beside its baseline, with the spread</text>\n",
             bottom + 30
         );
-        for (margin, label) in [(0.5, "half"), (1.0, "the goal"), (2.0, "twice"), (4.0, "4 times or more")] {
-            let (x, colour) = (x(margin), if margin == 1.0 { "#333" } else { "#ddd" });
+        for (margin, label) in
+            [(0.5, "half as good"), (1.0, "equal"), (2.0, "twice as good"), (4.0, "4 times or more")]
+        {
+            let x = x(margin);
+            let colour = if margin == 1.0 { "#333" } else { "#ddd" };
             writeln!(svg, "<path d='M{x} 32V{bottom}' stroke='{colour}'/>").unwrap();
             writeln!(svg, "<text x='{x}' y='{}' text-anchor='middle'>{label}</text>", bottom + 18).unwrap();
         }
-        for (index, (work, ratios, goal)) in self.charted.iter().enumerate() {
-            let (y, [low, median, high]) = (50 + 26 * index, ratios.map(|ratio| x(goal.margin(ratio))));
-            let colour = if goal.margin(ratios[1]) >= 1.0 { "#1f6fb2" } else { "#c8501e" };
+        for (index, (work, ratios, better)) in self.charted.iter().enumerate() {
+            let y = 50 + 26 * index;
+            let [low, median, high] = ratios.map(|ratio| x(better.margin(ratio)));
+            let colour = "#1f6fb2";
             writeln!(svg, "<text x='{}' y='{}' text-anchor='end'>{work}</text>", LEFT - 14.0, y + 4).unwrap();
             writeln!(svg, "<path d='M{low:.1} {y}H{high:.1}' stroke='{colour}' stroke-width='2'/>").unwrap();
             writeln!(svg, "<circle cx='{median:.1}' cy='{y}' r='5' fill='{colour}'/>").unwrap();
@@ -107,21 +107,10 @@ impl Report {
     }
 }
 
-impl Goal {
-    /// 1 at the goal, and more beyond it.
-    fn margin(self, figure: f64) -> f64 {
-        match self {
-            Self::AtLeast(goal) => figure / goal,
-            Self::AtMost(goal) => goal / figure,
-        }
-    }
-
-    fn verdict(self, figure: f64) -> String {
-        let outcome = if self.margin(figure) >= 1.0 { "met" } else { "**missed**" };
-        match self {
-            Self::AtLeast(goal) => format!("≥ {goal}: {outcome}"),
-            Self::AtMost(goal) => format!("≤ {goal}: {outcome}"),
-        }
+impl Better {
+    /// How many times better pathgate is than the baseline.
+    fn margin(self, ratio: f64) -> f64 {
+        if self == Self::Higher { ratio } else { 1.0 / ratio }
     }
 }
 

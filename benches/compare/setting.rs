@@ -28,7 +28,8 @@ pub fn login(gateway: &Gateway) -> Raw {
 /// Runs a text that must succeed, and gives the number of rows.
 pub fn run(connection: &mut Raw, text: &str) -> usize {
     connection.send('Q', &[text.as_bytes(), b"\0"]);
-    let (mut rows, mut socket) = (0, std::io::BufReader::new(&connection.stream));
+    let mut rows = 0;
+    let mut socket = std::io::BufReader::new(&connection.stream);
     let mut body = Vec::new();
     loop {
         let mut header = [0; 5];

@@ -63,7 +63,8 @@ impl Needs {
 
     /// Where a statement with these needs may use `privilege`. What only root may run is not confined.
     pub fn checked_paths(&self, privilege: Privilege) -> CheckedPaths {
-        let (mut checked, all) = (PatternMap::default(), self.is_root_only().then(Pattern::all));
+        let mut checked = PatternMap::default();
+        let all = self.is_root_only().then(Pattern::all);
         self.patterns(privilege).chain(&all).for_each(|pattern| checked.set(pattern, Some(())));
         CheckedPaths(checked)
     }

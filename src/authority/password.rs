@@ -145,7 +145,8 @@ impl ScramVerifier {
         let mut salted = Zeroizing::new([0; 32]);
         pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, iterations, salt, prepared.as_bytes(), &mut *salted);
         let key = hmac::Key::new(hmac::HMAC_SHA256, &*salted);
-        let (mut stored_key, mut server_key) = ([0; 32], [0; 32]);
+        let mut stored_key = [0; 32];
+        let mut server_key = [0; 32];
         stored_key.copy_from_slice(
             digest::digest(&digest::SHA256, hmac::sign(&key, b"Client Key").as_ref()).as_ref(),
         );
@@ -165,8 +166,8 @@ impl FromStr for ScramVerifier {
     fn from_str(text: &str) -> Result<Self> {
         let parse = || {
             let (rounds, keys) = text.strip_prefix(SCRAM_PREFIX)?.split_once('$')?;
-            let ((iterations, salt), (stored_key, server_key)) =
-                (rounds.split_once(':')?, keys.split_once(':')?);
+            let (iterations, salt) = rounds.split_once(':')?;
+            let (stored_key, server_key) = keys.split_once(':')?;
             Some(Self {
                 iterations: iterations.parse().ok()?,
                 salt: BASE64.decode(salt).ok()?,

@@ -22,13 +22,13 @@ macro_rules! privileges {
 
             /// Whether it is granted on `root.**` only.
             pub fn is_global(self) -> bool {
-                match self { $(Self::$variant => matches!(Scope::$scope, Scope::Global),)* }
+                match self { $(Self::$variant => matches!(PrivilegeScope::$scope, PrivilegeScope::Global),)* }
             }
         }
     };
 }
 
-enum Scope {
+enum PrivilegeScope {
     Path,
     Global,
 }

@@ -17,7 +17,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::request;
-use super::request::Request;
+use super::request::ControlRequest;
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::Gateway;
@@ -33,7 +33,7 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
-enum Answer {
+enum ControlReply {
     Done(String),
     Failed(String),
 }
@@ -48,12 +48,12 @@ pub fn snapshot(config: &Config) -> Result<LivePolicy> {
 pub fn contents(config: &Config) -> Result<Option<Contents>> {
     let from_gateway =
         |backup: String| PolicyFile::parse("the gateway's answer", &backup)?.contents().map(Some);
-    reach(config, &Request::Backup, from_gateway, async || store::peek(config).await)
+    call_gateway(config, &ControlRequest::Backup, from_gateway, async || store::peek(config).await)
 }
 
 /// Carries out `request`, and gives what to print.
-pub fn perform(config: &Config, request: &Request) -> Result<String> {
-    reach(config, request, Ok, async || request.perform_alone(config).await)
+pub fn perform(config: &Config, request: &ControlRequest) -> Result<String> {
+    call_gateway(config, request, Ok, async || request.perform_alone(config).await)
 }
 
 /// Answers commands for as long as the runtime lasts. A gateway works without, so a failure is only logged.
@@ -68,9 +68,9 @@ pub fn serve(gateway: Arc<Gateway>) {
     }
 }
 
-fn reach<T>(
+fn call_gateway<T>(
     config: &Config,
-    request: &Request,
+    request: &ControlRequest,
     from_gateway: impl FnOnce(String) -> Result<T>,
     alone: impl AsyncFn() -> Result<T>,
 ) -> Result<T> {
@@ -94,14 +94,14 @@ fn reach<T>(
 }
 
 /// The answer of the gateway that runs in `folder`, if one does.
-async fn ask(folder: &Path, request: &Request) -> Result<Option<String>> {
+async fn ask(folder: &Path, request: &ControlRequest) -> Result<Option<String>> {
     let failed = |error: io::Error| {
         Error::new(
             SqlState::Io,
             format!("cannot talk to a gateway at {}: {error}", folder.join(SOCKET).display()),
         )
     };
-    let connected = async { UnixStream::connect(&Address::new(folder)?.path).await }.await;
+    let connected = async { UnixStream::connect(&SocketPath::new(folder)?.path).await }.await;
     let mut stream = match connected {
         // A gateway that was killed leaves its socket behind.
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
@@ -114,9 +114,9 @@ async fn ask(folder: &Path, request: &Request) -> Result<Option<String>> {
         receive(&mut stream).await
     };
     match tokio::time::timeout(ANSWER_TIMEOUT, exchange).await.unwrap_or(Err(ErrorKind::TimedOut.into())) {
-        Ok(Answer::Done(text)) => Ok(Some(text)),
-        Ok(Answer::Failed(text)) => Err(Error::invalid(text)),
-        Err(error) if matches!(request, Request::Backup) => Err(failed(error)),
+        Ok(ControlReply::Done(text)) => Ok(Some(text)),
+        Ok(ControlReply::Failed(text)) => Err(Error::invalid(text)),
+        Err(error) if matches!(request, ControlRequest::Backup) => Err(failed(error)),
         Err(error) => Err(failed(error).with_hint("The change may or may not have been made.")),
     }
 }
@@ -131,7 +131,7 @@ struct Socket {
 impl Socket {
     fn bind(gateway: Arc<Gateway>) -> io::Result<Self> {
         let folder = &gateway.config.data_dir;
-        let address = Address::new(folder)?;
+        let address = SocketPath::new(folder)?;
         // This process holds the policy file's lock, so a socket that is there is stale.
         let _ = fs::remove_file(&address.path);
         let listener = UnixListener::bind(&address.path)?;
@@ -162,12 +162,12 @@ impl Drop for Socket {
 }
 
 async fn answer(mut stream: UnixStream, gateway: Arc<Gateway>) -> io::Result<()> {
-    let answer = match receive::<Request>(&mut stream).await {
+    let answer = match receive::<ControlRequest>(&mut stream).await {
         Ok(request) => match request.perform_in(gateway).await {
-            Ok(text) => Answer::Done(text),
-            Err(error) => Answer::Failed(error.to_string()),
+            Ok(text) => ControlReply::Done(text),
+            Err(error) => ControlReply::Failed(error.to_string()),
         },
-        Err(_) => Answer::Failed(format!(
+        Err(_) => ControlReply::Failed(format!(
             "the gateway (version {}) does not know this command",
             env!("CARGO_PKG_VERSION")
         )),
@@ -188,13 +188,13 @@ async fn receive<T: serde::de::DeserializeOwned>(stream: &mut UnixStream) -> io:
 }
 
 /// A path to the socket that is short enough for one.
-struct Address {
+struct SocketPath {
     path: PathBuf,
     /// A long path goes through this descriptor, by Linux's `/proc`.
     _folder: Option<File>,
 }
 
-impl Address {
+impl SocketPath {
     fn new(folder: &Path) -> io::Result<Self> {
         let path = folder.join(SOCKET);
         if path.as_os_str().len() <= MAX_SOCKET_PATH {

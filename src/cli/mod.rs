@@ -36,12 +36,12 @@ enum Command {
     Check,
     /// Print the users, roles and grants as TOML, or apply such a file
     #[command(subcommand)]
-    Policy(policy::Command),
+    Policy(policy::PolicyCommand),
     /// Give root a new password, from PATHGATE_ROOT_PASSWORD or standard input
     ResetRootPassword,
     /// Trace a leaked export to the user who read it
     #[command(subcommand)]
-    Watermark(watermark::Command),
+    Watermark(watermark::WatermarkCommand),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }

@@ -6,14 +6,14 @@ use std::path::PathBuf;
 use clap::Subcommand;
 
 use super::control;
-use super::request::Request;
+use super::request::ControlRequest;
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::policy_file;
 use crate::text_file::read_text;
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum PolicyCommand {
     /// Print the users, roles and grants as sorted TOML
     Dump {
         /// Make a backup: add the password hashes, the users' ids and the store's secret key
@@ -33,16 +33,17 @@ pub enum Command {
     },
 }
 
-pub fn run(config: &Config, command: Command) -> Result<()> {
+pub fn run(config: &Config, command: PolicyCommand) -> Result<()> {
     super::print(&match command {
-        Command::Dump { hashes } => {
+        PolicyCommand::Dump { hashes } => {
             let live = control::snapshot(config)?;
             let secret = hashes.then(|| live.secret());
             live.read(|policy| policy_file::dump(policy, secret.as_deref()))
         }
-        Command::Apply { file, dry_run, prune } => {
-            let (name, text) = (file.display().to_string(), read_text(&file)?);
-            control::perform(config, &Request::Apply { name, text, prune, dry_run })?
+        PolicyCommand::Apply { file, dry_run, prune } => {
+            let name = file.display().to_string();
+            let text = read_text(&file)?;
+            control::perform(config, &ControlRequest::Apply { name, text, prune, dry_run })?
         }
     })
 }
@@ -52,7 +53,7 @@ pub fn reset_root(config: &Config) -> Result<()> {
         Some(password) => password,
         None => read_password()?,
     };
-    super::print(&control::perform(config, &Request::ResetRoot { password })?)
+    super::print(&control::perform(config, &ControlRequest::ResetRoot { password })?)
 }
 
 fn read_password() -> Result<String> {

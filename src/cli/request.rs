@@ -9,8 +9,8 @@ use crate::authority::{Password, Policy, User};
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::Gateway;
-use crate::gateway::audit::{AuditLog, Event, Record};
-use crate::policy_file::{Difference, Options, PolicyFile};
+use crate::gateway::audit::{AuditEvent, AuditLog, AuditRecord};
+use crate::policy_file::{ApplyOptions, Difference, PolicyFile};
 use crate::store::{Contents, Store};
 use crate::{policy_file, random, store};
 
@@ -19,7 +19,7 @@ const ACTOR: &str = "(command line)";
 
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub enum Request {
+pub enum ControlRequest {
     /// A dump with hashes.
     Backup,
     Apply {
@@ -34,14 +34,15 @@ pub enum Request {
 }
 
 /// Works out a request's change from a policy and its secret key.
-type Planner = Box<dyn FnOnce(&Policy, &[u8]) -> Result<Difference> + Send>;
+type RequestPlanner = Box<dyn FnOnce(&Policy, &[u8]) -> Result<Difference> + Send>;
 
 /// Writes a change's steps to the audit log, with the error if it failed.
 type Auditor = Arc<dyn Fn(&[String], Option<&Error>) -> Result<()> + Send + Sync>;
 
-impl Request {
+impl ControlRequest {
     pub async fn perform_in(self, gateway: Arc<Gateway>) -> Result<String> {
-        let (request, reader) = (self.clone(), gateway.clone());
+        let request = self.clone();
+        let reader = gateway.clone();
         // Reading or printing a large policy must not hold up the connections on this thread.
         let blocking = tokio::task::spawn_blocking(move || match request {
             Self::Backup | Self::Apply { dry_run: true, .. } => {
@@ -53,7 +54,8 @@ impl Request {
             Ok(planner) => planner,
             Err(text) => return Ok(text),
         };
-        let (command, writer) = (self.command(), gateway.clone());
+        let command = self.command();
+        let writer = gateway.clone();
         let auditor = Arc::new(move |steps: &[String], failure: Option<&Error>| {
             audit(&writer.audit, command, steps, failure)
         });
@@ -68,7 +70,8 @@ impl Request {
         }
         let planner = self.planner(config)?;
         let store = store::attach(config).await?;
-        let (command, log) = (self.command(), AuditLog::open(&config.audit)?);
+        let command = self.command();
+        let log = AuditLog::open(&config.audit)?;
         let auditor: Auditor = Arc::new(move |steps, failure| audit(&log, command, steps, failure));
         let difference = match store {
             Some(store) => change(&*store, planner, auditor).await?,
@@ -87,14 +90,14 @@ impl Request {
     }
 
     /// The planner is given an empty key where there is no store.
-    fn planner(&self, config: &Config) -> Result<Planner> {
+    fn planner(&self, config: &Config) -> Result<RequestPlanner> {
         let config = config.clone();
         let login_method = config.login.method;
-        let (plan, may_create): (Planner, _) = match self {
+        let (plan, may_create): (RequestPlanner, _) = match self {
             Self::Backup => return Err(Error::internal("a backup is not a change")),
             Self::Apply { name, text, prune, .. } => {
-                let (file, options) =
-                    (PolicyFile::parse(name, text)?, Options { prune: *prune, login_method });
+                let file = PolicyFile::parse(name, text)?;
+                let options = ApplyOptions { prune: *prune, login_method };
                 let may_create = file.is_backup();
                 (
                     Box::new(move |policy, secret| Difference::between(policy, secret, &file, options)),
@@ -161,9 +164,10 @@ pub fn no_store(config: &Config) -> Error {
 }
 
 /// Makes the planned change. What comes back says what it was, and has no edit.
-async fn change(store: &dyn Store, planner: Planner, auditor: Auditor) -> Result<Difference> {
+async fn change(store: &dyn Store, planner: RequestPlanner, auditor: Auditor) -> Result<Difference> {
     let (tell, mut told) = oneshot::channel();
-    let (live, before) = (store.live().clone(), auditor.clone());
+    let live = store.live().clone();
+    let before = auditor.clone();
     let plan = move |policy: &Policy| {
         let mut difference = planner(policy, &live.secret())?;
         before(&difference.steps, None)?;
@@ -177,7 +181,7 @@ async fn change(store: &dyn Store, planner: Planner, auditor: Auditor) -> Result
 }
 
 /// Makes a store from a backup.
-async fn restore(config: &Config, planner: Planner, auditor: Auditor) -> Result<Difference> {
+async fn restore(config: &Config, planner: RequestPlanner, auditor: Auditor) -> Result<Difference> {
     let mut difference = planner(&Policy::default(), &[])?;
     auditor(&difference.steps, None)?;
     let edit = std::mem::take(&mut difference.edit);
@@ -197,7 +201,7 @@ async fn restore(config: &Config, planner: Planner, auditor: Auditor) -> Result<
 fn audit(log: &AuditLog, command: &str, steps: &[String], failure: Option<&Error>) -> Result<()> {
     steps.iter().try_for_each(|step| {
         log.write(|| {
-            let record = Record::new(Event::Change, ACTOR, ([0, 0, 0, 0], 0).into());
+            let record = AuditRecord::new(AuditEvent::Change, ACTOR, ([0, 0, 0, 0], 0).into());
             let record = record.plain_statement(&format!("{command}: {step}"));
             match failure {
                 Some(error) => record.failed(error),

@@ -12,7 +12,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::watermark::{Sample, detect};
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum WatermarkCommand {
     /// Name the user whose mark a CSV export carries
     Detect {
         /// An export, or any of its lines in any order
@@ -26,7 +26,10 @@ pub enum Command {
     },
 }
 
-pub fn run(config: &Config, Command::Detect { file, users, time_zone }: Command) -> Result<()> {
+pub fn run(
+    config: &Config,
+    WatermarkCommand::Detect { file, users, time_zone }: WatermarkCommand,
+) -> Result<()> {
     let zone = TimeZone::get(&time_zone).map_err(|_| {
         Error::invalid(format!("unknown time zone \"{time_zone}\""))
             .with_hint("A zone is named like Europe/Berlin.")

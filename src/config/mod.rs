@@ -40,11 +40,11 @@ pub struct Config {
     pub limits: Limits,
     pub audit: Audit,
     pub log: Log,
-    pub watermark: crate::watermark::Settings,
+    pub watermark: crate::watermark::WatermarkSettings,
     pub gateways: GatewaysSettings,
     pub iotdb: IotdbSettings,
     pub relay: RelaySettings,
-    pub allow: relational::Settings,
+    pub allow: relational::AllowSettings,
 }
 
 #[derive(Clone, Debug, Deserialize, PartialEq)]
@@ -111,11 +111,11 @@ impl Default for Config {
             limits: Limits::default(),
             audit: Audit::default(),
             log: Log::default(),
-            watermark: crate::watermark::Settings::default(),
+            watermark: crate::watermark::WatermarkSettings::default(),
             gateways: GatewaysSettings::default(),
             iotdb: IotdbSettings::default(),
             relay: RelaySettings::default(),
-            allow: relational::Settings::default(),
+            allow: relational::AllowSettings::default(),
         }
     }
 }

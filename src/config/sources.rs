@@ -58,7 +58,8 @@ impl Sources {
 
     /// Adds the flag `--name`, if it was given.
     pub fn flag(&mut self, name: &str, value: Option<String>) {
-        let (origin, setting) = (format!("--{name}"), name.replace('-', "_"));
+        let origin = format!("--{name}");
+        let setting = name.replace('-', "_");
         self.overrides.extend(value.map(|value| Override { origin, setting, value }));
     }
 

@@ -3,14 +3,14 @@
 use super::records::{Form, Records};
 use super::{at_line, malformed, too_long};
 use crate::error::Result;
-use crate::protocol::request::Fields;
+use crate::protocol::fields::FieldReader;
 
 /// The signature, no flags, and no extension.
 pub const HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 pub const TRAILER: &[u8] = b"\xff\xff";
 const SIGNATURE_BYTES: usize = 11;
 
-pub struct Reader {
+pub struct BinaryReader {
     limit: usize,
     bytes: Vec<u8>,
     start: usize,
@@ -28,7 +28,7 @@ enum Stage {
     PastTrailer,
 }
 
-impl Reader {
+impl BinaryReader {
     pub fn new(limit: usize) -> Self {
         Self { limit, bytes: Vec::new(), start: 0, line: 1, wanted: 0, stage: Stage::Header, finished: false }
     }
@@ -66,7 +66,8 @@ impl Reader {
                     false => Ok(false),
                 };
             };
-            (self.start, self.wanted) = (self.start + length, 0);
+            self.start = self.start + length;
+            self.wanted = 0;
             if (std::mem::replace(&mut self.stage, stage), stage) == (Stage::Rows, Stage::Rows) {
                 records.close(self.line);
                 self.line += 1;
@@ -81,7 +82,7 @@ fn header(bytes: &[u8]) -> Result<Option<usize>> {
     if bytes.iter().zip(HEADER).take(SIGNATURE_BYTES).any(|(given, wanted)| given != wanted) {
         return Err(malformed("the data is not in PostgreSQL's binary COPY format"));
     }
-    let mut fields = Fields(bytes.get(SIGNATURE_BYTES..).unwrap_or_default());
+    let mut fields = FieldReader(bytes.get(SIGNATURE_BYTES..).unwrap_or_default());
     let (Ok(flags), Ok(extension)) = (fields.int32(), fields.int32()) else { return Ok(None) };
     match usize::try_from(extension) {
         Ok(extension) if flags >> 16 == 0 => {
@@ -93,7 +94,8 @@ fn header(bytes: &[u8]) -> Result<Option<usize>> {
 
 /// Opens a record with the row at the start of `bytes`, and gives its length if all of it is there.
 fn row(bytes: &[u8], records: &mut Records) -> Result<Option<usize>> {
-    let (mut fields, base) = (Fields(bytes), records.bytes.len());
+    let mut fields = FieldReader(bytes);
+    let base = records.bytes.len();
     let Ok(count) = fields.count() else { return Ok(None) };
     for _ in 0..count {
         let (form, length) = match fields.int32() {

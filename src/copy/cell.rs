@@ -9,13 +9,13 @@ use crate::protocol::types::{PgType, TimeFormat};
 use crate::value::{Clock, DataType, Literal, TimeBase, TimeLiteral, Value};
 
 /// What reading a cell takes from the connection.
-pub struct Reading {
+pub struct CellContext {
     /// Only its zone counts: times go to the backend as instants.
     pub clock: Clock,
     pub time_format: TimeFormat,
 }
 
-impl Reading {
+impl CellContext {
     /// A row's time.
     #[inline]
     pub fn time(&self, cell: Cell<'_>) -> Result<Literal> {
@@ -84,7 +84,8 @@ pub fn short_decimal(text: &str) -> Option<f64> {
     if unsigned.len() > 15 || !unsigned.as_bytes().first()?.is_ascii_digit() {
         return None;
     }
-    let (mut digits, mut places) = (0_i64, None);
+    let mut digits = 0_i64;
+    let mut places = None;
     for (at, byte) in unsigned.bytes().enumerate() {
         match byte {
             b'0'..=b'9' => digits = digits * 10 + i64::from(byte - b'0'),

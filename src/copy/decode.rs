@@ -46,7 +46,8 @@ impl Decoder {
         if mark > 0 && encoding != UTF_8 {
             return Err(unreadable("the file is in UTF-16".into()));
         }
-        (self.encoding, self.decoder) = (encoding, Some(encoding.new_decoder_without_bom_handling()));
+        self.encoding = encoding;
+        self.decoder = Some(encoding.new_decoder_without_bom_handling());
         self.decode(bytes.get(mark..).unwrap_or_default(), last, out)
     }
 }

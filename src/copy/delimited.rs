@@ -6,13 +6,13 @@ use memchr::{memchr2, memchr3};
 use super::decode::Decoder;
 use super::records::{Cell, Form, Records};
 use super::{at_line, malformed, too_long};
-use crate::dialect::copy::{Format, HeaderLine, Options};
+use crate::dialect::copy::{CopyOptions, Format, HeaderLine};
 use crate::error::{Error, Result};
-use crate::protocol::request::utf8;
+use crate::protocol::fields::utf8;
 
 const END_MARKER: &str = "\\.";
 
-pub struct Reader {
+pub struct DelimitedReader {
     decoder: Decoder,
     splitter: Splitter,
     limit: usize,
@@ -31,15 +31,15 @@ pub struct Reader {
 
 /// Cuts one record into cells.
 struct Splitter {
-    options: Options,
+    options: CopyOptions,
     csv: csv_core::Reader,
     unescaped: Vec<u8>,
     /// Whether a space belongs to each separator, as in `time, a, b`. `None` until the header has shown it.
     spaced: Option<bool>,
 }
 
-impl Reader {
-    pub fn new(options: &Options, limit: usize) -> Self {
+impl DelimitedReader {
+    pub fn new(options: &CopyOptions, limit: usize) -> Self {
         let csv = csv_core::ReaderBuilder::new()
             .delimiter(options.delimiter)
             .quote(options.quote)
@@ -94,13 +94,15 @@ impl Reader {
                 return self.unfinished(rest);
             };
             let (record, after) = rest.split_at_checked(length).unwrap_or_default();
-            let (line, marker) = (self.line, record == END_MARKER);
+            let line = self.line;
+            let marker = record == END_MARKER;
             let empty = marker || records.is_blank();
             if !empty && self.past_marker {
                 return Err(malformed("there are rows after the end-of-data marker \\."));
             }
             self.start += length + if after.starts_with("\r\n") { 2 } else { 1 };
-            (self.line, self.wanted) = (line + 1 + breaks, 0);
+            self.line = line + 1 + breaks;
+            self.wanted = 0;
             self.past_marker |= marker;
             if !empty {
                 records.close(line);
@@ -145,7 +147,8 @@ impl Splitter {
     /// A line without quotes or escapes, as nearly all are.
     #[inline]
     fn plain(&self, line: &str, records: &mut Records) -> Result<()> {
-        let (base, mut start) = (records.text.len(), 0);
+        let base = records.text.len();
+        let mut start = 0;
         records.text.push_str(line);
         while let Some(rest) = line.as_bytes().get(start..) {
             let end = start + cell_length(rest, self.options.delimiter);
@@ -167,7 +170,7 @@ impl Splitter {
     }
 
     fn quoted(&mut self, text: &str, records: &mut Records) -> Result<Option<usize>> {
-        let Options { quote, escape, ref null, quoted_null, .. } = self.options;
+        let CopyOptions { quote, escape, ref null, quoted_null, .. } = self.options;
         self.csv.reset();
         // csv-core would drop a byte-order mark from the first bytes that it is given.
         self.csv.read_field(b"\n", &mut [0]);
@@ -182,8 +185,8 @@ impl Splitter {
                     "A quote inside a cell is doubled. If the file has another separator, name it with DELIMITER.",
                 ));
             }
-            let (start, cell) =
-                (records.text.len(), utf8(self.unescaped.get(..written).unwrap_or_default())?);
+            let start = records.text.len();
+            let cell = utf8(self.unescaped.get(..written).unwrap_or_default())?;
             let form = match quoted {
                 _ if cell == null && (!quoted || quoted_null) => Form::Null,
                 true => Form::Quoted,
@@ -202,7 +205,8 @@ impl Splitter {
     }
 
     fn escaped(&mut self, text: &[u8], records: &mut Records) -> Result<Option<usize>> {
-        let (mut start, mut rest) = (0, text);
+        let mut start = 0;
+        let mut rest = text;
         self.unescaped.clear();
         while let Some((&byte, after)) = rest.split_first() {
             let at = text.len() - rest.len();

@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-use super::{Layout, Loader, Reader, Records};
-use crate::dialect::copy::{Format, HeaderLine, Options, Table};
+use super::{FileLayout, Loader, RecordReader, Records};
+use crate::dialect::copy::{CopyOptions, CopyTable, Format, HeaderLine};
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::path::Pattern;
@@ -21,7 +21,7 @@ const ROW_BYTES: usize = 200;
 /// If the file reads differently in chunks than in one piece.
 pub fn read_import(bytes: &[u8]) {
     let [choice, chunk, file @ ..] = bytes else { return };
-    let mut options = Options::new(match choice % 4 {
+    let mut options = CopyOptions::new(match choice % 4 {
         0 => Format::Text,
         1 => Format::Binary,
         _ => Format::Csv,
@@ -47,10 +47,10 @@ pub fn read_import(bytes: &[u8]) {
 
 pub(super) fn read_all<'a>(
     chunks: impl Iterator<Item = &'a [u8]>,
-    options: &Options,
+    options: &CopyOptions,
     records: &mut Records,
 ) -> Result<()> {
-    let mut reader = Reader::new(options, ROW_BYTES);
+    let mut reader = RecordReader::new(options, ROW_BYTES);
     for chunk in chunks {
         reader.feed(chunk);
         while reader.next(records)? {}
@@ -61,13 +61,14 @@ pub(super) fn read_all<'a>(
 }
 
 /// Types a file with a header, for a backend in which every series is of the type `existing`.
-fn load(file: &[u8], options: &Options, existing: Option<DataType>) -> Result<()> {
-    let (mut reader, mut records) = (Reader::new(options, ROW_BYTES), Records::default());
+fn load(file: &[u8], options: &CopyOptions, existing: Option<DataType>) -> Result<()> {
+    let mut reader = RecordReader::new(options, ROW_BYTES);
+    let mut records = Records::default();
     reader.feed(file);
     reader.finish();
     reader.next(&mut records)?;
-    let table = Table { path: Pattern::all(), columns: Vec::new() };
-    let layout = Layout::with_header(table, &records, options, &Limits::default())?;
+    let table = CopyTable { path: Pattern::all(), columns: Vec::new() };
+    let layout = FileLayout::with_header(table, &records, options, &Limits::default())?;
     records.clear();
     while reader.next(&mut records)? {
         layout.check_last(&records)?;

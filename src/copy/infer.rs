@@ -16,11 +16,11 @@ pub enum Looks {
     Boolean,
     Word,
     /// Text, unless it was meant as a number or a null.
-    Doubtful(Doubt),
+    Doubtful(Ambiguity),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Doubt {
+pub enum Ambiguity {
     Comma,
     Formatted,
     Padded,
@@ -48,7 +48,8 @@ pub fn new_type<'a>(
     }
     let judged: Vec<_> = filled.map(|(row, cell)| (row, cell.trimmed(), Looks::of(cell))).collect();
     let count = |wanted: Looks| judged.iter().filter(|(.., looks)| *looks == wanted).count();
-    let (numbers, booleans) = (count(Looks::Number), count(Looks::Boolean));
+    let numbers = count(Looks::Number);
+    let booleans = count(Looks::Boolean);
     if count(Looks::Word) > numbers + booleans {
         return Ok(Some(DataType::Text));
     }
@@ -72,7 +73,7 @@ impl Looks {
     pub fn of(cell: Cell<'_>) -> Self {
         match (cell, Self::of_text(cell.trimmed())) {
             // A comma needs its quotes, so they do not say that it is text.
-            (_, looks @ Self::Doubtful(Doubt::Comma)) => looks,
+            (_, looks @ Self::Doubtful(Ambiguity::Comma)) => looks,
             (Cell::Quoted(_), _) => Self::Word,
             (_, looks) => looks,
         }
@@ -83,7 +84,7 @@ impl Looks {
         if text.parse::<f64>().is_ok() {
             let digits = text.trim_start_matches(['+', '-']).as_bytes();
             return if matches!(digits, [b'0', b'0'..=b'9', ..]) {
-                Self::Doubtful(Doubt::Padded)
+                Self::Doubtful(Ambiguity::Padded)
             } else {
                 Self::Number
             };
@@ -93,7 +94,7 @@ impl Looks {
             return Self::Boolean;
         }
         if among(MISSING) || text.starts_with('#') && text.ends_with(['!', '?']) {
-            return Self::Doubtful(Doubt::Missing);
+            return Self::Doubtful(Ambiguity::Missing);
         }
         let bare = text.trim_matches(|c| "+-−()%$€£¥'".contains(c) || SPACES.contains(&c));
         let mantissa = match bare.split_once(['e', 'E']) {
@@ -104,8 +105,8 @@ impl Looks {
         let numeric = mantissa.contains(is_digit)
             && mantissa.chars().all(|c| is_digit(c) || ".,'’．".contains(c) || SPACES.contains(&c));
         match numeric {
-            true if mantissa.contains(',') => Self::Doubtful(Doubt::Comma),
-            true if mantissa.matches('.').count() <= 1 => Self::Doubtful(Doubt::Formatted),
+            true if mantissa.contains(',') => Self::Doubtful(Ambiguity::Comma),
+            true if mantissa.matches('.').count() <= 1 => Self::Doubtful(Ambiguity::Formatted),
             _ => Self::Word,
         }
     }
@@ -113,18 +114,18 @@ impl Looks {
     /// What to do about `text`, which looks like this and stands where a number or a boolean should.
     pub fn remedy(self, text: &str) -> String {
         match self {
-            Self::Doubtful(Doubt::Comma) => {
+            Self::Doubtful(Ambiguity::Comma) => {
                 "Write numbers with a decimal point, not a decimal comma, and without thousands separators."
                     .into()
             }
-            Self::Doubtful(Doubt::Formatted) => {
+            Self::Doubtful(Ambiguity::Formatted) => {
                 "Write numbers in plain digits, with - before them and without units or thousands separators."
                     .into()
             }
-            Self::Doubtful(Doubt::Padded) => {
+            Self::Doubtful(Ambiguity::Padded) => {
                 "If it is a number, put (DOUBLE) or (INT64) after the column's name.".into()
             }
-            Self::Doubtful(Doubt::Missing) => {
+            Self::Doubtful(Ambiguity::Missing) => {
                 format!("If it stands for no value, add the option NULL '{text}'.")
             }
             Self::Number | Self::Boolean | Self::Word => "Mend the cell.".into(),
@@ -132,7 +133,7 @@ impl Looks {
     }
 }
 
-impl Doubt {
+impl Ambiguity {
     fn cause(self) -> &'static str {
         match self {
             Self::Comma => "looks like a number with a decimal comma or a thousands separator",

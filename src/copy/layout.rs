@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::records::{Cell, Records};
 use super::{at_line, malformed};
-use crate::dialect::copy::{Column, Format, HeaderLine, Options, Role, Table};
+use crate::dialect::copy::{ColumnRole, CopyColumn, CopyOptions, CopyTable, Format, HeaderLine};
 use crate::dialect::pattern::{check_nodes, check_paths};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
@@ -17,11 +17,11 @@ use crate::value::{DataType, Literal, TimeBase};
 const SEPARATORS: [(char, &str); 5] =
     [(',', "','"), (';', "';'"), ('\t', "E'\\t'"), ('|', "'|'"), (' ', "' '")];
 
-pub struct Layout {
+pub struct FileLayout {
     target: Pattern,
-    options: Options,
+    options: CopyOptions,
     limits: Limits,
-    columns: Vec<Column>,
+    columns: Vec<CopyColumn>,
     pub(super) time: usize,
     device: Option<usize>,
     unnamed: Vec<usize>,
@@ -38,21 +38,21 @@ pub(super) struct Group {
 }
 
 /// The rows of a batch that go to one device.
-pub struct Part {
+pub struct DeviceRows {
     pub device: Pattern,
     pub(super) group: Arc<Group>,
     /// `None` is every row.
     pub(super) rows: Option<Vec<usize>>,
 }
 
-impl Layout {
-    pub fn new(table: Table, options: &Options, limits: &Limits) -> Result<Self> {
-        let Table { path: target, columns } = table;
+impl FileLayout {
+    pub fn new(table: CopyTable, options: &CopyOptions, limits: &Limits) -> Result<Self> {
+        let CopyTable { path: target, columns } = table;
         check_paths(columns.len(), limits)?;
-        let places = |role: Role| -> Vec<usize> {
+        let places = |role: ColumnRole| -> Vec<usize> {
             columns.iter().enumerate().filter(|(_, column)| column.role == role).map(|(at, _)| at).collect()
         };
-        let time = match places(Role::Time).as_slice() {
+        let time = match places(ColumnRole::Time).as_slice() {
             [time] => *time,
             [] => return Err(malformed("an import needs a column named time")),
             _ => {
@@ -60,14 +60,15 @@ impl Layout {
                     .with_hint("A measurement of that name stands in back quotes."));
             }
         };
-        let device = match places(Role::Device).as_slice() {
+        let device = match places(ColumnRole::Device).as_slice() {
             [_, _, ..] => {
                 return Err(malformed("two columns are named Device")
                     .with_hint("A measurement of that name stands in back quotes."));
             }
             places => places.first().copied(),
         };
-        let (groups, unnamed) = (groups(&target, &columns, device.is_some(), limits)?, places(Role::Unnamed));
+        let groups = groups(&target, &columns, device.is_some(), limits)?;
+        let unnamed = places(ColumnRole::Unnamed);
         Ok(Self {
             target,
             options: options.clone(),
@@ -81,13 +82,19 @@ impl Layout {
     }
 
     /// The layout for a file whose first record, the only one in `records`, is its header.
-    pub fn with_header(table: Table, records: &Records, options: &Options, limits: &Limits) -> Result<Self> {
+    pub fn with_header(
+        table: CopyTable,
+        records: &Records,
+        options: &CopyOptions,
+        limits: &Limits,
+    ) -> Result<Self> {
         let labels: Vec<&str> = records.cells(0).map(Cell::trimmed).collect();
-        let parsed: Vec<_> = labels.iter().map(|label| Column::parse(label, &table.path, false)).collect();
+        let parsed: Vec<_> =
+            labels.iter().map(|label| CopyColumn::parse(label, &table.path, false)).collect();
         let layout = if table.columns.is_empty() {
-            if parsed.iter().flatten().any(|column| column.role == Role::Time) {
+            if parsed.iter().flatten().any(|column| column.role == ColumnRole::Time) {
                 let columns = parsed.into_iter().collect::<Result<_>>();
-                columns.and_then(|columns| Self::new(Table { columns, ..table }, options, limits))
+                columns.and_then(|columns| Self::new(CopyTable { columns, ..table }, options, limits))
             } else {
                 Err(not_a_header(&labels, options))
             }
@@ -99,23 +106,25 @@ impl Layout {
 
     /// The column list names the columns. Where the header agrees with it, the header's types count.
     fn over_header(
-        mut table: Table,
+        mut table: CopyTable,
         labels: &[&str],
-        parsed: &[Result<Column>],
-        options: &Options,
+        parsed: &[Result<CopyColumn>],
+        options: &CopyOptions,
         limits: &Limits,
     ) -> Result<Self> {
         let mut matches = labels.len() == table.columns.len();
         for ((listed, label), parsed) in table.columns.iter_mut().zip(labels).zip(parsed) {
-            if listed.role == Role::Time && is_time(label) {
+            if listed.role == ColumnRole::Time && is_time(label) {
                 return Err(not_a_header(labels, options));
             }
             match parsed {
                 Ok(own) if own.role == listed.role => listed.data_type = listed.data_type.or(own.data_type),
-                _ => matches &= matches!(&listed.role, Role::Series(None, name) if name.text() == *label),
+                _ => {
+                    matches &= matches!(&listed.role, ColumnRole::Series(None, name) if name.text() == *label)
+                }
             }
         }
-        let named: HashSet<&Role> = parsed.iter().flatten().map(|column| &column.role).collect();
+        let named: HashSet<&ColumnRole> = parsed.iter().flatten().map(|column| &column.role).collect();
         if !matches
             && labels.len() == table.columns.len()
             && table.columns.iter().all(|column| named.contains(&column.role))
@@ -151,12 +160,14 @@ impl Layout {
     }
 
     /// Sorts `records` by device.
-    pub fn parts(&self, records: &Records) -> Result<Vec<Part>> {
+    pub fn parts(&self, records: &Records) -> Result<Vec<DeviceRows>> {
         let (Some(column), Some((_, group))) = (self.device, self.groups.first()) else {
-            let whole = |(device, group): (Pattern, _)| Part { device, group, rows: None };
+            let whole = |(device, group): (Pattern, _)| DeviceRows { device, group, rows: None };
             return Ok(self.groups.iter().cloned().map(whole).collect());
         };
-        let (mut parts, mut by_text, mut by_path) = (Vec::new(), HashMap::default(), HashMap::default());
+        let mut parts = Vec::new();
+        let mut by_text = HashMap::default();
+        let mut by_path = HashMap::default();
         for row in 0..records.len() {
             let text = records.cell(row, column).trimmed();
             let number = match by_text.get(text) {
@@ -165,7 +176,7 @@ impl Layout {
                     let device =
                         self.device(text, group).map_err(|error| self.locate(records, row, column, error))?;
                     let number = *by_path.entry(device.clone()).or_insert_with(|| {
-                        parts.push(Part { device, group: group.clone(), rows: None });
+                        parts.push(DeviceRows { device, group: group.clone(), rows: None });
                         parts.len() - 1
                     });
                     *by_text.entry(text).or_insert(number)
@@ -181,11 +192,11 @@ impl Layout {
     /// Puts the line and the column of a cell before the message.
     pub(super) fn locate(&self, records: &Records, row: usize, column: usize, mut error: Error) -> Error {
         let name = match self.columns.get(column).map(|column| &column.role) {
-            Some(Role::Time) => "time".into(),
-            Some(Role::Device) => "Device".into(),
-            Some(Role::Series(None, name)) => name.to_string(),
-            Some(Role::Series(Some(device), name)) => format!("{device}.{name}"),
-            Some(Role::Unnamed) | None => (column + 1).to_string(),
+            Some(ColumnRole::Time) => "time".into(),
+            Some(ColumnRole::Device) => "Device".into(),
+            Some(ColumnRole::Series(None, name)) => name.to_string(),
+            Some(ColumnRole::Series(Some(device), name)) => format!("{device}.{name}"),
+            Some(ColumnRole::Unnamed) | None => (column + 1).to_string(),
         };
         error.message = format!("line {}, column {name}: {}", records.line(row), error.message);
         error
@@ -209,7 +220,8 @@ impl Layout {
     }
 
     fn wrong_width(&self, records: &Records, row: usize) -> Error {
-        let (found, wanted) = (records.width(row), self.width());
+        let found = records.width(row);
+        let wanted = self.width();
         let mut error = malformed(format!("the row has {found} cells, but there are {wanted} columns"));
         let labels: Vec<&str> = records.cells(row).map(Cell::trimmed).collect();
         error.hint = other_separator(&labels, &self.options).filter(|_| found < wanted);
@@ -222,7 +234,7 @@ impl Layout {
     }
 }
 
-impl Part {
+impl DeviceRows {
     /// The full path of each column.
     pub fn series(&self) -> Result<Vec<Pattern>> {
         self.group.names.iter().map(|name| Ok(self.device.child(name.clone())?)).collect()
@@ -231,13 +243,15 @@ impl Part {
 
 fn groups(
     target: &Pattern,
-    columns: &[Column],
+    columns: &[CopyColumn],
     by_row: bool,
     limits: &Limits,
 ) -> Result<Vec<(Pattern, Arc<Group>)>> {
-    let (mut groups, mut numbers, mut seen) = (Vec::new(), HashMap::default(), HashSet::default());
+    let mut groups = Vec::new();
+    let mut numbers = HashMap::default();
+    let mut seen = HashSet::default();
     for (place, column) in columns.iter().enumerate() {
-        let Role::Series(own, name) = &column.role else { continue };
+        let ColumnRole::Series(own, name) = &column.role else { continue };
         let device = match own {
             Some(device) if by_row => {
                 return Err(malformed(format!(
@@ -274,7 +288,7 @@ fn groups(
 }
 
 /// Says why a first line without a time column is no header.
-fn not_a_header(labels: &[&str], options: &Options) -> Error {
+fn not_a_header(labels: &[&str], options: &CopyOptions) -> Error {
     if labels.iter().any(|label| is_time(label)) {
         return malformed("this is a row of data, not a header")
             .with_hint("Leave HEADER out, and name the columns in the statement.");
@@ -294,7 +308,7 @@ fn not_a_header(labels: &[&str], options: &Options) -> Error {
 }
 
 /// The remedy, if the first of `cells` holds a separator that is not the one in use.
-fn other_separator(cells: &[&str], options: &Options) -> Option<String> {
+fn other_separator(cells: &[&str], options: &CopyOptions) -> Option<String> {
     let first = cells.first()?;
     let is_other = |separator: char| separator != char::from(options.delimiter) && first.contains(separator);
     let (separator, spelling) =

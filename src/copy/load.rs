@@ -2,9 +2,9 @@
 
 use foldhash::HashMap;
 
-use super::cell::{Reading, short_decimal};
+use super::cell::{CellContext, short_decimal};
 use super::infer;
-use super::layout::{Layout, Part};
+use super::layout::{DeviceRows, FileLayout};
 use super::records::{Cell, Records};
 use crate::dialect::iotdb::Insert;
 use crate::error::{Error, Result, SqlState};
@@ -16,23 +16,23 @@ use crate::value::{Clock, DataType, Literal};
 const REMEMBERED: usize = 100_000;
 
 pub struct Loader {
-    pub layout: Layout,
-    reading: Reading,
+    pub layout: FileLayout,
+    reading: CellContext,
     /// For each device, its columns' series.
-    known: HashMap<Pattern, Vec<Series>>,
+    known: HashMap<Pattern, Vec<SeriesType>>,
     remembered: usize,
 }
 
 /// The inserts for one batch.
 #[derive(Default)]
-pub struct Load {
+pub struct BatchInserts {
     pub inserts: Vec<Insert>,
     /// The series that must be created first, since an insert would give them another type.
     pub created: Vec<(Pattern, Name, DataType)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Series {
+enum SeriesType {
     Absent,
     /// It was there, or its type was given.
     Settled(DataType),
@@ -41,18 +41,21 @@ enum Series {
 }
 
 impl Loader {
-    pub fn new(layout: Layout, clock: Clock, time_format: TimeFormat) -> Self {
-        Self { layout, reading: Reading { clock, time_format }, known: HashMap::default(), remembered: 0 }
+    pub fn new(layout: FileLayout, clock: Clock, time_format: TimeFormat) -> Self {
+        Self { layout, reading: CellContext { clock, time_format }, known: HashMap::default(), remembered: 0 }
     }
 
-    pub fn knows(&self, part: &Part) -> bool {
+    pub fn knows(&self, part: &DeviceRows) -> bool {
         self.known.contains_key(&part.device)
     }
 
-    /// Takes the type of each of [`Part::series`] from `types`; `None` is a series that does not exist.
-    pub fn learn(&mut self, part: &Part, types: &mut impl Iterator<Item = Option<DataType>>) {
-        let series =
-            part.group.names.iter().map(|_| types.next().flatten().map_or(Series::Absent, Series::Settled));
+    /// Takes the type of each of [`DeviceRows::series`] from `types`; `None` is a series that does not exist.
+    pub fn learn(&mut self, part: &DeviceRows, types: &mut impl Iterator<Item = Option<DataType>>) {
+        let series = part
+            .group
+            .names
+            .iter()
+            .map(|_| types.next().flatten().map_or(SeriesType::Absent, SeriesType::Settled));
         self.known.insert(part.device.clone(), series.collect());
         self.remembered += 1 + part.group.names.len();
     }
@@ -67,8 +70,9 @@ impl Loader {
     }
 
     /// Types every cell of `records`. Each of `parts` must be known.
-    pub fn load(&mut self, records: &Records, parts: &[Part]) -> Result<Load> {
-        let (mut load, column) = (Load::default(), self.layout.time);
+    pub fn load(&mut self, records: &Records, parts: &[DeviceRows]) -> Result<BatchInserts> {
+        let mut load = BatchInserts::default();
+        let column = self.layout.time;
         let time = |row| {
             let time = self.reading.time(records.cell(row, column));
             time.map_err(|error| self.layout.locate(records, row, column, error))
@@ -80,7 +84,7 @@ impl Loader {
         let every_row: Vec<usize> = (0..records.len()).collect();
         for part in parts {
             let rows = part.rows.as_ref().unwrap_or(&every_row);
-            let series = self.settle_types(records, part, rows, &mut load)?;
+            let series = self.decide_types(records, part, rows, &mut load)?;
             load.inserts.push(self.insert(records, part, rows, &series, &times)?);
         }
         load.inserts.retain(|insert| !insert.times.is_empty());
@@ -88,13 +92,13 @@ impl Loader {
     }
 
     /// Gives a type to each new series that these rows have a value for.
-    fn settle_types(
+    fn decide_types(
         &mut self,
         records: &Records,
-        part: &Part,
+        part: &DeviceRows,
         rows: &[usize],
-        load: &mut Load,
-    ) -> Result<Vec<Series>> {
+        load: &mut BatchInserts,
+    ) -> Result<Vec<SeriesType>> {
         let all =
             self.known.get_mut(&part.device).ok_or_else(|| Error::internal("a device was not looked up"))?;
         for ((series, name), &(column, given)) in
@@ -105,11 +109,11 @@ impl Loader {
             let first_value =
                 |text: bool| cells.clone().find(|(_, cell)| !cell.is_blank() || text && *cell != Cell::Null);
             let new = match (*series, given) {
-                (Series::Absent, None) => infer::new_type(name, cells.clone()).map_err(locate)?,
-                (Series::Absent, Some(given)) => {
+                (SeriesType::Absent, None) => infer::new_type(name, cells.clone()).map_err(locate)?,
+                (SeriesType::Absent, Some(given)) => {
                     first_value(matches!(given, DataType::Text | DataType::String)).map(|_| given)
                 }
-                (Series::Settled(own), Some(given))
+                (SeriesType::Settled(own), Some(given))
                     if own != given
                         && let Some((row, _)) = first_value(false) =>
                 {
@@ -121,7 +125,7 @@ impl Loader {
                 _ => None,
             };
             let Some(new) = new else { continue };
-            *series = if given.is_some() { Series::Settled(new) } else { Series::Inferred(new) };
+            *series = if given.is_some() { SeriesType::Settled(new) } else { SeriesType::Inferred(new) };
             if !matches!(new, DataType::Boolean | DataType::Double | DataType::Text) {
                 load.created.push((part.device.clone(), name.clone(), new));
             }
@@ -132,21 +136,22 @@ impl Loader {
     fn insert(
         &self,
         records: &Records,
-        part: &Part,
+        part: &DeviceRows,
         rows: &[usize],
-        series: &[Series],
+        series: &[SeriesType],
         times: &[Literal],
     ) -> Result<Insert> {
-        let (mut own_times, mut cells) =
-            (Vec::with_capacity(rows.len()), Vec::with_capacity(rows.len() * series.len()));
+        let mut own_times = Vec::with_capacity(rows.len());
+        let mut cells = Vec::with_capacity(rows.len() * series.len());
         for &row in rows {
-            let (start, record) = (cells.len(), records.record(row));
+            let start = cells.len();
+            let record = records.record(row);
             cells.resize_with(start + series.len(), || Literal::Double(0.0));
             let places = cells.get_mut(start..).unwrap_or_default();
             for ((place, series), &(column, _)) in places.iter_mut().zip(series).zip(&part.group.columns) {
                 let cell = record(column);
                 // Nearly every cell of sensor data is one of these, and has nothing left to check.
-                if let Series::Settled(DataType::Double) | Series::Inferred(DataType::Double) = series
+                if let SeriesType::Settled(DataType::Double) | SeriesType::Inferred(DataType::Double) = series
                     && let (Cell::Plain(text), Literal::Double(number)) = (cell, &mut *place)
                     && let Some(value) = short_decimal(text)
                 {
@@ -163,16 +168,17 @@ impl Loader {
                 own_times.extend(times.get(row).cloned());
             }
         }
-        let (device, measurements) = (part.device.clone(), part.group.names.clone());
+        let device = part.device.clone();
+        let measurements = part.group.names.clone();
         Ok(Insert { device, aligned: false, measurements, times: own_times, cells })
     }
 
     #[inline]
-    fn value(&self, cell: Cell<'_>, series: Series) -> Result<Literal> {
+    fn value(&self, cell: Cell<'_>, series: SeriesType) -> Result<Literal> {
         match series {
-            Series::Absent => Ok(Literal::Null),
-            Series::Settled(data_type) => self.reading.value(cell, data_type),
-            Series::Inferred(data_type) => {
+            SeriesType::Absent => Ok(Literal::Null),
+            SeriesType::Settled(data_type) => self.reading.value(cell, data_type),
+            SeriesType::Inferred(data_type) => {
                 let value = self.reading.value(cell, data_type).and_then(|value| unrounded(cell, value));
                 value.map_err(|mut error| {
                     error.hint.get_or_insert_with(|| {

@@ -14,29 +14,31 @@ mod records;
 mod tests;
 mod writer;
 
-pub use self::layout::{Layout, Part};
+pub use self::layout::{DeviceRows, FileLayout};
 pub use self::load::Loader;
 pub use self::records::{Cell, Records};
-pub use self::writer::Writer;
-use crate::dialect::copy::{Format, Options};
+pub use self::writer::RecordWriter;
+use crate::dialect::copy::{CopyOptions, Format};
 use crate::error::{Error, Result, SqlState};
 
 /// Cuts a file into records, wherever its chunks end.
-pub enum Reader {
-    Delimited(Box<delimited::Reader>),
-    Binary(binary::Reader),
+pub enum RecordReader {
+    Delimited(Box<delimited::DelimitedReader>),
+    Binary(binary::BinaryReader),
 }
 
-impl Reader {
+impl RecordReader {
     /// No record may be longer than `limit` bytes.
-    pub fn new(options: &Options, limit: usize) -> Self {
+    pub fn new(options: &CopyOptions, limit: usize) -> Self {
         match options.format {
-            Format::Binary => Self::Binary(binary::Reader::new(limit)),
-            Format::Text | Format::Csv => Self::Delimited(Box::new(delimited::Reader::new(options, limit))),
+            Format::Binary => Self::Binary(binary::BinaryReader::new(limit)),
+            Format::Text | Format::Csv => {
+                Self::Delimited(Box::new(delimited::DelimitedReader::new(options, limit)))
+            }
         }
     }
 
-    /// Takes the file's next bytes. Call [`Reader::next`] until it gives `false` before feeding more.
+    /// Takes the file's next bytes. Call [`BinaryReader::next`] until it gives `false` before feeding more.
     pub fn feed(&mut self, bytes: &[u8]) {
         match self {
             Self::Delimited(reader) => reader.feed(bytes, false),

@@ -9,7 +9,7 @@ use crate::value::{Block, Clock, DataType, Field, Header, Precision, Value};
 
 /// Each record as `line:cell|cell`, with `~` for a null and `<>` around what is quoted. Every size of chunk
 /// must give the same.
-fn read(file: &[u8], options: &Options) -> Result<Vec<String>> {
+fn read(file: &[u8], options: &CopyOptions) -> Result<Vec<String>> {
     let in_chunks = |size: usize| {
         let mut records = Records::default();
         read_all(file.chunks(size), options, &mut records)?;
@@ -30,13 +30,13 @@ fn read(file: &[u8], options: &Options) -> Result<Vec<String>> {
 }
 
 fn csv(file: &str) -> Result<Vec<String>> {
-    read(file.as_bytes(), &Options::new(Format::Csv))
+    read(file.as_bytes(), &CopyOptions::new(Format::Csv))
 }
 
-fn export(options: &Options, header: Header, zone: TimeZone, block: &Block) -> Result<BytesMut> {
+fn export(options: &CopyOptions, header: Header, zone: TimeZone, block: &Block) -> Result<BytesMut> {
     let places = (0..header.fields.len()).collect();
-    let (mut writer, mut out) =
-        (Writer::new(options.clone(), header, places, zone, TimeFormat::default())?, BytesMut::new());
+    let mut writer = RecordWriter::new(options.clone(), header, places, zone, TimeFormat::default())?;
+    let mut out = BytesMut::new();
     (0..block.rows).try_for_each(|row| writer.row(&mut out, block, row))?;
     writer.finish(&mut out);
     Ok(out)
@@ -51,12 +51,12 @@ fn records_know_their_line_whatever_ends_it() {
 #[test]
 fn the_text_format_has_escapes_and_its_own_null() {
     let file = b"1\t\\N\t\\\\N\t\ta\\tb\\\tc\\101\\xc3\\xa9\\xz\\\nd\n2\n\\.\n";
-    assert_eq!(read(file, &Options::new(Format::Text)).unwrap(), ["1:1|~|\\N||a\tb\tcAéxz\nd", "3:2"]);
+    assert_eq!(read(file, &CopyOptions::new(Format::Text)).unwrap(), ["1:1|~|\\N||a\tb\tcAéxz\nd", "3:2"]);
 }
 
 #[test]
 fn the_second_byte_of_a_gbk_character_is_no_backslash() {
-    let options = Options { encoding: encoding_rs::GBK, ..Options::new(Format::Text) };
+    let options = CopyOptions { encoding: encoding_rs::GBK, ..CopyOptions::new(Format::Text) };
     assert_eq!(read(b"\x81\\\tn\x81\\\n", &options).unwrap(), ["1:乗|n乗"]);
 }
 
@@ -72,7 +72,7 @@ fn a_broken_file_names_its_line() {
     ] {
         assert_eq!(csv(file).unwrap_err().message, message);
     }
-    let message = |file| read(file, &Options::new(Format::Csv)).unwrap_err().message.clone();
+    let message = |file| read(file, &CopyOptions::new(Format::Csv)).unwrap_err().message.clone();
     assert_eq!(message(b"1,2\r\n3,\xe9\n"), "line 2: the file is not valid UTF-8");
     assert_eq!(message(b"1,\xc3"), "line 1: the file is not valid UTF-8");
     assert_eq!(message(b"\xff\xfe1\0"), "line 1: the file is in UTF-16");
@@ -81,7 +81,7 @@ fn a_broken_file_names_its_line() {
 #[test]
 fn binary_rows_are_whole_or_an_error() {
     let file = [binary::HEADER, b"\0\x02\0\0\0\x01\x07\xff\xff\xff\xff", binary::TRAILER].concat();
-    let options = Options::new(Format::Binary);
+    let options = CopyOptions::new(Format::Binary);
     assert_eq!(read(&file, &options).unwrap(), ["1:07|~"]);
     for broken in [&file[..file.len() - 3], &file[1..], &[&file[..], b"x"].concat()] {
         assert_eq!(read(broken, &options).unwrap_err().state, SqlState::BadCopyFormat);
@@ -93,7 +93,7 @@ fn a_binary_export_refuses_to_drop_nanoseconds() {
     let header = Header { fields: vec![Field::time()], timed: true, precision: Precision::Nano };
     let mut block = Block::new(&header);
     block.push([Value::Int64(1001)]).unwrap();
-    let error = export(&Options::new(Format::Binary), header, TimeZone::UTC, &block).unwrap_err();
+    let error = export(&CopyOptions::new(Format::Binary), header, TimeZone::UTC, &block).unwrap_err();
     assert_eq!(error.state, SqlState::TimeOverflow);
 }
 
@@ -121,17 +121,18 @@ proptest! {
         float in prop::num::f32::ANY,
         double in prop::num::f64::ANY,
     ) {
-        let mut options = Options { escape, ..Options::new(format) };
+        let mut options = CopyOptions { escape, ..CopyOptions::new(format) };
         options.null = null.map_or(options.null, String::from);
         let types = [DataType::Timestamp, DataType::Text, DataType::Float, DataType::Double];
         let header = Header { precision, ..Header::untimed(types.map(|data_type| ("c", data_type))) };
         let row = [Value::Int64(time), text.into(), Value::Float(float), Value::Double(double)];
-        let (mut block, mut records) = (Block::new(&header), Records::default());
+let mut block = Block::new(&header);
+let mut records = Records::default();
         block.push(row.clone()).unwrap();
         let file = export(&options, header, TimeZone::get(zone).unwrap(), &block).unwrap();
         read_all([&file[..]].into_iter(), &options, &mut records).unwrap();
         let clock = Clock { zone: TimeZone::UTC, now: jiff::Timestamp::UNIX_EPOCH, precision };
-        let reading = cell::Reading { clock: clock.clone(), time_format: TimeFormat::default() };
+        let reading = cell::CellContext { clock: clock.clone(), time_format: TimeFormat::default() };
         for ((cell, data_type), value) in records.cells(0).zip(types).zip(row) {
             let literal = reading.value(cell, data_type).unwrap();
             prop_assert_eq!(format!("{:?}", literal.to_value(data_type, &clock).unwrap()), format!("{value:?}"));

@@ -8,7 +8,7 @@ use jiff::tz::TimeZone;
 
 use super::binary;
 use super::infer::Looks;
-use crate::dialect::copy::{Format, HeaderLine, Options};
+use crate::dialect::copy::{CopyOptions, Format, HeaderLine};
 use crate::error::{Error, Result, SqlState};
 use crate::protocol::types::{PgType, RowEncoder, TimeFormat};
 use crate::value::{Block, Header, Precision, Value};
@@ -17,8 +17,8 @@ use crate::value::{Block, Header, Precision, Value};
 /// since an import reads four-digit years only.
 const CALENDAR: Range<i128> = -30_610_224_000_000_000_000..221_845_392_000_000_000_000;
 
-pub struct Writer {
-    options: Options,
+pub struct RecordWriter {
+    options: CopyOptions,
     header: Header,
     /// For each column of the file, its place in the blocks.
     places: Vec<usize>,
@@ -29,10 +29,10 @@ pub struct Writer {
     cell: BytesMut,
 }
 
-impl Writer {
+impl RecordWriter {
     /// `header` describes the file, whose columns are at `places` in the blocks.
     pub fn new(
-        options: Options,
+        options: CopyOptions,
         header: Header,
         places: Vec<usize>,
         zone: TimeZone,
@@ -126,7 +126,8 @@ impl Writer {
     /// Ends the line that began at `start`, and gives it the file's encoding.
     fn end_line(&self, out: &mut BytesMut, start: usize) -> Result<()> {
         out.put_u8(b'\n');
-        let (line, encoding) = (out.get(start..).unwrap_or_default(), self.options.encoding);
+        let line = out.get(start..).unwrap_or_default();
+        let encoding = self.options.encoding;
         if encoding == UTF_8 || line.is_ascii() {
             return Ok(());
         }
@@ -159,8 +160,8 @@ fn time(out: &mut BytesMut, ticks: i64, precision: Precision, encoder: &RowEncod
     Ok(())
 }
 
-fn put_cell(out: &mut BytesMut, cell: &[u8], quoted: bool, options: &Options) {
-    let Options { delimiter, quote, escape, .. } = *options;
+fn put_cell(out: &mut BytesMut, cell: &[u8], quoted: bool, options: &CopyOptions) {
+    let CopyOptions { delimiter, quote, escape, .. } = *options;
     let like_null = cell == options.null.as_bytes();
     if options.format == Format::Text {
         for (at, &byte) in cell.iter().enumerate() {

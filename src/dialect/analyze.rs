@@ -1,8 +1,10 @@
 //! Analyses one statement of PostgreSQL or QuestDB, with the walk for its dialect.
 
-use super::relational::ledger::Ledger;
-use super::relational::words::{LEVELS_PER_NESTING, Words};
-use super::relational::{Analysis, Catalog, Effect, Flavor, SearchPath, Settings, Statement, words};
+use super::relational::needs::NeedsCollector;
+use super::relational::words::{LEVELS_PER_NESTING, SqlTokens};
+use super::relational::{
+    AllowSettings, Analysis, Catalog, Effect, Flavor, ScannedStatement, SearchPath, words,
+};
 use super::{postgres, questdb};
 use crate::authority::Need;
 use crate::error::{Result, SqlState};
@@ -18,38 +20,39 @@ const STACK_PER_TOKEN: usize = 256;
 /// Analyses one statement.
 ///
 /// What only root may do is a success whose needs say so. An error refuses the statement for everyone but
-/// root: 42601 (with a position in [`Statement::text`]), 0A000, 54000, or for a name that a newer catalog may
+/// root: 42601 (with a position in [`ScannedStatement::text`]), 0A000, 54000, or for a name that a newer catalog may
 /// know, 42P01, 42703 or 3F000.
 pub fn analyze(
-    statement: &Statement,
+    statement: &ScannedStatement,
     catalog: &Catalog,
     path: &SearchPath,
-    settings: &Settings,
+    settings: &AllowSettings,
     limits: &Limits,
 ) -> Result<Analysis> {
     let limits = Limits { nesting: limits.nesting.min(MOST_LEVELS / LEVELS_PER_NESTING), ..*limits };
-    analyze_into(Ledger::new(&limits), statement, catalog, path, settings)
+    analyze_into(NeedsCollector::new(&limits), statement, catalog, path, settings)
 }
 
 pub(super) fn analyze_into<'a>(
-    ledger: Ledger<'a>,
-    statement: &Statement,
+    collector: NeedsCollector<'a>,
+    statement: &ScannedStatement,
     catalog: &'a Catalog,
     path: &SearchPath,
-    settings: &'a Settings,
+    settings: &'a AllowSettings,
 ) -> Result<Analysis> {
-    let (text, limits) = (statement.text(), ledger.limits);
+    let text = statement.text();
+    let limits = collector.limits;
     let tokens = words::read(catalog.flavor, text, limits)?;
-    let mut ledger: Ledger<'_> = ledger;
-    let words = Words::new(text, &tokens);
+    let mut collector: NeedsCollector<'_> = collector;
+    let words = SqlTokens::new(text, &tokens);
     let levels = tokens.len().min(limits.nesting.saturating_mul(LEVELS_PER_NESTING));
     let stack = STACK_PER_LEVEL * (levels + 16) + STACK_PER_TOKEN * tokens.len();
     let outcome = stacker::maybe_grow(stack, stack, || match catalog.flavor {
-        Flavor::Postgres => postgres::statement(words, catalog, path, settings, &mut ledger),
-        Flavor::QuestDb => questdb::statement(words, catalog, settings, &mut ledger),
+        Flavor::Postgres => postgres::statement(words, catalog, path, settings, &mut collector),
+        Flavor::QuestDb => questdb::statement(words, catalog, settings, &mut collector),
     });
     match outcome {
-        Ok(effect) => ledger.close(effect, statement, catalog.flavor),
+        Ok(effect) => collector.close(effect, statement, catalog.flavor),
         Err(error) if error.state == SqlState::Denied => {
             let rows =
                 words.at_any(&["select", "insert", "update", "delete", "with", "copy", "show", "lock"]);

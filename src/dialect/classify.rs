@@ -3,10 +3,10 @@
 
 use std::borrow::Cow;
 
-use super::admin;
 use super::cursor::Cursor;
-use super::lexer::{Kind, Token};
-use super::session::{self, SessionCommand};
+use super::lexer::{Token, TokenKind};
+use super::session::SessionCommand;
+use super::{admin, session};
 use crate::limits::Limits;
 
 /// The first words of PostgreSQL's commands about the session, but for those that IoTDB also uses.
@@ -89,16 +89,16 @@ pub fn classify(text: &str, facts: SessionFacts) -> StatementKind {
 /// Whether `text` has the name of a part of PostgreSQL's catalog anywhere.
 pub fn names_catalog(text: &str) -> bool {
     let mut cursor = Cursor::new(text);
-    let mut tokens = std::iter::from_fn(|| Some(cursor.take()).filter(|token| token.kind != Kind::End));
+    let mut tokens = std::iter::from_fn(|| Some(cursor.take()).filter(|token| token.kind != TokenKind::End));
     tokens.any(|token| is_catalog_name(token.text.trim_matches('"')))
 }
 
 /// The name that a token spells. Case is kept, as in a path, except that a bare `TIME` is the time.
 pub fn identifier(token: Token<'_>) -> Option<Cow<'_, str>> {
     match token.kind {
-        Kind::DoubleQuoted => token.content(),
-        Kind::Word if token.is("time") => Some("time".into()),
-        Kind::Word if !token.text.starts_with(|c: char| c.is_ascii_digit()) => Some(token.text.into()),
+        TokenKind::DoubleQuoted => token.content(),
+        TokenKind::Word if token.is("time") => Some("time".into()),
+        TokenKind::Word if !token.text.starts_with(|c: char| c.is_ascii_digit()) => Some(token.text.into()),
         _ => None,
     }
 }
@@ -112,7 +112,7 @@ pub fn device_table_name(cursor: &mut Cursor<'_>, has_default_database: bool) ->
     let mut parts = Vec::<String>::new();
     let mut has_quotes = false;
     while parts.is_empty() || parts.len() < 3 && cursor.eat(".") {
-        has_quotes |= cursor.token.kind == Kind::DoubleQuoted;
+        has_quotes |= cursor.token.kind == TokenKind::DoubleQuoted;
         parts.push(identifier(cursor.take())?.into());
     }
     let is_table = match parts.as_slice() {
@@ -149,7 +149,7 @@ fn classify_query(mut cursor: Cursor<'_>, facts: SessionFacts) -> StatementKind 
     let mut source = None;
     let mut names_path = false;
     let mut depth = 0;
-    while cursor.token.kind != Kind::End {
+    while cursor.token.kind != TokenKind::End {
         names_path |= cursor.is_root() && cursor.ahead().is(".");
         let token = cursor.take();
         if token.is("FROM") && depth <= 0 {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::str::FromStr;
 
-use super::lexer::{Kind, Token};
+use super::lexer::{Token, TokenKind};
 use crate::error::{Error, Result, SqlState};
 
 #[derive(Clone, Copy)]
@@ -127,7 +127,7 @@ impl<'a> Cursor<'a> {
     /// Whether only a `;`, or nothing, is left.
     pub fn is_finished(mut self) -> bool {
         self.eat(";");
-        self.token.kind == Kind::End
+        self.token.kind == TokenKind::End
     }
 
     pub fn finish(&self) -> Result<()> {
@@ -175,8 +175,10 @@ impl<'a> Cursor<'a> {
     #[cold]
     pub fn expected(&self, what: &str) -> Error {
         let place = match self.token.kind {
-            Kind::End => " at the end of the statement".into(),
-            Kind::Unterminated => return self.syntax("syntax error: a quote or comment is never closed"),
+            TokenKind::End => " at the end of the statement".into(),
+            TokenKind::Unterminated => {
+                return self.syntax("syntax error: a quote or comment is never closed");
+            }
             // A string may be a password even here, after a mistyped CREATE USER.
             _ if self.secret || self.token.is_string() => String::new(),
             _ => format!(" at \"{}\"", self.token.text.chars().take(40).collect::<String>()),

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use memchr::{memchr, memchr2};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum TokenKind {
     /// Letters, digits, `_` and anything beyond ASCII.
     Word,
     /// A word with `${i}` in it.
@@ -33,7 +33,7 @@ pub enum Kind {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Token<'a> {
-    pub kind: Kind,
+    pub kind: TokenKind,
     /// As written, with any quotes.
     pub text: &'a str,
     /// The byte offset in the statement.
@@ -47,17 +47,17 @@ impl<'a> Token<'a> {
         let bytes = text.as_bytes();
         let start = skip_blank(bytes, from);
         let quoted =
-            |kind, end: Option<usize>| end.map_or((Kind::Unterminated, bytes.len()), |end| (kind, end));
+            |kind, end: Option<usize>| end.map_or((TokenKind::Unterminated, bytes.len()), |end| (kind, end));
         let (kind, end) = match bytes.get(start..).unwrap_or_default() {
-            [] => (Kind::End, start),
-            [b',' | b'(' | b')' | b'.', ..] => (Kind::Symbol, start + 1),
-            [b'\'', ..] => quoted(Kind::String, quote_end(bytes, start)),
-            [b'"', ..] => quoted(Kind::DoubleQuoted, quote_end(bytes, start)),
-            [b'`', ..] => quoted(Kind::BackQuoted, quote_end(bytes, start)),
-            [b'e' | b'E', b'\'', ..] => quoted(Kind::Escaped, escaped_end(bytes, start + 1)),
-            [b'x' | b'X', b'\'', ..] => quoted(Kind::Binary, quote_end(bytes, start + 1)),
-            [b'/', b'*', ..] => (Kind::Unterminated, bytes.len()),
-            [b'$', b'0'..=b'9', ..] => (Kind::Parameter, digits_end(bytes, start + 1)),
+            [] => (TokenKind::End, start),
+            [b',' | b'(' | b')' | b'.', ..] => (TokenKind::Symbol, start + 1),
+            [b'\'', ..] => quoted(TokenKind::String, quote_end(bytes, start)),
+            [b'"', ..] => quoted(TokenKind::DoubleQuoted, quote_end(bytes, start)),
+            [b'`', ..] => quoted(TokenKind::BackQuoted, quote_end(bytes, start)),
+            [b'e' | b'E', b'\'', ..] => quoted(TokenKind::Escaped, escaped_end(bytes, start + 1)),
+            [b'x' | b'X', b'\'', ..] => quoted(TokenKind::Binary, quote_end(bytes, start + 1)),
+            [b'/', b'*', ..] => (TokenKind::Unterminated, bytes.len()),
+            [b'$', b'0'..=b'9', ..] => (TokenKind::Parameter, digits_end(bytes, start + 1)),
             [first, ..] if is_word_byte(*first) || placeholder_end(bytes, start).is_some() => {
                 word(bytes, start)
             }
@@ -66,8 +66,8 @@ impl<'a> Token<'a> {
             | [b'&', b'&', ..]
             | [b'|', b'|', ..]
             | [b'<', b'>', ..]
-            | [b'=' | b'!' | b'<' | b'>', b'=', ..] => (Kind::Symbol, start + 2),
-            _ => (Kind::Symbol, start + 1),
+            | [b'=' | b'!' | b'<' | b'>', b'=', ..] => (TokenKind::Symbol, start + 2),
+            _ => (TokenKind::Symbol, start + 1),
         };
         Self { kind, text: text.get(start..end).unwrap_or_default(), start }
     }
@@ -87,23 +87,23 @@ impl<'a> Token<'a> {
     }
 
     pub fn is_digits(&self) -> bool {
-        self.kind == Kind::Word && self.text.bytes().all(|byte| byte.is_ascii_digit())
+        self.kind == TokenKind::Word && self.text.bytes().all(|byte| byte.is_ascii_digit())
     }
 
     /// Whether IoTDB or PostgreSQL would take this as a string.
     pub fn is_string(&self) -> bool {
-        matches!(self.kind, Kind::String | Kind::DoubleQuoted | Kind::Escaped)
+        matches!(self.kind, TokenKind::String | TokenKind::DoubleQuoted | TokenKind::Escaped)
     }
 
     /// The text without its quotes and escapes. `None` if the escapes give no valid text.
     pub fn content(&self) -> Option<Cow<'a, str>> {
         let inside = |prefix| self.text.get(prefix..self.text.len().saturating_sub(1));
         let (quote, doubled) = match self.kind {
-            Kind::String => ("'", "''"),
-            Kind::DoubleQuoted => ("\"", "\"\""),
-            Kind::BackQuoted => ("`", "``"),
-            Kind::Escaped => return unescape(inside(2)?).map(Cow::Owned),
-            Kind::Binary => return inside(2).map(Cow::Borrowed),
+            TokenKind::String => ("'", "''"),
+            TokenKind::DoubleQuoted => ("\"", "\"\""),
+            TokenKind::BackQuoted => ("`", "``"),
+            TokenKind::Escaped => return unescape(inside(2)?).map(Cow::Owned),
+            TokenKind::Binary => return inside(2).map(Cow::Borrowed),
             _ => return Some(self.text.into()),
         };
         let inside = inside(1)?;
@@ -159,7 +159,8 @@ pub(super) fn escaped_end(bytes: &[u8], open: usize) -> Option<usize> {
 
 /// Block comments nest, as they do for PostgreSQL's clients.
 fn comment_end(bytes: &[u8], open: usize) -> Option<usize> {
-    let (mut at, mut depth) = (open + 2, 1_usize);
+    let mut at = open + 2;
+    let mut depth = 1_usize;
     while depth > 0 {
         at += memchr2(b'*', b'/', bytes.get(at..)?)?;
         (at, depth) = match bytes.get(at..)? {
@@ -172,12 +173,15 @@ fn comment_end(bytes: &[u8], open: usize) -> Option<usize> {
 }
 
 #[inline]
-fn word(bytes: &[u8], mut at: usize) -> (Kind, usize) {
-    let mut kind = Kind::Word;
+fn word(bytes: &[u8], mut at: usize) -> (TokenKind, usize) {
+    let mut kind = TokenKind::Word;
     loop {
         match bytes.get(at) {
             Some(byte) if is_word_byte(*byte) => at += 1,
-            Some(b'$') if let Some(end) = placeholder_end(bytes, at) => (kind, at) = (Kind::Template, end),
+            Some(b'$') if let Some(end) = placeholder_end(bytes, at) => {
+                kind = TokenKind::Template;
+                at = end;
+            }
             _ => return (kind, at),
         }
     }
@@ -243,7 +247,7 @@ mod tests {
 
     fn tokens(text: &str) -> Vec<&str> {
         std::iter::successors(Some(Token::read(text, 0)), |token| Some(Token::read(text, token.end())))
-            .take_while(|token| token.kind != Kind::End)
+            .take_while(|token| token.kind != TokenKind::End)
             .map(|token| token.text)
             .collect()
     }

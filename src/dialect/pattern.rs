@@ -4,7 +4,7 @@
 //! only by what follows.
 
 use super::cursor::Cursor;
-use super::lexer::{Kind, Token};
+use super::lexer::{Token, TokenKind};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::path::{Name, Node, Pattern};
@@ -18,7 +18,7 @@ pub const AFTER_PATH: &[&str] = &[
 
 /// Where a path stands.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Place {
+pub enum PathPosition {
     Alone,
     /// A star may also multiply.
     Expression,
@@ -36,7 +36,7 @@ impl Cursor<'_> {
             return Err(self.expected("a path that starts with root"));
         }
         self.take();
-        let nodes = if self.eat(".") { self.nodes(Place::Alone, limits)? } else { Vec::new() };
+        let nodes = if self.eat(".") { self.nodes(PathPosition::Alone, limits)? } else { Vec::new() };
         Ok(Pattern::new(nodes)?)
     }
 
@@ -51,7 +51,7 @@ impl Cursor<'_> {
     }
 
     /// One or more nodes with dots between.
-    pub fn nodes(&mut self, place: Place, limits: &Limits) -> Result<Vec<Node>> {
+    pub fn nodes(&mut self, place: PathPosition, limits: &Limits) -> Result<Vec<Node>> {
         let mut nodes = Vec::new();
         loop {
             check_nodes(nodes.len() + 1, limits).map_err(|error| self.locate(error))?;
@@ -66,8 +66,8 @@ impl Cursor<'_> {
     pub fn name(&mut self) -> Result<Name> {
         let start = *self;
         match self.token.kind {
-            Kind::BackQuoted => Name::new(&self.content()?).map_err(|error| start.locate(error)),
-            Kind::Word => Name::bare(self.take().text).map_err(|error| start.syntax(error.to_string())),
+            TokenKind::BackQuoted => Name::new(&self.content()?).map_err(|error| start.locate(error)),
+            TokenKind::Word => Name::bare(self.take().text).map_err(|error| start.syntax(error.to_string())),
             _ => Err(self.expected("a node of a path")),
         }
     }
@@ -94,15 +94,16 @@ impl Cursor<'_> {
     /// Whether an operand is next, rather than an operator or a clause.
     pub fn starts_operand(&self) -> bool {
         match self.token.kind {
-            Kind::Word => !self.starts_keyword(),
-            Kind::Symbol if self.is(".") => {
+            TokenKind::Word => !self.starts_keyword(),
+            TokenKind::Symbol if self.is(".") => {
                 // `.5` is a number, unless it begins the node `5*`.
-                let (digits, after) = (self.ahead(), self.ahead().ahead());
+                let digits = self.ahead();
+                let after = self.ahead().ahead();
                 digits.token.is_digits()
                     && !(self.is_attached() && after.is_attached() && is_star(&after.token))
             }
-            Kind::Symbol => self.token.is_any(&["(", "+", "-", "!", "*", "**"]),
-            Kind::End => false,
+            TokenKind::Symbol => self.token.is_any(&["(", "+", "-", "!", "*", "**"]),
+            TokenKind::End => false,
             _ => true,
         }
     }
@@ -110,9 +111,9 @@ impl Cursor<'_> {
     /// Whether the next word is an operator or opens a clause. A series may have the same name.
     fn starts_keyword(&self) -> bool {
         let next = self.ahead();
-        let count = next.token.is_digits() || next.token.kind == Kind::Parameter || next.is("(");
+        let count = next.token.is_digits() || next.token.kind == TokenKind::Parameter || next.is("(");
         match self.token.text.to_ascii_uppercase().as_str() {
-            "FROM" => next.is_root() || count || next.token.kind == Kind::DoubleQuoted,
+            "FROM" => next.is_root() || count || next.token.kind == TokenKind::DoubleQuoted,
             "LIMIT" | "OFFSET" | "SLIMIT" | "SOFFSET" | "FOR" => count,
             "GROUP" | "ORDER" | "ALIGN" => next.is("BY"),
             "FILL" | "IN" | "CONTAINS" => next.is("("),
@@ -124,7 +125,7 @@ impl Cursor<'_> {
         }
     }
 
-    fn node(&mut self, place: Place) -> Result<Node> {
+    fn node(&mut self, place: PathPosition) -> Result<Node> {
         let start = *self;
         let leading = is_star(&self.token);
         if leading {
@@ -132,7 +133,7 @@ impl Cursor<'_> {
             if !self.continues_star() {
                 return Ok(if star.is("*") { Node::One } else { Node::Many });
             }
-        } else if self.token.kind != Kind::Word || !self.ahead().is_trailing_star(place) {
+        } else if self.token.kind != TokenKind::Word || !self.ahead().is_trailing_star(place) {
             return self.name().map(Node::Name);
         }
         let fragment = self.take().text;
@@ -145,13 +146,13 @@ impl Cursor<'_> {
             .map_err(|error| start.syntax(error.to_string()))
     }
 
-    fn is_trailing_star(&self, place: Place) -> bool {
-        if place == Place::Alone { is_star(&self.token) } else { self.star_ends_node() }
+    fn is_trailing_star(&self, place: PathPosition) -> bool {
+        if place == PathPosition::Alone { is_star(&self.token) } else { self.star_ends_node() }
     }
 
     /// Whether the next word belongs to the star before it.
     fn continues_star(&self) -> bool {
-        if self.token.kind != Kind::Word || self.is_known_keyword() {
+        if self.token.kind != TokenKind::Word || self.is_known_keyword() {
             false
         } else if self.is_attached() {
             !self.sees("FROM root")

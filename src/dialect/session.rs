@@ -3,11 +3,12 @@
 //! The relay checks them and passes them on. In front of a series backend, the gateway carries them out itself.
 
 use super::cursor::Cursor;
-use super::lexer::{self, digits_end};
-use super::relational::Flavor;
+use super::lexer;
+use super::lexer::digits_end;
 use super::relational::refusal::root_only;
-use super::relational::scan::{Kind, Token};
-use super::relational::words::{self, Words};
+use super::relational::scan::{SqlToken, SqlTokenKind};
+use super::relational::words::SqlTokens;
+use super::relational::{Flavor, words};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
@@ -93,10 +94,10 @@ pub struct Declaration {
 
 /// Reads identifiers for the parser. The relay folds and cuts them as its backend does.
 pub(super) trait ReadName {
-    fn name(&mut self, words: &mut Words) -> Result<String>;
+    fn name(&mut self, words: &mut SqlTokens) -> Result<String>;
 
     /// The name of a prepared statement or a cursor.
-    fn object_name(&mut self, words: &mut Words) -> Result<String> {
+    fn object_name(&mut self, words: &mut SqlTokens) -> Result<String> {
         self.name(words)
     }
 }
@@ -114,7 +115,7 @@ pub fn parse_declaration(text: &str, limits: &Limits) -> Result<(Declaration, us
     let mut cursor = Cursor::new(text);
     cursor.expect("DECLARE")?;
     let start = cursor.token.start;
-    while cursor.token.kind != lexer::Kind::End && !cursor.eat("FOR") {
+    while cursor.token.kind != lexer::TokenKind::End && !cursor.eat("FOR") {
         cursor.take();
     }
     let declaration =
@@ -129,7 +130,7 @@ pub fn parse_declaration(text: &str, limits: &Limits) -> Result<(Declaration, us
 /// `None` if `words` are a statement of another kind.
 ///
 /// Whether this succeeds does not depend on the value of a number, so the outcome can be cached by fingerprint.
-pub(super) fn read(mut words: Words, names: &mut impl ReadName) -> Result<Option<SessionCommand>> {
+pub(super) fn read(mut words: SqlTokens, names: &mut impl ReadName) -> Result<Option<SessionCommand>> {
     let words = &mut words;
     let command = if let Some(command) = transaction(words, names)? {
         command
@@ -163,7 +164,7 @@ pub(super) fn read(mut words: Words, names: &mut impl ReadName) -> Result<Option
 }
 
 /// Reads from after `DECLARE` to after `FOR`.
-pub(super) fn declaration(words: &mut Words, names: &mut impl ReadName) -> Result<Declaration> {
+pub(super) fn declaration(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<Declaration> {
     let mut declaration =
         Declaration { name: names.object_name(words)?, binary: false, scroll: false, hold: false };
     loop {
@@ -182,10 +183,10 @@ pub(super) fn declaration(words: &mut Words, names: &mut impl ReadName) -> Resul
 }
 
 impl ReadName for PlainNames {
-    fn name(&mut self, words: &mut Words) -> Result<String> {
+    fn name(&mut self, words: &mut SqlTokens) -> Result<String> {
         let name = match words.peek() {
-            Some(Token { kind: Kind::Word, text, .. }) => text.to_ascii_lowercase(),
-            Some(Token { kind: Kind::Quoted, text, .. }) if text.len() > 2 => words::unquote(text),
+            Some(SqlToken { kind: SqlTokenKind::Word, text, .. }) => text.to_ascii_lowercase(),
+            Some(SqlToken { kind: SqlTokenKind::Quoted, text, .. }) if text.len() > 2 => words::unquote(text),
             _ => return Err(words.unexpected()),
         };
         words.next();
@@ -193,7 +194,7 @@ impl ReadName for PlainNames {
     }
 }
 
-fn with_words<T>(text: &str, limits: &Limits, read: impl FnOnce(Words) -> Result<T>) -> Result<T> {
+fn with_words<T>(text: &str, limits: &Limits, read: impl FnOnce(SqlTokens) -> Result<T>) -> Result<T> {
     if text.len() > MAX_BYTES {
         return Err(Error::new(
             SqlState::Syntax,
@@ -203,7 +204,7 @@ fn with_words<T>(text: &str, limits: &Limits, read: impl FnOnce(Words) -> Result
     // The bound above stands in for the one on tokens, which follows from this setting.
     let limits = Limits { statement_bytes: usize::MAX, ..*limits };
     let tokens = words::read(Flavor::Postgres, text.trim_end().trim_end_matches(';'), &limits)?;
-    read(Words::new(text, &tokens)).map_err(|error| match error.state {
+    read(SqlTokens::new(text, &tokens)).map_err(|error| match error.state {
         // What is root only in front of PostgreSQL does not exist here.
         SqlState::Denied => {
             Error::new(SqlState::Syntax, format!("this backend does not have {}", error.message))
@@ -212,7 +213,7 @@ fn with_words<T>(text: &str, limits: &Limits, read: impl FnOnce(Words) -> Result
     })
 }
 
-fn transaction(words: &mut Words, names: &mut impl ReadName) -> Result<Option<SessionCommand>> {
+fn transaction(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<Option<SessionCommand>> {
     let noise = ["work", "transaction"];
     Ok(Some(if words.at_any(&["commit prepared", "rollback prepared"]) {
         return Err(root_only("prepared transactions"));
@@ -240,11 +241,11 @@ fn transaction(words: &mut Words, names: &mut impl ReadName) -> Result<Option<Se
     }))
 }
 
-fn chain(words: &mut Words) -> bool {
+fn chain(words: &mut SqlTokens) -> bool {
     !words.eat("and no chain") && words.eat("and chain")
 }
 
-fn modes(words: &mut Words) -> Vec<TransactionMode> {
+fn modes(words: &mut SqlTokens) -> Vec<TransactionMode> {
     let mut modes = Vec::new();
     while !words.is_empty() {
         if let Some(level) =
@@ -262,7 +263,7 @@ fn modes(words: &mut Words) -> Vec<TransactionMode> {
     modes
 }
 
-fn set(words: &mut Words, names: &mut impl ReadName) -> Result<SessionCommand> {
+fn set(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<SessionCommand> {
     // A word before a dot starts the name of a setting.
     let local = !words.at("local .") && words.eat("local");
     if !words.at_any(&["session .", "session authorization", "session characteristics"]) {
@@ -291,7 +292,7 @@ fn set(words: &mut Words, names: &mut impl ReadName) -> Result<SessionCommand> {
 }
 
 /// PostgreSQL ignores the case of a setting's name, even in quotes.
-fn setting(words: &mut Words, names: &mut impl ReadName) -> Result<String> {
+fn setting(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<String> {
     let phrases = [
         ("time zone", "timezone"),
         ("transaction isolation level", "transaction_isolation"),
@@ -308,7 +309,7 @@ fn setting(words: &mut Words, names: &mut impl ReadName) -> Result<String> {
 }
 
 /// Reads to the end of the command. The grammar has only constants here, so what is unreadable is still harmless.
-fn values(words: &mut Words, names: &mut impl ReadName) -> Vec<SetValue> {
+fn values(words: &mut SqlTokens, names: &mut impl ReadName) -> Vec<SetValue> {
     let mut values = Vec::new();
     let outcome = loop {
         match value(words, names) {
@@ -324,7 +325,7 @@ fn values(words: &mut Words, names: &mut impl ReadName) -> Vec<SetValue> {
     values
 }
 
-fn value(words: &mut Words, names: &mut impl ReadName) -> Result<SetValue> {
+fn value(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<SetValue> {
     let start = *words;
     let sign = if words.eat("-") { "-" } else { "" };
     words.eat("+");
@@ -333,22 +334,22 @@ fn value(words: &mut Words, names: &mut impl ReadName) -> Result<SetValue> {
     }
     *words = start;
     let token = words.peek().ok_or_else(|| words.unexpected())?;
-    if token.kind != Kind::String {
+    if token.kind != SqlTokenKind::String {
         return Ok(SetValue::Word { name: names.name(words)?, written: token.text.into() });
     }
     if let Some(text) = words.plain_string() {
         return Ok(SetValue::String(text));
     }
     let escaped = Some(lexer::Token::read(token.text, 0))
-        .filter(|read| read.kind == lexer::Kind::Escaped && read.text == token.text);
+        .filter(|read| read.kind == lexer::TokenKind::Escaped && read.text == token.text);
     let text = escaped.and_then(|escaped| escaped.content()).ok_or_else(|| start.unexpected())?;
     Ok(SetValue::Constant(text.into()))
 }
 
 /// Takes a number, if one comes next. Its token has no text, since a fingerprint leaves values out.
-fn number<'a>(words: &mut Words<'a>) -> Option<&'a str> {
+fn number<'a>(words: &mut SqlTokens<'a>) -> Option<&'a str> {
     let text = words.text.get(words.offset()..)?;
-    words.eat_kind(Kind::HiddenNumber).then(|| {
+    words.eat_kind(SqlTokenKind::HiddenNumber).then(|| {
         let bytes = text.as_bytes();
         let mut end = digits_end(bytes, usize::from(text.starts_with('-')));
         if bytes.get(end) == Some(&b'.') {
@@ -361,7 +362,7 @@ fn number<'a>(words: &mut Words<'a>) -> Option<&'a str> {
     })
 }
 
-fn fetch(words: &mut Words, names: &mut impl ReadName) -> Result<Fetch> {
+fn fetch(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<Fetch> {
     let is_move = words.next().is_some_and(|verb| verb.is("move"));
     let mut rows = Some(1);
     let mut scrolls = false;
@@ -383,12 +384,12 @@ fn fetch(words: &mut Words, names: &mut impl ReadName) -> Result<Fetch> {
 }
 
 /// Takes an optional `keyword`, unless it is the last word and so the name itself.
-fn eat_before_name(words: &mut Words, keyword: &str) {
+fn eat_before_name(words: &mut SqlTokens, keyword: &str) {
     if words.tokens.len() > 1 {
         words.eat(keyword);
     }
 }
 
-fn one_or_all(words: &mut Words, names: &mut impl ReadName) -> Result<Option<String>> {
+fn one_or_all(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<Option<String>> {
     if words.eat("all") { Ok(None) } else { names.object_name(words).map(Some) }
 }

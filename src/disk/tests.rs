@@ -73,7 +73,8 @@ fn a_second_opener_is_refused() {
 #[test]
 fn a_file_of_another_kind_is_refused() {
     let (_folder, path) = made();
-    let (renamed, plain) = (path.with_file_name("other.redb"), path.with_file_name("plain.redb"));
+    let renamed = path.with_file_name("other.redb");
+    let plain = path.with_file_name("plain.redb");
     fs::rename(&path, &renamed).unwrap();
     drop(Database::create(&plain).unwrap());
     for path in [renamed, plain] {

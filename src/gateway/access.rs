@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::audit::{Event, Record, first_word};
+use super::audit::{AuditEvent, AuditRecord, first_word};
 use super::{Gateway, Signal};
 use crate::authority::{Change, Delta, Needs, Password, Permit, Policy, Principal, Request, UserName};
 use crate::error::{Error, Result};
@@ -50,7 +50,9 @@ impl Access {
     pub async fn authorize<S>(&mut self, request: Request<S>, text: &str) -> Result<Permit<S>> {
         let permit = self.authorize_quietly(request, text).await?;
         if self.gateway.audit.wants_allowed() {
-            self.gateway.audit.write(|| self.record(Event::Statement, permit.needs()).statement(text))?;
+            self.gateway
+                .audit
+                .write(|| self.record(AuditEvent::Statement, permit.needs()).statement(text))?;
         }
         self.gateway.metrics.allowed.inc();
         Ok(permit)
@@ -111,7 +113,9 @@ impl Access {
     pub fn reject(&self, text: &str, error: Error) -> Error {
         self.gateway.metrics.refused.inc();
         let record = || {
-            self.record(Event::Statement, &Needs::default()).plain_statement(&first_word(text)).failed(&error)
+            self.record(AuditEvent::Statement, &Needs::default())
+                .plain_statement(&first_word(text))
+                .failed(&error)
         };
         // The statement does not run either way.
         let _ = self.gateway.audit.write(record);
@@ -120,7 +124,8 @@ impl Access {
 
     /// Changes the policy, if the very policy that is being changed lets this user do so.
     pub async fn change(&mut self, change: Change) -> Result<()> {
-        let (text, needs) = (change.to_string(), change.needs(self.user()));
+        let text = change.to_string();
+        let needs = change.needs(self.user());
         // A first check keeps those who may not from taking the store's lock.
         if let Err(denial) = self.refresh().await?.check(&needs) {
             return Err(self.refuse(denial.into(), |record| record.plain_statement(&text), &needs));
@@ -133,7 +138,7 @@ impl Access {
                 _ = self
                     .gateway
                     .audit
-                    .write(|| self.record(Event::Change, &needs).plain_statement(&text).failed(error))
+                    .write(|| self.record(AuditEvent::Change, &needs).plain_statement(&text).failed(error))
             }
         }
         outcome
@@ -156,7 +161,7 @@ impl Access {
         let delta = change.plan(policy, u64::from_le_bytes(random::bytes()?), hash)?;
         self.gateway
             .audit
-            .write(|| self.record(Event::Change, &needs).plain_statement(&change.to_string()))?;
+            .write(|| self.record(AuditEvent::Change, &needs).plain_statement(&change.to_string()))?;
         Ok(delta)
     }
 
@@ -170,19 +175,19 @@ impl Access {
     fn refuse(
         &self,
         error: Error,
-        with_text: impl for<'a> FnOnce(Record<'a>) -> Record<'a>,
+        with_text: impl for<'a> FnOnce(AuditRecord<'a>) -> AuditRecord<'a>,
         needs: &Needs,
     ) -> Error {
         self.gateway.metrics.refused.inc();
         let _ = self
             .gateway
             .audit
-            .write(|| with_text(self.record(Event::Statement, needs)).outcome(Some(&error)));
+            .write(|| with_text(self.record(AuditEvent::Statement, needs)).outcome(Some(&error)));
         error
     }
 
-    fn record(&self, event: Event, needs: &Needs) -> Record<'_> {
-        Record::new(event, self.user().as_str(), self.peer)
+    fn record(&self, event: AuditEvent, needs: &Needs) -> AuditRecord<'_> {
+        AuditRecord::new(event, self.user().as_str(), self.peer)
             .findings(self.principal.explain(needs).unwrap_or_default())
     }
 }

@@ -12,11 +12,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub use self::access::Access;
-use self::audit::{AuditLog, Event, Record};
+use self::audit::{AuditEvent, AuditLog, AuditRecord};
 pub use self::authorizer::authorizer;
 pub use self::certificates::Certificates;
 use self::metrics::Metrics;
-pub use self::registry::{Registry, Signal, Ticket};
+pub use self::registry::{ConnectionGuard, Registry, Signal};
 pub use self::throttle::Throttle;
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -50,7 +50,7 @@ impl Gateway {
     /// Counts and audits a login. It fails only if the audit log is required and cannot be written.
     pub fn record_login(&self, user: &str, address: SocketAddr, failure: Option<&Error>) -> Result<()> {
         if failure.is_some() { &self.metrics.failed_logins } else { &self.metrics.logins }.inc();
-        self.audit.write(|| Record::new(Event::Login, user, address).outcome(failure))
+        self.audit.write(|| AuditRecord::new(AuditEvent::Login, user, address).outcome(failure))
     }
 
     /// Reopens the audit log and reads the certificate again.

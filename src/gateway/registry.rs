@@ -41,7 +41,7 @@ pub enum Signal {
 }
 
 /// A connection's place in the registry, which it leaves when this is dropped.
-pub struct Ticket {
+pub struct ConnectionGuard {
     registry: Arc<Registry>,
     handle: Arc<Handle>,
     id: u32,
@@ -56,7 +56,7 @@ struct Handle {
 
 impl Registry {
     /// Takes a place for a connection of the user with this id, or fails with 53300.
-    pub fn enter(self: &Arc<Self>, user: u64, limits: &Limits) -> Result<Ticket> {
+    pub fn enter(self: &Arc<Self>, user: u64, limits: &Limits) -> Result<ConnectionGuard> {
         let handle =
             Arc::new(Handle { user, secret: random::bytes()?, signals: 0.into(), waker: AtomicWaker::new() });
         let mut counts = self.counts.lock();
@@ -86,7 +86,7 @@ impl Registry {
         if self.stopping.load(Ordering::SeqCst) {
             handle.raise(Signal::Shutdown);
         }
-        Ok(Ticket { registry: self.clone(), handle, id })
+        Ok(ConnectionGuard { registry: self.clone(), handle, id })
     }
 
     pub fn count(&self) -> usize {
@@ -131,7 +131,7 @@ impl Signal {
     }
 }
 
-impl Ticket {
+impl ConnectionGuard {
     /// The process id and the secret of BackendKeyData.
     pub fn key(&self) -> (u32, [u8; 4]) {
         (self.id, self.handle.secret)
@@ -159,7 +159,7 @@ impl Ticket {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
         self.registry.connections.remove(&self.id);
         let mut counts = self.registry.counts.lock();

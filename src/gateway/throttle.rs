@@ -25,22 +25,22 @@ const CAPACITY: usize = 50_000;
 pub struct Throttle {
     allowance: u32,
     hasher: RandomState,
-    pairs: Mutex<Pairs>,
+    pairs: Mutex<FailureTable>,
 }
 
 /// An attempt's right to a verdict.
 pub struct Turn(u64);
 
 #[derive(Default)]
-struct Pairs {
-    records: HashMap<u64, Record>,
+struct FailureTable {
+    records: HashMap<u64, FailureRecord>,
     /// Every record by its number of failures. The least suspect are forgotten first, so that a flood of
     /// other names cannot wipe a guesser's record.
     by_failures: BTreeSet<(u32, Instant, u64)>,
 }
 
 #[derive(Clone, Copy)]
-struct Record {
+struct FailureRecord {
     failures: u32,
     last_failure: Instant,
     last_turn: Instant,
@@ -56,7 +56,7 @@ impl Throttle {
     pub fn turn(&self, user: &str, address: IpAddr, now: Instant) -> Result<(Duration, Turn)> {
         let key = self.hasher.hash_one((user, network(address)));
         let mut pairs = self.pairs.lock();
-        let suspect = |record: &&mut Record| {
+        let suspect = |record: &&mut FailureRecord| {
             record.failures >= self.allowance && now < record.last_failure + FORGET_AFTER
         };
         let Some(record) = pairs.records.get_mut(&key).filter(suspect) else {
@@ -91,7 +91,7 @@ impl Throttle {
         let old = old.filter(|old| now < old.last_failure + FORGET_AFTER);
         let failures = old.map_or(1, |old| old.failures.saturating_add(1));
         let last_turn = old.map_or(now, |old| old.last_turn.max(now));
-        pairs.records.insert(key, Record { failures, last_failure: now, last_turn });
+        pairs.records.insert(key, FailureRecord { failures, last_failure: now, last_turn });
         pairs.by_failures.insert((failures, now, key));
     }
 }
@@ -121,7 +121,8 @@ mod tests {
 
     #[test]
     fn guessing_slows_down_and_nobody_else_does() {
-        let (throttle, mut now) = (Throttle::new(2), Instant::now());
+        let throttle = Throttle::new(2);
+        let mut now = Instant::now();
         let waits: Vec<_> = (0..8).map(|_| attempt(&throttle, "alice", HERE, &mut now, false)).collect();
         assert_eq!(waits, [0, 0, 125, 250, 500, 1000, 2000, 2000]);
         assert_eq!(attempt(&throttle, "alice", THERE, &mut now, true), 0);
@@ -132,7 +133,8 @@ mod tests {
 
     #[test]
     fn guesses_in_parallel_queue_and_then_are_refused() {
-        let (throttle, mut now) = (Throttle::new(1), Instant::now());
+        let throttle = Throttle::new(1);
+        let mut now = Instant::now();
         (0..6).for_each(|_| _ = attempt(&throttle, "alice", HERE, &mut now, false));
         let waits: Vec<_> =
             (0..4).map(|_| throttle.turn("alice", HERE, now).ok().map(|(wait, _)| wait.as_secs())).collect();
@@ -142,7 +144,8 @@ mod tests {
 
     #[test]
     fn a_flood_of_names_is_bounded_and_does_not_wipe_a_record() {
-        let (throttle, mut now) = (Throttle::new(2), Instant::now());
+        let throttle = Throttle::new(2);
+        let mut now = Instant::now();
         (0..2).for_each(|_| _ = attempt(&throttle, "alice", HERE, &mut now, false));
         (0..CAPACITY + 10).for_each(|name| _ = attempt(&throttle, &name.to_string(), HERE, &mut now, false));
         assert_eq!(throttle.pairs.lock().records.len(), CAPACITY);

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::limits::Limits;
 use crate::store::{Contents, FileStore};
 
-type Outcome<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+type BenchResult<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 /// A user with a role, and statements that each read one series under one of the user's grants.
 pub struct Checks {
@@ -22,14 +22,14 @@ pub struct Checks {
 }
 
 /// A catalog with the table `readings(at, sensor, value)`.
-pub struct Tables(relational::Catalog, relational::SearchPath, relational::Settings);
+pub struct Tables(relational::Catalog, relational::SearchPath, relational::AllowSettings);
 
 /// A statement over [`Tables`].
-pub struct Analyzed(relational::Analysis);
+pub struct AnalyzedQuery(relational::Analysis);
 
 impl Checks {
     /// The policy has `total` grants. `own` of them are the user's, half of those through the role.
-    pub fn new(total: usize, own: usize) -> Outcome<Self> {
+    pub fn new(total: usize, own: usize) -> BenchResult<Self> {
         let mut delta = Delta::default();
         let role = RoleName::new("crew")?;
         delta.put_role(Role { name: role.clone(), grants: grants(0..own / 2)? });
@@ -61,7 +61,7 @@ impl Checks {
 }
 
 impl Tables {
-    pub fn new() -> Outcome<Self> {
+    pub fn new() -> BenchResult<Self> {
         let row = |cells: [&str; 5]| cells.map(|cell| Some(cell.into())).into();
         let rows = vec![
             row(["schema", "pg_catalog", "", "usable", ""]),
@@ -69,36 +69,36 @@ impl Tables {
             row(["relation", "public", "readings", "table", r#"{"columns": ["at", "sensor", "value"]}"#]),
         ];
         let catalog = relational::Catalog::new(relational::Flavor::Postgres, &[rows])?;
-        Ok(Self(catalog, relational::SearchPath::default(), relational::Settings::default()))
+        Ok(Self(catalog, relational::SearchPath::default(), relational::AllowSettings::default()))
     }
 
     /// What the relay does for a shape that it has not seen.
-    pub fn analyze(&self, text: &str) -> Outcome<Analyzed> {
-        Ok(Analyzed(dialect::analyze(&statement(text)?, &self.0, &self.1, &self.2, &Limits::default())?))
+    pub fn analyze(&self, text: &str) -> BenchResult<AnalyzedQuery> {
+        Ok(AnalyzedQuery(dialect::analyze(&statement(text)?, &self.0, &self.1, &self.2, &Limits::default())?))
     }
 }
 
-impl Analyzed {
+impl AnalyzedQuery {
     /// What the relay does for every statement: finds its shape, and copies its values into the pinned text.
     /// The user is that of `checks`, who may read no table whole.
-    pub fn pin(&self, text: &str, checks: &Checks) -> Outcome<usize> {
+    pub fn pin(&self, text: &str, checks: &Checks) -> BenchResult<usize> {
         Ok(self.0.pin(&statement(text)?, &checks.principal)?.text().len())
     }
 }
 
-fn statement(text: &str) -> Outcome<relational::Statement<'_>> {
+fn statement(text: &str) -> BenchResult<relational::ScannedStatement<'_>> {
     Ok(relational::Scanner::new(relational::Flavor::Postgres, text).next()?.ok_or("no statement")?)
 }
 
 /// Parses a statement of IoTDB's SQL, and gives the number of its needs.
-pub fn analyze_tree(text: &str) -> Outcome<usize> {
+pub fn analyze_tree(text: &str) -> BenchResult<usize> {
     let limits = Limits::default();
     Ok(iotdb::parse(text, &limits)?.needs(&limits)?.iter().count())
 }
 
 /// Makes a store in `data_dir` with root and this many other users, `user0` and so on, with a grant each.
 /// All hold a copy of root's hashes, since hashing so many passwords would take minutes.
-pub fn populate(data_dir: &Path, users: usize) -> Outcome<()> {
+pub fn populate(data_dir: &Path, users: usize) -> BenchResult<()> {
     let credential = Password::new("root")?.credential(&UserName::root(), LoginMethod::Md5, [0; 16])?;
     let mut delta = Delta::default();
     for number in 0..users {

@@ -7,7 +7,7 @@ use crate::authority::{Need, Needs, UserName};
 use crate::dialect::{admin, iotdb};
 use crate::error::SqlState;
 use crate::limits::Limits;
-use crate::protocol::request::{Bind, Execute, Parse, Target};
+use crate::protocol::request::{Bind, Execute, NamedObject, Parse};
 use crate::protocol::{Frame, Framer, request, types};
 use crate::value::{Clock, DataType, Literal, Precision};
 use crate::{dialect, protocol};
@@ -23,7 +23,7 @@ pub fn frames(bytes: &[u8]) {
             request::query(body),
             Parse::read(body),
             Execute::read(body),
-            Target::read(body),
+            NamedObject::read(body),
             Bind::read(body),
         );
         let Some((oid, value)) = body.split_first_chunk() else { continue };

@@ -11,18 +11,18 @@ use super::{Node, PathError, Pattern};
 /// the spelling that it was first given. A clone shares every branch that neither copy changes.
 #[derive(Clone, Debug)]
 pub struct PatternMap<V> {
-    root: Arc<Branch<V>>,
+    root: Arc<TrieNode<V>>,
 }
 
 #[derive(Clone, Debug)]
-struct Branch<V> {
+struct TrieNode<V> {
     entry: Option<(Pattern, V)>,
     /// Names and partial wildcards.
-    children: HashMap<Node, Arc<Branch<V>>>,
+    children: HashMap<Node, Arc<TrieNode<V>>>,
     /// How many partial wildcards among `children` have a fragment of each length.
     fragment_lengths: BTreeMap<usize, usize>,
-    one: Option<Arc<Branch<V>>>,
-    many: Option<Arc<Branch<V>>>,
+    one: Option<Arc<TrieNode<V>>>,
+    many: Option<Arc<TrieNode<V>>>,
 }
 
 impl<V: Clone> PatternMap<V> {
@@ -77,12 +77,12 @@ struct Search<'a, V, F> {
     wanted: F,
     /// The inner `**` branches tried so far. The first visit has the most nodes left, so it is the only one
     /// needed; without this, several `**` in a pattern take exponential time.
-    entered: Vec<*const Branch<V>>,
+    entered: Vec<*const TrieNode<V>>,
     failure: Option<PathError>,
 }
 
 impl<V, F: Fn(&V) -> bool> Search<'_, V, F> {
-    fn walk<'m>(&mut self, branch: &'m Branch<V>, nodes: &[Node]) -> Option<&'m Pattern> {
+    fn walk<'m>(&mut self, branch: &'m TrieNode<V>, nodes: &[Node]) -> Option<&'m Pattern> {
         let Some((node, rest)) = nodes.split_first() else {
             return self.confirm(branch);
         };
@@ -110,7 +110,7 @@ impl<V, F: Fn(&V) -> bool> Search<'_, V, F> {
         (0..=rest.len()).find_map(|taken| self.walk(many, rest.get(taken..)?))
     }
 
-    fn confirm<'m>(&mut self, branch: &'m Branch<V>) -> Option<&'m Pattern> {
+    fn confirm<'m>(&mut self, branch: &'m TrieNode<V>) -> Option<&'m Pattern> {
         let (pattern, value) = branch.entry.as_ref()?;
         if !(self.wanted)(value) {
             return None;
@@ -123,7 +123,7 @@ impl<V, F: Fn(&V) -> bool> Search<'_, V, F> {
     }
 }
 
-impl<V> Branch<V> {
+impl<V> TrieNode<V> {
     fn child(&self, node: &Node) -> Option<&Self> {
         match node {
             Node::One => self.one.as_deref(),
@@ -159,7 +159,7 @@ impl<V> Branch<V> {
     }
 }
 
-impl<V: Clone> Branch<V> {
+impl<V: Clone> TrieNode<V> {
     fn set(&mut self, key: &[Node], pattern: &Pattern, value: Option<V>) {
         let Some((node, rest)) = key.split_first() else {
             let spelling = self.entry.take().map_or_else(|| pattern.clone(), |(kept, _)| kept);
@@ -188,7 +188,7 @@ impl<V: Clone> Branch<V> {
     }
 }
 
-impl<V> Default for Branch<V> {
+impl<V> Default for TrieNode<V> {
     fn default() -> Self {
         Self {
             entry: None,

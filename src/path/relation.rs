@@ -9,18 +9,18 @@ use super::{Node, PathError};
 /// take about one a node.
 pub(super) const BUDGET: usize = 20_000;
 
-type Positions = u128;
+type PositionSet = u128;
 
 /// Whether `grant` matches every path that `asked` does.
 ///
 /// For each node of `asked` there is a least helpful name: one that matches only those nodes of `grant`
 /// that cover the whole node. So it is enough to try that name, and every length of each `**`.
 pub(super) fn covers(grant: &[Node], asked: &[Node], mut budget: usize) -> Result<bool, PathError> {
-    let accepts = |positions: Positions| positions >> grant.len() & 1 == 1;
+    let accepts = |positions: PositionSet| positions >> grant.len() & 1 == 1;
     if !asked.contains(&Node::Many) {
         return Ok(accepts(asked.iter().fold(1, |positions, node| step(grant, positions, node))));
     }
-    let mut states: Vec<Positions> = vec![1];
+    let mut states: Vec<PositionSet> = vec![1];
     for node in asked {
         let mut reached = Vec::new();
         for mut positions in states {
@@ -47,7 +47,7 @@ pub(super) fn covers(grant: &[Node], asked: &[Node], mut budget: usize) -> Resul
 
 /// Whether some path matches both patterns.
 pub(super) fn overlaps(left: &[Node], right: &[Node]) -> bool {
-    let mut positions: Positions = 1;
+    let mut positions: PositionSet = 1;
     for node in right {
         let advance = |from| advance(left, from, |own| own.meets(node));
         positions = advance(positions);
@@ -59,7 +59,7 @@ pub(super) fn overlaps(left: &[Node], right: &[Node]) -> bool {
 }
 
 /// Where `grant` can stand after the least helpful name that `node` matches.
-fn step(grant: &[Node], from: Positions, node: &Node) -> Positions {
+fn step(grant: &[Node], from: PositionSet, node: &Node) -> PositionSet {
     let reached = advance(grant, from, |own| own.covers(node));
     // A match can wait behind a `**` as long as it likes, so the positions before that one add nothing.
     let waiting = members(reached).filter(|at| follows_many(grant, *at)).last().unwrap_or(0);
@@ -67,10 +67,10 @@ fn step(grant: &[Node], from: Positions, node: &Node) -> Positions {
 }
 
 /// Where `pattern` can stand after one more name, given which of its nodes take that name.
-fn advance(pattern: &[Node], from: Positions, takes: impl Fn(&Node) -> bool) -> Positions {
+fn advance(pattern: &[Node], from: PositionSet, takes: impl Fn(&Node) -> bool) -> PositionSet {
     members(from).fold(0, |reached, at| {
-        let stays = Positions::from(follows_many(pattern, at));
-        let moves = Positions::from(pattern.get(at).is_some_and(&takes));
+        let stays = PositionSet::from(follows_many(pattern, at));
+        let moves = PositionSet::from(pattern.get(at).is_some_and(&takes));
         reached | (stays | moves << 1) << at
     })
 }
@@ -79,7 +79,7 @@ fn follows_many(pattern: &[Node], at: usize) -> bool {
     at.checked_sub(1).and_then(|before| pattern.get(before)) == Some(&Node::Many)
 }
 
-fn members(mut positions: Positions) -> impl Iterator<Item = usize> {
+fn members(mut positions: PositionSet) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let lowest = (positions != 0).then(|| positions.trailing_zeros() as usize);
         positions &= positions.wrapping_sub(1);

@@ -8,10 +8,10 @@ use crate::authority::{
 };
 use crate::error::{Error, Result};
 use crate::random;
-use crate::store::Edit;
+use crate::store::StoreEdit;
 
 #[derive(Clone, Copy)]
-pub struct Options {
+pub struct ApplyOptions {
     /// Whether users that the file lacks are dropped.
     pub prune: bool,
     pub login_method: LoginMethod,
@@ -19,7 +19,7 @@ pub struct Options {
 
 #[derive(Default)]
 pub struct Difference {
-    pub edit: Edit,
+    pub edit: StoreEdit,
     /// One line for each thing that is added (`+`), removed (`-`) or replaced (`~`). None shows a secret.
     pub steps: Vec<String>,
     /// What the operator should know, but is no change.
@@ -28,7 +28,7 @@ pub struct Difference {
 
 impl Difference {
     /// From `policy`, whose store has the key `secret`, to `file`.
-    pub fn between(policy: &Policy, secret: &[u8], file: &PolicyFile, options: Options) -> Result<Self> {
+    pub fn between(policy: &Policy, secret: &[u8], file: &PolicyFile, options: ApplyOptions) -> Result<Self> {
         let mut difference = Self::default();
         if let Some(wanted) = file.secret.as_ref().filter(|wanted| *wanted != secret) {
             difference.edit.secret = Some(wanted.clone());
@@ -141,6 +141,7 @@ fn merged(name: &UserName, wanted: &WantedUser, old: Option<&User>, method: Logi
         }
         given => given.as_ref().or(kept).cloned().unwrap_or_default(),
     };
-    let (grants, roles) = (wanted.grants.clone(), wanted.roles.clone());
+    let grants = wanted.grants.clone();
+    let roles = wanted.roles.clone();
     Ok(User { id, name: name.clone(), credential, grants, roles, watermark: wanted.watermark })
 }

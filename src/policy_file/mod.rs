@@ -8,7 +8,7 @@ mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use self::difference::{Difference, Options};
+pub use self::difference::{ApplyOptions, Difference};
 pub use self::write::dump;
 use crate::authority::{Credential, Grants, LoginMethod, Policy, RoleName, UserName};
 use crate::error::Result;
@@ -42,7 +42,7 @@ impl PolicyFile {
     /// The store that a backup was made from.
     pub fn contents(&self) -> Result<Contents> {
         // Under MD5 logins every hash is taken as it is.
-        let options = Options { prune: false, login_method: LoginMethod::Md5 };
+        let options = ApplyOptions { prune: false, login_method: LoginMethod::Md5 };
         let edit = Difference::between(&Policy::default(), &[], self, options)?.edit;
         Ok(Contents { everything: edit.delta, secret: edit.secret.unwrap_or_default() })
     }

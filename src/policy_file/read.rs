@@ -47,7 +47,7 @@ struct UserTable {
 
 /// A file's name and text, for errors.
 #[derive(Clone, Copy)]
-struct Source<'a> {
+struct SourceFile<'a> {
     name: &'a str,
     text: &'a str,
 }
@@ -55,7 +55,7 @@ struct Source<'a> {
 impl PolicyFile {
     /// Reads the `text` of the file `name`. An error has the line, and quotes no hash.
     pub fn parse(name: &str, text: &str) -> Result<Self> {
-        let source = Source { name, text };
+        let source = SourceFile { name, text };
         let document = toml::from_str::<Document>(text).map_err(|error| {
             // A later format is the better explanation of a key that is not known.
             let format = toml::from_str::<Heading>(text).ok().and_then(|heading| heading.format);
@@ -88,7 +88,7 @@ impl PolicyFile {
     }
 }
 
-impl Source<'_> {
+impl SourceFile<'_> {
     /// The line is required, so that an empty file is not taken for the wish to have no roles and no users.
     fn check_format(self, format: Option<i64>) -> Result<()> {
         let name = self.name;

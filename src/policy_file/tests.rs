@@ -5,7 +5,7 @@ use super::*;
 use crate::authority::{Delta, Privilege, Role, User};
 use crate::path::{Name, Pattern};
 
-const PRUNE: Options = Options { prune: true, login_method: LoginMethod::Md5 };
+const PRUNE: ApplyOptions = ApplyOptions { prune: true, login_method: LoginMethod::Md5 };
 const MD5: &str = "md5 = 'md500112233445566778899aabbccddeeff'";
 
 fn grants() -> impl Strategy<Value = Grants> {
@@ -33,8 +33,8 @@ fn policy() -> impl Strategy<Value = Policy> {
         for (name, ((id, md5, watermark, held), grants)) in users {
             let roles = all.roles.keys().zip(0..).filter(|(_, bit)| held >> bit & 1 == 1);
             let roles = roles.map(|(role, _)| role.clone()).collect();
-            let (name, credential) =
-                (UserName::new(&name).unwrap(), Credential { md5: Some(md5), scram: None });
+            let name = UserName::new(&name).unwrap();
+            let credential = Credential { md5: Some(md5), scram: None };
             all.put_user(User { id, name, credential, grants, roles, watermark });
         }
         let mut policy = Policy::default();
@@ -104,14 +104,15 @@ fn two_spellings_of_a_pattern_add_up() {
 fn a_user_who_stays_keeps_their_id_to_themselves() {
     let policy = parse("users.anna.id = '0000000000000001'").unwrap().contents().unwrap().policy();
     let renamed = parse("users.bert.id = '0000000000000001'").unwrap();
-    let error = Difference::between(&policy, &[], &renamed, Options { prune: false, ..PRUNE }).err().unwrap();
+    let error =
+        Difference::between(&policy, &[], &renamed, ApplyOptions { prune: false, ..PRUNE }).err().unwrap();
     assert_eq!(error.message, "user bert in the file has the id of user anna");
 }
 
 #[test]
 fn under_scram_no_md5_form_is_taken_in() {
     let file = parse(&format!("[users.anna]\n{MD5}")).unwrap();
-    let options = Options { login_method: LoginMethod::Scram, ..PRUNE };
+    let options = ApplyOptions { login_method: LoginMethod::Scram, ..PRUNE };
     let difference = Difference::between(&Policy::default(), &[], &file, options).unwrap();
     assert_eq!(difference.edit.delta.users["anna"].as_ref().unwrap().credential, Credential::default());
     assert!(difference.notes[0].starts_with("user anna cannot log in"));

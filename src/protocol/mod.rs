@@ -4,6 +4,7 @@
 //! sizes its limits by message type rather than by whether the client has logged in.
 
 pub mod error_response;
+pub mod fields;
 mod framer;
 pub mod reply;
 pub mod request;

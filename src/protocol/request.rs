@@ -1,13 +1,10 @@
-//! Reads the bodies of a client's messages in place. Text must be valid UTF-8: it is never repaired.
+//! The messages that a client sends after its login, read in place.
 
+use super::fields::{FieldReader, malformed};
 use super::tag::object;
 use super::types;
-use crate::error::{Error, Result, SqlState};
+use crate::error::{Error, Result};
 use crate::value::Literal;
-
-/// The fields of one message, read from the front.
-#[derive(Clone, Copy)]
-pub struct Fields<'a>(pub &'a [u8]);
 
 pub struct Parse<'a> {
     pub name: &'a str,
@@ -31,7 +28,7 @@ pub struct Execute<'a> {
 }
 
 /// What Describe and Close name.
-pub enum Target<'a> {
+pub enum NamedObject<'a> {
     Statement(&'a str),
     Portal(&'a str),
 }
@@ -40,56 +37,18 @@ pub enum Target<'a> {
 #[derive(Clone, Copy, Default)]
 pub struct Formats<'a>(&'a [[u8; 2]]);
 
-impl<'a> Fields<'a> {
-    pub fn bytes(&mut self, length: usize) -> Result<&'a [u8]> {
-        self.0.split_off(..length).ok_or_else(malformed)
-    }
-
-    pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
-        self.bytes(N)?.try_into().map_err(|_| malformed())
-    }
-
-    pub fn int32(&mut self) -> Result<i32> {
-        self.array().map(i32::from_be_bytes)
-    }
-
-    /// A 16-bit count.
-    pub fn count(&mut self) -> Result<usize> {
-        self.array().map(|bytes| u16::from_be_bytes(bytes).into())
-    }
-
-    /// A length and that many bytes; the length -1 is null.
-    pub fn value(&mut self) -> Result<Option<&'a [u8]>> {
-        match self.int32()? {
-            -1 => Ok(None),
-            length => self.bytes(length.try_into().map_err(|_| malformed())?).map(Some),
-        }
-    }
-
-    /// Text that ends with a zero byte.
-    pub fn text(&mut self) -> Result<&'a str> {
-        let text = self.bytes(memchr::memchr(0, self.0).ok_or_else(malformed)?)?;
-        self.bytes(1)?;
-        utf8(text)
-    }
-
-    /// Gives `message` if nothing is left over.
-    pub fn end<T>(self, message: T) -> Result<T> {
-        if self.0.is_empty() { Ok(message) } else { Err(malformed()) }
-    }
-}
-
 /// The text of a Query, or of any other message that is one string.
 pub fn query(body: &[u8]) -> Result<&str> {
-    let mut fields = Fields(body);
+    let mut fields = FieldReader(body);
     let text = fields.text()?;
     fields.end(text)
 }
 
 impl<'a> Parse<'a> {
     pub fn read(body: &'a [u8]) -> Result<Self> {
-        let mut fields = Fields(body);
-        let (name, text) = (fields.text()?, fields.text()?);
+        let mut fields = FieldReader(body);
+        let name = fields.text()?;
+        let text = fields.text()?;
         let types =
             (0..fields.count()?).map(|_| fields.array().map(u32::from_be_bytes)).collect::<Result<_>>()?;
         fields.end(Self { name, text, types })
@@ -98,8 +57,9 @@ impl<'a> Parse<'a> {
 
 impl<'a> Bind<'a> {
     pub fn read(body: &'a [u8]) -> Result<Self> {
-        let mut fields = Fields(body);
-        let (portal, statement) = (fields.text()?, fields.text()?);
+        let mut fields = FieldReader(body);
+        let portal = fields.text()?;
+        let statement = fields.text()?;
         let parameter_formats = Formats::read(&mut fields)?;
         let count = fields.count()?;
         let mut parameters = Vec::with_capacity(count.min(body.len() / 4));
@@ -139,14 +99,14 @@ impl<'a> Bind<'a> {
 
 impl<'a> Execute<'a> {
     pub fn read(body: &'a [u8]) -> Result<Self> {
-        let mut fields = Fields(body);
+        let mut fields = FieldReader(body);
         let portal = fields.text()?;
         let rows = usize::try_from(fields.int32()?).ok().filter(|rows| *rows > 0);
         fields.end(Self { portal, rows })
     }
 }
 
-impl<'a> Target<'a> {
+impl<'a> NamedObject<'a> {
     pub fn read(body: &'a [u8]) -> Result<Self> {
         match body.split_first() {
             Some((&object::STATEMENT, name)) => query(name).map(Self::Statement),
@@ -157,7 +117,7 @@ impl<'a> Target<'a> {
 }
 
 impl<'a> Formats<'a> {
-    fn read(fields: &mut Fields<'a>) -> Result<Self> {
+    fn read(fields: &mut FieldReader<'a>) -> Result<Self> {
         let count = fields.count()?;
         let (codes, _) = fields.bytes(2 * count)?.as_chunks();
         match codes.iter().find(|code| !matches!(code, [0, 0 | 1])) {
@@ -180,16 +140,4 @@ impl<'a> Formats<'a> {
     fn fits(self, values: usize) -> bool {
         self.0.len() <= 1 || self.0.len() == values
     }
-}
-
-pub fn utf8(bytes: &[u8]) -> Result<&str> {
-    std::str::from_utf8(bytes).map_err(|error| {
-        let message =
-            format!("invalid byte sequence for encoding \"UTF8\" at byte {}", error.valid_up_to() + 1);
-        Error::new(SqlState::InvalidEncoding, message).with_hint("The gateway takes UTF-8 only.")
-    })
-}
-
-fn malformed() -> Error {
-    Error::protocol("invalid message format")
 }

@@ -35,7 +35,9 @@ pub fn parse_url(url: &str) -> Result<(tokio_postgres::Config, PgTls)> {
         Some(mark) => url.split_at(options_from + mark),
         None => (url, ""),
     };
-    let (mut mode, mut roots, mut others) = ("prefer", None, Vec::new());
+    let mut mode = "prefer";
+    let mut roots = None;
+    let mut others = Vec::new();
     for option in options.trim_start_matches('?').split('&').filter(|option| !option.is_empty()) {
         match option.split_once('=') {
             Some(("sslmode", value)) => mode = value,

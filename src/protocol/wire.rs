@@ -92,7 +92,8 @@ impl Wire {
                 *buffer = BytesMut::new();
             }
         }
-        (self.read_size, self.wrote_much) = (SMALL, false);
+        self.read_size = SMALL;
+        self.wrote_much = false;
     }
 
     /// Ends the connection with a fatal error.

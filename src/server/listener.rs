@@ -19,7 +19,7 @@ use crate::gateway::Gateway;
 ///
 /// They have a bound of their own, so they cannot take the places of logged-in users. When it is reached the
 /// oldest goes: a real login takes milliseconds, so sockets that only sit there cannot keep one out.
-type Pending = Arc<Mutex<BTreeMap<u64, oneshot::Sender<()>>>>;
+type PendingLogins = Arc<Mutex<BTreeMap<u64, oneshot::Sender<()>>>>;
 
 /// Serves until `stop` is ready, then gives running statements their time to finish.
 pub async fn listen(
@@ -31,7 +31,7 @@ pub async fn listen(
     let mut stop = std::pin::pin!(stop);
     let mut departures = gateway.live.departures();
     let mut connections = JoinSet::new();
-    let pending = Pending::default();
+    let pending = PendingLogins::default();
     for number in 0.. {
         tokio::select! {
             () = &mut stop => break,
@@ -39,7 +39,7 @@ pub async fn listen(
             Some(_) = connections.join_next() => {}
             accepted = listener.accept() => match accepted {
                 Ok((socket, peer)) => {
-                    let place = Place::take(&pending, number, gateway.config.limits.pending_logins);
+                    let place = PendingLogin::take(&pending, number, gateway.config.limits.pending_logins);
                     // The login fills in the fields. At this level, every line of the log has them.
                     let span = tracing::error_span!("connection", id = tracing::field::Empty, user = tracing::field::Empty);
                     connections.spawn(serve(gateway.clone(), backend.clone(), socket, peer, place).instrument(span));
@@ -67,7 +67,13 @@ pub async fn listen(
     }
 }
 
-async fn serve(gateway: Arc<Gateway>, backend: Backend, socket: TcpStream, peer: SocketAddr, place: Place) {
+async fn serve(
+    gateway: Arc<Gateway>,
+    backend: Backend,
+    socket: TcpStream,
+    peer: SocketAddr,
+    place: PendingLogin,
+) {
     // Without it replies wait for acknowledgements, but the connection still works.
     let _ = socket.set_nodelay(true);
     // Each stage is boxed, so that an idle connection holds the memory of its present stage only.
@@ -89,14 +95,14 @@ async fn serve(gateway: Arc<Gateway>, backend: Backend, socket: TcpStream, peer:
 }
 
 /// A socket's entry among the pending ones.
-struct Place {
-    pending: Pending,
+struct PendingLogin {
+    pending: PendingLogins,
     number: u64,
     evicted: oneshot::Receiver<()>,
 }
 
-impl Place {
-    fn take(pending: &Pending, number: u64, limit: usize) -> Self {
+impl PendingLogin {
+    fn take(pending: &PendingLogins, number: u64, limit: usize) -> Self {
         let (sender, evicted) = oneshot::channel();
         let mut sockets = pending.lock();
         if sockets.len() >= limit {
@@ -107,7 +113,7 @@ impl Place {
     }
 }
 
-impl Drop for Place {
+impl Drop for PendingLogin {
     fn drop(&mut self) {
         self.pending.lock().remove(&self.number);
     }

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
-use super::{Contents, Edit, LivePolicy, Member, Plan, Store, record};
+use super::{ChangePlanner, Contents, LivePolicy, Member, Store, StoreEdit, record};
 use crate::authority::Delta;
 use crate::disk;
 use crate::error::{Error, Result, SqlState};
@@ -71,8 +71,9 @@ impl Store for FileStore {
         &self.live
     }
 
-    async fn edit(&self, plan: Plan<Edit>) -> Result<()> {
-        let (database, live) = (self.database.clone(), self.live.clone());
+    async fn edit(&self, plan: ChangePlanner<StoreEdit>) -> Result<()> {
+        let database = self.database.clone();
+        let live = self.live.clone();
         // One blocking task, which runs to its end even if the caller goes away, so memory never lags the disk.
         let task = tokio::task::spawn_blocking(move || {
             let database = database.lock();

@@ -1,4 +1,4 @@
-//! A gateway's right to answer from its copy of a shared policy. Connections read it; the keeper writes it.
+//! A gateway's right to answer from its copy of a shared policy. Connections read it; the renewer writes it.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -19,11 +19,11 @@ pub struct Lease {
     /// Whether the copy is given up for a change. Each statement then asks the store whether it is the newest.
     given_up: AtomicBool,
     /// How long a statement waits for the store when it cannot go on without.
-    patience: Duration,
+    timeout: Duration,
     /// Counts the requests for a round: one reading of the store, which answers all requests before it.
     asked: AtomicU64,
     wake: Notify,
-    progress: watch::Sender<Progress>,
+    progress: watch::Sender<RenewalProgress>,
 }
 
 /// A time on two clocks, in microseconds. The steady clock stands still while a machine is suspended, and the
@@ -35,7 +35,7 @@ pub struct Moment {
 }
 
 #[derive(Default)]
-struct Progress {
+struct RenewalProgress {
     answered: u64,
     /// Why rounds are failing, if they are.
     failure: Option<Error>,
@@ -43,13 +43,13 @@ struct Progress {
 
 impl Lease {
     /// One that has not begun.
-    pub fn new(patience: Duration) -> Self {
+    pub fn new(timeout: Duration) -> Self {
         Self {
             origin: Instant::now(),
             steady_end: 0.into(),
             wall_end: 0.into(),
             given_up: false.into(),
-            patience,
+            timeout,
             asked: 0.into(),
             wake: Notify::new(),
             progress: watch::Sender::default(),
@@ -58,7 +58,7 @@ impl Lease {
 
     /// Whether no change can have been acknowledged that the copy lacks, other than new users and roles.
     ///
-    /// The keeper gives up before it extends and updates the copy before it does either of `extend` and
+    /// The renewer gives up before it extends and updates the copy before it does either of `extend` and
     /// `resume`, so readers look at the time, then at the flag, then at the copy.
     #[inline]
     pub fn is_good(&self) -> bool {
@@ -72,7 +72,7 @@ impl Lease {
 
     /// Catches up with the store. That may fail only while the copy is good anyway.
     pub async fn ready(&self) -> Result<()> {
-        let wait = if self.is_good() { COURTESY.min(self.patience) } else { self.patience };
+        let wait = if self.is_good() { COURTESY.min(self.timeout) } else { self.timeout };
         let confirmed = async {
             while self.round().await.is_ok() {
                 if self.is_running() {
@@ -124,7 +124,7 @@ impl Lease {
         self.given_up.store(false, SeqCst);
     }
 
-    /// Wakes the keeper.
+    /// Wakes the renewer.
     pub fn wake(&self) -> &Notify {
         &self.wake
     }
@@ -137,8 +137,8 @@ impl Lease {
     /// Tells those who wait how a round went, and says whether the one before it had failed.
     pub fn report(&self, outcome: Result<u64>) -> bool {
         let progress = match outcome {
-            Ok(answered) => Progress { answered, failure: None },
-            Err(error) => Progress { answered: 0, failure: Some(error) },
+            Ok(answered) => RenewalProgress { answered, failure: None },
+            Err(error) => RenewalProgress { answered: 0, failure: Some(error) },
         };
         self.progress.send_replace(progress).failure.is_some()
     }

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::mpsc;
 
 use super::lease::Lease;
-use super::{Contents, Edit};
+use super::{Contents, StoreEdit};
 use crate::authority::{Delta, MasterKey, Policy};
 use crate::error::Result;
 
@@ -61,7 +61,7 @@ impl LivePolicy {
     }
 
     /// Puts a stored change in force.
-    pub(super) fn apply(&self, Edit { delta, secret }: &Edit) {
+    pub(super) fn apply(&self, StoreEdit { delta, secret }: &StoreEdit) {
         let mut policy = self.policy.write();
         if let Some(secret) = secret {
             self.secret.write().clone_from(secret);

@@ -20,7 +20,7 @@ use crate::authority::{Delta, Policy};
 use crate::error::{Error, Result, SqlState};
 
 /// Works out a change from the newest policy, while no other change can be made.
-pub type Plan<T = Delta> = Box<dyn FnOnce(&Policy) -> Result<T> + Send>;
+pub type ChangePlanner<T = Delta> = Box<dyn FnOnce(&Policy) -> Result<T> + Send>;
 
 /// Where the policy is kept.
 #[async_trait]
@@ -28,11 +28,11 @@ pub trait Store: Send + Sync {
     fn live(&self) -> &Arc<LivePolicy>;
 
     /// Stores the planned edit whole or not at all. When this returns, it is durable and in force.
-    async fn edit(&self, plan: Plan<Edit>) -> Result<()>;
+    async fn edit(&self, plan: ChangePlanner<StoreEdit>) -> Result<()>;
 
     /// As [`Store::edit`], for a change to users and roles alone.
-    async fn change(&self, plan: Plan) -> Result<()> {
-        self.edit(Box::new(|policy| plan(policy).map(|delta| Edit { delta, secret: None }))).await
+    async fn change(&self, plan: ChangePlanner) -> Result<()> {
+        self.edit(Box::new(|policy| plan(policy).map(|delta| StoreEdit { delta, secret: None }))).await
     }
 
     /// The gateways that use this store, if it is one that several can share.
@@ -41,7 +41,7 @@ pub trait Store: Send + Sync {
 
 /// A change to a store.
 #[derive(Default)]
-pub struct Edit {
+pub struct StoreEdit {
     pub delta: Delta,
     /// Another secret key, from a backup.
     pub secret: Option<Vec<u8>>,
@@ -54,7 +54,7 @@ pub struct Contents {
     pub secret: Vec<u8>,
 }
 
-impl Edit {
+impl StoreEdit {
     pub fn is_empty(&self) -> bool {
         self.delta.is_empty() && self.secret.is_none()
     }

@@ -69,7 +69,8 @@ pub fn place(config: &Config) -> String {
 
 /// What a new store starts with. It fails where the lack of a store looks like a mistake.
 pub fn first_contents(config: &Config, root_password: Option<&str>) -> Result<Contents> {
-    let (policy_file, place) = (FileStore::path(&config.data_dir), place(config));
+    let policy_file = FileStore::path(&config.data_dir);
+    let place = place(config);
     let afresh = "or set PATHGATE_ROOT_PASSWORD to start again with root as the only user.";
     if root_password.is_none() && config.store.is_some() && policy_file.exists() {
         let message = format!("{place} holds no policy, although {} does", policy_file.display());

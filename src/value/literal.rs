@@ -38,7 +38,9 @@ impl Literal {
     ///
     /// Numbers make DOUBLE, unless that would lose digits of an integer and INT64 holds them all.
     pub fn new_series_type<'a>(values: impl IntoIterator<Item = &'a Self>) -> Result<Option<DataType>> {
-        let (mut chosen, mut fraction, mut lossy) = (None, false, None);
+        let mut chosen = None;
+        let mut fraction = false;
+        let mut lossy = None;
         for value in values {
             let Some(natural) = value.natural_type() else { continue };
             match (chosen, natural) {

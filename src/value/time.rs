@@ -155,7 +155,7 @@ impl TimeBase {
     /// Reads a date that starts with its four-digit year (`-`, `/` or `.` between the parts), then optionally
     /// `T` or a space and a time, then optionally `Z`, `UTC` or an offset.
     pub fn parse(text: &str) -> Option<Self> {
-        let mut rest = Scanner(text.trim_ascii());
+        let mut rest = TimeScanner(text.trim_ascii());
         let year = rest.number(4, 4)?;
         let separator = ["-", "/", "."].into_iter().find(|separator| rest.eat(separator))?;
         let month = rest.number(1, 2)?;
@@ -251,9 +251,9 @@ impl fmt::Display for Duration {
     }
 }
 
-struct Scanner<'a>(&'a str);
+struct TimeScanner<'a>(&'a str);
 
-impl Scanner<'_> {
+impl TimeScanner<'_> {
     fn eat(&mut self, prefix: &str) -> bool {
         self.0.strip_prefix(prefix).map(|rest| self.0 = rest).is_some()
     }

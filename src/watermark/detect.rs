@@ -7,7 +7,7 @@ use std::f64::consts::LN_10;
 use std::fmt;
 
 use super::sample::{Sample, Trials};
-use super::{Mark, Settings};
+use super::{Mark, WatermarkSettings};
 use crate::authority::MasterKey;
 
 /// Somebody is named only if chance would do so less than once in `10^this` files.
@@ -29,9 +29,10 @@ pub fn detect(
     sample: &Sample,
     users: &[String],
     master_key: &MasterKey,
-    settings: Settings,
+    settings: WatermarkSettings,
 ) -> Vec<Evidence> {
-    let (mut found, mut tries) = (Vec::new(), 0_usize);
+    let mut found = Vec::new();
+    let mut tries = 0_usize;
     for trials in sample.readings(settings) {
         for user in users {
             let (matched, tested) = count(&Mark::of(user, master_key, settings), &trials);
@@ -68,7 +69,8 @@ fn count(mark: &Mark, trials: &Trials) -> (u64, u64) {
 
 /// The logarithm of the chance of `hits` or more in `throws`. At or below the mean it is taken to be certain.
 pub(super) fn ln_tail(hits: u64, throws: u64, chance: f64) -> f64 {
-    let (k, n) = (hits as f64, throws as f64);
+    let k = hits as f64;
+    let n = throws as f64;
     if k <= n * chance {
         return 0.0;
     }

@@ -15,7 +15,7 @@ use ring::hmac;
 use serde::Deserialize;
 
 pub use self::detect::detect;
-pub use self::rows::Scope;
+pub use self::rows::MarkedColumns;
 pub use self::sample::Sample;
 use crate::authority::MasterKey;
 use crate::error::{Error, Result};
@@ -23,7 +23,7 @@ use crate::error::{Error, Result};
 /// The `[watermark]` table of the configuration.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(default, deny_unknown_fields)]
-pub struct Settings {
+pub struct WatermarkSettings {
     /// The share of rows that carry the mark.
     pub percent: u32,
     /// How many of a number's lowest bits are replaced.
@@ -33,31 +33,31 @@ pub struct Settings {
 /// One user's mark.
 pub struct Mark {
     key: hmac::Key,
-    settings: Settings,
+    settings: WatermarkSettings,
 }
 
 /// A number that can carry the mark, as bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Carrier {
-    kind: Kind,
+    kind: NumberKind,
     bits: u64,
 }
 
 /// INT32 and INT64 are one kind, since text does not tell them apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Kind {
+enum NumberKind {
     Integer = 1,
     Float = 2,
     Double = 3,
 }
 
-impl Default for Settings {
+impl Default for WatermarkSettings {
     fn default() -> Self {
         Self { percent: 50, bits: 2 }
     }
 }
 
-impl Settings {
+impl WatermarkSettings {
     pub fn check(self) -> Result<()> {
         for (name, value, most) in [("percent", self.percent, 100), ("bits", self.bits, 16)] {
             if !(1..=most).contains(&value) {
@@ -76,7 +76,7 @@ impl Settings {
 
 impl Mark {
     /// The key follows from the user's name, so it can be had again after the user is gone.
-    pub fn of(user: &str, master_key: &MasterKey, settings: Settings) -> Self {
+    pub fn of(user: &str, master_key: &MasterKey, settings: WatermarkSettings) -> Self {
         Self { key: hmac::Key::new(hmac::HMAC_SHA256, &master_key.derive("watermark", user)), settings }
     }
 
@@ -104,18 +104,18 @@ impl Mark {
 /// Whether a number is a carrier never depends on its lowest bits, so marking does not change that.
 impl Carrier {
     /// An integer that is nothing but its lowest bits, as a flag is, is left alone.
-    fn integer(value: i64, settings: Settings) -> Option<Self> {
+    fn integer(value: i64, settings: WatermarkSettings) -> Option<Self> {
         (!matches!(value >> settings.bits, 0 | -1))
-            .then_some(Self { kind: Kind::Integer, bits: value as u64 })
+            .then_some(Self { kind: NumberKind::Integer, bits: value as u64 })
     }
 
     /// Zero, NaN and infinity would turn into something else.
     fn float(value: f32) -> Option<Self> {
-        value.is_normal().then_some(Self { kind: Kind::Float, bits: value.to_bits().into() })
+        value.is_normal().then_some(Self { kind: NumberKind::Float, bits: value.to_bits().into() })
     }
 
     fn double(value: f64) -> Option<Self> {
-        value.is_normal().then_some(Self { kind: Kind::Double, bits: value.to_bits() })
+        value.is_normal().then_some(Self { kind: NumberKind::Double, bits: value.to_bits() })
     }
 }
 

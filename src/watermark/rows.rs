@@ -9,14 +9,14 @@ const NOT_READINGS: [&str; 6] = ["count", "count_if", "count_time", "max_time", 
 
 /// What a statement says about the columns of its result that carry the mark.
 #[derive(Default)]
-pub struct Scope {
+pub struct MarkedColumns {
     /// The numbers of `SELECT LAST` are text.
     last: bool,
     /// Each alias, and whether it names a reading. A user chooses them, so their spelling says nothing.
     aliases: Vec<(String, bool)>,
 }
 
-impl Scope {
+impl MarkedColumns {
     pub fn of(statement: &Statement) -> Self {
         let Statement::Select(select) = statement else { return Self::default() };
         let is_reading = |expr: &Expr| match expr {

@@ -8,9 +8,9 @@ use std::io::Read;
 use foldhash::HashMap;
 use jiff::tz::TimeZone;
 
-use super::{Carrier, Settings, micros};
-use crate::copy::{Cell, Reader, Records};
-use crate::dialect::copy::{Format, Options};
+use super::{Carrier, WatermarkSettings, micros};
+use crate::copy::{Cell, RecordReader, Records};
+use crate::dialect::copy::{CopyOptions, Format};
 use crate::error::{Error, Result, SqlState};
 use crate::value::{DataType, Precision, TimeBase};
 
@@ -65,12 +65,14 @@ impl Sample {
         let most_numbers = (100_000_000 / users.max(1)).clamp(1000, MAX_NUMBERS);
         let (rows, columns) = Default::default();
         let mut sample = Self { rows, numbers: 0, most_numbers, columns, time_column: None, zone };
-        let (mut reader, mut records, mut chunk) = (None, Records::default(), Vec::new());
+        let mut reader = None;
+        let mut records = Records::default();
+        let mut chunk = Vec::new();
         loop {
             chunk.clear();
             let read = file.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut chunk);
             let ended = read.map_err(|error| Error::new(SqlState::Io, error.to_string()))? == 0;
-            let reader = reader.get_or_insert_with(|| Reader::new(&options(&chunk), MAX_ROW_BYTES));
+            let reader = reader.get_or_insert_with(|| RecordReader::new(&options(&chunk), MAX_ROW_BYTES));
             if ended {
                 reader.finish()
             } else {
@@ -91,7 +93,7 @@ impl Sample {
     }
 
     /// The trials, once for each unit that the file's times may have.
-    pub(super) fn readings(&self, settings: Settings) -> impl Iterator<Item = Trials> {
+    pub(super) fn readings(&self, settings: WatermarkSettings) -> impl Iterator<Item = Trials> {
         let epoch = self.rows.keys().any(|(_, time)| matches!(time, Time::Epoch(_)));
         let units =
             [Precision::Milli, Precision::Micro, Precision::Nano].into_iter().take(if epoch { 3 } else { 1 });
@@ -151,7 +153,7 @@ impl Sample {
     }
 
     /// A marked DOUBLE shows 16 or 17 digits, so a column without any is no marked DOUBLE.
-    fn carrier(&self, number: &Number, settings: Settings) -> Option<Carrier> {
+    fn carrier(&self, number: &Number, settings: WatermarkSettings) -> Option<Carrier> {
         match self.columns.get(&number.column)? {
             Guess { integer: true, .. } => Carrier::integer(number.integer?, settings),
             Guess { float: true, .. } => Carrier::float(number.float?),
@@ -173,9 +175,9 @@ impl Number {
 }
 
 /// The separator is the first one in the file. Only digits matter, so any byte may pass for text.
-fn options(start: &[u8]) -> Options {
+fn options(start: &[u8]) -> CopyOptions {
     let delimiter = start.iter().copied().find(|byte| b",;\t|".contains(byte)).unwrap_or(b',');
-    Options { delimiter, encoding: encoding_rs::WINDOWS_1252, ..Options::new(Format::Csv) }
+    CopyOptions { delimiter, encoding: encoding_rs::WINDOWS_1252, ..CopyOptions::new(Format::Csv) }
 }
 
 /// Where a header or a row shows its time to be. Without either, it is the first column.

@@ -11,7 +11,7 @@ fn master_key() -> MasterKey {
 
 /// The values at times 0, 1, … as alice reads them.
 fn marked(
-    settings: Settings,
+    settings: WatermarkSettings,
     precision: Precision,
     data_type: DataType,
     values: &[Value<'static>],
@@ -21,14 +21,14 @@ fn marked(
     (0..)
         .zip(values)
         .for_each(|(time, value)| block.push([Value::Int64(time * 1001), value.clone()]).unwrap());
-    Scope::default().mark(&Mark::of("alice", &master_key(), settings), &header, &mut block);
+    MarkedColumns::default().mark(&Mark::of("alice", &master_key(), settings), &header, &mut block);
     (0..block.rows).map(|row| block.columns[1].get(row).into_owned()).collect()
 }
 
 fn found(file: &str, others: usize) -> Vec<Evidence> {
     let users: Vec<_> = (0..others).map(|number| format!("user{number}")).chain(["alice".into()]).collect();
     let sample = Sample::read(file.as_bytes(), TimeZone::UTC, users.len()).unwrap();
-    detect(&sample, &users, &master_key(), Settings::default())
+    detect(&sample, &users, &master_key(), WatermarkSettings::default())
 }
 
 fn file(values: &[Value<'_>]) -> String {
@@ -52,7 +52,7 @@ fn each_kind_of_number_is_found_in_each_unit_of_time() {
         for (data_type, value) in &kinds {
             let plain = vec![value.clone(); 60];
             let found_in = |values| found(&file(values), 5);
-            let values = marked(Settings::default(), precision, *data_type, &plain);
+            let values = marked(WatermarkSettings::default(), precision, *data_type, &plain);
             let [evidence] = &found_in(&values)[..] else { panic!("{precision:?} {data_type}") };
             assert_eq!((evidence.user.as_str(), evidence.matched), ("alice", evidence.tested));
             assert!(found_in(&plain).is_empty());
@@ -62,7 +62,8 @@ fn each_kind_of_number_is_found_in_each_unit_of_time() {
 
 #[test]
 fn repeats_are_no_evidence_and_more_users_lower_the_odds() {
-    let values = marked(Settings::default(), Precision::Milli, DataType::Int64, &vec![Value::Int64(70); 60]);
+    let values =
+        marked(WatermarkSettings::default(), Precision::Milli, DataType::Int64, &vec![Value::Int64(70); 60]);
     assert!(found(&file(&values[..8]).repeat(100), 0).is_empty());
     let odds = |file: &str, others| found(file, others)[0].odds;
     let widened: String =
@@ -88,7 +89,7 @@ fn the_tail_is_the_binomial_one() {
 
 #[test]
 fn what_the_mark_would_spoil_is_left_alone() {
-    let all = Settings { percent: 100, bits: 2 };
+    let all = WatermarkSettings { percent: 100, bits: 2 };
     let doubles = [0.0, -0.0, f64::NAN, f64::INFINITY, 5e-324].map(Value::Double);
     let flags = [-4, -1, 0, 1, 3].map(Value::Int32);
     for (data_type, values) in [
@@ -103,7 +104,7 @@ fn what_the_mark_would_spoil_is_left_alone() {
 #[test]
 fn the_share_of_rows_is_the_setting() {
     let values = marked(
-        Settings { percent: 10, bits: 16 },
+        WatermarkSettings { percent: 10, bits: 16 },
         Precision::Milli,
         DataType::Int64,
         &vec![Value::Int64(1 << 20); 2000],
@@ -116,7 +117,7 @@ fn the_share_of_rows_is_the_setting() {
 #[test]
 fn the_mark_stays_the_same() {
     let values = marked(
-        Settings { percent: 50, bits: 8 },
+        WatermarkSettings { percent: 50, bits: 8 },
         Precision::Milli,
         DataType::Int64,
         &vec![Value::Int64(1024); 6],
@@ -129,7 +130,7 @@ proptest! {
 
     #[test]
     fn only_the_lowest_bits_change(bits in 1..=16_u32, integer: i32, double in prop::num::f64::ANY) {
-        let mark = |data_type, value| marked(Settings { percent: 100, bits }, Precision::Milli, data_type, &[value]);
+        let mark = |data_type, value| marked(WatermarkSettings { percent: 100, bits }, Precision::Milli, data_type, &[value]);
         let [Value::Int32(new)] = mark(DataType::Int32, Value::Int32(integer))[..] else { panic!() };
         prop_assert_eq!(new >> bits, integer >> bits);
         prop_assert_eq!(mark(DataType::Int32, Value::Int32(new)), [Value::Int32(new)]);

@@ -62,7 +62,8 @@ async fn a_setting_records_each_execution_of_an_allowed_statement() {
 #[tokio::test]
 async fn no_password_reaches_a_log_or_an_error() {
     let gateway = Gateway::with("[audit]\nlog = 'audit'\nstatements = true\n[log]\nlevel = 'trace'");
-    let (root, alice) = (gateway.root().await, gateway.user("alice", &[]).await);
+    let root = gateway.root().await;
+    let alice = gateway.user("alice", &[]).await;
     let mut seen = String::new();
     for text in [
         "CREATE USER bobby 'hunter2'",

@@ -51,7 +51,8 @@ async fn several_grants_are_not_added_up_to_cover_one_pattern() {
 #[tokio::test]
 async fn a_grant_or_revoke_is_all_or_nothing() {
     let gateway = Gateway::start();
-    let (root, _) = (gateway.root().await, gateway.user("alice", &["READ_TIMESERIES ON root.a.**.*"]).await);
+    let root = gateway.root().await;
+    gateway.user("alice", &["READ_TIMESERIES ON root.a.**.*"]).await;
     assert_eq!(
         root.code("GRANT USER alice PRIVILEGES READ_TIMESERIES ON root.b, root.a.*.**").await,
         "42710"
@@ -73,7 +74,8 @@ async fn a_grant_or_revoke_is_all_or_nothing() {
 #[tokio::test]
 async fn each_authority_statement_needs_its_own_privilege() {
     let gateway = Gateway::start();
-    let (root, admin) = (gateway.root().await, gateway.user("admin", &["ALL"]).await);
+    let root = gateway.root().await;
+    let admin = gateway.user("admin", &["ALL"]).await;
     for (privilege, statement) in [
         ("CREATE_USER", "CREATE USER other 'pass1'"),
         ("MODIFY_PASSWORD", "ALTER USER other PASSWORD 'pass2'"),
@@ -101,7 +103,8 @@ async fn each_authority_statement_needs_its_own_privilege() {
 #[tokio::test]
 async fn nothing_gives_what_is_roots_alone() {
     let gateway = Gateway::start();
-    let (root, admin) = (gateway.root().await, gateway.user("admin", &["ALL"]).await);
+    let root = gateway.root().await;
+    let admin = gateway.user("admin", &["ALL"]).await;
     for statement in [
         "ALTER USER root SET PASSWORD 'taken'",
         "FLUSH",
@@ -141,7 +144,8 @@ async fn list_access_shows_who_can_touch_any_part_of_a_pattern() {
 #[tokio::test]
 async fn revoke_reaches_a_prepared_statement() {
     let gateway = Gateway::start();
-    let (root, alice) = (gateway.root().await, gateway.user("alice", &["ALL"]).await);
+    let root = gateway.root().await;
+    let alice = gateway.user("alice", &["ALL"]).await;
     let insert = alice.prepare("INSERT INTO root.a.d(time, s) VALUES (1, $1)").await.unwrap();
     alice.execute(&insert, &[&1.5]).await.unwrap();
     let query = alice.prepare("SELECT s FROM root.a.d").await.unwrap();
@@ -156,7 +160,8 @@ async fn revoke_reaches_a_prepared_statement() {
 #[tokio::test]
 async fn revoke_reaches_an_open_portal() {
     let gateway = Gateway::start();
-    let (root, _) = (gateway.root().await, gateway.user("alice", &["READ_TIMESERIES"]).await);
+    let root = gateway.root().await;
+    let _ = gateway.user("alice", &["READ_TIMESERIES"]).await;
     root.run("INSERT INTO root.a.d(time, s) VALUES (1, 1), (2, 2), (3, 3)").await;
     let mut alice = Raw::login(gateway.port, "alice", "pass1");
     alice.query("BEGIN");
@@ -173,7 +178,8 @@ async fn revoke_reaches_an_open_portal() {
 #[tokio::test]
 async fn revoke_reaches_writes_that_wait_for_their_sync() {
     let gateway = Gateway::with("[audit]\nlog = 'audit'\nstatements = true");
-    let (root, _) = (gateway.root().await, gateway.user("alice", &["INSERT_TIMESERIES"]).await);
+    let root = gateway.root().await;
+    let _ = gateway.user("alice", &["INSERT_TIMESERIES"]).await;
     let mut alice = Raw::login(gateway.port, "alice", "pass1");
     alice.parse("", "INSERT INTO root.a.d(time, s) VALUES (1, 1)").bind("", "", &[]).execute("", 0);
     let admitted =
@@ -187,7 +193,8 @@ async fn revoke_reaches_writes_that_wait_for_their_sync() {
 #[tokio::test]
 async fn dropping_a_user_ends_their_idle_connections() {
     let gateway = Gateway::start();
-    let (root, _) = (gateway.root().await, gateway.user("alice", &[]).await);
+    let root = gateway.root().await;
+    let _ = gateway.user("alice", &[]).await;
     let mut alice = Raw::login(gateway.port, "alice", "pass1");
     root.run("DROP USER alice; CREATE USER alice 'pass1'").await;
     assert_eq!(alice.summary(), "E(57P01)");

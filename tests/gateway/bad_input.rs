@@ -84,7 +84,8 @@ async fn the_deepest_trees_within_the_limit_fit_the_stack() {
         let (gateway, _) = with_rows_and(&format!("[limits]\nnesting = {nesting}"));
         let root = gateway.root().await;
         // Every rank of operator stands between one level and the next.
-        let (open, levels) = ("s < 0 OR s > 0 AND 1 = 0 + 1 * CASE WHEN ", nesting / 2 - 2);
+        let open = "s < 0 OR s > 0 AND 1 = 0 + 1 * CASE WHEN ";
+        let levels = nesting / 2 - 2;
         let condition = format!("{}s > 1{}", open.repeat(levels), " THEN 1 ELSE 0 END".repeat(levels));
         assert_eq!(root.rows(&format!("SELECT s FROM root.a.d WHERE {condition}")).await.len(), 2);
     }

@@ -58,7 +58,8 @@ async fn a_hidden_table_cannot_be_reached_by_its_oid_or_name() {
 #[tokio::test]
 async fn other_users_take_list_user_and_roles_list_role() {
     let gateway = Gateway::start();
-    let (root, alice) = (gateway.root().await, gateway.user("alice", &[]).await);
+    let root = gateway.root().await;
+    let alice = gateway.user("alice", &[]).await;
     root.run("CREATE ROLE team; GRANT team TO alice").await;
     let roles = "SELECT r.rolname, ARRAY(SELECT b.rolname FROM pg_auth_members m JOIN pg_roles b ON m.roleid = b.oid \
                  WHERE m.member = r.oid) FROM pg_roles r ORDER BY 1";

@@ -44,7 +44,8 @@ fn work(
 async fn sigkill_during_grants_and_inserts_loses_nothing_and_halves_nothing() {
     let mut gateway = Gateway::start();
     gateway.user("alice", &[]).await;
-    let (mut grants, mut inserts) = (0, 0);
+    let mut grants = 0;
+    let mut inserts = 0;
     for round in 0..ROUNDS {
         let (granting, mut granted) = work(gateway.root().await, grants, grant);
         let (inserting, mut inserted) = work(gateway.root().await, inserts, insert);

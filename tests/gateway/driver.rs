@@ -54,7 +54,8 @@ async fn every_type_goes_in_and_comes_back() {
         "SELECT b, i, l, f, d, t FROM {device} \
          WHERE time = $1 AND b = $2 AND i = $3 AND l = $4 AND f = $5 AND d = $6 AND t = $7"
     );
-    let (insert, query) = (user.prepare(&insert).await.unwrap(), user.prepare(&query).await.unwrap());
+    let insert = user.prepare(&insert).await.unwrap();
+    let query = user.prepare(&query).await.unwrap();
     for n in 0..10 {
         let time = Timestamp::from_millisecond(1_700_000_000_008 + i64::from(n)).unwrap();
         let row =

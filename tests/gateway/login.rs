@@ -62,10 +62,8 @@ async fn moving_to_scram_keeps_the_passwords_and_drops_their_md5_forms() {
 
 #[tokio::test]
 async fn a_password_may_arrive_hashed_for_the_login_method() {
-    let (md5, scram) = (
-        postgres_protocol::password::md5(b"fresh", "alice"),
-        postgres_protocol::password::scram_sha_256(b"fresh"),
-    );
+    let md5 = postgres_protocol::password::md5(b"fresh", "alice");
+    let scram = postgres_protocol::password::scram_sha_256(b"fresh");
     for (settings, usable, useless) in [("", &md5, &scram), (SCRAM, &scram, &md5)] {
         let gateway = Gateway::with(settings);
         let alice = gateway.user("alice", &[]).await;

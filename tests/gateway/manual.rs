@@ -4,12 +4,9 @@ use std::path::{Path, PathBuf};
 
 use regex::Regex;
 
-const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
+use crate::harness::files;
 
-fn files(folder: &Path) -> Vec<PathBuf> {
-    let entries = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
-}
+const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 
 #[test]
 fn each_test_that_the_threat_model_names_exists() {

@@ -139,7 +139,8 @@ fn line<'a>(text: &'a str, key: &str) -> &'a str {
 #[tokio::test]
 async fn a_backup_restores_whole_into_an_empty_folder_or_over_another_policy() {
     let saved = backup(&populated("").await);
-    let (mut empty, mut other) = (Gateway::stopped(""), Gateway::start());
+    let mut empty = Gateway::stopped("");
+    let mut other = Gateway::start();
     assert!(apply(&empty, &saved, &["--dry-run"]).starts_with("+ a new store at ./data/policy.redb\n"));
     assert!(!empty.path("data").exists());
     apply(&empty, &saved, &[]);

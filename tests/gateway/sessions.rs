@@ -94,3 +94,27 @@ fn sigterm_lets_a_running_statement_finish() {
     drop((idle, busy));
     assert!(gateway.wait().success());
 }
+
+#[tokio::test]
+async fn an_error_comes_from_the_parser_of_the_statements_own_kind() {
+    let gateway = Gateway::start();
+    let root = gateway.root().await;
+    for (text, words) in [
+        ("SELECT a FROM (SELECT 1 AS a) x", "subquery"),
+        ("ROLLBACK TO SAVEPOINT a b", "syntax error at or near \"b\""),
+        ("SELECT s FROM a.d", "a path that starts with root"),
+    ] {
+        let error = root.error(text).await;
+        assert_eq!(error.code().code(), "42601");
+        assert!(error.message().contains(words), "{text}: {error}");
+    }
+}
+
+#[tokio::test]
+async fn a_line_of_the_log_names_its_connection_and_user() {
+    let gateway = Gateway::with("backend = 'postgres://nobody@127.0.0.1:1/none'");
+    gateway.root().await;
+    let log = gateway.log();
+    let line = log.lines().find(|line| line.contains("logged in without the backend")).unwrap();
+    assert!(line.contains(r#""id":1"#) && line.contains(r#""user":"root""#), "{line}");
+}

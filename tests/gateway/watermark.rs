@@ -25,7 +25,8 @@ async fn start(gateway: &Gateway) -> (Client, Client, Client) {
         .collect();
     let file = format!("time,d,f(FLOAT),i(INT32),l(INT64),ok\n{rows}");
     import(&root, &format!("root.marked.d {CSV}"), file).await.unwrap();
-    let (alice, boris) = (gateway.user("alice", READ).await, gateway.user("boris", READ).await);
+    let alice = gateway.user("alice", READ).await;
+    let boris = gateway.user("boris", READ).await;
     root.run("GRANT watermark_embedding TO alice, boris").await;
     (root, alice, boris)
 }

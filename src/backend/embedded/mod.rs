@@ -20,8 +20,8 @@ use async_trait::async_trait;
 use tokio::sync::Mutex;
 
 use self::limits::outside_subset;
-use self::storage::{Cancel, SeriesWalk, Snapshot, Storage};
-use self::stream::{Answer, Interest, Stream, blocking};
+use self::storage::{Cancel, SeriesWalk, Storage, StorageSnapshot};
+use self::stream::{Interest, LazyResult, LazyStream, blocking};
 use super::{Authorizer, Context, Outcome, SeriesBackend};
 use crate::authority::Permit;
 use crate::dialect::iotdb::{Analyzed, Insert, Statement, TypeLookup};
@@ -46,9 +46,10 @@ impl Embedded {
 
     async fn reading<T: Send + 'static>(
         &self,
-        read: impl FnOnce(Arc<Snapshot>) -> Result<T> + Send + 'static,
+        read: impl FnOnce(Arc<StorageSnapshot>) -> Result<T> + Send + 'static,
     ) -> Result<(T, Interest)> {
-        let (storage, interest) = (self.storage.clone(), Interest::default());
+        let storage = self.storage.clone();
+        let interest = Interest::default();
         let cancel = interest.signal();
         Ok((blocking(move || read(storage.snapshot(cancel)?)).await?, interest))
     }
@@ -57,7 +58,8 @@ impl Embedded {
         &self,
         write: impl FnOnce(&Storage) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (storage, turn) = (self.storage.clone(), self.turn.clone().lock_owned().await);
+        let storage = self.storage.clone();
+        let turn = self.turn.clone().lock_owned().await;
         blocking(move || {
             let _turn = turn;
             write(&storage)
@@ -84,12 +86,12 @@ impl SeriesBackend for Embedded {
             let cancel = interest.signal();
             (self.writing(move |storage| change(storage, &permit, &*user, &clock, cancel)).await?, interest)
         };
-        Ok(answer.map_or(Outcome::Done, |answer| Outcome::Rows(Box::new(Stream::new(answer, interest)))))
+        Ok(answer.map_or(Outcome::Done, |answer| Outcome::Rows(Box::new(LazyStream::new(answer, interest)))))
     }
 
     async fn describe(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Option<Header>> {
         let clock = context.clock(PRECISION);
-        let describe = move |snapshot: Arc<Snapshot>| match &**permit.statement() {
+        let describe = move |snapshot: Arc<StorageSnapshot>| match &**permit.statement() {
             Statement::Select(select) => query::describe(&snapshot, select, &clock).map(Some),
             Statement::Show(show) => show::describe(show).map(Some),
             other if other.is_query() => Err(unsupported(other)),
@@ -114,7 +116,7 @@ impl SeriesBackend for Embedded {
     }
 
     async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>> {
-        let types = move |snapshot: Arc<Snapshot>| {
+        let types = move |snapshot: Arc<StorageSnapshot>| {
             patterns.statement().iter().map(|pattern| series_type(&snapshot, pattern)).collect()
         };
         Ok(self.reading(types).await?.0)
@@ -130,7 +132,7 @@ impl SeriesBackend for Embedded {
 }
 
 /// Runs a statement that changes nothing.
-fn answer(snapshot: Arc<Snapshot>, statement: &Statement, clock: &Clock) -> Result<Answer> {
+fn answer(snapshot: Arc<StorageSnapshot>, statement: &Statement, clock: &Clock) -> Result<LazyResult> {
     match statement {
         Statement::Select(select) => query::run(snapshot, select, clock),
         Statement::Show(show) => show::run(snapshot, show, clock),
@@ -145,7 +147,7 @@ fn change(
     user: &dyn Authorizer,
     clock: &Clock,
     cancel: Cancel,
-) -> Result<Option<Answer>> {
+) -> Result<Option<LazyResult>> {
     storage.write(|writer| {
         match &**permit.statement() {
             Statement::Select(select) => {
@@ -172,8 +174,9 @@ fn change(
     })
 }
 
-fn series_type(snapshot: &Snapshot, pattern: &Pattern) -> Result<Option<DataType>> {
-    let (mut walk, mut shared) = (SeriesWalk::new(pattern), None);
+fn series_type(snapshot: &StorageSnapshot, pattern: &Pattern) -> Result<Option<DataType>> {
+    let mut walk = SeriesWalk::new(pattern);
+    let mut shared = None;
     while let Some(found) = walk.next(&snapshot.catalog)? {
         if *shared.get_or_insert(found.series.data_type) != found.series.data_type {
             return Ok(None);

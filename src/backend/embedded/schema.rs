@@ -1,7 +1,9 @@
 //! The statements that create, alter and drop databases and series.
 
 use super::limits::outside_subset;
-use super::storage::{Database, Found, Labels, Place, Series, SeriesWalk, Walk, Writer};
+use super::storage::{
+    BranchRef, BranchWalk, Database, Labels, MatchedSeries, SeriesWalk, StorageWriter, StoredSeries,
+};
 use crate::backend::{Authorizer, no_match};
 use crate::dialect::iotdb::{Alteration, DatabaseOption, Measurement, Pairs};
 use crate::error::{Error, Result, SqlState};
@@ -12,7 +14,7 @@ use crate::value::DataType;
 const COMPRESSIONS: [&str; 6] = ["LZ4", "UNCOMPRESSED", "SNAPPY", "GZIP", "ZSTD", "LZMA2"];
 
 pub fn create_database(
-    writer: &mut Writer<'_>,
+    writer: &mut StorageWriter<'_>,
     path: &Pattern,
     options: &[(DatabaseOption, i64)],
 ) -> Result<()> {
@@ -20,7 +22,7 @@ pub fn create_database(
 }
 
 pub fn alter_database(
-    writer: &mut Writer<'_>,
+    writer: &mut StorageWriter<'_>,
     path: &Pattern,
     options: &[(DatabaseOption, i64)],
 ) -> Result<()> {
@@ -29,16 +31,16 @@ pub fn alter_database(
     })
 }
 
-pub fn drop_databases(writer: &mut Writer<'_>, patterns: &[Pattern]) -> Result<()> {
+pub fn drop_databases(writer: &mut StorageWriter<'_>, patterns: &[Pattern]) -> Result<()> {
     each_database(writer, patterns, |writer, place| writer.drop_database(place))
 }
 
-pub fn set_ttl(writer: &mut Writer<'_>, pattern: &Pattern, ttl: Option<i64>) -> Result<()> {
+pub fn set_ttl(writer: &mut StorageWriter<'_>, pattern: &Pattern, ttl: Option<i64>) -> Result<()> {
     alter_database(writer, pattern, &[(DatabaseOption::Ttl, ttl.unwrap_or(i64::MAX))])
 }
 
 pub fn create_series(
-    writer: &mut Writer<'_>,
+    writer: &mut StorageWriter<'_>,
     path: &Pattern,
     aligned: bool,
     measurements: &[Measurement],
@@ -60,7 +62,7 @@ pub fn create_series(
     }
 }
 
-pub fn alter_series(writer: &mut Writer<'_>, path: &Pattern, alteration: &Alteration) -> Result<()> {
+pub fn alter_series(writer: &mut StorageWriter<'_>, path: &Pattern, alteration: &Alteration) -> Result<()> {
     let found = SeriesWalk::new(path).next(&writer.catalog)?;
     let mut found = found.ok_or_else(|| no_match("series", std::slice::from_ref(path)))?;
     let series = &mut found.series;
@@ -99,7 +101,7 @@ pub fn alter_series(writer: &mut Writer<'_>, path: &Pattern, alteration: &Altera
 }
 
 /// Refuses to delete a series by its alias, unless the user may also delete it by its name.
-pub fn check_deletion(found: &Found, user: &dyn Authorizer) -> Result<()> {
+pub fn check_deletion(found: &MatchedSeries, user: &dyn Authorizer) -> Result<()> {
     if found.written == found.name {
         return Ok(());
     }
@@ -107,7 +109,11 @@ pub fn check_deletion(found: &Found, user: &dyn Authorizer) -> Result<()> {
     user.require_deletion_through(&path(&found.written)?, path(&found.name)?)
 }
 
-pub fn drop_series(writer: &mut Writer<'_>, patterns: &[Pattern], user: &dyn Authorizer) -> Result<()> {
+pub fn drop_series(
+    writer: &mut StorageWriter<'_>,
+    patterns: &[Pattern],
+    user: &dyn Authorizer,
+) -> Result<()> {
     let mut any = false;
     for pattern in patterns {
         let mut walk = SeriesWalk::new(pattern);
@@ -121,9 +127,10 @@ pub fn drop_series(writer: &mut Writer<'_>, patterns: &[Pattern], user: &dyn Aut
 }
 
 /// A series of `data_type` with IoTDB's default encoding and compression.
-pub fn plain_series(data_type: DataType) -> Result<Series> {
-    let ([compression, ..], encoding) = (COMPRESSIONS, encodings(data_type)?.first());
-    Ok(Series::new(data_type, encoding.unwrap_or(&"PLAIN"), compression))
+pub fn plain_series(data_type: DataType) -> Result<StoredSeries> {
+    let [compression, ..] = COMPRESSIONS;
+    let encoding = encodings(data_type)?.first();
+    Ok(StoredSeries::new(data_type, encoding.unwrap_or(&"PLAIN"), compression))
 }
 
 /// The encodings that IoTDB 1.2 allows for a type, with its default first.
@@ -144,7 +151,7 @@ fn encodings(data_type: DataType) -> Result<&'static [&'static str]> {
 }
 
 /// The series that `measurement` describes, without its alias.
-fn declared(measurement: &Measurement) -> Result<Series> {
+fn declared(measurement: &Measurement) -> Result<StoredSeries> {
     let data_type = measurement.data_type;
     let mut series = plain_series(data_type)?;
     for (key, value) in &measurement.properties {
@@ -183,13 +190,13 @@ fn with_options(mut database: Database, options: &[(DatabaseOption, i64)]) -> Re
 
 /// Applies `change` to each database that one of `patterns` matches. There must be one.
 fn each_database(
-    writer: &mut Writer<'_>,
+    writer: &mut StorageWriter<'_>,
     patterns: &[Pattern],
-    change: impl Fn(&mut Writer<'_>, &Place) -> Result<()>,
+    change: impl Fn(&mut StorageWriter<'_>, &BranchRef) -> Result<()>,
 ) -> Result<()> {
     let mut any = false;
     for pattern in patterns {
-        let mut walk = Walk::new(pattern);
+        let mut walk = BranchWalk::new(pattern);
         while let Some(place) = walk.next_database(&writer.catalog)? {
             change(writer, &place)?;
             any = true;
@@ -199,7 +206,7 @@ fn each_database(
 }
 
 /// The tags if they have `key`, or else the attributes if they do.
-fn holder<'a>(series: &'a mut Series, key: &str) -> Option<&'a mut Labels> {
+fn holder<'a>(series: &'a mut StoredSeries, key: &str) -> Option<&'a mut Labels> {
     [&mut series.tags, &mut series.attributes].into_iter().find(|labels| labels.contains_key(key))
 }
 

@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::limits::outside_subset;
-use super::query::Function;
-use super::storage::{Cursor, Found, Labels, Place, SeriesWalk, Snapshot, Visit, Walk};
-use super::stream::{Answer, Lazy, Row, lazy, paged, text};
+use super::query::AggregateFunction;
+use super::storage::{
+    BranchRef, BranchWalk, Labels, MatchedSeries, PointCursor, SeriesWalk, StorageSnapshot, Visit,
+};
+use super::stream::{Lazy, LazyResult, ValueRow, lazy, paged, text};
 use super::times::Times;
 use super::{limits, now};
 use crate::dialect::iotdb::{SchemaFilter, Show};
@@ -76,11 +78,12 @@ pub fn describe(show: &Show) -> Result<Header> {
     })
 }
 
-pub fn run(snapshot: Arc<Snapshot>, show: &Show, clock: &Clock) -> Result<Answer> {
+pub fn run(snapshot: Arc<StorageSnapshot>, show: &Show, clock: &Clock) -> Result<LazyResult> {
     let header = describe(show)?;
     let rows = match show {
         Show::Databases { pattern, .. } => rows_of(databases(snapshot, pattern), |place| {
-            let (one, interval) = (Value::Int32(1), Value::Int64(TIME_PARTITION_INTERVAL));
+            let one = Value::Int32(1);
+            let interval = Value::Int64(TIME_PARTITION_INTERVAL);
             Ok(vec![text(&place.path), ttl(&place), one.clone(), one, interval])
         }),
         Show::CountDatabases(pattern) => {
@@ -116,7 +119,7 @@ pub fn run(snapshot: Arc<Snapshot>, show: &Show, clock: &Clock) -> Result<Answer
         }),
         Show::CountNodes { pattern, level } => count_nodes(nodes(snapshot, pattern), *level as usize)?,
         Show::Functions => Box::new(
-            Function::ALL
+            AggregateFunction::ALL
                 .into_iter()
                 .map(|function| Ok(vec![text(function.name()), text("native"), text("")])),
         ),
@@ -130,17 +133,21 @@ pub fn run(snapshot: Arc<Snapshot>, show: &Show, clock: &Clock) -> Result<Answer
         | Show::Triggers
         | Show::ContinuousQueries => return Err(outside_subset("this SHOW statement")),
     };
-    Ok(Answer { header, rows })
+    Ok(LazyResult { header, rows })
 }
 
-fn databases(snapshot: Arc<Snapshot>, pattern: &Pattern) -> Lazy<Place> {
-    let mut walk = Walk::new(pattern);
+fn databases(snapshot: Arc<StorageSnapshot>, pattern: &Pattern) -> Lazy<BranchRef> {
+    let mut walk = BranchWalk::new(pattern);
     lazy(move || walk.next_database(&snapshot.catalog))
 }
 
-fn devices(snapshot: Arc<Snapshot>, pattern: &Pattern, filter: Option<SchemaFilter>) -> Lazy<Place> {
-    let mut walk = Walk::new(pattern);
-    let wanted = move |place: &Place| match &filter {
+fn devices(
+    snapshot: Arc<StorageSnapshot>,
+    pattern: &Pattern,
+    filter: Option<SchemaFilter>,
+) -> Lazy<BranchRef> {
+    let mut walk = BranchWalk::new(pattern);
+    let wanted = move |place: &BranchRef| match &filter {
         _ if place.branch.aligned.is_none() => false,
         Some(SchemaFilter::PathContains(part)) => contains(&place.path.to_string(), part),
         _ => true,
@@ -148,9 +155,13 @@ fn devices(snapshot: Arc<Snapshot>, pattern: &Pattern, filter: Option<SchemaFilt
     lazy(move || walk.next_match(&snapshot.catalog, &wanted))
 }
 
-fn series(snapshot: Arc<Snapshot>, pattern: &Pattern, filter: Option<SchemaFilter>) -> Lazy<Found> {
+fn series(
+    snapshot: Arc<StorageSnapshot>,
+    pattern: &Pattern,
+    filter: Option<SchemaFilter>,
+) -> Lazy<MatchedSeries> {
     let mut walk = SeriesWalk::new(pattern);
-    let wanted = move |Found { device, name, series, .. }: &Found| match &filter {
+    let wanted = move |MatchedSeries { device, name, series, .. }: &MatchedSeries| match &filter {
         Some(SchemaFilter::PathContains(part)) => contains(&format!("{}.{name}", device.path), part),
         Some(SchemaFilter::DataType(data_type)) => series.data_type == *data_type,
         Some(SchemaFilter::TagEquals { key, value }) => series.tags.get(key) == Some(value),
@@ -165,8 +176,9 @@ fn series(snapshot: Arc<Snapshot>, pattern: &Pattern, filter: Option<SchemaFilte
 }
 
 /// Every branch and series that `pattern` matches, with IoTDB's name for its kind.
-fn nodes(snapshot: Arc<Snapshot>, pattern: &Pattern) -> Lazy<(Pattern, &'static str)> {
-    let (mut walk, mut leaves) = (Walk::new(pattern), None::<SeriesWalk>);
+fn nodes(snapshot: Arc<StorageSnapshot>, pattern: &Pattern) -> Lazy<(Pattern, &'static str)> {
+    let mut walk = BranchWalk::new(pattern);
+    let mut leaves = None::<SeriesWalk>;
     lazy(move || {
         loop {
             if let Some(found) =
@@ -190,9 +202,10 @@ fn nodes(snapshot: Arc<Snapshot>, pattern: &Pattern) -> Lazy<(Pattern, &'static 
     })
 }
 
-fn series_row(found: Found) -> Result<Row> {
+fn series_row(found: MatchedSeries) -> Result<ValueRow> {
     let json = |labels: &Labels| serde_json::to_string(labels).ok().filter(|_| !labels.is_empty()).into();
-    let (path, Found { device, series, .. }) = (found.path()?, found);
+    let path = found.path()?;
+    let MatchedSeries { device, series, .. } = found;
     Ok(vec![
         text(path),
         series.alias.into(),
@@ -208,19 +221,24 @@ fn series_row(found: Found) -> Result<Row> {
     ])
 }
 
-fn latest_first(snapshot: &Snapshot, found: Lazy<Found>, clock: &Clock) -> Result<Lazy<Found>> {
-    let (mut timed, all) = (Vec::new(), Arc::new(Times::all()));
+fn latest_first(
+    snapshot: &StorageSnapshot,
+    found: Lazy<MatchedSeries>,
+    clock: &Clock,
+) -> Result<Lazy<MatchedSeries>> {
+    let mut timed = Vec::new();
+    let all = Arc::new(Times::all());
     for found in found {
         let found = found?;
         let source = found.device.source(&found.series, now(clock));
-        timed.push((Cursor::new(source, all.clone(), true, 1).peek(snapshot)?, found));
+        timed.push((PointCursor::new(source, all.clone(), true, 1).peek(snapshot)?, found));
         limits::SERIES.check(timed.len(), "Use a narrower pattern, or leave out LATEST.")?;
     }
     timed.sort_by_key(|(time, _)| Reverse(*time));
     Ok(Box::new(timed.into_iter().map(|(_, found)| Ok(found))))
 }
 
-fn ttls(snapshot: &Arc<Snapshot>, patterns: &[Pattern]) -> Result<Lazy<Row>> {
+fn ttls(snapshot: &Arc<StorageSnapshot>, patterns: &[Pattern]) -> Result<Lazy<ValueRow>> {
     let all = [Pattern::all()];
     let patterns = if patterns.is_empty() { &all } else { patterns };
     let places = patterns.iter().flat_map(|pattern| databases(snapshot.clone(), pattern));
@@ -229,7 +247,7 @@ fn ttls(snapshot: &Arc<Snapshot>, patterns: &[Pattern]) -> Result<Lazy<Row>> {
     Ok(Box::new(ttls.into_iter().map(|(path, ttl)| Ok(vec![text(path), ttl]))))
 }
 
-fn count_by_level(found: Lazy<Found>, level: usize) -> Result<Lazy<Row>> {
+fn count_by_level(found: Lazy<MatchedSeries>, level: usize) -> Result<Lazy<ValueRow>> {
     let mut counts = BTreeMap::new();
     for found in found {
         if let Some(nodes) = found?.path()?.nodes().get(..level) {
@@ -240,13 +258,15 @@ fn count_by_level(found: Lazy<Found>, level: usize) -> Result<Lazy<Row>> {
 }
 
 /// Counts the nodes at `level` that are, or are above, one of `matched`. Those below one node come together.
-fn count_nodes(matched: Lazy<(Pattern, &'static str)>, level: usize) -> Result<Lazy<Row>> {
-    let (mut counted, mut count) = (None::<Pattern>, 0);
+fn count_nodes(matched: Lazy<(Pattern, &'static str)>, level: usize) -> Result<Lazy<ValueRow>> {
+    let mut counted = None::<Pattern>;
+    let mut count = 0;
     for node in matched {
         let (path, _) = node?;
         let above = path.nodes().get(..level);
         if above.is_some() && above != counted.as_ref().and_then(|path| path.nodes().get(..level)) {
-            (counted, count) = (Some(path), count + 1);
+            counted = Some(path);
+            count = count + 1;
         }
     }
     Ok(single(Value::Int64(count)))
@@ -257,7 +277,7 @@ fn contains(path: &str, part: &str) -> bool {
     path.to_lowercase().contains(&part.to_lowercase())
 }
 
-fn ttl(database: &Place) -> Value<'static> {
+fn ttl(database: &BranchRef) -> Value<'static> {
     database.branch.database.and_then(|database| database.ttl).map_or(Value::Null, Value::Int64)
 }
 
@@ -265,10 +285,13 @@ fn count<T>(mut items: Lazy<T>) -> Result<i64> {
     items.try_fold(0, |count, item| item.map(|_| count + 1))
 }
 
-fn single(value: Value<'static>) -> Lazy<Row> {
+fn single(value: Value<'static>) -> Lazy<ValueRow> {
     Box::new([Ok(vec![value])].into_iter())
 }
 
-fn rows_of<T: 'static>(items: Lazy<T>, row: impl Fn(T) -> Result<Row> + Send + 'static) -> Lazy<Row> {
+fn rows_of<T: 'static>(
+    items: Lazy<T>,
+    row: impl Fn(T) -> Result<ValueRow> + Send + 'static,
+) -> Lazy<ValueRow> {
     Box::new(items.map(move |item| row(item?)))
 }

@@ -11,25 +11,25 @@ use crate::value::{Block, Header, Value};
 /// A block is closed at the first row that takes it past this size.
 const BLOCK_BYTES: usize = 256 << 10;
 
-pub type Row = Vec<Value<'static>>;
+pub type ValueRow = Vec<Value<'static>>;
 
 /// Items that are worked out when they are asked for, which blocks. Nothing is asked for after an error.
 pub type Lazy<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
 
 /// A result whose rows have not been read yet.
-pub struct Answer {
+pub struct LazyResult {
     pub header: Header,
-    pub rows: Lazy<Row>,
+    pub rows: Lazy<ValueRow>,
 }
 
 /// Cancels the work of a statement when the future or the stream that holds it is dropped.
 #[derive(Default)]
 pub struct Interest(Cancel);
 
-pub struct Stream {
+pub struct LazyStream {
     header: Header,
     /// `None` after the last row.
-    rows: Option<Lazy<Row>>,
+    rows: Option<Lazy<ValueRow>>,
     _interest: Interest,
 }
 
@@ -62,8 +62,8 @@ pub fn text_bytes(value: &Value<'_>) -> usize {
     if let Value::Bytes(bytes) = value { bytes.len() } else { 0 }
 }
 
-impl Answer {
-    pub fn stored(header: Header, rows: Vec<Row>) -> Self {
+impl LazyResult {
+    pub fn stored(header: Header, rows: Vec<ValueRow>) -> Self {
         Self { header, rows: Box::new(rows.into_iter().map(Ok)) }
     }
 }
@@ -80,14 +80,14 @@ impl Drop for Interest {
     }
 }
 
-impl Stream {
-    pub fn new(answer: Answer, interest: Interest) -> Self {
+impl LazyStream {
+    pub fn new(answer: LazyResult, interest: Interest) -> Self {
         Self { header: answer.header, rows: Some(answer.rows), _interest: interest }
     }
 }
 
 #[async_trait]
-impl RowStream for Stream {
+impl RowStream for LazyStream {
     fn header(&self) -> &Header {
         &self.header
     }
@@ -102,7 +102,7 @@ impl RowStream for Stream {
 }
 
 /// The next block, and the rows after it unless there are none.
-fn fill(mut block: Block, mut rows: Lazy<Row>) -> Result<(Block, Option<Lazy<Row>>)> {
+fn fill(mut block: Block, mut rows: Lazy<ValueRow>) -> Result<(Block, Option<Lazy<ValueRow>>)> {
     let mut bytes = 0;
     while bytes < BLOCK_BYTES {
         let Some(row) = rows.next().transpose()? else { return Ok((block, None)) };

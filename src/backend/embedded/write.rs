@@ -2,8 +2,9 @@
 
 use foldhash::HashMap;
 
-use super::storage::{Batch, Place, SeriesWalk, Source, Writer};
-use super::{now, query, schema};
+use super::query::time_condition::times_of;
+use super::storage::{BranchRef, PointBatch, PointSource, SeriesWalk, StorageWriter};
+use super::{now, schema};
 use crate::backend::Authorizer;
 use crate::dialect::iotdb::{Expr, Insert};
 use crate::error::{Error, Result};
@@ -14,30 +15,30 @@ use crate::value::{Clock, DataType, Literal, Value};
 const GATHERED_BYTES: usize = 4 << 20;
 
 /// Gathers points series by series, so that a chunk is rewritten once for many rows.
-pub struct Loader<'w, 't> {
-    writer: &'w mut Writer<'t>,
+pub struct PointBuffer<'w, 't> {
+    writer: &'w mut StorageWriter<'t>,
     now: i64,
     /// By the name or alias that they were asked for under.
-    known: HashMap<(Pattern, Name), Slot>,
-    slots: HashMap<Source, Slot>,
-    device: Option<Place>,
-    batches: Vec<Batch>,
+    known: HashMap<(Pattern, Name), SeriesSlot>,
+    slots: HashMap<PointSource, SeriesSlot>,
+    device: Option<BranchRef>,
+    batches: Vec<PointBatch>,
     gathered: usize,
 }
 
-/// A series that a [`Loader`] writes.
+/// A series that a [`PointBuffer`] writes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Slot {
+pub struct SeriesSlot {
     batch: usize,
     pub data_type: DataType,
 }
 
 pub fn insert<'a>(
-    writer: &mut Writer<'_>,
+    writer: &mut StorageWriter<'_>,
     inserts: impl IntoIterator<Item = &'a Insert>,
     clock: &Clock,
 ) -> Result<()> {
-    let mut loader = Loader::new(writer, clock);
+    let mut loader = PointBuffer::new(writer, clock);
     for insert in inserts {
         let times = insert.times.iter().map(|time| time.to_time(clock)).collect::<Result<Vec<_>>>()?;
         for (column, name) in insert.measurements.iter().enumerate() {
@@ -55,13 +56,13 @@ pub fn insert<'a>(
 }
 
 pub fn delete(
-    writer: &mut Writer<'_>,
+    writer: &mut StorageWriter<'_>,
     patterns: &[Pattern],
     user: &dyn Authorizer,
     condition: Option<&Expr>,
     clock: &Clock,
 ) -> Result<()> {
-    let times = query::times_of(condition, clock)?;
+    let times = times_of(condition, clock)?;
     for pattern in patterns {
         let mut walk = SeriesWalk::new(pattern);
         while let Some(found) = walk.next(&writer.catalog)? {
@@ -73,7 +74,7 @@ pub fn delete(
 }
 
 fn insert_column<'a>(
-    loader: &mut Loader<'_, '_>,
+    loader: &mut PointBuffer<'_, '_>,
     insert: &Insert,
     name: &Name,
     mut points: impl Iterator<Item = (i64, &'a Literal)> + Clone,
@@ -89,14 +90,14 @@ fn insert_column<'a>(
     points.try_for_each(|(time, cell)| loader.push(slot, time, &cell.to_value(slot.data_type, clock)?))
 }
 
-impl<'w, 't> Loader<'w, 't> {
-    pub fn new(writer: &'w mut Writer<'t>, clock: &Clock) -> Self {
+impl<'w, 't> PointBuffer<'w, 't> {
+    pub fn new(writer: &'w mut StorageWriter<'t>, clock: &Clock) -> Self {
         let (known, slots) = Default::default();
         Self { writer, now: now(clock), known, slots, device: None, batches: Vec::new(), gathered: 0 }
     }
 
     /// The series of `device` whose name or alias is `name`.
-    pub fn find(&mut self, device: &Pattern, name: &Name) -> Result<Option<Slot>> {
+    pub fn find(&mut self, device: &Pattern, name: &Name) -> Result<Option<SeriesSlot>> {
         let key = (device.clone(), name.clone());
         if let Some(slot) = self.known.get(&key) {
             return Ok(Some(*slot));
@@ -117,14 +118,14 @@ impl<'w, 't> Loader<'w, 't> {
         aligned: bool,
         name: &Name,
         data_type: DataType,
-    ) -> Result<Slot> {
+    ) -> Result<SeriesSlot> {
         let place = self.writer.open_device(device, aligned)?;
         let series = self.writer.create_series(&place, name, schema::plain_series(data_type)?)?;
         Ok(self.admit((device.clone(), name.clone()), place.source(&series, self.now)))
     }
 
     /// Adds a point. A null adds nothing, and so replaces nothing.
-    pub fn push(&mut self, slot: Slot, time: i64, value: &Value<'_>) -> Result<()> {
+    pub fn push(&mut self, slot: SeriesSlot, time: i64, value: &Value<'_>) -> Result<()> {
         if matches!(value, Value::Null) {
             return Ok(());
         }
@@ -146,10 +147,10 @@ impl<'w, 't> Loader<'w, 't> {
         self.batches.iter_mut().try_for_each(|batch| self.writer.store(batch))
     }
 
-    fn admit(&mut self, key: (Pattern, Name), source: Source) -> Slot {
+    fn admit(&mut self, key: (Pattern, Name), source: PointSource) -> SeriesSlot {
         let slot = *self.slots.entry(source).or_insert_with(|| {
-            self.batches.push(Batch::new(source));
-            Slot { batch: self.batches.len() - 1, data_type: source.data_type }
+            self.batches.push(PointBatch::new(source));
+            SeriesSlot { batch: self.batches.len() - 1, data_type: source.data_type }
         });
         self.known.insert(key, slot);
         slot

@@ -3,13 +3,13 @@
 //! IoTDB has no call for that. `KILL QUERY` takes an id that only `SHOW QUERIES` gives, beside the query's
 //! text; the connection's mark at the end of that text says whose it is.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::listing;
-use super::pool::Pool;
 use crate::error::{Result, SqlState};
 
 /// Most calls end by themselves within this time, which costs the server less than a kill.
@@ -19,12 +19,19 @@ const GRACE: Duration = Duration::from_millis(50);
 const ATTEMPTS: u32 = 8;
 
 /// Returns once the server has answered the call that `victim` is waiting on, or will not be made to.
-pub async fn stop(pool: &Pool, mut victim: Connection) {
+///
+/// `connect` opens another connection to a host, and is given `connect_timeout` to do so.
+pub async fn stop<F: Future<Output = Result<Connection>>>(
+    mut victim: Connection,
+    connect: impl Fn(Arc<str>) -> F,
+    connect_timeout: Duration,
+) {
     for attempt in 0..ATTEMPTS {
-        if timeout(GRACE * (1 << attempt), victim.settle()).await.is_ok() {
+        if timeout(GRACE * (1 << attempt), victim.drain()).await.is_ok() {
             return;
         }
-        match timeout(pool.settings.connect_timeout() * 2, kill(pool, &victim)).await {
+        let killing = async { kill(connect(victim.host.clone()).await?, &victim).await };
+        match timeout(connect_timeout * 2, killing).await {
             Ok(Ok(())) => {}
             Ok(Err(error)) => return tracing::warn!(error = error.message, "cannot stop a query on IoTDB"),
             Err(_) => break,
@@ -33,8 +40,7 @@ pub async fn stop(pool: &Pool, mut victim: Connection) {
     tracing::warn!(host = &*victim.host, "IoTDB did not stop a query");
 }
 
-async fn kill(pool: &Pool, victim: &Connection) -> Result<()> {
-    let mut killer = pool.extra(&victim.host).await?;
+async fn kill(mut killer: Connection, victim: &Connection) -> Result<()> {
     let mut ids = Vec::new();
     listing::each(&mut killer, "SHOW QUERIES", ["QueryId", "Statement"], |[id, text]| {
         if text.ends_with(&victim.mark) {

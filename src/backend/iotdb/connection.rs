@@ -15,11 +15,11 @@ use zeroize::Zeroize;
 use super::rpc;
 use super::rpc::Properties;
 use super::status::Failure;
-use super::url::Address;
+use super::url::IotdbUrl;
 use crate::backend::Context;
 use crate::config::IotdbSettings;
 use crate::error::{Error, Result, SqlState};
-use crate::timer::Alarm;
+use crate::timer::Timer;
 
 /// The server remembers every query until its statement id is freed, so an id serves only so many.
 const QUERIES_PER_STATEMENT_ID: usize = 1024;
@@ -38,7 +38,7 @@ pub struct Connection {
     /// Whether the socket failed or timed out, or a reply made no sense.
     broken: bool,
     call_timeout: Duration,
-    alarm: Alarm,
+    timer: Timer,
     pub frame_bytes: usize,
     pub host: Arc<str>,
     pub properties: Properties,
@@ -52,7 +52,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub async fn open(host: &str, address: &Address, settings: &IotdbSettings) -> Result<Self> {
+    pub async fn open(host: &str, address: &IotdbUrl, settings: &IotdbSettings) -> Result<Self> {
         let opening = async {
             let stream = TcpStream::connect(host).await.map_err(|error| unreachable(host, error))?;
             stream.set_nodelay(true).map_err(|error| unreachable(host, error))?;
@@ -63,7 +63,7 @@ impl Connection {
                 awaited: 0,
                 broken: false,
                 call_timeout: settings.call_timeout(),
-                alarm: Alarm::default(),
+                timer: Timer::default(),
                 frame_bytes: settings.frame_bytes,
                 host: host.into(),
                 properties: Properties::default(),
@@ -100,7 +100,7 @@ impl Connection {
         if self.output.is_empty() {
             return Ok(());
         }
-        let sent = self.alarm.within(self.call_timeout, self.stream.write_all(&self.output)).await;
+        let sent = self.timer.within(self.call_timeout, self.stream.write_all(&self.output)).await;
         self.output.clear();
         match sent {
             Some(sent) => sent.map_err(|error| self.lost(&error)),
@@ -111,9 +111,9 @@ impl Connection {
     /// Sends what is queued and reads the next reply. If this is dropped while it waits, no byte is lost.
     pub async fn reply<T>(&mut self, read: impl FnOnce(&Bytes) -> Result<T>) -> Result<T> {
         self.flush().await?;
-        let mut alarm = std::mem::take(&mut self.alarm);
-        let frame = alarm.within(self.call_timeout, self.frame()).await;
-        self.alarm = alarm;
+        let mut timer = std::mem::take(&mut self.timer);
+        let frame = timer.within(self.call_timeout, self.frame()).await;
+        self.timer = timer;
         let frame = frame.unwrap_or_else(|| Err(self.timed_out()));
         frame.and_then(|frame| read(&frame)).inspect_err(|_| self.broken = true)
     }
@@ -182,11 +182,11 @@ impl Connection {
     }
 
     /// Waits for the outstanding reply, or for the server to hang up, and ignores it.
-    pub async fn settle(&mut self) {
+    pub async fn drain(&mut self) {
         while self.is_busy() && self.frame().await.is_ok() {}
     }
 
-    async fn log_in(&mut self, address: &Address) -> Result<()> {
+    async fn log_in(&mut self, address: &IotdbUrl) -> Result<()> {
         self.queue(|out, _| rpc::open_session(out, &address.user, &address.password));
         let opened = self.reply(|frame| rpc::read_session(frame)).await;
         self.output.zeroize();
@@ -235,7 +235,8 @@ impl Connection {
 
     fn timed_out(&mut self) -> Error {
         self.broken = true;
-        let (host, limit) = (&self.host, self.call_timeout.as_millis());
+        let host = &self.host;
+        let limit = self.call_timeout.as_millis();
         let message = format!("IoTDB at {host} did not answer in {limit} ms (setting iotdb.call_timeout_ms)");
         Error::new(SqlState::Cancelled, message)
     }

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::connection::Connection;
-use super::resolve::Found;
+use super::resolve::ResolvedSeries;
 use super::{flush, listing, regex_names, resolve, templates};
 use crate::authority::{CheckedPaths, Needs, Privilege};
 use crate::backend::{Authorizer, no_match};
@@ -81,7 +81,8 @@ impl<'a> Deletion<'a> {
 
     async fn send(&self, connection: &mut Connection, clock: &Clock) -> Result<()> {
         let paths = Vec::from_iter(&self.paths);
-        let (mut done, mut absent) = (0, None);
+        let mut done = 0;
+        let mut absent = None;
         for batch in paths.chunks(PATHS_PER_STATEMENT) {
             let mut named = Vec::from_iter(batch.iter().copied().cloned());
             if matches!(self.statement, Statement::DropSeries(_)) {
@@ -125,8 +126,9 @@ async fn series(
     needs: &Needs,
     user: &dyn Authorizer,
 ) -> Result<BTreeSet<Pattern>> {
-    let (checked, mut paths) = (needs.checked_paths(Privilege::DeleteTimeseries), BTreeSet::new());
-    resolve::series(connection, patterns, |Found { written, path, database }| {
+    let checked = needs.checked_paths(Privilege::DeleteTimeseries);
+    let mut paths = BTreeSet::new();
+    resolve::series(connection, patterns, |ResolvedSeries { written, path, database }| {
         checked.require(&written)?;
         if path != written {
             user.require_deletion_through(&written, path.clone())?;

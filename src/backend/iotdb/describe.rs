@@ -28,7 +28,10 @@ pub fn describe(mut statement: Statement) -> Description {
             select.filter = Some(no_time());
             select.rows = one_row();
         }
-        Statement::Show(Show::Series { rows, latest, .. }) => (*rows, *latest) = (one_row(), false),
+        Statement::Show(Show::Series { rows, latest, .. }) => {
+            *rows = one_row();
+            *latest = false;
+        }
         Statement::Show(Show::Devices { rows, .. }) => *rows = one_row(),
         other if other.is_query() => {}
         _ => return Description::Known(None),

@@ -13,7 +13,7 @@ pub async fn databases_of(connection: &mut Connection, devices: &BTreeSet<Patter
     }
     for database in resolve::all_databases(connection).await? {
         if devices.iter().any(|device| device.nodes().starts_with(database.nodes())) {
-            let statement = format!("FLUSH {}", tablet::spell_path(&database)?);
+            let statement = format!("FLUSH {}", tablet::path_to_sql(&database)?);
             listing::each(connection, &statement, [], |[]| Ok(())).await?;
         }
     }

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use super::rpc;
-use super::rpc::Columns;
-use super::tsblock::Layout;
+use super::rpc::ResultColumns;
+use super::tsblock::BlockLayout;
 use crate::value::Precision;
 
 /// Small, so that a run spends its time on decoding and not on filling memory.
@@ -25,9 +25,9 @@ pub fn decode_reply(bytes: &[u8]) {
     drop(rpc::read_fetched(&frame));
     let (columns, blocks) = match rpc::read_executed(&frame) {
         Ok((_, executed)) => (executed.columns.unwrap_or_default(), executed.batch.blocks),
-        Err(_) => (Columns { timed: true, ..Columns::default() }, [frame].into()),
+        Err(_) => (ResultColumns { timed: true, ..ResultColumns::default() }, [frame].into()),
     };
-    let Ok(layout) = Layout::new(columns, Precision::Milli, LIMIT) else { return };
+    let Ok(layout) = BlockLayout::new(columns, Precision::Milli, LIMIT) else { return };
     for block in blocks.iter().filter_map(|block| layout.decode(block).ok()) {
         assert_eq!(block.columns.len(), layout.header.fields.len());
         for column in &block.columns {

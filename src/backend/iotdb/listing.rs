@@ -6,11 +6,10 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 use super::connection::Connection;
-use super::rows::forgotten;
 use super::rpc;
-use super::status::Status;
+use super::status::{Status, forgotten};
 use super::thrift::malformed;
-use super::tsblock::Layout;
+use super::tsblock::BlockLayout;
 use crate::dialect::iotdb;
 use crate::dialect::iotdb::{Show, Statement};
 use crate::error::{Error, Result};
@@ -55,7 +54,7 @@ pub async fn each<const N: usize>(
     let (status, executed) = connection.reply(rpc::read_executed).await?;
     status.map_err(|failure| connection.refusal(failure))?;
     let Some(found) = executed.columns else { return Ok(()) };
-    let layout = Layout::new(found, connection.properties.precision, connection.frame_bytes)?;
+    let layout = BlockLayout::new(found, connection.properties.precision, connection.frame_bytes)?;
     let mut places = [0; N];
     for (place, name) in places.iter_mut().zip(columns) {
         let position = layout.header.fields.iter().position(|field| field.name.eq_ignore_ascii_case(name));

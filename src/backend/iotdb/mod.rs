@@ -13,11 +13,11 @@ mod flush;
 pub mod fuzzing;
 mod into;
 mod listing;
-mod phrasing;
 mod points;
 mod pool;
 mod regex_names;
 mod resolve;
+mod rewrite;
 mod rows;
 mod rpc;
 mod schema;
@@ -41,11 +41,11 @@ use async_trait::async_trait;
 use self::deletion::Deletion;
 use self::describe::Description;
 use self::into::Guarded;
-use self::pool::{Lease, Pool};
-use self::rows::Rows;
-use self::schema::Schemas;
+use self::pool::{Pool, PooledConnection};
+use self::rows::IotdbRows;
+use self::schema::SchemaCache;
 use self::template_locks::{Intent, TemplateLocks};
-use self::url::Address;
+use self::url::IotdbUrl;
 use super::{Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows};
 use crate::authority::{Needs, Permit, Privilege};
 use crate::config::IotdbSettings;
@@ -59,7 +59,7 @@ use crate::value::{DataType, Header};
 /// One IoTDB server, or one cluster.
 pub struct Iotdb {
     pool: Arc<Pool>,
-    schemas: Schemas,
+    schemas: SchemaCache,
     locks: TemplateLocks,
     limits: Limits,
 }
@@ -68,14 +68,14 @@ impl Iotdb {
     /// Reads `iotdb://user:password@host:6667[,host:port…]`. Nothing is connected to until a statement needs it.
     pub fn new(url: &str, settings: &IotdbSettings, limits: &Limits) -> Result<Self> {
         Ok(Self {
-            pool: Pool::new(Address::parse(url)?, settings.clone())?,
-            schemas: Schemas::new(),
+            pool: Pool::new(IotdbUrl::parse(url)?, settings.clone())?,
+            schemas: SchemaCache::new(),
             locks: TemplateLocks::default(),
             limits: limits.clone(),
         })
     }
 
-    async fn query(&self, statement: &Statement, context: &Context) -> Result<Option<Rows>> {
+    async fn query(&self, statement: &Statement, context: &Context) -> Result<Option<IotdbRows>> {
         self.pool.repeatable(|lease| start(lease, statement, context)).await
     }
 
@@ -133,7 +133,7 @@ impl SeriesBackend for Iotdb {
     ) -> Result<Outcome> {
         let needs = permit.needs().clone();
         let mut statement = permit.into_statement().into_inner();
-        phrasing::rephrase(&mut statement);
+        rewrite::rewrite(&mut statement);
         if statement.is_query() {
             return self.query(&statement, context).await.map(outcome);
         }
@@ -156,7 +156,7 @@ impl SeriesBackend for Iotdb {
         match describe::describe(permit.into_statement().into_inner()) {
             Description::Known(header) => Ok(header),
             Description::Probe(mut probe) => {
-                phrasing::rephrase(&mut probe);
+                rewrite::rewrite(&mut probe);
                 Ok(self.query(&probe, context).await?.map(|rows| rows.header().clone()))
             }
         }
@@ -173,12 +173,14 @@ impl SeriesBackend for Iotdb {
 
     async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>> {
         let patterns = patterns.statement();
-        let ask = |mut lease: Lease| async move { self.schemas.lookup().types(&mut lease, patterns).await };
+        let ask = |mut lease: PooledConnection| async move {
+            self.schemas.lookup().types(&mut lease, patterns).await
+        };
         self.pool.repeatable(ask).await
     }
 
     async fn trigger_pattern(&self, name: &str) -> Result<Option<Pattern>> {
-        let ask = |mut lease: Lease| async move {
+        let ask = |mut lease: PooledConnection| async move {
             let mut found = None;
             listing::each(&mut lease, "SHOW TRIGGERS", ["TriggerName", "PathPattern"], |[own, pattern]| {
                 if own == name {
@@ -197,11 +199,15 @@ impl SeriesBackend for Iotdb {
     }
 }
 
-async fn start(lease: Lease, statement: &Statement, context: &Context) -> Result<Option<Rows>> {
+async fn start(
+    lease: PooledConnection,
+    statement: &Statement,
+    context: &Context,
+) -> Result<Option<IotdbRows>> {
     let text = iotdb::render(statement, &context.clock(lease.properties.precision))?;
-    Rows::start(lease, &text, context).await
+    IotdbRows::start(lease, &text, context).await
 }
 
-fn outcome(rows: Option<Rows>) -> Outcome {
+fn outcome(rows: Option<IotdbRows>) -> Outcome {
     rows.map_or(Outcome::Done, |rows| Outcome::Rows(Box::new(rows)))
 }

@@ -29,7 +29,8 @@ pub struct Points {
 impl<'a> Inserts<'a> {
     /// Devices come in the order in which they are first named.
     pub fn by_device(inserts: impl IntoIterator<Item = &'a Insert>) -> Vec<Self> {
-        let (mut devices, mut numbers) = (Vec::<Self>::new(), HashMap::default());
+        let mut devices = Vec::<Self>::new();
+        let mut numbers = HashMap::default();
         let mut number = 0;
         for insert in inserts {
             if !devices.get(number).is_some_and(|last| same(last.device.nodes(), insert.device.nodes())) {
@@ -81,7 +82,8 @@ impl<'a> Inserts<'a> {
 
     /// Types every value. A name that `schema` lacks is a new series, typed by the first insert that fills it.
     pub fn points(&self, schema: &Device, clock: &Clock, release: [u32; 3]) -> Result<Vec<Points>> {
-        let (mut all, mut numbers) = (Vec::<Points>::new(), HashMap::default());
+        let mut all = Vec::<Points>::new();
+        let mut numbers = HashMap::default();
         for (names, run) in &self.runs {
             let rows = run.iter().map(|insert| insert.times.len()).sum();
             let mut targets = Vec::with_capacity(names.len());
@@ -96,7 +98,8 @@ impl<'a> Inserts<'a> {
                     };
                     if let Some(data_type) = data_type {
                         numbers.insert(own, all.len());
-                        let (times, mut values) = (Vec::with_capacity(rows), Column::new(data_type));
+                        let times = Vec::with_capacity(rows);
+                        let mut values = Column::new(data_type);
                         if let Values::Double(values) = &mut values.values {
                             values.reserve(rows);
                         }
@@ -160,7 +163,8 @@ impl Points {
         }
         let mut order: Vec<(i64, usize)> = self.times.iter().copied().zip(0..).collect();
         order.sort_unstable();
-        let (mut times, mut values) = (Vec::with_capacity(order.len()), Column::new(self.data_type));
+        let mut times = Vec::with_capacity(order.len());
+        let mut values = Column::new(self.data_type);
         for (time, row) in order.chunk_by(|a, b| a.0 == b.0).filter_map(<[_]>::last) {
             times.push(*time);
             values.push(&self.values.get(*row))?;

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout};
 
 use super::cancel;
 use super::connection::Connection;
-use super::url::Address;
+use super::url::IotdbUrl;
 use crate::config::IotdbSettings;
 use crate::error::{Error, Result, SqlState};
 
@@ -26,19 +26,19 @@ const DOUBTFUL_AFTER: Duration = Duration::from_secs(30);
 
 /// All connections go to one host for as long as it answers, and then to the next.
 pub struct Pool {
-    address: Address,
+    address: IotdbUrl,
     pub settings: IotdbSettings,
     host: AtomicUsize,
     permits: Arc<Semaphore>,
     /// Each with the time when it came back, the latest last.
     idle: Mutex<Vec<(Instant, Connection)>>,
     /// The connections of results that wait for their clients, the longest wait first.
-    parked: Mutex<BTreeMap<(Instant, u64), Lease>>,
+    parked: Mutex<BTreeMap<(Instant, u64), PooledConnection>>,
     tickets: AtomicU64,
 }
 
 /// The use of a connection. Dropping it returns the connection, or else stops its query and closes it.
-pub struct Lease {
+pub struct PooledConnection {
     held: Option<(Connection, OwnedSemaphorePermit)>,
     pool: Arc<Pool>,
     /// Whether the connection has served before, and so may have died unnoticed.
@@ -56,7 +56,7 @@ pub struct Parked {
 }
 
 impl Pool {
-    pub fn new(address: Address, settings: IotdbSettings) -> Result<Arc<Self>> {
+    pub fn new(address: IotdbUrl, settings: IotdbSettings) -> Result<Arc<Self>> {
         if !(1..=65_535).contains(&settings.connections) {
             return Err(Error::invalid("the setting iotdb.connections must be from 1 to 65535"));
         }
@@ -72,7 +72,7 @@ impl Pool {
     }
 
     /// Runs `work`, which must be safe to repeat, and once more if its connection turns out to have been dead.
-    pub async fn repeatable<T, F>(self: &Arc<Self>, work: impl Fn(Lease) -> F) -> Result<T>
+    pub async fn repeatable<T, F>(self: &Arc<Self>, work: impl Fn(PooledConnection) -> F) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
@@ -87,17 +87,17 @@ impl Pool {
     }
 
     /// A connection that has just answered, for a statement that cannot be sent twice.
-    pub async fn proven(self: &Arc<Self>) -> Result<Lease> {
+    pub async fn proven(self: &Arc<Self>) -> Result<PooledConnection> {
         self.lease(Duration::ZERO).await
     }
 
     /// A new connection, which is closed after this one use.
-    pub async fn private(self: &Arc<Self>) -> Result<Lease> {
+    pub async fn private(self: &Arc<Self>) -> Result<PooledConnection> {
         let permit = self.permit().await?;
         // Makes room, so that there are never more connections than permits.
         self.idle.lock().pop();
         let held = Some((self.connect().await?, permit));
-        Ok(Lease { held, pool: self.clone(), reused: false, querying: false, private: true })
+        Ok(PooledConnection { held, pool: self.clone(), reused: false, querying: false, private: true })
     }
 
     /// A connection that does not count, so that a query can be stopped while all others are taken.
@@ -105,7 +105,7 @@ impl Pool {
         Connection::open(host, &self.address, &self.settings).await
     }
 
-    async fn lease(self: &Arc<Self>, doubtful_after: Duration) -> Result<Lease> {
+    async fn lease(self: &Arc<Self>, doubtful_after: Duration) -> Result<PooledConnection> {
         let permit = self.permit().await?;
         let idle = self.take_idle(doubtful_after).await;
         let reused = idle.is_some();
@@ -114,7 +114,7 @@ impl Pool {
             None => Box::pin(self.connect()).await?,
         };
         let held = Some((connection, permit));
-        Ok(Lease { held, pool: self.clone(), reused, querying: false, private: false })
+        Ok(PooledConnection { held, pool: self.clone(), reused, querying: false, private: false })
     }
 
     async fn take_idle(&self, doubtful_after: Duration) -> Option<Connection> {
@@ -184,7 +184,7 @@ impl Pool {
     }
 }
 
-impl Lease {
+impl PooledConnection {
     /// Sets the connection aside until its client asks for more rows.
     pub fn park(self) -> Parked {
         let pool = self.pool.clone();
@@ -204,7 +204,7 @@ impl Parked {
         }
     }
 
-    pub fn resume(self) -> Result<Lease> {
+    pub fn resume(self) -> Result<PooledConnection> {
         let lease = self.pool.parked.lock().remove(&self.key);
         lease.ok_or_else(|| {
             let what = "this result was closed, since it lay unread while other statements waited for a connection to IoTDB";
@@ -220,7 +220,7 @@ impl Drop for Parked {
     }
 }
 
-impl Drop for Lease {
+impl Drop for PooledConnection {
     fn drop(&mut self) {
         let Some((mut connection, permit)) = self.held.take() else { return };
         if connection.is_broken() {
@@ -236,14 +236,16 @@ impl Drop for Lease {
             // Closing the socket frees a query that waits, but not one that runs.
             let pool = self.pool.clone();
             runtime.spawn(async move {
-                cancel::stop(&pool, connection).await;
+                let pool = &pool;
+                let connect = |host: Arc<str>| async move { pool.extra(&host).await };
+                cancel::stop(connection, connect, pool.settings.connect_timeout()).await;
                 drop(permit);
             });
         }
     }
 }
 
-impl Deref for Lease {
+impl Deref for PooledConnection {
     type Target = Connection;
 
     #[expect(clippy::expect_used, reason = "only `drop` takes the connection out")]
@@ -252,7 +254,7 @@ impl Deref for Lease {
     }
 }
 
-impl DerefMut for Lease {
+impl DerefMut for PooledConnection {
     #[expect(clippy::expect_used, reason = "only `drop` takes the connection out")]
     fn deref_mut(&mut self) -> &mut Connection {
         &mut self.held.as_mut().expect("a lease has its connection").0

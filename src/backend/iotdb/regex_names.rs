@@ -17,7 +17,7 @@ use crate::path::{Name, Node, Pattern};
 const SPECIAL: [char; 14] = ['.', '*', '+', '?', '|', '^', '$', '(', ')', '[', ']', '{', '}', '\\'];
 
 /// How the server reads a name.
-enum Reading<'a> {
+enum NameAsRegex<'a> {
     Exact(Regex),
     /// Java's syntax may differ from ours, but whatever matches starts with this.
     StartsWith(&'a str),
@@ -39,7 +39,7 @@ pub async fn prepare(connection: &mut Connection, series: &BTreeSet<Pattern>) ->
     }
     let mut missed = BTreeSet::new();
     for (device, names) in devices {
-        let readings: Vec<_> = names.into_iter().map(|name| (name, Reading::of(name))).collect();
+        let readings: Vec<_> = names.into_iter().map(|name| (name, NameAsRegex::of(name))).collect();
         resolve::series(connection, &[device.child(Node::One)?], |other| {
             let spared =
                 other.path.nodes().last().and_then(Node::name).filter(|_| !series.contains(&other.path));
@@ -62,7 +62,8 @@ pub async fn prepare(connection: &mut Connection, series: &BTreeSet<Pattern>) ->
 ///
 /// A wildcard in a device has it forget all of the cache. The pattern matches nothing: no series can be called `time`.
 pub fn cache_reset(connection: &Connection, series: &[Pattern]) -> Result<Option<Pattern>> {
-    let is_missed = |name: &Name| name.as_str().contains(SPECIAL) && !Reading::of(name).surely_matches(name);
+    let is_missed =
+        |name: &Name| name.as_str().contains(SPECIAL) && !NameAsRegex::of(name).surely_matches(name);
     match series.iter().find(|path| path.nodes().last().and_then(Node::name).is_some_and(is_missed)) {
         Some(path) if connection.properties.release() < [1, 3, 0] => {
             Ok(Some(path.child(Node::One)?.child(Name::new("time")?)?))
@@ -78,9 +79,10 @@ fn endangers_others(name: &Name) -> Error {
     .with_hint("Delete the other series of the device in the same statement.")
 }
 
-impl<'a> Reading<'a> {
+impl<'a> NameAsRegex<'a> {
     fn of(name: &'a Name) -> Self {
-        let (spelling, text) = (name.as_str(), name.as_str().replace('*', ".*"));
+        let spelling = name.as_str();
+        let text = name.as_str().replace('*', ".*");
         let stacked =
             ["*+", "++", "?+", "(?", "[^", "[]", "--", "&&", "~~"].iter().any(|pair| text.contains(pair));
         let nested = text.split(']').any(|part| part.matches('[').count() > 1);
@@ -126,13 +128,13 @@ mod tests {
             ("cost ($)", false, "cost (€)", "s"),
         ] {
             let deleted = name(deleted);
-            let reading = Reading::of(&deleted);
+            let reading = NameAsRegex::of(&deleted);
             assert_eq!(reading.surely_matches(&deleted), finds_itself, "{deleted}");
             assert!(reading.may_match(&name(endangered)), "{deleted}");
             assert!(!reading.may_match(&name(safe)), "{deleted}");
         }
         for deleted in ["x|.*|y", "x|s|y", r"|\w|", "x|s++|y"] {
-            assert!(Reading::of(&name(deleted)).may_match(&name("s")), "{deleted}");
+            assert!(NameAsRegex::of(&name(deleted)).may_match(&name("s")), "{deleted}");
         }
     }
 }

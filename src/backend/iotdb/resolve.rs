@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::path::{Name, Node, Pattern, PatternMap};
 
 /// A series that a pattern matches. A last node that is a name matches an alias too; a wildcard does not.
-pub struct Found {
+pub struct ResolvedSeries {
     /// With the name or alias that was matched.
     pub written: Pattern,
     pub path: Pattern,
@@ -23,7 +23,7 @@ pub struct Found {
 pub async fn series(
     connection: &mut Connection,
     patterns: &[Pattern],
-    mut visit: impl FnMut(Found) -> Result<()>,
+    mut visit: impl FnMut(ResolvedSeries) -> Result<()>,
 ) -> Result<()> {
     let by_name = index(patterns);
     let by_alias =
@@ -38,7 +38,7 @@ pub async fn series(
                 Ok(Ok(alias)) if matches(&by_alias, &alias)? => alias,
                 _ => return Ok(()),
             };
-            visit(Found { written, path, database: listing::path(database)? })
+            visit(ResolvedSeries { written, path, database: listing::path(database)? })
         })
         .await?;
     }
@@ -47,7 +47,8 @@ pub async fn series(
 
 /// Every database.
 pub async fn all_databases(connection: &mut Connection) -> Result<Vec<Pattern>> {
-    let (show, mut all) = (Show::Databases { pattern: Pattern::all(), details: false }, Vec::new());
+    let show = Show::Databases { pattern: Pattern::all(), details: false };
+    let mut all = Vec::new();
     listing::show(connection, show, ["Database"], |[name]| listing::path(name).map(|path| all.push(path)))
         .await?;
     Ok(all)
@@ -109,7 +110,8 @@ fn listings(patterns: &[Pattern]) -> Result<BTreeSet<Pattern>> {
 }
 
 fn matching(patterns: &[Pattern], paths: Vec<Pattern>) -> Result<BTreeSet<Pattern>> {
-    let (patterns, mut found) = (index(patterns), BTreeSet::new());
+    let patterns = index(patterns);
+    let mut found = BTreeSet::new();
     for path in paths {
         if matches(&patterns, &path)? {
             found.insert(path);

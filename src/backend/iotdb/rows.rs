@@ -8,12 +8,13 @@ use std::collections::VecDeque;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::pool::{Lease, Parked};
-use super::rpc::Batch;
-use super::tsblock::Layout;
+use super::pool::{Parked, PooledConnection};
+use super::rpc::EncodedBlocks;
+use super::status::forgotten;
+use super::tsblock::BlockLayout;
 use super::{rpc, tsblock};
 use crate::backend::{Context, RowStream};
-use crate::error::{Error, Result, SqlState};
+use crate::error::Result;
 use crate::value::{Block, Header};
 
 /// The server adds whole blocks until it has the rows asked for. The first batch is small, since nothing is
@@ -23,8 +24,8 @@ const MOST_ROWS: usize = 32_768;
 const BATCH_BYTES: usize = 1 << 20;
 
 /// A result of IoTDB. Dropping it stops the query.
-pub struct Rows {
-    pub layout: Layout,
+pub struct IotdbRows {
+    pub layout: BlockLayout,
     query: i64,
     blocks: VecDeque<Bytes>,
     rest: Rest,
@@ -38,9 +39,9 @@ enum Rest {
     Lost,
 }
 
-impl Rows {
+impl IotdbRows {
     /// Runs `text`, and returns its result if it has one.
-    pub async fn start(mut lease: Lease, text: &str, context: &Context) -> Result<Option<Self>> {
+    pub async fn start(mut lease: PooledConnection, text: &str, context: &Context) -> Result<Option<Self>> {
         lease.prepare(Some(context)).await?;
         lease.querying = true;
         lease.queue_statement(text, FIRST_ROWS);
@@ -48,13 +49,13 @@ impl Rows {
         lease.querying = executed.batch.more;
         status.map_err(|failure| lease.refusal(failure))?;
         let Some(columns) = executed.columns else { return Ok(None) };
-        let layout = Layout::new(columns, lease.properties.precision, lease.frame_bytes)?;
+        let layout = BlockLayout::new(columns, lease.properties.precision, lease.frame_bytes)?;
         let mut rows = Self { layout, query: executed.query, blocks: VecDeque::new(), rest: Rest::Lost };
         rows.accept(lease, executed.batch).await?;
         Ok(Some(rows))
     }
 
-    async fn accept(&mut self, mut lease: Lease, batch: Batch) -> Result<()> {
+    async fn accept(&mut self, mut lease: PooledConnection, batch: EncodedBlocks) -> Result<()> {
         lease.querying = batch.more;
         self.blocks = batch.blocks;
         if !batch.more {
@@ -72,7 +73,7 @@ impl Rows {
 }
 
 #[async_trait]
-impl RowStream for Rows {
+impl RowStream for IotdbRows {
     fn header(&self) -> &Header {
         &self.layout.header
     }
@@ -98,9 +99,4 @@ impl RowStream for Rows {
             self.accept(lease, batch.ok_or_else(forgotten)?).await?;
         }
     }
-}
-
-/// The error for a query that the server has ended without saying why.
-pub fn forgotten() -> Error {
-    Error::new(SqlState::Cancelled, "IoTDB ended the query before its last row")
 }

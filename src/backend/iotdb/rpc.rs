@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use super::status::Status;
-use super::thrift::{BINARY, BOOL, I32, I64, LIST, MAP, Reader, STRUCT, malformed};
+use super::thrift::{BINARY, BOOL, I32, I64, LIST, MAP, STRUCT, ThriftReader, malformed};
 use super::{status, thrift};
 use crate::error::Result;
 use crate::value::Precision;
@@ -38,14 +38,14 @@ pub struct Properties {
 #[derive(Debug, Default)]
 pub struct Executed {
     /// `None` for a statement without rows.
-    pub columns: Option<Columns>,
+    pub columns: Option<ResultColumns>,
     pub query: i64,
-    pub batch: Batch,
+    pub batch: EncodedBlocks,
 }
 
 /// The columns of a result, time aside.
 #[derive(Debug, Default)]
-pub struct Columns {
+pub struct ResultColumns {
     pub names: Vec<String>,
     pub types: Vec<String>,
     /// Where each name is in a block. Without any, a block has the order of `names`.
@@ -55,7 +55,7 @@ pub struct Columns {
 
 /// Blocks of rows, still encoded.
 #[derive(Debug, Default)]
-pub struct Batch {
+pub struct EncodedBlocks {
     pub blocks: VecDeque<Bytes>,
     pub more: bool,
 }
@@ -121,13 +121,14 @@ pub fn fetch(out: &mut Vec<u8>, session: i64, query: i64, rows: i32) {
 }
 
 /// A call whose one argument is a struct.
-pub fn request(out: &mut Vec<u8>, method: &str, fields: impl FnOnce(&mut thrift::Writer<'_>)) {
+pub fn request(out: &mut Vec<u8>, method: &str, fields: impl FnOnce(&mut thrift::ThriftWriter<'_>)) {
     thrift::call(out, method, |arguments| arguments.structure(1, fields));
 }
 
 pub fn read_properties(frame: &[u8]) -> Result<Properties> {
-    let (mut version, mut unit) = (String::new(), String::new());
-    Reader::result(frame, PROPERTIES, STRUCT)?.fields(|reader, field| match field {
+    let mut version = String::new();
+    let mut unit = String::new();
+    ThriftReader::result(frame, PROPERTIES, STRUCT)?.fields(|reader, field| match field {
         (1, BINARY) => reader.text().map(|text| version = text),
         (3, BINARY) => reader.text().map(|text| unit = text),
         (_, kind) => reader.skip(kind),
@@ -152,22 +153,23 @@ pub fn read_session(frame: &[u8]) -> Result<(Status, i64)> {
 }
 
 pub fn read_statement_id(frame: &[u8]) -> Result<i64> {
-    Reader::result(frame, STATEMENT_ID, I64)?.i64()
+    ThriftReader::result(frame, STATEMENT_ID, I64)?.i64()
 }
 
 /// The reply of a `method` that returns only a status.
 pub fn read_status(frame: &[u8], method: &str) -> Result<Status> {
-    status::read(&mut Reader::result(frame, method, STRUCT)?)
+    status::read(&mut ThriftReader::result(frame, method, STRUCT)?)
 }
 
 pub fn read_executed(frame: &Bytes) -> Result<(Status, Executed)> {
-    let (mut reply, mut names) = (Executed::default(), None);
-    let mut columns = Columns { timed: true, ..Columns::default() };
+    let mut reply = Executed::default();
+    let mut names = None;
+    let mut columns = ResultColumns { timed: true, ..ResultColumns::default() };
     let status = with_status(frame, EXECUTE, |reader, field| match field {
         (2, I64) => reader.i64().map(|id| reply.query = id),
-        (3, LIST) => reader.list(BINARY, Reader::text).map(|list| names = Some(list)),
+        (3, LIST) => reader.list(BINARY, ThriftReader::text).map(|list| names = Some(list)),
         (5, BOOL) => reader.bool().map(|untimed| columns.timed = !untimed),
-        (6, LIST) => reader.list(BINARY, Reader::text).map(|list| columns.types = list),
+        (6, LIST) => reader.list(BINARY, ThriftReader::text).map(|list| columns.types = list),
         (9, MAP) => reader
             .map([BINARY, I32], |reader| Ok((reader.text()?, reader.i32()?)))
             .map(|places| columns.places = places),
@@ -175,36 +177,37 @@ pub fn read_executed(frame: &Bytes) -> Result<(Status, Executed)> {
         (14, BOOL) => reader.bool().map(|more| reply.batch.more = more),
         (_, kind) => reader.skip(kind),
     })?;
-    reply.columns = names.map(|names| Columns { names, ..columns });
+    reply.columns = names.map(|names| ResultColumns { names, ..columns });
     Ok((status, reply))
 }
 
 /// The batch is `None` if the server no longer knows the query. It calls that a success, and only the missing
 /// list of blocks tells it from the true end of a result.
-pub fn read_fetched(frame: &Bytes) -> Result<(Status, Option<Batch>)> {
-    let (mut found, mut more) = (None, false);
+pub fn read_fetched(frame: &Bytes) -> Result<(Status, Option<EncodedBlocks>)> {
+    let mut found = None;
+    let mut more = false;
     let status = with_status(frame, FETCH, |reader, field| match field {
         (6, LIST) => blocks(reader, frame).map(|blocks| found = Some(blocks)),
         (7, BOOL) => reader.bool().map(|value| more = value),
         (_, kind) => reader.skip(kind),
     })?;
-    Ok((status, found.map(|blocks| Batch { blocks, more })))
+    Ok((status, found.map(|blocks| EncodedBlocks { blocks, more })))
 }
 
 /// Reads a result whose field 1 is a status, and gives its other fields to `other`.
 fn with_status<'a>(
     frame: &'a [u8],
     method: &str,
-    mut other: impl FnMut(&mut Reader<'a>, (i16, u8)) -> Result<()>,
+    mut other: impl FnMut(&mut ThriftReader<'a>, (i16, u8)) -> Result<()>,
 ) -> Result<Status> {
     let mut found = None;
-    Reader::result(frame, method, STRUCT)?.fields(|reader, field| match field {
+    ThriftReader::result(frame, method, STRUCT)?.fields(|reader, field| match field {
         (1, STRUCT) => status::read(reader).map(|status| found = Some(status)),
         _ => other(reader, field),
     })?;
     found.ok_or_else(|| malformed("it has no status"))
 }
 
-fn blocks(reader: &mut Reader<'_>, frame: &Bytes) -> Result<VecDeque<Bytes>> {
+fn blocks(reader: &mut ThriftReader<'_>, frame: &Bytes) -> Result<VecDeque<Bytes>> {
     reader.list(BINARY, |reader| reader.binary().map(|block| frame.slice_ref(block))).map(Into::into)
 }

@@ -27,7 +27,7 @@ const TEMPLATE_TRUST: Duration = Duration::from_secs(1);
 const TRUST_PER_READING: u32 = 10;
 
 /// The devices that were written to lately, and the templates.
-pub struct Schemas {
+pub struct SchemaCache {
     devices: Cache<Pattern, Arc<Device>, ByNames>,
     templates: Mutex<Option<SeenTemplates>>,
     /// Counts the statements that may have changed a series. What was seen before the last one is void.
@@ -38,13 +38,13 @@ pub struct Schemas {
 #[derive(Debug)]
 pub struct Device {
     /// By name, and again by alias.
-    series: HashMap<Name, Series>,
+    series: HashMap<Name, KnownSeries>,
     seen: Instant,
     changes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Series {
+pub struct KnownSeries {
     /// Its own name, not an alias.
     pub name: Name,
     pub data_type: DataType,
@@ -52,7 +52,7 @@ pub struct Series {
 
 /// Asks the server about the devices of one statement.
 pub struct Lookup<'a> {
-    schemas: &'a Schemas,
+    schemas: &'a SchemaCache,
     /// Read at most once.
     templates: Option<Arc<Templates>>,
 }
@@ -66,7 +66,7 @@ struct SeenTemplates {
 #[derive(Clone)]
 struct ByNames;
 
-impl Schemas {
+impl SchemaCache {
     pub fn new() -> Self {
         Self {
             devices: Cache::with_weighter(10_000, CACHED_NAMES, ByNames),
@@ -99,11 +99,11 @@ impl Schemas {
 impl Device {
     /// A device that has just been seen with these names.
     #[cfg(test)]
-    pub fn of(series: impl IntoIterator<Item = (Name, Series)>) -> Self {
+    pub fn of(series: impl IntoIterator<Item = (Name, KnownSeries)>) -> Self {
         Self { series: series.into_iter().collect(), seen: Instant::now(), changes: 0 }
     }
 
-    pub fn get(&self, name: &Name) -> Option<&Series> {
+    pub fn get(&self, name: &Name) -> Option<&KnownSeries> {
         self.series.get(name)
     }
 
@@ -121,12 +121,13 @@ impl Lookup<'_> {
         device: &Pattern,
         names: &[&Name],
     ) -> Result<Arc<Device>> {
-        let (seen, changes) = (Instant::now(), self.schemas.changes.load(SeqCst));
+        let seen = Instant::now();
+        let changes = self.schemas.changes.load(SeqCst);
         let mut series = HashMap::default();
         each_series(connection, &device.child(Node::One)?, |path, alias, data_type| {
             let Some((parent, Node::Name(name))) = path.split_last() else { return };
             if parent == *device {
-                let own = Series { name: name.clone(), data_type };
+                let own = KnownSeries { name: name.clone(), data_type };
                 series.extend(alias.map(|alias| (alias, own.clone())));
                 series.insert(name.clone(), own);
             }
@@ -137,7 +138,7 @@ impl Lookup<'_> {
             for (name, data_type) in templates.above(device.nodes()).into_iter().flat_map(|set| &set.series) {
                 series
                     .entry(name.clone())
-                    .or_insert_with(|| Series { name: name.clone(), data_type: *data_type });
+                    .or_insert_with(|| KnownSeries { name: name.clone(), data_type: *data_type });
             }
         }
         let found = Arc::new(Device { series, seen, changes });
@@ -150,7 +151,8 @@ impl Lookup<'_> {
         if let Some(templates) = &self.templates {
             return Ok(templates.clone());
         }
-        let (started, changes) = (Instant::now(), self.schemas.changes.load(SeqCst));
+        let started = Instant::now();
+        let changes = self.schemas.changes.load(SeqCst);
         let templates = Arc::new(Templates::read(connection).await?);
         let expires = started + TEMPLATE_TRUST.max(started.elapsed() * TRUST_PER_READING);
         *self.schemas.templates.lock() =
@@ -206,7 +208,8 @@ async fn each_series(
     pattern: &Pattern,
     mut visit: impl FnMut(Pattern, Option<Name>, DataType),
 ) -> Result<()> {
-    let (pattern, rows) = (pattern.clone(), Page::default());
+    let pattern = pattern.clone();
+    let rows = Page::default();
     let show = Show::Series { pattern, latest: false, filter: None, time: None, rows };
     listing::show(connection, show, ["Timeseries", "Alias", "DataType"], |[path, alias, data_type]| {
         if let (Ok(path), Some(data_type)) = (path.parse(), DataType::from_name(data_type)) {

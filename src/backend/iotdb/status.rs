@@ -1,6 +1,6 @@
 //! IoTDB's status codes, and the SQLSTATE nearest to each. No I/O.
 
-use super::thrift::{BINARY, I32, LIST, Reader, STRUCT, malformed};
+use super::thrift::{BINARY, I32, LIST, STRUCT, ThriftReader, malformed};
 use crate::error::{Error, Result, SqlState};
 
 const SUCCESS: i32 = 200;
@@ -22,8 +22,10 @@ pub struct Failure {
 pub type Status = std::result::Result<(), Failure>;
 
 /// Reads a status. It is a success only if all the statuses inside it are.
-pub fn read(reader: &mut Reader<'_>) -> Result<Status> {
-    let (mut code, mut message, mut inner) = (None, String::new(), Ok(()));
+pub fn read(reader: &mut ThriftReader<'_>) -> Result<Status> {
+    let mut code = None;
+    let mut message = String::new();
+    let mut inner = Ok(());
     reader.fields(|reader, field| match field {
         (1, I32) => reader.i32().map(|value| code = Some(value)),
         (2, BINARY) => reader.text().map(|text| message = text),
@@ -121,6 +123,11 @@ impl From<Failure> for Error {
             _ => error,
         }
     }
+}
+
+/// The error for a query that the server has ended without saying why.
+pub fn forgotten() -> Error {
+    Error::new(SqlState::Cancelled, "IoTDB ended the query before its last row")
 }
 
 #[cfg(test)]

@@ -61,7 +61,7 @@ impl<'a> Tablet<'a> {
             fields
                 .i64(1, session)
                 .text(2, device)
-                .texts(3, columns.iter().map(|(points, ..)| spell(&points.name)))
+                .texts(3, columns.iter().map(|(points, ..)| name_to_sql(&points.name)))
                 .binary(4, |out| {
                     let nulls: Vec<_> = columns.iter().map(|column| self.put_values(out, *column)).collect();
                     for bitmap in nulls {
@@ -78,7 +78,8 @@ impl<'a> Tablet<'a> {
 
     /// Which of `points` lie within this tablet's times, if any do: the first one's number, and the end.
     fn column(&self, points: &'a Points) -> Option<(&'a Points, usize, usize)> {
-        let (first, last) = (self.times.first()?, self.times.last()?);
+        let first = self.times.first()?;
+        let last = self.times.last()?;
         let start = points.times.partition_point(|time| time < first);
         let end = points.times.partition_point(|time| time <= last);
         (start < end).then_some((points, start, end))
@@ -100,7 +101,8 @@ impl<'a> Tablet<'a> {
             Value::Bytes(_) => Value::text(""),
             any => any,
         };
-        let (mut nulls, mut next) = (vec![0_u8; self.times.len() / 8 + 1], start);
+        let mut nulls = vec![0_u8; self.times.len() / 8 + 1];
+        let mut next = start;
         for (times, byte) in self.times.chunks(8).zip(&mut nulls) {
             for (bit, time) in times.iter().enumerate() {
                 if points.times.get(next) == Some(time) {
@@ -118,21 +120,22 @@ impl<'a> Tablet<'a> {
 
 /// Makes room first, so that the loop is vectorised.
 fn put_all<T: Copy, const N: usize>(out: &mut Vec<u8>, values: Option<&[T]>, bytes: impl Fn(T) -> [u8; N]) {
-    let (start, values) = (out.len(), values.unwrap_or_default());
+    let start = out.len();
+    let values = values.unwrap_or_default();
     out.resize(start + N * values.len(), 0);
     let (places, _) = out.get_mut(start..).unwrap_or_default().as_chunks_mut();
     places.iter_mut().zip(values).for_each(|(place, value)| *place = bytes(*value));
 }
 
 /// A path as [`Tablet::write`] takes a device, and as a statement does.
-pub fn spell_path(path: &Pattern) -> Result<String> {
+pub fn path_to_sql(path: &Pattern) -> Result<String> {
     let names =
         path.names().ok_or_else(|| Error::invalid("the device of an insert cannot hold a wildcard"))?;
-    Ok(names.into_iter().fold("root".into(), |path, name| path + "." + &spell(name)))
+    Ok(names.into_iter().fold("root".into(), |path, name| path + "." + &name_to_sql(name)))
 }
 
 /// Which words IoTDB reserves depends on its version, so whatever could be one is quoted. It drops the quotes.
-fn spell(name: &Name) -> Cow<'_, str> {
+fn name_to_sql(name: &Name) -> Cow<'_, str> {
     match name.as_str() {
         word if word.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_') => {
             format!("`{word}`").into()

@@ -28,7 +28,7 @@ pub enum Intent {
 /// Dropping it releases the lock.
 pub struct TemplateLock<'a> {
     locks: &'a TemplateLocks,
-    ticket: u64,
+    guard: u64,
 }
 
 /// The locks that are held or waited for, by their tickets.
@@ -41,10 +41,10 @@ struct Queue {
 
 impl TemplateLocks {
     pub async fn lock(&self, intent: Intent) -> TemplateLock<'_> {
-        let lock = TemplateLock { locks: self, ticket: self.queue.lock().join(intent) };
+        let lock = TemplateLock { locks: self, guard: self.queue.lock().join(intent) };
         loop {
             let released = pin!(self.released.notified());
-            if !self.queue.lock().is_blocked(lock.ticket) {
+            if !self.queue.lock().is_blocked(lock.guard) {
                 return lock;
             }
             released.await;
@@ -56,8 +56,8 @@ impl Drop for TemplateLock<'_> {
     fn drop(&mut self) {
         let mut queue = self.locks.queue.lock();
         let is_contended = !queue.templates.is_empty();
-        queue.writes.remove(&self.ticket);
-        queue.templates.remove(&self.ticket);
+        queue.writes.remove(&self.guard);
+        queue.templates.remove(&self.guard);
         if is_contended {
             self.locks.released.notify_waiters();
         }
@@ -74,13 +74,13 @@ impl Queue {
         self.tickets
     }
 
-    fn is_blocked(&self, ticket: u64) -> bool {
+    fn is_blocked(&self, guard: u64) -> bool {
         let conflict = |path: &Pattern, devices: &[Pattern]| {
             devices.iter().any(|device| templates::reaches(path.nodes(), device).unwrap_or(true))
         };
-        match (self.writes.get(&ticket), self.templates.get(&ticket)) {
-            (Some(devices), _) => self.templates.range(..ticket).any(|(_, path)| conflict(path, devices)),
-            (_, Some(path)) => self.writes.range(..ticket).any(|(_, devices)| conflict(path, devices)),
+        match (self.writes.get(&guard), self.templates.get(&guard)) {
+            (Some(devices), _) => self.templates.range(..guard).any(|(_, path)| conflict(path, devices)),
+            (_, Some(path)) => self.writes.range(..guard).any(|(_, devices)| conflict(path, devices)),
             (None, None) => false,
         }
     }

@@ -118,7 +118,8 @@ impl Templates {
 impl Template {
     /// The template `name` as it is, or as it would be if it were also set on `planned`.
     pub async fn read(connection: &mut Connection, name: String, planned: Option<&Pattern>) -> Result<Self> {
-        let (mut paths, mut series) = (Vec::from_iter(planned.cloned()), HashMap::default());
+        let mut paths = Vec::from_iter(planned.cloned());
+        let mut series = HashMap::default();
         let show = Show::PathsSetTemplate { name: name.clone() };
         listing::show(connection, show, ["Paths"], |[path]| listing::path(path).map(|path| paths.push(path)))
             .await?;

@@ -25,22 +25,22 @@ const EXCEPTION: u32 = 0x8001_0003;
 const MAX_DEPTH: usize = 32;
 
 /// Appends the fields of a struct to a buffer.
-pub struct Writer<'a>(&'a mut Vec<u8>);
+pub struct ThriftWriter<'a>(&'a mut Vec<u8>);
 
 /// Takes values from the front of a reply. No length is believed beyond the bytes that are there.
-pub struct Reader<'a> {
+pub struct ThriftReader<'a> {
     rest: &'a [u8],
     depth: usize,
 }
 
 /// Appends a frame that calls `method`.
-pub fn call(out: &mut Vec<u8>, method: &str, arguments: impl FnOnce(&mut Writer<'_>)) {
+pub fn call(out: &mut Vec<u8>, method: &str, arguments: impl FnOnce(&mut ThriftWriter<'_>)) {
     sized(out, |out| {
         out.put_u32(CALL);
         sized(out, |out| out.put_slice(method.as_bytes()));
         // Replies come in the order of the calls, so no sequence number is needed.
         out.put_i32(0);
-        arguments(&mut Writer(out));
+        arguments(&mut ThriftWriter(out));
         out.put_u8(STOP);
     });
 }
@@ -50,7 +50,7 @@ pub fn malformed(what: impl std::fmt::Display) -> Error {
     Error::new(SqlState::Unreachable, format!("the reply of IoTDB cannot be read: {what}"))
 }
 
-impl Writer<'_> {
+impl ThriftWriter<'_> {
     pub fn bool(&mut self, id: i16, value: bool) -> &mut Self {
         self.field(BOOL, id).put_u8(value.into());
         self
@@ -96,7 +96,7 @@ impl Writer<'_> {
         self
     }
 
-    pub fn structure(&mut self, id: i16, fields: impl FnOnce(&mut Writer<'_>)) {
+    pub fn structure(&mut self, id: i16, fields: impl FnOnce(&mut ThriftWriter<'_>)) {
         self.field(STRUCT, id);
         fields(self);
         self.0.put_u8(STOP);
@@ -116,7 +116,7 @@ impl Writer<'_> {
     }
 }
 
-impl<'a> Reader<'a> {
+impl<'a> ThriftReader<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
         Self { rest: bytes, depth: 0 }
     }

@@ -5,8 +5,8 @@
 
 use foldhash::HashMap;
 
-use super::rpc::Columns;
-use super::thrift::{Reader, malformed};
+use super::rpc::ResultColumns;
+use super::thrift::{ThriftReader, malformed};
 use crate::error::{Error, Result};
 use crate::value::{Block, Column, DataType, Field, Header, Precision, Value, Values};
 
@@ -22,7 +22,7 @@ const VALUE_BYTES: usize = 9;
 
 /// A result's header, and where its fields are in a block.
 #[derive(Debug)]
-pub struct Layout {
+pub struct BlockLayout {
     pub header: Header,
     /// For each field, its column in a block, of which time is number 0; and whether a later field has it too.
     sources: Vec<(usize, bool)>,
@@ -30,7 +30,7 @@ pub struct Layout {
 }
 
 /// How many more bytes one block may grow to. A few bytes on the wire can stand for any number of rows.
-struct Budget {
+struct BlockBudget {
     left: usize,
     limit: usize,
 }
@@ -51,15 +51,16 @@ pub fn type_code(data_type: DataType) -> u8 {
     }
 }
 
-impl Layout {
+impl BlockLayout {
     /// `limit` bounds the size of a decoded block.
-    pub fn new(columns: Columns, precision: Precision, limit: usize) -> Result<Self> {
-        let Columns { names, types, places, timed } = columns;
+    pub fn new(columns: ResultColumns, precision: Precision, limit: usize) -> Result<Self> {
+        let ResultColumns { names, types, places, timed } = columns;
         if names.len() != types.len() {
             return Err(malformed("it does not give one type for each column"));
         }
         let places: HashMap<String, i32> = places.into_iter().collect();
-        let (mut fields, mut sources) = (Vec::with_capacity(names.len() + 1), Vec::new());
+        let mut fields = Vec::with_capacity(names.len() + 1);
+        let mut sources = Vec::new();
         if timed {
             fields.push(Field::time());
             sources.push((0, false));
@@ -83,8 +84,8 @@ impl Layout {
     }
 
     pub fn decode(&self, bytes: &[u8]) -> Result<Block> {
-        let mut reader = Reader::new(bytes);
-        let mut budget = Budget { left: self.limit, limit: self.limit };
+        let mut reader = ThriftReader::new(bytes);
+        let mut budget = BlockBudget { left: self.limit, limit: self.limit };
         let types = reader.binary()?;
         let rows = row_count(&mut reader)?;
         let encodings = reader.take(types.len() + 1)?;
@@ -114,12 +115,12 @@ impl Layout {
 
 /// The rows in an encoded block.
 pub fn rows(bytes: &[u8]) -> Result<usize> {
-    let mut reader = Reader::new(bytes);
+    let mut reader = ThriftReader::new(bytes);
     reader.binary()?;
     row_count(&mut reader)
 }
 
-impl Budget {
+impl BlockBudget {
     fn spend(&mut self, count: usize, each: usize) -> Result<()> {
         let left = count.checked_mul(each).and_then(|bytes| self.left.checked_sub(bytes));
         let too_large = || Error::limit("a block of rows is too large", "iotdb.frame_bytes", self.limit);
@@ -128,16 +129,16 @@ impl Budget {
     }
 }
 
-fn row_count(reader: &mut Reader<'_>) -> Result<usize> {
+fn row_count(reader: &mut ThriftReader<'_>) -> Result<usize> {
     reader.i32()?.try_into().map_err(|_| malformed("a block has a negative number of rows"))
 }
 
 fn column(
-    reader: &mut Reader<'_>,
+    reader: &mut ThriftReader<'_>,
     code: u8,
     encoding: u8,
     rows: usize,
-    budget: &mut Budget,
+    budget: &mut BlockBudget,
 ) -> Result<Column> {
     budget.spend(rows, VALUE_BYTES)?;
     if encoding != REPEATED {
@@ -159,7 +160,7 @@ fn column(
     Ok(Column { values, nulls: nulls.repeat(rows) })
 }
 
-fn plain(reader: &mut Reader<'_>, code: u8, encoding: u8, rows: usize) -> Result<Column> {
+fn plain(reader: &mut ThriftReader<'_>, code: u8, encoding: u8, rows: usize) -> Result<Column> {
     let nulls = if reader.bool()? { bits(reader, rows)? } else { Vec::new() };
     let values = match (encoding, code) {
         (BITS, 0) => Values::Boolean(bits(reader, rows)?),
@@ -168,7 +169,8 @@ fn plain(reader: &mut Reader<'_>, code: u8, encoding: u8, rows: usize) -> Result
         (EIGHT_BYTES, 2 | 8) => Values::Int64(numbers(reader, &nulls, rows, i64::from_be_bytes)?),
         (EIGHT_BYTES, 4) => Values::Double(numbers(reader, &nulls, rows, f64::from_be_bytes)?),
         (SIZED, 5 | 10 | 11) => {
-            let (mut data, mut ends) = (Vec::new(), Vec::with_capacity(rows));
+            let mut data = Vec::new();
+            let mut ends = Vec::with_capacity(rows);
             for row in 0..rows {
                 if nulls.get(row) != Some(&true) {
                     data.extend_from_slice(reader.binary()?);
@@ -183,7 +185,7 @@ fn plain(reader: &mut Reader<'_>, code: u8, encoding: u8, rows: usize) -> Result
 }
 
 /// One bit a row, the highest first.
-fn bits(reader: &mut Reader<'_>, rows: usize) -> Result<Vec<bool>> {
+fn bits(reader: &mut ThriftReader<'_>, rows: usize) -> Result<Vec<bool>> {
     let bytes = reader.take(rows.div_ceil(8))?;
     let mut bits = Vec::with_capacity(bytes.len() * 8);
     bytes.iter().for_each(|byte| bits.extend((0..8).map(|bit| byte & (0x80 >> bit) != 0)));
@@ -193,7 +195,7 @@ fn bits(reader: &mut Reader<'_>, rows: usize) -> Result<Vec<bool>> {
 
 /// Only the rows that are not null are on the wire.
 fn numbers<T: Default, const N: usize>(
-    reader: &mut Reader<'_>,
+    reader: &mut ThriftReader<'_>,
     nulls: &[bool],
     rows: usize,
     read: impl Fn([u8; N]) -> T,

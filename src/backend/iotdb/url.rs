@@ -8,14 +8,14 @@ use crate::error::{Error, Result};
 const DEFAULT_PORT: u16 = 6667;
 
 /// Where IoTDB is, and the service account. It has no `Debug`, so that the password cannot reach a log.
-pub(super) struct Address {
+pub(super) struct IotdbUrl {
     pub user: String,
     pub password: Zeroizing<String>,
     /// Each as `host:port`; at least one.
     pub hosts: Vec<String>,
 }
 
-impl Address {
+impl IotdbUrl {
     /// Reads `iotdb://user:password@host[:port][,host[:port]…]`. No error quotes the URL, since any part of
     /// a mistyped one may be the password.
     pub fn parse(url: &str) -> Result<Self> {
@@ -63,7 +63,7 @@ mod tests {
 
     #[test]
     fn a_url_names_an_account_and_hosts() {
-        let address = Address::parse("iotdb://g%61te:p%40s:s@w@one,10.0.0.2:7,[::1],[::2]:8/").unwrap();
+        let address = IotdbUrl::parse("iotdb://g%61te:p%40s:s@w@one,10.0.0.2:7,[::1],[::2]:8/").unwrap();
         assert_eq!((address.user.as_str(), address.password.as_str()), ("gate", "p@s:s@w"));
         assert_eq!(address.hosts, ["one:6667", "10.0.0.2:7", "[::1]:6667", "[::2]:8"]);
     }
@@ -81,7 +81,7 @@ mod tests {
             ("iotdb://u:secret@h,", "a host"),
             ("iotdb://u:secret@h/db", "a host"),
         ] {
-            let error = Address::parse(url).err().unwrap().to_string();
+            let error = IotdbUrl::parse(url).err().unwrap().to_string();
             assert!(error.contains(why) && !error.contains("secret"), "{url}: {error}");
         }
     }

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 
 use super::connection::Connection;
 use super::points::{Inserts, Points};
-use super::pool::{Lease, Pool};
-use super::schema::{Lookup, Schemas};
+use super::pool::{Pool, PooledConnection};
+use super::schema::{Lookup, SchemaCache};
 use super::status::{Failure, Status};
 use super::tablet::Tablet;
 use super::template_locks::{Intent, TemplateLocks};
@@ -37,7 +37,7 @@ const NAMED_DEVICES: usize = 20;
 
 /// How far one device has got.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Progress {
+enum WriteProgress {
     Nothing,
     /// A tablet was sent, but not all are known to be stored.
     Doubtful,
@@ -47,8 +47,8 @@ enum Progress {
 struct Write<'a> {
     devices: Vec<Inserts<'a>>,
     /// One for each device. It outlives a connection that fails.
-    progress: Mutex<Vec<Progress>>,
-    schemas: &'a Schemas,
+    progress: Mutex<Vec<WriteProgress>>,
+    schemas: &'a SchemaCache,
     inserts: &'a [Permit<Analyzed<Insert>>],
     context: &'a Context,
     /// `None` for one who may extend any template.
@@ -57,7 +57,7 @@ struct Write<'a> {
 }
 
 /// A device that is ready to be sent.
-struct Load<'a> {
+struct DeviceWrite<'a> {
     number: usize,
     inserts: &'a Inserts<'a>,
     points: Vec<Points>,
@@ -65,26 +65,26 @@ struct Load<'a> {
 }
 
 /// A tablet that awaits its reply.
-struct Sent {
+struct SentTablet {
     /// Its load's place among those of this round, and its device's among all.
     place: usize,
     number: usize,
     is_last: bool,
     /// The device's progress if the server refuses this tablet whole.
-    if_refused: Progress,
+    if_refused: WriteProgress,
 }
 
 /// Returns once IoTDB has acknowledged every row. All values are typed before the first is sent.
 pub async fn write<'a>(
     pool: &Arc<Pool>,
-    schemas: &'a Schemas,
+    schemas: &'a SchemaCache,
     locks: &TemplateLocks,
     inserts: &'a [Permit<Analyzed<Insert>>],
     context: &'a Context,
     user: &'a dyn Authorizer,
 ) -> Result<()> {
     let devices = Inserts::by_device(inserts.iter().map(|permit| &**permit.statement()));
-    let progress = Mutex::new(vec![Progress::Nothing; devices.len()]);
+    let progress = Mutex::new(vec![WriteProgress::Nothing; devices.len()]);
     let trust = Duration::from_millis(pool.settings.schema_trust_ms);
     let tenant = Some(user).filter(|user| !templates::may_extend_all(*user));
     let _lock = match tenant {
@@ -98,18 +98,18 @@ pub async fn write<'a>(
 }
 
 impl Write<'_> {
-    async fn run(&self, mut lease: Lease) -> Result<()> {
+    async fn run(&self, mut lease: PooledConnection) -> Result<()> {
         let clock = self.context.clock(lease.properties.precision);
         let mut lookup = self.schemas.lookup();
         let mut loads = Vec::new();
         for (number, inserts) in self.devices.iter().enumerate() {
-            if self.progress.lock().get(number) != Some(&Progress::Stored) {
+            if self.progress.lock().get(number) != Some(&WriteProgress::Stored) {
                 let points = match self.by_cache(inserts, &clock, lease.properties.release()) {
                     Some(points) => points,
                     None => by_server(&mut lookup, &mut lease, inserts, &clock).await?,
                 };
                 self.spare_templates(&mut lookup, &mut lease, inserts.device, &points).await?;
-                loads.push(Load { number, inserts, points, aligned: inserts.aligned() });
+                loads.push(DeviceWrite { number, inserts, points, aligned: inserts.aligned() });
             }
         }
         for round in 1..=ROUNDS {
@@ -169,10 +169,11 @@ impl Write<'_> {
     async fn send(
         &self,
         connection: &mut Connection,
-        loads: &mut [Load<'_>],
+        loads: &mut [DeviceWrite<'_>],
         clock: &Clock,
     ) -> Result<Vec<Option<Failure>>> {
-        let (mut awaited, mut failures) = (VecDeque::new(), vec![None; loads.len()]);
+        let mut awaited = VecDeque::new();
+        let mut failures = vec![None; loads.len()];
         for (load, failure) in loads.iter_mut().zip(&mut failures) {
             *failure = self.send_by_sql(connection, load, clock).await?.err();
         }
@@ -180,14 +181,17 @@ impl Write<'_> {
             if failures.get(place).is_some_and(Option::is_some) {
                 continue;
             }
-            let (device, tablets) = (tablet::spell_path(load.inserts.device)?, Tablet::all(&load.points));
-            let before = self
-                .advance(load.number, if tablets.is_empty() { Progress::Stored } else { Progress::Doubtful });
-            let if_refused = if tablets.len() == 1 { before } else { Progress::Doubtful };
+            let device = tablet::path_to_sql(load.inserts.device)?;
+            let tablets = Tablet::all(&load.points);
+            let before = self.advance(
+                load.number,
+                if tablets.is_empty() { WriteProgress::Stored } else { WriteProgress::Doubtful },
+            );
+            let if_refused = if tablets.len() == 1 { before } else { WriteProgress::Doubtful };
             for (count, tablet) in (1..).zip(&tablets) {
                 connection.queue(|out, session| tablet.write(out, session, &device, load.aligned));
                 connection.flush().await?;
-                awaited.push_back(Sent {
+                awaited.push_back(SentTablet {
                     place,
                     number: load.number,
                     is_last: count == tablets.len(),
@@ -210,12 +214,13 @@ impl Write<'_> {
     async fn send_by_sql(
         &self,
         connection: &mut Connection,
-        load: &mut Load<'_>,
+        load: &mut DeviceWrite<'_>,
         clock: &Clock,
     ) -> Result<Status> {
-        let (mut lookup, device) = (self.schemas.lookup(), (load.inserts.device, load.aligned));
+        let mut lookup = self.schemas.lookup();
+        let device = (load.inserts.device, load.aligned);
         for points in load.points.iter().filter(|points| sql_insert::is_needed_for(&points.name)) {
-            self.advance(load.number, Progress::Doubtful);
+            self.advance(load.number, WriteProgress::Doubtful);
             if let Err(failure) =
                 Box::pin(sql_insert::store(connection, &mut lookup, device, points, clock)).await?
             {
@@ -229,13 +234,13 @@ impl Write<'_> {
     async fn receive(
         &self,
         connection: &mut Connection,
-        sent: Sent,
+        sent: SentTablet,
         failures: &mut [Option<Failure>],
     ) -> Result<()> {
         let status = connection.reply(|frame| rpc::read_status(frame, rpc::INSERT_TABLET)).await?;
         let first = failures.get_mut(sent.place).ok_or_else(|| Error::internal("a tablet has no device"))?;
         match status {
-            Ok(()) if sent.is_last && first.is_none() => _ = self.advance(sent.number, Progress::Stored),
+            Ok(()) if sent.is_last && first.is_none() => _ = self.advance(sent.number, WriteProgress::Stored),
             Ok(()) => {}
             Err(failure) => {
                 if !failure.may_be_partial() {
@@ -248,7 +253,7 @@ impl Write<'_> {
     }
 
     /// Sets a device's progress, and returns what it was.
-    fn advance(&self, number: usize, to: Progress) -> Progress {
+    fn advance(&self, number: usize, to: WriteProgress) -> WriteProgress {
         self.progress.lock().get_mut(number).map_or(to, |progress| std::mem::replace(progress, to))
     }
 
@@ -260,14 +265,14 @@ impl Write<'_> {
         }
         let progress = self.progress.lock();
         let mut lines: Vec<String> = error.detail.take().into_iter().collect();
-        if progress.iter().all(|progress| *progress == Progress::Nothing) {
+        if progress.iter().all(|progress| *progress == WriteProgress::Nothing) {
             lines.push("Nothing was written.".into());
             return error.with_detail(lines.join("\n"));
         }
         for (state, heading) in [
-            (Progress::Stored, "All rows were written for"),
-            (Progress::Doubtful, "Some values may have been written for"),
-            (Progress::Nothing, "Nothing was written for"),
+            (WriteProgress::Stored, "All rows were written for"),
+            (WriteProgress::Doubtful, "Some values may have been written for"),
+            (WriteProgress::Nothing, "Nothing was written for"),
         ] {
             let mut devices = self.devices.iter().zip(&*progress).filter(|(_, got)| **got == state);
             let named: Vec<_> =

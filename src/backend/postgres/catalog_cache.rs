@@ -1,6 +1,5 @@
 //! The backend's committed catalog, which all connections share. It is read on a connection of its own.
 
-use super::connection::unreachable;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -8,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::connect::ConnectOptions;
-use super::connection::ServerConnection;
+use super::connection::{ServerConnection, unreachable};
 use crate::config::RelaySettings;
 use crate::dialect::relational::{Catalog, Flavor};
 use crate::error::Result;

@@ -17,7 +17,7 @@ use super::connection::{CancelKey, ServerConnection, receive, unreachable};
 use crate::dialect::relational::Flavor;
 use crate::error::{Error, Result};
 use crate::protocol::error_response::ServerError;
-use crate::protocol::request::Fields;
+use crate::protocol::fields::FieldReader;
 use crate::protocol::tag::{client, server};
 use crate::protocol::tls::PgTls;
 use crate::protocol::{Framer, Stream, Wire, tls};
@@ -60,7 +60,8 @@ impl ConnectOptions {
                 "the backend's URL must name a user and one host, which is reached by TCP",
             ));
         };
-        let (host, account) = (host.clone(), account.to_owned());
+        let host = host.clone();
+        let account = account.to_owned();
         if flavor == Flavor::QuestDb {
             // The parser has filled in PostgreSQL's port if there was none.
             if !rest.rsplit('@').next().is_some_and(|place| place.contains(&format!(":{port}"))) {
@@ -136,7 +137,8 @@ impl ConnectOptions {
         address: SocketAddr,
         settings: &[(String, String)],
     ) -> Result<ServerConnection> {
-        let (mut reported, mut key) = (Vec::new(), CancelKey { address, secret: Bytes::new() });
+        let mut reported = Vec::new();
+        let mut key = CancelKey { address, secret: Bytes::new() };
         let own = [
             ("user", Some(self.account.as_str())),
             ("database", self.config.get_dbname()),
@@ -151,7 +153,7 @@ impl ConnectOptions {
         let mut scram = None;
         loop {
             let (tag, body) = receive(&mut wire).await?;
-            let mut fields = Fields(&body);
+            let mut fields = FieldReader(&body);
             match tag {
                 server::AUTHENTICATION => self.answer(fields, &mut scram, &mut wire)?,
                 server::PARAMETER_STATUS => {
@@ -171,7 +173,7 @@ impl ConnectOptions {
     /// Answers one request for authentication. `scram` is an exchange in which the server has yet to prove itself.
     fn answer(
         &self,
-        mut request: Fields<'_>,
+        mut request: FieldReader<'_>,
         scram: &mut Option<ScramSha256>,
         wire: &mut Wire,
     ) -> Result<()> {

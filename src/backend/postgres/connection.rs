@@ -10,10 +10,10 @@ use bytes::{BufMut, Bytes, BytesMut};
 use tokio::time::timeout;
 
 use crate::authority::{HasNeeds, Needs, Permit};
-use crate::dialect::relational::{Analysis, Flavor, Pinned, Positions, Row};
+use crate::dialect::relational::{Analysis, Flavor, Pinned, Positions, TextRow};
 use crate::error::{Error, Result, SqlState};
 use crate::protocol::error_response::ServerError;
-use crate::protocol::request::{Fields, utf8};
+use crate::protocol::fields::{FieldReader, utf8};
 use crate::protocol::tag::{client, object, server};
 use crate::protocol::{Wire, framed};
 
@@ -92,7 +92,8 @@ impl ServerConnection {
     #[inline]
     pub fn query(&mut self, statements: impl Iterator<Item = Permit<Pinned>>) -> Positions {
         let mut statements = statements.map(Permit::into_statement).peekable();
-        let (mut positions, mut length) = (None::<Positions>, 0);
+        let mut positions = None::<Positions>;
+        let mut length = 0;
         framed(&mut self.wire.output, client::QUERY, |out| {
             while let Some(pinned) = statements.next() {
                 out.put_slice(pinned.text().as_bytes());
@@ -164,7 +165,7 @@ impl ServerConnection {
 
     /// Runs one of the gateway's own statements while nothing else is under way. After an error the connection is of no
     /// further use.
-    pub async fn rows(&mut self, text: &'static str) -> Result<Vec<Row>> {
+    pub async fn rows(&mut self, text: &'static str) -> Result<Vec<TextRow>> {
         self.put(client::QUERY, &[], &[text], &[]);
         let mut rows = Vec::new();
         loop {
@@ -255,8 +256,8 @@ pub async fn receive(wire: &mut Wire) -> Result<(u8, Bytes)> {
 }
 
 /// The cells of a DataRow in text format.
-pub fn text_row(body: &[u8]) -> Result<Row> {
-    let mut fields = Fields(body);
+pub fn text_row(body: &[u8]) -> Result<TextRow> {
+    let mut fields = FieldReader(body);
     (0..fields.count()?).map(|_| fields.value()?.map(|cell| utf8(cell).map(Into::into)).transpose()).collect()
 }
 

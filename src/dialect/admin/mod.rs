@@ -10,7 +10,7 @@ use crate::path::Pattern;
 
 /// A statement that the gateway answers itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Statement {
+pub enum AuthorityStatement {
     Change(Change),
     ListUsers {
         of_role: Option<RoleName>,
@@ -32,7 +32,7 @@ pub enum Statement {
     },
 }
 
-impl Statement {
+impl AuthorityStatement {
     /// What `actor` needs to run this.
     pub fn needs(&self, actor: &UserName) -> Needs {
         let privilege = match self {

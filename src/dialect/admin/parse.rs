@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::Statement;
+use super::AuthorityStatement;
 use crate::authority::{Change, Grantee, Password, Privilege, PrivilegeSet, Privileges, RoleName, UserName};
 use crate::dialect::cursor::{Cursor, missing_parameter};
-use crate::dialect::lexer::Kind;
+use crate::dialect::lexer::TokenKind;
 use crate::dialect::pattern::check_paths;
 use crate::error::{Error, Result};
 use crate::limits::Limits;
@@ -21,12 +21,12 @@ pub fn is_authority(text: &str) -> bool {
 }
 
 /// Reads one statement; `None` if it is no authority statement.
-pub fn parse(text: &str, limits: &Limits) -> Result<Option<Statement>> {
+pub fn parse(text: &str, limits: &Limits) -> Result<Option<AuthorityStatement>> {
     parse_with(text, limits, &[])
 }
 
 /// As [`parse`], with `$n` standing for one name, password, privilege or pattern.
-pub fn parse_with(text: &str, limits: &Limits, parameters: &[Literal]) -> Result<Option<Statement>> {
+pub fn parse_with(text: &str, limits: &Limits, parameters: &[Literal]) -> Result<Option<AuthorityStatement>> {
     read(text, limits, Some(parameters))
 }
 
@@ -37,45 +37,46 @@ pub fn parameter_count(text: &str) -> Result<Option<usize>> {
     if read(text, &limits, None)?.is_none() {
         return Ok(None);
     }
-    let (mut cursor, mut count) = (Cursor::new(text), 0);
+    let mut cursor = Cursor::new(text);
+    let mut count = 0;
     loop {
         match cursor.token.kind {
-            Kind::End => return Ok(Some(count)),
-            Kind::Parameter => count = count.max(cursor.parameter()?.into()),
+            TokenKind::End => return Ok(Some(count)),
+            TokenKind::Parameter => count = count.max(cursor.parameter()?.into()),
             _ => _ = cursor.take(),
         }
     }
 }
 
-fn read(text: &str, limits: &Limits, parameters: Option<&[Literal]>) -> Result<Option<Statement>> {
+fn read(text: &str, limits: &Limits, parameters: Option<&[Literal]>) -> Result<Option<AuthorityStatement>> {
     if !is_authority(text) {
         return Ok(None);
     }
-    Parser { cursor: Cursor::new(text).secret(), limits, parameters }.statement().map(Some)
+    AuthorityParser { cursor: Cursor::new(text).secret(), limits, parameters }.statement().map(Some)
 }
 
-struct Parser<'a> {
+struct AuthorityParser<'a> {
     cursor: Cursor<'a>,
     limits: &'a Limits,
     /// `None` while only the syntax is checked.
     parameters: Option<&'a [Literal]>,
 }
 
-impl<'a> Parser<'a> {
-    fn statement(&mut self) -> Result<Statement> {
+impl<'a> AuthorityParser<'a> {
+    fn statement(&mut self) -> Result<AuthorityStatement> {
         if self.cursor.eat_phrase("EXPLAIN ACCESS") {
             let user = self.cursor.eat("FOR").then(|| self.user()).transpose()?;
             if self.cursor.is_finished() {
                 return Err(self.cursor.expected("a statement to explain"));
             }
-            return Ok(Statement::ExplainAccess { user, inner: self.cursor.token.start });
+            return Ok(AuthorityStatement::ExplainAccess { user, inner: self.cursor.token.start });
         }
         let statement = if self.cursor.eat_phrase("SHOW GATEWAYS") {
-            Statement::ShowGateways
+            AuthorityStatement::ShowGateways
         } else if self.cursor.eat("LIST") {
             self.list()?
         } else {
-            Statement::Change(self.change()?)
+            AuthorityStatement::Change(self.change()?)
         };
         self.cursor.finish().map(|()| statement)
     }
@@ -83,7 +84,7 @@ impl<'a> Parser<'a> {
     fn change(&mut self) -> Result<Change> {
         Ok(if self.cursor.eat_phrase("CREATE USER") {
             let user = self.user()?;
-            if self.cursor.token.kind == Kind::Word {
+            if self.cursor.token.kind == TokenKind::Word {
                 self.password_keywords()?;
             }
             Change::CreateUser(user, self.password()?)
@@ -121,7 +122,8 @@ impl<'a> Parser<'a> {
         if !membership && self.cursor.sees("USER|ROLE") {
             let grantee = self.grantee()?;
             self.cursor.expect("PRIVILEGES")?;
-            let (privileges, on) = (self.privileges()?, self.on()?);
+            let privileges = self.privileges()?;
+            let on = self.on()?;
             return Ok(if grant { Change::Grant } else { Change::Revoke }(grantee, privileges, on));
         }
         if !second.is(preposition) {
@@ -139,20 +141,20 @@ impl<'a> Parser<'a> {
         Ok(if grant { Change::GrantRole } else { Change::RevokeRole }(role, self.user()?))
     }
 
-    fn list(&mut self) -> Result<Statement> {
+    fn list(&mut self) -> Result<AuthorityStatement> {
         Ok(if self.cursor.eat("USER") {
-            Statement::ListUsers {
+            AuthorityStatement::ListUsers {
                 of_role: self.cursor.eat_phrase("OF ROLE").then(|| self.role()).transpose()?,
             }
         } else if self.cursor.eat("ROLE") {
-            Statement::ListRoles {
+            AuthorityStatement::ListRoles {
                 of_user: self.cursor.eat_phrase("OF USER").then(|| self.user()).transpose()?,
             }
         } else if self.cursor.eat("PRIVILEGES") {
-            Statement::ListPrivileges { grantee: self.grantee()?, on: self.on()? }
+            AuthorityStatement::ListPrivileges { grantee: self.grantee()?, on: self.on()? }
         } else if self.cursor.eat("ACCESS") {
             self.cursor.expect("ON")?;
-            Statement::ListAccess(self.pattern()?)
+            AuthorityStatement::ListAccess(self.pattern()?)
         } else {
             return Err(self.cursor.expected("USER, ROLE, PRIVILEGES or ACCESS"));
         })
@@ -166,7 +168,7 @@ impl<'a> Parser<'a> {
 
     fn privileges(&mut self) -> Result<Privileges> {
         let listed = self.list_of(|parser| {
-            parser.value(&[Kind::Word], "a privilege", "READ_TIMESERIES", |text| {
+            parser.value(&[TokenKind::Word], "a privilege", "READ_TIMESERIES", |text| {
                 if text.eq_ignore_ascii_case("ALL") { Ok(None) } else { text.parse::<Privilege>().map(Some) }
             })
         })?;
@@ -190,11 +192,11 @@ impl<'a> Parser<'a> {
     }
 
     fn user(&mut self) -> Result<UserName> {
-        self.value(&[Kind::Word, Kind::BackQuoted], "a user's name", "name", UserName::new)
+        self.value(&[TokenKind::Word, TokenKind::BackQuoted], "a user's name", "name", UserName::new)
     }
 
     fn role(&mut self) -> Result<RoleName> {
-        self.value(&[Kind::Word, Kind::BackQuoted], "a role's name", "name", RoleName::new)
+        self.value(&[TokenKind::Word, TokenKind::BackQuoted], "a role's name", "name", RoleName::new)
     }
 
     fn password_keywords(&mut self) -> Result<()> {
@@ -211,7 +213,7 @@ impl<'a> Parser<'a> {
     /// `stand_in` is read in place of a parameter whose value is not known yet.
     fn value<T>(
         &mut self,
-        bare: &[Kind],
+        bare: &[TokenKind],
         what: &str,
         stand_in: &'static str,
         make: impl FnOnce(&str) -> Result<T>,
@@ -219,7 +221,7 @@ impl<'a> Parser<'a> {
         let start = self.cursor;
         let wrapped = self.cursor.eat("(");
         let token = self.cursor.token;
-        let text = if token.kind == Kind::Parameter {
+        let text = if token.kind == TokenKind::Parameter {
             self.parameter(stand_in).map_err(|error| start.locate(error))?
         } else if token.is_string() || !wrapped && bare.contains(&token.kind) {
             self.cursor.content()?

@@ -4,7 +4,7 @@ use crate::error::Error;
 use crate::limits::Limits;
 use crate::value::Literal;
 
-fn read(text: &str) -> Statement {
+fn read(text: &str) -> AuthorityStatement {
     parse(text, &Limits::default()).unwrap().unwrap()
 }
 
@@ -20,9 +20,9 @@ fn role(name: &str) -> RoleName {
     RoleName::new(name).unwrap()
 }
 
-fn grant_read(name: &str, pattern: &str) -> Statement {
+fn grant_read(name: &str, pattern: &str) -> AuthorityStatement {
     let read = Privileges::Listed([Privilege::ReadTimeseries].into_iter().collect());
-    Statement::Change(Change::Grant(Grantee::User(user(name)), read, vec![pattern.parse().unwrap()]))
+    AuthorityStatement::Change(Change::Grant(Grantee::User(user(name)), read, vec![pattern.parse().unwrap()]))
 }
 
 #[test]
@@ -36,19 +36,23 @@ fn every_spelling_of_a_password_means_the_same() {
     ] {
         assert_eq!(
             read(text),
-            Statement::Change(Change::CreateUser(user("anna"), password.clone())),
+            AuthorityStatement::Change(Change::CreateUser(user("anna"), password.clone())),
             "{text}"
         );
     }
     for keywords in ["SET PASSWORD", "PASSWORD", "WITH PASSWORD", "ENCRYPTED PASSWORD"] {
         let statement = read(&format!(r"ALTER USER root {keywords} 'it''s\x'"));
-        assert_eq!(statement, Statement::Change(Change::SetPassword(user("root"), password.clone())));
+        assert_eq!(
+            statement,
+            AuthorityStatement::Change(Change::SetPassword(user("root"), password.clone()))
+        );
     }
 }
 
 #[test]
 fn names_may_be_keywords() {
-    let change = |text| if let Statement::Change(change) = read(text) { change } else { panic!("{text}") };
+    let change =
+        |text| if let AuthorityStatement::Change(change) = read(text) { change } else { panic!("{text}") };
     assert_eq!(change("GRANT user TO role"), Change::GrantRole(role("user"), user("role")));
     assert_eq!(change("REVOKE role FROM from"), Change::RevokeRole(role("role"), user("from")));
     assert_eq!(
@@ -71,12 +75,12 @@ fn names_may_be_keywords() {
 
 #[test]
 fn listings_and_explanations() {
-    assert_eq!(read("list user of role crew"), Statement::ListUsers { of_role: Some(role("crew")) });
-    assert_eq!(read("LIST ROLE"), Statement::ListRoles { of_user: None });
-    assert_eq!(read("LIST ACCESS ON root.a.*"), Statement::ListAccess("root.a.*".parse().unwrap()));
+    assert_eq!(read("list user of role crew"), AuthorityStatement::ListUsers { of_role: Some(role("crew")) });
+    assert_eq!(read("LIST ROLE"), AuthorityStatement::ListRoles { of_user: None });
+    assert_eq!(read("LIST ACCESS ON root.a.*"), AuthorityStatement::ListAccess("root.a.*".parse().unwrap()));
     assert_eq!(
         read("EXPLAIN ACCESS FOR anna /* */ $$x"),
-        Statement::ExplainAccess { user: Some(user("anna")), inner: 30 }
+        AuthorityStatement::ExplainAccess { user: Some(user("anna")), inner: 30 }
     );
     assert_eq!(read("EXPLAIN ACCESS FOR anna x").needs(&user("anna")), Needs::default());
     assert_eq!(

@@ -5,14 +5,14 @@ use crate::path::{Name, Node, Pattern};
 use crate::value::DataType;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Column {
-    pub role: Role,
+pub struct CopyColumn {
+    pub role: ColumnRole,
     /// From `name(TYPE)`.
     pub data_type: Option<DataType>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Role {
+pub enum ColumnRole {
     Time,
     /// Each row names its device.
     Device,
@@ -22,27 +22,27 @@ pub enum Role {
     Unnamed,
 }
 
-impl Column {
+impl CopyColumn {
     /// Reads a label for a `COPY` of `target`. A `quoted` one may hold any character without back quotes.
     pub fn parse(label: &str, target: &Pattern, quoted: bool) -> Result<Self> {
         let (name, data_type) = split_type(label.trim());
         let is = |word: &str| word.eq_ignore_ascii_case(name);
         let role = if name.is_empty() && data_type.is_none() && !quoted {
-            Role::Unnamed
+            ColumnRole::Unnamed
         } else if is("time") || is("timestamp") {
-            Role::Time
+            ColumnRole::Time
         } else if name == "Device" || is("device") && target.has_wildcard() {
-            Role::Device
+            ColumnRole::Device
         } else if name.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("root.")) {
             full_path(name, target)?
         } else {
             let parsed = Name::parse(name).or_else(|error| if quoted { Name::new(name) } else { Err(error) });
-            Role::Series(None, parsed.map_err(|_| not_a_name(name))?)
+            ColumnRole::Series(None, parsed.map_err(|_| not_a_name(name))?)
         };
         Ok(Self { role, data_type })
     }
 
-    /// The label that [`Column::parse`] reads as the measurement `name`.
+    /// The label that [`CopyColumn::parse`] reads as the measurement `name`.
     pub fn label(name: &Name) -> String {
         let special = ["time", "timestamp"].iter().any(|word| word.eq_ignore_ascii_case(name.as_str()));
         if special || name.as_str() == "Device" { format!("`{name}`") } else { name.to_string() }
@@ -57,15 +57,15 @@ fn split_type(label: &str) -> (&str, Option<DataType>) {
     }
 }
 
-fn full_path(label: &str, target: &Pattern) -> Result<Role> {
+fn full_path(label: &str, target: &Pattern) -> Result<ColumnRole> {
     let path: Pattern = label.parse()?;
     let Some((device, Node::Name(name))) = path.split_last().filter(|_| !path.has_wildcard()) else {
         return Err(Error::invalid(format!("the column {path} has a wildcard, and so names no series")));
     };
     if device == *target {
-        Ok(Role::Series(None, name.clone()))
+        Ok(ColumnRole::Series(None, name.clone()))
     } else if target.has_wildcard() && (target.overlaps(&path) || target.overlaps(&device)) {
-        Ok(Role::Series(Some(device), name.clone()))
+        Ok(ColumnRole::Series(Some(device), name.clone()))
     } else {
         Err(Error::invalid(format!("the column {path} is not a series of {target}")).with_hint(
             "COPY \"root.**\" writes the series that the file names. A column list gives the columns other names.",

@@ -7,61 +7,61 @@ mod tests;
 
 use std::ops::Range;
 
-pub use self::column::{Column, Role};
-pub use self::options::{Format, HeaderLine, Options};
+pub use self::column::{ColumnRole, CopyColumn};
+pub use self::options::{CopyOptions, Format, HeaderLine};
 use super::cursor::Cursor;
 use super::iotdb;
 use super::iotdb::{Expr, Select, SelectItem, SeriesPath};
-use super::lexer::Kind;
+use super::lexer::TokenKind;
 use super::pattern::{check_nodes, check_paths};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::path::{Node, Pattern};
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Statement {
-    Import(Table, Options),
-    Export(Table, Options),
+pub enum CopyStatement {
+    Import(CopyTable, CopyOptions),
+    Export(CopyTable, CopyOptions),
     /// `COPY (query) TO STDOUT`, with the place of the query in the statement's text.
-    ExportQuery(Range<usize>, Options),
+    ExportQuery(Range<usize>, CopyOptions),
 }
 
 /// What stands between `COPY` and `FROM` or `TO`.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Table {
+pub struct CopyTable {
     /// One device, or with a wildcard the series that may be touched.
     pub path: Pattern,
     /// Empty without a column list.
-    pub columns: Vec<Column>,
+    pub columns: Vec<CopyColumn>,
 }
 
 /// Reads one statement, which may end in `;`.
-pub fn parse(text: &str, limits: &Limits) -> Result<Statement> {
+pub fn parse(text: &str, limits: &Limits) -> Result<CopyStatement> {
     let mut cursor = Cursor::new(text);
     cursor.expect("COPY")?;
     if cursor.is("(") {
         let query = query(&mut cursor)?;
         client_end(&mut cursor)?;
-        return Ok(Statement::ExportQuery(query, Options::parse(&mut cursor, false)?));
+        return Ok(CopyStatement::ExportQuery(query, CopyOptions::parse(&mut cursor, false)?));
     }
     let path = path(&mut cursor, limits)?;
-    let table = Table { columns: columns(&mut cursor, &path, limits)?, path };
+    let table = CopyTable { columns: columns(&mut cursor, &path, limits)?, path };
     let import = cursor.is("FROM");
     cursor.expect_phrase("FROM|TO")?;
     client_end(&mut cursor)?;
-    let options = Options::parse(&mut cursor, import)?;
-    Ok(if import { Statement::Import(table, options) } else { Statement::Export(table, options) })
+    let options = CopyOptions::parse(&mut cursor, import)?;
+    Ok(if import { CopyStatement::Import(table, options) } else { CopyStatement::Export(table, options) })
 }
 
-impl Table {
+impl CopyTable {
     /// The series that the statement alone names. Without a column list, all that it could touch.
     pub fn series(&self) -> Result<Vec<Pattern>> {
         let mut series = Vec::new();
         for column in &self.columns {
             match &column.role {
-                Role::Series(Some(device), name) => series.push(device.child(name.clone())?),
-                Role::Series(None, name) => series.push(self.path.child(name.clone())?),
-                Role::Time | Role::Device | Role::Unnamed => {}
+                ColumnRole::Series(Some(device), name) => series.push(device.child(name.clone())?),
+                ColumnRole::Series(None, name) => series.push(self.path.child(name.clone())?),
+                ColumnRole::Time | ColumnRole::Device | ColumnRole::Unnamed => {}
             }
         }
         if series.is_empty() {
@@ -74,7 +74,7 @@ impl Table {
         Ok(series)
     }
 
-    /// The query for [`Table::series`].
+    /// The query for [`CopyTable::series`].
     pub fn query(&self) -> Result<iotdb::Statement> {
         let mut select = Select::default();
         if self.path.has_wildcard() && !self.columns.is_empty() {
@@ -95,8 +95,10 @@ impl Table {
 /// The query runs to the last `) TO`. Parentheses cannot be counted, since `[1, 5)` is a range.
 fn query(cursor: &mut Cursor<'_>) -> Result<Range<usize>> {
     cursor.take();
-    let (start, mut ahead, mut close) = (cursor.token.start, *cursor, None);
-    while ahead.token.kind != Kind::End {
+    let start = cursor.token.start;
+    let mut ahead = *cursor;
+    let mut close = None;
+    while ahead.token.kind != TokenKind::End {
         if ahead.sees(") TO") {
             close = Some(ahead);
         }
@@ -110,10 +112,11 @@ fn query(cursor: &mut Cursor<'_>) -> Result<Range<usize>> {
 
 /// A path that is bare, in double quotes, or in quoted pieces as `"schema"."table"`.
 fn path(cursor: &mut Cursor<'_>, limits: &Limits) -> Result<Pattern> {
-    let (start, mut spelling) = (*cursor, String::new());
+    let start = *cursor;
+    let mut spelling = String::new();
     loop {
         match cursor.token.kind {
-            Kind::DoubleQuoted => {
+            TokenKind::DoubleQuoted => {
                 let piece = cursor.content()?;
                 // A database that has series of its own is its own table's name.
                 if piece.starts_with("root.") && spelling.strip_suffix('.') == Some(&piece) {
@@ -121,7 +124,7 @@ fn path(cursor: &mut Cursor<'_>, limits: &Limits) -> Result<Pattern> {
                 }
                 spelling += &piece;
             }
-            Kind::Word | Kind::BackQuoted => spelling += cursor.take().text,
+            TokenKind::Word | TokenKind::BackQuoted => spelling += cursor.take().text,
             _ if cursor.token.is_any(&[".", "*", "**"]) => spelling += cursor.take().text,
             _ => return Err(cursor.expected("a path that starts with root")),
         }
@@ -138,7 +141,7 @@ fn path(cursor: &mut Cursor<'_>, limits: &Limits) -> Result<Pattern> {
     Ok(path)
 }
 
-fn columns(cursor: &mut Cursor<'_>, path: &Pattern, limits: &Limits) -> Result<Vec<Column>> {
+fn columns(cursor: &mut Cursor<'_>, path: &Pattern, limits: &Limits) -> Result<Vec<CopyColumn>> {
     let mut columns = Vec::new();
     if !cursor.eat("(") {
         return Ok(columns);
@@ -146,10 +149,10 @@ fn columns(cursor: &mut Cursor<'_>, path: &Pattern, limits: &Limits) -> Result<V
     loop {
         check_paths(columns.len(), limits)?;
         let start = *cursor;
-        let quoted = cursor.token.kind == Kind::DoubleQuoted;
+        let quoted = cursor.token.kind == TokenKind::DoubleQuoted;
         let mut label = match cursor.token.kind {
-            Kind::DoubleQuoted => cursor.content()?.into_owned(),
-            Kind::Word | Kind::BackQuoted => cursor.take().text.to_owned(),
+            TokenKind::DoubleQuoted => cursor.content()?.into_owned(),
+            TokenKind::Word | TokenKind::BackQuoted => cursor.take().text.to_owned(),
             _ => return Err(cursor.expected("a column")),
         };
         while !quoted && cursor.is(".") {
@@ -160,7 +163,7 @@ fn columns(cursor: &mut Cursor<'_>, path: &Pattern, limits: &Limits) -> Result<V
             label = format!("{label}({})", cursor.take().text);
             cursor.expect(")")?;
         }
-        columns.push(Column::parse(&label, path, quoted).map_err(|error| start.locate(error))?);
+        columns.push(CopyColumn::parse(&label, path, quoted).map_err(|error| start.locate(error))?);
         if !cursor.eat(",") {
             return cursor.expect(")").map(|()| columns);
         }

@@ -3,11 +3,11 @@
 use encoding_rs::{Encoding, UTF_8};
 
 use crate::dialect::cursor::Cursor;
-use crate::dialect::lexer::Kind;
+use crate::dialect::lexer::TokenKind;
 use crate::error::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Options {
+pub struct CopyOptions {
     pub format: Format,
     pub header: HeaderLine,
     /// Whether an export's header gives each series' type.
@@ -46,7 +46,7 @@ struct Given<'a> {
     value: Option<String>,
 }
 
-impl Options {
+impl CopyOptions {
     pub fn new(format: Format) -> Self {
         let (delimiter, null) = if format == Format::Csv { (b',', "") } else { (b'\t', "\\N") };
         Self {
@@ -83,7 +83,8 @@ impl Options {
     }
 
     fn set(&mut self, option: &Given<'_>, import: bool) -> Result<()> {
-        let (csv, textual) = (self.format == Format::Csv, self.format != Format::Binary);
+        let csv = self.format == Format::Csv;
+        let textual = self.format != Format::Binary;
         match option.name.as_str() {
             "FORMAT" => {}
             "FREEZE" => _ = option.flag()?,
@@ -197,7 +198,7 @@ fn listed<'a>(cursor: &mut Cursor<'a>) -> Result<Vec<Given<'a>>> {
     let mut given = Vec::new();
     loop {
         let at = *cursor;
-        if cursor.token.kind != Kind::Word {
+        if cursor.token.kind != TokenKind::Word {
             return Err(cursor.expected("an option"));
         }
         let name = cursor.take().text.to_ascii_uppercase();

@@ -1,12 +1,12 @@
 use super::*;
 use crate::value::DataType;
 
-fn read(text: &str) -> Result<Statement> {
+fn read(text: &str) -> Result<CopyStatement> {
     parse(text, &Limits::default())
 }
 
-fn import(text: &str) -> (Table, Options) {
-    let Ok(Statement::Import(table, options)) = read(text) else { panic!("{text}: {:?}", read(text)) };
+fn import(text: &str) -> (CopyTable, CopyOptions) {
+    let Ok(CopyStatement::Import(table, options)) = read(text) else { panic!("{text}: {:?}", read(text)) };
     (table, options)
 }
 
@@ -16,7 +16,7 @@ fn a_path_is_bare_quoted_or_a_schema_and_a_table() {
     {
         assert_eq!(import(&format!("COPY {path}(time, s) FROM STDIN")).0.path.to_string(), "root.ln.`a,b`.d");
     }
-    let Ok(Statement::Export(table, _)) = read("copy root.** to stdout;") else { panic!() };
+    let Ok(CopyStatement::Export(table, _)) = read("copy root.** to stdout;") else { panic!() };
     assert!(table.path.is_all());
     assert!(read("COPY \"root.a--b\" FROM STDIN").is_err());
 }
@@ -43,7 +43,7 @@ fn a_column_may_have_a_type_and_any_name_in_quotes() {
 #[test]
 fn a_query_may_hold_a_half_open_range() {
     let text = "COPY (SELECT avg(s) FROM root.a.d WHERE t = ') TO' GROUP BY ([0, 9), 1ms)) TO STDOUT CSV";
-    let Ok(Statement::ExportQuery(query, _)) = read(text) else { panic!() };
+    let Ok(CopyStatement::ExportQuery(query, _)) = read(text) else { panic!() };
     assert_eq!(&text[query], "SELECT avg(s) FROM root.a.d WHERE t = ') TO' GROUP BY ([0, 9), 1ms)");
 }
 

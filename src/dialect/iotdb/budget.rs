@@ -9,13 +9,13 @@ use crate::path::{Node, Pattern};
 const BYTES_A_PATH: usize = 256;
 
 /// Counts paths against `limits.statement_paths`.
-pub struct Budget<'a> {
+pub struct PathBudget<'a> {
     pub limits: &'a Limits,
     paths: usize,
     bytes: usize,
 }
 
-impl<'a> Budget<'a> {
+impl<'a> PathBudget<'a> {
     pub fn new(limits: &'a Limits) -> Self {
         Self { limits, paths: 0, bytes: 0 }
     }

@@ -47,7 +47,7 @@ pub fn convert(literal: Literal, data_type: DataType) -> Result<Literal> {
 
 /// Turns text or a date that stands where a time does into that time.
 #[inline]
-pub fn settle_time(literal: &mut Literal) -> Result<()> {
+pub fn read_as_time(literal: &mut Literal) -> Result<()> {
     if matches!(literal, Literal::Text(_) | Literal::Untyped(_) | Literal::Date(_)) {
         *literal = time(literal).ok_or_else(|| {
             misfit(literal, "time").with_hint(
@@ -58,21 +58,21 @@ pub fn settle_time(literal: &mut Literal) -> Result<()> {
     Ok(())
 }
 
-/// Applies [`settle_time`] to each constant in `expr` that is compared with `time`.
-pub fn settle_times(expr: &mut Expr) -> Result<()> {
+/// Applies [`read_as_time`] to each constant in `expr` that is compared with `time`.
+pub fn read_as_times(expr: &mut Expr) -> Result<()> {
     let mut pending = vec![expr];
     while let Some(expr) = pending.pop() {
         if let Expr::In { operand, values, .. } = expr
             && **operand == Expr::Time
         {
-            values.iter_mut().try_for_each(settle_time)?;
+            values.iter_mut().try_for_each(read_as_time)?;
         }
         let compares = matches!(expr, Expr::Compare(..) | Expr::Between { .. });
         let operands = expr.operands_mut();
         let with_time = compares && operands.iter().any(|operand| **operand == Expr::Time);
         for operand in operands {
             match operand {
-                Expr::Literal(literal) if with_time => settle_time(literal)?,
+                Expr::Literal(literal) if with_time => read_as_time(literal)?,
                 _ => pending.push(operand),
             }
         }

@@ -2,8 +2,8 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::budget::Budget;
-use super::{Expr, IntoItem, Select, SeriesPath, Target, TargetNode, placeholder};
+use super::budget::PathBudget;
+use super::{Expr, IntoItem, Select, SeriesPath, TargetDevice, TargetNode, placeholder};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::path::{Name, Node, Pattern};
@@ -25,7 +25,7 @@ pub struct IntoTarget {
 }
 
 /// One place in the `INTO` clause.
-type Slot<'a> = (&'a IntoItem, &'a TargetNode);
+type IntoSlot<'a> = (&'a IntoItem, &'a TargetNode);
 
 impl Select {
     /// The target of each source, paired as IoTDB pairs them.
@@ -72,7 +72,7 @@ impl Select {
         limits: &Limits,
         mut visit: impl FnMut(Pattern) -> Result<()>,
     ) -> Result<()> {
-        let mut budget = Budget::new(limits);
+        let mut budget = PathBudget::new(limits);
         let paths = self.items.iter().flat_map(|item| item.expr.paths());
         let sources = paths
             .flat_map(|path| path.under(&self.from))
@@ -83,7 +83,7 @@ impl Select {
             && self.selects_plain_series()
             && sources.len() == self.slots().count()
             && !sources.iter().any(Pattern::has_wildcard);
-        let mut pairings = Budget::new(limits);
+        let mut pairings = PathBudget::new(limits);
         for (index, (item, measurement)) in self.slots().enumerate() {
             let paired = match sources.get(index..=index) {
                 _ if !item.device.has_placeholder() && !measurement.is_placeholder() => &[Pattern::all()],
@@ -121,7 +121,7 @@ impl Select {
         let mut paths = self.items.iter().flat_map(|item| item.expr.paths());
         let applies = !self.selects_plain_series()
             && !device.has_wildcard()
-            && self.into.iter().all(|item| item.device == Target::Source)
+            && self.into.iter().all(|item| item.device == TargetDevice::Source)
             && paths.all(|path| matches!(path, SeriesPath::Suffix(nodes) if nodes.len() == 1 && *nodes != [Node::Many]));
         applies.then(|| device.clone())
     }
@@ -130,12 +130,12 @@ impl Select {
         self.items.iter().all(|item| matches!(item.expr, Expr::Path(_)))
     }
 
-    fn slots(&self) -> impl Iterator<Item = Slot<'_>> {
+    fn slots(&self) -> impl Iterator<Item = IntoSlot<'_>> {
         self.into.iter().flat_map(|item| item.measurements.iter().map(move |measurement| (item, measurement)))
     }
 
-    fn pair_columns(&self, columns: usize, by_device: bool, by_name: bool) -> Result<Vec<Slot<'_>>> {
-        let slots: Vec<Slot<'_>> = self.slots().collect();
+    fn pair_columns(&self, columns: usize, by_device: bool, by_name: bool) -> Result<Vec<IntoSlot<'_>>> {
+        let slots: Vec<IntoSlot<'_>> = self.slots().collect();
         match slots.as_slice() {
             [only] if by_name => Ok(vec![*only; columns]),
             _ if by_name && (by_device || slots.len() != self.into.len()) => Err(unclear()),
@@ -144,7 +144,7 @@ impl Select {
         }
     }
 
-    fn pair_devices(&self, sources: &[IntoSource], by_device: bool) -> Result<Vec<Slot<'_>>> {
+    fn pair_devices(&self, sources: &[IntoSource], by_device: bool) -> Result<Vec<IntoSlot<'_>>> {
         let devices: Vec<_> = sources.chunk_by(|first, second| first.device == second.device).collect();
         if by_device && self.into.len() != 1 {
             return Err(unclear());
@@ -166,7 +166,8 @@ impl Select {
 }
 
 fn check_targets(targets: &[IntoTarget]) -> Result<()> {
-    let (mut seen, mut alignments) = (HashSet::default(), HashMap::default());
+    let mut seen = HashSet::default();
+    let mut alignments = HashMap::default();
     for IntoTarget { device, measurement, aligned } in targets {
         if !seen.insert((device, measurement)) {
             return Err(Error::invalid(format!("INTO writes {device}.{measurement} twice")));

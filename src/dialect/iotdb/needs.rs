@@ -2,8 +2,8 @@
 
 use foldhash::HashSet;
 
-use super::budget::Budget;
-use super::{Alteration, Expr, Insert, Select, SeriesPath, Show, Statement, Target};
+use super::budget::PathBudget;
+use super::{Alteration, Expr, Insert, Select, SeriesPath, Show, Statement, TargetDevice};
 use crate::authority::{Need, Needs, Privilege};
 use crate::error::Result;
 use crate::limits::Limits;
@@ -14,7 +14,7 @@ impl Statement {
     ///
     /// `DROP TRIGGER` needs its privilege on `root.**` here, since only the backend knows the trigger's pattern.
     pub fn needs(&self, limits: &Limits) -> Result<Needs> {
-        let mut needs = Collector { needs: Vec::new(), budget: Budget::new(limits) };
+        let mut needs = Collector { needs: Vec::new(), budget: PathBudget::new(limits) };
         needs.statement(self)?;
         Ok(needs.needs.into_iter().collect())
     }
@@ -22,7 +22,7 @@ impl Statement {
 
 struct Collector<'a> {
     needs: Vec<Need>,
-    budget: Budget<'a>,
+    budget: PathBudget<'a>,
 }
 
 impl Collector<'_> {
@@ -70,7 +70,7 @@ impl Collector<'_> {
             Statement::CreateTrigger(trigger) => self.on(Privilege::CreateTrigger, trigger.pattern.clone()),
             Statement::DropTrigger { .. } => self.global(Privilege::DropTrigger),
             Statement::CreateContinuousQuery(query) => {
-                if query.select.into.iter().any(|item| !matches!(item.device, Target::Full(_))) {
+                if query.select.into.iter().any(|item| !matches!(item.device, TargetDevice::Full(_))) {
                     return self.root_only("a continuous query whose target is not a full path");
                 }
                 self.global(Privilege::CreateContinuousQuery)?;
@@ -131,7 +131,7 @@ impl Collector<'_> {
             return Ok(());
         }
         select.refuse_quoted_placeholders()?;
-        if select.into.iter().any(|item| matches!(item.device, Target::Relative(_))) {
+        if select.into.iter().any(|item| matches!(item.device, TargetDevice::Relative(_))) {
             return self.root_only("a target of INTO that does not start with root");
         }
         select.each_target_pattern(self.budget.limits, |target| self.on(Privilege::InsertTimeseries, target))

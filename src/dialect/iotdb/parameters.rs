@@ -37,7 +37,7 @@ impl Statement {
 
     /// This statement with `values` for its parameters. A value is only ever a constant.
     pub fn bind(&self, values: &[Literal]) -> Result<Self> {
-        let binder = Binder {
+        let binder = ParameterBinder {
             values,
             bytes_left: Cell::new(values.iter().map(size).sum::<usize>() + MAX_REPEATED_BYTES),
         };
@@ -71,12 +71,12 @@ impl Statement {
     }
 }
 
-struct Binder<'a> {
+struct ParameterBinder<'a> {
     values: &'a [Literal],
     bytes_left: Cell<usize>,
 }
 
-impl Binder<'_> {
+impl ParameterBinder<'_> {
     fn insert(&self, insert: &Insert) -> Result<Insert> {
         let mut insert = insert.clone();
         insert.times.iter_mut().try_for_each(|time| self.time(time))?;
@@ -116,7 +116,7 @@ impl Binder<'_> {
     fn expressions<'a>(&self, expressions: impl IntoIterator<Item = &'a mut Expr>) -> Result<()> {
         expressions.into_iter().try_for_each(|expr| {
             expr.literals_mut().into_iter().try_for_each(|literal| self.literal(literal))?;
-            cast::settle_times(expr)
+            cast::read_as_times(expr)
         })
     }
 
@@ -126,7 +126,7 @@ impl Binder<'_> {
 
     fn time(&self, literal: &mut Literal) -> Result<()> {
         self.literal(literal)?;
-        cast::settle_time(literal)
+        cast::read_as_time(literal)
     }
 
     #[inline]

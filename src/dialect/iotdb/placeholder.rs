@@ -1,14 +1,14 @@
 //! Fills in `${i}` and `::` from a source, which may be a pattern.
 
 use super::budget::weight;
-use super::{IntoItem, Target, TargetNode};
+use super::{IntoItem, TargetDevice, TargetNode};
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
 
 /// The longest source of a placeholder, and the longest node that is made, since each is copied many times.
 const MAX_BYTES: usize = 16 << 10;
 
-impl Target {
+impl TargetDevice {
     /// The nodes as written, after any `root`.
     pub(super) fn nodes(&self) -> &[TargetNode] {
         match self {
@@ -44,7 +44,7 @@ pub fn fill(
     device: &Pattern,
     measurement: Option<&Name>,
 ) -> Result<(Pattern, Name)> {
-    if matches!(item.device, Target::Relative(_)) {
+    if matches!(item.device, TargetDevice::Relative(_)) {
         return Err(Error::invalid("a target of INTO must start with root"));
     }
     let source = device.child(measurement.cloned().map_or(Node::One, Node::Name))?;
@@ -68,7 +68,7 @@ pub fn patterns(item: &IntoItem, target: &TargetNode, source: &Pattern) -> Resul
 }
 
 /// The devices that `target` can be for the source device `source`.
-fn devices(target: &Target, source: &[Node]) -> Result<Vec<Pattern>> {
+fn devices(target: &TargetDevice, source: &[Node]) -> Result<Vec<Pattern>> {
     let (head, copies_rest) = match target.nodes() {
         [head @ .., TargetNode::Same] => (head, true),
         all => (all, false),

@@ -6,10 +6,10 @@ use sqlparser::ast::{
     Interval, ObjectName, Subscript, Value, WindowFrame, WindowFrameBound, WindowSpec, WindowType,
 };
 
+use super::ast::{column_name, idents, sort_keys};
 use super::grammar::is_reserved;
 use super::qualify::Written;
-use super::query::sort_keys;
-use super::scope::{Walk, unsupported};
+use super::scope::{QueryWalker, unsupported};
 use super::tokens::{STAR_FIELD, offset};
 use crate::dialect::relational::allow::listed;
 use crate::dialect::relational::refusal::root_only;
@@ -49,9 +49,9 @@ const SPECIAL_CALLS: &[&str] = &[
     "xmlforest",
 ];
 
-type Pending<'q> = Vec<&'q Expr>;
+type PendingExprs<'q> = Vec<&'q Expr>;
 
-impl<'q> Walk<'_, '_, 'q> {
+impl<'q> QueryWalker<'_, '_, 'q> {
     pub fn expr(&mut self, expr: &'q Expr) -> Result<()> {
         let mut pending = Vec::new();
         self.node(expr, &mut pending)?;
@@ -68,7 +68,7 @@ impl<'q> Walk<'_, '_, 'q> {
         name: &ObjectName,
         arguments: &'q [FunctionArg],
         is_in_from: bool,
-        pending: &mut Pending<'q>,
+        pending: &mut PendingExprs<'q>,
     ) -> Result<()> {
         let values = match arguments {
             [text, form]
@@ -126,7 +126,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 self.names.type_name(&name.parts)?;
             }
             (_, own) => {
-                self.ledger.reads_last_value |= own == "lastval";
+                self.collector.reads_last_value |= own == "lastval";
                 self.names.function(&name.parts)?;
             }
         }
@@ -142,24 +142,24 @@ impl<'q> Walk<'_, '_, 'q> {
             Some(keyword) => self.keep(keyword),
             // In `FROM` the server spreads this over calls of its own function.
             None if name.parts == ["unnest"] && arguments.len() > 1 && is_in_from => {}
-            None => self.names.pin_function(self.ledger, &name)?,
+            None => self.names.pin_function(self.collector, &name)?,
         }
         Ok(())
     }
 
     /// Leaves a word without quotes: it is an identifier only to sqlparser.
     pub fn keep(&mut self, keyword: &Ident) {
-        offset(keyword.span).into_iter().for_each(|offset| self.ledger.edits.keep(offset));
+        offset(keyword.span).into_iter().for_each(|offset| self.collector.edits.keep(offset));
     }
 
-    fn drain(&mut self, mut pending: Pending<'q>) -> Result<()> {
+    fn drain(&mut self, mut pending: PendingExprs<'q>) -> Result<()> {
         while let Some(expr) = pending.pop() {
             self.node(expr, &mut pending)?;
         }
         Ok(())
     }
 
-    fn node(&mut self, expr: &'q Expr, pending: &mut Pending<'q>) -> Result<()> {
+    fn node(&mut self, expr: &'q Expr, pending: &mut PendingExprs<'q>) -> Result<()> {
         match expr {
             Expr::Value(value) => match &value.value {
                 Value::Number(..) | Value::SingleQuotedString(_) | Value::Boolean(_) | Value::Null => {}
@@ -217,7 +217,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 }
             }
             Expr::Cast { kind: CastKind::Cast | CastKind::DoubleColon, expr, data_type, format: None } => {
-                self.names.pin_type(self.ledger, data_type)?;
+                self.names.pin_type(self.collector, data_type)?;
                 pending.push(expr);
             }
             Expr::Substring { expr, substring_from, substring_for, special: false, shorthand: false } => {
@@ -270,7 +270,7 @@ impl<'q> Walk<'_, '_, 'q> {
         &mut self,
         root: &'q Expr,
         mut chain: &'q [AccessExpr],
-        pending: &mut Pending<'q>,
+        pending: &mut PendingExprs<'q>,
     ) -> Result<()> {
         let mut column = column_name(root);
         while !column.is_empty()
@@ -304,7 +304,7 @@ impl<'q> Walk<'_, '_, 'q> {
         Ok(())
     }
 
-    fn function(&mut self, function: &'q Function, pending: &mut Pending<'q>) -> Result<()> {
+    fn function(&mut self, function: &'q Function, pending: &mut PendingExprs<'q>) -> Result<()> {
         let Function {
             name,
             uses_odbc_syntax: false,
@@ -354,7 +354,7 @@ impl<'q> Walk<'_, '_, 'q> {
         let stock = self.names.functions(name)?.iter().all(|(_, function)| !function.custom);
         match own {
             "current_setting" if stock && let Some(number) = first.and_then(parameter) => {
-                self.ledger.shown_parameters.insert(number);
+                self.collector.shown_parameters.insert(number);
                 Ok(())
             }
             "current_setting" if stock && settings.may_show(&setting) => Ok(()),
@@ -383,19 +383,6 @@ fn normal_form(argument: &FunctionArg) -> Option<&Ident> {
     (form.quote_style.is_none() && matches!(&*form.value, "nfc" | "nfd" | "nfkc" | "nfkd")).then_some(form)
 }
 
-/// The parts of the name that an expression is. None, if it is anything else.
-pub(super) fn column_name(expr: &Expr) -> Vec<&Ident> {
-    match expr {
-        Expr::Identifier(name) => vec![name],
-        Expr::CompoundIdentifier(name) => name.iter().collect(),
-        _ => Vec::new(),
-    }
-}
-
-pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {
-    name.0.iter().filter_map(|part| part.as_ident()).collect()
-}
-
 /// The number of a parameter that stands alone, or with one cast to text.
 fn parameter(expr: &Expr) -> Option<usize> {
     let expr = match expr {
@@ -416,7 +403,7 @@ fn parameter(expr: &Expr) -> Option<usize> {
 
 fn window_parts(
     WindowSpec { window_name: _, partition_by, order_by, window_frame }: &WindowSpec,
-) -> Result<Pending<'_>> {
+) -> Result<PendingExprs<'_>> {
     let mut parts = sort_keys(order_by)?;
     parts.extend(partition_by);
     if let Some(WindowFrame { units: _, start_bound, end_bound }) = window_frame {

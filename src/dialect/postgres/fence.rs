@@ -6,14 +6,14 @@
 
 use std::sync::Arc;
 
-use super::names::Names;
+use super::names::NameResolver;
 use crate::dialect::keywords::quoted;
 use crate::dialect::relational::catalog::Relation;
-use crate::dialect::relational::ledger::{Ledger, Table};
+use crate::dialect::relational::needs::{NeedsCollector, TableId};
 use crate::dialect::relational::pin::Edits;
 use crate::dialect::relational::refusal::root_only;
-use crate::dialect::relational::scan::Kind;
-use crate::dialect::relational::words::Words;
+use crate::dialect::relational::scan::SqlTokenKind;
+use crate::dialect::relational::words::SqlTokens;
 use crate::error::{Error, Result};
 
 /// Leaves room for two numbers in a name, which the server cuts at 63 bytes.
@@ -21,28 +21,28 @@ const LONGEST_PREFIX: usize = 48;
 
 /// One place at which a statement names a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Use(usize);
+pub(super) struct TableUseId(usize);
 
 #[derive(Default)]
 pub(super) struct Fence {
-    uses: Vec<Entry>,
+    uses: Vec<TableUse>,
     doubts: Vec<Doubt>,
     /// Edits for the fenced text alone, which wait until it is known what each table is called.
     ties: Vec<(usize, Tie)>,
     /// Columns that are written `t.f`, where `f(t)` is a function that is not allowed.
-    masks: Vec<(String, Option<Table>)>,
+    masks: Vec<(String, Option<TableId>)>,
 }
 
-pub(super) struct Entry {
+pub(super) struct TableUse {
     pub relation: Arc<Relation>,
     /// There is none for a catalog relation.
-    pub table: Option<Table>,
-    pub role: Role,
+    pub table: Option<TableId>,
+    pub role: TableRole,
     pub alias: Option<String>,
     /// Where it stands, unless it is a target.
     pub tokens: Option<Tokens>,
     /// The exposed tables that a subquery in its place would see, if it would see any outer query.
-    pub outer: Option<Vec<Use>>,
+    pub outer: Option<Vec<TableUseId>>,
     /// Whether a list of aliases names its columns by their positions.
     pub is_positional: bool,
     /// The tokens before a column's name in each reference to it, and whether its name alone would find it there.
@@ -50,7 +50,7 @@ pub(super) struct Entry {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
+pub(super) enum TableRole {
     Read,
     /// Read by a query that may select columns on the strength of grouping by the primary key.
     Grouped,
@@ -72,7 +72,7 @@ pub(super) struct Tokens {
 
 /// A name that the backend could take for a column or the row of an exposed table.
 pub(super) struct Doubt {
-    pub exposed: Use,
+    pub exposed: TableUseId,
     pub name: String,
     pub unless: Unless,
 }
@@ -83,13 +83,13 @@ pub(super) enum Unless {
     /// The name is a checked column of the exposed table, and not that table's name.
     Checked,
     /// That, or this table is replaced wherever it is used, so that the name cannot go missing there.
-    Replaced(Table),
+    Replaced(TableId),
     Nothing,
 }
 
 pub(super) enum Tie {
     /// Puts the name of an item of `FROM` before a column.
-    Column(String, Option<Use>),
+    Column(String, Option<TableUseId>),
     Replace(String),
 }
 
@@ -99,8 +99,13 @@ pub(super) enum Tie {
 /// `DISTINCT ON` and `ORDER BY`.
 struct Prefix(String);
 
-impl Entry {
-    pub fn new(relation: &Arc<Relation>, table: Option<Table>, role: Role, alias: Option<&str>) -> Self {
+impl TableUse {
+    pub fn new(
+        relation: &Arc<Relation>,
+        table: Option<TableId>,
+        role: TableRole,
+        alias: Option<&str>,
+    ) -> Self {
         Self {
             relation: relation.clone(),
             table,
@@ -118,14 +123,14 @@ impl Entry {
     }
 
     /// Its table, unless that is open to the user as a whole.
-    fn partly_read(&self, ledger: &Ledger) -> Option<Table> {
-        self.table.filter(|table| !ledger.is_whole(*table))
+    fn partly_read(&self, collector: &NeedsCollector) -> Option<TableId> {
+        self.table.filter(|table| !collector.is_whole(*table))
     }
 }
 
 impl Tokens {
     /// The table's name starts at `offset` of `words`, which sqlparser has read.
-    pub fn new(names: &Names, words: Words, offset: usize, has_alias: bool) -> Result<Self> {
+    pub fn new(names: &NameResolver, words: SqlTokens, offset: usize, has_alias: bool) -> Result<Self> {
         let preceded_by = |offset, word| {
             words.token_before(offset).filter(|token| token.is(word)).map(|token| token.offset)
         };
@@ -133,10 +138,12 @@ impl Tokens {
         let start = bracket.or_else(|| preceded_by(offset, "only")).unwrap_or(offset);
         let keyword = preceded_by(start, "table");
         let mut rest = words.from(offset);
-        let last = |rest: &Words| words.token_before(rest.offset()).map_or(offset, |token| token.offset);
+        let last = |rest: &SqlTokens| words.token_before(rest.offset()).map_or(offset, |token| token.offset);
         names.qualified(&mut rest)?;
         rest.eat(if bracket.is_some() { ")" } else { "*" });
-        let (name_end, mut alias, mut list) = (last(&rest), None, (Vec::new(), Vec::new()));
+        let name_end = last(&rest);
+        let mut alias = None;
+        let mut list = (Vec::new(), Vec::new());
         if has_alias {
             rest.eat("as");
             alias = Some(rest.offset());
@@ -164,25 +171,25 @@ impl Tokens {
 }
 
 impl Fence {
-    pub fn enter(&mut self, entry: Entry) -> Use {
+    pub fn enter(&mut self, entry: TableUse) -> TableUseId {
         self.uses.push(entry);
-        Use(self.uses.len() - 1)
+        TableUseId(self.uses.len() - 1)
     }
 
-    pub fn entry(&mut self, place: Use) -> Option<&mut Entry> {
+    pub fn entry(&mut self, place: TableUseId) -> Option<&mut TableUse> {
         self.uses.get_mut(place.0)
     }
 
-    pub fn role(&self, place: Use) -> Role {
-        self.uses.get(place.0).map_or(Role::Read, |entry| entry.role)
+    pub fn role(&self, place: TableUseId) -> TableRole {
+        self.uses.get(place.0).map_or(TableRole::Read, |entry| entry.role)
     }
 
     /// Has a table replaced even if it is grouped.
-    pub fn enclose(&mut self, place: Use) {
+    pub fn enclose(&mut self, place: TableUseId) {
         self.entry(place)
             .into_iter()
-            .filter(|entry| entry.role == Role::Grouped)
-            .for_each(|entry| entry.role = Role::Read);
+            .filter(|entry| entry.role == TableRole::Grouped)
+            .for_each(|entry| entry.role = TableRole::Read);
     }
 
     pub fn doubt(&mut self, doubt: Doubt) {
@@ -203,16 +210,23 @@ impl Fence {
     }
 
     /// Notes that `t.name` would call a function that is not allowed, if the column of `table` went missing.
-    pub fn mask(&mut self, name: &str, table: Option<Table>) {
+    pub fn mask(&mut self, name: &str, table: Option<TableId>) {
         self.masks.push((name.into(), table));
     }
 
-    /// Puts the edits into the ledger, once the whole statement has been read.
-    pub fn close(mut self, words: Words, names: &Names, ledger: &mut Ledger) -> Result<()> {
-        self.doubt_bare_columns(names, ledger)?;
-        self.settle_doubts(ledger)?;
-        if let Some((name, _)) =
-            self.masks.iter().find(|(_, table)| !table.is_some_and(|table| self.is_replaced(table, ledger)))
+    /// Puts the edits into the collector, once the whole statement has been read.
+    pub fn close(
+        mut self,
+        words: SqlTokens,
+        names: &NameResolver,
+        collector: &mut NeedsCollector,
+    ) -> Result<()> {
+        self.doubt_bare_columns(names, collector)?;
+        self.resolve_doubts(collector)?;
+        if let Some((name, _)) = self
+            .masks
+            .iter()
+            .find(|(_, table)| !table.is_some_and(|table| self.is_replaced(table, collector)))
         {
             return Err(root_only(format_args!(
                 "the column {name} in this way, as a function of a row has its name"
@@ -222,7 +236,7 @@ impl Fence {
         if prefix.0.len() > LONGEST_PREFIX {
             return Err(Error::unsupported(format!("a name starts with {LONGEST_PREFIX} or more # signs")));
         }
-        let mut edits = std::mem::take(&mut ledger.edits);
+        let mut edits = std::mem::take(&mut collector.edits);
         for entry in self.uses.iter().filter(|entry| names.is_settings(&entry.relation)) {
             let showable: Vec<_> = names
                 .settings
@@ -235,17 +249,17 @@ impl Fence {
                 " WHERE pg_catalog.lower(\"name\") OPERATOR(pg_catalog.=) ANY ('{{{}}}') OFFSET 0",
                 showable.join(",").replace('\'', "''")
             );
-            ledger.spend_columns(showable.len())?;
+            collector.spend_columns(showable.len())?;
             let name = self.outer_name(entry, &prefix, &mut edits);
             replace(entry, "*", None, &filter, &name, &mut edits);
         }
         let mut fenced = edits.clone();
         let mut outer_names = vec![None; self.uses.len()];
         for (entry, outer_name) in self.uses.iter().zip(&mut outer_names) {
-            if let Some(table) = entry.partly_read(ledger).filter(|_| entry.role == Role::Read) {
-                ledger.spend_columns(entry.relation.columns.len())?;
+            if let Some(table) = entry.partly_read(collector).filter(|_| entry.role == TableRole::Read) {
+                collector.spend_columns(entry.relation.columns.len())?;
                 let name = outer_name.insert(self.outer_name(entry, &prefix, &mut fenced));
-                let is_read = |position| ledger.is_read(table, position);
+                let is_read = |position| collector.is_read(table, position);
                 let (columns, inner_alias) = checked_columns(entry, is_read, names, &prefix);
                 replace(entry, &columns, inner_alias, "", name, &mut fenced);
             }
@@ -260,10 +274,10 @@ impl Fence {
                 Tie::Replace(text) => fenced.replace(*offset, text),
             }
         }
-        (ledger.edits, ledger.fenced_edits) = match self.masks.is_empty() {
+        (collector.edits, collector.fenced_edits) = match self.masks.is_empty() {
             true => (
                 edits,
-                (differs && self.uses.iter().any(|entry| entry.partly_read(ledger).is_some()))
+                (differs && self.uses.iter().any(|entry| entry.partly_read(collector).is_some()))
                     .then_some(fenced),
             ),
             false => (fenced, None),
@@ -272,13 +286,15 @@ impl Fence {
     }
 
     /// Doubts the columns that [`checked_columns`] writes bare where an exposed table is in sight.
-    fn doubt_bare_columns(&mut self, names: &Names, ledger: &mut Ledger) -> Result<()> {
+    fn doubt_bare_columns(&mut self, names: &NameResolver, collector: &mut NeedsCollector) -> Result<()> {
         for entry in &self.uses {
-            let Some((table, outer)) = entry.partly_read(ledger).zip(entry.outer.as_ref()) else { continue };
-            ledger.spend(entry.relation.columns.len().saturating_mul(outer.len()))?;
+            let Some((table, outer)) = entry.partly_read(collector).zip(entry.outer.as_ref()) else {
+                continue;
+            };
+            collector.spend(entry.relation.columns.len().saturating_mul(outer.len()))?;
             for (position, name) in entry.relation.columns.iter().enumerate() {
-                if ledger.is_read(table, position) && names.takes_row(name, true) {
-                    let doubt = |exposed: &Use| Doubt {
+                if collector.is_read(table, position) && names.takes_row(name, true) {
+                    let doubt = |exposed: &TableUseId| Doubt {
                         exposed: *exposed,
                         name: name.clone(),
                         unless: Unless::Checked,
@@ -291,44 +307,44 @@ impl Fence {
     }
 
     /// A doubt that stands has a grouped table replaced after all, and a target read whole.
-    fn settle_doubts(&mut self, ledger: &mut Ledger) -> Result<()> {
+    fn resolve_doubts(&mut self, collector: &mut NeedsCollector) -> Result<()> {
         loop {
-            ledger.spend(self.doubts.len().saturating_mul(self.uses.len()))?;
-            let Some((place, table)) = self.doubts.iter().find_map(|doubt| self.standing(doubt, ledger))
+            collector.spend(self.doubts.len().saturating_mul(self.uses.len()))?;
+            let Some((place, table)) = self.doubts.iter().find_map(|doubt| self.standing(doubt, collector))
             else {
                 return Ok(());
             };
             match self.role(place) {
-                Role::Target => ledger.read_whole(table),
+                TableRole::Target => collector.read_whole(table),
                 _ => self.enclose(place),
             }
             self.doubts.retain(|doubt| doubt.exposed != place);
         }
     }
 
-    fn standing(&self, doubt: &Doubt, ledger: &Ledger) -> Option<(Use, Table)> {
-        let entry = self.uses.get(doubt.exposed.0).filter(|entry| entry.role != Role::Read)?;
-        let table = entry.partly_read(ledger)?;
+    fn standing(&self, doubt: &Doubt, collector: &NeedsCollector) -> Option<(TableUseId, TableId)> {
+        let entry = self.uses.get(doubt.exposed.0).filter(|entry| entry.role != TableRole::Read)?;
+        let table = entry.partly_read(collector)?;
         let position = entry.relation.columns.iter().position(|column| *column == doubt.name);
         let is_checked =
-            entry.name() != doubt.name && position.is_some_and(|position| ledger.is_read(table, position));
+            entry.name() != doubt.name && position.is_some_and(|position| collector.is_read(table, position));
         let is_settled = match doubt.unless {
             Unless::Checked => is_checked,
-            Unless::Replaced(origin) => is_checked || self.is_replaced(origin, ledger),
+            Unless::Replaced(origin) => is_checked || self.is_replaced(origin, collector),
             Unless::Nothing => false,
         };
         (!is_settled).then_some((doubt.exposed, table))
     }
 
-    fn is_replaced(&self, table: Table, ledger: &Ledger) -> bool {
-        !ledger.is_whole(table)
-            && self.uses.iter().all(|entry| entry.table != Some(table) || entry.role == Role::Read)
+    fn is_replaced(&self, table: TableId, collector: &NeedsCollector) -> bool {
+        !collector.is_whole(table)
+            && self.uses.iter().all(|entry| entry.table != Some(table) || entry.role == TableRole::Read)
     }
 
     /// The alias of the subquery that replaces a table, which the references to that table are made to use. A
     /// subquery has no schema, so its alias is made up where the schema is needed to tell it from another.
-    fn outer_name(&self, entry: &Entry, prefix: &Prefix, edits: &mut Edits) -> String {
-        let is_namesake = |other: &Entry| {
+    fn outer_name(&self, entry: &TableUse, prefix: &Prefix, edits: &mut Edits) -> String {
+        let is_namesake = |other: &TableUse| {
             other.alias.is_none()
                 && other.name() == entry.name()
                 && other.relation.schema != entry.relation.schema
@@ -345,17 +361,19 @@ impl Fence {
 }
 
 impl Prefix {
-    fn new(words: Words, names: &Names, uses: &[Entry]) -> Self {
+    fn new(words: SqlTokens, names: &NameResolver, uses: &[TableUse]) -> Self {
         let marks = |name: &str| name.len() - name.trim_start_matches('#').len();
-        let quoted =
-            words.tokens.iter().filter(|token| matches!(token.kind, Kind::Quoted | Kind::UnicodeQuoted));
+        let quoted = words
+            .tokens
+            .iter()
+            .filter(|token| matches!(token.kind, SqlTokenKind::Quoted | SqlTokenKind::UnicodeQuoted));
         let written = quoted.filter_map(|token| names.name(&mut words.from(token.offset)).ok());
         let known = uses.iter().flat_map(|entry| &entry.relation.columns).map(|name| marks(name));
         Self("#".repeat(written.map(|name| marks(&name)).chain(known).max().unwrap_or(0) + 1))
     }
 
-    fn table(&self, entry: &Entry) -> String {
-        format!("{}{}", self.0, entry.table.map_or(0, Table::number))
+    fn table(&self, entry: &TableUse) -> String {
+        format!("{}{}", self.0, entry.table.map_or(0, TableId::number))
     }
 }
 
@@ -364,9 +382,9 @@ impl Prefix {
 /// Should a column go missing, its bare name could find an outer query's column or the table's own row, and its
 /// qualified name could find a function. Each is written in the form that has nothing to find.
 fn checked_columns(
-    entry: &Entry,
+    entry: &TableUse,
     is_read: impl Fn(usize) -> bool,
-    names: &Names,
+    names: &NameResolver,
     prefix: &Prefix,
 ) -> (String, Option<String>) {
     let columns = entry.relation.columns.iter().enumerate();
@@ -388,7 +406,7 @@ fn checked_columns(
 /// Makes `t AS x (a)` into `(SELECT columns FROM t AS x filter) AS name (a)`. With its own alias inside, the table
 /// has the same name in a plan.
 fn replace(
-    entry: &Entry,
+    entry: &TableUse,
     columns: &str,
     inner_alias: Option<String>,
     filter: &str,

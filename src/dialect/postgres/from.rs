@@ -8,11 +8,11 @@ use sqlparser::ast::{
     TableWithJoins, Value,
 };
 
-use super::fence::{Entry, Role, Tokens};
+use super::fence::{TableRole, TableUse, Tokens};
 use super::grammar::is_reserved;
-use super::names::{Names, parts};
+use super::names::{NameResolver, parts};
 use super::qualify::{Written, quote};
-use super::scope::{Column, Item, Walk, unsupported};
+use super::scope::{FromItem, QueryWalker, ScopeColumn, unsupported};
 use crate::dialect::relational::refusal::unknown_column;
 use crate::error::Result;
 
@@ -37,9 +37,9 @@ const SCALARS: &[&str] = &[
 ];
 
 /// What one entry of `FROM` brings into scope. The last item has the entry's own columns.
-type Items = Vec<Rc<Item>>;
+type Items = Vec<Rc<FromItem>>;
 
-impl<'q> Walk<'_, '_, 'q> {
+impl<'q> QueryWalker<'_, '_, 'q> {
     /// Adds the entries of a `FROM` to `items`. Each may see the earlier ones if it is lateral.
     pub fn from(&mut self, entries: &'q [TableWithJoins], mut items: Items) -> Result<Items> {
         for entry in entries {
@@ -49,7 +49,7 @@ impl<'q> Walk<'_, '_, 'q> {
         Ok(items)
     }
 
-    pub fn factor(&mut self, factor: &'q TableFactor, lateral: &[Rc<Item>]) -> Result<Items> {
+    pub fn factor(&mut self, factor: &'q TableFactor, lateral: &[Rc<FromItem>]) -> Result<Items> {
         let (item, alias) = match factor {
             TableFactor::Table {
                 name,
@@ -78,7 +78,7 @@ impl<'q> Walk<'_, '_, 'q> {
             }
             TableFactor::Derived { lateral: sees, subquery, alias, sample: None } => {
                 let visible = if *sees { lateral.to_vec() } else { Vec::new() };
-                (Item::of_columns(None, self.within(visible, |walk| walk.query(subquery))?), alias)
+                (FromItem::of_columns(None, self.within(visible, |walk| walk.query(subquery))?), alias)
             }
             TableFactor::NestedJoin { table_with_joins, alias } => {
                 let items = self.joins(table_with_joins, lateral)?;
@@ -86,7 +86,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 match items.last().filter(|_| alias.is_some()) {
                     Some(join) => {
                         join.places.iter().for_each(|place| self.fence.enclose(*place));
-                        (Item::clone(join), alias)
+                        (FromItem::clone(join), alias)
                     }
                     None => return Ok(items),
                 }
@@ -101,7 +101,7 @@ impl<'q> Walk<'_, '_, 'q> {
         name: &ObjectName,
         alias: Option<&TableAlias>,
         sample: Option<&'q TableSampleKind>,
-    ) -> Result<Item> {
+    ) -> Result<FromItem> {
         let first = name.0.first().and_then(|part| part.as_ident());
         if first.is_some_and(|first| first.quote_style.is_none() && is_reserved(&first.value)) {
             return Err(self.placed(unsupported("a keyword in FROM"), first));
@@ -111,22 +111,22 @@ impl<'q> Walk<'_, '_, 'q> {
         if let [name] = name.parts.as_slice()
             && let Some(columns) = self.cte(name)?
         {
-            return Ok(Item::of_columns(Some(name), columns));
+            return Ok(FromItem::of_columns(Some(name), columns));
         }
         let relation = self.names.readable(&name.parts).map_err(|error| self.placed(error, first))?;
-        name.qualify(&relation.schema, &mut self.ledger.edits);
-        let table = (!self.names.is_catalog(relation)).then(|| self.ledger.table(relation));
-        table.into_iter().for_each(|table| self.ledger.read_rows(table));
+        name.qualify(&relation.schema, &mut self.collector.edits);
+        let table = (!self.names.is_catalog(relation)).then(|| self.collector.table(relation));
+        table.into_iter().for_each(|table| self.collector.read_rows(table));
         let key = &relation.primary_key;
-        self.ledger.spend(key.len().saturating_mul(self.grouped.len()))?;
+        self.collector.spend(key.len().saturating_mul(self.grouped.len()))?;
         let is_grouped = table.is_some()
             && !key.is_empty()
             && key.iter().all(|column| self.grouped.contains(&column.as_str()));
-        let role = if is_grouped { Role::Grouped } else { Role::Read };
-        let mut entry = Entry::new(relation, table, role, alias.map(|alias| alias.name.value.as_str()));
+        let role = if is_grouped { TableRole::Grouped } else { TableRole::Read };
+        let mut entry = TableUse::new(relation, table, role, alias.map(|alias| alias.name.value.as_str()));
         entry.tokens = Some(Tokens::new(self.names, self.words, name.offset, alias.is_some())?);
         entry.outer = self.outer_tables()?;
-        Ok(Item::of_table(relation, table, Some(self.fence.enter(entry))))
+        Ok(FromItem::of_table(relation, table, Some(self.fence.enter(entry))))
     }
 
     /// The argument is not lateral: it sees only the outer queries. The table's name starts at `table`.
@@ -146,14 +146,15 @@ impl<'q> Walk<'_, '_, 'q> {
         else {
             return Err(unsupported("this TABLESAMPLE"));
         };
-        let (method, mut rest) = (method.to_string().to_lowercase(), self.words.from(table));
+        let method = method.to_string().to_lowercase();
+        let mut rest = self.words.from(table);
         let phrase = format!("tablesample {method} (");
         while !rest.at(&phrase) && rest.next().is_some() {}
         let token = rest.tokens.get(1).ok_or_else(|| unsupported("this TABLESAMPLE"))?;
         let method = Written { parts: vec![method], offset: token.offset };
         self.names.function(&method.parts)?;
-        quote(token, &mut self.ledger.edits);
-        self.names.pin_function(self.ledger, &method)?;
+        quote(token, &mut self.collector.edits);
+        self.names.pin_function(self.collector, &method)?;
         self.expr(value)
     }
 
@@ -164,8 +165,8 @@ impl<'q> Walk<'_, '_, 'q> {
         arguments: &'q [FunctionArg],
         ordinality: bool,
         alias: Option<&TableAlias>,
-        lateral: &[Rc<Item>],
-    ) -> Result<Item> {
+        lateral: &[Rc<FromItem>],
+    ) -> Result<FromItem> {
         self.within(lateral.to_vec(), |walk| {
             let mut pending = Vec::new();
             walk.call(name, arguments, true, &mut pending)?;
@@ -181,7 +182,8 @@ impl<'q> Walk<'_, '_, 'q> {
             && self.names.functions(&name)?.iter().all(|(schema, _)| *schema == "pg_catalog")
         {
             let single = columns.first().filter(|_| arguments.len() == 1);
-            columns = vec![Column::named(single.map_or("unnest", |column| &column.name)); arguments.len()];
+            columns =
+                vec![ScopeColumn::named(single.map_or("unnest", |column| &column.name)); arguments.len()];
         }
         // `c(t)` may be the column `c` of `t`, and that may be a row of any shape.
         if let ([own], [FunctionArg::Unnamed(FunctionArgExpr::Expr(_))]) = (name.as_slice(), arguments) {
@@ -190,23 +192,23 @@ impl<'q> Walk<'_, '_, 'q> {
                 columns.iter_mut().for_each(|column| column.certain = false);
             }
         }
-        columns.extend(ordinality.then(|| Column::named("ordinality")));
-        Ok(Item { is_function: true, ..Item::of_columns(own, columns) })
+        columns.extend(ordinality.then(|| ScopeColumn::named("ordinality")));
+        Ok(FromItem { is_function: true, ..FromItem::of_columns(own, columns) })
     }
 
     /// The columns that a function returns. A single one without a name of its own is called `scalar`.
-    pub fn results(&mut self, name: &[String], scalar: &str) -> Result<Vec<Column>> {
+    pub fn results(&mut self, name: &[String], scalar: &str) -> Result<Vec<ScopeColumn>> {
         let functions = self.names.functions(name)?;
         let mut shapes: Vec<_> = functions.iter().flat_map(|(_, function)| &function.results).collect();
         shapes.dedup();
         Ok(match shapes.as_slice() {
-            [Some(names)] if names.is_empty() => vec![Column::named(scalar)],
+            [Some(names)] if names.is_empty() => vec![ScopeColumn::named(scalar)],
             [Some(names)] if !names.contains(&String::new()) => {
-                names.iter().map(|name| Column::named(name)).collect()
+                names.iter().map(|name| ScopeColumn::named(name)).collect()
             }
             _ => {
                 let names = shapes.into_iter().flatten().flatten().map(String::as_str);
-                [scalar].into_iter().chain(names).map(Column::likely).collect()
+                [scalar].into_iter().chain(names).map(ScopeColumn::likely).collect()
             }
         })
     }
@@ -214,7 +216,7 @@ impl<'q> Walk<'_, '_, 'q> {
     fn joins(
         &mut self,
         TableWithJoins { relation, joins }: &'q TableWithJoins,
-        lateral: &[Rc<Item>],
+        lateral: &[Rc<FromItem>],
     ) -> Result<Items> {
         let mut items = self.factor(relation, lateral)?;
         for Join { relation, global, join_operator } in joins {
@@ -234,7 +236,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 }
                 _ => return Err(unsupported("this join")),
             };
-            self.ledger.spend(lateral.len() + items.len())?;
+            self.collector.spend(lateral.len() + items.len())?;
             let added = self.factor(relation, &[lateral, &items].concat())?;
             let (Some(left), Some(right)) = (items.last().cloned(), added.last().cloned()) else {
                 return Err(unsupported("this join"));
@@ -246,8 +248,11 @@ impl<'q> Walk<'_, '_, 'q> {
             items.retain(|item| item.name.is_some());
             items.iter_mut().filter(|item| !item.joined).for_each(|item| Rc::make_mut(item).joined = true);
             if let JoinConstraint::UsingAlias(_, alias) = constraint {
-                let columns = shared.iter().map(|name| Column::named(name)).collect();
-                items.push(Rc::new(Item { joined: true, ..Item::of_columns(Some(&alias.value), columns) }));
+                let columns = shared.iter().map(|name| ScopeColumn::named(name)).collect();
+                items.push(Rc::new(FromItem {
+                    joined: true,
+                    ..FromItem::of_columns(Some(&alias.value), columns)
+                }));
             }
             items.push(join.into());
         }
@@ -258,8 +263,8 @@ impl<'q> Walk<'_, '_, 'q> {
     fn shared(
         &mut self,
         constraint: &'q JoinConstraint,
-        left: &Item,
-        right: &Item,
+        left: &FromItem,
+        right: &FromItem,
         both: &Items,
     ) -> Result<Vec<String>> {
         match constraint {
@@ -271,7 +276,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 Ok(names.iter().map(parts).collect::<Result<Vec<_>>>()?.concat())
             }
             JoinConstraint::Natural => {
-                self.ledger.spend(left.columns.len().saturating_mul(right.columns.len()))?;
+                self.collector.spend(left.columns.len().saturating_mul(right.columns.len()))?;
                 for (one, other) in [(left, right), (right, left)] {
                     if one.columns.iter().any(|column| !column.certain) {
                         other.columns.iter().for_each(|column| self.read(column));
@@ -287,13 +292,15 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 
     /// The shared columns are read on both sides, and come first.
-    fn join(&mut self, left: &Item, right: &Item, shared: &[String]) -> Result<Item> {
+    fn join(&mut self, left: &FromItem, right: &FromItem, shared: &[String]) -> Result<FromItem> {
         let width = left.columns.len() + right.columns.len() + left.places.len() + right.places.len();
-        self.ledger.spend_columns(width)?;
-        self.ledger.spend(width.saturating_mul(shared.len()))?;
+        self.collector.spend_columns(width)?;
+        self.collector.spend(width.saturating_mul(shared.len()))?;
         let origin = |name: &String| left.columns.iter().find(|column| column.name == *name)?.origin;
-        let mut columns: Vec<_> =
-            shared.iter().map(|name| Column { origin: origin(name), ..Column::named(name) }).collect();
+        let mut columns: Vec<_> = shared
+            .iter()
+            .map(|name| ScopeColumn { origin: origin(name), ..ScopeColumn::named(name) })
+            .collect();
         for side in [left, right] {
             let has = |name: &&String| side.columns.iter().any(|column| column.name == **name);
             if let Some(missing) = shared.iter().find(|name| !has(name)) {
@@ -309,14 +316,14 @@ impl<'q> Walk<'_, '_, 'q> {
                 }
             }
         }
-        let (tables, places) =
-            ([&left.tables[..], &right.tables].concat(), [&left.places[..], &right.places].concat());
-        Ok(Item { columns, tables, places, ..Item::default() })
+        let tables = [&left.tables[..], &right.tables].concat();
+        let places = [&left.places[..], &right.places].concat();
+        Ok(FromItem { columns, tables, places, ..FromItem::default() })
     }
 }
 
 /// Whether the text alone shows that: by a cast to a common type, or by items that are all constants.
-fn is_array_of_scalars(argument: &FunctionArg, names: &Names) -> bool {
+fn is_array_of_scalars(argument: &FunctionArg, names: &NameResolver) -> bool {
     let FunctionArg::Unnamed(FunctionArgExpr::Expr(array)) = argument else { return false };
     let constant =
         |item: &Expr| matches!(item, Expr::Value(value) if !matches!(value.value, Value::Placeholder(_)));

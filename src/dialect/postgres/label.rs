@@ -4,22 +4,22 @@
 //! `NATURAL JOIN` reads the columns whose names agree.
 
 use sqlparser::ast::{
-    AccessExpr, BinaryOperator, DataType, Expr, Ident, SelectItem, SelectItemQualifiedWildcardKind,
-    TrimWhereField, Value, WildcardAdditionalOptions,
+    AccessExpr, BinaryOperator, DataType, Expr, SelectItem, SelectItemQualifiedWildcardKind, TrimWhereField,
+    Value, WildcardAdditionalOptions,
 };
 
-use super::expression::idents;
-use super::grammar::{EITHER_FLOAT, is_reserved};
+use super::ast::{idents, is_star, unwrap};
+use super::grammar::EITHER_FLOAT;
 use super::names::parts;
-use super::scope::{Column, Walk, unsupported};
+use super::scope::{QueryWalker, ScopeColumn, unsupported};
 use super::tokens::STAR_FIELD;
 use crate::error::Result;
 
 const NAMELESS: &str = "?column?";
 
-impl<'q> Walk<'_, '_, 'q> {
+impl<'q> QueryWalker<'_, '_, 'q> {
     /// Walks a select list or a `RETURNING`, and gives its columns.
-    pub fn projection(&mut self, items: &'q [SelectItem]) -> Result<Vec<Column>> {
+    pub fn projection(&mut self, items: &'q [SelectItem]) -> Result<Vec<ScopeColumn>> {
         let mut columns = Vec::new();
         for item in items {
             match item {
@@ -31,15 +31,15 @@ impl<'q> Walk<'_, '_, 'q> {
                 SelectItem::UnnamedExpr(expr) => {
                     self.scalars.clear();
                     self.expr(expr)?;
-                    columns.push(Column { is_spread: false, owner: None, ..self.label(expr) });
+                    columns.push(ScopeColumn { is_spread: false, owner: None, ..self.label(expr) });
                 }
                 SelectItem::ExprWithAlias { expr, alias } => {
                     self.expr(expr)?;
-                    columns.push(Column::named(&alias.value));
+                    columns.push(ScopeColumn::named(&alias.value));
                 }
                 SelectItem::Wildcard(options) if is_plain(options) => {
                     let level = self.levels.last().map_or(&[][..], |level| &level.items);
-                    self.ledger.spend(level.len())?;
+                    self.collector.spend(level.len())?;
                     let visible: Vec<_> = level.iter().filter(|item| !item.joined).cloned().collect();
                     columns.extend(self.expand(&visible)?);
                 }
@@ -56,7 +56,7 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 
     /// The columns of `(t.*)` or `(value).*`.
-    fn star(&mut self, expr: &'q Expr) -> Result<Vec<Column>> {
+    fn star(&mut self, expr: &'q Expr) -> Result<Vec<ScopeColumn>> {
         if let Expr::QualifiedWildcard(table, _) = unwrap(expr) {
             return self.whole(&idents(table));
         }
@@ -73,13 +73,16 @@ impl<'q> Walk<'_, '_, 'q> {
             },
             _ => Vec::new(),
         };
-        likely.push(Column::likely(""));
-        self.ledger.spend_columns(likely.len())?;
-        Ok(likely.iter().map(|column| Column { is_spread: true, ..Column::likely(&column.name) }).collect())
+        likely.push(ScopeColumn::likely(""));
+        self.collector.spend_columns(likely.len())?;
+        Ok(likely
+            .iter()
+            .map(|column| ScopeColumn { is_spread: true, ..ScopeColumn::likely(&column.name) })
+            .collect())
     }
 
     /// A cast or a `CASE` gives its name only if what is inside has no better one.
-    fn label(&self, mut expr: &Expr) -> Column {
+    fn label(&self, mut expr: &Expr) -> ScopeColumn {
         let mut weak = None;
         let name = loop {
             expr = match expr {
@@ -89,7 +92,7 @@ impl<'q> Walk<'_, '_, 'q> {
                     inner
                 }
                 Expr::Case { else_result, .. } => {
-                    weak.get_or_insert_with(|| Column::named("case"));
+                    weak.get_or_insert_with(|| ScopeColumn::named("case"));
                     let Some(inner) = else_result else { break None };
                     inner
                 }
@@ -98,7 +101,7 @@ impl<'q> Walk<'_, '_, 'q> {
                         Some(AccessExpr::Dot(Expr::Identifier(field)))
                             if field.quote_style == Some(STAR_FIELD) =>
                         {
-                            return Column::likely("");
+                            return ScopeColumn::likely("");
                         }
                         Some(AccessExpr::Dot(field)) => field,
                         _ => root,
@@ -106,43 +109,19 @@ impl<'q> Walk<'_, '_, 'q> {
                 }
                 Expr::Subquery(query) => {
                     let walked = self.scalars.iter().find(|(walked, _)| std::ptr::eq(*walked, &**query));
-                    return walked.and_then(|(_, first)| first.clone()).unwrap_or_else(|| Column::likely(""));
+                    return walked
+                        .and_then(|(_, first)| first.clone())
+                        .unwrap_or_else(|| ScopeColumn::likely(""));
                 }
                 // Before version 15 it is called bool.
                 Expr::Value(value) if matches!(value.value, Value::Boolean(_)) && weak.is_none() => {
-                    return Column::likely("bool");
+                    return ScopeColumn::likely("bool");
                 }
                 _ => break own_label(expr),
             };
         };
-        name.map(Column::named).or(weak).unwrap_or_else(|| Column::named(NAMELESS))
+        name.map(ScopeColumn::named).or(weak).unwrap_or_else(|| ScopeColumn::named(NAMELESS))
     }
-}
-
-/// The name, if the expression is nothing else. Brackets leave no trace in PostgreSQL's own tree.
-pub(super) fn bare(expr: &Expr) -> Option<&Ident> {
-    match unwrap(expr) {
-        Expr::Identifier(name) if name.quote_style.is_some() || !is_reserved(&name.value) => Some(name),
-        _ => None,
-    }
-}
-
-/// Whether the expression spreads over several columns of a list.
-pub(super) fn is_star(expr: &Expr) -> bool {
-    match unwrap(expr) {
-        Expr::QualifiedWildcard(..) => true,
-        Expr::CompoundFieldAccess { access_chain, .. } => {
-            matches!(access_chain.last(), Some(AccessExpr::Dot(Expr::Identifier(field))) if field.quote_style == Some(STAR_FIELD))
-        }
-        _ => false,
-    }
-}
-
-pub(super) fn unwrap(mut expr: &Expr) -> &Expr {
-    while let Expr::Nested(inner) = expr {
-        expr = inner;
-    }
-    expr
 }
 
 fn own_label(expr: &Expr) -> Option<&str> {
@@ -168,10 +147,10 @@ fn own_label(expr: &Expr) -> Option<&str> {
     })
 }
 
-fn type_label(data_type: &DataType) -> Column {
-    let DataType::Custom(name, _) = data_type else { return Column::likely("") };
+fn type_label(data_type: &DataType) -> ScopeColumn {
+    let DataType::Custom(name, _) = data_type else { return ScopeColumn::likely("") };
     let name = idents(name).last().map_or("", |name| name.value.as_str());
-    Column { certain: name != EITHER_FLOAT, ..Column::named(name) }
+    ScopeColumn { certain: name != EITHER_FLOAT, ..ScopeColumn::named(name) }
 }
 
 fn is_plain(options: &WildcardAdditionalOptions) -> bool {

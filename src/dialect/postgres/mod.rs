@@ -1,7 +1,8 @@
 //! PostgreSQL's statements. sqlparser reads queries, writes and expressions, from the scanner's tokens.
 //! The short statements around them are read by hand, since a list of their harmless forms is short too.
 
-mod define;
+mod ast;
+mod ddl;
 mod expression;
 mod fence;
 mod from;
@@ -18,18 +19,18 @@ mod write;
 
 use std::sync::Arc;
 
-use self::fence::{Entry, Fence, Role};
-use self::names::Names;
+use self::fence::{Fence, TableRole, TableUse};
+use self::names::NameResolver;
 use self::qualify::Written;
-use self::scope::{Column, Item, Walk};
+use self::scope::{FromItem, QueryWalker, ScopeColumn};
 use self::session::PinnedNames;
 use super::relational::catalog::Relation;
-use super::relational::ledger::Ledger;
+use super::relational::needs::NeedsCollector;
 use super::relational::refusal::{root_only, root_only_statement};
-use super::relational::words::Words;
-use super::relational::{Catalog, Effect, SearchPath, Settings};
+use super::relational::words::SqlTokens;
+use super::relational::{AllowSettings, Catalog, Effect, SearchPath};
+use super::session::{Declaration, declaration};
 use crate::authority::Privilege;
-use crate::dialect::session::{Declaration, declaration};
 use crate::error::{Error, Result};
 
 const QUERIES: &[&str] = &["select", "values", "table", "with", "(", "insert", "update", "delete", "merge"];
@@ -61,26 +62,30 @@ const COMMANDS: &[&str] = &[
 ];
 
 pub(super) fn statement<'a>(
-    words: Words,
+    words: SqlTokens,
     catalog: &'a Catalog,
     path: &SearchPath,
-    settings: &'a Settings,
-    ledger: &mut Ledger<'a>,
+    settings: &'a AllowSettings,
+    collector: &mut NeedsCollector<'a>,
 ) -> Result<Effect> {
-    let mut reader = Reader { names: Names::new(catalog, path, settings), ledger, fence: Fence::default() };
+    let mut reader = PostgresAnalyzer {
+        names: NameResolver::new(catalog, path, settings),
+        collector,
+        fence: Fence::default(),
+    };
     let effect = reader.statement(words)?;
-    reader.fence.close(words, &reader.names, reader.ledger).map(|()| effect)
+    reader.fence.close(words, &reader.names, reader.collector).map(|()| effect)
 }
 
-/// Reads one statement into the ledger.
-struct Reader<'r, 'a> {
-    names: Names<'a>,
-    ledger: &'r mut Ledger<'a>,
+/// Reads one statement into the collector.
+struct PostgresAnalyzer<'r, 'a> {
+    names: NameResolver<'a>,
+    collector: &'r mut NeedsCollector<'a>,
     fence: Fence,
 }
 
-impl<'a> Reader<'_, 'a> {
-    fn statement(&mut self, mut words: Words) -> Result<Effect> {
+impl<'a> PostgresAnalyzer<'_, 'a> {
+    fn statement(&mut self, mut words: SqlTokens) -> Result<Effect> {
         if words.at_any(QUERIES) {
             self.query(words).map(|_| Effect::None)
         } else if words.eat("explain") {
@@ -93,10 +98,10 @@ impl<'a> Reader<'_, 'a> {
             self.execute(words)
         } else if words.eat("declare") {
             self.declare(words)
-        } else if let Some(effect) = session::effect(words, &self.names, self.ledger)? {
+        } else if let Some(effect) = session::effect(words, &self.names, self.collector)? {
             Ok(effect)
-        } else if self.definition(words)? {
-            Ok(Effect::Define(Vec::new()))
+        } else if self.ddl(words)? {
+            Ok(Effect::Ddl(Vec::new()))
         } else if words.at_any(COMMANDS) {
             Err(root_only_statement(words))
         } else {
@@ -105,47 +110,48 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// A query or a write. Gives the columns of its result.
-    fn query(&mut self, words: Words) -> Result<Vec<Column>> {
+    fn query(&mut self, words: SqlTokens) -> Result<Vec<ScopeColumn>> {
         if !words.at_any(QUERIES) {
             return Err(words.unexpected());
         }
-        let query = tokens::parse(words, &self.names, self.ledger, |parser| parser.parse_query())?;
-        Walk::new(&self.names, self.ledger, &mut self.fence, words).query(&query)
+        let query = tokens::parse(words, &self.names, self.collector, |parser| parser.parse_query())?;
+        QueryWalker::new(&self.names, self.collector, &mut self.fence, words).query(&query)
     }
 
     /// A query that runs later, if at all.
-    fn stored_query(&mut self, words: Words) -> Result<()> {
+    fn stored_query(&mut self, words: SqlTokens) -> Result<()> {
         self.query(words)?;
-        if self.ledger.defines() {
+        if self.collector.has_ddl() {
             return Err(Error::unsupported("SELECT INTO cannot stand inside this statement"));
         }
         Ok(())
     }
 
     /// One expression, which sees the columns of `row`.
-    fn expression(&mut self, words: Words, row: Option<&Item>) -> Result<()> {
-        let expr = tokens::parse(words, &self.names, self.ledger, |parser| parser.parse_expr())?;
+    fn expression(&mut self, words: SqlTokens, row: Option<&FromItem>) -> Result<()> {
+        let expr = tokens::parse(words, &self.names, self.collector, |parser| parser.parse_expr())?;
         let items = row.into_iter().map(|row| row.clone().into()).collect();
-        self.ledger.spend_columns(row.map_or(0, |row| row.columns.len()))?;
-        Walk::new(&self.names, self.ledger, &mut self.fence, words).within(items, |walk| walk.expr(&expr))
+        self.collector.spend_columns(row.map_or(0, |row| row.columns.len()))?;
+        QueryWalker::new(&self.names, self.collector, &mut self.fence, words)
+            .within(items, |walk| walk.expr(&expr))
     }
 
     /// Reads one name, and quotes it.
-    fn name(&mut self, words: &mut Words) -> Result<String> {
-        self.names.quoting(&mut self.ledger.edits, words, Names::name)
+    fn name(&mut self, words: &mut SqlTokens) -> Result<String> {
+        self.names.quoting(&mut self.collector.edits, words, NameResolver::name)
     }
 
     /// Reads names with dots between them, and quotes them.
-    fn qualified(&mut self, words: &mut Words) -> Result<Written> {
+    fn qualified(&mut self, words: &mut SqlTokens) -> Result<Written> {
         let offset = words.offset();
         self.names
-            .quoting(&mut self.ledger.edits, words, Names::qualified)
+            .quoting(&mut self.collector.edits, words, NameResolver::qualified)
             .map(|parts| Written { parts, offset })
     }
 
     /// Reads names with commas between them in brackets, if a bracket comes next, and quotes them.
-    fn list(&mut self, words: &mut Words) -> Result<Option<Vec<String>>> {
-        self.names.quoting(&mut self.ledger.edits, words, |names, words| {
+    fn list(&mut self, words: &mut SqlTokens) -> Result<Option<Vec<String>>> {
+        self.names.quoting(&mut self.collector.edits, words, |names, words| {
             words.group().map(|list| names.list(list)).transpose()
         })
     }
@@ -153,26 +159,26 @@ impl<'a> Reader<'_, 'a> {
     /// The table that a statement other than a query changes.
     fn target(&mut self, name: &Written) -> Result<&'a Arc<Relation>> {
         let relation = self.names.writable(&name.parts)?;
-        name.qualify(&relation.schema, &mut self.ledger.edits);
+        name.qualify(&relation.schema, &mut self.collector.edits);
         Ok(relation)
     }
 
     /// The row of a target, for the expressions of such a statement.
-    fn row(&mut self, relation: &Arc<Relation>) -> Item {
-        let table = Some(self.ledger.table(relation));
-        Item::of_table(
+    fn row(&mut self, relation: &Arc<Relation>) -> FromItem {
+        let table = Some(self.collector.table(relation));
+        FromItem::of_table(
             relation,
             table,
-            Some(self.fence.enter(Entry::new(relation, table, Role::Target, None))),
+            Some(self.fence.enter(TableUse::new(relation, table, TableRole::Target, None))),
         )
     }
 
-    fn data_type(&mut self, words: Words) -> Result<()> {
-        let name = tokens::parse(words, &self.names, self.ledger, |parser| parser.parse_data_type())?;
-        self.names.pin_type(self.ledger, &name)
+    fn data_type(&mut self, words: SqlTokens) -> Result<()> {
+        let name = tokens::parse(words, &self.names, self.collector, |parser| parser.parse_data_type())?;
+        self.names.pin_type(self.collector, &name)
     }
 
-    fn explain(&mut self, mut words: Words) -> Result<Effect> {
+    fn explain(&mut self, mut words: SqlTokens) -> Result<Effect> {
         // Options are words and constants, never a query.
         let mut after = words;
         if after.group().is_some_and(|options| !options.at_any(QUERIES)) {
@@ -185,42 +191,42 @@ impl<'a> Reader<'_, 'a> {
             return Err(words.unexpected());
         }
         let effect = self.statement(words)?;
-        self.ledger.unsettle();
+        self.collector.mark_ddl_uncertain();
         Ok(effect)
     }
 
-    fn prepare(&mut self, mut words: Words) -> Result<Effect> {
+    fn prepare(&mut self, mut words: SqlTokens) -> Result<Effect> {
         if words.at("transaction") && !words.at_any(&["transaction as", "transaction ("]) {
             return Err(root_only("PREPARE TRANSACTION"));
         }
         let name = self.name(&mut words)?;
-        for parameter in words.group().map(Words::list).unwrap_or_default() {
+        for parameter in words.group().map(SqlTokens::list).unwrap_or_default() {
             self.data_type(parameter)?;
         }
         words.expect("as")?;
         self.stored_query(words)?;
-        if !self.ledger.shown_parameters.is_empty() {
+        if !self.collector.shown_parameters.is_empty() {
             return Err(root_only("current_setting without a constant name"));
         }
         Ok(Effect::Prepare(name))
     }
 
-    fn execute(&mut self, mut words: Words) -> Result<Effect> {
+    fn execute(&mut self, mut words: SqlTokens) -> Result<Effect> {
         let name = self.name(&mut words)?;
-        for argument in words.group().map(Words::list).unwrap_or_default() {
+        for argument in words.group().map(SqlTokens::list).unwrap_or_default() {
             self.expression(argument, None)?;
         }
         words.finish().map(|()| Effect::Execute(name))
     }
 
-    fn declare(&mut self, mut words: Words) -> Result<Effect> {
-        let mut names = PinnedNames { names: &self.names, edits: &mut self.ledger.edits };
+    fn declare(&mut self, mut words: SqlTokens) -> Result<Effect> {
+        let mut names = PinnedNames { names: &self.names, edits: &mut self.collector.edits };
         let Declaration { name, hold, .. } = declaration(&mut words, &mut names)?;
         self.stored_query(words).map(|()| Effect::Declare { name, hold })
     }
 
-    fn copy(&mut self, mut words: Words) -> Result<Effect> {
-        let client = |words: &mut Words| {
+    fn copy(&mut self, mut words: SqlTokens) -> Result<Effect> {
+        let client = |words: &mut SqlTokens| {
             words
                 .eat_any(&["stdin", "stdout"])
                 .then_some(())
@@ -241,7 +247,7 @@ impl<'a> Reader<'_, 'a> {
         client(&mut words)?;
         let relation =
             if import { self.names.writable(&name.parts)? } else { self.names.readable(&name.parts)? };
-        name.qualify(&relation.schema, &mut self.ledger.edits);
+        name.qualify(&relation.schema, &mut self.collector.edits);
         let privileges: &[_] = match import {
             true => &[Privilege::ReadTimeseries, Privilege::InsertTimeseries],
             false if self.names.is_catalog(relation) => &[],
@@ -249,10 +255,10 @@ impl<'a> Reader<'_, 'a> {
         };
         for privilege in privileges {
             match &columns {
-                Some(columns) => {
-                    columns.iter().try_for_each(|name| self.ledger.need_column(*privilege, relation, name))?
-                }
-                None => self.ledger.need(*privilege, relation, None)?,
+                Some(columns) => columns
+                    .iter()
+                    .try_for_each(|name| self.collector.need_column(*privilege, relation, name))?,
+                None => self.collector.need(*privilege, relation, None)?,
             }
         }
         // Options are words and constants. Only the condition is an expression.
@@ -261,6 +267,6 @@ impl<'a> Reader<'_, 'a> {
             let row = self.row(relation);
             self.expression(words, Some(&row))?;
         }
-        if import { self.ledger.writes(relation).map(|()| Effect::CopyIn) } else { Ok(Effect::CopyOut) }
+        if import { self.collector.writes(relation).map(|()| Effect::CopyIn) } else { Ok(Effect::CopyOut) }
     }
 }

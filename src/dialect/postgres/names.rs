@@ -5,27 +5,27 @@ use std::sync::Arc;
 use sqlparser::ast::ObjectName;
 
 use crate::dialect::relational::allow::{FUNCTIONS, OPERATORS, RELATIONS, TYPES, listed};
-use crate::dialect::relational::catalog::{Function, Relation, RelationKind, Schema, TypeKind};
+use crate::dialect::relational::catalog::{FunctionOverloads, Relation, RelationKind, Schema, TypeKind};
 use crate::dialect::relational::refusal::{root_only, unknown_table, unsettled};
-use crate::dialect::relational::scan::Kind;
+use crate::dialect::relational::scan::SqlTokenKind;
 use crate::dialect::relational::search_path::cut;
-use crate::dialect::relational::words::{Words, unquote};
-use crate::dialect::relational::{Catalog, SearchPath, Settings};
+use crate::dialect::relational::words::{SqlTokens, unquote};
+use crate::dialect::relational::{AllowSettings, Catalog, SearchPath};
 use crate::error::{Error, Result, SqlState};
 
 const TOAST: &str = "pg_toast";
 const INFORMATION_TYPES: &[&str] =
     &["cardinal_number", "character_data", "sql_identifier", "time_stamp", "yes_or_no"];
 
-pub(super) struct Names<'a> {
+pub(super) struct NameResolver<'a> {
     pub catalog: &'a Catalog,
-    pub settings: &'a Settings,
+    pub settings: &'a AllowSettings,
     /// The schemas that the search path names, in order. `None` if the path is not known.
     path: Option<Vec<String>>,
 }
 
-impl<'a> Names<'a> {
-    pub fn new(catalog: &'a Catalog, path: &SearchPath, settings: &'a Settings) -> Self {
+impl<'a> NameResolver<'a> {
+    pub fn new(catalog: &'a Catalog, path: &SearchPath, settings: &'a AllowSettings) -> Self {
         let named = |name: &String| if name == "$user" { catalog.account.clone() } else { name.clone() };
         let path = path.names().map(|names| {
             let mut found: Vec<String> = Vec::new();
@@ -42,12 +42,12 @@ impl<'a> Names<'a> {
     }
 
     /// Reads one name: folded unless it is quoted, and cut.
-    pub fn name(&self, words: &mut Words) -> Result<String> {
+    pub fn name(&self, words: &mut SqlTokens) -> Result<String> {
         let unexpected = *words;
         let (name, quoted) = match words.next().map(|token| (token.kind, token.text)) {
-            Some((Kind::Word, text)) => (text.to_ascii_lowercase(), false),
-            Some((Kind::Quoted, text)) => (unquote(text), true),
-            Some((Kind::UnicodeQuoted, text)) => {
+            Some((SqlTokenKind::Word, text)) => (text.to_ascii_lowercase(), false),
+            Some((SqlTokenKind::Quoted, text)) => (unquote(text), true),
+            Some((SqlTokenKind::UnicodeQuoted, text)) => {
                 let escape = if words.eat("uescape") { words.plain_string() } else { Some("\\".into()) };
                 let inside = unquote(text.get(2..).unwrap_or_default());
                 (escape.and_then(|escape| unescape(&inside, escape.parse().ok()?)).unwrap_or_default(), true)
@@ -67,7 +67,7 @@ impl<'a> Names<'a> {
     }
 
     /// Reads names with dots between them.
-    pub fn qualified(&self, words: &mut Words) -> Result<Vec<String>> {
+    pub fn qualified(&self, words: &mut SqlTokens) -> Result<Vec<String>> {
         let mut parts = vec![self.name(words)?];
         while words.eat(".") {
             parts.push(self.name(words)?);
@@ -76,7 +76,7 @@ impl<'a> Names<'a> {
     }
 
     /// Reads one or more names with commas between them, and nothing else.
-    pub fn list(&self, mut words: Words) -> Result<Vec<String>> {
+    pub fn list(&self, mut words: SqlTokens) -> Result<Vec<String>> {
         let mut names = vec![self.name(&mut words)?];
         while words.eat(",") {
             names.push(self.name(&mut words)?);
@@ -94,7 +94,7 @@ impl<'a> Names<'a> {
         }
     }
 
-    /// A relation whose rows may be read. [`Names::is_catalog`] says whether that needs nothing.
+    /// A relation whose rows may be read. [`NameResolver::is_catalog`] says whether that needs nothing.
     pub fn readable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
         let (schema, name) = self.split(parts)?;
         // The catalog leaves out the tables that hold other tables' long values.
@@ -162,7 +162,7 @@ impl<'a> Names<'a> {
     }
 
     /// All functions that a name may call, by schema. Which one it does call depends on types.
-    pub fn functions(&self, parts: &[String]) -> Result<Vec<(&'a str, &'a Function)>> {
+    pub fn functions(&self, parts: &[String]) -> Result<Vec<(&'a str, &'a FunctionOverloads)>> {
         let (schema, name) = self.split(parts)?;
         Ok(self
             .candidates(schema)

@@ -2,15 +2,15 @@
 
 use sqlparser::ast::{DataType, ObjectName};
 
-use super::expression::idents;
-use super::names::{Names, parts};
+use super::ast::idents;
+use super::names::{NameResolver, parts};
 use super::tokens::offset;
 use crate::dialect::keywords::quoted;
-use crate::dialect::relational::ledger::Ledger;
+use crate::dialect::relational::needs::NeedsCollector;
 use crate::dialect::relational::pin::Edits;
 use crate::dialect::relational::refusal::root_only;
-use crate::dialect::relational::scan::{Kind, Token};
-use crate::dialect::relational::words::Words;
+use crate::dialect::relational::scan::{SqlToken, SqlTokenKind};
+use crate::dialect::relational::words::SqlTokens;
 use crate::error::Result;
 
 /// In a column's definition these are no types, and take no schema.
@@ -35,26 +35,26 @@ impl Written {
     }
 }
 
-impl Names<'_> {
+impl NameResolver<'_> {
     /// Reads something that consists of names with `read`, and quotes them.
     pub fn quoting<'t, T>(
         &self,
         edits: &mut Edits,
-        words: &mut Words<'t>,
-        read: impl FnOnce(&Self, &mut Words<'t>) -> Result<T>,
+        words: &mut SqlTokens<'t>,
+        read: impl FnOnce(&Self, &mut SqlTokens<'t>) -> Result<T>,
     ) -> Result<T> {
         let start = *words;
         let outcome = read(self, words)?;
         let tokens = start.before(words).tokens;
-        let follows_unicode = |token: &Token| {
-            start.token_before(token.offset).is_some_and(|before| before.kind == Kind::UnicodeQuoted)
+        let follows_unicode = |token: &SqlToken| {
+            start.token_before(token.offset).is_some_and(|before| before.kind == SqlTokenKind::UnicodeQuoted)
         };
         tokens.iter().filter(|token| !follows_unicode(token)).for_each(|token| quote(token, edits));
         Ok(outcome)
     }
 
     /// Checks a type, and gives it its schema.
-    pub fn pin_type(&self, ledger: &mut Ledger, data_type: &DataType) -> Result<()> {
+    pub fn pin_type(&self, collector: &mut NeedsCollector, data_type: &DataType) -> Result<()> {
         let DataType::Custom(name, _) = data_type else {
             return Err(root_only(format_args!("the type {data_type}")));
         };
@@ -64,31 +64,31 @@ impl Names<'_> {
         if let Some(schema) = schema.filter(|schema| {
             *schema != "pg_catalog" || !name.parts.iter().all(|own| SERIALS.contains(&own.as_str()))
         }) {
-            name.qualify(schema, &mut ledger.edits);
+            name.qualify(schema, &mut collector.edits);
         }
         Ok(())
     }
 
     /// Gives a function that is allowed its schema, unless those of several schemas overload its name.
-    pub fn pin_function(&self, ledger: &mut Ledger, name: &Written) -> Result<()> {
+    pub fn pin_function(&self, collector: &mut NeedsCollector, name: &Written) -> Result<()> {
         let schema = match self.functions(&name.parts)?.as_slice() {
             [(schema, _)] => Some(*schema),
             // A type's name is a cast.
             [] if let Ok(schema) = self.type_name(&name.parts) => schema,
             [] => {
-                ledger.guesses = true;
+                collector.guesses = true;
                 Some("pg_catalog")
             }
             _ => None,
         };
-        schema.into_iter().for_each(|schema| name.qualify(schema, &mut ledger.edits));
+        schema.into_iter().for_each(|schema| name.qualify(schema, &mut collector.edits));
         Ok(())
     }
 }
 
 /// Puts a bare word in quotes, folded as the server folds it.
-pub(super) fn quote(token: &Token, edits: &mut Edits) {
-    if token.kind == Kind::Word {
+pub(super) fn quote(token: &SqlToken, edits: &mut Edits) {
+    if token.kind == SqlTokenKind::Word {
         edits.replace(token.offset, quoted(&token.text.to_ascii_lowercase()));
     }
 }

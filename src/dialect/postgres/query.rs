@@ -5,19 +5,19 @@
 //! a token, a keyword, an operator (those were checked as tokens), or a name that stands for no column, table,
 //! function or type.
 
+use super::ast::sort_keys;
 use std::rc::Rc;
 
 use sqlparser::ast::{
     Cte, Distinct, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments,
-    GroupByExpr, LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy, OrderByExpr, OrderByKind,
-    Query, Select, SelectFlavor, SelectInto, SelectItem, SetExpr, SetQuantifier, Values, With,
+    GroupByExpr, LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy, OrderByKind, Query, Select,
+    SelectFlavor, SelectInto, SelectItem, SetExpr, SetQuantifier, Values, With,
 };
 
-use super::define;
-use super::expression::{column_name, idents};
-use super::label::{bare, unwrap};
+use super::ast::{bare, column_name, idents, unwrap};
+use super::ddl;
 use super::qualify::Written;
-use super::scope::{Column, Found, Item, Level, Progress, Walk, unsupported};
+use super::scope::{CteState, FromItem, QueryWalker, Resolution, ScopeColumn, ScopeLevel, unsupported};
 use super::tokens::{GROUPING_SETS, offset};
 use crate::dialect::relational::refusal::root_only;
 use crate::dialect::relational::words::too_deep;
@@ -32,29 +32,29 @@ struct Tail<'q> {
     defines: Option<(usize, usize)>,
 }
 
-impl<'q> Walk<'_, '_, 'q> {
+impl<'q> QueryWalker<'_, '_, 'q> {
     /// Walks a query and gives the columns of its result.
-    pub fn query(&mut self, query: &'q Query) -> Result<Vec<Column>> {
+    pub fn query(&mut self, query: &'q Query) -> Result<Vec<ScopeColumn>> {
         self.query_with(query, Tail::default())
     }
 
     /// The columns of the CTE that a name stands for, if it does.
-    pub fn cte(&mut self, name: &str) -> Result<Option<Vec<Column>>> {
-        for (level, Level { ctes, .. }) in self.levels.iter().enumerate().rev() {
-            self.ledger.spend(ctes.len() + 1)?;
+    pub fn cte(&mut self, name: &str) -> Result<Option<Vec<ScopeColumn>>> {
+        for (level, ScopeLevel { ctes, .. }) in self.levels.iter().enumerate().rev() {
+            self.collector.spend(ctes.len() + 1)?;
             match ctes.iter().enumerate().find(|(_, (cte, _))| cte.alias.name.value == name) {
-                Some((_, (_, Progress::Columns(columns)))) => return Ok(Some(columns.clone())),
-                Some((_, (_, Progress::Started))) => {
+                Some((_, (_, CteState::Columns(columns)))) => return Ok(Some(columns.clone())),
+                Some((_, (_, CteState::Started))) => {
                     return Err(unsupported("a CTE that starts by reading itself"));
                 }
-                Some((place, (_, Progress::Waiting))) => return self.recursive_cte(level, place).map(Some),
+                Some((place, (_, CteState::Waiting))) => return self.recursive_cte(level, place).map(Some),
                 None => {}
             }
         }
         Ok(None)
     }
 
-    fn query_with(&mut self, query: &'q Query, mut tail: Tail<'q>) -> Result<Vec<Column>> {
+    fn query_with(&mut self, query: &'q Query, mut tail: Tail<'q>) -> Result<Vec<ScopeColumn>> {
         let Query {
             with,
             body,
@@ -92,8 +92,8 @@ impl<'q> Walk<'_, '_, 'q> {
             None => {}
         }
         // CTEs that each read the next nest without brackets.
-        if self.depth > self.ledger.limits.nesting {
-            return Err(too_deep(self.ledger.limits));
+        if self.depth > self.collector.limits.nesting {
+            return Err(too_deep(self.collector.limits));
         }
         self.depth += 1;
         let columns = self.within(Vec::new(), |walk| {
@@ -112,9 +112,9 @@ impl<'q> Walk<'_, '_, 'q> {
                 return Err(unsupported("this CTE"));
             };
             let progress = match recursive {
-                true => Progress::Waiting,
+                true => CteState::Waiting,
                 false => {
-                    Progress::Columns(self.query(query).and_then(|columns| self.cte_columns(cte, columns))?)
+                    CteState::Columns(self.query(query).and_then(|columns| self.cte_columns(cte, columns))?)
                 }
             };
             self.levels
@@ -124,7 +124,7 @@ impl<'q> Walk<'_, '_, 'q> {
                 .for_each(|(own, progress)| own.ctes.push((cte, progress)));
         }
         for place in 0..cte_tables.len() {
-            if matches!(self.progress(level, place), Some((_, Progress::Waiting))) {
+            if matches!(self.progress(level, place), Some((_, CteState::Waiting))) {
                 self.recursive_cte(level, place)?;
             }
         }
@@ -132,9 +132,9 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 
     /// Walks a CTE in the scope where it stands, which may be outside the place that first reads it.
-    fn recursive_cte(&mut self, level: usize, place: usize) -> Result<Vec<Column>> {
+    fn recursive_cte(&mut self, level: usize, place: usize) -> Result<Vec<ScopeColumn>> {
         let (cte, progress) = self.progress(level, place).ok_or_else(|| unsupported("this CTE"))?;
-        *progress = Progress::Started;
+        *progress = CteState::Started;
         let cte: &'q Cte = cte;
         let inner = self.levels.split_off(level + 1);
         let columns =
@@ -143,24 +143,28 @@ impl<'q> Walk<'_, '_, 'q> {
         self.publish((level, place), columns)
     }
 
-    fn publish(&mut self, (level, place): (usize, usize), columns: Vec<Column>) -> Result<Vec<Column>> {
+    fn publish(
+        &mut self,
+        (level, place): (usize, usize),
+        columns: Vec<ScopeColumn>,
+    ) -> Result<Vec<ScopeColumn>> {
         let Some(&mut (cte, _)) = self.progress(level, place) else { return Ok(columns) };
         let columns = self.cte_columns(cte, columns)?;
         self.progress(level, place)
             .into_iter()
-            .for_each(|(_, known)| *known = Progress::Columns(columns.clone()));
+            .for_each(|(_, known)| *known = CteState::Columns(columns.clone()));
         Ok(columns)
     }
 
-    fn progress(&mut self, level: usize, place: usize) -> Option<&mut (&'q Cte, Progress)> {
+    fn progress(&mut self, level: usize, place: usize) -> Option<&mut (&'q Cte, CteState)> {
         self.levels.get_mut(level)?.ctes.get_mut(place)
     }
 
-    fn cte_columns(&mut self, cte: &Cte, columns: Vec<Column>) -> Result<Vec<Column>> {
-        Ok(self.alias(Item::of_columns(None, columns), Some(&cte.alias))?.columns)
+    fn cte_columns(&mut self, cte: &Cte, columns: Vec<ScopeColumn>) -> Result<Vec<ScopeColumn>> {
+        Ok(self.alias(FromItem::of_columns(None, columns), Some(&cte.alias))?.columns)
     }
 
-    fn body(&mut self, body: &'q SetExpr, tail: Tail<'q>) -> Result<Vec<Column>> {
+    fn body(&mut self, body: &'q SetExpr, tail: Tail<'q>) -> Result<Vec<ScopeColumn>> {
         let columns = match body {
             SetExpr::Select(select) => return self.select(select, tail),
             SetExpr::Query(query) => return self.query_with(query, tail),
@@ -172,7 +176,7 @@ impl<'q> Walk<'_, '_, 'q> {
             | SetExpr::Merge(write) => self.write(write)?,
             SetExpr::Table(_) => return Err(unsupported("TABLE here")),
         };
-        let result = Rc::new(Item::of_columns(None, columns.clone()));
+        let result = Rc::new(FromItem::of_columns(None, columns.clone()));
         self.within(vec![result], |walk| tail.order.iter().try_for_each(|key| walk.expr(key)))?;
         tail.limits.iter().try_for_each(|limit| self.expr(limit))?;
         Ok(columns)
@@ -183,7 +187,7 @@ impl<'q> Walk<'_, '_, 'q> {
         &mut self,
         mut first: &'q SetExpr,
         defines: Option<(usize, usize)>,
-    ) -> Result<Vec<Column>> {
+    ) -> Result<Vec<ScopeColumn>> {
         let mut others = Vec::new();
         while let SetExpr::SetOperation { left, op: _, set_quantifier, right } = first {
             if !matches!(set_quantifier, SetQuantifier::None | SetQuantifier::All | SetQuantifier::Distinct) {
@@ -200,20 +204,20 @@ impl<'q> Walk<'_, '_, 'q> {
         Ok(columns)
     }
 
-    pub fn values(&mut self, values: &'q Values) -> Result<Vec<Column>> {
+    pub fn values(&mut self, values: &'q Values) -> Result<Vec<ScopeColumn>> {
         let Values { explicit_row: false, value_keyword: false, rows } = values else {
             return Err(unsupported("this VALUES"));
         };
         rows.iter().flat_map(|row| &row.content).try_for_each(|value| self.expr(value))?;
         let first = rows.first().map_or(&[][..], |row| &row.content);
         // A star spreads over several columns.
-        let certain = !first.iter().any(super::label::is_star);
+        let certain = !first.iter().any(super::ast::is_star);
         Ok((1..=first.len())
-            .map(|number| Column { certain, ..Column::named(&format!("column{number}")) })
+            .map(|number| ScopeColumn { certain, ..ScopeColumn::named(&format!("column{number}")) })
             .collect())
     }
 
-    fn select(&mut self, select: &'q Select, tail: Tail<'q>) -> Result<Vec<Column>> {
+    fn select(&mut self, select: &'q Select, tail: Tail<'q>) -> Result<Vec<ScopeColumn>> {
         let Select {
             select_token: _,
             optimizer_hints,
@@ -255,7 +259,7 @@ impl<'q> Walk<'_, '_, 'q> {
         if foreign != [0; 7] {
             return Err(unsupported("this SELECT"));
         }
-        self.ledger.spend(groups.len().saturating_mul(projection.len()))?;
+        self.collector.spend(groups.len().saturating_mul(projection.len()))?;
         let outer = std::mem::replace(&mut self.grouped, grouped_names(groups, projection));
         let items = self.from(from, Vec::new())?;
         self.grouped = outer;
@@ -280,9 +284,9 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 
     /// A bare name is first looked for among the output's.
-    fn sort_key(&mut self, key: &'q Expr, output: &[Column], is_group: bool) -> Result<()> {
+    fn sort_key(&mut self, key: &'q Expr, output: &[ScopeColumn], is_group: bool) -> Result<()> {
         let Some(name) = bare(key) else { return self.expr(key) };
-        self.ledger.spend(output.len())?;
+        self.collector.spend(output.len())?;
         match output.iter().filter(|column| column.name == name.value).map(|column| column.certain).max() {
             Some(true) => self.tie_output(name, output, is_group),
             Some(false) => {
@@ -299,7 +303,7 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 
     /// A bare name is first looked for among this level's input.
-    fn group_by(&mut self, groups: &'q [Expr], output: &[Column]) -> Result<()> {
+    fn group_by(&mut self, groups: &'q [Expr], output: &[ScopeColumn]) -> Result<()> {
         // `ROLLUP` and `CUBE` are keywords only at the top, or directly in `GROUPING SETS`. Elsewhere they are calls.
         let mut keys: Vec<_> = groups.iter().map(|key| (key, true)).collect();
         while let Some((key, is_element)) = keys.pop() {
@@ -312,9 +316,12 @@ impl<'q> Walk<'_, '_, 'q> {
                     keys.extend(sets.into_iter().map(|key| (key, nests)));
                 }
                 _ => {
-                    let (level, mut columns) = (self.levels.len() - 1, Vec::new());
+                    let level = self.levels.len() - 1;
+                    let mut columns = Vec::new();
                     match bare(key) {
-                        Some(name) if self.column_at(level, &name.value, &mut columns)? == Found::Yes => {
+                        Some(name)
+                            if self.column_at(level, &name.value, &mut columns)? == Resolution::Yes =>
+                        {
                             self.tie_bare(name, &columns, level, &[])?
                         }
                         _ => self.sort_key(key, output, true)?,
@@ -325,7 +332,7 @@ impl<'q> Walk<'_, '_, 'q> {
         Ok(())
     }
 
-    fn select_into(&mut self, into: &SelectInto, columns: &[Column]) -> Result<()> {
+    fn select_into(&mut self, into: &SelectInto, columns: &[ScopeColumn]) -> Result<()> {
         let SelectInto { temporary, unlogged: _, table: _, targets } = into;
         let name = match targets.as_slice() {
             _ if *temporary => return Err(root_only("temporary tables")),
@@ -335,14 +342,15 @@ impl<'q> Walk<'_, '_, 'q> {
         };
         let offset = name.first().and_then(|first| offset(first.span)).unwrap_or_default();
         let name = Written { parts: name.iter().map(|part| part.value.clone()).collect(), offset };
-        define::table_from_query(self.names, self.ledger, &name, columns)
+        ddl::table_from_query(self.names, self.collector, &name, columns)
     }
 }
 
 /// The name of each column that `groups` may stand for. The value of a position is not known here.
 fn grouped_names<'q>(groups: &'q [Expr], projection: &'q [SelectItem]) -> Vec<&'q str> {
     let column = |expr| column_name(unwrap(expr)).last().map(|name| name.value.as_str());
-    let (mut names, mut keys): (Vec<&str>, Vec<_>) = (Vec::new(), groups.iter().collect());
+    let mut names: Vec<&str> = Vec::new();
+    let mut keys: Vec<_> = groups.iter().collect();
     let mut has_position = false;
     while let Some(key) = keys.pop() {
         match unwrap(key) {
@@ -388,11 +396,4 @@ fn grouping_sets(call: &Function) -> Option<Vec<&Expr>> {
         _ => None,
     });
     keys.collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty())
-}
-
-/// The expressions of an `ORDER BY`. An operator after `USING` was checked as a token.
-pub(super) fn sort_keys(keys: &[OrderByExpr]) -> Result<Vec<&Expr>> {
-    let keys =
-        keys.iter().map(|OrderByExpr { expr, options: _, with_fill }| with_fill.is_none().then_some(expr));
-    keys.collect::<Option<_>>().ok_or_else(|| unsupported("WITH FILL"))
 }

@@ -5,62 +5,62 @@ use std::rc::Rc;
 use sqlparser::ast;
 use sqlparser::ast::Ident;
 
-use super::fence::{Fence, Use};
-use super::names::Names;
+use super::fence::{Fence, TableUseId};
+use super::names::NameResolver;
 use super::tokens::offset;
 use crate::dialect::relational::catalog::{Relation, RelationKind, TypeKind};
-use crate::dialect::relational::ledger::{Ledger, Table};
+use crate::dialect::relational::needs::{NeedsCollector, TableId};
 use crate::dialect::relational::refusal::unknown_column;
-use crate::dialect::relational::words::Words;
+use crate::dialect::relational::words::SqlTokens;
 use crate::error::{Error, Result, SqlState};
 
 /// No grant on columns gives these, so they count as the whole row.
 const SYSTEM_COLUMNS: &[&str] = &["tableoid", "ctid", "xmin", "cmin", "xmax", "cmax"];
 
 /// One pass over one tree.
-pub(super) struct Walk<'w, 'a, 'q> {
-    pub names: &'w Names<'a>,
-    pub ledger: &'w mut Ledger<'a>,
+pub(super) struct QueryWalker<'w, 'a, 'q> {
+    pub names: &'w NameResolver<'a>,
+    pub collector: &'w mut NeedsCollector<'a>,
     pub fence: &'w mut Fence,
     /// The tokens of the tree.
-    pub words: Words<'w>,
+    pub words: SqlTokens<'w>,
     /// The outermost first.
-    pub levels: Vec<Level<'q>>,
+    pub levels: Vec<ScopeLevel<'q>>,
     /// The names that the query whose `FROM` is being walked may group by.
     pub grouped: Vec<&'q str>,
     /// How many queries are being walked.
     pub depth: usize,
     /// The first column of each scalar subquery in the expression just walked, which may name it.
-    pub scalars: Vec<(&'q ast::Query, Option<Column>)>,
+    pub scalars: Vec<(&'q ast::Query, Option<ScopeColumn>)>,
 }
 
 #[derive(Default)]
-pub(super) struct Level<'q> {
-    pub items: Vec<Rc<Item>>,
-    pub ctes: Vec<(&'q ast::Cte, Progress)>,
+pub(super) struct ScopeLevel<'q> {
+    pub items: Vec<Rc<FromItem>>,
+    pub ctes: Vec<(&'q ast::Cte, CteState)>,
 }
 
 /// How much is known of a CTE.
-pub(super) enum Progress {
+pub(super) enum CteState {
     Waiting,
     Started,
-    Columns(Vec<Column>),
+    Columns(Vec<ScopeColumn>),
 }
 
 /// Something in `FROM`.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Item {
+pub(super) struct FromItem {
     /// A join without an alias has none.
     pub name: Option<Rc<str>>,
     /// Only for a table under its own name.
     pub schema: Option<String>,
-    pub columns: Vec<Column>,
+    pub columns: Vec<ScopeColumn>,
     /// The tables that its whole row reads.
-    pub tables: Vec<Table>,
+    pub tables: Vec<TableId>,
     /// For a table.
-    pub place: Option<Use>,
+    pub place: Option<TableUseId>,
     /// For a table, or for each table of a join.
-    pub places: Vec<Use>,
+    pub places: Vec<TableUseId>,
     pub has_system_columns: bool,
     /// A function's "row" may be a scalar.
     pub is_function: bool,
@@ -69,15 +69,15 @@ pub(super) struct Item {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Column {
+pub(super) struct ScopeColumn {
     pub name: String,
     /// If not, this stands for any number of columns of any names, of which `name` is likely one. A name
     /// that it seems to answer is then looked for further out as well.
     pub certain: bool,
     /// The column of a table that it reads. A subquery has paid for its own.
-    pub source: Option<(Table, usize)>,
+    pub source: Option<(TableId, usize)>,
     /// The column of a table that it is there for, itself or through stars.
-    pub origin: Option<(Table, usize)>,
+    pub origin: Option<(TableId, usize)>,
     /// Whether it would be gone, and the statement valid, if that column were.
     pub is_fragile: bool,
     /// Whether a star has put it into a select list.
@@ -86,7 +86,7 @@ pub(super) struct Column {
     pub owner: Option<Rc<str>>,
 }
 
-impl Column {
+impl ScopeColumn {
     pub fn named(name: &str) -> Self {
         Self {
             name: name.into(),
@@ -103,19 +103,19 @@ impl Column {
         Self { certain: false, ..Self::named(name) }
     }
 
-    pub fn is_of(&self, item: &Item) -> bool {
+    pub fn is_of(&self, item: &FromItem) -> bool {
         self.owner.as_ref().zip(item.name.as_ref()).is_some_and(|(owner, name)| Rc::ptr_eq(owner, name))
     }
 }
 
-impl Item {
+impl FromItem {
     /// Without `table`, reading it needs nothing.
-    pub fn of_table(relation: &Relation, table: Option<Table>, place: Option<Use>) -> Self {
-        let column = |(at, name): (usize, &String)| Column {
+    pub fn of_table(relation: &Relation, table: Option<TableId>, place: Option<TableUseId>) -> Self {
+        let column = |(at, name): (usize, &String)| ScopeColumn {
             source: table.zip(Some(at)),
             origin: table.zip(Some(at)),
             is_fragile: table.is_some(),
-            ..Column::named(name)
+            ..ScopeColumn::named(name)
         };
         Self {
             schema: Some(relation.schema.clone()),
@@ -130,13 +130,14 @@ impl Item {
         }
     }
 
-    pub fn of_columns(name: Option<&str>, columns: Vec<Column>) -> Self {
+    pub fn of_columns(name: Option<&str>, columns: Vec<ScopeColumn>) -> Self {
         Self { columns, ..Self::default() }.named(name)
     }
 
     /// This item under another name, or under none.
     pub fn named(mut self, name: Option<&str>) -> Self {
-        (self.name, self.schema) = (name.map(Into::into), None);
+        self.name = name.map(Into::into);
+        self.schema = None;
         self.columns.iter_mut().for_each(|column| column.owner = self.name.clone());
         self
     }
@@ -148,22 +149,22 @@ impl Item {
 
 /// How well a name was answered.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Found {
+pub(super) enum Resolution {
     No,
     Likely,
     Yes,
 }
 
-impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
+impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
     pub fn new(
-        names: &'w Names<'a>,
-        ledger: &'w mut Ledger<'a>,
+        names: &'w NameResolver<'a>,
+        collector: &'w mut NeedsCollector<'a>,
         fence: &'w mut Fence,
-        words: Words<'w>,
+        words: SqlTokens<'w>,
     ) -> Self {
         Self {
             names,
-            ledger,
+            collector,
             fence,
             words,
             levels: Vec::new(),
@@ -176,11 +177,11 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     /// Runs `inside` with `items` as the innermost level.
     pub fn within<T>(
         &mut self,
-        items: Vec<Rc<Item>>,
+        items: Vec<Rc<FromItem>>,
         inside: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
-        self.ledger.spend(items.len())?;
-        self.levels.push(Level { items, ctes: Vec::new() });
+        self.collector.spend(items.len())?;
+        self.levels.push(ScopeLevel { items, ctes: Vec::new() });
         let outcome = inside(self);
         self.levels.pop();
         outcome
@@ -195,16 +196,21 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     }
 
     /// Reads a column among the items of one level, and adds those that have its name to `columns`.
-    pub fn column_at(&mut self, level: usize, name: &str, columns: &mut Vec<Column>) -> Result<Found> {
+    pub fn column_at(
+        &mut self,
+        level: usize,
+        name: &str,
+        columns: &mut Vec<ScopeColumn>,
+    ) -> Result<Resolution> {
         let items = self.levels.get(level).map_or(&[][..], |level| &level.items);
-        let mut found = Found::No;
-        self.ledger.spend(items.len() + 1)?;
+        let mut found = Resolution::No;
+        self.collector.spend(items.len() + 1)?;
         for item in items.iter().filter(|item| !item.joined) {
-            let own = read_column(self.ledger, item, name)?;
+            let own = read_column(self.collector, item, name)?;
             let earlier = columns.len();
             columns.extend(item.columns.iter().filter(|column| column.name == name).cloned());
-            if own == Found::Yes && columns.len() == earlier {
-                columns.push(Column { owner: item.name.clone(), ..Column::named(name) });
+            if own == Resolution::Yes && columns.len() == earlier {
+                columns.push(ScopeColumn { owner: item.name.clone(), ..ScopeColumn::named(name) });
             }
             found = found.max(own);
         }
@@ -212,19 +218,19 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     }
 
     /// Reads the whole row of what `t` or `s.t` names, and gives its columns.
-    pub fn whole(&mut self, qualifier: &[&Ident]) -> Result<Vec<Column>> {
+    pub fn whole(&mut self, qualifier: &[&Ident]) -> Result<Vec<ScopeColumn>> {
         let items =
             self.referred(qualifier).map_err(|error| self.placed(error, qualifier.first().copied()))?;
         self.expand(&items)
     }
 
     /// Reads the whole rows of `items`, and gives their columns.
-    pub fn expand(&mut self, items: &[Rc<Item>]) -> Result<Vec<Column>> {
+    pub fn expand(&mut self, items: &[Rc<FromItem>]) -> Result<Vec<ScopeColumn>> {
         let mut columns = Vec::new();
         for item in items {
-            self.ledger.spend_columns(item.columns.len() + item.tables.len())?;
-            item.tables.iter().for_each(|table| self.ledger.read_whole(*table));
-            columns.extend(item.columns.iter().map(|column| Column {
+            self.collector.spend_columns(item.columns.len() + item.tables.len())?;
+            item.tables.iter().for_each(|table| self.collector.read_whole(*table));
+            columns.extend(item.columns.iter().map(|column| ScopeColumn {
                 source: None,
                 is_spread: true,
                 ..column.clone()
@@ -234,7 +240,7 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     }
 
     /// The innermost items of a name.
-    pub fn items(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<Item>>> {
+    pub fn items(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<FromItem>>> {
         let parts: Vec<_> = qualifier.iter().map(|part| part.value.clone()).collect();
         let (schema, name) = self.names.split(&parts)?;
         let items = self.find_items(schema, name)?;
@@ -246,8 +252,8 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     }
 
     /// Gives an item its alias. A list of columns renames them by position.
-    pub fn alias(&mut self, mut item: Item, alias: Option<&ast::TableAlias>) -> Result<Item> {
-        self.ledger.spend_columns(item.columns.len() + 1)?;
+    pub fn alias(&mut self, mut item: FromItem, alias: Option<&ast::TableAlias>) -> Result<FromItem> {
+        self.collector.spend_columns(item.columns.len() + 1)?;
         let Some(ast::TableAlias { explicit: _, name, columns, at: None }) = alias else {
             return if alias.is_none() { Ok(item) } else { Err(unsupported("this alias")) };
         };
@@ -264,13 +270,16 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
                 self.read(column);
                 column.certain = false;
             }
-            item.columns.resize(item.columns.len().max(columns.len() + 1), Column::likely(""));
+            item.columns.resize(item.columns.len().max(columns.len() + 1), ScopeColumn::likely(""));
         }
         for (at, ast::TableAliasColumnDef { name, data_type }) in columns.iter().enumerate() {
-            data_type.iter().try_for_each(|data_type| self.names.pin_type(self.ledger, data_type))?;
+            data_type.iter().try_for_each(|data_type| self.names.pin_type(self.collector, data_type))?;
             match item.columns.get_mut(at) {
-                Some(column) => (column.name, column.certain) = (name.value.clone(), true),
-                None => item.columns.push(Column::named(&name.value)),
+                Some(column) => {
+                    column.name = name.value.clone();
+                    column.certain = true;
+                }
+                None => item.columns.push(ScopeColumn::named(&name.value)),
             }
             // Too few columns for the list are an error.
             item.columns
@@ -281,9 +290,9 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
         Ok(item)
     }
 
-    pub fn read(&mut self, column: &Column) {
+    pub fn read(&mut self, column: &ScopeColumn) {
         if let Some((table, position)) = column.source {
-            self.ledger.read_column(table, position);
+            self.collector.read_column(table, position);
         }
     }
 
@@ -297,15 +306,16 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
 
     /// A column of any level comes before a table's whole row.
     fn bare(&mut self, name: &Ident) -> Result<()> {
-        let (mut found, mut columns) = (Found::No, Vec::new());
+        let mut found = Resolution::No;
+        let mut columns = Vec::new();
         for level in (0..self.levels.len()).rev() {
             found = found.max(self.column_at(level, &name.value, &mut columns)?);
-            if found == Found::Yes {
+            if found == Resolution::Yes {
                 return self.tie_bare(name, &columns, level, &[]);
             }
         }
         let rows = self.find_items(None, &name.value)?;
-        if rows.is_empty() && found == Found::No {
+        if rows.is_empty() && found == Resolution::No {
             return Err(unknown_column(&name.value));
         }
         self.expand(&rows)?;
@@ -315,27 +325,27 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
     /// Where `t` has no column `f`, `t.f` calls `f(t)`.
     fn qualified(&mut self, qualifier: &[&Ident], name: &str) -> Result<()> {
         for item in self.referred(qualifier)? {
-            let found = read_column(self.ledger, &item, name)?;
-            if found == Found::Yes {
+            let found = read_column(self.collector, &item, name)?;
+            if found == Resolution::Yes {
                 self.note_hidden_call(&item, name);
                 continue;
             }
             let open = item.columns.iter().any(|column| !column.certain);
             if self.field(name, true)? {
                 self.expand(&[item])?;
-            } else if open && found == Found::No {
+            } else if open && found == Resolution::No {
                 // The backend may know a column of that name that the catalog does not.
                 self.expand(&[item])?;
-            } else if found == Found::No {
+            } else if found == Resolution::No {
                 return Err(unknown_column(&format!("{}.{name}", item.name.as_deref().unwrap_or_default())));
             }
         }
         Ok(())
     }
 
-    /// As [`Walk::items`], for the qualifier of a column or a star, which has to follow its table's alias in the
+    /// As [`QueryWalker::items`], for the qualifier of a column or a star, which has to follow its table's alias in the
     /// pinned text.
-    fn referred(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<Item>>> {
+    fn referred(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<FromItem>>> {
         let items = self.items(qualifier)?;
         let (Some(first), Some(last)) = (qualifier.first(), qualifier.last()) else { return Ok(items) };
         let mut schemas = items.iter().filter_map(|item| item.schema.as_ref());
@@ -377,20 +387,21 @@ impl<'w, 'a, 'q> Walk<'w, 'a, 'q> {
             [] => self.levels.iter().flat_map(|level| &level.items).cloned().collect(),
             _ => self.items(qualifier)?,
         };
-        self.ledger.spend(items.iter().map(|item| item.columns.len() + 1).sum())?;
+        self.collector.spend(items.iter().map(|item| item.columns.len() + 1).sum())?;
         let columns = items.iter().flat_map(|item| &item.columns);
         let mut named = columns.filter(|column| column.name == last.value).peekable();
         if named.peek().is_some() {
-            let kind = |origin| Some(self.names.catalog.type_by_oid(self.ledger.column_type(origin)?)?.kind);
+            let kind =
+                |origin| Some(self.names.catalog.type_by_oid(self.collector.column_type(origin)?)?.kind);
             return Ok(named.all(|column| column.origin.and_then(kind) == Some(TypeKind::Row)));
         }
         let rows = self.find_items(None, &last.value)?;
         Ok(qualifier.is_empty() && !rows.is_empty() && rows.iter().all(|item| !item.is_function))
     }
 
-    pub fn find_items(&mut self, schema: Option<&str>, name: &str) -> Result<Vec<Rc<Item>>> {
+    pub fn find_items(&mut self, schema: Option<&str>, name: &str) -> Result<Vec<Rc<FromItem>>> {
         for level in self.levels.iter().rev() {
-            self.ledger.spend(level.items.len() + 1)?;
+            self.collector.spend(level.items.len() + 1)?;
             let named = level.items.iter().filter(|item| item.name.as_deref() == Some(name));
             let found: Vec<_> =
                 named.filter(|item| schema.is_none() || item.schema.as_deref() == schema).cloned().collect();
@@ -407,16 +418,16 @@ pub(super) fn unsupported(what: &str) -> Error {
     Error::unsupported(format!("pathgate cannot check {what}"))
 }
 
-fn read_column(ledger: &mut Ledger, item: &Item, name: &str) -> Result<Found> {
-    ledger.spend(item.columns.len())?;
-    let mut found = Found::No;
+fn read_column(collector: &mut NeedsCollector, item: &FromItem, name: &str) -> Result<Resolution> {
+    collector.spend(item.columns.len())?;
+    let mut found = Resolution::No;
     for column in item.columns.iter().filter(|column| column.name == name) {
-        found = found.max(if column.certain { Found::Yes } else { Found::Likely });
-        column.source.into_iter().for_each(|(table, position)| ledger.read_column(table, position));
+        found = found.max(if column.certain { Resolution::Yes } else { Resolution::Likely });
+        column.source.into_iter().for_each(|(table, position)| collector.read_column(table, position));
     }
-    if found == Found::No && item.has_system_columns && SYSTEM_COLUMNS.contains(&name) {
-        item.tables.iter().for_each(|table| ledger.read_whole(*table));
-        return Ok(Found::Yes);
+    if found == Resolution::No && item.has_system_columns && SYSTEM_COLUMNS.contains(&name) {
+        item.tables.iter().for_each(|table| collector.read_whole(*table));
+        return Ok(Resolution::Yes);
     }
     Ok(found)
 }

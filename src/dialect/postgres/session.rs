@@ -1,47 +1,51 @@
 //! Commands about the session, which need nothing or are root only.
 
-use super::names::Names;
+use super::names::NameResolver;
 use crate::dialect::relational::allow::pinned;
-use crate::dialect::relational::ledger::Ledger;
+use crate::dialect::relational::needs::NeedsCollector;
 use crate::dialect::relational::pin::Edits;
 use crate::dialect::relational::refusal::root_only;
-use crate::dialect::relational::words::{Words, syntax_error};
-use crate::dialect::relational::{Effect, SearchPath, Transaction};
+use crate::dialect::relational::words::{SqlTokens, syntax_error};
+use crate::dialect::relational::{Effect, SearchPath, TransactionStep};
 use crate::dialect::session;
 use crate::dialect::session::{ReadName, SessionCommand, SetValue};
 use crate::error::Result;
 
 /// Reads names as the server does, and quotes those of prepared statements and cursors in the pinned text.
 pub(super) struct PinnedNames<'n> {
-    pub names: &'n Names<'n>,
+    pub names: &'n NameResolver<'n>,
     pub edits: &'n mut Edits,
 }
 
 impl ReadName for PinnedNames<'_> {
-    fn name(&mut self, words: &mut Words) -> Result<String> {
+    fn name(&mut self, words: &mut SqlTokens) -> Result<String> {
         self.names.name(words)
     }
 
-    fn object_name(&mut self, words: &mut Words) -> Result<String> {
-        self.names.quoting(self.edits, words, Names::name)
+    fn object_name(&mut self, words: &mut SqlTokens) -> Result<String> {
+        self.names.quoting(self.edits, words, NameResolver::name)
     }
 }
 
 /// What a command about the session does to it. `None` for a statement of another kind.
-pub(super) fn effect(words: Words, names: &Names, ledger: &mut Ledger) -> Result<Option<Effect>> {
-    let Some(command) = session::read(words, &mut PinnedNames { names, edits: &mut ledger.edits })? else {
+pub(super) fn effect(
+    words: SqlTokens,
+    names: &NameResolver,
+    collector: &mut NeedsCollector,
+) -> Result<Option<Effect>> {
+    let Some(command) = session::read(words, &mut PinnedNames { names, edits: &mut collector.edits })? else {
         return Ok(None);
     };
-    ledger.chains =
+    collector.chains =
         matches!(command, SessionCommand::Commit { chain: true } | SessionCommand::Rollback { chain: true });
     let settings = names.settings;
     Ok(Some(match command {
-        SessionCommand::Begin(_) => Effect::Transaction(Transaction::Begin),
-        SessionCommand::Commit { .. } => Effect::Transaction(Transaction::Commit),
-        SessionCommand::Rollback { .. } => Effect::Transaction(Transaction::Rollback),
-        SessionCommand::Savepoint(_) => Effect::Transaction(Transaction::Savepoint),
-        SessionCommand::Release(_) => Effect::Transaction(Transaction::Release),
-        SessionCommand::RollbackTo(_) => Effect::Transaction(Transaction::RollbackTo),
+        SessionCommand::Begin(_) => Effect::Transaction(TransactionStep::Begin),
+        SessionCommand::Commit { .. } => Effect::Transaction(TransactionStep::Commit),
+        SessionCommand::Rollback { .. } => Effect::Transaction(TransactionStep::Rollback),
+        SessionCommand::Savepoint(_) => Effect::Transaction(TransactionStep::Savepoint),
+        SessionCommand::Release(_) => Effect::Transaction(TransactionStep::Release),
+        SessionCommand::RollbackTo(_) => Effect::Transaction(TransactionStep::RollbackTo),
         SessionCommand::Set { name, value, local } if name == "search_path" => {
             let schemas = value.map(|values| texts(values, words)).transpose()?;
             Effect::SearchPath { path: schemas.map(SearchPath::of), local }
@@ -71,7 +75,7 @@ pub(super) fn effect(words: Words, names: &Names, ledger: &mut Ledger) -> Result
 }
 
 /// The values of a setting that the gateway has to follow. Only names and plain strings are read for certain.
-fn texts(values: Vec<SetValue>, command: Words) -> Result<Vec<String>> {
+fn texts(values: Vec<SetValue>, command: SqlTokens) -> Result<Vec<String>> {
     let text = |value| match value {
         SetValue::Word { name: text, .. } | SetValue::String(text) => Ok(text),
         SetValue::Constant(_) => Err(syntax_error(command.text, None, command.offset())),

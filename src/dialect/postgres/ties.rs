@@ -4,20 +4,20 @@ use std::rc::Rc;
 
 use sqlparser::ast::Ident;
 
-use super::fence::{Doubt, Role, Tie, Unless, Use};
-use super::scope::{Column, Item, Walk};
+use super::fence::{Doubt, TableRole, TableUseId, Tie, Unless};
+use super::scope::{FromItem, QueryWalker, ScopeColumn};
 use super::tokens::offset;
 use crate::dialect::keywords::quoted;
 use crate::error::Result;
 
-impl Walk<'_, '_, '_> {
+impl QueryWalker<'_, '_, '_> {
     /// `name` is bare. It has found `columns`, the last of them at `level`, and may be the whole of one of `rows`.
     pub fn tie_bare(
         &mut self,
         name: &Ident,
-        columns: &[Column],
+        columns: &[ScopeColumn],
         level: usize,
-        rows: &[Rc<Item>],
+        rows: &[Rc<FromItem>],
     ) -> Result<()> {
         let exposed = self.exposed()?;
         if exposed.is_empty() {
@@ -50,7 +50,7 @@ impl Walk<'_, '_, '_> {
     }
 
     /// `name` in `ORDER BY` or, if `is_group`, in `GROUP BY` has found a column of `output`.
-    pub fn tie_output(&mut self, name: &Ident, output: &[Column], is_group: bool) -> Result<()> {
+    pub fn tie_output(&mut self, name: &Ident, output: &[ScopeColumn], is_group: bool) -> Result<()> {
         let exposed = self.exposed()?;
         if exposed.is_empty() {
             return Ok(());
@@ -80,8 +80,8 @@ impl Walk<'_, '_, '_> {
     }
 
     /// `t.name` has found a column of `item`. Without that column it would call a function of the row.
-    pub fn note_hidden_call(&mut self, item: &Item, name: &str) {
-        let is_read = |place: &Use| self.fence.role(*place) != Role::Target;
+    pub fn note_hidden_call(&mut self, item: &FromItem, name: &str) {
+        let is_read = |place: &TableUseId| self.fence.role(*place) != TableRole::Target;
         if !self.names.takes_row(name, item.place.as_ref().is_none_or(is_read)) {
             return;
         }
@@ -94,29 +94,29 @@ impl Walk<'_, '_, '_> {
     }
 
     /// The exposed tables of the outer queries, unless those have no tables at all.
-    pub fn outer_tables(&mut self) -> Result<Option<Vec<Use>>> {
+    pub fn outer_tables(&mut self) -> Result<Option<Vec<TableUseId>>> {
         let is_nested = self.levels.iter().any(|level| !level.items.is_empty());
         Ok(Some(self.exposed()?.into_iter().map(|(_, place)| place).collect()).filter(|_| is_nested))
     }
 
     /// The exposed tables that are in sight, each with its level.
-    fn exposed(&mut self) -> Result<Vec<(usize, Use)>> {
+    fn exposed(&mut self) -> Result<Vec<(usize, TableUseId)>> {
         let items = self
             .levels
             .iter()
             .enumerate()
             .flat_map(|(at, level)| level.items.iter().map(move |item| (at, item)));
-        self.ledger.spend(items.clone().count())?;
+        self.collector.spend(items.clone().count())?;
         let places = items.filter_map(|(level, item)| Some((level, item.place?)));
-        Ok(places.filter(|(_, place)| self.fence.role(*place) != Role::Read).collect())
+        Ok(places.filter(|(_, place)| self.fence.role(*place) != TableRole::Read).collect())
     }
 
     /// The name of the item that a column belongs to, if that name finds that item here and the two together can
     /// stand for nothing else.
-    fn tie_to_owner(&mut self, column: &Column, exposed: &[(usize, Use)]) -> Result<Option<Tie>> {
+    fn tie_to_owner(&mut self, column: &ScopeColumn, exposed: &[(usize, TableUseId)]) -> Result<Option<Tie>> {
         let Some(owner) = &column.owner else { return Ok(None) };
-        let may_aggregate =
-            self.levels.len() > 2 || exposed.iter().any(|(_, place)| self.fence.role(*place) != Role::Target);
+        let may_aggregate = self.levels.len() > 2
+            || exposed.iter().any(|(_, place)| self.fence.role(*place) != TableRole::Target);
         Ok(match self.find_items(None, owner)?.as_slice() {
             [item] if column.is_of(item) && !self.names.takes_row(&column.name, may_aggregate) => {
                 Some(Tie::Column(owner.to_string(), item.place))
@@ -126,7 +126,7 @@ impl Walk<'_, '_, '_> {
     }
 
     /// Doubts the name of a column that would be found before the exposed table's, if that column may go missing.
-    fn doubt_unless_firm(&mut self, exposed: Use, column: &Column) {
+    fn doubt_unless_firm(&mut self, exposed: TableUseId, column: &ScopeColumn) {
         match column.origin {
             _ if !column.certain => self.doubt(exposed, &column.name, Unless::Checked),
             Some((table, _)) if column.is_fragile => {
@@ -136,7 +136,7 @@ impl Walk<'_, '_, '_> {
         }
     }
 
-    fn doubt(&mut self, exposed: Use, name: &str, unless: Unless) {
+    fn doubt(&mut self, exposed: TableUseId, name: &str, unless: Unless) {
         self.fence.doubt(Doubt { exposed, name: name.into(), unless });
     }
 }

@@ -12,13 +12,13 @@ use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, Word};
 
 use super::grammar;
 use super::grammar::Grammar;
-use super::names::Names;
+use super::names::NameResolver;
 use super::qualify::quote;
-use crate::dialect::relational::ledger::Ledger;
+use crate::dialect::relational::needs::NeedsCollector;
 use crate::dialect::relational::pin::Edits;
 use crate::dialect::relational::scan;
-use crate::dialect::relational::scan::Kind;
-use crate::dialect::relational::words::{LEVELS_PER_NESTING, Words, syntax_error, too_deep};
+use crate::dialect::relational::scan::SqlTokenKind;
+use crate::dialect::relational::words::{LEVELS_PER_NESTING, SqlTokens, syntax_error, too_deep};
 use crate::error::Result;
 
 /// The quote of the field that stands for the star in `(row).*`.
@@ -58,12 +58,12 @@ const FETCH_ENDS: &[&str] = &["row only", "rows only", "row with ties", "rows wi
 
 /// Reads all of `words` with `rule`, and quotes what that takes for identifiers.
 pub(super) fn parse<T: Visit>(
-    words: Words,
-    names: &Names,
-    ledger: &mut Ledger,
+    words: SqlTokens,
+    names: &NameResolver,
+    collector: &mut NeedsCollector,
     rule: impl FnOnce(&mut Parser) -> Result<T, ParserError>,
 ) -> Result<T> {
-    let limits = ledger.limits;
+    let limits = collector.limits;
     let mut translation =
         Translation { names, words, previous: None, out: Vec::new(), clauses: vec![Clause::Other] };
     while let Some(token) = translation.words.peek() {
@@ -75,7 +75,7 @@ pub(super) fn parse<T: Visit>(
         .with_tokens_with_locations(translation.out);
     let offset = match rule(&mut parser) {
         Ok(tree) if parser.peek_token_ref().token == Token::EOF => {
-            match tree.visit(&mut Identifiers { words, edits: &mut ledger.edits }) {
+            match tree.visit(&mut Identifiers { words, edits: &mut collector.edits }) {
                 ControlFlow::Continue(()) => return Ok(tree),
                 ControlFlow::Break(offset) => Some(offset),
             }
@@ -98,7 +98,7 @@ pub(super) fn offset(span: Span) -> Option<usize> {
 /// Quotes every identifier of a tree, and stops at one that PostgreSQL would read as a keyword.
 /// sqlparser takes any word for a name where it expects one, such as `FROM` in `SELECT a collate FROM t`.
 struct Identifiers<'a> {
-    words: Words<'a>,
+    words: SqlTokens<'a>,
     edits: &'a mut Edits,
 }
 
@@ -112,7 +112,7 @@ impl Visitor for Identifiers<'_> {
             return ControlFlow::Break(offset);
         }
         // Some were made in the place of a phrase.
-        let is_written = |token: &&scan::Token| {
+        let is_written = |token: &&scan::SqlToken| {
             !name.value.is_empty() && token.text.to_ascii_lowercase().starts_with(&name.value)
         };
         self.words
@@ -126,9 +126,9 @@ impl Visitor for Identifiers<'_> {
 }
 
 struct Translation<'t, 'a> {
-    names: &'t Names<'t>,
-    words: Words<'a>,
-    previous: Option<&'a scan::Token<'a>>,
+    names: &'t NameResolver<'t>,
+    words: SqlTokens<'a>,
+    previous: Option<&'a scan::SqlToken<'a>>,
     out: Vec<TokenWithSpan>,
     /// One for each open bracket.
     clauses: Vec<Clause>,
@@ -145,22 +145,24 @@ enum Clause {
 }
 
 impl<'a> Translation<'_, 'a> {
-    fn step(&mut self, token: &'a scan::Token<'a>) -> Result<()> {
+    fn step(&mut self, token: &'a scan::SqlToken<'a>) -> Result<()> {
         let before = self.words;
         let made = match token.kind {
-            Kind::Word
+            SqlTokenKind::Word
                 if !self.follows(&[".", "as"])
                     && let Some(made) = self.phrase(token)? =>
             {
                 made
             }
-            Kind::Word | Kind::Quoted | Kind::UnicodeQuoted => self.name(token)?,
+            SqlTokenKind::Word | SqlTokenKind::Quoted | SqlTokenKind::UnicodeQuoted => self.name(token)?,
             // The empty grouping set.
-            Kind::Open if self.follows(&["(", ",", "by"]) && self.words.eat("( )") => {
+            SqlTokenKind::Open if self.follows(&["(", ",", "by"]) && self.words.eat("( )") => {
                 vec![Token::Number("1".into(), false)]
             }
-            Kind::Operator => vec![self.operator(token.text)?],
-            Kind::String => vec![Token::SingleQuotedString(self.words.plain_string().unwrap_or_default())],
+            SqlTokenKind::Operator => vec![self.operator(token.text)?],
+            SqlTokenKind::String => {
+                vec![Token::SingleQuotedString(self.words.plain_string().unwrap_or_default())]
+            }
             _ => vec![self.plain(token)?],
         };
         let place = Location::new(1, token.offset as u64 + 1);
@@ -170,7 +172,7 @@ impl<'a> Translation<'_, 'a> {
     }
 
     /// What takes the place of the phrase that comes next, if it is one that sqlparser cannot read.
-    fn phrase(&mut self, first: &scan::Token) -> Result<Option<Vec<Token>>> {
+    fn phrase(&mut self, first: &scan::SqlToken) -> Result<Option<Vec<Token>>> {
         let implied = IMPLIED_OPERATORS.iter().filter(|(words, _)| words.iter().any(|word| first.is(word)));
         implied.flat_map(|(_, operators)| *operators).try_for_each(|name| self.names.operator(None, name))?;
         let mut ahead = self.words;
@@ -191,7 +193,7 @@ impl<'a> Translation<'_, 'a> {
             }
         }
         let after_into = self.follows(&["into", "temp", "temporary", "unlogged"]);
-        let after_string = self.previous.is_some_and(|previous| previous.kind == Kind::HiddenString);
+        let after_string = self.previous.is_some_and(|previous| previous.kind == SqlTokenKind::HiddenString);
         let (words, Some(clause)) = (&mut self.words, self.clauses.last_mut()) else { return Ok(None) };
         Ok(if words.eat_any(&["fetch first", "fetch next"]) {
             *clause = Clause::Fetch;
@@ -201,11 +203,11 @@ impl<'a> Translation<'_, 'a> {
             *clause = Clause::Other;
             Some(Vec::new())
         } else if after_string
-            && matches!(words.tokens, [word, text, ..] if word.is("uescape") && text.kind == Kind::String)
+            && matches!(words.tokens, [word, text, ..] if word.is("uescape") && text.kind == SqlTokenKind::String)
         {
             words.eat("uescape");
             words.next().map(|_| Vec::new())
-        } else if matches!(words.tokens, [word, text, ..] if word.is("n") && text.kind == Kind::HiddenString && !text.spaced)
+        } else if matches!(words.tokens, [word, text, ..] if word.is("n") && text.kind == SqlTokenKind::HiddenString && !text.spaced)
         {
             words.next().map(|_| vec![spelt("nchar")])
         } else if !after_into && words.eat("table") {
@@ -223,17 +225,17 @@ impl<'a> Translation<'_, 'a> {
         let mut words = self.words;
         let mut inside = words.eat("operator").then(|| words.group())??;
         let schema = match inside.kind()? {
-            Kind::Operator => None,
+            SqlTokenKind::Operator => None,
             _ => Some(self.names.name(&mut inside).ok().filter(|_| inside.eat("."))?),
         };
-        let name = inside.next().filter(|name| name.kind == Kind::Operator && inside.is_empty())?;
+        let name = inside.next().filter(|name| name.kind == SqlTokenKind::Operator && inside.is_empty())?;
         self.words = words;
         Some((schema, if name.is("!=") { "<>" } else { name.text }))
     }
 
-    fn name(&mut self, token: &scan::Token) -> Result<Vec<Token>> {
+    fn name(&mut self, token: &scan::SqlToken) -> Result<Vec<Token>> {
         let value = self.names.name(&mut self.words)?;
-        let bare = token.kind == Kind::Word && !self.follows(&["."]);
+        let bare = token.kind == SqlTokenKind::Word && !self.follows(&["."]);
         let keyword = if bare {
             grammar::keyword(&value, self.has_special_arguments(&value))
         } else {
@@ -294,7 +296,7 @@ impl<'a> Translation<'_, 'a> {
         })
     }
 
-    fn plain(&mut self, token: &scan::Token) -> Result<Token> {
+    fn plain(&mut self, token: &scan::SqlToken) -> Result<Token> {
         match token.text {
             "(" | "[" => self.clauses.push(Clause::Other),
             ")" | "]" => drop(self.clauses.pop()),
@@ -305,10 +307,10 @@ impl<'a> Translation<'_, 'a> {
         let distance = self.follows(&["range", "between", "and"])
             && self.words.tokens.get(1).is_some_and(|next| next.is("::"));
         let made = match (token.kind, token.text) {
-            (Kind::HiddenString, _) if distance => Token::Number("1".into(), false),
-            (Kind::HiddenString, _) => Token::SingleQuotedString(String::new()),
-            (Kind::HiddenNumber, _) => Token::Number("1".into(), false),
-            (Kind::Parameter, text) => Token::Placeholder(text.into()),
+            (SqlTokenKind::HiddenString, _) if distance => Token::Number("1".into(), false),
+            (SqlTokenKind::HiddenString, _) => Token::SingleQuotedString(String::new()),
+            (SqlTokenKind::HiddenNumber, _) => Token::Number("1".into(), false),
+            (SqlTokenKind::Parameter, text) => Token::Placeholder(text.into()),
             (_, "(") => Token::LParen,
             (_, ")") => Token::RParen,
             (_, "[") => Token::LBracket,

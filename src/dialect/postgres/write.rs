@@ -10,24 +10,24 @@ use sqlparser::ast::{
     TableFactor, TableObject, TableWithJoins, Update, UpdateTableFromKind,
 };
 
-use super::expression::idents;
-use super::fence::{Entry, Role, Tie};
+use super::ast::idents;
+use super::fence::{TableRole, TableUse, Tie};
 use super::qualify::Written;
-use super::scope::{Column, Item, Walk, unsupported};
+use super::scope::{FromItem, QueryWalker, ScopeColumn, unsupported};
 use crate::authority::Privilege;
 use crate::dialect::keywords::quoted;
 use crate::dialect::relational::catalog::Relation;
 use crate::error::Result;
 
 /// The table that is written. Being that reads nothing of it.
-struct Target {
+struct WriteTarget {
     relation: Arc<Relation>,
-    item: Rc<Item>,
+    item: Rc<FromItem>,
 }
 
-impl<'q> Walk<'_, '_, 'q> {
+impl<'q> QueryWalker<'_, '_, 'q> {
     /// Walks a write and gives the columns of its `RETURNING`.
-    pub fn write(&mut self, statement: &'q Statement) -> Result<Vec<Column>> {
+    pub fn write(&mut self, statement: &'q Statement) -> Result<Vec<ScopeColumn>> {
         match statement {
             Statement::Insert(insert) => self.insert(insert),
             Statement::Update(update) => self.update(update),
@@ -37,7 +37,7 @@ impl<'q> Walk<'_, '_, 'q> {
         }
     }
 
-    fn insert(&mut self, insert: &'q Insert) -> Result<Vec<Column>> {
+    fn insert(&mut self, insert: &'q Insert) -> Result<Vec<ScopeColumn>> {
         let Insert {
             insert_token: _,
             optimizer_hints,
@@ -95,7 +95,7 @@ impl<'q> Walk<'_, '_, 'q> {
     /// Whether a row conflicts tells of the key's values, so the key is read.
     fn on_conflict(
         &mut self,
-        target: &Target,
+        target: &WriteTarget,
         OnConflict { conflict_target, action }: &'q OnConflict,
     ) -> Result<()> {
         let read = Privilege::ReadTimeseries;
@@ -114,10 +114,11 @@ impl<'q> Walk<'_, '_, 'q> {
                 let name = Written::of(name)?;
                 match relation.keys.iter().find(|(key, _)| name.parts == [key.as_str()]) {
                     Some((_, key)) => {
-                        key.iter().try_for_each(|column| self.ledger.need(read, relation, Some(column)))?;
-                        self.spell_constraint(name.offset, key)?;
+                        key.iter()
+                            .try_for_each(|column| self.collector.need(read, relation, Some(column)))?;
+                        self.expand_constraint(name.offset, key)?;
                     }
-                    None => target.item.tables.iter().for_each(|table| self.ledger.read_whole(*table)),
+                    None => target.item.tables.iter().for_each(|table| self.collector.read_whole(*table)),
                 }
             }
             None => {}
@@ -125,7 +126,7 @@ impl<'q> Walk<'_, '_, 'q> {
         match action {
             OnConflictAction::DoNothing => Ok(()),
             OnConflictAction::DoUpdate(DoUpdate { assignments, selection }) => {
-                let excluded = Item::clone(&target.item).named(Some("excluded"));
+                let excluded = FromItem::clone(&target.item).named(Some("excluded"));
                 self.within(vec![target.item.clone(), excluded.into()], |walk| {
                     walk.assignments(target, assignments)?;
                     selection.iter().try_for_each(|condition| walk.expr(condition))
@@ -135,10 +136,11 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 
     /// Writes `ON CONSTRAINT name` as the columns of its `key`: the name could come to stand for others.
-    fn spell_constraint(&mut self, name: usize, key: &[String]) -> Result<()> {
+    fn expand_constraint(&mut self, name: usize, key: &[String]) -> Result<()> {
         let keyword =
             self.words.token_before(name).and_then(|constraint| self.words.token_before(constraint.offset));
-        let (start, mut end) = (self.words.from(keyword.map_or(name, |on| on.offset)), self.words.from(name));
+        let start = self.words.from(keyword.map_or(name, |on| on.offset));
+        let mut end = self.words.from(name);
         self.names.name(&mut end)?;
         start
             .before(&end)
@@ -150,7 +152,7 @@ impl<'q> Walk<'_, '_, 'q> {
         Ok(())
     }
 
-    fn update(&mut self, update: &'q Update) -> Result<Vec<Column>> {
+    fn update(&mut self, update: &'q Update) -> Result<Vec<ScopeColumn>> {
         let Update {
             update_token: _,
             optimizer_hints,
@@ -186,7 +188,7 @@ impl<'q> Walk<'_, '_, 'q> {
         self.returning(&target, items, returning.as_deref())
     }
 
-    fn delete(&mut self, delete: &'q Delete) -> Result<Vec<Column>> {
+    fn delete(&mut self, delete: &'q Delete) -> Result<Vec<ScopeColumn>> {
         let Delete {
             delete_token: _,
             optimizer_hints,
@@ -208,13 +210,13 @@ impl<'q> Walk<'_, '_, 'q> {
             return Err(unsupported("this DELETE"));
         }
         let target = self.only_target(from)?;
-        self.ledger.need(Privilege::DeleteTimeseries, &target.relation, None)?;
+        self.collector.need(Privilege::DeleteTimeseries, &target.relation, None)?;
         let items = self.from(using.as_deref().unwrap_or_default(), vec![target.item.clone()])?;
         self.within(items.clone(), |walk| selection.iter().try_for_each(|condition| walk.expr(condition)))?;
         self.returning(&target, items, returning.as_deref())
     }
 
-    fn merge(&mut self, merge: &'q Merge) -> Result<Vec<Column>> {
+    fn merge(&mut self, merge: &'q Merge) -> Result<Vec<ScopeColumn>> {
         let Merge { merge_token: _, optimizer_hints, into, table, source, on, clauses, output } = merge;
         if !into || !optimizer_hints.is_empty() {
             return Err(unsupported("this MERGE"));
@@ -243,7 +245,7 @@ impl<'q> Walk<'_, '_, 'q> {
         }
     }
 
-    fn merge_action(&mut self, target: &Target, action: &'q MergeAction) -> Result<()> {
+    fn merge_action(&mut self, target: &WriteTarget, action: &'q MergeAction) -> Result<()> {
         match action {
             MergeAction::Insert(MergeInsertExpr {
                 insert_token: _,
@@ -259,25 +261,25 @@ impl<'q> Walk<'_, '_, 'q> {
                 delete_predicate: None,
             }) => self.assignments(target, assignments),
             MergeAction::Delete { delete_token: _ } => {
-                self.ledger.need(Privilege::DeleteTimeseries, &target.relation, None)
+                self.collector.need(Privilege::DeleteTimeseries, &target.relation, None)
             }
             // Doing nothing still tells which rows there are.
             MergeAction::DoNothing { do_token: _, nothing_token: _ } => {
-                target.item.tables.iter().for_each(|table| self.ledger.read_rows(*table));
+                target.item.tables.iter().for_each(|table| self.collector.read_rows(*table));
                 Ok(())
             }
             MergeAction::Insert(_) | MergeAction::Update(_) => Err(unsupported("this action of MERGE")),
         }
     }
 
-    fn only_target(&mut self, entries: &[TableWithJoins]) -> Result<Target> {
+    fn only_target(&mut self, entries: &[TableWithJoins]) -> Result<WriteTarget> {
         match entries {
             [TableWithJoins { relation, joins }] if joins.is_empty() => self.target_factor(relation),
             _ => Err(unsupported("a write to several tables")),
         }
     }
 
-    fn target_factor(&mut self, factor: &TableFactor) -> Result<Target> {
+    fn target_factor(&mut self, factor: &TableFactor) -> Result<WriteTarget> {
         match factor {
             TableFactor::Table {
                 name,
@@ -301,37 +303,40 @@ impl<'q> Walk<'_, '_, 'q> {
     }
 
     /// The target is never a CTE.
-    fn target(&mut self, name: &ObjectName, alias: Option<&Ident>) -> Result<Target> {
+    fn target(&mut self, name: &ObjectName, alias: Option<&Ident>) -> Result<WriteTarget> {
         let written = Written::of(name)?;
         let found = self.names.writable(&written.parts);
         let relation = found.map_err(|error| self.placed(error, idents(name).first().copied()))?.clone();
-        written.qualify(&relation.schema, &mut self.ledger.edits);
-        self.ledger.writes(&relation)?;
-        self.ledger.spend_columns(relation.columns.len())?;
-        let (table, alias) = (Some(self.ledger.table(&relation)), alias.map(|alias| alias.value.as_str()));
-        let item = Item::of_table(
+        written.qualify(&relation.schema, &mut self.collector.edits);
+        self.collector.writes(&relation)?;
+        self.collector.spend_columns(relation.columns.len())?;
+        let table = Some(self.collector.table(&relation));
+        let alias = alias.map(|alias| alias.value.as_str());
+        let item = FromItem::of_table(
             &relation,
             table,
-            Some(self.fence.enter(Entry::new(&relation, table, Role::Target, alias))),
+            Some(self.fence.enter(TableUse::new(&relation, table, TableRole::Target, alias))),
         );
-        Ok(Target { relation, item: if alias.is_some() { item.named(alias) } else { item }.into() })
+        Ok(WriteTarget { relation, item: if alias.is_some() { item.named(alias) } else { item }.into() })
     }
 
-    fn inserts(&mut self, target: &Target, columns: &[ObjectName]) -> Result<()> {
+    fn inserts(&mut self, target: &WriteTarget, columns: &[ObjectName]) -> Result<()> {
         let insert = Privilege::InsertTimeseries;
         if columns.is_empty() {
-            return self.ledger.need(insert, &target.relation, None);
+            return self.collector.need(insert, &target.relation, None);
         }
-        columns.iter().try_for_each(|name| self.ledger.need_column(insert, &target.relation, column_of(name)))
+        columns
+            .iter()
+            .try_for_each(|name| self.collector.need_column(insert, &target.relation, column_of(name)))
     }
 
-    fn assignments(&mut self, table: &Target, assignments: &'q [Assignment]) -> Result<()> {
+    fn assignments(&mut self, table: &WriteTarget, assignments: &'q [Assignment]) -> Result<()> {
         for Assignment { target, value } in assignments {
             let columns = match target {
                 AssignmentTarget::ColumnName(name) => std::slice::from_ref(name),
                 AssignmentTarget::Tuple(names) => names,
             };
-            columns.iter().try_for_each(|name| self.ledger.update(&table.relation, column_of(name)))?;
+            columns.iter().try_for_each(|name| self.collector.update(&table.relation, column_of(name)))?;
             self.expr(value)?;
         }
         Ok(())
@@ -340,14 +345,14 @@ impl<'q> Walk<'_, '_, 'q> {
     /// Since PostgreSQL 18 the target is also called `old` and `new` here, unless something else is.
     fn returning(
         &mut self,
-        target: &Target,
-        mut items: Vec<Rc<Item>>,
+        target: &WriteTarget,
+        mut items: Vec<Rc<FromItem>>,
         list: Option<&'q [SelectItem]>,
-    ) -> Result<Vec<Column>> {
+    ) -> Result<Vec<ScopeColumn>> {
         let Some(list) = list else { return Ok(Vec::new()) };
         for name in ["old", "new"] {
             if items.iter().all(|item| item.name.as_deref() != Some(name)) {
-                let row = Item { joined: true, ..Item::clone(&target.item).named(Some(name)) };
+                let row = FromItem { joined: true, ..FromItem::clone(&target.item).named(Some(name)) };
                 items.push(row.into());
             }
         }

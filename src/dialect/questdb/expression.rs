@@ -1,11 +1,11 @@
 //! Expressions: operands with operators between them. Which binds first makes no difference to what is read.
 
-use super::names::{Mention, Scope};
-use super::{Reader, names};
+use super::names::{Mention, QueryScope};
+use super::{QuestDbAnalyzer, names};
 use crate::dialect::relational::catalog::fold_questdb;
 use crate::dialect::relational::refusal::root_only;
-use crate::dialect::relational::scan::Kind;
-use crate::dialect::relational::words::{Words, unquote};
+use crate::dialect::relational::scan::SqlTokenKind;
+use crate::dialect::relational::words::{SqlTokens, unquote};
 use crate::error::{Error, Result, SqlState};
 
 const OPERATORS: &[&str] = &[
@@ -108,16 +108,20 @@ const UNITS: &[&str] = &[
 
 /// What a whole expression is, where that matters.
 #[derive(PartialEq, Eq)]
-pub(super) enum Shape {
+pub(super) enum ExprKind {
     /// A column: its table, if one is written, and its name.
     Name(Option<String>, String),
     Call(String),
     Other,
 }
 
-impl<'a> Reader<'_, 'a> {
+impl<'a> QuestDbAnalyzer<'_, 'a> {
     /// Reads an expression and stops before whatever cannot continue it.
-    pub(super) fn expression(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<Shape> {
+    pub(super) fn expression(
+        &mut self,
+        words: &mut SqlTokens<'a>,
+        scope: &mut QueryScope,
+    ) -> Result<ExprKind> {
         self.nested(|reader| {
             let mut alone = true;
             loop {
@@ -128,8 +132,8 @@ impl<'a> Reader<'_, 'a> {
                 while reader.suffix(words, scope)? {
                     alone = false;
                 }
-                if !words.eat_kind(Kind::Operator) && !words.eat_any(OPERATORS) {
-                    return Ok(if alone { shape } else { Shape::Other });
+                if !words.eat_kind(SqlTokenKind::Operator) && !words.eat_any(OPERATORS) {
+                    return Ok(if alone { shape } else { ExprKind::Other });
                 }
                 alone = false;
             }
@@ -137,29 +141,33 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads all of `words` as expressions with commas between them. Gives the shape of a single one.
-    pub(super) fn expressions(&mut self, mut words: Words<'a>, scope: &mut Scope) -> Result<Shape> {
+    pub(super) fn expressions(
+        &mut self,
+        mut words: SqlTokens<'a>,
+        scope: &mut QueryScope,
+    ) -> Result<ExprKind> {
         let mut shape = self.expression(&mut words, scope)?;
         while words.eat(",") {
             self.expression(&mut words, scope)?;
-            shape = Shape::Other;
+            shape = ExprKind::Other;
         }
         words.finish().map(|()| shape)
     }
 
     /// The text of the variable that comes next, if one does.
-    pub(super) fn variable(&mut self, words: &mut Words) -> Result<Option<Words<'a>>> {
+    pub(super) fn variable(&mut self, words: &mut SqlTokens) -> Result<Option<SqlTokens<'a>>> {
         let offset = words.offset();
         let Some(name) = names::variable(words) else { return Ok(None) };
         let (_, value) = self.variables.iter().find(|(own, _)| *own == name).ok_or_else(|| {
             Error::new(SqlState::Syntax, format!("the variable {name} is not declared"))
                 .at(words.text, offset)
         })?;
-        self.ledger.spend(self.variables.len())?;
-        self.ledger.spend_columns(value.tokens.len()).map(|()| Some(*value))
+        self.collector.spend(self.variables.len())?;
+        self.collector.spend_columns(value.tokens.len()).map(|()| Some(*value))
     }
 
     /// The inside of `OVER (…)`.
-    pub(super) fn window(&mut self, mut words: Words<'a>, scope: &mut Scope) -> Result<()> {
+    pub(super) fn window(&mut self, mut words: SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
         if !words.is_empty() && !words.at_any(&["partition by", "order by"]) && !words.at_any(FRAME_WORDS) {
             names::name(&mut words)?;
         }
@@ -173,7 +181,7 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads as much as there is of `ROWS BETWEEN 1 PRECEDING AND CURRENT ROW` and the like.
-    pub(super) fn frame(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<()> {
+    pub(super) fn frame(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
         loop {
             let bound_follows = words.at_any(&["rows", "range", "groups", "between", "and"]);
             if !words.eat_any(FRAME_WORDS) {
@@ -189,14 +197,15 @@ impl<'a> Reader<'_, 'a> {
     /// Reads what rows are sorted or grouped by. A key that is one of `aliases` and no more reads nothing new.
     pub(super) fn keys(
         &mut self,
-        words: &mut Words<'a>,
-        scope: &mut Scope,
+        words: &mut SqlTokens<'a>,
+        scope: &mut QueryScope,
         aliases: &[String],
     ) -> Result<()> {
         let sorting = std::mem::replace(&mut scope.sorting, true);
         loop {
-            self.ledger.spend(aliases.len())?;
-            if matches!(self.expression(words, scope)?, Shape::Name(None, name) if aliases.contains(&name)) {
+            self.collector.spend(aliases.len())?;
+            if matches!(self.expression(words, scope)?, ExprKind::Name(None, name) if aliases.contains(&name))
+            {
                 scope.mentions.pop();
             }
             words.eat_any(&["asc", "desc"]);
@@ -208,7 +217,12 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads a function's arguments, and checks the function.
-    pub(super) fn call(&mut self, name: &str, mut arguments: Words<'a>, scope: &mut Scope) -> Result<()> {
+    pub(super) fn call(
+        &mut self,
+        name: &str,
+        mut arguments: SqlTokens<'a>,
+        scope: &mut QueryScope,
+    ) -> Result<()> {
         self.function(name)?;
         if name == "extract" && arguments.tokens.get(1).is_some_and(|second| second.is("from")) {
             arguments.next();
@@ -221,7 +235,7 @@ impl<'a> Reader<'_, 'a> {
         self.expressions(arguments, scope).map(drop)
     }
 
-    fn operand(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<Shape> {
+    fn operand(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<ExprKind> {
         if let Some(value) = self.variable(words)? {
             return self.expressions(value, scope);
         }
@@ -237,17 +251,17 @@ impl<'a> Reader<'_, 'a> {
             self.expression(&mut inside, scope)?;
             inside.expect("as")?;
             data_type(&mut inside)?;
-            return inside.finish().map(|()| Shape::Call("cast".into()));
+            return inside.finish().map(|()| ExprKind::Call("cast".into()));
         } else if words.at_any(&["array [", "["]) {
             words.eat("array");
         } else if !constant(words, scope) {
             return self.named(words, scope);
         }
-        Ok(Shape::Other)
+        Ok(ExprKind::Other)
     }
 
     /// A column or a call.
-    fn named(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<Shape> {
+    fn named(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<ExprKind> {
         let offset = words.offset();
         let name = names::dotted(words)?.join(".");
         let Some(arguments) = words.group() else {
@@ -257,7 +271,7 @@ impl<'a> Reader<'_, 'a> {
                 None => (None, name),
             };
             scope.mentions.push(Mention::Column { table: table.clone(), name: name.clone(), offset });
-            return Ok(Shape::Name(table, name));
+            return Ok(ExprKind::Name(table, name));
         };
         self.call(&name, arguments, scope)?;
         words.eat_any(&["ignore nulls", "respect nulls"]);
@@ -267,10 +281,10 @@ impl<'a> Reader<'_, 'a> {
                 None => drop(names::name(words)?),
             }
         }
-        Ok(Shape::Call(name))
+        Ok(ExprKind::Call(name))
     }
 
-    fn case(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<()> {
+    fn case(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
         if !words.at("when") {
             self.expression(words, scope)?;
         }
@@ -281,7 +295,7 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads a cast or a subscript, if one comes next.
-    fn suffix(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<bool> {
+    fn suffix(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<bool> {
         if words.eat("::") {
             return data_type(words).map(|()| true);
         }
@@ -299,7 +313,7 @@ impl<'a> Reader<'_, 'a> {
 }
 
 /// Reads a type. Brackets after it hold only numbers, such as `8c`.
-pub(super) fn data_type(words: &mut Words) -> Result<()> {
+pub(super) fn data_type(words: &mut SqlTokens) -> Result<()> {
     if !words.eat_any(TYPES) {
         let name = names::name(words)?;
         return Err(root_only(format_args!("the type {name}")));
@@ -313,10 +327,10 @@ pub(super) fn data_type(words: &mut Words) -> Result<()> {
 }
 
 /// Reads something that starts with a digit, such as `5`, `1.5m` or `10s`, if it comes next.
-pub(super) fn number(words: &mut Words) -> bool {
-    let digits = |words: &Words| {
+pub(super) fn number(words: &mut SqlTokens) -> bool {
+    let digits = |words: &SqlTokens| {
         words.peek().is_some_and(|token| {
-            token.kind == Kind::Word && token.text.starts_with(|c: char| c.is_ascii_digit())
+            token.kind == SqlTokenKind::Word && token.text.starts_with(|c: char| c.is_ascii_digit())
         })
     };
     let mut rest = *words;
@@ -328,26 +342,32 @@ pub(super) fn number(words: &mut Words) -> bool {
         *words = rest;
         return true;
     }
-    whole || words.eat_kind(Kind::HiddenNumber)
+    whole || words.eat_kind(SqlTokenKind::HiddenNumber)
 }
 
 /// Reads a constant, if one comes next.
-fn constant(words: &mut Words, scope: &mut Scope) -> bool {
+fn constant(words: &mut SqlTokens, scope: &mut QueryScope) -> bool {
     let start = *words;
     let mut typed = *words;
-    if typed.eat_any(TYPES) && matches!(typed.kind(), Some(Kind::String | Kind::HiddenString)) {
+    if typed.eat_any(TYPES) && matches!(typed.kind(), Some(SqlTokenKind::String | SqlTokenKind::HiddenString))
+    {
         *words = typed;
     }
-    let geohash = words.peek().is_some_and(|token| token.kind == Kind::Word && token.text.starts_with('#'));
+    let geohash =
+        words.peek().is_some_and(|token| token.kind == SqlTokenKind::Word && token.text.starts_with('#'));
     let found = number(words)
         || words.eat_any(&["null", "true", "false", "nan"])
-        || [Kind::String, Kind::HiddenString, Kind::Parameter].into_iter().any(|kind| words.eat_kind(kind))
+        || [SqlTokenKind::String, SqlTokenKind::HiddenString, SqlTokenKind::Parameter]
+            .into_iter()
+            .any(|kind| words.eat_kind(kind))
         || (geohash && words.next().is_some());
     for token in start.before(words).tokens {
         scope.mentions.extend(match token.kind {
-            Kind::Word | Kind::Parameter => Some(Mention::Perhaps(fold_questdb(token.text))),
-            Kind::String if scope.sorting => Some(Mention::Perhaps(fold_questdb(&unquote(token.text)))),
-            Kind::HiddenNumber if scope.sorting => Some(Mention::Number),
+            SqlTokenKind::Word | SqlTokenKind::Parameter => Some(Mention::Perhaps(fold_questdb(token.text))),
+            SqlTokenKind::String if scope.sorting => {
+                Some(Mention::Perhaps(fold_questdb(&unquote(token.text))))
+            }
+            SqlTokenKind::HiddenNumber if scope.sorting => Some(Mention::Number),
             _ => None,
         });
     }

@@ -9,13 +9,13 @@ mod query;
 mod source;
 mod write;
 
-use self::names::Scope;
+use self::names::QueryScope;
 use super::relational::allow::pinned;
-use super::relational::ledger::Ledger;
+use super::relational::needs::NeedsCollector;
 use super::relational::refusal::{root_only, root_only_statement};
-use super::relational::scan::Kind;
-use super::relational::words::{Words, too_deep, unquote};
-use super::relational::{Catalog, Effect, Settings, Transaction};
+use super::relational::scan::SqlTokenKind;
+use super::relational::words::{SqlTokens, too_deep, unquote};
+use super::relational::{AllowSettings, Catalog, Effect, TransactionStep};
 use crate::error::{Error, Result};
 
 /// First words that never name a table. Each statement is root only, but for the forms that are read here.
@@ -44,22 +44,23 @@ const COMMANDS: &[&str] = &[
 ];
 
 pub(super) fn statement<'a>(
-    words: Words<'a>,
+    words: SqlTokens<'a>,
     catalog: &'a Catalog,
-    settings: &'a Settings,
-    ledger: &mut Ledger<'a>,
+    settings: &'a AllowSettings,
+    collector: &mut NeedsCollector<'a>,
 ) -> Result<Effect> {
-    let mut reader = Reader { catalog, settings, ledger, variables: Vec::new(), ctes: Vec::new(), depth: 0 };
+    let mut reader =
+        QuestDbAnalyzer { catalog, settings, collector, variables: Vec::new(), ctes: Vec::new(), depth: 0 };
     reader.statement(words)
 }
 
-/// Reads one statement into the ledger.
-struct Reader<'r, 'a> {
+/// Reads one statement into the collector.
+struct QuestDbAnalyzer<'r, 'a> {
     catalog: &'a Catalog,
-    settings: &'a Settings,
-    ledger: &'r mut Ledger<'a>,
+    settings: &'a AllowSettings,
+    collector: &'r mut NeedsCollector<'a>,
     /// What `DECLARE` has named. A variable stands for its text wherever it is used.
-    variables: Vec<(String, Words<'a>)>,
+    variables: Vec<(String, SqlTokens<'a>)>,
     ctes: Vec<Cte>,
     depth: usize,
 }
@@ -69,11 +70,11 @@ struct Cte {
     /// Its name in the pinned text, which no table or view can have. QuestDB prefers a view to a CTE, and reads a
     /// table where it does not see the CTE.
     pinned_name: String,
-    columns: names::Output,
+    columns: names::ResultNames,
 }
 
-impl<'a> Reader<'_, 'a> {
-    fn statement(&mut self, mut words: Words<'a>) -> Result<Effect> {
+impl<'a> QuestDbAnalyzer<'_, 'a> {
+    fn statement(&mut self, mut words: SqlTokens<'a>) -> Result<Effect> {
         if let Some(effect) = self.session(words)? {
             return Ok(effect);
         }
@@ -85,15 +86,15 @@ impl<'a> Reader<'_, 'a> {
                 return Err(root_only_statement(words));
             }
             self.action(words)?;
-            self.ledger.unsettle();
+            self.collector.mark_ddl_uncertain();
             return Ok(Effect::None);
         }
         self.action(words)
     }
 
-    fn action(&mut self, mut words: Words<'a>) -> Result<Effect> {
-        if self.definition(words)? {
-            return Ok(Effect::Define(Vec::new()));
+    fn action(&mut self, mut words: SqlTokens<'a>) -> Result<Effect> {
+        if self.ddl(words)? {
+            return Ok(Effect::Ddl(Vec::new()));
         }
         if words.eat("declare") {
             self.declare(&mut words)?;
@@ -114,19 +115,19 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// QuestDB passes over whatever follows the first word of these, and all but three do nothing.
-    fn session(&self, mut words: Words) -> Result<Option<Effect>> {
+    fn session(&self, mut words: SqlTokens) -> Result<Option<Effect>> {
         Ok(Some(if words.at("begin") {
-            Effect::Transaction(Transaction::Begin)
+            Effect::Transaction(TransactionStep::Begin)
         } else if words.at("commit") {
-            Effect::Transaction(Transaction::Commit)
+            Effect::Transaction(TransactionStep::Commit)
         } else if words.at("rollback") {
-            Effect::Transaction(Transaction::Rollback)
+            Effect::Transaction(TransactionStep::Rollback)
         } else if words.at_any(&["discard", "close", "unlisten", "reset", "deallocate all"]) {
             Effect::None
         } else if words.eat("deallocate") {
             let name = words.next().ok_or_else(|| words.unexpected())?;
             words.finish()?;
-            Effect::Deallocate(Some(if name.kind == Kind::Word {
+            Effect::Deallocate(Some(if name.kind == SqlTokenKind::Word {
                 name.text.into()
             } else {
                 unquote(name.text)
@@ -146,7 +147,7 @@ impl<'a> Reader<'_, 'a> {
         }))
     }
 
-    fn show(&mut self, statement: Words<'a>) -> Result<()> {
+    fn show(&mut self, statement: SqlTokens<'a>) -> Result<()> {
         let mut words = statement;
         if words.eat_any(&[
             "show columns from",
@@ -157,8 +158,8 @@ impl<'a> Reader<'_, 'a> {
             self.target(&mut words)?;
         } else if words.eat("show partitions from") {
             // It tells the first and last timestamp of each.
-            let table = self.target(&mut words).map(|relation| self.ledger.table(relation))?;
-            self.ledger.read_rows(table);
+            let table = self.target(&mut words).map(|relation| self.collector.table(relation))?;
+            self.collector.read_rows(table);
         } else if !words.eat_any(&["show tables", "show time zone", "show transaction isolation level"]) {
             let setting = words.eat("show").then(|| words.next()).flatten();
             if !setting.is_some_and(|name| self.settings.may_show(&name.text.to_ascii_lowercase())) {
@@ -169,17 +170,17 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Only at the start of a statement. Further in, it would change the meaning of a CTE that is read twice.
-    fn declare(&mut self, words: &mut Words<'a>) -> Result<()> {
+    fn declare(&mut self, words: &mut SqlTokens<'a>) -> Result<()> {
         loop {
             words.eat("overridable");
             let name = names::variable(words).ok_or_else(|| words.unexpected())?;
             words.expect(":=")?;
             let start = *words;
-            self.expression(words, &mut Scope::default())?;
+            self.expression(words, &mut QueryScope::default())?;
             if self.variables.iter().any(|(own, _)| *own == name) {
                 return Err(Error::unsupported(format!("{name} is declared twice")));
             }
-            self.ledger.spend(self.variables.len())?;
+            self.collector.spend(self.variables.len())?;
             self.variables.push((name, start.before(words)));
             if !words.eat(",") {
                 return Ok(());
@@ -189,8 +190,8 @@ impl<'a> Reader<'_, 'a> {
 
     /// Runs `inside` one level deeper.
     fn nested<T>(&mut self, inside: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        if self.depth >= self.ledger.limits.nesting.saturating_mul(2) {
-            return Err(too_deep(self.ledger.limits));
+        if self.depth >= self.collector.limits.nesting.saturating_mul(2) {
+            return Err(too_deep(self.collector.limits));
         }
         self.depth += 1;
         let outcome = inside(self);

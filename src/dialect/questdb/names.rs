@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::Reader;
+use super::QuestDbAnalyzer;
 use crate::dialect::keywords::quoted;
 use crate::dialect::relational::allow::{QUESTDB_FUNCTIONS, listed};
 use crate::dialect::relational::catalog::{Relation, RelationKind, fold_questdb};
-use crate::dialect::relational::ledger::Table;
+use crate::dialect::relational::needs::TableId;
 use crate::dialect::relational::refusal::{root_only, unknown_column, unknown_table, unsettled};
-use crate::dialect::relational::scan::Kind;
-use crate::dialect::relational::words::{Words, unquote};
+use crate::dialect::relational::scan::SqlTokenKind;
+use crate::dialect::relational::words::{SqlTokens, unquote};
 use crate::error::{Error, Result};
 
 /// QuestDB's one schema.
@@ -58,8 +58,8 @@ const KEYWORDS: &[&str] = &[
 
 /// The tables of one query, and the names that it has used so far.
 #[derive(Default)]
-pub(super) struct Scope<'a> {
-    pub sources: Vec<Source<'a>>,
+pub(super) struct QueryScope<'a> {
+    pub sources: Vec<FromSource<'a>>,
     pub mentions: Vec<Mention>,
     /// A string or a number here may be taken for a column.
     pub sorting: bool,
@@ -67,17 +67,17 @@ pub(super) struct Scope<'a> {
 
 /// Something in `FROM`. It may be a table and a CTE at once.
 #[derive(Default)]
-pub(super) struct Source<'a> {
+pub(super) struct FromSource<'a> {
     /// Its alias and its own name.
     pub names: Vec<String>,
-    pub table: Option<(Table, &'a Relation)>,
+    pub table: Option<(TableId, &'a Relation)>,
     /// Columns that are paid for already.
-    pub free: Output,
+    pub free: ResultNames,
 }
 
 /// The columns of a result.
 #[derive(Clone, Default)]
-pub(super) struct Output {
+pub(super) struct ResultNames {
     pub names: Vec<String>,
     /// Whether there are others whose names are not known.
     pub open: bool,
@@ -97,7 +97,7 @@ pub(super) enum Mention {
     Number,
 }
 
-impl Scope<'_> {
+impl QueryScope<'_> {
     /// Where the column that was just read stands.
     pub fn last_offset(&self) -> usize {
         match self.mentions.last() {
@@ -107,7 +107,7 @@ impl Scope<'_> {
     }
 }
 
-impl Source<'_> {
+impl FromSource<'_> {
     pub fn is_called(&self, name: Option<&str>) -> bool {
         name.is_none_or(|name| {
             let short = name.strip_prefix("public.");
@@ -116,7 +116,7 @@ impl Source<'_> {
     }
 }
 
-impl Output {
+impl ResultNames {
     /// QuestDB tells columns of one name apart by a number after it.
     pub fn has(&self, name: &str) -> bool {
         let stem = name.trim_end_matches(|c: char| c.is_ascii_digit() || c == '_');
@@ -124,13 +124,19 @@ impl Output {
     }
 }
 
-impl<'a> Reader<'_, 'a> {
+impl<'a> QuestDbAnalyzer<'_, 'a> {
     /// Charges every name of a query. One that no table has must be among `output`.
-    pub(super) fn settle(&mut self, scope: Scope, output: &Output, text: &str) -> Result<()> {
-        let width =
-            |source: &Source| source.free.names.len() + source.table.map_or(1, |(_, own)| own.columns.len());
+    pub(super) fn resolve_mentions(
+        &mut self,
+        scope: QueryScope,
+        output: &ResultNames,
+        text: &str,
+    ) -> Result<()> {
+        let width = |source: &FromSource| {
+            source.free.names.len() + source.table.map_or(1, |(_, own)| own.columns.len())
+        };
         let width = scope.sources.iter().map(width).sum::<usize>() + output.names.len();
-        self.ledger.spend(width.saturating_mul(scope.mentions.len()))?;
+        self.collector.spend(width.saturating_mul(scope.mentions.len()))?;
         for mention in &scope.mentions {
             match mention {
                 Mention::Perhaps(name) => drop(self.charge(&scope, None, |own| own == name)),
@@ -143,12 +149,12 @@ impl<'a> Reader<'_, 'a> {
                     }
                     sources
                         .filter_map(|source| source.table)
-                        .for_each(|(table, _)| self.ledger.read_whole(table));
+                        .for_each(|(table, _)| self.collector.read_whole(table));
                 }
                 Mention::Column { table, name, offset } => {
                     let table = table.as_deref();
                     let whole = table.map_or_else(|| name.clone(), |table| format!("{table}.{name}"));
-                    let free = |source: &Source| {
+                    let free = |source: &FromSource| {
                         (source.is_called(table) && source.free.has(name))
                             || source.free.names.contains(&whole)
                     };
@@ -185,13 +191,13 @@ impl<'a> Reader<'_, 'a> {
 
     /// A name that is a whole item of a select list runs the function of that name, unless the `first` table has
     /// such a column. With that table's name before it, it never does.
-    pub(super) fn lone_name(&mut self, name: &str, offset: usize, first: Option<&Source>) -> Result<()> {
+    pub(super) fn lone_name(&mut self, name: &str, offset: usize, first: Option<&FromSource>) -> Result<()> {
         let Some(refusal) = self.is_function(name).then(|| self.function(name).err()).flatten() else {
             return Ok(());
         };
         let owner = first.filter(|first| first.table.is_some_and(|(_, relation)| relation.has(name)));
         let owner = owner.and_then(|owner| owner.names.last()).ok_or(refusal)?;
-        self.ledger.edits.replace(offset, format!("{}.{}", quoted(owner), quoted(name)));
+        self.collector.edits.replace(offset, format!("{}.{}", quoted(owner), quoted(name)));
         Ok(())
     }
 
@@ -214,7 +220,7 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads the name of a table that is written or defined. It is one token, after an optional `public.`.
-    pub(super) fn target_name(&self, words: &mut Words) -> Result<String> {
+    pub(super) fn target_name(&self, words: &mut SqlTokens) -> Result<String> {
         let mut name = name_or_string(words)?;
         if name == PUBLIC && words.at(".") {
             self.without_schema(PUBLIC)?;
@@ -224,7 +230,7 @@ impl<'a> Reader<'_, 'a> {
         Ok(name)
     }
 
-    pub(super) fn target(&self, words: &mut Words) -> Result<&'a Arc<Relation>> {
+    pub(super) fn target(&self, words: &mut SqlTokens) -> Result<&'a Arc<Relation>> {
         let offset = words.offset();
         let name = self.target_name(words)?;
         self.table(&name)?.ok_or_else(|| unknown_table(&name).at(words.text, offset))
@@ -241,13 +247,13 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads the columns that pass `test`, and says whether there are any.
-    fn charge(&mut self, scope: &Scope, table: Option<&str>, test: impl Fn(&str) -> bool) -> bool {
+    fn charge(&mut self, scope: &QueryScope, table: Option<&str>, test: impl Fn(&str) -> bool) -> bool {
         let mut found = false;
         for (table, relation) in
             scope.sources.iter().filter(|source| source.is_called(table)).filter_map(|source| source.table)
         {
             for (position, _) in relation.columns.iter().enumerate().filter(|(_, column)| test(column)) {
-                self.ledger.read_column(table, position);
+                self.collector.read_column(table, position);
                 found = true;
             }
         }
@@ -256,10 +262,10 @@ impl<'a> Reader<'_, 'a> {
 }
 
 /// Reads a name. In quotes it may not hold what QuestDB would still take for a star, a variable or a quote.
-pub(super) fn name(words: &mut Words) -> Result<String> {
+pub(super) fn name(words: &mut SqlTokens) -> Result<String> {
     let text = match words.peek() {
-        Some(token) if token.kind == Kind::Word && !words.at_any(KEYWORDS) => token.text,
-        Some(token) if token.kind == Kind::Quoted => {
+        Some(token) if token.kind == SqlTokenKind::Word && !words.at_any(KEYWORDS) => token.text,
+        Some(token) if token.kind == SqlTokenKind::Quoted => {
             token.text.get(1..token.text.len() - 1).unwrap_or_default()
         }
         _ => "",
@@ -268,15 +274,15 @@ pub(super) fn name(words: &mut Words) -> Result<String> {
 }
 
 /// Where only a name can stand, QuestDB takes a string for one.
-pub(super) fn name_or_string(words: &mut Words) -> Result<String> {
+pub(super) fn name_or_string(words: &mut SqlTokens) -> Result<String> {
     match words.peek() {
-        Some(token) if token.kind == Kind::String => checked(&unquote(token.text), words),
+        Some(token) if token.kind == SqlTokenKind::String => checked(&unquote(token.text), words),
         _ => name(words),
     }
 }
 
 /// Reads names joined by dots with no space around them, up to a star.
-pub(super) fn dotted(words: &mut Words) -> Result<Vec<String>> {
+pub(super) fn dotted(words: &mut SqlTokens) -> Result<Vec<String>> {
     let mut parts = vec![name(words)?];
     while let [dot, next, ..] = words.tokens
         && dot.is(".")
@@ -292,12 +298,12 @@ pub(super) fn dotted(words: &mut Words) -> Result<Vec<String>> {
 }
 
 /// Reads `@name`, if that comes next.
-pub(super) fn variable(words: &mut Words) -> Option<String> {
-    words.peek().filter(|token| token.kind == Kind::Word && token.text.starts_with('@'))?;
+pub(super) fn variable(words: &mut SqlTokens) -> Option<String> {
+    words.peek().filter(|token| token.kind == SqlTokenKind::Word && token.text.starts_with('@'))?;
     words.next().map(|token| fold_questdb(token.text))
 }
 
-fn checked(text: &str, words: &mut Words) -> Result<String> {
+fn checked(text: &str, words: &mut SqlTokens) -> Result<String> {
     let odd = |c: char| c.is_control() || matches!(c, '*' | '\'' | '"' | '`');
     if text.is_empty() || text.starts_with(['@', '$', ':']) || text.contains(odd) {
         return Err(words.unexpected());

@@ -1,9 +1,9 @@
 //! Queries: `WITH`, set operations, the select list and the clauses after `FROM`.
 
-use super::expression::{Shape, number};
-use super::names::{Mention, Output, Scope};
-use super::{Cte, Reader, names};
-use crate::dialect::relational::words::Words;
+use super::expression::{ExprKind, number};
+use super::names::{Mention, QueryScope, ResultNames};
+use super::{Cte, QuestDbAnalyzer, names};
+use crate::dialect::relational::words::SqlTokens;
 use crate::error::{Error, Result};
 
 const SET_OPERATIONS: &[&str] =
@@ -11,8 +11,8 @@ const SET_OPERATIONS: &[&str] =
 
 /// What the select list has shown.
 #[derive(Default)]
-struct List {
-    output: Output,
+struct SelectListFacts {
+    output: ResultNames,
     /// The names that were given with or without `AS`.
     aliases: Vec<String>,
     /// The names that QuestDB may give to the other expressions.
@@ -22,12 +22,12 @@ struct List {
     lone: Vec<(String, usize)>,
 }
 
-impl<'a> Reader<'_, 'a> {
+impl<'a> QuestDbAnalyzer<'_, 'a> {
     /// Reads all of `words` as a query, and gives its columns.
-    pub(super) fn query(&mut self, mut words: Words<'a>) -> Result<Output> {
+    pub(super) fn query(&mut self, mut words: SqlTokens<'a>) -> Result<ResultNames> {
         let outer = self.ctes.len();
         let output = self.nested(|reader| {
-            let first = reader.select(&mut words, &Output::default())?;
+            let first = reader.select(&mut words, &ResultNames::default())?;
             while words.eat_any(SET_OPERATIONS) {
                 reader.select(&mut words, &first)?;
             }
@@ -37,7 +37,7 @@ impl<'a> Reader<'_, 'a> {
         output
     }
 
-    pub(super) fn with(&mut self, words: &mut Words<'a>) -> Result<()> {
+    pub(super) fn with(&mut self, words: &mut SqlTokens<'a>) -> Result<()> {
         loop {
             let offset = words.offset();
             let name = names::name(words)?;
@@ -45,7 +45,7 @@ impl<'a> Reader<'_, 'a> {
             words.expect("as")?;
             let columns = self.query(words.expect_group()?)?;
             let pinned_name = format!("cte?{}", self.ctes.len());
-            self.ledger.edits.replace(offset, &pinned_name);
+            self.collector.edits.replace(offset, &pinned_name);
             self.ctes.push(Cte { name, pinned_name, columns });
             if !words.eat(",") {
                 return Ok(());
@@ -54,14 +54,15 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// One part of a set operation, whose `ORDER BY` may use the names of the `first`.
-    fn select(&mut self, words: &mut Words<'a>, first: &Output) -> Result<Output> {
+    fn select(&mut self, words: &mut SqlTokens<'a>, first: &ResultNames) -> Result<ResultNames> {
         if words.at("declare") {
             return Err(Error::unsupported("pathgate checks DECLARE only at the start of a statement"));
         }
         if words.eat("with") {
             self.with(words)?;
         }
-        let (mut scope, mut list) = (Scope::default(), List::default());
+        let mut scope = QueryScope::default();
+        let mut list = SelectListFacts::default();
         let selects = words.eat("select");
         if selects {
             words.eat("distinct");
@@ -81,19 +82,24 @@ impl<'a> Reader<'_, 'a> {
         for star in list.stars {
             for source in scope.sources.iter().filter(|source| source.is_called(star.as_deref())) {
                 let stored = source.table.map_or(&[][..], |(_, relation)| &relation.columns);
-                self.ledger.spend_columns(stored.len() + source.free.names.len() + 1)?;
+                self.collector.spend_columns(stored.len() + source.free.names.len() + 1)?;
                 output.names.extend(stored.iter().chain(&source.free.names).cloned());
                 output.open |= source.free.open;
             }
             scope.mentions.push(Mention::Star(star));
         }
-        self.ledger.spend_columns(first.names.len())?;
+        self.collector.spend_columns(first.names.len())?;
         let known =
-            Output { names: [&list.aliases[..], &list.made, &first.names].concat(), open: first.open };
-        self.settle(scope, &known, words.text).map(|()| output)
+            ResultNames { names: [&list.aliases[..], &list.made, &first.names].concat(), open: first.open };
+        self.resolve_mentions(scope, &known, words.text).map(|()| output)
     }
 
-    fn select_list(&mut self, words: &mut Words<'a>, scope: &mut Scope, list: &mut List) -> Result<()> {
+    fn select_list(
+        &mut self,
+        words: &mut SqlTokens<'a>,
+        scope: &mut QueryScope,
+        list: &mut SelectListFacts,
+    ) -> Result<()> {
         loop {
             let mut ahead = *words;
             if words.eat("*") {
@@ -108,17 +114,17 @@ impl<'a> Reader<'_, 'a> {
                 let shape = self.expression(words, scope)?;
                 let ends = words.is_empty() || words.at_any(&[",", "from", "union", "except", "intersect"]);
                 let alias = if words.eat("as") || !ends { Some(names::name_or_string(words)?) } else { None };
-                if let Shape::Name(table, name) = &shape {
+                if let ExprKind::Name(table, name) = &shape {
                     let whole =
                         table.as_ref().map_or_else(|| name.clone(), |table| format!("{table}.{name}"));
                     list.lone.push((whole, scope.last_offset()));
                 }
                 list.aliases.extend(alias.clone());
                 match (alias, shape) {
-                    (Some(name), _) | (None, Shape::Name(_, name)) => list.output.names.push(name),
+                    (Some(name), _) | (None, ExprKind::Name(_, name)) => list.output.names.push(name),
                     // By its settings QuestDB names an expression after its function or after its text.
-                    (None, Shape::Call(name)) => list.made.push(name),
-                    (None, Shape::Other) => list.made.push("column".into()),
+                    (None, ExprKind::Call(name)) => list.made.push(name),
+                    (None, ExprKind::Other) => list.made.push("column".into()),
                 }
             }
             if !words.eat(",") {
@@ -127,7 +133,12 @@ impl<'a> Reader<'_, 'a> {
         }
     }
 
-    fn clauses(&mut self, words: &mut Words<'a>, scope: &mut Scope, aliases: &[String]) -> Result<()> {
+    fn clauses(
+        &mut self,
+        words: &mut SqlTokens<'a>,
+        scope: &mut QueryScope,
+        aliases: &[String],
+    ) -> Result<()> {
         if words.eat("where") {
             self.expression(words, scope)?;
         }
@@ -161,7 +172,7 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads `LATEST ON ts PARTITION BY a, b` or the older `LATEST BY a, b`, if one comes next.
-    pub(super) fn latest(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<()> {
+    pub(super) fn latest(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
         if words.eat("latest on") {
             self.column(words, scope)?;
             words.expect("partition by")?;
@@ -176,7 +187,7 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads one token where only a column can stand.
-    pub(super) fn column(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<()> {
+    pub(super) fn column(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
         if let Some(mut value) = self.variable(words)? {
             return self.nested(|reader| reader.column(&mut value, scope)).and_then(|()| value.finish());
         }
@@ -186,7 +197,7 @@ impl<'a> Reader<'_, 'a> {
         Ok(())
     }
 
-    fn sample_by(&mut self, words: &mut Words<'a>, scope: &mut Scope) -> Result<()> {
+    fn sample_by(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
         if !number(words) {
             self.expression(words, scope)?;
         }

@@ -1,13 +1,13 @@
 //! The `FROM` clause: tables, CTEs, functions, subqueries and joins.
 
 use super::expression::number;
-use super::names::{Output, PUBLIC, Scope, Source};
-use super::{Reader, names};
+use super::names::{FromSource, PUBLIC, QueryScope, ResultNames};
+use super::{QuestDbAnalyzer, names};
 use crate::dialect::keywords::quoted;
 use crate::dialect::relational::catalog::{Relation, RelationKind};
 use crate::dialect::relational::refusal::unknown_table;
-use crate::dialect::relational::scan::Kind;
-use crate::dialect::relational::words::Words;
+use crate::dialect::relational::scan::SqlTokenKind;
+use crate::dialect::relational::words::SqlTokens;
 use crate::error::Result;
 
 /// The words that QuestDB does not take for a table's alias.
@@ -60,8 +60,8 @@ const JOINS: &[&str] = &[
     "horizon join",
 ];
 
-impl<'a> Reader<'_, 'a> {
-    pub(super) fn from(&mut self, words: &mut Words<'a>, scope: &mut Scope<'a>) -> Result<()> {
+impl<'a> QuestDbAnalyzer<'_, 'a> {
+    pub(super) fn from(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope<'a>) -> Result<()> {
         self.source(words, scope)?;
         if words.eat("timestamp") {
             let mut inside = words.expect_group()?;
@@ -70,7 +70,8 @@ impl<'a> Reader<'_, 'a> {
         }
         self.latest(words, scope)?;
         loop {
-            let (window, horizon) = (words.at("window"), words.at("horizon"));
+            let window = words.at("window");
+            let horizon = words.at("horizon");
             if !words.eat_any(JOINS) {
                 return Ok(());
             }
@@ -91,59 +92,66 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads one source and its alias.
-    pub(super) fn source(&mut self, words: &mut Words<'a>, scope: &mut Scope<'a>) -> Result<()> {
-        let (offset, is_variable) = (words.offset(), names::variable(&mut { *words }));
+    pub(super) fn source(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope<'a>) -> Result<()> {
+        let offset = words.offset();
+        let is_variable = names::variable(&mut { *words });
         let (mut source, cte) = self.rows(words)?;
         if words.eat("as") || !(words.is_empty() || words.at_any(NOT_AN_ALIAS)) {
             source.names.push(names::name(words)?);
         } else if let Some((pinned_name, alias)) = cte {
             // The CTE's own name stays, as an alias.
-            self.ledger.edits.replace(offset, format!("{} {alias}", is_variable.unwrap_or(pinned_name)));
+            self.collector.edits.replace(offset, format!("{} {alias}", is_variable.unwrap_or(pinned_name)));
         }
-        self.ledger.spend_columns(source.free.names.len() + 1)?;
+        self.collector.spend_columns(source.free.names.len() + 1)?;
         scope.sources.push(source);
         Ok(())
     }
 
     /// A table as a source. Being one reads none of it.
-    pub(super) fn stored(&mut self, relation: &'a std::sync::Arc<Relation>) -> Source<'a> {
-        let table = Some((self.ledger.table(relation), &**relation));
-        Source { names: vec![relation.name.clone()], table, free: Output::default() }
+    pub(super) fn stored(&mut self, relation: &'a std::sync::Arc<Relation>) -> FromSource<'a> {
+        let table = Some((self.collector.table(relation), &**relation));
+        FromSource { names: vec![relation.name.clone()], table, free: ResultNames::default() }
     }
 
     /// Reads a source without its alias. For a CTE, gives also its pinned name and its name as written.
-    fn rows(&mut self, words: &mut Words<'a>) -> Result<(Source<'a>, Option<(String, &'a str)>)> {
+    fn rows(&mut self, words: &mut SqlTokens<'a>) -> Result<(FromSource<'a>, Option<(String, &'a str)>)> {
         if let Some(mut value) = self.variable(words)? {
             let source = self.nested(|reader| reader.rows(&mut value))?;
             return value.finish().map(|()| source);
         }
         if let Some(inside) = words.group() {
-            return Ok((Source { free: self.query(inside)?, ..Source::default() }, None));
+            return Ok((FromSource { free: self.query(inside)?, ..FromSource::default() }, None));
         }
-        let (offset, kind, written) =
-            (words.offset(), words.kind(), words.peek().map_or("", |token| token.text));
-        let mut parts = if kind == Some(Kind::String) {
+        let offset = words.offset();
+        let kind = words.kind();
+        let written = words.peek().map_or("", |token| token.text);
+        let mut parts = if kind == Some(SqlTokenKind::String) {
             vec![names::name_or_string(words)?]
         } else {
             names::dotted(words)?
         };
-        let may_be_cte = kind != Some(Kind::String) && parts.len() == 1;
+        let may_be_cte = kind != Some(SqlTokenKind::String) && parts.len() == 1;
         if parts.len() == 2 && parts.first().is_some_and(|schema| schema == PUBLIC) && !words.at("(") {
             self.without_schema(&parts.join("."))?;
             parts.remove(0);
         }
         let name = parts.join(".");
-        let function =
-            |name| Source { names: vec![name], table: None, free: Output { names: Vec::new(), open: true } };
+        let function = |name| FromSource {
+            names: vec![name],
+            table: None,
+            free: ResultNames { names: Vec::new(), open: true },
+        };
         if let Some(arguments) = words.group() {
-            let mut scope = Scope::default();
+            let mut scope = QueryScope::default();
             self.call(&name, arguments, &mut scope)?;
-            return self.settle(scope, &Output::default(), words.text).map(|()| (function(name), None));
+            return self
+                .resolve_mentions(scope, &ResultNames::default(), words.text)
+                .map(|()| (function(name), None));
         }
-        self.ledger.spend(self.ctes.len())?;
+        self.collector.spend(self.ctes.len())?;
         if let Some(cte) = self.ctes.iter().rfind(|cte| may_be_cte && cte.name == name) {
-            self.ledger.edits.replace(offset, &cte.pinned_name);
-            let source = Source { names: vec![name], table: None, free: cte.columns.clone() };
+            self.collector.edits.replace(offset, &cte.pinned_name);
+            let source = FromSource { names: vec![name], table: None, free: cte.columns.clone() };
             return Ok((source, Some((cte.pinned_name.clone(), written))));
         }
         match self.table(&name)? {
@@ -152,11 +160,11 @@ impl<'a> Reader<'_, 'a> {
                     self.view_parameters(words.text)?;
                 }
                 // In quotes it is no keyword.
-                if may_be_cte && kind == Some(Kind::Word) {
-                    self.ledger.edits.replace(offset, quoted(written));
+                if may_be_cte && kind == Some(SqlTokenKind::Word) {
+                    self.collector.edits.replace(offset, quoted(written));
                 }
                 let source = self.stored(relation);
-                source.table.into_iter().for_each(|(table, _)| self.ledger.read_rows(table));
+                source.table.into_iter().for_each(|(table, _)| self.collector.read_rows(table));
                 Ok((source, None))
             }
             None if self.is_function(&name) => self.function(&name).map(|()| (function(name), None)),
@@ -168,10 +176,10 @@ impl<'a> Reader<'_, 'a> {
     fn view_parameters(&mut self, text: &str) -> Result<()> {
         let variables = std::mem::take(&mut self.variables);
         for (name, value) in variables {
-            let mut scope = Scope::default();
-            self.ledger.spend_columns(value.tokens.len())?;
+            let mut scope = QueryScope::default();
+            self.collector.spend_columns(value.tokens.len())?;
             self.expressions(value, &mut scope)?;
-            self.settle(scope, &Output::default(), text).map_err(|error| {
+            self.resolve_mentions(scope, &ResultNames::default(), text).map_err(|error| {
                 error.with_hint("In a statement that reads a view, a variable cannot name a column.")
             })?;
             self.variables.push((name, value));
@@ -181,7 +189,7 @@ impl<'a> Reader<'_, 'a> {
 }
 
 /// Reads `RANGE FROM a TO b STEP c AS h` or `LIST (a, b) AS h`, which is a source of two columns.
-fn horizon_offsets(words: &mut Words, scope: &mut Scope) -> Result<()> {
+fn horizon_offsets(words: &mut SqlTokens, scope: &mut QueryScope) -> Result<()> {
     if words.eat("list") {
         let mut offsets = words.expect_group()?;
         while offsets.eat_any(&[",", "-", "+"]) || number(&mut offsets) {}
@@ -191,7 +199,7 @@ fn horizon_offsets(words: &mut Words, scope: &mut Scope) -> Result<()> {
         while words.eat_any(&["to", "step", "-", "+"]) || number(words) {}
     }
     words.expect("as")?;
-    let free = Output { names: vec!["offset".into(), "timestamp".into()], open: false };
-    scope.sources.push(Source { names: vec![names::name(words)?], table: None, free });
+    let free = ResultNames { names: vec!["offset".into(), "timestamp".into()], open: false };
+    scope.sources.push(FromSource { names: vec![names::name(words)?], table: None, free });
     Ok(())
 }

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::expression::{Shape, data_type, number};
-use super::names::{Output, PUBLIC, Scope, Source, name_or_string};
-use super::{Reader, names};
+use super::expression::{ExprKind, data_type, number};
+use super::names::{FromSource, PUBLIC, QueryScope, ResultNames, name_or_string};
+use super::{QuestDbAnalyzer, names};
 use crate::authority::Privilege;
-use crate::dialect::relational::catalog::{Relation, RelationKind, Step};
+use crate::dialect::relational::catalog::{DdlStep, Relation, RelationKind};
 use crate::dialect::relational::refusal::{plain, root_only, unknown_table};
-use crate::dialect::relational::scan::Kind;
-use crate::dialect::relational::words::Words;
+use crate::dialect::relational::scan::SqlTokenKind;
+use crate::dialect::relational::words::SqlTokens;
 use crate::error::{Error, Result};
 
 const COLUMN_OPTIONS: &[&str] = &["capacity", "cache", "nocache", "index", "not null", "null"];
@@ -37,8 +37,8 @@ const TABLE_OPTIONS: &[&str] = &[
     ",",
 ];
 
-impl<'a> Reader<'_, 'a> {
-    pub(super) fn insert(&mut self, mut words: Words<'a>) -> Result<()> {
+impl<'a> QuestDbAnalyzer<'_, 'a> {
+    pub(super) fn insert(&mut self, mut words: SqlTokens<'a>) -> Result<()> {
         batching(&mut words);
         words.expect("into")?;
         let relation = self.target(&mut words)?;
@@ -48,14 +48,14 @@ impl<'a> Reader<'_, 'a> {
         match columns.filter(|_| !relation.deduplicates) {
             Some(mut columns) => {
                 columns.retain(|column| Some(column) != relation.timestamp.as_ref());
-                columns.iter().try_for_each(|column| self.ledger.need_column(insert, relation, column))?;
+                columns.iter().try_for_each(|column| self.collector.need_column(insert, relation, column))?;
                 if columns.is_empty() {
-                    self.ledger.need_any(insert, relation)?;
+                    self.collector.need_any(insert, relation)?;
                 }
             }
-            None => self.ledger.need(insert, relation, None)?,
+            None => self.collector.need(insert, relation, None)?,
         }
-        self.ledger.writes(relation)?;
+        self.collector.writes(relation)?;
         if !words.eat("values") {
             return if words.at("select") { self.query(words).map(drop) } else { Err(words.unexpected()) };
         }
@@ -63,24 +63,24 @@ impl<'a> Reader<'_, 'a> {
         if words.tokens.iter().any(|token| token.is("select")) {
             return Err(Error::unsupported("pathgate cannot check a query inside VALUES"));
         }
-        let mut scope = Scope::default();
+        let mut scope = QueryScope::default();
         self.expressions(words, &mut scope)?;
-        self.settle(scope, &Output::default(), words.text)
+        self.resolve_mentions(scope, &ResultNames::default(), words.text)
     }
 
-    pub(super) fn update(&mut self, mut words: Words<'a>) -> Result<()> {
+    pub(super) fn update(&mut self, mut words: SqlTokens<'a>) -> Result<()> {
         let relation = self.target(&mut words)?;
         let mut target = self.stored(relation);
         if words.eat("as") || !words.at("set") {
             target.names.push(names::name(&mut words)?);
         }
-        let mut scope = Scope { sources: vec![target], ..Scope::default() };
+        let mut scope = QueryScope { sources: vec![target], ..QueryScope::default() };
         words.expect("set")?;
         loop {
-            self.ledger.update(relation, &name_or_string(&mut words)?)?;
+            self.collector.update(relation, &name_or_string(&mut words)?)?;
             words.expect("=")?;
             // QuestDB reads the values as a select list.
-            if let Shape::Name(None, name) = self.expression(&mut words, &mut scope)? {
+            if let ExprKind::Name(None, name) = self.expression(&mut words, &mut scope)? {
                 self.lone_name(&name, scope.last_offset(), scope.sources.first())?;
             }
             if !words.eat(",") {
@@ -94,12 +94,12 @@ impl<'a> Reader<'_, 'a> {
             self.expression(&mut words, &mut scope)?;
         }
         words.finish()?;
-        self.ledger.writes(relation)?;
-        self.settle(scope, &Output::default(), words.text)
+        self.collector.writes(relation)?;
+        self.resolve_mentions(scope, &ResultNames::default(), words.text)
     }
 
     /// Reads the statement if it is a definition that a privilege can allow.
-    pub(super) fn definition(&mut self, mut words: Words<'a>) -> Result<bool> {
+    pub(super) fn ddl(&mut self, mut words: SqlTokens<'a>) -> Result<bool> {
         if words.eat("create") {
             batching(&mut words);
             if !words.eat("table") {
@@ -111,7 +111,7 @@ impl<'a> Reader<'_, 'a> {
         } else if words.eat("drop table") {
             let optional = words.eat("if exists");
             let dropped = self.emptied(&mut words, optional)?;
-            self.ledger.change(Step::Drop(dropped));
+            self.collector.change(DdlStep::Drop(dropped));
             plain(words, "DROP TABLE")?;
         } else if words.eat("truncate table") {
             let optional = words.eat("if exists");
@@ -129,24 +129,24 @@ impl<'a> Reader<'_, 'a> {
     }
 
     /// Reads the name of a table that loses all its rows.
-    fn emptied(&mut self, words: &mut Words, optional: bool) -> Result<Arc<Relation>> {
+    fn emptied(&mut self, words: &mut SqlTokens, optional: bool) -> Result<Arc<Relation>> {
         let name = self.target_name(words)?;
         let relation = match self.table(&name)? {
             Some(relation) => relation.clone(),
             None if optional => Arc::new(place(name)),
             None => return Err(unknown_table(&name)),
         };
-        self.ledger.need(Privilege::DeleteTimeseries, &relation, None).map(|()| relation)
+        self.collector.need(Privilege::DeleteTimeseries, &relation, None).map(|()| relation)
     }
 
-    fn create_table(&mut self, mut words: Words<'a>) -> Result<()> {
+    fn create_table(&mut self, mut words: SqlTokens<'a>) -> Result<()> {
         words.eat("if not exists");
         let mut relation = place(self.target_name(&mut words)?);
         self.new_name(&relation.name)?;
-        self.ledger.need(Privilege::CreateTimeseries, &relation, None)?;
+        self.collector.need(Privilege::CreateTimeseries, &relation, None)?;
         if words.eat("as") {
             self.query(words.expect_group()?)?;
-            self.ledger.need(Privilege::InsertTimeseries, &relation, None)?;
+            self.collector.need(Privilege::InsertTimeseries, &relation, None)?;
             // The names that QuestDB gives to columns are not all known here.
             relation.kind = RelationKind::Unsettled;
         } else {
@@ -170,34 +170,37 @@ impl<'a> Reader<'_, 'a> {
         }
         // A table that exists stays as it is: the statement fails, or does nothing.
         let existing = self.catalog.relation(PUBLIC, &relation.name).cloned();
-        self.ledger.change(Step::Put(existing.unwrap_or_else(|| Arc::new(relation))));
+        self.collector.change(DdlStep::Put(existing.unwrap_or_else(|| Arc::new(relation))));
         plain(words, "CREATE TABLE")
     }
 
-    fn alter_table(&mut self, mut words: Words<'a>) -> Result<()> {
+    fn alter_table(&mut self, mut words: SqlTokens<'a>) -> Result<()> {
         let old = self.target(&mut words)?;
         let mut new = Relation::clone(old);
         if words.eat_any(&["add column", "add"]) {
             words.eat("if not exists");
             for definition in words.rest().list() {
                 let column = column_definition(definition)?;
-                self.ledger.need(Privilege::CreateTimeseries, old, Some(&column))?;
+                self.collector.need(Privilege::CreateTimeseries, old, Some(&column))?;
                 new.columns.push(column);
             }
         } else if words.eat("drop column") {
             for column in name_list(words.rest())? {
-                self.ledger.need_column(Privilege::DeleteTimeseries, old, &column)?;
+                self.collector.need_column(Privilege::DeleteTimeseries, old, &column)?;
                 new.columns.retain(|own| *own != column);
             }
         } else if words.eat_any(&["drop partition list", "drop partition where"]) {
-            self.ledger.need(Privilege::DeleteTimeseries, old, None)?;
+            self.collector.need(Privilege::DeleteTimeseries, old, None)?;
             // The condition sees the start of each partition, not its rows.
-            let free = Output { names: old.timestamp.iter().cloned().collect(), open: false };
-            let mut scope = Scope { sources: vec![Source { free, ..Source::default() }], ..Scope::default() };
+            let free = ResultNames { names: old.timestamp.iter().cloned().collect(), open: false };
+            let mut scope = QueryScope {
+                sources: vec![FromSource { free, ..FromSource::default() }],
+                ..QueryScope::default()
+            };
             self.expressions(words.rest(), &mut scope)?;
-            self.settle(scope, &Output::default(), words.text)?;
+            self.resolve_mentions(scope, &ResultNames::default(), words.text)?;
         }
-        self.ledger.change(Step::Put(Arc::new(new)));
+        self.collector.change(DdlStep::Put(Arc::new(new)));
         plain(words, "ALTER TABLE")
     }
 }
@@ -207,21 +210,21 @@ fn place(name: String) -> Relation {
 }
 
 /// Passes `ATOMIC`, or `BATCH n` and its lag.
-fn batching(words: &mut Words) {
+fn batching(words: &mut SqlTokens) {
     if !words.eat("atomic") && words.eat("batch") && number(words) && words.eat("o3maxlag") {
-        let _ = number(words) || words.eat_kind(Kind::String);
+        let _ = number(words) || words.eat_kind(SqlTokenKind::String);
     }
 }
 
 /// Reads a column's name, type and options, and gives the name.
-fn column_definition(mut words: Words) -> Result<String> {
+fn column_definition(mut words: SqlTokens) -> Result<String> {
     let name = name_or_string(&mut words)?;
     data_type(&mut words)?;
     while words.eat_any(COLUMN_OPTIONS) || number(&mut words) {}
     plain(words, "a table's definition").map(|()| name)
 }
 
-fn name_list(mut words: Words) -> Result<Vec<String>> {
+fn name_list(mut words: SqlTokens) -> Result<Vec<String>> {
     let mut names = vec![name_or_string(&mut words)?];
     while words.eat(",") {
         names.push(name_or_string(&mut words)?);

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::allow::listed;
-use super::catalog::{Change, Type, TypeKind};
+use super::catalog::{CatalogChange, CatalogType, TypeKind};
 use super::pin::{Pinned, Pinning};
-use super::{Catalog, SearchPath, Settings, Statement};
+use super::{AllowSettings, Catalog, ScannedStatement, SearchPath};
 use crate::authority::{HasNeeds, Need, Needs, Principal, Privilege};
 use crate::error::{Error, Result};
 use crate::path::Pattern;
@@ -33,8 +33,8 @@ pub struct Analysis {
     pub(in crate::dialect) types: Vec<u32>,
     /// Whether it is pinned to a name that the catalog lacks, and that a newer one might have elsewhere.
     pub guesses: bool,
-    /// The shape of the statements that it is the analysis of.
-    pub(in crate::dialect) shape: Box<[u8]>,
+    /// The fingerprint of the statements that it is the analysis of.
+    pub(in crate::dialect) fingerprint: Box<[u8]>,
     pub(in crate::dialect) plain: Pinning,
     pub(in crate::dialect) fenced: Option<Fenced>,
 }
@@ -52,7 +52,7 @@ pub(in crate::dialect) struct Fenced {
 pub enum Effect {
     #[default]
     None,
-    Transaction(Transaction),
+    Transaction(TransactionStep),
     /// `SET`, or with no `path`, `RESET search_path` or `RESET ALL`. Undone by a rollback; if `local`, by a
     /// commit too.
     SearchPath {
@@ -80,13 +80,13 @@ pub enum Effect {
     CopyIn,
     CopyOut,
     /// Changes to the catalog, for [`Catalog::after`].
-    Define(Vec<Change>),
+    Ddl(Vec<CatalogChange>),
     /// A root-only statement that may change anything. Of one that only reads or writes rows, nothing is told.
     Unknown,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Transaction {
+pub enum TransactionStep {
     Begin,
     /// Rolls back if the transaction has failed.
     Commit,
@@ -101,10 +101,10 @@ impl Analysis {
         &self.needs
     }
 
-    /// The text to send when `user` runs `statement`, which has the shape that this is the analysis of.
+    /// The text to send when `user` runs `statement`, which has the fingerprint that this is the analysis of.
     #[inline]
-    pub fn pin(&self, statement: &Statement, user: &Principal) -> Result<Pinned> {
-        if *self.shape != *statement.shape() && !self.needs.is_root_only() {
+    pub fn pin(&self, statement: &ScannedStatement, user: &Principal) -> Result<Pinned> {
+        if *self.fingerprint != *statement.fingerprint() && !self.needs.is_root_only() {
             return Err(Error::internal("a statement was pinned by the analysis of another"));
         }
         self.pinning(user).unwrap_or(&Pinning::default()).apply(statement, &self.needs)
@@ -127,7 +127,7 @@ impl Analysis {
 
     /// Roughly the memory that its pinnings take.
     pub fn pinning_bytes(&self) -> usize {
-        self.shape.len()
+        self.fingerprint.len()
             + self.plain.bytes()
             + self.fenced.as_ref().map_or(0, |fenced| fenced.pinning.bytes())
     }
@@ -135,7 +135,7 @@ impl Analysis {
     /// What one Bind needs beside [`Analysis::needs`], if anything. `value` gives the bytes of `$n`.
     pub fn bound_needs<'v>(
         &self,
-        settings: &Settings,
+        settings: &AllowSettings,
         value: impl Fn(usize) -> Option<&'v [u8]>,
     ) -> Option<Needs> {
         let name = |number| str::from_utf8(value(number)?).ok().map(str::to_ascii_lowercase);
@@ -146,9 +146,14 @@ impl Analysis {
     /// What a Parse needs beside [`Analysis::needs`], if anything, to give its parameters these types. Reading a
     /// value of a domain runs the domain's checks, so a type that may be or hold one must be on the allow-list,
     /// or be that of a column which the statement uses anyway.
-    pub fn parameter_needs(&self, oids: &[u32], catalog: &Catalog, settings: &Settings) -> Option<Needs> {
+    pub fn parameter_needs(
+        &self,
+        oids: &[u32],
+        catalog: &Catalog,
+        settings: &AllowSettings,
+    ) -> Option<Needs> {
         let element = |oid: u32| catalog.type_by_oid(oid).map_or(oid, |known| known.oid);
-        let is_allowed = |known: &Type| {
+        let is_allowed = |known: &CatalogType| {
             matches!(known.kind, TypeKind::Enumeration | TypeKind::Base)
                 || listed(&settings.types, &known.schema, &known.name)
                 || self.types.iter().any(|own| element(*own) == known.oid)
@@ -189,7 +194,7 @@ impl Analysis {
 
     /// Whether the catalog has to be read again once the statement has run, or has been rolled back.
     pub fn changes_catalog(&self) -> bool {
-        matches!(self.effect, Effect::Define(_) | Effect::Unknown)
+        matches!(self.effect, Effect::Ddl(_) | Effect::Unknown)
     }
 }
 

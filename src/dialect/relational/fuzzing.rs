@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use super::scan::Kind;
-use super::{Catalog, Flavor, Row, Scanner, SearchPath, Settings, Statement, scan};
+use super::scan::SqlTokenKind;
+use super::{AllowSettings, Catalog, Flavor, ScannedStatement, Scanner, SearchPath, TextRow, scan};
 use crate::dialect::analyze;
 use crate::limits::Limits;
 
@@ -68,7 +68,7 @@ pub fn shapes(input: &[u8]) -> usize {
         let expected = outcome(flavor, &statement);
         for other in pieces.clone().take(4).flat_map(|piece| variants(flavor, statement.text(), piece)) {
             if let Some(other) =
-                first_statement(flavor, &other).filter(|own| own.shape() == statement.shape())
+                first_statement(flavor, &other).filter(|own| own.fingerprint() == statement.fingerprint())
             {
                 assert_eq!(expected, outcome(flavor, &other), "{flavor:?}: {statement:?} and {other:?}");
                 compared += 1;
@@ -88,19 +88,20 @@ pub(in crate::dialect) fn catalog(flavor: Flavor) -> &'static Catalog {
     if flavor == Flavor::Postgres { postgres } else { questdb }
 }
 
-fn rows(text: &str) -> Vec<Row> {
+fn rows(text: &str) -> Vec<TextRow> {
     // Only a schema's row has a third column that is empty, and there it is not null.
     let cell = |(at, cell): (usize, &str)| (at == 2 || !cell.is_empty()).then(|| cell.to_owned());
     text.lines().map(|line| line.split('|').enumerate().map(cell).collect()).collect()
 }
 
-fn first_statement(flavor: Flavor, text: &str) -> Option<Statement<'_>> {
+fn first_statement(flavor: Flavor, text: &str) -> Option<ScannedStatement<'_>> {
     Scanner::new(flavor, text).next().ok()?
 }
 
 /// An error's position moves with the length of a value, so only the fact of an error is compared.
-fn outcome(flavor: Flavor, statement: &Statement) -> Option<super::Analysis> {
-    analyze(statement, catalog(flavor), &SearchPath::default(), &Settings::default(), &Limits::default()).ok()
+fn outcome(flavor: Flavor, statement: &ScannedStatement) -> Option<super::Analysis> {
+    analyze(statement, catalog(flavor), &SearchPath::default(), &AllowSettings::default(), &Limits::default())
+        .ok()
 }
 
 /// `text` with `piece` at each of its first tokens: in its place, in a comment before it, and after it.
@@ -112,7 +113,8 @@ fn variants(flavor: Flavor, text: &str, piece: &str) -> Vec<String> {
         Ok(())
     });
     let ends = starts.iter().skip(1).map(|(_, start)| *start).chain([text.len()]);
-    let (mut variants, mut open) = (vec![piece.to_owned()], Vec::new());
+    let mut variants = vec![piece.to_owned()];
+    let mut open = Vec::new();
     for (&(kind, start), end) in starts.iter().zip(ends).take(64) {
         let Some((before, rest)) = text.split_at_checked(start) else { continue };
         let after =
@@ -122,8 +124,8 @@ fn variants(flavor: Flavor, text: &str, piece: &str) -> Vec<String> {
             [format!("/*{piece}*/"), format!("--{piece}\n")]
                 .map(|own| format!("{}{own}{rest}", before.trim_end())),
         );
-        open.extend((kind == Kind::Open).then_some(start));
-        if kind == Kind::Close {
+        open.extend((kind == SqlTokenKind::Open).then_some(start));
+        if kind == SqlTokenKind::Close {
             let inside = open.pop().and_then(|open| text.get(open..start)).unwrap_or_default();
             variants.push(format!("{before}), {inside}{rest}"));
         }

@@ -1,9 +1,9 @@
 //! PostgreSQL's and QuestDB's SQL: each column is the path `root.<schema>.<table>.<column>`. No I/O.
 //!
-//! 1. A [`Scanner`] splits a text into statements and gives each one's shape, without parsing.
+//! 1. A [`Scanner`] splits a text into statements and gives each one's fingerprint, without parsing.
 //! 2. [`analyze`] says what a statement needs and what it does to the session. Its success depends only on
-//!    the shape, the [`Catalog`], the [`SearchPath`] and the configuration, so those can key a cache.
-//! 3. [`Analysis::pin`] gives the text that is sent, for any statement of that shape.
+//!    the fingerprint, the [`Catalog`], the [`SearchPath`] and the configuration, so those can key a cache.
+//! 3. [`Analysis::pin`] gives the text that is sent, for any statement of that fingerprint.
 //! 4. Statements that are checked before an earlier one has run are judged against [`Catalog::after`] and
 //!    [`SearchPath::after`] of that one.
 
@@ -12,7 +12,7 @@ pub(super) mod analysis;
 pub(super) mod catalog;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
-pub(super) mod ledger;
+pub(super) mod needs;
 pub(super) mod pin;
 pub(super) mod refusal;
 pub(super) mod scan;
@@ -21,11 +21,11 @@ pub(super) mod search_path;
 mod tests;
 pub(super) mod words;
 
-pub use self::allow::Settings;
-pub use self::analysis::{Analysis, Effect, Transaction};
-pub use self::catalog::{Catalog, Row};
+pub use self::allow::AllowSettings;
+pub use self::analysis::{Analysis, Effect, TransactionStep};
+pub use self::catalog::{Catalog, TextRow};
 pub use self::pin::{Pinned, Pinning, Positions};
-pub use self::scan::{Scanner, Statement};
+pub use self::scan::{ScannedStatement, Scanner};
 pub use self::search_path::SearchPath;
 
 /// Whose SQL a text is.

@@ -3,8 +3,8 @@
 use std::fmt;
 
 use super::catalog::Relation;
-use super::scan::Kind;
-use super::words::Words;
+use super::scan::SqlTokenKind;
+use super::words::SqlTokens;
 use crate::error::{Error, Result, SqlState};
 
 /// Ends the analysis: only root may use `what`. [`analyze`](super::analyze) makes a need of this.
@@ -29,9 +29,9 @@ pub(in crate::dialect) fn unsettled(relation: &Relation) -> Error {
 }
 
 /// Passes if nothing is left of a definition. What is left makes the statement root only.
-pub(in crate::dialect) fn plain(words: Words, place: &str) -> Result<()> {
+pub(in crate::dialect) fn plain(words: SqlTokens, place: &str) -> Result<()> {
     match words.peek() {
-        Some(word) if word.kind == Kind::Word => {
+        Some(word) if word.kind == SqlTokenKind::Word => {
             Err(root_only(format_args!("{} in {place}", word.text.to_uppercase())))
         }
         Some(_) => Err(root_only(format_args!("this form of {place}"))),
@@ -40,9 +40,9 @@ pub(in crate::dialect) fn plain(words: Words, place: &str) -> Result<()> {
 }
 
 /// Root only, by the statement's first word, or its first two.
-pub(in crate::dialect) fn root_only_statement(words: Words) -> Error {
+pub(in crate::dialect) fn root_only_statement(words: SqlTokens) -> Error {
     let count = if words.at_any(&["alter", "create", "drop", "show"]) { 2 } else { 1 };
-    let head = words.tokens.iter().take(count).filter(|token| token.kind == Kind::Word);
+    let head = words.tokens.iter().take(count).filter(|token| token.kind == SqlTokenKind::Word);
     let head: Vec<_> = head.map(|token| token.text.to_uppercase()).collect();
     root_only(format_args!("this {} statement", head.join(" ")))
 }

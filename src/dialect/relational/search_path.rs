@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Analysis, Effect, Transaction};
+use super::{Analysis, Effect, TransactionStep};
 use crate::error::{Error, Result};
 
 /// The longest name that PostgreSQL keeps, in bytes.
@@ -37,7 +37,8 @@ impl SearchPath {
                 if word.is_empty() {
                     return Err(malformed());
                 }
-                (name, rest) = (word.to_ascii_lowercase(), after);
+                name = word.to_ascii_lowercase();
+                rest = after;
             }
             names.push(name);
             rest = rest.trim_start_matches(blank);
@@ -67,11 +68,9 @@ impl SearchPath {
         match &earlier.effect {
             Effect::SearchPath { path, .. } => path.as_ref().unwrap_or(initial).clone(),
             Effect::DiscardAll => initial.clone(),
-            Effect::Transaction(Transaction::Commit | Transaction::Rollback | Transaction::RollbackTo)
-                if unsettled =>
-            {
-                Self::unknown()
-            }
+            Effect::Transaction(
+                TransactionStep::Commit | TransactionStep::Rollback | TransactionStep::RollbackTo,
+            ) if unsettled => Self::unknown(),
             _ => self.clone(),
         }
     }

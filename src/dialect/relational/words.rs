@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::scan::{Kind, Token};
+use super::scan::{SqlToken, SqlTokenKind};
 use super::{Flavor, scan};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
@@ -16,24 +16,28 @@ pub(in crate::dialect) const LEVELS_PER_NESTING: usize = 4;
 
 /// The tokens that are left of a statement, or of a part of one.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::dialect) struct Words<'a> {
+pub(in crate::dialect) struct SqlTokens<'a> {
     /// The whole statement, for the position of an error.
     pub text: &'a str,
-    pub tokens: &'a [Token<'a>],
+    pub tokens: &'a [SqlToken<'a>],
     /// Where the part ends in `text`.
     end: usize,
 }
 
 /// The tokens of one statement. A row of an `INSERT` that repeats an earlier one is left out.
-pub(in crate::dialect) fn read<'a>(flavor: Flavor, text: &'a str, limits: &Limits) -> Result<Vec<Token<'a>>> {
-    let mut tokens: Vec<Token> = Vec::new();
+pub(in crate::dialect) fn read<'a>(
+    flavor: Flavor,
+    text: &'a str,
+    limits: &Limits,
+) -> Result<Vec<SqlToken<'a>>> {
+    let mut tokens: Vec<SqlToken> = Vec::new();
     // Where each bracket that is still open stands.
     let mut open = Vec::new();
     let mut rows = HashSet::default();
     scan::tokens(flavor, text, |token, edge_of_row| {
         let unexpected = || syntax_error(text, Some(&token), token.offset);
         match (token.kind, token.text) {
-            (Kind::Other | Kind::Semicolon, _) => return Err(unexpected()),
+            (SqlTokenKind::Other | SqlTokenKind::Semicolon, _) => return Err(unexpected()),
             (_, "(" | "[") if open.len() >= limits.nesting => return Err(too_deep(limits)),
             (_, "(" | "[") => open.push(tokens.len()),
             (_, ")" | "]") => {
@@ -43,7 +47,7 @@ pub(in crate::dialect) fn read<'a>(flavor: Flavor, text: &'a str, limits: &Limit
                 let row =
                     tokens.iter().skip(start + 1).map(|token| (token.kind as u8, token.text, token.spaced));
                 let repeats = edge_of_row && !rows.insert(row.collect::<Vec<_>>());
-                if repeats && tokens.get(start - 1).is_some_and(|before| before.kind == Kind::Comma) {
+                if repeats && tokens.get(start - 1).is_some_and(|before| before.kind == SqlTokenKind::Comma) {
                     tokens.truncate(start - 1);
                     return Ok(());
                 }
@@ -63,9 +67,9 @@ pub(in crate::dialect) fn read<'a>(flavor: Flavor, text: &'a str, limits: &Limit
     if open.is_empty() { Ok(tokens) } else { Err(syntax_error(text, None, text.len())) }
 }
 
-impl<'a> Words<'a> {
+impl<'a> SqlTokens<'a> {
     /// The brackets of `tokens` are balanced.
-    pub fn new(text: &'a str, tokens: &'a [Token<'a>]) -> Self {
+    pub fn new(text: &'a str, tokens: &'a [SqlToken<'a>]) -> Self {
         Self { text, tokens, end: text.len() }
     }
 
@@ -73,11 +77,11 @@ impl<'a> Words<'a> {
         self.tokens.is_empty()
     }
 
-    pub fn peek(&self) -> Option<&'a Token<'a>> {
+    pub fn peek(&self) -> Option<&'a SqlToken<'a>> {
         self.tokens.first()
     }
 
-    pub fn kind(&self) -> Option<Kind> {
+    pub fn kind(&self) -> Option<SqlTokenKind> {
         self.peek().map(|token| token.kind)
     }
 
@@ -93,7 +97,7 @@ impl<'a> Words<'a> {
         phrases.iter().any(|phrase| self.at(phrase))
     }
 
-    pub fn next(&mut self) -> Option<&'a Token<'a>> {
+    pub fn next(&mut self) -> Option<&'a SqlToken<'a>> {
         self.tokens.split_off_first()
     }
 
@@ -110,13 +114,14 @@ impl<'a> Words<'a> {
         phrases.iter().any(|phrase| self.eat(phrase))
     }
 
-    pub fn eat_kind(&mut self, kind: Kind) -> bool {
+    pub fn eat_kind(&mut self, kind: SqlTokenKind) -> bool {
         self.kind() == Some(kind) && self.next().is_some()
     }
 
     /// Takes the next token, and gives its value if it is a string in plain quotes and in one piece.
     pub fn plain_string(&mut self) -> Option<String> {
-        let token = self.next().filter(|token| token.kind == Kind::String && token.text.starts_with('\''))?;
+        let token =
+            self.next().filter(|token| token.kind == SqlTokenKind::String && token.text.starts_with('\''))?;
         let is_one_piece =
             token.text.get(1..token.text.len() - 1)?.split("''").all(|piece| !piece.contains('\''));
         is_one_piece.then(|| unquote(token.text))
@@ -132,8 +137,8 @@ impl<'a> Words<'a> {
 
     /// Passes a pair of round brackets if one comes next, and gives what is inside.
     pub fn group(&mut self) -> Option<Self> {
-        self.eat_kind(Kind::Open).then(|| {
-            let inside = self.until(|rest| rest.kind() == Some(Kind::Close));
+        self.eat_kind(SqlTokenKind::Open).then(|| {
+            let inside = self.until(|rest| rest.kind() == Some(SqlTokenKind::Close));
             self.next();
             inside
         })
@@ -145,7 +150,8 @@ impl<'a> Words<'a> {
 
     /// Passes and gives the tokens before the first place outside brackets at which `stop` holds.
     pub fn until(&mut self, stop: impl Fn(&Self) -> bool) -> Self {
-        let (mut rest, mut depth) = (*self, 0_usize);
+        let mut rest = *self;
+        let mut depth = 0_usize;
         while !(depth == 0 && stop(&rest))
             && let Some(token) = rest.next()
         {
@@ -173,14 +179,14 @@ impl<'a> Words<'a> {
         let mut parts = Vec::new();
         let mut more = !self.is_empty();
         while more {
-            parts.push(self.until(|rest| rest.kind() == Some(Kind::Comma)));
+            parts.push(self.until(|rest| rest.kind() == Some(SqlTokenKind::Comma)));
             more = self.next().is_some();
         }
         parts
     }
 
     /// The token before the one that starts at `offset`.
-    pub fn token_before(&self, offset: usize) -> Option<&'a Token<'a>> {
+    pub fn token_before(&self, offset: usize) -> Option<&'a SqlToken<'a>> {
         self.tokens.get(self.tokens.partition_point(|token| token.offset < offset).checked_sub(1)?)
     }
 
@@ -211,10 +217,12 @@ pub(in crate::dialect) fn too_deep(limits: &Limits) -> Error {
 }
 
 /// It quotes no string: that may be a password in a misspelt statement.
-pub(in crate::dialect) fn syntax_error(text: &str, token: Option<&Token>, offset: usize) -> Error {
+pub(in crate::dialect) fn syntax_error(text: &str, token: Option<&SqlToken>, offset: usize) -> Error {
     let message = match token {
         Some(token)
-            if !token.text.is_empty() && !token.text.contains(['\'', '"']) && token.kind != Kind::String =>
+            if !token.text.is_empty()
+                && !token.text.contains(['\'', '"'])
+                && token.kind != SqlTokenKind::String =>
         {
             format!("syntax error at or near \"{}\"", token.text)
         }

@@ -3,34 +3,34 @@
 use std::sync::Arc;
 
 use crate::authority::{Grantee, Grants, Needs, Policy, Principal, PrivilegeSet, RoleName, User, UserName};
-use crate::dialect::admin::Statement;
+use crate::dialect::admin::AuthorityStatement;
 use crate::error::{Error, Result};
 use crate::path::Pattern;
 use crate::store::Member;
 use crate::value::{DataType, Header, Value};
 
-type Rows = Vec<Vec<Value<'static>>>;
+type ListingRows = Vec<Vec<Value<'static>>>;
 
 /// The columns that `statement` returns, if any.
-pub fn header(statement: &Statement) -> Option<Header> {
+pub fn header(statement: &AuthorityStatement) -> Option<Header> {
     let names: &[&str] = match statement {
-        Statement::Change(_) => return None,
-        Statement::ListUsers { .. } => &["user"],
-        Statement::ListRoles { .. } => &["role"],
-        Statement::ListPrivileges { grantee: Grantee::User(_), .. } => &["role", "privilege"],
-        Statement::ListPrivileges { grantee: Grantee::Role(_), .. } => &["privilege"],
-        Statement::ListAccess(_) => &["user", "privilege", "pattern", "role"],
-        Statement::ShowGateways => &["gateway", "address", "process", "version", "state"],
-        Statement::ExplainAccess { .. } => &["privilege", "pattern", "allowed", "granted_by"],
+        AuthorityStatement::Change(_) => return None,
+        AuthorityStatement::ListUsers { .. } => &["user"],
+        AuthorityStatement::ListRoles { .. } => &["role"],
+        AuthorityStatement::ListPrivileges { grantee: Grantee::User(_), .. } => &["role", "privilege"],
+        AuthorityStatement::ListPrivileges { grantee: Grantee::Role(_), .. } => &["privilege"],
+        AuthorityStatement::ListAccess(_) => &["user", "privilege", "pattern", "role"],
+        AuthorityStatement::ShowGateways => &["gateway", "address", "process", "version", "state"],
+        AuthorityStatement::ExplainAccess { .. } => &["privilege", "pattern", "allowed", "granted_by"],
     };
     let data_type = |name| if name == "allowed" { DataType::Boolean } else { DataType::Text };
     Some(Header::untimed(names.iter().map(|name| (*name, data_type(*name)))))
 }
 
-pub fn explain(subject: &Principal, needs: &Needs) -> Result<Rows> {
+pub fn explain(subject: &Principal, needs: &Needs) -> Result<ListingRows> {
     let rows = subject.explain(needs)?.into_iter().map(|finding| {
-        let (allowed, grantor) =
-            (finding.granted_by.is_some(), finding.granted_by.as_ref().map(ToString::to_string));
+        let allowed = finding.granted_by.is_some();
+        let grantor = finding.granted_by.as_ref().map(ToString::to_string);
         vec![
             Value::text(finding.privilege_name()),
             cell(&finding.pattern),
@@ -41,29 +41,35 @@ pub fn explain(subject: &Principal, needs: &Needs) -> Result<Rows> {
     Ok(rows.collect())
 }
 
-pub fn list(policy: &Policy, statement: &Statement) -> Result<Rows> {
+pub fn list(policy: &Policy, statement: &AuthorityStatement) -> Result<ListingRows> {
     Ok(match statement {
-        Statement::ListUsers { of_role } => {
+        AuthorityStatement::ListUsers { of_role } => {
             let role = of_role.as_ref().map(|role| policy.role(role.as_str())).transpose()?;
             let listed =
                 policy.users().filter(|user| role.is_none_or(|role| user.roles.contains(&role.name)));
             listed.map(|user| vec![cell(&user.name)]).collect()
         }
-        Statement::ListRoles { of_user: None } => policy.roles().map(|role| vec![cell(&role.name)]).collect(),
-        Statement::ListRoles { of_user: Some(user) } => {
+        AuthorityStatement::ListRoles { of_user: None } => {
+            policy.roles().map(|role| vec![cell(&role.name)]).collect()
+        }
+        AuthorityStatement::ListRoles { of_user: Some(user) } => {
             policy.user(user.as_str())?.roles.iter().map(|role| vec![cell(role)]).collect()
         }
-        Statement::ListPrivileges { grantee: Grantee::Role(role), on } => {
+        AuthorityStatement::ListPrivileges { grantee: Grantee::Role(role), on } => {
             related(&policy.role(role.as_str())?.grants, on).map(|grant| vec![grant_cell(&grant)]).collect()
         }
-        Statement::ListPrivileges { grantee: Grantee::User(user), on } => held(policy, user, on)?
+        AuthorityStatement::ListPrivileges { grantee: Grantee::User(user), on } => held(policy, user, on)?
             .iter()
             .map(|(role, grant)| vec![role_cell(role.as_ref()), grant_cell(grant)])
             .collect(),
-        Statement::ListAccess(pattern) => {
-            policy.users().map(|user| reach(policy, user, pattern)).collect::<Result<Vec<_>>>()?.concat()
-        }
-        Statement::Change(_) | Statement::ShowGateways | Statement::ExplainAccess { .. } => {
+        AuthorityStatement::ListAccess(pattern) => policy
+            .users()
+            .map(|user| access_rows(policy, user, pattern))
+            .collect::<Result<Vec<_>>>()?
+            .concat(),
+        AuthorityStatement::Change(_)
+        | AuthorityStatement::ShowGateways
+        | AuthorityStatement::ExplainAccess { .. } => {
             return Err(Error::internal("not a listing"));
         }
     })
@@ -95,7 +101,7 @@ fn held(policy: &Policy, user: &UserName, on: &[Pattern]) -> Result<Vec<(Option<
 }
 
 /// One user's rows of `LIST ACCESS`. Global privileges touch no path, so they are left out.
-fn reach(policy: &Policy, user: &Arc<User>, asked: &Pattern) -> Result<Rows> {
+fn access_rows(policy: &Policy, user: &Arc<User>, asked: &Pattern) -> Result<ListingRows> {
     let mut found = Vec::new();
     for (role, (pattern, privileges)) in held(policy, &user.name, std::slice::from_ref(asked))? {
         let scoped = privileges.iter().filter(|privilege| !privilege.is_global());

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use crate::authority::{Change, HasNeeds, Needs, UserName};
 use crate::backend::{Outcome, StoredRows};
-use crate::dialect::admin::{self, Statement};
+use crate::dialect::admin;
+use crate::dialect::admin::AuthorityStatement;
 use crate::error::{Error, Result};
 use crate::gateway::Access;
 use crate::limits::Limits;
@@ -24,12 +25,12 @@ pub struct PreparedAuthority {
 #[derive(Clone)]
 pub struct BoundAuthority {
     text: Arc<str>,
-    statement: Statement,
+    statement: AuthorityStatement,
 }
 
 /// A statement that changes nothing, with its user: what it needs depends on who asks.
 struct Question<'a> {
-    statement: &'a Statement,
+    statement: &'a AuthorityStatement,
     user: UserName,
 }
 
@@ -84,20 +85,20 @@ impl BoundAuthority {
     /// The change that it makes to the policy, if any.
     pub fn change(&self) -> Option<&Change> {
         match &self.statement {
-            Statement::Change(change) => Some(change),
+            AuthorityStatement::Change(change) => Some(change),
             _ => None,
         }
     }
 
     /// Whether it is a `LIST` or `SHOW`, whose rows a cursor or an export may hold.
     pub fn is_listing(&self) -> bool {
-        !matches!(self.statement, Statement::Change(_) | Statement::ExplainAccess { .. })
+        !matches!(self.statement, AuthorityStatement::Change(_) | AuthorityStatement::ExplainAccess { .. })
     }
 
     /// The statement that an `EXPLAIN ACCESS` asks about, and its offset in the text, if it is in the backend's own
     /// SQL. The caller works out its needs and passes them to [`BoundAuthority::execute`].
     pub fn explained(&self) -> Option<(&str, usize)> {
-        let Statement::ExplainAccess { inner, .. } = self.statement else { return None };
+        let AuthorityStatement::ExplainAccess { inner, .. } = self.statement else { return None };
         self.text.get(inner..).filter(|text| !admin::is_authority(text)).map(|text| (text, inner))
     }
 
@@ -110,11 +111,11 @@ impl BoundAuthority {
         // A shared store tells of users and roles that were created elsewhere only when it is asked.
         gateway.live.ready().await?;
         let subject = match &self.statement {
-            Statement::ExplainAccess { user: Some(user), .. } => user.clone(),
+            AuthorityStatement::ExplainAccess { user: Some(user), .. } => user.clone(),
             _ => access.user().clone(),
         };
         let explained = match (explained, &self.statement) {
-            (None, Statement::ExplainAccess { inner, .. }) => {
+            (None, AuthorityStatement::ExplainAccess { inner, .. }) => {
                 admin::parse(self.text.get(*inner..).unwrap_or_default(), &gateway.config.limits)
                     .map_err(|error| error.shifted(&self.text, *inner))?
                     .ok_or_else(not_authority)?
@@ -125,11 +126,11 @@ impl BoundAuthority {
         let question = Question { statement: &self.statement, user: access.user().clone() };
         let permit = access.authorize(question.into(), &self.text).await?;
         let rows = match permit.statement().statement {
-            Statement::ExplainAccess { .. } => {
+            AuthorityStatement::ExplainAccess { .. } => {
                 let subject = gateway.live.read(|policy| policy.principal(subject.as_str()))?;
                 listing::explain(&subject, &explained)?
             }
-            Statement::ShowGateways => {
+            AuthorityStatement::ShowGateways => {
                 let members = gateway.store.gateways().await?;
                 members
                     .unwrap_or_else(|| vec![Member::new(&gateway.config)])

@@ -14,20 +14,20 @@ use tokio::net::TcpStream;
 use self::startup::Opening;
 pub use self::startup::Startup;
 use crate::error::{Error, Result, SqlState};
-use crate::gateway::{Access, Gateway, Ticket};
+use crate::gateway::{Access, ConnectionGuard, Gateway};
 use crate::protocol::{Framer, Stream, TransactionStatus, Wire, reply};
 
 /// A client that has been sent AuthenticationOk, and waits for its parameters and [`Client::greet`].
 pub struct Client {
     pub wire: Wire,
     pub access: Access,
-    pub ticket: Ticket,
+    pub guard: ConnectionGuard,
 }
 
 impl Client {
     /// Writes the cancel key and the first ReadyForQuery.
     pub fn greet(&mut self) {
-        let (id, secret) = self.ticket.key();
+        let (id, secret) = self.guard.key();
         let out: &mut BytesMut = &mut self.wire.output;
         reply::message(
             out,
@@ -71,11 +71,11 @@ pub async fn login(gateway: &Arc<Gateway>, socket: TcpStream, peer: SocketAddr) 
         }
     };
     match outcome {
-        Ok(((access, ticket), startup)) => {
-            tracing::Span::current().record("id", ticket.key().0).record("user", access.user().as_str());
+        Ok(((access, guard), startup)) => {
+            tracing::Span::current().record("id", guard.key().0).record("user", access.user().as_str());
             wire.framer = Framer::new(limits.statement_bytes, "limits.statement_bytes");
             reply::message(&mut wire.output, Authentication::Ok);
-            Some((Client { wire, access, ticket }, startup))
+            Some((Client { wire, access, guard: guard }, startup))
         }
         Err(error) => {
             tracing::debug!(%peer, error = error.message, "no login");
@@ -91,7 +91,7 @@ async fn admit(
     wire: &mut Wire,
     user: &str,
     peer: SocketAddr,
-) -> Result<(Access, Ticket)> {
+) -> Result<(Access, ConnectionGuard)> {
     let admitted = async {
         if gateway.config.tls.required && matches!(wire.stream, Stream::Plain(_)) {
             let message = "this gateway takes TLS connections only (setting tls.required)";
@@ -113,8 +113,8 @@ async fn admit(
             Error::new(SqlState::WrongPassword, format!("password authentication failed for user \"{user}\""))
         })?;
         proof.conclude(&mut wire.output);
-        let ticket = gateway.registry.enter(principal.user().id, &gateway.config.limits)?;
-        Ok((Access::new(gateway.clone(), principal, peer), ticket))
+        let guard = gateway.registry.enter(principal.user().id, &gateway.config.limits)?;
+        Ok((Access::new(gateway.clone(), principal, peer), guard))
     };
     let admitted: Result<_> = admitted.await;
     // A client that hangs up when asked for a password is psql about to prompt for one.

@@ -10,7 +10,7 @@ use subtle::ConstantTimeEq;
 use crate::authority::{Credential, LoginMethod, ScramVerifier};
 use crate::error::{Error, Result};
 use crate::gateway::Gateway;
-use crate::protocol::request::Fields;
+use crate::protocol::fields::FieldReader;
 use crate::protocol::tag::client;
 use crate::protocol::{Wire, client_lost, reply};
 use crate::random;
@@ -76,7 +76,7 @@ async fn md5(wire: &mut Wire, kept: Option<[u8; 16]>) -> Result<Proof> {
 async fn scram(wire: &mut Wire, verifier: ScramVerifier) -> Result<Proof> {
     let malformed = || Error::protocol("malformed SCRAM message");
     let initial = exchange(wire, Authentication::SASL(vec![MECHANISM.into()])).await?;
-    let mut fields = Fields(&initial);
+    let mut fields = FieldReader(&initial);
     if fields.text()? != MECHANISM {
         return Err(Error::protocol(format!("the only SASL mechanism is {MECHANISM}")));
     }

@@ -8,7 +8,7 @@ use tokio_rustls::TlsAcceptor;
 
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::Gateway;
-use crate::protocol::request::Fields;
+use crate::protocol::fields::FieldReader;
 use crate::protocol::tag::client::CANCEL_REQUEST;
 use crate::protocol::{Stream, Wire, client_lost, reply};
 
@@ -52,7 +52,7 @@ pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Resu
             wire.fill().await?;
             continue;
         };
-        let mut fields = Fields(&packet);
+        let mut fields = FieldReader(&packet);
         let acceptor = match fields.int32()? {
             CANCEL_REQUEST => return Ok(Opening::Cancel(fields.int32()?.cast_unsigned(), fields.0.into())),
             SslRequest::BODY_MAGIC_NUMBER if !std::mem::replace(&mut asked.tls, true) => {
@@ -63,7 +63,8 @@ pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Resu
                 return read_startup(version, fields, wire).map(Opening::Startup);
             }
             version => {
-                let (major, minor) = (version >> 16, version & 0xFFFF);
+                let major = version >> 16;
+                let minor = version & 0xFFFF;
                 return Err(Error::unsupported(format!(
                     "unsupported frontend protocol {major}.{minor}: the gateway speaks 3.0"
                 )));
@@ -85,9 +86,12 @@ pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Resu
     }
 }
 
-fn read_startup(version: i32, mut fields: Fields<'_>, wire: &mut Wire) -> Result<Startup> {
-    let (mut user, mut database) = ("", "");
-    let (mut settings, mut options, mut extensions) = (Vec::new(), Vec::new(), Vec::new());
+fn read_startup(version: i32, mut fields: FieldReader<'_>, wire: &mut Wire) -> Result<Startup> {
+    let mut user = "";
+    let mut database = "";
+    let mut settings = Vec::new();
+    let mut options = Vec::new();
+    let mut extensions = Vec::new();
     loop {
         match fields.text()? {
             "" => break fields.end(())?,

@@ -1,6 +1,5 @@
 //! Analyses by fingerprint: a small cache for each session, in front of one that all sessions share.
 
-use crate::authority::Need;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -8,6 +7,7 @@ use quick_cache::Weighter;
 
 use super::check::CachedCheck;
 use super::namespace::Namespace;
+use crate::authority::Need;
 use crate::dialect::relational::{Analysis, SearchPath};
 use crate::error::Result;
 

@@ -8,7 +8,7 @@ use super::resolver::Resolver;
 use super::transport::Transport;
 use crate::dialect;
 use crate::dialect::admin::is_authority;
-use crate::dialect::relational::{Effect, Scanner, Statement};
+use crate::dialect::relational::{Effect, ScannedStatement, Scanner};
 use crate::error::{Error, Result, SqlState};
 
 #[derive(Default)]
@@ -28,7 +28,7 @@ enum Attempt {
 
 /// The next statement of a text.
 pub enum Scanned<'a> {
-    Relayed(Statement<'a>),
+    Relayed(ScannedStatement<'a>),
     /// An authority statement starts at this byte. Those have lexical rules of their own.
     Authority(usize),
     End,
@@ -41,7 +41,9 @@ impl Analyzer {
         let rest = |at| text.get(at..).unwrap_or_default();
         match scanner.next() {
             Ok(None) => Ok(Scanned::End),
-            Ok(Some(statement)) if self.cache.knows(statement.shape()) || !is_authority(statement.text()) => {
+            Ok(Some(statement))
+                if self.cache.knows(statement.fingerprint()) || !is_authority(statement.text()) =>
+            {
                 Ok(Scanned::Relayed(statement))
             }
             Ok(Some(statement)) => Ok(Scanned::Authority(statement.offset())),
@@ -56,12 +58,12 @@ impl Analyzer {
     #[inline]
     pub fn analyze(
         &mut self,
-        statement: &Statement,
+        statement: &ScannedStatement,
         resolver: &Resolver,
         transport: &Transport,
     ) -> Result<Arc<CachedCheck>> {
         let namespace = resolver.namespace()?;
-        let fingerprint = statement.shape();
+        let fingerprint = statement.fingerprint();
         if let Some(known) = self.cache.get(namespace, fingerprint) {
             return Ok(known.clone());
         }
@@ -80,7 +82,7 @@ impl Analyzer {
     #[inline]
     pub fn analyze_to_send(
         &mut self,
-        statement: &Statement,
+        statement: &ScannedStatement,
         resolver: &Resolver,
         transport: &Transport,
     ) -> Result<Arc<CachedCheck>> {

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::fast_path::{fast_path, slow_path};
 use crate::authority::{HasNeeds, Need, Permit, Privilege, Request};
-use crate::dialect::relational::{Analysis, Effect, Pinned, Statement};
+use crate::dialect::relational::{Analysis, Effect, Pinned, ScannedStatement};
 use crate::error::{Error, Result};
 use crate::gateway::Access;
 use crate::gateway::audit::first_word;
@@ -128,7 +128,7 @@ impl CachedCheck {
 
     /// The text to send for `statement`, if it is allowed.
     #[inline]
-    pub async fn pin(&self, access: &mut Access, statement: &Statement<'_>) -> Result<Pinned> {
+    pub async fn pin(&self, access: &mut Access, statement: &ScannedStatement<'_>) -> Result<Pinned> {
         self.require(access, Some(statement.text())).await?;
         self.analysis.pin(statement, access.principal())
     }

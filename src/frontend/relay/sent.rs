@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use crate::dialect::relational::{Pinned, Pinning, Positions, Statement};
+use crate::dialect::relational::{Pinned, Pinning, Positions, ScannedStatement};
 use crate::error::Result;
-use crate::protocol::request::Fields;
+use crate::protocol::fields::FieldReader;
 use crate::protocol::tag::server;
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ pub struct SentText {
 impl SentText {
     /// The text of a Parse.
     #[inline]
-    pub fn parsed(statement: &Statement, pinned: Pinned, types: Vec<u32>) -> Self {
+    pub fn parsed(statement: &ScannedStatement, pinned: Pinned, types: Vec<u32>) -> Self {
         Self {
             source: statement.extent().into(),
             statement: statement.lead()..statement.lead() + statement.text().len(),
@@ -85,10 +85,12 @@ impl SentText {
 
 /// The name of each column of a RowDescription, and its type with size and modifier.
 fn columns(body: &[u8]) -> Result<Vec<(&str, &[u8])>> {
-    let mut fields = Fields(body);
+    let mut fields = FieldReader(body);
     (0..fields.count()?)
         .map(|_| {
-            let (name, _origin, kind) = (fields.text()?, fields.bytes(6)?, fields.bytes(10)?);
+            let name = fields.text()?;
+            let _origin = fields.bytes(6)?;
+            let kind = fields.bytes(10)?;
             fields.count().map(|_format| (name, kind))
         })
         .collect()

@@ -5,22 +5,22 @@ use std::sync::Arc;
 use bytes::BytesMut;
 
 use super::result::ResultSet;
-use crate::dialect::copy;
-use crate::dialect::iotdb::{self, Analyzed};
+use crate::dialect::iotdb::Analyzed;
 use crate::dialect::session::{Declaration, Fetch, SessionCommand};
+use crate::dialect::{copy, iotdb};
 use crate::frontend::authority::BoundAuthority;
 use crate::protocol::reply;
 use crate::query::pg_catalog;
-use crate::query::tables::Layout;
+use crate::query::tables::SelectLayout;
 
 pub enum Action {
     Empty,
     Authority(BoundAuthority),
-    Copy(Box<copy::Statement>),
+    Copy(Box<copy::CopyStatement>),
     Session(SessionCommand),
     Iotdb(Analyzed),
     /// A query of a device table: the same in IoTDB's SQL, and how its result is arranged.
-    DeviceTable(Analyzed, Arc<Layout>),
+    DeviceTable(Analyzed, Arc<SelectLayout>),
     Catalog(pg_catalog::BoundQuery),
     Declare(Declaration, Box<Action>),
 }

@@ -13,7 +13,7 @@ use crate::frontend::login::Client;
 use crate::gateway::{Access, Signal};
 use crate::limits::Limits;
 use crate::protocol::{Frame, SHRINK_AFTER};
-use crate::timer::Alarm;
+use crate::timer::Timer;
 
 /// Output is sent once this much has gathered, or when the client has to be waited for.
 pub const FLUSH_AT: usize = 64 << 10;
@@ -26,14 +26,14 @@ pub struct ClientIo {
     /// When the running statement's time is up, and the setting that says so.
     deadline: Option<(Instant, &'static str)>,
     /// For giving back large buffers.
-    quiet: Alarm,
+    quiet: Timer,
     /// For `limits.idle_timeout_ms`.
-    idle: Alarm,
+    idle: Timer,
 }
 
 impl ClientIo {
     pub fn new(client: Client) -> Self {
-        Self { client, deadline: None, quiet: Alarm::default(), idle: Alarm::default() }
+        Self { client, deadline: None, quiet: Timer::default(), idle: Timer::default() }
     }
 
     #[inline]
@@ -53,7 +53,7 @@ impl ClientIo {
 
     /// The process id that the client was told.
     pub fn process_id(&self) -> u32 {
-        self.client.ticket.key().0
+        self.client.guard.key().0
     }
 
     /// Nothing that is written here is sent before one of the flushes.
@@ -76,26 +76,26 @@ impl ClientIo {
     /// Fails if the connection is to end. A shutdown waits until the session `is_ready` for a new statement.
     #[inline]
     pub fn check_signals(&self, is_ready: bool) -> Result<()> {
-        self.client.ticket.raised(ending_signals(is_ready)).map_or(Ok(()), |signal| Err(signal.error()))
+        self.client.guard.raised(ending_signals(is_ready)).map_or(Ok(()), |signal| Err(signal.error()))
     }
 
     /// Waits for more bytes from the client, while no statement is running.
     pub async fn wait_for_input(&mut self, is_ready: bool) -> Result<()> {
         let idle = Duration::from_millis(self.limits().idle_timeout_ms);
-        self.quiet.silence();
-        self.idle.silence();
+        self.quiet.reset();
+        self.idle.reset();
         poll_fn(|cx| {
             loop {
                 if let Poll::Ready(filled) = self.client.wire.poll_fill(cx) {
                     return Poll::Ready(filled);
                 }
-                if let Poll::Ready(signal) = self.client.ticket.poll_signal(cx, ending_signals(is_ready)) {
+                if let Poll::Ready(signal) = self.client.guard.poll_signal(cx, ending_signals(is_ready)) {
                     return Poll::Ready(Err(signal.error()));
                 }
-                if !idle.is_zero() && self.idle.has_rung(cx, 0, idle) {
+                if !idle.is_zero() && self.idle.poll_expired(cx, 0, idle) {
                     return Poll::Ready(Err(self.limits().idle_error()));
                 }
-                if !(self.client.wire.has_grown() && self.quiet.has_rung(cx, 0, SHRINK_AFTER)) {
+                if !(self.client.wire.has_grown() && self.quiet.poll_expired(cx, 0, SHRINK_AFTER)) {
                     return Poll::Pending;
                 }
                 self.client.wire.shrink();
@@ -104,7 +104,7 @@ impl ClientIo {
         .await?;
         if is_ready {
             // A cancel that came too late for its statement must not hit the next one.
-            self.client.ticket.raised(&[Signal::Cancel]);
+            self.client.guard.raised(&[Signal::Cancel]);
         }
         Ok(())
     }
@@ -114,7 +114,7 @@ impl ClientIo {
         let idle_ms = self.limits().idle_timeout_ms;
         tokio::select! {
             biased;
-            signal = self.client.ticket.signal(INTERRUPTS) => Err(signal.error()),
+            signal = self.client.guard.signal(INTERRUPTS) => Err(signal.error()),
             error = expiry(self.deadline) => Err(error),
             filled = self.client.wire.fill() => filled,
             () = async { sleep(Duration::from_millis(idle_ms)).await }, if idle_ms > 0 => {
@@ -130,7 +130,7 @@ impl ClientIo {
         tokio::select! {
             biased;
             flushed = self.client.wire.flush() => flushed,
-            signal = self.client.ticket.signal(&[Signal::Dropped]) => Err(signal.error()),
+            signal = self.client.guard.signal(&[Signal::Dropped]) => Err(signal.error()),
             () = async { sleep(idle).await }, if !idle.is_zero() => {
                 Err(Error::new(SqlState::ClientLost, "the client stopped reading"))
             }
@@ -141,7 +141,7 @@ impl ClientIo {
     pub async fn flush_running(&mut self) -> Result<()> {
         tokio::select! {
             biased;
-            signal = self.client.ticket.signal(INTERRUPTS) => Err(signal.error()),
+            signal = self.client.guard.signal(INTERRUPTS) => Err(signal.error()),
             error = expiry(self.deadline) => Err(error),
             flushed = self.client.wire.flush() => flushed,
         }
@@ -166,7 +166,7 @@ impl ClientIo {
             let reads_ahead = self.client.wire.input.len() < READ_AHEAD;
             tokio::select! {
                 biased;
-                signal = self.client.ticket.signal(INTERRUPTS) => return Err(signal.error()),
+                signal = self.client.guard.signal(INTERRUPTS) => return Err(signal.error()),
                 error = expiry(self.deadline) => return Err(error),
                 outcome = &mut work => return outcome,
                 filled = self.client.wire.fill(), if reads_ahead => filled?,

@@ -7,22 +7,23 @@ use super::client_io::ClientIo;
 use super::copy;
 use super::plan::Plan;
 use super::result::ResultSet;
-use super::settings::Settings;
+use super::settings::SessionSettings;
 use super::state::SessionState;
 use super::transaction::Transaction;
 use super::writes::PendingWrites;
 use crate::authority::{HasNeeds, Needs};
 use crate::backend::{Context, Outcome, SeriesBackend};
-use crate::dialect::iotdb::{self, Analyzed, TypeLookup};
+use crate::dialect::iotdb;
+use crate::dialect::iotdb::{Analyzed, TypeLookup};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::authority::BoundAuthority;
 use crate::gateway::audit::first_word;
 use crate::gateway::authorizer;
 use crate::protocol::types::RowEncoder;
 use crate::query::pg_catalog::{BoundQuery, Facts, Lister};
-use crate::query::tables::Layout;
+use crate::query::tables::SelectLayout;
 use crate::value::{DataType, Header};
-use crate::watermark::Scope;
+use crate::watermark::MarkedColumns;
 
 pub struct Executor {
     pub io: ClientIo,
@@ -34,7 +35,12 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn new(io: ClientIo, settings: Settings, backend: Arc<dyn SeriesBackend>, database: String) -> Self {
+    pub fn new(
+        io: ClientIo,
+        settings: SessionSettings,
+        backend: Arc<dyn SeriesBackend>,
+        database: String,
+    ) -> Self {
         let state = SessionState { settings, transaction: Transaction::default() };
         Self { io, state, backend, writes: PendingWrites::default(), database }
     }
@@ -159,7 +165,7 @@ impl Executor {
             _ => text,
         };
         let needs = statement.needs();
-        let scope = Scope::of(&statement);
+        let scope = MarkedColumns::of(&statement);
         let is_select_into = !only_reads && matches!(*statement, iotdb::Statement::Select(_));
         let permit = self.io.access_mut().authorize(statement.into(), text).await?;
         let version = permit.version();
@@ -190,7 +196,7 @@ impl Executor {
     async fn run_device_table(
         &mut self,
         query: Analyzed,
-        layout: &Layout,
+        layout: &SelectLayout,
         text: &Arc<str>,
     ) -> Result<Started> {
         match self.run_iotdb(query, text).await? {

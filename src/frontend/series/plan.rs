@@ -3,26 +3,26 @@
 use std::sync::Arc;
 
 use super::action::Action;
-use super::settings::Settings;
-use crate::dialect::iotdb::{self, Analyzed, ParameterUse};
-use crate::dialect::session::{self, Declaration, SessionCommand, SetValue};
-use crate::dialect::{SessionFacts, StatementKind, classify, copy};
+use super::settings::SessionSettings;
+use crate::dialect::iotdb::{Analyzed, ParameterUse};
+use crate::dialect::session::{Declaration, SessionCommand, SetValue};
+use crate::dialect::{SessionFacts, StatementKind, classify, copy, iotdb, session};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::authority::PreparedAuthority;
 use crate::limits::Limits;
-use crate::query::pg_catalog;
-use crate::query::tables::{self, Layout};
+use crate::query::tables::SelectLayout;
+use crate::query::{pg_catalog, tables};
 use crate::value::{DataType, Literal};
 
 /// A statement that has been read, and may still have parameters. Binding them makes it an [`Action`].
 pub enum Plan {
     Empty,
     Authority(PreparedAuthority),
-    Copy(Box<copy::Statement>),
+    Copy(Box<copy::CopyStatement>),
     Session(SessionCommand),
     Iotdb(Analyzed),
-    DeviceTable(Analyzed, Arc<Layout>),
-    Catalog(Arc<pg_catalog::Query>),
+    DeviceTable(Analyzed, Arc<SelectLayout>),
+    Catalog(Arc<pg_catalog::CatalogQuery>),
     /// With the offset of its query in the text, and that query.
     Declare(Declaration, usize, Box<Plan>),
 }
@@ -37,7 +37,7 @@ impl Plan {
         limits: &Limits,
     ) -> Result<Self> {
         let facts = SessionFacts {
-            is_setting: Settings::exists,
+            is_setting: SessionSettings::exists,
             has_default_database: tables::default_database(search_path).is_some(),
         };
         let kind = classify(text, facts);

@@ -8,9 +8,9 @@ use crate::backend::{RowStream, StoredRows};
 use crate::error::Result;
 use crate::protocol::reply;
 use crate::protocol::types::RowEncoder;
-use crate::query::tables::{Arrangement, Layout};
+use crate::query::tables::{Arrangement, SelectLayout};
 use crate::value::{Block, Header};
-use crate::watermark::{Mark, Scope};
+use crate::watermark::{Mark, MarkedColumns};
 
 pub struct ResultSet {
     stream: Box<dyn RowStream>,
@@ -18,7 +18,7 @@ pub struct ResultSet {
     arrangement: Option<Box<Arrangement>>,
     /// The stream's block that `block` was arranged from. The watermark needs its times.
     unarranged: Option<Block>,
-    scope: Scope,
+    scope: MarkedColumns,
     /// Whether `block` carries the user's watermark.
     marked: bool,
     ended: bool,
@@ -38,7 +38,7 @@ impl ResultSet {
             stream,
             arrangement: None,
             unarranged: None,
-            scope: Scope::default(),
+            scope: MarkedColumns::default(),
             marked: false,
             ended: false,
             block: Block::default(),
@@ -55,11 +55,11 @@ impl ResultSet {
     }
 
     /// Says which columns a marked user's watermark goes into.
-    pub fn within(self, scope: Scope) -> Self {
+    pub fn within(self, scope: MarkedColumns) -> Self {
         Self { scope, ..self }
     }
 
-    pub fn arranged(self, layout: &Layout) -> Result<Self> {
+    pub fn arranged(self, layout: &SelectLayout) -> Result<Self> {
         Ok(Self { arrangement: Some(layout.fit(self.stream.header())?.into()), ..self })
     }
 

@@ -16,7 +16,7 @@ const MAX_VALUE_BYTES: usize = 1024;
 /// What clients expect to be in. It holds nothing.
 const DEFAULT_SCHEMA: &str = "public";
 
-struct Definition {
+struct SettingSpec {
     name: &'static str,
     default: &'static str,
     /// Whether the client is told of its value at the start and after each change.
@@ -30,15 +30,15 @@ const fn setting(
     default: &'static str,
     reported: bool,
     accept: fn(&str) -> Option<String>,
-) -> Definition {
-    Definition { name, default, reported, accept: Some(accept) }
+) -> SettingSpec {
+    SettingSpec { name, default, reported, accept: Some(accept) }
 }
 
-const fn fixed(name: &'static str, default: &'static str, reported: bool) -> Definition {
-    Definition { name, default, reported, accept: None }
+const fn fixed(name: &'static str, default: &'static str, reported: bool) -> SettingSpec {
+    SettingSpec { name, default, reported, accept: None }
 }
 
-static DEFINITIONS: &[Definition] = &[
+static DEFINITIONS: &[SettingSpec] = &[
     setting("application_name", "", true, anything),
     setting("bytea_output", "hex", false, |value| one_of(value, &["hex"])),
     setting("client_encoding", "UTF8", true, encoding),
@@ -76,28 +76,28 @@ static DEFINITIONS: &[Definition] = &[
 
 /// The settings that differ from their defaults. Later entries hide earlier ones.
 #[derive(Clone, Default)]
-pub struct Values(Vec<Entry>);
+pub struct SettingValues(Vec<SettingValue>);
 
 #[derive(Clone)]
-struct Entry {
+struct SettingValue {
     name: &'static str,
     value: String,
-    scope: Scope,
+    scope: SettingScope,
 }
 
 /// How long a value lasts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Scope {
+pub enum SettingScope {
     /// Given at login: what `RESET` goes back to.
     Startup,
     Session,
     Transaction,
 }
 
-pub struct Settings {
-    values: Values,
+pub struct SessionSettings {
+    values: SettingValues,
     /// What the client was last told, if anything has changed since; before the first report, nothing.
-    told: Option<Option<Values>>,
+    told: Option<Option<SettingValues>>,
     zone: TimeZone,
     search_path: Arc<[String]>,
     time_format: TimeFormat,
@@ -105,15 +105,17 @@ pub struct Settings {
     read_only: bool,
 }
 
-impl Settings {
+impl SessionSettings {
     pub fn new(access: &Access) -> Self {
         let facts = [
             ("is_superuser", if access.principal().is_root() { "on" } else { "off" }),
             ("session_authorization", access.user().as_str()),
             ("password_encryption", access.gateway().config.login.method.name()),
         ];
-        let values = Values(
-            facts.map(|(name, value)| Entry { name, value: value.into(), scope: Scope::Startup }).into(),
+        let values = SettingValues(
+            facts
+                .map(|(name, value)| SettingValue { name, value: value.into(), scope: SettingScope::Startup })
+                .into(),
         );
         Self {
             values,
@@ -128,17 +130,17 @@ impl Settings {
 
     /// Takes the parameters of the start-up message.
     pub fn start(&mut self, parameters: Vec<(String, String)>) -> Result<()> {
-        parameters.iter().try_for_each(|(name, value)| self.set(name, Some(value), Scope::Startup))
+        parameters.iter().try_for_each(|(name, value)| self.set(name, Some(value), SettingScope::Startup))
     }
 
     /// Whether there is a setting of this name, in any case.
     pub fn exists(name: &str) -> bool {
-        definition(name).is_ok()
+        find_setting(name).is_ok()
     }
 
     /// A setting's proper name and its value.
     pub fn get(&self, name: &str) -> Result<(&'static str, &str)> {
-        definition(name).map(|definition| (definition.name, self.values.of(definition)))
+        find_setting(name).map(|definition| (definition.name, self.values.of(definition)))
     }
 
     /// Each setting's name, its value, and whether it can be changed.
@@ -153,8 +155,8 @@ impl Settings {
     }
 
     /// Sets a value, or with `None` goes back to the one that the connection started with.
-    pub fn set(&mut self, name: &str, value: Option<&str>, scope: Scope) -> Result<()> {
-        let definition = definition(name)?;
+    pub fn set(&mut self, name: &str, value: Option<&str>, scope: SettingScope) -> Result<()> {
+        let definition = find_setting(name)?;
         let name = definition.name;
         let accept = definition
             .accept
@@ -164,33 +166,38 @@ impl Settings {
                 .filter(|value| value.len() <= MAX_VALUE_BYTES)
                 .ok_or_else(|| refusal(name, value))?,
             None => {
-                let first =
-                    self.values.0.iter().find(|entry| entry.name == name && entry.scope == Scope::Startup);
+                let first = self
+                    .values
+                    .0
+                    .iter()
+                    .find(|entry| entry.name == name && entry.scope == SettingScope::Startup);
                 first.map_or(definition.default, |entry| &entry.value).into()
             }
         };
         let mut values = self.values.clone();
         values.0.retain(|entry| entry.name != name || entry.scope < scope);
-        values.0.push(Entry { name, value, scope });
+        values.0.push(SettingValue { name, value, scope });
         self.restore(values);
         Ok(())
     }
 
     /// Drops every value that lasts no longer than `scope`.
-    pub fn forget(&mut self, scope: Scope) {
+    pub fn forget(&mut self, scope: SettingScope) {
         if self.values.0.iter().any(|entry| entry.scope >= scope) {
-            self.restore(Values(self.values.0.iter().filter(|entry| entry.scope < scope).cloned().collect()));
+            self.restore(SettingValues(
+                self.values.0.iter().filter(|entry| entry.scope < scope).cloned().collect(),
+            ));
         }
     }
 
-    pub fn snapshot(&self) -> Values {
+    pub fn snapshot(&self) -> SettingValues {
         self.values.clone()
     }
 
-    pub fn restore(&mut self, values: Values) {
+    pub fn restore(&mut self, values: SettingValues) {
         let old = std::mem::replace(&mut self.values, values);
         self.told.get_or_insert(Some(old));
-        let value = |name| definition(name).map_or("", |definition| self.values.of(definition));
+        let value = |name| find_setting(name).map_or("", |definition| self.values.of(definition));
         self.zone = zone(value("TimeZone")).map_or(TimeZone::UTC, |(_, zone)| zone);
         let schemas = pg_catalog::identifiers(value("search_path"), ',');
         self.search_path = schemas.into_iter().filter(|schema| schema != "$user").collect();
@@ -231,9 +238,9 @@ impl Settings {
     }
 }
 
-impl Values {
+impl SettingValues {
     /// A `transaction_…` setting that was not set follows its `default_transaction_…`.
-    fn of(&self, definition: &Definition) -> &str {
+    fn of(&self, definition: &SettingSpec) -> &str {
         let own = self.0.iter().rfind(|entry| entry.name == definition.name);
         let inherited =
             || self.0.iter().rfind(|entry| entry.name.strip_prefix("default_") == Some(definition.name));
@@ -241,7 +248,7 @@ impl Values {
     }
 }
 
-fn definition(name: &str) -> Result<&'static Definition> {
+fn find_setting(name: &str) -> Result<&'static SettingSpec> {
     let found = DEFINITIONS.iter().find(|definition| definition.name.eq_ignore_ascii_case(name));
     found.ok_or_else(|| {
         Error::new(SqlState::NotFound, format!("unrecognized configuration parameter \"{name}\""))
@@ -300,7 +307,8 @@ fn zone(value: &str) -> Option<(String, TimeZone)> {
             .filter(|hours| hours.abs() < 24.0)
             .map(|hours| (hours.abs() * 60.0).round() as u32)?;
         let (east, west) = if hours < 0.0 { ('-', '+') } else { ('+', '-') };
-        let (hours, minutes) = (minutes / 60, minutes % 60);
+        let hours = minutes / 60;
+        let minutes = minutes % 60;
         return zone(&format!("<{east}{hours:02}{minutes:02}>{west}{hours:02}:{minutes:02}"));
     }
     if let Ok(zone) = TimeZone::get(value) {

@@ -2,7 +2,7 @@
 
 use bytes::BytesMut;
 
-use super::settings::{Scope, Settings};
+use super::settings::{SessionSettings, SettingScope};
 use super::transaction::{Transaction, Undone};
 use crate::dialect::keywords::quote_ident;
 use crate::dialect::session::{SetValue, TransactionMode};
@@ -10,7 +10,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::protocol::reply;
 
 pub struct SessionState {
-    pub settings: Settings,
+    pub settings: SessionSettings,
     pub transaction: Transaction,
 }
 
@@ -70,7 +70,7 @@ impl SessionState {
     pub fn end_transaction(&mut self, commits: bool, chain: bool, out: &mut BytesMut) {
         match self.transaction.end() {
             None => warn(out, SqlState::NoTransaction, "there is no transaction in progress"),
-            Some(_) if commits => self.settings.forget(Scope::Transaction),
+            Some(_) if commits => self.settings.forget(SettingScope::Transaction),
             Some(undone) => self.undo(undone, out),
         }
         if chain {
@@ -98,7 +98,7 @@ impl SessionState {
             );
             return Ok(());
         }
-        self.settings.set(name, value, if local { Scope::Transaction } else { Scope::Session })
+        self.settings.set(name, value, if local { SettingScope::Transaction } else { SettingScope::Session })
     }
 
     fn undo(&mut self, undone: Undone, out: &mut BytesMut) {

@@ -1,6 +1,6 @@
 //! PostgreSQL's transaction status and abort rules. The backend has no transactions: every write is final.
 
-use super::settings::Values;
+use super::settings::SettingValues;
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::errors::transaction_aborted;
 use crate::protocol::TransactionStatus;
@@ -11,21 +11,21 @@ const MAX_SAVEPOINTS: usize = 1000;
 #[derive(Default)]
 pub struct Transaction {
     /// The transaction's start, then its savepoints. Empty outside a transaction.
-    marks: Vec<Mark>,
+    marks: Vec<Savepoint>,
     failed: bool,
     /// Statements in this transaction that changed something.
     writes: u64,
 }
 
-struct Mark {
+struct Savepoint {
     name: Option<String>,
-    settings: Values,
+    settings: SettingValues,
     writes: u64,
 }
 
 /// What a rollback goes back to.
 pub struct Undone {
-    pub settings: Values,
+    pub settings: SettingValues,
     /// Whether something was written since, which stays written.
     pub wrote: bool,
 }
@@ -60,8 +60,8 @@ impl Transaction {
         self.writes += 1;
     }
 
-    pub fn begin(&mut self, settings: Values) {
-        self.marks = vec![Mark { name: None, settings, writes: self.writes }];
+    pub fn begin(&mut self, settings: SettingValues) {
+        self.marks = vec![Savepoint { name: None, settings, writes: self.writes }];
     }
 
     /// Leaves the transaction. Gives what a rollback would go back to, if one was open.
@@ -71,7 +71,7 @@ impl Transaction {
         undone
     }
 
-    pub fn save(&mut self, name: String, settings: Values) -> Result<()> {
+    pub fn save(&mut self, name: String, settings: SettingValues) -> Result<()> {
         self.check_open("SAVEPOINT")?;
         if self.marks.len() > MAX_SAVEPOINTS {
             return Err(Error::new(
@@ -79,7 +79,7 @@ impl Transaction {
                 format!("too many savepoints: the limit is {MAX_SAVEPOINTS}"),
             ));
         }
-        self.marks.push(Mark { name: Some(name), settings, writes: self.writes });
+        self.marks.push(Savepoint { name: Some(name), settings, writes: self.writes });
         Ok(())
     }
 
@@ -97,11 +97,11 @@ impl Transaction {
         Ok(undone)
     }
 
-    fn undone(&self, mark: &Mark) -> Undone {
+    fn undone(&self, mark: &Savepoint) -> Undone {
         Undone { settings: mark.settings.clone(), wrote: self.writes > mark.writes }
     }
 
-    fn find(&self, command: &str, name: &str) -> Result<(usize, &Mark)> {
+    fn find(&self, command: &str, name: &str) -> Result<(usize, &Savepoint)> {
         self.check_open(command)?;
         let found = self.marks.iter().enumerate().rfind(|(_, mark)| mark.name.as_deref() == Some(name));
         found.ok_or_else(|| {

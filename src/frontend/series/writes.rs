@@ -3,14 +3,14 @@
 //! Their replies are written as they come, but held back. If the write fails they are taken out again, and
 //! the client sees the error at the run's first statement.
 
-use super::client_io::ClientIo;
-use super::transaction::Transaction;
-use crate::backend::{Context, SeriesBackend};
 use std::sync::Arc;
 
 use bytes::BytesMut;
 
+use super::client_io::ClientIo;
+use super::transaction::Transaction;
 use crate::authority::{Permit, Request};
+use crate::backend::{Context, SeriesBackend};
 use crate::dialect::iotdb::{Analyzed, Insert};
 use crate::error::Result;
 use crate::gateway::authorizer;

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-pub use self::record::{Event, Record, first_word};
+pub use self::record::{AuditEvent, AuditRecord, first_word};
 use crate::config;
 use crate::error::{Error, Result, SqlState};
 
@@ -54,7 +54,7 @@ impl AuditLog {
     }
 
     /// Appends a record, if there is a log. A failure is logged, and is an error only if the log is required.
-    pub fn write<'a>(&self, record: impl FnOnce() -> Record<'a>) -> Result<()> {
+    pub fn write<'a>(&self, record: impl FnOnce() -> AuditRecord<'a>) -> Result<()> {
         let Some(file) = &self.file else { return Ok(()) };
         let mut line = record().to_line();
         let mut file = file.lock();

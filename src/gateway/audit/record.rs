@@ -15,7 +15,7 @@ const MAX_NEEDS: usize = 1000;
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Event {
+pub enum AuditEvent {
     Login,
     /// A change to the policy.
     Change,
@@ -23,9 +23,9 @@ pub enum Event {
 }
 
 #[derive(Serialize)]
-pub struct Record<'a> {
+pub struct AuditRecord<'a> {
     time: String,
-    event: Event,
+    event: AuditEvent,
     user: &'a str,
     address: SocketAddr,
     statement: Option<String>,
@@ -47,11 +47,13 @@ struct NeedRecord {
     granted_by: Option<String>,
 }
 
-impl<'a> Record<'a> {
+impl<'a> AuditRecord<'a> {
     /// A record of something that was allowed.
-    pub fn new(event: Event, user: &'a str, address: SocketAddr) -> Self {
+    pub fn new(event: AuditEvent, user: &'a str, address: SocketAddr) -> Self {
         let time = format!("{:.3}", jiff::Timestamp::now());
-        let (statement, needs, verdict) = (None, Vec::new(), "allowed");
+        let statement = None;
+        let needs = Vec::new();
+        let verdict = "allowed";
         Self {
             time,
             event,
@@ -162,7 +164,9 @@ mod tests {
     #[test]
     fn no_text_can_start_a_line() {
         let text = "a\n{\"event\":\"login\"}\r\u{2028}\u{85}";
-        let line = Record::new(Event::Statement, text, ([127, 0, 0, 1], 1).into()).statement(text).to_line();
+        let line = AuditRecord::new(AuditEvent::Statement, text, ([127, 0, 0, 1], 1).into())
+            .statement(text)
+            .to_line();
         assert_eq!(line.matches(['\n', '\r', '\u{2028}', '\u{85}']).count(), 1);
         assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["user"], text);
     }

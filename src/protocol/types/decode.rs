@@ -7,7 +7,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::{EPOCH_MICROS, PgType};
 use crate::error::{Error, Result, SqlState};
-use crate::protocol::request::{Fields, utf8};
+use crate::protocol::fields::{FieldReader, utf8};
 use crate::value::{Literal, TimeBase, TimeLiteral};
 
 /// Reads a value that is not null. `oid` is 0 where the client left the type open.
@@ -83,7 +83,7 @@ fn from_binary(bytes: &[u8], pg_type: PgType) -> Option<Literal> {
         PgType::Int8 => Literal::Integer(i64::from_be_bytes(bytes.try_into().ok()?)),
         PgType::Float4 => Literal::Float(f32::from_be_bytes(bytes.try_into().ok()?)),
         PgType::Float8 => Literal::Double(f64::from_be_bytes(bytes.try_into().ok()?)),
-        PgType::Numeric => numeric(Fields(bytes))?,
+        PgType::Numeric => numeric(FieldReader(bytes))?,
         PgType::Date => {
             let days =
                 SignedDuration::from_secs(i64::from(i32::from_be_bytes(bytes.try_into().ok()?)) * 86_400);
@@ -102,9 +102,11 @@ fn time(base: TimeBase) -> Literal {
 }
 
 /// A count of base-10000 digits, the weight of the first, a sign, the decimal places, and the digits.
-fn numeric(mut fields: Fields<'_>) -> Option<Literal> {
-    let (count, weight) = (fields.count().ok()?, i16::from_be_bytes(fields.array().ok()?));
-    let (sign, scale) = (fields.count().ok()?, fields.count().ok()?);
+fn numeric(mut fields: FieldReader<'_>) -> Option<Literal> {
+    let count = fields.count().ok()?;
+    let weight = i16::from_be_bytes(fields.array().ok()?);
+    let sign = fields.count().ok()?;
+    let scale = fields.count().ok()?;
     let digits: Vec<usize> =
         (0..count).map(|_| fields.count().ok().filter(|digit| *digit < 10_000)).collect::<Option<_>>()?;
     let sign = match fields.end(sign).ok()? {

@@ -70,7 +70,8 @@ impl RowEncoder {
     pub fn tuple(&self, out: &mut BytesMut, block: &Block, row: usize) -> Result<()> {
         out.put_u16(self.columns.len() as u16);
         // Short cells gather here, where writing one takes neither a call nor a check for room to grow.
-        let (mut run, mut end) = ([0; 256], 0);
+        let mut run = [0; 256];
+        let mut end = 0;
         for (&(pg_type, binary), column) in self.columns.iter().zip(&block.columns) {
             let place = run.get_mut(end..).and_then(<[u8]>::first_chunk_mut);
             let length = place.and_then(|place| short_cell(place, column, row, binary));

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::error::{Result, SqlState};
-use crate::protocol::request::Fields;
+use crate::protocol::fields::FieldReader;
 use crate::value::{Block, Header, Literal, Precision, Value};
 
 fn text(zone: &str, precision: Precision, pg_type: PgType, value: Value<'_>) -> Result<String> {
@@ -73,7 +73,7 @@ fn a_wide_row_keeps_its_cells_in_order_whichever_way_each_is_written() {
         let mut out = BytesMut::new();
         let encoder = RowEncoder::new(&header, &[binary], TimeZone::UTC, TimeFormat::default()).unwrap();
         encoder.tuple(&mut out, &block, 0).unwrap();
-        let mut fields = Fields(&out);
+        let mut fields = FieldReader(&out);
         assert_eq!(fields.count(), Ok(100));
         for at in 0..100 {
             let expected = match value(at) {

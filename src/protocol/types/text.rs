@@ -48,8 +48,10 @@ pub fn short_double(out: &mut [u8; SHORT_DOUBLE], value: f64) -> Option<usize> {
         return None;
     }
     let scaled = sum.to_bits() - ROUNDER.to_bits();
-    let (whole, fraction) = (eight_digits((scaled / SCALE) as u32), eight_digits((scaled % SCALE) as u32));
-    let (sign, zeros) = (usize::from(value < 0.0), (whole | 1 << 56).trailing_zeros() as usize / 8);
+    let whole = eight_digits((scaled / SCALE) as u32);
+    let fraction = eight_digits((scaled % SCALE) as u32);
+    let sign = usize::from(value < 0.0);
+    let zeros = (whole | 1 << 56).trailing_zeros() as usize / 8;
     let point = sign + 8 - zeros;
     *out.first_mut()? = b'-';
     *out.get_mut(sign..)?.first_chunk_mut()? = ((whole + ZEROS) >> (8 * zeros)).to_le_bytes();
@@ -62,7 +64,8 @@ pub fn short_double(out: &mut [u8; SHORT_DOUBLE], value: f64) -> Option<usize> {
 fn eight_digits(number: u32) -> u64 {
     #[expect(clippy::indexing_slicing, reason = "it runs while compiling")]
     static FOUR_DIGITS: [u32; 10_000] = {
-        let (mut table, mut n) = ([0; 10_000], 0);
+        let mut table = [0; 10_000];
+        let mut n = 0;
         while n < 10_000 {
             table[n as usize] = (n / 1000) | (n / 100 % 10) << 8 | (n / 10 % 10) << 16 | (n % 10) << 24;
             n += 1;

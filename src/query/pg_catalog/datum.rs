@@ -28,7 +28,7 @@ pub struct Float(pub f64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(clippy::enum_variant_names, reason = "regtype is PostgreSQL's name")]
-pub enum Type {
+pub enum DatumType {
     /// A string constant, a null or a parameter, which takes the type that its place asks for.
     Open,
     Bool,
@@ -45,7 +45,7 @@ pub enum Type {
     Texts,
 }
 
-impl Type {
+impl DatumType {
     /// Reads PostgreSQL's name for a type, in lower case.
     pub fn named(name: &str) -> Option<Self> {
         if let Some(element) = name.strip_suffix("[]") {
@@ -141,18 +141,20 @@ impl Datum {
         size_of::<Self>() + self.text().len() + self.elements().iter().map(Self::size).sum::<usize>()
     }
 
-    pub fn cast(&self, to: Type) -> Result<Self> {
+    pub fn cast(&self, to: DatumType) -> Result<Self> {
         let untyped = || Literal::Untyped(self.to_string().into());
         let cast = match (self, to, to.element()) {
-            (Self::Null, ..) | (_, Type::Open, _) | (Self::Text(_), Type::Text, _) => Some(self.clone()),
+            (Self::Null, ..) | (_, DatumType::Open, _) | (Self::Text(_), DatumType::Text, _) => {
+                Some(self.clone())
+            }
             (Self::Array(elements), _, Some(element)) => {
                 Some(Self::Array(elements.iter().map(|one| one.cast(element)).collect::<Result<_>>()?))
             }
             (Self::Text(text), _, Some(_)) => read_array(text).map(|array| array.cast(to)).transpose()?,
             (_, _, Some(_)) => None,
-            (_, Type::Text, _) => Some(self.to_string().into()),
-            (_, Type::Bool, _) => untyped().boolean().map(Self::Bool),
-            (_, Type::Float, _) => untyped().double().map(|value| Self::Float(Float(value))),
+            (_, DatumType::Text, _) => Some(self.to_string().into()),
+            (_, DatumType::Bool, _) => untyped().boolean().map(Self::Bool),
+            (_, DatumType::Float, _) => untyped().double().map(|value| Self::Float(Float(value))),
             (Self::Int(value), ..) => Some(Self::Int(*value)),
             (Self::Bool(value), ..) => Some(Self::Int((*value).into())),
             _ => untyped().integer().map(Self::Int),
@@ -183,13 +185,18 @@ pub fn overflow() -> Error {
 /// Reads `{a,"b c",NULL}`.
 fn read_array(text: &str) -> Option<Datum> {
     let inside = text.trim().strip_prefix('{')?.strip_suffix('}')?.trim();
-    let (mut elements, mut element) = (Vec::new(), String::new());
-    let (mut in_quotes, mut was_quoted) = (false, false);
+    let mut elements = Vec::new();
+    let mut element = String::new();
+    let mut in_quotes = false;
+    let mut was_quoted = false;
     let mut characters = inside.chars().chain((!inside.is_empty()).then_some(','));
     while let Some(character) = characters.next() {
         match character {
             '\\' => element.push(characters.next()?),
-            '"' => (in_quotes, was_quoted) = (!in_quotes, true),
+            '"' => {
+                in_quotes = !in_quotes;
+                was_quoted = true;
+            }
             _ if in_quotes => element.push(character),
             '{' | '}' => return None,
             ',' => {

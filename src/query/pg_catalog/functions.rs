@@ -1,37 +1,42 @@
 //! The functions that catalog queries may call.
 
-use super::datum::Type::{
+use super::datum::DatumType::{
     Bool, Int4, Int8, Integers, Open, RegClass, RegNamespace, RegType, Text, Texts, Time,
 };
-use super::datum::{Datum, MAX_TEXT_BYTES, Type};
+use super::datum::{Datum, DatumType, MAX_TEXT_BYTES};
 use super::evaluate::Evaluator;
 use super::names::{identifiers, name_of, oid_of};
 use super::operators::OPERATORS;
-use super::snapshot::{ROOT_OID, Step};
+use super::snapshot::{EvalResult, ROOT_OID};
 use crate::dialect::keywords::quote_ident;
 use crate::error::{Error, SqlState};
 
 /// The first three arguments; null where there are fewer.
 pub type Arguments<'a> = [&'a Datum; 3];
-pub type Body = fn(&mut Evaluator<'_>, Arguments<'_>) -> Step<Datum>;
+pub type Body = fn(&mut Evaluator<'_>, Arguments<'_>) -> EvalResult<Datum>;
 
-pub struct Function {
+pub struct BuiltinFunction {
     pub name: &'static str,
     /// `Open` takes any type. All but the first `required` may be left out.
-    pub takes: &'static [Type],
+    pub takes: &'static [DatumType],
     pub required: usize,
     /// `Open` is the type of the first argument.
-    pub gives: Type,
+    pub gives: DatumType,
     /// Whether any null argument makes the result null.
     pub strict: bool,
     pub body: Body,
 }
 
-pub const fn function(name: &'static str, takes: &'static [Type], gives: Type, body: Body) -> Function {
-    Function { name, takes, required: takes.len(), gives, strict: true, body }
+pub const fn function(
+    name: &'static str,
+    takes: &'static [DatumType],
+    gives: DatumType,
+    body: Body,
+) -> BuiltinFunction {
+    BuiltinFunction { name, takes, required: takes.len(), gives, strict: true, body }
 }
 
-impl Function {
+impl BuiltinFunction {
     pub fn named(name: &str) -> Option<&'static Self> {
         let names =
             |function: &&Self| function.name.split('/').any(|own| own == name) || function.name == name;
@@ -48,7 +53,7 @@ impl Function {
 }
 
 /// Slashes part the names of one function.
-static FUNCTIONS: &[Function] = &[
+static FUNCTIONS: &[BuiltinFunction] = &[
     // The connection.
     function("version", &[], Text, |e, _| {
         Ok(format!("PostgreSQL {}", setting(e, "server_version").unwrap_or_default()).into())
@@ -166,7 +171,7 @@ pub const NEVER_CALLED: &str = "_pg_expandarray generate_subscripts json_build_o
     pg_get_ruledef pg_get_statisticsobjdef_columns pg_get_triggerdef pg_get_viewdef pg_relation_is_publishable \
     pg_stat_get_numscans unnest";
 
-fn absent(_: &mut Evaluator<'_>, _: Arguments<'_>) -> Step<Datum> {
+fn absent(_: &mut Evaluator<'_>, _: Arguments<'_>) -> EvalResult<Datum> {
     Err(super::unrecognised("this use of a function").into())
 }
 
@@ -176,13 +181,13 @@ fn setting<'a>(evaluator: &Evaluator<'a>, name: &str) -> Option<&'a str> {
 }
 
 /// The texts that are not null, with `separator` between.
-pub fn joined(texts: &[Datum], separator: &str) -> Step<Datum> {
+pub fn joined(texts: &[Datum], separator: &str) -> EvalResult<Datum> {
     let texts: Vec<&str> = texts.iter().filter(|text| **text != Datum::Null).map(Datum::text).collect();
     check_length(texts.iter().map(|text| text.len() + separator.len()).sum())?;
     Ok(texts.join(separator).into())
 }
 
-fn check_length(length: usize) -> Step<()> {
+fn check_length(length: usize) -> EvalResult<()> {
     if length <= MAX_TEXT_BYTES {
         return Ok(());
     }

@@ -4,7 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::snapshot::{CATALOG_OID, Part, ROOT_OID, Role, Snapshot, Table, numbered};
+use super::snapshot::{
+    CATALOG_OID, CatalogRole, DeviceEntry, ROOT_OID, SnapshotPart, UserSnapshot, numbered,
+};
 use crate::authority::{Need, Principal, Privilege};
 use crate::backend::{Context, Outcome, SeriesBackend};
 use crate::dialect::iotdb::{Analyzed, Page, Show, Statement};
@@ -30,15 +32,15 @@ pub struct Lister {
 type Devices = BTreeMap<Pattern, (Pattern, BTreeMap<Name, DataType>)>;
 
 impl Lister {
-    pub(super) async fn fetch(&mut self, part: Part, snapshot: &mut Snapshot) -> Result<()> {
+    pub(super) async fn fetch(&mut self, part: SnapshotPart, snapshot: &mut UserSnapshot) -> Result<()> {
         let principal = self.access.refresh().await?.clone();
         let grants = readable(&principal);
         match part {
-            Part::Roles => snapshot.roles = Some(self.roles(&principal, &mut snapshot.needs)),
-            Part::Schemas if principal.holds(READ, &Pattern::all()) => {
+            SnapshotPart::Roles => snapshot.roles = Some(self.roles(&principal, &mut snapshot.needs)),
+            SnapshotPart::Schemas if principal.holds(READ, &Pattern::all()) => {
                 snapshot.schemas = Some(schemas(self.databases(&grants, &mut snapshot.needs).await?));
             }
-            Part::ColumnsOf(oid) => {
+            SnapshotPart::ColumnsOf(oid) => {
                 let Some(table) = snapshot.tables.as_mut().and_then(|tables| tables.get_mut(&oid)) else {
                     return Err(Error::internal("a table that was listed is gone"));
                 };
@@ -52,18 +54,19 @@ impl Lister {
                 let measurements = devices.remove(&table.device).map(|(_, measurements)| measurements);
                 table.columns = Some(columns(&measurements.unwrap_or_default(), snapshot.facts.time_format));
             }
-            Part::Schemas | Part::Tables | Part::Columns => {
+            SnapshotPart::Schemas | SnapshotPart::Tables | SnapshotPart::Columns => {
                 let mut databases = self.databases(&grants, &mut snapshot.needs).await?;
-                let devices = self.devices(&grants, |_| part == Part::Columns, &mut snapshot.needs).await?;
+                let devices =
+                    self.devices(&grants, |_| part == SnapshotPart::Columns, &mut snapshot.needs).await?;
                 databases.extend(devices.values().map(|(database, _)| database.clone()));
                 let schemas = schemas(databases);
                 let oids: BTreeMap<_, _> = schemas.iter().map(|(oid, name)| (name.clone(), *oid)).collect();
                 let tables = devices.into_iter().map(|(device, (database, measurements))| {
                     let schema: Arc<str> = database.to_string().into();
-                    let table = Table {
+                    let table = DeviceEntry {
                         name: table_name(&database, &device).into(),
                         schema_oid: oids.get(&schema).copied().unwrap_or(0),
-                        columns: (part == Part::Columns)
+                        columns: (part == SnapshotPart::Columns)
                             .then(|| columns(&measurements, snapshot.facts.time_format)),
                         schema,
                         device,
@@ -78,7 +81,7 @@ impl Lister {
     }
 
     /// Everyone sees themselves. Other users take LIST_USER, and roles LIST_ROLE.
-    fn roles(&self, principal: &Principal, needs: &mut Vec<Need>) -> Vec<Role> {
+    fn roles(&self, principal: &Principal, needs: &mut Vec<Need>) -> Vec<CatalogRole> {
         let [all_users, all_roles] = [Privilege::ListUser, Privilege::ListRole].map(|privilege| {
             let held = principal.holds(privilege, &Pattern::all());
             needs.extend(held.then(|| Need::global(privilege)));
@@ -92,7 +95,7 @@ impl Lister {
             numbered(roles.chain(users).map(|(key, user)| (key.clone(), (key, user))))
         });
         let oids: BTreeMap<&str, i64> = named.iter().map(|(oid, (key, _))| (key.as_str(), *oid)).collect();
-        let roles = named.iter().map(|(oid, (key, user))| Role {
+        let roles = named.iter().map(|(oid, (key, user))| CatalogRole {
             oid: if user.as_ref().is_some_and(|user| user.name.is_root()) { ROOT_OID } else { *oid },
             name: key.split_once(' ').map_or("", |(_, name)| name).into(),
             is_user: user.is_some(),
@@ -105,7 +108,8 @@ impl Lister {
 
     /// The databases in which the user may read everything, and which therefore show even when empty.
     async fn databases(&mut self, grants: &[Pattern], needs: &mut Vec<Need>) -> Result<BTreeSet<Pattern>> {
-        let (principal, mut found) = (self.access.principal().clone(), BTreeSet::new());
+        let principal = self.access.principal().clone();
+        let mut found = BTreeSet::new();
         for pattern in grants.iter().filter(|grant| grant.nodes().last() == Some(&Node::Many)) {
             let show = Show::Databases { pattern: pattern.clone(), details: false };
             self.list(show, ["Database"], needs, |[database]| {
@@ -127,7 +131,9 @@ impl Lister {
         wanted: impl Fn(&Pattern) -> bool,
         needs: &mut Vec<Need>,
     ) -> Result<Devices> {
-        let (principal, mut devices, mut kept) = (self.access.principal().clone(), Devices::new(), 0);
+        let principal = self.access.principal().clone();
+        let mut devices = Devices::new();
+        let mut kept = 0;
         for pattern in patterns.iter().cloned() {
             let show =
                 Show::Series { pattern, latest: false, filter: None, time: None, rows: Page::default() };
@@ -163,7 +169,8 @@ impl Lister {
         mut take: impl FnMut([&str; N]) -> Result<usize>,
     ) -> Result<()> {
         let limits = &self.access.gateway().config.limits;
-        let (statement, limit) = (Analyzed::new(Statement::Show(show), limits)?, limits.statement_paths);
+        let statement = Analyzed::new(Statement::Show(show), limits)?;
+        let limit = limits.statement_paths;
         let permit = self.access.authorize(statement.into(), &self.text).await?;
         needs.extend(permit.needs().iter().cloned());
         let user = authorizer(&self.access, vec![self.text.clone()]);

@@ -20,14 +20,14 @@ mod snapshot;
 use std::fmt::Display;
 use std::sync::{Arc, Weak};
 
-use self::compile::{Columns, Compiler};
+use self::compile::{Compiler, OutputColumns};
 use self::datum::Datum;
 use self::evaluate::Evaluator;
 pub use self::listing::Lister;
 pub use self::names::identifiers;
 pub use self::read::read;
 pub use self::snapshot::Facts;
-use self::snapshot::{Snapshot, Step, Stop};
+use self::snapshot::{EvalResult, Stop, UserSnapshot};
 use crate::authority::Needs;
 use crate::backend::StoredRows;
 use crate::dialect::cursor::missing_parameter;
@@ -41,8 +41,8 @@ const STACK_MARGIN: usize = 256 << 10;
 const INLINE_BYTES: usize = 64;
 
 /// A query that has been understood.
-pub struct Query {
-    plan: plan::Query,
+pub struct CatalogQuery {
+    plan: plan::UnionPlan,
     slots: usize,
     has_sources: bool,
     pub header: Header,
@@ -52,12 +52,12 @@ pub struct Query {
 /// A query with values for its parameters.
 #[derive(Clone)]
 pub struct BoundQuery {
-    pub query: Arc<Query>,
+    pub query: Arc<CatalogQuery>,
     values: Arc<[Datum]>,
 }
 
-impl Query {
-    fn new(plan: plan::Query, columns: &Columns, compiler: &Compiler<'_>) -> Self {
+impl CatalogQuery {
+    fn new(plan: plan::UnionPlan, columns: &OutputColumns, compiler: &Compiler<'_>) -> Self {
         Self {
             plan,
             slots: compiler.slots,
@@ -78,9 +78,11 @@ impl Query {
 impl BoundQuery {
     /// The result, and the privileges that it takes to go on reading it. Dropping the future stops the work.
     pub async fn run(self, facts: Facts, mut lister: Lister) -> Result<(StoredRows, Needs)> {
-        let (mut snapshot, waiting) = (Snapshot::new(facts), Arc::new(()));
+        let mut snapshot = UserSnapshot::new(facts);
+        let waiting = Arc::new(());
         loop {
-            let (this, wanted) = (self.clone(), Arc::downgrade(&waiting));
+            let this = self.clone();
+            let wanted = Arc::downgrade(&waiting);
             let attempt = move || (this.evaluate(&snapshot, wanted), snapshot);
             let outcome;
             (outcome, snapshot) =
@@ -98,8 +100,8 @@ impl BoundQuery {
         }
     }
 
-    fn evaluate(&self, snapshot: &Snapshot, wanted: Weak<()>) -> Step<StoredRows> {
-        let Query { plan, slots, header, .. } = &*self.query;
+    fn evaluate(&self, snapshot: &UserSnapshot, wanted: Weak<()>) -> EvalResult<StoredRows> {
+        let CatalogQuery { plan, slots, header, .. } = &*self.query;
         let rows = Evaluator::new(snapshot, &self.values, *slots, wanted).query(plan)?;
         let cells = rows.iter().map(|row| {
             row.iter().zip(&header.fields).map(|(value, field)| value.cell(field.data_type)).collect()

@@ -1,8 +1,8 @@
 //! How PostgreSQL spells the names of things, and the way between a name and its OID.
 
-use super::datum::{Datum, Type};
-use super::relations::Relation;
-use super::snapshot::{CATALOG_OID, Snapshot, Step};
+use super::datum::{Datum, DatumType};
+use super::relations::SystemRelation;
+use super::snapshot::{CATALOG_OID, EvalResult, UserSnapshot};
 use crate::dialect::keywords::quote_ident;
 use crate::protocol::types::PgType;
 
@@ -38,7 +38,7 @@ pub fn type_spelling(pg_type: PgType) -> &'static str {
 }
 
 /// The OID of the table, schema or type of this name, or null.
-pub fn oid_of(kind: Type, name: &str, snapshot: &Snapshot) -> Step<Datum> {
+pub fn oid_of(kind: DatumType, name: &str, snapshot: &UserSnapshot) -> EvalResult<Datum> {
     let parts = identifiers(name, '.');
     let (schema, name) = match parts.as_slice() {
         [name] => (None, name),
@@ -47,16 +47,16 @@ pub fn oid_of(kind: Type, name: &str, snapshot: &Snapshot) -> Step<Datum> {
     };
     let built_in = schema.is_none_or(|schema| schema == "pg_catalog");
     Ok(match kind {
-        Type::RegType => {
+        DatumType::RegType => {
             let named = |pg_type: &&PgType| pg_type.name() == name || type_spelling(**pg_type) == name;
             PgType::ALL.iter().find(named).filter(|_| built_in).map(|pg_type| pg_type.oid()).into()
         }
-        Type::RegNamespace if schema.is_some() => Datum::Null,
-        Type::RegNamespace if name == "pg_catalog" => CATALOG_OID.into(),
-        Type::RegNamespace => {
+        DatumType::RegNamespace if schema.is_some() => Datum::Null,
+        DatumType::RegNamespace if name == "pg_catalog" => CATALOG_OID.into(),
+        DatumType::RegNamespace => {
             snapshot.schemas()?.iter().find(|(_, own)| ***own == **name).map(|(oid, _)| *oid).into()
         }
-        _ if built_in && let Some(relation) = Relation::named(name) => relation.oid.into(),
+        _ if built_in && let Some(relation) = SystemRelation::named(name) => relation.oid.into(),
         _ => {
             let found = snapshot.tables()?.iter().find(|(_, table)| {
                 *table.name == **name
@@ -68,13 +68,15 @@ pub fn oid_of(kind: Type, name: &str, snapshot: &Snapshot) -> Step<Datum> {
 }
 
 /// The name of the table, schema or type with this OID, if there is one.
-pub fn name_of(kind: Type, oid: i64, snapshot: &Snapshot) -> Step<Option<String>> {
+pub fn name_of(kind: DatumType, oid: i64, snapshot: &UserSnapshot) -> EvalResult<Option<String>> {
     Ok(match kind {
-        Type::RegType => {
+        DatumType::RegType => {
             oid.try_into().ok().and_then(PgType::from_oid).map(|found| type_spelling(found).into())
         }
-        Type::RegNamespace => snapshot.schemas()?.get(&oid).map(|name| quote_ident(name)),
-        _ if let Some(relation) = Relation::all().iter().find(|relation| oid != 0 && relation.oid == oid) => {
+        DatumType::RegNamespace => snapshot.schemas()?.get(&oid).map(|name| quote_ident(name)),
+        _ if let Some(relation) =
+            SystemRelation::all().iter().find(|relation| oid != 0 && relation.oid == oid) =>
+        {
             Some(relation.name.into())
         }
         _ => snapshot

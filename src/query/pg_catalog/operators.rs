@@ -1,18 +1,18 @@
 //! The operators of catalog queries, and the functions that stand for pieces of syntax.
 
-use super::datum::Type::{Bool, Int8, Open, RegClass, RegNamespace, RegType, Text};
-use super::datum::{Datum, Type, overflow};
+use super::datum::DatumType::{Bool, Int8, Open, RegClass, RegNamespace, RegType, Text};
+use super::datum::{Datum, DatumType, overflow};
 use super::evaluate::Evaluator;
-use super::functions::{Arguments, Function, function};
+use super::functions::{Arguments, BuiltinFunction, function};
 use super::names::{name_of, oid_of};
-use super::snapshot::Step;
+use super::snapshot::EvalResult;
 use crate::error::{Error, SqlState};
 
 /// The two operands of an operator have been brought to one type.
-const PAIR: &[Type] = &[Open, Open];
-const TEXTS: &[Type] = &[Text, Text];
+const PAIR: &[DatumType] = &[Open, Open];
+const TEXTS: &[DatumType] = &[Text, Text];
 
-pub static OPERATORS: &[Function] = &[
+pub static OPERATORS: &[BuiltinFunction] = &[
     function("=", PAIR, Bool, |_, [a, b, _]| Ok((a == b).into())),
     function("<>", PAIR, Bool, |_, [a, b, _]| Ok((a != b).into())),
     function("<", PAIR, Bool, |_, [a, b, _]| Ok((a < b).into())),
@@ -63,15 +63,20 @@ pub static OPERATORS: &[Function] = &[
     function("RegNamespace::", &[Open], Text, |e, [oid, ..]| to_name(e, RegNamespace, oid)),
 ];
 
-fn arithmetic(operands: Arguments<'_>, apply: fn(i64, i64) -> Option<i64>) -> Step<Datum> {
+fn arithmetic(operands: Arguments<'_>, apply: fn(i64, i64) -> Option<i64>) -> EvalResult<Datum> {
     match operands {
         [Datum::Int(a), Datum::Int(b), _] => Ok(apply(*a, *b).ok_or_else(overflow)?.into()),
         _ => Err(super::unrecognised("arithmetic on anything but integers").into()),
     }
 }
 
-fn like(evaluator: &mut Evaluator<'_>, [text, pattern, escape]: Arguments<'_>, flags: &str) -> Step<Datum> {
-    let (mut characters, mut expression) = (pattern.text().chars(), format!("(?{flags})^"));
+fn like(
+    evaluator: &mut Evaluator<'_>,
+    [text, pattern, escape]: Arguments<'_>,
+    flags: &str,
+) -> EvalResult<Datum> {
+    let mut characters = pattern.text().chars();
+    let mut expression = format!("(?{flags})^");
     while let Some(character) = characters.next() {
         let literal = |character: char| regex::escape(character.encode_utf8(&mut [0; 4]));
         expression += &match character {
@@ -88,13 +93,13 @@ fn like(evaluator: &mut Evaluator<'_>, [text, pattern, escape]: Arguments<'_>, f
     evaluator.matches(text, expression + "$")
 }
 
-fn to_oid(evaluator: &Evaluator<'_>, kind: Type, name: &Datum, missing: SqlState) -> Step<Datum> {
+fn to_oid(evaluator: &Evaluator<'_>, kind: DatumType, name: &Datum, missing: SqlState) -> EvalResult<Datum> {
     match name.cast(Int8).or_else(|_| oid_of(kind, name.text(), evaluator.snapshot))? {
         Datum::Null => Err(Error::new(missing, format!("{name} does not exist")).into()),
         oid => Ok(oid),
     }
 }
 
-fn to_name(evaluator: &Evaluator<'_>, kind: Type, oid: &Datum) -> Step<Datum> {
+fn to_name(evaluator: &Evaluator<'_>, kind: DatumType, oid: &Datum) -> EvalResult<Datum> {
     Ok(name_of(kind, oid.int(), evaluator.snapshot)?.unwrap_or_else(|| oid.to_string()).into())
 }

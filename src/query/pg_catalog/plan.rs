@@ -2,18 +2,18 @@
 //!
 //! Each thing in a `FROM`, in any subquery, has a slot of its own, which holds its current row.
 
-use super::datum::{Datum, Type};
-use super::functions::Function;
-use super::relations::{Place, Relation};
+use super::datum::{Datum, DatumType};
+use super::functions::BuiltinFunction;
+use super::relations::{ColumnSource, SystemRelation};
 
-pub struct Query {
+pub struct UnionPlan {
     /// The parts of a `UNION`, each with whether duplicates go once it has been added.
-    pub branches: Vec<(Select, bool)>,
+    pub branches: Vec<(SelectPlan, bool)>,
     /// The number of columns. Any outputs after them are there to be sorted by.
     pub width: usize,
     pub order: Vec<(usize, Direction)>,
-    pub limit: Option<Expr>,
-    pub offset: Option<Expr>,
+    pub limit: Option<PlanExpr>,
+    pub offset: Option<PlanExpr>,
 }
 
 #[derive(Clone, Copy)]
@@ -23,47 +23,47 @@ pub struct Direction {
 }
 
 #[derive(Default)]
-pub struct Select {
+pub struct SelectPlan {
     /// The conditions that read none of this `FROM`.
-    pub filter: Vec<Expr>,
+    pub filter: Vec<PlanExpr>,
     pub joins: Vec<Join>,
     /// With aggregates and no `GROUP BY`, this is an empty list.
-    pub group: Option<Vec<Expr>>,
+    pub group: Option<Vec<PlanExpr>>,
     /// The values that take more than one row to work out. They make up the row in `summary_slot`.
     pub summaries: Vec<Summary>,
     pub summary_slot: usize,
-    pub having: Option<Expr>,
-    pub outputs: Vec<Expr>,
+    pub having: Option<PlanExpr>,
+    pub outputs: Vec<PlanExpr>,
     pub distinct: bool,
 }
 
 /// One more source, joined to all before it.
 pub struct Join {
     pub slot: usize,
-    pub source: Source,
+    pub source: RowSource,
     /// `LEFT JOIN`
     pub optional: bool,
     /// A stored column, and what it must equal. Rows are looked up by it.
-    pub key: Option<(usize, Expr)>,
-    pub on: Vec<Expr>,
+    pub key: Option<(usize, PlanExpr)>,
+    pub on: Vec<PlanExpr>,
     /// The parts of `WHERE` that can be judged from here on.
-    pub filter: Vec<Expr>,
+    pub filter: Vec<PlanExpr>,
 }
 
-pub enum Source {
-    Relation(&'static Relation),
+pub enum RowSource {
+    Relation(&'static SystemRelation),
     /// A subquery that reads nothing outside itself.
-    Closed(Box<Query>),
-    Correlated(Box<Query>),
+    Closed(Box<UnionPlan>),
+    Correlated(Box<UnionPlan>),
     /// A row for each element of an array.
-    Elements(Expr),
+    Elements(PlanExpr),
 }
 
 pub struct Summary {
     pub kind: SummaryKind,
     /// For `row_number`, what it is partitioned by.
-    pub arguments: Vec<Expr>,
-    pub order: Vec<(Expr, Direction)>,
+    pub arguments: Vec<PlanExpr>,
+    pub order: Vec<(PlanExpr, Direction)>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,22 +76,22 @@ pub enum SummaryKind {
     RowNumber,
 }
 
-pub enum Expr {
+pub enum PlanExpr {
     Constant(Datum),
     /// `$1` is 0.
     Parameter(usize),
-    Column(usize, Place),
-    Cast(Box<Expr>, Type),
-    Call(&'static Function, Vec<Expr>),
+    Column(usize, ColumnSource),
+    Cast(Box<PlanExpr>, DatumType),
+    Call(&'static BuiltinFunction, Vec<PlanExpr>),
     /// `AND`, or with `true` `OR`: the value that decides it.
-    Logic(bool, Vec<Expr>),
+    Logic(bool, Vec<PlanExpr>),
     /// The operand, each `WHEN` with its `THEN`, and the `ELSE`. Without an operand it is `true`.
-    Case(Box<Expr>, Vec<(Expr, Expr)>, Box<Expr>),
+    Case(Box<PlanExpr>, Vec<(PlanExpr, PlanExpr)>, Box<PlanExpr>),
     /// `left operator ANY (array)`, or with `false` `ALL`: the value that decides it.
-    Quantified(bool, &'static Function, Box<Expr>, Box<Expr>),
-    Array(Vec<Expr>),
+    Quantified(bool, &'static BuiltinFunction, Box<PlanExpr>, Box<PlanExpr>),
+    Array(Vec<PlanExpr>),
     /// An array of the subquery's first column.
-    Subquery(Box<Query>),
+    Subquery(Box<UnionPlan>),
     /// An expression that reads no row. It is worked out once, and kept in this slot.
-    Once(usize, Box<Expr>),
+    Once(usize, Box<PlanExpr>),
 }

@@ -5,7 +5,7 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Tokenizer};
 
 use super::compile::Compiler;
-use super::{Query, unrecognised};
+use super::{CatalogQuery, unrecognised};
 use crate::dialect::names_catalog;
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
@@ -16,7 +16,7 @@ const MAX_BYTES: usize = 256 << 10;
 const STACK_PER_TOKEN: usize = 512;
 
 /// Reads a statement that was classified as a query of the catalog.
-pub fn read(text: &str, limits: &Limits) -> Result<Query> {
+pub fn read(text: &str, limits: &Limits) -> Result<CatalogQuery> {
     compile(text, limits).map_err(|error| match error.state {
         // A tool's query is valid SQL, so it is our parser that falls short.
         SqlState::Syntax if names_catalog(text) => {
@@ -26,7 +26,7 @@ pub fn read(text: &str, limits: &Limits) -> Result<Query> {
     })
 }
 
-fn compile(text: &str, limits: &Limits) -> Result<Query> {
+fn compile(text: &str, limits: &Limits) -> Result<CatalogQuery> {
     if text.len() > MAX_BYTES {
         let message = format!("the query is too long for the catalog: the limit is {MAX_BYTES} bytes");
         return Err(Error::new(SqlState::LimitExceeded, message));
@@ -41,7 +41,7 @@ fn compile(text: &str, limits: &Limits) -> Result<Query> {
         parser.expect_token(&Token::EOF).map_err(syntax)?;
         let mut compiler = Compiler::new(limits);
         let (plan, columns) = compiler.statement(&tree)?;
-        Ok(Query::new(plan, &columns, &compiler))
+        Ok(CatalogQuery::new(plan, &columns, &compiler))
     })
 }
 

@@ -2,36 +2,36 @@
 
 use std::sync::LazyLock;
 
-use super::datum::{Datum, Type};
+use super::datum::{Datum, DatumType};
 
-pub struct Relation {
+pub struct SystemRelation {
     pub name: &'static str,
     pub oid: i64,
-    pub columns: Vec<Column>,
+    pub columns: Vec<RelationColumn>,
 }
 
 #[derive(Clone)]
-pub struct Column {
+pub struct RelationColumn {
     pub name: String,
-    pub of: Type,
-    pub place: Place,
+    pub of: DatumType,
+    pub place: ColumnSource,
 }
 
 /// Where a column's value comes from.
 #[derive(Clone, PartialEq)]
-pub enum Place {
+pub enum ColumnSource {
     /// This position in the row.
     Stored(usize),
     /// It is the same in every row, and so takes no memory there.
     Fixed(Datum),
 }
 
-static RELATIONS: LazyLock<Vec<Relation>> = LazyLock::new(|| {
-    let mut relations: Vec<Relation> = Vec::new();
+static RELATIONS: LazyLock<Vec<SystemRelation>> = LazyLock::new(|| {
+    let mut relations: Vec<SystemRelation> = Vec::new();
     for line in include_str!("relations.txt").lines().filter(|line| !line.starts_with('#')) {
         let (head, columns) = line.split_once(':').unwrap_or(("", line));
         if let Some((name, oid)) = head.split_once(' ') {
-            relations.push(Relation { name, oid: oid.parse().unwrap_or(0), columns: Vec::new() });
+            relations.push(SystemRelation { name, oid: oid.parse().unwrap_or(0), columns: Vec::new() });
         }
         if let Some(relation) = relations.last_mut() {
             columns.split(',').for_each(|column| _ = relation.add(column.trim()));
@@ -40,7 +40,7 @@ static RELATIONS: LazyLock<Vec<Relation>> = LazyLock::new(|| {
     relations
 });
 
-impl Relation {
+impl SystemRelation {
     pub fn all() -> &'static [Self] {
         &RELATIONS
     }
@@ -53,15 +53,15 @@ impl Relation {
         let (name, rest) = column.split_once(' ')?;
         let (type_name, value) =
             rest.split_once('=').map_or((rest, None), |(name, value)| (name, Some(value)));
-        let of = Type::named(type_name)?;
+        let of = DatumType::named(type_name)?;
         let place = match value {
-            None => Place::Stored(
-                self.columns.iter().filter(|other| matches!(other.place, Place::Stored(_))).count(),
+            None => ColumnSource::Stored(
+                self.columns.iter().filter(|other| matches!(other.place, ColumnSource::Stored(_))).count(),
             ),
-            Some("") => Place::Fixed(Datum::Null),
-            Some(value) => Place::Fixed(Datum::from(value.trim_matches('\'')).cast(of).ok()?),
+            Some("") => ColumnSource::Fixed(Datum::Null),
+            Some(value) => ColumnSource::Fixed(Datum::from(value.trim_matches('\'')).cast(of).ok()?),
         };
-        self.columns.push(Column { name: name.into(), of, place });
+        self.columns.push(RelationColumn { name: name.into(), of, place });
         Some(())
     }
 }
@@ -74,6 +74,9 @@ mod tests {
     fn every_column_of_the_file_is_read() {
         let lines = include_str!("relations.txt").lines().filter(|line| !line.starts_with('#'));
         let written = lines.flat_map(|line| line.split(',')).filter(|column| !column.is_empty()).count();
-        assert_eq!(Relation::all().iter().map(|relation| relation.columns.len()).sum::<usize>(), written);
+        assert_eq!(
+            SystemRelation::all().iter().map(|relation| relation.columns.len()).sum::<usize>(),
+            written
+        );
     }
 }

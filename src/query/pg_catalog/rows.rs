@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use super::datum::Datum;
 use super::names::type_spelling;
-use super::relations::Relation;
-use super::snapshot::{ROOT_OID, Snapshot, Step};
+use super::relations::SystemRelation;
+use super::snapshot::{EvalResult, ROOT_OID, UserSnapshot};
 use crate::dialect::keywords::quoted_words;
 use crate::protocol::types::PgType;
 
-pub type Row = Arc<[Datum]>;
+pub type DatumRow = Arc<[Datum]>;
 
 /// The relations that have any rows.
 const FILLED: &str = "pg_namespace pg_class pg_attribute pg_type pg_database pg_tablespace pg_roles pg_user \
@@ -18,14 +18,14 @@ const FILLED: &str = "pg_namespace pg_class pg_attribute pg_type pg_database pg_
     information_schema.tables information_schema.columns";
 
 macro_rules! row {
-    ($($value:expr),*) => { Row::from([$(Datum::from($value)),*]) };
+    ($($value:expr),*) => { DatumRow::from([$(Datum::from($value)),*]) };
 }
 
-pub fn is_always_empty(relation: &Relation) -> bool {
+pub fn is_always_empty(relation: &SystemRelation) -> bool {
     !FILLED.split(' ').any(|name| name == relation.name)
 }
 
-pub fn rows(relation: &Relation, snapshot: &Snapshot) -> Step<Vec<Row>> {
+pub fn rows(relation: &SystemRelation, snapshot: &UserSnapshot) -> EvalResult<Vec<DatumRow>> {
     let database = || snapshot.facts.database.as_str();
     let tables = || snapshot.tables().map(|tables| tables.iter());
     Ok(match relation.name {
@@ -67,7 +67,7 @@ pub fn rows(relation: &Relation, snapshot: &Snapshot) -> Step<Vec<Row>> {
 }
 
 /// The rows of `pg_attribute` for the table with this OID, or for all.
-pub fn attributes(snapshot: &Snapshot, only: Option<i64>) -> Step<Vec<Row>> {
+pub fn attributes(snapshot: &UserSnapshot, only: Option<i64>) -> EvalResult<Vec<DatumRow>> {
     let rows = snapshot.described(only)?.into_iter().flat_map(|(oid, table)| {
         table.columns.iter().flatten().zip(1_i64..).map(move |((name, pg_type), number)| {
             row![oid, &**name, pg_type.oid(), i64::from(pg_type.size()), number, number == 1]
@@ -76,18 +76,19 @@ pub fn attributes(snapshot: &Snapshot, only: Option<i64>) -> Step<Vec<Row>> {
     Ok(rows.collect())
 }
 
-fn standard_columns(snapshot: &Snapshot) -> Step<Vec<Row>> {
+fn standard_columns(snapshot: &UserSnapshot) -> EvalResult<Vec<DatumRow>> {
     let database = snapshot.facts.database.as_str();
     let rows = snapshot.described(None)?.into_iter().flat_map(|(_, table)| {
         table.columns.iter().flatten().zip(1_i64..).map(move |((name, pg_type), number)| {
-            let (nullable, spelling) = (if number == 1 { "NO" } else { "YES" }, type_spelling(*pg_type));
+            let nullable = if number == 1 { "NO" } else { "YES" };
+            let spelling = type_spelling(*pg_type);
             row![database, &*table.schema, &*table.name, &**name, number, nullable, spelling, pg_type.name()]
         })
     });
     Ok(rows.collect())
 }
 
-fn type_row(pg_type: PgType) -> Row {
+fn type_row(pg_type: PgType) -> DatumRow {
     let category = match pg_type {
         PgType::Bool => "B",
         PgType::Bytea => "U",

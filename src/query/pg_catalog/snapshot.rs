@@ -32,17 +32,17 @@ pub struct Facts {
     pub time_format: TimeFormat,
 }
 
-pub struct Snapshot {
+pub struct UserSnapshot {
     pub facts: Facts,
     pub(super) schemas: Option<BTreeMap<i64, Arc<str>>>,
-    pub(super) tables: Option<BTreeMap<i64, Table>>,
-    pub(super) roles: Option<Vec<Role>>,
+    pub(super) tables: Option<BTreeMap<i64, DeviceEntry>>,
+    pub(super) roles: Option<Vec<CatalogRole>>,
     /// The privileges through which all this was seen.
     pub(super) needs: Vec<Need>,
 }
 
 /// A device.
-pub struct Table {
+pub struct DeviceEntry {
     pub device: Pattern,
     pub name: Arc<str>,
     pub schema: Arc<str>,
@@ -52,7 +52,7 @@ pub struct Table {
 }
 
 /// A user, or a role of the policy.
-pub struct Role {
+pub struct CatalogRole {
     pub oid: i64,
     pub name: String,
     pub is_user: bool,
@@ -61,7 +61,7 @@ pub struct Role {
 
 /// A part of the snapshot.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Part {
+pub enum SnapshotPart {
     Schemas,
     Tables,
     ColumnsOf(i64),
@@ -74,10 +74,10 @@ pub enum Part {
 pub enum Stop {
     Failed(Error),
     /// It can be run again once this is there.
-    Missing(Part),
+    Missing(SnapshotPart),
 }
 
-pub type Step<T> = Result<T, Stop>;
+pub type EvalResult<T> = Result<T, Stop>;
 
 impl From<Error> for Stop {
     fn from(error: Error) -> Self {
@@ -85,39 +85,43 @@ impl From<Error> for Stop {
     }
 }
 
-impl Snapshot {
+impl UserSnapshot {
     pub fn new(facts: Facts) -> Self {
         Self { facts, schemas: None, tables: None, roles: None, needs: Vec::new() }
     }
 
-    pub fn schemas(&self) -> Step<&BTreeMap<i64, Arc<str>>> {
-        self.schemas.as_ref().ok_or(Stop::Missing(Part::Schemas))
+    pub fn schemas(&self) -> EvalResult<&BTreeMap<i64, Arc<str>>> {
+        self.schemas.as_ref().ok_or(Stop::Missing(SnapshotPart::Schemas))
     }
 
-    pub fn tables(&self) -> Step<&BTreeMap<i64, Table>> {
-        self.tables.as_ref().ok_or(Stop::Missing(Part::Tables))
+    pub fn tables(&self) -> EvalResult<&BTreeMap<i64, DeviceEntry>> {
+        self.tables.as_ref().ok_or(Stop::Missing(SnapshotPart::Tables))
     }
 
-    pub fn roles(&self) -> Step<&[Role]> {
-        self.roles.as_deref().ok_or(Stop::Missing(Part::Roles))
+    pub fn roles(&self) -> EvalResult<&[CatalogRole]> {
+        self.roles.as_deref().ok_or(Stop::Missing(SnapshotPart::Roles))
     }
 
     /// The tables with their columns: the one with this OID, or all.
-    pub fn described(&self, only: Option<i64>) -> Step<Vec<(i64, &Table)>> {
+    pub fn described(&self, only: Option<i64>) -> EvalResult<Vec<(i64, &DeviceEntry)>> {
         let Some(tables) = &self.tables else {
-            return Err(Stop::Missing(if only.is_some() { Part::Tables } else { Part::Columns }));
+            return Err(Stop::Missing(if only.is_some() {
+                SnapshotPart::Tables
+            } else {
+                SnapshotPart::Columns
+            }));
         };
         let wanted: Vec<_> = tables.range(only.unwrap_or(0)..=only.unwrap_or(i64::MAX)).collect();
         if wanted.iter().all(|(_, table)| table.columns.is_some()) {
             return Ok(wanted.into_iter().map(|(oid, table)| (*oid, table)).collect());
         }
         let few = tables.values().filter(|table| table.columns.is_some()).count() < SINGLE_TABLES;
-        Err(Stop::Missing(only.filter(|_| few).map_or(Part::Columns, Part::ColumnsOf)))
+        Err(Stop::Missing(only.filter(|_| few).map_or(SnapshotPart::Columns, SnapshotPart::ColumnsOf)))
     }
 
     /// Whether a table is listed without its schema being asked for. All are, unless `search_path` names a
     /// database.
-    pub fn is_visible(&self, table: &Table) -> bool {
+    pub fn is_visible(&self, table: &DeviceEntry) -> bool {
         let mut databases = self.facts.search_path.iter().filter(|name| name.starts_with("root.")).peekable();
         databases.peek().is_none() || databases.any(|name| **name == *table.schema)
     }

@@ -12,15 +12,15 @@ const MAX_REPEATS: usize = 16;
 
 /// The select list of a query of one table.
 #[derive(Debug)]
-pub struct Layout {
+pub struct SelectLayout {
     pub(super) device: Pattern,
     /// Each with its column's name.
-    pub(super) outputs: Vec<(Output, String)>,
-    pub(super) rows: Rows,
+    pub(super) outputs: Vec<(OutputKind, String)>,
+    pub(super) rows: RowMode,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub(super) enum Output {
+pub(super) enum OutputKind {
     Time,
     Series(Name),
     /// The time, and then every series in the order of their columns' names.
@@ -31,7 +31,7 @@ pub(super) enum Output {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Rows {
+pub(super) enum RowMode {
     All,
     None,
     Counted,
@@ -42,14 +42,15 @@ pub struct Arrangement {
     pub header: Header,
     /// Where each column is in the backend's rows.
     places: Vec<usize>,
-    rows: Rows,
+    rows: RowMode,
     seen: usize,
 }
 
-impl Layout {
+impl SelectLayout {
     /// Fits this to the backend's header. IoTDB leaves out a series that does not exist; here that is an error.
     pub fn fit(&self, given: &Header) -> Result<Arrangement> {
-        let (mut series, mut computed) = (BTreeMap::new(), BTreeMap::new());
+        let mut series = BTreeMap::new();
+        let mut computed = BTreeMap::new();
         for (place, field) in given.fields.iter().enumerate() {
             match field.name.parse::<Pattern>().ok().as_ref().and_then(Pattern::split_last) {
                 Some((_, Node::Name(name))) => series.insert(name.clone(), place),
@@ -58,7 +59,8 @@ impl Layout {
         }
         let star = table_columns(given.timed.then_some(0), series.iter().map(|(name, place)| (name, *place)));
         let mut asked = foldhash::HashMap::default();
-        let (time, mut columns) = (given.timed.then_some(0), Vec::new());
+        let time = given.timed.then_some(0);
+        let mut columns = Vec::new();
         for (output, label) in &self.outputs {
             let times = asked.entry(output).or_insert(0);
             *times += 1;
@@ -67,27 +69,27 @@ impl Layout {
                 return Err(Error::new(SqlState::LimitExceeded, message));
             }
             let place = match output {
-                Output::Star | Output::Count if series.is_empty() => return Err(self.no_table()),
-                Output::Time if given.fields.len() <= 1 && self.outputs.len() == 1 => {
+                OutputKind::Star | OutputKind::Count if series.is_empty() => return Err(self.no_table()),
+                OutputKind::Time if given.fields.len() <= 1 && self.outputs.len() == 1 => {
                     return Err(self.no_table());
                 }
-                Output::Count => Some(0),
-                Output::Star => {
+                OutputKind::Count => Some(0),
+                OutputKind::Star => {
                     columns.extend(star.iter().map(|(name, place)| (*place, name.as_str())));
                     continue;
                 }
-                Output::Time => time,
-                Output::Series(name) => series.get(name).copied(),
-                Output::Computed(alias) => computed.get(alias.as_str()).copied(),
+                OutputKind::Time => time,
+                OutputKind::Series(name) => series.get(name).copied(),
+                OutputKind::Computed(alias) => computed.get(alias.as_str()).copied(),
             };
             columns.push((place.ok_or_else(|| self.no_column(output, label))?, label));
         }
         let fields = columns.iter().filter_map(|(place, name)| {
             let data_type = given.fields.get(*place)?.data_type;
-            Some(Field::new(*name, if self.rows == Rows::Counted { DataType::Int64 } else { data_type }))
+            Some(Field::new(*name, if self.rows == RowMode::Counted { DataType::Int64 } else { data_type }))
         });
         let places: Vec<_> = columns.iter().map(|(place, _)| *place).collect();
-        let timed = given.timed && self.rows != Rows::Counted && places.first() == Some(&0);
+        let timed = given.timed && self.rows != RowMode::Counted && places.first() == Some(&0);
         let header = Header { fields: fields.collect(), timed, precision: given.precision };
         Ok(Arrangement { header, places, rows: self.rows, seen: 0 })
     }
@@ -96,10 +98,10 @@ impl Layout {
         Error::new(SqlState::UnknownTable, format!("relation \"{}\" does not exist", self.device))
     }
 
-    fn no_column(&self, output: &Output, label: &str) -> Error {
+    fn no_column(&self, output: &OutputKind, label: &str) -> Error {
         let message = match output {
-            Output::Series(name) => format!("column \"{}\" does not exist", column_name(name)),
-            Output::Time => "this result has no column \"time\"".into(),
+            OutputKind::Series(name) => format!("column \"{}\" does not exist", column_name(name)),
+            OutputKind::Time => "this result has no column \"time\"".into(),
             _ => format!("\"{label}\" reads a column that does not exist"),
         };
         Error::new(SqlState::UnknownColumn, format!("{message} in {}", self.device))
@@ -110,11 +112,11 @@ impl Arrangement {
     /// The rows to send for the backend's next block, or with `None` for the end of its result.
     pub fn apply(&mut self, block: Option<Block>) -> Block {
         match (self.rows, block) {
-            (Rows::All, Some(block)) => {
+            (RowMode::All, Some(block)) => {
                 let columns = self.places.iter().filter_map(|place| block.columns.get(*place).cloned());
                 Block { rows: block.rows, columns: columns.collect() }
             }
-            (Rows::Counted, None) => {
+            (RowMode::Counted, None) => {
                 let count = Column { values: Values::Int64(vec![self.seen as i64]), nulls: Vec::new() };
                 Block { rows: 1, columns: vec![count] }
             }

@@ -6,12 +6,12 @@
 mod layout;
 mod names;
 mod select;
-mod spell;
 #[cfg(test)]
 mod tests;
+mod to_sql;
 
-pub use self::layout::{Arrangement, Layout};
-use self::names::Table;
+pub use self::layout::{Arrangement, SelectLayout};
+use self::names::DeviceTable;
 pub use self::names::{default_database, table_columns, table_name};
 use crate::dialect::cursor::Cursor;
 use crate::dialect::iotdb::Statement;
@@ -20,21 +20,25 @@ use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
 /// Reads a statement that was classified as one on a device table. A query comes with the way to arrange its result.
-pub fn parse(text: &str, search_path: &[String], limits: &Limits) -> Result<(Statement, Option<Layout>)> {
+pub fn parse(
+    text: &str,
+    search_path: &[String],
+    limits: &Limits,
+) -> Result<(Statement, Option<SelectLayout>)> {
     let mut cursor = Cursor::new(text);
     if cursor.eat("SELECT") {
         let (query, layout) = select::translate(cursor, search_path, limits)?;
         return Ok((query, Some(layout)));
     }
     cursor.expect_phrase("INSERT INTO")?;
-    let table = Table::read(&mut cursor, search_path)?;
+    let table = DeviceTable::read(&mut cursor, search_path)?;
     if !cursor.eat("(") {
         return Err(unsupported("an INSERT into a table needs a list of columns"));
     }
     let mut columns = Vec::new();
     while columns.is_empty() || cursor.eat(",") {
         let name = identifier(cursor.take()).ok_or_else(|| unsupported("expected a column"))?;
-        columns.push(names::spelling(&name)?);
+        columns.push(names::column_to_sql(&name)?);
     }
     let respelt = format!("INSERT INTO {}({} {}", table.device, columns.join(", "), cursor.rest());
     Ok((reread(&respelt, limits)?, None))

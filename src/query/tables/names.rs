@@ -9,7 +9,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Pattern};
 
 /// A device, and what a statement calls it.
-pub(super) struct Table {
+pub(super) struct DeviceTable {
     pub device: Pattern,
     /// The parts of its name as they were written, or else its alias.
     pub called: Vec<String>,
@@ -54,7 +54,7 @@ pub(super) fn measurement(column: &str) -> Result<Option<Name>> {
 }
 
 /// A column in IoTDB's SQL, where it cannot be taken for a keyword.
-pub(super) fn spelling(column: &str) -> Result<String> {
+pub(super) fn column_to_sql(column: &str) -> Result<String> {
     Ok(match measurement(column)? {
         None => "time".into(),
         // `1d` is another node in back quotes.
@@ -63,7 +63,7 @@ pub(super) fn spelling(column: &str) -> Result<String> {
     })
 }
 
-impl Table {
+impl DeviceTable {
     /// Reads `[[catalog.]schema.]table`.
     pub fn read(cursor: &mut Cursor<'_>, search_path: &[String]) -> Result<Self> {
         let start = *cursor;

@@ -1,13 +1,13 @@
 //! `SELECT … FROM table`.
 
-use super::layout::{Layout, Output, Rows};
-use super::names::{Table, measurement, spelling};
-use super::spell::Reference;
+use super::layout::{OutputKind, RowMode, SelectLayout};
+use super::names::{DeviceTable, column_to_sql, measurement};
+use super::to_sql::ColumnReference;
 use super::{reread, unsupported};
 use crate::dialect::cursor::Cursor;
 use crate::dialect::identifier;
 use crate::dialect::iotdb::Statement;
-use crate::dialect::lexer::{Kind, Token};
+use crate::dialect::lexer::{Token, TokenKind};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 
@@ -16,10 +16,10 @@ const CLAUSES: &[&str] = &["WHERE", "GROUP", "HAVING", "FILL", "ORDER", "LIMIT",
 const CONSTANTS: &[&str] = &["NULL", "TRUE", "FALSE"];
 
 /// One entry of the select list.
-struct Item {
+struct SelectEntry {
     /// In IoTDB's SQL.
     spelt: String,
-    output: Output,
+    output: OutputKind,
     label: String,
 }
 
@@ -28,10 +28,10 @@ pub(super) fn translate(
     mut cursor: Cursor<'_>,
     search_path: &[String],
     limits: &Limits,
-) -> Result<(Statement, Layout)> {
+) -> Result<(Statement, SelectLayout)> {
     let list = take_until(&mut cursor, &["FROM"]);
     cursor.expect("FROM")?;
-    let mut table = Table::read(&mut cursor, search_path)?;
+    let mut table = DeviceTable::read(&mut cursor, search_path)?;
     if (cursor.eat("AS") || !cursor.token.is_any(CLAUSES))
         && let Some(alias) = identifier(cursor.token)
     {
@@ -46,33 +46,34 @@ pub(super) fn translate(
         items.push(item(&table, tokens, items.len())?);
     }
     // IoTDB refuses these and `LIMIT 0`, by which tools ask for the columns alone.
-    let mut headless = items.iter().all(|item| !matches!(item.output, Output::Computed(_) | Output::Count))
-        && ["WHERE 1 = 0", "WHERE 0 = 1", "WHERE 1 <>|!= 1", "WHERE FALSE"].iter().any(|never| {
-            let mut after = cursor;
-            after.eat_phrase(never) && after.is_finished() && cursor.eat_phrase(never)
-        });
-    let filter = table.spell(&take_until(&mut cursor, &["ORDER", "LIMIT", "OFFSET"]))?;
+    let mut headless =
+        items.iter().all(|item| !matches!(item.output, OutputKind::Computed(_) | OutputKind::Count))
+            && ["WHERE 1 = 0", "WHERE 0 = 1", "WHERE 1 <>|!= 1", "WHERE FALSE"].iter().any(|never| {
+                let mut after = cursor;
+                after.eat_phrase(never) && after.is_finished() && cursor.eat_phrase(never)
+            });
+    let filter = table.to_sql(&take_until(&mut cursor, &["ORDER", "LIMIT", "OFFSET"]))?;
     let order = order(&mut cursor, &table, &items, limits)?;
     cursor.eat_phrase("LIMIT ALL");
     headless |= cursor.eat_phrase("LIMIT 0");
     let page =
-        format!("{} {}", if headless { "LIMIT 1" } else { "" }, table.spell(&take_until(&mut cursor, &[]))?);
+        format!("{} {}", if headless { "LIMIT 1" } else { "" }, table.to_sql(&take_until(&mut cursor, &[]))?);
 
     let rows = match items.as_slice() {
-        [only] if only.output == Output::Count && page.trim().is_empty() => Rows::Counted,
-        _ if items.iter().any(|item| item.output == Output::Count) => {
+        [only] if only.output == OutputKind::Count && page.trim().is_empty() => RowMode::Counted,
+        _ if items.iter().any(|item| item.output == OutputKind::Count) => {
             return Err(unsupported("count(*) must stand alone, without LIMIT; count a column instead"));
         }
-        _ if headless => Rows::None,
-        _ => Rows::All,
+        _ if headless => RowMode::None,
+        _ => RowMode::All,
     };
     let asked = asked(&items);
     let statement = reread(&format!("SELECT {asked} FROM {} {filter} {order} {page}", table.device), limits)?;
     let outputs = items.into_iter().map(|item| (item.output, item.label)).collect();
-    Ok((plain(statement)?, Layout { device: table.device, outputs, rows }))
+    Ok((plain(statement)?, SelectLayout { device: table.device, outputs, rows }))
 }
 
-fn item(table: &Table, tokens: &[Token<'_>], position: usize) -> Result<Item> {
+fn item(table: &DeviceTable, tokens: &[Token<'_>], position: usize) -> Result<SelectEntry> {
     let (tokens, alias) = match tokens {
         [expr @ .., word, alias] if word.is("AS") => (expr, identifier(*alias)),
         [expr @ .., alias]
@@ -85,14 +86,14 @@ fn item(table: &Table, tokens: &[Token<'_>], position: usize) -> Result<Item> {
         expr => (expr, None),
     };
     let (spelt, output, label) = match (whole(table, tokens)?, tokens) {
-        (Some(Reference::Star), _) => ("*".into(), Output::Star, String::new()),
-        (Some(Reference::Column(name)), _) => {
-            (spelling(&name)?, measurement(&name)?.map_or(Output::Time, Output::Series), name)
+        (Some(ColumnReference::Star), _) => ("*".into(), OutputKind::Star, String::new()),
+        (Some(ColumnReference::Column(name)), _) => {
+            (column_to_sql(&name)?, measurement(&name)?.map_or(OutputKind::Time, OutputKind::Series), name)
         }
         (None, [count, open, star, close])
             if count.is("count") && open.is("(") && star.is("*") && close.is(")") =>
         {
-            ("*".into(), Output::Count, "count".into())
+            ("*".into(), OutputKind::Count, "count".into())
         }
         (None, _) => {
             let label = match tokens {
@@ -101,37 +102,43 @@ fn item(table: &Table, tokens: &[Token<'_>], position: usize) -> Result<Item> {
                 }
                 _ => "?column?".into(),
             };
-            (table.spell(tokens)?, Output::Computed(format!("c{position}")), label)
+            (table.to_sql(tokens)?, OutputKind::Computed(format!("c{position}")), label)
         }
     };
-    Ok(Item { spelt, output, label: alias.map_or(label, Into::into) })
+    Ok(SelectEntry { spelt, output, label: alias.map_or(label, Into::into) })
 }
 
 /// The column or star that is all of `tokens`.
-fn whole(table: &Table, tokens: &[Token<'_>]) -> Result<Option<Reference>> {
+fn whole(table: &DeviceTable, tokens: &[Token<'_>]) -> Result<Option<ColumnReference>> {
     let found = table.reference(tokens)?.filter(|(_, taken)| *taken == tokens.len());
     Ok(found.map(|(reference, _)| reference).filter(|_| !matches!(tokens, [word] if word.is_any(CONSTANTS))))
 }
 
 /// What the backend is asked for. It adds the time by itself, and a row is there if any series has a value.
-fn asked(items: &[Item]) -> String {
-    let all = items.iter().any(|item| matches!(item.output, Output::Star | Output::Count))
-        || items.iter().all(|item| item.output == Output::Time);
-    let series = items.iter().filter(|item| !all && matches!(item.output, Output::Series(_)));
+fn asked(items: &[SelectEntry]) -> String {
+    let all = items.iter().any(|item| matches!(item.output, OutputKind::Star | OutputKind::Count))
+        || items.iter().all(|item| item.output == OutputKind::Time);
+    let series = items.iter().filter(|item| !all && matches!(item.output, OutputKind::Series(_)));
     let series: std::collections::BTreeSet<_> = series.map(|item| item.spelt.clone()).collect();
     let computed = items.iter().filter_map(|item| match &item.output {
-        Output::Computed(alias) => Some(format!("{} AS {alias}", item.spelt)),
+        OutputKind::Computed(alias) => Some(format!("{} AS {alias}", item.spelt)),
         _ => None,
     });
     all.then(|| "*".into()).into_iter().chain(series).chain(computed).collect::<Vec<_>>().join(", ")
 }
 
 /// `ORDER BY`, in which a number or an alias stands for that entry of the select list.
-fn order(cursor: &mut Cursor<'_>, table: &Table, items: &[Item], limits: &Limits) -> Result<String> {
+fn order(
+    cursor: &mut Cursor<'_>,
+    table: &DeviceTable,
+    items: &[SelectEntry],
+    limits: &Limits,
+) -> Result<String> {
     if !cursor.eat_phrase("ORDER BY") {
         return Ok(String::new());
     }
-    let (tokens, mut keys) = (take_until(cursor, &["LIMIT", "OFFSET"]), Vec::new());
+    let tokens = take_until(cursor, &["LIMIT", "OFFSET"]);
+    let mut keys = Vec::new();
     let labels: foldhash::HashMap<_, _> =
         items.iter().rev().map(|item| (item.label.as_str(), item)).collect();
     let mut length = 0;
@@ -141,8 +148,10 @@ fn order(cursor: &mut Cursor<'_>, table: &Table, items: &[Item], limits: &Limits
         let listed = match expr {
             [number] if number.is_digits() => {
                 let at = number.text.parse::<usize>().ok().and_then(|number| number.checked_sub(1));
-                let known =
-                    items.iter().take_while(|item| item.output != Output::Star).nth(at.unwrap_or(usize::MAX));
+                let known = items
+                    .iter()
+                    .take_while(|item| item.output != OutputKind::Star)
+                    .nth(at.unwrap_or(usize::MAX));
                 // A star starts with the time.
                 let time = (at == Some(0)).then_some("time");
                 Some(
@@ -155,7 +164,7 @@ fn order(cursor: &mut Cursor<'_>, table: &Table, items: &[Item], limits: &Limits
             [name] => identifier(*name).and_then(|name| labels.get(&*name)).map(|item| &*item.spelt),
             _ => None,
         };
-        let spelt = listed.map_or_else(|| table.spell(expr), |spelt| Ok(spelt.into()))?;
+        let spelt = listed.map_or_else(|| table.to_sql(expr), |spelt| Ok(spelt.into()))?;
         length += spelt.len();
         if length > limits.statement_bytes {
             return Err(Error::limit(
@@ -164,7 +173,7 @@ fn order(cursor: &mut Cursor<'_>, table: &Table, items: &[Item], limits: &Limits
                 limits.statement_bytes,
             ));
         }
-        keys.push(format!("{spelt} {}", table.spell(direction)?));
+        keys.push(format!("{spelt} {}", table.to_sql(direction)?));
     }
     Ok(format!("ORDER BY {}", keys.join(", ")))
 }
@@ -182,10 +191,11 @@ fn plain(statement: Statement) -> Result<Statement> {
 
 /// The tokens up to the end, or to one of `words` outside brackets.
 fn take_until<'a>(cursor: &mut Cursor<'a>, words: &[&str]) -> Vec<Token<'a>> {
-    let (mut tokens, mut depth) = (Vec::<Token>::new(), 0);
+    let mut tokens = Vec::<Token>::new();
+    let mut depth = 0;
     loop {
         let is_column = tokens.last().is_some_and(|last| last.is("."));
-        if cursor.token.kind == Kind::End || depth == 0 && !is_column && cursor.token.is_any(words) {
+        if cursor.token.kind == TokenKind::End || depth == 0 && !is_column && cursor.token.is_any(words) {
             return tokens;
         }
         depth += nesting(&cursor.token);

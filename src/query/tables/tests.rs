@@ -80,7 +80,8 @@ fn every_listed_name_leads_back_to_its_path() {
         let quote = |name: String| format!("\"{}\"", name.replace('"', "\"\""));
         let database: Pattern = "root.a".parse().unwrap();
         let device = database.child(name.clone()).unwrap().child(name.clone()).unwrap();
-        let (table, column) = (quote(table_name(&database, &device)), quote(column_name(&name)));
+        let table = quote(table_name(&database, &device));
+        let column = quote(column_name(&name));
         let text = format!(r#"INSERT INTO "root.a".{table} (time, {column}) VALUES (1, 1)"#);
         let Some(Statement::Insert(insert)) = translated(&text).unwrap() else { panic!("{text}") };
         assert_eq!((insert.device, &*insert.measurements), (device, &[name][..]));

@@ -7,12 +7,12 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_postgres::types::Type;
 
-use super::link::{Link, Target, cell};
+use super::connection::{StoreConnectOptions, StoreConnection, cell};
 use super::{Position, Replica, interrupted, tables, token};
 use crate::authority::{Policy, UserName};
 use crate::config::GatewaysSettings;
 use crate::error::{Error, Result, SqlState};
-use crate::store::{Edit, Member, Plan, member};
+use crate::store::{ChangePlanner, Member, StoreEdit, member};
 
 const LONGEST_POLL: Duration = Duration::from_millis(16);
 const RETRY: Duration = Duration::from_millis(100);
@@ -31,44 +31,45 @@ const RECALL: &str = "
         greatest(0, ceil(1000 * extract(epoch FROM settled_at - clock_timestamp())))::bigint AS unsettled_ms";
 
 pub struct Changer {
-    target: Target,
+    target: StoreConnectOptions,
     settings: GatewaysSettings,
     replica: Arc<Replica>,
     /// Who makes the changes, for those who have to wait.
     name: String,
     /// Held for the whole of a change, so that this process's changes queue here and not at the store.
-    link: Mutex<Option<Link>>,
+    connection: Mutex<Option<StoreConnection>>,
 }
 
 impl Changer {
     pub fn new(
-        target: Target,
+        target: StoreConnectOptions,
         settings: &GatewaysSettings,
         replica: Arc<Replica>,
         member: Option<&Member>,
     ) -> Self {
         let command = || format!("a command on {} (process {})", member::host(), std::process::id());
         let name = member.map_or_else(command, ToString::to_string);
-        Self { target, settings: settings.clone(), replica, name, link: Mutex::default() }
+        Self { target, settings: settings.clone(), replica, name, connection: Mutex::default() }
     }
 
-    pub async fn run(&self, plan: Plan<Edit>) -> Result<()> {
+    pub async fn run(&self, plan: ChangePlanner<StoreEdit>) -> Result<()> {
         let token = token()?;
-        let mut kept = self.link.lock().await;
-        let link = match kept.take() {
+        let mut kept = self.connection.lock().await;
+        let connection = match kept.take() {
             // A connection that has sat idle may be dead without having noticed.
-            Some(link) if link.script("").await.is_ok() => link,
+            Some(connection) if connection.script("").await.is_ok() => connection,
             _ => self.connect().await?,
         };
-        let outcome = match self.prepare(&link, token, plan).await {
-            Ok(edit) if !edit.is_empty() => self.commit(&link, token, &edit).await,
+        let outcome = match self.prepare(&connection, token, plan).await {
+            Ok(edit) if !edit.is_empty() => self.commit(&connection, token, &edit).await,
             nothing => {
                 // If this fails, the lock runs out by itself.
-                let _ = if link.is_sound() { tables::release(&link, token).await } else { Ok(()) };
+                let _ =
+                    if connection.is_sound() { tables::release(&connection, token).await } else { Ok(()) };
                 nothing.map(drop)
             }
         };
-        *kept = Some(link).filter(Link::is_sound);
+        *kept = Some(connection).filter(StoreConnection::is_sound);
         drop(kept);
         if outcome.is_ok() {
             // Only so that this gateway lists what was just created. The change stands either way.
@@ -77,16 +78,21 @@ impl Changer {
         outcome
     }
 
-    async fn connect(&self) -> Result<Link> {
-        let link = self.target.connect().await?;
-        tables::head(&link).await?;
-        tables::notice_restart(&link, self.settings.lease_ms).await?;
-        Ok(link)
+    async fn connect(&self) -> Result<StoreConnection> {
+        let connection = self.target.connect().await?;
+        tables::head(&connection).await?;
+        tables::notice_restart(&connection, self.settings.lease_ms).await?;
+        Ok(connection)
     }
 
     /// All but the commit.
-    async fn prepare(&self, link: &Link, token: i64, plan: Plan<Edit>) -> Result<Edit> {
-        let newest = self.lock(link, token).await?;
+    async fn prepare(
+        &self,
+        connection: &StoreConnection,
+        token: i64,
+        plan: ChangePlanner<StoreEdit>,
+    ) -> Result<StoreEdit> {
+        let newest = self.lock(connection, token).await?;
         if newest != *self.replica.position.lock() {
             self.replica.lease.round().await?;
         }
@@ -99,27 +105,27 @@ impl Changer {
         });
         let (harmless, edit) = planning.await.map_err(|_| interrupted())??;
         if !harmless {
-            self.recall(link, token).await?;
-            guard_root(link, &edit).await?;
+            self.recall(connection, token).await?;
+            guard_root(connection, &edit).await?;
         }
         Ok(edit)
     }
 
     /// Takes the lock, and gives the position that the store keeps while it is held.
-    async fn lock(&self, link: &Link, token: i64) -> Result<Position> {
+    async fn lock(&self, connection: &StoreConnection, token: i64) -> Result<Position> {
         let held_ms = self.held_ms();
         // Long enough to outlast one holder that has died.
-        let patience = Duration::from_millis(held_ms.unsigned_abs()) + self.settings.change_timeout();
-        let mut poll = Poll::new(patience);
+        let timeout = Duration::from_millis(held_ms.unsigned_abs()) + self.settings.change_timeout();
+        let mut poll = Poll::new(timeout);
         loop {
-            let taken = link
+            let taken = connection
                 .query(LOCK, &[(&token, Type::INT8), (&self.name, Type::TEXT), (&held_ms, Type::INT8)])
                 .await?;
             if let Some(row) = taken.first() {
                 return tables::position(row);
             }
             if !poll.again().await {
-                let row = link.row("SELECT holder_name FROM pathgate.store", &[]).await?;
+                let row = connection.row("SELECT holder_name FROM pathgate.store", &[]).await?;
                 return Err(busy(format!("{} is making another change", cell::<&str>(&row, "holder_name")?))
                     .with_hint("Try again."));
             }
@@ -127,15 +133,15 @@ impl Changer {
     }
 
     /// Returns once no gateway answers from its copy.
-    async fn recall(&self, link: &Link, token: i64) -> Result<()> {
-        let marked = link.query(RECALL, &[(&token, Type::INT8), (&self.held_ms(), Type::INT8)]).await?;
+    async fn recall(&self, connection: &StoreConnection, token: i64) -> Result<()> {
+        let marked = connection.query(RECALL, &[(&token, Type::INT8), (&self.held_ms(), Type::INT8)]).await?;
         let unsettled: i64 = cell(marked.first().ok_or_else(overtaken)?, "unsettled_ms")?;
         if unsettled > 0 {
             sleep(Duration::from_millis(unsettled.unsigned_abs())).await;
         }
         let mut poll = Poll::new(self.settings.change_timeout());
         loop {
-            let late = tables::members(link, Some(token)).await?;
+            let late = tables::members(connection, Some(token)).await?;
             if late.is_empty() {
                 return Ok(());
             }
@@ -151,8 +157,8 @@ impl Changer {
         }
     }
 
-    async fn commit(&self, link: &Link, token: i64, edit: &Edit) -> Result<()> {
-        let mut failure = match tables::commit(link, token, &edit.delta, edit.secret.as_deref()).await {
+    async fn commit(&self, connection: &StoreConnection, token: i64, edit: &StoreEdit) -> Result<()> {
+        let mut failure = match tables::commit(connection, token, &edit.delta, edit.secret.as_deref()).await {
             Ok(true) => return Ok(()),
             Ok(false) => return Err(overtaken()),
             Err(failure) => failure,
@@ -179,10 +185,11 @@ impl Changer {
 
     /// Settles a commit that got no answer.
     async fn was_stored(&self, token: i64) -> Result<bool> {
-        let link = self.connect().await?;
-        tables::release(&link, token).await?;
-        let found =
-            link.query("SELECT FROM pathgate.history WHERE token = $1", &[(&token, Type::INT8)]).await?;
+        let connection = self.connect().await?;
+        tables::release(&connection, token).await?;
+        let found = connection
+            .query("SELECT FROM pathgate.history WHERE token = $1", &[(&token, Type::INT8)])
+            .await?;
         Ok(!found.is_empty())
     }
 
@@ -199,8 +206,8 @@ struct Poll {
 }
 
 impl Poll {
-    fn new(patience: Duration) -> Self {
-        Self { deadline: Instant::now() + patience, pause: Duration::from_millis(1) }
+    fn new(timeout: Duration) -> Self {
+        Self { deadline: Instant::now() + timeout, pause: Duration::from_millis(1) }
     }
 
     async fn again(&mut self) -> bool {
@@ -214,16 +221,16 @@ impl Poll {
 }
 
 /// Whether no verdict under `policy` would be different after `edit`.
-fn only_creates(edit: &Edit, policy: &Policy) -> bool {
+fn only_creates(edit: &StoreEdit, policy: &Policy) -> bool {
     edit.secret.is_none()
         && edit.delta.users.keys().all(|name| policy.user(name.as_str()).is_err())
         && edit.delta.roles.keys().all(|name| policy.role(name.as_str()).is_err())
 }
 
 /// A gateway on loopback must not give root the default password while another listens beyond.
-async fn guard_root(link: &Link, edit: &Edit) -> Result<()> {
+async fn guard_root(connection: &StoreConnection, edit: &StoreEdit) -> Result<()> {
     let Some(Some(root)) = edit.delta.users.get("root") else { return Ok(()) };
-    match tables::members(link, None).await?.iter().find(|member| member.live && member.exposed) {
+    match tables::members(connection, None).await?.iter().find(|member| member.live && member.exposed) {
         Some(member) if root.credential.is_of("root", &UserName::root()) => Err(Error::invalid(format!(
             "root's password cannot be the default while {member} listens beyond loopback"
         ))),

@@ -4,10 +4,10 @@ use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
 use super::Position;
-use super::link::{Link, cell, damaged};
+use super::connection::{StoreConnection, cell, damaged};
 use crate::authority::{Delta, RoleName, UserName};
 use crate::error::{Error, Result, SqlState};
-use crate::store::{Contents, Edit, Member, record};
+use crate::store::{Contents, Member, StoreEdit, record};
 
 const FORMAT: i32 = 1;
 /// How many changes are remembered. A gateway that has missed more loads the whole policy.
@@ -34,8 +34,8 @@ const COMMIT: &str = "
     SELECT pg_notify('pathgate', '') FROM head";
 
 /// What the store has that a copy lacks.
-pub enum News {
-    Changes(Edit),
+pub enum StoreUpdates {
+    Changes(StoreEdit),
     /// The copy is too old for anything less.
     Everything(Contents),
     /// The store does not hold the last change that the copy does.
@@ -51,64 +51,72 @@ pub struct Head {
     pub overdue: bool,
 }
 
-pub async fn exists(link: &Link) -> Result<bool> {
+pub async fn exists(connection: &StoreConnection) -> Result<bool> {
     let text = "SELECT FROM pg_tables WHERE schemaname = 'pathgate' AND tablename = 'store'";
-    Ok(!link.query(text, &[]).await?.is_empty())
+    Ok(!connection.query(text, &[]).await?.is_empty())
 }
 
 /// Makes the store in one transaction, unless there is one. Says whether it did.
-pub async fn create(link: &Link, contents: &Contents, token: i64) -> Result<bool> {
-    link.script("BEGIN").await?;
-    link.bulk("SELECT pg_advisory_xact_lock($1)", &[(&CREATION_LOCK, Type::INT8)]).await?;
-    if exists(link).await? {
-        return link.script("ROLLBACK").await.map(|()| false);
+pub async fn create(connection: &StoreConnection, contents: &Contents, token: i64) -> Result<bool> {
+    connection.script("BEGIN").await?;
+    connection.bulk("SELECT pg_advisory_xact_lock($1)", &[(&CREATION_LOCK, Type::INT8)]).await?;
+    if exists(connection).await? {
+        return connection.script("ROLLBACK").await.map(|()| false);
     }
     // IF NOT EXISTS would need the right to create schemas even where one was made for us.
-    if link.query("SELECT FROM pg_namespace WHERE nspname = 'pathgate'", &[]).await?.is_empty() {
-        link.script("CREATE SCHEMA pathgate").await?;
+    if connection.query("SELECT FROM pg_namespace WHERE nspname = 'pathgate'", &[]).await?.is_empty() {
+        connection.script("CREATE SCHEMA pathgate").await?;
     }
-    link.script(include_str!("schema.sql")).await?;
+    connection.script(include_str!("schema.sql")).await?;
     let text =
         "INSERT INTO pathgate.store (format, secret, revision, token, holder) VALUES ($1, '', 0, 0, $2)";
-    link.query(text, &[(&FORMAT, Type::INT4), (&token, Type::INT8)]).await?;
-    commit(link, token, &contents.everything, Some(&contents.secret)).await?;
-    link.script("COMMIT").await.map(|()| true)
+    connection.query(text, &[(&FORMAT, Type::INT4), (&token, Type::INT8)]).await?;
+    commit(connection, token, &contents.everything, Some(&contents.secret)).await?;
+    connection.script("COMMIT").await.map(|()| true)
 }
 
-pub async fn head(link: &Link) -> Result<Head> {
+pub async fn head(connection: &StoreConnection) -> Result<Head> {
     let text = "SELECT *, held_until < clock_timestamp() IS TRUE AS overdue FROM pathgate.store";
-    let row = link.row(text, &[]).await?;
-    check_format(link, &row)?;
+    let row = connection.row(text, &[]).await?;
+    check_format(connection, &row)?;
     let recall = cell::<Option<i64>>(&row, "holder")?.filter(|_| cell(&row, "recalling").unwrap_or(true));
     Ok(Head { position: position(&row)?, recall, overdue: cell(&row, "overdue")? })
 }
 
-pub async fn load(link: &Link) -> Result<(Contents, Position)> {
-    let (secret, position) = begin_reading(link).await?;
-    let everything = finish_reading(link, 0).await?;
-    Ok((Contents { everything, secret }.whole(&link.url)?, position))
+pub async fn load(connection: &StoreConnection) -> Result<(Contents, Position)> {
+    let (secret, position) = begin_reading(connection).await?;
+    let everything = finish_reading(connection, 0).await?;
+    Ok((Contents { everything, secret }.whole(&connection.url)?, position))
 }
 
 /// What has happened since `known`, and where that leads.
-pub async fn news(link: &Link, known: Position) -> Result<(News, Position)> {
-    let (secret, position) = begin_reading(link).await?;
+pub async fn news(connection: &StoreConnection, known: Position) -> Result<(StoreUpdates, Position)> {
+    let (secret, position) = begin_reading(connection).await?;
     let text = "SELECT revision, token FROM pathgate.history WHERE revision >= $1 ORDER BY revision LIMIT 1";
-    let next = link.query(text, &[(&known.revision, Type::INT8)]).await?.pop();
+    let next = connection.query(text, &[(&known.revision, Type::INT8)]).await?.pop();
     let news = match next.as_ref().map(self::position).transpose()? {
-        Some(next) if next == known => {
-            News::Changes(Edit { delta: finish_reading(link, known.revision).await?, secret: Some(secret) })
-        }
-        Some(next) if next.revision > known.revision => News::Everything(
-            Contents { everything: finish_reading(link, 0).await?, secret }.whole(&link.url)?,
+        Some(next) if next == known => StoreUpdates::Changes(StoreEdit {
+            delta: finish_reading(connection, known.revision).await?,
+            secret: Some(secret),
+        }),
+        Some(next) if next.revision > known.revision => StoreUpdates::Everything(
+            Contents { everything: finish_reading(connection, 0).await?, secret }.whole(&connection.url)?,
         ),
-        _ => link.script("COMMIT").await.map(|()| News::Diverged)?,
+        _ => connection.script("COMMIT").await.map(|()| StoreUpdates::Diverged)?,
     };
     Ok((news, position))
 }
 
 /// Stores a change and gives back the lock, if `token` still holds it. Says whether it did.
-pub async fn commit(link: &Link, token: i64, delta: &Delta, secret: Option<&[u8]>) -> Result<bool> {
-    let (mut kinds, mut names, mut records) = (Vec::new(), Vec::new(), Vec::new());
+pub async fn commit(
+    connection: &StoreConnection,
+    token: i64,
+    delta: &Delta,
+    secret: Option<&[u8]>,
+) -> Result<bool> {
+    let mut kinds = Vec::new();
+    let mut names = Vec::new();
+    let mut records = Vec::new();
     for (name, user) in &delta.users {
         kinds.push("user");
         names.push(name.as_str());
@@ -119,7 +127,7 @@ pub async fn commit(link: &Link, token: i64, delta: &Delta, secret: Option<&[u8]
         names.push(name.as_str());
         records.push(role.as_deref().map(record::encode_role).transpose()?);
     }
-    let stored = link
+    let stored = connection
         .bulk(
             COMMIT,
             &[
@@ -136,26 +144,26 @@ pub async fn commit(link: &Link, token: i64, delta: &Delta, secret: Option<&[u8]
 }
 
 /// Takes the lock from `token`, whose change from then on is either stored already or never will be.
-pub async fn release(link: &Link, token: i64) -> Result<()> {
+pub async fn release(connection: &StoreConnection, token: i64) -> Result<()> {
     let text = "UPDATE pathgate.store SET holder = NULL, recalling = false WHERE holder = $1
                 RETURNING pg_notify('pathgate', '')";
-    link.query(text, &[(&token, Type::INT8)]).await.map(drop)
+    connection.query(text, &[(&token, Type::INT8)]).await.map(drop)
 }
 
 /// To be run on each new connection that will write. If the server is not the one last seen, it may be a standby
 /// that never heard of some leases: changes are held back until those have run out.
-pub async fn notice_restart(link: &Link, lease_ms: u32) -> Result<()> {
+pub async fn notice_restart(connection: &StoreConnection, lease_ms: u32) -> Result<()> {
     let text = "
         UPDATE pathgate.store
         SET server_start = pg_postmaster_start_time(), holder = NULL, recalling = false,
             settled_at = clock_timestamp() + greatest($1 * interval '1 ms', (SELECT max(lease) FROM pathgate.gateways))
         WHERE server_start <> pg_postmaster_start_time() AND format = $2";
-    link.query(text, &[(&i64::from(lease_ms), Type::INT8), (&FORMAT, Type::INT4)]).await.map(drop)
+    connection.query(text, &[(&i64::from(lease_ms), Type::INT8), (&FORMAT, Type::INT4)]).await.map(drop)
 }
 
 /// The gateways, but for lapsed ones that run again; or with a change's token, the live ones that have not
 /// given up their copies for it.
-pub async fn members(link: &Link, holding_up: Option<i64>) -> Result<Vec<Member>> {
+pub async fn members(connection: &StoreConnection, holding_up: Option<i64>) -> Result<Vec<Member>> {
     let text = "
         SELECT *, lease_until > now() AS live FROM pathgate.gateways
         WHERE CASE
@@ -174,7 +182,7 @@ pub async fn members(link: &Link, holding_up: Option<i64>) -> Result<Vec<Member>
             live: cell(row, "live")?,
         })
     };
-    link.query(text, &[(&holding_up, Type::INT8)]).await?.iter().map(member).collect()
+    connection.query(text, &[(&holding_up, Type::INT8)]).await?.iter().map(member).collect()
 }
 
 pub fn position(row: &Row) -> Result<Position> {
@@ -182,18 +190,18 @@ pub fn position(row: &Row) -> Result<Position> {
 }
 
 /// Starts to read one moment of the store. Gives its secret key and its position.
-async fn begin_reading(link: &Link) -> Result<(Vec<u8>, Position)> {
-    link.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
-    let row = link.row("SELECT * FROM pathgate.store", &[]).await?;
-    check_format(link, &row)?;
+async fn begin_reading(connection: &StoreConnection) -> Result<(Vec<u8>, Position)> {
+    connection.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+    let row = connection.row("SELECT * FROM pathgate.store", &[]).await?;
+    check_format(connection, &row)?;
     Ok((cell(&row, "secret")?, position(&row)?))
 }
 
 /// The users and roles that were written or dropped after `revision`.
-async fn finish_reading(link: &Link, revision: i64) -> Result<Delta> {
+async fn finish_reading(connection: &StoreConnection, revision: i64) -> Result<Delta> {
     let text = "SELECT kind, name, record FROM pathgate.records WHERE revision > $1";
-    let rows = link.bulk(text, &[(&revision, Type::INT8)]).await?;
-    link.script("COMMIT").await?;
+    let rows = connection.bulk(text, &[(&revision, Type::INT8)]).await?;
+    connection.script("COMMIT").await?;
     let mut delta = Delta::default();
     for row in &rows {
         let name = cell(row, "name")?;
@@ -208,12 +216,14 @@ async fn finish_reading(link: &Link, revision: i64) -> Result<Delta> {
     Ok(delta)
 }
 
-fn check_format(link: &Link, row: &Row) -> Result<()> {
+fn check_format(connection: &StoreConnection, row: &Row) -> Result<()> {
     match cell(row, "format")? {
         FORMAT => Ok(()),
         found if found > FORMAT => {
-            let message =
-                format!("the store {} has format {found}, and this version reads format {FORMAT}", link.url);
+            let message = format!(
+                "the store {} has format {found}, and this version reads format {FORMAT}",
+                connection.url
+            );
             Err(Error::new(SqlState::WrongState, message)
                 .with_hint("Run the newer version of pathgate that wrote it."))
         }

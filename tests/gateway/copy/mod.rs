@@ -26,7 +26,8 @@ pub async fn import(client: &Client, rest: &str, file: impl AsRef<[u8]>) -> Resu
 async fn refusal(client: &Client, rest: &str, file: impl AsRef<[u8]>) -> String {
     let error = import(client, rest, file).await.expect_err(rest);
     let error = error.as_db_error().unwrap_or_else(|| panic!("{error:?}"));
-    let (detail, hint) = (error.detail().unwrap_or_default(), error.hint().unwrap_or_default());
+    let detail = error.detail().unwrap_or_default();
+    let hint = error.hint().unwrap_or_default();
     format!("{} {} | {detail} | {hint}", error.code().code(), error.message())
 }
 

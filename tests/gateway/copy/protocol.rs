@@ -5,14 +5,14 @@ use std::time::{Duration, Instant};
 use tokio_postgres::Client;
 
 use super::{assert_says, numbered};
-use crate::harness::{Gateway, PATIENCE, Raw, Sql};
+use crate::harness::{Gateway, Raw, Sql, TEST_TIMEOUT};
 
 const IMPORT: &str = "COPY root.a.d (time, s) FROM STDIN CSV";
 
 pub async fn until_stored(client: &Client, device: &str, rows: u32) {
     let start = Instant::now();
     while client.rows(&format!("SELECT count(s) FROM {device}")).await != [rows.to_string()] {
-        assert!(start.elapsed() < PATIENCE, "the rows were never stored");
+        assert!(start.elapsed() < TEST_TIMEOUT, "the rows were never stored");
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
 }

@@ -42,15 +42,17 @@ impl Cable {
     pub fn to(store: &Postgres) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let state = Arc::new(State { fault: Fault::None.into(), received: 0.into() });
-        let (cable, port) =
-            (Self { port: listener.local_addr().unwrap().port(), state: state.clone() }, store.port);
+        let cable = Self { port: listener.local_addr().unwrap().port(), state: state.clone() };
+        let port = store.port;
         std::thread::spawn(move || {
             for gateway in listener.incoming().flatten() {
                 let Ok(store) = TcpStream::connect(("127.0.0.1", port)) else { continue };
                 let doomed = Arc::new(Mutex::new(None));
                 for (from, to, inward) in [(&gateway, &store, false), (&store, &gateway, true)] {
-                    let (from, to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
-                    let (state, doomed) = (state.clone(), doomed.clone());
+                    let from = from.try_clone().unwrap();
+                    let to = to.try_clone().unwrap();
+                    let state = state.clone();
+                    let doomed = doomed.clone();
                     std::thread::spawn(move || state.carry(from, to, inward, &doomed));
                 }
             }

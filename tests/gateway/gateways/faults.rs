@@ -12,10 +12,12 @@ fn wait_for(store: &Postgres, condition: &str) {
 #[tokio::test]
 async fn a_live_gateway_that_does_not_answer_fails_the_change_and_is_named() {
     let Some(store) = Postgres::start() else { return };
-    let (a, b) = (start(&store.url(), "a", "change_timeout_ms = 1000"), start(&store.url(), "b", STEADY));
+    let a = start(&store.url(), "a", "change_timeout_ms = 1000");
+    let b = start(&store.url(), "b", STEADY);
     let root = a.root().await;
     admit_alice(&root).await;
-    let (on_a, on_b) = (a.login("alice", "pass1").await.unwrap(), b.login("alice", "pass1").await.unwrap());
+    let on_a = a.login("alice", "pass1").await.unwrap();
+    let on_b = b.login("alice", "pass1").await.unwrap();
     b.signal("STOP");
     let error = root.error(REVOKE).await;
     assert_eq!(error.code().code(), "55P03");
@@ -33,7 +35,8 @@ async fn a_live_gateway_that_does_not_answer_fails_the_change_and_is_named() {
 async fn a_stopped_gateway_wakes_to_find_its_lease_gone() {
     let Some(store) = Postgres::start() else { return };
     let cable = Cable::to(&store);
-    let (a, b) = (start(&store.url(), "a", STEADY), start(&cable.url(), "b", BRISK));
+    let a = start(&store.url(), "a", STEADY);
+    let b = start(&cable.url(), "b", BRISK);
     let root = a.root().await;
     admit_alice(&root).await;
     let alice = b.login("alice", "pass1").await.unwrap();
@@ -53,7 +56,8 @@ async fn a_stopped_gateway_wakes_to_find_its_lease_gone() {
 #[tokio::test]
 async fn a_lapse_is_logged_even_if_the_store_never_failed() {
     let Some(store) = Postgres::start() else { return };
-    let (a, b) = (start(&store.url(), "a", STEADY), start(&store.url(), "b", BRISK));
+    let a = start(&store.url(), "a", STEADY);
+    let b = start(&store.url(), "b", BRISK);
     b.signal("STOP");
     wait_for(&store, "count(*) = 1 FROM pathgate.gateways WHERE lease_until < now()");
     b.signal("CONT");
@@ -64,10 +68,12 @@ async fn a_lapse_is_logged_even_if_the_store_never_failed() {
 #[tokio::test]
 async fn a_gateway_that_missed_more_than_the_history_loads_everything() {
     let Some(store) = Postgres::start() else { return };
-    let (a, b) = (start(&store.url(), "a", STEADY), start(&store.url(), "b", BRISK));
+    let a = start(&store.url(), "a", STEADY);
+    let b = start(&store.url(), "b", BRISK);
     let root = a.root().await;
     admit_alice(&root).await;
-    let (alice, root_on_b) = (b.login("alice", "pass1").await.unwrap(), b.root().await);
+    let alice = b.login("alice", "pass1").await.unwrap();
+    let root_on_b = b.root().await;
     b.signal("STOP");
     root.run("DROP USER alice").await;
     // What ten thousand more changes would leave, the last of which is made here.
@@ -88,7 +94,8 @@ async fn a_gateway_that_missed_more_than_the_history_loads_everything() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_gateway_that_joins_during_a_change_does_not_miss_it() {
     let Some(store) = Postgres::start() else { return };
-    let (slow, joining) = (Cable::to(&store), Cable::to(&store));
+    let slow = Cable::to(&store);
+    let joining = Cable::to(&store);
     let a = start(&slow.url(), "a", STEADY);
     let root = a.root().await;
     admit_alice(&root).await;
@@ -111,7 +118,8 @@ async fn a_gateway_that_joins_during_a_change_does_not_miss_it() {
 async fn a_changer_that_dies_before_its_commit_blocks_nobody_and_can_never_commit() {
     let Some(store) = Postgres::start() else { return };
     let cable = Cable::to(&store);
-    let (mut a, b) = (start(&cable.url(), "a", BRISK), start(&store.url(), "b", STEADY));
+    let mut a = start(&cable.url(), "a", BRISK);
+    let b = start(&store.url(), "b", STEADY);
     let root = a.root().await;
     admit_alice(&root).await;
     let alice = b.login("alice", "pass1").await.unwrap();
@@ -136,7 +144,8 @@ async fn a_changer_that_dies_before_its_commit_blocks_nobody_and_can_never_commi
 async fn a_commit_without_an_answer_is_settled_or_said_to_be_unknown() {
     let Some(store) = Postgres::start() else { return };
     let cable = Cable::to(&store);
-    let (a, b) = (start(&cable.url(), "a", "lease_ms = 4000"), start(&store.url(), "b", STEADY));
+    let a = start(&cable.url(), "a", "lease_ms = 4000");
+    let b = start(&store.url(), "b", STEADY);
     let root = a.root().await;
     admit_alice(&root).await;
     let alice = b.login("alice", "pass1").await.unwrap();
@@ -159,7 +168,8 @@ async fn a_commit_without_an_answer_is_settled_or_said_to_be_unknown() {
 #[tokio::test]
 async fn without_the_store_a_gateway_serves_out_its_lease_and_then_refuses() {
     let Some(mut store) = Postgres::start() else { return };
-    let (a, b) = (start(&store.url(), "a", BRISK), start(&store.url(), "b", STEADY));
+    let a = start(&store.url(), "a", BRISK);
+    let b = start(&store.url(), "b", STEADY);
     admit_alice(&b.root().await).await;
     let on_a = a.login("alice", "pass1").await.unwrap();
     store.stop();

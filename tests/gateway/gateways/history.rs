@@ -56,7 +56,8 @@ impl History {
             note(!read.allowed && after(key.granted) && untouched, "stale refusal", read.key);
         }
         for (number, key) in &self.keys {
-            let (kept, has) = (key.granted.is_some() && key.revoking.is_none(), held.contains(number));
+            let kept = key.granted.is_some() && key.revoking.is_none();
+            let has = held.contains(number);
             note(key.missing || (kept && !has), "lost grant", *number);
             note(key.revoked.is_some() && has, "lost revoke", *number);
             note(key.refused && has, "failed change stored", *number);
@@ -100,7 +101,7 @@ impl Run {
         let counters = gateways.iter().flat_map(|at| [&self.progress[*at], &self.progress[at + 3]]);
         for (counter, from) in counters.map(|counter| (counter, counter.load(SeqCst))).collect::<Vec<_>>() {
             while counter.load(SeqCst) < from + 3 {
-                assert!(start.elapsed() < PATIENCE, "gateways {gateways:?} make no progress");
+                assert!(start.elapsed() < TEST_TIMEOUT, "gateways {gateways:?} make no progress");
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
         }
@@ -125,7 +126,8 @@ impl Session {
     }
 
     async fn write(mut self) {
-        let (run, writer) = (self.run.clone(), self.gateway);
+        let run = self.run.clone();
+        let writer = self.gateway;
         let is_unknown = |found: &str| match found {
             "closed" | "08007" => true,
             "unsent" | "55P03" | "57P03" | "08006" => false,
@@ -234,7 +236,8 @@ async fn no_fault_brings_a_stale_allow_or_loses_a_change() {
     let allowed = history.reads.iter().filter(|read| read.allowed).count();
     let late =
         history.reads.iter().filter(|read| history.keys[&read.key].revoked.is_some_and(|at| at < read.sent));
-    let (late, refused) = (late.count(), count(|key| key.refused));
+    let late = late.count();
+    let refused = count(|key| key.refused);
     println!(
         "{} grants, {} revokes, {refused} failed grants; {} reads, {allowed} allowed, {late} after their revoke",
         count(|key| key.granted.is_some()),

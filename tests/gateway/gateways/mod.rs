@@ -7,7 +7,7 @@ mod sharing;
 
 use tokio_postgres::Client;
 
-use crate::harness::{Gateway, PATIENCE, Sql};
+use crate::harness::{Gateway, Sql, TEST_TIMEOUT};
 
 const GRANT: &str = "GRANT USER alice PRIVILEGES READ_TIMESERIES ON root.a.**";
 const REVOKE: &str = "REVOKE USER alice PRIVILEGES READ_TIMESERIES ON root.a.**";
@@ -42,13 +42,14 @@ async fn outcome(client: &Client, text: &str) -> String {
 
 /// Repeats `text` until it has the `wanted` outcome. Gives the outcomes before that.
 async fn until(client: &Client, text: &str, wanted: &str) -> Vec<String> {
-    let (start, mut seen) = (std::time::Instant::now(), Vec::new());
+    let start = std::time::Instant::now();
+    let mut seen = Vec::new();
     loop {
         let found = outcome(client, text).await;
         if found == wanted {
             return seen;
         }
-        assert!(start.elapsed() < PATIENCE, "{text} gives {found}, and never {wanted}");
+        assert!(start.elapsed() < TEST_TIMEOUT, "{text} gives {found}, and never {wanted}");
         seen.push(found);
         tokio::time::sleep(std::time::Duration::from_millis(20)).await;
     }

@@ -26,7 +26,8 @@ async fn a_change_on_one_gateway_holds_on_the_others_at_once() {
         b.login(&format!("user{number}"), "pass1").await.unwrap();
     }
     admit_alice(&root).await;
-    let (on_b, on_c) = (b.login("alice", "pass1").await.unwrap(), c.login("alice", "pass1").await.unwrap());
+    let on_b = b.login("alice", "pass1").await.unwrap();
+    let on_c = c.login("alice", "pass1").await.unwrap();
     let prepared = on_b.prepare(READ).await.unwrap();
     for _ in 0..20 {
         on_b.query(&prepared, &[]).await.unwrap();
@@ -45,7 +46,7 @@ async fn a_change_on_one_gateway_holds_on_the_others_at_once() {
             tokio::time::sleep(std::time::Duration::from_millis(5)).await;
         }
     };
-    tokio::time::timeout(PATIENCE, closed).await.expect("her idle connections end");
+    tokio::time::timeout(TEST_TIMEOUT, closed).await.expect("her idle connections end");
 
     c.signal("TERM");
     assert!(c.wait().success());
@@ -98,8 +99,8 @@ async fn a_backup_moves_a_file_store_into_an_empty_shared_one() {
     let Some(store) = Postgres::start() else { return };
     let mut old = Gateway::start();
     old.user("alice", &["READ_TIMESERIES ON root.a.**"]).await;
-    let (plain, backup) =
-        (succeeds(&old, &["policy", "dump"]), succeeds(&old, &["policy", "dump", "--hashes"]));
+    let plain = succeeds(&old, &["policy", "dump"]);
+    let backup = succeeds(&old, &["policy", "dump", "--hashes"]);
     old.configure(&format!("audit.log = 'audit.jsonl'\n{}", settings(&store.url(), "a", STEADY)));
     assert!(old.try_restart().unwrap_err().contains("holds no policy, although ./data/policy.redb does"));
     std::fs::write(old.path("plain.toml"), plain).unwrap();
@@ -177,7 +178,8 @@ async fn the_rules_for_starting_hold_for_a_shared_store() {
 async fn the_store_is_reached_over_tls_by_an_account_that_owns_only_its_schema() {
     let Some(mut store) = Postgres::start() else { return };
     let issue = || rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
-    let (issued, other) = (issue(), issue());
+    let issued = issue();
+    let other = issue();
     store.write("data/server.key", &issued.signing_key.serialize_pem());
     let trusted = store.write("data/server.crt", &issued.cert.pem());
     store.sql("CREATE USER keeper PASSWORD 'pass1'; CREATE SCHEMA pathgate AUTHORIZATION keeper");
@@ -185,7 +187,8 @@ async fn the_store_is_reached_over_tls_by_an_account_that_owns_only_its_schema()
     store.stop();
     store.resume();
     let url = |roots: std::path::PathBuf| {
-        let (port, roots) = (store.port, roots.display());
+        let port = store.port;
+        let roots = roots.display();
         format!("postgres://keeper:pass1@127.0.0.1:{port}/postgres?sslmode=verify-full&sslrootcert={roots}")
     };
     let mut gateway = start(&url(trusted), "a", STEADY);

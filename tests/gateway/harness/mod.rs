@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use tokio_postgres::Client;
 
 /// How long a test waits for something that is bound to happen, before it fails instead of hanging.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TEST_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A `pathgate serve` process in a folder of its own, killed when this is dropped.
 pub struct Gateway {
@@ -155,7 +155,7 @@ impl Drop for Gateway {
 
 /// Polls until `probe` gives something. `what` names the thing waited for.
 pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TEST_TIMEOUT;
     loop {
         if let Some(found) = probe() {
             return found;
@@ -175,4 +175,10 @@ pub fn live_server(variable: &str) -> Option<String> {
         std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
     }
     value
+}
+
+/// Every file below a folder.
+pub fn files(folder: &Path) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
 }

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use postgres_protocol::authentication::md5_hash;
 
-use super::PATIENCE;
+use super::TEST_TIMEOUT;
 
 pub struct Raw<S = TcpStream> {
     pub stream: S,
@@ -23,7 +23,7 @@ impl Raw {
     /// A socket on which nothing has been sent.
     pub fn open(port: u16) -> Self {
         let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self { stream, key: Vec::new() }
     }

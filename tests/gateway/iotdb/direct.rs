@@ -57,7 +57,8 @@ impl Direct {
                 reply[1].get(2).map(Thrift::text).unwrap_or_default()
             ));
         }
-        let (mut table, mut places) = (Table::default(), Vec::new());
+        let mut table = Table::default();
+        let mut places = Vec::new();
         let Some(names) = reply.get(3) else { return Ok(table) };
         assert_ne!(reply.get(14), Some(&Thrift::Bool(true)));
         if reply.get(5) != Some(&Thrift::Bool(true)) {

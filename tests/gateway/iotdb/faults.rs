@@ -102,8 +102,10 @@ async fn a_host_that_is_silent_or_gone_gives_way_to_the_next() {
 #[tokio::test]
 async fn a_connection_from_before_a_restart_fails_no_statement() {
     // Sockets older than the last restart look open, and are reset when they are next used.
-    let (newest, oldest_alive) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicUsize::new(0)));
-    let (seen, alive) = (newest.clone(), oldest_alive.clone());
+    let newest = Arc::new(AtomicUsize::new(0));
+    let oldest_alive = Arc::new(AtomicUsize::new(0));
+    let seen = newest.clone();
+    let alive = oldest_alive.clone();
     let peer = Peer::start(move |call| {
         seen.fetch_max(call.socket, SeqCst);
         if call.socket < alive.load(SeqCst) { Answer::HangUp } else { one_row(call) }

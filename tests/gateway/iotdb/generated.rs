@@ -198,7 +198,9 @@ fn queries(misread: bool) -> Vec<String> {
     if config.rng_seed == RngSeed::Random {
         config.rng_seed = RngSeed::Fixed(5667);
     }
-    let (cases, mut runner, query) = (config.cases, TestRunner::new(config), query(misread));
+    let cases = config.cases;
+    let mut runner = TestRunner::new(config);
+    let query = query(misread);
     (0..cases).map(|_| query.new_tree(&mut runner).unwrap().current()).collect()
 }
 
@@ -226,13 +228,15 @@ async fn both_backends_answer_as_iotdb_does() {
     let embedded = epoch_client(&embedded_gateway).await;
     load(&proxied).await;
     load(&embedded).await;
-    let (mut differences, mut equal) = (Vec::new(), BTreeMap::<_, usize>::new());
+    let mut differences = Vec::new();
+    let mut equal = BTreeMap::<_, usize>::new();
     let mut compare = |pair, sql: &str, expected: &Option<_>, got: Option<_>| match (expected, got) {
         (Some(Ok(expected)), Some(Ok(got))) if *expected == got => *equal.entry(pair).or_default() += 1,
         (Some(Err(_)), Some(Err(_))) | (None, _) | (_, None) => {}
         (Some(expected), Some(got)) => differences.push(format!("{pair}: {sql}\n  {expected:?}\n  {got:?}")),
     };
-    let (plain, is_1_2) = (queries(false), direct.is_version_1_2());
+    let plain = queries(false);
+    let is_1_2 = direct.is_version_1_2();
     for sql in &plain {
         let expected = Some(direct.query(sql).map(|table| by_column_name(&table)));
         compare("IoTDB and the gateway", sql, &expected, answer(&proxied, sql).await);

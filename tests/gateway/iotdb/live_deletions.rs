@@ -99,7 +99,8 @@ async fn a_deletion_removes_exactly_what_its_pattern_matches() {
 async fn a_deletion_of_many_series_is_complete() {
     let Some(mut direct) = Direct::with_database("root.pathgate_many") else { return };
     let (_gateway, client) = connect(&direct.url, "").await;
-    let (names, values) = (Vec::from_iter((0..250).map(|n| format!("s{n}"))).join(","), ["1"; 250].join(","));
+    let names = Vec::from_iter((0..250).map(|n| format!("s{n}"))).join(",");
+    let values = ["1"; 250].join(",");
     for device in 0..10 {
         let rows = format!("(1, {values}), (2, {values})");
         client.run(&format!("INSERT INTO root.pathgate_many.d{device}(time, {names}) VALUES {rows}")).await;

@@ -65,12 +65,14 @@ async fn times_are_read_in_the_clients_zone() {
     let Some(direct) = Direct::with_database("root.pathgate_zones") else { return };
     let (_gateway, client) = connect(&direct.url, "").await;
     // Midnight of 1 January and of 1 July 2024 in UTC, and each zone's offsets then in minutes.
-    let (winter, summer) = (1_704_067_200_000_i64, 1_719_792_000_000_i64);
+    let winter = 1_704_067_200_000_i64;
+    let summer = 1_719_792_000_000_i64;
     let zones = [("UTC", 0, 0), ("America/St_Johns", -210, -150), ("Pacific/Kiritimati", 840, 840)];
     for (number, (zone, in_winter, in_summer)) in zones.into_iter().enumerate() {
-        let (mut direct, device) =
-            (Direct::open(direct.url.clone(), zone), format!("root.pathgate_zones.d{number}"));
-        let (winter, summer) = (winter - in_winter * 60_000, summer - in_summer * 60_000);
+        let mut direct = Direct::open(direct.url.clone(), zone);
+        let device = format!("root.pathgate_zones.d{number}");
+        let winter = winter - in_winter * 60_000;
+        let summer = summer - in_summer * 60_000;
         client.run(&format!("SET TimeZone = '{zone}'")).await;
         client
             .run(&format!("INSERT INTO {device}(time, s) VALUES (2024-01-01T00:00:00, 1), (2024-07-01, 2)"))
@@ -99,7 +101,8 @@ async fn a_cancel_stops_that_query_on_the_server_and_no_other() {
     let mut other = Raw::login(gateway.port, "root", "root");
     other.send('Q', &[sql.as_bytes(), b"\0"]);
     eventually(|| running().len() == 1).await;
-    let (before, token) = (running(), client.cancel_token());
+    let before = running();
+    let token = client.cancel_token();
     let cancel = async {
         eventually(|| running().len() == 2).await;
         token.cancel_query(NoTls).await.unwrap();

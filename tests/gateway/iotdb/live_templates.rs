@@ -59,7 +59,8 @@ impl Shared {
     }
 
     async fn refuses(&mut self, user: &Client, sql: &str) {
-        let (before, error) = (self.measurements(), user.error(&self.sql(sql)).await);
+        let before = self.measurements();
+        let error = user.error(&self.sql(sql)).await;
         assert!(
             error.code().code() == "42501" && error.message().contains("UPDATE_TEMPLATE"),
             "{sql}: {error}"
@@ -100,7 +101,8 @@ async fn an_insert_or_import_extends_no_shared_template() {
 #[tokio::test]
 async fn a_template_that_was_set_elsewhere_is_noticed() {
     let Some(mut shared) = Shared::new("pathgate_noticed").await else { return };
-    let (alice, insert) = (shared.tenant("").await, "INSERT INTO @.a.wide.d(time, more) VALUES (2, 1.5)");
+    let alice = shared.tenant("").await;
+    let insert = "INSERT INTO @.a.wide.d(time, more) VALUES (2, 1.5)";
     for _ in ["reads the schema", "trusts it"] {
         alice.run(&shared.sql(insert)).await;
     }

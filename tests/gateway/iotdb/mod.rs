@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error, Row};
 
-use crate::harness::{Gateway, PATIENCE};
+use crate::harness::{Gateway, TEST_TIMEOUT};
 
 /// A result, with each value as Rust prints it.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -79,7 +79,7 @@ fn cell(row: &Row, at: usize) -> Option<String> {
 
 /// Waits without blocking the clients of the same test.
 async fn eventually(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TEST_TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "gave up waiting");
         tokio::time::sleep(Duration::from_millis(10)).await;

@@ -41,10 +41,13 @@ impl Peer {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let peer =
             Self { address: listener.local_addr().unwrap(), calls: Arc::default(), stopped: Arc::default() };
-        let (calls, stopped, script) = (peer.calls.clone(), peer.stopped.clone(), Arc::new(script));
+        let calls = peer.calls.clone();
+        let stopped = peer.stopped.clone();
+        let script = Arc::new(script);
         thread::spawn(move || {
             for (number, socket) in listener.incoming().take_while(|_| !stopped.load(SeqCst)).enumerate() {
-                let (calls, script) = (calls.clone(), script.clone());
+                let calls = calls.clone();
+                let script = script.clone();
                 thread::spawn(move || serve(socket.unwrap(), number, &calls, &*script));
             }
         });

@@ -178,7 +178,8 @@ impl Thrift {
                 Self::Struct(std::iter::from_fn(field).collect())
             }
             13 => {
-                let (key, value) = (rest.get_u8(), rest.get_u8());
+                let key = rest.get_u8();
+                let value = rest.get_u8();
                 Self::Map(
                     (0..rest.get_i32()).map(|_| (Self::read(rest, key), Self::read(rest, value))).collect(),
                 )

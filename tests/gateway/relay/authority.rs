@@ -78,3 +78,16 @@ async fn explain_access_resolves_names_as_the_session_would() {
     assert_eq!(scene.root.code("EXPLAIN ACCESS SELEC 1").await, "42601");
     assert_eq!(scene.alice.rows("EXPLAIN ACCESS VACUUM").await, ["ROOT_ONLY|root.**|f|null"]);
 }
+
+#[tokio::test]
+async fn a_listing_is_described_and_run_alike_in_both_kinds_of_session() {
+    let scene = or_skip!(Scene::new().await);
+    let embedded = crate::harness::Gateway::start();
+    embedded.user("alice", &[]).await;
+    for port in [scene.gateway.port, embedded.port] {
+        let mut raw = Raw::login(port, "root", "root");
+        let outcome =
+            raw.parse("s", "DEBUG LIST USER").describe('S', "s").bind("", "s", &[]).execute("", 0).sync();
+        assert_eq!(outcome, "1 t T 2 D D C(SELECT 2) Z(I)");
+    }
+}

@@ -2,7 +2,7 @@
 
 use super::{Scene, or_skip};
 use crate::harness::postgres::Postgres;
-use crate::harness::{Gateway, PATIENCE, Raw, Sql, eventually};
+use crate::harness::{Gateway, Raw, Sql, TEST_TIMEOUT, eventually};
 
 #[tokio::test]
 async fn a_path_that_was_undone_is_not_believed() {
@@ -84,8 +84,8 @@ async fn a_transaction_sees_its_own_definitions_and_others_see_them_once_committ
 async fn a_definition_that_was_undone_is_not_believed() {
     let scene = or_skip!(Scene::new().await);
     scene.root.run("CREATE TABLE secret.wide (id int, w text); GRANT USER alice PRIVILEGES READ_TIMESERIES ON root.secret.wide.id").await;
-    let (add, read) =
-        ("ALTER TABLE mine.m ADD COLUMN w text", "SELECT (SELECT w FROM mine.m) FROM secret.wide");
+    let add = "ALTER TABLE mine.m ADD COLUMN w text";
+    let read = "SELECT (SELECT w FROM mine.m) FROM secret.wide";
     let outcome = |story: &[&str]| {
         let mut raw = scene.raw();
         story.iter().for_each(|text| _ = raw.start(text));
@@ -132,7 +132,7 @@ async fn a_definition_around_the_gateway_is_found_by_name_or_by_the_timer() {
     scene.alice.run("SET search_path = secret, public; TABLE t").await;
     scene.database.direct.run("CREATE TABLE secret.t ()").await;
     let noticed = async { while scene.alice.simple_query("TABLE t").await.is_ok() {} };
-    tokio::time::timeout(PATIENCE, noticed).await.unwrap();
+    tokio::time::timeout(TEST_TIMEOUT, noticed).await.unwrap();
     assert_eq!(scene.alice.code("TABLE t").await, "42501");
 }
 

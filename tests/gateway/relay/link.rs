@@ -70,8 +70,9 @@ async fn a_later_statement_reconnects_and_says_what_was_lost() {
     let door = Door::to(database.port, None).await;
     let url = database.url(door.port);
     let scene = Scene::at(database, &url, "").await;
-    let (mut with_settings, mut with_statements, mut in_transaction) =
-        (scene.raw(), scene.raw(), scene.raw());
+    let mut with_settings = scene.raw();
+    let mut with_statements = scene.raw();
+    let mut in_transaction = scene.raw();
     with_settings.query("SET search_path = mine");
     with_statements.parse("s", "SELECT 1").sync();
     in_transaction.query("BEGIN; INSERT INTO t VALUES (1)");
@@ -118,7 +119,8 @@ async fn tls_is_used_and_verified_as_sslmode_says() {
         std::fs::write(folder.path().join(file), issued.cert.pem()).unwrap();
         issued
     };
-    let (issued, _) = (issue("own"), issue("other"));
+    let issued = issue("own");
+    let _ = issue("other");
     #[expect(deprecated, reason = "the gateway is built with ring")]
     let builder =
         rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));

@@ -74,7 +74,8 @@ async fn open(config: &Config) -> Client {
 impl Database {
     async fn new() -> Option<Self> {
         let mut config: Config = live_server("PATHGATE_TEST_POSTGRES")?.parse().unwrap();
-        let (superuser, name) = (open(&config).await, unique("relay"));
+        let superuser = open(&config).await;
+        let name = unique("relay");
         superuser
             .run(&format!("SET password_encryption = md5; CREATE ROLE {name} LOGIN PASSWORD 'app-pw'"))
             .await;
@@ -101,7 +102,7 @@ impl Database {
     async fn await_session(&self, condition: &str) {
         let query = format!("SELECT 1 FROM pg_stat_activity WHERE datname = '{}' AND {condition}", self.name);
         let running = async { while self.superuser.rows(&query).await.is_empty() {} };
-        tokio::time::timeout(crate::harness::PATIENCE, running).await.unwrap();
+        tokio::time::timeout(crate::harness::TEST_TIMEOUT, running).await.unwrap();
     }
 }
 

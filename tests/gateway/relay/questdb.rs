@@ -18,7 +18,9 @@ impl Scene {
     async fn new() -> Option<Self> {
         let url = live_server("PATHGATE_TEST_QUESTDB")?;
         let gateway = Gateway::with(&format!("backend = '{url}'\nrelay.catalog_refresh_ms = 3600000"));
-        let (root, open, closed) = (gateway.root().await, unique("open"), unique("closed"));
+        let root = gateway.root().await;
+        let open = unique("open");
+        let closed = unique("closed");
         for table in [&open, &closed] {
             root.run(&format!(
                 "CREATE TABLE {table} (v LONG, ts TIMESTAMP) timestamp(ts) PARTITION BY DAY BYPASS WAL"
@@ -62,7 +64,8 @@ async fn both_protocols_and_authority_statements_work() {
 #[tokio::test]
 async fn a_refusal_undoes_its_batch_and_fails_a_transaction_where_an_error_would() {
     let scene = or_skip!(Scene::new().await);
-    let (mut raw, insert) = (scene.raw(), format!("INSERT INTO {} VALUES (3, 3)", scene.open));
+    let mut raw = scene.raw();
+    let insert = format!("INSERT INTO {} VALUES (3, 3)", scene.open);
     assert_eq!(
         raw.statement(&insert).statement(&scene.closed).statement(&insert).sync(),
         "1 2 C(INSERT 0 1) E(42501) Z(I)"
@@ -101,7 +104,9 @@ async fn replies_that_are_reordered_left_out_or_come_after_an_error_are_followed
 async fn a_revoke_reaches_statements_and_portals_also_through_the_empty_name() {
     let scene = or_skip!(Scene::new().await);
     scene.closed_table("GRANT").await;
-    let (mut named, mut suspended, mut unnamed) = (scene.raw(), scene.raw(), scene.raw());
+    let mut named = scene.raw();
+    let mut suspended = scene.raw();
+    let mut unnamed = scene.raw();
     assert_eq!(
         named.parse("s", &scene.closed).bind("", "s", &[]).execute("", 0).sync(),
         "1 2 D D C(SELECT 2) Z(I)"

@@ -106,14 +106,17 @@ async fn a_million_rows_a_huge_row_and_a_huge_import_take_little_memory() {
 /// Reads up to ReadyForQuery, and gives the number and the bytes of the rows.
 fn drain(raw: &mut Raw) -> (usize, usize) {
     let mut stream = std::io::BufReader::with_capacity(1 << 16, &raw.stream);
-    let (mut rows, mut bytes, mut header) = (0, 0, [0; 5]);
+    let mut rows = 0;
+    let mut bytes = 0;
+    let mut header = [0; 5];
     while header[0] != b'Z' {
         stream.read_exact(&mut header).unwrap();
         let size = u32::from_be_bytes(header[1..].try_into().unwrap()) as usize - 4;
         std::io::copy(&mut (&mut stream).take(size as u64), &mut std::io::sink()).unwrap();
         assert_ne!(header[0], b'E');
         if matches!(header[0], b'D' | b'd') {
-            (rows, bytes) = (rows + 1, bytes + size);
+            rows = rows + 1;
+            bytes = bytes + size;
         }
     }
     (rows, bytes)

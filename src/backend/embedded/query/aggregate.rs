@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::value::{DataType, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Function {
+pub enum AggregateFunction {
     Avg,
     Count,
     Extreme,
@@ -24,7 +24,7 @@ pub enum Function {
 }
 
 pub struct Aggregate {
-    pub function: Function,
+    pub function: AggregateFunction,
     pub argument: Term,
 }
 
@@ -37,7 +37,7 @@ pub struct Partial {
     chosen: Option<(i64, Value<'static>)>,
 }
 
-impl Function {
+impl AggregateFunction {
     pub const ALL: [Self; 10] = [
         Self::Avg,
         Self::Count,

@@ -4,13 +4,13 @@ use std::cmp::Ordering;
 
 use foldhash::HashMap;
 
-use super::aggregate::{Aggregate, Function, Partial};
+use super::aggregate::{Aggregate, AggregateFunction, Partial};
 use super::expand::Operand;
 use super::label::label;
 use super::matcher::Matchers;
 use super::term::{Choice, Inputs, Term, compare};
 use crate::backend::embedded::limits::outside_subset;
-use crate::backend::embedded::storage::Source;
+use crate::backend::embedded::storage::PointSource;
 use crate::dialect::iotdb::{ArithmeticOp, Call, Case, CompareOp, Expr};
 use crate::error::{Error, Result};
 use crate::value::{Clock, DataType, Literal, Value};
@@ -18,28 +18,28 @@ use crate::value::{Clock, DataType, Literal, Value};
 /// What the [`Term::Input`]s of one scan stand for.
 #[derive(Default)]
 pub struct Needed {
-    pub sources: Vec<Source>,
-    positions: HashMap<Source, usize>,
+    pub sources: Vec<PointSource>,
+    positions: HashMap<PointSource, usize>,
     pub aggregates: Vec<Aggregate>,
 }
 
-pub struct Binder<'a> {
+pub struct ExprBinder<'a> {
     clock: &'a Clock,
     /// Under `ALIGN BY DEVICE`, even the count of a series that a device lacks is null.
     by_device: bool,
     matchers: Matchers,
     pub needed: Needed,
     /// The series of the paths that are still to come, the next one last.
-    operands: Vec<Option<Source>>,
+    operands: Vec<Option<PointSource>>,
 }
 
-pub struct Typed {
+pub struct TypedTerm {
     pub term: Term,
     /// `None` for a null, which fits every type.
     pub data_type: Option<DataType>,
 }
 
-impl<'a> Binder<'a> {
+impl<'a> ExprBinder<'a> {
     pub fn new(clock: &'a Clock, by_device: bool) -> Self {
         Self {
             clock,
@@ -56,7 +56,7 @@ impl<'a> Binder<'a> {
         expr: &Expr,
         operands: &[Option<&Operand>],
         clause: Option<&str>,
-    ) -> Result<Typed> {
+    ) -> Result<TypedTerm> {
         self.operands = operands.iter().rev().map(|operand| operand.map(|operand| operand.source)).collect();
         let bound = match clause {
             Some(clause) => self.of_type(expr, DataType::Boolean, clause).map(boolean),
@@ -68,10 +68,10 @@ impl<'a> Binder<'a> {
         })
     }
 
-    fn expr(&mut self, expr: &Expr) -> Result<Typed> {
+    fn expr(&mut self, expr: &Expr) -> Result<TypedTerm> {
         match expr {
             Expr::Literal(literal) => self.constant(literal, None),
-            Expr::Time => Ok(Typed { term: Term::Time, data_type: Some(DataType::Int64) }),
+            Expr::Time => Ok(TypedTerm { term: Term::Time, data_type: Some(DataType::Int64) }),
             Expr::Path(_) => Ok(self.series()),
             Expr::Negate(operand) => self.negate(operand),
             Expr::Arithmetic(first, rest) => self.arithmetic(first, rest),
@@ -99,22 +99,22 @@ impl<'a> Binder<'a> {
         term.map(|term| if negated { Term::Not(term.into()) } else { term })
     }
 
-    fn series(&mut self) -> Typed {
+    fn series(&mut self) -> TypedTerm {
         let Some(source) = self.operands.pop().flatten() else { return constant(Value::Null) };
         let Needed { sources, positions, .. } = &mut self.needed;
         let position = *positions.entry(source).or_insert_with(|| {
             sources.push(source);
             sources.len() - 1
         });
-        Typed { term: Term::Input(position), data_type: Some(source.data_type) }
+        TypedTerm { term: Term::Input(position), data_type: Some(source.data_type) }
     }
 
-    fn negate(&mut self, operand: &Expr) -> Result<Typed> {
-        let Typed { term, data_type } = self.number(operand, "-")?;
-        Ok(Typed { term: Term::Negate(term.into()), data_type })
+    fn negate(&mut self, operand: &Expr) -> Result<TypedTerm> {
+        let TypedTerm { term, data_type } = self.number(operand, "-")?;
+        Ok(TypedTerm { term: Term::Negate(term.into()), data_type })
     }
 
-    fn arithmetic(&mut self, first: &Expr, rest: &[(ArithmeticOp, Expr)]) -> Result<Typed> {
+    fn arithmetic(&mut self, first: &Expr, rest: &[(ArithmeticOp, Expr)]) -> Result<TypedTerm> {
         let first = self.number(first, "arithmetic")?.term;
         let mut terms = Vec::with_capacity(rest.len());
         for (op, operand) in rest {
@@ -124,7 +124,7 @@ impl<'a> Binder<'a> {
             terms.iter().map(|(_, term)| term).chain([&first]).all(|term| matches!(term, Term::Constant(_)));
         let term = Term::Arithmetic(first.into(), terms);
         let term = if fixed { Term::Constant(term.value(Inputs::NONE).into_owned()) } else { term };
-        Ok(Typed { term, data_type: Some(DataType::Double) })
+        Ok(TypedTerm { term, data_type: Some(DataType::Double) })
     }
 
     fn compare(&mut self, left: &Expr, op: CompareOp, right: &Expr) -> Result<Term> {
@@ -132,13 +132,15 @@ impl<'a> Binder<'a> {
         let swapped = matches!(left, Expr::Literal(_));
         let (first, second) = if swapped { (right, left) } else { (left, right) };
         let first = self.expr(first)?;
-        let (second, first) = (self.beside(second, &first)?.into(), first.term.into());
+        let second = self.beside(second, &first)?.into();
+        let first = first.term.into();
         Ok(if swapped { Term::Compare(second, op, first) } else { Term::Compare(first, op, second) })
     }
 
     fn between(&mut self, operand: &Expr, low: &Expr, high: &Expr) -> Result<Term> {
         let operand = self.expr(operand)?;
-        let (low, high) = (self.beside(low, &operand)?, self.beside(high, &operand)?);
+        let low = self.beside(low, &operand)?;
+        let high = self.beside(high, &operand)?;
         Ok(Term::Between([operand.term, low, high].into()))
     }
 
@@ -188,12 +190,13 @@ impl<'a> Binder<'a> {
         Ok(Term::Matches(operand.into(), regex))
     }
 
-    fn case(&mut self, case: &Case) -> Result<Typed> {
+    fn case(&mut self, case: &Case) -> Result<TypedTerm> {
         let operand = match &case.operand {
             Some(operand) => self.expr(operand)?,
             None => constant(Value::Boolean(true)),
         };
-        let (mut data_type, mut branches) = (None, Vec::new());
+        let mut data_type = None;
+        let mut branches = Vec::new();
         for (when, then) in &case.branches {
             branches.push((self.beside(when, &operand)?, self.outcome(then, &mut data_type)?));
         }
@@ -201,7 +204,7 @@ impl<'a> Binder<'a> {
             Some(otherwise) => self.outcome(otherwise, &mut data_type)?,
             None => Term::Constant(Value::Null),
         };
-        Ok(Typed {
+        Ok(TypedTerm {
             term: Term::Case(Choice { operand: operand.term, branches, otherwise }.into()),
             data_type,
         })
@@ -210,11 +213,11 @@ impl<'a> Binder<'a> {
     /// One result of a `CASE`, whose results are all `shared` in type. Numbers become DOUBLE.
     fn outcome(&mut self, expr: &Expr, shared: &mut Option<DataType>) -> Result<Term> {
         let (term, own) = match self.expr(expr)? {
-            Typed { term, data_type: None } => return Ok(term),
-            Typed { term, data_type: Some(own) } if own.is_numeric() => {
+            TypedTerm { term, data_type: None } => return Ok(term),
+            TypedTerm { term, data_type: Some(own) } if own.is_numeric() => {
                 (Term::Arithmetic(term.into(), Vec::new()), DataType::Double)
             }
-            Typed { term, data_type: Some(own) } => (term, own),
+            TypedTerm { term, data_type: Some(own) } => (term, own),
         };
         match *shared.get_or_insert(own) {
             other if other == own => Ok(term),
@@ -222,20 +225,20 @@ impl<'a> Binder<'a> {
         }
     }
 
-    fn aggregate(&mut self, call: &Call) -> Result<Typed> {
-        let (function, argument) = Function::of(call)?;
+    fn aggregate(&mut self, call: &Call) -> Result<TypedTerm> {
+        let (function, argument) = AggregateFunction::of(call)?;
         let argument =
             if function.needs_numbers() { self.number(argument, &call.name)? } else { self.expr(argument)? };
         let data_type = function.result_type(argument.data_type);
         if argument.data_type.is_none() {
             let value = if self.by_device { Value::Null } else { function.finish(Partial::default()) };
-            return Ok(Typed { term: Term::Constant(value), data_type });
+            return Ok(TypedTerm { term: Term::Constant(value), data_type });
         }
         self.needed.aggregates.push(Aggregate { function, argument: argument.term });
-        Ok(Typed { term: Term::Input(self.needed.aggregates.len() - 1), data_type })
+        Ok(TypedTerm { term: Term::Input(self.needed.aggregates.len() - 1), data_type })
     }
 
-    fn number(&mut self, expr: &Expr, user: &str) -> Result<Typed> {
+    fn number(&mut self, expr: &Expr, user: &str) -> Result<TypedTerm> {
         let typed = self.expr(expr)?;
         match typed.data_type {
             Some(found) if !found.is_numeric() => Err(misused(user, "a number", found)),
@@ -252,7 +255,7 @@ impl<'a> Binder<'a> {
     }
 
     /// Binds what is compared with `other`.
-    fn beside(&mut self, expr: &Expr, other: &Typed) -> Result<Term> {
+    fn beside(&mut self, expr: &Expr, other: &TypedTerm) -> Result<Term> {
         let typed = match expr {
             Expr::Literal(literal) => self.constant(literal, Some(other)),
             _ => self.expr(expr),
@@ -262,9 +265,9 @@ impl<'a> Binder<'a> {
 
     /// A literal's value. It is a time beside `time`, and a fraction is a FLOAT beside one.
     /// If untyped, it takes the type of what it is beside.
-    fn constant(&self, literal: &Literal, beside: Option<&Typed>) -> Result<Typed> {
+    fn constant(&self, literal: &Literal, beside: Option<&TypedTerm>) -> Result<TypedTerm> {
         let number = literal.integer().map(Value::Int64).or(literal.double().map(Value::Double));
-        let beside_time = matches!(beside, Some(Typed { term: Term::Time, .. }));
+        let beside_time = matches!(beside, Some(TypedTerm { term: Term::Time, .. }));
         Ok(constant(match (literal, beside.and_then(|other| other.data_type), number) {
             (Literal::Null, ..) => Value::Null,
             (Literal::Time(_) | Literal::Date(_), ..) => Value::Int64(literal.to_time(self.clock)?),
@@ -285,7 +288,7 @@ impl<'a> Binder<'a> {
     }
 }
 
-fn constant(value: Value<'static>) -> Typed {
+fn constant(value: Value<'static>) -> TypedTerm {
     let data_type = match value {
         Value::Null => None,
         Value::Boolean(_) => Some(DataType::Boolean),
@@ -295,14 +298,14 @@ fn constant(value: Value<'static>) -> Typed {
         Value::Double(_) => Some(DataType::Double),
         Value::Bytes(_) => Some(DataType::Text),
     };
-    Typed { term: Term::Constant(value), data_type }
+    TypedTerm { term: Term::Constant(value), data_type }
 }
 
-fn boolean(term: Term) -> Typed {
-    Typed { term, data_type: Some(DataType::Boolean) }
+fn boolean(term: Term) -> TypedTerm {
+    TypedTerm { term, data_type: Some(DataType::Boolean) }
 }
 
-fn comparable(typed: Typed, other: &Typed) -> Result<Term> {
+fn comparable(typed: TypedTerm, other: &TypedTerm) -> Result<Term> {
     match (typed.data_type, other.data_type) {
         (Some(own), Some(other)) if own != other && !(own.is_numeric() && other.is_numeric()) => {
             Err(Error::invalid(format!("{other} cannot be compared with {own}")))

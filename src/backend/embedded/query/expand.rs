@@ -7,7 +7,7 @@ use std::rc::Rc;
 use foldhash::HashMap;
 
 use crate::backend::embedded::limits::{SERIES, TERMS};
-use crate::backend::embedded::storage::{Place, SeriesWalk, Snapshot, Source};
+use crate::backend::embedded::storage::{BranchRef, PointSource, SeriesWalk, StorageSnapshot};
 use crate::dialect::iotdb::{Expr, SeriesPath};
 use crate::error::{Error, Result};
 use crate::path::{Name, Node, Pattern};
@@ -20,14 +20,14 @@ pub struct Operand {
     /// The name or alias that the query reached it by.
     pub name: Name,
     pub own_name: Name,
-    pub source: Source,
+    pub source: PointSource,
 }
 
 /// What a suffix goes after.
 #[derive(Clone, Copy)]
-pub enum Scope<'a> {
+pub enum PathPrefixes<'a> {
     Prefixes(&'a [Pattern]),
-    Device(&'a Place),
+    Device(&'a BranchRef),
 }
 
 /// What becomes of a path that matches no series.
@@ -41,9 +41,9 @@ pub enum Missing {
 
 /// Finds the series of one statement, and holds it to the limits.
 pub struct Expander<'a> {
-    snapshot: &'a Snapshot,
+    snapshot: &'a StorageSnapshot,
     now: i64,
-    scope: Scope<'a>,
+    scope: PathPrefixes<'a>,
     matches: HashMap<(&'a SeriesPath, Missing), Rc<[Option<Operand>]>>,
     series: usize,
     terms: usize,
@@ -53,18 +53,18 @@ pub struct Expander<'a> {
 const TERM_BYTES: usize = 48;
 
 impl<'a> Expander<'a> {
-    pub fn new(snapshot: &'a Snapshot, prefixes: &'a [Pattern], now: i64) -> Self {
+    pub fn new(snapshot: &'a StorageSnapshot, prefixes: &'a [Pattern], now: i64) -> Self {
         Self {
             snapshot,
             now,
-            scope: Scope::Prefixes(prefixes),
+            scope: PathPrefixes::Prefixes(prefixes),
             matches: HashMap::default(),
             series: 0,
             terms: 0,
         }
     }
 
-    pub fn enter(&mut self, scope: Scope<'a>) {
+    pub fn enter(&mut self, scope: PathPrefixes<'a>) {
         self.scope = scope;
         self.matches.clear();
     }
@@ -110,8 +110,8 @@ impl<'a> Expander<'a> {
             return Ok(known.clone());
         }
         let walks = match self.scope {
-            Scope::Prefixes(prefixes) => path.resolve(prefixes)?.iter().map(SeriesWalk::new).collect(),
-            Scope::Device(device) => vec![SeriesWalk::within(device, measurement(path)?)],
+            PathPrefixes::Prefixes(prefixes) => path.resolve(prefixes)?.iter().map(SeriesWalk::new).collect(),
+            PathPrefixes::Device(device) => vec![SeriesWalk::within(device, measurement(path)?)],
         };
         let mut all = Vec::new();
         for walk in walks {

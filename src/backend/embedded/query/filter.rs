@@ -14,7 +14,7 @@ pub struct Filter {
 }
 
 /// The times at which a condition can have some truth value.
-struct Reach {
+struct TimeBounds {
     times: Times,
     /// Whether it has that value at all of them, whatever else the row holds.
     exact: bool,
@@ -25,7 +25,7 @@ impl Filter {
     pub fn new(mut conditions: Vec<Term>, times: Times) -> Self {
         let mut sets = vec![times];
         conditions.retain(|condition| {
-            let Reach { times, exact } = reach(condition, true);
+            let TimeBounds { times, exact } = time_bounds(condition, true);
             sets.push(times);
             !exact
         });
@@ -35,7 +35,8 @@ impl Filter {
 
 /// The parts of a condition that must all hold. Their wildcards are multiplied out one part at a time.
 pub fn conjuncts(condition: Option<&Expr>) -> Vec<&Expr> {
-    let (mut pending, mut parts) = (Vec::from_iter(condition), Vec::new());
+    let mut pending = Vec::from_iter(condition);
+    let mut parts = Vec::new();
     while let Some(next) = pending.pop() {
         match next {
             Expr::And(operands) => pending.extend(operands.iter().rev()),
@@ -45,14 +46,14 @@ pub fn conjuncts(condition: Option<&Expr>) -> Vec<&Expr> {
     parts
 }
 
-fn reach(term: &Term, truth: bool) -> Reach {
+fn time_bounds(term: &Term, truth: bool) -> TimeBounds {
     match term {
         Term::Constant(value) => {
             exact(if *value == Value::Boolean(truth) { Times::all() } else { Times::default() })
         }
-        Term::Not(operand) => reach(operand, !truth),
-        Term::And(operands) => join(operands.iter().map(|operand| reach(operand, truth)), truth),
-        Term::Or(operands) => join(operands.iter().map(|operand| reach(operand, truth)), !truth),
+        Term::Not(operand) => time_bounds(operand, !truth),
+        Term::And(operands) => join(operands.iter().map(|operand| time_bounds(operand, truth)), truth),
+        Term::Or(operands) => join(operands.iter().map(|operand| time_bounds(operand, truth)), !truth),
         Term::Compare(left, op, right) => comparison(left, *op, right, truth),
         Term::Between(operands) => {
             let [operand, low, high] = &**operands;
@@ -67,16 +68,17 @@ fn reach(term: &Term, truth: bool) -> Reach {
 }
 
 /// Where `all` of the parts reach, or else where any does.
-fn join(parts: impl Iterator<Item = Reach>, all: bool) -> Reach {
-    let (mut sets, mut exact) = (Vec::new(), true);
+fn join(parts: impl Iterator<Item = TimeBounds>, all: bool) -> TimeBounds {
+    let mut sets = Vec::new();
+    let mut exact = true;
     for part in parts {
         exact &= part.exact;
         sets.push(part.times);
     }
-    Reach { times: if all { Times::intersection(sets) } else { Times::union(sets) }, exact }
+    TimeBounds { times: if all { Times::intersection(sets) } else { Times::union(sets) }, exact }
 }
 
-fn comparison(left: &Term, op: CompareOp, right: &Term, truth: bool) -> Reach {
+fn comparison(left: &Term, op: CompareOp, right: &Term, truth: bool) -> TimeBounds {
     let mirrored = op.mirrored();
     // NaN and -0 have rules of their own, which only the comparison of each row knows.
     let is_plain =
@@ -112,10 +114,10 @@ fn compared(op: CompareOp, value: &Value<'_>, truth: bool) -> Times {
     if truth { times } else { times.complement() }
 }
 
-fn exact(times: Times) -> Reach {
-    Reach { times, exact: true }
+fn exact(times: Times) -> TimeBounds {
+    TimeBounds { times, exact: true }
 }
 
-fn unknown() -> Reach {
-    Reach { times: Times::all(), exact: false }
+fn unknown() -> TimeBounds {
+    TimeBounds { times: Times::all(), exact: false }
 }

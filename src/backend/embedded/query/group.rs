@@ -2,21 +2,21 @@
 
 use foldhash::HashMap;
 
-use super::aggregate::{Aggregate, Function, Partial};
+use super::aggregate::{Aggregate, AggregateFunction, Partial};
 use super::bind::Needed;
 use super::filter::Filter;
-use super::scan::{Reading, Scan};
+use super::scan::{Scan, ScanContext};
 use super::term::Term;
-use super::windows::{Window, Windows};
+use super::windows::{Window, WindowGrid};
 use crate::backend::embedded::limits::{PARTIAL_RESULTS, ROW_TEXT_BYTES};
-use crate::backend::embedded::storage::Source;
+use crate::backend::embedded::storage::PointSource;
 use crate::error::Result;
 use crate::value::Value;
 
 /// The aggregates of one device, or of a whole query.
 pub struct Groups {
-    reading: Reading,
-    windows: Option<Windows>,
+    reading: ScanContext,
+    windows: Option<WindowGrid>,
     next: u64,
     feeds: Vec<Feed>,
     values: Vec<Value<'static>>,
@@ -38,7 +38,7 @@ struct Feed {
 ///
 /// It is a queue made of two stacks, which gives the total of all in constant time.
 struct Panes {
-    functions: Vec<Function>,
+    functions: Vec<AggregateFunction>,
     /// The oldest is last, and each includes those before it here.
     leaving: Vec<Pane>,
     /// The oldest is first, and each stands alone.
@@ -53,15 +53,16 @@ struct Pane {
 }
 
 impl Groups {
-    pub fn new(reading: &Reading, needed: Needed, filter: &Filter, windows: Option<Windows>) -> Self {
+    pub fn new(reading: &ScanContext, needed: Needed, filter: &Filter, windows: Option<WindowGrid>) -> Self {
         let values = vec![Value::Null; needed.aggregates.len()];
-        let mut feeds: HashMap<(Option<Vec<Source>>, Option<bool>), Feed> = HashMap::default();
+        let mut feeds: HashMap<(Option<Vec<PointSource>>, Option<bool>), Feed> = HashMap::default();
         for (position, Aggregate { function, mut argument }) in needed.aggregates.into_iter().enumerate() {
             // Rows without a point of its own series add nothing to it, so it need not be joined with others.
             let own = filter.conditions.is_empty().then(|| isolate(&mut argument, &needed.sources)).flatten();
             let latest = function.takes_latest().filter(|_| windows.is_none());
             let feed = feeds.entry((own, latest)).or_insert_with_key(|(own, _)| {
-                let reading = Reading { descending: latest.unwrap_or(reading.descending), ..reading.clone() };
+                let reading =
+                    ScanContext { descending: latest.unwrap_or(reading.descending), ..reading.clone() };
                 Feed::new(
                     Scan::new(&reading, own.as_ref().unwrap_or(&needed.sources), filter),
                     latest.is_some(),
@@ -126,7 +127,8 @@ impl Feed {
     fn read_pane(&mut self, rank: i64, last: i64) -> Result<()> {
         let mut partials = vec![Partial::default(); self.arguments.len()];
         while self.rank.flatten().is_some_and(|rank| rank <= last) {
-            let (row, mut bytes) = (self.scan.row(), 0);
+            let row = self.scan.row();
+            let mut bytes = 0;
             let aggregates = self.panes.functions.iter().zip(&self.arguments);
             for ((function, (argument, _)), partial) in aggregates.zip(&mut partials) {
                 function.add(partial, row.time, &argument.value(row));
@@ -173,14 +175,14 @@ impl Panes {
     }
 }
 
-fn merge(functions: &[Function], partials: &mut [Partial], others: &[Partial]) {
+fn merge(functions: &[AggregateFunction], partials: &mut [Partial], others: &[Partial]) {
     for ((function, partial), other) in functions.iter().zip(partials).zip(others) {
         function.merge(partial, other);
     }
 }
 
 /// If `argument` is null wherever one of its series is, renumbers its inputs for a scan of only those.
-fn isolate(argument: &mut Term, sources: &[Source]) -> Option<Vec<Source>> {
+fn isolate(argument: &mut Term, sources: &[PointSource]) -> Option<Vec<PointSource>> {
     let inputs = argument.required_inputs()?;
     let mut used: Vec<usize> = inputs.iter().map(|input| **input).collect();
     used.sort_unstable();

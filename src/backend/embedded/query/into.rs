@@ -2,13 +2,13 @@
 
 use foldhash::HashSet;
 
-use super::plan::{Column, Plan};
-use super::run::Record;
+use super::plan::{PlanColumn, QueryPlan};
+use super::run::ResultRow;
 use super::term::double;
 use crate::authority::{Needs, Privilege};
 use crate::backend::embedded::limits::SERIES;
-use crate::backend::embedded::stream::{Lazy, Row, text};
-use crate::backend::embedded::write::{Loader, Slot};
+use crate::backend::embedded::stream::{Lazy, ValueRow, text};
+use crate::backend::embedded::write::{PointBuffer, SeriesSlot};
 use crate::dialect::iotdb::{IntoSource, IntoTarget, Select};
 use crate::error::{Error, Result};
 use crate::path::Pattern;
@@ -28,7 +28,7 @@ struct Transfer {
     data_type: DataType,
     target: IntoTarget,
     /// A target that does not exist is made for the first row of its part.
-    slot: Option<Slot>,
+    slot: Option<SeriesSlot>,
     written: i32,
 }
 
@@ -44,7 +44,12 @@ pub fn header(select: &Select) -> Header {
 
 impl Transfers {
     /// Works out the targets, and holds each against what was checked before looking at any.
-    pub fn new(select: &Select, plan: &Plan, needs: &Needs, loader: &mut Loader<'_, '_>) -> Result<Self> {
+    pub fn new(
+        select: &Select,
+        plan: &QueryPlan,
+        needs: &Needs,
+        loader: &mut PointBuffer<'_, '_>,
+    ) -> Result<Self> {
         SERIES.check(plan.parts.len().saturating_mul(plan.columns.len()), "Copy fewer devices at a time.")?;
         let pairs = || {
             plan.parts.iter().flat_map(|part| plan.columns.iter().map(move |column| (&part.device, column)))
@@ -54,7 +59,8 @@ impl Transfers {
         let targets = if sources.is_empty() { Vec::new() } else { select.targets(&sources)? };
         confine(&targets, needs)?;
 
-        let (mut transfers, mut slots) = (Vec::new(), HashSet::default());
+        let mut transfers = Vec::new();
+        let mut slots = HashSet::default();
         for ((device, column), target) in pairs().zip(targets) {
             let path = path(&target)?;
             let slot = loader.find(&target.device, &target.measurement)?;
@@ -62,24 +68,30 @@ impl Transfers {
             if slot.is_some_and(|slot| !slots.insert(slot)) {
                 return Err(Error::invalid(format!("{path} is the target of more than one column")));
             }
-            let (from, to) = (column.data_type, slot.map_or(column.data_type, |slot| slot.data_type));
+            let from = column.data_type;
+            let to = slot.map_or(column.data_type, |slot| slot.data_type);
             if !widens(from, to) {
                 return Err(Error::invalid(format!(
                     "{:.200} is {from}, which {path}, of type {to}, cannot hold",
                     column.name
                 )));
             }
-            let (device, column) = (device.clone(), column.name.clone());
+            let device = device.clone();
+            let column = column.name.clone();
             transfers.push(Transfer { device, column, data_type: to, target, slot, written: 0 });
         }
         Ok(Self { columns: plan.columns.len(), transfers })
     }
 
     /// Writes `records`, and gives the rows of the report.
-    pub fn write(mut self, records: Lazy<Record>, loader: &mut Loader<'_, '_>) -> Result<Vec<Row>> {
+    pub fn write(
+        mut self,
+        records: Lazy<ResultRow>,
+        loader: &mut PointBuffer<'_, '_>,
+    ) -> Result<Vec<ValueRow>> {
         let mut started = HashSet::default();
         for record in records {
-            let Record { part, time, cells } = record?;
+            let ResultRow { part, time, cells } = record?;
             let transfers = self.transfers.chunks_mut(self.columns).nth(part).unwrap_or_default();
             if started.insert(part) {
                 transfers.iter_mut().try_for_each(|transfer| transfer.open(loader).map(drop))?;
@@ -101,7 +113,7 @@ impl Transfers {
 }
 
 impl Transfer {
-    fn open(&mut self, loader: &mut Loader<'_, '_>) -> Result<Slot> {
+    fn open(&mut self, loader: &mut PointBuffer<'_, '_>) -> Result<SeriesSlot> {
         let IntoTarget { device, measurement, aligned } = &self.target;
         Ok(match self.slot {
             Some(slot) => slot,
@@ -109,7 +121,7 @@ impl Transfer {
         })
     }
 
-    fn write(&mut self, time: i64, value: Value<'_>, loader: &mut Loader<'_, '_>) -> Result<()> {
+    fn write(&mut self, time: i64, value: Value<'_>, loader: &mut PointBuffer<'_, '_>) -> Result<()> {
         let slot = self.open(loader)?;
         let value = match (self.data_type, value) {
             (DataType::Int64, Value::Int32(value)) => Value::Int64(value.into()),
@@ -122,7 +134,7 @@ impl Transfer {
     }
 }
 
-fn source(device: Option<&Pattern>, column: &Column) -> Result<IntoSource> {
+fn source(device: Option<&Pattern>, column: &PlanColumn) -> Result<IntoSource> {
     let device = device.or(column.device.as_ref());
     let device = device.ok_or_else(|| Error::invalid("every column of SELECT INTO must read a series"))?;
     Ok(IntoSource { device: device.clone(), measurement: column.measurement.clone() })

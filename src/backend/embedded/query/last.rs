@@ -5,11 +5,11 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::expand::{Expander, Missing, Operand};
-use super::scan::{Reading, Scan};
+use super::scan::{Scan, ScanContext};
 use super::subset::Order;
 use super::time_filter;
-use crate::backend::embedded::storage::Snapshot;
-use crate::backend::embedded::stream::{Lazy, Row, text};
+use crate::backend::embedded::storage::StorageSnapshot;
+use crate::backend::embedded::stream::{Lazy, ValueRow, text};
 use crate::backend::embedded::{PRECISION, now};
 use crate::dialect::iotdb::Select;
 use crate::error::Result;
@@ -20,13 +20,18 @@ pub fn header() -> Header {
     Header { fields: [Field::time()].into_iter().chain(texts).collect(), timed: true, precision: PRECISION }
 }
 
-pub fn rows(snapshot: Arc<Snapshot>, select: &Select, order: Order, clock: &Clock) -> Result<Lazy<Row>> {
+pub fn rows(
+    snapshot: Arc<StorageSnapshot>,
+    select: &Select,
+    order: Order,
+    clock: &Clock,
+) -> Result<Lazy<ValueRow>> {
     let mut series = series(&snapshot, select, clock)?;
     if order.path_descending {
         series.reverse();
     }
     let filter = time_filter(select.filter.as_ref(), clock)?;
-    let reading = Reading { snapshot, descending: true, width: usize::MAX };
+    let reading = ScanContext { snapshot, descending: true, width: usize::MAX };
     let latest = move |operand: &Operand| -> Result<Option<(i64, Value<'static>)>> {
         let mut scan = Scan::new(&reading, &[operand.source], &filter);
         Ok(scan.advance()?.and_then(|_| Some((scan.row().time, scan.row().values.first()?.clone()))))
@@ -52,9 +57,10 @@ pub fn rows(snapshot: Arc<Snapshot>, select: &Select, order: Order, clock: &Cloc
 }
 
 /// Each selected series once, in the order of their paths.
-fn series(snapshot: &Snapshot, select: &Select, clock: &Clock) -> Result<Vec<Operand>> {
+fn series(snapshot: &StorageSnapshot, select: &Select, clock: &Clock) -> Result<Vec<Operand>> {
     let mut expander = Expander::new(snapshot, &select.from, now(clock));
-    let (mut series, mut seen) = (Vec::<Operand>::new(), HashSet::default());
+    let mut series = Vec::<Operand>::new();
+    let mut seen = HashSet::default();
     for item in &select.items {
         expander.combine(&item.expr, Missing::Dropped, |operands| {
             series.extend(

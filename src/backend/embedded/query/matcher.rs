@@ -34,8 +34,8 @@ impl Matchers {
             return Ok(regex.clone());
         }
         TEXT_PATTERNS.check(self.0.len() + 1, "Join patterns with | in one REGEXP, or use IN.")?;
-        let (most, hint) =
-            (TEXT_PATTERN_BYTES.most, "Use a shorter pattern, or smaller counts of repetition.");
+        let most = TEXT_PATTERN_BYTES.most;
+        let hint = "Use a shorter pattern, or smaller counts of repetition.";
         // The parser's tree takes some hundred bytes for each of the source, before any limit of the crate applies.
         TEXT_PATTERN_BYTES.check(source.len().saturating_mul(32), hint)?;
         let regex =

@@ -4,26 +4,26 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::bind::{Binder, Needed};
-use super::expand::{Expander, Missing, Scope};
+use super::bind::{ExprBinder, Needed};
+use super::expand::{Expander, Missing, PathPrefixes};
 use super::filter::conjuncts;
 use super::label::label;
 use super::term::Term;
 use crate::backend::embedded::limits::SERIES;
 use crate::backend::embedded::now;
-use crate::backend::embedded::storage::{Place, Snapshot, Walk};
+use crate::backend::embedded::storage::{BranchRef, BranchWalk, StorageSnapshot};
 use crate::dialect::iotdb::{Expr, Select, SelectItem};
 use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
 use crate::value::{Clock, DataType};
 
-pub struct Plan {
-    pub columns: Vec<Column>,
+pub struct QueryPlan {
+    pub columns: Vec<PlanColumn>,
     /// Under `ALIGN BY DEVICE` one for each device that has a column, in order. Otherwise at most one.
-    pub parts: Vec<Part>,
+    pub parts: Vec<ScanPlan>,
 }
 
-pub struct Column {
+pub struct PlanColumn {
     pub name: String,
     pub data_type: DataType,
     /// The device of the first series that it reads.
@@ -33,7 +33,7 @@ pub struct Column {
 }
 
 /// What one scan gives.
-pub struct Part {
+pub struct ScanPlan {
     /// Under `ALIGN BY DEVICE`.
     pub device: Option<Pattern>,
     pub needed: Needed,
@@ -43,24 +43,24 @@ pub struct Part {
     pub having: Vec<Term>,
 }
 
-struct Planner<'a> {
+struct QueryPlanner<'a> {
     select: &'a Select,
     expander: Expander<'a>,
-    binder: Binder<'a>,
+    binder: ExprBinder<'a>,
     /// In the order in which they were found, each with the position of its select item.
-    columns: Vec<(usize, Column)>,
+    columns: Vec<(usize, PlanColumn)>,
     /// Under `ALIGN BY DEVICE`, the column of each select item and label, which devices share.
     shared: HashMap<(usize, String), usize>,
 }
 
-impl Plan {
+impl QueryPlan {
     /// Reads the catalog only.
-    pub fn new(snapshot: &Snapshot, select: &Select, clock: &Clock) -> Result<Self> {
+    pub fn new(snapshot: &StorageSnapshot, select: &Select, clock: &Clock) -> Result<Self> {
         let devices = if select.align_by_device { devices(snapshot, &select.from)? } else { BTreeMap::new() };
-        let mut planner = Planner {
+        let mut planner = QueryPlanner {
             select,
             expander: Expander::new(snapshot, &select.from, now(clock)),
-            binder: Binder::new(clock, select.align_by_device),
+            binder: ExprBinder::new(clock, select.align_by_device),
             columns: Vec::new(),
             shared: HashMap::default(),
         };
@@ -69,15 +69,15 @@ impl Plan {
             parts.extend(planner.part(None)?);
         }
         for (path, device) in &devices {
-            planner.expander.enter(Scope::Device(device));
+            planner.expander.enter(PathPrefixes::Device(device));
             parts.extend(planner.part(Some(path.clone()))?);
         }
         arrange(select, if parts.is_empty() { Vec::new() } else { planner.columns }, parts)
     }
 }
 
-impl<'a> Planner<'a> {
-    fn part(&mut self, device: Option<Pattern>) -> Result<Option<Part>> {
+impl<'a> QueryPlanner<'a> {
+    fn part(&mut self, device: Option<Pattern>) -> Result<Option<ScanPlan>> {
         let mut outputs = Vec::new();
         for (position, item) in self.select.items.iter().enumerate() {
             self.item(position, item, &mut outputs)?;
@@ -88,7 +88,13 @@ impl<'a> Planner<'a> {
         }
         let filter = self.conditions(self.select.filter.as_ref(), "WHERE")?;
         let having = self.conditions(self.select.having.as_ref(), "HAVING")?;
-        Ok(Some(Part { device, needed: std::mem::take(&mut self.binder.needed), outputs, filter, having }))
+        Ok(Some(ScanPlan {
+            device,
+            needed: std::mem::take(&mut self.binder.needed),
+            outputs,
+            filter,
+            having,
+        }))
     }
 
     fn item(
@@ -100,8 +106,8 @@ impl<'a> Planner<'a> {
         let by_device = self.select.align_by_device;
         self.expander.combine(&item.expr, Missing::Dropped, |operands| {
             let typed = self.binder.bind(&item.expr, operands, None)?;
-            let (name, data_type) =
-                (label(&item.expr, operands, by_device), typed.data_type.unwrap_or(DataType::Double));
+            let name = label(&item.expr, operands, by_device);
+            let data_type = typed.data_type.unwrap_or(DataType::Double);
             let new = self.columns.len();
             let at =
                 if by_device { *self.shared.entry((position, name.clone())).or_insert(new) } else { new };
@@ -121,7 +127,7 @@ impl<'a> Planner<'a> {
                     let device = first.map(|first| first.device.clone());
                     let plain = first.filter(|_| matches!(item.expr, Expr::Path(_)));
                     let measurement = plain.map(|series| series.name.clone());
-                    self.columns.push((position, Column { name, data_type, device, measurement }));
+                    self.columns.push((position, PlanColumn { name, data_type, device, measurement }));
                 }
             }
             outputs.push((at, typed.term));
@@ -141,10 +147,10 @@ impl<'a> Planner<'a> {
     }
 }
 
-fn devices(snapshot: &Snapshot, prefixes: &[Pattern]) -> Result<BTreeMap<Pattern, Place>> {
+fn devices(snapshot: &StorageSnapshot, prefixes: &[Pattern]) -> Result<BTreeMap<Pattern, BranchRef>> {
     let mut devices = BTreeMap::new();
     for prefix in prefixes {
-        let mut walk = Walk::new(prefix);
+        let mut walk = BranchWalk::new(prefix);
         while let Some(device) = walk.next_match(&snapshot.catalog, |place| place.branch.aligned.is_some())? {
             devices.insert(device.path.clone(), device);
             SERIES.check(devices.len(), "Use narrower patterns in FROM.")?;
@@ -154,14 +160,15 @@ fn devices(snapshot: &Snapshot, prefixes: &[Pattern]) -> Result<BTreeMap<Pattern
 }
 
 /// Puts the columns in the order of their select items, and gives them the names written after `AS`.
-fn arrange(select: &Select, found: Vec<(usize, Column)>, mut parts: Vec<Part>) -> Result<Plan> {
+fn arrange(select: &Select, found: Vec<(usize, PlanColumn)>, mut parts: Vec<ScanPlan>) -> Result<QueryPlan> {
     let mut found: Vec<_> = found.into_iter().enumerate().collect();
     found.sort_by_key(|(_, (item, _))| *item);
     let moved: HashMap<usize, usize> = found.iter().enumerate().map(|(now, (was, _))| (*was, now)).collect();
     for (at, _) in parts.iter_mut().flat_map(|part| &mut part.outputs) {
         *at = moved.get(at).copied().unwrap_or(*at);
     }
-    let (mut columns, mut aliases) = (Vec::new(), foldhash::HashSet::default());
+    let mut columns = Vec::new();
+    let mut aliases = foldhash::HashSet::default();
     for (_, (item, mut column)) in found {
         if let Some(alias) = select.items.get(item).and_then(|item| item.alias.as_ref()) {
             if !aliases.insert(alias) {
@@ -173,5 +180,5 @@ fn arrange(select: &Select, found: Vec<(usize, Column)>, mut parts: Vec<Part>) -
         }
         columns.push(column);
     }
-    Ok(Plan { columns, parts })
+    Ok(QueryPlan { columns, parts })
 }

@@ -6,20 +6,20 @@ use std::sync::Arc;
 
 use super::filter::Filter;
 use super::group::Groups;
-use super::plan::Part;
-use super::scan::{Reading, Scan};
-use super::subset::Shape;
+use super::plan::ScanPlan;
+use super::scan::{Scan, ScanContext};
+use super::subset::QueryKind;
 use super::term::{Inputs, Term};
-use super::windows::Windows;
+use super::windows::WindowGrid;
 use crate::backend::embedded::limits::ROW_TEXT_BYTES;
-use crate::backend::embedded::storage::Snapshot;
+use crate::backend::embedded::storage::StorageSnapshot;
 use crate::backend::embedded::stream::{Lazy, lazy, text_bytes};
 use crate::backend::embedded::times::Times;
 use crate::error::Result;
 use crate::value::Value;
 
 /// A row of the result.
-pub struct Record {
+pub struct ResultRow {
     /// The position of its part in the plan.
     pub part: usize,
     pub time: i64,
@@ -29,16 +29,17 @@ pub struct Record {
 
 /// The rows of `parts`, in the order that `shape` asks for.
 pub fn records(
-    snapshot: Arc<Snapshot>,
-    parts: Vec<Part>,
-    shape: &Shape<'_>,
-    windows: Option<Windows>,
-) -> Lazy<Record> {
-    let (order, aggregated) = (shape.order, shape.aggregated);
+    snapshot: Arc<StorageSnapshot>,
+    parts: Vec<ScanPlan>,
+    shape: &QueryKind<'_>,
+    windows: Option<WindowGrid>,
+) -> Lazy<ResultRow> {
+    let order = shape.order;
+    let aggregated = shape.aggregated;
     let interleaved = order.time_first && parts.len() > 1;
     let widths = parts.iter().map(|part| part.needed.sources.len() + part.needed.aggregates.len());
     let width = if interleaved { widths.sum() } else { widths.max().unwrap_or(0) };
-    let reading = Reading { snapshot, descending: order.time_descending, width };
+    let reading = ScanContext { snapshot, descending: order.time_descending, width };
 
     let mut parts: Vec<_> = parts.into_iter().enumerate().collect();
     if order.path_descending {
@@ -52,14 +53,14 @@ pub fn records(
 }
 
 fn start(
-    reading: &Reading,
+    reading: &ScanContext,
     position: usize,
-    part: Part,
+    part: ScanPlan,
     aggregated: bool,
-    windows: Option<Windows>,
-) -> Lazy<Record> {
-    let Part { needed, outputs, filter, having, .. } = part;
-    let filter = Filter::new(filter, windows.as_ref().map_or_else(Times::all, Windows::times));
+    windows: Option<WindowGrid>,
+) -> Lazy<ResultRow> {
+    let ScanPlan { needed, outputs, filter, having, .. } = part;
+    let filter = Filter::new(filter, windows.as_ref().map_or_else(Times::all, WindowGrid::times));
     if !aggregated {
         let mut scan = Scan::new(reading, &needed.sources, &filter);
         return lazy(move || scan.advance()?.map(|_| record(position, &outputs, scan.row())).transpose());
@@ -76,21 +77,22 @@ fn start(
     })
 }
 
-fn record(part: usize, outputs: &[(usize, Term)], row: Inputs<'_>) -> Result<Record> {
-    let (mut cells, mut bytes) = (Vec::with_capacity(outputs.len()), 0);
+fn record(part: usize, outputs: &[(usize, Term)], row: Inputs<'_>) -> Result<ResultRow> {
+    let mut cells = Vec::with_capacity(outputs.len());
+    let mut bytes = 0;
     for (column, term) in outputs {
         let value = term.value(row);
         bytes += text_bytes(&value);
         ROW_TEXT_BYTES.check(bytes, "Select fewer TEXT columns.")?;
         cells.push((*column, value.into_owned()));
     }
-    Ok(Record { part, time: row.time, cells })
+    Ok(ResultRow { part, time: row.time, cells })
 }
 
 /// Merges streams that are each in order of time. Rows of one time keep the order of their streams.
-fn by_time(reading: Reading, streams: Vec<Lazy<Record>>) -> Lazy<Record> {
+fn by_time(reading: ScanContext, streams: Vec<Lazy<ResultRow>>) -> Lazy<ResultRow> {
     let mut spent: Vec<usize> = (0..streams.len()).collect();
-    let mut streams: Vec<(Lazy<Record>, Option<Record>)> =
+    let mut streams: Vec<(Lazy<ResultRow>, Option<ResultRow>)> =
         streams.into_iter().map(|stream| (stream, None)).collect();
     let mut waiting = BinaryHeap::new();
     lazy(move || {

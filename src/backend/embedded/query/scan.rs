@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::filter::Filter;
 use super::term::{Inputs, Term};
-use crate::backend::embedded::storage::{Cursor, Snapshot, Source};
+use crate::backend::embedded::storage::{PointCursor, PointSource, StorageSnapshot};
 use crate::error::Result;
 use crate::value::Value;
 
@@ -16,8 +16,8 @@ const HELD_POINTS: usize = 1 << 18;
 
 /// What all scans of a statement share.
 #[derive(Clone)]
-pub struct Reading {
-    pub snapshot: Arc<Snapshot>,
+pub struct ScanContext {
+    pub snapshot: Arc<StorageSnapshot>,
     pub descending: bool,
     /// How many series and aggregates are open at once. They divide the memory among them.
     pub width: usize,
@@ -25,9 +25,9 @@ pub struct Reading {
 
 /// The rows that pass a filter. A row costs the points that it has, not the series that it could have.
 pub struct Scan {
-    reading: Reading,
+    reading: ScanContext,
     conditions: Arc<[Term]>,
-    cursors: Vec<Cursor>,
+    cursors: Vec<PointCursor>,
     /// The rank of each cursor's next point.
     waiting: BinaryHeap<Reverse<(i64, usize)>>,
     /// The cursors whose points are in the current row.
@@ -36,7 +36,7 @@ pub struct Scan {
     values: Vec<Value<'static>>,
 }
 
-impl Reading {
+impl ScanContext {
     /// A number that rises in the order of reading. The rank of a rank is the time again.
     pub fn rank(&self, time: i64) -> i64 {
         if self.descending { !time } else { time }
@@ -44,10 +44,11 @@ impl Reading {
 }
 
 impl Scan {
-    pub fn new(reading: &Reading, sources: &[Source], filter: &Filter) -> Self {
+    pub fn new(reading: &ScanContext, sources: &[PointSource], filter: &Filter) -> Self {
         let capacity = (HELD_POINTS / reading.width.max(1)).max(8);
-        let cursor =
-            |source: &Source| Cursor::new(*source, filter.times.clone(), reading.descending, capacity);
+        let cursor = |source: &PointSource| {
+            PointCursor::new(*source, filter.times.clone(), reading.descending, capacity)
+        };
         Self {
             reading: reading.clone(),
             conditions: filter.conditions.clone(),

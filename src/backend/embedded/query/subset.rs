@@ -1,13 +1,13 @@
 //! What a `SELECT` may say. This is judged from the statement alone, so it does not depend on which series exist.
 
-use super::aggregate::Function;
+use super::aggregate::AggregateFunction;
 use super::expand::measurement;
 use crate::backend::embedded::limits::outside_subset;
 use crate::dialect::iotdb::{Expr, GroupBy, Grouping, Page, Select, SortKey, Windows};
 use crate::error::{Error, Result};
 
 /// What kind of query a `SELECT` is.
-pub struct Shape<'a> {
+pub struct QueryKind<'a> {
     pub aggregated: bool,
     pub windows: Option<&'a Windows>,
     pub order: Order,
@@ -24,13 +24,13 @@ pub struct Order {
 
 /// What an expression reads.
 #[derive(Default)]
-struct Reads {
+struct ExprReads {
     aggregates: bool,
     /// Series or time, outside any aggregate.
     rows: bool,
 }
 
-pub fn shape(select: &Select) -> Result<Shape<'_>> {
+pub fn query_kind(select: &Select) -> Result<QueryKind<'_>> {
     // Naming every field makes a new clause a compile error here, rather than one that is ignored.
     let Select {
         last,
@@ -52,9 +52,11 @@ pub fn shape(select: &Select) -> Result<Shape<'_>> {
     if *series != Page::default() {
         return Err(outside_subset("SLIMIT and SOFFSET"));
     }
-    let (windows, order) = (windows(group_by)?, order(select)?);
+    let windows = windows(group_by)?;
+    let order = order(select)?;
     let selected = items.iter().map(|item| reads(&item.expr)).collect::<Result<Vec<_>>>()?;
-    let (filter, having) = (filter.as_ref().map(reads).transpose()?, having.as_ref().map(reads).transpose()?);
+    let filter = filter.as_ref().map(reads).transpose()?;
+    let having = having.as_ref().map(reads).transpose()?;
     let aggregated = selected.iter().any(|item| item.aggregates);
 
     let rules = [
@@ -88,7 +90,7 @@ pub fn shape(select: &Select) -> Result<Shape<'_>> {
     if *align_by_device {
         select.expressions().flat_map(Expr::paths).try_for_each(|path| measurement(path).map(drop))?;
     }
-    Ok(Shape { aggregated, windows, order })
+    Ok(QueryKind { aggregated, windows, order })
 }
 
 fn windows(GroupBy { rows, levels, tags }: &GroupBy) -> Result<Option<&Windows>> {
@@ -122,8 +124,9 @@ fn order(select: &Select) -> Result<Order> {
     Ok(order)
 }
 
-fn reads(expr: &Expr) -> Result<Reads> {
-    let (mut reads, mut pending) = (Reads::default(), vec![(expr, false)]);
+fn reads(expr: &Expr) -> Result<ExprReads> {
+    let mut reads = ExprReads::default();
+    let mut pending = vec![(expr, false)];
     while let Some((expr, mut in_aggregate)) = pending.pop() {
         match expr {
             Expr::EndTime => return Err(outside_subset("__endTime")),
@@ -131,14 +134,15 @@ fn reads(expr: &Expr) -> Result<Reads> {
             Expr::Substring { .. } => return Err(outside_subset("SUBSTRING")),
             Expr::Path(_) | Expr::Time => reads.rows |= !in_aggregate,
             Expr::Call(call) => {
-                let (_, argument) = Function::of(call)?;
+                let (_, argument) = AggregateFunction::of(call)?;
                 if in_aggregate {
                     return Err(Error::invalid("an aggregate cannot be inside another"));
                 }
                 if argument.paths().next().is_none() {
                     return Err(Error::invalid(format!("the argument of {} must read a series", call.name)));
                 }
-                (reads.aggregates, in_aggregate) = (true, true);
+                reads.aggregates = true;
+                in_aggregate = true;
             }
             _ => {}
         }

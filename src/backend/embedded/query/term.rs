@@ -86,7 +86,8 @@ impl Term {
 
     /// The numbers of its inputs, if it has some and is null in every row that lacks one of them.
     pub fn required_inputs(&mut self) -> Option<Vec<&mut usize>> {
-        let (mut pending, mut inputs) = (vec![self], Vec::new());
+        let mut pending = vec![self];
+        let mut inputs = Vec::new();
         while let Some(term) = pending.pop() {
             match term {
                 Self::Constant(_) | Self::Time => {}
@@ -133,7 +134,8 @@ pub fn compare(left: &Value<'_>, right: &Value<'_>) -> Option<Ordering> {
         (Value::Bytes(left), Value::Bytes(right)) => return Some(left.cmp(right)),
         _ => {}
     }
-    let (near_left, near_right) = (double(left)?, double(right)?);
+    let near_left = double(left)?;
+    let near_right = double(right)?;
     Some(match near_left.partial_cmp(&near_right) {
         // Rounding to DOUBLE may have made them equal.
         Some(Ordering::Equal) => whole(left).cmp(&whole(right)),

@@ -10,7 +10,7 @@ use crate::value::{Clock, Duration};
 
 /// Windows, numbered from 0 in the order of reading.
 #[derive(Clone)]
-pub struct Windows {
+pub struct WindowGrid {
     start: i64,
     end: i64,
     left_open: bool,
@@ -41,19 +41,21 @@ impl Window {
     pub const WHOLE: Self = Self { first: i64::MIN, last: i64::MAX, label: 0 };
 }
 
-impl Windows {
+impl WindowGrid {
     pub fn new(written: &iotdb::Windows, descending: bool, clock: &Clock) -> Result<Self> {
         let range = written.range.as_ref().ok_or_else(|| {
             Error::invalid("GROUP BY needs a time range")
                 .with_hint("Write GROUP BY ([start, end), interval).")
         })?;
-        let (start, end) = (range.start.to_time(clock)?, range.end.to_time(clock)?);
+        let start = range.start.to_time(clock)?;
+        let end = range.end.to_time(clock)?;
         if start >= end {
             return Err(Error::invalid("the time range of GROUP BY must start before it ends"));
         }
         let interval = Length::new(written.interval, clock)?;
         let step = Length::new(written.step.unwrap_or(written.interval), clock)?;
-        let (left_open, zone) = (range.left_open, clock.zone.clone());
+        let left_open = range.left_open;
+        let zone = clock.zone.clone();
         let mut windows = Self { start, end, left_open, interval, step, zone, descending, count: 0 };
         windows.count = first_where(0, u64::MAX, |steps| windows.boundary(steps, false) == end);
         Ok(windows)
@@ -72,7 +74,8 @@ impl Windows {
     pub fn get(&self, number: u64) -> Option<Window> {
         let later = self.count.checked_sub(number)?.checked_sub(1)?;
         let steps = if self.descending { later } else { number };
-        let (start, end) = (self.boundary(steps, false), self.boundary(steps, true));
+        let start = self.boundary(steps, false);
+        let end = self.boundary(steps, true);
         let (first, last) = self.included(start, end);
         let (first, last) = if self.descending { (!last, !first) } else { (first, last) };
         Some(Window { first, last, label: if self.left_open { end } else { start } })

@@ -12,16 +12,16 @@ use crate::path::{Name, Node, Pattern};
 use crate::value::DataType;
 
 /// Both tables are keyed by the id of the branch above and a name. `root` has the id 0 and no row.
-pub struct Catalog<T> {
+pub struct SchemaTree<T> {
     pub(super) branches: T,
     pub(super) leaves: T,
     pub(super) cancel: Cancel,
 }
 
 /// A table of the catalog, in a snapshot or in a writer.
-pub trait Table: ReadableTable<Bytes, Bytes> {}
+pub trait SchemaTable: ReadableTable<Bytes, Bytes> {}
 
-impl<T: ReadableTable<Bytes, Bytes>> Table for T {}
+impl<T: ReadableTable<Bytes, Bytes>> SchemaTable for T {}
 
 /// A node that is not a series. It exists while it is a database or has something below it.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
@@ -43,13 +43,13 @@ pub struct Database {
 #[derive(Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Leaf {
-    Series(Series),
+    Series(StoredSeries),
     /// The spelling of the series' own name.
     Alias(String),
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Series {
+pub struct StoredSeries {
     pub(super) id: u64,
     #[serde(rename = "type", serialize_with = "write_type", deserialize_with = "read_type")]
     pub data_type: DataType,
@@ -69,7 +69,7 @@ pub type Labels = BTreeMap<String, String>;
 
 /// A branch, and where it is.
 #[derive(Clone, Debug)]
-pub struct Place {
+pub struct BranchRef {
     pub path: Pattern,
     pub branch: Branch,
     pub(super) parent: u64,
@@ -79,17 +79,17 @@ pub struct Place {
 
 /// What is needed to read or write the points of a series.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Source {
+pub struct PointSource {
     pub(super) id: u64,
     pub data_type: DataType,
     /// Points before this time have outlived their database's TTL.
     pub horizon: i64,
 }
 
-impl<T: Table> Catalog<T> {
+impl<T: SchemaTable> SchemaTree<T> {
     /// The places from `root` towards `path`, as far as they exist.
-    pub fn trail(&self, path: &Pattern) -> Result<Vec<Place>> {
-        let mut trail = vec![Place::root()?];
+    pub fn trail(&self, path: &Pattern) -> Result<Vec<BranchRef>> {
+        let mut trail = vec![BranchRef::root()?];
         for name in path.nodes().iter().map_while(Node::name) {
             let Some(above) = trail.last() else { break };
             let Some(branch) = self.branch(above, name)? else { break };
@@ -98,12 +98,12 @@ impl<T: Table> Catalog<T> {
         Ok(trail)
     }
 
-    pub fn place(&self, path: &Pattern) -> Result<Option<Place>> {
+    pub fn place(&self, path: &Pattern) -> Result<Option<BranchRef>> {
         Ok(self.trail(path)?.pop().filter(|place| place.path == *path))
     }
 
     /// The series of `device` whose name or alias is `name`, and its own name.
-    pub fn series(&self, device: &Place, name: &Name) -> Result<Option<(Name, Series)>> {
+    pub fn series(&self, device: &BranchRef, name: &Name) -> Result<Option<(Name, StoredSeries)>> {
         match self.leaf(device, name)? {
             None => Ok(None),
             Some(Leaf::Series(series)) => Ok(Some((name.clone(), series))),
@@ -117,16 +117,16 @@ impl<T: Table> Catalog<T> {
         }
     }
 
-    pub(super) fn branch(&self, above: &Place, name: &Name) -> Result<Option<Branch>> {
+    pub(super) fn branch(&self, above: &BranchRef, name: &Name) -> Result<Option<Branch>> {
         read(&self.branches, &key(above.branch.id, name.as_str()))
     }
 
-    pub(super) fn leaf(&self, device: &Place, name: &Name) -> Result<Option<Leaf>> {
+    pub(super) fn leaf(&self, device: &BranchRef, name: &Name) -> Result<Option<Leaf>> {
         read(&self.leaves, &key(device.branch.id, name.as_str()))
     }
 }
 
-impl Place {
+impl BranchRef {
     pub(super) fn root() -> Result<Self> {
         Ok(Self { path: Pattern::new([])?, branch: Branch::default(), parent: 0, database: None })
     }
@@ -144,17 +144,18 @@ impl Place {
     }
 
     /// How to reach the points of `series`, which is one of this device's, at the time `now`.
-    pub fn source(&self, series: &Series, now: i64) -> Source {
+    pub fn source(&self, series: &StoredSeries, now: i64) -> PointSource {
         let ttl = self.database.and_then(|(_, database)| database.ttl);
         let horizon = ttl.map_or(i64::MIN, |ttl| now.saturating_sub(ttl));
-        Source { id: series.id, data_type: series.data_type, horizon }
+        PointSource { id: series.id, data_type: series.data_type, horizon }
     }
 }
 
-impl Series {
+impl StoredSeries {
     /// A series that is not stored yet, without alias, tags or attributes.
     pub fn new(data_type: DataType, encoding: &str, compression: &str) -> Self {
-        let (encoding, compression) = (encoding.into(), compression.into());
+        let encoding = encoding.into();
+        let compression = compression.into();
         let (tags, attributes) = Default::default();
         Self { id: 0, data_type, encoding, compression, alias: None, tags, attributes }
     }
@@ -173,7 +174,7 @@ pub(super) fn decode<R: DeserializeOwned>(bytes: &[u8]) -> Result<R> {
     serde_json::from_slice(bytes).map_err(|_| damaged("an entry of the catalog"))
 }
 
-fn read<R: DeserializeOwned>(table: &impl Table, key: &[u8]) -> Result<Option<R>> {
+fn read<R: DeserializeOwned>(table: &impl SchemaTable, key: &[u8]) -> Result<Option<R>> {
     #[cfg(test)]
     super::meter::NAMES.with(|names| names.update(|count| count + 1));
     table.get(key)?.map(|row| decode(row.value())).transpose()

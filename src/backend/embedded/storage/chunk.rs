@@ -24,7 +24,8 @@ pub fn start(key: u128) -> i64 {
 }
 
 pub fn decode(data_type: DataType, key: u128, mut bytes: &[u8]) -> Result<Vec<Point<'_>>> {
-    let (width, mut time) = (width(data_type), start(key));
+    let width = width(data_type);
+    let mut time = start(key);
     let mut points = Vec::with_capacity(bytes.len() / (1 + width.unwrap_or(8)));
     while !bytes.is_empty() {
         let point = read_number(&mut bytes).and_then(|distance| {
@@ -49,7 +50,8 @@ pub fn encode(
     let mut points = points.iter().peekable();
     std::iter::from_fn(move || {
         let (start, _) = **points.peek()?;
-        let (mut before, mut bytes) = (start, Vec::with_capacity(size));
+        let mut before = start;
+        let mut bytes = Vec::with_capacity(size);
         while let Some((time, value)) =
             points.next_if(|(_, value)| bytes.is_empty() || bytes.len() + LONGEST_HEAD + value.len() <= size)
         {
@@ -107,7 +109,8 @@ fn write_number(bytes: &mut Vec<u8>, mut number: u64) {
 }
 
 fn read_number(bytes: &mut &[u8]) -> Option<u64> {
-    let (mut number, mut shift) = (0, 0);
+    let mut number = 0;
+    let mut shift = 0;
     loop {
         let byte = *bytes.split_off_first()?;
         number |= u64::from(byte & 0x7f).checked_shl(shift)?;

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::points::{chunk_until, start_after};
-use super::{Snapshot, Source, chunk};
+use super::{PointSource, StorageSnapshot, chunk};
 use crate::backend::embedded::times::Times;
 use crate::error::Result;
 use crate::value::Value;
 
 /// Reads only the chunks that can hold wanted times, and keeps no page of the file between calls.
-pub struct Cursor {
-    source: Source,
+pub struct PointCursor {
+    source: PointSource,
     times: Arc<Times>,
     descending: bool,
     /// The most points to hold at once.
@@ -21,28 +21,28 @@ pub struct Cursor {
     held: Vec<(i64, Value<'static>)>,
 }
 
-impl Cursor {
-    pub fn new(source: Source, times: Arc<Times>, descending: bool, capacity: usize) -> Self {
+impl PointCursor {
+    pub fn new(source: PointSource, times: Arc<Times>, descending: bool, capacity: usize) -> Self {
         let unread = Some((source.horizon, i64::MAX));
         Self { source, times, descending, capacity: capacity.max(1), unread, held: Vec::new() }
     }
 
     /// The time of the next point.
     #[inline]
-    pub fn peek(&mut self, snapshot: &Snapshot) -> Result<Option<i64>> {
+    pub fn peek(&mut self, snapshot: &StorageSnapshot) -> Result<Option<i64>> {
         while self.held.is_empty() && self.unread.is_some() {
             self.read_chunk(snapshot)?;
         }
         Ok(self.held.last().map(|(time, _)| *time))
     }
 
-    /// The value of the point that [`Cursor::peek`] found.
+    /// The value of the point that [`PointCursor::peek`] found.
     #[inline]
     pub fn take(&mut self) -> Value<'static> {
         self.held.pop().map_or(Value::Null, |(_, value)| value)
     }
 
-    fn read_chunk(&mut self, snapshot: &Snapshot) -> Result<()> {
+    fn read_chunk(&mut self, snapshot: &StorageSnapshot) -> Result<()> {
         snapshot.proceed()?;
         let Self { source, descending, capacity, .. } = *self;
         let wanted = self.unread.take().and_then(|(first, last)| self.times.narrow(first, last));

@@ -5,15 +5,15 @@
 use redb::ReadableTable;
 use serde::Serialize;
 
-use super::catalog::{Branch, Database, Leaf, Place, Series, Table, key};
-use super::{Bytes, Found, SeriesWalk, Writer};
+use super::catalog::{Branch, BranchRef, Database, Leaf, SchemaTable, StoredSeries, key};
+use super::{Bytes, MatchedSeries, SeriesWalk, StorageWriter};
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
 
 /// The row of `counters` with the last id given to a branch or a series. No id is given twice.
 const LAST_ID: &str = "last_id";
 
-impl Writer<'_> {
+impl StorageWriter<'_> {
     pub fn create_database(&mut self, path: &Pattern, database: Database) -> Result<()> {
         if path.has_wildcard() || path.nodes().is_empty() {
             let rule = "its path has at least one node after root, and no wildcard";
@@ -33,11 +33,11 @@ impl Writer<'_> {
         self.set_database(&place, database)
     }
 
-    pub fn set_database(&mut self, place: &Place, database: Database) -> Result<()> {
+    pub fn set_database(&mut self, place: &BranchRef, database: Database) -> Result<()> {
         self.save(place, Branch { database: Some(database), ..place.branch })
     }
 
-    pub fn drop_database(&mut self, place: &Place) -> Result<()> {
+    pub fn drop_database(&mut self, place: &BranchRef) -> Result<()> {
         // A path that is as long as any can be has nothing below it.
         if let Ok(below) = place.path.child(Node::Many) {
             let mut walk = SeriesWalk::new(&below);
@@ -51,7 +51,7 @@ impl Writer<'_> {
 
     /// The device at `path`, made if need be, with its database. One that exists keeps its alignment.
     /// The caller goes on to give it a series.
-    pub fn open_device(&mut self, path: &Pattern, aligned: bool) -> Result<Place> {
+    pub fn open_device(&mut self, path: &Pattern, aligned: bool) -> Result<BranchRef> {
         if path.has_wildcard() {
             return Err(Error::invalid(format!("{path} cannot be a device: it has a wildcard")));
         }
@@ -73,23 +73,28 @@ impl Writer<'_> {
     }
 
     /// Stores a new series, which has no alias yet, and returns it as stored.
-    pub fn create_series(&mut self, device: &Place, name: &Name, mut series: Series) -> Result<Series> {
+    pub fn create_series(
+        &mut self,
+        device: &BranchRef,
+        name: &Name,
+        mut series: StoredSeries,
+    ) -> Result<StoredSeries> {
         self.claim(device, name)?;
         series.id = self.new_id()?;
         self.save_series(device, name, &series)?;
         Ok(series)
     }
 
-    pub fn save_series(&mut self, device: &Place, name: &Name, series: &Series) -> Result<()> {
+    pub fn save_series(&mut self, device: &BranchRef, name: &Name, series: &StoredSeries) -> Result<()> {
         put(&mut self.catalog.leaves, device.branch.id, name.as_str(), &Leaf::Series(series.clone()))
     }
 
     /// Makes `alias` the only alias of the series `name`. The caller goes on to save `series`.
     pub fn set_alias(
         &mut self,
-        device: &Place,
+        device: &BranchRef,
         name: &Name,
-        series: &mut Series,
+        series: &mut StoredSeries,
         alias: &Name,
     ) -> Result<()> {
         // An alias that repeats the name has no leaf of its own.
@@ -104,7 +109,7 @@ impl Writer<'_> {
     }
 
     /// Removes a series with its points, and the branches that only it kept alive.
-    pub fn drop_series(&mut self, Found { device, name, series, .. }: &Found) -> Result<()> {
+    pub fn drop_series(&mut self, MatchedSeries { device, name, series, .. }: &MatchedSeries) -> Result<()> {
         self.drop_points(series.id)?;
         for spelling in series.alias.as_deref().into_iter().chain([name.as_str()]) {
             self.catalog.leaves.remove(key(device.branch.id, spelling).as_slice())?;
@@ -116,12 +121,12 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn deepest(&self, path: &Pattern) -> Result<Place> {
-        self.catalog.trail(path)?.pop().map_or_else(Place::root, Ok)
+    fn deepest(&self, path: &Pattern) -> Result<BranchRef> {
+        self.catalog.trail(path)?.pop().map_or_else(BranchRef::root, Ok)
     }
 
     /// Makes the branches of `path` that come after `place`.
-    fn extend(&mut self, mut place: Place, path: &Pattern) -> Result<Place> {
+    fn extend(&mut self, mut place: BranchRef, path: &Pattern) -> Result<BranchRef> {
         for name in path.nodes().iter().skip(place.path.nodes().len()).filter_map(Node::name) {
             if self.catalog.leaf(&place, name)?.is_some() {
                 return Err(Error::invalid(format!("{path} cannot hold series: it is at or below a series")));
@@ -133,7 +138,7 @@ impl Writer<'_> {
     }
 
     /// Fails unless `name` is free under `device`.
-    fn claim(&self, device: &Place, name: &Name) -> Result<()> {
+    fn claim(&self, device: &BranchRef, name: &Name) -> Result<()> {
         let taken_by = match self.catalog.leaf(device, name)? {
             Some(Leaf::Series(_)) => "a series",
             Some(Leaf::Alias(_)) => "an alias",
@@ -159,7 +164,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn save(&mut self, place: &Place, branch: Branch) -> Result<()> {
+    fn save(&mut self, place: &BranchRef, branch: Branch) -> Result<()> {
         put(&mut self.catalog.branches, place.parent, last_name(place), &branch)
     }
 
@@ -170,12 +175,13 @@ impl Writer<'_> {
     }
 }
 
-fn last_name(place: &Place) -> &str {
+fn last_name(place: &BranchRef) -> &str {
     place.path.nodes().last().and_then(Node::name).map_or("", Name::as_str)
 }
 
-fn has_children(table: &impl Table, place: &Place) -> Result<bool> {
-    let (from, to) = (key(place.branch.id, ""), key(place.branch.id + 1, ""));
+fn has_children(table: &impl SchemaTable, place: &BranchRef) -> Result<bool> {
+    let from = key(place.branch.id, "");
+    let to = key(place.branch.id + 1, "");
     Ok(table.range(from.as_slice()..to.as_slice())?.next().transpose()?.is_some())
 }
 

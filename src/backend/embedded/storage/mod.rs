@@ -15,10 +15,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use redb::{ReadOnlyTable, ReadableDatabase, TableDefinition, WriteTransaction};
 
-pub use self::catalog::{Catalog, Database, Labels, Place, Series, Source};
-pub use self::cursor::Cursor;
-pub use self::points::Batch;
-pub use self::walk::{Found, SeriesWalk, Visit, Walk};
+pub use self::catalog::{BranchRef, Database, Labels, PointSource, SchemaTree, StoredSeries};
+pub use self::cursor::PointCursor;
+pub use self::points::PointBatch;
+pub use self::walk::{BranchWalk, MatchedSeries, SeriesWalk, Visit};
 use crate::disk;
 use crate::error::{Error, Result, SqlState};
 
@@ -36,14 +36,14 @@ const COUNTERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
 pub struct Storage(redb::Database);
 
 /// Everything as it stood at one moment. It holds no thread and stops no writer.
-pub struct Snapshot {
-    pub catalog: Catalog<ReadOnlyTable<Bytes, Bytes>>,
+pub struct StorageSnapshot {
+    pub catalog: SchemaTree<ReadOnlyTable<Bytes, Bytes>>,
     points: ReadOnlyTable<u128, Bytes>,
 }
 
 /// Changes that are committed together or not at all.
-pub struct Writer<'t> {
-    pub catalog: Catalog<redb::Table<'t, Bytes, Bytes>>,
+pub struct StorageWriter<'t> {
+    pub catalog: SchemaTree<redb::Table<'t, Bytes, Bytes>>,
     points: redb::Table<'t, u128, Bytes>,
     counters: redb::Table<'t, &'static str, u64>,
 }
@@ -54,38 +54,40 @@ pub struct Cancel(Arc<AtomicBool>);
 
 impl Storage {
     pub fn open(data_dir: &Path) -> Result<Self> {
-        let initialize = |transaction: &_| Writer::new(transaction, Cancel::default()).map(drop);
+        let initialize = |transaction: &_| StorageWriter::new(transaction, Cancel::default()).map(drop);
         disk::open(&data_dir.join(FILE), FORMAT, initialize).map(Self)
     }
 
-    pub fn snapshot(&self, cancel: Cancel) -> Result<Arc<Snapshot>> {
+    pub fn snapshot(&self, cancel: Cancel) -> Result<Arc<StorageSnapshot>> {
         let transaction = self.0.begin_read()?;
-        let (branches, leaves) = (transaction.open_table(BRANCHES)?, transaction.open_table(LEAVES)?);
-        let catalog = Catalog { branches, leaves, cancel };
-        Ok(Arc::new(Snapshot { catalog, points: transaction.open_table(POINTS)? }))
+        let branches = transaction.open_table(BRANCHES)?;
+        let leaves = transaction.open_table(LEAVES)?;
+        let catalog = SchemaTree { branches, leaves, cancel };
+        Ok(Arc::new(StorageSnapshot { catalog, points: transaction.open_table(POINTS)? }))
     }
 
     /// Runs `change`, and if it succeeds returns once all that it did is on disk.
-    pub fn write<T>(&self, change: impl FnOnce(&mut Writer<'_>) -> Result<T>) -> Result<T> {
+    pub fn write<T>(&self, change: impl FnOnce(&mut StorageWriter<'_>) -> Result<T>) -> Result<T> {
         let transaction = self.0.begin_write()?;
-        let done = change(&mut Writer::new(&transaction, Cancel::default())?)?;
+        let done = change(&mut StorageWriter::new(&transaction, Cancel::default())?)?;
         transaction.commit()?;
         Ok(done)
     }
 }
 
-impl Snapshot {
+impl StorageSnapshot {
     /// Fails once the statement is cancelled. Every loop that can run for long asks.
     pub fn proceed(&self) -> Result<()> {
         self.catalog.cancel.check()
     }
 }
 
-impl<'t> Writer<'t> {
+impl<'t> StorageWriter<'t> {
     fn new(transaction: &'t WriteTransaction, cancel: Cancel) -> Result<Self> {
-        let (branches, leaves) = (transaction.open_table(BRANCHES)?, transaction.open_table(LEAVES)?);
+        let branches = transaction.open_table(BRANCHES)?;
+        let leaves = transaction.open_table(LEAVES)?;
         Ok(Self {
-            catalog: Catalog { branches, leaves, cancel },
+            catalog: SchemaTree { branches, leaves, cancel },
             points: transaction.open_table(POINTS)?,
             counters: transaction.open_table(COUNTERS)?,
         })

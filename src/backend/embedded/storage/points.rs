@@ -5,7 +5,7 @@ use std::ops::Range;
 use redb::{AccessGuard, ReadableTable};
 
 use super::chunk::Point;
-use super::{Bytes, Source, Writer, chunk};
+use super::{Bytes, PointSource, StorageWriter, chunk};
 use crate::backend::embedded::times::Times;
 use crate::error::Result;
 use crate::value::Value;
@@ -17,14 +17,14 @@ const FULL: usize = 4_000;
 const ROOMY: usize = FULL * 2 / 3;
 
 /// Points for one series, in the order in which they were written.
-pub struct Batch {
-    pub source: Source,
+pub struct PointBatch {
+    pub source: PointSource,
     points: Vec<(i64, Range<usize>)>,
     values: Vec<u8>,
 }
 
-impl Batch {
-    pub fn new(source: Source) -> Self {
+impl PointBatch {
+    pub fn new(source: PointSource) -> Self {
         Self { source, points: Vec::new(), values: Vec::new() }
     }
 
@@ -39,16 +39,16 @@ impl Batch {
     fn in_order(&self) -> Vec<Point<'_>> {
         let value = |range: &Range<usize>| self.values.get(range.clone()).unwrap_or_default();
         let mut points = self.points.iter().map(|(time, range)| (*time, value(range))).collect();
-        settle(&mut points);
+        sort_and_dedup(&mut points);
         points
     }
 }
 
-impl Writer<'_> {
+impl StorageWriter<'_> {
     /// Stores the points of `batch` over any that have the same times, and empties it.
-    pub fn store(&mut self, batch: &mut Batch) -> Result<()> {
+    pub fn store(&mut self, batch: &mut PointBatch) -> Result<()> {
         let source = batch.source;
-        let batch = std::mem::replace(batch, Batch::new(source));
+        let batch = std::mem::replace(batch, PointBatch::new(source));
         let points = batch.in_order();
         let mut rest = points.as_slice();
         while let Some((time, _)) = rest.first() {
@@ -66,7 +66,7 @@ impl Writer<'_> {
     }
 
     /// Deletes the points at `times`. The cost follows the ranges or the chunks, whichever are fewer.
-    pub fn delete(&mut self, source: Source, times: &Times) -> Result<()> {
+    pub fn delete(&mut self, source: PointSource, times: &Times) -> Result<()> {
         let mut from = Some(i64::MIN);
         while let Some((first, last)) = from.and_then(|from| times.range_from(from)) {
             // Of the chunks that start inside the range, only the last can reach past it.
@@ -94,7 +94,7 @@ impl Writer<'_> {
     }
 
     /// The chunk that a point at `time` belongs in: the last that starts by then, or else the first.
-    fn home(&self, source: Source, time: i64) -> Result<Option<(u128, Vec<u8>)>> {
+    fn home(&self, source: PointSource, time: i64) -> Result<Option<(u128, Vec<u8>)>> {
         if let Some(chunk) = owned(chunk_until(&self.points, source, time)?) {
             return Ok(Some(chunk));
         }
@@ -104,7 +104,7 @@ impl Writer<'_> {
         }
     }
 
-    fn merge(&mut self, source: Source, home: Option<(u128, Vec<u8>)>, new: &[Point<'_>]) -> Result<()> {
+    fn merge(&mut self, source: PointSource, home: Option<(u128, Vec<u8>)>, new: &[Point<'_>]) -> Result<()> {
         let Some((key, bytes)) = home else { return self.put(source, new, FULL) };
         let mut points = chunk::decode(source.data_type, key, &bytes)?;
         let appended = points.last().zip(new.first()).is_some_and(|(old, new)| old.0 < new.0);
@@ -112,13 +112,13 @@ impl Writer<'_> {
         if appended {
             return self.put(source, &points, FULL);
         }
-        settle(&mut points);
+        sort_and_dedup(&mut points);
         self.points.remove(key)?;
         let overflows = chunk::encode(source.data_type, &points, FULL).nth(1).is_some();
         self.put(source, &points, if overflows { ROOMY } else { FULL })
     }
 
-    fn put(&mut self, source: Source, points: &[Point<'_>], size: usize) -> Result<()> {
+    fn put(&mut self, source: PointSource, points: &[Point<'_>], size: usize) -> Result<()> {
         for (start, bytes) in chunk::encode(source.data_type, points, size) {
             self.points.insert(chunk::key(source.id, start), bytes.as_slice())?;
         }
@@ -126,7 +126,7 @@ impl Writer<'_> {
     }
 
     /// Frees the chunks that the TTL hides entirely.
-    fn drop_expired(&mut self, source: Source) -> Result<()> {
+    fn drop_expired(&mut self, source: PointSource) -> Result<()> {
         if source.horizon == i64::MIN {
             return Ok(());
         }
@@ -141,7 +141,7 @@ impl Writer<'_> {
 /// The last chunk of `source` that starts at or before `time`.
 pub(super) fn chunk_until(
     points: &impl ReadableTable<u128, Bytes>,
-    source: Source,
+    source: PointSource,
     time: i64,
 ) -> Result<Option<(u128, AccessGuard<'_, Bytes>)>> {
     let row = points.range(chunk::key(source.id, i64::MIN)..=chunk::key(source.id, time))?.next_back();
@@ -151,7 +151,7 @@ pub(super) fn chunk_until(
 /// The first time after `time` at which a chunk of `source` starts.
 pub(super) fn start_after(
     points: &impl ReadableTable<u128, Bytes>,
-    source: Source,
+    source: PointSource,
     time: i64,
 ) -> Result<Option<i64>> {
     let Some(after) = time.checked_add(1) else { return Ok(None) };
@@ -164,7 +164,7 @@ fn owned(chunk: Option<(u128, AccessGuard<'_, Bytes>)>) -> Option<(u128, Vec<u8>
 }
 
 /// Sorts by time, and of points with one time keeps the one that came last.
-fn settle(points: &mut Vec<Point<'_>>) {
+fn sort_and_dedup(points: &mut Vec<Point<'_>>) {
     points.sort_by_key(|(time, _)| *time);
     points.dedup_by(|later, kept| {
         let same = later.0 == kept.0;

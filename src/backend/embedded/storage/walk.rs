@@ -4,19 +4,21 @@
 
 use serde::de::DeserializeOwned;
 
-use super::catalog::{Branch, Catalog, Leaf, Place, Series, Table, decode, key, read_name};
+use super::catalog::{
+    Branch, BranchRef, Leaf, SchemaTable, SchemaTree, StoredSeries, decode, key, read_name,
+};
 use crate::error::Result;
 use crate::path::{Name, Node, Pattern};
 
 /// The branches on the way to what a pattern matches, each before those below it, in the order of their names.
-pub struct Walk {
+pub struct BranchWalk {
     pattern: Pattern,
     started: bool,
-    stack: Vec<Frame>,
+    stack: Vec<WalkFrame>,
 }
 
 pub struct Visit {
-    pub place: Place,
+    pub place: BranchRef,
     /// Whether the pattern matches the branch itself.
     pub matched: bool,
     /// The pattern matches those of the branch's series that this node matches.
@@ -27,36 +29,36 @@ pub struct Visit {
 ///
 /// A last node that is a name matches an alias too. A wildcard matches a series by its own name only.
 pub struct SeriesWalk {
-    branches: Option<Walk>,
-    device: Option<(Place, Node, Names)>,
+    branches: Option<BranchWalk>,
+    device: Option<(BranchRef, Node, KeyRanges)>,
 }
 
-pub struct Found {
-    pub device: Place,
+pub struct MatchedSeries {
+    pub device: BranchRef,
     pub name: Name,
     /// The name or alias by which the pattern matched.
     pub written: Name,
-    pub series: Series,
+    pub series: StoredSeries,
 }
 
-struct Frame {
-    place: Place,
+struct WalkFrame {
+    place: BranchRef,
     /// Bit `i` says that the first `i` nodes of the pattern match the place.
     positions: u128,
-    children: Names,
+    children: KeyRanges,
 }
 
 /// Ranges of keys that are still to be read, the next one last.
-struct Names(Vec<(Vec<u8>, Vec<u8>)>);
+struct KeyRanges(Vec<(Vec<u8>, Vec<u8>)>);
 
-impl Walk {
+impl BranchWalk {
     pub fn new(pattern: &Pattern) -> Self {
         Self { pattern: pattern.clone(), started: false, stack: Vec::new() }
     }
 
-    pub fn next(&mut self, catalog: &Catalog<impl Table>) -> Result<Option<Visit>> {
+    pub fn next(&mut self, catalog: &SchemaTree<impl SchemaTable>) -> Result<Option<Visit>> {
         if !std::mem::replace(&mut self.started, true) {
-            return Ok(Some(self.enter(Place::root()?, 1)));
+            return Ok(Some(self.enter(BranchRef::root()?, 1)));
         }
         while let Some(frame) = self.stack.last_mut() {
             catalog.cancel.check()?;
@@ -76,9 +78,9 @@ impl Walk {
     /// The next branch that the pattern matches and that is `wanted`.
     pub fn next_match(
         &mut self,
-        catalog: &Catalog<impl Table>,
-        wanted: impl Fn(&Place) -> bool,
-    ) -> Result<Option<Place>> {
+        catalog: &SchemaTree<impl SchemaTable>,
+        wanted: impl Fn(&BranchRef) -> bool,
+    ) -> Result<Option<BranchRef>> {
         while let Some(visit) = self.next(catalog)? {
             if visit.matched && wanted(&visit.place) {
                 return Ok(Some(visit.place));
@@ -88,7 +90,7 @@ impl Walk {
     }
 
     /// The next database that the pattern matches. Nothing inside a database is read.
-    pub fn next_database(&mut self, catalog: &Catalog<impl Table>) -> Result<Option<Place>> {
+    pub fn next_database(&mut self, catalog: &SchemaTree<impl SchemaTable>) -> Result<Option<BranchRef>> {
         while let Some(visit) = self.next(catalog)? {
             if visit.place.branch.database.is_some() {
                 self.stack.pop();
@@ -100,35 +102,37 @@ impl Walk {
         Ok(None)
     }
 
-    fn enter(&mut self, place: Place, positions: u128) -> Visit {
+    fn enter(&mut self, place: BranchRef, positions: u128) -> Visit {
         let nodes = self.pattern.nodes();
         let at = |position: usize| positions >> position & 1 == 1;
         // Until a `**` is passed there is one position, and only its node can match the next name.
         let first = positions.trailing_zeros() as usize;
         let children = match nodes.get(first) {
-            _ if nodes.iter().take(first).any(|node| *node == Node::Many) => Names::new(&place, &Node::One),
-            Some(node) => Names::new(&place, node),
-            None => Names(Vec::new()),
+            _ if nodes.iter().take(first).any(|node| *node == Node::Many) => {
+                KeyRanges::new(&place, &Node::One)
+            }
+            Some(node) => KeyRanges::new(&place, node),
+            None => KeyRanges(Vec::new()),
         };
         let matched = at(nodes.len());
         let series = nodes.last().filter(|last| at(nodes.len() - 1) || (matched && **last == Node::Many));
         let series = series.filter(|_| place.branch.aligned.is_some()).cloned();
-        self.stack.push(Frame { place: place.clone(), positions, children });
+        self.stack.push(WalkFrame { place: place.clone(), positions, children });
         Visit { place, matched, series }
     }
 }
 
 impl SeriesWalk {
     pub fn new(pattern: &Pattern) -> Self {
-        Self { branches: Some(Walk::new(pattern)), device: None }
+        Self { branches: Some(BranchWalk::new(pattern)), device: None }
     }
 
     /// The series of one device that `node` matches.
-    pub fn within(device: &Place, node: &Node) -> Self {
-        Self { branches: None, device: Some((device.clone(), node.clone(), Names::new(device, node))) }
+    pub fn within(device: &BranchRef, node: &Node) -> Self {
+        Self { branches: None, device: Some((device.clone(), node.clone(), KeyRanges::new(device, node))) }
     }
 
-    pub fn next(&mut self, catalog: &Catalog<impl Table>) -> Result<Option<Found>> {
+    pub fn next(&mut self, catalog: &SchemaTree<impl SchemaTable>) -> Result<Option<MatchedSeries>> {
         loop {
             if let Some(found) = self.next_of_device(catalog)? {
                 return Ok(Some(found));
@@ -139,7 +143,7 @@ impl SeriesWalk {
         }
     }
 
-    fn next_of_device(&mut self, catalog: &Catalog<impl Table>) -> Result<Option<Found>> {
+    fn next_of_device(&mut self, catalog: &SchemaTree<impl SchemaTable>) -> Result<Option<MatchedSeries>> {
         let Some((device, node, names)) = &mut self.device else { return Ok(None) };
         while let Some((written, leaf)) = names.next(&catalog.leaves)? {
             catalog.cancel.check()?;
@@ -149,22 +153,22 @@ impl SeriesWalk {
                 Leaf::Series(_) | Leaf::Alias(_) => None,
             };
             if let Some((name, series)) = own {
-                return Ok(Some(Found { device: device.clone(), name, written, series }));
+                return Ok(Some(MatchedSeries { device: device.clone(), name, written, series }));
             }
         }
         Ok(None)
     }
 }
 
-impl Found {
+impl MatchedSeries {
     pub fn path(&self) -> Result<Pattern> {
         Ok(self.device.path.child(self.name.clone())?)
     }
 }
 
-impl Names {
+impl KeyRanges {
     /// At least the names under `parent` that `node` matches.
-    fn new(parent: &Place, node: &Node) -> Self {
+    fn new(parent: &BranchRef, node: &Node) -> Self {
         // No name holds the byte 0 or 255.
         let range = |spelling: &str, end: u8| {
             let from = key(parent.branch.id, spelling);
@@ -180,7 +184,7 @@ impl Names {
         Self(ranges)
     }
 
-    fn next<R: DeserializeOwned>(&mut self, table: &impl Table) -> Result<Option<(Name, R)>> {
+    fn next<R: DeserializeOwned>(&mut self, table: &impl SchemaTable) -> Result<Option<(Name, R)>> {
         while let Some((from, to)) = self.0.last_mut() {
             let row = if from < to { table.range(from.as_slice()..to.as_slice())?.next() } else { None };
             let Some((key, record)) = row.transpose()? else {

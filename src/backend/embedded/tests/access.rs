@@ -46,7 +46,8 @@ fn select_into_writes_only_checked_targets() {
     let Statement::Select(select) = copy else { panic!("{copy:?}") };
     let run_within = |pattern: &str| {
         let needs = Need::Grant(Privilege::InsertTimeseries, pattern.parse().unwrap()).into();
-        let (storage, clock) = (&db.backend.storage, db.context.clock(PRECISION));
+        let storage = &db.backend.storage;
+        let clock = db.context.clock(PRECISION);
         let snapshot = storage.snapshot(Cancel::default()).unwrap();
         storage.write(|writer| {
             super::super::query::run_into(snapshot, writer, &select, &needs, &clock).map(drop)

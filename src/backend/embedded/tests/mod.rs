@@ -87,12 +87,13 @@ impl Db {
     }
 
     fn table(&self, permit: &Permit<Analyzed>) -> Result<(Header, Vec<String>)> {
-        let (storage, clock) = (&self.backend.storage, self.context.clock(PRECISION));
+        let storage = &self.backend.storage;
+        let clock = self.context.clock(PRECISION);
         let answer = match &**permit.statement() {
             query if query.is_query() => Some(answer(storage.snapshot(Cancel::default())?, query, &clock)?),
             _ => change(storage, permit, &Root, &clock, Cancel::default())?,
         };
-        let Some(Answer { header, rows }) = answer else { return Ok(Default::default()) };
+        let Some(LazyResult { header, rows }) = answer else { return Ok(Default::default()) };
         let mut block = crate::value::Block::new(&header);
         for row in rows {
             block.push(row?)?;

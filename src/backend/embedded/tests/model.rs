@@ -76,7 +76,8 @@ proptest! {
 
     #[test]
     fn answers_are_those_of_the_model(changes in vec(change(), 1..12), queries in vec(query(), 12)) {
-        let (db, mut model) = (Db::new(&[]), Model::default());
+let db = Db::new(&[]);
+let mut model = Model::default();
         for device in DEVICES {
             db.run(&format!("CREATE ALIGNED TIMESERIES {device}(a INT64, b INT64)"));
         }

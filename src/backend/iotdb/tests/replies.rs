@@ -7,9 +7,9 @@ use serde_json::{Value as Json, json};
 
 use crate::backend::iotdb::fuzzing::decode_reply;
 use crate::backend::iotdb::rpc;
-use crate::backend::iotdb::rpc::Columns;
-use crate::backend::iotdb::thrift::{LIST, Reader, STRUCT};
-use crate::backend::iotdb::tsblock::Layout;
+use crate::backend::iotdb::rpc::ResultColumns;
+use crate::backend::iotdb::thrift::{LIST, STRUCT, ThriftReader};
+use crate::backend::iotdb::tsblock::BlockLayout;
 use crate::error::{Error, Result, SqlState};
 use crate::value::{Block, Precision, Value};
 
@@ -43,10 +43,10 @@ fn as_json(value: Value<'_>) -> Json {
 /// Decodes a block of `rows` rows whose times and whose one column, of type `code`, are each one repeated value.
 fn repeated(type_name: &str, code: u8, rows: i32, value: &[u8]) -> Result<Block> {
     let columns =
-        Columns { names: vec!["s".into()], types: vec![type_name.into()], places: vec![], timed: true };
+        ResultColumns { names: vec!["s".into()], types: vec![type_name.into()], places: vec![], timed: true };
     let time = [2, 0, 0, 0, 0, 0, 0, 0, 0, 7];
     let block = [&[0, 0, 0, 1, code][..], &rows.to_be_bytes(), &[4, 4], &time, value].concat();
-    Layout::new(columns, Precision::Milli, 1 << 20)?.decode(&block)
+    BlockLayout::new(columns, Precision::Milli, 1 << 20)?.decode(&block)
 }
 
 #[test]
@@ -56,7 +56,7 @@ fn recorded_results_decode_to_their_rows() {
     for (json, reply) in results {
         let (status, executed) = rpc::read_executed(&reply).unwrap();
         assert_eq!((status, executed.batch.more), (Ok(()), false));
-        let layout = Layout::new(executed.columns.unwrap(), Precision::Milli, 1 << 20).unwrap();
+        let layout = BlockLayout::new(executed.columns.unwrap(), Precision::Milli, 1 << 20).unwrap();
         let fields = layout.header.fields.iter().map(|field| format!("{}:{}", field.name, field.data_type));
         assert_eq!(json!(fields.collect::<Vec<_>>()), json["columns"], "{}", json["sql"]);
         let mut rows = Vec::<Vec<Json>>::new();
@@ -106,7 +106,7 @@ fn no_part_of_a_result_passes_for_the_whole() {
         // The last byte only closes the struct around the result.
         assert!((0..reply.len() - 1).all(|end| rpc::read_executed(&reply.slice(..end)).is_err()));
         let executed = rpc::read_executed(&reply).unwrap().1;
-        let layout = Layout::new(executed.columns.unwrap(), Precision::Milli, 1 << 20).unwrap();
+        let layout = BlockLayout::new(executed.columns.unwrap(), Precision::Milli, 1 << 20).unwrap();
         let block = &executed.batch.blocks[0];
         assert!((0..block.len()).all(|end| layout.decode(&block[..end]).is_err()));
     }
@@ -124,7 +124,8 @@ fn a_repeated_value_cannot_fill_the_memory() {
 
 #[test]
 fn a_column_takes_its_headers_type_only_without_loss() {
-    let (null, five) = ([1, 1, 0x80], [1, 0, 0, 0, 0, 5]);
+    let null = [1, 1, 0x80];
+    let five = [1, 0, 0, 0, 0, 5];
     assert_eq!(repeated("TEXT", 1, 2, &null).unwrap().columns[1].get(1), Value::Null);
     assert_eq!(repeated("INT64", 1, 2, &five).unwrap().columns[1].get(1), Value::Int64(5));
     assert!(repeated("FLOAT", 1, 2, &five).unwrap_err().message.contains("not FLOAT"));
@@ -135,7 +136,7 @@ fn nesting_is_bounded() {
     let structs = [STRUCT, 0, 1].repeat(100_000);
     let lists = [LIST, 0, 0, 0, 1].repeat(100_000);
     for (bytes, kind) in [(structs, STRUCT), (lists, LIST)] {
-        assert!(Reader::new(&bytes).skip(kind).unwrap_err().message.contains("nests too deeply"));
+        assert!(ThriftReader::new(&bytes).skip(kind).unwrap_err().message.contains("nests too deeply"));
     }
 }
 

@@ -7,9 +7,9 @@ use jiff::tz::TimeZone;
 use proptest::prelude::*;
 
 use crate::backend::iotdb::points::Inserts;
-use crate::backend::iotdb::schema::{Device, Series};
-use crate::backend::iotdb::tablet::{Tablet, spell_path};
-use crate::backend::iotdb::thrift::{BINARY, I32, LIST, Reader};
+use crate::backend::iotdb::schema::{Device, KnownSeries};
+use crate::backend::iotdb::tablet::{Tablet, path_to_sql};
+use crate::backend::iotdb::thrift::{BINARY, I32, LIST, ThriftReader};
 use crate::dialect::iotdb::Insert;
 use crate::error::SqlState;
 use crate::path::Name;
@@ -27,7 +27,7 @@ fn clock() -> Clock {
 /// `s4` does not exist, and `alias0` is `s0`.
 fn schema() -> Device {
     let series = |written: &str, own: &str, data_type| {
-        (Name::new(written).unwrap(), Series { name: Name::new(own).unwrap(), data_type })
+        (Name::new(written).unwrap(), KnownSeries { name: Name::new(own).unwrap(), data_type })
     };
     Device::of([
         series("s0", "s0", DataType::Int64),
@@ -57,19 +57,22 @@ fn calls(inserts: &[Insert]) -> Vec<Vec<u8>> {
 
 /// Reads a call as the server does, and insists on ascending times and on no point being sent twice.
 fn store(call: &[u8], stored: &mut Stored) {
-    let mut reader = Reader::new(&call[4 + 4 + 4 + "insertTablet".len() + 4 + 3..]);
-    let (mut names, mut types, mut values, mut times) = (vec![], vec![], &[][..], &[][..]);
+    let mut reader = ThriftReader::new(&call[4 + 4 + 4 + "insertTablet".len() + 4 + 3..]);
+    let mut names = vec![];
+    let mut types = vec![];
+    let mut values = &[][..];
+    let mut times = &[][..];
     let read = reader.fields(|reader, field| match field {
-        (3, LIST) => reader.list(BINARY, Reader::text).map(|list| names = list),
+        (3, LIST) => reader.list(BINARY, ThriftReader::text).map(|list| names = list),
         (4, BINARY) => reader.binary().map(|bytes| values = bytes),
         (5, BINARY) => reader.binary().map(|bytes| times = bytes),
-        (6, LIST) => reader.list(I32, Reader::i32).map(|list| types = list),
+        (6, LIST) => reader.list(I32, ThriftReader::i32).map(|list| types = list),
         (_, kind) => reader.skip(kind),
     });
     read.unwrap();
     let times: Vec<i64> = times.as_chunks().0.iter().copied().map(i64::from_be_bytes).collect();
     assert!(times.is_sorted_by(|a, b| a < b));
-    let mut values = Reader::new(values);
+    let mut values = ThriftReader::new(values);
     let mut value = |code| match code {
         2 => values.i64().unwrap().to_string(),
         3 => f32::from_bits(values.i32().unwrap() as u32).to_string(),
@@ -90,7 +93,8 @@ fn store(call: &[u8], stored: &mut Stored) {
 }
 
 fn assert_stores_the_same(inserts: &[Insert]) {
-    let (mut expected, mut stored) = (Stored::new(), Stored::new());
+    let mut expected = Stored::new();
+    let mut stored = Stored::new();
     for insert in inserts {
         for (time, cells) in insert.rows() {
             for (name, cell) in
@@ -152,7 +156,8 @@ fn a_new_series_is_typed_by_the_first_insert_that_fills_it() {
             .points(&schema(), &clock(), [1, 2, 0])
             .map(|points| points[0].data_type)
     };
-    let (large, text) = (Literal::Integer((1 << 53) + 1), Literal::Text("x".into()));
+    let large = Literal::Integer((1 << 53) + 1);
+    let text = Literal::Text("x".into());
     assert_eq!(typed([Literal::Null, large, Literal::Integer(1)]), Ok(DataType::Int64));
     let error = typed([Literal::Null, Literal::Integer(1), text]).unwrap_err();
     assert_eq!(error.state, SqlState::InvalidValue);
@@ -177,5 +182,5 @@ fn the_cache_serves_only_where_the_server_would_notice_a_change() {
 #[test]
 fn words_that_may_be_reserved_are_quoted() {
     let device = "root.region.d1.1d.`1d`.`a.b`".parse().unwrap();
-    assert_eq!(spell_path(&device).unwrap(), "root.`region`.d1.1d.`1d`.`a.b`");
+    assert_eq!(path_to_sql(&device).unwrap(), "root.`region`.d1.1d.`1d`.`a.b`");
 }

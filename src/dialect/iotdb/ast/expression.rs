@@ -252,7 +252,8 @@ impl Expr {
 
     /// Every constant here, those of `IN`, `LIKE` and `REGEXP` included, in no particular order.
     pub fn literals_mut(&mut self) -> Vec<&mut Literal> {
-        let (mut pending, mut found) = (vec![self], Vec::new());
+        let mut pending = vec![self];
+        let mut found = Vec::new();
         while let Some(next) = pending.pop() {
             match next {
                 Self::Literal(literal) => found.push(literal),

@@ -14,7 +14,7 @@ pub use self::schema::{
     Trigger,
 };
 pub use self::select::{
-    Fill, GroupBy, Grouping, IntoItem, OrderKey, Page, Select, SelectItem, SortKey, Target, TargetNode,
+    Fill, GroupBy, Grouping, IntoItem, OrderKey, Page, Select, SelectItem, SortKey, TargetDevice, TargetNode,
     TimeRange, Windows,
 };
 use crate::path::Pattern;

@@ -39,14 +39,14 @@ pub struct SelectItem {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct IntoItem {
     pub aligned: bool,
-    pub device: Target,
+    pub device: TargetDevice,
     /// At least one.
     pub measurements: Vec<TargetNode>,
 }
 
 /// The device of an [`IntoItem`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Target {
+pub enum TargetDevice {
     /// The nodes after `root`. Only the last can be [`TargetNode::Same`].
     Full(Vec<TargetNode>),
     /// `::`: the source's own device.

@@ -4,7 +4,7 @@
 //! IoTDB, such a word belongs to a path unless the statement then fails to parse.
 
 use crate::dialect::cursor::Cursor;
-use crate::dialect::lexer::Kind;
+use crate::dialect::lexer::TokenKind;
 use crate::dialect::pattern::AFTER_PATH;
 
 /// How many words of one statement can be read again as keywords. Each costs one more parse.
@@ -16,8 +16,10 @@ pub fn next_keyword(text: &str, keywords: &[usize], failed_at: usize) -> Option<
     if keywords.len() >= MOST_KEYWORDS {
         return None;
     }
-    let (mut cursor, mut after_star, mut last) = (Cursor::new(text), false, None);
-    while cursor.token.kind != Kind::End && cursor.token.start <= failed_at {
+    let mut cursor = Cursor::new(text);
+    let mut after_star = false;
+    let mut last = None;
+    while cursor.token.kind != TokenKind::End && cursor.token.start <= failed_at {
         let ambiguous = after_star && cursor.is_attached() && cursor.token.is_any(AFTER_PATH)
             || cursor.is("CASE") && cursor.ahead().sees("*|**|+|-");
         if ambiguous && !keywords.contains(&cursor.token.start) {

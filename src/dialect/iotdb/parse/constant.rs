@@ -4,7 +4,7 @@ use compact_str::{CompactString, format_compact};
 
 use super::Parser;
 use crate::dialect::iotdb::cast;
-use crate::dialect::lexer::{Kind, Token, digits_end, is_word_byte};
+use crate::dialect::lexer::{Token, TokenKind, digits_end, is_word_byte};
 use crate::error::Result;
 use crate::value::{DataType, Duration, Literal, TimeBase, TimeLiteral};
 
@@ -52,7 +52,7 @@ impl Parser<'_> {
     pub(super) fn time_value(&mut self) -> Result<Literal> {
         let start = self.cursor;
         let mut literal = self.value()?;
-        cast::settle_time(&mut literal).map_err(|error| start.locate(error))?;
+        cast::read_as_time(&mut literal).map_err(|error| start.locate(error))?;
         Ok(literal)
     }
 
@@ -105,7 +105,7 @@ impl Parser<'_> {
     /// One of IoTDB's types.
     pub(super) fn data_type(&mut self) -> Result<DataType> {
         let start = self.cursor;
-        if self.token.kind != Kind::Word && !self.token.is_string() {
+        if self.token.kind != TokenKind::Word && !self.token.is_string() {
             return Err(self.expected("a type"));
         }
         let name = self.content()?;
@@ -157,15 +157,17 @@ impl Parser<'_> {
     fn plain_constant(&mut self) -> Result<Option<Literal>> {
         let start = self.cursor;
         Ok(Some(match self.token.kind {
-            Kind::String | Kind::DoubleQuoted | Kind::Escaped => Literal::Text(self.content()?.into()),
-            Kind::Parameter => Literal::Parameter(self.parameter()?),
-            Kind::Binary => {
+            TokenKind::String | TokenKind::DoubleQuoted | TokenKind::Escaped => {
+                Literal::Text(self.content()?.into())
+            }
+            TokenKind::Parameter => Literal::Parameter(self.parameter()?),
+            TokenKind::Binary => {
                 let bytes = hex::decode(self.content()?.as_bytes());
                 Literal::Bytes(
                     bytes.map_err(|_| start.invalid("X'…' holds pairs of hexadecimal digits"))?.into(),
                 )
             }
-            Kind::Word if !self.token.text.starts_with(|c: char| c.is_ascii_digit()) => {
+            TokenKind::Word if !self.token.text.starts_with(|c: char| c.is_ascii_digit()) => {
                 return self.word_constant();
             }
             _ if let Some(date) = date_at(self.rest()) => {
@@ -235,7 +237,7 @@ fn with_spelling(literal: Literal, written: &str) -> Literal {
             // IoTDB joins the tokens without the space between them. A date with its time is one token.
             let mut spelling = date_at(written).unwrap_or_default().to_owned();
             let mut token = Token::read(written, spelling.len());
-            while token.kind != Kind::End {
+            while token.kind != TokenKind::End {
                 spelling.push_str(token.text);
                 token = Token::read(written, token.end());
             }

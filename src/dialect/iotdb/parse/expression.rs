@@ -7,7 +7,7 @@ use crate::value::Literal;
 
 /// How tightly an operator binds, from the loosest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Level {
+pub(super) enum Precedence {
     Or,
     And,
     Not,
@@ -26,8 +26,8 @@ impl Parser<'_> {
     /// A whole expression of a clause.
     pub(super) fn expression(&mut self) -> Result<Expr> {
         let start = self.cursor;
-        let mut expr = self.binding(Level::Or)?;
-        cast::settle_times(&mut expr).map_err(|error| start.locate(error))?;
+        let mut expr = self.binding(Precedence::Or)?;
+        cast::read_as_times(&mut expr).map_err(|error| start.locate(error))?;
         Ok(expr)
     }
 
@@ -44,21 +44,21 @@ impl Parser<'_> {
     }
 
     /// An expression whose operators all bind at least as tightly as `loosest`.
-    pub(super) fn binding(&mut self, loosest: Level) -> Result<Expr> {
+    pub(super) fn binding(&mut self, loosest: Precedence) -> Result<Expr> {
         let outer = std::mem::replace(&mut self.deepest, self.depth);
         let mut left = self.operand()?;
-        let mut previous = Level::Sign;
+        let mut previous = Precedence::Sign;
         while let Some(level) = self.operator().filter(|level| *level >= loosest) {
             // `a = b = c` and `a IS NULL IS NULL` nest without parentheses.
             if level >= previous {
-                self.reach(self.deepest + 1)?;
+                self.note_depth(self.deepest + 1)?;
             }
             previous = level;
             left = match level {
-                Level::Or | Level::And => self.logic(left, level),
-                Level::Sum | Level::Product => self.arithmetic(left, level),
-                Level::Compare => self.comparison(left),
-                Level::Not | Level::Test | Level::Sign => self.test(left),
+                Precedence::Or | Precedence::And => self.logic(left, level),
+                Precedence::Sum | Precedence::Product => self.arithmetic(left, level),
+                Precedence::Compare => self.comparison(left),
+                Precedence::Not | Precedence::Test | Precedence::Sign => self.test(left),
             }?;
         }
         self.deepest = self.deepest.max(outer);
@@ -77,46 +77,50 @@ impl Parser<'_> {
         })
     }
 
-    fn arithmetic_op(&self) -> Option<(ArithmeticOp, Level)> {
+    fn arithmetic_op(&self) -> Option<(ArithmeticOp, Precedence)> {
         Some(match self.token.text {
-            "+" => (ArithmeticOp::Add, Level::Sum),
-            "-" => (ArithmeticOp::Subtract, Level::Sum),
-            "*" => (ArithmeticOp::Multiply, Level::Product),
-            "/" => (ArithmeticOp::Divide, Level::Product),
-            "%" => (ArithmeticOp::Modulo, Level::Product),
+            "+" => (ArithmeticOp::Add, Precedence::Sum),
+            "-" => (ArithmeticOp::Subtract, Precedence::Sum),
+            "*" => (ArithmeticOp::Multiply, Precedence::Product),
+            "/" => (ArithmeticOp::Divide, Precedence::Product),
+            "%" => (ArithmeticOp::Modulo, Precedence::Product),
             _ => return None,
         })
     }
 
     /// The level of the operator that is next, if one is.
-    fn operator(&self) -> Option<Level> {
+    fn operator(&self) -> Option<Precedence> {
         if self.token.is_any(OR) {
-            Some(Level::Or)
+            Some(Precedence::Or)
         } else if self.token.is_any(AND) {
-            Some(Level::And)
+            Some(Precedence::And)
         } else if self.compare_op().is_some() {
-            Some(Level::Compare)
+            Some(Precedence::Compare)
         } else if self.token.is_any(&["NOT", "!", "LIKE", "REGEXP", "BETWEEN", "IS", "IN", "CONTAINS"]) {
-            Some(Level::Test)
+            Some(Precedence::Test)
         } else {
             self.arithmetic_op().map(|(_, level)| level)
         }
     }
 
-    fn logic(&mut self, first: Expr, level: Level) -> Result<Expr> {
-        let (spellings, tighter) = if level == Level::Or { (OR, Level::And) } else { (AND, Level::Not) };
+    fn logic(&mut self, first: Expr, level: Precedence) -> Result<Expr> {
+        let (spellings, tighter) =
+            if level == Precedence::Or { (OR, Precedence::And) } else { (AND, Precedence::Not) };
         let mut operands = vec![first];
         while self.eat_any(spellings) {
             operands.push(self.binding(tighter)?);
         }
-        Ok(if level == Level::Or { Expr::Or(operands) } else { Expr::And(operands) })
+        Ok(if level == Precedence::Or { Expr::Or(operands) } else { Expr::And(operands) })
     }
 
-    fn arithmetic(&mut self, first: Expr, level: Level) -> Result<Expr> {
+    fn arithmetic(&mut self, first: Expr, level: Precedence) -> Result<Expr> {
         let mut rest = Vec::new();
         while let Some((op, _)) = self.arithmetic_op().filter(|(_, own)| *own == level) {
             self.take();
-            rest.push((op, if level == Level::Sum { self.binding(Level::Product) } else { self.operand() }?));
+            rest.push((
+                op,
+                if level == Precedence::Sum { self.binding(Precedence::Product) } else { self.operand() }?,
+            ));
         }
         Ok(Expr::Arithmetic(Box::new(first), rest))
     }
@@ -124,7 +128,7 @@ impl Parser<'_> {
     fn comparison(&mut self, left: Expr) -> Result<Expr> {
         let op = self.compare_op().ok_or_else(|| self.expected("a comparison"))?;
         self.take();
-        Ok(Expr::Compare(Box::new(left), op, Box::new(self.binding(Level::Sum)?)))
+        Ok(Expr::Compare(Box::new(left), op, Box::new(self.binding(Precedence::Sum)?)))
     }
 
     fn test(&mut self, operand: Expr) -> Result<Expr> {
@@ -141,9 +145,9 @@ impl Parser<'_> {
     }
 
     fn between(&mut self, operand: Box<Expr>, negated: bool) -> Result<Expr> {
-        let low = Box::new(self.binding(Level::Sum)?);
+        let low = Box::new(self.binding(Precedence::Sum)?);
         self.expect_phrase("AND|&&|&")?;
-        Ok(Expr::Between { operand, negated, low, high: Box::new(self.binding(Level::Sum)?) })
+        Ok(Expr::Between { operand, negated, low, high: Box::new(self.binding(Precedence::Sum)?) })
     }
 
     fn test_by_constants(&mut self, operand: Box<Expr>, negated: bool) -> Result<Expr> {

@@ -36,7 +36,8 @@ impl Parser<'_> {
 
     /// The measurements, and the place of the time column among them.
     fn columns(&mut self) -> Result<(Vec<Name>, Option<usize>)> {
-        let (mut measurements, mut time_column) = (Vec::new(), None);
+        let mut measurements = Vec::new();
+        let mut time_column = None;
         let start = self.cursor;
         self.expect("(")?;
         loop {

@@ -2,7 +2,7 @@
 
 use super::Parser;
 use crate::dialect::iotdb::{Maintenance, Statement};
-use crate::dialect::lexer::Kind;
+use crate::dialect::lexer::TokenKind;
 use crate::error::Result;
 
 /// The first words of each. None begins a statement that another user can be allowed.
@@ -43,11 +43,11 @@ impl Parser<'_> {
             if !text.is_empty() && !self.is_attached() {
                 text.push(' ');
             }
-            if matches!(self.token.kind, Kind::Unterminated | Kind::Parameter) || self.is(";") {
+            if matches!(self.token.kind, TokenKind::Unterminated | TokenKind::Parameter) || self.is(";") {
                 return Err(self.expected("the end of the statement"));
             }
             // The manual writes `KILL QUERY 1` and `WRITABLE`, which the server does not take.
-            if self.token.kind == Kind::Escaped
+            if self.token.kind == TokenKind::Escaped
                 || kind == "KILL QUERY" && self.rest().starts_with(char::is_numeric)
             {
                 text.extend(["'", &self.content()?.replace('\'', "''"), "'"]);

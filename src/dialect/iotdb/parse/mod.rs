@@ -17,7 +17,7 @@ use std::ops::{Deref, DerefMut};
 pub(super) use self::constant::number_length;
 use super::Statement;
 use crate::dialect::cursor::Cursor;
-use crate::dialect::lexer::Kind;
+use crate::dialect::lexer::TokenKind;
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 use crate::path::{Name, Pattern};
@@ -122,8 +122,8 @@ impl Parser<'_> {
     /// The name of a template, function, trigger, query or column: bare or in any quotes.
     fn identifier(&mut self) -> Result<String> {
         match self.token.kind {
-            Kind::Word if Name::bare(self.token.text).is_ok() => Ok(self.take().text.into()),
-            Kind::BackQuoted => Ok(self.content()?.into()),
+            TokenKind::Word if Name::bare(self.token.text).is_ok() => Ok(self.take().text.into()),
+            TokenKind::BackQuoted => Ok(self.content()?.into()),
             _ if self.token.is_string() => self.string(),
             _ => Err(self.expected("a name")),
         }
@@ -162,13 +162,13 @@ impl Parser<'_> {
     /// Reads `item` one level deeper. Every recursion of the parser goes through here.
     fn nested<T>(&mut self, item: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.depth += 1;
-        self.reach(self.depth)?;
+        self.note_depth(self.depth)?;
         let item = item(self);
         self.depth -= 1;
         item
     }
 
-    fn reach(&mut self, depth: usize) -> Result<()> {
+    fn note_depth(&mut self, depth: usize) -> Result<()> {
         self.deepest = self.deepest.max(depth);
         if depth <= self.limits.nesting {
             return Ok(());

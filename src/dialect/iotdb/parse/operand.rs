@@ -3,10 +3,10 @@
 //! The functions that recurse are kept small, since each level of nesting holds their frames.
 
 use super::Parser;
-use super::expression::Level;
+use super::expression::Precedence;
 use crate::dialect::iotdb::{Call, Case, CompareOp, Expr, SeriesPath};
-use crate::dialect::lexer::Kind;
-use crate::dialect::pattern::Place;
+use crate::dialect::lexer::TokenKind;
+use crate::dialect::pattern::PathPosition;
 use crate::error::Result;
 use crate::path::Pattern;
 use crate::value::Literal;
@@ -28,7 +28,7 @@ impl Parser<'_> {
         if self.token.is_any(&["+", "-", "!"]) {
             return if !self.is("!") && self.is_signed_number() { Self::leaf } else { Self::prefixed };
         }
-        if self.token.kind == Kind::Word && !self.is_wildcard_or_dotted() {
+        if self.token.kind == TokenKind::Word && !self.is_wildcard_or_dotted() {
             if self.is("NOT") && next.starts_operand() {
                 return Self::prefixed;
             }
@@ -36,7 +36,8 @@ impl Parser<'_> {
                 return |parser| parser.nested(Self::case);
             }
         }
-        let named = matches!(self.token.kind, Kind::Word | Kind::BackQuoted) && !self.token.is_digits();
+        let named =
+            matches!(self.token.kind, TokenKind::Word | TokenKind::BackQuoted) && !self.token.is_digits();
         if named && next.is("(") && !self.sees("now ( )") {
             |parser| parser.nested(Self::call)
         } else {
@@ -64,7 +65,7 @@ impl Parser<'_> {
 
     fn parenthesised(&mut self) -> Result<Expr> {
         self.take();
-        let inner = self.nested(|parser| parser.binding(Level::Or))?;
+        let inner = self.nested(|parser| parser.binding(Precedence::Or))?;
         self.close(inner)
     }
 
@@ -80,7 +81,7 @@ impl Parser<'_> {
     /// `NOT` binds as in SQL, more loosely than a comparison. `!` binds like a sign.
     fn prefixed(&mut self) -> Result<Expr> {
         let prefix = self.take();
-        let level = if prefix.is("NOT") { Level::Test } else { Level::Sign };
+        let level = if prefix.is("NOT") { Precedence::Test } else { Precedence::Sign };
         // `-(…)` is one level of nesting, not two.
         let operand =
             if self.is("(") { self.binding(level) } else { self.nested(|parser| parser.binding(level)) }?;
@@ -92,7 +93,7 @@ impl Parser<'_> {
     }
 
     fn leaf(&mut self) -> Result<Expr> {
-        if self.token.kind != Kind::Word || !self.is_wildcard_or_dotted() {
+        if self.token.kind != TokenKind::Word || !self.is_wildcard_or_dotted() {
             if let Some(literal) = self.constant()? {
                 return Ok(Expr::Literal(literal));
             }
@@ -100,7 +101,8 @@ impl Parser<'_> {
                 return Ok(Expr::Time);
             }
         }
-        let named = matches!(self.token.kind, Kind::Word | Kind::BackQuoted) && !self.sees("FROM root");
+        let named =
+            matches!(self.token.kind, TokenKind::Word | TokenKind::BackQuoted) && !self.sees("FROM root");
         if !named && !self.sees("*|**") {
             return Err(self.expected("an expression"));
         }
@@ -108,7 +110,7 @@ impl Parser<'_> {
         if full {
             self.cursor = self.ahead().ahead();
         }
-        let nodes = self.cursor.nodes(Place::Expression, self.limits)?;
+        let nodes = self.cursor.nodes(PathPosition::Expression, self.limits)?;
         Ok(Expr::Path(if full { SeriesPath::Full(Pattern::new(nodes)?) } else { SeriesPath::Suffix(nodes) }))
     }
 
@@ -116,7 +118,7 @@ impl Parser<'_> {
         self.take();
         let mut case = Box::new(Case { operand: None, branches: Vec::new(), otherwise: None });
         if !self.is("WHEN") {
-            case.operand = Some(self.binding(Level::Or)?);
+            case.operand = Some(self.binding(Precedence::Or)?);
         }
         while case.branches.is_empty() || self.is("WHEN") {
             case.branches.push((self.case_part("WHEN")?, self.case_part("THEN")?));
@@ -129,7 +131,7 @@ impl Parser<'_> {
 
     fn case_part(&mut self, keyword: &str) -> Result<Expr> {
         self.expect(keyword)?;
-        self.binding(Level::Or)
+        self.binding(Precedence::Or)
     }
 
     fn call(&mut self) -> Result<Expr> {
@@ -137,7 +139,7 @@ impl Parser<'_> {
         self.take();
         let mut arguments = Vec::new();
         while arguments.is_empty() || self.eat(",") {
-            arguments.push(self.binding(Level::Or)?);
+            arguments.push(self.binding(Precedence::Or)?);
         }
         self.end_call(name, arguments)
     }
@@ -156,7 +158,8 @@ impl Parser<'_> {
         if name.eq_ignore_ascii_case("SUBSTRING")
             && let Some(operand) = arguments.pop_if(|_| single && self.eat("FROM"))
         {
-            let (start, length) = (self.signed_integer()?, self.after("FOR", Self::signed_integer)?);
+            let start = self.signed_integer()?;
+            let length = self.after("FOR", Self::signed_integer)?;
             return self.close(Expr::Substring { operand: Box::new(operand), start, length });
         }
         let attributes = arguments.iter().filter_map(attribute).collect();

@@ -37,7 +37,8 @@ impl Parser<'_> {
 
     fn trigger(&mut self, stateful: bool) -> Result<Trigger> {
         let name = self.identifier()?;
-        let (before, on_delete) = (self.is("BEFORE"), self.ahead().is("DELETE"));
+        let before = self.is("BEFORE");
+        let on_delete = self.ahead().is("DELETE");
         self.expect_phrase("BEFORE|AFTER INSERT|DELETE ON")?;
         let pattern = self.pattern()?;
         let (class, uri) = self.class()?;
@@ -55,7 +56,9 @@ impl Parser<'_> {
 
     fn continuous_query(&mut self) -> Result<ContinuousQuery> {
         let name = self.identifier()?;
-        let (mut every, mut boundary, mut range) = (None, None, None);
+        let mut every = None;
+        let mut boundary = None;
+        let mut range = None;
         if self.eat("RESAMPLE") {
             every = self.after("EVERY", Self::duration)?;
             boundary = self.after("BOUNDARY", Self::time_value)?;

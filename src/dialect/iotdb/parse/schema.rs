@@ -3,7 +3,7 @@
 use super::Parser;
 use super::insert::distinct;
 use crate::dialect::iotdb::{Alteration, DatabaseOption, Measurement, Pairs, Statement};
-use crate::dialect::lexer::Kind;
+use crate::dialect::lexer::TokenKind;
 use crate::error::Result;
 use crate::path::{Name, Node, Pattern};
 use crate::value::DataType;
@@ -53,7 +53,8 @@ impl Parser<'_> {
 
     pub(super) fn template(&mut self) -> Result<Option<Statement>> {
         Ok(Some(if self.eat_template("CREATE") {
-            let (name, aligned) = (self.identifier()?, self.eat("ALIGNED"));
+            let name = self.identifier()?;
+            let aligned = self.eat("ALIGNED");
             let measurements = if self.is("(") { self.measurements()? } else { Vec::new() };
             Statement::CreateTemplate { name, aligned, measurements }
         } else if self.eat_template("ALTER") {
@@ -126,7 +127,7 @@ impl Parser<'_> {
 
     fn options(&mut self) -> Result<Vec<(DatabaseOption, i64)>> {
         let mut options = Vec::new();
-        while options.is_empty() || self.eat(",") || self.token.kind == Kind::Word {
+        while options.is_empty() || self.eat(",") || self.token.kind == TokenKind::Word {
             let option = DatabaseOption::ALL.into_iter().find(|option| self.eat(option.name()));
             let option = option.ok_or_else(|| self.expected("an option of a database, such as TTL"))?;
             self.expect_phrase("=|==")?;
@@ -177,7 +178,8 @@ impl Parser<'_> {
             }
         }
         let data_type = data_type.ok_or_else(|| start.invalid("a new series needs a DATATYPE"))?;
-        let (tags, attributes) = (self.pairs_after("TAGS")?, self.pairs_after("ATTRIBUTES")?);
+        let tags = self.pairs_after("TAGS")?;
+        let attributes = self.pairs_after("ATTRIBUTES")?;
         Ok(Measurement { name, alias, data_type, properties, tags, attributes })
     }
 

@@ -3,9 +3,9 @@
 use super::Parser;
 use crate::dialect::iotdb::{
     CompareOp, Expr, Fill, GroupBy, Grouping, IntoItem, OrderKey, Page, Select, SelectItem, SeriesPath,
-    SortKey, Target, TargetNode, TimeRange, Windows,
+    SortKey, TargetDevice, TargetNode, TimeRange, Windows,
 };
-use crate::dialect::lexer::Kind;
+use crate::dialect::lexer::TokenKind;
 use crate::dialect::pattern::check_nodes;
 use crate::error::Result;
 use crate::path::{Node, is_name_char};
@@ -69,7 +69,8 @@ impl Parser<'_> {
     }
 
     fn targets(&mut self) -> Result<Vec<IntoItem>> {
-        let (mut items, mut all_short) = (Vec::<IntoItem>::new(), true);
+        let mut items = Vec::<IntoItem>::new();
+        let mut all_short = true;
         loop {
             let aligned = !self.ahead().sees("(|.|,|FROM") && self.eat("ALIGNED");
             let full = self.is_root();
@@ -93,9 +94,9 @@ impl Parser<'_> {
                 return Err(start.invalid("the placeholder :: can only be the last node of a device"));
             }
             let device = match nodes.as_slice() {
-                _ if full => Target::Full(nodes),
-                [] | [TargetNode::Same] => Target::Source,
-                _ => Target::Relative(nodes),
+                _ if full => TargetDevice::Full(nodes),
+                [] | [TargetNode::Same] => TargetDevice::Source,
+                _ => TargetDevice::Relative(nodes),
             };
             match items.last_mut() {
                 Some(item) if all_short => item.measurements.extend(measurements),
@@ -111,7 +112,7 @@ impl Parser<'_> {
         if self.eat("::") {
             return Ok(TargetNode::Same);
         }
-        if self.token.kind != Kind::Template {
+        if self.token.kind != TokenKind::Template {
             return self.name().map(TargetNode::Name);
         }
         if !self.token.text.chars().all(|c| is_name_char(c) || "${}".contains(c)) {
@@ -147,10 +148,12 @@ impl Parser<'_> {
         } else if self.eat_phrase("SESSION (") {
             Grouping::Session(self.duration()?)
         } else if self.eat_phrase("VARIATION (") {
-            let (control, delta) = (self.expression()?, self.argument(Self::value)?);
+            let control = self.expression()?;
+            let delta = self.argument(Self::value)?;
             Grouping::Variation { control, delta, ignore_null: self.ignore_null()? }
         } else if self.eat_phrase("CONDITION (") {
-            let (predicate, keep) = (self.expression()?, self.argument(Self::keep)?);
+            let predicate = self.expression()?;
+            let keep = self.argument(Self::keep)?;
             Grouping::Condition { predicate, keep, ignore_null: self.ignore_null()? }
         } else if self.eat_phrase("COUNT (") {
             let control = self.expression()?;

@@ -4,7 +4,7 @@
 //! parentheses, and runs that later under the gateway's account. Whatever would then be read differently could
 //! reach series that were never checked, and is refused.
 
-use super::Writer;
+use super::SqlWriter;
 use crate::dialect::iotdb::{ArithmeticOp, Call, Expr, Fill, Select, SeriesPath};
 use crate::error::{Error, Result};
 use crate::path::{Name, Node};
@@ -35,7 +35,7 @@ const KEYWORDS: &[&str] = &[
     "when",
 ];
 
-impl Writer<'_> {
+impl SqlWriter<'_> {
     /// 22023 unless the server's own print of `select` reads the same series.
     pub(super) fn check_storable(&self, select: &Select) -> Result<()> {
         if let Some(Fill::Constant(constant)) = &select.fill {

@@ -2,7 +2,7 @@
 //!
 //! Parentheses cost nothing: the server names columns from its own tree, which has none.
 
-use super::Writer;
+use super::SqlWriter;
 use crate::dialect::iotdb::{Call, Case, Expr, SeriesPath};
 use crate::error::{Error, Result};
 use crate::value::{Literal, TimeBase};
@@ -10,7 +10,7 @@ use crate::value::{Literal, TimeBase};
 /// The server recurses once for each operand of a chain, so longer chains of `AND` or `OR` are sent in groups.
 const LONGEST_CHAIN: usize = 64;
 
-impl Writer<'_> {
+impl SqlWriter<'_> {
     /// `keyword` and the expression, if there is one.
     pub(super) fn clause(&mut self, keyword: &str, expr: Option<&Expr>) -> Result<&mut Self> {
         match expr {

@@ -6,7 +6,7 @@ mod select;
 mod show;
 mod writer;
 
-use self::writer::Writer;
+use self::writer::SqlWriter;
 use super::{
     Alteration, CompareOp, ContinuousQuery, DatabaseOption, Expr, Insert, Measurement, Statement,
     TimeoutPolicy, Trigger,
@@ -17,12 +17,12 @@ use crate::value::Clock;
 
 /// The text to send for a statement whose parameters are bound. Times become integers by `clock`.
 pub fn render(statement: &Statement, clock: &Clock) -> Result<String> {
-    let mut writer = Writer::new(clock);
+    let mut writer = SqlWriter::new(clock);
     writer.statement(statement)?;
     Ok(writer.finish())
 }
 
-impl Writer<'_> {
+impl SqlWriter<'_> {
     fn statement(&mut self, statement: &Statement) -> Result<&mut Self> {
         Ok(match statement {
             Statement::Select(select) => self.select(select)?,

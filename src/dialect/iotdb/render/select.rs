@@ -1,14 +1,14 @@
 //! `SELECT` and its clauses.
 
-use super::Writer;
+use super::SqlWriter;
 use crate::dialect::iotdb::{
-    Expr, Fill, GroupBy, Grouping, IntoItem, OrderKey, Page, Select, SelectItem, SeriesPath, SortKey, Target,
-    TargetNode, Windows,
+    Expr, Fill, GroupBy, Grouping, IntoItem, OrderKey, Page, Select, SelectItem, SeriesPath, SortKey,
+    TargetDevice, TargetNode, Windows,
 };
 use crate::error::{Error, Result};
 use crate::path::{Name, Node};
 
-impl Writer<'_> {
+impl SqlWriter<'_> {
     pub(super) fn select(&mut self, select: &Select) -> Result<&mut Self> {
         if select.align_by_device && select.series_paths().any(|path| matches!(path, SeriesPath::Full(_))) {
             // In some clauses the server would look for it below each device, which is not what was checked.
@@ -53,13 +53,13 @@ impl Writer<'_> {
     fn targets(&mut self, select: &Select) -> &mut Self {
         let computed = !select.selects_plain_series();
         let own_device = select.computed_device().map(|device| {
-            Target::Full(
+            TargetDevice::Full(
                 device.nodes().iter().filter_map(Node::name).cloned().map(TargetNode::Name).collect(),
             )
         });
         self.list(&select.into, |out, IntoItem { aligned, device, measurements }| {
             let device = own_device.as_ref().unwrap_or(device);
-            let full = matches!(device, Target::Full(_));
+            let full = matches!(device, TargetDevice::Full(_));
             out.put_if(*aligned, "ALIGNED ").put_if(full, "root");
             for (index, node) in device.nodes().iter().enumerate() {
                 out.put_if(full || index > 0, ".").target_node(node, computed);

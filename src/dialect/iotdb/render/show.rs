@@ -1,10 +1,10 @@
 //! `SHOW` and `COUNT`.
 
-use super::Writer;
+use super::SqlWriter;
 use crate::dialect::iotdb::{SchemaFilter, Show};
 use crate::error::Result;
 
-impl Writer<'_> {
+impl SqlWriter<'_> {
     pub(super) fn show(&mut self, show: &Show) -> Result<&mut Self> {
         Ok(match show {
             Show::Databases { pattern, details } => {

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::path::{Name, Node, Pattern};
 use crate::value::{Clock, Literal, TimeBase};
 
-pub struct Writer<'a> {
+pub struct SqlWriter<'a> {
     text: String,
     clock: &'a Clock,
     /// Inside a continuous query, where `now()` is the time of each run.
@@ -17,7 +17,7 @@ pub struct Writer<'a> {
     pub selecting: bool,
 }
 
-impl<'a> Writer<'a> {
+impl<'a> SqlWriter<'a> {
     pub fn new(clock: &'a Clock) -> Self {
         Self { text: String::new(), clock, runs_later: false, selecting: false }
     }
@@ -126,7 +126,7 @@ impl<'a> Writer<'a> {
         self.written(literal).is_ok_and(|text| text.starts_with('-'))
     }
 
-    /// What [`Writer::literal`] would write.
+    /// What [`SqlWriter::literal`] would write.
     pub fn written(&self, literal: &Literal) -> Result<String> {
         let mut writer = Self::new(self.clock);
         writer.literal(literal)?;

@@ -72,8 +72,8 @@ fn paths_are_bounded_in_length_and_number() {
 
 #[test]
 fn a_short_text_cannot_expand_without_bound() {
-    let (long, names) =
-        ("x".repeat(100_000), (0..1_000).map(|n| format!("s{n}")).collect::<Vec<_>>().join(","));
+    let long = "x".repeat(100_000);
+    let names = (0..1_000).map(|n| format!("s{n}")).collect::<Vec<_>>().join(",");
     let error = handle(format!("SELECT {names} FROM root.{long}"), Limits::default()).unwrap_err();
     assert_limit(error, "limits.statement_paths");
     let error =

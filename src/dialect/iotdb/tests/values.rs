@@ -56,7 +56,8 @@ fn parameters_take_their_types_from_their_places() {
     );
     let select = "SELECT a * $1 FROM root.d WHERE $2 < a AND time BETWEEN $3 AND 9 AND b LIKE $4 AND c IN ($5) \
                   GROUP BY ([$6, 9), 1s) LIMIT $7";
-    let (text, count) = (Typed(DataType::Text), Typed(DataType::Int64));
+    let text = Typed(DataType::Text);
+    let count = Typed(DataType::Int64);
     assert_eq!(
         read(select).parameters(),
         [Typed(DataType::Double), series("root.d.a"), Time, text, series("root.d.c"), Time, count]

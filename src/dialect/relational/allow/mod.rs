@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 /// An entry is spelt as the backend stores the name. `name` allows it in every schema, `schema.name` in one.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq)]
 #[serde(default, deny_unknown_fields)]
-pub struct Settings {
+pub struct AllowSettings {
     pub functions: Vec<String>,
     pub operators: Vec<String>,
     pub types: Vec<String>,
@@ -27,11 +27,11 @@ pub struct Settings {
 }
 
 /// A built-in list: words, with comments from `#` at the start of a line.
-pub(in crate::dialect) struct List(LazyLock<HashSet<&'static str>>);
+pub(in crate::dialect) struct BuiltinList(LazyLock<HashSet<&'static str>>);
 
 macro_rules! lists {
     ($($name:ident = $file:literal;)*) => {
-        $(pub(in crate::dialect) static $name: List = List(LazyLock::new(|| words(include_str!($file))));)*
+        $(pub(in crate::dialect) static $name: BuiltinList = BuiltinList(LazyLock::new(|| words(include_str!($file))));)*
     };
 }
 
@@ -45,7 +45,7 @@ lists! {
     QUESTDB_FUNCTIONS = "questdb-functions.txt";
 }
 
-impl Settings {
+impl AllowSettings {
     /// Those of a client's start-up settings that the backend is to be given, with their names in lower case.
     ///
     /// The two that the caller must pin are left out: `client_encoding` to `UTF8` and
@@ -90,7 +90,7 @@ impl Settings {
         SHOWABLE.has(name) || self.may_set(name)
     }
 
-    /// Every name that [`Settings::may_show`] passes, sorted.
+    /// Every name that [`AllowSettings::may_show`] passes, sorted.
     pub(in crate::dialect) fn showable(&self) -> Vec<String> {
         let built_in = SHOWABLE.0.iter().chain(SETTABLE.0.iter()).copied();
         let names = built_in.chain(self.settings.iter().map(String::as_str)).map(str::to_ascii_lowercase);
@@ -100,7 +100,7 @@ impl Settings {
     }
 }
 
-impl List {
+impl BuiltinList {
     pub fn has(&self, name: &str) -> bool {
         self.0.contains(name)
     }
@@ -133,8 +133,10 @@ mod tests {
     use super::*;
 
     fn startup(parameters: &[(&str, &str)]) -> Result<String> {
-        let settings =
-            Settings { settings: vec!["App.Tenant".into(), "client_encoding".into()], ..Settings::default() };
+        let settings = AllowSettings {
+            settings: vec!["App.Tenant".into(), "client_encoding".into()],
+            ..AllowSettings::default()
+        };
         let given = settings.startup(parameters.iter().copied(), false)?;
         Ok(given.iter().map(|(name, value)| format!("{name}={value};")).collect())
     }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::{Catalog, Flavor, Relation, RelationKind, Row, Schema, Type, TypeKind, fold_questdb};
+use super::{Catalog, CatalogType, Flavor, Relation, RelationKind, Schema, TextRow, TypeKind, fold_questdb};
 use crate::error::{Error, Result};
 
-type Schemas = HashMap<String, Schema>;
+type SchemasByName = HashMap<String, Schema>;
 
 impl Catalog {
     /// What to run, under the service account, to learn the catalog.
@@ -23,7 +23,7 @@ impl Catalog {
     }
 
     /// Makes a catalog of the rows that each of [`Catalog::queries`] returned.
-    pub fn new(flavor: Flavor, results: &[Vec<Row>]) -> Result<Self> {
+    pub fn new(flavor: Flavor, results: &[Vec<TextRow>]) -> Result<Self> {
         let mut catalog = Self {
             flavor,
             account: String::new(),
@@ -33,7 +33,7 @@ impl Catalog {
             schemas: Arc::default(),
             types: Arc::default(),
         };
-        let mut schemas = Schemas::default();
+        let mut schemas = SchemasByName::default();
         match (flavor, results) {
             (Flavor::Postgres, [rows]) => {
                 rows.iter().try_for_each(|row| catalog.postgres_row(row, &mut schemas))?
@@ -48,13 +48,15 @@ impl Catalog {
         Ok(catalog)
     }
 
-    fn postgres_row(&mut self, row: &Row, schemas: &mut Schemas) -> Result<()> {
+    fn postgres_row(&mut self, row: &TextRow, schemas: &mut SchemasByName) -> Result<()> {
         let [Some(what), Some(schema_name), Some(name), kind, more] = row.as_slice() else {
             return Err(unreadable("a row"));
         };
         let kind = kind.as_deref().unwrap_or_default();
         if what == "session" {
-            (self.account, self.database, self.utf8) = (schema_name.clone(), name.clone(), kind == "UTF8");
+            self.account = schema_name.clone();
+            self.database = name.clone();
+            self.utf8 = kind == "UTF8";
             self.configured_at = more.clone().unwrap_or_default();
             return Ok(());
         }
@@ -106,12 +108,12 @@ impl Catalog {
     /// `oids` are those of the type and of its array type.
     fn add_type(&mut self, oids: &[u32], schema: &str, name: &str, kind: TypeKind) {
         let Some(&oid) = oids.first() else { return };
-        let known = Type { oid, schema: schema.into(), name: name.into(), kind };
+        let known = CatalogType { oid, schema: schema.into(), name: name.into(), kind };
         Arc::make_mut(&mut self.types).extend(oids.iter().map(|oid| (*oid, known.clone())));
     }
 }
 
-fn questdb(tables: &[Row], columns: &[Row], functions: &[Row]) -> Result<Schema> {
+fn questdb(tables: &[TextRow], columns: &[TextRow], functions: &[TextRow]) -> Result<Schema> {
     let mut schema = Schema { usable: true, ..Schema::default() };
     for row in tables {
         let [Some(name), timestamp, kind, dedup] = row.as_slice() else { return Err(unreadable("a table")) };

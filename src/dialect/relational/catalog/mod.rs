@@ -11,7 +11,7 @@ use serde::Deserialize;
 use super::{Analysis, Effect, Flavor};
 
 /// A row of a catalog query, as text.
-pub type Row = Vec<Option<String>>;
+pub type TextRow = Vec<Option<String>>;
 
 /// The backend's schemas at one moment. An equal catalog gives equal analyses. Cheap to clone.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub struct Catalog {
     configured_at: String,
     schemas: Arc<BTreeMap<String, Arc<Schema>>>,
     /// The types that are not the server's own, each also under the OID of its array type.
-    types: Arc<HashMap<u32, Type>>,
+    types: Arc<HashMap<u32, CatalogType>>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -34,7 +34,7 @@ pub(in crate::dialect) struct Schema {
     /// A search path passes over a schema that the service account cannot use.
     pub usable: bool,
     pub relations: HashMap<String, Arc<Relation>>,
-    pub functions: HashMap<String, Function>,
+    pub functions: HashMap<String, FunctionOverloads>,
     /// Those that are neither the server's nor an extension's.
     pub operators: HashSet<String>,
     /// Those that are not the server's, nor a table's row.
@@ -42,7 +42,7 @@ pub(in crate::dialect) struct Schema {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(in crate::dialect) struct Type {
+pub(in crate::dialect) struct CatalogType {
     pub oid: u32,
     pub schema: String,
     pub name: String,
@@ -100,7 +100,7 @@ pub(in crate::dialect) enum RelationKind {
 
 /// All functions of one name in one schema.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(in crate::dialect) struct Function {
+pub(in crate::dialect) struct FunctionOverloads {
     /// Whether one of them is neither the server's nor an extension's.
     pub custom: bool,
     /// Whether a plain function among them can be called with a row and nothing else.
@@ -113,10 +113,10 @@ pub(in crate::dialect) struct Function {
 
 /// One step of a definition.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Change(pub(in crate::dialect) Step);
+pub struct CatalogChange(pub(in crate::dialect) DdlStep);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(in crate::dialect) enum Step {
+pub(in crate::dialect) enum DdlStep {
     CreateSchema(String),
     DropSchema(String),
     /// Makes a relation, or replaces it.
@@ -139,7 +139,7 @@ impl Catalog {
     /// A rollback may undo this. Statements that follow one are not to be judged until the backend has
     /// said which definitions are left.
     pub fn after(&self, earlier: &Analysis) -> Option<Self> {
-        let Effect::Define(changes) = &earlier.effect else { return None };
+        let Effect::Ddl(changes) = &earlier.effect else { return None };
         let mut next = self.clone();
         changes.iter().for_each(|change| next.apply(&change.0));
         Some(next)
@@ -163,7 +163,7 @@ impl Catalog {
     }
 
     /// The type with this OID, or the element of the array type with it. `None` for the server's own.
-    pub(in crate::dialect) fn type_by_oid(&self, oid: u32) -> Option<&Type> {
+    pub(in crate::dialect) fn type_by_oid(&self, oid: u32) -> Option<&CatalogType> {
         self.types.get(&oid)
     }
 
@@ -178,20 +178,20 @@ impl Catalog {
         })
     }
 
-    fn apply(&mut self, step: &Step) {
+    fn apply(&mut self, step: &DdlStep) {
         let schemas = Arc::make_mut(&mut self.schemas);
         let relation = match step {
-            Step::CreateSchema(name) => {
+            DdlStep::CreateSchema(name) => {
                 schemas
                     .entry(name.clone())
                     .or_insert_with(|| Arc::new(Schema { usable: true, ..Schema::default() }));
                 return;
             }
-            Step::DropSchema(name) => {
+            DdlStep::DropSchema(name) => {
                 schemas.remove(name);
                 return;
             }
-            Step::Put(relation) | Step::Drop(relation) => relation,
+            DdlStep::Put(relation) | DdlStep::Drop(relation) => relation,
         };
         // Partitions and heirs follow their parent.
         if relation.has_children {
@@ -203,7 +203,7 @@ impl Catalog {
             }
         }
         let relations = &mut Arc::make_mut(schemas.entry(relation.schema.clone()).or_default()).relations;
-        if matches!(step, Step::Put(_)) {
+        if matches!(step, DdlStep::Put(_)) {
             relations.insert(relation.name.clone(), relation.clone());
         } else {
             relations.remove(&relation.name);

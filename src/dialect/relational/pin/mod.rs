@@ -1,8 +1,8 @@
 //! The pinned text of a statement: the client's text, edited so that where the backend reads it otherwise than the
 //! analysis did, the outcome is an error.
 //!
-//! An analysis notes [`Edits`] to the tokens of the one text that it read. A [`Template`] holds them by each token's
-//! number, and so fits every text of that shape.
+//! An analysis notes [`Edits`] to the tokens of the one text that it read. A [`PinTemplate`] holds them by each token's
+//! number, and so fits every text of that fingerprint.
 
 mod positions;
 mod template;
@@ -11,8 +11,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub use self::positions::Positions;
-use self::template::Template;
-use super::{Flavor, Statement};
+use self::template::PinTemplate;
+use super::{Flavor, ScannedStatement};
 use crate::authority::{HasNeeds, Needs};
 use crate::dialect::keywords::quoted;
 use crate::error::Result;
@@ -29,14 +29,14 @@ pub struct Pinned {
 
 /// How a statement is pinned. Equal pinnings make equal texts of it. The default leaves it as it is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Pinning(Option<Arc<Template>>);
+pub struct Pinning(Option<Arc<PinTemplate>>);
 
 /// Changes to a statement's tokens, each under the offset of its token.
 #[derive(Clone, Debug, Default)]
-pub(in crate::dialect) struct Edits(BTreeMap<usize, Edit>);
+pub(in crate::dialect) struct Edits(BTreeMap<usize, TokenEdit>);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-struct Edit {
+struct TokenEdit {
     before: String,
     replacement: Option<String>,
     after: String,
@@ -77,11 +77,11 @@ impl Pinning {
         if edits.0.is_empty() {
             return Ok(Self(None));
         }
-        Template::new(flavor, text, edits.0, limits).map(|template| Self(Some(template.into())))
+        PinTemplate::new(flavor, text, edits.0, limits).map(|template| Self(Some(template.into())))
     }
 
-    /// `statement` has the shape of the one that this was made for, and `needs` are that shape's.
-    pub(in crate::dialect) fn apply(&self, statement: &Statement, needs: &Needs) -> Result<Pinned> {
+    /// `statement` has the fingerprint of the one that this was made for, and `needs` are that fingerprint's.
+    pub(in crate::dialect) fn apply(&self, statement: &ScannedStatement, needs: &Needs) -> Result<Pinned> {
         let (text, positions) = match &self.0 {
             Some(template) => template.fill(statement)?,
             None => (statement.extent().into(), Positions::default()),

@@ -40,7 +40,8 @@ impl Positions {
             return;
         }
         let recount = |text: &str, ranges: &mut dyn Iterator<Item = &mut Range<usize>>| {
-            let (mut bytes, mut characters) = (0, 0);
+            let mut bytes = 0;
+            let mut characters = 0;
             for place in ranges.flat_map(|range| [&mut range.start, &mut range.end]) {
                 characters += text.get(bytes..*place).unwrap_or_default().chars().count();
                 bytes = std::mem::replace(place, characters);

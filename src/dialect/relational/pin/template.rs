@@ -5,9 +5,9 @@ use std::ops::{ControlFlow, Range};
 
 use foldhash::HashMap;
 
-use super::{Edit, Positions};
-use crate::dialect::relational::scan::Place;
-use crate::dialect::relational::{Flavor, Statement, scan};
+use super::{Positions, TokenEdit};
+use crate::dialect::relational::scan::StatementPart;
+use crate::dialect::relational::{Flavor, ScannedStatement, scan};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 
@@ -15,22 +15,22 @@ use crate::limits::Limits;
 const GROWTH: usize = 8;
 
 /// Edits in the order of their tokens, each with its token's number.
-type Numbered = Vec<(usize, Edit)>;
+type NumberedEdits = Vec<(usize, TokenEdit)>;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Template {
+pub(super) struct PinTemplate {
     flavor: Flavor,
-    /// For the tokens outside the rows of an `INSERT`, of which texts of one shape have equally many.
-    edits: Numbered,
-    /// For each kind of row that has any, under its [`Place::Row::key`].
-    rows: HashMap<Box<[u8]>, Numbered>,
+    /// For the tokens outside the rows of an `INSERT`, of which texts of one fingerprint have equally many.
+    edits: NumberedEdits,
+    /// For each kind of row that has any, under its [`StatementPart::Row::key`].
+    rows: HashMap<Box<[u8]>, NumberedEdits>,
     statement_bytes: usize,
     /// Roughly the memory that it takes.
     pub bytes: usize,
 }
 
 /// A pinned text in the making.
-struct Writer<'a> {
+struct PinnedWriter<'a> {
     source: &'a str,
     /// How much of the source has been dealt with.
     done: usize,
@@ -39,15 +39,15 @@ struct Writer<'a> {
     positions: Positions,
 }
 
-impl Template {
+impl PinTemplate {
     pub fn new(
         flavor: Flavor,
         text: &str,
-        mut edits: BTreeMap<usize, Edit>,
+        mut edits: BTreeMap<usize, TokenEdit>,
         limits: &Limits,
     ) -> Result<Self> {
-        let size = |edit: &Edit| {
-            size_of::<Edit>()
+        let size = |edit: &TokenEdit| {
+            size_of::<TokenEdit>()
                 + edit.before.len()
                 + edit.replacement.as_ref().map_or(0, String::len)
                 + edit.after.len()
@@ -63,10 +63,10 @@ impl Template {
             let mut take =
                 |(number, span): (usize, &Range<usize>)| Some((number, edits.remove(&span.start)?));
             match place {
-                Place::Token { number, span } => template.edits.extend(take((number, &span))),
-                Place::Row { key, spans } => {
+                StatementPart::Token { number, span } => template.edits.extend(take((number, &span))),
+                StatementPart::Row { key, spans } => {
                     // The analysis has read only the first row of each kind.
-                    let own: Numbered = spans.iter().enumerate().filter_map(take).collect();
+                    let own: NumberedEdits = spans.iter().enumerate().filter_map(take).collect();
                     if !own.is_empty() {
                         template.bytes += key.len();
                         template.rows.insert(key.into(), own);
@@ -79,21 +79,22 @@ impl Template {
     }
 
     /// The pinned text of a statement, with its comments and its semicolon.
-    pub fn fill(&self, statement: &Statement) -> Result<(String, Positions)> {
-        let (source, lead) = (statement.extent(), statement.lead());
+    pub fn fill(&self, statement: &ScannedStatement) -> Result<(String, Positions)> {
+        let source = statement.extent();
+        let lead = statement.lead();
         let out = String::with_capacity(source.len() + self.bytes.min(1024));
         let mut writer =
-            Writer { source, done: 0, out, positions: Positions::with_capacity(self.edits.len()) };
+            PinnedWriter { source, done: 0, out, positions: Positions::with_capacity(self.edits.len()) };
         let mut edits = self.edits.iter().peekable();
         let most = self.statement_bytes.saturating_mul(GROWTH);
         scan::places(self.flavor, statement.text(), |place| {
             match place {
-                Place::Token { number, span } => {
+                StatementPart::Token { number, span } => {
                     if let Some((_, edit)) = edits.next_if(|(own, _)| *own == number) {
                         writer.edit(lead + span.start..lead + span.end, edit);
                     }
                 }
-                Place::Row { key, spans } => {
+                StatementPart::Row { key, spans } => {
                     for (number, edit) in self.rows.get(key).into_iter().flatten() {
                         spans
                             .get(*number)
@@ -118,8 +119,8 @@ impl Template {
     }
 }
 
-impl Writer<'_> {
-    fn edit(&mut self, span: Range<usize>, edit: &Edit) {
+impl PinnedWriter<'_> {
+    fn edit(&mut self, span: Range<usize>, edit: &TokenEdit) {
         self.out.push_str(self.source.get(self.done..span.start).unwrap_or_default());
         // What is written must not join the token on either side, as `"a"` and `"b"` would.
         let parts = |byte: Option<&u8>| byte.is_none_or(|byte| b" \n\t(),.;".contains(byte));

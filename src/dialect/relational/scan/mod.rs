@@ -1,7 +1,7 @@
-//! Splits a text into statements, and gives each one's shape: the text without its values.
+//! Splits a text into statements, and gives each one's fingerprint: the text without its values.
 //!
-//! The analysis reads the same tokens as the shape is made of, and a value that the shape leaves out is
-//! hidden from it too. That is why two texts of one shape have one analysis.
+//! The analysis reads the same tokens as the fingerprint is made of, and a value that the fingerprint leaves out is
+//! hidden from it too. That is why two texts of one fingerprint have one analysis.
 
 mod postgres;
 mod questdb;
@@ -11,8 +11,8 @@ mod tests;
 
 use std::ops::Range;
 
-use self::rows::{Insert, Repeats};
-pub(in crate::dialect) use self::rows::{Place, places};
+use self::rows::{InsertPosition, Repeats};
+pub(in crate::dialect) use self::rows::{StatementPart, places};
 use super::Flavor;
 use crate::error::{Error, Result, SqlState};
 
@@ -21,7 +21,7 @@ const GAP: u8 = 0xFD;
 const NUMBER: u8 = 0xFE;
 const STRING: u8 = 0xFF;
 
-const USUAL_SHAPE_BYTES: usize = 256;
+const USUAL_FINGERPRINT_BYTES: usize = 256;
 
 /// Goes through the statements of one text by the backend's own lexical rules.
 #[derive(Clone, Debug)]
@@ -33,18 +33,18 @@ pub struct Scanner<'a> {
 
 /// One statement of a text. The default is that of a text which has none.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Statement<'a> {
+pub struct ScannedStatement<'a> {
     text: &'a str,
     offset: usize,
     extent: &'a str,
     lead: usize,
-    shape: Vec<u8>,
+    fingerprint: Vec<u8>,
 }
 
 /// A run of bytes that the backend reads as one thing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::dialect) struct Token<'a> {
-    pub kind: Kind,
+pub(in crate::dialect) struct SqlToken<'a> {
+    pub kind: SqlTokenKind,
     /// As written. Empty for a hidden value.
     pub text: &'a str,
     pub offset: usize,
@@ -53,7 +53,7 @@ pub(in crate::dialect) struct Token<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::dialect) enum Kind {
+pub(in crate::dialect) enum SqlTokenKind {
     Word,
     /// A name in double quotes, or in QuestDB's back quotes.
     Quoted,
@@ -75,10 +75,10 @@ pub(in crate::dialect) enum Kind {
     Other,
 }
 
-impl<'a> Statement<'a> {
-    /// A text that could not be split. Its shape is that of no other.
+impl<'a> ScannedStatement<'a> {
+    /// A text that could not be split. Its fingerprint is that of no other.
     pub fn unscanned(text: &'a str) -> Self {
-        Self { text, offset: 0, extent: text, lead: 0, shape: vec![GAP] }
+        Self { text, offset: 0, extent: text, lead: 0, fingerprint: vec![GAP] }
     }
 
     /// From its first token to its last: no comment around it, and no semicolon.
@@ -86,7 +86,7 @@ impl<'a> Statement<'a> {
         self.text
     }
 
-    /// Where [`Statement::text`] starts in the whole text, in bytes.
+    /// Where [`ScannedStatement::text`] starts in the whole text, in bytes.
     pub fn offset(&self) -> usize {
         self.offset
     }
@@ -101,9 +101,9 @@ impl<'a> Statement<'a> {
         self.lead
     }
 
-    /// An authority statement's shape may hold a password.
-    pub fn shape(&self) -> &[u8] {
-        &self.shape
+    /// An authority statement's fingerprint may hold a password.
+    pub fn fingerprint(&self) -> &[u8] {
+        &self.fingerprint
     }
 }
 
@@ -117,66 +117,72 @@ impl<'a> Scanner<'a> {
     /// Every semicolon outside quotes and comments ends a statement. The few statements that hold
     /// semicolons of their own (`CREATE RULE`, `BEGIN ATOMIC`) are root only, and so are their pieces.
     /// The error is 42601, placed in the whole text.
-    pub fn next(&mut self) -> Result<Option<Statement<'a>>> {
+    pub fn next(&mut self) -> Result<Option<ScannedStatement<'a>>> {
         match self.flavor {
             _ if self.at == self.text.len() => Ok(None),
-            Flavor::Postgres => self.statement::<postgres::Rules>(),
-            Flavor::QuestDb => self.statement::<questdb::Rules>(),
+            Flavor::Postgres => self.statement::<postgres::PostgresRules>(),
+            Flavor::QuestDb => self.statement::<questdb::QuestDbRules>(),
         }
     }
 
-    fn statement<R: Rules>(&mut self) -> Result<Option<Statement<'a>>> {
+    fn statement<R: LexicalRules>(&mut self) -> Result<Option<ScannedStatement<'a>>> {
         let bytes = self.text.as_bytes();
-        let mut shape = Vec::with_capacity(bytes.len().saturating_sub(self.at).min(USUAL_SHAPE_BYTES));
+        let mut fingerprint =
+            Vec::with_capacity(bytes.len().saturating_sub(self.at).min(USUAL_FINGERPRINT_BYTES));
         let mut extent = self.at..bytes.len();
         let mut rules = R::default();
         let mut repeats = Repeats::default();
         let mut start = None;
-        // The text from `copied` to `end` belongs in the shape and is not there yet.
-        let (mut copied, mut end) = (0, 0);
+        // The text from `copied` to `end` belongs in the fingerprint and is not there yet.
+        let mut copied = 0;
+        let mut end = 0;
         while let Some((kind, span)) = rules.next(bytes, self.at).map_err(|fault| fault.error(self.text))? {
             self.at = span.end;
             match (kind, start) {
-                (Kind::Semicolon, None) => {
+                (SqlTokenKind::Semicolon, None) => {
                     rules = R::default();
                     continue;
                 }
-                (Kind::Semicolon, Some(_)) => {
+                (SqlTokenKind::Semicolon, Some(_)) => {
                     extent.end = span.end;
                     break;
                 }
-                (_, None) => (start, copied, end) = (Some(span.start), span.start, span.start),
+                (_, None) => {
+                    start = Some(span.start);
+                    copied = span.start;
+                    end = span.start;
+                }
                 (_, Some(_)) => {}
             }
             if span.start > end + 1 {
-                shape.extend_from_slice(part(bytes, copied..end));
-                shape.push(GAP);
+                fingerprint.extend_from_slice(part(bytes, copied..end));
+                fingerprint.push(GAP);
                 copied = span.start;
             }
             end = span.end;
             match kind {
-                Kind::HiddenNumber | Kind::HiddenString => {
-                    shape.extend_from_slice(part(bytes, copied..span.start));
-                    shape.push(if kind == Kind::HiddenNumber { NUMBER } else { STRING });
+                SqlTokenKind::HiddenNumber | SqlTokenKind::HiddenString => {
+                    fingerprint.extend_from_slice(part(bytes, copied..span.start));
+                    fingerprint.push(if kind == SqlTokenKind::HiddenNumber { NUMBER } else { STRING });
                     copied = end;
                 }
-                Kind::Open | Kind::Close if rules.insert().at_edge_of_row(kind) => {
-                    shape.extend_from_slice(part(bytes, copied..end));
+                SqlTokenKind::Open | SqlTokenKind::Close if rules.insert().at_edge_of_row(kind) => {
+                    fingerprint.extend_from_slice(part(bytes, copied..end));
                     copied = end;
-                    repeats.bracket(kind, &mut shape);
+                    repeats.bracket(kind, &mut fingerprint);
                 }
                 _ => {}
             }
         }
-        shape.extend_from_slice(part(bytes, copied..end));
+        fingerprint.extend_from_slice(part(bytes, copied..end));
         self.at = extent.end;
         let part = |range| self.text.get(range).unwrap_or_default();
-        Ok(start.map(|offset| Statement {
+        Ok(start.map(|offset| ScannedStatement {
             text: part(offset..end),
             offset,
             lead: offset - extent.start,
             extent: part(extent),
-            shape,
+            fingerprint: fingerprint,
         }))
     }
 }
@@ -185,15 +191,19 @@ impl<'a> Scanner<'a> {
 pub(in crate::dialect) fn tokens<'a>(
     flavor: Flavor,
     text: &'a str,
-    each: impl FnMut(Token<'a>, bool) -> Result<()>,
+    each: impl FnMut(SqlToken<'a>, bool) -> Result<()>,
 ) -> Result<()> {
-    fn by<'a, R: Rules>(text: &'a str, mut each: impl FnMut(Token<'a>, bool) -> Result<()>) -> Result<()> {
-        let (mut rules, mut at) = (R::default(), 0);
+    fn by<'a, R: LexicalRules>(
+        text: &'a str,
+        mut each: impl FnMut(SqlToken<'a>, bool) -> Result<()>,
+    ) -> Result<()> {
+        let mut rules = R::default();
+        let mut at = 0;
         while let Some((kind, span)) = rules.next(text.as_bytes(), at).map_err(|fault| fault.error(text))? {
-            let hidden = matches!(kind, Kind::HiddenNumber | Kind::HiddenString);
+            let hidden = matches!(kind, SqlTokenKind::HiddenNumber | SqlTokenKind::HiddenString);
             let written = if hidden { "" } else { text.get(span.clone()).unwrap_or_default() };
             each(
-                Token { kind, text: written, offset: span.start, spaced: span.start > at },
+                SqlToken { kind, text: written, offset: span.start, spaced: span.start > at },
                 rules.insert().at_edge_of_row(kind),
             )?;
             at = span.end;
@@ -201,12 +211,12 @@ pub(in crate::dialect) fn tokens<'a>(
         Ok(())
     }
     match flavor {
-        Flavor::Postgres => by::<postgres::Rules>(text, each),
-        Flavor::QuestDb => by::<questdb::Rules>(text, each),
+        Flavor::Postgres => by::<postgres::PostgresRules>(text, each),
+        Flavor::QuestDb => by::<questdb::QuestDbRules>(text, each),
     }
 }
 
-impl Token<'_> {
+impl SqlToken<'_> {
     /// Whether this is `word` in any case and without quotes, or the sign `word`.
     pub fn is(&self, word: &str) -> bool {
         self.text.eq_ignore_ascii_case(word)
@@ -214,12 +224,12 @@ impl Token<'_> {
 }
 
 /// One backend's lexical rules, with what they remember within a statement.
-trait Rules: Default {
+trait LexicalRules: Default {
     /// The first token at or after `at`.
-    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(Kind, Range<usize>)>, Fault>;
+    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault>;
 
     /// The state after the last token.
-    fn insert(&self) -> Insert;
+    fn insert(&self) -> InsertPosition;
 }
 
 /// Why a text cannot be split, and where.
@@ -286,10 +296,10 @@ fn number_end(bytes: &[u8], start: usize) -> usize {
 }
 
 /// The end of a negative number that is a whole item of a list. Its sign is then part of the value, and
-/// not of the shape.
-fn negative_item_end(bytes: &[u8], minus: usize, previous: Option<Kind>) -> Option<usize> {
-    let starts =
-        matches!(previous, Some(Kind::Open | Kind::Comma)) && peek(bytes, minus + 1).is_ascii_digit();
+/// not of the fingerprint.
+fn negative_item_end(bytes: &[u8], minus: usize, previous: Option<SqlTokenKind>) -> Option<usize> {
+    let starts = matches!(previous, Some(SqlTokenKind::Open | SqlTokenKind::Comma))
+        && peek(bytes, minus + 1).is_ascii_digit();
     starts.then(|| number_end(bytes, minus + 1)).filter(|end| matches!(peek(bytes, *end), b',' | b')'))
 }
 

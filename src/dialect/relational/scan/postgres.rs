@@ -3,17 +3,18 @@
 use std::ops::Range;
 
 use super::{
-    Fault, Insert, Kind, find, line_end, negative_item_end, number_end, part, peek, quoted_end, skip,
+    Fault, InsertPosition, SqlTokenKind, find, line_end, negative_item_end, number_end, part, peek,
+    quoted_end, skip,
 };
 
 /// PostgreSQL refuses an operator of more than 63 bytes. Looking further would only cost time.
 const LONGEST_OPERATOR: usize = 64;
 
 #[derive(Default)]
-pub(super) struct Rules {
-    previous: Option<Kind>,
+pub(super) struct PostgresRules {
+    previous: Option<SqlTokenKind>,
     mode: Mode,
-    insert: Insert,
+    insert: InsertPosition,
     /// The next string names a setting or an escape character.
     names: bool,
 }
@@ -32,21 +33,22 @@ enum Mode {
     Plain,
 }
 
-impl super::Rules for Rules {
+impl super::LexicalRules for PostgresRules {
     #[inline]
-    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(Kind, Range<usize>)>, Fault> {
+    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault> {
         let start = skip_blank(bytes, at)?;
         let Some(&first) = bytes.get(start) else { return Ok(None) };
         let (mut kind, end) = self.token(bytes, start, first)?;
         match kind {
-            Kind::Word => self.word(part(bytes, start..end)),
-            Kind::Open => {}
-            Kind::HiddenString if self.names || self.mode == Mode::Set => {
-                (kind, self.names) = (Kind::String, false)
+            SqlTokenKind::Word => self.word(part(bytes, start..end)),
+            SqlTokenKind::Open => {}
+            SqlTokenKind::HiddenString if self.names || self.mode == Mode::Set => {
+                kind = SqlTokenKind::String;
+                self.names = false;
             }
             _ => self.names = false,
         }
-        if kind != Kind::Word && matches!(self.mode, Mode::Start | Mode::Undecided) {
+        if kind != SqlTokenKind::Word && matches!(self.mode, Mode::Start | Mode::Undecided) {
             self.mode = Mode::Plain;
         }
         self.insert.step(kind, part(bytes, start..end));
@@ -54,47 +56,51 @@ impl super::Rules for Rules {
         Ok(Some((kind, start..end)))
     }
 
-    fn insert(&self) -> Insert {
+    fn insert(&self) -> InsertPosition {
         self.insert
     }
 }
 
-impl Rules {
+impl PostgresRules {
     #[inline]
-    fn token(&self, bytes: &[u8], start: usize, first: u8) -> Result<(Kind, usize), Fault> {
+    fn token(&self, bytes: &[u8], start: usize, first: u8) -> Result<(SqlTokenKind, usize), Fault> {
         let second = peek(bytes, start + 1);
         let name = |open| quoted_end(bytes, open).ok_or(Fault("unterminated quoted identifier", start));
         Ok(match (first, second) {
-            (b'\'', _) => (Kind::HiddenString, string_end(bytes, start, false)?),
-            (b'e' | b'E', b'\'') => (Kind::HiddenString, string_end(bytes, start + 1, true)?),
-            (b'b' | b'B' | b'x' | b'X', b'\'') => (Kind::HiddenString, string_end(bytes, start + 1, false)?),
-            (b'u' | b'U', b'&') if peek(bytes, start + 2) == b'\'' => {
-                (Kind::HiddenString, string_end(bytes, start + 2, false)?)
+            (b'\'', _) => (SqlTokenKind::HiddenString, string_end(bytes, start, false)?),
+            (b'e' | b'E', b'\'') => (SqlTokenKind::HiddenString, string_end(bytes, start + 1, true)?),
+            (b'b' | b'B' | b'x' | b'X', b'\'') => {
+                (SqlTokenKind::HiddenString, string_end(bytes, start + 1, false)?)
             }
-            (b'u' | b'U', b'&') if peek(bytes, start + 2) == b'"' => (Kind::UnicodeQuoted, name(start + 2)?),
+            (b'u' | b'U', b'&') if peek(bytes, start + 2) == b'\'' => {
+                (SqlTokenKind::HiddenString, string_end(bytes, start + 2, false)?)
+            }
+            (b'u' | b'U', b'&') if peek(bytes, start + 2) == b'"' => {
+                (SqlTokenKind::UnicodeQuoted, name(start + 2)?)
+            }
             (b'a'..=b'z' | b'A'..=b'Z' | b'_' | 0x80.., _) => {
-                (Kind::Word, skip(bytes, start + 1, continues_word))
+                (SqlTokenKind::Word, skip(bytes, start + 1, continues_word))
             }
             (b'0'..=b'9', _) | (b'.', b'0'..=b'9') => {
-                whole(Kind::HiddenNumber, bytes, number_end(bytes, start))
+                whole(SqlTokenKind::HiddenNumber, bytes, number_end(bytes, start))
             }
-            (b'(', _) => (Kind::Open, start + 1),
-            (b')', _) => (Kind::Close, start + 1),
-            (b',', _) => (Kind::Comma, start + 1),
-            (b';', _) => (Kind::Semicolon, start + 1),
-            (b'"', _) => (Kind::Quoted, name(start)?),
-            (b'`', _) if self.mode == Mode::Authority => (Kind::Quoted, name(start)?),
-            (b':', b':' | b'=') => (Kind::Mark, start + 2),
-            (b'.' | b':' | b'[' | b']', _) => (Kind::Mark, start + 1),
+            (b'(', _) => (SqlTokenKind::Open, start + 1),
+            (b')', _) => (SqlTokenKind::Close, start + 1),
+            (b',', _) => (SqlTokenKind::Comma, start + 1),
+            (b';', _) => (SqlTokenKind::Semicolon, start + 1),
+            (b'"', _) => (SqlTokenKind::Quoted, name(start)?),
+            (b'`', _) if self.mode == Mode::Authority => (SqlTokenKind::Quoted, name(start)?),
+            (b':', b':' | b'=') => (SqlTokenKind::Mark, start + 2),
+            (b'.' | b':' | b'[' | b']', _) => (SqlTokenKind::Mark, start + 1),
             (b'$', b'0'..=b'9') => {
-                whole(Kind::Parameter, bytes, skip(bytes, start + 1, |b| b.is_ascii_digit()))
+                whole(SqlTokenKind::Parameter, bytes, skip(bytes, start + 1, |b| b.is_ascii_digit()))
             }
             (b'$', _) => dollar_quoted(bytes, start)?,
             (b'-', _) if let Some(end) = negative_item_end(bytes, start, self.previous) => {
-                (Kind::HiddenNumber, end)
+                (SqlTokenKind::HiddenNumber, end)
             }
-            _ if is_operator(first) => (Kind::Operator, self.operator_end(bytes, start)?),
-            _ => (Kind::Other, start + 1),
+            _ if is_operator(first) => (SqlTokenKind::Operator, self.operator_end(bytes, start)?),
+            _ => (SqlTokenKind::Other, start + 1),
         })
     }
 
@@ -146,11 +152,18 @@ fn skip_blank(bytes: &[u8], mut at: usize) -> Result<usize, Fault> {
 }
 
 fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
-    let (mut at, mut depth) = (start + 2, 1_usize);
+    let mut at = start + 2;
+    let mut depth = 1_usize;
     while depth > 0 {
         match bytes.get(at..at + 2).ok_or(Fault("unterminated /* comment", start))? {
-            b"/*" => (at, depth) = (at + 2, depth + 1),
-            b"*/" => (at, depth) = (at + 2, depth - 1),
+            b"/*" => {
+                at = at + 2;
+                depth = depth + 1;
+            }
+            b"*/" => {
+                at = at + 2;
+                depth = depth - 1;
+            }
             _ => at += 1,
         }
     }
@@ -179,7 +192,10 @@ fn continuation(bytes: &[u8], mut at: usize) -> Option<usize> {
     loop {
         match peek(bytes, at) {
             b' ' | b'\t' | 0x0C => at += 1,
-            b'\n' | b'\r' => (at, later_line) = (at + 1, true),
+            b'\n' | b'\r' => {
+                at = at + 1;
+                later_line = true;
+            }
             b'-' if peek(bytes, at + 1) == b'-' => at = line_end(bytes, at),
             b'\'' if later_line => return Some(at),
             _ => return None,
@@ -187,24 +203,24 @@ fn continuation(bytes: &[u8], mut at: usize) -> Option<usize> {
     }
 }
 
-fn dollar_quoted(bytes: &[u8], start: usize) -> Result<(Kind, usize), Fault> {
+fn dollar_quoted(bytes: &[u8], start: usize) -> Result<(SqlTokenKind, usize), Fault> {
     let tag_end = skip(bytes, start + 1, |byte| byte != b'$' && continues_word(byte));
     if peek(bytes, tag_end) != b'$' {
-        return Ok((Kind::Other, start + 1));
+        return Ok((SqlTokenKind::Other, start + 1));
     }
     let tag = part(bytes, start..tag_end + 1);
     let mut at = tag_end;
     loop {
         at = find(bytes, at + 1, b'$').ok_or(Fault("unterminated dollar-quoted string", start))?;
         if bytes.get(at..at + tag.len()) == Some(tag) {
-            return Ok((Kind::HiddenString, at + tag.len()));
+            return Ok((SqlTokenKind::HiddenString, at + tag.len()));
         }
     }
 }
 
 /// Versions of PostgreSQL disagree on a letter right after digits: an alias, an error, or part of the number.
-fn whole(kind: Kind, bytes: &[u8], end: usize) -> (Kind, usize) {
-    (if continues_word(peek(bytes, end)) { Kind::Other } else { kind }, end)
+fn whole(kind: SqlTokenKind, bytes: &[u8], end: usize) -> (SqlTokenKind, usize) {
+    (if continues_word(peek(bytes, end)) { SqlTokenKind::Other } else { kind }, end)
 }
 
 fn continues_word(byte: u8) -> bool {

@@ -4,7 +4,8 @@
 use std::ops::Range;
 
 use super::{
-    Fault, Insert, Kind, find, line_end, negative_item_end, number_end, part, peek, quoted_end, skip,
+    Fault, InsertPosition, SqlTokenKind, find, line_end, negative_item_end, number_end, part, peek,
+    quoted_end, skip,
 };
 
 /// Signs of more than one byte, the longer before the shorter.
@@ -12,16 +13,16 @@ const SIGNS: &[&[u8]] =
     &[b"<<=", b">>=", b"<<", b">>", b"<=", b">=", b"<>", b"!=", b"!~", b"||", b"::", b":=", b"*/"];
 
 #[derive(Default)]
-pub(super) struct Rules {
-    previous: Option<Kind>,
-    insert: Insert,
+pub(super) struct QuestDbRules {
+    previous: Option<SqlTokenKind>,
+    insert: InsertPosition,
     /// A string here can only be a value. Elsewhere it may name a table or a column.
     value: bool,
 }
 
-impl super::Rules for Rules {
+impl super::LexicalRules for QuestDbRules {
     #[inline]
-    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(Kind, Range<usize>)>, Fault> {
+    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault> {
         let start = skip_blank(bytes, at)?;
         if start >= bytes.len() {
             return Ok(None);
@@ -30,8 +31,8 @@ impl super::Rules for Rules {
         let text = part(bytes, start..end);
         let is = |word: &str| text.eq_ignore_ascii_case(word.as_bytes());
         self.value = match kind {
-            Kind::Word => is("in") || is("between") || is("and") || is("like") || is("ilike"),
-            Kind::Operator => text != b"*",
+            SqlTokenKind::Word => is("in") || is("between") || is("and") || is("like") || is("ilike"),
+            SqlTokenKind::Operator => text != b"*",
             _ => false,
         };
         self.insert.step(kind, text);
@@ -39,32 +40,34 @@ impl super::Rules for Rules {
         Ok(Some((kind, start..end)))
     }
 
-    fn insert(&self) -> Insert {
+    fn insert(&self) -> InsertPosition {
         self.insert
     }
 }
 
-impl Rules {
+impl QuestDbRules {
     #[inline]
-    fn token(&self, bytes: &[u8], start: usize) -> Result<(Kind, usize), Fault> {
+    fn token(&self, bytes: &[u8], start: usize) -> Result<(SqlTokenKind, usize), Fault> {
         let quote = |open| quote_end(bytes, open).ok_or(Fault("unterminated quotes", open));
         let first = peek(bytes, start);
         match first {
-            b'(' => return Ok((Kind::Open, start + 1)),
-            b')' => return Ok((Kind::Close, start + 1)),
-            b',' => return Ok((Kind::Comma, start + 1)),
-            b';' => return Ok((Kind::Semicolon, start + 1)),
-            b'\'' if self.value || self.insert.in_row() => return Ok((Kind::HiddenString, quote(start)?)),
-            b'\'' => return Ok((Kind::String, quote(start)?)),
-            b'"' | b'`' => return Ok((Kind::Quoted, quote(start)?)),
+            b'(' => return Ok((SqlTokenKind::Open, start + 1)),
+            b')' => return Ok((SqlTokenKind::Close, start + 1)),
+            b',' => return Ok((SqlTokenKind::Comma, start + 1)),
+            b';' => return Ok((SqlTokenKind::Semicolon, start + 1)),
+            b'\'' if self.value || self.insert.in_row() => {
+                return Ok((SqlTokenKind::HiddenString, quote(start)?));
+            }
+            b'\'' => return Ok((SqlTokenKind::String, quote(start)?)),
+            b'"' | b'`' => return Ok((SqlTokenKind::Quoted, quote(start)?)),
             b'-' if let Some(end) = negative_item_end(bytes, start, self.previous) => {
-                return Ok((Kind::HiddenNumber, end));
+                return Ok((SqlTokenKind::HiddenNumber, end));
             }
             // After a dot, digits may be part of a name.
             b'0'..=b'9' if start == 0 || peek(bytes, start - 1) != b'.' => {
                 let end = number_end(bytes, start);
                 if word_end(bytes, end) == end && !is_quote(peek(bytes, end)) {
-                    return Ok((Kind::HiddenNumber, end));
+                    return Ok((SqlTokenKind::HiddenNumber, end));
                 }
             }
             _ => {}
@@ -74,21 +77,21 @@ impl Rules {
             let end = sign_end(bytes, start);
             let kind = match part(bytes, start..end) {
                 // A colon takes the next token along, even the start of a comment.
-                b":" if matches!(peek(bytes, end), b'-' | b'/' | b';') => Kind::Other,
-                b"." | b":" | b"::" | b":=" | b"[" | b"]" => Kind::Mark,
-                b"*/" => Kind::Other,
-                _ => Kind::Operator,
+                b":" if matches!(peek(bytes, end), b'-' | b'/' | b';') => SqlTokenKind::Other,
+                b"." | b":" | b"::" | b":=" | b"[" | b"]" => SqlTokenKind::Mark,
+                b"*/" => SqlTokenKind::Other,
+                _ => SqlTokenKind::Operator,
             };
             return Ok((kind, end));
         }
         // Quotes right after a word are one token with it.
         Ok(match (part(bytes, start..end), peek(bytes, end)) {
-            (b"e" | b"E", b'\'') => (Kind::HiddenString, quote(end)?),
-            (_, next) if is_quote(next) => (Kind::Other, quote(end)?),
+            (b"e" | b"E", b'\'') => (SqlTokenKind::HiddenString, quote(end)?),
+            (_, next) if is_quote(next) => (SqlTokenKind::Other, quote(end)?),
             ([b'$', digits @ ..], _) if !digits.is_empty() && digits.iter().all(u8::is_ascii_digit) => {
-                (Kind::Parameter, end)
+                (SqlTokenKind::Parameter, end)
             }
-            _ => (Kind::Word, end),
+            _ => (SqlTokenKind::Word, end),
         })
     }
 }
@@ -108,7 +111,8 @@ fn skip_blank(bytes: &[u8], mut at: usize) -> Result<usize, Fault> {
 fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
     // After SELECT a hint is read by other rules, which agree with these only on plain words.
     let hint = peek(bytes, start + 2) == b'+';
-    let (mut at, mut depth) = (start + 2, 1_usize);
+    let mut at = start + 2;
+    let mut depth = 1_usize;
     while depth > 0 {
         let pair = bytes.get(at..at + 2).ok_or(Fault("unterminated /* comment", start))?;
         let quote = is_quote(peek(bytes, at));
@@ -116,8 +120,14 @@ fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
             return Err(Fault("a hint cannot hold quotes or comments", at));
         }
         match pair {
-            b"/*" => (at, depth) = (at + 2, depth + 1),
-            b"*/" => (at, depth) = (at + 2, depth - 1),
+            b"/*" => {
+                at = at + 2;
+                depth = depth + 1;
+            }
+            b"*/" => {
+                at = at + 2;
+                depth = depth - 1;
+            }
             b"--" => at = line_end(bytes, at),
             // A quote that nothing closes is a plain character.
             _ if quote => at = quote_end(bytes, at).unwrap_or(at + 1),

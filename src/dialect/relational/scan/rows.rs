@@ -1,13 +1,13 @@
-//! Finds the rows of `INSERT … VALUES`, so that a batch of any size has the shape of one row.
+//! Finds the rows of `INSERT … VALUES`, so that a batch of any size has the fingerprint of one row.
 
 use std::ops::{ControlFlow, Range};
 
-use super::{Flavor, GAP, Kind, Rules, part, postgres, questdb};
+use super::{Flavor, GAP, LexicalRules, SqlTokenKind, part, postgres, questdb};
 use crate::error::Result;
 
 /// How far into an `INSERT` the tokens are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Insert {
+pub(super) enum InsertPosition {
     #[default]
     Start,
     /// Before `VALUES`. Where a name is due, that word is one.
@@ -22,21 +22,23 @@ pub(super) enum Insert {
     No,
 }
 
-impl Insert {
+impl InsertPosition {
     #[inline]
-    pub fn step(&mut self, kind: Kind, text: &[u8]) {
+    pub fn step(&mut self, kind: SqlTokenKind, text: &[u8]) {
         let is = |word: &str| text.eq_ignore_ascii_case(word.as_bytes());
         *self = match (*self, kind) {
             (Self::No, _) => return,
-            (Self::Rows { depth }, Kind::Open) => Self::Rows { depth: depth + 1 },
-            (Self::Rows { depth: 0 }, Kind::Comma) => return,
+            (Self::Rows { depth }, SqlTokenKind::Open) => Self::Rows { depth: depth + 1 },
+            (Self::Rows { depth: 0 }, SqlTokenKind::Comma) => return,
             (Self::Rows { depth: 0 }, _) => Self::No,
-            (Self::Rows { depth }, Kind::Close) => Self::Rows { depth: depth - 1 },
+            (Self::Rows { depth }, SqlTokenKind::Close) => Self::Rows { depth: depth - 1 },
             (Self::Rows { .. }, _) => return,
             (Self::Start, _) if is("insert") => Self::Head { depth: 0, name_due: false },
             (Self::Start, _) => Self::No,
-            (Self::Head { depth, .. }, Kind::Open) => Self::Head { depth: depth + 1, name_due: false },
-            (Self::Head { depth, .. }, Kind::Close) => {
+            (Self::Head { depth, .. }, SqlTokenKind::Open) => {
+                Self::Head { depth: depth + 1, name_due: false }
+            }
+            (Self::Head { depth, .. }, SqlTokenKind::Close) => {
                 Self::Head { depth: depth.saturating_sub(1), name_due: false }
             }
             (Self::Head { depth: 0, name_due: false }, _) if is("values") => Self::Rows { depth: 0 },
@@ -52,12 +54,15 @@ impl Insert {
     }
 
     /// Whether the last token, which was of this kind, started or ended a row.
-    pub fn at_edge_of_row(self, kind: Kind) -> bool {
-        matches!((self, kind), (Self::Rows { depth: 1 }, Kind::Open) | (Self::Rows { depth: 0 }, Kind::Close))
+    pub fn at_edge_of_row(self, kind: SqlTokenKind) -> bool {
+        matches!(
+            (self, kind),
+            (Self::Rows { depth: 1 }, SqlTokenKind::Open) | (Self::Rows { depth: 0 }, SqlTokenKind::Close)
+        )
     }
 }
 
-/// Leaves out of a shape each row that repeats the one before.
+/// Leaves out of a fingerprint each row that repeats the one before.
 #[derive(Default)]
 pub(super) struct Repeats {
     start: usize,
@@ -65,18 +70,19 @@ pub(super) struct Repeats {
 }
 
 impl Repeats {
-    /// `shape` ends with a bracket that starts or ends a row.
-    pub fn bracket(&mut self, kind: Kind, shape: &mut Vec<u8>) {
-        if kind == Kind::Open {
-            self.start = shape.len() - 1;
+    /// `fingerprint` ends with a bracket that starts or ends a row.
+    pub fn bracket(&mut self, kind: SqlTokenKind, fingerprint: &mut Vec<u8>) {
+        if kind == SqlTokenKind::Open {
+            self.start = fingerprint.len() - 1;
             return;
         }
-        let row = self.start..shape.len();
-        let mut between =
-            part(shape, self.last.end..row.start).iter().filter(|b| !b.is_ascii_whitespace() && **b != GAP);
+        let row = self.start..fingerprint.len();
+        let mut between = part(fingerprint, self.last.end..row.start)
+            .iter()
+            .filter(|b| !b.is_ascii_whitespace() && **b != GAP);
         let follows = between.next() == Some(&b',') && between.next().is_none();
-        if follows && part(shape, self.last.clone()) == part(shape, row.clone()) {
-            shape.truncate(self.last.end);
+        if follows && part(fingerprint, self.last.clone()) == part(fingerprint, row.clone()) {
+            fingerprint.truncate(self.last.end);
         } else {
             self.last = row;
         }
@@ -84,7 +90,7 @@ impl Repeats {
 }
 
 /// A part of a statement, described so that the number of its rows makes no difference.
-pub enum Place<'a> {
+pub enum StatementPart<'a> {
     /// A token outside the rows, with how many such come before it.
     Token { number: usize, span: Range<usize> },
     /// A row with its brackets. Rows with one key differ only in their values and spaces.
@@ -92,37 +98,44 @@ pub enum Place<'a> {
 }
 
 /// Calls `each` with the parts of one statement, until it has had enough. The commas between rows are left out.
-pub fn places(flavor: Flavor, text: &str, each: impl FnMut(Place) -> ControlFlow<()>) -> Result<()> {
+pub fn places(flavor: Flavor, text: &str, each: impl FnMut(StatementPart) -> ControlFlow<()>) -> Result<()> {
     match flavor {
-        Flavor::Postgres => places_by::<postgres::Rules>(text, each),
-        Flavor::QuestDb => places_by::<questdb::Rules>(text, each),
+        Flavor::Postgres => places_by::<postgres::PostgresRules>(text, each),
+        Flavor::QuestDb => places_by::<questdb::QuestDbRules>(text, each),
     }
 }
 
-fn places_by<R: Rules>(text: &str, mut each: impl FnMut(Place) -> ControlFlow<()>) -> Result<()> {
-    let (bytes, mut rules, mut at, mut number) = (text.as_bytes(), R::default(), 0, 0);
-    let (mut key, mut spans) = (Vec::new(), Vec::new());
+fn places_by<R: LexicalRules>(
+    text: &str,
+    mut each: impl FnMut(StatementPart) -> ControlFlow<()>,
+) -> Result<()> {
+    let bytes = text.as_bytes();
+    let mut rules = R::default();
+    let mut at = 0;
+    let mut number = 0;
+    let mut key = Vec::new();
+    let mut spans = Vec::new();
     while let Some((kind, span)) = rules.next(bytes, at).map_err(|fault| fault.error(text))? {
         at = span.end;
         let insert = rules.insert();
         let flow = if insert.in_row() || insert.at_edge_of_row(kind) {
             key.extend([GAP, kind as u8]);
-            if !matches!(kind, Kind::HiddenNumber | Kind::HiddenString) {
+            if !matches!(kind, SqlTokenKind::HiddenNumber | SqlTokenKind::HiddenString) {
                 key.extend_from_slice(part(bytes, span.clone()));
             }
             spans.push(span);
             if insert.in_row() {
                 continue;
             }
-            let flow = each(Place::Row { key: &key, spans: &spans });
+            let flow = each(StatementPart::Row { key: &key, spans: &spans });
             key.clear();
             spans.clear();
             flow
-        } else if kind == Kind::Comma && matches!(insert, Insert::Rows { .. }) {
+        } else if kind == SqlTokenKind::Comma && matches!(insert, InsertPosition::Rows { .. }) {
             continue;
         } else {
             number += 1;
-            each(Place::Token { number: number - 1, span })
+            each(StatementPart::Token { number: number - 1, span })
         };
         if flow.is_break() {
             break;

@@ -3,12 +3,14 @@ use Flavor::{Postgres, QuestDb};
 use super::*;
 
 fn scan(flavor: Flavor, text: &str) -> Result<Vec<(&str, Vec<u8>)>> {
-    let (mut scanner, mut found, mut extents) = (Scanner::new(flavor, text), Vec::new(), String::new());
+    let mut scanner = Scanner::new(flavor, text);
+    let mut found = Vec::new();
+    let mut extents = String::new();
     while let Some(statement) = scanner.next()? {
         assert!(text[statement.offset..].starts_with(statement.text));
         extents += statement.extent;
         assert!(text.starts_with(&extents) && statement.extent[statement.lead..].starts_with(statement.text));
-        found.push((statement.text, statement.shape));
+        found.push((statement.text, statement.fingerprint));
     }
     Ok(found)
 }

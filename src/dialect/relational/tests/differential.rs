@@ -7,7 +7,7 @@ use super::oracle::{Oracle, holds, is_refusal, judge, path, report, seeded};
 use super::*;
 use crate::authority::Privilege::{DeleteTimeseries, InsertTimeseries, ReadTimeseries};
 use crate::dialect::analyze::analyze_into;
-use crate::dialect::relational::ledger::Ledger;
+use crate::dialect::relational::needs::NeedsCollector;
 use crate::path::Node;
 
 /// A case is a statement and a set of grants. Each statement is tried with exactly what it needs, with each one of
@@ -32,7 +32,8 @@ async fn a_pinned_text_alone_shows_no_closed_column() {
 async fn compare_texts(oracle: Oracle) -> Vec<String> {
     let (cases, mut generator) = seeded(1_500);
     let users = [user(&[]), user(&[(ReadTimeseries, Pattern::all())])];
-    let (mut compared, mut faults) = (0, Vec::new());
+    let mut compared = 0;
+    let mut faults = Vec::new();
     while compared < cases && faults.len() < 10 {
         let text = generator.statement();
         if oracle.plan(&text).await.is_err() {
@@ -74,8 +75,12 @@ async fn overlook(oracle: Oracle) -> Vec<String> {
         open.map(|(schema, table, own)| (ReadTimeseries, path(schema, table, own))).collect();
     oracle.client.batch_execute(&oracle.as_role(&grants)).await.unwrap();
     let (cases, mut generator) = seeded(1_000);
-    let (limits, settings, user) = (Limits::default(), Settings::default(), user(&grants));
-    let (mut tried, mut failed, mut faults) = (0, 0, Vec::new());
+    let limits = Limits::default();
+    let settings = AllowSettings::default();
+    let user = user(&grants);
+    let mut tried = 0;
+    let mut failed = 0;
+    let mut faults = Vec::new();
     while tried < cases && faults.len() < 10 {
         let text = generator.statement();
         // A write's target cannot be replaced.
@@ -83,16 +88,18 @@ async fn overlook(oracle: Oracle) -> Vec<String> {
         if writes || !is_refusal(&oracle.plan(&text).await) {
             continue;
         }
-        let (mut ledger, statement) = (Ledger::new(&limits), first(Flavor::Postgres, &text));
-        ledger.blind_to = Some(CLOSED);
+        let mut collector = NeedsCollector::new(&limits);
+        let statement = first(Flavor::Postgres, &text);
+        collector.blind_to = Some(CLOSED);
         let analysis =
-            analyze_into(ledger, &statement, &oracle.catalog, &SearchPath::default(), &settings).unwrap();
+            analyze_into(collector, &statement, &oracle.catalog, &SearchPath::default(), &settings).unwrap();
         let pinned = analysis.pin(&statement, &user).unwrap();
         let outcome = oracle.plan(pinned.text()).await;
         if is_refusal(&outcome) {
             faults.push(format!("{text}\nreaches the closed column as\n{}", pinned.text()));
         }
-        (tried, failed) = (tried + 1, failed + u32::from(outcome.is_err()));
+        tried = tried + 1;
+        failed = failed + u32::from(outcome.is_err());
     }
     report(format_args!(
         "{tried} statements that read a closed column: {failed} fail when pinned, the rest leave it out"
@@ -102,7 +109,9 @@ async fn overlook(oracle: Oracle) -> Vec<String> {
 
 async fn compare_verdicts(oracle: Oracle) -> Vec<String> {
     let (wanted, mut generator) = seeded(3_000);
-    let (mut cases, mut faults, mut tally) = (0, Vec::new(), BTreeMap::<&str, u32>::new());
+    let mut cases = 0;
+    let mut faults = Vec::new();
+    let mut tally = BTreeMap::<&str, u32>::new();
     while cases < wanted && faults.len() < 10 {
         let statement = generator.statement();
         let analysis = analysis(&first(Flavor::Postgres, &statement), &oracle.catalog);

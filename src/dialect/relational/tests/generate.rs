@@ -35,7 +35,8 @@ impl Generator {
     }
 
     pub fn statement(&mut self) -> String {
-        (self.scope, self.ctes) = (Vec::new(), Vec::new());
+        self.scope = Vec::new();
+        self.ctes = Vec::new();
         match self.below(12) {
             0..=6 => self.query(2, None).0,
             7 => {
@@ -134,7 +135,8 @@ impl Generator {
 
     /// A query of `width` columns, and its best guess at their names.
     fn query(&mut self, depth: usize, width: Option<usize>) -> (String, Vec<String>) {
-        let (scope, ctes) = (self.scope.len(), self.ctes.len());
+        let scope = self.scope.len();
+        let ctes = self.ctes.len();
         let mut with = Vec::new();
         while depth > 0 && self.chance(15) {
             let name = self.pick(ALIASES);
@@ -170,7 +172,8 @@ impl Generator {
             from += &format!(", {}", self.joined(depth, outer));
         }
         let grouped = self.chance(12);
-        let (mut items, mut columns) = (Vec::new(), Vec::new());
+        let mut items = Vec::new();
+        let mut columns = Vec::new();
         for _ in 0..width.unwrap_or_else(|| 1 + self.below(3)) {
             if width.is_none() && !grouped && self.scope.len() > outer && self.chance(10) {
                 let (name, own) = self.scope[self.scope.len() - 1].clone();

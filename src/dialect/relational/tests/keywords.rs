@@ -4,7 +4,7 @@
 use super::oracle::{Oracle, is_refusal, judge, path, report, seeded};
 use super::*;
 use crate::authority::Privilege::{DeleteTimeseries, InsertTimeseries, ReadTimeseries};
-use crate::dialect::relational::scan::{Place, places};
+use crate::dialect::relational::scan::{StatementPart, places};
 
 /// The user may use `t.a`, `t.b`, `u.a` and `u.d`, and nothing of `other.w`. Many of the statements name a closed
 /// column or table where it is harmless, so that one changed word can make it count.
@@ -67,14 +67,17 @@ async fn compare(oracle: Oracle) -> Vec<String> {
             changes.extend(keywords.iter().map(|keyword| (*text, span.clone(), keyword)));
         }
     }
-    let ((cases, mut generator), user, total) = (seeded(300_000), user(&grants), changes.len());
+    let (cases, mut generator) = seeded(300_000);
+    let user = user(&grants);
+    let total = changes.len();
     let texts = (0..total.min(cases as usize)).map(|_| {
         let (text, span, keyword) = changes.swap_remove(generator.below(changes.len()));
         format!("{} {keyword} {}", &text[..span.start], &text[span.end..])
     });
     let texts: Vec<_> = texts.collect();
     let allowed = allowed(&texts, &oracle.catalog, &user);
-    let (mut valid, mut faults) = (0, Vec::new());
+    let mut valid = 0;
+    let mut faults = Vec::new();
     for (text, pinned) in &allowed {
         let (direct, relayed) = tokio::join!(oracle.plan(text), oracle.plan(pinned.text()));
         valid += usize::from(direct.is_ok());
@@ -86,7 +89,8 @@ async fn compare(oracle: Oracle) -> Vec<String> {
         };
         faults.push(format!("{text}\n{fault}:\n{}\n{direct:?}\n{relayed:?}", pinned.text()));
     }
-    let (tried, allowed) = (texts.len(), allowed.len());
+    let tried = texts.len();
+    let allowed = allowed.len();
     report(format_args!(
         "{tried} of {total} texts with a keyword put in: {allowed} allowed, {valid} of those valid"
     ));
@@ -119,8 +123,8 @@ fn spans(text: &str) -> Vec<std::ops::Range<usize>> {
     let mut found = Vec::new();
     places(Flavor::Postgres, text, |place| {
         match place {
-            Place::Token { span, .. } => found.push(span),
-            Place::Row { spans, .. } => found.extend_from_slice(spans),
+            StatementPart::Token { span, .. } => found.push(span),
+            StatementPart::Row { spans, .. } => found.extend_from_slice(spans),
         }
         std::ops::ControlFlow::Continue(())
     })

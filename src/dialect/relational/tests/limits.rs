@@ -5,7 +5,7 @@ use Flavor::{Postgres, QuestDb};
 use super::*;
 
 fn run(flavor: Flavor, text: &str) -> String {
-    outcome(text, fuzzing::catalog(flavor), &Settings::default())
+    outcome(text, fuzzing::catalog(flavor), &AllowSettings::default())
 }
 
 fn wrapped(open: &str, inside: &str, close: &str, times: usize) -> String {
@@ -84,7 +84,7 @@ fn what_grows_without_brackets_is_bounded_too() {
             &first(flavor, &text),
             fuzzing::catalog(flavor),
             &SearchPath::default(),
-            &Settings::default(),
+            &AllowSettings::default(),
             &limits,
         )
         .unwrap_err();

@@ -25,25 +25,29 @@ fn user(grants: &[Grant]) -> Principal {
         let held = grants.iter().filter(|(_, own)| own == pattern).map(|(privilege, _)| *privilege);
         user.grants.set(pattern, held.fold(Default::default(), crate::authority::PrivilegeSet::with));
     }
-    let (mut policy, mut delta) = (Policy::default(), Delta::default());
+    let mut policy = Policy::default();
+    let mut delta = Delta::default();
     delta.put_user(user);
     policy.apply(&delta);
     policy.principal("alice").unwrap()
 }
 
-fn first(flavor: Flavor, text: &str) -> Statement<'_> {
+fn first(flavor: Flavor, text: &str) -> ScannedStatement<'_> {
     Scanner::new(flavor, text).next().unwrap().unwrap()
 }
 
 /// The analysis of a statement under the default search path, settings and limits.
-fn analysis(statement: &Statement, catalog: &Catalog) -> Result<Analysis> {
-    analyze(statement, catalog, &SearchPath::default(), &Settings::default(), &Limits::default())
+fn analysis(statement: &ScannedStatement, catalog: &Catalog) -> Result<Analysis> {
+    analyze(statement, catalog, &SearchPath::default(), &AllowSettings::default(), &Limits::default())
 }
 
 /// What the statements of `text` need together, each judged after the earlier ones.
-fn analyses(text: &str, catalog: &Catalog, settings: &Settings) -> Result<Vec<Analysis>> {
-    let (mut catalog, mut path, mut unsettled) = (catalog.clone(), SearchPath::default(), false);
-    let (mut scanner, mut found) = (Scanner::new(catalog.flavor(), text), Vec::new());
+fn analyses(text: &str, catalog: &Catalog, settings: &AllowSettings) -> Result<Vec<Analysis>> {
+    let mut catalog = catalog.clone();
+    let mut path = SearchPath::default();
+    let mut unsettled = false;
+    let mut scanner = Scanner::new(catalog.flavor(), text);
+    let mut found = Vec::new();
     while let Some(statement) = scanner.next()? {
         let analysis = analyze(&statement, &catalog, &path, settings, &Limits::default())?;
         catalog = catalog.after(&analysis).unwrap_or(catalog);
@@ -56,7 +60,7 @@ fn analyses(text: &str, catalog: &Catalog, settings: &Settings) -> Result<Vec<An
 
 /// The needs in short: a privilege's first letter and its path, without `root.` and `public.`. A choice of
 /// columns is `any:` and the table. Root only is `root`, and an error is its SQLSTATE.
-fn outcome(text: &str, catalog: &Catalog, settings: &Settings) -> String {
+fn outcome(text: &str, catalog: &Catalog, settings: &AllowSettings) -> String {
     let short = |path: String| path.replacen("root.", "", 1).replacen("public.", "", 1);
     let analyses = match analyses(text, catalog, settings) {
         Ok(analyses) => analyses,
@@ -78,7 +82,7 @@ fn outcome(text: &str, catalog: &Catalog, settings: &Settings) -> String {
 }
 
 /// Checks lines of the form `statement => outcome`, where `⏎` is a line break.
-fn check_with(flavor: Flavor, settings: &Settings, cases: &str) {
+fn check_with(flavor: Flavor, settings: &AllowSettings, cases: &str) {
     let mut wrong = Vec::new();
     for case in cases.lines().map(str::trim).filter(|case| !case.is_empty()) {
         let (text, wanted) = case.rsplit_once(" =>").unwrap();

@@ -10,7 +10,7 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Config, Error, NoTls, SimpleQueryMessage};
 
 use super::generate::{Generator, TABLES};
-use super::{Catalog, Flavor, Grant, Row};
+use super::{Catalog, Flavor, Grant, TextRow};
 use crate::authority::Privilege;
 use crate::authority::Privilege::{DeleteTimeseries, InsertTimeseries, ReadTimeseries};
 use crate::path::Pattern;
@@ -128,7 +128,7 @@ impl Oracle {
         outcome.is_ok()
     }
 
-    pub async fn rolled_back(&self, text: &str) -> Result<Vec<Row>, Error> {
+    pub async fn rolled_back(&self, text: &str) -> Result<Vec<TextRow>, Error> {
         let outcome = rows(&self.client, &format!("BEGIN; {text}")).await;
         self.client.batch_execute("ROLLBACK").await.unwrap();
         outcome
@@ -161,7 +161,7 @@ async fn connect(config: &Config) -> Client {
     client
 }
 
-async fn rows(client: &Client, query: &str) -> Result<Vec<Row>, Error> {
+async fn rows(client: &Client, query: &str) -> Result<Vec<TextRow>, Error> {
     let rows = client.simple_query(query).await?.into_iter().filter_map(|message| match message {
         SimpleQueryMessage::Row(row) => Some((0..row.len()).map(|at| row.get(at).map(Into::into)).collect()),
         _ => None,

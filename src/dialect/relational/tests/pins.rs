@@ -75,7 +75,7 @@ fn names_beside_a_table_that_stays_are_tied() {
 fn a_name_that_cannot_be_tied_needs_the_whole_target() {
     check_with(
         Postgres,
-        &Settings::default(),
+        &AllowSettings::default(),
         "DELETE FROM lab.note n WHERE n.to_json = '' => D:lab.note.* R:lab.note.*
         DELETE FROM lab.note WHERE to_json = '' => D:lab.note.* R:lab.note.to_json
         DELETE FROM pump WHERE 1 = (SELECT rate FROM (TABLE flow)) => D:pump.* R:flow.* R:pump.*
@@ -104,8 +104,8 @@ fn questdb_cannot_take_a_cte_for_a_view_or_a_column_for_a_function() {
 #[test]
 fn one_analysis_pins_any_values_comments_and_number_of_rows() {
     let text = |rows| format!("/* é */ INSERT INTO flow (id) VALUES {rows} RETURNING  rate; ");
-    let (short, long) =
-        (text("(lower('a')), (1), (lower('b'))"), text("(lower('é')), (lower('')), (2), (-3), (lower('z'))"));
+    let short = text("(lower('a')), (1), (lower('b'))");
+    let long = text("(lower('é')), (lower('')), (2), (-3), (lower('z'))");
     let short = analysis(&first(Postgres, &short), fuzzing::catalog(Postgres)).unwrap();
     let long = long.replace("  rate", " -- c\n rate");
     let pinned = short.pin(&first(Postgres, &long), &user(&[])).unwrap();
@@ -135,13 +135,13 @@ fn a_text_that_would_grow_without_bound_is_refused() {
         "INSERT INTO flow (id) VALUES ((TABLE pg_settings)){}",
         ", ((TABLE pg_settings))".repeat(100)
     );
-    let (statement, limits) =
-        (first(Postgres, &text), Limits { statement_bytes: 4_000, ..Limits::default() });
+    let statement = first(Postgres, &text);
+    let limits = Limits { statement_bytes: 4_000, ..Limits::default() };
     let analysis = analyze(
         &statement,
         fuzzing::catalog(Postgres),
         &SearchPath::default(),
-        &Settings::default(),
+        &AllowSettings::default(),
         &limits,
     );
     assert_eq!(analysis.unwrap().pin(&statement, &user(&[])).unwrap_err().state.code(), "54000");

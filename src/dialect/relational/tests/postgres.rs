@@ -3,11 +3,11 @@
 use super::*;
 
 fn check(cases: &str) {
-    check_with(Flavor::Postgres, &Settings::default(), cases);
+    check_with(Flavor::Postgres, &AllowSettings::default(), cases);
 }
 
 fn last(text: &str) -> Analysis {
-    analyses(text, fuzzing::catalog(Flavor::Postgres), &Settings::default()).unwrap().pop().unwrap()
+    analyses(text, fuzzing::catalog(Flavor::Postgres), &AllowSettings::default()).unwrap().pop().unwrap()
 }
 
 #[test]
@@ -164,7 +164,7 @@ fn a_cast_is_checked_in_every_spelling() {
 fn a_parameter_may_not_have_a_type_whose_checks_would_run() {
     let is_allowed = |text: &str, oid: u32| {
         last(text)
-            .parameter_needs(&[0, oid], fuzzing::catalog(Flavor::Postgres), &Settings::default())
+            .parameter_needs(&[0, oid], fuzzing::catalog(Flavor::Postgres), &AllowSettings::default())
             .is_none()
     };
     let [text, state, states, checked, checked_array, place, hstore, unknown] =
@@ -180,7 +180,7 @@ fn a_parameter_may_not_have_a_type_whose_checks_would_run() {
 #[test]
 fn the_configuration_extends_the_lists() {
     let list = |names: &[&str]| names.iter().map(|name| name.to_string()).collect();
-    let settings = Settings {
+    let settings = AllowSettings {
         functions: list(&["public.peek", "set_config"]),
         operators: list(&["==="]),
         types: list(&["checked"]),
@@ -270,7 +270,7 @@ fn effects_carry_the_backends_names() {
         ("DECLARE c SCROLL CURSOR WITH HOLD FOR SELECT 1", Effect::Declare { name: "c".into(), hold: true }),
         ("MOVE BACKWARD 2 IN next", Effect::Fetch("next".into())),
         ("CLOSE \"all\"", Effect::Close(Some("all".into()))),
-        ("ROLLBACK WORK TO savepoint", Effect::Transaction(Transaction::RollbackTo)),
+        ("ROLLBACK WORK TO savepoint", Effect::Transaction(TransactionStep::RollbackTo)),
         (
             "SET LOCAL SCHEMA 'a, b'",
             Effect::SearchPath { path: SearchPath::parse("\"a, b\"").ok(), local: true },
@@ -292,7 +292,7 @@ fn an_error_through_a_view_may_print_any_table() {
 fn a_setting_named_by_a_parameter_is_checked_when_it_is_bound() {
     let analysis = last("SELECT $1, current_setting($2::varchar)");
     let needs = |name: &str| {
-        analysis.bound_needs(&Settings::default(), |number| (number == 2).then_some(name.as_bytes()))
+        analysis.bound_needs(&AllowSettings::default(), |number| (number == 2).then_some(name.as_bytes()))
     };
     assert_eq!(needs("DateStyle"), None);
     assert!(needs("data_directory").unwrap().is_root_only());

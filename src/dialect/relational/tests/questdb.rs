@@ -3,7 +3,7 @@
 use super::*;
 
 fn check(cases: &str) {
-    check_with(Flavor::QuestDb, &Settings::default(), cases);
+    check_with(Flavor::QuestDb, &AllowSettings::default(), cases);
 }
 
 #[test]

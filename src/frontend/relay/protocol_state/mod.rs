@@ -19,11 +19,11 @@ use super::prepared::PreparedStatements;
 use super::sent::SentText;
 use crate::authority::Principal;
 use crate::backend::postgres::{check_lexical_setting, text_row};
-use crate::dialect::relational::{Effect, Flavor, Row, Transaction};
+use crate::dialect::relational::{Effect, Flavor, TextRow, TransactionStep};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::errors::statement_timeout;
 use crate::protocol::error_response::ServerError;
-use crate::protocol::request::Fields;
+use crate::protocol::fields::FieldReader;
 use crate::protocol::tag::server;
 use crate::protocol::{FrameHeader, Framer, TransactionStatus, body, reply};
 
@@ -50,7 +50,7 @@ pub struct ProtocolState {
     has_run_ddl: bool,
     /// Whether a statement has finished since the last ReadyForQuery.
     has_run_statement: bool,
-    internal_rows: Vec<Row>,
+    internal_rows: Vec<TextRow>,
     /// QuestDB's statements that were written off after an error, and may yet answer before the next ReadyForQuery.
     written_off: Option<Vec<Arc<CachedCheck>>>,
 }
@@ -186,7 +186,7 @@ impl ProtocolState {
     }
 
     /// The rows that the gateway's own queries have given since this was last called.
-    pub fn take_internal_rows(&mut self) -> Vec<Row> {
+    pub fn take_internal_rows(&mut self) -> Vec<TextRow> {
         std::mem::take(&mut self.internal_rows)
     }
 
@@ -343,7 +343,7 @@ impl ProtocolState {
 
     /// Acts on a message that is held whole, and says whether it goes to the client as it is.
     fn handle_body(&mut self, tag: u8, body: &[u8], out: &mut BytesMut, user: &Principal) -> Result<bool> {
-        let mut fields = Fields(body);
+        let mut fields = FieldReader(body);
         match tag {
             server::DATA_ROW => self.internal_rows.push(text_row(body)?),
             server::ERROR_RESPONSE => self.handle_error(ServerError::read(body), out, user)?,
@@ -433,11 +433,11 @@ impl ProtocolState {
         self.has_run_ddl |= analysis.changes_catalog();
         self.events.settings_changed |= succeeded && check.kind == CommandKind::Set;
         // QuestDB's DDL needs no commit.
-        if is_questdb || matches!(analysis.effect, Effect::Transaction(Transaction::Commit)) {
+        if is_questdb || matches!(analysis.effect, Effect::Transaction(TransactionStep::Commit)) {
             self.events.catalog_changed |= std::mem::take(&mut self.has_run_ddl);
         }
         match analysis.effect {
-            Effect::Transaction(Transaction::Commit | Transaction::Rollback) if succeeded => {
+            Effect::Transaction(TransactionStep::Commit | TransactionStep::Rollback) if succeeded => {
                 self.status =
                     if analysis.chains { TransactionStatus::Transaction } else { TransactionStatus::Idle };
                 self.prepared.end_transaction();

@@ -15,7 +15,8 @@ fn wire(messages: &str) -> BytesMut {
 }
 
 fn user() -> Principal {
-    let (mut policy, mut delta) = (Policy::default(), Delta::default());
+    let mut policy = Policy::default();
+    let mut delta = Delta::default();
     delta.put_user(User::new(1, UserName::new("alice").unwrap(), Credential { md5: None, scram: None }));
     policy.apply(&delta);
     policy.principal("alice").unwrap()
@@ -58,7 +59,8 @@ fn replies_pass_unchanged_and_rows_are_not_held_however_the_bytes_are_cut() {
             Flavor::Postgres,
             [RequestKind::Parse, RequestKind::Bind, RequestKind::Describe, read(), RequestKind::Sync],
         );
-        let (mut input, mut out) = (BytesMut::new(), BytesMut::new());
+        let mut input = BytesMut::new();
+        let mut out = BytesMut::new();
         for bytes in stream.chunks(piece) {
             assert!(!replies.is_drained());
             input.extend_from_slice(bytes);
@@ -128,8 +130,8 @@ fn a_write_that_outruns_the_cancel_is_never_reported_as_undone() {
 
 #[test]
 fn ddl_is_reported_once_its_transaction_is_over() {
-    let define = run(Privilege::CreateTimeseries, Effect::Define(Vec::new()));
-    let commit = run(Privilege::ReadTimeseries, Effect::Transaction(Transaction::Commit));
+    let define = run(Privilege::CreateTimeseries, Effect::Ddl(Vec::new()));
+    let commit = run(Privilege::ReadTimeseries, Effect::Transaction(TransactionStep::Commit));
     let mut replies =
         awaiting(Flavor::Postgres, [define, RequestKind::Sync, commit, read(), RequestKind::Sync]);
     feed(&mut replies, "CCREATE TABLE~|ZT").unwrap();

@@ -4,7 +4,7 @@
 //! assumed. After its end they may not, and the state needs a refresh once the server has answered.
 
 use crate::backend::postgres::CatalogSnapshot;
-use crate::dialect::relational::{Analysis, Effect, Flavor, SearchPath, Transaction};
+use crate::dialect::relational::{Analysis, Effect, Flavor, SearchPath, TransactionStep};
 use crate::frontend::relay::namespace::Namespace;
 
 pub(super) struct ResolverState {
@@ -49,7 +49,7 @@ impl ResolverState {
     #[inline]
     pub fn is_changed_by(&self, effect: &Effect) -> bool {
         match effect {
-            Effect::SearchPath { .. } | Effect::DiscardAll | Effect::Define(_) | Effect::Unknown => true,
+            Effect::SearchPath { .. } | Effect::DiscardAll | Effect::Ddl(_) | Effect::Unknown => true,
             Effect::Transaction(_) => self.has_uncommitted(),
             _ => false,
         }
@@ -59,8 +59,10 @@ impl ResolverState {
     pub fn assume(&mut self, analysis: &Analysis) {
         let path = self.namespace.path().after(analysis, &self.default_path, self.path_uncommitted);
         let is_unknown = analysis.effect == Effect::Unknown;
-        let is_rollback =
-            matches!(analysis.effect, Effect::Transaction(Transaction::Rollback | Transaction::RollbackTo));
+        let is_rollback = matches!(
+            analysis.effect,
+            Effect::Transaction(TransactionStep::Rollback | TransactionStep::RollbackTo)
+        );
         // QuestDB's DDL takes effect at once, and for good.
         let undoes_ddl =
             is_rollback && self.ddl_uncommitted && self.namespace.catalog().flavor() == Flavor::Postgres;

@@ -16,7 +16,8 @@ use crate::frontend::errors::{
     unknown_portal,
 };
 use crate::frontend::relay::analyzer::is_unknown_name;
-use crate::frontend::relay::authority_portal::{self, AuthorityPortal};
+use crate::frontend::relay::authority_portal;
+use crate::frontend::relay::authority_portal::AuthorityPortal;
 use crate::frontend::relay::check::CachedCheck;
 use crate::frontend::relay::name_table::NameChange;
 use crate::frontend::relay::prepared::{ObjectKind, RelayPortal, RelayStatement};

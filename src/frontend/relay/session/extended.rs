@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::RelaySession;
 use super::simple::TextPart;
 use crate::backend::postgres::{INTERNAL_NAME, InternalMessage, StatementUse};
-use crate::dialect::relational::{Effect, Flavor, Scanner, Statement};
+use crate::dialect::relational::{Effect, Flavor, ScannedStatement, Scanner};
 use crate::error::{Error, Result};
 use crate::frontend::errors::{several_statements, unknown_portal, unknown_statement};
 use crate::frontend::relay::analyzer::Scanned;
@@ -17,7 +17,8 @@ use crate::frontend::relay::prepared::{
 };
 use crate::frontend::relay::protocol_state::{Origin, RequestKind};
 use crate::frontend::relay::sent::SentText;
-use crate::protocol::request::{Bind, Execute, Fields, Parse, Target};
+use crate::protocol::fields::FieldReader;
+use crate::protocol::request::{Bind, Execute, NamedObject, Parse};
 use crate::protocol::{body, reply};
 
 impl RelaySession {
@@ -46,10 +47,10 @@ impl RelaySession {
                 let check = check.map_err(|error| error.shifted(text, source.offset()))?;
                 (check, source, Some(self.resolver.namespace()?.id()))
             }
-            Ok(None) => (CachedCheck::empty(), Statement::default(), None),
+            Ok(None) => (CachedCheck::empty(), ScannedStatement::default(), None),
             Err(error) => (
                 CachedCheck::for_root_only(text, error, self.transport.access())?,
-                Statement::unscanned(text),
+                ScannedStatement::unscanned(text),
                 None,
             ),
         };
@@ -83,7 +84,7 @@ impl RelaySession {
     }
 
     pub(super) async fn handle_bind(&mut self, message: &[u8]) -> Result<()> {
-        let mut fields = Fields(body(message));
+        let mut fields = FieldReader(body(message));
         let portal_name = self.new_name(fields.text()?)?;
         let name = self.name(fields.text()?)?;
         let mut statement = match self.current_statement(name) {
@@ -121,8 +122,8 @@ impl RelaySession {
     }
 
     pub(super) async fn handle_describe(&mut self, message: &[u8]) -> Result<()> {
-        let (name, statement) = match Target::read(body(message))? {
-            Target::Statement(name) => {
+        let (name, statement) = match NamedObject::read(body(message))? {
+            NamedObject::Statement(name) => {
                 let name = self.name(name)?;
                 match Box::pin(self.find_statement(name)).await? {
                     RelayStatement::Server(mut statement) => {
@@ -134,7 +135,7 @@ impl RelaySession {
                     }
                 }
             }
-            Target::Portal(name) => {
+            NamedObject::Portal(name) => {
                 let name = self.name(name)?;
                 match self.find_portal(name).await? {
                     Some(statement) => (name, statement),
@@ -179,13 +180,13 @@ impl RelaySession {
 
     pub(super) fn handle_close(&mut self, message: &[u8]) -> Result<()> {
         let request = self.transport.is_connected().then(|| self.transport.next_request());
-        let (name, close) = match Target::read(body(message))? {
-            Target::Statement(name) => {
+        let (name, close) = match NamedObject::read(body(message))? {
+            NamedObject::Statement(name) => {
                 let name = self.name(name)?;
                 self.transport.prepared_mut().statements.change(request, NameChange::remove(Some(name)));
                 (name, InternalMessage::CloseStatement(name))
             }
-            Target::Portal(name) => {
+            NamedObject::Portal(name) => {
                 let name = self.name(name)?;
                 self.transport.prepared_mut().portals.change(request, NameChange::remove(Some(name)));
                 (name, InternalMessage::ClosePortal(name))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::RelaySession;
 use crate::backend::postgres::{INTERNAL_NAME, InternalMessage};
-use crate::dialect::relational::{Analysis, Effect, Flavor, Scanner, Statement};
+use crate::dialect::relational::{Analysis, Effect, Flavor, ScannedStatement, Scanner};
 use crate::error::{Error, Result};
 use crate::frontend::errors::{
     result_type_changed, stale_plan, transaction_aborted, unknown_portal, unknown_statement,
@@ -211,7 +211,7 @@ impl RelaySession {
         }
     }
 
-    fn scan_again<'a>(&self, sent: &'a SentText) -> Result<Statement<'a>> {
+    fn scan_again<'a>(&self, sent: &'a SentText) -> Result<ScannedStatement<'a>> {
         Ok(Scanner::new(self.transport.flavor(), sent.source()).next()?.unwrap_or_default())
     }
 }

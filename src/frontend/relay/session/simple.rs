@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::RelaySession;
 use crate::dialect;
-use crate::dialect::relational::{Effect, Pinned, Scanner, Statement};
+use crate::dialect::relational::{Effect, Pinned, ScannedStatement, Scanner};
 use crate::error::{Error, Result};
 use crate::frontend::authority::{BoundAuthority, PreparedAuthority};
 use crate::frontend::relay::analyzer::Scanned;
@@ -63,7 +63,7 @@ impl RelaySession {
                 }
                 Err(error) => {
                     let check = CachedCheck::for_root_only(text, error, self.transport.access())?;
-                    (check, Statement::unscanned(text.get(at..).unwrap_or_default()))
+                    (check, ScannedStatement::unscanned(text.get(at..).unwrap_or_default()))
                 }
             };
             let pinned = check.pin(self.transport.access_mut(), &statement).await?;

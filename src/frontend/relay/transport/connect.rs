@@ -2,7 +2,7 @@
 
 use super::Transport;
 use crate::backend::postgres::{LEXICAL_SETTINGS, ServerConnection, unreachable};
-use crate::dialect::relational::{Flavor, Row, SearchPath};
+use crate::dialect::relational::{Flavor, SearchPath, TextRow};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::relay::protocol_state::is_about_account;
 use crate::protocol::{TransactionStatus, reply};
@@ -17,7 +17,7 @@ const FALLBACK_PARAMETERS: [(&str, &str); 5] = [
 ];
 
 #[expect(clippy::large_enum_variant, reason = "a session is nearly always connected")]
-pub(super) enum Server {
+pub(super) enum ServerState {
     Connected(ServerConnection),
     /// With what went with the last connection, which the client has yet to be told.
     Disconnected(Option<Loss>),
@@ -40,7 +40,7 @@ pub struct LoginState {
     pub configured_at: String,
 }
 
-impl Server {
+impl ServerState {
     #[inline]
     pub fn connection(&self) -> Option<&ServerConnection> {
         match self {
@@ -91,7 +91,7 @@ impl Transport {
 
     /// Connects for a statement, and tells the client what it has lost since its last one.
     pub async fn reconnect(&mut self) -> Result<()> {
-        let Server::Disconnected(loss) = self.server else { return Ok(()) };
+        let ServerState::Disconnected(loss) = self.server else { return Ok(()) };
         self.connect().await?;
         let lost = |state, what| {
             Error::new(state, format!("the connection to the backend was lost, and with it {what}"))
@@ -113,9 +113,9 @@ impl Transport {
 
     /// Closes both sockets. With an error, the client is told it and a running statement is cancelled.
     pub async fn close(&mut self, outcome: Result<()>) {
-        let connection = match std::mem::replace(&mut self.server, Server::Disconnected(None)) {
-            Server::Connected(connection) => Some(connection),
-            Server::Disconnected(_) => None,
+        let connection = match std::mem::replace(&mut self.server, ServerState::Disconnected(None)) {
+            ServerState::Connected(connection) => Some(connection),
+            ServerState::Disconnected(_) => None,
         };
         match (outcome, connection) {
             (Ok(()), Some(connection)) => connection.close().await,
@@ -152,7 +152,7 @@ impl Transport {
         tracing::debug!(error = error.message, "an idle connection lost the backend");
         let statements = self.protocol.prepared.forget_servers().then_some(Loss::Statements);
         let settings = std::mem::take(&mut self.protocol.events).settings_changed.then_some(Loss::Settings);
-        self.server = Server::Disconnected(settings.or(statements));
+        self.server = ServerState::Disconnected(settings.or(statements));
         Ok(())
     }
 
@@ -171,13 +171,13 @@ impl Transport {
                 reply::parameter_status(self.client_output(), &name, &value);
             }
         }
-        self.server = Server::Connected(connection);
+        self.server = ServerState::Connected(connection);
         Ok(())
     }
 }
 
 /// The one value that a `SHOW` returned.
-pub fn shown_value(rows: &[Row]) -> Result<&str> {
+pub fn shown_value(rows: &[TextRow]) -> Result<&str> {
     let value = rows.first().and_then(|row| row.first()?.as_deref());
     value.ok_or_else(|| Error::internal("the backend did not show a setting"))
 }

@@ -16,7 +16,7 @@ use crate::frontend::relay::protocol_state::{Origin, TIMEOUT_SETTING};
 use crate::gateway::Signal;
 use crate::protocol::tag::client;
 use crate::protocol::{Frame, SHRINK_AFTER, request};
-use crate::timer::Alarm;
+use crate::timer::Timer;
 
 /// One side is not read while this much waits to be written to the other.
 const HIGH_WATER_BYTES: usize = 64 << 10;
@@ -38,9 +38,9 @@ enum TransportEvent {
 pub(super) struct Timers {
     /// How many messages the client has sent. Each restarts the first two timers.
     messages: u64,
-    quiet: Alarm,
-    idle: Alarm,
-    statement: Alarm,
+    quiet: Timer,
+    idle: Timer,
+    statement: Timer,
 }
 
 impl Transport {
@@ -184,7 +184,7 @@ impl Transport {
         } else {
             &[Signal::Dropped, Signal::Cancel]
         };
-        if let Poll::Ready(signal) = self.client.ticket.poll_signal(cx, signals) {
+        if let Poll::Ready(signal) = self.client.guard.poll_signal(cx, signals) {
             return Poll::Ready(Ok(TransportEvent::Signal(signal)));
         }
         let has_cancelled = self.cancelling.take_if(|cancel| cancel.as_mut().poll(cx).is_ready()).is_some();
@@ -230,16 +230,16 @@ impl Transport {
             } else {
                 Duration::from_millis(statement_ms)
             };
-            if statement_ms > 0 && timers.statement.has_rung(cx, answered, allowed) {
+            if statement_ms > 0 && timers.statement.poll_expired(cx, answered, allowed) {
                 return Poll::Ready(TransportEvent::StatementTimeout);
             }
             return Poll::Pending;
         }
-        timers.statement.silence();
+        timers.statement.reset();
         let activity = timers.messages + answered;
-        if has_grown && timers.quiet.has_rung(cx, activity, SHRINK_AFTER) {
+        if has_grown && timers.quiet.poll_expired(cx, activity, SHRINK_AFTER) {
             Poll::Ready(TransportEvent::Quiet)
-        } else if idle_ms > 0 && timers.idle.has_rung(cx, activity, Duration::from_millis(idle_ms)) {
+        } else if idle_ms > 0 && timers.idle.poll_expired(cx, activity, Duration::from_millis(idle_ms)) {
             Poll::Ready(TransportEvent::IdleTimeout)
         } else {
             Poll::Pending

@@ -12,7 +12,7 @@ use bytes::BytesMut;
 use futures_util::future::BoxFuture;
 
 pub use self::connect::shown_value;
-use self::connect::{LoginState, Server};
+use self::connect::{LoginState, ServerState};
 use self::events::Timers;
 use super::prepared::PreparedStatements;
 use super::protocol_state::{Origin, ProtocolState, RequestKind};
@@ -20,7 +20,7 @@ use super::sent::SentText;
 use super::shared::Relay;
 use crate::authority::Permit;
 use crate::backend::postgres::{INTERNAL_NAME, InternalMessage, ServerConnection, StatementUse};
-use crate::dialect::relational::{Flavor, Row};
+use crate::dialect::relational::{Flavor, TextRow};
 use crate::error::{Error, Result};
 use crate::frontend::login::Client;
 use crate::gateway::{Access, Signal};
@@ -35,7 +35,7 @@ pub struct Transport {
     client: Client,
     /// The client's start-up parameters, which each connection to the server is given.
     startup_settings: Vec<(String, String)>,
-    server: Server,
+    server: ServerState,
     login: LoginState,
     protocol: ProtocolState,
     batch: Batch,
@@ -75,7 +75,7 @@ impl Transport {
             relay,
             client,
             startup_settings,
-            server: Server::Disconnected(None),
+            server: ServerState::Disconnected(None),
             login: LoginState::default(),
             batch: Batch::default(),
             cancelling: None,
@@ -171,7 +171,7 @@ impl Transport {
     /// Gets ready for a client's message. Gives `false` if it is to be ignored, after an error earlier in its batch.
     #[inline]
     pub async fn begin_message(&mut self, end: Option<BatchEnd>, opens_batch: bool) -> Result<bool> {
-        let is_stopping = !self.batch.is_open && self.client.ticket.raised(&[Signal::Shutdown]).is_some();
+        let is_stopping = !self.batch.is_open && self.client.guard.raised(&[Signal::Shutdown]).is_some();
         // Whether the server skips a Query depends on the messages of the batch before it.
         let may_be_skipped = end == Some(BatchEnd::Query) && self.batch.needs_sync;
         if is_stopping || may_be_skipped || self.protocol.pending_count() >= MAX_PENDING {
@@ -305,7 +305,7 @@ impl Transport {
 
     /// Runs one of the gateway's own queries on the client's connection, unseen unless it fails. It has a name, so that
     /// the client's unnamed statement and portal survive it.
-    pub async fn query_internally(&mut self, text: &'static str) -> Result<Vec<Row>> {
+    pub async fn query_internally(&mut self, text: &'static str) -> Result<Vec<TextRow>> {
         let is_in_clients_batch = self.batch.needs_sync || self.may_await_sync();
         self.protocol.take_internal_rows();
         self.close_internal()?;

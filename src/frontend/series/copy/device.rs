@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::dialect::copy::{Column, Role, Table};
+use crate::dialect::copy::{ColumnRole, CopyColumn, CopyTable};
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Pattern};
 use crate::query::tables::table_columns;
@@ -23,7 +23,7 @@ pub(super) fn no_series(path: &Pattern) -> Error {
 }
 
 /// A device's columns have short names, and without a column list are in the order of those.
-pub(super) fn exported_columns(table: &Table, header: &Header) -> Result<Vec<(usize, Field)>> {
+pub(super) fn exported_columns(table: &CopyTable, header: &Header) -> Result<Vec<(usize, Field)>> {
     let found = measurements(header);
     if found.is_empty() || !header.timed {
         return Err(no_series(&table.path));
@@ -32,7 +32,7 @@ pub(super) fn exported_columns(table: &Table, header: &Header) -> Result<Vec<(us
         return Ok(header.fields.iter().cloned().enumerate().collect());
     }
     let short = |(name, place, field): &(Name, usize, &Field)| {
-        (*place, Field::new(Column::label(name), field.data_type))
+        (*place, Field::new(CopyColumn::label(name), field.data_type))
     };
     if table.columns.is_empty() {
         return Ok([(0, Field::time())].into_iter().chain(found.iter().map(short)).collect());
@@ -40,12 +40,12 @@ pub(super) fn exported_columns(table: &Table, header: &Header) -> Result<Vec<(us
     let by_name: HashMap<&Name, _> = found.iter().map(|series| (&series.0, series)).collect();
     let unknown =
         |name: &str| Error::new(SqlState::UnknownColumn, format!("{} has no column {name}", table.path));
-    let listed = |column: &Column| match &column.role {
-        Role::Time => Ok((0, Field::time())),
-        Role::Series(_, name) => {
+    let listed = |column: &CopyColumn| match &column.role {
+        ColumnRole::Time => Ok((0, Field::time())),
+        ColumnRole::Series(_, name) => {
             by_name.get(name).map(|series| short(series)).ok_or_else(|| unknown(name.as_str()))
         }
-        Role::Device | Role::Unnamed => {
+        ColumnRole::Device | ColumnRole::Unnamed => {
             Err(unknown("Device").with_hint("A measurement of that name stands in back quotes."))
         }
     };

@@ -7,8 +7,8 @@ use bytes::BytesMut;
 
 use super::device::exported_columns;
 use super::formats;
-use crate::copy::Writer;
-use crate::dialect::copy::{Options, Table};
+use crate::copy::RecordWriter;
+use crate::dialect::copy::{CopyOptions, CopyTable};
 use crate::dialect::iotdb::Analyzed;
 use crate::error::{Error, Result};
 use crate::frontend::series::action::{Action, Started};
@@ -19,7 +19,12 @@ use crate::protocol::{body, framed, reply};
 use crate::value::{Field, Header};
 
 /// Exports a device, or the series of a pattern. Gives the number of rows.
-pub async fn table(executor: &mut Executor, table: &Table, options: Options, text: &Arc<str>) -> Result<u64> {
+pub async fn table(
+    executor: &mut Executor,
+    table: &CopyTable,
+    options: CopyOptions,
+    text: &Arc<str>,
+) -> Result<u64> {
     let query = Analyzed::new(table.query()?, executor.io.limits())?;
     let rows = start(executor, Action::Iotdb(query), text).await?;
     let columns = exported_columns(table, rows.header())?;
@@ -30,7 +35,7 @@ pub async fn table(executor: &mut Executor, table: &Table, options: Options, tex
 pub async fn query(
     executor: &mut Executor,
     query: Range<usize>,
-    options: Options,
+    options: CopyOptions,
     text: &Arc<str>,
 ) -> Result<u64> {
     let action =
@@ -60,13 +65,14 @@ async fn send(
     executor: &mut Executor,
     mut rows: ResultSet,
     columns: Vec<(usize, Field)>,
-    options: Options,
+    options: CopyOptions,
 ) -> Result<u64> {
     let (format, width, column_formats) = formats(options.format, columns.len());
     let (places, fields) = columns.into_iter().unzip();
     let header = Header { fields, ..rows.header().clone() };
     let settings = &executor.state.settings;
-    let mut writer = Writer::new(options, header, places, settings.zone().clone(), settings.time_format())?;
+    let mut writer =
+        RecordWriter::new(options, header, places, settings.zone().clone(), settings.time_format())?;
     let io = &mut executor.io;
     reply::message(io.output(), reply::CopyOutResponse::new(format, width, column_formats));
     data(io.output(), |out| writer.start(out))?;

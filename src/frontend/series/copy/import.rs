@@ -6,9 +6,9 @@ use bytes::BytesMut;
 
 use super::device::{measurements, no_series};
 use super::formats;
-use super::store::{Progress, store};
-use crate::copy::{Layout, Loader, Reader, Records};
-use crate::dialect::copy::{Column, HeaderLine, Options, Role, Table};
+use super::store::{ImportProgress, store};
+use crate::copy::{FileLayout, Loader, RecordReader, Records};
+use crate::dialect::copy::{ColumnRole, CopyColumn, CopyOptions, CopyTable, HeaderLine};
 use crate::dialect::iotdb::{Analyzed, import_needs};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::errors::unexpected_during_copy;
@@ -21,8 +21,8 @@ use crate::value::Precision;
 /// Gives the number of rows, once all are stored.
 pub async fn run(
     executor: &mut Executor,
-    mut table: Table,
-    options: &Options,
+    mut table: CopyTable,
+    options: &CopyOptions,
     text: &Arc<str>,
 ) -> Result<u64> {
     let layout = prepare(executor, &mut table, options, text).await?;
@@ -31,7 +31,7 @@ pub async fn run(
     let (format, width, column_formats) = formats(options.format, table.columns.len());
     reply::message(executor.io.output(), reply::CopyInResponse::new(format, width, column_formats));
     executor.io.flush_running().await?;
-    let mut progress = Progress::default();
+    let mut progress = ImportProgress::default();
     let read = read_rows(executor, &table, options, loader, &mut progress, text).await;
     progress.finish(read).await
 }
@@ -40,10 +40,10 @@ pub async fn run(
 /// only the file's header can tell it.
 pub async fn prepare(
     executor: &mut Executor,
-    table: &mut Table,
-    options: &Options,
+    table: &mut CopyTable,
+    options: &CopyOptions,
     text: &str,
-) -> Result<Option<Layout>> {
+) -> Result<Option<FileLayout>> {
     executor.state.check_writable("COPY FROM")?;
     if table.columns.is_empty() {
         if options.header != HeaderLine::Absent {
@@ -51,21 +51,21 @@ pub async fn prepare(
         }
         table.columns = device_columns(executor, table, text).await?;
     }
-    let layout = Layout::new(table.clone(), options, executor.io.limits())?;
+    let layout = FileLayout::new(table.clone(), options, executor.io.limits())?;
     check_layout(executor, &layout, text).await.map(|()| Some(layout))
 }
 
 /// `loader` is `None` until the header has been read.
 async fn read_rows(
     executor: &mut Executor,
-    table: &Table,
-    options: &Options,
+    table: &CopyTable,
+    options: &CopyOptions,
     mut loader: Option<Loader>,
-    progress: &mut Progress,
+    progress: &mut ImportProgress,
     text: &str,
 ) -> Result<()> {
-    let (mut reader, mut records) =
-        (Reader::new(options, executor.io.limits().statement_bytes), Records::default());
+    let mut reader = RecordReader::new(options, executor.io.limits().statement_bytes);
+    let mut records = Records::default();
     let mut ended = false;
     while !ended {
         match copy_data(&mut executor.io).await? {
@@ -77,7 +77,7 @@ async fn read_rows(
         }
         while reader.next(&mut records)? {
             let Some(loader) = &mut loader else {
-                let layout = Layout::with_header(table.clone(), &records, options, executor.io.limits())?;
+                let layout = FileLayout::with_header(table.clone(), &records, options, executor.io.limits())?;
                 check_layout(executor, &layout, text).await?;
                 loader = Some(new_loader(executor, layout));
                 records.clear();
@@ -96,19 +96,19 @@ async fn read_rows(
     }
 }
 
-fn new_loader(executor: &Executor, layout: Layout) -> Loader {
+fn new_loader(executor: &Executor, layout: FileLayout) -> Loader {
     Loader::new(layout, executor.context().clock(Precision::default()), executor.state.settings.time_format())
 }
 
 /// Checks the series that are known before any row is.
-async fn check_layout(executor: &mut Executor, layout: &Layout, text: &str) -> Result<()> {
+async fn check_layout(executor: &mut Executor, layout: &FileLayout, text: &str) -> Result<()> {
     let series =
         layout.parts(&Records::default())?.iter().map(|part| part.series()).collect::<Result<Vec<_>>>()?;
     executor.io.access_mut().require(&import_needs(series.concat()), text).await
 }
 
 /// The columns that an export of the device has.
-async fn device_columns(executor: &mut Executor, table: &Table, text: &str) -> Result<Vec<Column>> {
+async fn device_columns(executor: &mut Executor, table: &CopyTable, text: &str) -> Result<Vec<CopyColumn>> {
     let hint = "Name the columns in the statement, or in the file with the option HEADER.";
     if table.path.has_wildcard() {
         return Err(Error::invalid("an import into a pattern needs the names of its columns").with_hint(hint));
@@ -120,8 +120,10 @@ async fn device_columns(executor: &mut Executor, table: &Table, text: &str) -> R
     if series.is_empty() {
         return Err(no_series(&table.path).with_hint(hint));
     }
-    let roles = [Role::Time].into_iter().chain(series.into_iter().map(|(name, ..)| Role::Series(None, name)));
-    Ok(roles.map(|role| Column { role, data_type: None }).collect())
+    let roles = [ColumnRole::Time]
+        .into_iter()
+        .chain(series.into_iter().map(|(name, ..)| ColumnRole::Series(None, name)));
+    Ok(roles.map(|role| CopyColumn { role, data_type: None }).collect())
 }
 
 /// The client's next bytes, or `None` when it has sent all.

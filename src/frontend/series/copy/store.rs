@@ -3,7 +3,7 @@
 use tokio::task::JoinHandle;
 
 use crate::authority::Permit;
-use crate::copy::{Loader, Part, Records};
+use crate::copy::{DeviceRows, Loader, Records};
 use crate::dialect::iotdb::{Analyzed, Insert, TypeLookup};
 use crate::error::{Error, Result};
 use crate::frontend::series::executor::Executor;
@@ -13,21 +13,21 @@ use crate::value::DataType;
 
 /// How much of an import is stored.
 #[derive(Default)]
-pub struct Progress {
+pub struct ImportProgress {
     rows: u64,
     /// The line of the last row that is stored.
     line: u64,
-    in_flight: Option<Batch>,
+    in_flight: Option<BatchInFlight>,
 }
 
-struct Batch {
+struct BatchInFlight {
     /// A task of its own, so that it goes on while the client is read, and even if the connection ends.
     write: JoinHandle<Result<()>>,
     rows: u64,
     lines: (u64, u64),
 }
 
-impl Progress {
+impl ImportProgress {
     /// Waits for the last write, and gives the number of rows or else says in the error how many were stored.
     pub async fn finish(mut self, read: Result<()>) -> Result<u64> {
         let mut error = match (self.await_write().await, read) {
@@ -45,14 +45,17 @@ impl Progress {
     }
 
     async fn await_write(&mut self) -> Result<()> {
-        let Some(Batch { write, rows, lines: (first, last) }) = self.in_flight.take() else { return Ok(()) };
+        let Some(BatchInFlight { write, rows, lines: (first, last) }) = self.in_flight.take() else {
+            return Ok(());
+        };
         let written =
             write.await.unwrap_or_else(|cause| Err(Error::internal(format!("a write ended early: {cause}"))));
         written.map_err(|mut error| {
             let own = error.detail.take().unwrap_or_else(|| "Some of them may be stored.".into());
             error.with_detail(format!("The backend failed on lines {first} to {last}. {own}"))
         })?;
-        (self.rows, self.line) = (self.rows + rows, last);
+        self.rows = self.rows + rows;
+        self.line = last;
         Ok(())
     }
 }
@@ -62,7 +65,7 @@ pub async fn store(
     executor: &mut Executor,
     loader: &mut Loader,
     records: &Records,
-    progress: &mut Progress,
+    progress: &mut ImportProgress,
     text: &str,
 ) -> Result<()> {
     if loader.remembers_too_much() {
@@ -86,19 +89,25 @@ pub async fn store(
         permits =
             authorize_all(executor, permits.into_iter().map(Permit::into_statement).collect(), text).await?;
     }
-    let (backend, context) = (executor.backend(), executor.context());
+    let backend = executor.backend();
+    let context = executor.context();
     let user = authorizer(executor.io.access(), vec![text.into()]);
     let write = tokio::spawn(async move { backend.write(permits, &context, user).await });
     let lines = (records.line(0), records.line(records.len().saturating_sub(1)));
-    progress.in_flight = Some(Batch { write, rows: records.len() as u64, lines });
+    progress.in_flight = Some(BatchInFlight { write, rows: records.len() as u64, lines });
     // Lets the write get to the backend before this thread turns to the next batch.
     tokio::task::yield_now().await;
     Ok(())
 }
 
 /// Checks each device that is new to this import, and only then asks for its series' types.
-async fn look_up(executor: &mut Executor, loader: &mut Loader, parts: &[Part], text: &str) -> Result<()> {
-    let new: Vec<&Part> = parts.iter().filter(|part| !loader.knows(part)).collect();
+async fn look_up(
+    executor: &mut Executor,
+    loader: &mut Loader,
+    parts: &[DeviceRows],
+    text: &str,
+) -> Result<()> {
+    let new: Vec<&DeviceRows> = parts.iter().filter(|part| !loader.knows(part)).collect();
     if new.is_empty() {
         return Ok(());
     }

@@ -7,13 +7,13 @@ use crate::frontend::series::action::{Completion, Started};
 use crate::frontend::series::executor::Executor;
 use crate::frontend::series::prepared::{PortalState, SeriesPrepared};
 use crate::frontend::series::result::ResultSet;
-use crate::frontend::series::settings::{Scope, Settings};
+use crate::frontend::series::settings::{SessionSettings, SettingScope};
 use crate::value::{DataType, Header, Value};
 
 /// The columns of a command's result, if it has one.
 pub fn header(
     command: &SessionCommand,
-    settings: &Settings,
+    settings: &SessionSettings,
     prepared: &mut SeriesPrepared,
 ) -> Option<Header> {
     match command {
@@ -66,7 +66,7 @@ pub fn run(
         }
         SessionCommand::Reset(Some(name)) => state.set(&name, None, false, out).map(|()| "RESET")?,
         SessionCommand::Reset(None) => {
-            state.settings.forget(Scope::Session);
+            state.settings.forget(SettingScope::Session);
             "RESET"
         }
         SessionCommand::Begin(modes) => state.begin(&modes, out).map(|()| "BEGIN")?,
@@ -109,7 +109,7 @@ pub fn run(
         }
         SessionCommand::DiscardAll => {
             *prepared = SeriesPrepared::default();
-            state.settings.forget(Scope::Session);
+            state.settings.forget(SettingScope::Session);
             "DISCARD ALL"
         }
         // What these are about cannot exist here.

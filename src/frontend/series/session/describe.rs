@@ -2,7 +2,8 @@
 //! only after the privilege check.
 
 use super::{SeriesSession, commands};
-use crate::dialect::iotdb::{self, Analyzed, ParameterUse};
+use crate::dialect::iotdb;
+use crate::dialect::iotdb::{Analyzed, ParameterUse};
 use crate::error::{Error, Result};
 use crate::frontend::series::action::{Action, Started, is_query};
 use crate::frontend::series::copy;
@@ -10,15 +11,15 @@ use crate::frontend::series::executor::Executor;
 use crate::frontend::series::plan::Plan;
 use crate::frontend::series::prepared::{PortalState, SeriesStatement};
 use crate::protocol::reply;
-use crate::protocol::request::Target;
+use crate::protocol::request::NamedObject;
 use crate::protocol::types::PgType;
 use crate::value::{DataType, Header, Literal};
 
 impl SeriesSession {
-    pub(super) async fn handle_describe(&mut self, target: Target<'_>) -> Result<()> {
+    pub(super) async fn handle_describe(&mut self, target: NamedObject<'_>) -> Result<()> {
         match target {
-            Target::Statement(name) => Box::pin(self.describe_statement(name)).await,
-            Target::Portal(name) => self.describe_portal(name).await,
+            NamedObject::Statement(name) => Box::pin(self.describe_statement(name)).await,
+            NamedObject::Portal(name) => self.describe_portal(name).await,
         }
     }
 

@@ -9,7 +9,7 @@ use crate::frontend::errors::{several_statements, spent_portal};
 use crate::frontend::series::action::{Action, Started};
 use crate::frontend::series::prepared::{Lifetime, PortalState, SeriesPortal, SeriesStatement};
 use crate::protocol::reply;
-use crate::protocol::request::{Bind, Execute, Parse, Target};
+use crate::protocol::request::{Bind, Execute, NamedObject, Parse};
 use crate::value::Literal;
 
 impl SeriesSession {
@@ -121,13 +121,13 @@ impl SeriesSession {
         Ok(())
     }
 
-    pub(super) async fn handle_close(&mut self, target: Target<'_>) -> Result<()> {
+    pub(super) async fn handle_close(&mut self, target: NamedObject<'_>) -> Result<()> {
         match target {
-            Target::Statement(name) => {
+            NamedObject::Statement(name) => {
                 self.executor.flush_writes().await?;
                 self.prepared.close_statement(name);
             }
-            Target::Portal(name) => self.prepared.close_portal(name),
+            NamedObject::Portal(name) => self.prepared.close_portal(name),
         }
         reply::message(self.executor.io.output(), reply::CloseComplete::new());
         Ok(())

@@ -11,7 +11,7 @@ use super::action::{Action, Started};
 use super::client_io::ClientIo;
 use super::executor::Executor;
 use super::prepared::SeriesPrepared;
-use super::settings::Settings;
+use super::settings::SessionSettings;
 use crate::backend::SeriesBackend;
 use crate::dialect;
 use crate::dialect::session::SessionCommand;
@@ -43,7 +43,7 @@ pub fn run(
     startup: Startup,
     backend: Arc<dyn SeriesBackend>,
 ) -> impl Future<Output = ()> {
-    let mut settings = Settings::new(&client.access);
+    let mut settings = SessionSettings::new(&client.access);
     let started = settings.start(startup.settings).map(|()| {
         settings.report(&mut client.wire.output);
         client.greet();
@@ -120,9 +120,9 @@ impl SeriesSession {
             client::QUERY => self.handle_query(request::query(&body)?).await,
             client::PARSE => self.handle_parse(request::Parse::read(&body)?).await,
             client::BIND => self.handle_bind(request::Bind::read(&body)?, body.len()).await,
-            client::DESCRIBE => self.handle_describe(request::Target::read(&body)?).await,
+            client::DESCRIBE => self.handle_describe(request::NamedObject::read(&body)?).await,
             client::EXECUTE => self.handle_execute(request::Execute::read(&body)?).await,
-            client::CLOSE => self.handle_close(request::Target::read(&body)?).await,
+            client::CLOSE => self.handle_close(request::NamedObject::read(&body)?).await,
             client::SYNC => self.executor.flush_writes().await,
             client::FLUSH => {
                 self.executor.flush_writes().await?;

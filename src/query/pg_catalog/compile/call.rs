@@ -2,17 +2,16 @@
 
 use sqlparser::ast;
 
-use super::expression::array_of;
-use super::{Compiler, Typed, direction, dotted};
+use super::{Compiler, TypedExpr, direction, dotted};
 use crate::error::Result;
-use crate::query::pg_catalog::datum::Type;
-use crate::query::pg_catalog::functions::{Function, NEVER_CALLED};
-use crate::query::pg_catalog::plan::{Expr, Summary, SummaryKind};
-use crate::query::pg_catalog::relations::Place;
+use crate::query::pg_catalog::datum::DatumType;
+use crate::query::pg_catalog::functions::{BuiltinFunction, NEVER_CALLED};
+use crate::query::pg_catalog::plan::{PlanExpr, Summary, SummaryKind};
+use crate::query::pg_catalog::relations::ColumnSource;
 use crate::query::pg_catalog::unrecognised;
 
 impl Compiler<'_> {
-    pub(super) fn function(&mut self, function: &ast::Function) -> Result<Typed> {
+    pub(super) fn function(&mut self, function: &ast::Function) -> Result<TypedExpr> {
         let name = dotted(&function.name);
         let name = name.strip_prefix("information_schema.").unwrap_or(&name);
         let refusal = || unrecognised(format!("this call of {name}"));
@@ -61,57 +60,60 @@ impl Compiler<'_> {
         &mut self,
         name: &str,
         given: impl IntoIterator<Item = &'e ast::Expr>,
-    ) -> Result<Typed> {
+    ) -> Result<TypedExpr> {
         let given = self.expressions(given)?;
         self.call(name, given)
     }
 
-    pub(super) fn call(&mut self, name: &str, given: Vec<Typed>) -> Result<Typed> {
-        let fits = |function: &&Function| (function.required..=function.takes.len()).contains(&given.len());
-        let function = Function::named(name).filter(fits);
+    pub(super) fn call(&mut self, name: &str, given: Vec<TypedExpr>) -> Result<TypedExpr> {
+        let fits =
+            |function: &&BuiltinFunction| (function.required..=function.takes.len()).contains(&given.len());
+        let function = BuiltinFunction::named(name).filter(fits);
         let function =
             function.ok_or_else(|| unrecognised(format!("{name} with {} arguments", given.len())))?;
-        let first = given.first().map_or(Type::Open, |first| first.of);
+        let first = given.first().map_or(DatumType::Open, |first| first.of);
         let given =
             given.into_iter().zip(function.takes).map(|(argument, wanted)| self.coerce(argument, *wanted));
-        let expr = Expr::Call(function, given.collect::<Result<_>>()?);
-        Ok(Typed { expr, of: if function.gives == Type::Open { first } else { function.gives } })
+        let expr = PlanExpr::Call(function, given.collect::<Result<_>>()?);
+        Ok(TypedExpr { expr, of: if function.gives == DatumType::Open { first } else { function.gives } })
     }
 
     /// A call whose operands are first brought to one type.
-    pub(super) fn operator(&mut self, name: &str, operands: Vec<Typed>) -> Result<Typed> {
+    pub(super) fn operator(&mut self, name: &str, operands: Vec<TypedExpr>) -> Result<TypedExpr> {
         let (operands, of) = self.unify(operands)?;
-        self.call(name, operands.into_iter().map(|expr| Typed { expr, of }).collect())
+        self.call(name, operands.into_iter().map(|expr| TypedExpr { expr, of }).collect())
     }
 
-    pub(super) fn unify(&mut self, all: Vec<Typed>) -> Result<(Vec<Expr>, Type)> {
-        let of = all.iter().try_fold(Type::Open, |of, one| of.common(one.of));
+    pub(super) fn unify(&mut self, all: Vec<TypedExpr>) -> Result<(Vec<PlanExpr>, DatumType)> {
+        let of = all.iter().try_fold(DatumType::Open, |of, one| of.common(one.of));
         let of = match of.ok_or_else(|| unrecognised("a mix of these types"))? {
-            Type::Open => Type::Text,
+            DatumType::Open => DatumType::Text,
             known => known,
         };
         Ok((all.into_iter().map(|one| self.coerce(one, of)).collect::<Result<_>>()?, of))
     }
 
-    pub(super) fn coerce(&mut self, Typed { expr, of }: Typed, to: Type) -> Result<Expr> {
-        let named = |kind| matches!(kind, Type::RegClass | Type::RegNamespace | Type::RegType);
-        if let Expr::Parameter(index) = expr
-            && let Some(open @ Type::Open) = self.parameters.get_mut(index)
+    pub(super) fn coerce(&mut self, TypedExpr { expr, of }: TypedExpr, to: DatumType) -> Result<PlanExpr> {
+        let named = |kind| matches!(kind, DatumType::RegClass | DatumType::RegNamespace | DatumType::RegType);
+        if let PlanExpr::Parameter(index) = expr
+            && let Some(open @ DatumType::Open) = self.parameters.get_mut(index)
         {
             *open = to;
         }
         match expr {
-            _ if to == Type::Open || of == to || of.is_integer() && to.is_integer() => Ok(expr),
-            _ if of == Type::Time => Err(unrecognised("a conversion of a time")),
-            _ if named(of) && to == Type::Text => call(&format!("{of:?}::"), vec![expr]),
-            _ if named(to) => call(&format!("::{to:?}"), vec![Expr::Cast(Box::new(expr), Type::Text)]),
-            _ if to == Type::Time => Err(unrecognised("a conversion to a time")),
-            Expr::Constant(value) => value.cast(to).map(Expr::Constant),
-            _ => Ok(Expr::Cast(Box::new(expr), to)),
+            _ if to == DatumType::Open || of == to || of.is_integer() && to.is_integer() => Ok(expr),
+            _ if of == DatumType::Time => Err(unrecognised("a conversion of a time")),
+            _ if named(of) && to == DatumType::Text => call(&format!("{of:?}::"), vec![expr]),
+            _ if named(to) => {
+                call(&format!("::{to:?}"), vec![PlanExpr::Cast(Box::new(expr), DatumType::Text)])
+            }
+            _ if to == DatumType::Time => Err(unrecognised("a conversion to a time")),
+            PlanExpr::Constant(value) => value.cast(to).map(PlanExpr::Constant),
+            _ => Ok(PlanExpr::Cast(Box::new(expr), to)),
         }
     }
 
-    fn plain_call(&mut self, name: &str, given: Vec<&ast::Expr>) -> Result<Typed> {
+    fn plain_call(&mut self, name: &str, given: Vec<&ast::Expr>) -> Result<TypedExpr> {
         let given = self.expressions(given)?;
         match name {
             _ if NEVER_CALLED.split(' ').any(|known| known == name) => self.call("absent()", Vec::new()),
@@ -120,7 +122,10 @@ impl Compiler<'_> {
                 let (operands, of) = self.unify(given)?;
                 let mut operands = operands.into_iter();
                 let first = operands.next().ok_or_else(|| unrecognised("coalesce with 0 arguments"))?;
-                Ok(Typed { expr: operands.try_fold(first, |left, right| call(name, vec![left, right]))?, of })
+                Ok(TypedExpr {
+                    expr: operands.try_fold(first, |left, right| call(name, vec![left, right]))?,
+                    of,
+                })
             }
             _ if name.starts_with(|c: char| c.is_ascii_lowercase()) && !name.contains(['(', '/']) => {
                 self.call(name, given)
@@ -135,13 +140,13 @@ impl Compiler<'_> {
         kind: SummaryKind,
         given: Vec<&ast::Expr>,
         order: &[ast::OrderByExpr],
-    ) -> Result<Typed> {
+    ) -> Result<TypedExpr> {
         let slot =
             self.scope()?.summary_slot.take().ok_or_else(|| unrecognised("an aggregate in this place"))?;
         let first_read = self.reads.len();
         let given = self.expressions(given)?;
-        let first = given.first().map_or(Type::Open, |first| first.of);
-        let wanted = if kind == SummaryKind::Joined { Type::Text } else { Type::Open };
+        let first = given.first().map_or(DatumType::Open, |first| first.of);
+        let wanted = if kind == SummaryKind::Joined { DatumType::Text } else { DatumType::Open };
         let arguments =
             given.into_iter().map(|argument| self.coerce(argument, wanted)).collect::<Result<_>>()?;
         let order = order.iter().map(|key| Ok((self.expression(&key.expr)?.expr, direction(key)?)));
@@ -151,23 +156,23 @@ impl Compiler<'_> {
         self.reads.extend(outer);
 
         let scope = self.scope()?;
-        let place = Place::Stored(scope.summaries.len());
+        let place = ColumnSource::Stored(scope.summaries.len());
         scope.summaries.push(Summary { kind, arguments, order });
         scope.summary_slot = Some(slot);
         self.reads.push((slot, place.clone()));
         let of = match kind {
-            SummaryKind::Count | SummaryKind::RowNumber => Type::Int8,
+            SummaryKind::Count | SummaryKind::RowNumber => DatumType::Int8,
             SummaryKind::Least | SummaryKind::Greatest => first,
-            SummaryKind::Array => first.array().unwrap_or(Type::Texts),
-            SummaryKind::Joined => Type::Text,
+            SummaryKind::Array => first.array().unwrap_or(DatumType::Texts),
+            SummaryKind::Joined => DatumType::Text,
         };
-        Ok(Typed { expr: Expr::Column(slot, place), of })
+        Ok(TypedExpr { expr: PlanExpr::Column(slot, place), of })
     }
 }
 
 /// A call whose arguments already have the types that it takes.
-pub(super) fn call(name: &str, arguments: Vec<Expr>) -> Result<Expr> {
-    Ok(Expr::Call(Function::named(name).ok_or_else(|| unrecognised(name))?, arguments))
+pub(super) fn call(name: &str, arguments: Vec<PlanExpr>) -> Result<PlanExpr> {
+    Ok(PlanExpr::Call(BuiltinFunction::named(name).ok_or_else(|| unrecognised(name))?, arguments))
 }
 
 pub(super) fn arguments(given: &[ast::FunctionArg]) -> Result<Vec<&ast::Expr>> {
@@ -176,4 +181,12 @@ pub(super) fn arguments(given: &[ast::FunctionArg]) -> Result<Vec<&ast::Expr>> {
         _ => Err(unrecognised("this kind of argument")),
     });
     plain.collect()
+}
+
+/// Gives an array, whose `of` is still that of its elements, its own type.
+pub(super) fn array_of(elements: TypedExpr) -> Result<TypedExpr> {
+    Ok(TypedExpr {
+        of: elements.of.array().ok_or_else(|| unrecognised("an array of this type"))?,
+        ..elements
+    })
 }

@@ -3,20 +3,20 @@
 use sqlparser::ast;
 use sqlparser::ast::BinaryOperator;
 
-use super::call::call;
-use super::{Compiler, Typed, folded};
+use super::call::{array_of, call};
+use super::{Compiler, TypedExpr, folded};
 use crate::error::{Error, Result, SqlState};
-use crate::query::pg_catalog::datum::{Datum, Float, Type};
-use crate::query::pg_catalog::functions::Function;
-use crate::query::pg_catalog::plan::Expr;
+use crate::query::pg_catalog::datum::{Datum, DatumType, Float};
+use crate::query::pg_catalog::functions::BuiltinFunction;
+use crate::query::pg_catalog::plan::PlanExpr;
 use crate::query::pg_catalog::unrecognised;
 
 impl Compiler<'_> {
-    pub(super) fn expression(&mut self, expr: &ast::Expr) -> Result<Typed> {
+    pub(super) fn expression(&mut self, expr: &ast::Expr) -> Result<TypedExpr> {
         self.nested(|this| this.any_expression(expr))
     }
 
-    pub(super) fn expression_as(&mut self, expr: &ast::Expr, wanted: Type) -> Result<Expr> {
+    pub(super) fn expression_as(&mut self, expr: &ast::Expr, wanted: DatumType) -> Result<PlanExpr> {
         let typed = self.expression(expr)?;
         self.coerce(typed, wanted)
     }
@@ -24,19 +24,19 @@ impl Compiler<'_> {
     pub(super) fn expressions<'e>(
         &mut self,
         all: impl IntoIterator<Item = &'e ast::Expr>,
-    ) -> Result<Vec<Typed>> {
+    ) -> Result<Vec<TypedExpr>> {
         all.into_iter().map(|expr| self.expression(expr)).collect()
     }
 
     /// An array of a subquery's first column, and that column's type.
-    pub(super) fn subquery(&mut self, query: &ast::Query, any_width: bool) -> Result<Typed> {
+    pub(super) fn subquery(&mut self, query: &ast::Query, any_width: bool) -> Result<TypedExpr> {
         let ((query, columns), closed) = self.closed(|this| this.query(query))?;
         let first = columns.first().filter(|_| any_width || columns.len() == 1);
         let of = first.ok_or_else(|| unrecognised("a subquery with several columns"))?.of;
-        Ok(Typed { expr: self.once_if(closed, Expr::Subquery(Box::new(query))), of })
+        Ok(TypedExpr { expr: self.once_if(closed, PlanExpr::Subquery(Box::new(query))), of })
     }
 
-    fn any_expression(&mut self, expr: &ast::Expr) -> Result<Typed> {
+    fn any_expression(&mut self, expr: &ast::Expr) -> Result<TypedExpr> {
         use ast::Expr as Ast;
         match expr {
             Ast::Nested(inner) => self.expression(inner),
@@ -55,15 +55,15 @@ impl Compiler<'_> {
             } => self.cast(expr, data_type),
             Ast::UnaryOp { op: ast::UnaryOperator::Not, expr } => self.apply("NOT", [&**expr]),
             Ast::UnaryOp { op: ast::UnaryOperator::Minus, expr } => match self.expression(expr)? {
-                Typed { expr: Expr::Constant(Datum::Float(Float(value))), of } => {
+                TypedExpr { expr: PlanExpr::Constant(Datum::Float(Float(value))), of } => {
                     Ok(constant(Datum::Float(Float(-value)), of))
                 }
-                operand => self.operator("-", vec![constant(0_i64, Type::Int4), operand]),
+                operand => self.operator("-", vec![constant(0_i64, DatumType::Int4), operand]),
             },
             Ast::BinaryOp { op: op @ (BinaryOperator::And | BinaryOperator::Or), .. } => {
                 let operands =
-                    chain(expr, op).into_iter().map(|operand| self.expression_as(operand, Type::Bool));
-                Ok(boolean(Expr::Logic(*op == BinaryOperator::Or, operands.collect::<Result<_>>()?)))
+                    chain(expr, op).into_iter().map(|operand| self.expression_as(operand, DatumType::Bool));
+                Ok(boolean(PlanExpr::Logic(*op == BinaryOperator::Or, operands.collect::<Result<_>>()?)))
             }
             Ast::BinaryOp { left, op, right } => self.binary(left, &op.to_string(), right),
             Ast::IsNull(operand) => self.is(operand, Datum::Null, false),
@@ -87,7 +87,7 @@ impl Compiler<'_> {
             Ast::Array(array) => array_of(self.list(&array.elem)?),
             Ast::Subquery(query) => {
                 let rows = self.subquery(query, false)?;
-                Ok(Typed { expr: call("SINGLE", vec![rows.expr])?, of: rows.of })
+                Ok(TypedExpr { expr: call("SINGLE", vec![rows.expr])?, of: rows.of })
             }
             Ast::Exists { subquery, negated } => {
                 negate(*negated, boolean(call("EXISTS", vec![self.subquery(subquery, true)?.expr])?))
@@ -105,31 +105,31 @@ impl Compiler<'_> {
         }
     }
 
-    fn constant(&mut self, value: &ast::Value) -> Result<Typed> {
+    fn constant(&mut self, value: &ast::Value) -> Result<TypedExpr> {
         Ok(match value {
-            ast::Value::Null => constant(Datum::Null, Type::Open),
-            ast::Value::Boolean(value) => constant(*value, Type::Bool),
+            ast::Value::Null => constant(Datum::Null, DatumType::Open),
+            ast::Value::Boolean(value) => constant(*value, DatumType::Bool),
             ast::Value::SingleQuotedString(text) | ast::Value::EscapedStringLiteral(text) => {
-                constant(text.as_str(), Type::Open)
+                constant(text.as_str(), DatumType::Open)
             }
             ast::Value::Number(digits, _) if let Ok(value) = digits.parse::<i64>() => {
-                constant(value, if i32::try_from(value).is_ok() { Type::Int4 } else { Type::Int8 })
+                constant(value, if i32::try_from(value).is_ok() { DatumType::Int4 } else { DatumType::Int8 })
             }
             ast::Value::Number(digits, _) if let Ok(value) = digits.parse() => {
-                constant(Datum::Float(Float(value)), Type::Float)
+                constant(Datum::Float(Float(value)), DatumType::Float)
             }
             ast::Value::Placeholder(name)
                 if let Ok(number @ 1..) = name.trim_start_matches('$').parse::<u16>() =>
             {
                 let number = usize::from(number);
-                self.parameters.resize(self.parameters.len().max(number), Type::Open);
-                Typed { expr: Expr::Parameter(number - 1), of: Type::Open }
+                self.parameters.resize(self.parameters.len().max(number), DatumType::Open);
+                TypedExpr { expr: PlanExpr::Parameter(number - 1), of: DatumType::Open }
             }
             _ => return Err(unrecognised("this kind of constant")),
         })
     }
 
-    fn name(&mut self, table: Option<&str>, name: &str) -> Result<Typed> {
+    fn name(&mut self, table: Option<&str>, name: &str) -> Result<TypedExpr> {
         match self.column(table, name)? {
             Some(column) => Ok(column),
             None if table.is_none() && ["current_schema", "current_role"].contains(&name) => {
@@ -141,7 +141,7 @@ impl Compiler<'_> {
     }
 
     /// `table.column[1]`, or a field of a record.
-    fn access(&mut self, root: &ast::Expr, chain: &[ast::AccessExpr]) -> Result<Typed> {
+    fn access(&mut self, root: &ast::Expr, chain: &[ast::AccessExpr]) -> Result<TypedExpr> {
         let (array, rest) = match (root, chain) {
             (
                 ast::Expr::Identifier(table),
@@ -150,25 +150,27 @@ impl Compiler<'_> {
             _ => (self.expression(root)?, chain),
         };
         match (rest, array.of.element()) {
-            ([ast::AccessExpr::Subscript(ast::Subscript::Index { index })], Some(of)) => Ok(Typed {
-                expr: call("ARRAY[]", vec![array.expr, self.expression_as(index, Type::Int8)?])?,
+            ([ast::AccessExpr::Subscript(ast::Subscript::Index { index })], Some(of)) => Ok(TypedExpr {
+                expr: call("ARRAY[]", vec![array.expr, self.expression_as(index, DatumType::Int8)?])?,
                 of,
             }),
             // Only functions that are never called give records.
-            ([ast::AccessExpr::Dot(_)], _) if array.of == Type::Open => self.call("absent()", Vec::new()),
+            ([ast::AccessExpr::Dot(_)], _) if array.of == DatumType::Open => {
+                self.call("absent()", Vec::new())
+            }
             _ => Err(unrecognised("this subscript")),
         }
     }
 
-    fn cast(&mut self, operand: &ast::Expr, data_type: &ast::DataType) -> Result<Typed> {
+    fn cast(&mut self, operand: &ast::Expr, data_type: &ast::DataType) -> Result<TypedExpr> {
         let name = data_type.to_string().to_ascii_lowercase();
         // The name of a function stays text, as it is in `pg_type`.
-        let of = if name == "regproc" { Some(Type::Text) } else { Type::named(&name) };
+        let of = if name == "regproc" { Some(DatumType::Text) } else { DatumType::named(&name) };
         let of = of.ok_or_else(|| unrecognised(format!("the type {name}")))?;
-        Ok(Typed { expr: self.expression_as(operand, of)?, of })
+        Ok(TypedExpr { expr: self.expression_as(operand, of)?, of })
     }
 
-    fn binary(&mut self, left: &ast::Expr, symbol: &str, right: &ast::Expr) -> Result<Typed> {
+    fn binary(&mut self, left: &ast::Expr, symbol: &str, right: &ast::Expr) -> Result<TypedExpr> {
         let (negated, symbol) = symbol.strip_prefix('!').map_or((false, symbol), |plain| (true, plain));
         let applied = match symbol {
             "~~" => self.like("LIKE", left, right, None),
@@ -185,10 +187,10 @@ impl Compiler<'_> {
         negate(negated, applied?)
     }
 
-    fn is(&mut self, operand: &ast::Expr, value: Datum, negated: bool) -> Result<Typed> {
-        let operand =
-            self.expression_as(operand, if value == Datum::Null { Type::Open } else { Type::Bool })?;
-        negate(negated, boolean(call("IS", vec![operand, Expr::Constant(value)])?))
+    fn is(&mut self, operand: &ast::Expr, value: Datum, negated: bool) -> Result<TypedExpr> {
+        let operand = self
+            .expression_as(operand, if value == Datum::Null { DatumType::Open } else { DatumType::Bool })?;
+        negate(negated, boolean(call("IS", vec![operand, PlanExpr::Constant(value)])?))
     }
 
     fn like(
@@ -197,27 +199,27 @@ impl Compiler<'_> {
         text: &ast::Expr,
         pattern: &ast::Expr,
         escape: Option<&ast::Expr>,
-    ) -> Result<Typed> {
+    ) -> Result<TypedExpr> {
         let mut operands = self.expressions([text, pattern].into_iter().chain(escape))?;
-        operands.extend(escape.is_none().then(|| constant("\\", Type::Text)));
+        operands.extend(escape.is_none().then(|| constant("\\", DatumType::Text)));
         self.call(name, operands)
     }
 
     /// An array of expressions, and their type.
-    fn list(&mut self, elements: &[ast::Expr]) -> Result<Typed> {
+    fn list(&mut self, elements: &[ast::Expr]) -> Result<TypedExpr> {
         let (elements, closed) = self.closed(|this| this.expressions(elements))?;
         let (elements, of) = self.unify(elements)?;
-        Ok(Typed { expr: self.once_if(closed, Expr::Array(elements)), of })
+        Ok(TypedExpr { expr: self.once_if(closed, PlanExpr::Array(elements)), of })
     }
 
-    fn among(&mut self, left: &ast::Expr, target: &ast::InTarget) -> Result<Typed> {
+    fn among(&mut self, left: &ast::Expr, target: &ast::InTarget) -> Result<TypedExpr> {
         let left = self.expression(left)?;
         let elements = match target {
             ast::InTarget::List(elements) => {
                 let (elements, closed) = self.closed(|this| this.expressions(elements))?;
                 let (mut operands, _) = self.unify(elements.into_iter().chain([left]).collect())?;
                 let left = operands.pop().ok_or_else(|| unrecognised("this IN"))?;
-                return quantifier(true, "=", left, self.once_if(closed, Expr::Array(operands)));
+                return quantifier(true, "=", left, self.once_if(closed, PlanExpr::Array(operands)));
             }
             ast::InTarget::Subquery(query) => array_of(self.subquery(query, false)?)?,
             _ => return Err(unrecognised("this IN")),
@@ -231,7 +233,7 @@ impl Compiler<'_> {
         left: &ast::Expr,
         op: &BinaryOperator,
         right: &ast::Expr,
-    ) -> Result<Typed> {
+    ) -> Result<TypedExpr> {
         let left = self.expression(left)?;
         let array = match right {
             ast::Expr::Subquery(query) => array_of(self.subquery(query, false)?)?,
@@ -240,7 +242,7 @@ impl Compiler<'_> {
         self.against(any, left, &op.to_string(), array)
     }
 
-    fn against(&mut self, any: bool, left: Typed, symbol: &str, array: Typed) -> Result<Typed> {
+    fn against(&mut self, any: bool, left: TypedExpr, symbol: &str, array: TypedExpr) -> Result<TypedExpr> {
         let element = array.of.element().unwrap_or(left.of);
         let types = element.common(left.of).and_then(|element| Some((element, element.array()?)));
         let (element, of) = types.ok_or_else(|| unrecognised("a comparison of these types"))?;
@@ -252,15 +254,16 @@ impl Compiler<'_> {
         operand: Option<&ast::Expr>,
         branches: &[ast::CaseWhen],
         otherwise: Option<&ast::Expr>,
-    ) -> Result<Typed> {
+    ) -> Result<TypedExpr> {
         let mut tests = self.expressions(branches.iter().map(|branch| &branch.condition).chain(operand))?;
-        tests.extend(operand.is_none().then(|| constant(true, Type::Bool)));
+        tests.extend(operand.is_none().then(|| constant(true, DatumType::Bool)));
         let mut results = self.expressions(branches.iter().map(|branch| &branch.result).chain(otherwise))?;
-        results.extend(otherwise.is_none().then(|| constant(Datum::Null, Type::Open)));
-        let ((mut tests, _), (mut results, of)) = (self.unify(tests)?, self.unify(results)?);
+        results.extend(otherwise.is_none().then(|| constant(Datum::Null, DatumType::Open)));
+        let (mut tests, _) = self.unify(tests)?;
+        let (mut results, of) = self.unify(results)?;
         let (operand, otherwise) = tests.pop().zip(results.pop()).ok_or_else(|| unrecognised("this CASE"))?;
-        Ok(Typed {
-            expr: Expr::Case(
+        Ok(TypedExpr {
+            expr: PlanExpr::Case(
                 Box::new(operand),
                 tests.into_iter().zip(results).collect(),
                 Box::new(otherwise),
@@ -269,14 +272,15 @@ impl Compiler<'_> {
         })
     }
 
-    fn once_if(&mut self, closed: bool, expr: Expr) -> Expr {
-        if closed { Expr::Once(self.slot(), Box::new(expr)) } else { expr }
+    fn once_if(&mut self, closed: bool, expr: PlanExpr) -> PlanExpr {
+        if closed { PlanExpr::Once(self.slot(), Box::new(expr)) } else { expr }
     }
 }
 
 /// The operands of a chain of `op`, from the left. However long it is, this takes no stack.
 pub(super) fn chain<'e>(expr: &'e ast::Expr, op: &BinaryOperator) -> Vec<&'e ast::Expr> {
-    let (mut pending, mut operands) = (vec![expr], Vec::new());
+    let mut pending = vec![expr];
+    let mut operands = Vec::new();
     while let Some(next) = pending.pop() {
         match next {
             ast::Expr::Nested(inner) => pending.push(inner),
@@ -287,25 +291,20 @@ pub(super) fn chain<'e>(expr: &'e ast::Expr, op: &BinaryOperator) -> Vec<&'e ast
     operands
 }
 
-/// Gives an array, whose `of` is still that of its elements, its own type.
-pub(super) fn array_of(elements: Typed) -> Result<Typed> {
-    Ok(Typed { of: elements.of.array().ok_or_else(|| unrecognised("an array of this type"))?, ..elements })
-}
-
-fn quantifier(any: bool, symbol: &str, left: Expr, array: Expr) -> Result<Typed> {
-    let operator = Function::named(symbol).filter(|operator| operator.gives == Type::Bool);
+fn quantifier(any: bool, symbol: &str, left: PlanExpr, array: PlanExpr) -> Result<TypedExpr> {
+    let operator = BuiltinFunction::named(symbol).filter(|operator| operator.gives == DatumType::Bool);
     let operator = operator.ok_or_else(|| unrecognised(format!("{symbol} with ANY or ALL")))?;
-    Ok(boolean(Expr::Quantified(any, operator, Box::new(left), Box::new(array))))
+    Ok(boolean(PlanExpr::Quantified(any, operator, Box::new(left), Box::new(array))))
 }
 
-fn negate(negated: bool, typed: Typed) -> Result<Typed> {
+fn negate(negated: bool, typed: TypedExpr) -> Result<TypedExpr> {
     if negated { call("NOT", vec![typed.expr]).map(boolean) } else { Ok(typed) }
 }
 
-fn constant(value: impl Into<Datum>, of: Type) -> Typed {
-    Typed { expr: Expr::Constant(value.into()), of }
+fn constant(value: impl Into<Datum>, of: DatumType) -> TypedExpr {
+    TypedExpr { expr: PlanExpr::Constant(value.into()), of }
 }
 
-fn boolean(expr: Expr) -> Typed {
-    Typed { expr, of: Type::Bool }
+fn boolean(expr: PlanExpr) -> TypedExpr {
+    TypedExpr { expr, of: DatumType::Bool }
 }

@@ -3,27 +3,27 @@
 use sqlparser::ast;
 
 use super::call::{arguments, call};
-use super::{Columns, Compiler, Typed, dotted, folded};
+use super::{Compiler, OutputColumns, TypedExpr, dotted, folded};
 use crate::error::{Error, Result, SqlState};
-use crate::query::pg_catalog::datum::Type;
-use crate::query::pg_catalog::plan::{Expr, Join, Select, Source};
-use crate::query::pg_catalog::relations::{Column, Place, Relation};
+use crate::query::pg_catalog::datum::DatumType;
+use crate::query::pg_catalog::plan::{Join, PlanExpr, RowSource, SelectPlan};
+use crate::query::pg_catalog::relations::{ColumnSource, RelationColumn, SystemRelation};
 use crate::query::pg_catalog::unrecognised;
 
 /// Each join is a level of recursion when the query runs.
 const MAX_JOINS: usize = 64;
 
 /// Something in a `FROM`, as the rest of the query sees it.
-pub(super) struct Table {
+pub(super) struct FromTable {
     name: String,
     slot: usize,
-    columns: Columns,
+    columns: OutputColumns,
     /// The columns that `USING` has merged into an earlier table's.
     merged: Vec<String>,
 }
 
 impl Compiler<'_> {
-    pub(super) fn from(&mut self, select: &ast::Select, plan: &mut Select) -> Result<()> {
+    pub(super) fn from(&mut self, select: &ast::Select, plan: &mut SelectPlan) -> Result<()> {
         for item in &select.from {
             self.add(&item.relation, false, plan)?;
             for join in &item.joins {
@@ -48,7 +48,7 @@ impl Compiler<'_> {
     }
 
     /// The column of this name in the innermost select that has one.
-    pub(super) fn column(&mut self, table: Option<&str>, name: &str) -> Result<Option<Typed>> {
+    pub(super) fn column(&mut self, table: Option<&str>, name: &str) -> Result<Option<TypedExpr>> {
         for scope in self.scopes.iter().rev() {
             let tables = scope.tables.iter().filter(|own| match table {
                 Some(table) => own.name == table,
@@ -70,7 +70,7 @@ impl Compiler<'_> {
     }
 
     /// The columns of `*` or `table.*`.
-    pub(super) fn star(&mut self, table: Option<&str>) -> Result<Vec<(String, Typed)>> {
+    pub(super) fn star(&mut self, table: Option<&str>) -> Result<Vec<(String, TypedExpr)>> {
         let all = self.scopes.last().into_iter().flat_map(|scope| &scope.tables);
         let tables: Vec<_> = all.filter(|own| table.is_none_or(|table| own.name == table)).collect();
         if tables.is_empty() || table.is_none() && tables.iter().any(|table| !table.merged.is_empty()) {
@@ -80,7 +80,7 @@ impl Compiler<'_> {
         Ok(columns.map(|(slot, column)| (column.name.clone(), read(&mut self.reads, slot, column))).collect())
     }
 
-    fn add(&mut self, factor: &ast::TableFactor, optional: bool, plan: &mut Select) -> Result<()> {
+    fn add(&mut self, factor: &ast::TableFactor, optional: bool, plan: &mut SelectPlan) -> Result<()> {
         if plan.joins.len() >= MAX_JOINS {
             return Err(unrecognised("so many joins"));
         }
@@ -100,7 +100,7 @@ impl Compiler<'_> {
             }
             ast::TableFactor::Derived { subquery, alias, sample: None, lateral: _ } => {
                 let ((query, columns), closed) = self.closed(|this| this.query(subquery))?;
-                let source = if closed { Source::Closed } else { Source::Correlated };
+                let source = if closed { RowSource::Closed } else { RowSource::Correlated };
                 (source(Box::new(query)), String::new(), columns, alias)
             }
             ast::TableFactor::UNNEST {
@@ -112,40 +112,48 @@ impl Compiler<'_> {
             } if let [array] = array_exprs.as_slice() => {
                 let array = self.expression(array)?;
                 let of = array.of.element().ok_or_else(|| unrecognised("this unnest"))?;
-                (Source::Elements(array.expr), "unnest".into(), single("unnest", of), alias)
+                (RowSource::Elements(array.expr), "unnest".into(), single("unnest", of), alias)
             }
             _ => return Err(unrecognised("this kind of FROM")),
         };
         if let Some(alias) = alias {
             name = folded(&alias.name);
-            if let (Source::Elements(_), [only]) = (&source, columns.as_mut_slice()) {
+            if let (RowSource::Elements(_), [only]) = (&source, columns.as_mut_slice()) {
                 only.name.clone_from(&name);
             }
             columns.iter_mut().zip(&alias.columns).for_each(|(column, new)| column.name = folded(&new.name));
         }
         let slot = self.slot();
         self.has_sources = true;
-        self.scope()?.tables.push(Table { name, slot, columns, merged: Vec::new() });
+        self.scope()?.tables.push(FromTable { name, slot, columns, merged: Vec::new() });
         plan.joins.push(Join { slot, source, optional, key: None, on: Vec::new(), filter: Vec::new() });
         Ok(())
     }
 
     /// A relation, or with `given` the result of a function.
-    fn named_source(&mut self, name: &str, given: Option<&[ast::FunctionArg]>) -> Result<(Source, Columns)> {
-        if let Some(relation) = Relation::named(&format!("{name}{}", if given.is_some() { "()" } else { "" }))
+    fn named_source(
+        &mut self,
+        name: &str,
+        given: Option<&[ast::FunctionArg]>,
+    ) -> Result<(RowSource, OutputColumns)> {
+        if let Some(relation) =
+            SystemRelation::named(&format!("{name}{}", if given.is_some() { "()" } else { "" }))
         {
-            return Ok((Source::Relation(relation), relation.columns.clone()));
+            return Ok((RowSource::Relation(relation), relation.columns.clone()));
         }
         let given = arguments(given.ok_or_else(|| unrecognised(format!("the relation {name}")))?)?;
         let given = self.expressions(given)?;
         if name == "generate_series" {
-            return Ok((Source::Elements(self.call("series()", given)?.expr), single(name, Type::Int4)));
+            return Ok((
+                RowSource::Elements(self.call("series()", given)?.expr),
+                single(name, DatumType::Int4),
+            ));
         }
         let value = self.call(name, given)?;
-        Ok((Source::Elements(Expr::Array(vec![value.expr])), single(name, value.of)))
+        Ok((RowSource::Elements(PlanExpr::Array(vec![value.expr])), single(name, value.of)))
     }
 
-    fn using(&mut self, name: String, optional: bool, plan: &mut Select) -> Result<()> {
+    fn using(&mut self, name: String, optional: bool, plan: &mut SelectPlan) -> Result<()> {
         let first_read = self.reads.len();
         let mut table = self.scope()?.tables.pop().ok_or_else(|| unrecognised("this USING"))?;
         let left = self.column(None, &name)?;
@@ -160,17 +168,17 @@ impl Compiler<'_> {
     }
 
     /// Places each part of a chain of `AND`s. With `optional`, they are the `ON` of the last join.
-    fn conditions(&mut self, condition: &ast::Expr, optional: bool, plan: &mut Select) -> Result<()> {
+    fn conditions(&mut self, condition: &ast::Expr, optional: bool, plan: &mut SelectPlan) -> Result<()> {
         for part in super::expression::chain(condition, &ast::BinaryOperator::And) {
             let first_read = self.reads.len();
-            let part = self.expression_as(part, Type::Bool)?;
+            let part = self.expression_as(part, DatumType::Bool)?;
             self.place(part, first_read, optional, plan);
         }
         Ok(())
     }
 
     /// Has a condition judged as soon as all that it reads is there.
-    fn place(&self, condition: Expr, first_read: usize, optional: bool, plan: &mut Select) {
+    fn place(&self, condition: PlanExpr, first_read: usize, optional: bool, plan: &mut SelectPlan) {
         let reads =
             |join: &Join| self.reads.iter().skip(first_read).filter(|(slot, _)| *slot == join.slot).count();
         let Some(join) = plan.joins.iter_mut().rfind(|join| optional || reads(join) > 0) else {
@@ -179,13 +187,14 @@ impl Compiler<'_> {
         if join.optional && !optional {
             return join.filter.push(condition);
         }
-        let (own, keyless) = (join.slot, join.key.is_none() && reads(join) == 1);
-        let stored = |operand: &Expr| match operand {
-            Expr::Column(slot, Place::Stored(at)) if *slot == own => Some(*at),
+        let own = join.slot;
+        let keyless = join.key.is_none() && reads(join) == 1;
+        let stored = |operand: &PlanExpr| match operand {
+            PlanExpr::Column(slot, ColumnSource::Stored(at)) if *slot == own => Some(*at),
             _ => None,
         };
         match condition {
-            Expr::Call(function, mut operands)
+            PlanExpr::Call(function, mut operands)
                 if keyless && function.name == "=" && operands.iter().any(|side| stored(side).is_some()) =>
             {
                 let column = operands.iter().find_map(stored);
@@ -197,11 +206,11 @@ impl Compiler<'_> {
     }
 }
 
-fn read(reads: &mut Vec<(usize, Place)>, slot: usize, column: &Column) -> Typed {
+fn read(reads: &mut Vec<(usize, ColumnSource)>, slot: usize, column: &RelationColumn) -> TypedExpr {
     reads.push((slot, column.place.clone()));
-    Typed { expr: Expr::Column(slot, column.place.clone()), of: column.of }
+    TypedExpr { expr: PlanExpr::Column(slot, column.place.clone()), of: column.of }
 }
 
-fn single(name: &str, of: Type) -> Columns {
-    vec![Column { name: name.into(), of, place: Place::Stored(0) }]
+fn single(name: &str, of: DatumType) -> OutputColumns {
+    vec![RelationColumn { name: name.into(), of, place: ColumnSource::Stored(0) }]
 }

@@ -6,9 +6,9 @@ mod from;
 
 use sqlparser::ast;
 
-use super::datum::Type;
-use super::plan::{Direction, Expr, Query, Select, Summary, SummaryKind};
-use super::relations::{Column, Place};
+use super::datum::DatumType;
+use super::plan::{Direction, PlanExpr, SelectPlan, Summary, SummaryKind, UnionPlan};
+use super::relations::{ColumnSource, RelationColumn};
 use super::{unrecognised, with_stack};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
@@ -18,33 +18,33 @@ const MAX_COLUMNS: usize = 1664;
 
 pub struct Compiler<'a> {
     /// The type of each parameter, as far as the query tells.
-    pub parameters: Vec<Type>,
+    pub parameters: Vec<DatumType>,
     pub slots: usize,
     /// Whether the query has a `FROM` anywhere.
     pub has_sources: bool,
     /// The selects that are being compiled, the innermost last.
-    scopes: Vec<Scope>,
+    scopes: Vec<CompileScope>,
     /// Every column that has been read so far, so that what an expression depends on can be seen afterwards.
-    reads: Vec<(usize, Place)>,
+    reads: Vec<(usize, ColumnSource)>,
     depth: usize,
     limits: &'a Limits,
 }
 
 #[derive(Default)]
-struct Scope {
-    tables: Vec<from::Table>,
+struct CompileScope {
+    tables: Vec<from::FromTable>,
     summaries: Vec<Summary>,
     /// Set while aggregates are allowed.
     summary_slot: Option<usize>,
 }
 
-struct Typed {
-    expr: Expr,
-    of: Type,
+struct TypedExpr {
+    expr: PlanExpr,
+    of: DatumType,
 }
 
 /// The names and types of a query's columns.
-pub type Columns = Vec<Column>;
+pub type OutputColumns = Vec<RelationColumn>;
 
 impl<'a> Compiler<'a> {
     pub fn new(limits: &'a Limits) -> Self {
@@ -53,19 +53,17 @@ impl<'a> Compiler<'a> {
     }
 
     /// The outermost query, whose columns are given in the types that clients know.
-    pub fn statement(&mut self, query: &ast::Query) -> Result<(Query, Columns)> {
+    pub fn statement(&mut self, query: &ast::Query) -> Result<(UnionPlan, OutputColumns)> {
         let (mut query, columns) = self.query(query)?;
         for (select, _) in &mut query.branches {
-            self.convert(
-                select,
-                &columns,
-                |_, own| if own.shown() == Type::Text.shown() { Type::Text } else { own },
-            )?;
+            self.convert(select, &columns, |_, own| {
+                if own.shown() == DatumType::Text.shown() { DatumType::Text } else { own }
+            })?;
         }
         Ok((query, columns))
     }
 
-    fn query(&mut self, query: &ast::Query) -> Result<(Query, Columns)> {
+    fn query(&mut self, query: &ast::Query) -> Result<(UnionPlan, OutputColumns)> {
         let ast::Query {
             with: None,
             body,
@@ -95,12 +93,16 @@ impl<'a> Compiler<'a> {
             Some(_) => return Err(unrecognised("this LIMIT")),
         };
         let (mut query, columns) = self.nested(|this| this.body(body, order))?;
-        query.limit = limit.map(|count| self.expression_as(count, Type::Int8)).transpose()?;
-        query.offset = offset.map(|count| self.expression_as(count, Type::Int8)).transpose()?;
+        query.limit = limit.map(|count| self.expression_as(count, DatumType::Int8)).transpose()?;
+        query.offset = offset.map(|count| self.expression_as(count, DatumType::Int8)).transpose()?;
         Ok((query, columns))
     }
 
-    fn body(&mut self, body: &ast::SetExpr, order: &[ast::OrderByExpr]) -> Result<(Query, Columns)> {
+    fn body(
+        &mut self,
+        body: &ast::SetExpr,
+        order: &[ast::OrderByExpr],
+    ) -> Result<(UnionPlan, OutputColumns)> {
         let (left, quantifier, right) = match body {
             ast::SetExpr::Select(select) => return self.select(select, order),
             ast::SetExpr::SetOperation { left, op: ast::SetOperator::Union, set_quantifier, right } => {
@@ -115,9 +117,11 @@ impl<'a> Compiler<'a> {
         };
         let (mut query, own) = self.nested(|this| this.body(left, &[]))?;
         let (mut added, others) = self.nested(|this| this.body(right, &[]))?;
-        let common =
-            own.iter().zip(&others).map(|(a, b)| Some(Column { of: a.of.common(b.of)?, ..a.clone() }));
-        let columns = common.collect::<Option<Columns>>().filter(|_| own.len() == others.len());
+        let common = own
+            .iter()
+            .zip(&others)
+            .map(|(a, b)| Some(RelationColumn { of: a.of.common(b.of)?, ..a.clone() }));
+        let columns = common.collect::<Option<OutputColumns>>().filter(|_| own.len() == others.len());
         let columns = columns.ok_or_else(|| unrecognised("a UNION of different columns"))?;
         for (branches, had) in [(&mut query.branches, &own), (&mut added.branches, &others)] {
             for (select, _) in branches {
@@ -133,24 +137,28 @@ impl<'a> Compiler<'a> {
         Ok((query, columns))
     }
 
-    fn select(&mut self, select: &ast::Select, order: &[ast::OrderByExpr]) -> Result<(Query, Columns)> {
+    fn select(
+        &mut self,
+        select: &ast::Select,
+        order: &[ast::OrderByExpr],
+    ) -> Result<(UnionPlan, OutputColumns)> {
         let (keys, distinct) = plain_clauses(select)?;
-        self.scopes.push(Scope::default());
-        let mut plan = Select { distinct, summary_slot: self.slot(), ..Select::default() };
+        self.scopes.push(CompileScope::default());
+        let mut plan = SelectPlan { distinct, summary_slot: self.slot(), ..SelectPlan::default() };
         self.from(select, &mut plan)?;
         let first_key = self.reads.len();
         let keys = keys.iter().map(|key| match self.expression(key)?.expr {
-            column @ Expr::Column(..) => Ok(column),
+            column @ PlanExpr::Column(..) => Ok(column),
             _ => Err(unrecognised("GROUP BY anything but columns")),
         });
         let keys = keys.collect::<Result<Vec<_>>>()?;
         let first_output = self.reads.len();
 
         self.scope()?.summary_slot = Some(plan.summary_slot);
-        let mut columns = Columns::new();
+        let mut columns = OutputColumns::new();
         for item in &select.projection {
-            for (name, Typed { expr, of }) in self.item(item)? {
-                columns.push(Column { name, of, place: Place::Stored(columns.len()) });
+            for (name, TypedExpr { expr, of }) in self.item(item)? {
+                columns.push(RelationColumn { name, of, place: ColumnSource::Stored(columns.len()) });
                 plan.outputs.push(expr);
             }
             if columns.len() > MAX_COLUMNS {
@@ -158,7 +166,7 @@ impl<'a> Compiler<'a> {
             }
         }
         plan.having =
-            select.having.as_ref().map(|having| self.expression_as(having, Type::Bool)).transpose()?;
+            select.having.as_ref().map(|having| self.expression_as(having, DatumType::Bool)).transpose()?;
         let order =
             order.iter().map(|key| Ok((self.sort_key(&key.expr, &columns, &mut plan)?, direction(key)?)));
         let order = order.collect::<Result<_>>()?;
@@ -168,7 +176,8 @@ impl<'a> Compiler<'a> {
         if !keys.is_empty() || plan.having.is_some() || numbers < plan.summaries.len() {
             let (grouped, read) = self.reads.split_at(first_output);
             let is_key = |read| grouped.iter().skip(first_key).any(|key| key == read);
-            let is_own = |(slot, _): &&(usize, Place)| plan.joins.iter().any(|join| join.slot == *slot);
+            let is_own =
+                |(slot, _): &&(usize, ColumnSource)| plan.joins.iter().any(|join| join.slot == *slot);
             if numbers > 0 || !read.iter().filter(is_own).all(is_key) {
                 return Err(unrecognised("a column that is neither grouped nor aggregated"));
             }
@@ -178,12 +187,18 @@ impl<'a> Compiler<'a> {
             return Err(unrecognised("a SELECT without columns"));
         }
         Ok((
-            Query { branches: vec![(plan, false)], width: columns.len(), order, limit: None, offset: None },
+            UnionPlan {
+                branches: vec![(plan, false)],
+                width: columns.len(),
+                order,
+                limit: None,
+                offset: None,
+            },
             columns,
         ))
     }
 
-    fn item(&mut self, item: &ast::SelectItem) -> Result<Vec<(String, Typed)>> {
+    fn item(&mut self, item: &ast::SelectItem) -> Result<Vec<(String, TypedExpr)>> {
         let plain = |options: &ast::WildcardAdditionalOptions| options.to_string().is_empty();
         match item {
             ast::SelectItem::UnnamedExpr(expr) => Ok(vec![(label(expr), self.expression(expr)?)]),
@@ -200,15 +215,17 @@ impl<'a> Compiler<'a> {
     }
 
     /// The output to sort by, which is added if it is not among the columns.
-    fn sort_key(&mut self, key: &ast::Expr, columns: &Columns, plan: &mut Select) -> Result<usize> {
+    fn sort_key(&mut self, key: &ast::Expr, columns: &OutputColumns, plan: &mut SelectPlan) -> Result<usize> {
         if let Some(at) = output_named(key, columns) {
             return Ok(at);
         }
         let key = self.expression(key)?.expr;
-        let same = |output: &Expr| matches!((output, &key), (Expr::Column(a, x), Expr::Column(b, y)) if a == b && x == y);
+        let same = |output: &PlanExpr| matches!((output, &key), (PlanExpr::Column(a, x), PlanExpr::Column(b, y)) if a == b && x == y);
         match plan.outputs.iter().position(same) {
             Some(at) => Ok(at),
-            None if plan.distinct || matches!(key, Expr::Constant(_)) => Err(unrecognised("this ORDER BY")),
+            None if plan.distinct || matches!(key, PlanExpr::Constant(_)) => {
+                Err(unrecognised("this ORDER BY"))
+            }
             None => {
                 plan.outputs.push(key);
                 Ok(plan.outputs.len() - 1)
@@ -219,13 +236,13 @@ impl<'a> Compiler<'a> {
     /// Brings each output from its type in `columns` to the one that `wanted` gives for its position.
     fn convert(
         &mut self,
-        select: &mut Select,
-        columns: &Columns,
-        wanted: impl Fn(usize, Type) -> Type,
+        select: &mut SelectPlan,
+        columns: &OutputColumns,
+        wanted: impl Fn(usize, DatumType) -> DatumType,
     ) -> Result<()> {
         let outputs = std::mem::take(&mut select.outputs).into_iter().enumerate().map(|(at, expr)| {
             match columns.get(at) {
-                Some(column) => self.coerce(Typed { expr, of: column.of }, wanted(at, column.of)),
+                Some(column) => self.coerce(TypedExpr { expr, of: column.of }, wanted(at, column.of)),
                 None => Ok(expr),
             }
         });
@@ -233,7 +250,7 @@ impl<'a> Compiler<'a> {
         Ok(())
     }
 
-    fn scope(&mut self) -> Result<&mut Scope> {
+    fn scope(&mut self) -> Result<&mut CompileScope> {
         self.scopes.last_mut().ok_or_else(|| unrecognised("this expression outside a SELECT"))
     }
 
@@ -244,7 +261,8 @@ impl<'a> Compiler<'a> {
 
     /// Compiles something, and says whether it reads no row from outside itself.
     fn closed<T>(&mut self, compile: impl FnOnce(&mut Self) -> Result<T>) -> Result<(T, bool)> {
-        let (first_read, first_slot) = (self.reads.len(), self.slots);
+        let first_read = self.reads.len();
+        let first_slot = self.slots;
         let compiled = compile(self)?;
         Ok((compiled, self.reads.iter().skip(first_read).all(|(slot, _)| *slot >= first_slot)))
     }
@@ -299,7 +317,7 @@ fn plain_clauses(select: &ast::Select) -> Result<(&[ast::Expr], bool)> {
 }
 
 /// The column that `ORDER BY 2` or `ORDER BY name` stands for.
-fn output_named(key: &ast::Expr, columns: &Columns) -> Option<usize> {
+fn output_named(key: &ast::Expr, columns: &OutputColumns) -> Option<usize> {
     match key {
         ast::Expr::Identifier(name) => columns.iter().position(|column| column.name == folded(name)),
         ast::Expr::Value(value) if let ast::Value::Number(digits, _) = &value.value => {

@@ -7,12 +7,12 @@ use std::sync::{Arc, Weak};
 
 use regex::{Regex, RegexBuilder};
 
-use super::datum::{Datum, Type};
-use super::functions::Function;
-use super::plan::Expr;
-use super::relations::Place;
-use super::rows::Row;
-use super::snapshot::{Facts, Snapshot, Step};
+use super::datum::{Datum, DatumType};
+use super::functions::BuiltinFunction;
+use super::plan::PlanExpr;
+use super::relations::ColumnSource;
+use super::rows::DatumRow;
+use super::snapshot::{EvalResult, Facts, UserSnapshot};
 use crate::error::{Error, SqlState};
 
 /// A unit is one step, or one byte that is read or built. So a query holds no more than this many bytes.
@@ -23,12 +23,12 @@ const STEP: usize = 16;
 const REGEX_BYTES: usize = 256 << 10;
 
 pub struct Evaluator<'a> {
-    pub snapshot: &'a Snapshot,
+    pub snapshot: &'a UserSnapshot,
     parameters: &'a [Datum],
     /// The current row of each slot. That of a `LEFT JOIN` without a match is empty.
-    slots: Vec<Row>,
+    slots: Vec<DatumRow>,
     /// By slot, the rows of sources that are the same every time, under their key.
-    indexes: BTreeMap<usize, BTreeMap<Datum, Arc<Vec<Row>>>>,
+    indexes: BTreeMap<usize, BTreeMap<Datum, Arc<Vec<DatumRow>>>>,
     regexes: BTreeMap<String, Regex>,
     spent: usize,
     /// Dangles once nobody waits for the answer.
@@ -36,8 +36,8 @@ pub struct Evaluator<'a> {
 }
 
 impl<'a> Evaluator<'a> {
-    pub fn new(snapshot: &'a Snapshot, parameters: &'a [Datum], slots: usize, wanted: Weak<()>) -> Self {
-        let slots = vec![Row::default(); slots];
+    pub fn new(snapshot: &'a UserSnapshot, parameters: &'a [Datum], slots: usize, wanted: Weak<()>) -> Self {
+        let slots = vec![DatumRow::default(); slots];
         Self {
             snapshot,
             parameters,
@@ -53,7 +53,7 @@ impl<'a> Evaluator<'a> {
         &self.snapshot.facts
     }
 
-    pub fn matches(&mut self, text: &Datum, pattern: String) -> Step<Datum> {
+    pub fn matches(&mut self, text: &Datum, pattern: String) -> EvalResult<Datum> {
         self.spend(text.text().len().saturating_mul(pattern.len()) / 4)?;
         if let Some(regex) = self.regexes.get(&pattern) {
             return Ok(regex.is_match(text.text()).into());
@@ -68,31 +68,31 @@ impl<'a> Evaluator<'a> {
         Ok(self.regexes.entry(pattern).or_insert(regex).is_match(text.text()).into())
     }
 
-    fn value(&mut self, expr: &Expr) -> Step<Datum> {
+    fn value(&mut self, expr: &PlanExpr) -> EvalResult<Datum> {
         self.spend(STEP)?;
         match expr {
-            Expr::Constant(value) => Ok(value.clone()),
-            Expr::Parameter(index) => Ok(self.parameters.get(*index).cloned().into()),
-            Expr::Column(slot, place) => Ok(self.column(*slot, place)),
+            PlanExpr::Constant(value) => Ok(value.clone()),
+            PlanExpr::Parameter(index) => Ok(self.parameters.get(*index).cloned().into()),
+            PlanExpr::Column(slot, place) => Ok(self.column(*slot, place)),
             _ => super::with_stack(|| self.compound(expr)),
         }
     }
 
-    fn compound(&mut self, expr: &Expr) -> Step<Datum> {
+    fn compound(&mut self, expr: &PlanExpr) -> EvalResult<Datum> {
         match expr {
-            Expr::Constant(_) | Expr::Parameter(_) | Expr::Column(..) => self.value(expr),
-            Expr::Cast(operand, to) => {
+            PlanExpr::Constant(_) | PlanExpr::Parameter(_) | PlanExpr::Column(..) => self.value(expr),
+            PlanExpr::Cast(operand, to) => {
                 let value = self.value(operand)?;
                 self.spend(value.size())?;
                 let cast = value.cast(*to)?;
                 self.spend(cast.size()).map(|()| cast)
             }
-            Expr::Call(function, arguments) => {
+            PlanExpr::Call(function, arguments) => {
                 let arguments = self.values(arguments)?;
                 self.call(function, &arguments)
             }
-            Expr::Logic(decisive, operands) => self.decide(*decisive, operands, Self::value),
-            Expr::Case(operand, branches, otherwise) => {
+            PlanExpr::Logic(decisive, operands) => self.decide(*decisive, operands, Self::value),
+            PlanExpr::Case(operand, branches, otherwise) => {
                 let operand = self.value(operand)?;
                 for (when, then) in branches {
                     if operand != Datum::Null && self.value(when)? == operand {
@@ -101,8 +101,9 @@ impl<'a> Evaluator<'a> {
                 }
                 self.value(otherwise)
             }
-            Expr::Quantified(decisive, operator, left, array) => {
-                let (left, array) = (self.value(left)?, self.value(array)?);
+            PlanExpr::Quantified(decisive, operator, left, array) => {
+                let left = self.value(left)?;
+                let array = self.value(array)?;
                 if array == Datum::Null {
                     return Ok(array);
                 }
@@ -114,30 +115,32 @@ impl<'a> Evaluator<'a> {
                     (operator.body)(this, [&left, right, &Datum::Null])
                 })
             }
-            Expr::Array(elements) => Ok(Datum::Array(self.values(elements)?.into())),
-            Expr::Subquery(query) => Ok(self.query(query)?.iter().map(|row| row.first().cloned()).collect()),
-            Expr::Once(slot, inner) => {
+            PlanExpr::Array(elements) => Ok(Datum::Array(self.values(elements)?.into())),
+            PlanExpr::Subquery(query) => {
+                Ok(self.query(query)?.iter().map(|row| row.first().cloned()).collect())
+            }
+            PlanExpr::Once(slot, inner) => {
                 if let Some(kept) = self.slots.get(*slot).and_then(|row| row.first()) {
                     return Ok(kept.clone());
                 }
                 let value = self.value(inner)?;
-                self.fill(*slot, Row::from([value.clone()]));
+                self.fill(*slot, DatumRow::from([value.clone()]));
                 Ok(value)
             }
         }
     }
 
     /// The values of `exprs`, paid for by their size.
-    fn values<'e>(&mut self, exprs: impl IntoIterator<Item = &'e Expr>) -> Step<Vec<Datum>> {
+    fn values<'e>(&mut self, exprs: impl IntoIterator<Item = &'e PlanExpr>) -> EvalResult<Vec<Datum>> {
         let each = |expr| self.value(expr).and_then(|value| self.spend(value.size()).map(|()| value));
         exprs.into_iter().map(each).collect()
     }
 
-    fn call(&mut self, function: &Function, arguments: &[Datum]) -> Step<Datum> {
+    fn call(&mut self, function: &BuiltinFunction, arguments: &[Datum]) -> EvalResult<Datum> {
         if function.strict && arguments.contains(&Datum::Null) {
             return Ok(Datum::Null);
         }
-        if matches!(function.gives, Type::RegClass | Type::RegNamespace) {
+        if matches!(function.gives, DatumType::RegClass | DatumType::RegNamespace) {
             // A name is looked for among all tables.
             self.spend(self.snapshot.tables().map_or(0, BTreeMap::len))?;
         }
@@ -150,8 +153,8 @@ impl<'a> Evaluator<'a> {
         &mut self,
         decisive: bool,
         items: &[T],
-        mut judge: impl FnMut(&mut Self, &T) -> Step<Datum>,
-    ) -> Step<Datum> {
+        mut judge: impl FnMut(&mut Self, &T) -> EvalResult<Datum>,
+    ) -> EvalResult<Datum> {
         let mut verdict = Datum::Bool(!decisive);
         for item in items {
             match judge(self, item)? {
@@ -163,7 +166,7 @@ impl<'a> Evaluator<'a> {
         Ok(verdict)
     }
 
-    fn holds<'e>(&mut self, conditions: impl IntoIterator<Item = &'e Expr>) -> Step<bool> {
+    fn holds<'e>(&mut self, conditions: impl IntoIterator<Item = &'e PlanExpr>) -> EvalResult<bool> {
         for condition in conditions {
             if !self.value(condition)?.is_true() {
                 return Ok(false);
@@ -172,21 +175,21 @@ impl<'a> Evaluator<'a> {
         Ok(true)
     }
 
-    fn column(&self, slot: usize, place: &Place) -> Datum {
+    fn column(&self, slot: usize, place: &ColumnSource) -> Datum {
         let row = self.slots.get(slot).filter(|row| !row.is_empty());
         match place {
-            Place::Stored(at) => row.and_then(|row| row.get(*at)).cloned().into(),
-            Place::Fixed(value) => row.map(|_| value.clone()).into(),
+            ColumnSource::Stored(at) => row.and_then(|row| row.get(*at)).cloned().into(),
+            ColumnSource::Fixed(value) => row.map(|_| value.clone()).into(),
         }
     }
 
-    fn fill(&mut self, slot: usize, row: Row) {
+    fn fill(&mut self, slot: usize, row: DatumRow) {
         if let Some(current) = self.slots.get_mut(slot) {
             *current = row;
         }
     }
 
-    fn spend(&mut self, units: usize) -> Step<()> {
+    fn spend(&mut self, units: usize) -> EvalResult<()> {
         self.spent = self.spent.saturating_add(units);
         if self.wanted.strong_count() == 0 {
             return Err(Error::new(SqlState::Cancelled, "the catalog query was given up").into());

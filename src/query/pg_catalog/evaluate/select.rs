@@ -8,16 +8,18 @@ use super::{Evaluator, STEP};
 use crate::error::Error;
 use crate::query::pg_catalog::datum::Datum;
 use crate::query::pg_catalog::functions::joined;
-use crate::query::pg_catalog::plan::{Direction, Expr, Join, Query, Select, Source, Summary, SummaryKind};
-use crate::query::pg_catalog::rows::Row;
-use crate::query::pg_catalog::snapshot::Step;
+use crate::query::pg_catalog::plan::{
+    Direction, Join, PlanExpr, RowSource, SelectPlan, Summary, SummaryKind, UnionPlan,
+};
+use crate::query::pg_catalog::rows::DatumRow;
+use crate::query::pg_catalog::snapshot::EvalResult;
 use crate::query::pg_catalog::{rows, with_stack};
 
 /// One row of each join.
-type Match = Vec<Row>;
+type Match = Vec<DatumRow>;
 
 impl Evaluator<'_> {
-    pub fn query(&mut self, query: &Query) -> Step<Vec<Row>> {
+    pub fn query(&mut self, query: &UnionPlan) -> EvalResult<Vec<DatumRow>> {
         let mut rows = Vec::new();
         for (select, distinct) in &query.branches {
             rows.extend(with_stack(|| self.select(select))?);
@@ -29,15 +31,16 @@ impl Evaluator<'_> {
         rows.sort_by(|a, b| {
             compare(query.order.iter().map(|(at, direction)| (a.get(*at), b.get(*at), *direction)))
         });
-        let (offset, limit) = (self.count(query.offset.as_ref())?, self.count(query.limit.as_ref())?);
+        let offset = self.count(query.offset.as_ref())?;
+        let limit = self.count(query.limit.as_ref())?;
         let page = rows.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(usize::MAX));
-        let trim = |row: Row| {
+        let trim = |row: DatumRow| {
             if row.len() > query.width { row.iter().take(query.width).cloned().collect() } else { row }
         };
         Ok(page.map(trim).collect())
     }
 
-    fn count(&mut self, expr: Option<&Expr>) -> Step<Option<usize>> {
+    fn count(&mut self, expr: Option<&PlanExpr>) -> EvalResult<Option<usize>> {
         match expr.map(|expr| self.value(expr)).transpose()? {
             Some(Datum::Int(count)) => Ok(Some(
                 count.try_into().map_err(|_| Error::invalid("LIMIT and OFFSET must not be negative"))?,
@@ -46,7 +49,7 @@ impl Evaluator<'_> {
         }
     }
 
-    fn select(&mut self, select: &Select) -> Step<Vec<Row>> {
+    fn select(&mut self, select: &SelectPlan) -> EvalResult<Vec<DatumRow>> {
         let mut matches = Vec::new();
         if !is_barren(select) && self.holds(&select.filter)? {
             self.join(select, 0, &mut matches)?;
@@ -70,13 +73,14 @@ impl Evaluator<'_> {
     }
 
     /// Finds every way to go on from the rows of the first `depth` joins.
-    fn join(&mut self, select: &Select, depth: usize, matches: &mut Vec<Match>) -> Step<()> {
+    fn join(&mut self, select: &SelectPlan, depth: usize, matches: &mut Vec<Match>) -> EvalResult<()> {
         let Some(join) = select.joins.get(depth) else {
-            self.spend(4 * STEP + depth * size_of::<Row>())?;
+            self.spend(4 * STEP + depth * size_of::<DatumRow>())?;
             matches.push(select.joins.iter().filter_map(|join| self.slots.get(join.slot)).cloned().collect());
             return Ok(());
         };
-        let (candidates, mut matched) = (self.candidates(join)?, false);
+        let candidates = self.candidates(join)?;
+        let mut matched = false;
         for row in candidates.iter().map(Some).chain(join.optional.then_some(None)) {
             self.spend(STEP)?;
             self.fill(join.slot, row.cloned().unwrap_or_default());
@@ -90,7 +94,7 @@ impl Evaluator<'_> {
     }
 
     /// The rows of a join's source that have its key.
-    fn candidates(&mut self, join: &Join) -> Step<Arc<Vec<Row>>> {
+    fn candidates(&mut self, join: &Join) -> EvalResult<Arc<Vec<DatumRow>>> {
         let key = match &join.key {
             Some((_, wanted)) => self.value(wanted)?,
             None => Datum::Bool(true),
@@ -98,21 +102,24 @@ impl Evaluator<'_> {
         match (&join.source, &join.key) {
             _ if key == Datum::Null => return Ok(Arc::default()),
             // One table's columns can be had without listing every series.
-            (Source::Relation(relation), Some((0, _))) if relation.name == "pg_attribute" => {
+            (RowSource::Relation(relation), Some((0, _))) if relation.name == "pg_attribute" => {
                 return rows::attributes(self.snapshot, Some(key.int())).map(Arc::new);
             }
             _ => {}
         }
-        let changes = matches!(join.source, Source::Correlated(_) | Source::Elements(_));
+        let changes = matches!(join.source, RowSource::Correlated(_) | RowSource::Elements(_));
         if changes || !self.indexes.contains_key(&join.slot) {
             let rows = match &join.source {
-                Source::Relation(relation) => rows::rows(relation, self.snapshot)?,
-                Source::Closed(query) | Source::Correlated(query) => self.query(query)?,
-                Source::Elements(array) => {
-                    self.value(array)?.elements().iter().map(|element| Row::from([element.clone()])).collect()
-                }
+                RowSource::Relation(relation) => rows::rows(relation, self.snapshot)?,
+                RowSource::Closed(query) | RowSource::Correlated(query) => self.query(query)?,
+                RowSource::Elements(array) => self
+                    .value(array)?
+                    .elements()
+                    .iter()
+                    .map(|element| DatumRow::from([element.clone()]))
+                    .collect(),
             };
-            let mut index = BTreeMap::<_, Arc<Vec<Row>>>::new();
+            let mut index = BTreeMap::<_, Arc<Vec<DatumRow>>>::new();
             for row in rows {
                 self.spend(STEP + row.iter().map(Datum::size).sum::<usize>())?;
                 let own = join.key.as_ref().map_or(Datum::Bool(true), |(at, _)| row.get(*at).cloned().into());
@@ -123,7 +130,7 @@ impl Evaluator<'_> {
         Ok(self.indexes.get(&join.slot).and_then(|index| index.get(&key)).cloned().unwrap_or_default())
     }
 
-    fn restore(&mut self, select: &Select, found: &Match) {
+    fn restore(&mut self, select: &SelectPlan, found: &Match) {
         for (join, row) in select.joins.iter().zip(found) {
             self.fill(join.slot, row.clone());
         }
@@ -132,10 +139,10 @@ impl Evaluator<'_> {
     /// The first match of each group, with the group's aggregates.
     fn groups(
         &mut self,
-        select: &Select,
-        keys: &[Expr],
+        select: &SelectPlan,
+        keys: &[PlanExpr],
         matches: Vec<Match>,
-    ) -> Step<Vec<(Match, Vec<Datum>)>> {
+    ) -> EvalResult<Vec<(Match, Vec<Datum>)>> {
         let mut groups: BTreeMap<_, Vec<Match>> =
             keys.is_empty().then(Default::default).into_iter().collect();
         for found in matches {
@@ -144,13 +151,13 @@ impl Evaluator<'_> {
         }
         let summarise = |members: Vec<Match>| {
             let each = select.summaries.iter().map(|summary| self.aggregate(select, summary, &members));
-            let aggregates = each.collect::<Step<_>>()?;
+            let aggregates = each.collect::<EvalResult<_>>()?;
             Ok((members.into_iter().next().unwrap_or_default(), aggregates))
         };
         groups.into_values().map(summarise).collect()
     }
 
-    fn aggregate(&mut self, select: &Select, summary: &Summary, members: &[Match]) -> Step<Datum> {
+    fn aggregate(&mut self, select: &SelectPlan, summary: &Summary, members: &[Match]) -> EvalResult<Datum> {
         let inputs = self.inputs(select, summary, members)?;
         let values = inputs.iter().map(|(_, arguments)| arguments.first().unwrap_or(&Datum::Bool(true)));
         let known = values.clone().filter(|value| **value != Datum::Null);
@@ -167,7 +174,7 @@ impl Evaluator<'_> {
     }
 
     /// Each match with its row numbers.
-    fn numbered(&mut self, select: &Select, matches: Vec<Match>) -> Step<Vec<(Match, Vec<Datum>)>> {
+    fn numbered(&mut self, select: &SelectPlan, matches: Vec<Match>) -> EvalResult<Vec<(Match, Vec<Datum>)>> {
         let mut numbers = vec![Vec::new(); matches.len()];
         for summary in &select.summaries {
             let mut counts = BTreeMap::<_, i64>::new();
@@ -183,10 +190,10 @@ impl Evaluator<'_> {
     /// Each match's position and the summary's arguments there, in the summary's order.
     fn inputs(
         &mut self,
-        select: &Select,
+        select: &SelectPlan,
         summary: &Summary,
         matches: &[Match],
-    ) -> Step<Vec<(usize, Vec<Datum>)>> {
+    ) -> EvalResult<Vec<(usize, Vec<Datum>)>> {
         let mut inputs = Vec::new();
         for (at, found) in matches.iter().enumerate() {
             self.spend(4 * STEP)?;
@@ -208,17 +215,17 @@ impl Evaluator<'_> {
 }
 
 /// Whether a source that must match never has a row, so that the others need not be fetched.
-fn is_barren(select: &Select) -> bool {
+fn is_barren(select: &SelectPlan) -> bool {
     select.joins.iter().filter(|join| !join.optional).any(|join| match &join.source {
-        Source::Relation(relation) => rows::is_always_empty(relation),
-        Source::Closed(query) | Source::Correlated(query) => {
+        RowSource::Relation(relation) => rows::is_always_empty(relation),
+        RowSource::Closed(query) | RowSource::Correlated(query) => {
             query.branches.iter().all(|(select, _)| select.group.is_none() && is_barren(select))
         }
-        Source::Elements(_) => false,
+        RowSource::Elements(_) => false,
     })
 }
 
-fn drop_repeats(rows: &mut Vec<Row>) {
+fn drop_repeats(rows: &mut Vec<DatumRow>) {
     let mut seen = BTreeSet::new();
     rows.retain(|row| seen.insert(row.clone()));
 }

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::analysis::Fenced;
-use super::catalog::{Change, Relation, RelationKind, Step};
+use super::catalog::{CatalogChange, DdlStep, Relation, RelationKind};
 use super::pin::{Edits, Pinning};
-use super::{Analysis, Effect, Flavor, Statement};
+use super::{Analysis, Effect, Flavor, ScannedStatement};
 use crate::authority::{Need, Privilege};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
@@ -17,7 +17,7 @@ const STEPS_PER_PATH: usize = 1_000;
 /// A column that is brought into scope counts as this many steps. It takes about as many bytes.
 const STEPS_PER_COLUMN: usize = 100;
 
-pub(in crate::dialect) struct Ledger<'a> {
+pub(in crate::dialect) struct NeedsCollector<'a> {
     pub limits: &'a Limits,
     pub shown_parameters: BTreeSet<usize>,
     /// Whether the statement calls `lastval()`.
@@ -33,29 +33,29 @@ pub(in crate::dialect) struct Ledger<'a> {
     /// Reads of columns with this name, and of whole rows, go unnoticed, as they would by a fault of the analysis.
     #[cfg(test)]
     pub blind_to: Option<&'static str>,
-    tables: Vec<Reads>,
-    places: BTreeMap<(String, String), Table>,
+    tables: Vec<TableReads>,
+    places: BTreeMap<(String, String), TableId>,
     needs: BTreeSet<Need>,
     written: BTreeSet<Pattern>,
     serial_columns: BTreeSet<Need>,
     /// The types of the columns and rows that the statement needs a privilege on.
     types: BTreeSet<u32>,
-    changes: Vec<Change>,
+    changes: Vec<CatalogChange>,
     steps: usize,
 }
 
 /// A table that the statement names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::dialect) struct Table(usize);
+pub(in crate::dialect) struct TableId(usize);
 
-impl Table {
+impl TableId {
     /// From 1, in the order in which the statement's tables were met.
     pub fn number(self) -> usize {
         self.0 + 1
     }
 }
 
-struct Reads {
+struct TableReads {
     relation: Arc<Relation>,
     /// Whether its rows are read, with or without columns.
     rows: bool,
@@ -63,7 +63,7 @@ struct Reads {
     columns: BTreeSet<usize>,
 }
 
-impl<'a> Ledger<'a> {
+impl<'a> NeedsCollector<'a> {
     pub fn new(limits: &'a Limits) -> Self {
         Self {
             limits,
@@ -87,39 +87,39 @@ impl<'a> Ledger<'a> {
     }
 
     /// Notes a table whose columns may be read. That needs nothing yet.
-    pub fn table(&mut self, relation: &Arc<Relation>) -> Table {
+    pub fn table(&mut self, relation: &Arc<Relation>) -> TableId {
         *self.places.entry((relation.schema.clone(), relation.name.clone())).or_insert_with(|| {
-            self.tables.push(Reads {
+            self.tables.push(TableReads {
                 relation: relation.clone(),
                 rows: false,
                 whole: false,
                 columns: BTreeSet::new(),
             });
-            Table(self.tables.len() - 1)
+            TableId(self.tables.len() - 1)
         })
     }
 
     /// Whether all columns of a table are read, those to come included.
-    pub fn is_whole(&self, table: Table) -> bool {
+    pub fn is_whole(&self, table: TableId) -> bool {
         self.tables.get(table.0).is_some_and(|reads| reads.whole)
     }
 
     /// Whether a column is among those that are read by name.
-    pub fn is_read(&self, table: Table, position: usize) -> bool {
+    pub fn is_read(&self, table: TableId, position: usize) -> bool {
         self.tables.get(table.0).is_some_and(|reads| reads.columns.contains(&position))
     }
 
     /// The OID of a column's type, unless that is one of the server's own.
-    pub fn column_type(&self, (table, position): (Table, usize)) -> Option<u32> {
+    pub fn column_type(&self, (table, position): (TableId, usize)) -> Option<u32> {
         let relation = &self.tables.get(table.0)?.relation;
         relation.column_types.get(relation.columns.get(position)?).copied()
     }
 
-    pub fn read_rows(&mut self, table: Table) {
+    pub fn read_rows(&mut self, table: TableId) {
         self.tables.get_mut(table.0).into_iter().for_each(|reads| reads.rows = true);
     }
 
-    pub fn read_whole(&mut self, table: Table) {
+    pub fn read_whole(&mut self, table: TableId) {
         #[cfg(test)]
         if self.blind_to.is_some() {
             return;
@@ -127,7 +127,7 @@ impl<'a> Ledger<'a> {
         self.tables.get_mut(table.0).into_iter().for_each(|reads| reads.whole = true);
     }
 
-    pub fn read_column(&mut self, table: Table, position: usize) {
+    pub fn read_column(&mut self, table: TableId, position: usize) {
         #[cfg(test)]
         if self.blind_to == Some(&self.tables[table.0].relation.columns[position]) {
             return;
@@ -182,18 +182,18 @@ impl<'a> Ledger<'a> {
         Ok(())
     }
 
-    pub fn change(&mut self, step: Step) {
-        self.changes.push(Change(step));
+    pub fn change(&mut self, step: DdlStep) {
+        self.changes.push(CatalogChange(step));
     }
 
-    pub fn defines(&self) -> bool {
+    pub fn has_ddl(&self) -> bool {
         !self.changes.is_empty()
     }
 
     /// Notes that the definitions so far may or may not take place.
-    pub fn unsettle(&mut self) {
-        for Change(step) in &mut self.changes {
-            if let Step::Put(relation) = step {
+    pub fn mark_ddl_uncertain(&mut self) {
+        for CatalogChange(step) in &mut self.changes {
+            if let DdlStep::Put(relation) = step {
                 Arc::make_mut(relation).kind = RelationKind::Unsettled;
             }
         }
@@ -218,10 +218,10 @@ impl<'a> Ledger<'a> {
     }
 
     /// Definitions that were noted take the place of `effect`.
-    pub fn close(mut self, effect: Effect, statement: &Statement, flavor: Flavor) -> Result<Analysis> {
+    pub fn close(mut self, effect: Effect, statement: &ScannedStatement, flavor: Flavor) -> Result<Analysis> {
         for reads in &self.tables {
             self.needs.extend(reads.needs()?);
-            let Reads { relation, whole, columns, .. } = reads;
+            let TableReads { relation, whole, columns, .. } = reads;
             let named = columns.iter().map(|position| relation.columns.get(*position).map(String::as_str));
             self.types.extend(named.chain(whole.then_some(None)).flat_map(|column| types(relation, column)));
         }
@@ -239,12 +239,12 @@ impl<'a> Ledger<'a> {
             Ok(Fenced { pinning: pinning(edits)?, tables: tables.collect::<Result<_>>()? })
         });
         Ok(Analysis {
-            shape: statement.shape().into(),
+            fingerprint: statement.fingerprint().into(),
             fenced: fenced.transpose()?,
             plain: pinning(self.edits)?,
             guesses: self.guesses,
             needs: self.needs.into_iter().collect(),
-            effect: if self.changes.is_empty() { effect } else { Effect::Define(self.changes) },
+            effect: if self.changes.is_empty() { effect } else { Effect::Ddl(self.changes) },
             written: self.written.into_iter().collect(),
             shown_parameters: self.shown_parameters.into_iter().collect(),
             serial_columns: self.serial_columns.into_iter().collect(),
@@ -255,7 +255,7 @@ impl<'a> Ledger<'a> {
     }
 }
 
-impl Reads {
+impl TableReads {
     fn needs(&self) -> Result<Vec<Need>> {
         let relation = &*self.relation;
         let read = |column| path(relation, column).map(|path| Need::Grant(Privilege::ReadTimeseries, path));

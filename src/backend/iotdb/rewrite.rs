@@ -10,7 +10,7 @@
 use crate::dialect::iotdb::{CompareOp, Expr, Grouping, Select, SelectItem, SortKey, Statement};
 use crate::value::Literal;
 
-pub fn rephrase(statement: &mut Statement) {
+pub fn rewrite(statement: &mut Statement) {
     let (Statement::Select(select) | Statement::Explain { select, .. }) = statement else { return };
     let Select { items, filter, group_by, having, order_by, .. } = &mut **select;
     let is_bare_time = |item: &SelectItem| item.expr == Expr::Time && item.alias.is_none();
@@ -33,7 +33,7 @@ pub fn rephrase(statement: &mut Statement) {
     if let Some(filter) = filter {
         visit(filter, |expr| {
             lift_negation(expr);
-            spell_out_negation(expr);
+            push_down_negation(expr);
             put_time_first(expr);
         });
     }
@@ -57,7 +57,7 @@ fn lift_negation(expr: &mut Expr) {
 }
 
 /// Moves a `NOT` inwards until none is left. Each step holds for nulls too.
-fn spell_out_negation(expr: &mut Expr) {
+fn push_down_negation(expr: &mut Expr) {
     while let Expr::Not(operand) = expr {
         let each =
             |operands: Vec<Expr>| operands.into_iter().map(|operand| Expr::Not(operand.into())).collect();
@@ -130,7 +130,7 @@ mod tests {
         ] {
             let [mut written, sent] =
                 [written, sent].map(|rest| parse(&format!("SELECT {rest}"), &Limits::default()).unwrap());
-            rephrase(&mut written);
+            rewrite(&mut written);
             assert_eq!(written, sent);
         }
     }

@@ -18,7 +18,7 @@ use crate::protocol::tls::PgTls;
 const ACCEPT_TIMEOUT: Duration = Duration::from_secs(2);
 /// For the handshakes and the login, once one has.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(8);
-/// A statement gets one lease, after which its answer would be of no use to a keeper, but no less than this.
+/// A statement gets one lease, after which its answer would be of no use to a renewer, but no less than this.
 const LEAST_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a statement that carries many records.
 const BULK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -34,14 +34,14 @@ pub type Parameters<'a> = [(&'a (dyn ToSql + Sync), Type)];
 
 /// Where the store is.
 #[derive(Clone)]
-pub struct Target {
+pub struct StoreConnectOptions {
     url: Url,
     config: tokio_postgres::Config,
     tls: PgTls,
     timeout: Duration,
 }
 
-pub struct Link {
+pub struct StoreConnection {
     pub url: Url,
     client: Client,
     driver: AbortHandle,
@@ -49,7 +49,7 @@ pub struct Link {
     failed: AtomicBool,
 }
 
-impl Target {
+impl StoreConnectOptions {
     pub fn new(settings: &Config) -> Result<Self> {
         let url = settings.store.clone().filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
         let url = url.ok_or_else(|| Error::invalid("store must be a URL that starts with postgres://"))?;
@@ -73,12 +73,12 @@ impl Target {
         Ok(Self { url, config, tls, timeout: settings.gateways.lease().max(LEAST_TIMEOUT) })
     }
 
-    pub async fn connect(&self) -> Result<Link> {
+    pub async fn connect(&self) -> Result<StoreConnection> {
         self.connect_with(Arc::new(|| {})).await
     }
 
     /// `on_news` is called for each notification, and when the connection ends.
-    pub async fn connect_with(&self, on_news: Arc<dyn Fn() + Send + Sync>) -> Result<Link> {
+    pub async fn connect_with(&self, on_news: Arc<dyn Fn() + Send + Sync>) -> Result<StoreConnection> {
         let each = self.config.get_connect_timeout().copied().unwrap_or_default();
         let limit =
             LOGIN_TIMEOUT + each.saturating_mul(self.config.get_hosts().len() as u32).min(BULK_TIMEOUT);
@@ -93,14 +93,16 @@ impl Target {
             drop(connection);
             on_news();
         });
-        let (url, driver, timeout) = (self.url.clone(), driver.abort_handle(), self.timeout);
-        let link = Link { url, client, driver, timeout, failed: false.into() };
-        link.script(SESSION).await?;
-        Ok(link)
+        let url = self.url.clone();
+        let driver = driver.abort_handle();
+        let timeout = self.timeout;
+        let connection = StoreConnection { url, client, driver, timeout, failed: false.into() };
+        connection.script(SESSION).await?;
+        Ok(connection)
     }
 }
 
-impl Link {
+impl StoreConnection {
     pub async fn script(&self, text: &str) -> Result<()> {
         self.watch(self.timeout, self.client.batch_execute(text)).await
     }
@@ -109,7 +111,7 @@ impl Link {
         self.watch(self.timeout, self.client.query_typed(text, parameters)).await
     }
 
-    /// As [`Link::query`], with more time.
+    /// As [`StoreConnection::query`], with more time.
     pub async fn bulk(&self, text: &str, parameters: &Parameters<'_>) -> Result<Vec<Row>> {
         self.watch(BULK_TIMEOUT, self.client.query_typed(text, parameters)).await
     }
@@ -124,12 +126,12 @@ impl Link {
         !self.failed.load(Ordering::Relaxed) && !self.client.is_closed()
     }
 
-    async fn watch<T>(&self, limit: Duration, call: impl Call<T>) -> Result<T> {
+    async fn watch<T>(&self, limit: Duration, call: impl StoreCall<T>) -> Result<T> {
         within(&self.url, limit, call).await.inspect_err(|_| self.failed.store(true, Ordering::Relaxed))
     }
 }
 
-impl Drop for Link {
+impl Drop for StoreConnection {
     fn drop(&mut self) {
         // A sound connection says goodbye by itself. One that hangs would wait for its answer first.
         if !self.is_sound() {
@@ -147,11 +149,11 @@ pub fn damaged() -> Error {
         .with_hint("Restore the schema pathgate from a backup.")
 }
 
-trait Call<T>: Future<Output = Result<T, tokio_postgres::Error>> {}
+trait StoreCall<T>: Future<Output = Result<T, tokio_postgres::Error>> {}
 
-impl<T, F: Future<Output = Result<T, tokio_postgres::Error>>> Call<T> for F {}
+impl<T, F: Future<Output = Result<T, tokio_postgres::Error>>> StoreCall<T> for F {}
 
-async fn within<T>(url: &Url, limit: Duration, call: impl Call<T>) -> Result<T> {
+async fn within<T>(url: &Url, limit: Duration, call: impl StoreCall<T>) -> Result<T> {
     let cause = match tokio::time::timeout(limit, call).await {
         Ok(Ok(value)) => return Ok(value),
         Err(_) => format!("no answer in {} ms", limit.as_millis()),

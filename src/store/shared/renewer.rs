@@ -10,18 +10,18 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_postgres::types::Type;
 
-use super::link::{Link, Target};
-use super::tables::News;
+use super::connection::{StoreConnectOptions, StoreConnection};
+use super::tables::StoreUpdates;
 use super::{Replica, tables, token};
 use crate::config::GatewaysSettings;
 use crate::error::{Error, Result, SqlState};
-use crate::store::{Contents, Edit, Member};
+use crate::store::{Contents, Member, StoreEdit};
 
 /// The least time between two rounds, which bounds what any number of logins can ask of the store.
 const PACE: Duration = Duration::from_millis(2);
 const RETRY: Duration = Duration::from_millis(200);
 /// How long a stopping gateway tries to hand in its lease.
-const FAREWELL: Duration = Duration::from_secs(4);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(4);
 
 const RENEW: &str = "
     INSERT INTO pathgate.gateways
@@ -37,14 +37,14 @@ pub struct Running {
     thread: Option<JoinHandle<()>>,
 }
 
-struct Keeper {
-    target: Target,
+struct LeaseRenewer {
+    target: StoreConnectOptions,
     settings: GatewaysSettings,
     replica: Arc<Replica>,
     /// `None` for a command, which takes no lease.
     member: Option<Member>,
     id: i64,
-    link: Option<Link>,
+    connection: Option<StoreConnection>,
     renew_at: Instant,
     /// The token of the last change for which the copy was given up.
     yielded: Option<i64>,
@@ -54,19 +54,21 @@ struct Keeper {
 }
 
 pub fn start(
-    target: Target,
+    target: StoreConnectOptions,
     settings: &GatewaysSettings,
     replica: Arc<Replica>,
     member: Option<Member>,
 ) -> Result<Running> {
-    let (settings, id, renew_at) = (settings.clone(), token()?, Instant::now());
-    let mut keeper = Keeper {
+    let settings = settings.clone();
+    let id = token()?;
+    let renew_at = Instant::now();
+    let mut renewer = LeaseRenewer {
         target,
         settings,
         replica,
         member,
         id,
-        link: None,
+        connection: None,
         renew_at,
         yielded: None,
         diverged: false,
@@ -75,11 +77,11 @@ pub fn start(
     let (stop, stopped) = oneshot::channel();
     let failed = |error| Error::new(SqlState::Io, format!("cannot start a thread: {error}"));
     let work = move || match tokio::runtime::Builder::new_current_thread().enable_all().build() {
-        Err(error) => _ = keeper.replica.lease.report(Err(failed(error))),
+        Err(error) => _ = renewer.replica.lease.report(Err(failed(error))),
         Ok(runtime) => {
             runtime.block_on(async {
-                tokio::select! { _ = stopped => {}, () = keeper.run() => {} }
-                let _ = timeout(FAREWELL, keeper.leave()).await;
+                tokio::select! { _ = stopped => {}, () = renewer.run() => {} }
+                let _ = timeout(RELEASE_TIMEOUT, renewer.leave()).await;
             });
             // A name lookup may still hang.
             runtime.shutdown_background();
@@ -96,12 +98,12 @@ impl Drop for Running {
     }
 }
 
-impl Keeper {
+impl LeaseRenewer {
     async fn run(&mut self) {
         let lease = self.replica.lease.clone();
         let mut logged = None;
         loop {
-            let had_link = self.link.is_some();
+            let had_link = self.connection.is_some();
             match self.round().await {
                 Ok(answered) => {
                     lease.report(Ok(answered));
@@ -130,8 +132,8 @@ impl Keeper {
 
     /// Renews if that is due, and catches up. Gives the requests that this answers.
     async fn round(&mut self) -> Result<u64> {
-        let link = match self.link.take() {
-            Some(link) => link,
+        let connection = match self.connection.take() {
+            Some(connection) => connection,
             None => self.connect().await?,
         };
         let lease = self.replica.lease.clone();
@@ -141,21 +143,21 @@ impl Keeper {
             self.renew_at =
                 Instant::now() + (self.settings.lease() / 5).min(self.settings.change_timeout() / 2);
             let from = lease.now();
-            renewed = self.renew(&link).await?.then_some(from);
+            renewed = self.renew(&connection).await?.then_some(from);
         }
         let asked = lease.asked();
-        let head = tables::head(&link).await?;
+        let head = tables::head(&connection).await?;
         if let Some(token) = head.recall {
             lease.give_up();
             if self.yielded.replace(token) != Some(token) {
-                self.renew(&link).await?;
+                self.renew(&connection).await?;
             }
             if head.overdue {
-                tables::release(&link, token).await?;
+                tables::release(&connection, token).await?;
             }
         }
         if head.position != *self.replica.position.lock() {
-            self.catch_up(&link).await?;
+            self.catch_up(&connection).await?;
         }
         self.diverged = false;
         if head.recall.is_none() {
@@ -168,48 +170,49 @@ impl Keeper {
             }
             lease.extend(from, self.settings.lease());
         }
-        self.link = Some(link);
+        self.connection = Some(connection);
         Ok(asked)
     }
 
-    async fn connect(&mut self) -> Result<Link> {
+    async fn connect(&mut self) -> Result<StoreConnection> {
         let lease = self.replica.lease.clone();
-        let link = self.target.connect_with(Arc::new(move || lease.wake().notify_one())).await?;
-        tables::head(&link).await?;
-        link.script("LISTEN pathgate").await?;
-        tables::notice_restart(&link, self.settings.lease_ms).await?;
-        link.script(TIDY).await?;
+        let connection = self.target.connect_with(Arc::new(move || lease.wake().notify_one())).await?;
+        tables::head(&connection).await?;
+        connection.script("LISTEN pathgate").await?;
+        tables::notice_restart(&connection, self.settings.lease_ms).await?;
+        connection.script(TIDY).await?;
         self.renew_at = Instant::now();
-        Ok(link)
+        Ok(connection)
     }
 
     /// Writes this gateway's row, if it is to have one. Says whether it did.
-    async fn renew(&self, link: &Link) -> Result<bool> {
+    async fn renew(&self, connection: &StoreConnection) -> Result<bool> {
         let Some(member) = self.member.as_ref().filter(|_| !self.diverged) else { return Ok(false) };
-        link.query(
-            RENEW,
-            &[
-                (&self.id, Type::INT8),
-                (&member.name, Type::TEXT),
-                (&member.address, Type::TEXT),
-                (&member.process, Type::TEXT),
-                (&member.version, Type::TEXT),
-                (&member.login_method, Type::TEXT),
-                (&member.exposed, Type::BOOL),
-                (&i64::from(self.settings.lease_ms), Type::INT8),
-                (&self.yielded, Type::INT8),
-            ],
-        )
-        .await?;
+        connection
+            .query(
+                RENEW,
+                &[
+                    (&self.id, Type::INT8),
+                    (&member.name, Type::TEXT),
+                    (&member.address, Type::TEXT),
+                    (&member.process, Type::TEXT),
+                    (&member.version, Type::TEXT),
+                    (&member.login_method, Type::TEXT),
+                    (&member.exposed, Type::BOOL),
+                    (&i64::from(self.settings.lease_ms), Type::INT8),
+                    (&self.yielded, Type::INT8),
+                ],
+            )
+            .await?;
         Ok(true)
     }
 
-    async fn catch_up(&mut self, link: &Link) -> Result<()> {
+    async fn catch_up(&mut self, connection: &StoreConnection) -> Result<()> {
         let known = *self.replica.position.lock();
-        let (news, position) = tables::news(link, known).await?;
+        let (news, position) = tables::news(connection, known).await?;
         let edit = match news {
-            News::Changes(edit) => edit,
-            News::Everything(Contents { mut everything, secret }) => {
+            StoreUpdates::Changes(edit) => edit,
+            StoreUpdates::Everything(Contents { mut everything, secret }) => {
                 self.replica.live.read(|policy| {
                     policy
                         .users()
@@ -218,10 +221,10 @@ impl Keeper {
                         .roles()
                         .for_each(|role| _ = everything.roles.entry(role.name.clone()).or_default());
                 });
-                Edit { delta: everything, secret: Some(secret) }
+                StoreEdit { delta: everything, secret: Some(secret) }
             }
             // Following the store would undo a revoke that was acknowledged. That takes a person's decision.
-            News::Diverged => {
+            StoreUpdates::Diverged => {
                 self.replica.lease.end();
                 self.diverged = true;
                 let message =
@@ -242,10 +245,13 @@ impl Keeper {
         if self.member.is_none() {
             return Ok(());
         }
-        let link = match self.link.take().filter(Link::is_sound) {
-            Some(link) => link,
+        let connection = match self.connection.take().filter(StoreConnection::is_sound) {
+            Some(connection) => connection,
             None => self.target.connect().await?,
         };
-        link.query("DELETE FROM pathgate.gateways WHERE id = $1", &[(&self.id, Type::INT8)]).await.map(drop)
+        connection
+            .query("DELETE FROM pathgate.gateways WHERE id = $1", &[(&self.id, Type::INT8)])
+            .await
+            .map(drop)
     }
 }

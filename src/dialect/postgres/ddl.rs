@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use super::Reader;
+use super::PostgresAnalyzer;
 use super::grammar::is_reserved;
-use super::names::{Names, user_schema};
+use super::names::{NameResolver, user_schema};
 use super::qualify::Written;
-use super::scope::{Column, Item};
+use super::scope::{FromItem, ScopeColumn};
 use crate::authority::Privilege;
-use crate::dialect::relational::catalog::{Relation, RelationKind, Step};
-use crate::dialect::relational::ledger::Ledger;
+use crate::dialect::relational::catalog::{DdlStep, Relation, RelationKind};
+use crate::dialect::relational::needs::NeedsCollector;
 use crate::dialect::relational::refusal::{plain, root_only};
-use crate::dialect::relational::scan::Kind;
-use crate::dialect::relational::words::Words;
+use crate::dialect::relational::scan::SqlTokenKind;
+use crate::dialect::relational::words::SqlTokens;
 use crate::error::{Error, Result, SqlState};
 
 /// What ends a column's type or its default.
@@ -37,9 +37,9 @@ const COLUMN_CLAUSES: &[&str] = &[
 const SEQUENCE_OPTIONS: &[&str] =
     &["start", "with", "increment", "by", "minvalue", "maxvalue", "cache", "cycle", "no", "-"];
 
-impl Reader<'_, '_> {
+impl PostgresAnalyzer<'_, '_> {
     /// Reads the statement if it is a definition that a privilege can allow.
-    pub(super) fn definition(&mut self, mut words: Words) -> Result<bool> {
+    pub(super) fn ddl(&mut self, mut words: SqlTokens) -> Result<bool> {
         if words.eat_any(&["create table", "create unlogged table"]) {
             self.create_table(words)?;
         } else if words.eat("alter table") {
@@ -54,20 +54,20 @@ impl Reader<'_, '_> {
             let mut name = self.qualified(&mut words)?;
             let column = name.parts.pop().unwrap_or_default();
             let relation = self.target(&name)?;
-            self.ledger.need_column(Privilege::AlterTimeseries, relation, &column)?;
+            self.collector.need_column(Privilege::AlterTimeseries, relation, &column)?;
             words.expect("is")?;
-            let _ = words.eat("null") || words.eat_kind(Kind::HiddenString);
+            let _ = words.eat("null") || words.eat_kind(SqlTokenKind::HiddenString);
             words.finish()?;
         } else if words.eat("create schema") {
             words.eat("if not exists");
             let name = self.schema(&mut words, Privilege::CreateDatabase)?;
-            self.ledger.change(Step::CreateSchema(name));
+            self.collector.change(DdlStep::CreateSchema(name));
             plain(words, "CREATE SCHEMA")?;
         } else if words.eat("drop schema") {
             words.eat("if exists");
             while {
                 let name = self.schema(&mut words, Privilege::DeleteDatabase)?;
-                self.ledger.change(Step::DropSchema(name));
+                self.collector.change(DdlStep::DropSchema(name));
                 words.eat(",")
             } {}
             words.eat("restrict");
@@ -78,16 +78,16 @@ impl Reader<'_, '_> {
         Ok(true)
     }
 
-    fn schema(&mut self, words: &mut Words, privilege: Privilege) -> Result<String> {
+    fn schema(&mut self, words: &mut SqlTokens, privilege: Privilege) -> Result<String> {
         if words.at("authorization") {
             return Err(root_only("AUTHORIZATION"));
         }
         let name = self.name(words)?;
         user_schema(&name)?;
-        self.ledger.need_schema(privilege, &name).map(|()| name)
+        self.collector.need_schema(privilege, &name).map(|()| name)
     }
 
-    fn create_table(&mut self, mut words: Words) -> Result<()> {
+    fn create_table(&mut self, mut words: SqlTokens) -> Result<()> {
         words.eat("if not exists");
         let name = self.qualified(&mut words)?;
         let before_list = words;
@@ -100,7 +100,7 @@ impl Reader<'_, '_> {
             return self.create_table_as(&name, aliases.unwrap_or_default(), words);
         }
         plain(words, "CREATE TABLE")?;
-        let mut relation = new_table(&self.names, self.ledger, &name)?;
+        let mut relation = new_table(&self.names, self.collector, &name)?;
         let mut expressions = keys;
         for mut element in list.ok_or_else(|| words.unexpected())?.list() {
             if !element.at_any(&["constraint", "check", "unique", "primary key"]) {
@@ -108,12 +108,12 @@ impl Reader<'_, '_> {
             }
             self.constraints(element, &mut expressions)?;
         }
-        self.stored_expressions(expressions, &Item::of_table(&relation, None, None))?;
-        put_new(&self.names, self.ledger, relation);
+        self.stored_expressions(expressions, &FromItem::of_table(&relation, None, None))?;
+        put_new(&self.names, self.collector, relation);
         Ok(())
     }
 
-    fn create_table_as(&mut self, name: &Written, aliases: Vec<String>, mut words: Words) -> Result<()> {
+    fn create_table_as(&mut self, name: &Written, aliases: Vec<String>, mut words: SqlTokens) -> Result<()> {
         if words.at("execute") {
             return Err(root_only("CREATE TABLE AS EXECUTE"));
         }
@@ -125,17 +125,21 @@ impl Reader<'_, '_> {
         for (column, name) in columns.iter_mut().zip(aliases) {
             column.name = name;
         }
-        table_from_query(&self.names, self.ledger, name, &columns)
+        table_from_query(&self.names, self.collector, name, &columns)
     }
 
     /// Expressions that become part of a table, and run unchecked in later statements.
-    fn stored_expressions(&mut self, expressions: Vec<Words>, row: &Item) -> Result<()> {
+    fn stored_expressions(&mut self, expressions: Vec<SqlTokens>, row: &FromItem) -> Result<()> {
         expressions.into_iter().try_for_each(|expression| self.expression(expression, Some(row)))?;
-        if self.ledger.reads_last_value { Err(root_only("lastval in a table's definition")) } else { Ok(()) }
+        if self.collector.reads_last_value {
+            Err(root_only("lastval in a table's definition"))
+        } else {
+            Ok(())
+        }
     }
 
     /// Reads a column's name and type.
-    fn column_head(&mut self, words: &mut Words) -> Result<String> {
+    fn column_head(&mut self, words: &mut SqlTokens) -> Result<String> {
         let keyword = words.peek().is_some_and(|first| is_reserved(&first.text.to_ascii_lowercase()));
         if keyword || words.at_any(&["exclude using", "exclude ("]) {
             plain(*words, "a table's definition")?;
@@ -146,7 +150,11 @@ impl Reader<'_, '_> {
     }
 
     /// Reads the constraints of a column or a table, and adds their expressions to `expressions`.
-    fn constraints<'t>(&mut self, mut words: Words<'t>, expressions: &mut Vec<Words<'t>>) -> Result<()> {
+    fn constraints<'t>(
+        &mut self,
+        mut words: SqlTokens<'t>,
+        expressions: &mut Vec<SqlTokens<'t>>,
+    ) -> Result<()> {
         while !words.is_empty() {
             if words.eat_any(&["constraint", "collate"]) {
                 self.qualified(&mut words)?;
@@ -160,7 +168,7 @@ impl Reader<'_, '_> {
                 self.list(&mut words)?;
             } else if words.eat_any(&["generated always as identity", "generated by default as identity"]) {
                 if let Some(mut options) = words.group() {
-                    while options.eat_any(SEQUENCE_OPTIONS) || options.eat_kind(Kind::HiddenNumber) {}
+                    while options.eat_any(SEQUENCE_OPTIONS) || options.eat_kind(SqlTokenKind::HiddenNumber) {}
                     plain(options, "an identity column")?;
                 }
             } else if words.eat_any(&["check", "generated always as"]) {
@@ -180,7 +188,7 @@ impl Reader<'_, '_> {
     }
 
     /// A new column's checks and generated values may read the old ones.
-    fn alter_table(&mut self, mut words: Words) -> Result<()> {
+    fn alter_table(&mut self, mut words: SqlTokens) -> Result<()> {
         words.eat("if exists");
         words.eat("only");
         let name = self.qualified(&mut words)?;
@@ -192,18 +200,18 @@ impl Reader<'_, '_> {
         let mut actions = words.list();
         actions.sort_by_key(|action| !action.at("drop"));
         for mut action in actions {
-            self.ledger.spend(new.columns.len())?;
+            self.collector.spend(new.columns.len())?;
             if action.eat_any(&["add column", "add"]) {
                 action.eat("if not exists");
                 let column = self.column_head(&mut action)?;
                 self.constraints(action, &mut expressions)?;
-                self.ledger.need(Privilege::CreateTimeseries, old, Some(&column))?;
+                self.collector.need(Privilege::CreateTimeseries, old, Some(&column))?;
                 if !new.has(&column) {
                     // The two would be merged, and the heir's values then be read through the parent.
                     if self.names.catalog.descendants(old).any(|heir| heir.has(&column)) {
                         return Err(root_only("ADD COLUMN of a column that an inheriting table has"));
                     }
-                    row.columns.push(Column { owner: row.name.clone(), ..Column::named(&column) });
+                    row.columns.push(ScopeColumn { owner: row.name.clone(), ..ScopeColumn::named(&column) });
                     new.columns.push(column);
                 }
             } else if !action.at("drop constraint") && action.eat_any(&["drop column", "drop"]) {
@@ -212,8 +220,8 @@ impl Reader<'_, '_> {
                 action.eat("restrict");
                 plain(action, "ALTER TABLE")?;
                 match optional {
-                    true => self.ledger.need(Privilege::DeleteTimeseries, old, Some(&column))?,
-                    false => self.ledger.need_column(Privilege::DeleteTimeseries, old, &column)?,
+                    true => self.collector.need(Privilege::DeleteTimeseries, old, Some(&column))?,
+                    false => self.collector.need_column(Privilege::DeleteTimeseries, old, &column)?,
                 }
                 new.columns.retain(|own| *own != column);
                 new.keys.retain(|(_, key)| !key.contains(&column));
@@ -225,11 +233,11 @@ impl Reader<'_, '_> {
             }
         }
         self.stored_expressions(expressions, &row)?;
-        self.ledger.change(Step::Put(new.into()));
-        self.ledger.writes(old)
+        self.collector.change(DdlStep::Put(new.into()));
+        self.collector.writes(old)
     }
 
-    fn drop_table(&mut self, mut words: Words) -> Result<()> {
+    fn drop_table(&mut self, mut words: SqlTokens) -> Result<()> {
         let optional = words.eat("if exists");
         let names = self.table_list(&mut words)?;
         words.eat("restrict");
@@ -237,15 +245,15 @@ impl Reader<'_, '_> {
         for name in names {
             match self.target(&name) {
                 Ok(relation) => {
-                    self.ledger.need(Privilege::DeleteTimeseries, relation, None)?;
-                    self.ledger.change(Step::Drop(relation.clone()));
+                    self.collector.need(Privilege::DeleteTimeseries, relation, None)?;
+                    self.collector.change(DdlStep::Drop(relation.clone()));
                 }
                 // It may have been made since the catalog was read.
                 Err(error) if optional && error.state == SqlState::UnknownTable => {
                     let place = self.names.place(&name.parts)?;
-                    name.qualify(&place.schema, &mut self.ledger.edits);
-                    self.ledger.need(Privilege::DeleteTimeseries, &place, None)?;
-                    self.ledger.guesses |= name.parts.len() == 1;
+                    name.qualify(&place.schema, &mut self.collector.edits);
+                    self.collector.need(Privilege::DeleteTimeseries, &place, None)?;
+                    self.collector.guesses |= name.parts.len() == 1;
                 }
                 Err(error) => return Err(error),
             }
@@ -253,7 +261,7 @@ impl Reader<'_, '_> {
         Ok(())
     }
 
-    fn truncate(&mut self, mut words: Words) -> Result<()> {
+    fn truncate(&mut self, mut words: SqlTokens) -> Result<()> {
         words.eat("table");
         let names = self.table_list(&mut words)?;
         words.eat_any(&["restart identity", "continue identity"]);
@@ -261,12 +269,12 @@ impl Reader<'_, '_> {
         plain(words, "TRUNCATE")?;
         for name in names {
             let relation = self.target(&name)?;
-            self.ledger.need(Privilege::DeleteTimeseries, relation, None)?;
+            self.collector.need(Privilege::DeleteTimeseries, relation, None)?;
         }
         Ok(())
     }
 
-    fn table_list(&mut self, words: &mut Words) -> Result<Vec<Written>> {
+    fn table_list(&mut self, words: &mut SqlTokens) -> Result<Vec<Written>> {
         let mut names = Vec::new();
         while names.is_empty() || words.eat(",") {
             words.eat("only");
@@ -277,7 +285,7 @@ impl Reader<'_, '_> {
     }
 
     /// Plain is on columns alone and not unique. Any other index can fail on a value, and so tell of it.
-    fn create_index(&mut self, mut words: Words) -> Result<()> {
+    fn create_index(&mut self, mut words: SqlTokens) -> Result<()> {
         words.eat("concurrently");
         words.eat("if not exists");
         if !words.at("on") {
@@ -295,7 +303,7 @@ impl Reader<'_, '_> {
             "using gist",
             "using spgist",
         ]);
-        let mut columns = words.group().map(Words::list).unwrap_or_default();
+        let mut columns = words.group().map(SqlTokens::list).unwrap_or_default();
         if words.eat("include") {
             columns.extend(words.expect_group()?.list());
         }
@@ -312,7 +320,7 @@ impl Reader<'_, '_> {
             column.eat_any(&["asc", "desc"]);
             column.eat_any(&["nulls first", "nulls last"]);
             plain(column, "CREATE INDEX")?;
-            self.ledger.need_column(Privilege::AlterTimeseries, relation, &name)?;
+            self.collector.need_column(Privilege::AlterTimeseries, relation, &name)?;
         }
         Ok(())
     }
@@ -320,41 +328,41 @@ impl Reader<'_, '_> {
 
 /// `CREATE TABLE … AS` or `SELECT … INTO`.
 pub(super) fn table_from_query(
-    names: &Names,
-    ledger: &mut Ledger,
+    names: &NameResolver,
+    collector: &mut NeedsCollector,
     name: &Written,
-    columns: &[Column],
+    columns: &[ScopeColumn],
 ) -> Result<()> {
-    let mut relation = new_table(names, ledger, name)?;
-    ledger.need(Privilege::InsertTimeseries, &relation, None)?;
+    let mut relation = new_table(names, collector, name)?;
+    collector.need(Privilege::InsertTimeseries, &relation, None)?;
     relation.columns = columns.iter().map(|column| column.name.clone()).collect();
     if columns.iter().any(|column| !column.certain) {
         relation.kind = RelationKind::Unsettled;
     }
-    put_new(names, ledger, relation);
+    put_new(names, collector, relation);
     Ok(())
 }
 
-fn new_table(names: &Names, ledger: &mut Ledger, name: &Written) -> Result<Relation> {
+fn new_table(names: &NameResolver, collector: &mut NeedsCollector, name: &Written) -> Result<Relation> {
     let relation = names.place(&name.parts)?;
-    name.qualify(&relation.schema, &mut ledger.edits);
+    name.qualify(&relation.schema, &mut collector.edits);
     if names.catalog.schema(&relation.schema).is_none() {
         return Err(Error::new(
             SqlState::UnknownSchema,
             format!("schema \"{}\" does not exist", relation.schema),
         ));
     }
-    ledger.need(Privilege::CreateTimeseries, &relation, None).map(|()| relation)
+    collector.need(Privilege::CreateTimeseries, &relation, None).map(|()| relation)
 }
 
 /// A table that exists stays as it is: the statement fails, or does nothing.
-fn put_new(names: &Names, ledger: &mut Ledger, relation: Relation) {
+fn put_new(names: &NameResolver, collector: &mut NeedsCollector, relation: Relation) {
     let existing = names.catalog.relation(&relation.schema, &relation.name).cloned();
-    ledger.change(Step::Put(existing.unwrap_or_else(|| Arc::new(relation))));
+    collector.change(DdlStep::Put(existing.unwrap_or_else(|| Arc::new(relation))));
 }
 
 /// Passes `WITH (fillfactor = 90)` and the like. A name with a dot belongs to an extension.
-fn storage_options(words: &mut Words) -> Result<()> {
+fn storage_options(words: &mut SqlTokens) -> Result<()> {
     if words.at("with (") && words.eat("with") {
         let mut options = words.expect_group()?;
         options.until(|rest| rest.at("."));

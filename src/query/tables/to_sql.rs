@@ -1,9 +1,9 @@
 //! Respells PostgreSQL's expressions over one table in IoTDB's SQL, token by token.
 
-use super::names::{Table, spelling};
+use super::names::{DeviceTable, column_to_sql};
 use super::unsupported;
 use crate::dialect::identifier;
-use crate::dialect::lexer::{Kind, Token};
+use crate::dialect::lexer::{Token, TokenKind};
 use crate::error::{Error, Result, SqlState};
 
 /// PostgreSQL's units of an interval, and IoTDB's.
@@ -19,29 +19,31 @@ const UNITS: &[(&str, &str)] = &[
 ];
 
 /// The last part of a dotted name.
-pub(super) enum Reference {
+pub(super) enum ColumnReference {
     Star,
     Column(String),
 }
 
-impl Table {
-    pub(super) fn spell(&self, mut tokens: &[Token<'_>]) -> Result<String> {
-        let (mut text, mut end) = (String::new(), 0);
+impl DeviceTable {
+    pub(super) fn to_sql(&self, mut tokens: &[Token<'_>]) -> Result<String> {
+        let mut text = String::new();
+        let mut end = 0;
         while let [first, rest @ ..] = tokens {
             // Tokens that touch may be one number or date.
             if first.start != end && !text.is_empty() {
                 text.push(' ');
             }
-            let is_name = first.kind == Kind::DoubleQuoted || rest.first().is_some_and(|next| next.is("."));
+            let is_name =
+                first.kind == TokenKind::DoubleQuoted || rest.first().is_some_and(|next| next.is("."));
             let (spelt, taken) = match rest {
                 _ if is_name && let Some((reference, taken)) = self.reference(tokens)? => match reference {
-                    Reference::Star => ("*".into(), taken),
-                    Reference::Column(name) => (format!(" {} ", spelling(&name)?), taken),
+                    ColumnReference::Star => ("*".into(), taken),
+                    ColumnReference::Column(name) => (format!(" {} ", column_to_sql(&name)?), taken),
                 },
                 [next, ..] if first.is_any(&["min", "max"]) && next.is("(") => {
                     (format!("{}_value", first.text), 1)
                 }
-                [next, ..] if first.is("interval") && next.kind == Kind::String => (duration(next)?, 2),
+                [next, ..] if first.is("interval") && next.kind == TokenKind::String => (duration(next)?, 2),
                 _ if first.is("current_timestamp") => ("now()".into(), 1),
                 // These are OR and AND to IoTDB.
                 _ if first.is_any(&["||", "|", "&&", "&"]) => {
@@ -51,14 +53,16 @@ impl Table {
             };
             let (used, left) = tokens.split_at(taken);
             text += &spelt;
-            (tokens, end) = (left, used.last().map_or(0, Token::end));
+            tokens = left;
+            end = used.last().map_or(0, Token::end);
         }
         Ok(text)
     }
 
     /// The column or star that `tokens` start with, after any name of this table, and how many tokens that is.
-    pub(super) fn reference(&self, tokens: &[Token<'_>]) -> Result<Option<(Reference, usize)>> {
-        let (mut qualifier, mut rest) = (Vec::new(), tokens);
+    pub(super) fn reference(&self, tokens: &[Token<'_>]) -> Result<Option<(ColumnReference, usize)>> {
+        let mut qualifier = Vec::new();
+        let mut rest = tokens;
         while let [name, dot, after @ ..] = rest
             && let Some(name) = identifier(*name).filter(|_| dot.is("."))
         {
@@ -70,8 +74,8 @@ impl Table {
             return Err(Error::new(SqlState::UnknownTable, message));
         }
         let reference = rest.first().and_then(|last| match identifier(*last) {
-            Some(name) => Some(Reference::Column(name.into())),
-            None => last.is("*").then_some(Reference::Star),
+            Some(name) => Some(ColumnReference::Column(name.into())),
+            None => last.is("*").then_some(ColumnReference::Star),
         });
         Ok(reference.map(|reference| (reference, 2 * qualifier.len() + 1)))
     }

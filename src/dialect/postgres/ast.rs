@@ -1,0 +1,55 @@
+//! Small questions about sqlparser's tree, which need no scope.
+
+use sqlparser::ast::{AccessExpr, Expr, Ident, ObjectName, OrderByExpr};
+
+use super::grammar::is_reserved;
+use super::scope::unsupported;
+use super::tokens::STAR_FIELD;
+use crate::error::Result;
+
+/// The parts of the name that an expression is. None, if it is anything else.
+pub(super) fn column_name(expr: &Expr) -> Vec<&Ident> {
+    match expr {
+        Expr::Identifier(name) => vec![name],
+        Expr::CompoundIdentifier(name) => name.iter().collect(),
+        _ => Vec::new(),
+    }
+}
+
+pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {
+    name.0.iter().filter_map(|part| part.as_ident()).collect()
+}
+
+/// The name, if the expression is nothing else. Brackets leave no trace in PostgreSQL's own tree.
+pub(super) fn bare(expr: &Expr) -> Option<&Ident> {
+    match unwrap(expr) {
+        Expr::Identifier(name) if name.quote_style.is_some() || !is_reserved(&name.value) => Some(name),
+        _ => None,
+    }
+}
+
+/// Whether the expression spreads over several columns of a list.
+pub(super) fn is_star(expr: &Expr) -> bool {
+    match unwrap(expr) {
+        Expr::QualifiedWildcard(..) => true,
+        Expr::CompoundFieldAccess { access_chain, .. } => {
+            matches!(access_chain.last(), Some(AccessExpr::Dot(Expr::Identifier(field))) if field.quote_style == Some(STAR_FIELD))
+        }
+        _ => false,
+    }
+}
+
+/// The expression inside any brackets.
+pub(super) fn unwrap(mut expr: &Expr) -> &Expr {
+    while let Expr::Nested(inner) = expr {
+        expr = inner;
+    }
+    expr
+}
+
+/// The expressions of an `ORDER BY`. An operator after `USING` was checked as a token.
+pub(super) fn sort_keys(keys: &[OrderByExpr]) -> Result<Vec<&Expr>> {
+    let keys =
+        keys.iter().map(|OrderByExpr { expr, options: _, with_fill }| with_fill.is_none().then_some(expr));
+    keys.collect::<Option<_>>().ok_or_else(|| unsupported("WITH FILL"))
+}
