@@ -119,7 +119,10 @@ impl Error {
 
     /// 54000: `what` went past the limit that `setting` holds at `value`.
     pub fn limit(what: impl fmt::Display, setting: &str, value: usize) -> Self {
-        Self::new(SqlState::LimitExceeded, format!("{what}: the limit is {value} (setting {setting})"))
+        Self::new(
+            SqlState::LimitExceeded,
+            format!("{what}: the limit is {value} (setting {setting})"),
+        )
     }
 
     /// 08P01: the peer broke the wire protocol.
@@ -147,14 +150,22 @@ impl Error {
     /// Points the error at byte `offset` of the client's `text`.
     #[must_use]
     pub fn at(mut self, text: &str, offset: usize) -> Self {
-        self.0.position = Some(text.char_indices().take_while(|(at, _)| *at < offset).count() + 1);
+        self.0.position = Some(
+            text.char_indices()
+                .take_while(|(at, _)| *at < offset)
+                .count()
+                + 1,
+        );
         self
     }
 
-    /// Moves the position of an error in the part of `text` that starts at byte `offset` to all of `text`.
+    /// Moves the position of an error in the part of `text` that starts at byte `offset` to all of
+    /// `text`.
     #[must_use]
     pub fn shifted(self, text: &str, offset: usize) -> Self {
-        let Some(position) = self.position else { return self };
+        let Some(position) = self.position else {
+            return self;
+        };
         let mut shifted = self.at(text, offset);
         shifted.position = shifted.position.map(|start| start + position - 1);
         shifted
@@ -162,7 +173,10 @@ impl Error {
 
     /// Whether the connection cannot go on after this.
     pub fn is_fatal(&self) -> bool {
-        matches!(self.state, SqlState::Shutdown | SqlState::IdleTimeout | SqlState::ClientLost)
+        matches!(
+            self.state,
+            SqlState::Shutdown | SqlState::IdleTimeout | SqlState::ClientLost
+        )
     }
 }
 
@@ -199,7 +213,9 @@ impl From<PathError> for Error {
     fn from(error: PathError) -> Self {
         let state = match error {
             PathError::TooLong | PathError::TooComplex => SqlState::LimitExceeded,
-            PathError::EmptyNode | PathError::Nul | PathError::Malformed(..) => SqlState::InvalidArgument,
+            PathError::EmptyNode | PathError::Nul | PathError::Malformed(..) => {
+                SqlState::InvalidArgument
+            }
         };
         Self::new(state, error.to_string())
     }

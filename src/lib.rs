@@ -1,6 +1,12 @@
-//! pathgate: a PostgreSQL-wire proxy that brings Apache IoTDB's authority model to time-series databases.
+//! pathgate: a PostgreSQL-wire proxy that brings Apache IoTDB's authority model to time-series
+//! databases.
 
-#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+#![deny(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    clippy::indexing_slicing
+)]
 
 mod authority;
 mod backend;

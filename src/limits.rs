@@ -47,7 +47,11 @@ impl Limits {
         if count < limit {
             Ok(())
         } else {
-            Err(Error::limit("too many prepared statements", "limits.prepared_statements", limit))
+            Err(Error::limit(
+                "too many prepared statements",
+                "limits.prepared_statements",
+                limit,
+            ))
         }
     }
 
@@ -56,7 +60,11 @@ impl Limits {
         if count < limit {
             Ok(())
         } else {
-            Err(Error::limit("too many open portals and cursors", "limits.portals", limit))
+            Err(Error::limit(
+                "too many open portals and cursors",
+                "limits.portals",
+                limit,
+            ))
         }
     }
 
@@ -64,14 +72,19 @@ impl Limits {
     pub fn room_for_prepared(&self, bytes: usize) -> Result<()> {
         let what = "the prepared statements and portals take too many bytes";
         let limit = self.prepared_bytes;
-        if bytes <= limit { Ok(()) } else { Err(Error::limit(what, "limits.prepared_bytes", limit)) }
+        if bytes <= limit {
+            Ok(())
+        } else {
+            Err(Error::limit(what, "limits.prepared_bytes", limit))
+        }
     }
 
     /// What ends a connection that has sat idle too long.
     pub fn idle_error(&self) -> Error {
         let millis = self.idle_timeout_ms;
-        let message =
-            format!("terminating connection after {millis} ms idle (setting limits.idle_timeout_ms)");
+        let message = format!(
+            "terminating connection after {millis} ms idle (setting limits.idle_timeout_ms)"
+        );
         Error::new(SqlState::IdleTimeout, message)
     }
 }

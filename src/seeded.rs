@@ -4,7 +4,10 @@ use proptest::test_runner::{Config, RngSeed};
 
 /// Runs `cases` cases, or as many as `PROPTEST_CASES` says. `PROPTEST_RNG_SEED` picks another seed.
 pub fn cases(cases: u32) -> Config {
-    let mut config = Config { failure_persistence: None, ..Config::default() };
+    let mut config = Config {
+        failure_persistence: None,
+        ..Config::default()
+    };
     if std::env::var_os("PROPTEST_CASES").is_none() {
         config.cases = cases;
     }

@@ -1,7 +1,7 @@
 //! A timer for waits that follow one another and seldom run out.
 //!
-//! Setting a new timer wakes the runtime's own thread, which costs more than a short statement does. Putting off
-//! one that is set costs nothing.
+//! Setting a new timer wakes the runtime's own thread, which costs more than a short statement
+//! does. Putting off one that is set costs nothing.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -10,13 +10,16 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
 
-/// Rings when the same stamp has been seen for some time. It holds no memory until it is first used.
+/// Rings when the same stamp has been seen for some time. It holds no memory until it is first
+/// used.
 #[derive(Default)]
 pub struct Timer(Option<(Option<u64>, Pin<Box<Sleep>>)>);
 
 impl Timer {
     pub fn poll_expired(&mut self, cx: &mut Context<'_>, stamp: u64, after: Duration) -> bool {
-        let (seen, timer) = self.0.get_or_insert_with(|| (Some(stamp), Box::pin(sleep(after))));
+        let (seen, timer) = self
+            .0
+            .get_or_insert_with(|| (Some(stamp), Box::pin(sleep(after))));
         if seen.replace(stamp) != Some(stamp) {
             let Some(deadline) = Instant::now().checked_add(after) else {
                 *seen = None;

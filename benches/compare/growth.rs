@@ -23,9 +23,18 @@ struct Dialect {
     tables: bool,
 }
 
-const TREE: Dialect =
-    Dialect { pattern: "root.growth.**", prefix: "root.growth.", time: "time", tables: false };
-const TABLE: Dialect = Dialect { pattern: "root.public.**", prefix: "growth_", time: "at", tables: true };
+const TREE: Dialect = Dialect {
+    pattern: "root.growth.**",
+    prefix: "root.growth.",
+    time: "time",
+    tables: false,
+};
+const TABLE: Dialect = Dialect {
+    pattern: "root.public.**",
+    prefix: "growth_",
+    time: "at",
+    tables: true,
+};
 
 pub fn run(_: &mut Report) {
     let backends = [
@@ -51,9 +60,15 @@ pub fn run(_: &mut Report) {
 fn measure(backend: &str, gateway: &Gateway, dialect: &Dialect) {
     let Dialect { prefix, time, .. } = dialect;
     let mut connection = setting::login(gateway);
-    let columns = |count| (0..count).map(|column| format!("s{column}")).collect::<Vec<_>>();
+    let columns = |count| {
+        (0..count)
+            .map(|column| format!("s{column}"))
+            .collect::<Vec<_>>()
+    };
     let insert = |table: &str, series: usize, times: std::ops::Range<usize>| {
-        let rows: Vec<_> = times.map(|time| format!("({time}{})", ", 1.5".repeat(series))).collect();
+        let rows: Vec<_> = times
+            .map(|time| format!("({time}{})", ", 1.5".repeat(series)))
+            .collect();
         format!(
             "INSERT INTO {prefix}{table}({time}, {}) VALUES {}",
             columns(series).join(", "),
@@ -65,11 +80,16 @@ fn measure(backend: &str, gateway: &Gateway, dialect: &Dialect) {
             let definitions = columns(series).join(" double precision, ");
             query(
                 &mut connection,
-                &format!("CREATE TABLE {prefix}{table}({time} bigint, {definitions} double precision)"),
+                &format!(
+                    "CREATE TABLE {prefix}{table}({time} bigint, {definitions} double precision)"
+                ),
             );
         }
         for first in (0..rows).step_by(10_000) {
-            query(&mut connection, &insert(table, series, first..rows.min(first + 10_000)));
+            query(
+                &mut connection,
+                &insert(table, series, first..rows.min(first + 10_000)),
+            );
         }
     }
 
@@ -84,24 +104,45 @@ fn measure(backend: &str, gateway: &Gateway, dialect: &Dialect) {
             spent * 1000.0 / runs
         });
         // Ten, and a fifth more for noise and caches.
-        Report::print(&format!("{backend}: {large} {what}, beside a tenth (ms)"), &rounds);
+        Report::print(
+            &format!("{backend}: {large} {what}, beside a tenth (ms)"),
+            &rounds,
+        );
     };
     compare("rows read", ROWS, &mut |rows| {
-        assert_eq!(query(&mut connection, &format!("SELECT s0 FROM {prefix}long LIMIT {rows}")), rows);
+        assert_eq!(
+            query(
+                &mut connection,
+                &format!("SELECT s0 FROM {prefix}long LIMIT {rows}")
+            ),
+            rows
+        );
     });
     compare("series read", SERIES, &mut |series| {
         assert_eq!(
-            query(&mut connection, &format!("SELECT {} FROM {prefix}wide", columns(series).join(", "))),
+            query(
+                &mut connection,
+                &format!("SELECT {} FROM {prefix}wide", columns(series).join(", "))
+            ),
             10
         );
     });
     compare("connections", CONNECTIONS, &mut |count| {
-        for mut opened in (0..count).map(|_| setting::login(gateway)).collect::<Vec<_>>() {
-            assert_eq!(query(&mut opened, &format!("SELECT s0 FROM {prefix}wide LIMIT 1")), 1);
-            // Waits until the gateway has let go, so that one run's connections do not overlap the next's.
+        for mut opened in (0..count)
+            .map(|_| setting::login(gateway))
+            .collect::<Vec<_>>()
+        {
+            assert_eq!(
+                query(&mut opened, &format!("SELECT s0 FROM {prefix}wide LIMIT 1")),
+                1
+            );
+            // Waits until the gateway has let go, so that one run's connections do not overlap the
+            // next's.
             opened.send('X', &[]).receive();
         }
     });
     let texts = [insert("long", 1, 0..1000), insert("long", 1, 0..10_000)];
-    compare("rows in one statement", 10_000, &mut |rows| _ = query(&mut connection, &texts[rows / 10_000]));
+    compare("rows in one statement", 10_000, &mut |rows| {
+        _ = query(&mut connection, &texts[rows / 10_000])
+    });
 }

@@ -1,4 +1,5 @@
-//! pgjdbc through the gateway beside IoTDB's own Java clients. `benches/iotdb/Compare.java` does the timing.
+//! pgjdbc through the gateway beside IoTDB's own Java clients. `benches/iotdb/Compare.java` does
+//! the timing.
 
 use std::process::{Command, Stdio};
 
@@ -11,28 +12,52 @@ const ROWS: [(&str, &str); 5] = [
     ("batch", "executeBatch, beside IoTDB's JDBC (rows/s)"),
     ("copy", "CSV COPY, beside IoTDB's native tablets (rows/s)"),
     ("point", "Point queries, beside IoTDB's JDBC (queries/s)"),
-    ("scan", "A million rows as text, beside IoTDB's JDBC (rows/s)"),
-    ("scan-binary", "A million rows in binary, beside IoTDB's JDBC (rows/s)"),
+    (
+        "scan",
+        "A million rows as text, beside IoTDB's JDBC (rows/s)",
+    ),
+    (
+        "scan-binary",
+        "A million rows in binary, beside IoTDB's JDBC (rows/s)",
+    ),
 ];
 
 pub fn run(report: &mut Report) {
-    let Some(url) = live_server("PATHGATE_TEST_IOTDB") else { return };
-    let Some(jars) = live_server("PATHGATE_TEST_IOTDB_CLASSPATH") else { return };
+    let Some(url) = live_server("PATHGATE_TEST_IOTDB") else {
+        return;
+    };
+    let Some(jars) = live_server("PATHGATE_TEST_IOTDB_CLASSPATH") else {
+        return;
+    };
     let gateway = Gateway::with(&format!("backend = '{url}'"));
     // The named jars come first, since CLASSPATH holds a few of another version for the linter.
     let output = Command::new("java")
-        .env("CLASSPATH", format!("{jars}:{}", std::env::var("CLASSPATH").unwrap_or_default()))
-        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/benches/iotdb/Compare.java"))
-        .args([&format!("127.0.0.1:{}", gateway.port), url.rsplit('@').next().unwrap(), ROUNDS])
+        .env(
+            "CLASSPATH",
+            format!("{jars}:{}", std::env::var("CLASSPATH").unwrap_or_default()),
+        )
+        .arg(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/benches/iotdb/Compare.java"
+        ))
+        .args([
+            &format!("127.0.0.1:{}", gateway.port),
+            url.rsplit('@').next().unwrap(),
+            ROUNDS,
+        ])
         .stderr(Stdio::inherit())
         .output()
         .unwrap();
     assert!(output.status.success());
     let output = String::from_utf8(output.stdout).unwrap();
     for (name, work) in ROWS {
-        let rounds =
-            output.lines().filter_map(|line| line.strip_prefix(&format!("round {name} "))?.split_once(' '));
-        let pairs = rounds.map(|(ours, theirs)| (ours.parse().unwrap(), theirs.parse().unwrap())).collect();
+        let rounds = output.lines().filter_map(|line| {
+            line.strip_prefix(&format!("round {name} "))?
+                .split_once(' ')
+        });
+        let pairs = rounds
+            .map(|(ours, theirs)| (ours.parse().unwrap(), theirs.parse().unwrap()))
+            .collect();
         report.compare(work, &pairs, Better::Higher);
     }
 }

@@ -2,7 +2,11 @@
 
 mod growth;
 #[path = "../../tests/gateway/harness/mod.rs"]
-#[allow(dead_code, unused_imports, reason = "the benchmark uses a part of the tests' harness")]
+#[allow(
+    dead_code,
+    unused_imports,
+    reason = "the benchmark uses a part of the tests' harness"
+)]
 mod harness;
 mod iotdb;
 mod memory;
@@ -15,7 +19,10 @@ mod setting;
 type Part = fn(&mut report::Report);
 
 fn main() {
-    let asked: Vec<_> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let asked: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|argument| !argument.starts_with('-'))
+        .collect();
     let parts: [(&str, Part); 5] = [
         ("policy", policy::run),
         ("memory", memory::run),
@@ -23,7 +30,10 @@ fn main() {
         ("iotdb", iotdb::run),
         ("growth", growth::run),
     ];
-    if let Some(unknown) = asked.iter().find(|word| parts.iter().all(|(name, _)| name != word)) {
+    if let Some(unknown) = asked
+        .iter()
+        .find(|word| parts.iter().all(|(name, _)| name != word))
+    {
         panic!("there is no part named {unknown}");
     }
     rlimit::increase_nofile_limit(20_000).unwrap();

@@ -26,7 +26,11 @@ impl PgBouncer {
         let password = String::from_utf8_lossy(server.get_password().unwrap_or_default());
         let server_port = server.get_ports()[0];
         let database = server.get_dbname().unwrap();
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let port = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap()
+            .port();
         let folder = TempDir::new().unwrap();
         std::fs::set_permissions(&folder, std::fs::Permissions::from_mode(0o755)).unwrap();
         let settings = format!(
@@ -35,7 +39,11 @@ impl PgBouncer {
              pool_mode = session\nauth_type = md5\nauth_file = users\n"
         );
         std::fs::write(folder.path().join("pgbouncer.ini"), settings).unwrap();
-        std::fs::write(folder.path().join("users"), format!("\"{USER}\" \"{PASSWORD}\"\n")).unwrap();
+        std::fs::write(
+            folder.path().join("users"),
+            format!("\"{USER}\" \"{PASSWORD}\"\n"),
+        )
+        .unwrap();
         // It refuses to run as root.
         let other_user = (folder.path().metadata().unwrap().uid() == 0).then_some("--user=nobody");
         let mut command = Command::new("pgbouncer");
@@ -46,8 +54,14 @@ impl PgBouncer {
             .stderr(Stdio::null())
             .spawn()
             .unwrap();
-        let bouncer = Self { process, port, _folder: folder };
-        eventually("PgBouncer listens", || TcpStream::connect(("127.0.0.1", port)).ok());
+        let bouncer = Self {
+            process,
+            port,
+            _folder: folder,
+        };
+        eventually("PgBouncer listens", || {
+            TcpStream::connect(("127.0.0.1", port)).ok()
+        });
         bouncer
     }
 }

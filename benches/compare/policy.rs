@@ -9,11 +9,19 @@ use crate::setting;
 const ROUNDS: usize = 9;
 
 pub fn run(report: &mut Report) {
-    let checks = [Checks::new(10, 10).unwrap(), Checks::new(100_000, 10_000).unwrap()];
+    let checks = [
+        Checks::new(10, 10).unwrap(),
+        Checks::new(100_000, 10_000).unwrap(),
+    ];
     let nanos = |large| {
-        seconds(|| (0..2000).for_each(|_| assert_eq!(checks[usize::from(large)].run(), 1000))) * 1e9 / 2e6
+        seconds(|| (0..2000).for_each(|_| assert_eq!(checks[usize::from(large)].run(), 1000))) * 1e9
+            / 2e6
     };
-    report.compare("One check, 100,000 grants beside 10 (ns)", &interleave(ROUNDS, nanos), Better::Lower);
+    report.compare(
+        "One check, 100,000 grants beside 10 (ns)",
+        &interleave(ROUNDS, nanos),
+        Better::Lower,
+    );
 
     let gateways = [100, 100_000].map(with_users);
     let mut admins = gateways.each_ref().map(setting::login);
@@ -24,18 +32,30 @@ pub fn run(report: &mut Report) {
         let mut total = 0.0;
         for _ in 0..100 {
             granted += 7919;
-            let grant = format!("USER user{} PRIVILEGES INSERT_TIMESERIES ON root.new.**", granted % users);
+            let grant = format!(
+                "USER user{} PRIVILEGES INSERT_TIMESERIES ON root.new.**",
+                granted % users
+            );
             total += seconds(|| _ = setting::run(admin, &format!("GRANT {grant}")));
             setting::run(admin, &format!("REVOKE {grant}"));
         }
         total * 1e6 / 100.0
     });
-    report.compare("One GRANT, 100,000 users beside 100 (µs)", &grants, Better::Lower);
+    report.compare(
+        "One GRANT, 100,000 users beside 100 (µs)",
+        &grants,
+        Better::Lower,
+    );
 
     let login = |large| {
-        seconds(|| (0..500).for_each(|_| drop(setting::login(&gateways[usize::from(large)])))) * 1e6 / 500.0
+        seconds(|| (0..500).for_each(|_| drop(setting::login(&gateways[usize::from(large)])))) * 1e6
+            / 500.0
     };
-    report.compare("One login, 100,000 users beside 100 (µs)", &interleave(ROUNDS, login), Better::Lower);
+    report.compare(
+        "One login, 100,000 users beside 100 (µs)",
+        &interleave(ROUNDS, login),
+        Better::Lower,
+    );
 }
 
 fn with_users(users: usize) -> Gateway {
@@ -43,8 +63,10 @@ fn with_users(users: usize) -> Gateway {
     populate(&gateway.path("data"), users).unwrap();
     gateway.restart();
     setting::create_user(&gateway, "root.bench.**");
-    let grant =
-        format!("GRANT USER {} PRIVILEGES GRANT_USER_PRIVILEGE, REVOKE_USER_PRIVILEGE", setting::USER);
+    let grant = format!(
+        "GRANT USER {} PRIVILEGES GRANT_USER_PRIVILEGE, REVOKE_USER_PRIVILEGE",
+        setting::USER
+    );
     setting::run(&mut Raw::login(gateway.port, "root", "root"), &grant);
     gateway
 }

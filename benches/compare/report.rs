@@ -18,8 +18,8 @@ pub struct Report {
     charted: Vec<(String, [f64; 3], Better)>,
 }
 
-/// Measures both sides `rounds` times after one round to warm up, and swaps who goes first each time.
-/// `measure` is told whether it is the first side's turn.
+/// Measures both sides `rounds` times after one round to warm up, and swaps who goes first each
+/// time. `measure` is told whether it is the first side's turn.
 pub fn interleave<T>(rounds: usize, mut measure: impl FnMut(bool) -> T) -> Vec<(T, T)> {
     let round = |number: usize| {
         let first = number.is_multiple_of(2);
@@ -42,12 +42,15 @@ impl Report {
             "Each cell is the median (lowest to highest) of the rounds. Ratios are taken within a round.\n"
         );
         println!("| Work | pathgate | Baseline | Ratio |\n|---|---|---|---|");
-        Self { charted: Vec::new() }
+        Self {
+            charted: Vec::new(),
+        }
     }
 
     /// Prints a row, and puts it in the chart.
     pub fn compare(&mut self, work: &str, pairs: &Pairs, better: Better) {
-        self.charted.push((work.into(), Self::print(work, pairs), better));
+        self.charted
+            .push((work.into(), Self::print(work, pairs), better));
     }
 
     /// Prints a row, and gives its ratios' spread.
@@ -56,7 +59,12 @@ impl Report {
         let ours = of(|pair| pair.0);
         let theirs = of(|pair| pair.1);
         let ratio = of(|pair| pair.0 / pair.1);
-        println!("| {work} | {} | {} | {} |", cell(ours), cell(theirs), cell(ratio));
+        println!(
+            "| {work} | {} | {} | {} |",
+            cell(ours),
+            cell(theirs),
+            cell(ratio)
+        );
         ratio
     }
 
@@ -79,21 +87,43 @@ impl Report {
              <text x='{LEFT}' y='20' font-weight='bold'>pathgate beside its baseline, with the spread</text>\n",
             bottom + 30
         );
-        for (margin, label) in
-            [(0.5, "half as good"), (1.0, "equal"), (2.0, "twice as good"), (4.0, "4 times or more")]
-        {
+        for (margin, label) in [
+            (0.5, "half as good"),
+            (1.0, "equal"),
+            (2.0, "twice as good"),
+            (4.0, "4 times or more"),
+        ] {
             let x = x(margin);
             let colour = if margin == 1.0 { "#333" } else { "#ddd" };
             writeln!(svg, "<path d='M{x} 32V{bottom}' stroke='{colour}'/>").unwrap();
-            writeln!(svg, "<text x='{x}' y='{}' text-anchor='middle'>{label}</text>", bottom + 18).unwrap();
+            writeln!(
+                svg,
+                "<text x='{x}' y='{}' text-anchor='middle'>{label}</text>",
+                bottom + 18
+            )
+            .unwrap();
         }
         for (index, (work, ratios, better)) in self.charted.iter().enumerate() {
             let y = 50 + 26 * index;
             let [low, median, high] = ratios.map(|ratio| x(better.margin(ratio)));
             let colour = "#1f6fb2";
-            writeln!(svg, "<text x='{}' y='{}' text-anchor='end'>{work}</text>", LEFT - 14.0, y + 4).unwrap();
-            writeln!(svg, "<path d='M{low:.1} {y}H{high:.1}' stroke='{colour}' stroke-width='2'/>").unwrap();
-            writeln!(svg, "<circle cx='{median:.1}' cy='{y}' r='5' fill='{colour}'/>").unwrap();
+            writeln!(
+                svg,
+                "<text x='{}' y='{}' text-anchor='end'>{work}</text>",
+                LEFT - 14.0,
+                y + 4
+            )
+            .unwrap();
+            writeln!(
+                svg,
+                "<path d='M{low:.1} {y}H{high:.1}' stroke='{colour}' stroke-width='2'/>"
+            )
+            .unwrap();
+            writeln!(
+                svg,
+                "<circle cx='{median:.1}' cy='{y}' r='5' fill='{colour}'/>"
+            )
+            .unwrap();
             writeln!(
                 svg,
                 "<text x='{:.1}' y='{}'>{}x</text>",
@@ -110,7 +140,11 @@ impl Report {
 impl Better {
     /// How many times better pathgate is than the baseline.
     fn margin(self, ratio: f64) -> f64 {
-        if self == Self::Higher { ratio } else { 1.0 / ratio }
+        if self == Self::Higher {
+            ratio
+        } else {
+            1.0 / ratio
+        }
     }
 }
 
@@ -118,7 +152,11 @@ impl Better {
 fn spread(mut figures: Vec<f64>) -> [f64; 3] {
     figures.sort_by(f64::total_cmp);
     let last = figures.len() - 1;
-    [figures[0], f64::midpoint(figures[last / 2], figures[last.div_ceil(2)]), figures[last]]
+    [
+        figures[0],
+        f64::midpoint(figures[last / 2], figures[last.div_ceil(2)]),
+        figures[last],
+    ]
 }
 
 fn cell([low, median, high]: [f64; 3]) -> String {

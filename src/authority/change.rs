@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::{
-    Credential, Delta, Grants, Need, Needs, Password, Policy, Principal, Privilege, PrivilegeSet, Role,
-    RoleName, User, UserName,
+    Credential, Delta, Grants, Need, Needs, Password, Policy, Principal, Privilege, PrivilegeSet,
+    Role, RoleName, User, UserName,
 };
 use crate::error::{Error, Result, SqlState};
 use crate::path::Pattern;
@@ -47,7 +47,9 @@ impl Change {
     pub fn needs(&self, actor: &UserName) -> Needs {
         let privilege = match self {
             Self::SetPassword(user, _) if user == actor => return Needs::default(),
-            Self::SetPassword(user, _) if user.is_root() => return Need::root_only("ALTER USER root").into(),
+            Self::SetPassword(user, _) if user.is_root() => {
+                return Need::root_only("ALTER USER root").into();
+            }
             Self::GrantWatermark(_) | Self::RevokeWatermark(_) => {
                 return Need::root_only("the watermark statements").into();
             }
@@ -101,16 +103,26 @@ impl Change {
             }
             Self::SetPassword(name, password) => {
                 let user = User::clone(policy.user(name.as_str())?);
-                delta.put_user(User { credential: hash(name, password)?, ..user });
+                delta.put_user(User {
+                    credential: hash(name, password)?,
+                    ..user
+                });
             }
             Self::CreateRole(name) if policy.role(name.as_str()).is_ok() => {
                 return Err(exists(format!("role {name} already exists")));
             }
-            Self::CreateRole(name) => delta.put_role(Role { name: name.clone(), grants: Grants::default() }),
+            Self::CreateRole(name) => delta.put_role(Role {
+                name: name.clone(),
+                grants: Grants::default(),
+            }),
             Self::DropRole(name) => {
-                delta.roles.insert(policy.role(name.as_str())?.name.clone(), None);
-                for mut holder in
-                    policy.users().filter(|user| user.roles.contains(name)).map(|user| User::clone(user))
+                delta
+                    .roles
+                    .insert(policy.role(name.as_str())?.name.clone(), None);
+                for mut holder in policy
+                    .users()
+                    .filter(|user| user.roles.contains(name))
+                    .map(|user| User::clone(user))
                 {
                     holder.roles.remove(name);
                     delta.put_user(holder);
@@ -118,7 +130,9 @@ impl Change {
             }
             Self::Grant(grantee, privileges, patterns) => {
                 let patterns = scope(*privileges, patterns)?;
-                grantee.edit(policy, &mut delta, |grants| grant(grants, grantee, *privileges, &patterns))?;
+                grantee.edit(policy, &mut delta, |grants| {
+                    grant(grants, grantee, *privileges, &patterns)
+                })?;
             }
             Self::Revoke(grantee, privileges, patterns) => {
                 let patterns = scope(*privileges, patterns)?;
@@ -146,7 +160,10 @@ impl Change {
             Self::GrantWatermark(names) | Self::RevokeWatermark(names) => {
                 let watermark = matches!(self, Self::GrantWatermark(_));
                 for name in names {
-                    delta.put_user(User { watermark, ..changeable(policy, name)? });
+                    delta.put_user(User {
+                        watermark,
+                        ..changeable(policy, name)?
+                    });
                 }
             }
         }
@@ -186,24 +203,39 @@ impl Grantee {
 
     /// Each source that gives this grantee `privilege` on all of `pattern`, in words.
     fn sources(&self, policy: &Policy, privilege: Privilege, pattern: &Pattern) -> Vec<String> {
-        let covering = |grants: &Grants| grants.covering(privilege, pattern).ok().flatten().cloned();
+        let covering =
+            |grants: &Grants| grants.covering(privilege, pattern).ok().flatten().cloned();
         let own = |grants| covering(grants).map(|wider| format!("the grant on {wider}"));
         let through_roles = |principal: &Principal| {
-            let held =
-                principal.roles().iter().filter_map(|role| Some((&role.name, covering(&role.grants)?)));
-            held.map(|(role, grant)| format!("the role {role} ({grant})")).collect::<Vec<_>>()
+            let held = principal
+                .roles()
+                .iter()
+                .filter_map(|role| Some((&role.name, covering(&role.grants)?)));
+            held.map(|(role, grant)| format!("the role {role} ({grant})"))
+                .collect::<Vec<_>>()
         };
         match self {
             Self::User(name) => {
-                let direct = policy.user(name.as_str()).ok().and_then(|user| own(&user.grants));
+                let direct = policy
+                    .user(name.as_str())
+                    .ok()
+                    .and_then(|user| own(&user.grants));
                 direct
                     .into_iter()
-                    .chain(policy.principal(name.as_str()).iter().flat_map(through_roles))
+                    .chain(
+                        policy
+                            .principal(name.as_str())
+                            .iter()
+                            .flat_map(through_roles),
+                    )
                     .collect()
             }
-            Self::Role(name) => {
-                policy.role(name.as_str()).ok().and_then(|role| own(&role.grants)).into_iter().collect()
-            }
+            Self::Role(name) => policy
+                .role(name.as_str())
+                .ok()
+                .and_then(|role| own(&role.grants))
+                .into_iter()
+                .collect(),
         }
     }
 }
@@ -221,32 +253,55 @@ fn changeable(policy: &Policy, name: &UserName) -> Result<User> {
 fn scope(privileges: Privileges, patterns: &[Pattern]) -> Result<Vec<Pattern>> {
     let global = match privileges {
         Privileges::All => Some("ALL"),
-        Privileges::Listed(listed) => {
-            listed.iter().find(|privilege| privilege.is_global()).map(Privilege::name)
-        }
+        Privileges::Listed(listed) => listed
+            .iter()
+            .find(|privilege| privilege.is_global())
+            .map(Privilege::name),
     };
-    if let (Some(global), Some(narrow)) = (global, patterns.iter().find(|pattern| !pattern.is_all())) {
+    if let (Some(global), Some(narrow)) =
+        (global, patterns.iter().find(|pattern| !pattern.is_all()))
+    {
         return Err(Error::invalid(format!(
             "{global} can be granted or revoked on root.** only, not on {narrow}"
         ))
-        .with_hint(format!("Name {global} in a statement of its own, without ON.")));
+        .with_hint(format!(
+            "Name {global} in a statement of its own, without ON."
+        )));
     }
-    Ok(if patterns.is_empty() { vec![Pattern::all()] } else { patterns.into() })
+    Ok(if patterns.is_empty() {
+        vec![Pattern::all()]
+    } else {
+        patterns.into()
+    })
 }
 
-fn grant(grants: &mut Grants, grantee: &Grantee, privileges: Privileges, patterns: &[Pattern]) -> Result<()> {
+fn grant(
+    grants: &mut Grants,
+    grantee: &Grantee,
+    privileges: Privileges,
+    patterns: &[Pattern],
+) -> Result<()> {
     let before = grants.clone();
     for pattern in patterns {
         let held = before.on(pattern);
         let (granted, repeated) = match privileges {
             // ALL tops up what is there; it is a repeat only if it adds nothing.
-            Privileges::All => (PrivilegeSet::all(), (held == PrivilegeSet::all()).then_some("ALL")),
-            Privileges::Listed(listed) => {
-                (listed, listed.iter().find(|p| held.contains(*p)).map(Privilege::name))
-            }
+            Privileges::All => (
+                PrivilegeSet::all(),
+                (held == PrivilegeSet::all()).then_some("ALL"),
+            ),
+            Privileges::Listed(listed) => (
+                listed,
+                listed
+                    .iter()
+                    .find(|p| held.contains(*p))
+                    .map(Privilege::name),
+            ),
         };
         if let Some(repeated) = repeated {
-            return Err(exists(format!("{grantee} already has {repeated} on {pattern}")));
+            return Err(exists(format!(
+                "{grantee} already has {repeated} on {pattern}"
+            )));
         }
         grants.set(pattern, granted.iter().fold(held, PrivilegeSet::with));
     }
@@ -300,14 +355,21 @@ impl fmt::Display for Grantee {
 
 impl fmt::Display for Change {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let users = |names: &[UserName]| names.iter().map(UserName::quoted).collect::<Vec<_>>().join(", ");
+        let users = |names: &[UserName]| {
+            names
+                .iter()
+                .map(UserName::quoted)
+                .collect::<Vec<_>>()
+                .join(", ")
+        };
         write!(f, "{} ", self.tag())?;
         match self {
             Self::CreateUser(name, _) => write!(f, "{} '***'", name.quoted()),
             Self::SetPassword(name, _) => write!(f, "{} SET PASSWORD '***'", name.quoted()),
             Self::DropUser(name) => f.write_str(&name.quoted()),
             Self::CreateRole(name) | Self::DropRole(name) => f.write_str(&name.quoted()),
-            Self::Grant(grantee, privileges, patterns) | Self::Revoke(grantee, privileges, patterns) => {
+            Self::Grant(grantee, privileges, patterns)
+            | Self::Revoke(grantee, privileges, patterns) => {
                 let privileges = match privileges {
                     Privileges::All => "ALL".into(),
                     Privileges::Listed(listed) => listed.to_string().replace(' ', ", "),

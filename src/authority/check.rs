@@ -34,7 +34,8 @@ pub struct Principal {
     version: u64,
 }
 
-/// The verdict on one need, and its reason. Errors, `EXPLAIN ACCESS` and the audit log all print this.
+/// The verdict on one need, and its reason. Errors, `EXPLAIN ACCESS` and the audit log all print
+/// this.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {
     /// `None` where only root may.
@@ -67,7 +68,10 @@ pub enum Denial {
 
 impl<S: HasNeeds> From<S> for Request<S> {
     fn from(statement: S) -> Self {
-        Self { needs: statement.needs(), statement }
+        Self {
+            needs: statement.needs(),
+            statement,
+        }
     }
 }
 
@@ -92,15 +96,18 @@ impl<S> Permit<S> {
         self.version
     }
 
-    /// This verdict for another request with the very same needs, if its version `still_holds`. Otherwise the
-    /// request is given back.
+    /// This verdict for another request with the very same needs, if its version `still_holds`.
+    /// Otherwise the request is given back.
     pub fn extend_to<T>(
         &self,
         request: Request<T>,
         still_holds: impl FnOnce(u64) -> bool,
     ) -> Result<Permit<T>, Request<T>> {
         if request.needs.is_same(self.needs()) && still_holds(self.version) {
-            Ok(Permit { request, version: self.version })
+            Ok(Permit {
+                request,
+                version: self.version,
+            })
         } else {
             Err(request)
         }
@@ -116,13 +123,20 @@ impl<S> Permit<S> {
     where
         S: HasNeeds,
     {
-        Self { request: statement.into(), version: 0 }
+        Self {
+            request: statement.into(),
+            version: 0,
+        }
     }
 }
 
 impl Principal {
     pub(super) fn new(user: Arc<User>, roles: Vec<Arc<Role>>, version: u64) -> Self {
-        Self { user, roles, version }
+        Self {
+            user,
+            roles,
+            version,
+        }
     }
 
     pub fn user(&self) -> &User {
@@ -143,7 +157,10 @@ impl Principal {
 
     /// Permits `request` if one of this user's grants covers each of its needs.
     pub fn authorize<S>(&self, request: Request<S>) -> Result<Permit<S>, Denial> {
-        self.check(&request.needs).map(|()| Permit { request, version: self.version })
+        self.check(&request.needs).map(|()| Permit {
+            request,
+            version: self.version,
+        })
     }
 
     /// The verdict alone, for something that already holds a permit of an older policy.
@@ -156,7 +173,8 @@ impl Principal {
                 Need::Grant(privilege, pattern) if self.source(*privilege, pattern)?.is_none() => {
                     (privilege, pattern)
                 }
-                Need::AnyOf(choices) if self.first_met(choices)?.is_none() => match choices.first() {
+                Need::AnyOf(choices) if self.first_met(choices)?.is_none() => match choices.first()
+                {
                     Some((privilege, pattern)) => (privilege, pattern),
                     None => return Err(Denial::RootOnly("this statement".into())),
                 },
@@ -164,7 +182,11 @@ impl Principal {
                 Need::Grant(..) | Need::AnyOf(_) => continue,
             };
             let user = self.user.name.clone();
-            return Err(Denial::Missing { user, privilege: *privilege, pattern: pattern.clone() });
+            return Err(Denial::Missing {
+                user,
+                privilege: *privilege,
+                pattern: pattern.clone(),
+            });
         }
         Ok(())
     }
@@ -188,22 +210,33 @@ impl Principal {
                 None => self.is_root().then_some(Grantor::Root),
             };
             let (privilege, pattern) = chosen.unzip();
-            findings.push(Finding { privilege, pattern: pattern.unwrap_or_else(Pattern::all), granted_by });
+            findings.push(Finding {
+                privilege,
+                pattern: pattern.unwrap_or_else(Pattern::all),
+                granted_by,
+            });
         }
         findings.sort_by_cached_key(|finding| (finding.privilege, finding.pattern.to_string()));
         findings.dedup();
         Ok(findings)
     }
 
-    /// What gives this user `privilege` on all of `pattern`: their own grants first, then each role by name.
-    pub fn grantor(&self, privilege: Privilege, pattern: &Pattern) -> Result<Option<Grantor>, PathError> {
+    /// What gives this user `privilege` on all of `pattern`: their own grants first, then each role
+    /// by name.
+    pub fn grantor(
+        &self,
+        privilege: Privilege,
+        pattern: &Pattern,
+    ) -> Result<Option<Grantor>, PathError> {
         if self.is_root() {
             return Ok(Some(Grantor::Root));
         }
-        Ok(self.source(privilege, pattern)?.map(|(role, grant)| match role {
-            Some(role) => Grantor::Role(role.clone(), grant.clone()),
-            None => Grantor::User(grant.clone()),
-        }))
+        Ok(self
+            .source(privilege, pattern)?
+            .map(|(role, grant)| match role {
+                Some(role) => Grantor::Role(role.clone(), grant.clone()),
+                None => Grantor::User(grant.clone()),
+            }))
     }
 
     fn source(
@@ -211,7 +244,10 @@ impl Principal {
         privilege: Privilege,
         asked: &Pattern,
     ) -> Result<Option<(Option<&RoleName>, &Pattern)>, PathError> {
-        let roles = self.roles.iter().map(|role| (Some(&role.name), &role.grants));
+        let roles = self
+            .roles
+            .iter()
+            .map(|role| (Some(&role.name), &role.grants));
         let mut outcome = Ok(None);
         for (role, grants) in [(None, &self.user.grants)].into_iter().chain(roles) {
             match grants.covering(privilege, asked) {
@@ -261,16 +297,32 @@ impl From<PathError> for Denial {
 impl From<Denial> for Error {
     fn from(denial: Denial) -> Self {
         match denial {
-            Denial::Missing { user, privilege, pattern } => {
-                let message =
-                    format!("602: No permissions for this operation, please add privilege {privilege}.");
-                let scope = if privilege.is_global() { String::new() } else { format!(" ON {pattern}") };
+            Denial::Missing {
+                user,
+                privilege,
+                pattern,
+            } => {
+                let message = format!(
+                    "602: No permissions for this operation, please add privilege {privilege}."
+                );
+                let scope = if privilege.is_global() {
+                    String::new()
+                } else {
+                    format!(" ON {pattern}")
+                };
                 Self::new(SqlState::Denied, message)
-                    .with_detail(format!("No grant of {privilege} to {user} covers {pattern}."))
-                    .with_hint(format!("GRANT USER {} PRIVILEGES {privilege}{scope}", user.quoted()))
+                    .with_detail(format!(
+                        "No grant of {privilege} to {user} covers {pattern}."
+                    ))
+                    .with_hint(format!(
+                        "GRANT USER {} PRIVILEGES {privilege}{scope}",
+                        user.quoted()
+                    ))
             }
-            Denial::RootOnly(what) => Self::new(SqlState::Denied, format!("only root may use {what}"))
-                .with_detail("This is root only: no privilege gives it, not even ALL."),
+            Denial::RootOnly(what) => {
+                Self::new(SqlState::Denied, format!("only root may use {what}"))
+                    .with_detail("This is root only: no privilege gives it, not even ALL.")
+            }
             Denial::Undecided(failure) => failure.into(),
         }
     }

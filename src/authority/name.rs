@@ -69,7 +69,9 @@ impl UserName {
 fn check(text: &str, what: &str) -> Result<()> {
     let rule = match text.chars().count() {
         ..4 => "it must have at least 4 characters".into(),
-        length if length > MAX_CHARACTERS => format!("it must have at most {MAX_CHARACTERS} characters"),
+        length if length > MAX_CHARACTERS => {
+            format!("it must have at most {MAX_CHARACTERS} characters")
+        }
         _ if text.chars().any(|c| c.is_whitespace() || c.is_control()) => {
             "it must not contain white space or control characters".into()
         }
@@ -79,9 +81,12 @@ fn check(text: &str, what: &str) -> Result<()> {
     Err(Error::invalid(format!("invalid {what} name: {rule}")))
 }
 
-/// Bare where that is sure to parse. Otherwise in single quotes, which psql's and JDBC's own lexers respect.
+/// Bare where that is sure to parse. Otherwise in single quotes, which psql's and JDBC's own lexers
+/// respect.
 fn quoted(text: &str) -> String {
-    let keyword = ["user", "role", "watermark_embedding"].iter().any(|word| word.eq_ignore_ascii_case(text));
+    let keyword = ["user", "role", "watermark_embedding"]
+        .iter()
+        .any(|word| word.eq_ignore_ascii_case(text));
     if !keyword && !text.starts_with(|c: char| c.is_ascii_digit()) && Name::bare(text).is_ok() {
         text.into()
     } else {

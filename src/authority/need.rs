@@ -31,7 +31,8 @@ impl Need {
 
 /// Everything that a statement needs, sorted and without repeats. Cheap to clone.
 ///
-/// If anything is for root only, nothing else matters, and the first such need is the only one kept.
+/// If anything is for root only, nothing else matters, and the first such need is the only one
+/// kept.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Needs(Arc<[Need]>);
 
@@ -48,7 +49,10 @@ impl CheckedPaths {
         if self.cover(path)? {
             return Ok(());
         }
-        Err(Error::new(SqlState::Denied, format!("{path} was not among the checked paths")))
+        Err(Error::new(
+            SqlState::Denied,
+            format!("{path} was not among the checked paths"),
+        ))
     }
 }
 
@@ -61,11 +65,14 @@ impl Needs {
         })
     }
 
-    /// Where a statement with these needs may use `privilege`. What only root may run is not confined.
+    /// Where a statement with these needs may use `privilege`. What only root may run is not
+    /// confined.
     pub fn checked_paths(&self, privilege: Privilege) -> CheckedPaths {
         let mut checked = PatternMap::default();
         let all = self.is_root_only().then(Pattern::all);
-        self.patterns(privilege).chain(&all).for_each(|pattern| checked.set(pattern, Some(())));
+        self.patterns(privilege)
+            .chain(&all)
+            .for_each(|pattern| checked.set(pattern, Some(())));
         CheckedPaths(checked)
     }
 
@@ -73,7 +80,8 @@ impl Needs {
         self.0.iter()
     }
 
-    /// Whether these are clones of one another, as are the needs of one prepared statement's executions.
+    /// Whether these are clones of one another, as are the needs of one prepared statement's
+    /// executions.
     pub fn is_same(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }

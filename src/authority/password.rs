@@ -39,7 +39,8 @@ impl LoginMethod {
     }
 }
 
-/// A password as a statement gave it: in clear, or hashed by the client in one of PostgreSQL's forms.
+/// A password as a statement gave it: in clear, or hashed by the client in one of PostgreSQL's
+/// forms.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Password(Zeroizing<String>);
 
@@ -47,23 +48,41 @@ impl Password {
     /// 22023 if `text` breaks the rule for passwords.
     pub fn new(text: &str) -> Result<Self> {
         if text.chars().count() < 4 {
-            Err(Error::invalid("invalid password: it must have at least 4 characters"))
+            Err(Error::invalid(
+                "invalid password: it must have at least 4 characters",
+            ))
         } else if text.chars().any(|c| c.is_whitespace() || c == '\0') {
-            Err(Error::invalid("invalid password: it must not contain white space"))
+            Err(Error::invalid(
+                "invalid password: it must not contain white space",
+            ))
         } else {
             Ok(Self(Zeroizing::new(text.into())))
         }
     }
 
     /// What to keep for `user`. `salt` must be random.
-    pub fn credential(&self, user: &UserName, method: LoginMethod, salt: [u8; 16]) -> Result<Credential> {
+    pub fn credential(
+        &self,
+        user: &UserName,
+        method: LoginMethod,
+        salt: [u8; 16],
+    ) -> Result<Credential> {
         let hashed = if let Some(md5) = Credential::parse_md5(&self.0) {
-            Credential { md5: Some(md5), scram: None }
+            Credential {
+                md5: Some(md5),
+                scram: None,
+            }
         } else if self.0.starts_with(SCRAM_PREFIX) {
-            Credential { md5: None, scram: Some(self.0.parse()?) }
+            Credential {
+                md5: None,
+                scram: Some(self.0.parse()?),
+            }
         } else {
             let md5 = (method == LoginMethod::Md5).then(|| md5_of(&self.0, user));
-            return Ok(Credential { md5, scram: Some(ScramVerifier::new(&self.0, &salt, SCRAM_ITERATIONS)) });
+            return Ok(Credential {
+                md5,
+                scram: Some(ScramVerifier::new(&self.0, &salt, SCRAM_ITERATIONS)),
+            });
         };
         if hashed.serves(method) {
             return Ok(hashed);
@@ -72,7 +91,9 @@ impl Password {
         Err(Error::invalid(format!(
             "invalid password: its hash is of no use for {method} logins (setting login.method)"
         ))
-        .with_hint(format!("Give the password in clear, or hashed for {method}.")))
+        .with_hint(format!(
+            "Give the password in clear, or hashed for {method}."
+        )))
     }
 }
 
@@ -82,8 +103,8 @@ impl fmt::Debug for Password {
     }
 }
 
-/// What is kept of a password. With MD5 logins both forms are, so that a later move to SCRAM locks nobody out.
-/// With neither, the user cannot log in.
+/// What is kept of a password. With MD5 logins both forms are, so that a later move to SCRAM locks
+/// nobody out. With neither, the user cannot log in.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Credential {
     /// MD5 of the password followed by the user's name.
@@ -94,8 +115,9 @@ pub struct Credential {
 impl Credential {
     /// Reads PostgreSQL's form: `md5` and 32 lower-case hexadecimal digits.
     pub fn parse_md5(text: &str) -> Option<[u8; 16]> {
-        let digits =
-            text.strip_prefix("md5").filter(|digits| !digits.contains(|c: char| c.is_ascii_uppercase()))?;
+        let digits = text
+            .strip_prefix("md5")
+            .filter(|digits| !digits.contains(|c: char| c.is_ascii_uppercase()))?;
         hex::decode(digits).ok()?.try_into().ok()
     }
 
@@ -114,7 +136,8 @@ impl Credential {
 
     /// Whether this was made from `password`.
     pub fn is_of(&self, password: &str, user: &UserName) -> bool {
-        self.md5.is_some_and(|md5| md5.ct_eq(&md5_of(password, user)).into())
+        self.md5
+            .is_some_and(|md5| md5.ct_eq(&md5_of(password, user)).into())
             || self.scram.as_ref().is_some_and(|kept| {
                 kept.stored_key
                     .ct_eq(&ScramVerifier::new(password, &kept.salt, kept.iterations).stored_key)
@@ -129,7 +152,8 @@ impl fmt::Debug for Credential {
     }
 }
 
-/// What a server keeps for SCRAM-SHA-256 (RFC 5802, section 3). It prints and parses in PostgreSQL's form.
+/// What a server keeps for SCRAM-SHA-256 (RFC 5802, section 3). It prints and parses in
+/// PostgreSQL's form.
 #[derive(Clone, PartialEq, Eq)]
 pub struct ScramVerifier {
     pub iterations: NonZeroU32,
@@ -143,7 +167,13 @@ impl ScramVerifier {
         // As in PostgreSQL, a password that SASLprep refuses is used as it is.
         let prepared = stringprep::saslprep(password).unwrap_or(password.into());
         let mut salted = Zeroizing::new([0; 32]);
-        pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, iterations, salt, prepared.as_bytes(), &mut *salted);
+        pbkdf2::derive(
+            pbkdf2::PBKDF2_HMAC_SHA256,
+            iterations,
+            salt,
+            prepared.as_bytes(),
+            &mut *salted,
+        );
         let key = hmac::Key::new(hmac::HMAC_SHA256, &*salted);
         let mut stored_key = [0; 32];
         let mut server_key = [0; 32];
@@ -151,12 +181,22 @@ impl ScramVerifier {
             digest::digest(&digest::SHA256, hmac::sign(&key, b"Client Key").as_ref()).as_ref(),
         );
         server_key.copy_from_slice(hmac::sign(&key, b"Server Key").as_ref());
-        Self { iterations, salt: salt.into(), stored_key, server_key }
+        Self {
+            iterations,
+            salt: salt.into(),
+            stored_key,
+            server_key,
+        }
     }
 
     /// A verifier that looks like a real one and matches no password.
     pub fn decoy(salt: [u8; 16]) -> Self {
-        Self { iterations: SCRAM_ITERATIONS, salt: salt.into(), stored_key: [0; 32], server_key: [0; 32] }
+        Self {
+            iterations: SCRAM_ITERATIONS,
+            salt: salt.into(),
+            stored_key: [0; 32],
+            server_key: [0; 32],
+        }
     }
 }
 
@@ -176,7 +216,9 @@ impl FromStr for ScramVerifier {
             })
         };
         parse().ok_or_else(|| {
-            Error::invalid("invalid password: it starts like a SCRAM-SHA-256 verifier but is not one")
+            Error::invalid(
+                "invalid password: it starts like a SCRAM-SHA-256 verifier but is not one",
+            )
         })
     }
 }
@@ -185,10 +227,18 @@ impl fmt::Display for ScramVerifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [salt, stored, server] =
             [&*self.salt, &self.stored_key, &self.server_key].map(|part| BASE64.encode(part));
-        write!(f, "{SCRAM_PREFIX}{}:{salt}${stored}:{server}", self.iterations)
+        write!(
+            f,
+            "{SCRAM_PREFIX}{}:{salt}${stored}:{server}",
+            self.iterations
+        )
     }
 }
 
 fn md5_of(password: &str, user: &UserName) -> [u8; 16] {
-    Md5::new().chain_update(password).chain_update(user.as_str()).finalize().into()
+    Md5::new()
+        .chain_update(password)
+        .chain_update(user.as_str())
+        .finalize()
+        .into()
 }

@@ -33,7 +33,8 @@ pub struct Role {
     pub grants: Grants,
 }
 
-/// The users and roles that a change writes (`Some`) or removes (`None`). It is stored and applied whole.
+/// The users and roles that a change writes (`Some`) or removes (`None`). It is stored and applied
+/// whole.
 #[derive(Clone, Debug, Default)]
 pub struct Delta {
     pub users: BTreeMap<UserName, Option<Arc<User>>>,
@@ -45,7 +46,8 @@ pub struct Delta {
 pub struct Grants(PatternMap<PrivilegeSet>);
 
 impl Policy {
-    /// Counts the deltas applied in this process. A verdict holds only for the version that gave it.
+    /// Counts the deltas applied in this process. A verdict holds only for the version that gave
+    /// it.
     pub fn version(&self) -> u64 {
         self.version
     }
@@ -77,12 +79,19 @@ impl Policy {
     /// A user together with their roles, as they are now.
     pub fn principal(&self, name: &str) -> Result<Principal> {
         let user = self.user(name)?.clone();
-        let roles = user.roles.iter().filter_map(|role| self.roles.get(role).cloned()).collect();
+        let roles = user
+            .roles
+            .iter()
+            .filter_map(|role| self.roles.get(role).cloned())
+            .collect();
         Ok(Principal::new(user, roles, self.version))
     }
 
     pub fn apply(&mut self, delta: &Delta) {
-        fn merge<K: Ord + Clone, V: Clone>(map: &mut BTreeMap<K, V>, changes: &BTreeMap<K, Option<V>>) {
+        fn merge<K: Ord + Clone, V: Clone>(
+            map: &mut BTreeMap<K, V>,
+            changes: &BTreeMap<K, Option<V>>,
+        ) {
             for (name, value) in changes {
                 match value {
                     Some(value) => map.insert(name.clone(), value.clone()),
@@ -99,7 +108,14 @@ impl Policy {
 impl User {
     /// A user who may log in and do nothing else.
     pub fn new(id: u64, name: UserName, credential: Credential) -> Self {
-        Self { id, name, credential, grants: Grants::default(), roles: BTreeSet::new(), watermark: false }
+        Self {
+            id,
+            name,
+            credential,
+            grants: Grants::default(),
+            roles: BTreeSet::new(),
+            watermark: false,
+        }
     }
 }
 
@@ -120,22 +136,35 @@ impl Delta {
 impl Grants {
     /// The privileges granted on exactly `pattern`.
     pub fn on(&self, pattern: &Pattern) -> PrivilegeSet {
-        self.0.get(pattern).map(|(_, privileges)| *privileges).unwrap_or_default()
+        self.0
+            .get(pattern)
+            .map(|(_, privileges)| *privileges)
+            .unwrap_or_default()
     }
 
     /// Replaces the privileges on exactly `pattern`.
     pub fn set(&mut self, pattern: &Pattern, privileges: PrivilegeSet) {
-        self.0.set(pattern, Some(privileges).filter(|privileges| !privileges.is_empty()));
+        self.0.set(
+            pattern,
+            Some(privileges).filter(|privileges| !privileges.is_empty()),
+        );
     }
 
     /// A pattern on which `privilege` is granted and that covers `asked`.
-    pub fn covering(&self, privilege: Privilege, asked: &Pattern) -> Result<Option<&Pattern>, PathError> {
-        self.0.covering(asked, |privileges| privileges.contains(privilege))
+    pub fn covering(
+        &self,
+        privilege: Privilege,
+        asked: &Pattern,
+    ) -> Result<Option<&Pattern>, PathError> {
+        self.0
+            .covering(asked, |privileges| privileges.contains(privilege))
     }
 
     /// Each pattern with its privileges, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = (&Pattern, PrivilegeSet)> {
-        self.0.iter().map(|(pattern, privileges)| (pattern, *privileges))
+        self.0
+            .iter()
+            .map(|(pattern, privileges)| (pattern, *privileges))
     }
 
     /// Each pattern with its privileges, in the order of the patterns' text.

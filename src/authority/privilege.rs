@@ -72,9 +72,14 @@ impl FromStr for Privilege {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let old =
-            [("SET_STORAGE_GROUP", Self::CreateDatabase), ("DELETE_STORAGE_GROUP", Self::DeleteDatabase)];
-        let mut spellings = Self::ALL.iter().map(|privilege| (privilege.name(), *privilege)).chain(old);
+        let old = [
+            ("SET_STORAGE_GROUP", Self::CreateDatabase),
+            ("DELETE_STORAGE_GROUP", Self::DeleteDatabase),
+        ];
+        let mut spellings = Self::ALL
+            .iter()
+            .map(|privilege| (privilege.name(), *privilege))
+            .chain(old);
         spellings
             .find(|(name, _)| name.eq_ignore_ascii_case(text))
             .map(|(_, privilege)| privilege)
@@ -119,7 +124,10 @@ impl PrivilegeSet {
     }
 
     pub fn iter(self) -> impl Iterator<Item = Privilege> {
-        Privilege::ALL.iter().copied().filter(move |privilege| self.contains(*privilege))
+        Privilege::ALL
+            .iter()
+            .copied()
+            .filter(move |privilege| self.contains(*privilege))
     }
 }
 
@@ -131,6 +139,12 @@ impl FromIterator<Privilege> for PrivilegeSet {
 
 impl fmt::Display for PrivilegeSet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.iter().map(Privilege::name).collect::<Vec<_>>().join(" "))
+        f.write_str(
+            &self
+                .iter()
+                .map(Privilege::name)
+                .collect::<Vec<_>>()
+                .join(" "),
+        )
     }
 }

@@ -5,4 +5,6 @@ pub mod iotdb;
 pub mod postgres;
 mod series;
 
-pub use self::series::{Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows, no_match};
+pub use self::series::{
+    Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows, no_match,
+};

@@ -14,11 +14,13 @@ use crate::value::{Block, Clock, DataType, Header, Precision, Value};
 
 /// A database of time series. One value serves every connection.
 ///
-/// Cancelling is dropping: when the future of a query, or its [`RowStream`], is dropped, the work stops.
-/// That goes for `SELECT … INTO` too. The front end never drops the future of any other change.
+/// Cancelling is dropping: when the future of a query, or its [`RowStream`], is dropped, the work
+/// stops. That goes for `SELECT … INTO` too. The front end never drops the future of any other
+/// change.
 #[async_trait]
 pub trait SeriesBackend: Send + Sync {
-    /// Runs a statement whose parameters are bound. Inserts come through [`SeriesBackend::write`] instead.
+    /// Runs a statement whose parameters are bound. Inserts come through [`SeriesBackend::write`]
+    /// instead.
     async fn execute(
         &self,
         permit: Permit<Analyzed>,
@@ -26,9 +28,10 @@ pub trait SeriesBackend: Send + Sync {
         user: Arc<dyn Authorizer>,
     ) -> Result<Outcome>;
 
-    /// The columns that [`SeriesBackend::execute`] would give now, or `None` for a statement without rows.
-    /// It changes nothing and scans nothing.
-    async fn describe(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Option<Header>>;
+    /// The columns that [`SeriesBackend::execute`] would give now, or `None` for a statement
+    /// without rows. It changes nothing and scans nothing.
+    async fn describe(&self, permit: Permit<Analyzed>, context: &Context)
+    -> Result<Option<Header>>;
 
     /// Stores the rows of `inserts`, later ones over earlier ones, and returns once all are stored.
     /// If it fails after some were, the error's detail says which.
@@ -39,8 +42,8 @@ pub trait SeriesBackend: Send + Sync {
         user: Arc<dyn Authorizer>,
     ) -> Result<()>;
 
-    /// For each pattern, the type of the series that it matches (by name, alias or template); `None` if
-    /// there is none, or if they differ.
+    /// For each pattern, the type of the series that it matches (by name, alias or template);
+    /// `None` if there is none, or if they differ.
     async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>>;
 
     /// The pattern that a trigger is on, if the backend knows one of that name.
@@ -55,8 +58,8 @@ pub trait Authorizer: Send + Sync {
     /// Whether the user meets `needs`. Nothing is recorded.
     fn allows(&self, needs: &Needs) -> bool;
 
-    /// Fails unless the user meets `needs`, and records the refusal. `statement` is the place of the insert in
-    /// a write, and otherwise 0.
+    /// Fails unless the user meets `needs`, and records the refusal. `statement` is the place of
+    /// the insert in a write, and otherwise 0.
     fn require(&self, needs: &Needs, statement: usize) -> Result<()>;
 }
 
@@ -78,8 +81,8 @@ pub enum Outcome {
 pub trait RowStream: Send {
     fn header(&self) -> &Header;
 
-    /// The next rows, or `None` once the result is known to be complete. It is not called again after an
-    /// error, nor after its future was dropped.
+    /// The next rows, or `None` once the result is known to be complete. It is not called again
+    /// after an error, nor after its future was dropped.
     async fn next(&mut self) -> Result<Option<Block>>;
 }
 
@@ -93,16 +96,22 @@ impl dyn Authorizer + '_ {
     /// Deleting by an alias, `name`, also needs the privilege on the `series` that it stands for.
     pub fn require_deletion_through(&self, name: &Pattern, series: Pattern) -> Result<()> {
         // The usual detail and hint would tell the user what that series is called.
-        self.require(&Need::Grant(Privilege::DeleteTimeseries, series).into(), 0).map_err(|error| {
-            Error::new(error.state, error.message.as_str())
-                .with_detail(format!("{name} stands for another series, which needs the privilege too."))
-        })
+        self.require(&Need::Grant(Privilege::DeleteTimeseries, series).into(), 0)
+            .map_err(|error| {
+                Error::new(error.state, error.message.as_str()).with_detail(format!(
+                    "{name} stands for another series, which needs the privilege too."
+                ))
+            })
     }
 }
 
 impl Context {
     pub fn clock(&self, precision: Precision) -> Clock {
-        Clock { zone: self.zone.clone(), now: self.now, precision }
+        Clock {
+            zone: self.zone.clone(),
+            now: self.now,
+            precision,
+        }
     }
 }
 
@@ -113,7 +122,10 @@ impl StoredRows {
     {
         let mut block = Block::new(&header);
         rows.into_iter().try_for_each(|row| block.push(row))?;
-        Ok(Self { header, block: Some(block) })
+        Ok(Self {
+            header,
+            block: Some(block),
+        })
     }
 }
 

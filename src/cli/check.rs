@@ -20,7 +20,9 @@ type Check = fn(&Config) -> Result<String>;
 
 pub fn run(config: &Config) -> Result<()> {
     let checks: [(&str, Check); 5] = [
-        ("settings", |config| Ok(format!("to listen on {}", config.listen.0))),
+        ("settings", |config| {
+            Ok(format!("to listen on {}", config.listen.0))
+        }),
         ("tls", tls),
         ("audit", audit),
         ("store", store),
@@ -32,7 +34,10 @@ pub fn run(config: &Config) -> Result<()> {
             Ok(found) => ("ok", found),
             Err(error) => {
                 failed.push(part);
-                ("FAILED", error.to_string().replace('\n', &format!("\n{:17}", "")))
+                (
+                    "FAILED",
+                    error.to_string().replace('\n', &format!("\n{:17}", "")),
+                )
             }
         };
         super::print(&format!("{verdict:7}{part:10}{text}\n"))?;
@@ -40,38 +45,63 @@ pub fn run(config: &Config) -> Result<()> {
     if failed.is_empty() {
         Ok(())
     } else {
-        Err(Error::invalid(format!("the check failed: {}", failed.join(", "))))
+        Err(Error::invalid(format!(
+            "the check failed: {}",
+            failed.join(", ")
+        )))
     }
 }
 
 fn tls(config: &Config) -> Result<String> {
     Certificates::load(&config.tls)?;
     let matching = |file: &Path| format!("{} matches its key", file.display());
-    Ok(config.tls.certificate.as_deref().map_or("off".into(), matching))
+    Ok(config
+        .tls
+        .certificate
+        .as_deref()
+        .map_or("off".into(), matching))
 }
 
 fn audit(config: &Config) -> Result<String> {
-    let Some(path) = &config.audit.log else { return Ok("off".into()) };
+    let Some(path) = &config.audit.log else {
+        return Ok("off".into());
+    };
     let opened = match OpenOptions::new().append(true).open(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => can_create_in(path.parent().unwrap_or(path)),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            can_create_in(path.parent().unwrap_or(path))
+        }
         opened => opened.map(drop),
     };
-    opened.map_err(|error| Error::new(SqlState::Io, format!("cannot write {}: {error}", path.display())))?;
+    opened.map_err(|error| {
+        Error::new(
+            SqlState::Io,
+            format!("cannot write {}: {error}", path.display()),
+        )
+    })?;
     Ok(format!("{} can be written", path.display()))
 }
 
 fn store(config: &Config) -> Result<String> {
     let place = store::place(config);
     let Some(contents) = control::contents(config)? else {
-        store::first_contents(config, super::variable("PATHGATE_ROOT_PASSWORD")?.as_deref())?;
+        store::first_contents(
+            config,
+            super::variable("PATHGATE_ROOT_PASSWORD")?.as_deref(),
+        )?;
         if config.store.is_none() {
             can_fill(&config.data_dir)?;
         }
-        return Ok(format!("{place} holds no policy yet; the first start makes one"));
+        return Ok(format!(
+            "{place} holds no policy yet; the first start makes one"
+        ));
     };
     let policy = contents.policy();
     store::check_root(config, policy.user("root")?)?;
-    Ok(format!("{place} (users: {}, roles: {})", policy.users().count(), policy.roles().count()))
+    Ok(format!(
+        "{place} (users: {}, roles: {})",
+        policy.users().count(),
+        policy.roles().count()
+    ))
 }
 
 fn backend(config: &Config) -> Result<String> {
@@ -80,8 +110,15 @@ fn backend(config: &Config) -> Result<String> {
     }
     super::block_on(async {
         let backend = Backend::open(config)?;
-        let late = |_| Error::new(SqlState::Unreachable, format!("{} does not answer", config.backend));
-        tokio::time::timeout(BACKEND_TIMEOUT, backend.ping()).await.map_err(late)??;
+        let late = |_| {
+            Error::new(
+                SqlState::Unreachable,
+                format!("{} does not answer", config.backend),
+            )
+        };
+        tokio::time::timeout(BACKEND_TIMEOUT, backend.ping())
+            .await
+            .map_err(late)??;
         Ok(format!("{} answers", config.backend))
     })
 }
@@ -102,8 +139,18 @@ fn embedded(folder: &Path) -> Result<&'static str> {
 
 /// Whether the data folder can be written, or made.
 fn can_fill(folder: &Path) -> Result<()> {
-    can_create_in(folder.ancestors().find(|above| above.exists()).unwrap_or(Path::new(".")))
-        .map_err(|error| Error::new(SqlState::Io, format!("cannot write in {}: {error}", folder.display())))
+    can_create_in(
+        folder
+            .ancestors()
+            .find(|above| above.exists())
+            .unwrap_or(Path::new(".")),
+    )
+    .map_err(|error| {
+        Error::new(
+            SqlState::Io,
+            format!("cannot write in {}: {error}", folder.display()),
+        )
+    })
 }
 
 /// Modes do not tell (there are access lists and read-only mounts), so a file is made and removed.

@@ -1,7 +1,8 @@
 //! How a command reaches the policy.
 //!
-//! A running gateway holds the lock on its policy file, so it does the work itself, for those who can open a
-//! socket in its data folder. With no gateway there, or with a shared store, the command opens the store.
+//! A running gateway holds the lock on its policy file, so it does the work itself, for those who
+//! can open a socket in its data folder. With no gateway there, or with a shared store, the command
+//! opens the store.
 
 use std::fs::{File, Permissions};
 use std::io::ErrorKind;
@@ -29,7 +30,8 @@ const SOCKET: &str = "control.sock";
 /// The longest path of a socket on any Unix.
 const MAX_SOCKET_PATH: usize = 103;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
-/// How long to wait for a process that holds the file but has no socket: a starting gateway, or another command.
+/// How long to wait for a process that holds the file but has no socket: a starting gateway, or
+/// another command.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
@@ -46,17 +48,25 @@ pub fn snapshot(config: &Config) -> Result<LivePolicy> {
 
 /// All that the store holds, if there is one.
 pub fn contents(config: &Config) -> Result<Option<Contents>> {
-    let from_gateway =
-        |backup: String| PolicyFile::parse("the gateway's answer", &backup)?.contents().map(Some);
-    call_gateway(config, &ControlRequest::Backup, from_gateway, async || store::peek(config).await)
+    let from_gateway = |backup: String| {
+        PolicyFile::parse("the gateway's answer", &backup)?
+            .contents()
+            .map(Some)
+    };
+    call_gateway(config, &ControlRequest::Backup, from_gateway, async || {
+        store::peek(config).await
+    })
 }
 
 /// Carries out `request`, and gives what to print.
 pub fn perform(config: &Config, request: &ControlRequest) -> Result<String> {
-    call_gateway(config, request, Ok, async || request.perform_alone(config).await)
+    call_gateway(config, request, Ok, async || {
+        request.perform_alone(config).await
+    })
 }
 
-/// Answers commands for as long as the runtime lasts. A gateway works without, so a failure is only logged.
+/// Answers commands for as long as the runtime lasts. A gateway works without, so a failure is only
+/// logged.
 pub fn serve(gateway: Arc<Gateway>) {
     if gateway.config.store.is_none() {
         match Socket::bind(gateway) {
@@ -98,22 +108,35 @@ async fn ask(folder: &Path, request: &ControlRequest) -> Result<Option<String>> 
     let failed = |error: io::Error| {
         Error::new(
             SqlState::Io,
-            format!("cannot talk to a gateway at {}: {error}", folder.join(SOCKET).display()),
+            format!(
+                "cannot talk to a gateway at {}: {error}",
+                folder.join(SOCKET).display()
+            ),
         )
     };
     let connected = async { UnixStream::connect(&SocketPath::new(folder)?.path).await }.await;
     let mut stream = match connected {
         // A gateway that was killed leaves its socket behind.
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::NotFound | ErrorKind::ConnectionRefused
+            ) =>
+        {
             return Ok(None);
         }
-        connected => connected.map_err(|error| failed(error).with_hint("Run this as the gateway's user."))?,
+        connected => {
+            connected.map_err(|error| failed(error).with_hint("Run this as the gateway's user."))?
+        }
     };
     let exchange = async {
         send(&mut stream, request).await?;
         receive(&mut stream).await
     };
-    match tokio::time::timeout(ANSWER_TIMEOUT, exchange).await.unwrap_or(Err(ErrorKind::TimedOut.into())) {
+    match tokio::time::timeout(ANSWER_TIMEOUT, exchange)
+        .await
+        .unwrap_or(Err(ErrorKind::TimedOut.into()))
+    {
         Ok(ControlReply::Done(text)) => Ok(Some(text)),
         Ok(ControlReply::Failed(text)) => Err(Error::invalid(text)),
         Err(error) if matches!(request, ControlRequest::Backup) => Err(failed(error)),
@@ -136,7 +159,11 @@ impl Socket {
         let _ = fs::remove_file(&address.path);
         let listener = UnixListener::bind(&address.path)?;
         fs::set_permissions(&address.path, Permissions::from_mode(0o600))?;
-        Ok(Self { listener, owner: fs::metadata(FileStore::path(folder))?.uid(), gateway })
+        Ok(Self {
+            listener,
+            owner: fs::metadata(FileStore::path(folder))?.uid(),
+            gateway,
+        })
     }
 
     async fn serve(self) {
@@ -144,11 +171,15 @@ impl Socket {
             match self.listener.accept().await {
                 // The mode is set a moment after the socket is made, so it alone is not enough.
                 Ok((stream, _))
-                    if stream.peer_cred().is_ok_and(|peer| [0, self.owner].contains(&peer.uid())) =>
+                    if stream
+                        .peer_cred()
+                        .is_ok_and(|peer| [0, self.owner].contains(&peer.uid())) =>
                 {
                     tokio::spawn(answer(stream, self.gateway.clone()));
                 }
-                Ok(_) => tracing::warn!("refused a command from a user who does not own the policy file"),
+                Ok(_) => {
+                    tracing::warn!("refused a command from a user who does not own the policy file")
+                }
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
         }
@@ -184,7 +215,8 @@ async fn send(stream: &mut UnixStream, message: &impl Serialize) -> io::Result<(
 async fn receive<T: serde::de::DeserializeOwned>(stream: &mut UnixStream) -> io::Result<T> {
     let mut bytes = Vec::new();
     stream.read_to_end(&mut bytes).await?;
-    serde_json::from_slice(&bytes).map_err(|_| io::Error::other("the message is cut short or not understood"))
+    serde_json::from_slice(&bytes)
+        .map_err(|_| io::Error::other("the message is cut short or not understood"))
 }
 
 /// A path to the socket that is short enough for one.
@@ -198,7 +230,10 @@ impl SocketPath {
     fn new(folder: &Path) -> io::Result<Self> {
         let path = folder.join(SOCKET);
         if path.as_os_str().len() <= MAX_SOCKET_PATH {
-            return Ok(Self { path, _folder: None });
+            return Ok(Self {
+                path,
+                _folder: None,
+            });
         }
         let folder = File::open(folder)?;
         Ok(Self {

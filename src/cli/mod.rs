@@ -77,11 +77,18 @@ pub fn main() -> ExitCode {
     let outcome = match cli.command.unwrap_or(Command::Serve) {
         Command::Serve => cli.flags.configure().and_then(serve::run),
         Command::Check => cli.flags.configure().and_then(|config| check::run(&config)),
-        Command::Policy(command) => cli.flags.configure().and_then(|config| policy::run(&config, command)),
-        Command::ResetRootPassword => cli.flags.configure().and_then(|config| policy::reset_root(&config)),
-        Command::Watermark(command) => {
-            cli.flags.configure().and_then(|config| watermark::run(&config, command))
-        }
+        Command::Policy(command) => cli
+            .flags
+            .configure()
+            .and_then(|config| policy::run(&config, command)),
+        Command::ResetRootPassword => cli
+            .flags
+            .configure()
+            .and_then(|config| policy::reset_root(&config)),
+        Command::Watermark(command) => cli
+            .flags
+            .configure()
+            .and_then(|config| watermark::run(&config, command)),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "pathgate", &mut script);
@@ -123,14 +130,19 @@ impl Flags {
 }
 
 fn variable(name: &str) -> Result<Option<String>> {
-    let value = std::env::var_os(name).map(std::ffi::OsString::into_string).transpose();
+    let value = std::env::var_os(name)
+        .map(std::ffi::OsString::into_string)
+        .transpose();
     value.map_err(|_| Error::invalid(format!("{name} is not valid UTF-8")))
 }
 
 /// Runs the part of a command that talks to a store or a backend.
 fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(|error| Error::internal(format!("cannot start a runtime: {error}")))?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build();
+    let runtime =
+        runtime.map_err(|error| Error::internal(format!("cannot start a runtime: {error}")))?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_timeout(std::time::Duration::from_secs(1));
     outcome
@@ -139,20 +151,28 @@ fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 /// Writes to standard output. A reader that has stopped listening is no error.
 fn print(text: &str) -> Result<()> {
     match std::io::Write::write_all(&mut std::io::stdout(), text.as_bytes()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-            Err(Error::new(crate::error::SqlState::Io, format!("cannot write the output: {error}")))
-        }
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(Error::new(
+            crate::error::SqlState::Io,
+            format!("cannot write the output: {error}"),
+        )),
         _ => Ok(()),
     }
 }
 
 fn start_log(config: &Config) {
-    // Libraries stay at `warn`: at finer levels some of them print statements with their parameters.
+    // Libraries stay at `warn`: at finer levels some of them print statements with their
+    // parameters.
     let filter = tracing_subscriber::EnvFilter::new(format!("warn,pathgate={}", config.log.level));
-    let log =
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .with_target(false);
     let _ = match config.log.format {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).try_init(),
-        LogFormat::Json => log.json().flatten_event(true).try_init(),
+        LogFormat::Json => log
+            .json()
+            .flatten_event(true)
+            .with_span_list(false)
+            .try_init(),
     };
 }

@@ -40,20 +40,36 @@ pub fn run(config: &Config, command: PolicyCommand) -> Result<()> {
             let secret = hashes.then(|| live.secret());
             live.read(|policy| policy_file::dump(policy, secret.as_deref()))
         }
-        PolicyCommand::Apply { file, dry_run, prune } => {
+        PolicyCommand::Apply {
+            file,
+            dry_run,
+            prune,
+        } => {
             let name = file.display().to_string();
             let text = read_text(&file)?;
-            control::perform(config, &ControlRequest::Apply { name, text, prune, dry_run })?
+            control::perform(
+                config,
+                &ControlRequest::Apply {
+                    name,
+                    text,
+                    prune,
+                    dry_run,
+                },
+            )?
         }
     })
 }
 
 pub fn reset_root(config: &Config) -> Result<()> {
-    let password = match super::variable("PATHGATE_ROOT_PASSWORD")?.filter(|password| !password.is_empty()) {
-        Some(password) => password,
-        None => read_password()?,
-    };
-    super::print(&control::perform(config, &ControlRequest::ResetRoot { password })?)
+    let password =
+        match super::variable("PATHGATE_ROOT_PASSWORD")?.filter(|password| !password.is_empty()) {
+            Some(password) => password,
+            None => read_password()?,
+        };
+    super::print(&control::perform(
+        config,
+        &ControlRequest::ResetRoot { password },
+    )?)
 }
 
 fn read_password() -> Result<String> {
@@ -61,13 +77,18 @@ fn read_password() -> Result<String> {
     if std::io::stdin().is_terminal() {
         let password = rpassword::prompt_password("New password for root: ").map_err(failed)?;
         if password != rpassword::prompt_password("Once more: ").map_err(failed)? {
-            return Err(Error::invalid("the two passwords differ; nothing was changed"));
+            return Err(Error::invalid(
+                "the two passwords differ; nothing was changed",
+            ));
         }
         return Ok(password);
     }
     let mut line = String::new();
     std::io::stdin().read_line(&mut line).map_err(failed)?;
-    match line.trim_start_matches('\u{FEFF}').trim_end_matches(['\r', '\n']) {
+    match line
+        .trim_start_matches('\u{FEFF}')
+        .trim_end_matches(['\r', '\n'])
+    {
         "" => Err(Error::invalid("no password was given")
             .with_hint("Set PATHGATE_ROOT_PASSWORD, or write the password to standard input.")),
         password => Ok(password.into()),

@@ -1,4 +1,5 @@
-//! What a command asks of the policy, and how that is done, in a gateway or in the command's own process.
+//! What a command asks of the policy, and how that is done, in a gateway or in the command's own
+//! process.
 
 use std::sync::Arc;
 
@@ -45,12 +46,15 @@ impl ControlRequest {
         let reader = gateway.clone();
         // Reading or printing a large policy must not hold up the connections on this thread.
         let blocking = tokio::task::spawn_blocking(move || match request {
-            Self::Backup | Self::Apply { dry_run: true, .. } => {
-                request.look(&reader.config, Some(reader.live.contents())).map(Err)
-            }
+            Self::Backup | Self::Apply { dry_run: true, .. } => request
+                .look(&reader.config, Some(reader.live.contents()))
+                .map(Err),
             _ => request.planner(&reader.config).map(Ok),
         });
-        let planner = match blocking.await.map_err(|_| Error::internal("the command was interrupted"))?? {
+        let planner = match blocking
+            .await
+            .map_err(|_| Error::internal("the command was interrupted"))??
+        {
             Ok(planner) => planner,
             Err(text) => return Ok(text),
         };
@@ -60,7 +64,10 @@ impl ControlRequest {
             audit(&writer.audit, command, steps, failure)
         });
         let difference = change(&*gateway.store, planner, auditor).await?;
-        gateway.metrics.policy_changes.inc_by((!difference.steps.is_empty()).into());
+        gateway
+            .metrics
+            .policy_changes
+            .inc_by((!difference.steps.is_empty()).into());
         Ok(self.report(&difference))
     }
 
@@ -82,7 +89,9 @@ impl ControlRequest {
 
     /// Answers a request that changes nothing.
     fn look(&self, config: &Config, contents: Option<Contents>) -> Result<String> {
-        let (policy, secret) = contents.map(|all| (all.policy(), all.secret)).unwrap_or_default();
+        let (policy, secret) = contents
+            .map(|all| (all.policy(), all.secret))
+            .unwrap_or_default();
         match self {
             Self::Backup => Ok(policy_file::dump(&policy, Some(&secret))),
             _ => Ok(self.report(&self.planner(config)?(&policy, &secret)?)),
@@ -95,12 +104,19 @@ impl ControlRequest {
         let login_method = config.login.method;
         let (plan, may_create): (RequestPlanner, _) = match self {
             Self::Backup => return Err(Error::internal("a backup is not a change")),
-            Self::Apply { name, text, prune, .. } => {
+            Self::Apply {
+                name, text, prune, ..
+            } => {
                 let file = PolicyFile::parse(name, text)?;
-                let options = ApplyOptions { prune: *prune, login_method };
+                let options = ApplyOptions {
+                    prune: *prune,
+                    login_method,
+                };
                 let may_create = file.is_backup();
                 (
-                    Box::new(move |policy, secret| Difference::between(policy, secret, &file, options)),
+                    Box::new(move |policy, secret| {
+                        Difference::between(policy, secret, &file, options)
+                    }),
                     may_create,
                 )
             }
@@ -108,7 +124,8 @@ impl ControlRequest {
                 let password = Password::new(password)?;
                 let plan = move |policy: &Policy, _: &[u8]| {
                     let root = User::clone(policy.user("root")?);
-                    let credential = password.credential(&root.name, login_method, random::bytes()?)?;
+                    let credential =
+                        password.credential(&root.name, login_method, random::bytes()?)?;
                     let mut difference = Difference::default();
                     difference.edit.delta.put_user(User { credential, ..root });
                     difference.steps.push("~ user root: password".into());
@@ -132,14 +149,20 @@ impl ControlRequest {
                 })?;
             }
             if secret.is_empty() {
-                difference.steps.insert(0, format!("+ a new store at {}", store::place(&config)));
+                difference
+                    .steps
+                    .insert(0, format!("+ a new store at {}", store::place(&config)));
             }
             Ok(difference)
         }))
     }
 
     fn command(&self) -> &'static str {
-        if matches!(self, Self::ResetRoot { .. }) { "reset-root-password" } else { "policy apply" }
+        if matches!(self, Self::ResetRoot { .. }) {
+            "reset-root-password"
+        } else {
+            "policy apply"
+        }
     }
 
     fn report(&self, difference: &Difference) -> String {
@@ -148,23 +171,40 @@ impl ControlRequest {
         let summary = match self {
             Self::ResetRoot { .. } => return "root has the new password.\n".into(),
             _ if count == 0 => "Nothing to change.".into(),
-            Self::Apply { dry_run: true, .. } => format!("Would apply {changes}. Nothing was changed."),
+            Self::Apply { dry_run: true, .. } => {
+                format!("Would apply {changes}. Nothing was changed.")
+            }
             _ => format!("Applied {changes}."),
         };
         let notes = difference.notes.iter().map(|note| format!("note: {note}"));
-        difference.steps.iter().cloned().chain(notes).chain([summary]).map(|line| line + "\n").collect()
+        difference
+            .steps
+            .iter()
+            .cloned()
+            .chain(notes)
+            .chain([summary])
+            .map(|line| line + "\n")
+            .collect()
     }
 }
 
 pub fn no_store(config: &Config) -> Error {
-    Error::new(SqlState::NotFound, format!("there is no policy at {}", store::place(config))).with_hint(
+    Error::new(
+        SqlState::NotFound,
+        format!("there is no policy at {}", store::place(config)),
+    )
+    .with_hint(
         "Give the gateway's own --config, --data-dir or --store. \
          A store is made by `pathgate serve`, or by applying a dump with hashes.",
     )
 }
 
 /// Makes the planned change. What comes back says what it was, and has no edit.
-async fn change(store: &dyn Store, planner: RequestPlanner, auditor: Auditor) -> Result<Difference> {
+async fn change(
+    store: &dyn Store,
+    planner: RequestPlanner,
+    auditor: Auditor,
+) -> Result<Difference> {
     let (tell, mut told) = oneshot::channel();
     let live = store.live().clone();
     let before = auditor.clone();
@@ -177,7 +217,9 @@ async fn change(store: &dyn Store, planner: RequestPlanner, auditor: Auditor) ->
     };
     let outcome = store.edit(Box::new(plan)).await;
     let difference = told.try_recv().unwrap_or_default();
-    outcome.inspect_err(|error| _ = auditor(&difference.steps, Some(error))).map(|()| difference)
+    outcome
+        .inspect_err(|error| _ = auditor(&difference.steps, Some(error)))
+        .map(|()| difference)
 }
 
 /// Makes a store from a backup.
@@ -185,13 +227,17 @@ async fn restore(config: &Config, planner: RequestPlanner, auditor: Auditor) -> 
     let mut difference = planner(&Policy::default(), &[])?;
     auditor(&difference.steps, None)?;
     let edit = std::mem::take(&mut difference.edit);
-    let contents = Contents { everything: edit.delta, secret: edit.secret.unwrap_or_default() };
+    let contents = Contents {
+        everything: edit.delta,
+        secret: edit.secret.unwrap_or_default(),
+    };
     let failure = match store::create(config, contents).await {
         Ok(true) => return Ok(difference),
-        Ok(false) => {
-            Error::new(SqlState::Busy, "another process has just made the store; nothing was changed")
-                .with_hint("Try again.")
-        }
+        Ok(false) => Error::new(
+            SqlState::Busy,
+            "another process has just made the store; nothing was changed",
+        )
+        .with_hint("Try again."),
         Err(error) => error,
     };
     let _ = auditor(&difference.steps, Some(&failure));

@@ -13,18 +13,24 @@ pub fn run(config: Config) -> Result<()> {
     if let Ok(granted) = rlimit::increase_nofile_limit(wanted)
         && granted < wanted
     {
-        tracing::warn!(granted, wanted, "the limit on open files is too low for limits.connections");
+        tracing::warn!(
+            granted,
+            wanted,
+            "the limit on open files is too low for limits.connections"
+        );
     }
     let root_password = super::variable("PATHGATE_ROOT_PASSWORD")?;
     server::run(config, root_password.as_deref(), |gateway, _| {
         super::control::serve(gateway.clone());
-        signals(gateway).map_err(|error| Error::new(SqlState::Io, format!("cannot handle signals: {error}")))
+        signals(gateway)
+            .map_err(|error| Error::new(SqlState::Io, format!("cannot handle signals: {error}")))
     })?;
     tracing::info!("stopped");
     Ok(())
 }
 
-/// Reloads on SIGHUP, and is ready on SIGTERM or SIGINT. A second one of those ends the process at once.
+/// Reloads on SIGHUP, and is ready on SIGTERM or SIGINT. A second one of those ends the process at
+/// once.
 #[cfg(unix)]
 fn signals(gateway: Arc<Gateway>) -> std::io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};

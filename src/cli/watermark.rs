@@ -28,7 +28,11 @@ pub enum WatermarkCommand {
 
 pub fn run(
     config: &Config,
-    WatermarkCommand::Detect { file, users, time_zone }: WatermarkCommand,
+    WatermarkCommand::Detect {
+        file,
+        users,
+        time_zone,
+    }: WatermarkCommand,
 ) -> Result<()> {
     let zone = TimeZone::get(&time_zone).map_err(|_| {
         Error::invalid(format!("unknown time zone \"{time_zone}\""))
@@ -40,17 +44,24 @@ pub fn run(
     policy.read(|policy| names.extend(policy.users().map(|user| user.name.as_str().to_owned())));
     let users = Vec::from_iter(names);
     let opened = File::open(&file).map_err(|error| Error::new(SqlState::Io, error.to_string()));
-    let sample = opened.and_then(|opened| Sample::read(opened, zone, users.len())).map_err(|mut error| {
-        error.message = format!("{}: {}", file.display(), error.message);
-        error
-    })?;
+    let sample = opened
+        .and_then(|opened| Sample::read(opened, zone, users.len()))
+        .map_err(|mut error| {
+            error.message = format!("{}: {}", file.display(), error.message);
+            error
+        })?;
     if sample.is_empty() {
-        return Err(Error::invalid(format!("{} has no row with a time and a number", file.display()))
-            .with_hint("It must be CSV whose times are ISO times or integers since the epoch."));
+        return Err(Error::invalid(format!(
+            "{} has no row with a time and a number",
+            file.display()
+        ))
+        .with_hint("It must be CSV whose times are ISO times or integers since the epoch."));
     }
     let found = detect(&sample, &users, &policy.master_key(), config.watermark);
     if found.is_empty() {
         return super::print("No watermark was found.\n");
     }
-    found.iter().try_for_each(|evidence| super::print(&format!("{evidence}\n")))
+    found
+        .iter()
+        .try_for_each(|evidence| super::print(&format!("{evidence}\n")))
 }

@@ -19,19 +19,31 @@ pub struct GatewaysSettings {
 
 impl Default for GatewaysSettings {
     fn default() -> Self {
-        Self { name: None, lease_ms: 5_000, change_timeout_ms: 2_000 }
+        Self {
+            name: None,
+            lease_ms: 5_000,
+            change_timeout_ms: 2_000,
+        }
     }
 }
 
 impl GatewaysSettings {
     pub fn check(&self) -> Result<()> {
-        for (name, value) in [("lease_ms", self.lease_ms), ("change_timeout_ms", self.change_timeout_ms)] {
+        for (name, value) in [
+            ("lease_ms", self.lease_ms),
+            ("change_timeout_ms", self.change_timeout_ms),
+        ] {
             if !(100..=3_600_000).contains(&value) {
-                let message = format!("gateways.{name} is {value}, but must be from 100 to 3600000");
+                let message =
+                    format!("gateways.{name} is {value}, but must be from 100 to 3600000");
                 return Err(Error::invalid(message));
             }
         }
-        if self.name.as_ref().is_some_and(|name| name.is_empty() || name.contains(char::is_control)) {
+        if self
+            .name
+            .as_ref()
+            .is_some_and(|name| name.is_empty() || name.contains(char::is_control))
+        {
             return Err(Error::invalid("gateways.name must be one line of text"));
         }
         Ok(())

@@ -16,7 +16,8 @@ pub struct IotdbSettings {
     pub call_timeout_ms: u64,
     /// The largest reply. It is held whole, beside one decoded block of at most the same size.
     pub frame_bytes: usize,
-    /// For how long a write relies on a cached type even though IoTDB would not notice that it is stale.
+    /// For how long a write relies on a cached type even though IoTDB would not notice that it is
+    /// stale.
     pub schema_trust_ms: u64,
 }
 
@@ -45,5 +46,9 @@ impl IotdbSettings {
 fn timeout(millis: u64) -> Duration {
     // Thirty years can be added to any instant.
     const FOR_EVER: Duration = Duration::from_secs(30 * 365 * 86_400);
-    if millis == 0 { FOR_EVER } else { Duration::from_millis(millis).min(FOR_EVER) }
+    if millis == 0 {
+        FOR_EVER
+    } else {
+        Duration::from_millis(millis).min(FOR_EVER)
+    }
 }

@@ -51,7 +51,8 @@ pub struct Config {
 #[serde(default, deny_unknown_fields)]
 pub struct Login {
     pub method: LoginMethod,
-    /// Failures of one user from one address before their logins are slowed down; 0 never slows them.
+    /// Failures of one user from one address before their logins are slowed down; 0 never slows
+    /// them.
     pub throttle_after: u32,
 }
 
@@ -122,13 +123,19 @@ impl Default for Config {
 
 impl Default for Login {
     fn default() -> Self {
-        Self { method: LoginMethod::default(), throttle_after: 5 }
+        Self {
+            method: LoginMethod::default(),
+            throttle_after: 5,
+        }
     }
 }
 
 impl Default for Log {
     fn default() -> Self {
-        Self { level: "info".into(), format: LogFormat::default() }
+        Self {
+            level: "info".into(),
+            format: LogFormat::default(),
+        }
     }
 }
 
@@ -142,8 +149,18 @@ impl Config {
     fn checked(self) -> Result<Self> {
         let limits = &self.limits;
         let ranges = [
-            ("login_message_bytes", limits.login_message_bytes, 2_000, 1 << 20),
-            ("login_timeout_ms", limits.login_timeout_ms as usize, 1, 3_600_000),
+            (
+                "login_message_bytes",
+                limits.login_message_bytes,
+                2_000,
+                1 << 20,
+            ),
+            (
+                "login_timeout_ms",
+                limits.login_timeout_ms as usize,
+                1,
+                3_600_000,
+            ),
             ("statement_bytes", limits.statement_bytes, 64, 1 << 30),
             ("nesting", limits.nesting, 1, MAX_NESTING),
             ("path_nodes", limits.path_nodes, 2, MAX_NODES),
@@ -151,8 +168,9 @@ impl Config {
             ("connections", limits.connections, 1, 10_000_000),
             ("pending_logins", limits.pending_logins, 1, 10_000_000),
         ];
-        if let Some((name, value, least, most)) =
-            ranges.iter().find(|(_, value, least, most)| value < least || value > most)
+        if let Some((name, value, least, most)) = ranges
+            .iter()
+            .find(|(_, value, least, most)| value < least || value > most)
         {
             return Err(Error::invalid(format!(
                 "limits.{name} is {value}, but must be from {least} to {most}"
@@ -171,7 +189,9 @@ impl Config {
         self.gateways.check()?;
         self.watermark.check()?;
         if self.log.level.parse::<tracing::Level>().is_err() {
-            return Err(Error::invalid("log.level must be error, warn, info, debug or trace"));
+            return Err(Error::invalid(
+                "log.level must be error, warn, info, debug or trace",
+            ));
         }
         Ok(self)
     }
@@ -181,10 +201,13 @@ impl TryFrom<String> for Address {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        // `localhost` often resolves to both families; clients try both, but scripts tend to say 127.0.0.1.
+        // `localhost` often resolves to both families; clients try both, but scripts tend to say
+        // 127.0.0.1.
         let found = std::net::ToSocketAddrs::to_socket_addrs(&text)
             .map(|found| found.min_by_key(SocketAddr::is_ipv6));
-        found.ok().flatten().map(Self).ok_or(format!("\"{text}\" is not an address such as 127.0.0.1:5667"))
+        found.ok().flatten().map(Self).ok_or(format!(
+            "\"{text}\" is not an address such as 127.0.0.1:5667"
+        ))
     }
 }
 
@@ -196,19 +219,33 @@ impl Url {
 
     /// What stands before `://`, or all of the text.
     pub fn scheme(&self) -> &str {
-        self.0.split([':', '/', '@', ' ']).next().unwrap_or_default()
+        self.0
+            .split([':', '/', '@', ' '])
+            .next()
+            .unwrap_or_default()
     }
 }
 
 impl fmt::Display for Url {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.scheme())?;
-        let Some((_, rest)) = self.0.split_once("://") else { return Ok(()) };
-        // An `@` after the `?` may belong to either a password or an option, so then nothing is safe to show.
+        let Some((_, rest)) = self.0.split_once("://") else {
+            return Ok(());
+        };
+        // An `@` after the `?` may belong to either a password or an option, so then nothing is
+        // safe to show.
         let public = rest
             .rsplit_once('@')
-            .map_or(Some(rest), |(secret, public)| (!secret.contains('?')).then_some(public));
-        write!(f, "://{}", public.and_then(|public| public.split('?').next()).unwrap_or("…"))
+            .map_or(Some(rest), |(secret, public)| {
+                (!secret.contains('?')).then_some(public)
+            });
+        write!(
+            f,
+            "://{}",
+            public
+                .and_then(|public| public.split('?').next())
+                .unwrap_or("…")
+        )
     }
 }
 

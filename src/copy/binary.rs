@@ -30,7 +30,15 @@ enum Stage {
 
 impl BinaryReader {
     pub fn new(limit: usize) -> Self {
-        Self { limit, bytes: Vec::new(), start: 0, line: 1, wanted: 0, stage: Stage::Header, finished: false }
+        Self {
+            limit,
+            bytes: Vec::new(),
+            start: 0,
+            line: 1,
+            wanted: 0,
+            stage: Stage::Header,
+            finished: false,
+        }
     }
 
     pub fn feed(&mut self, bytes: &[u8], last: bool) {
@@ -40,7 +48,8 @@ impl BinaryReader {
     }
 
     pub fn next(&mut self, records: &mut Records) -> Result<bool> {
-        self.record(records).map_err(|error| at_line(self.line, error))
+        self.record(records)
+            .map_err(|error| at_line(self.line, error))
     }
 
     fn record(&mut self, records: &mut Records) -> Result<bool> {
@@ -53,9 +62,13 @@ impl BinaryReader {
             let window = rest.get(..self.limit).unwrap_or(rest);
             let (length, stage) = match self.stage {
                 Stage::Header => (header(window)?, Stage::Rows),
-                Stage::Rows if rest.starts_with(TRAILER) => (Some(TRAILER.len()), Stage::PastTrailer),
+                Stage::Rows if rest.starts_with(TRAILER) => {
+                    (Some(TRAILER.len()), Stage::PastTrailer)
+                }
                 Stage::Rows => (row(window, records)?, Stage::Rows),
-                Stage::PastTrailer => return Err(malformed("there is data after the end-of-data marker")),
+                Stage::PastTrailer => {
+                    return Err(malformed("there is data after the end-of-data marker"));
+                }
             };
             let Some(length) = length else {
                 records.abandon(0);
@@ -79,16 +92,28 @@ impl BinaryReader {
 
 /// The header's length, if all of it is there.
 fn header(bytes: &[u8]) -> Result<Option<usize>> {
-    if bytes.iter().zip(HEADER).take(SIGNATURE_BYTES).any(|(given, wanted)| given != wanted) {
-        return Err(malformed("the data is not in PostgreSQL's binary COPY format"));
+    if bytes
+        .iter()
+        .zip(HEADER)
+        .take(SIGNATURE_BYTES)
+        .any(|(given, wanted)| given != wanted)
+    {
+        return Err(malformed(
+            "the data is not in PostgreSQL's binary COPY format",
+        ));
     }
     let mut fields = FieldReader(bytes.get(SIGNATURE_BYTES..).unwrap_or_default());
-    let (Ok(flags), Ok(extension)) = (fields.int32(), fields.int32()) else { return Ok(None) };
+    let (Ok(flags), Ok(extension)) = (fields.int32(), fields.int32()) else {
+        return Ok(None);
+    };
     match usize::try_from(extension) {
-        Ok(extension) if flags >> 16 == 0 => {
-            Ok(fields.bytes(extension).ok().map(|_| HEADER.len() + extension))
-        }
-        _ => Err(malformed("the binary header has flags or an extension that are not understood")),
+        Ok(extension) if flags >> 16 == 0 => Ok(fields
+            .bytes(extension)
+            .ok()
+            .map(|_| HEADER.len() + extension)),
+        _ => Err(malformed(
+            "the binary header has flags or an extension that are not understood",
+        )),
     }
 }
 
@@ -96,14 +121,19 @@ fn header(bytes: &[u8]) -> Result<Option<usize>> {
 fn row(bytes: &[u8], records: &mut Records) -> Result<Option<usize>> {
     let mut fields = FieldReader(bytes);
     let base = records.bytes.len();
-    let Ok(count) = fields.count() else { return Ok(None) };
+    let Ok(count) = fields.count() else {
+        return Ok(None);
+    };
     for _ in 0..count {
         let (form, length) = match fields.int32() {
             Err(_) => return Ok(None),
             Ok(-1) => (Form::Null, 0),
-            Ok(length) => {
-                (Form::Binary, length.try_into().map_err(|_| malformed("a cell has a negative length"))?)
-            }
+            Ok(length) => (
+                Form::Binary,
+                length
+                    .try_into()
+                    .map_err(|_| malformed("a cell has a negative length"))?,
+            ),
         };
         let start = base + bytes.len() - fields.0.len();
         if fields.bytes(length).is_err() {
@@ -112,6 +142,8 @@ fn row(bytes: &[u8], records: &mut Records) -> Result<Option<usize>> {
         records.push(form, start..start + length)?;
     }
     let length = bytes.len() - fields.0.len();
-    records.bytes.extend_from_slice(bytes.get(..length).unwrap_or_default());
+    records
+        .bytes
+        .extend_from_slice(bytes.get(..length).unwrap_or_default());
     Ok(Some(length))
 }

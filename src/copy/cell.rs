@@ -1,5 +1,5 @@
-//! Gives a cell the type of its series. The value is typed here, where its line is known, so that the
-//! backend has nothing left to refuse or to parse.
+//! Gives a cell the type of its series. The value is typed here, where its line is known, so that
+//! the backend has nothing left to refuse or to parse.
 
 use super::infer::Looks;
 use super::records::Cell;
@@ -33,11 +33,15 @@ impl CellContext {
             let message = format!(
                 "'{text}' comes twice or never in the connection's time zone, since its clocks change"
             );
-            return Err(Error::new(SqlState::InvalidValue, message)
-                .with_hint("Write times with their offset, or SET TIME ZONE to a fixed one such as 'UTC'."));
+            return Err(Error::new(SqlState::InvalidValue, message).with_hint(
+                "Write times with their offset, or SET TIME ZONE to a fixed one such as 'UTC'.",
+            ));
         }
         // The last days of 9999 are no instant, and stay a local time.
-        let base = self.clock.instant(time.base).map_or(time.base, TimeBase::Instant);
+        let base = self
+            .clock
+            .instant(time.base)
+            .map_or(time.base, TimeBase::Instant);
         Ok(Literal::Time(Box::new(TimeLiteral { base, ..time })))
     }
 
@@ -58,14 +62,21 @@ impl CellContext {
             DataType::Int32 | DataType::Int64 => without_zero_fraction(text).into(),
             _ => text.into(),
         });
-        Ok(match untyped.to_value(data_type, &self.clock).map_err(|error| advised(error, text))? {
-            Value::Boolean(value) => Literal::Boolean(value),
-            Value::Int32(value) if data_type == DataType::Int32 => Literal::Integer(value.into()),
-            Value::Int64(value) => Literal::Integer(value),
-            Value::Float(value) => Literal::Float(value),
-            Value::Double(value) => Literal::Double(value),
-            Value::Null | Value::Int32(_) | Value::Bytes(_) => untyped.clone(),
-        })
+        Ok(
+            match untyped
+                .to_value(data_type, &self.clock)
+                .map_err(|error| advised(error, text))?
+            {
+                Value::Boolean(value) => Literal::Boolean(value),
+                Value::Int32(value) if data_type == DataType::Int32 => {
+                    Literal::Integer(value.into())
+                }
+                Value::Int64(value) => Literal::Integer(value),
+                Value::Float(value) => Literal::Float(value),
+                Value::Double(value) => Literal::Double(value),
+                Value::Null | Value::Int32(_) | Value::Bytes(_) => untyped.clone(),
+            },
+        )
     }
 
     fn binary(&self, bytes: &[u8], data_type: DataType) -> Result<Literal> {
@@ -75,12 +86,16 @@ impl CellContext {
 
 /// The value of a number such as `-20.5` with at most 15 digits, and `None` for any other text.
 ///
-/// Its digits and its power of ten are both exact as doubles, so their quotient is correctly rounded.
+/// Its digits and its power of ten are both exact as doubles, so their quotient is correctly
+/// rounded.
 #[inline]
 pub fn short_decimal(text: &str) -> Option<f64> {
-    const TENS: [f64; 16] =
-        [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
-    let (sign, unsigned) = text.strip_prefix('-').map_or((1.0, text), |unsigned| (-1.0, unsigned));
+    const TENS: [f64; 16] = [
+        1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15,
+    ];
+    let (sign, unsigned) = text
+        .strip_prefix('-')
+        .map_or((1.0, text), |unsigned| (-1.0, unsigned));
     if unsigned.len() > 15 || !unsigned.as_bytes().first()?.is_ascii_digit() {
         return None;
     }
@@ -113,20 +128,27 @@ fn advised(error: Error, text: &str) -> Error {
 
 #[cold]
 fn not_a_time(text: &str) -> Error {
-    let forms = "Write an integer since the epoch, or an ISO time such as 2024-03-04T05:06:07+01:00.";
+    let forms =
+        "Write an integer since the epoch, or an ISO time such as 2024-03-04T05:06:07+01:00.";
     let date = text.split([' ', 'T']).next().unwrap_or_default();
     let parts: Vec<&str> = date.split(['/', '.', '-']).collect();
     let year_last = matches!(parts[..], [first, _, _] if first.len() <= 2)
         && parts.iter().all(|part| part.parse::<u16>().is_ok());
     let (message, hint) = if text.is_empty() {
         ("the row has no time".into(), forms)
-    } else if ["time", "timestamp"].iter().any(|word| word.eq_ignore_ascii_case(text)) {
+    } else if ["time", "timestamp"]
+        .iter()
+        .any(|word| word.eq_ignore_ascii_case(text))
+    {
         (
             format!("'{text}' is not a time: this line is a header"),
             "With the option HEADER, the first line is the header.",
         )
     } else if year_last {
-        (format!("'{text:.60}' is ambiguous: the order of day, month and year is not known"), forms)
+        (
+            format!("'{text:.60}' is ambiguous: the order of day, month and year is not known"),
+            forms,
+        )
     } else {
         (format!("'{text:.60}' is not a valid time"), forms)
     };

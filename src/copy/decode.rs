@@ -1,5 +1,5 @@
-//! Turns a file's bytes into text before anything looks for a separator: the second byte of a GBK character
-//! may be that of a backslash.
+//! Turns a file's bytes into text before anything looks for a separator: the second byte of a GBK
+//! character may be that of a backslash.
 
 use encoding_rs::{DecoderResult, Encoding, UTF_8};
 
@@ -14,18 +14,30 @@ pub struct Decoder {
 
 impl Decoder {
     pub fn new(encoding: &'static Encoding) -> Self {
-        Self { encoding, decoder: None, first_bytes: Vec::new() }
+        Self {
+            encoding,
+            decoder: None,
+            first_bytes: Vec::new(),
+        }
     }
 
     /// Appends the text of `bytes` to `out`; on an error, all the text before the fault.
     pub fn decode(&mut self, bytes: &[u8], last: bool, out: &mut String) -> Result<()> {
-        let Some(decoder) = &mut self.decoder else { return self.start(bytes, last, out) };
+        let Some(decoder) = &mut self.decoder else {
+            return self.start(bytes, last, out);
+        };
         let start = out.len();
-        out.reserve(decoder.max_utf8_buffer_length_without_replacement(bytes.len()).unwrap_or_default());
+        out.reserve(
+            decoder
+                .max_utf8_buffer_length_without_replacement(bytes.len())
+                .unwrap_or_default(),
+        );
         let (result, _) = decoder.decode_to_string_without_replacement(bytes, out, last);
         if let Some(zero) = memchr::memchr(0, out.as_bytes().get(start..).unwrap_or_default()) {
             out.truncate(start + zero);
-            return Err(unreadable("the file holds a zero byte, as UTF-16 and binary files do".into()));
+            return Err(unreadable(
+                "the file holds a zero byte, as UTF-16 and binary files do".into(),
+            ));
         }
         if result == DecoderResult::InputEmpty {
             return Ok(());

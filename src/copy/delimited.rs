@@ -20,8 +20,8 @@ pub struct DelimitedReader {
     /// Where in `text` the next record starts, and on which line.
     start: usize,
     line: u64,
-    /// A record that was found unfinished is read again only once this much has gathered. It doubles, so
-    /// that a long record in small chunks costs linear time.
+    /// A record that was found unfinished is read again only once this much has gathered. It
+    /// doubles, so that a long record in small chunks costs linear time.
     wanted: usize,
     /// What stopped the decoder. It is reported after the records before it.
     fault: Option<Error>,
@@ -34,7 +34,8 @@ struct Splitter {
     options: CopyOptions,
     csv: csv_core::Reader,
     unescaped: Vec<u8>,
-    /// Whether a space belongs to each separator, as in `time, a, b`. `None` until the header has shown it.
+    /// Whether a space belongs to each separator, as in `time, a, b`. `None` until the header has
+    /// shown it.
     spaced: Option<bool>,
 }
 
@@ -45,10 +46,16 @@ impl DelimitedReader {
             .quote(options.quote)
             .escape(Some(options.escape).filter(|escape| *escape != options.quote))
             .build();
-        let spaced = (options.header == HeaderLine::Absent || options.format != Format::Csv).then_some(false);
+        let spaced = (options.header == HeaderLine::Absent || options.format != Format::Csv)
+            .then_some(false);
         Self {
             decoder: Decoder::new(options.encoding),
-            splitter: Splitter { options: options.clone(), csv, unescaped: Vec::new(), spaced },
+            splitter: Splitter {
+                options: options.clone(),
+                csv,
+                unescaped: Vec::new(),
+                spaced,
+            },
             limit,
             text: String::new(),
             start: 0,
@@ -73,7 +80,8 @@ impl DelimitedReader {
     }
 
     pub fn next(&mut self, records: &mut Records) -> Result<bool> {
-        self.record(records).map_err(|error| at_line(self.line, error))
+        self.record(records)
+            .map_err(|error| at_line(self.line, error))
     }
 
     fn record(&mut self, records: &mut Records) -> Result<bool> {
@@ -84,9 +92,14 @@ impl DelimitedReader {
                 return Ok(false);
             }
             // A CR at the very end may be the first half of a CRLF.
-            let rest = rest.strip_suffix('\r').filter(|_| more_to_come).unwrap_or(rest);
+            let rest = rest
+                .strip_suffix('\r')
+                .filter(|_| more_to_come)
+                .unwrap_or(rest);
             // Only this much is looked at, so that the outcome does not depend on where chunks end.
-            let window = rest.get(..rest.floor_char_boundary(self.limit + 1)).unwrap_or_default();
+            let window = rest
+                .get(..rest.floor_char_boundary(self.limit + 1))
+                .unwrap_or_default();
             let kept = records.text.len();
             let Some((length, breaks)) = self.splitter.split(window, records)? else {
                 records.abandon(kept);
@@ -123,24 +136,34 @@ impl DelimitedReader {
         match &self.fault {
             Some(fault) => Err(fault.clone()),
             None if !self.finished || rest.is_empty() => Ok(false),
-            None if self.splitter.options.format == Format::Csv => Err(malformed("a quote is never closed")),
+            None if self.splitter.options.format == Format::Csv => {
+                Err(malformed("a quote is never closed"))
+            }
             None => Err(malformed("the file ends in a backslash")),
         }
     }
 }
 
 impl Splitter {
-    /// Opens a record with the cells at the start of `text`. Gives its length without the line's end, and the
-    /// line breaks within it; or `None` if its end is not there.
+    /// Opens a record with the cells at the start of `text`. Gives its length without the line's
+    /// end, and the line breaks within it; or `None` if its end is not there.
     #[inline]
     fn split(&mut self, text: &str, records: &mut Records) -> Result<Option<(usize, u64)>> {
         let csv = self.options.format == Format::Csv;
         let special = if csv { self.options.quote } else { b'\\' };
-        let Some(at) = memchr3(b'\n', b'\r', special, text.as_bytes()) else { return Ok(None) };
+        let Some(at) = memchr3(b'\n', b'\r', special, text.as_bytes()) else {
+            return Ok(None);
+        };
         if text.as_bytes().get(at) != Some(&special) {
-            return self.plain(text.get(..at).unwrap_or_default(), records).map(|()| Some((at, 0)));
+            return self
+                .plain(text.get(..at).unwrap_or_default(), records)
+                .map(|()| Some((at, 0)));
         }
-        let length = if csv { self.quoted(text, records) } else { self.escaped(text.as_bytes(), records) }?;
+        let length = if csv {
+            self.quoted(text, records)
+        } else {
+            self.escaped(text.as_bytes(), records)
+        }?;
         Ok(length.map(|length| (length, line_breaks(text.get(..length).unwrap_or_default()))))
     }
 
@@ -153,7 +176,10 @@ impl Splitter {
         while let Some(rest) = line.as_bytes().get(start..) {
             let end = start + cell_length(rest, self.options.delimiter);
             let null = line.as_bytes().get(start..end) == Some(self.options.null.as_bytes());
-            records.push(if null { Form::Null } else { Form::Plain }, base + start..base + end)?;
+            records.push(
+                if null { Form::Null } else { Form::Plain },
+                base + start..base + end,
+            )?;
             start = self.cell_start(line, end + 1);
         }
         Ok(())
@@ -170,17 +196,28 @@ impl Splitter {
     }
 
     fn quoted(&mut self, text: &str, records: &mut Records) -> Result<Option<usize>> {
-        let CopyOptions { quote, escape, ref null, quoted_null, .. } = self.options;
+        let CopyOptions {
+            quote,
+            escape,
+            ref null,
+            quoted_null,
+            ..
+        } = self.options;
         self.csv.reset();
         // csv-core would drop a byte-order mark from the first bytes that it is given.
         self.csv.read_field(b"\n", &mut [0]);
-        self.unescaped.resize(self.unescaped.len().max(text.len()), 0);
+        self.unescaped
+            .resize(self.unescaped.len().max(text.len()), 0);
         let mut at = 0;
         while let Some(rest @ [first, ..]) = text.as_bytes().get(at..) {
             let (result, read, written) = self.csv.read_field(rest, &mut self.unescaped);
-            let ReadFieldResult::Field { record_end } = result else { break };
+            let ReadFieldResult::Field { record_end } = result else {
+                break;
+            };
             let quoted = *first == quote;
-            if quoted && !closes_at_its_end(rest.get(1..read - 1).unwrap_or_default(), quote, escape) {
+            if quoted
+                && !closes_at_its_end(rest.get(1..read - 1).unwrap_or_default(), quote, escape)
+            {
                 return Err(malformed("a quoted cell goes on after its closing quote").with_hint(
                     "A quote inside a cell is doubled. If the file has another separator, name it with DELIMITER.",
                 ));
@@ -212,7 +249,9 @@ impl Splitter {
             let at = text.len() - rest.len();
             rest = after;
             if byte == b'\\' {
-                let Some(byte) = unescape(&mut rest) else { break };
+                let Some(byte) = unescape(&mut rest) else {
+                    break;
+                };
                 self.unescaped.push(byte);
             } else if byte == self.options.delimiter || matches!(byte, b'\n' | b'\r') {
                 let null = text.get(start..at) == Some(self.options.null.as_bytes());
@@ -221,7 +260,10 @@ impl Splitter {
                 }
                 let base = records.text.len();
                 records.text.push_str(utf8(&self.unescaped)?);
-                records.push(if null { Form::Null } else { Form::Plain }, base..records.text.len())?;
+                records.push(
+                    if null { Form::Null } else { Form::Plain },
+                    base..records.text.len(),
+                )?;
                 if byte != self.options.delimiter {
                     return Ok(Some(at));
                 }
@@ -235,8 +277,8 @@ impl Splitter {
     }
 }
 
-/// How many bytes come before the first `delimiter`, or all of them. Cells are too short for `memchr` to pay, so
-/// this looks at eight bytes in a register.
+/// How many bytes come before the first `delimiter`, or all of them. Cells are too short for
+/// `memchr` to pay, so this looks at eight bytes in a register.
 #[inline]
 fn cell_length(bytes: &[u8], delimiter: u8) -> usize {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
@@ -249,11 +291,16 @@ fn cell_length(bytes: &[u8], delimiter: u8) -> usize {
             return 8 * number + zeros.trailing_zeros() as usize / 8;
         }
     }
-    8 * words.len() + tail.iter().position(|byte| *byte == delimiter).unwrap_or(tail.len())
+    8 * words.len()
+        + tail
+            .iter()
+            .position(|byte| *byte == delimiter)
+            .unwrap_or(tail.len())
 }
 
-/// Whether the quote that closes a cell is the last byte of `rest`, which is the cell after its opening quote.
-/// csv-core lets a cell go on, so that one stray quote would swallow the rows up to the next.
+/// Whether the quote that closes a cell is the last byte of `rest`, which is the cell after its
+/// opening quote. csv-core lets a cell go on, so that one stray quote would swallow the rows up to
+/// the next.
 fn closes_at_its_end(mut rest: &[u8], quote: u8, escape: u8) -> bool {
     while let Some(at) = memchr2(quote, escape, rest) {
         rest = match rest.get(at..).unwrap_or_default() {
@@ -267,8 +314,13 @@ fn closes_at_its_end(mut rest: &[u8], quote: u8, escape: u8) -> bool {
 /// Takes what follows a backslash, and gives the byte that it stands for.
 fn unescape(rest: &mut &[u8]) -> Option<u8> {
     let number = |rest: &mut &[u8], radix: u32, most: usize| {
-        let digits = rest.iter().take(most).map_while(|byte| char::from(*byte).to_digit(radix));
-        let (count, value) = digits.fold((0, 0), |(count, value), digit| (count + 1, value * radix + digit));
+        let digits = rest
+            .iter()
+            .take(most)
+            .map_while(|byte| char::from(*byte).to_digit(radix));
+        let (count, value) = digits.fold((0, 0), |(count, value), digit| {
+            (count + 1, value * radix + digit)
+        });
         *rest = rest.get(count..)?;
         (count > 0).then_some(value as u8)
     };

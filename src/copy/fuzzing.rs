@@ -20,7 +20,9 @@ const ROW_BYTES: usize = 200;
 ///
 /// If the file reads differently in chunks than in one piece.
 pub fn read_import(bytes: &[u8]) {
-    let [choice, chunk, file @ ..] = bytes else { return };
+    let [choice, chunk, file @ ..] = bytes else {
+        return;
+    };
     let mut options = CopyOptions::new(match choice % 4 {
         0 => Format::Text,
         1 => Format::Binary,
@@ -38,11 +40,16 @@ pub fn read_import(bytes: &[u8]) {
     let read = |chunk: usize| {
         let mut records = Records::default();
         let outcome = read_all(file.chunks(chunk), &options, &mut records);
-        let rows = (0..records.len()).map(|row| (records.line(row), records.cells(row).collect::<Vec<_>>()));
+        let rows = (0..records.len())
+            .map(|row| (records.line(row), records.cells(row).collect::<Vec<_>>()));
         format!("{:?} {outcome:?}", rows.collect::<Vec<_>>())
     };
     assert_eq!(read(usize::from(*chunk) + 1), read(usize::MAX));
-    let _ = load(file, &options, (choice & 16 != 0).then_some(DataType::Int32));
+    let _ = load(
+        file,
+        &options,
+        (choice & 16 != 0).then_some(DataType::Int32),
+    );
 }
 
 pub(super) fn read_all<'a>(
@@ -67,15 +74,24 @@ fn load(file: &[u8], options: &CopyOptions, existing: Option<DataType>) -> Resul
     reader.feed(file);
     reader.finish();
     reader.next(&mut records)?;
-    let table = CopyTable { path: Pattern::all(), columns: Vec::new() };
+    let table = CopyTable {
+        path: Pattern::all(),
+        columns: Vec::new(),
+    };
     let layout = FileLayout::with_header(table, &records, options, &Limits::default())?;
     records.clear();
     while reader.next(&mut records)? {
         layout.check_last(&records)?;
     }
     let parts = layout.parts(&records)?;
-    let clock = Clock { zone: TimeZone::UTC, now: Timestamp::UNIX_EPOCH, precision: Precision::Milli };
+    let clock = Clock {
+        zone: TimeZone::UTC,
+        now: Timestamp::UNIX_EPOCH,
+        precision: Precision::Milli,
+    };
     let mut loader = Loader::new(layout, clock, TimeFormat::default());
-    parts.iter().for_each(|part| loader.learn(part, &mut std::iter::repeat(existing)));
+    parts
+        .iter()
+        .for_each(|part| loader.learn(part, &mut std::iter::repeat(existing)));
     loader.load(&records, &parts).map(drop)
 }

@@ -6,7 +6,9 @@ use crate::path::Name;
 use crate::value::{DataType, Literal};
 
 /// What programs write for a missing value.
-const MISSING: &[&str] = &["null", "na", "n/a", "#n/a", "<na>", "none", "nil", "\\n", "-", "--", "?", "."];
+const MISSING: &[&str] = &[
+    "null", "na", "n/a", "#n/a", "<na>", "none", "nil", "\\n", "-", "--", "?", ".",
+];
 const SPACES: [char; 4] = [' ', '\u{a0}', '\u{202f}', '\u{2009}'];
 
 /// What a cell would be taken for.
@@ -27,45 +29,69 @@ pub enum Ambiguity {
     Missing,
 }
 
-/// The type for the cells of one column, each with its row; `None` if all are empty. An error comes with the
-/// row that it is about.
+/// The type for the cells of one column, each with its row; `None` if all are empty. An error comes
+/// with the row that it is about.
 ///
-/// A column is text if most of it is words. Otherwise all of it must be numbers, or all true and false.
+/// A column is text if most of it is words. Otherwise all of it must be numbers, or all true and
+/// false.
 pub fn new_type<'a>(
     name: &Name,
     cells: impl Iterator<Item = (usize, Cell<'a>)> + Clone,
 ) -> Result<Option<DataType>, (usize, Error)> {
     let filled = cells.clone().filter(|(_, cell)| !cell.is_blank());
     let Some((first_row, first)) = filled.clone().next() else {
-        return Ok(cells.clone().any(|(_, cell)| matches!(cell, Cell::Quoted(_))).then_some(DataType::Text));
+        return Ok(cells
+            .clone()
+            .any(|(_, cell)| matches!(cell, Cell::Quoted(_)))
+            .then_some(DataType::Text));
     };
     if matches!(first, Cell::Binary(_)) {
-        let error =
-            Error::new(SqlState::UnknownColumn, "the series does not exist, and binary data has no types");
-        let hint =
-            format!("Create the series first, or give its type in the column list, as in {name}(DOUBLE).");
+        let error = Error::new(
+            SqlState::UnknownColumn,
+            "the series does not exist, and binary data has no types",
+        );
+        let hint = format!(
+            "Create the series first, or give its type in the column list, as in {name}(DOUBLE)."
+        );
         return Err((first_row, error.with_hint(hint)));
     }
-    let judged: Vec<_> = filled.map(|(row, cell)| (row, cell.trimmed(), Looks::of(cell))).collect();
+    let judged: Vec<_> = filled
+        .map(|(row, cell)| (row, cell.trimmed(), Looks::of(cell)))
+        .collect();
     let count = |wanted: Looks| judged.iter().filter(|(.., looks)| *looks == wanted).count();
     let numbers = count(Looks::Number);
     let booleans = count(Looks::Boolean);
     if count(Looks::Word) > numbers + booleans {
         return Ok(Some(DataType::Text));
     }
-    let (usual, others) =
-        if booleans > numbers { (Looks::Boolean, "true or false") } else { (Looks::Number, "numbers") };
+    let (usual, others) = if booleans > numbers {
+        (Looks::Boolean, "true or false")
+    } else {
+        (Looks::Number, "numbers")
+    };
     if let Some((row, text, looks)) = judged.iter().find(|(.., looks)| *looks != usual) {
         let message = match looks {
             Looks::Doubtful(doubt) => {
-                format!("'{text:.60}' {}, so the new series' type is in doubt", doubt.cause())
+                format!(
+                    "'{text:.60}' {}, so the new series' type is in doubt",
+                    doubt.cause()
+                )
             }
             _ => format!("'{text:.60}' stands among {others}, so the new series' type is in doubt"),
         };
-        let hint = format!("{} If the column is text, name it {name}(TEXT).", looks.remedy(text));
-        return Err((*row, Error::new(SqlState::InvalidValue, message).with_hint(hint)));
+        let hint = format!(
+            "{} If the column is text, name it {name}(TEXT).",
+            looks.remedy(text)
+        );
+        return Err((
+            *row,
+            Error::new(SqlState::InvalidValue, message).with_hint(hint),
+        ));
     }
-    let values: Vec<_> = judged.iter().map(|(_, text, _)| Literal::Untyped((*text).into())).collect();
+    let values: Vec<_> = judged
+        .iter()
+        .map(|(_, text, _)| Literal::Untyped((*text).into()))
+        .collect();
     Literal::new_series_type(&values).map_err(|error| (first_row, error))
 }
 
@@ -103,7 +129,9 @@ impl Looks {
         };
         let is_digit = |c: char| matches!(c, '0'..='9' | '０'..='９');
         let numeric = mantissa.contains(is_digit)
-            && mantissa.chars().all(|c| is_digit(c) || ".,'’．".contains(c) || SPACES.contains(&c));
+            && mantissa
+                .chars()
+                .all(|c| is_digit(c) || ".,'’．".contains(c) || SPACES.contains(&c));
         match numeric {
             true if mantissa.contains(',') => Self::Doubtful(Ambiguity::Comma),
             true if mantissa.matches('.').count() <= 1 => Self::Doubtful(Ambiguity::Formatted),
@@ -111,7 +139,8 @@ impl Looks {
         }
     }
 
-    /// What to do about `text`, which looks like this and stands where a number or a boolean should.
+    /// What to do about `text`, which looks like this and stands where a number or a boolean
+    /// should.
     pub fn remedy(self, text: &str) -> String {
         match self {
             Self::Doubtful(Ambiguity::Comma) => {

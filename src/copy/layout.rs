@@ -14,8 +14,13 @@ use crate::path::{Name, Pattern};
 use crate::value::{DataType, Literal, TimeBase};
 
 /// What files are separated by, and how `DELIMITER` spells each.
-const SEPARATORS: [(char, &str); 5] =
-    [(',', "','"), (';', "';'"), ('\t', "E'\\t'"), ('|', "'|'"), (' ', "' '")];
+const SEPARATORS: [(char, &str); 5] = [
+    (',', "','"),
+    (';', "';'"),
+    ('\t', "E'\\t'"),
+    ('|', "'|'"),
+    (' ', "' '"),
+];
 
 pub struct FileLayout {
     target: Pattern,
@@ -25,7 +30,8 @@ pub struct FileLayout {
     pub(super) time: usize,
     device: Option<usize>,
     unnamed: Vec<usize>,
-    /// The series columns of each device that is named. Where rows name devices there is one, for the target.
+    /// The series columns of each device that is named. Where rows name devices there is one, for
+    /// the target.
     groups: Vec<(Pattern, Arc<Group>)>,
 }
 
@@ -47,10 +53,18 @@ pub struct DeviceRows {
 
 impl FileLayout {
     pub fn new(table: CopyTable, options: &CopyOptions, limits: &Limits) -> Result<Self> {
-        let CopyTable { path: target, columns } = table;
+        let CopyTable {
+            path: target,
+            columns,
+        } = table;
         check_paths(columns.len(), limits)?;
         let places = |role: ColumnRole| -> Vec<usize> {
-            columns.iter().enumerate().filter(|(_, column)| column.role == role).map(|(at, _)| at).collect()
+            columns
+                .iter()
+                .enumerate()
+                .filter(|(_, column)| column.role == role)
+                .map(|(at, _)| at)
+                .collect()
         };
         let time = match places(ColumnRole::Time).as_slice() {
             [time] => *time,
@@ -89,12 +103,19 @@ impl FileLayout {
         limits: &Limits,
     ) -> Result<Self> {
         let labels: Vec<&str> = records.cells(0).map(Cell::trimmed).collect();
-        let parsed: Vec<_> =
-            labels.iter().map(|label| CopyColumn::parse(label, &table.path, false)).collect();
+        let parsed: Vec<_> = labels
+            .iter()
+            .map(|label| CopyColumn::parse(label, &table.path, false))
+            .collect();
         let layout = if table.columns.is_empty() {
-            if parsed.iter().flatten().any(|column| column.role == ColumnRole::Time) {
+            if parsed
+                .iter()
+                .flatten()
+                .any(|column| column.role == ColumnRole::Time)
+            {
                 let columns = parsed.into_iter().collect::<Result<_>>();
-                columns.and_then(|columns| Self::new(CopyTable { columns, ..table }, options, limits))
+                columns
+                    .and_then(|columns| Self::new(CopyTable { columns, ..table }, options, limits))
             } else {
                 Err(not_a_header(&labels, options))
             }
@@ -104,7 +125,8 @@ impl FileLayout {
         layout.map_err(|error| at_line(records.line(0), error))
     }
 
-    /// The column list names the columns. Where the header agrees with it, the header's types count.
+    /// The column list names the columns. Where the header agrees with it, the header's types
+    /// count.
     fn over_header(
         mut table: CopyTable,
         labels: &[&str],
@@ -118,22 +140,32 @@ impl FileLayout {
                 return Err(not_a_header(labels, options));
             }
             match parsed {
-                Ok(own) if own.role == listed.role => listed.data_type = listed.data_type.or(own.data_type),
+                Ok(own) if own.role == listed.role => {
+                    listed.data_type = listed.data_type.or(own.data_type)
+                }
                 _ => {
                     matches &= matches!(&listed.role, ColumnRole::Series(None, name) if name.text() == *label)
                 }
             }
         }
-        let named: HashSet<&ColumnRole> = parsed.iter().flatten().map(|column| &column.role).collect();
+        let named: HashSet<&ColumnRole> =
+            parsed.iter().flatten().map(|column| &column.role).collect();
         if !matches
             && labels.len() == table.columns.len()
-            && table.columns.iter().all(|column| named.contains(&column.role))
+            && table
+                .columns
+                .iter()
+                .all(|column| named.contains(&column.role))
         {
-            return Err(malformed("the header has the column list's names in another order")
-                .with_hint("Leave the column list out, and the header names the columns."));
+            return Err(
+                malformed("the header has the column list's names in another order")
+                    .with_hint("Leave the column list out, and the header names the columns."),
+            );
         }
         if options.header == HeaderLine::Match && !matches {
-            return Err(malformed("the header does not name the columns of the column list, in their order"));
+            return Err(malformed(
+                "the header does not name the columns of the column list, in their order",
+            ));
         }
         Self::new(table, options, limits)
     }
@@ -149,7 +181,11 @@ impl FileLayout {
         if records.width(row) != self.width() {
             return Err(self.wrong_width(records, row));
         }
-        match self.unnamed.iter().find(|column| !records.cell(row, **column).is_blank()) {
+        match self
+            .unnamed
+            .iter()
+            .find(|column| !records.cell(row, **column).is_blank())
+        {
             Some(column) => {
                 let error = malformed("there is a value, but the header gives the column no name")
                     .with_hint("Name the column, or take it out of the file.");
@@ -162,7 +198,11 @@ impl FileLayout {
     /// Sorts `records` by device.
     pub fn parts(&self, records: &Records) -> Result<Vec<DeviceRows>> {
         let (Some(column), Some((_, group))) = (self.device, self.groups.first()) else {
-            let whole = |(device, group): (Pattern, _)| DeviceRows { device, group, rows: None };
+            let whole = |(device, group): (Pattern, _)| DeviceRows {
+                device,
+                group,
+                rows: None,
+            };
             return Ok(self.groups.iter().cloned().map(whole).collect());
         };
         let mut parts = Vec::new();
@@ -173,10 +213,15 @@ impl FileLayout {
             let number = match by_text.get(text) {
                 Some(number) => *number,
                 None => {
-                    let device =
-                        self.device(text, group).map_err(|error| self.locate(records, row, column, error))?;
+                    let device = self
+                        .device(text, group)
+                        .map_err(|error| self.locate(records, row, column, error))?;
                     let number = *by_path.entry(device.clone()).or_insert_with(|| {
-                        parts.push(DeviceRows { device, group: group.clone(), rows: None });
+                        parts.push(DeviceRows {
+                            device,
+                            group: group.clone(),
+                            rows: None,
+                        });
                         parts.len() - 1
                     });
                     *by_text.entry(text).or_insert(number)
@@ -190,7 +235,13 @@ impl FileLayout {
     }
 
     /// Puts the line and the column of a cell before the message.
-    pub(super) fn locate(&self, records: &Records, row: usize, column: usize, mut error: Error) -> Error {
+    pub(super) fn locate(
+        &self,
+        records: &Records,
+        row: usize,
+        column: usize,
+        mut error: Error,
+    ) -> Error {
         let name = match self.columns.get(column).map(|column| &column.role) {
             Some(ColumnRole::Time) => "time".into(),
             Some(ColumnRole::Device) => "Device".into(),
@@ -198,31 +249,45 @@ impl FileLayout {
             Some(ColumnRole::Series(Some(device), name)) => format!("{device}.{name}"),
             Some(ColumnRole::Unnamed) | None => (column + 1).to_string(),
         };
-        error.message = format!("line {}, column {name}: {}", records.line(row), error.message);
+        error.message = format!(
+            "line {}, column {name}: {}",
+            records.line(row),
+            error.message
+        );
         error
     }
 
     fn device(&self, text: &str, group: &Group) -> Result<Pattern> {
-        let hint =
-            "The column Device names each row's device. A measurement of that name stands in back quotes.";
-        let device: Pattern = text.parse().map_err(|error| Error::from(error).with_hint(hint))?;
+        let hint = "The column Device names each row's device. A measurement of that name stands in back quotes.";
+        let device: Pattern = text
+            .parse()
+            .map_err(|error| Error::from(error).with_hint(hint))?;
         check_nodes(device.nodes().len() + 1, &self.limits)?;
         if device.has_wildcard() || device.nodes().is_empty() {
             return Err(Error::invalid(format!("{device} is not a device")));
         }
-        let within =
-            |name: &Name| device.child(name.clone()).is_ok_and(|series| self.target.overlaps(&series));
-        if self.target.overlaps(&device) || self.target.has_wildcard() && group.names.iter().all(within) {
+        let within = |name: &Name| {
+            device
+                .child(name.clone())
+                .is_ok_and(|series| self.target.overlaps(&series))
+        };
+        if self.target.overlaps(&device)
+            || self.target.has_wildcard() && group.names.iter().all(within)
+        {
             return Ok(device);
         }
-        Err(Error::invalid(format!("the device {device} is outside {}", self.target))
-            .with_hint("COPY \"root.**\" writes every device that the file names."))
+        Err(
+            Error::invalid(format!("the device {device} is outside {}", self.target))
+                .with_hint("COPY \"root.**\" writes every device that the file names."),
+        )
     }
 
     fn wrong_width(&self, records: &Records, row: usize) -> Error {
         let found = records.width(row);
         let wanted = self.width();
-        let mut error = malformed(format!("the row has {found} cells, but there are {wanted} columns"));
+        let mut error = malformed(format!(
+            "the row has {found} cells, but there are {wanted} columns"
+        ));
         let labels: Vec<&str> = records.cells(row).map(Cell::trimmed).collect();
         error.hint = other_separator(&labels, &self.options).filter(|_| found < wanted);
         if found > wanted && self.options.delimiter == b',' {
@@ -237,7 +302,11 @@ impl FileLayout {
 impl DeviceRows {
     /// The full path of each column.
     pub fn series(&self) -> Result<Vec<Pattern>> {
-        self.group.names.iter().map(|name| Ok(self.device.child(name.clone())?)).collect()
+        self.group
+            .names
+            .iter()
+            .map(|name| Ok(self.device.child(name.clone())?))
+            .collect()
     }
 }
 
@@ -251,7 +320,9 @@ fn groups(
     let mut numbers = HashMap::default();
     let mut seen = HashSet::default();
     for (place, column) in columns.iter().enumerate() {
-        let ColumnRole::Series(own, name) = &column.role else { continue };
+        let ColumnRole::Series(own, name) = &column.role else {
+            continue;
+        };
         let device = match own {
             Some(device) if by_row => {
                 return Err(malformed(format!(
@@ -279,10 +350,18 @@ fn groups(
         }
     }
     if groups.is_empty() {
-        return Err(malformed("an import needs a column for at least one measurement"));
+        return Err(malformed(
+            "an import needs a column for at least one measurement",
+        ));
     }
     let group = |(device, names, columns): (_, Vec<Name>, _)| {
-        (device, Arc::new(Group { names: names.into(), columns }))
+        (
+            device,
+            Arc::new(Group {
+                names: names.into(),
+                columns,
+            }),
+        )
     };
     Ok(groups.into_iter().map(group).collect())
 }
@@ -295,24 +374,30 @@ fn not_a_header(labels: &[&str], options: &CopyOptions) -> Error {
     }
     let line = labels.join(&char::from(options.delimiter).to_string());
     let mut words = line.split(|c: char| !c.is_alphanumeric());
-    let names_time =
-        words.any(|word| word.eq_ignore_ascii_case("time") || word.eq_ignore_ascii_case("timestamp"));
+    let names_time = words
+        .any(|word| word.eq_ignore_ascii_case("time") || word.eq_ignore_ascii_case("timestamp"));
     match other_separator(labels, options).filter(|_| names_time && labels.len() == 1) {
-        Some(hint) => malformed(format!("the header \"{line:.60}\" has another delimiter")).with_hint(hint),
-        None => malformed(format!("the header \"{line:.60}\" has no column named time or timestamp"))
-            .with_hint(
-                "The header must be the first line: remove any title or comment above it. \
+        Some(hint) => {
+            malformed(format!("the header \"{line:.60}\" has another delimiter")).with_hint(hint)
+        }
+        None => malformed(format!(
+            "the header \"{line:.60}\" has no column named time or timestamp"
+        ))
+        .with_hint(
+            "The header must be the first line: remove any title or comment above it. \
              If the time column has another name, give a column list in the statement.",
-            ),
+        ),
     }
 }
 
 /// The remedy, if the first of `cells` holds a separator that is not the one in use.
 fn other_separator(cells: &[&str], options: &CopyOptions) -> Option<String> {
     let first = cells.first()?;
-    let is_other = |separator: char| separator != char::from(options.delimiter) && first.contains(separator);
-    let (separator, spelling) =
-        SEPARATORS.into_iter().find(|(separator, _)| is_other(*separator) && !is_time(first))?;
+    let is_other =
+        |separator: char| separator != char::from(options.delimiter) && first.contains(separator);
+    let (separator, spelling) = SEPARATORS
+        .into_iter()
+        .find(|(separator, _)| is_other(*separator) && !is_time(first))?;
     Some(if separator == ',' && options.format == Format::Text {
         "The file seems to be separated by commas: add FORMAT csv.".into()
     } else {

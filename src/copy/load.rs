@@ -42,20 +42,27 @@ enum SeriesType {
 
 impl Loader {
     pub fn new(layout: FileLayout, clock: Clock, time_format: TimeFormat) -> Self {
-        Self { layout, reading: CellContext { clock, time_format }, known: HashMap::default(), remembered: 0 }
+        Self {
+            layout,
+            reading: CellContext { clock, time_format },
+            known: HashMap::default(),
+            remembered: 0,
+        }
     }
 
     pub fn knows(&self, part: &DeviceRows) -> bool {
         self.known.contains_key(&part.device)
     }
 
-    /// Takes the type of each of [`DeviceRows::series`] from `types`; `None` is a series that does not exist.
+    /// Takes the type of each of [`DeviceRows::series`] from `types`; `None` is a series that does
+    /// not exist.
     pub fn learn(&mut self, part: &DeviceRows, types: &mut impl Iterator<Item = Option<DataType>>) {
-        let series = part
-            .group
-            .names
-            .iter()
-            .map(|_| types.next().flatten().map_or(SeriesType::Absent, SeriesType::Settled));
+        let series = part.group.names.iter().map(|_| {
+            types
+                .next()
+                .flatten()
+                .map_or(SeriesType::Absent, SeriesType::Settled)
+        });
         self.known.insert(part.device.clone(), series.collect());
         self.remembered += 1 + part.group.names.len();
     }
@@ -64,7 +71,8 @@ impl Loader {
         self.remembered > REMEMBERED
     }
 
-    /// Forgets every type. Whatever was loaded must have been stored, so that asking again finds it.
+    /// Forgets every type. Whatever was loaded must have been stored, so that asking again finds
+    /// it.
     pub fn forget(&mut self) {
         (self.known, self.remembered) = Default::default();
     }
@@ -85,7 +93,8 @@ impl Loader {
         for part in parts {
             let rows = part.rows.as_ref().unwrap_or(&every_row);
             let series = self.decide_types(records, part, rows, &mut load)?;
-            load.inserts.push(self.insert(records, part, rows, &series, &times)?);
+            load.inserts
+                .push(self.insert(records, part, rows, &series, &times)?);
         }
         load.inserts.retain(|insert| !insert.times.is_empty());
         Ok(load)
@@ -99,17 +108,26 @@ impl Loader {
         rows: &[usize],
         load: &mut BatchInserts,
     ) -> Result<Vec<SeriesType>> {
-        let all =
-            self.known.get_mut(&part.device).ok_or_else(|| Error::internal("a device was not looked up"))?;
-        for ((series, name), &(column, given)) in
-            all.iter_mut().zip(&*part.group.names).zip(&part.group.columns)
+        let all = self
+            .known
+            .get_mut(&part.device)
+            .ok_or_else(|| Error::internal("a device was not looked up"))?;
+        for ((series, name), &(column, given)) in all
+            .iter_mut()
+            .zip(&*part.group.names)
+            .zip(&part.group.columns)
         {
             let cells = rows.iter().map(|row| (*row, records.cell(*row, column)));
             let locate = |(row, error)| self.layout.locate(records, row, column, error);
-            let first_value =
-                |text: bool| cells.clone().find(|(_, cell)| !cell.is_blank() || text && *cell != Cell::Null);
+            let first_value = |text: bool| {
+                cells
+                    .clone()
+                    .find(|(_, cell)| !cell.is_blank() || text && *cell != Cell::Null)
+            };
             let new = match (*series, given) {
-                (SeriesType::Absent, None) => infer::new_type(name, cells.clone()).map_err(locate)?,
+                (SeriesType::Absent, None) => {
+                    infer::new_type(name, cells.clone()).map_err(locate)?
+                }
                 (SeriesType::Absent, Some(given)) => {
                     first_value(matches!(given, DataType::Text | DataType::String)).map(|_| given)
                 }
@@ -117,15 +135,24 @@ impl Loader {
                     if own != given
                         && let Some((row, _)) = first_value(false) =>
                 {
-                    let message = format!("the column says {given}, but {}.{name} is {own}", part.device);
-                    let hint =
-                        "Take the type off the column's name to store its values in the series' own type.";
-                    return Err(locate((row, Error::new(SqlState::InvalidValue, message).with_hint(hint))));
+                    let message = format!(
+                        "the column says {given}, but {}.{name} is {own}",
+                        part.device
+                    );
+                    let hint = "Take the type off the column's name to store its values in the series' own type.";
+                    return Err(locate((
+                        row,
+                        Error::new(SqlState::InvalidValue, message).with_hint(hint),
+                    )));
                 }
                 _ => None,
             };
             let Some(new) = new else { continue };
-            *series = if given.is_some() { SeriesType::Settled(new) } else { SeriesType::Inferred(new) };
+            *series = if given.is_some() {
+                SeriesType::Settled(new)
+            } else {
+                SeriesType::Inferred(new)
+            };
             if !matches!(new, DataType::Boolean | DataType::Double | DataType::Text) {
                 load.created.push((part.device.clone(), name.clone(), new));
             }
@@ -148,10 +175,13 @@ impl Loader {
             let record = records.record(row);
             cells.resize_with(start + series.len(), || Literal::Double(0.0));
             let places = cells.get_mut(start..).unwrap_or_default();
-            for ((place, series), &(column, _)) in places.iter_mut().zip(series).zip(&part.group.columns) {
+            for ((place, series), &(column, _)) in
+                places.iter_mut().zip(series).zip(&part.group.columns)
+            {
                 let cell = record(column);
                 // Nearly every cell of sensor data is one of these, and has nothing left to check.
-                if let SeriesType::Settled(DataType::Double) | SeriesType::Inferred(DataType::Double) = series
+                if let SeriesType::Settled(DataType::Double)
+                | SeriesType::Inferred(DataType::Double) = series
                     && let (Cell::Plain(text), Literal::Double(number)) = (cell, &mut *place)
                     && let Some(value) = short_decimal(text)
                 {
@@ -162,7 +192,11 @@ impl Loader {
                         .map_err(|error| self.layout.locate(records, row, column, error))?;
                 }
             }
-            if cells.iter().skip(start).all(|cell| matches!(cell, Literal::Null)) {
+            if cells
+                .iter()
+                .skip(start)
+                .all(|cell| matches!(cell, Literal::Null))
+            {
                 cells.truncate(start);
             } else {
                 own_times.extend(times.get(row).cloned());
@@ -170,7 +204,13 @@ impl Loader {
         }
         let device = part.device.clone();
         let measurements = part.group.names.clone();
-        Ok(Insert { device, aligned: false, measurements, times: own_times, cells })
+        Ok(Insert {
+            device,
+            aligned: false,
+            measurements,
+            times: own_times,
+            cells,
+        })
     }
 
     #[inline]
@@ -179,7 +219,10 @@ impl Loader {
             SeriesType::Absent => Ok(Literal::Null),
             SeriesType::Settled(data_type) => self.reading.value(cell, data_type),
             SeriesType::Inferred(data_type) => {
-                let value = self.reading.value(cell, data_type).and_then(|value| unrounded(cell, value));
+                let value = self
+                    .reading
+                    .value(cell, data_type)
+                    .and_then(|value| unrounded(cell, value));
                 value.map_err(|mut error| {
                     error.hint.get_or_insert_with(|| {
                         format!(
@@ -203,7 +246,10 @@ fn unrounded(cell: Cell<'_>, value: Literal) -> Result<Literal> {
                 && let Ok(integer) = cell.trimmed().parse::<i128>()
                 && double as i128 != integer =>
         {
-            Err(Error::new(SqlState::InvalidValue, format!("DOUBLE would change {integer}")))
+            Err(Error::new(
+                SqlState::InvalidValue,
+                format!("DOUBLE would change {integer}"),
+            ))
         }
         value => Ok(value),
     }

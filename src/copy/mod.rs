@@ -1,4 +1,5 @@
-//! The files of `COPY`: from bytes to records, from records to typed inserts, and from rows to bytes. No I/O.
+//! The files of `COPY`: from bytes to records, from records to typed inserts, and from rows to
+//! bytes. No I/O.
 
 mod binary;
 mod cell;
@@ -38,7 +39,8 @@ impl RecordReader {
         }
     }
 
-    /// Takes the file's next bytes. Call [`BinaryReader::next`] until it gives `false` before feeding more.
+    /// Takes the file's next bytes. Call [`BinaryReader::next`] until it gives `false` before
+    /// feeding more.
     pub fn feed(&mut self, bytes: &[u8]) {
         match self {
             Self::Delimited(reader) => reader.feed(bytes, false),

@@ -80,8 +80,11 @@ impl Records {
     /// A record's cells by their columns, for reading many of them.
     #[inline]
     pub fn record<'a>(&'a self, row: usize) -> impl Fn(usize) -> Cell<'a> {
-        let cells =
-            self.rows.get(row).and_then(|(_, cells)| self.cells.get(cells.clone())).unwrap_or_default();
+        let cells = self
+            .rows
+            .get(row)
+            .and_then(|(_, cells)| self.cells.get(cells.clone()))
+            .unwrap_or_default();
         #[inline(always)]
         move |column| cells.get(column).map_or(Cell::Null, |cell| self.view(cell))
     }
@@ -90,11 +93,14 @@ impl Records {
         (0..self.width(row)).map(move |column| self.cell(row, column))
     }
 
-    /// Adds a cell to the open record. `span` is its place in `text`, or for a binary one in `bytes`.
+    /// Adds a cell to the open record. `span` is its place in `text`, or for a binary one in
+    /// `bytes`.
     #[inline]
     pub(super) fn push(&mut self, form: Form, span: Range<usize>) -> Result<()> {
         if self.cells.len() - self.open() >= MAX_COLUMNS {
-            return Err(malformed(format!("a row has more than {MAX_COLUMNS} columns")));
+            return Err(malformed(format!(
+                "a row has more than {MAX_COLUMNS} columns"
+            )));
         }
         self.cells.push((form, span));
         Ok(())
@@ -109,7 +115,10 @@ impl Records {
     /// Whether the open record is a blank line, or a spreadsheet's empty row.
     #[inline]
     pub(super) fn is_blank(&self) -> bool {
-        self.cells.iter().skip(self.open()).all(|cell| self.view(cell).is_blank())
+        self.cells
+            .iter()
+            .skip(self.open())
+            .all(|cell| self.view(cell).is_blank())
     }
 
     /// Takes the meaning from the open record's quotes if no cell is without them.

@@ -13,8 +13,8 @@ use crate::error::{Error, Result, SqlState};
 use crate::protocol::types::{PgType, RowEncoder, TimeFormat};
 use crate::value::{Block, Header, Precision, Value};
 
-/// From the year 1000 to the year 9000, in nanoseconds. A time beyond is written as the backend's integer,
-/// since an import reads four-digit years only.
+/// From the year 1000 to the year 9000, in nanoseconds. A time beyond is written as the backend's
+/// integer, since an import reads four-digit years only.
 const CALENDAR: Range<i128> = -30_610_224_000_000_000_000..221_845_392_000_000_000_000;
 
 pub struct RecordWriter {
@@ -41,7 +41,11 @@ impl RecordWriter {
         let is_binary = options.format == Format::Binary;
         Ok(Self {
             encoder: RowEncoder::new(&header, &[is_binary], zone, time_format)?,
-            types: header.fields.iter().map(|field| PgType::of(field.data_type, time_format)).collect(),
+            types: header
+                .fields
+                .iter()
+                .map(|field| PgType::of(field.data_type, time_format))
+                .collect(),
             opening: if is_binary { binary::HEADER } else { &[] },
             options,
             header,
@@ -58,8 +62,11 @@ impl RecordWriter {
         let start = out.len();
         for (number, field) in self.header.fields.iter().enumerate() {
             let typed = self.options.types && !matches!(field.name.as_str(), "time" | "Device");
-            let label =
-                if typed { format!("{}({})", field.name, field.data_type) } else { field.name.clone() };
+            let label = if typed {
+                format!("{}({})", field.name, field.data_type)
+            } else {
+                field.name.clone()
+            };
             if number > 0 {
                 out.put_u8(self.options.delimiter);
             }
@@ -70,8 +77,14 @@ impl RecordWriter {
 
     /// Puts the columns of a block that has just arrived in the file's order.
     pub fn arrange(&self, block: &Block) -> Block {
-        let columns = self.places.iter().filter_map(|place| block.columns.get(*place).cloned());
-        Block { rows: block.rows, columns: columns.collect() }
+        let columns = self
+            .places
+            .iter()
+            .filter_map(|place| block.columns.get(*place).cloned());
+        Block {
+            rows: block.rows,
+            columns: columns.collect(),
+        }
     }
 
     /// One row of an arranged block.
@@ -99,9 +112,15 @@ impl RecordWriter {
             }
             // The quotes tell an import that text which looks like something else is text.
             let mistakable = *pg_type == PgType::Text
-                && std::str::from_utf8(&self.cell)
-                    .is_ok_and(|text| text.trim().is_empty() || Looks::of_text(text.trim()) != Looks::Word);
-            put_cell(out, &self.cell, mistakable || self.options.quote_all, &self.options);
+                && std::str::from_utf8(&self.cell).is_ok_and(|text| {
+                    text.trim().is_empty() || Looks::of_text(text.trim()) != Looks::Word
+                });
+            put_cell(
+                out,
+                &self.cell,
+                mistakable || self.options.quote_all,
+                &self.options,
+            );
         }
         self.end_line(out, start)
     }
@@ -117,8 +136,11 @@ impl RecordWriter {
     fn check_micros(&self, block: &Block, row: usize) -> Result<()> {
         let finer = |(value, pg_type): (Value<'_>, &PgType)| matches!((value, pg_type), (Value::Int64(ticks), PgType::Timestamptz) if ticks % 1000 != 0);
         if self.header.precision == Precision::Nano && block.row(row).zip(&self.types).any(finer) {
-            return Err(Error::new(SqlState::TimeOverflow, "a binary timestamptz cannot hold nanoseconds")
-                .with_hint("Export text or CSV, or SET pathgate.time_format = 'epoch'."));
+            return Err(Error::new(
+                SqlState::TimeOverflow,
+                "a binary timestamptz cannot hold nanoseconds",
+            )
+            .with_hint("Export text or CSV, or SET pathgate.time_format = 'epoch'."));
         }
         Ok(())
     }
@@ -135,9 +157,8 @@ impl RecordWriter {
         let (encoded, _, lossy) = encoding.encode(&text);
         if lossy {
             let message = format!("a row has a character that {} cannot hold", encoding.name());
-            return Err(
-                Error::new(SqlState::InvalidEncoding, message).with_hint("Leave ENCODING out, for UTF-8.")
-            );
+            return Err(Error::new(SqlState::InvalidEncoding, message)
+                .with_hint("Leave ENCODING out, for UTF-8."));
         }
         out.truncate(start);
         out.put_slice(&encoded);
@@ -148,11 +169,18 @@ impl RecordWriter {
 /// A timestamptz as PostgreSQL writes it, but with the nanoseconds of a backend that has them.
 fn time(out: &mut BytesMut, ticks: i64, precision: Precision, encoder: &RowEncoder) -> Result<()> {
     let nanos = precision.nanos(ticks);
-    let pg_type = if CALENDAR.contains(&nanos) { PgType::Timestamptz } else { PgType::Int8 };
+    let pg_type = if CALENDAR.contains(&nanos) {
+        PgType::Timestamptz
+    } else {
+        PgType::Int8
+    };
     encoder.text(out, pg_type, &Value::Int64(ticks))?;
     if precision == Precision::Nano && ticks % 1000 != 0 {
-        let offset =
-            out.split_off(out.iter().rposition(|byte| matches!(byte, b'+' | b'-')).unwrap_or(out.len()));
+        let offset = out.split_off(
+            out.iter()
+                .rposition(|byte| matches!(byte, b'+' | b'-'))
+                .unwrap_or(out.len()),
+        );
         out.truncate("2000-01-01 00:00:00".len());
         out.put_slice(format!(".{:09}", nanos.rem_euclid(1_000_000_000)).as_bytes());
         out.put_slice(&offset);
@@ -161,7 +189,12 @@ fn time(out: &mut BytesMut, ticks: i64, precision: Precision, encoder: &RowEncod
 }
 
 fn put_cell(out: &mut BytesMut, cell: &[u8], quoted: bool, options: &CopyOptions) {
-    let CopyOptions { delimiter, quote, escape, .. } = *options;
+    let CopyOptions {
+        delimiter,
+        quote,
+        escape,
+        ..
+    } = *options;
     let like_null = cell == options.null.as_bytes();
     if options.format == Format::Text {
         for (at, &byte) in cell.iter().enumerate() {
@@ -179,7 +212,9 @@ fn put_cell(out: &mut BytesMut, cell: &[u8], quoted: bool, options: &CopyOptions
     } else if quoted
         || like_null
         || cell == b"\\."
-        || cell.iter().any(|byte| [delimiter, quote, b'\n', b'\r'].contains(byte))
+        || cell
+            .iter()
+            .any(|byte| [delimiter, quote, b'\n', b'\r'].contains(byte))
     {
         out.put_u8(quote);
         for &byte in cell {

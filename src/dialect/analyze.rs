@@ -13,15 +13,19 @@ use crate::limits::Limits;
 /// Bounds the stack whatever `limits.nesting` is.
 const MOST_LEVELS: usize = 4_000;
 /// Stack is reserved, and used only as far as it is needed.
-const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) { 128 << 10 } else { 24 << 10 };
+const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) {
+    128 << 10
+} else {
+    24 << 10
+};
 /// A flat chain of operators is a tree as deep as it is long, and is dropped by recursion.
 const STACK_PER_TOKEN: usize = 256;
 
 /// Analyses one statement.
 ///
-/// What only root may do is a success whose needs say so. An error refuses the statement for everyone but
-/// root: 42601 (with a position in [`ScannedStatement::text`]), 0A000, 54000, or for a name that a newer catalog may
-/// know, 42P01, 42703 or 3F000.
+/// What only root may do is a success whose needs say so. An error refuses the statement for
+/// everyone but root: 42601 (with a position in [`ScannedStatement::text`]), 0A000, 54000, or for a
+/// name that a newer catalog may know, 42P01, 42703 or 3F000.
 pub fn analyze(
     statement: &ScannedStatement,
     catalog: &Catalog,
@@ -29,8 +33,17 @@ pub fn analyze(
     settings: &AllowSettings,
     limits: &Limits,
 ) -> Result<Analysis> {
-    let limits = Limits { nesting: limits.nesting.min(MOST_LEVELS / LEVELS_PER_NESTING), ..*limits };
-    analyze_into(NeedsCollector::new(&limits), statement, catalog, path, settings)
+    let limits = Limits {
+        nesting: limits.nesting.min(MOST_LEVELS / LEVELS_PER_NESTING),
+        ..*limits
+    };
+    analyze_into(
+        NeedsCollector::new(&limits),
+        statement,
+        catalog,
+        path,
+        settings,
+    )
 }
 
 pub(super) fn analyze_into<'a>(
@@ -45,7 +58,9 @@ pub(super) fn analyze_into<'a>(
     let tokens = words::read(catalog.flavor, text, limits)?;
     let mut collector: NeedsCollector<'_> = collector;
     let words = SqlTokens::new(text, &tokens);
-    let levels = tokens.len().min(limits.nesting.saturating_mul(LEVELS_PER_NESTING));
+    let levels = tokens
+        .len()
+        .min(limits.nesting.saturating_mul(LEVELS_PER_NESTING));
     let stack = STACK_PER_LEVEL * (levels + 16) + STACK_PER_TOKEN * tokens.len();
     let outcome = stacker::maybe_grow(stack, stack, || match catalog.flavor {
         Flavor::Postgres => postgres::statement(words, catalog, path, settings, &mut collector),
@@ -54,10 +69,15 @@ pub(super) fn analyze_into<'a>(
     match outcome {
         Ok(effect) => collector.close(effect, statement, catalog.flavor),
         Err(error) if error.state == SqlState::Denied => {
-            let rows =
-                words.at_any(&["select", "insert", "update", "delete", "with", "copy", "show", "lock"]);
+            let rows = words.at_any(&[
+                "select", "insert", "update", "delete", "with", "copy", "show", "lock",
+            ]);
             let defines = words.at("select") && tokens.iter().any(|token| token.is("into"));
-            let effect = if rows && !defines { Effect::None } else { Effect::Unknown };
+            let effect = if rows && !defines {
+                Effect::None
+            } else {
+                Effect::Unknown
+            };
             Ok(Analysis {
                 needs: Need::root_only(error.message.clone()).into(),
                 effect,

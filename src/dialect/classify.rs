@@ -1,5 +1,5 @@
-//! Tells which parser a statement belongs to, in front of a backend that runs IoTDB's SQL. That parser's error is then
-//! the one that the client gets.
+//! Tells which parser a statement belongs to, in front of a backend that runs IoTDB's SQL. That
+//! parser's error is then the one that the client gets.
 
 use std::borrow::Cow;
 
@@ -34,8 +34,9 @@ const IOTDB_SETS: &[&str] = &[
     "SPACE|THROTTLE QUOTA",
 ];
 /// The first words of the statements in which a tool may name a part of PostgreSQL's catalog.
-const QUERIES: &[&str] =
-    &["SELECT", "WITH", "VALUES", "TABLE", "(", "INSERT", "UPDATE", "DELETE", "EXPLAIN", "PREPARE"];
+const QUERIES: &[&str] = &[
+    "SELECT", "WITH", "VALUES", "TABLE", "(", "INSERT", "UPDATE", "DELETE", "EXPLAIN", "PREPARE",
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StatementKind {
@@ -51,7 +52,8 @@ pub enum StatementKind {
     DeviceTable,
     /// A query of PostgreSQL's catalog, or of no table at all.
     Catalog,
-    /// A query whose `FROM` starts with a subquery, and that is not about the catalog. No parser takes it.
+    /// A query whose `FROM` starts with a subquery, and that is not about the catalog. No parser
+    /// takes it.
     Subquery,
     /// IoTDB's SQL, and whatever is of no other kind.
     Iotdb,
@@ -60,7 +62,8 @@ pub enum StatementKind {
 /// What the kind of a statement depends on beside its text.
 #[derive(Clone, Copy)]
 pub struct SessionFacts {
-    /// Whether a name is that of a setting. Any other word after `SHOW` may be a statement of a newer IoTDB.
+    /// Whether a name is that of a setting. Any other word after `SHOW` may be a statement of a
+    /// newer IoTDB.
     pub is_setting: fn(&str) -> bool,
     /// Whether the search path has a database, in which a bare name is a table.
     pub has_default_database: bool,
@@ -89,7 +92,8 @@ pub fn classify(text: &str, facts: SessionFacts) -> StatementKind {
 /// Whether `text` has the name of a part of PostgreSQL's catalog anywhere.
 pub fn names_catalog(text: &str) -> bool {
     let mut cursor = Cursor::new(text);
-    let mut tokens = std::iter::from_fn(|| Some(cursor.take()).filter(|token| token.kind != TokenKind::End));
+    let mut tokens =
+        std::iter::from_fn(|| Some(cursor.take()).filter(|token| token.kind != TokenKind::End));
     tokens.any(|token| is_catalog_name(token.text.trim_matches('"')))
 }
 
@@ -98,14 +102,19 @@ pub fn identifier(token: Token<'_>) -> Option<Cow<'_, str>> {
     match token.kind {
         TokenKind::DoubleQuoted => token.content(),
         TokenKind::Word if token.is("time") => Some("time".into()),
-        TokenKind::Word if !token.text.starts_with(|c: char| c.is_ascii_digit()) => Some(token.text.into()),
+        TokenKind::Word if !token.text.starts_with(|c: char| c.is_ascii_digit()) => {
+            Some(token.text.into())
+        }
         _ => None,
     }
 }
 
-/// Takes `[[catalog.]schema.]table` and gives its parts, if it may stand for a device. `None` if a path comes next,
-/// or a part of PostgreSQL's catalog, or no name at all.
-pub fn device_table_name(cursor: &mut Cursor<'_>, has_default_database: bool) -> Option<Vec<String>> {
+/// Takes `[[catalog.]schema.]table` and gives its parts, if it may stand for a device. `None` if a
+/// path comes next, or a part of PostgreSQL's catalog, or no name at all.
+pub fn device_table_name(
+    cursor: &mut Cursor<'_>,
+    has_default_database: bool,
+) -> Option<Vec<String>> {
     if cursor.is_root() {
         return None;
     }
@@ -134,7 +143,8 @@ fn is_session_command(cursor: Cursor<'_>, facts: SessionFacts) -> bool {
     }
 }
 
-/// A statement on a path is known at its `root`, so the rest of a long `INSERT` or condition is not read.
+/// A statement on a path is known at its `root`, so the rest of a long `INSERT` or condition is not
+/// read.
 fn classify_query(mut cursor: Cursor<'_>, facts: SessionFacts) -> StatementKind {
     let first = cursor.token;
     let after_table = |mut at| device_table_name(&mut at, facts.has_default_database).map(|_| at);
@@ -177,7 +187,8 @@ fn classify_query(mut cursor: Cursor<'_>, facts: SessionFacts) -> StatementKind 
 }
 
 fn is_catalog_name(name: &str) -> bool {
-    name.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("pg_"))
+    name.get(..3)
+        .is_some_and(|start| start.eq_ignore_ascii_case("pg_"))
         || name.eq_ignore_ascii_case("information_schema")
 }
 
@@ -188,9 +199,19 @@ mod tests {
 
     #[test]
     fn each_statement_goes_to_one_parser() {
-        let facts = SessionFacts { is_setting: |name| name == "timezone", has_default_database: false };
+        let facts = SessionFacts {
+            is_setting: |name| name == "timezone",
+            has_default_database: false,
+        };
         for (kind, texts) in [
-            (Authority, &["DEBUG LIST USER", "EXPLAIN ACCESS SELECT 1", "SHOW GATEWAYS"][..]),
+            (
+                Authority,
+                &[
+                    "DEBUG LIST USER",
+                    "EXPLAIN ACCESS SELECT 1",
+                    "SHOW GATEWAYS",
+                ][..],
+            ),
             (
                 Session,
                 &[
@@ -202,7 +223,13 @@ mod tests {
                     "FETCH PRIOR c",
                 ],
             ),
-            (DeviceTable, &[r#"SELECT pg_x FROM "root.a".d"#, r#"INSERT INTO "root.a.d" (s) VALUES (1)"#]),
+            (
+                DeviceTable,
+                &[
+                    r#"SELECT pg_x FROM "root.a".d"#,
+                    r#"INSERT INTO "root.a.d" (s) VALUES (1)"#,
+                ],
+            ),
             (
                 Catalog,
                 &[
@@ -211,7 +238,13 @@ mod tests {
                     "WITH root AS (TABLE pg_am) SELECT 1 FROM root",
                 ],
             ),
-            (Subquery, &["SELECT * FROM (SELECT s FROM root.a.d) x", "SELECT a FROM (SELECT 1 a) x"]),
+            (
+                Subquery,
+                &[
+                    "SELECT * FROM (SELECT s FROM root.a.d) x",
+                    "SELECT a FROM (SELECT 1 a) x",
+                ],
+            ),
             (
                 Iotdb,
                 &[
@@ -232,7 +265,13 @@ mod tests {
             }
         }
         assert_eq!(
-            classify("SELECT s FROM d", SessionFacts { has_default_database: true, ..facts }),
+            classify(
+                "SELECT s FROM d",
+                SessionFacts {
+                    has_default_database: true,
+                    ..facts
+                }
+            ),
             DeviceTable
         );
     }

@@ -20,17 +20,26 @@ pub struct Cursor<'a> {
 }
 
 impl<'a> Cursor<'a> {
-    /// At the first token of a statement, after IoTDB's `DEBUG`, which only turns on the server's logging.
+    /// At the first token of a statement, after IoTDB's `DEBUG`, which only turns on the server's
+    /// logging.
     pub fn new(text: &'a str) -> Self {
-        let mut cursor =
-            Self { text, token: Token::read(text, 0), previous_end: 0, secret: false, keywords: &[] };
+        let mut cursor = Self {
+            text,
+            token: Token::read(text, 0),
+            previous_end: 0,
+            secret: false,
+            keywords: &[],
+        };
         cursor.eat("DEBUG");
         cursor
     }
 
     #[must_use]
     pub fn secret(self) -> Self {
-        Self { secret: true, ..self }
+        Self {
+            secret: true,
+            ..self
+        }
     }
 
     /// Takes the words at these offsets for keywords.
@@ -102,7 +111,9 @@ impl<'a> Cursor<'a> {
     /// Takes all of `phrase` or nothing. Spaces part its tokens, and `|` the choices for one token.
     pub fn eat_phrase(&mut self, phrase: &str) -> bool {
         let mut ahead = *self;
-        let found = phrase.split(' ').all(|choices| choices.split('|').any(|spelling| ahead.eat(spelling)));
+        let found = phrase
+            .split(' ')
+            .all(|choices| choices.split('|').any(|spelling| ahead.eat(spelling)));
         if found {
             *self = ahead;
         }
@@ -115,12 +126,20 @@ impl<'a> Cursor<'a> {
 
     #[inline]
     pub fn expect(&mut self, spelling: &str) -> Result<()> {
-        if self.eat(spelling) { Ok(()) } else { Err(self.expected(spelling)) }
+        if self.eat(spelling) {
+            Ok(())
+        } else {
+            Err(self.expected(spelling))
+        }
     }
 
     pub fn expect_phrase(&mut self, phrase: &str) -> Result<()> {
         phrase.split(' ').try_for_each(|choices| {
-            if self.eat_phrase(choices) { Ok(()) } else { Err(self.expected(&choices.replace('|', " or "))) }
+            if self.eat_phrase(choices) {
+                Ok(())
+            } else {
+                Err(self.expected(&choices.replace('|', " or ")))
+            }
         })
     }
 
@@ -131,7 +150,11 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn finish(&self) -> Result<()> {
-        if self.is_finished() { Ok(()) } else { Err(self.expected("the end of the statement")) }
+        if self.is_finished() {
+            Ok(())
+        } else {
+            Err(self.expected("the end of the statement"))
+        }
     }
 
     /// Takes a token and gives it without quotes and escapes.
@@ -147,7 +170,11 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn string(&mut self) -> Result<String> {
-        if self.token.is_string() { Ok(self.content()?.into()) } else { Err(self.expected("a string")) }
+        if self.token.is_string() {
+            Ok(self.content()?.into())
+        } else {
+            Err(self.expected("a string"))
+        }
     }
 
     /// Digits without a sign.
@@ -155,17 +182,28 @@ impl<'a> Cursor<'a> {
         if !self.token.is_digits() {
             return Err(self.expected("an integer"));
         }
-        let value = self.token.text.parse().map_err(|_| self.invalid("this integer is too large"))?;
+        let value = self
+            .token
+            .text
+            .parse()
+            .map_err(|_| self.invalid("this integer is too large"))?;
         self.take();
         Ok(value)
     }
 
     /// The number of the `$n` that is next.
     pub fn parameter(&mut self) -> Result<u16> {
-        let number =
-            self.token.text.get(1..).and_then(|digits| digits.parse().ok()).filter(|number| *number > 0);
+        let number = self
+            .token
+            .text
+            .get(1..)
+            .and_then(|digits| digits.parse().ok())
+            .filter(|number| *number > 0);
         let number = number.ok_or_else(|| {
-            self.locate(Error::new(SqlState::UnknownParameter, "parameters are numbered from $1 to $65535"))
+            self.locate(Error::new(
+                SqlState::UnknownParameter,
+                "parameters are numbered from $1 to $65535",
+            ))
         })?;
         self.take();
         Ok(number)
@@ -181,7 +219,10 @@ impl<'a> Cursor<'a> {
             }
             // A string may be a password even here, after a mistyped CREATE USER.
             _ if self.secret || self.token.is_string() => String::new(),
-            _ => format!(" at \"{}\"", self.token.text.chars().take(40).collect::<String>()),
+            _ => format!(
+                " at \"{}\"",
+                self.token.text.chars().take(40).collect::<String>()
+            ),
         };
         self.syntax(format!("syntax error{place}: expected {what}"))
     }
@@ -204,5 +245,8 @@ impl<'a> Cursor<'a> {
 
 /// 42P02
 pub fn missing_parameter(number: u16) -> Error {
-    Error::new(SqlState::UnknownParameter, format!("there is no parameter ${number}"))
+    Error::new(
+        SqlState::UnknownParameter,
+        format!("there is no parameter ${number}"),
+    )
 }

@@ -1,7 +1,7 @@
 //! The tokens of IoTDB's SQL and of the authority statements. Nothing here allocates or fails.
 //!
-//! Numbers and dates are not tokens: `1.5` is a number in an expression and part of a path in `root.*1.5s`, so
-//! the parser reads them from the text where it expects a constant.
+//! Numbers and dates are not tokens: `1.5` is a number in an expression and part of a path in
+//! `root.*1.5s`, so the parser reads them from the text where it expects a constant.
 
 use std::borrow::Cow;
 
@@ -46,8 +46,9 @@ impl<'a> Token<'a> {
     pub fn read(text: &'a str, from: usize) -> Self {
         let bytes = text.as_bytes();
         let start = skip_blank(bytes, from);
-        let quoted =
-            |kind, end: Option<usize>| end.map_or((TokenKind::Unterminated, bytes.len()), |end| (kind, end));
+        let quoted = |kind, end: Option<usize>| {
+            end.map_or((TokenKind::Unterminated, bytes.len()), |end| (kind, end))
+        };
         let (kind, end) = match bytes.get(start..).unwrap_or_default() {
             [] => (TokenKind::End, start),
             [b',' | b'(' | b')' | b'.', ..] => (TokenKind::Symbol, start + 1),
@@ -69,7 +70,11 @@ impl<'a> Token<'a> {
             | [b'=' | b'!' | b'<' | b'>', b'=', ..] => (TokenKind::Symbol, start + 2),
             _ => (TokenKind::Symbol, start + 1),
         };
-        Self { kind, text: text.get(start..end).unwrap_or_default(), start }
+        Self {
+            kind,
+            text: text.get(start..end).unwrap_or_default(),
+            start,
+        }
     }
 
     pub fn end(&self) -> usize {
@@ -92,7 +97,10 @@ impl<'a> Token<'a> {
 
     /// Whether IoTDB or PostgreSQL would take this as a string.
     pub fn is_string(&self) -> bool {
-        matches!(self.kind, TokenKind::String | TokenKind::DoubleQuoted | TokenKind::Escaped)
+        matches!(
+            self.kind,
+            TokenKind::String | TokenKind::DoubleQuoted | TokenKind::Escaped
+        )
     }
 
     /// The text without its quotes and escapes. `None` if the escapes give no valid text.
@@ -107,7 +115,11 @@ impl<'a> Token<'a> {
             _ => return Some(self.text.into()),
         };
         let inside = inside(1)?;
-        Some(if inside.contains(quote) { inside.replace(doubled, quote).into() } else { inside.into() })
+        Some(if inside.contains(quote) {
+            inside.replace(doubled, quote).into()
+        } else {
+            inside.into()
+        })
     }
 }
 
@@ -189,7 +201,9 @@ fn word(bytes: &[u8], mut at: usize) -> (TokenKind, usize) {
 
 /// Past the `${i}` at `at`, if there is one.
 fn placeholder_end(bytes: &[u8], at: usize) -> Option<usize> {
-    let [b'$', b'{', b'0'..=b'9', ..] = bytes.get(at..)? else { return None };
+    let [b'$', b'{', b'0'..=b'9', ..] = bytes.get(at..)? else {
+        return None;
+    };
     let end = digits_end(bytes, at + 2);
     (bytes.get(end) == Some(&b'}')).then_some(end + 1)
 }
@@ -221,7 +235,9 @@ fn unescape(mut rest: &str) -> Option<String> {
         rest = after;
     }
     bytes.extend(rest.as_bytes());
-    String::from_utf8(bytes).ok().filter(|text| !text.contains('\0'))
+    String::from_utf8(bytes)
+        .ok()
+        .filter(|text| !text.contains('\0'))
 }
 
 /// A code point of `digits` digits, or a surrogate pair written as two escapes.
@@ -229,16 +245,25 @@ fn unicode(rest: &mut &str, digits: usize) -> Option<char> {
     let first = code(rest, 16, digits, digits)?;
     char::from_u32(first).or_else(|| {
         *rest = rest.strip_prefix("\\u")?;
-        let pair = [first.try_into().ok()?, code(rest, 16, 4, 4)?.try_into().ok()?];
+        let pair = [
+            first.try_into().ok()?,
+            code(rest, 16, 4, 4)?.try_into().ok()?,
+        ];
         char::decode_utf16(pair).next()?.ok()
     })
 }
 
 fn code(rest: &mut &str, radix: u32, fewest: usize, most: usize) -> Option<u32> {
-    let length = rest.chars().take(most).take_while(|c| c.is_digit(radix)).count();
+    let length = rest
+        .chars()
+        .take(most)
+        .take_while(|c| c.is_digit(radix))
+        .count();
     let (digits, after) = rest.split_at(length);
     *rest = after;
-    u32::from_str_radix(digits, radix).ok().filter(|_| length >= fewest)
+    u32::from_str_radix(digits, radix)
+        .ok()
+        .filter(|_| length >= fewest)
 }
 
 #[cfg(test)]
@@ -246,21 +271,29 @@ mod tests {
     use super::*;
 
     fn tokens(text: &str) -> Vec<&str> {
-        std::iter::successors(Some(Token::read(text, 0)), |token| Some(Token::read(text, token.end())))
-            .take_while(|token| token.kind != TokenKind::End)
-            .map(|token| token.text)
-            .collect()
+        std::iter::successors(Some(Token::read(text, 0)), |token| {
+            Some(Token::read(text, token.end()))
+        })
+        .take_while(|token| token.kind != TokenKind::End)
+        .map(|token| token.text)
+        .collect()
     }
 
     #[test]
     fn comments_and_white_space_are_no_tokens() {
-        assert_eq!(tokens("a--x\n/* b /* c */ d */ . **\x0b<>'--'"), ["a", ".", "**", "<>", "'--'"]);
+        assert_eq!(
+            tokens("a--x\n/* b /* c */ d */ . **\x0b<>'--'"),
+            ["a", ".", "**", "<>", "'--'"]
+        );
         assert_eq!(tokens("a /* open"), ["a", "/* open"]);
     }
 
     #[test]
     fn a_parameter_is_not_a_placeholder() {
-        assert_eq!(tokens("$1::text ${1}_x a$2"), ["$1", "::", "text", "${1}_x", "a", "$2"]);
+        assert_eq!(
+            tokens("$1::text ${1}_x a$2"),
+            ["$1", "::", "text", "${1}_x", "a", "$2"]
+        );
     }
 
     #[test]
@@ -268,7 +301,10 @@ mod tests {
         let content = |text| Token::read(text, 0).content().map(Cow::into_owned);
         assert_eq!(content(r"'a''\' b").unwrap(), r"a'\");
         assert_eq!(content("`a``b`").unwrap(), "a`b");
-        assert_eq!(content(r"E'\'''\\\n\x41\101\u00e9\ud83d\ude00\q\xZ'").unwrap(), "''\\\nAAé😀qxZ");
+        assert_eq!(
+            content(r"E'\'''\\\n\x41\101\u00e9\ud83d\ude00\q\xZ'").unwrap(),
+            "''\\\nAAé😀qxZ"
+        );
         for bad in [r"E'\xff'", r"E'\0'", r"E'\u12'", r"E'\ud83d'"] {
             assert_eq!(content(bad), None, "{bad}");
         }

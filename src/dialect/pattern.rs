@@ -1,7 +1,7 @@
 //! Reads paths and patterns, and decides what a star belongs to.
 //!
-//! IoTDB skips white space inside a path and has no reserved operators, so `a * b`, `a* , b` and `* FROM` differ
-//! only by what follows.
+//! IoTDB skips white space inside a path and has no reserved operators, so `a * b`, `a* , b` and `*
+//! FROM` differ only by what follows.
 
 use super::cursor::Cursor;
 use super::lexer::{Token, TokenKind};
@@ -11,9 +11,10 @@ use crate::path::{Name, Node, Pattern};
 
 /// Words that end a path after `* `, rather than make the wildcard `*word`.
 pub const AFTER_PATH: &[&str] = &[
-    "ALIGN", "AND", "AS", "ASC", "BETWEEN", "CONTAINS", "DESC", "ELSE", "END", "FILL", "FOR", "FROM",
-    "GROUP", "HAVING", "IN", "INF", "INTO", "IS", "LEVEL", "LIKE", "LIMIT", "NOT", "NULLS", "OFFSET", "OR",
-    "ORDER", "REGEXP", "SLIMIT", "SOFFSET", "THEN", "USING", "WHEN", "WHERE", "WITH",
+    "ALIGN", "AND", "AS", "ASC", "BETWEEN", "CONTAINS", "DESC", "ELSE", "END", "FILL", "FOR",
+    "FROM", "GROUP", "HAVING", "IN", "INF", "INTO", "IS", "LEVEL", "LIKE", "LIMIT", "NOT", "NULLS",
+    "OFFSET", "OR", "ORDER", "REGEXP", "SLIMIT", "SOFFSET", "THEN", "USING", "WHEN", "WHERE",
+    "WITH",
 ];
 
 /// Where a path stands.
@@ -36,7 +37,11 @@ impl Cursor<'_> {
             return Err(self.expected("a path that starts with root"));
         }
         self.take();
-        let nodes = if self.eat(".") { self.nodes(PathPosition::Alone, limits)? } else { Vec::new() };
+        let nodes = if self.eat(".") {
+            self.nodes(PathPosition::Alone, limits)?
+        } else {
+            Vec::new()
+        };
         Ok(Pattern::new(nodes)?)
     }
 
@@ -66,8 +71,12 @@ impl Cursor<'_> {
     pub fn name(&mut self) -> Result<Name> {
         let start = *self;
         match self.token.kind {
-            TokenKind::BackQuoted => Name::new(&self.content()?).map_err(|error| start.locate(error)),
-            TokenKind::Word => Name::bare(self.take().text).map_err(|error| start.syntax(error.to_string())),
+            TokenKind::BackQuoted => {
+                Name::new(&self.content()?).map_err(|error| start.locate(error))
+            }
+            TokenKind::Word => {
+                Name::bare(self.take().text).map_err(|error| start.syntax(error.to_string()))
+            }
             _ => Err(self.expected("a node of a path")),
         }
     }
@@ -111,7 +120,8 @@ impl Cursor<'_> {
     /// Whether the next word is an operator or opens a clause. A series may have the same name.
     fn starts_keyword(&self) -> bool {
         let next = self.ahead();
-        let count = next.token.is_digits() || next.token.kind == TokenKind::Parameter || next.is("(");
+        let count =
+            next.token.is_digits() || next.token.kind == TokenKind::Parameter || next.is("(");
         match self.token.text.to_ascii_uppercase().as_str() {
             "FROM" => next.is_root() || count || next.token.kind == TokenKind::DoubleQuoted,
             "LIMIT" | "OFFSET" | "SLIMIT" | "SOFFSET" | "FOR" => count,
@@ -119,8 +129,10 @@ impl Cursor<'_> {
             "FILL" | "IN" | "CONTAINS" => next.is("("),
             "NULLS" => next.sees("FIRST|LAST"),
             "NOT" => next.sees("IN|CONTAINS|LIKE|REGEXP|BETWEEN"),
-            "AND" | "AS" | "ASC" | "BETWEEN" | "DESC" | "ELSE" | "END" | "HAVING" | "INTO" | "IS"
-            | "LIKE" | "OR" | "REGEXP" | "THEN" | "WHEN" => !(next.is(".") && next.is_attached()),
+            "AND" | "AS" | "ASC" | "BETWEEN" | "DESC" | "ELSE" | "END" | "HAVING" | "INTO"
+            | "IS" | "LIKE" | "OR" | "REGEXP" | "THEN" | "WHEN" => {
+                !(next.is(".") && next.is_attached())
+            }
             _ => false,
         }
     }
@@ -147,7 +159,11 @@ impl Cursor<'_> {
     }
 
     fn is_trailing_star(&self, place: PathPosition) -> bool {
-        if place == PathPosition::Alone { is_star(&self.token) } else { self.star_ends_node() }
+        if place == PathPosition::Alone {
+            is_star(&self.token)
+        } else {
+            self.star_ends_node()
+        }
     }
 
     /// Whether the next word belongs to the star before it.
@@ -167,7 +183,11 @@ pub fn check_nodes(nodes: usize, limits: &Limits) -> Result<()> {
     if nodes < limits.path_nodes {
         return Ok(());
     }
-    Err(Error::limit("a path has too many nodes", "limits.path_nodes", limits.path_nodes))
+    Err(Error::limit(
+        "a path has too many nodes",
+        "limits.path_nodes",
+        limits.path_nodes,
+    ))
 }
 
 /// 54000 if a statement may not touch this many patterns.

@@ -1,6 +1,8 @@
-//! PostgreSQL's commands about the session: transactions, settings, cursors and prepared statements.
+//! PostgreSQL's commands about the session: transactions, settings, cursors and prepared
+//! statements.
 //!
-//! The relay checks them and passes them on. In front of a series backend, the gateway carries them out itself.
+//! The relay checks them and passes them on. In front of a series backend, the gateway carries them
+//! out itself.
 
 use super::cursor::Cursor;
 use super::lexer;
@@ -12,9 +14,15 @@ use super::relational::{Flavor, words};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
-/// None of these commands is long. The bound also limits what a session's savepoints and cursors hold.
+/// None of these commands is long. The bound also limits what a session's savepoints and cursors
+/// hold.
 const MAX_BYTES: usize = 16 << 10;
-const ISOLATION_LEVELS: [&str; 4] = ["serializable", "repeatable read", "read committed", "read uncommitted"];
+const ISOLATION_LEVELS: [&str; 4] = [
+    "serializable",
+    "repeatable read",
+    "read committed",
+    "read uncommitted",
+];
 
 /// Where a name is optional, `None` stands for `ALL`. The names of settings are in lower case.
 #[derive(Clone, Debug, PartialEq)]
@@ -67,7 +75,8 @@ pub enum SetValue {
     String(String),
     /// A number, or a string with escapes.
     Constant(String),
-    /// Anything else, up to the end of the command, with the error for a reader who needs to know the value.
+    /// Anything else, up to the end of the command, with the error for a reader who needs to know
+    /// the value.
     Unreadable(Error),
 }
 
@@ -107,7 +116,9 @@ struct PlainNames;
 
 /// Reads a command that the gateway will carry out itself.
 pub fn parse(text: &str, limits: &Limits) -> Result<SessionCommand> {
-    with_words(text, limits, |words| read(words, &mut PlainNames)?.ok_or_else(|| words.unexpected()))
+    with_words(text, limits, |words| {
+        read(words, &mut PlainNames)?.ok_or_else(|| words.unexpected())
+    })
 }
 
 /// Reads a `DECLARE` whose query is in IoTDB's SQL. Also gives where in `text` that query starts.
@@ -118,8 +129,9 @@ pub fn parse_declaration(text: &str, limits: &Limits) -> Result<(Declaration, us
     while cursor.token.kind != lexer::TokenKind::End && !cursor.eat("FOR") {
         cursor.take();
     }
-    let declaration =
-        with_words(cursor.taken_since(start), limits, |mut words| declaration(&mut words, &mut PlainNames));
+    let declaration = with_words(cursor.taken_since(start), limits, |mut words| {
+        declaration(&mut words, &mut PlainNames)
+    });
     let declaration = declaration.map_err(|error| error.shifted(text, start))?;
     if cursor.is("DECLARE") {
         return Err(cursor.expected("a query"));
@@ -129,8 +141,12 @@ pub fn parse_declaration(text: &str, limits: &Limits) -> Result<(Declaration, us
 
 /// `None` if `words` are a statement of another kind.
 ///
-/// Whether this succeeds does not depend on the value of a number, so the outcome can be cached by fingerprint.
-pub(super) fn read(mut words: SqlTokens, names: &mut impl ReadName) -> Result<Option<SessionCommand>> {
+/// Whether this succeeds does not depend on the value of a number, so the outcome can be cached by
+/// fingerprint.
+pub(super) fn read(
+    mut words: SqlTokens,
+    names: &mut impl ReadName,
+) -> Result<Option<SessionCommand>> {
     let words = &mut words;
     let command = if let Some(command) = transaction(words, names)? {
         command
@@ -142,7 +158,12 @@ pub(super) fn read(mut words: SqlTokens, names: &mut impl ReadName) -> Result<Op
         SessionCommand::Show(Some(setting(words, names)?).filter(|name| name != "all"))
     } else if words.eat("discard all") {
         SessionCommand::DiscardAll
-    } else if words.eat_any(&["discard plans", "discard sequences", "discard temp", "discard temporary"]) {
+    } else if words.eat_any(&[
+        "discard plans",
+        "discard sequences",
+        "discard temp",
+        "discard temporary",
+    ]) {
         SessionCommand::DiscardOther
     } else if words.eat("unlisten") {
         if !words.eat("*") {
@@ -165,8 +186,12 @@ pub(super) fn read(mut words: SqlTokens, names: &mut impl ReadName) -> Result<Op
 
 /// Reads from after `DECLARE` to after `FOR`.
 pub(super) fn declaration(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<Declaration> {
-    let mut declaration =
-        Declaration { name: names.object_name(words)?, binary: false, scroll: false, hold: false };
+    let mut declaration = Declaration {
+        name: names.object_name(words)?,
+        binary: false,
+        scroll: false,
+        hold: false,
+    };
     loop {
         if words.eat("binary") {
             declaration.binary = true;
@@ -185,8 +210,16 @@ pub(super) fn declaration(words: &mut SqlTokens, names: &mut impl ReadName) -> R
 impl ReadName for PlainNames {
     fn name(&mut self, words: &mut SqlTokens) -> Result<String> {
         let name = match words.peek() {
-            Some(SqlToken { kind: SqlTokenKind::Word, text, .. }) => text.to_ascii_lowercase(),
-            Some(SqlToken { kind: SqlTokenKind::Quoted, text, .. }) if text.len() > 2 => words::unquote(text),
+            Some(SqlToken {
+                kind: SqlTokenKind::Word,
+                text,
+                ..
+            }) => text.to_ascii_lowercase(),
+            Some(SqlToken {
+                kind: SqlTokenKind::Quoted,
+                text,
+                ..
+            }) if text.len() > 2 => words::unquote(text),
             _ => return Err(words.unexpected()),
         };
         words.next();
@@ -194,7 +227,11 @@ impl ReadName for PlainNames {
     }
 }
 
-fn with_words<T>(text: &str, limits: &Limits, read: impl FnOnce(SqlTokens) -> Result<T>) -> Result<T> {
+fn with_words<T>(
+    text: &str,
+    limits: &Limits,
+    read: impl FnOnce(SqlTokens) -> Result<T>,
+) -> Result<T> {
     if text.len() > MAX_BYTES {
         return Err(Error::new(
             SqlState::Syntax,
@@ -202,43 +239,57 @@ fn with_words<T>(text: &str, limits: &Limits, read: impl FnOnce(SqlTokens) -> Re
         ));
     }
     // The bound above stands in for the one on tokens, which follows from this setting.
-    let limits = Limits { statement_bytes: usize::MAX, ..*limits };
-    let tokens = words::read(Flavor::Postgres, text.trim_end().trim_end_matches(';'), &limits)?;
+    let limits = Limits {
+        statement_bytes: usize::MAX,
+        ..*limits
+    };
+    let tokens = words::read(
+        Flavor::Postgres,
+        text.trim_end().trim_end_matches(';'),
+        &limits,
+    )?;
     read(SqlTokens::new(text, &tokens)).map_err(|error| match error.state {
         // What is root only in front of PostgreSQL does not exist here.
-        SqlState::Denied => {
-            Error::new(SqlState::Syntax, format!("this backend does not have {}", error.message))
-        }
+        SqlState::Denied => Error::new(
+            SqlState::Syntax,
+            format!("this backend does not have {}", error.message),
+        ),
         _ => error,
     })
 }
 
 fn transaction(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<Option<SessionCommand>> {
     let noise = ["work", "transaction"];
-    Ok(Some(if words.at_any(&["commit prepared", "rollback prepared"]) {
-        return Err(root_only("prepared transactions"));
-    } else if words.eat_any(&["begin", "start transaction"]) {
-        words.eat_any(&noise);
-        SessionCommand::Begin(modes(words))
-    } else if words.eat_any(&["commit", "end"]) {
-        words.eat_any(&noise);
-        SessionCommand::Commit { chain: chain(words) }
-    } else if words.eat_any(&["rollback", "abort"]) {
-        words.eat_any(&noise);
-        if words.eat("to") {
+    Ok(Some(
+        if words.at_any(&["commit prepared", "rollback prepared"]) {
+            return Err(root_only("prepared transactions"));
+        } else if words.eat_any(&["begin", "start transaction"]) {
+            words.eat_any(&noise);
+            SessionCommand::Begin(modes(words))
+        } else if words.eat_any(&["commit", "end"]) {
+            words.eat_any(&noise);
+            SessionCommand::Commit {
+                chain: chain(words),
+            }
+        } else if words.eat_any(&["rollback", "abort"]) {
+            words.eat_any(&noise);
+            if words.eat("to") {
+                eat_before_name(words, "savepoint");
+                SessionCommand::RollbackTo(names.name(words)?)
+            } else {
+                SessionCommand::Rollback {
+                    chain: chain(words),
+                }
+            }
+        } else if words.eat("savepoint") {
+            SessionCommand::Savepoint(names.name(words)?)
+        } else if words.eat("release") {
             eat_before_name(words, "savepoint");
-            SessionCommand::RollbackTo(names.name(words)?)
+            SessionCommand::Release(names.name(words)?)
         } else {
-            SessionCommand::Rollback { chain: chain(words) }
-        }
-    } else if words.eat("savepoint") {
-        SessionCommand::Savepoint(names.name(words)?)
-    } else if words.eat("release") {
-        eat_before_name(words, "savepoint");
-        SessionCommand::Release(names.name(words)?)
-    } else {
-        return Ok(None);
-    }))
+            return Ok(None);
+        },
+    ))
 }
 
 fn chain(words: &mut SqlTokens) -> bool {
@@ -248,8 +299,9 @@ fn chain(words: &mut SqlTokens) -> bool {
 fn modes(words: &mut SqlTokens) -> Vec<TransactionMode> {
     let mut modes = Vec::new();
     while !words.is_empty() {
-        if let Some(level) =
-            ISOLATION_LEVELS.into_iter().find(|level| words.eat(&format!("isolation level {level}")))
+        if let Some(level) = ISOLATION_LEVELS
+            .into_iter()
+            .find(|level| words.eat(&format!("isolation level {level}")))
         {
             modes.push(TransactionMode::Isolation(level));
         } else if words.eat("read only") {
@@ -266,7 +318,11 @@ fn modes(words: &mut SqlTokens) -> Vec<TransactionMode> {
 fn set(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<SessionCommand> {
     // A word before a dot starts the name of a setting.
     let local = !words.at("local .") && words.eat("local");
-    if !words.at_any(&["session .", "session authorization", "session characteristics"]) {
+    if !words.at_any(&[
+        "session .",
+        "session authorization",
+        "session characteristics",
+    ]) {
         words.eat("session");
     }
     if words.at("transaction snapshot") {
@@ -274,7 +330,10 @@ fn set(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<SessionComman
     }
     let as_default = words.eat("session characteristics as transaction");
     if as_default || words.eat("transaction") {
-        return Ok(SessionCommand::SetTransaction { modes: modes(words), as_default });
+        return Ok(SessionCommand::SetTransaction {
+            modes: modes(words),
+            as_default,
+        });
     }
     if !words.at("constraints .") && words.eat("constraints") {
         words.until(|rest| rest.tokens.len() == 1);
@@ -288,7 +347,11 @@ fn set(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<SessionComman
     };
     words.eat_any(&["to", "="]);
     let is_default = words.eat("default") || (name == "timezone" && words.eat("local"));
-    Ok(SessionCommand::Set { value: (!is_default).then(|| values(words, names)), name, local })
+    Ok(SessionCommand::Set {
+        value: (!is_default).then(|| values(words, names)),
+        name,
+        local,
+    })
 }
 
 /// PostgreSQL ignores the case of a setting's name, even in quotes.
@@ -308,7 +371,8 @@ fn setting(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<String> {
     Ok(parts.join(".").to_ascii_lowercase())
 }
 
-/// Reads to the end of the command. The grammar has only constants here, so what is unreadable is still harmless.
+/// Reads to the end of the command. The grammar has only constants here, so what is unreadable is
+/// still harmless.
 fn values(words: &mut SqlTokens, names: &mut impl ReadName) -> Vec<SetValue> {
     let mut values = Vec::new();
     let outcome = loop {
@@ -335,14 +399,19 @@ fn value(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<SetValue> {
     *words = start;
     let token = words.peek().ok_or_else(|| words.unexpected())?;
     if token.kind != SqlTokenKind::String {
-        return Ok(SetValue::Word { name: names.name(words)?, written: token.text.into() });
+        return Ok(SetValue::Word {
+            name: names.name(words)?,
+            written: token.text.into(),
+        });
     }
     if let Some(text) = words.plain_string() {
         return Ok(SetValue::String(text));
     }
     let escaped = Some(lexer::Token::read(token.text, 0))
         .filter(|read| read.kind == lexer::TokenKind::Escaped && read.text == token.text);
-    let text = escaped.and_then(|escaped| escaped.content()).ok_or_else(|| start.unexpected())?;
+    let text = escaped
+        .and_then(|escaped| escaped.content())
+        .ok_or_else(|| start.unexpected())?;
     Ok(SetValue::Constant(text.into()))
 }
 
@@ -374,13 +443,20 @@ fn fetch(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<Fetch> {
             scrolls |= rows.is_none_or(|rows| rows == 0 && !is_move);
         } else if words.eat("all") {
             rows = None;
-        } else if words.eat_any(&["prior", "first", "last", "absolute", "relative", "backward", "-"]) {
+        } else if words.eat_any(&[
+            "prior", "first", "last", "absolute", "relative", "backward", "-",
+        ]) {
             scrolls = true;
         } else if !words.eat_any(&["next", "forward", "from", "in", "+"]) {
             break;
         }
     }
-    Ok(Fetch { cursor: names.object_name(words)?, rows, scrolls, is_move })
+    Ok(Fetch {
+        cursor: names.object_name(words)?,
+        rows,
+        scrolls,
+        is_move,
+    })
 }
 
 /// Takes an optional `keyword`, unless it is the last word and so the name itself.
@@ -391,5 +467,9 @@ fn eat_before_name(words: &mut SqlTokens, keyword: &str) {
 }
 
 fn one_or_all(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<Option<String>> {
-    if words.eat("all") { Ok(None) } else { names.object_name(words).map(Some) }
+    if words.eat("all") {
+        Ok(None)
+    } else {
+        names.object_name(words).map(Some)
+    }
 }

@@ -6,7 +6,8 @@ use super::lexer::{escaped_end, is_word_byte, quote_end, skip_blank};
 
 /// The bytes of each statement, from its first token up to its `;`. Empty statements are left out.
 ///
-/// Parentheses are not counted, since `(1, 5]` is a range. An open quote or comment runs to the end.
+/// Parentheses are not counted, since `(1, 5]` is a range. An open quote or comment runs to the
+/// end.
 pub fn split(text: &str) -> impl Iterator<Item = Range<usize>> {
     let bytes = text.as_bytes();
     let mut at = 0;
@@ -26,7 +27,8 @@ pub fn split(text: &str) -> impl Iterator<Item = Range<usize>> {
 }
 
 fn statement_end(bytes: &[u8], mut at: usize) -> Option<usize> {
-    // With no `;` before its last byte a text is one statement, which spares a bulk INSERT the walk below.
+    // With no `;` before its last byte a text is one statement, which spares a bulk INSERT the walk
+    // below.
     let semicolon = at + memchr::memchr(b';', bytes.get(at..)?)?;
     if semicolon + 1 == bytes.len() && is_plain(bytes.get(at..semicolon)?) {
         return Some(semicolon);
@@ -67,14 +69,24 @@ mod tests {
 
     #[test]
     fn empty_statements_and_leading_comments_are_dropped() {
-        assert_eq!(split(" ;; -- a;\n a ; /* ; */ b - 1; /* c */ ; -- d"), ["a ", "b - 1"]);
+        assert_eq!(
+            split(" ;; -- a;\n a ; /* ; */ b - 1; /* c */ ; -- d"),
+            ["a ", "b - 1"]
+        );
         assert_eq!(split("a (1, 2]; b;"), ["a (1, 2]", "b"]);
         assert!(split("").is_empty());
     }
 
     #[test]
     fn quotes_and_comments_hide_a_semicolon() {
-        for text in ["a ';'';'", "a \";\"", "a `;``;`", r"a E'\';'", "a /* /* ; */ ; */ b", "a -- ;\n b"] {
+        for text in [
+            "a ';'';'",
+            "a \";\"",
+            "a `;``;`",
+            r"a E'\';'",
+            "a /* /* ; */ ; */ b",
+            "a -- ;\n b",
+        ] {
             assert_eq!(split(&format!("{text};z")), [text, "z"]);
         }
         assert_eq!(split(r"a like'\';z"), [r"a like'\'", "z"]);

@@ -11,13 +11,14 @@ use std::{fs, io};
 
 use redb::backends::InMemoryBackend;
 use redb::{
-    Builder, Database, DatabaseError, ReadOnlyDatabase, ReadTransaction, ReadableDatabase, StorageBackend,
-    TableDefinition, TableError, WriteTransaction,
+    Builder, Database, DatabaseError, ReadOnlyDatabase, ReadTransaction, ReadableDatabase,
+    StorageBackend, TableDefinition, TableError, WriteTransaction,
 };
 
 use crate::error::{Error, Result, SqlState};
 
-/// One row: the name that the file was made under, which tells its kind, and the version of its format.
+/// One row: the name that the file was made under, which tells its kind, and the version of its
+/// format.
 const FORMAT: TableDefinition<&str, u32> = TableDefinition::new("pathgate.format");
 
 /// What redb may keep in memory for one file, read and unwritten pages together.
@@ -25,8 +26,8 @@ const CACHE_BYTES: usize = 24 << 20;
 
 /// Opens the file at `path`, which must be of version `format` and pass a check of every page.
 ///
-/// If there is no such file, one is made and filled by `initialize`. It gets its name only when it is
-/// complete and on disk. A file that exists is never replaced, whatever is wrong with it.
+/// If there is no such file, one is made and filled by `initialize`. It gets its name only when it
+/// is complete and on disk. A file that exists is never replaced, whatever is wrong with it.
 pub fn open(
     path: &Path,
     format: u32,
@@ -41,7 +42,11 @@ pub fn open(
 }
 
 /// Reads a small file without changing it. What a crash left to recover is recovered in memory.
-pub fn read<T>(path: &Path, format: u32, read: impl FnOnce(&ReadTransaction) -> Result<T>) -> Result<T> {
+pub fn read<T>(
+    path: &Path,
+    format: u32,
+    read: impl FnOnce(&ReadTransaction) -> Result<T>,
+) -> Result<T> {
     guarded(path, || {
         let database: Box<dyn ReadableDatabase> = match open_read_only(path)? {
             Some(database) => Box::new(database),
@@ -53,10 +58,13 @@ pub fn read<T>(path: &Path, format: u32, read: impl FnOnce(&ReadTransaction) -> 
     })
 }
 
-/// Checks the pages of a file of any size without changing it. Says no if it first needs recovery from a crash.
+/// Checks the pages of a file of any size without changing it. Says no if it first needs recovery
+/// from a crash.
 pub fn verify(path: &Path) -> Result<bool> {
     guarded(path, || {
-        let Some(database) = open_read_only(path)? else { return Ok(false) };
+        let Some(database) = open_read_only(path)? else {
+            return Ok(false);
+        };
         format_of(path, &database.begin_read()?).map(|_| true)
     })
 }
@@ -69,14 +77,16 @@ pub fn is_in_use(error: &Error) -> bool {
 impl From<redb::Error> for Error {
     fn from(error: redb::Error) -> Self {
         match error {
-            redb::Error::Io(_) | redb::Error::Backend(_) | redb::Error::PreviousIo => {
-                Self::new(SqlState::Io, format!("the data folder cannot be read or written: {error}"))
-                    .with_hint("Check the disk and its free space, then restart the gateway.")
-            }
-            redb::Error::Corrupted(_) | redb::Error::TableDoesNotExist(_) => {
-                Self::new(SqlState::Damaged, format!("a file in the data folder is damaged: {error}"))
-                    .with_hint(RESTORE)
-            }
+            redb::Error::Io(_) | redb::Error::Backend(_) | redb::Error::PreviousIo => Self::new(
+                SqlState::Io,
+                format!("the data folder cannot be read or written: {error}"),
+            )
+            .with_hint("Check the disk and its free space, then restart the gateway."),
+            redb::Error::Corrupted(_) | redb::Error::TableDoesNotExist(_) => Self::new(
+                SqlState::Damaged,
+                format!("a file in the data folder is damaged: {error}"),
+            )
+            .with_hint(RESTORE),
             _ => Self::internal(format!("the storage engine failed: {error}")),
         }
     }
@@ -92,12 +102,23 @@ macro_rules! from_redb {
     )*};
 }
 
-from_redb!(CommitError, DatabaseError, StorageError, TableError, TransactionError);
+from_redb!(
+    CommitError,
+    DatabaseError,
+    StorageError,
+    TableError,
+    TransactionError
+);
 
 const IN_USE: &str = "is in use by another process";
-const RESTORE: &str = "Restore the file from a backup. To start afresh and lose what it holds, move it away.";
+const RESTORE: &str =
+    "Restore the file from a backup. To start afresh and lose what it holds, move it away.";
 
-fn create(path: &Path, format: u32, initialize: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
+fn create(
+    path: &Path,
+    format: u32,
+    initialize: impl FnOnce(&WriteTransaction) -> Result<()>,
+) -> Result<()> {
     let folder = folder_of(path);
     let draft = path.with_added_extension("new");
     let failed = |error: io::Error| unusable(path, &error);
@@ -113,11 +134,15 @@ fn create(path: &Path, format: u32, initialize: impl FnOnce(&WriteTransaction) -
         Err(error) if error.kind() != ErrorKind::NotFound => return Err(failed(error)),
         _ => {}
     }
-    private::file(OpenOptions::new().write(true).create_new(true)).open(&draft).map_err(failed)?;
+    private::file(OpenOptions::new().write(true).create_new(true))
+        .open(&draft)
+        .map_err(failed)?;
 
     let database = builder().create(&draft)?;
     let transaction = database.begin_write()?;
-    transaction.open_table(FORMAT)?.insert(kind_of(path).as_str(), format)?;
+    transaction
+        .open_table(FORMAT)?
+        .insert(kind_of(path).as_str(), format)?;
     initialize(&transaction)?;
     transaction.commit()?;
     database.close()?;
@@ -128,10 +153,14 @@ fn create(path: &Path, format: u32, initialize: impl FnOnce(&WriteTransaction) -
 
 /// Makes `folder` and its missing parents, each one durably.
 fn create_folder(folder: &Path) -> io::Result<()> {
-    let missing: Vec<&Path> =
-        folder.ancestors().take_while(|above| !above.as_os_str().is_empty() && !above.exists()).collect();
+    let missing: Vec<&Path> = folder
+        .ancestors()
+        .take_while(|above| !above.as_os_str().is_empty() && !above.exists())
+        .collect();
     private::folder(DirBuilder::new().recursive(true)).create(folder)?;
-    missing.into_iter().try_for_each(|made| File::open(folder_of(made))?.sync_all())
+    missing
+        .into_iter()
+        .try_for_each(|made| File::open(folder_of(made))?.sync_all())
 }
 
 /// redb may panic on a file that is damaged.
@@ -151,18 +180,27 @@ fn open_existing(path: &Path, format: u32) -> Result<Database> {
 /// `None` if the file was not closed.
 fn open_read_only(path: &Path) -> Result<Option<ReadOnlyDatabase>> {
     metadata(path)?;
-    match builder().set_check_integrity_on_open(true).open_read_only(path) {
+    match builder()
+        .set_check_integrity_on_open(true)
+        .open_read_only(path)
+    {
         Err(DatabaseError::RepairAborted) => Ok(None),
-        opened => opened.map(Some).map_err(|error| refusal(path, error.into())),
+        opened => opened
+            .map(Some)
+            .map_err(|error| refusal(path, error.into())),
     }
 }
 
 fn copy_in_memory(path: &Path) -> Result<Database> {
     let bytes = fs::read(path).map_err(|error| unusable(path, &error))?;
     let copy = InMemoryBackend::new();
-    let copied = copy.set_len(bytes.len() as u64).and_then(|()| copy.write(0, &bytes));
+    let copied = copy
+        .set_len(bytes.len() as u64)
+        .and_then(|()| copy.write(0, &bytes));
     copied.map_err(|error| Error::internal(format!("cannot copy {}: {error}", path.display())))?;
-    let opened = builder().set_check_integrity_on_open(true).create_with_backend(copy);
+    let opened = builder()
+        .set_check_integrity_on_open(true)
+        .create_with_backend(copy);
     opened.map_err(|error| refusal(path, error.into()))
 }
 
@@ -177,7 +215,9 @@ fn metadata(path: &Path) -> Result<fs::Metadata> {
 
 fn format_of(path: &Path, transaction: &ReadTransaction) -> Result<u32> {
     let found = match transaction.open_table(FORMAT) {
-        Ok(table) => table.get_owned(kind_of(path).as_str())?.map(|version| version.value()),
+        Ok(table) => table
+            .get_owned(kind_of(path).as_str())?
+            .map(|version| version.value()),
         Err(TableError::Storage(error)) => return Err(refusal(path, error.into())),
         Err(_) => None,
     };
@@ -189,7 +229,10 @@ fn check_format(path: &Path, transaction: &ReadTransaction, format: u32) -> Resu
         found if found == format => Ok(()),
         found if found > format => Err(Error::new(
             SqlState::WrongState,
-            format!("{} has format {found}, and this version reads format {format}", path.display()),
+            format!(
+                "{} has format {found}, and this version reads format {format}",
+                path.display()
+            ),
         )
         .with_hint("Run the newer version of pathgate that wrote it.")),
         _ => Err(foreign(path)),
@@ -203,21 +246,30 @@ fn builder() -> Builder {
 }
 
 fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 fn kind_of(path: &Path) -> String {
-    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    path.file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .into_owned()
 }
 
 fn refusal(path: &Path, error: redb::Error) -> Error {
     match error {
         redb::Error::DatabaseAlreadyOpen | redb::Error::LockProtocolMismatch => {
-            Error::new(SqlState::WrongState, format!("{} {IN_USE}", path.display()))
-                .with_hint("Stop the other gateway, or give this one its own folder with --data-dir.")
+            Error::new(SqlState::WrongState, format!("{} {IN_USE}", path.display())).with_hint(
+                "Stop the other gateway, or give this one its own folder with --data-dir.",
+            )
         }
         redb::Error::Io(error)
-            if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+            if !matches!(
+                error.kind(),
+                ErrorKind::InvalidData | ErrorKind::UnexpectedEof
+            ) =>
         {
             unusable(path, &error)
         }
@@ -232,13 +284,19 @@ fn damaged(path: &Path, detail: &str) -> Error {
 }
 
 fn foreign(path: &Path) -> Error {
-    Error::new(SqlState::Damaged, format!("{} is not pathgate's {}", path.display(), kind_of(path)))
-        .with_hint("Put the right file in its place, or choose another folder with --data-dir.")
+    Error::new(
+        SqlState::Damaged,
+        format!("{} is not pathgate's {}", path.display(), kind_of(path)),
+    )
+    .with_hint("Put the right file in its place, or choose another folder with --data-dir.")
 }
 
 fn unusable(path: &Path, error: &io::Error) -> Error {
-    Error::new(SqlState::Io, format!("cannot use {}: {error}", path.display()))
-        .with_hint("Check that this user owns the data folder, or choose another with --data-dir.")
+    Error::new(
+        SqlState::Io,
+        format!("cannot use {}: {error}", path.display()),
+    )
+    .with_hint("Check that this user owns the data folder, or choose another with --data-dir.")
 }
 
 /// Modes that keep other users out.

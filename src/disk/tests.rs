@@ -31,7 +31,12 @@ fn mode(path: &Path) -> u32 {
 #[test]
 fn a_file_is_initialized_once() {
     let (_folder, path) = made();
-    let notes = reopen(&path).unwrap().begin_read().unwrap().open_table(NOTES).map(drop);
+    let notes = reopen(&path)
+        .unwrap()
+        .begin_read()
+        .unwrap()
+        .open_table(NOTES)
+        .map(drop);
     assert!(notes.is_ok());
 }
 
@@ -60,14 +65,22 @@ fn a_newer_format_is_refused() {
     let path = folder.path().join("notes.redb");
     open(&path, 2, fill).unwrap();
     let message = reopen(&path).unwrap_err().message.clone();
-    assert!(message.ends_with("notes.redb has format 2, and this version reads format 1"), "{message}");
+    assert!(
+        message.ends_with("notes.redb has format 2, and this version reads format 1"),
+        "{message}"
+    );
 }
 
 #[test]
 fn a_second_opener_is_refused() {
     let (_folder, path) = made();
     let _first = reopen(&path).unwrap();
-    assert!(reopen(&path).unwrap_err().message.ends_with("notes.redb is in use by another process"));
+    assert!(
+        reopen(&path)
+            .unwrap_err()
+            .message
+            .ends_with("notes.redb is in use by another process")
+    );
 }
 
 #[test]
@@ -78,7 +91,12 @@ fn a_file_of_another_kind_is_refused() {
     fs::rename(&path, &renamed).unwrap();
     drop(Database::create(&plain).unwrap());
     for path in [renamed, plain] {
-        assert!(reopen(&path).unwrap_err().message.contains("is not pathgate's"));
+        assert!(
+            reopen(&path)
+                .unwrap_err()
+                .message
+                .contains("is not pathgate's")
+        );
     }
 }
 
@@ -89,10 +107,24 @@ fn damage_is_an_error() {
     let mut altered = whole.clone();
     altered[memchr::memmem::find(&whole, NOTE.as_bytes()).unwrap()] ^= 1;
     let cut = |length: usize| whole[..length].to_vec();
-    for bytes in [altered, cut(0), cut(100), cut(4096), cut(whole.len() / 2), vec![b'x'; 10_000]] {
+    for bytes in [
+        altered,
+        cut(0),
+        cut(100),
+        cut(4096),
+        cut(whole.len() / 2),
+        vec![b'x'; 10_000],
+    ] {
         fs::write(&path, &bytes).unwrap();
-        for error in [read(&path, 1, |_| Ok(())).unwrap_err(), reopen(&path).unwrap_err()] {
-            assert!(error.message.ends_with("notes.redb is damaged"), "{} bytes: {error}", bytes.len());
+        for error in [
+            read(&path, 1, |_| Ok(())).unwrap_err(),
+            reopen(&path).unwrap_err(),
+        ] {
+            assert!(
+                error.message.ends_with("notes.redb is damaged"),
+                "{} bytes: {error}",
+                bytes.len()
+            );
         }
     }
 }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use super::audit::{AuditEvent, AuditRecord, first_word};
 use super::{Gateway, Signal};
-use crate::authority::{Change, Delta, Needs, Password, Permit, Policy, Principal, Request, UserName};
+use crate::authority::{
+    Change, Delta, Needs, Password, Permit, Policy, Principal, Request, UserName,
+};
 use crate::error::{Error, Result};
 use crate::random;
 
@@ -21,7 +23,11 @@ pub struct Access {
 
 impl Access {
     pub fn new(gateway: Arc<Gateway>, principal: Principal, peer: SocketAddr) -> Self {
-        Self { gateway, principal, peer }
+        Self {
+            gateway,
+            principal,
+            peer,
+        }
     }
 
     pub fn gateway(&self) -> &Arc<Gateway> {
@@ -46,28 +52,35 @@ impl Access {
         Ok(&self.principal)
     }
 
-    /// Judges one execution of a statement against the policy of this moment. `text` is for the audit log.
+    /// Judges one execution of a statement against the policy of this moment. `text` is for the
+    /// audit log.
     pub async fn authorize<S>(&mut self, request: Request<S>, text: &str) -> Result<Permit<S>> {
         let permit = self.authorize_quietly(request, text).await?;
         if self.gateway.audit.wants_allowed() {
-            self.gateway
-                .audit
-                .write(|| self.record(AuditEvent::Statement, permit.needs()).statement(text))?;
+            self.gateway.audit.write(|| {
+                self.record(AuditEvent::Statement, permit.needs())
+                    .statement(text)
+            })?;
         }
         self.gateway.metrics.allowed.inc();
         Ok(permit)
     }
 
-    /// As [`Access::authorize`], for a step that is not an execution, such as Describe: only a refusal is
-    /// recorded.
-    pub async fn authorize_quietly<S>(&mut self, request: Request<S>, text: &str) -> Result<Permit<S>> {
+    /// As [`Access::authorize`], for a step that is not an execution, such as Describe: only a
+    /// refusal is recorded.
+    pub async fn authorize_quietly<S>(
+        &mut self,
+        request: Request<S>,
+        text: &str,
+    ) -> Result<Permit<S>> {
         let needs = request.needs().clone();
         let verdict = self.refresh().await?.authorize(request);
-        verdict.map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), &needs))
+        verdict
+            .map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), &needs))
     }
 
-    /// Fails unless the user meets `needs` now. It gives no permit, so nothing can be sent on its strength.
-    /// Only a refusal is recorded.
+    /// Fails unless the user meets `needs` now. It gives no permit, so nothing can be sent on its
+    /// strength. Only a refusal is recorded.
     pub async fn require(&mut self, needs: &Needs, text: &str) -> Result<()> {
         self.refresh().await?;
         self.require_as_refreshed(needs, text)
@@ -79,8 +92,8 @@ impl Access {
         verdict.map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), needs))
     }
 
-    /// Lets another execution reuse a verdict that was given under `version`, if that is still good enough.
-    /// This takes no lock. When it says no, call [`Access::authorize`].
+    /// Lets another execution reuse a verdict that was given under `version`, if that is still good
+    /// enough. This takes no lock. When it says no, call [`Access::authorize`].
     #[inline]
     pub fn reuse_verdict(&self, version: u64) -> bool {
         let reusable = self.gateway.live.is_current(version) && !self.gateway.audit.wants_allowed();
@@ -128,17 +141,31 @@ impl Access {
         let needs = change.needs(self.user());
         // A first check keeps those who may not from taking the store's lock.
         if let Err(denial) = self.refresh().await?.check(&needs) {
-            return Err(self.refuse(denial.into(), |record| record.plain_statement(&text), &needs));
+            return Err(self.refuse(
+                denial.into(),
+                |record| record.plain_statement(&text),
+                &needs,
+            ));
         }
         let mut actor = self.clone();
-        let outcome = self.gateway.store.change(Box::new(move |policy| actor.plan(&change, policy))).await;
+        let outcome = self
+            .gateway
+            .store
+            .change(Box::new(move |policy| actor.plan(&change, policy)))
+            .await;
         match &outcome {
-            Ok(()) => _ = (self.gateway.metrics.allowed.inc(), self.gateway.metrics.policy_changes.inc()),
+            Ok(()) => {
+                _ = (
+                    self.gateway.metrics.allowed.inc(),
+                    self.gateway.metrics.policy_changes.inc(),
+                )
+            }
             Err(error) => {
-                _ = self
-                    .gateway
-                    .audit
-                    .write(|| self.record(AuditEvent::Change, &needs).plain_statement(&text).failed(error))
+                _ = self.gateway.audit.write(|| {
+                    self.record(AuditEvent::Change, &needs)
+                        .plain_statement(&text)
+                        .failed(error)
+                })
             }
         }
         outcome
@@ -159,9 +186,10 @@ impl Access {
             Ok(credential)
         };
         let delta = change.plan(policy, u64::from_le_bytes(random::bytes()?), hash)?;
-        self.gateway
-            .audit
-            .write(|| self.record(AuditEvent::Change, &needs).plain_statement(&change.to_string()))?;
+        self.gateway.audit.write(|| {
+            self.record(AuditEvent::Change, &needs)
+                .plain_statement(&change.to_string())
+        })?;
         Ok(delta)
     }
 

@@ -15,7 +15,10 @@ struct StatementAuthorizer {
 
 /// Judges further needs of the statements with these `texts`, which `access` has just permitted.
 pub fn authorizer(access: &Access, texts: Vec<Arc<str>>) -> Arc<dyn Authorizer> {
-    Arc::new(StatementAuthorizer { access: access.clone(), texts })
+    Arc::new(StatementAuthorizer {
+        access: access.clone(),
+        texts,
+    })
 }
 
 impl Authorizer for StatementAuthorizer {
@@ -26,6 +29,7 @@ impl Authorizer for StatementAuthorizer {
     fn require(&self, needs: &Needs, statement: usize) -> Result<()> {
         // All inserts of an import have one text.
         let text = self.texts.get(statement).or(self.texts.last());
-        self.access.require_as_refreshed(needs, text.map_or("", |text| text))
+        self.access
+            .require_as_refreshed(needs, text.map_or("", |text| text))
     }
 }

@@ -20,7 +20,12 @@ pub struct Certificates(RwLock<Option<TlsAcceptor>>);
 impl Certificates {
     pub fn load(settings: &config::Tls) -> Result<Self> {
         let files = settings.certificate.as_ref().zip(settings.key.as_ref());
-        Ok(Self(files.map(|(certificate, key)| acceptor(certificate, key)).transpose()?.into()))
+        Ok(Self(
+            files
+                .map(|(certificate, key)| acceptor(certificate, key))
+                .transpose()?
+                .into(),
+        ))
     }
 
     /// Reads the files again. If that fails, the old certificate stays.
@@ -35,18 +40,30 @@ impl Certificates {
 }
 
 fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
-    let lacks = |what, path: &Path| Error::invalid(format!("{} holds no {what} in PEM form", path.display()));
+    let lacks = |what, path: &Path| {
+        Error::invalid(format!("{} holds no {what} in PEM form", path.display()))
+    };
     let chain: Result<Vec<_>, _> =
         CertificateDer::pem_slice_iter(read_text(certificate)?.as_bytes()).collect();
-    let chain =
-        chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| lacks("certificate", certificate))?;
+    let chain = chain
+        .ok()
+        .filter(|chain| !chain.is_empty())
+        .ok_or_else(|| lacks("certificate", certificate))?;
     let private = PrivateKeyDer::from_pem_slice(read_text(key)?.as_bytes())
         .map_err(|_| lacks("unencrypted private key", key))?;
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private))
+        .and_then(|builder| {
+            builder
+                .with_no_client_auth()
+                .with_single_cert(chain, private)
+        })
         .map_err(|error| {
-            Error::invalid(format!("cannot use {} with {}: {error}", certificate.display(), key.display()))
+            Error::invalid(format!(
+                "cannot use {} with {}: {error}",
+                certificate.display(),
+                key.display()
+            ))
         })?;
     config.alpn_protocols = vec![b"postgresql".into()];
     Ok(Arc::new(config).into())

@@ -48,18 +48,33 @@ impl Gateway {
     }
 
     /// Counts and audits a login. It fails only if the audit log is required and cannot be written.
-    pub fn record_login(&self, user: &str, address: SocketAddr, failure: Option<&Error>) -> Result<()> {
-        if failure.is_some() { &self.metrics.failed_logins } else { &self.metrics.logins }.inc();
-        self.audit.write(|| AuditRecord::new(AuditEvent::Login, user, address).outcome(failure))
+    pub fn record_login(
+        &self,
+        user: &str,
+        address: SocketAddr,
+        failure: Option<&Error>,
+    ) -> Result<()> {
+        if failure.is_some() {
+            &self.metrics.failed_logins
+        } else {
+            &self.metrics.logins
+        }
+        .inc();
+        self.audit
+            .write(|| AuditRecord::new(AuditEvent::Login, user, address).outcome(failure))
     }
 
     /// Reopens the audit log and reads the certificate again.
     pub fn reload(&self) {
-        for (what, outcome) in
-            [("audit log", self.audit.reopen()), ("certificate", self.certificates.reload(&self.config.tls))]
-        {
+        for (what, outcome) in [
+            ("audit log", self.audit.reopen()),
+            ("certificate", self.certificates.reload(&self.config.tls)),
+        ] {
             if let Err(error) = outcome {
-                tracing::error!(error = error.message, "cannot reload the {what}; the old one stays in use");
+                tracing::error!(
+                    error = error.message,
+                    "cannot reload the {what}; the old one stays in use"
+                );
             }
         }
         tracing::info!("reloaded");

@@ -57,12 +57,21 @@ struct Handle {
 impl Registry {
     /// Takes a place for a connection of the user with this id, or fails with 53300.
     pub fn enter(self: &Arc<Self>, user: u64, limits: &Limits) -> Result<ConnectionGuard> {
-        let handle =
-            Arc::new(Handle { user, secret: random::bytes()?, signals: 0.into(), waker: AtomicWaker::new() });
+        let handle = Arc::new(Handle {
+            user,
+            secret: random::bytes()?,
+            signals: 0.into(),
+            waker: AtomicWaker::new(),
+        });
         let mut counts = self.counts.lock();
         let own = counts.by_user.get(&user).copied().unwrap_or(0);
         for (what, count, setting, limit) in [
-            ("too many connections", counts.total, "limits.connections", limits.connections),
+            (
+                "too many connections",
+                counts.total,
+                "limits.connections",
+                limits.connections,
+            ),
             (
                 "too many connections of this user",
                 own,
@@ -79,14 +88,22 @@ impl Registry {
         counts.total += 1;
         counts.by_user.insert(user, own + 1);
         // Drivers hold the id in a signed integer, and some take zero for none.
-        let ids =
-            std::iter::repeat_with(|| self.next_id.fetch_add(1, Ordering::Relaxed) % i32::MAX as u32 + 1);
-        let id = ids.into_iter().find(|id| !self.connections.contains_key(id)).unwrap_or_default();
+        let ids = std::iter::repeat_with(|| {
+            self.next_id.fetch_add(1, Ordering::Relaxed) % i32::MAX as u32 + 1
+        });
+        let id = ids
+            .into_iter()
+            .find(|id| !self.connections.contains_key(id))
+            .unwrap_or_default();
         self.connections.insert(id, handle.clone());
         if self.stopping.load(Ordering::SeqCst) {
             handle.raise(Signal::Shutdown);
         }
-        Ok(ConnectionGuard { registry: self.clone(), handle, id })
+        Ok(ConnectionGuard {
+            registry: self.clone(),
+            handle,
+            id,
+        })
     }
 
     pub fn count(&self) -> usize {
@@ -95,7 +112,11 @@ impl Registry {
 
     /// Acts on a CancelRequest. A wrong key does nothing.
     pub fn cancel(&self, id: u32, secret: &[u8]) {
-        if let Some(handle) = self.connections.get(&id).filter(|handle| handle.secret.ct_eq(secret).into()) {
+        if let Some(handle) = self
+            .connections
+            .get(&id)
+            .filter(|handle| handle.secret.ct_eq(secret).into())
+        {
             handle.raise(Signal::Cancel);
         }
     }
@@ -112,7 +133,9 @@ impl Registry {
 
     pub fn shut_down(&self) {
         self.stopping.store(true, Ordering::SeqCst);
-        self.connections.iter().for_each(|handle| handle.raise(Signal::Shutdown));
+        self.connections
+            .iter()
+            .for_each(|handle| handle.raise(Signal::Shutdown));
     }
 }
 
@@ -120,13 +143,18 @@ impl Signal {
     /// What the client is told.
     pub fn error(self) -> Error {
         match self {
-            Self::Cancel => Error::new(SqlState::Cancelled, "canceling statement due to user request"),
-            Self::Dropped => {
-                Error::new(SqlState::Shutdown, "terminating connection because its user was dropped")
-            }
-            Self::Shutdown => {
-                Error::new(SqlState::Shutdown, "terminating connection because the gateway is stopping")
-            }
+            Self::Cancel => Error::new(
+                SqlState::Cancelled,
+                "canceling statement due to user request",
+            ),
+            Self::Dropped => Error::new(
+                SqlState::Shutdown,
+                "terminating connection because its user was dropped",
+            ),
+            Self::Shutdown => Error::new(
+                SqlState::Shutdown,
+                "terminating connection because the gateway is stopping",
+            ),
         }
     }
 }
@@ -143,7 +171,9 @@ impl ConnectionGuard {
         let raised = self.handle.signals.load(Ordering::Acquire);
         let signal = *wanted.iter().find(|signal| raised & **signal as u8 != 0)?;
         if signal == Signal::Cancel {
-            self.handle.signals.fetch_and(!(Signal::Cancel as u8), Ordering::AcqRel);
+            self.handle
+                .signals
+                .fetch_and(!(Signal::Cancel as u8), Ordering::AcqRel);
         }
         Some(signal)
     }

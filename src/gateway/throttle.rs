@@ -1,8 +1,9 @@
 //! Slows down the guessing of passwords. It has no clock: the time is passed in.
 //!
-//! Failures count against a user name and an address together, so a stranger elsewhere cannot lock anyone
-//! out. Past the allowance, attempts take turns, each twice as long after the one before, up to a bound. The
-//! right password waits for its turn like a wrong one, or the wait would tell them apart.
+//! Failures count against a user name and an address together, so a stranger elsewhere cannot lock
+//! anyone out. Past the allowance, attempts take turns, each twice as long after the one before, up
+//! to a bound. The right password waits for its turn like a wrong one, or the wait would tell them
+//! apart.
 
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
@@ -34,8 +35,8 @@ pub struct Turn(u64);
 #[derive(Default)]
 struct FailureTable {
     records: HashMap<u64, FailureRecord>,
-    /// Every record by its number of failures. The least suspect are forgotten first, so that a flood of
-    /// other names cannot wipe a guesser's record.
+    /// Every record by its number of failures. The least suspect are forgotten first, so that a
+    /// flood of other names cannot wipe a guesser's record.
     by_failures: BTreeSet<(u32, Instant, u64)>,
 }
 
@@ -49,7 +50,11 @@ struct FailureRecord {
 impl Throttle {
     /// `allowance` failures cost nothing; 0 turns the throttle off.
     pub fn new(allowance: u32) -> Self {
-        Self { allowance, hasher: RandomState::new(), pairs: Mutex::default() }
+        Self {
+            allowance,
+            hasher: RandomState::new(),
+            pairs: Mutex::default(),
+        }
     }
 
     /// How long this attempt must wait for its verdict.
@@ -62,12 +67,13 @@ impl Throttle {
         let Some(record) = pairs.records.get_mut(&key).filter(suspect) else {
             return Ok((Duration::ZERO, Turn(key)));
         };
-        let pause = LONGEST_PAUSE.min(FIRST_PAUSE * (1 << (record.failures - self.allowance).min(16)));
+        let pause =
+            LONGEST_PAUSE.min(FIRST_PAUSE * (1 << (record.failures - self.allowance).min(16)));
         let turn = now.max(record.last_turn + pause);
         if turn > now + LONGEST_WAIT {
-            let message =
-                "too many failed logins for this user from this address (setting login.throttle_after)";
-            return Err(Error::new(SqlState::LoginRefused, message).with_hint("Try again in a few seconds."));
+            let message = "too many failed logins for this user from this address (setting login.throttle_after)";
+            return Err(Error::new(SqlState::LoginRefused, message)
+                .with_hint("Try again in a few seconds."));
         }
         record.last_turn = turn;
         Ok((turn - now, Turn(key)))
@@ -78,7 +84,9 @@ impl Throttle {
         let mut pairs = self.pairs.lock();
         let old = pairs.records.remove(&key);
         if let Some(old) = old {
-            pairs.by_failures.remove(&(old.failures, old.last_failure, key));
+            pairs
+                .by_failures
+                .remove(&(old.failures, old.last_failure, key));
         }
         if succeeded || self.allowance == 0 {
             return;
@@ -91,7 +99,14 @@ impl Throttle {
         let old = old.filter(|old| now < old.last_failure + FORGET_AFTER);
         let failures = old.map_or(1, |old| old.failures.saturating_add(1));
         let last_turn = old.map_or(now, |old| old.last_turn.max(now));
-        pairs.records.insert(key, FailureRecord { failures, last_failure: now, last_turn });
+        pairs.records.insert(
+            key,
+            FailureRecord {
+                failures,
+                last_failure: now,
+                last_turn,
+            },
+        );
         pairs.by_failures.insert((failures, now, key));
     }
 }
@@ -112,7 +127,13 @@ mod tests {
     const THERE: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(192, 0, 2, 2));
 
     /// Makes one attempt, moves `now` past its wait, and gives the wait in milliseconds.
-    fn attempt(throttle: &Throttle, user: &str, address: IpAddr, now: &mut Instant, right: bool) -> u128 {
+    fn attempt(
+        throttle: &Throttle,
+        user: &str,
+        address: IpAddr,
+        now: &mut Instant,
+        right: bool,
+    ) -> u128 {
         let (wait, turn) = throttle.turn(user, address, *now).unwrap();
         *now += wait;
         throttle.record(turn, right, *now);
@@ -123,7 +144,9 @@ mod tests {
     fn guessing_slows_down_and_nobody_else_does() {
         let throttle = Throttle::new(2);
         let mut now = Instant::now();
-        let waits: Vec<_> = (0..8).map(|_| attempt(&throttle, "alice", HERE, &mut now, false)).collect();
+        let waits: Vec<_> = (0..8)
+            .map(|_| attempt(&throttle, "alice", HERE, &mut now, false))
+            .collect();
         assert_eq!(waits, [0, 0, 125, 250, 500, 1000, 2000, 2000]);
         assert_eq!(attempt(&throttle, "alice", THERE, &mut now, true), 0);
         assert_eq!(attempt(&throttle, "bobby", HERE, &mut now, true), 0);
@@ -136,10 +159,19 @@ mod tests {
         let throttle = Throttle::new(1);
         let mut now = Instant::now();
         (0..6).for_each(|_| _ = attempt(&throttle, "alice", HERE, &mut now, false));
-        let waits: Vec<_> =
-            (0..4).map(|_| throttle.turn("alice", HERE, now).ok().map(|(wait, _)| wait.as_secs())).collect();
+        let waits: Vec<_> = (0..4)
+            .map(|_| {
+                throttle
+                    .turn("alice", HERE, now)
+                    .ok()
+                    .map(|(wait, _)| wait.as_secs())
+            })
+            .collect();
         assert_eq!(waits, [Some(2), Some(4), Some(6), None]);
-        assert_eq!(attempt(&throttle, "alice", HERE, &mut (now + FORGET_AFTER), false), 0);
+        assert_eq!(
+            attempt(&throttle, "alice", HERE, &mut (now + FORGET_AFTER), false),
+            0
+        );
     }
 
     #[test]
@@ -147,7 +179,8 @@ mod tests {
         let throttle = Throttle::new(2);
         let mut now = Instant::now();
         (0..2).for_each(|_| _ = attempt(&throttle, "alice", HERE, &mut now, false));
-        (0..CAPACITY + 10).for_each(|name| _ = attempt(&throttle, &name.to_string(), HERE, &mut now, false));
+        (0..CAPACITY + 10)
+            .for_each(|name| _ = attempt(&throttle, &name.to_string(), HERE, &mut now, false));
         assert_eq!(throttle.pairs.lock().records.len(), CAPACITY);
         assert_eq!(attempt(&throttle, "alice", HERE, &mut now, false), 125);
     }

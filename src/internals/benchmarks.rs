@@ -22,7 +22,11 @@ pub struct Checks {
 }
 
 /// A catalog with the table `readings(at, sensor, value)`.
-pub struct Tables(relational::Catalog, relational::SearchPath, relational::AllowSettings);
+pub struct Tables(
+    relational::Catalog,
+    relational::SearchPath,
+    relational::AllowSettings,
+);
 
 /// A statement over [`Tables`].
 pub struct AnalyzedQuery(relational::Analysis);
@@ -32,9 +36,17 @@ impl Checks {
     pub fn new(total: usize, own: usize) -> BenchResult<Self> {
         let mut delta = Delta::default();
         let role = RoleName::new("crew")?;
-        delta.put_role(Role { name: role.clone(), grants: grants(0..own / 2)? });
-        let user = |name: &str| UserName::new(name).map(|name| User::new(0, name, Credential::default()));
-        delta.put_user(User { grants: grants(own / 2..own)?, roles: [role].into(), ..user("alice")? });
+        delta.put_role(Role {
+            name: role.clone(),
+            grants: grants(0..own / 2)?,
+        });
+        let user =
+            |name: &str| UserName::new(name).map(|name| User::new(0, name, Credential::default()));
+        delta.put_user(User {
+            grants: grants(own / 2..own)?,
+            roles: [role].into(),
+            ..user("alice")?
+        });
         for first in (own..total).step_by(10) {
             delta.put_user(User {
                 grants: grants(first..total.min(first + 10))?,
@@ -56,7 +68,10 @@ impl Checks {
 
     /// Checks a thousand statements, and says how many were allowed.
     pub fn run(&self) -> usize {
-        self.statements.iter().filter(|needs| self.principal.check(needs).is_ok()).count()
+        self.statements
+            .iter()
+            .filter(|needs| self.principal.check(needs).is_ok())
+            .count()
     }
 }
 
@@ -66,28 +81,50 @@ impl Tables {
         let rows = vec![
             row(["schema", "pg_catalog", "", "usable", ""]),
             row(["schema", "public", "", "usable", ""]),
-            row(["relation", "public", "readings", "table", r#"{"columns": ["at", "sensor", "value"]}"#]),
+            row([
+                "relation",
+                "public",
+                "readings",
+                "table",
+                r#"{"columns": ["at", "sensor", "value"]}"#,
+            ]),
         ];
         let catalog = relational::Catalog::new(relational::Flavor::Postgres, &[rows])?;
-        Ok(Self(catalog, relational::SearchPath::default(), relational::AllowSettings::default()))
+        Ok(Self(
+            catalog,
+            relational::SearchPath::default(),
+            relational::AllowSettings::default(),
+        ))
     }
 
     /// What the relay does for a shape that it has not seen.
     pub fn analyze(&self, text: &str) -> BenchResult<AnalyzedQuery> {
-        Ok(AnalyzedQuery(dialect::analyze(&statement(text)?, &self.0, &self.1, &self.2, &Limits::default())?))
+        Ok(AnalyzedQuery(dialect::analyze(
+            &statement(text)?,
+            &self.0,
+            &self.1,
+            &self.2,
+            &Limits::default(),
+        )?))
     }
 }
 
 impl AnalyzedQuery {
-    /// What the relay does for every statement: finds its shape, and copies its values into the pinned text.
-    /// The user is that of `checks`, who may read no table whole.
+    /// What the relay does for every statement: finds its shape, and copies its values into the
+    /// pinned text. The user is that of `checks`, who may read no table whole.
     pub fn pin(&self, text: &str, checks: &Checks) -> BenchResult<usize> {
-        Ok(self.0.pin(&statement(text)?, &checks.principal)?.text().len())
+        Ok(self
+            .0
+            .pin(&statement(text)?, &checks.principal)?
+            .text()
+            .len())
     }
 }
 
 fn statement(text: &str) -> BenchResult<relational::ScannedStatement<'_>> {
-    Ok(relational::Scanner::new(relational::Flavor::Postgres, text).next()?.ok_or("no statement")?)
+    Ok(relational::Scanner::new(relational::Flavor::Postgres, text)
+        .next()?
+        .ok_or("no statement")?)
 }
 
 /// Parses a statement of IoTDB's SQL, and gives the number of its needs.
@@ -96,17 +133,30 @@ pub fn analyze_tree(text: &str) -> BenchResult<usize> {
     Ok(iotdb::parse(text, &limits)?.needs(&limits)?.iter().count())
 }
 
-/// Makes a store in `data_dir` with root and this many other users, `user0` and so on, with a grant each.
-/// All hold a copy of root's hashes, since hashing so many passwords would take minutes.
+/// Makes a store in `data_dir` with root and this many other users, `user0` and so on, with a grant
+/// each. All hold a copy of root's hashes, since hashing so many passwords would take minutes.
 pub fn populate(data_dir: &Path, users: usize) -> BenchResult<()> {
-    let credential = Password::new("root")?.credential(&UserName::root(), LoginMethod::Md5, [0; 16])?;
+    let credential =
+        Password::new("root")?.credential(&UserName::root(), LoginMethod::Md5, [0; 16])?;
     let mut delta = Delta::default();
     for number in 0..users {
-        let user = User::new(number as u64 + 1, UserName::new(&format!("user{number}"))?, credential.clone());
-        delta.put_user(User { grants: grants(number..number + 1)?, ..user });
+        let user = User::new(
+            number as u64 + 1,
+            UserName::new(&format!("user{number}"))?,
+            credential.clone(),
+        );
+        delta.put_user(User {
+            grants: grants(number..number + 1)?,
+            ..user
+        });
     }
     delta.put_user(User::new(0, UserName::root(), credential));
-    FileStore::open(data_dir, || Ok(Contents { everything: delta, secret: vec![1; 32] }))?;
+    FileStore::open(data_dir, || {
+        Ok(Contents {
+            everything: delta,
+            secret: vec![1; 32],
+        })
+    })?;
     Ok(())
 }
 

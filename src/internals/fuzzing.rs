@@ -1,4 +1,5 @@
-//! The bodies of the fuzz targets for the frame reader and the tree dialect. Each panics on a broken rule.
+//! The bodies of the fuzz targets for the frame reader and the tree dialect. Each panics on a
+//! broken rule.
 
 use bytes::BytesMut;
 use jiff::tz::TimeZone;
@@ -12,12 +13,18 @@ use crate::protocol::{Frame, Framer, request, types};
 use crate::value::{Clock, DataType, Literal, Precision};
 use crate::{dialect, protocol};
 
-/// A client's bytes give the same frames however they are cut up, and no frame's content causes a panic.
+/// A client's bytes give the same frames however they are cut up, and no frame's content causes a
+/// panic.
 pub fn frames(bytes: &[u8]) {
-    let Some((step, stream)) = bytes.split_first() else { return };
+    let Some((step, stream)) = bytes.split_first() else {
+        return;
+    };
     let whole = read_frames(stream, stream.len().max(1));
     assert_eq!(whole, read_frames(stream, usize::from(*step) + 1));
-    for body in whole.iter().filter_map(|frame| frame.bytes.as_ref().ok()).map(|bytes| protocol::body(bytes))
+    for body in whole
+        .iter()
+        .filter_map(|frame| frame.bytes.as_ref().ok())
+        .map(|bytes| protocol::body(bytes))
     {
         let _ = (
             request::query(body),
@@ -26,11 +33,12 @@ pub fn frames(bytes: &[u8]) {
             NamedObject::read(body),
             Bind::read(body),
         );
-        let Some((oid, value)) = body.split_first_chunk() else { continue };
-        for literal in [true, false]
-            .iter()
-            .filter_map(|binary| types::decode(value, u16::from_be_bytes(*oid).into(), *binary).ok())
-        {
+        let Some((oid, value)) = body.split_first_chunk() else {
+            continue;
+        };
+        for literal in [true, false].iter().filter_map(|binary| {
+            types::decode(value, u16::from_be_bytes(*oid).into(), *binary).ok()
+        }) {
             let _ = Literal::new_series_type([&literal]);
             for data_type in [
                 DataType::Boolean,
@@ -53,10 +61,18 @@ pub fn tree_sql(text: &str) {
         if let Ok(Some(statement)) = admin::parse(piece, &limits) {
             statement.needs(&UserName::root());
         }
-        let Ok(statement) = iotdb::parse(piece, &limits) else { continue };
-        let Ok(checked) = statement.needs(&limits) else { continue };
-        let values = vec![Literal::Untyped("') OR root.x.y > ('".into()); statement.parameters().len()];
-        let Ok(sent) = statement.bind(&values).and_then(|bound| iotdb::render(&bound, &clock())) else {
+        let Ok(statement) = iotdb::parse(piece, &limits) else {
+            continue;
+        };
+        let Ok(checked) = statement.needs(&limits) else {
+            continue;
+        };
+        let values =
+            vec![Literal::Untyped("') OR root.x.y > ('".into()); statement.parameters().len()];
+        let Ok(sent) = statement
+            .bind(&values)
+            .and_then(|bound| iotdb::render(&bound, &clock()))
+        else {
             continue;
         };
         if checked.is_root_only() {
@@ -64,7 +80,10 @@ pub fn tree_sql(text: &str) {
         }
         assert_eq!(dialect::split(&sent).count(), 1, "{sent}");
         match iotdb::parse(&sent, &limits).and_then(|again| again.needs(&limits)) {
-            Ok(needed) => assert!(needed.iter().all(|need| is_among(need, &checked)), "{sent}: {needed:?}"),
+            Ok(needed) => assert!(
+                needed.iter().all(|need| is_among(need, &checked)),
+                "{sent}: {needed:?}"
+            ),
             // Parentheses that the renderer adds count as nesting.
             Err(error) => assert_eq!(error.state, SqlState::LimitExceeded, "{sent}: {error}"),
         }
@@ -99,5 +118,9 @@ fn read_frames(stream: &[u8], step: usize) -> Vec<Frame> {
 }
 
 fn clock() -> Clock {
-    Clock { zone: TimeZone::UTC, now: jiff::Timestamp::UNIX_EPOCH, precision: Precision::Milli }
+    Clock {
+        zone: TimeZone::UTC,
+        now: jiff::Timestamp::UNIX_EPOCH,
+        precision: Precision::Milli,
+    }
 }

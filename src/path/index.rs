@@ -7,8 +7,9 @@ use foldhash::HashMap;
 
 use super::{Node, PathError, Pattern};
 
-/// Patterns indexed by node. Two spellings of one pattern (`root.**.*`, `root.*.**`) are one key, which keeps
-/// the spelling that it was first given. A clone shares every branch that neither copy changes.
+/// Patterns indexed by node. Two spellings of one pattern (`root.**.*`, `root.*.**`) are one key,
+/// which keeps the spelling that it was first given. A clone shares every branch that neither copy
+/// changes.
 #[derive(Clone, Debug)]
 pub struct PatternMap<V> {
     root: Arc<TrieNode<V>>,
@@ -28,8 +29,13 @@ struct TrieNode<V> {
 impl<V: Clone> PatternMap<V> {
     /// The value at `pattern`, and the spelling that it is kept under.
     pub fn get(&self, pattern: &Pattern) -> Option<(&Pattern, &V)> {
-        let branch = key(pattern).iter().try_fold(&*self.root, |branch, node| branch.child(node))?;
-        branch.entry.as_ref().map(|(pattern, value)| (pattern, value))
+        let branch = key(pattern)
+            .iter()
+            .try_fold(&*self.root, |branch, node| branch.child(node))?;
+        branch
+            .entry
+            .as_ref()
+            .map(|(pattern, value)| (pattern, value))
     }
 
     /// Sets the value at `pattern`, or with `None` removes it.
@@ -43,7 +49,14 @@ impl<V: Clone> PatternMap<V> {
         std::iter::from_fn(move || {
             loop {
                 let branch = pending.pop()?;
-                pending.extend(branch.children.values().chain(&branch.one).chain(&branch.many).map(|b| &**b));
+                pending.extend(
+                    branch
+                        .children
+                        .values()
+                        .chain(&branch.one)
+                        .chain(&branch.many)
+                        .map(|b| &**b),
+                );
                 if let Some((pattern, value)) = &branch.entry {
                     return Some((pattern, value));
                 }
@@ -57,7 +70,12 @@ impl<V: Clone> PatternMap<V> {
         asked: &Pattern,
         wanted: impl Fn(&V) -> bool,
     ) -> Result<Option<&Pattern>, PathError> {
-        let mut search = Search { asked, wanted, entered: Vec::new(), failure: None };
+        let mut search = Search {
+            asked,
+            wanted,
+            entered: Vec::new(),
+            failure: None,
+        };
         match (search.walk(&self.root, asked.nodes()), search.failure) {
             (None, Some(failure)) => Err(failure),
             (found, _) => Ok(found),
@@ -67,7 +85,9 @@ impl<V: Clone> PatternMap<V> {
 
 impl<V> Default for PatternMap<V> {
     fn default() -> Self {
-        Self { root: Arc::default() }
+        Self {
+            root: Arc::default(),
+        }
     }
 }
 
@@ -75,8 +95,8 @@ impl<V> Default for PatternMap<V> {
 struct Search<'a, V, F> {
     asked: &'a Pattern,
     wanted: F,
-    /// The inner `**` branches tried so far. The first visit has the most nodes left, so it is the only one
-    /// needed; without this, several `**` in a pattern take exponential time.
+    /// The inner `**` branches tried so far. The first visit has the most nodes left, so it is the
+    /// only one needed; without this, several `**` in a pattern take exponential time.
     entered: Vec<*const TrieNode<V>>,
     failure: Option<PathError>,
 }
@@ -92,7 +112,10 @@ impl<V, F: Fn(&V) -> bool> Search<'_, V, F> {
             return Some(found);
         }
         if !branch.fragment_lengths.is_empty()
-            && let Some(found) = branch.partials(node).into_iter().find_map(|child| self.walk(child, rest))
+            && let Some(found) = branch
+                .partials(node)
+                .into_iter()
+                .find_map(|child| self.walk(child, rest))
         {
             return Some(found);
         }
@@ -119,7 +142,11 @@ impl<V, F: Fn(&V) -> bool> Search<'_, V, F> {
         if !self.asked.nodes().contains(&Node::Many) {
             return Some(pattern);
         }
-        pattern.covers(self.asked).map_err(|failure| self.failure = Some(failure)).ok()?.then_some(pattern)
+        pattern
+            .covers(self.asked)
+            .map_err(|failure| self.failure = Some(failure))
+            .ok()?
+            .then_some(pattern)
     }
 }
 
@@ -143,11 +170,19 @@ impl<V> TrieNode<V> {
             _ => fragment(node).unwrap_or_default().into(),
         };
         let mut found: Vec<&Self> = Vec::new();
-        for &length in self.fragment_lengths.keys().take_while(|length| **length <= text.len()) {
+        for &length in self
+            .fragment_lengths
+            .keys()
+            .take_while(|length| **length <= text.len())
+        {
             let piece = |start: usize| text.get(start..start + length).map(Into::into);
             let last = text.len() - length;
             let ends = [piece(0).map(Node::Prefix), piece(last).map(Node::Suffix)];
-            for partial in ends.into_iter().chain((0..=last).map(|at| piece(at).map(Node::Infix))).flatten() {
+            for partial in ends
+                .into_iter()
+                .chain((0..=last).map(|at| piece(at).map(Node::Infix)))
+                .flatten()
+            {
                 if let Some(child) = self.child(&partial).filter(|_| partial.covers(node))
                     && !found.iter().any(|known| std::ptr::eq(*known, child))
                 {
@@ -162,7 +197,10 @@ impl<V> TrieNode<V> {
 impl<V: Clone> TrieNode<V> {
     fn set(&mut self, key: &[Node], pattern: &Pattern, value: Option<V>) {
         let Some((node, rest)) = key.split_first() else {
-            let spelling = self.entry.take().map_or_else(|| pattern.clone(), |(kept, _)| kept);
+            let spelling = self
+                .entry
+                .take()
+                .map_or_else(|| pattern.clone(), |(kept, _)| kept);
             self.entry = value.map(|value| (spelling, value));
             return;
         };
@@ -178,12 +216,15 @@ impl<V: Clone> TrieNode<V> {
         if let Some(length) = fragment(node).map(str::len) {
             let count = self.fragment_lengths.remove(&length).unwrap_or(0);
             let count = count + usize::from(child.is_some()) - usize::from(existed);
-            self.fragment_lengths.extend((count > 0).then_some((length, count)));
+            self.fragment_lengths
+                .extend((count > 0).then_some((length, count)));
         }
         match node {
             Node::One => self.one = child,
             Node::Many => self.many = child,
-            _ => self.children.extend(child.map(|child| (node.clone(), child))),
+            _ => self
+                .children
+                .extend(child.map(|child| (node.clone(), child))),
         }
     }
 }
@@ -207,7 +248,8 @@ fn fragment(node: &Node) -> Option<&str> {
     }
 }
 
-/// The nodes of `pattern`, with each run of `*` and `**` that holds a `**` rewritten to end in its only one.
+/// The nodes of `pattern`, with each run of `*` and `**` that holds a `**` rewritten to end in its
+/// only one.
 fn key(pattern: &Pattern) -> Vec<Node> {
     let mut key: Vec<Node> = Vec::with_capacity(pattern.nodes().len());
     for node in pattern.nodes() {

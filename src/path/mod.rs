@@ -22,7 +22,9 @@ pub enum PathError {
     Nul,
     #[error("\"{0}\" is not a valid path: {1}")]
     Malformed(String, &'static str),
-    #[error("a path has more than {MAX_NODES} nodes, the highest value of the setting limits.path_nodes")]
+    #[error(
+        "a path has more than {MAX_NODES} nodes, the highest value of the setting limits.path_nodes"
+    )]
     TooLong,
     #[error(
         "comparing two patterns takes too much work: use fewer wildcards (setting limits.path_nodes bounds their length)"

@@ -29,8 +29,8 @@ impl Name {
 
     /// The node written `word` without quotes.
     ///
-    /// This differs from [`Name::new`] for a word such as `1d`, which IoTDB takes bare, yet counts as a
-    /// number when it is quoted: `1d` and `` `1d` `` are two nodes.
+    /// This differs from [`Name::new`] for a word such as `1d`, which IoTDB takes bare, yet counts
+    /// as a number when it is quoted: `1d` and `` `1d` `` are two nodes.
     pub fn bare(word: &str) -> Result<Self, PathError> {
         let malformed = |rule| Err(PathError::Malformed(word.into(), rule));
         if word.is_empty() {
@@ -46,10 +46,14 @@ impl Name {
 
     /// Reads a node as it is spelt in a path: bare, or in back quotes.
     pub fn parse(spelling: &str) -> Result<Self, PathError> {
-        match spelling.strip_prefix('`').and_then(|rest| rest.strip_suffix('`')) {
-            Some(inside) if inside.replace("``", "").contains('`') => {
-                Err(PathError::Malformed(spelling.into(), "a back quote inside back quotes is doubled"))
-            }
+        match spelling
+            .strip_prefix('`')
+            .and_then(|rest| rest.strip_suffix('`'))
+        {
+            Some(inside) if inside.replace("``", "").contains('`') => Err(PathError::Malformed(
+                spelling.into(),
+                "a back quote inside back quotes is doubled",
+            )),
             Some(inside) => Self::new(&inside.replace("``", "`")),
             None => Self::bare(spelling),
         }
@@ -62,7 +66,11 @@ impl Name {
 
     /// The content, without back quotes.
     pub fn text(&self) -> Cow<'_, str> {
-        match self.0.strip_prefix('`').and_then(|rest| rest.strip_suffix('`')) {
+        match self
+            .0
+            .strip_prefix('`')
+            .and_then(|rest| rest.strip_suffix('`'))
+        {
             Some(inside) if inside.contains('`') => inside.replace("``", "`").into(),
             Some(inside) => inside.into(),
             None => self.0.as_str().into(),
@@ -85,8 +93,8 @@ pub fn is_name_char(c: char) -> bool {
     c.is_ascii_alphanumeric() || c == '_' || ('\u{2E80}'..='\u{9FFF}').contains(&c)
 }
 
-/// Whether a word of name characters is digits with an optional exponent. With `java`, one of Java's type
-/// suffixes may follow, as in IoTDB's test for keeping back quotes.
+/// Whether a word of name characters is digits with an optional exponent. With `java`, one of
+/// Java's type suffixes may follow, as in IoTDB's test for keeping back quotes.
 fn is_number(word: &str, java: bool) -> bool {
     let digits = |text: &str| !text.is_empty() && text.bytes().all(|b| b.is_ascii_digit());
     let number = |text: &str| match text.split_once(['e', 'E']) {
@@ -99,10 +107,12 @@ fn is_number(word: &str, java: bool) -> bool {
     if !java {
         return number(word);
     }
-    // IoTDB drops leading zeros first, which leaves no number of `0d` or `0e1`. They keep their quotes here
-    // only where the lexer would not take them bare.
+    // IoTDB drops leading zeros first, which leaves no number of `0d` or `0e1`. They keep their
+    // quotes here only where the lexer would not take them bare.
     let significant = word.trim_start_matches('0');
     number(word)
-        || significant.strip_suffix(['d', 'D', 'f', 'F']).is_some_and(number)
+        || significant
+            .strip_suffix(['d', 'D', 'f', 'F'])
+            .is_some_and(number)
         || significant.strip_suffix(['l', 'L']).is_some_and(digits)
 }

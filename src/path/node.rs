@@ -6,7 +6,8 @@ use compact_str::CompactString;
 
 use super::{Name, PathError, is_name_char};
 
-/// A name or a wildcard. The fragment of a partial wildcard is made of name characters and is not empty.
+/// A name or a wildcard. The fragment of a partial wildcard is made of name characters and is not
+/// empty.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Node {
     Name(Name),
@@ -30,7 +31,9 @@ impl Node {
             "**" => return Ok(Self::Many),
             _ => {}
         }
-        let head = spelling.strip_prefix("**").or_else(|| spelling.strip_prefix('*'));
+        let head = spelling
+            .strip_prefix("**")
+            .or_else(|| spelling.strip_prefix('*'));
         let rest = head.unwrap_or(spelling);
         let tail = rest.strip_suffix("**").or_else(|| rest.strip_suffix('*'));
         let fragment = tail.unwrap_or(rest);

@@ -6,7 +6,8 @@ use std::sync::{Arc, LazyLock};
 
 use super::{Name, Node, PathError, relation};
 
-/// The most nodes in any pattern, `root` included. A set of positions in a pattern then fits in 128 bits.
+/// The most nodes in any pattern, `root` included. A set of positions in a pattern then fits in 128
+/// bits.
 pub const MAX_NODES: usize = 128;
 
 /// A pattern that starts at `root`. One without wildcards is a path. Cheap to clone.
@@ -17,7 +18,11 @@ impl Pattern {
     /// `root` followed by `nodes`.
     pub fn new(nodes: impl IntoIterator<Item = Node>) -> Result<Self, PathError> {
         let nodes: Arc<[Node]> = nodes.into_iter().collect();
-        if nodes.len() < MAX_NODES { Ok(Self(nodes)) } else { Err(PathError::TooLong) }
+        if nodes.len() < MAX_NODES {
+            Ok(Self(nodes))
+        } else {
+            Err(PathError::TooLong)
+        }
     }
 
     /// `root.**`
@@ -43,7 +48,9 @@ impl Pattern {
 
     /// All but the last node, and the last node. `None` for `root`.
     pub fn split_last(&self) -> Option<(Self, &Node)> {
-        self.0.split_last().map(|(last, rest)| (Self(rest.into()), last))
+        self.0
+            .split_last()
+            .map(|(last, rest)| (Self(rest.into()), last))
     }
 
     /// The names after `root`, unless there is a wildcard.
@@ -65,7 +72,8 @@ impl Pattern {
         relation::covers(&self.0, &asked.0, relation::BUDGET)
     }
 
-    /// Whether some path matches both patterns. Where `other` is a path, whether this pattern matches it.
+    /// Whether some path matches both patterns. Where `other` is a path, whether this pattern
+    /// matches it.
     pub fn overlaps(&self, other: &Self) -> bool {
         relation::overlaps(&self.0, &other.0)
     }
@@ -81,10 +89,18 @@ impl FromStr for Pattern {
             quoted ^= c == '`';
             c == '.' && !quoted
         });
-        if !parts.next().is_some_and(|first| first.eq_ignore_ascii_case("root") || first == "`root`") {
+        if !parts
+            .next()
+            .is_some_and(|first| first.eq_ignore_ascii_case("root") || first == "`root`")
+        {
             return Err(PathError::Malformed(text.into(), "a path starts with root"));
         }
-        Self::new(parts.take(MAX_NODES).map(Node::parse).collect::<Result<Vec<_>, _>>()?)
+        Self::new(
+            parts
+                .take(MAX_NODES)
+                .map(Node::parse)
+                .collect::<Result<Vec<_>, _>>()?,
+        )
     }
 }
 

@@ -1,31 +1,38 @@
 //! Containment and overlap of two patterns, both exact.
 //!
-//! A pattern is run as an automaton whose state is a set of positions: bit `i` says that its first `i`
-//! nodes can have matched so far.
+//! A pattern is run as an automaton whose state is a set of positions: bit `i` says that its first
+//! `i` nodes can have matched so far.
 
 use super::{Node, PathError};
 
-/// Automaton steps that one containment test may take, a few milliseconds at the worst. Ordinary patterns
-/// take about one a node.
+/// Automaton steps that one containment test may take, a few milliseconds at the worst. Ordinary
+/// patterns take about one a node.
 pub(super) const BUDGET: usize = 20_000;
 
 type PositionSet = u128;
 
 /// Whether `grant` matches every path that `asked` does.
 ///
-/// For each node of `asked` there is a least helpful name: one that matches only those nodes of `grant`
-/// that cover the whole node. So it is enough to try that name, and every length of each `**`.
+/// For each node of `asked` there is a least helpful name: one that matches only those nodes of
+/// `grant` that cover the whole node. So it is enough to try that name, and every length of each
+/// `**`.
 pub(super) fn covers(grant: &[Node], asked: &[Node], mut budget: usize) -> Result<bool, PathError> {
     let accepts = |positions: PositionSet| positions >> grant.len() & 1 == 1;
     if !asked.contains(&Node::Many) {
-        return Ok(accepts(asked.iter().fold(1, |positions, node| step(grant, positions, node))));
+        return Ok(accepts(
+            asked
+                .iter()
+                .fold(1, |positions, node| step(grant, positions, node)),
+        ));
     }
     let mut states: Vec<PositionSet> = vec![1];
     for node in asked {
         let mut reached = Vec::new();
         for mut positions in states {
             loop {
-                budget = budget.checked_sub(1 + reached.len() / 64).ok_or(PathError::TooComplex)?;
+                budget = budget
+                    .checked_sub(1 + reached.len() / 64)
+                    .ok_or(PathError::TooComplex)?;
                 positions = step(grant, positions, node);
                 if positions == 0 {
                     return Ok(false);
@@ -61,8 +68,12 @@ pub(super) fn overlaps(left: &[Node], right: &[Node]) -> bool {
 /// Where `grant` can stand after the least helpful name that `node` matches.
 fn step(grant: &[Node], from: PositionSet, node: &Node) -> PositionSet {
     let reached = advance(grant, from, |own| own.covers(node));
-    // A match can wait behind a `**` as long as it likes, so the positions before that one add nothing.
-    let waiting = members(reached).filter(|at| follows_many(grant, *at)).last().unwrap_or(0);
+    // A match can wait behind a `**` as long as it likes, so the positions before that one add
+    // nothing.
+    let waiting = members(reached)
+        .filter(|at| follows_many(grant, *at))
+        .last()
+        .unwrap_or(0);
     reached >> waiting << waiting
 }
 

@@ -32,14 +32,20 @@ fn equal_patterns_cover_each_other_and_are_one_key() {
     assert!(covers("root.a.**.*", "root.a.*.**") && covers("root.a.*.**", "root.a.**.*"));
     let mut map = PatternMap::default();
     map.set(&pattern("root.a.**.*"), Some(1));
-    assert_eq!(map.get(&pattern("root.a.*.**")), Some((&pattern("root.a.**.*"), &1)));
+    assert_eq!(
+        map.get(&pattern("root.a.*.**")),
+        Some((&pattern("root.a.**.*"), &1))
+    );
     map.set(&pattern("root.a.**.**"), None);
     assert_eq!(map.iter().count(), 0);
 }
 
 #[test]
 fn back_quotes_make_a_literal_and_are_dropped_where_they_can_be() {
-    assert_eq!(pattern("ROOT.`a`.`a.b`.`*`.`x``y`.`7`.d**").to_string(), "root.a.`a.b`.`*`.`x``y`.`7`.d*");
+    assert_eq!(
+        pattern("ROOT.`a`.`a.b`.`*`.`x``y`.`7`.d**").to_string(),
+        "root.a.`a.b`.`*`.`x``y`.`7`.d*"
+    );
     assert!(!covers("root.`*`", "root.a"));
     assert!(covers("root.d*", "root.`d-1`"));
     assert_ne!(pattern("root.1d"), pattern("root.`1d`"));
@@ -48,12 +54,24 @@ fn back_quotes_make_a_literal_and_are_dropped_where_they_can_be() {
 
 #[test]
 fn malformed_patterns_are_refused() {
-    for text in
-        ["", "a.b", "root.", "root..a", "root.7", "root.a*b", "root.***", "root.`a", "root.`a`b`", "root.``"]
-    {
+    for text in [
+        "",
+        "a.b",
+        "root.",
+        "root..a",
+        "root.7",
+        "root.a*b",
+        "root.***",
+        "root.`a",
+        "root.`a`b`",
+        "root.``",
+    ] {
         assert!(text.parse::<Pattern>().is_err(), "{text}");
     }
-    assert_eq!(format!("root{}", ".a".repeat(MAX_NODES)).parse::<Pattern>(), Err(PathError::TooLong));
+    assert_eq!(
+        format!("root{}", ".a".repeat(MAX_NODES)).parse::<Pattern>(),
+        Err(PathError::TooLong)
+    );
 }
 
 #[test]
@@ -70,13 +88,19 @@ fn hard_patterns_are_decided_within_the_budget_or_refused() {
     let grant = pattern(&format!("root.**.a{}.b.**", ".*".repeat(50)));
     let asked = pattern(&format!("root{}", ".a.**".repeat(50)));
     assert_eq!(grant.covers(&asked), Ok(false));
-    assert_eq!(relation::covers(grant.nodes(), asked.nodes(), 100), Err(PathError::TooComplex));
+    assert_eq!(
+        relation::covers(grant.nodes(), asked.nodes(), 100),
+        Err(PathError::TooComplex)
+    );
 }
 
-const NODES: [&str; 12] = ["a", "b", "ab", "*", "*", "**", "**", "a*", "*a", "*a*", "ab*", "*b"];
+const NODES: [&str; 12] = [
+    "a", "b", "ab", "*", "*", "**", "**", "a*", "*a", "*a*", "ab*", "*b",
+];
 /// A name for each way to match or miss the nodes above.
-const NAMES: [&str; 14] =
-    ["a", "b", "ab", "x", "ax", "xa", "axa", "xax", "abx", "abxa", "abxb", "axb", "xb", "xaxb"];
+const NAMES: [&str; 14] = [
+    "a", "b", "ab", "x", "ax", "xa", "axa", "xax", "abx", "abxa", "abxb", "axb", "xb", "xaxb",
+];
 
 fn patterns() -> impl Strategy<Value = Vec<&'static str>> {
     prop::collection::vec(prop::sample::select(&NODES[..]), 0..5)
@@ -84,7 +108,10 @@ fn patterns() -> impl Strategy<Value = Vec<&'static str>> {
 
 /// Two patterns a few edits apart, so that both verdicts are common.
 fn pairs() -> impl Strategy<Value = (Vec<&'static str>, Vec<&'static str>)> {
-    let edits = prop::collection::vec((0..8usize, prop::sample::select(&NODES[..]), any::<bool>()), 0..3);
+    let edits = prop::collection::vec(
+        (0..8usize, prop::sample::select(&NODES[..]), any::<bool>()),
+        0..3,
+    );
     (patterns(), edits).prop_map(|(grant, edits)| {
         let mut asked = grant.clone();
         for (at, node, replace) in edits {
@@ -127,7 +154,9 @@ fn some_path(asked: &[&str], grant: &[&str], in_grant: bool) -> bool {
         if asked.contains(&vec![]) && grant.contains(&vec![]) == in_grant {
             return true;
         }
-        let next = NAMES.iter().map(|name| (naive_step(&asked, name), naive_step(&grant, name)));
+        let next = NAMES
+            .iter()
+            .map(|name| (naive_step(&asked, name), naive_step(&grant, name)));
         pending.extend(next.filter(|state| !state.0.is_empty() && seen.insert(state.clone())));
     }
     false

@@ -36,14 +36,24 @@ struct WantedUser {
 impl PolicyFile {
     /// Whether a store can be made from this alone.
     pub fn is_backup(&self) -> bool {
-        self.secret.is_some() && self.users.get("root").is_some_and(|root| root.credential.is_some())
+        self.secret.is_some()
+            && self
+                .users
+                .get("root")
+                .is_some_and(|root| root.credential.is_some())
     }
 
     /// The store that a backup was made from.
     pub fn contents(&self) -> Result<Contents> {
         // Under MD5 logins every hash is taken as it is.
-        let options = ApplyOptions { prune: false, login_method: LoginMethod::Md5 };
+        let options = ApplyOptions {
+            prune: false,
+            login_method: LoginMethod::Md5,
+        };
         let edit = Difference::between(&Policy::default(), &[], self, options)?.edit;
-        Ok(Contents { everything: edit.delta, secret: edit.secret.unwrap_or_default() })
+        Ok(Contents {
+            everything: edit.delta,
+            secret: edit.secret.unwrap_or_default(),
+        })
     }
 }

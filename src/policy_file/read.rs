@@ -29,13 +29,21 @@ struct Document {
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table such as [roles.crew]")]
+#[serde(
+    default,
+    deny_unknown_fields,
+    expecting = "a table such as [roles.crew]"
+)]
 struct RoleTable {
     grants: GrantsTable,
 }
 
 #[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table such as [users.alice]")]
+#[serde(
+    default,
+    deny_unknown_fields,
+    expecting = "a table such as [users.alice]"
+)]
 struct UserTable {
     id: Option<Text>,
     md5: Option<Text>,
@@ -58,27 +66,44 @@ impl PolicyFile {
         let source = SourceFile { name, text };
         let document = toml::from_str::<Document>(text).map_err(|error| {
             // A later format is the better explanation of a key that is not known.
-            let format = toml::from_str::<Heading>(text).ok().and_then(|heading| heading.format);
+            let format = toml::from_str::<Heading>(text)
+                .ok()
+                .and_then(|heading| heading.format);
             format
                 .and_then(|_| source.check_format(format).err())
                 .unwrap_or_else(|| toml_error(name, text, &error))
         })?;
         source.check_format(document.format)?;
-        let secret = document.secret.as_ref().map(|secret| source.read(secret, digits::<32>)).transpose()?;
-        let mut file = Self { secret: secret.map(Vec::from), users: BTreeMap::new(), roles: BTreeMap::new() };
+        let secret = document
+            .secret
+            .as_ref()
+            .map(|secret| source.read(secret, digits::<32>))
+            .transpose()?;
+        let mut file = Self {
+            secret: secret.map(Vec::from),
+            users: BTreeMap::new(),
+            roles: BTreeMap::new(),
+        };
         for (name, role) in &document.roles {
-            file.roles.insert(source.read(name, RoleName::new)?, source.grants(&role.grants)?);
+            file.roles.insert(
+                source.read(name, RoleName::new)?,
+                source.grants(&role.grants)?,
+            );
         }
         let mut ids = BTreeSet::new();
         for (name, table) in &document.users {
             let user = source.user(table, &file.roles)?;
             let name = source.read(name, |name| {
-                if name == "root" && (user.watermark || !user.roles.is_empty() || !table.grants.is_empty()) {
+                if name == "root"
+                    && (user.watermark || !user.roles.is_empty() || !table.grants.is_empty())
+                {
                     return Err(Error::invalid("nothing can be granted to root"));
                 }
                 if user.id.is_some_and(|id| !ids.insert(id)) {
-                    return Err(Error::invalid(format!("user {name} has the id of another user"))
-                        .with_hint("Leave the id out for a new user."));
+                    return Err(
+                        Error::invalid(format!("user {name} has the id of another user"))
+                            .with_hint("Leave the id out for a new user."),
+                    );
                 }
                 UserName::new(name)
             })?;
@@ -89,7 +114,8 @@ impl PolicyFile {
 }
 
 impl SourceFile<'_> {
-    /// The line is required, so that an empty file is not taken for the wish to have no roles and no users.
+    /// The line is required, so that an empty file is not taken for the wish to have no roles and
+    /// no users.
     fn check_format(self, format: Option<i64>) -> Result<()> {
         let name = self.name;
         match format {
@@ -105,26 +131,45 @@ impl SourceFile<'_> {
 
     fn user(self, table: &UserTable, roles: &BTreeMap<RoleName, Grants>) -> Result<WantedUser> {
         let md5 = |text: &str| {
-            Credential::parse_md5(text)
-                .ok_or_else(|| Error::invalid("md5 must be \"md5\" and 32 lower-case hexadecimal digits"))
+            Credential::parse_md5(text).ok_or_else(|| {
+                Error::invalid("md5 must be \"md5\" and 32 lower-case hexadecimal digits")
+            })
         };
         let scram = |text: &str| {
-            text.parse()
-                .map_err(|_| Error::invalid("scram must be a SCRAM-SHA-256 verifier in PostgreSQL's form"))
+            text.parse().map_err(|_| {
+                Error::invalid("scram must be a SCRAM-SHA-256 verifier in PostgreSQL's form")
+            })
         };
         let role = |name: &str| {
             let defined = roles.get_key_value(name).map(|(name, _)| name.clone());
             defined.ok_or_else(|| Error::invalid(format!("the file has no role {name}")))
         };
         let credential = Credential {
-            md5: table.md5.as_ref().map(|text| self.read(text, md5)).transpose()?,
-            scram: table.scram.as_ref().map(|text| self.read(text, scram)).transpose()?,
+            md5: table
+                .md5
+                .as_ref()
+                .map(|text| self.read(text, md5))
+                .transpose()?,
+            scram: table
+                .scram
+                .as_ref()
+                .map(|text| self.read(text, scram))
+                .transpose()?,
         };
         Ok(WantedUser {
-            id: table.id.as_ref().map(|id| self.read(id, digits)).transpose()?.map(u64::from_be_bytes),
+            id: table
+                .id
+                .as_ref()
+                .map(|id| self.read(id, digits))
+                .transpose()?
+                .map(u64::from_be_bytes),
             credential: Some(credential).filter(|credential| *credential != Credential::default()),
             grants: self.grants(&table.grants)?,
-            roles: table.roles.iter().map(|name| self.read(name, role)).collect::<Result<_>>()?,
+            roles: table
+                .roles
+                .iter()
+                .map(|name| self.read(name, role))
+                .collect::<Result<_>>()?,
             watermark: table.watermark,
         })
     }
@@ -135,8 +180,10 @@ impl SourceFile<'_> {
             let pattern = self.read(pattern, |text| Ok(text.parse::<Pattern>()?))?;
             let mut held = grants.on(&pattern);
             for name in names {
-                held =
-                    self.read(name, |name| privileges(name, &pattern))?.iter().fold(held, PrivilegeSet::with);
+                held = self
+                    .read(name, |name| privileges(name, &pattern))?
+                    .iter()
+                    .fold(held, PrivilegeSet::with);
             }
             grants.set(&pattern, held);
         }
@@ -146,8 +193,16 @@ impl SourceFile<'_> {
     /// Runs `read` on a value, and puts the value's line before its error.
     fn read<T>(self, value: &Text, read: impl FnOnce(&str) -> Result<T>) -> Result<T> {
         read(value.get_ref()).map_err(|mut error| {
-            let line = self.text.get(..value.span().start).unwrap_or_default().matches('\n').count() + 1;
-            error.message.insert_str(0, &format!("{}, line {line}: ", self.name));
+            let line = self
+                .text
+                .get(..value.span().start)
+                .unwrap_or_default()
+                .matches('\n')
+                .count()
+                + 1;
+            error
+                .message
+                .insert_str(0, &format!("{}, line {line}: ", self.name));
             error
         })
     }
@@ -159,12 +214,16 @@ fn privileges(name: &str, pattern: &Pattern) -> Result<PrivilegeSet> {
         false => PrivilegeSet::default().with(name.parse()?),
     };
     if named.iter().any(Privilege::is_global) && !pattern.is_all() {
-        return Err(Error::invalid(format!("{name} can be granted on root.** only, not on {pattern}")));
+        return Err(Error::invalid(format!(
+            "{name} can be granted on root.** only, not on {pattern}"
+        )));
     }
     Ok(named)
 }
 
 fn digits<const N: usize>(text: &str) -> Result<[u8; N]> {
-    let bytes = hex::decode(text).ok().and_then(|bytes| bytes.try_into().ok());
+    let bytes = hex::decode(text)
+        .ok()
+        .and_then(|bytes| bytes.try_into().ok());
     bytes.ok_or_else(|| Error::invalid(format!("expected {} hexadecimal digits", 2 * N)))
 }

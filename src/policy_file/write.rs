@@ -7,7 +7,9 @@ use crate::authority::{Grants, Policy, PrivilegeSet, User};
 pub fn dump(policy: &Policy, secret: Option<&[u8]>) -> String {
     let mut lines = vec![format!("format = {FORMAT}")];
     if let Some(secret) = secret {
-        lines.push("# This file is enough to log in and to forge watermarks. Keep it secret.".into());
+        lines.push(
+            "# This file is enough to log in and to forge watermarks. Keep it secret.".into(),
+        );
         lines.push(format!("secret = \"{}\"", hex::encode(secret)));
     }
     for role in policy.roles() {
@@ -20,7 +22,10 @@ pub fn dump(policy: &Policy, secret: Option<&[u8]>) -> String {
             lines.extend(identity(user));
         }
         if !user.roles.is_empty() {
-            lines.push(format!("roles = {}", list(user.roles.iter().map(|role| role.as_str()))));
+            lines.push(format!(
+                "roles = {}",
+                list(user.roles.iter().map(|role| role.as_str()))
+            ));
         }
         if user.watermark {
             lines.push("watermark = true".into());
@@ -34,16 +39,24 @@ fn identity(user: &User) -> impl Iterator<Item = String> {
     let values = [
         ("id", Some(format!("{:016x}", user.id))),
         ("md5", user.credential.md5_text()),
-        ("scram", user.credential.scram.as_ref().map(ToString::to_string)),
+        (
+            "scram",
+            user.credential.scram.as_ref().map(ToString::to_string),
+        ),
     ];
-    values.into_iter().filter_map(|(name, value)| Some(format!("{name} = {}", string(&value?))))
+    values
+        .into_iter()
+        .filter_map(|(name, value)| Some(format!("{name} = {}", string(&value?))))
 }
 
 /// `ALL` is never written: it would grow with the privileges of a later version.
 fn grants(grants: &Grants) -> impl Iterator<Item = String> {
-    let names = |privileges: PrivilegeSet| list(privileges.iter().map(|privilege| privilege.name()));
+    let names =
+        |privileges: PrivilegeSet| list(privileges.iter().map(|privilege| privilege.name()));
     let sorted = grants.sorted().into_iter();
-    sorted.map(move |(pattern, held)| format!("grants.{} = {}", string(&pattern.to_string()), names(held)))
+    sorted.map(move |(pattern, held)| {
+        format!("grants.{} = {}", string(&pattern.to_string()), names(held))
+    })
 }
 
 fn list<'a>(items: impl Iterator<Item = &'a str>) -> String {
@@ -51,11 +64,16 @@ fn list<'a>(items: impl Iterator<Item = &'a str>) -> String {
 }
 
 fn key(text: &str) -> String {
-    let bare = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+    let bare = text
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
     if bare { text.into() } else { string(text) }
 }
 
-/// Always one line in double quotes, which serves as a key too. JSON's escapes are TOML's, but for DEL.
+/// Always one line in double quotes, which serves as a key too. JSON's escapes are TOML's, but for
+/// DEL.
 fn string(text: &str) -> String {
-    serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f")
+    serde_json::Value::from(text)
+        .to_string()
+        .replace('\u{7f}', "\\u007f")
 }

@@ -14,7 +14,11 @@ impl ServerError {
     /// `body` may have been cut short.
     pub fn read(body: &[u8]) -> Self {
         let fields = body.split(|byte| *byte == 0).map_while(<[u8]>::split_first);
-        Self(fields.map(|(code, text)| (*code, String::from_utf8_lossy(text).into())).collect())
+        Self(
+            fields
+                .map(|(code, text)| (*code, String::from_utf8_lossy(text).into()))
+                .collect(),
+        )
     }
 
     pub fn message(&self) -> &str {
@@ -22,7 +26,10 @@ impl ServerError {
     }
 
     fn field(&self, code: u8) -> Option<&str> {
-        self.0.iter().find(|(own, _)| *own == code).map(|(_, text)| text.as_str())
+        self.0
+            .iter()
+            .find(|(own, _)| *own == code)
+            .map(|(_, text)| text.as_str())
     }
 
     pub fn state(&self) -> &str {
@@ -32,20 +39,29 @@ impl ServerError {
     /// Whether the backend closes the connection after this.
     pub fn is_fatal(&self) -> bool {
         matches!(
-            self.field(field::SEVERITY).or(self.field(field::LOCALIZED_SEVERITY)),
+            self.field(field::SEVERITY)
+                .or(self.field(field::LOCALIZED_SEVERITY)),
             Some("FATAL" | "PANIC")
         )
     }
 
-    /// Drops a detail that may print a row, unless `reader` may read all of every table that it may be from:
-    /// those that the statement has `written`, and the one that the error names. That is another one after a
-    /// cascade or a trigger, and the only one known for a constraint that was deferred.
+    /// Drops a detail that may print a row, unless `reader` may read all of every table that it may
+    /// be from: those that the statement has `written`, and the one that the error names. That is
+    /// another one after a cascade or a trigger, and the only one known for a constraint that was
+    /// deferred.
     pub fn withhold_rows(&mut self, reader: &Principal, written: &[Pattern]) {
         let readable = |table: &Pattern| reader.holds(Privilege::ReadTimeseries, table);
         let named_readable = match self.field(field::SCHEMA).zip(self.field(field::TABLE)) {
-            Some((schema, table)) => columns_of(schema, table).is_some_and(|table| readable(&table)),
+            Some((schema, table)) => {
+                columns_of(schema, table).is_some_and(|table| readable(&table))
+            }
             // Classes 23 and 44 are the violations of constraints and of a view's condition.
-            None => !written.is_empty() || !["23", "44"].iter().any(|class| self.state().starts_with(class)),
+            None => {
+                !written.is_empty()
+                    || !["23", "44"]
+                        .iter()
+                        .any(|class| self.state().starts_with(class))
+            }
         };
         if !(reader.is_root() || (named_readable && written.iter().all(readable))) {
             self.0.retain(|(code, _)| *code != field::DETAIL);
@@ -56,8 +72,13 @@ impl ServerError {
     pub fn move_position(&mut self, to: impl Fn(usize) -> Option<usize>) {
         self.0.retain_mut(|(code, text)| {
             *code != field::POSITION || {
-                let before = text.parse::<usize>().ok().and_then(|position| to(position.checked_sub(1)?));
-                before.map(|before| *text = (before + 1).to_string()).is_some()
+                let before = text
+                    .parse::<usize>()
+                    .ok()
+                    .and_then(|position| to(position.checked_sub(1)?));
+                before
+                    .map(|before| *text = (before + 1).to_string())
+                    .is_some()
             }
         });
     }
@@ -76,5 +97,10 @@ impl ServerError {
 
 /// `root.<schema>.<table>.*`.
 fn columns_of(schema: &str, table: &str) -> Option<Pattern> {
-    Pattern::new([Name::new(schema).ok()?.into(), Name::new(table).ok()?.into(), Node::One]).ok()
+    Pattern::new([
+        Name::new(schema).ok()?.into(),
+        Name::new(table).ok()?.into(),
+        Node::One,
+    ])
+    .ok()
 }

@@ -28,7 +28,9 @@ impl<'a> FieldReader<'a> {
     pub fn value(&mut self) -> Result<Option<&'a [u8]>> {
         match self.int32()? {
             -1 => Ok(None),
-            length => self.bytes(length.try_into().map_err(|_| malformed())?).map(Some),
+            length => self
+                .bytes(length.try_into().map_err(|_| malformed())?)
+                .map(Some),
         }
     }
 
@@ -41,14 +43,20 @@ impl<'a> FieldReader<'a> {
 
     /// Gives `message` if nothing is left over.
     pub fn end<T>(self, message: T) -> Result<T> {
-        if self.0.is_empty() { Ok(message) } else { Err(malformed()) }
+        if self.0.is_empty() {
+            Ok(message)
+        } else {
+            Err(malformed())
+        }
     }
 }
 
 pub fn utf8(bytes: &[u8]) -> Result<&str> {
     std::str::from_utf8(bytes).map_err(|error| {
-        let message =
-            format!("invalid byte sequence for encoding \"UTF8\" at byte {}", error.valid_up_to() + 1);
+        let message = format!(
+            "invalid byte sequence for encoding \"UTF8\" at byte {}",
+            error.valid_up_to() + 1
+        );
         Error::new(SqlState::InvalidEncoding, message).with_hint("The gateway takes UTF-8 only.")
     })
 }

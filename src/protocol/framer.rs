@@ -1,7 +1,7 @@
 //! Cuts received bytes into messages. It has no socket.
 //!
-//! Memory grows with the bytes that have arrived, never with what a length field promises. A message is either
-//! taken whole, or streamed: passed on or skipped piece by piece as it arrives.
+//! Memory grows with the bytes that have arrived, never with what a length field promises. A
+//! message is either taken whole, or streamed: passed on or skipped piece by piece as it arrives.
 
 use bytes::{Buf, BufMut, BytesMut};
 
@@ -44,8 +44,13 @@ impl FrameHeader {
     /// The header that `bytes` start with, if all of it is there.
     #[inline]
     pub fn read(bytes: &[u8]) -> Result<Option<Self>> {
-        let Some(&[tag, length @ ..]) = bytes.first_chunk::<HEADER_BYTES>() else { return Ok(None) };
-        Ok(Some(Self { tag, size: HEADER_BYTES + body_length(length)? }))
+        let Some(&[tag, length @ ..]) = bytes.first_chunk::<HEADER_BYTES>() else {
+            return Ok(None);
+        };
+        Ok(Some(Self {
+            tag,
+            size: HEADER_BYTES + body_length(length)?,
+        }))
     }
 }
 
@@ -67,11 +72,16 @@ impl Default for Framer {
 
 impl Framer {
     pub fn new(limit: usize, setting: &'static str) -> Self {
-        Self { limit, setting, remaining: 0, is_passed: false }
+        Self {
+            limit,
+            setting,
+            remaining: 0,
+            is_passed: false,
+        }
     }
 
-    /// Takes what has arrived of a streamed message, giving it to `sink` if it is passed on. Then gives the header of
-    /// the next message, which stays in `input`.
+    /// Takes what has arrived of a streamed message, giving it to `sink` if it is passed on. Then
+    /// gives the header of the next message, which stays in `input`.
     #[inline]
     pub fn next_header(
         &mut self,
@@ -108,10 +118,13 @@ impl Framer {
     /// The next message, if all of it has arrived.
     #[inline]
     pub fn next_frame(&mut self, input: &mut BytesMut) -> Result<Option<Frame>> {
-        Ok(self.next_header(input, |_| ())?.and_then(|header| self.take(input, header)))
+        Ok(self
+            .next_header(input, |_| ())?
+            .and_then(|header| self.take(input, header)))
     }
 
-    /// As [`Framer::next_frame`], except that the body of each CopyData goes to `sink` as it arrives.
+    /// As [`Framer::next_frame`], except that the body of each CopyData goes to `sink` as it
+    /// arrives.
     #[inline]
     pub fn next_frame_streaming_copy(
         &mut self,
@@ -130,7 +143,9 @@ impl Framer {
 
     /// The body of the next packet without a tag, as are those that open a connection.
     pub fn next_packet(&self, input: &mut BytesMut) -> Result<Option<BytesMut>> {
-        let Some(length) = input.first_chunk() else { return Ok(None) };
+        let Some(length) = input.first_chunk() else {
+            return Ok(None);
+        };
         let length = body_length(*length)?;
         self.check_limit(length)
             .map_err(|error| error.with_hint("This port speaks the PostgreSQL protocol."))?;
@@ -141,12 +156,22 @@ impl Framer {
     }
 
     #[inline]
-    fn take(&mut self, input: &mut BytesMut, FrameHeader { tag, size }: FrameHeader) -> Option<Frame> {
+    fn take(
+        &mut self,
+        input: &mut BytesMut,
+        FrameHeader { tag, size }: FrameHeader,
+    ) -> Option<Frame> {
         if let Err(error) = self.check_limit(size - HEADER_BYTES) {
             self.stream(size, false);
-            return Some(Frame { tag, bytes: Err(error) });
+            return Some(Frame {
+                tag,
+                bytes: Err(error),
+            });
         }
-        (input.len() >= size).then(|| Frame { tag, bytes: Ok(input.split_to(size)) })
+        (input.len() >= size).then(|| Frame {
+            tag,
+            bytes: Ok(input.split_to(size)),
+        })
     }
 
     #[inline]
@@ -154,7 +179,11 @@ impl Framer {
         if length <= self.limit {
             return Ok(());
         }
-        Err(Error::limit(format!("a message of {length} bytes is too large"), self.setting, self.limit))
+        Err(Error::limit(
+            format!("a message of {length} bytes is too large"),
+            self.setting,
+            self.limit,
+        ))
     }
 }
 
@@ -164,7 +193,8 @@ pub fn body(message: &[u8]) -> &[u8] {
     message.get(HEADER_BYTES..).unwrap_or_default()
 }
 
-/// Writes a message whose body `write` appends. It is for the paths on which pgwire's owned messages would allocate.
+/// Writes a message whose body `write` appends. It is for the paths on which pgwire's owned
+/// messages would allocate.
 #[inline]
 pub fn framed<T>(out: &mut BytesMut, tag: u8, write: impl FnOnce(&mut BytesMut) -> T) -> T {
     out.put_slice(&[tag, 0, 0, 0, 0]);
@@ -194,17 +224,30 @@ mod tests {
     fn an_oversized_message_is_reported_at_once_and_then_skipped() {
         let mut framer = Framer::new(4, "limit");
         let mut input = BytesMut::from(&b"Q\0\0\0\x0Aab"[..]);
-        assert!(framer.next_frame(&mut input).unwrap().unwrap().bytes.is_err());
+        assert!(
+            framer
+                .next_frame(&mut input)
+                .unwrap()
+                .unwrap()
+                .bytes
+                .is_err()
+        );
         assert_eq!(framer.next_frame(&mut input), Ok(None));
         input.extend_from_slice(b"cdefS\0\0\0\x05x");
         let frame = framer.next_frame(&mut input).unwrap().unwrap();
-        assert_eq!((frame.tag, frame.into_body()), (client::SYNC, Ok("x".into())));
+        assert_eq!(
+            (frame.tag, frame.into_body()),
+            (client::SYNC, Ok("x".into()))
+        );
     }
 
     #[test]
     fn a_length_below_four_is_an_error() {
         for length in [0, 3, -1, i32::MIN] {
-            assert!(FrameHeader::read(&[b"Q", &length.to_be_bytes()[..]].concat()).is_err(), "{length}");
+            assert!(
+                FrameHeader::read(&[b"Q", &length.to_be_bytes()[..]].concat()).is_err(),
+                "{length}"
+            );
         }
     }
 

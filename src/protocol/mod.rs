@@ -1,7 +1,8 @@
 //! The PostgreSQL wire protocol, for both sides of the gateway.
 //!
-//! pgwire encodes messages and runs the SCRAM exchange. Reading is our own, because pgwire repairs invalid UTF-8 and
-//! sizes its limits by message type rather than by whether the client has logged in.
+//! pgwire encodes messages and runs the SCRAM exchange. Reading is our own, because pgwire repairs
+//! invalid UTF-8 and sizes its limits by message type rather than by whether the client has logged
+//! in.
 
 pub mod error_response;
 pub mod fields;

@@ -5,7 +5,9 @@ use pgwire::messages::Message;
 pub use pgwire::messages::copy::{CopyDone, CopyInResponse, CopyOutResponse};
 pub use pgwire::messages::data::NoData;
 use pgwire::messages::data::{FieldDescription, ParameterDescription, RowDescription};
-pub use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete, PortalSuspended};
+pub use pgwire::messages::extendedquery::{
+    BindComplete, CloseComplete, ParseComplete, PortalSuspended,
+};
 pub use pgwire::messages::response::EmptyQueryResponse;
 use pgwire::messages::response::{ErrorResponse, NoticeResponse, ReadyForQuery};
 use pgwire::messages::startup::ParameterStatus;
@@ -24,7 +26,10 @@ pub fn message(out: &mut BytesMut, message: impl Message) {
     let start = out.len();
     if let Err(cause) = message.encode(out) {
         out.truncate(start);
-        error(out, &Error::internal(format!("cannot encode a reply: {cause}")));
+        error(
+            out,
+            &Error::internal(format!("cannot encode a reply: {cause}")),
+        );
     }
 }
 
@@ -44,7 +49,8 @@ pub fn complete(out: &mut BytesMut, tag: &str, rows: Option<u64>) {
     });
 }
 
-/// Ends `count` rows of a result: with PortalSuspended if they reached `limit`, and otherwise with CommandComplete.
+/// Ends `count` rows of a result: with PortalSuspended if they reached `limit`, and otherwise with
+/// CommandComplete.
 pub fn end_of_rows(out: &mut BytesMut, tag: &str, count: usize, limit: Option<usize>) {
     if limit == Some(count) {
         message(out, PortalSuspended::new());
@@ -61,9 +67,12 @@ pub fn parameter_description(out: &mut BytesMut, types: &[u32]) {
     message(out, ParameterDescription::new(types.into()));
 }
 
-/// Each column's name and type, and whether it is sent in binary. No column names a table: with one,
-/// drivers would ask the catalog about it.
-pub fn row_description<'a>(out: &mut BytesMut, columns: impl Iterator<Item = (&'a str, PgType, bool)>) {
+/// Each column's name and type, and whether it is sent in binary. No column names a table: with
+/// one, drivers would ask the catalog about it.
+pub fn row_description<'a>(
+    out: &mut BytesMut,
+    columns: impl Iterator<Item = (&'a str, PgType, bool)>,
+) {
     let describe = |(name, pg_type, binary): (&str, PgType, bool)| {
         FieldDescription::new(
             name.replace('\0', "\\0"),
@@ -92,8 +101,15 @@ pub fn warning(out: &mut BytesMut, warning: &Error) {
 }
 
 fn fields(severity: &str, error: &Error) -> Vec<(u8, String)> {
-    if matches!(error.state, SqlState::Internal | SqlState::Damaged | SqlState::Io) {
-        tracing::error!(state = error.state.code(), error = error.message, "a client was told of a fault");
+    if matches!(
+        error.state,
+        SqlState::Internal | SqlState::Damaged | SqlState::Io
+    ) {
+        tracing::error!(
+            state = error.state.code(),
+            error = error.message,
+            "a client was told of a fault"
+        );
     }
     let position = error.position.map(|position| position.to_string());
     let fields = [
@@ -106,7 +122,10 @@ fn fields(severity: &str, error: &Error) -> Vec<(u8, String)> {
         (field::POSITION, position.as_deref()),
         (field::ROUTINE, error.routine),
     ];
-    fields.into_iter().filter_map(|(code, text)| Some((code, printable(text?)))).collect()
+    fields
+        .into_iter()
+        .filter_map(|(code, text)| Some((code, printable(text?))))
+        .collect()
 }
 
 /// A zero byte would end the field, and what follows would be read as fields of its own.

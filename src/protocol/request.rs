@@ -49,8 +49,9 @@ impl<'a> Parse<'a> {
         let mut fields = FieldReader(body);
         let name = fields.text()?;
         let text = fields.text()?;
-        let types =
-            (0..fields.count()?).map(|_| fields.array().map(u32::from_be_bytes)).collect::<Result<_>>()?;
+        let types = (0..fields.count()?)
+            .map(|_| fields.array().map(u32::from_be_bytes))
+            .collect::<Result<_>>()?;
         fields.end(Self { name, text, types })
     }
 }
@@ -73,11 +74,17 @@ impl<'a> Bind<'a> {
             )));
         }
         let result_formats = Formats::read(&mut fields)?;
-        fields.end(Self { portal, statement, parameter_formats, parameters, result_formats })
+        fields.end(Self {
+            portal,
+            statement,
+            parameter_formats,
+            parameters,
+            result_formats,
+        })
     }
 
-    /// The values for a statement with `count` parameters. `oid` gives a parameter's type, from its index and
-    /// whether it is in binary.
+    /// The values for a statement with `count` parameters. `oid` gives a parameter's type, from its
+    /// index and whether it is in binary.
     #[inline]
     pub fn values(&self, count: usize, oid: impl Fn(usize, bool) -> u32) -> Result<Vec<Literal>> {
         let given = self.parameters.len();
@@ -89,9 +96,13 @@ impl<'a> Bind<'a> {
         let mut values = Vec::with_capacity(count);
         for (index, bytes) in self.parameters.iter().enumerate() {
             let is_binary = self.parameter_formats.is_binary(index);
-            let value = bytes
-                .map_or(Ok(Literal::Null), |bytes| types::decode(bytes, oid(index, is_binary), is_binary));
-            values.push(value.map_err(|error| error.with_detail(format!("In parameter ${}.", index + 1)))?);
+            let value = bytes.map_or(Ok(Literal::Null), |bytes| {
+                types::decode(bytes, oid(index, is_binary), is_binary)
+            });
+            values.push(
+                value
+                    .map_err(|error| error.with_detail(format!("In parameter ${}.", index + 1)))?,
+            );
         }
         Ok(values)
     }
@@ -101,7 +112,9 @@ impl<'a> Execute<'a> {
     pub fn read(body: &'a [u8]) -> Result<Self> {
         let mut fields = FieldReader(body);
         let portal = fields.text()?;
-        let rows = usize::try_from(fields.int32()?).ok().filter(|rows| *rows > 0);
+        let rows = usize::try_from(fields.int32()?)
+            .ok()
+            .filter(|rows| *rows > 0);
         fields.end(Self { portal, rows })
     }
 }
@@ -121,9 +134,10 @@ impl<'a> Formats<'a> {
         let count = fields.count()?;
         let (codes, _) = fields.bytes(2 * count)?.as_chunks();
         match codes.iter().find(|code| !matches!(code, [0, 0 | 1])) {
-            Some(code) => {
-                Err(Error::protocol(format!("unsupported format code {}", i16::from_be_bytes(*code))))
-            }
+            Some(code) => Err(Error::protocol(format!(
+                "unsupported format code {}",
+                i16::from_be_bytes(*code)
+            ))),
             None => Ok(Self(codes)),
         }
     }

@@ -1,4 +1,5 @@
-//! The first byte of each message, under the message's name in PostgreSQL's manual. The two directions reuse bytes.
+//! The first byte of each message, under the message's name in PostgreSQL's manual. The two
+//! directions reuse bytes.
 
 /// What a client sends.
 pub mod client {
@@ -9,7 +10,8 @@ pub mod client {
     pub use pgwire::messages::extendedquery::{
         MESSAGE_TYPE_BYTE_BIND as BIND, MESSAGE_TYPE_BYTE_CLOSE as CLOSE,
         MESSAGE_TYPE_BYTE_DESCRIBE as DESCRIBE, MESSAGE_TYPE_BYTE_EXECUTE as EXECUTE,
-        MESSAGE_TYPE_BYTE_FLUSH as FLUSH, MESSAGE_TYPE_BYTE_PARSE as PARSE, MESSAGE_TYPE_BYTE_SYNC as SYNC,
+        MESSAGE_TYPE_BYTE_FLUSH as FLUSH, MESSAGE_TYPE_BYTE_PARSE as PARSE,
+        MESSAGE_TYPE_BYTE_SYNC as SYNC,
     };
     pub use pgwire::messages::simplequery::MESSAGE_TYPE_BYTE_QUERY as QUERY;
     pub use pgwire::messages::startup::MESSAGE_TYPE_BYTE_PASSWORD_MESSAGE_FAMILY as PASSWORD;
@@ -33,7 +35,8 @@ pub mod server {
         MESSAGE_TYPE_BYTE_ROW_DESCRITION as ROW_DESCRIPTION,
     };
     pub use pgwire::messages::extendedquery::{
-        MESSAGE_TYPE_BYTE_BIND_COMPLETE as BIND_COMPLETE, MESSAGE_TYPE_BYTE_CLOSE_COMPLETE as CLOSE_COMPLETE,
+        MESSAGE_TYPE_BYTE_BIND_COMPLETE as BIND_COMPLETE,
+        MESSAGE_TYPE_BYTE_CLOSE_COMPLETE as CLOSE_COMPLETE,
         MESSAGE_TYPE_BYTE_PARSE_COMPLETE as PARSE_COMPLETE,
         MESSAGE_TYPE_BYTE_PORTAL_SUSPENDED as PORTAL_SUSPENDED,
     };

@@ -11,11 +11,15 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 use tokio_rustls::client::TlsStream;
-use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use tokio_rustls::rustls::client::danger::{
+    HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
+};
 use tokio_rustls::rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use tokio_rustls::rustls::crypto::WebPkiSupportedAlgorithms;
 use tokio_rustls::rustls::server::ParsedCertificate;
-use tokio_rustls::rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme, crypto};
+use tokio_rustls::rustls::{
+    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme, crypto,
+};
 use tokio_rustls::{TlsConnector, rustls};
 
 use crate::error::{Error, Result};
@@ -25,10 +29,11 @@ use crate::text_file::read_text;
 #[derive(Clone)]
 pub struct PgTls(Arc<ClientConfig>);
 
-/// Reads a `postgres://` URL. The configuration's `ssl_mode` says whether to ask for TLS and whether to insist.
+/// Reads a `postgres://` URL. The configuration's `ssl_mode` says whether to ask for TLS and
+/// whether to insist.
 ///
-/// As in libpq, the certificate's issuer is checked if there is an `sslrootcert`, and its name under
-/// `verify-full`. No error quotes the URL.
+/// As in libpq, the certificate's issuer is checked if there is an `sslrootcert`, and its name
+/// under `verify-full`. No error quotes the URL.
 pub fn parse_url(url: &str) -> Result<(tokio_postgres::Config, PgTls)> {
     let options_from = url.find('@').map_or(0, |at| at + 1);
     let (base, options) = match url.get(options_from..).and_then(|rest| rest.find('?')) {
@@ -38,11 +43,17 @@ pub fn parse_url(url: &str) -> Result<(tokio_postgres::Config, PgTls)> {
     let mut mode = "prefer";
     let mut roots = None;
     let mut others = Vec::new();
-    for option in options.trim_start_matches('?').split('&').filter(|option| !option.is_empty()) {
+    for option in options
+        .trim_start_matches('?')
+        .split('&')
+        .filter(|option| !option.is_empty())
+    {
         match option.split_once('=') {
             Some(("sslmode", value)) => mode = value,
             Some(("sslrootcert", file)) => {
-                roots = Some(read_roots(Path::new(&*percent_decode_str(file).decode_utf8_lossy()))?);
+                roots = Some(read_roots(Path::new(
+                    &*percent_decode_str(file).decode_utf8_lossy(),
+                ))?);
             }
             _ => others.push(option),
         }
@@ -51,11 +62,15 @@ pub fn parse_url(url: &str) -> Result<(tokio_postgres::Config, PgTls)> {
         "disable" => SslMode::Disable,
         "prefer" => SslMode::Prefer,
         "verify-ca" | "verify-full" if roots.is_none() => {
-            return Err(Error::invalid(format!("sslmode={mode} needs sslrootcert, a file of certificates")));
+            return Err(Error::invalid(format!(
+                "sslmode={mode} needs sslrootcert, a file of certificates"
+            )));
         }
         "require" | "verify-ca" | "verify-full" => SslMode::Require,
         _ => {
-            return Err(Error::invalid("sslmode must be disable, prefer, require, verify-ca or verify-full"));
+            return Err(Error::invalid(
+                "sslmode must be disable, prefer, require, verify-ca or verify-full",
+            ));
         }
     };
     let mut config: tokio_postgres::Config = format!("{base}?{}", others.join("&")).parse().map_err(|_| {
@@ -74,7 +89,9 @@ impl PgTls {
         socket: S,
     ) -> io::Result<TlsStream<S>> {
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        TlsConnector::from(self.0.clone()).connect(name, socket).await
+        TlsConnector::from(self.0.clone())
+            .connect(name, socket)
+            .await
     }
 
     /// The same handshake, for tokio-postgres to run.
@@ -84,8 +101,11 @@ impl PgTls {
 
     fn new(roots: Option<RootCertStore>, checks_name: bool) -> Result<Self> {
         let provider = provider();
-        let verifier =
-            Verifier { roots, checks_name, algorithms: provider.signature_verification_algorithms };
+        let verifier = Verifier {
+            roots,
+            checks_name,
+            algorithms: provider.signature_verification_algorithms,
+        };
         let config = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(|error| Error::internal(format!("cannot set up TLS: {error}")))?
@@ -97,16 +117,24 @@ impl PgTls {
 }
 
 /// The cryptography for all of the gateway's TLS.
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds with a C compiler alone")]
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
+)]
 pub fn provider() -> Arc<crypto::CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 
 fn read_roots(file: &Path) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(CertificateDer::pem_slice_iter(read_text(file)?.as_bytes()).flatten());
+    roots.add_parsable_certificates(
+        CertificateDer::pem_slice_iter(read_text(file)?.as_bytes()).flatten(),
+    );
     if roots.is_empty() {
-        return Err(Error::invalid(format!("{} holds no certificate in PEM form", file.display())));
+        return Err(Error::invalid(format!(
+            "{} holds no certificate in PEM form",
+            file.display()
+        )));
     }
     Ok(roots)
 }
@@ -129,7 +157,13 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, rustls::Error> {
         if let Some(roots) = &self.roots {
             let certificate = ParsedCertificate::try_from(certificate)?;
-            verify_server_cert_signed_by_trust_anchor(&certificate, roots, chain, now, self.algorithms.all)?;
+            verify_server_cert_signed_by_trust_anchor(
+                &certificate,
+                roots,
+                chain,
+                now,
+                self.algorithms.all,
+            )?;
             if self.checks_name {
                 verify_server_name(&certificate, name)?;
             }
@@ -166,16 +200,30 @@ mod tests {
 
     #[test]
     fn the_mode_is_taken_out_of_the_url() {
-        let (config, _) = parse_url("postgres://u:a?b@h:1/d?sslmode=require&application_name=x").unwrap();
+        let (config, _) =
+            parse_url("postgres://u:a?b@h:1/d?sslmode=require&application_name=x").unwrap();
         assert_eq!(config.get_ssl_mode(), SslMode::Require);
-        assert_eq!((config.get_password(), config.get_application_name()), (Some(&b"a?b"[..]), Some("x")));
-        assert_eq!(parse_url("postgres://u@h/d").unwrap().0.get_ssl_mode(), SslMode::Prefer);
+        assert_eq!(
+            (config.get_password(), config.get_application_name()),
+            (Some(&b"a?b"[..]), Some("x"))
+        );
+        assert_eq!(
+            parse_url("postgres://u@h/d").unwrap().0.get_ssl_mode(),
+            SslMode::Prefer
+        );
     }
 
     #[test]
     fn a_bad_url_is_refused_without_its_password() {
-        for options in ["sslmode=verify-full", "sslmode=allow", "sslrootcert=Cargo.toml", "unknown=1"] {
-            let error = parse_url(&format!("postgres://u:hunter2@h/d?{options}")).err().unwrap();
+        for options in [
+            "sslmode=verify-full",
+            "sslmode=allow",
+            "sslrootcert=Cargo.toml",
+            "unknown=1",
+        ] {
+            let error = parse_url(&format!("postgres://u:hunter2@h/d?{options}"))
+                .err()
+                .unwrap();
             assert!(!error.to_string().contains("hunter2"), "{options}");
         }
     }

@@ -77,7 +77,9 @@ impl Wire {
     #[inline]
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         self.wrote_much |= self.output.len() > SMALL;
-        self.stream.poll_send(cx, &mut self.output).map_err(client_lost)
+        self.stream
+            .poll_send(cx, &mut self.output)
+            .map_err(client_lost)
     }
 
     /// Whether [`Wire::shrink`] would gain anything.
@@ -102,11 +104,16 @@ impl Wire {
             return;
         }
         reply::fatal(&mut self.output, error);
-        // Closing with unread input resets the connection, and the client may then never see the error.
+        // Closing with unread input resets the connection, and the client may then never see the
+        // error.
         let goodbye = async {
             self.stream.write_all_buf(&mut self.output).await?;
             self.stream.shutdown().await?;
-            tokio::io::copy(&mut (&mut self.stream).take(LARGE as u64), &mut tokio::io::sink()).await
+            tokio::io::copy(
+                &mut (&mut self.stream).take(LARGE as u64),
+                &mut tokio::io::sink(),
+            )
+            .await
         };
         let _ = tokio::time::timeout(Duration::from_secs(1), Box::pin(goodbye)).await;
     }
@@ -114,5 +121,8 @@ impl Wire {
 
 #[cold]
 pub fn client_lost(error: io::Error) -> Error {
-    Error::new(SqlState::ClientLost, format!("the client went away: {error}"))
+    Error::new(
+        SqlState::ClientLost,
+        format!("the client went away: {error}"),
+    )
 }

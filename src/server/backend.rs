@@ -23,7 +23,13 @@ impl Backend {
     /// Opens a local backend, or prepares to reach a remote one, which need not be up.
     pub fn open(config: &Config) -> Result<Self> {
         let url = config.backend.expose();
-        let relay = |flavor| Ok(Self::Relay(Arc::new(Relay::new(flavor, url, &config.relay)?)));
+        let relay = |flavor| {
+            Ok(Self::Relay(Arc::new(Relay::new(
+                flavor,
+                url,
+                &config.relay,
+            )?)))
+        };
         match config.backend.scheme() {
             "embedded" if url == "embedded" => Ok(Self::Series(Arc::new(Embedded::open(&config.data_dir)?))),
             "iotdb" => Ok(Self::Series(Arc::new(Iotdb::new(url, &config.iotdb, &config.limits)?))),

@@ -36,12 +36,18 @@ pub async fn serve(listener: TcpListener, gateway: Arc<Gateway>, backend: Backen
         if requests.len() >= MAX_REQUESTS {
             requests.join_next().await;
         }
-        requests
-            .spawn(tokio::time::timeout(REQUEST_TIMEOUT, answer(socket, gateway.clone(), backend.clone())));
+        requests.spawn(tokio::time::timeout(
+            REQUEST_TIMEOUT,
+            answer(socket, gateway.clone(), backend.clone()),
+        ));
     }
 }
 
-async fn answer(mut socket: TcpStream, gateway: Arc<Gateway>, backend: Backend) -> std::io::Result<()> {
+async fn answer(
+    mut socket: TcpStream,
+    gateway: Arc<Gateway>,
+    backend: Backend,
+) -> std::io::Result<()> {
     let mut bytes = Vec::new();
     let mut limited = (&mut socket).take(MAX_REQUEST_BYTES);
     let (method, path) = loop {
@@ -50,7 +56,10 @@ async fn answer(mut socket: TcpStream, gateway: Arc<Gateway>, backend: Backend) 
         let mut request = httparse::Request::new(&mut headers);
         match request.parse(&bytes) {
             Ok(httparse::Status::Complete(_)) => {
-                break (request.method, request.path.and_then(|path| path.split('?').next()));
+                break (
+                    request.method,
+                    request.path.and_then(|path| path.split('?').next()),
+                );
             }
             Ok(httparse::Status::Partial) if !ended => {}
             _ => break (None, None),
@@ -61,9 +70,17 @@ async fn answer(mut socket: TcpStream, gateway: Arc<Gateway>, backend: Backend) 
         (Some("GET" | "HEAD"), Some("/healthz")) => ("200 OK", PLAIN, "ok\n".into()),
         (Some("GET" | "HEAD"), Some("/readyz")) => match readiness(&gateway, &backend).await {
             Ok(()) => ("200 OK", PLAIN, "ready\n".into()),
-            Err(part) => ("503 Service Unavailable", PLAIN, format!("not ready: {part}\n")),
+            Err(part) => (
+                "503 Service Unavailable",
+                PLAIN,
+                format!("not ready: {part}\n"),
+            ),
         },
-        (Some("GET" | "HEAD"), _) => ("404 Not Found", PLAIN, "try /metrics, /healthz or /readyz\n".into()),
+        (Some("GET" | "HEAD"), _) => (
+            "404 Not Found",
+            PLAIN,
+            "try /metrics, /healthz or /readyz\n".into(),
+        ),
         (Some(_), _) => ("405 Method Not Allowed", PLAIN, "only GET\n".into()),
         (None, _) => ("400 Bad Request", PLAIN, "not an HTTP request\n".into()),
     };
@@ -71,30 +88,43 @@ async fn answer(mut socket: TcpStream, gateway: Arc<Gateway>, backend: Backend) 
         "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
         body.len()
     );
-    socket.write_all((head + if method == Some("HEAD") { "" } else { &body }).as_bytes()).await?;
+    socket
+        .write_all((head + if method == Some("HEAD") { "" } else { &body }).as_bytes())
+        .await?;
     socket.shutdown().await
 }
 
 /// Names the part that keeps statements from being served. The cause goes to the log only.
 async fn readiness(gateway: &Gateway, backend: &Backend) -> Result<(), &'static str> {
-    async fn probe(part: &'static str, check: impl Future<Output = Result<()>>) -> Result<(), &'static str> {
+    async fn probe(
+        part: &'static str,
+        check: impl Future<Output = Result<()>>,
+    ) -> Result<(), &'static str> {
         let outcome = tokio::time::timeout(READY_TIMEOUT, check)
             .await
             .unwrap_or(Err(Error::internal("no answer in time")));
-        outcome.map_err(|error| tracing::warn!(error = error.message, "not ready: {part}")).map_err(|()| part)
+        outcome
+            .map_err(|error| tracing::warn!(error = error.message, "not ready: {part}"))
+            .map_err(|()| part)
     }
     if gateway.audit.is_refusing() {
         return Err("audit log");
     }
-    tokio::try_join!(probe("store", gateway.live.ready()), probe("backend", backend.ping())).map(drop)
+    tokio::try_join!(
+        probe("store", gateway.live.ready()),
+        probe("backend", backend.ping())
+    )
+    .map(drop)
 }
 
 fn render(gateway: &Gateway) -> String {
     let by = |label: &'static str, counters: [(&'static str, &Counter); 2]| {
         let family = Family::<[(&str, &str); 1], Counter>::default();
-        counters
-            .iter()
-            .for_each(|(value, counter)| _ = family.get_or_create(&[(label, *value)]).inc_by(counter.get()));
+        counters.iter().for_each(|(value, counter)| {
+            _ = family
+                .get_or_create(&[(label, *value)])
+                .inc_by(counter.get())
+        });
         family
     };
     let metrics = &gateway.metrics;
@@ -107,12 +137,18 @@ fn render(gateway: &Gateway) -> String {
     registry.register(
         "logins",
         "Login attempts",
-        by("outcome", [("ok", &metrics.logins), ("failed", &metrics.failed_logins)]),
+        by(
+            "outcome",
+            [("ok", &metrics.logins), ("failed", &metrics.failed_logins)],
+        ),
     );
     registry.register(
         "statements",
         "Statements checked",
-        by("verdict", [("allowed", &metrics.allowed), ("refused", &metrics.refused)]),
+        by(
+            "verdict",
+            [("allowed", &metrics.allowed), ("refused", &metrics.refused)],
+        ),
     );
     registry.register(
         "policy_changes",

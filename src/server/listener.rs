@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use tracing::Instrument;
+use tracing::field::Empty;
+use tracing::{Instrument, Span};
 
 use super::Backend;
 use crate::frontend::{login, relay, series};
@@ -17,8 +18,9 @@ use crate::gateway::Gateway;
 
 /// The sockets that have not logged in, oldest first. Dropping one's sender closes it.
 ///
-/// They have a bound of their own, so they cannot take the places of logged-in users. When it is reached the
-/// oldest goes: a real login takes milliseconds, so sockets that only sit there cannot keep one out.
+/// They have a bound of their own, so they cannot take the places of logged-in users. When it is
+/// reached the oldest goes: a real login takes milliseconds, so sockets that only sit there cannot
+/// keep one out.
 type PendingLogins = Arc<Mutex<BTreeMap<u64, oneshot::Sender<()>>>>;
 
 /// Serves until `stop` is ready, then gives running statements their time to finish.
@@ -40,9 +42,8 @@ pub async fn listen(
             accepted = listener.accept() => match accepted {
                 Ok((socket, peer)) => {
                     let place = PendingLogin::take(&pending, number, gateway.config.limits.pending_logins);
-                    // The login fills in the fields. At this level, every line of the log has them.
-                    let span = tracing::error_span!("connection", id = tracing::field::Empty, user = tracing::field::Empty);
-                    connections.spawn(serve(gateway.clone(), backend.clone(), socket, peer, place).instrument(span));
+                    let serving = serve(gateway.clone(), backend.clone(), socket, peer, place);
+                    connections.spawn(serving.instrument(connection_span()));
                 }
                 // Most likely no file descriptor is left, so one is taken back from a stranger.
                 Err(error) => {
@@ -57,7 +58,11 @@ pub async fn listen(
     pending.lock().clear();
     gateway.registry.shut_down();
     let grace = Duration::from_millis(gateway.config.limits.shutdown_timeout_ms);
-    if tokio::time::timeout(grace, async { while connections.join_next().await.is_some() {} }).await.is_err()
+    if tokio::time::timeout(grace, async {
+        while connections.join_next().await.is_some() {}
+    })
+    .await
+    .is_err()
     {
         tracing::warn!(
             connections = connections.len(),
@@ -65,6 +70,11 @@ pub async fn listen(
         );
         connections.shutdown().await;
     }
+}
+
+/// The login fills in the fields. The level is the highest, so that every line of the log has them.
+fn connection_span() -> Span {
+    tracing::error_span!("connection", id = Empty, user = Empty)
 }
 
 async fn serve(
@@ -84,13 +94,16 @@ async fn serve(
             _ = &mut place.evicted => None,
         }
     };
-    let session: std::pin::Pin<Box<dyn Future<Output = ()> + Send>> = match (Box::pin(login).await, backend) {
-        (None, _) => return,
-        (Some((client, startup)), Backend::Series(backend)) => {
-            Box::pin(series::run(client, startup, backend))
-        }
-        (Some((client, startup)), Backend::Relay(relay)) => Box::pin(relay::run(client, startup, relay)),
-    };
+    let session: std::pin::Pin<Box<dyn Future<Output = ()> + Send>> =
+        match (Box::pin(login).await, backend) {
+            (None, _) => return,
+            (Some((client, startup)), Backend::Series(backend)) => {
+                Box::pin(series::run(client, startup, backend))
+            }
+            (Some((client, startup)), Backend::Relay(relay)) => {
+                Box::pin(relay::run(client, startup, relay))
+            }
+        };
     session.await;
 }
 
@@ -109,7 +122,11 @@ impl PendingLogin {
             sockets.pop_first();
         }
         sockets.insert(number, sender);
-        Self { pending: pending.clone(), number, evicted }
+        Self {
+            pending: pending.clone(),
+            number,
+            evicted,
+        }
     }
 }
 

@@ -18,8 +18,8 @@ use crate::error::{Error, Result, SqlState};
 use crate::gateway::Gateway;
 use crate::store;
 
-/// Stack for each level of `limits.nesting`, with room to spare in an unoptimised build. Only the part that
-/// is used takes memory.
+/// Stack for each level of `limits.nesting`, with room to spare in an unoptimised build. Only the
+/// part that is used takes memory.
 const STACK_PER_LEVEL: usize = 64 << 10;
 const BACKLOG: u32 = 4096;
 
@@ -33,7 +33,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Starts a gateway with `settings`, which are in the form of `config.toml`. The environment is not read.
+    /// Starts a gateway with `settings`, which are in the form of `config.toml`. The environment is
+    /// not read.
     ///
     /// # Errors
     ///
@@ -42,14 +43,20 @@ impl Server {
         let (config, _) = Sources::from_toml(settings).resolve()?;
         let (stop, stopped) = oneshot::channel();
         let (report, started) = std::sync::mpsc::channel();
-        let thread = std::thread::Builder::new().name("pathgate".into()).spawn(move || {
-            let served = run(config, None, |_, address| {
-                let _ = report.send(Ok(address));
-                Ok(async { _ = stopped.await })
-            });
-            let _ = served.map_err(|error| report.send(Err(error)));
-        })?;
-        Ok(Self { address: started.recv()??, stop: Some(stop), thread: Some(thread) })
+        let thread = std::thread::Builder::new()
+            .name("pathgate".into())
+            .spawn(move || {
+                let served = run(config, None, |_, address| {
+                    let _ = report.send(Ok(address));
+                    Ok(async { _ = stopped.await })
+                });
+                let _ = served.map_err(|error| report.send(Err(error)));
+            })?;
+        Ok(Self {
+            address: started.recv()??,
+            stop: Some(stop),
+            thread: Some(thread),
+        })
     }
 
     /// The address that it listens on, with the port that was chosen if the setting gave 0.
@@ -65,7 +72,8 @@ impl Drop for Server {
     }
 }
 
-/// Runs a gateway on this thread. `started` is called once it listens, and gives the future that stops it.
+/// Runs a gateway on this thread. `started` is called once it listens, and gives the future that
+/// stops it.
 pub(crate) fn run<F: Future<Output = ()> + Send + 'static>(
     config: Config,
     root_password: Option<&str>,
@@ -94,15 +102,23 @@ pub(crate) fn run<F: Future<Output = ()> + Send + 'static>(
 
 pub(crate) fn runtime(config: &Config) -> Result<Runtime> {
     let stack = (8 << 20).max(config.limits.nesting * STACK_PER_LEVEL);
-    let built = tokio::runtime::Builder::new_multi_thread().thread_stack_size(stack).enable_all().build();
+    let built = tokio::runtime::Builder::new_multi_thread()
+        .thread_stack_size(stack)
+        .enable_all()
+        .build();
     built.map_err(|error| Error::new(SqlState::Io, format!("cannot start threads: {error}")))
 }
 
 fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
     let bound = (|| {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(cfg!(unix))?;
-        // Accepted sockets inherit it, so that a client whose machine vanished does not hold a place for ever.
+        // Accepted sockets inherit it, so that a client whose machine vanished does not hold a
+        // place for ever.
         socket.set_keepalive(true)?;
         socket.bind(address)?;
         let listener = socket.listen(BACKLOG)?;

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use redb::{
+    Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
+};
 
 use super::{ChangePlanner, Contents, LivePolicy, Member, Store, StoreEdit, record};
 use crate::authority::Delta;
@@ -30,13 +32,20 @@ impl FileStore {
         data_dir.join("policy.redb")
     }
 
-    /// Opens the store in `data_dir`. Only if there is none is `first` called, for what it starts with.
+    /// Opens the store in `data_dir`. Only if there is none is `first` called, for what it starts
+    /// with.
     pub fn open(data_dir: &Path, first: impl FnOnce() -> Result<Contents>) -> Result<Self> {
         let path = Self::path(data_dir);
-        let database = disk::open(&path, FORMAT, |transaction| initialize(transaction, &first()?))?;
+        let database = disk::open(&path, FORMAT, |transaction| {
+            initialize(transaction, &first()?)
+        })?;
         let contents = read(&database.begin_read()?)?.whole(path.display())?;
         let live = Arc::new(LivePolicy::new(contents.policy(), &contents.secret));
-        Ok(Self { path, database: Arc::new(database.into()), live })
+        Ok(Self {
+            path,
+            database: Arc::new(database.into()),
+            live,
+        })
     }
 
     /// Reads the store in `data_dir` without changing its file.
@@ -45,10 +54,15 @@ impl FileStore {
         disk::read(&path, FORMAT, read)?.whole(path.display())
     }
 
-    /// Replaces the file by a new one with the same policy, so that nothing removed lingers in free pages.
+    /// Replaces the file by a new one with the same policy, so that nothing removed lingers in free
+    /// pages.
     pub fn rewrite(&self) -> Result<()> {
-        let failed =
-            |error| Error::new(SqlState::Io, format!("cannot rewrite {}: {error}", self.path.display()));
+        let failed = |error| {
+            Error::new(
+                SqlState::Io,
+                format!("cannot rewrite {}: {error}", self.path.display()),
+            )
+        };
         let mut database = self.database.lock();
         let contents = read(&database.begin_read()?)?;
         let scratch = self.path.with_extension("next");
@@ -56,12 +70,20 @@ impl FileStore {
             std::fs::remove_dir_all(&scratch).map_err(failed)?;
         }
         let next = Self::path(&scratch);
-        let rewritten = disk::open(&next, FORMAT, |transaction| initialize(transaction, &contents))?;
+        let rewritten = disk::open(&next, FORMAT, |transaction| {
+            initialize(transaction, &contents)
+        })?;
         std::fs::rename(&next, &self.path).map_err(failed)?;
         *database = rewritten;
         std::fs::remove_dir_all(&scratch).map_err(failed)?;
-        let folder = self.path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new("."));
-        std::fs::File::open(folder).and_then(|folder| folder.sync_all()).map_err(failed)
+        let folder = self
+            .path
+            .parent()
+            .filter(|folder| folder.is_dir())
+            .unwrap_or(Path::new("."));
+        std::fs::File::open(folder)
+            .and_then(|folder| folder.sync_all())
+            .map_err(failed)
     }
 }
 
@@ -74,13 +96,15 @@ impl Store for FileStore {
     async fn edit(&self, plan: ChangePlanner<StoreEdit>) -> Result<()> {
         let database = self.database.clone();
         let live = self.live.clone();
-        // One blocking task, which runs to its end even if the caller goes away, so memory never lags the disk.
+        // One blocking task, which runs to its end even if the caller goes away, so memory never
+        // lags the disk.
         let task = tokio::task::spawn_blocking(move || {
             let database = database.lock();
             let edit = live.read(plan)?;
             if !edit.is_empty() {
                 let mut transaction = database.begin_write()?;
-                // With one phase, damage to the last commit would look like a crash, and undo a revoke.
+                // With one phase, damage to the last commit would look like a crash, and undo a
+                // revoke.
                 transaction.set_two_phase_commit(true);
                 write(&transaction, &edit.delta, edit.secret.as_deref())?;
                 transaction.commit()?;
@@ -88,7 +112,8 @@ impl Store for FileStore {
             }
             Ok(())
         });
-        task.await.map_err(|_| Error::internal("a change to the policy was interrupted"))?
+        task.await
+            .map_err(|_| Error::internal("a change to the policy was interrupted"))?
     }
 
     async fn gateways(&self) -> Result<Option<Vec<Member>>> {
@@ -131,6 +156,12 @@ fn read(transaction: &ReadTransaction) -> Result<Contents> {
         let (name, text) = entry?;
         everything.put_role(record::decode_role(name.value(), text.value())?);
     }
-    let secret = transaction.open_table(SECRET)?.get(())?.map(|secret| secret.value().to_vec());
-    Ok(Contents { everything, secret: secret.unwrap_or_default() })
+    let secret = transaction
+        .open_table(SECRET)?
+        .get(())?
+        .map(|secret| secret.value().to_vec());
+    Ok(Contents {
+        everything,
+        secret: secret.unwrap_or_default(),
+    })
 }

@@ -1,4 +1,5 @@
-//! A gateway's right to answer from its copy of a shared policy. Connections read it; the renewer writes it.
+//! A gateway's right to answer from its copy of a shared policy. Connections read it; the renewer
+//! writes it.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -16,18 +17,21 @@ pub struct Lease {
     /// The end of the lease on each of the two clocks of a [`Moment`].
     steady_end: AtomicU64,
     wall_end: AtomicU64,
-    /// Whether the copy is given up for a change. Each statement then asks the store whether it is the newest.
+    /// Whether the copy is given up for a change. Each statement then asks the store whether it is
+    /// the newest.
     given_up: AtomicBool,
     /// How long a statement waits for the store when it cannot go on without.
     timeout: Duration,
-    /// Counts the requests for a round: one reading of the store, which answers all requests before it.
+    /// Counts the requests for a round: one reading of the store, which answers all requests before
+    /// it.
     asked: AtomicU64,
     wake: Notify,
     progress: watch::Sender<RenewalProgress>,
 }
 
-/// A time on two clocks, in microseconds. The steady clock stands still while a machine is suspended, and the
-/// wall clock can be set back, so a lease ends when either says so. Neither is compared with another machine's.
+/// A time on two clocks, in microseconds. The steady clock stands still while a machine is
+/// suspended, and the wall clock can be set back, so a lease ends when either says so. Neither is
+/// compared with another machine's.
 #[derive(Clone, Copy)]
 pub struct Moment {
     steady: u64,
@@ -56,10 +60,11 @@ impl Lease {
         }
     }
 
-    /// Whether no change can have been acknowledged that the copy lacks, other than new users and roles.
+    /// Whether no change can have been acknowledged that the copy lacks, other than new users and
+    /// roles.
     ///
-    /// The renewer gives up before it extends and updates the copy before it does either of `extend` and
-    /// `resume`, so readers look at the time, then at the flag, then at the copy.
+    /// The renewer gives up before it extends and updates the copy before it does either of
+    /// `extend` and `resume`, so readers look at the time, then at the flag, then at the copy.
     #[inline]
     pub fn is_good(&self) -> bool {
         self.is_running() && !self.given_up.load(SeqCst)
@@ -72,7 +77,11 @@ impl Lease {
 
     /// Catches up with the store. That may fail only while the copy is good anyway.
     pub async fn ready(&self) -> Result<()> {
-        let wait = if self.is_good() { COURTESY.min(self.timeout) } else { self.timeout };
+        let wait = if self.is_good() {
+            COURTESY.min(self.timeout)
+        } else {
+            self.timeout
+        };
         let confirmed = async {
             while self.round().await.is_ok() {
                 if self.is_running() {
@@ -84,8 +93,11 @@ impl Lease {
         if tokio::time::timeout(wait, confirmed).await == Ok(true) || self.is_good() {
             return Ok(());
         }
-        Err(Error::new(SqlState::Unavailable, "this gateway cannot confirm its policy with the store")
-            .with_hint("Try again, or use another gateway. The gateway's log has the cause."))
+        Err(Error::new(
+            SqlState::Unavailable,
+            "this gateway cannot confirm its policy with the store",
+        )
+        .with_hint("Try again, or use another gateway. The gateway's log has the cause."))
     }
 
     /// Waits until the copy holds every change that was stored before this call.
@@ -93,7 +105,9 @@ impl Lease {
         let request = self.asked.fetch_add(1, SeqCst) + 1;
         self.wake.notify_one();
         let mut progress = self.progress.subscribe();
-        let progress = progress.wait_for(|now| now.answered >= request || now.failure.is_some()).await;
+        let progress = progress
+            .wait_for(|now| now.answered >= request || now.failure.is_some())
+            .await;
         let progress = progress.map_err(|_| Error::internal("the store is closed"))?;
         progress.failure.clone().map_or(Ok(()), Err)
     }
@@ -101,11 +115,14 @@ impl Lease {
     #[inline]
     pub fn now(&self) -> Moment {
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Moment { steady: microseconds(self.origin.elapsed()), wall: microseconds(wall) }
+        Moment {
+            steady: microseconds(self.origin.elapsed()),
+            wall: microseconds(wall),
+        }
     }
 
-    /// `from` was taken before the store was asked, so the lease ends here before it does there. A twentieth is
-    /// left for clocks that run at different rates.
+    /// `from` was taken before the store was asked, so the lease ends here before it does there. A
+    /// twentieth is left for clocks that run at different rates.
     pub fn extend(&self, from: Moment, length: Duration) {
         let length = microseconds(length - length / 20);
         self.wall_end.store(from.wall + length, SeqCst);
@@ -137,8 +154,14 @@ impl Lease {
     /// Tells those who wait how a round went, and says whether the one before it had failed.
     pub fn report(&self, outcome: Result<u64>) -> bool {
         let progress = match outcome {
-            Ok(answered) => RenewalProgress { answered, failure: None },
-            Err(error) => RenewalProgress { answered: 0, failure: Some(error) },
+            Ok(answered) => RenewalProgress {
+                answered,
+                failure: None,
+            },
+            Err(error) => RenewalProgress {
+                answered: 0,
+                failure: Some(error),
+            },
         };
         self.progress.send_replace(progress).failure.is_some()
     }
@@ -165,9 +188,18 @@ mod tests {
         let lease = Lease::new(HOUR);
         let at = |steady, wall| lease.covers(Moment { steady, wall });
         assert!(!at(0, 0));
-        lease.extend(Moment { steady: 10, wall: 500 }, Duration::from_micros(100));
+        lease.extend(
+            Moment {
+                steady: 10,
+                wall: 500,
+            },
+            Duration::from_micros(100),
+        );
         assert!(at(104, 594));
-        assert!(!at(105, 500), "the process was stopped, and the wall clock set back");
+        assert!(
+            !at(105, 500),
+            "the process was stopped, and the wall clock set back"
+        );
         assert!(!at(11, 595), "the machine was suspended");
     }
 
@@ -178,10 +210,16 @@ mod tests {
         lease.extend(lease.now(), HOUR);
         assert!(lease.ready().await.is_ok());
         lease.give_up();
-        assert_eq!(lease.ready().await.unwrap_err().state, SqlState::Unavailable);
+        assert_eq!(
+            lease.ready().await.unwrap_err().state,
+            SqlState::Unavailable
+        );
         lease.resume();
         lease.end();
-        assert_eq!(lease.ready().await.unwrap_err().state, SqlState::Unavailable);
+        assert_eq!(
+            lease.ready().await.unwrap_err().state,
+            SqlState::Unavailable
+        );
     }
 
     #[test]

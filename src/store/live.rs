@@ -11,7 +11,8 @@ use super::{Contents, StoreEdit};
 use crate::authority::{Delta, MasterKey, Policy};
 use crate::error::Result;
 
-/// The current policy. Readers never wait for the disk, and while nothing changes they take no lock.
+/// The current policy. Readers never wait for the disk, and while nothing changes they take no
+/// lock.
 pub struct LivePolicy {
     policy: RwLock<Policy>,
     version: AtomicU64,
@@ -35,10 +36,14 @@ impl LivePolicy {
 
     /// The copy of a shared policy, which counts only while `lease` says so.
     pub(super) fn leased(contents: &Contents, lease: Arc<Lease>) -> Self {
-        Self { lease: Some(lease), ..Self::new(contents.policy(), &contents.secret) }
+        Self {
+            lease: Some(lease),
+            ..Self::new(contents.policy(), &contents.secret)
+        }
     }
 
-    /// Whether a verdict given under `version` holds now. If not, call [`LivePolicy::ready`] and check again.
+    /// Whether a verdict given under `version` holds now. If not, call [`LivePolicy::ready`] and
+    /// check again.
     #[inline]
     pub fn is_current(&self, version: u64) -> bool {
         self.lease.as_ref().is_none_or(|lease| lease.is_good())
@@ -47,8 +52,9 @@ impl LivePolicy {
 
     /// Waits until statements may be admitted under this copy, or fails if they may not.
     ///
-    /// With a shared store this catches up with it, so a user who was just created elsewhere is known. Callers
-    /// share one reading. It vouches for the statement in hand only: [`LivePolicy::is_current`] may still say no.
+    /// With a shared store this catches up with it, so a user who was just created elsewhere is
+    /// known. Callers share one reading. It vouches for the statement in hand only:
+    /// [`LivePolicy::is_current`] may still say no.
     pub async fn ready(&self) -> Result<()> {
         match &self.lease {
             Some(lease) => lease.ready().await,
@@ -69,7 +75,9 @@ impl LivePolicy {
         for (name, new) in &delta.users {
             let old = policy.user(name.as_str()).ok().map(|user| user.id);
             if let Some(gone) = old.filter(|id| new.as_ref().is_none_or(|new| new.id != *id)) {
-                self.departures.lock().retain(|listener| listener.send(gone).is_ok());
+                self.departures
+                    .lock()
+                    .retain(|listener| listener.send(gone).is_ok());
             }
         }
         policy.apply(delta);
@@ -78,9 +86,18 @@ impl LivePolicy {
 
     pub fn contents(&self) -> Contents {
         self.read(|policy| {
-            let users = policy.users().map(|user| (user.name.clone(), Some(user.clone()))).collect();
-            let roles = policy.roles().map(|role| (role.name.clone(), Some(role.clone()))).collect();
-            Contents { everything: Delta { users, roles }, secret: self.secret() }
+            let users = policy
+                .users()
+                .map(|user| (user.name.clone(), Some(user.clone())))
+                .collect();
+            let roles = policy
+                .roles()
+                .map(|role| (role.name.clone(), Some(role.clone())))
+                .collect();
+            Contents {
+                everything: Delta { users, roles },
+                secret: self.secret(),
+            }
         })
     }
 

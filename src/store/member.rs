@@ -23,7 +23,11 @@ impl Member {
     pub fn new(config: &Config) -> Self {
         let address = config.listen.0;
         Self {
-            name: config.gateways.name.clone().unwrap_or_else(|| format!("{}:{}", host(), address.port())),
+            name: config
+                .gateways
+                .name
+                .clone()
+                .unwrap_or_else(|| format!("{}:{}", host(), address.port())),
             address: address.to_string(),
             process: std::process::id().to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -36,12 +40,17 @@ impl Member {
 
 impl std::fmt::Display for Member {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "gateway \"{}\" ({}, process {})", self.name, self.address, self.process)
+        write!(
+            f,
+            "gateway \"{}\" ({}, process {})",
+            self.name, self.address, self.process
+        )
     }
 }
 
 pub(super) fn host() -> String {
-    let name =
-        std::fs::read_to_string("/proc/sys/kernel/hostname").ok().or_else(|| std::env::var("HOSTNAME").ok());
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname")
+        .ok()
+        .or_else(|| std::env::var("HOSTNAME").ok());
     name.map_or_else(|| "localhost".into(), |name| name.trim().into())
 }

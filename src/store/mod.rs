@@ -32,7 +32,13 @@ pub trait Store: Send + Sync {
 
     /// As [`Store::edit`], for a change to users and roles alone.
     async fn change(&self, plan: ChangePlanner) -> Result<()> {
-        self.edit(Box::new(|policy| plan(policy).map(|delta| StoreEdit { delta, secret: None }))).await
+        self.edit(Box::new(|policy| {
+            plan(policy).map(|delta| StoreEdit {
+                delta,
+                secret: None,
+            })
+        }))
+        .await
     }
 
     /// The gateways that use this store, if it is one that several can share.
@@ -69,10 +75,19 @@ impl Contents {
 
     /// Fails if these contents, which were read from `place`, lack what every store has.
     fn whole(self, place: impl std::fmt::Display) -> Result<Self> {
-        if self.everything.users.get("root").is_some_and(Option::is_some) && !self.secret.is_empty() {
+        if self
+            .everything
+            .users
+            .get("root")
+            .is_some_and(Option::is_some)
+            && !self.secret.is_empty()
+        {
             return Ok(self);
         }
-        Err(Error::new(SqlState::Damaged, format!("{place} is damaged: it lacks root or its secret key"))
-            .with_hint("Restore it from a backup."))
+        Err(Error::new(
+            SqlState::Damaged,
+            format!("{place} is damaged: it lacks root or its secret key"),
+        )
+        .with_hint("Restore it from a backup."))
     }
 }

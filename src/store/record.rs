@@ -41,13 +41,24 @@ pub fn encode_user(user: &User) -> Result<String> {
 pub fn decode_user(name: &str, text: &str) -> Result<User> {
     let decode = || {
         let record: UserRecord = serde_json::from_str(text).ok()?;
-        let md5 = record.md5.map(|text| Credential::parse_md5(&text).ok_or(())).transpose().ok()?;
+        let md5 = record
+            .md5
+            .map(|text| Credential::parse_md5(&text).ok_or(()))
+            .transpose()
+            .ok()?;
         Some(User {
             id: record.id,
             name: UserName::new(name).ok()?,
-            credential: Credential { md5, scram: record.scram.map(|text| text.parse()).transpose().ok()? },
+            credential: Credential {
+                md5,
+                scram: record.scram.map(|text| text.parse()).transpose().ok()?,
+            },
             grants: decode_grants(&record.grants).ok()?,
-            roles: record.roles.iter().map(|role| RoleName::new(role).ok()).collect::<Option<_>>()?,
+            roles: record
+                .roles
+                .iter()
+                .map(|role| RoleName::new(role).ok())
+                .collect::<Option<_>>()?,
             watermark: record.watermark,
         })
     };
@@ -55,29 +66,44 @@ pub fn decode_user(name: &str, text: &str) -> Result<User> {
 }
 
 pub fn encode_role(role: &Role) -> Result<String> {
-    encode(&RoleRecord { grants: encode_grants(&role.grants) })
+    encode(&RoleRecord {
+        grants: encode_grants(&role.grants),
+    })
 }
 
 pub fn decode_role(name: &str, text: &str) -> Result<Role> {
     let decode = || {
         let record: RoleRecord = serde_json::from_str(text).ok()?;
-        Some(Role { name: RoleName::new(name).ok()?, grants: decode_grants(&record.grants).ok()? })
+        Some(Role {
+            name: RoleName::new(name).ok()?,
+            grants: decode_grants(&record.grants).ok()?,
+        })
     };
     decode().ok_or_else(|| damaged("role", name))
 }
 
 fn encode(record: &impl Serialize) -> Result<String> {
-    serde_json::to_string(record).map_err(|error| Error::internal(format!("cannot encode a record: {error}")))
+    serde_json::to_string(record)
+        .map_err(|error| Error::internal(format!("cannot encode a record: {error}")))
 }
 
 fn encode_grants(grants: &Grants) -> GrantsRecord {
-    grants.iter().map(|(pattern, privileges)| (pattern.to_string(), privileges.to_string())).collect()
+    grants
+        .iter()
+        .map(|(pattern, privileges)| (pattern.to_string(), privileges.to_string()))
+        .collect()
 }
 
 fn decode_grants(record: &GrantsRecord) -> Result<Grants> {
     let mut grants = Grants::default();
     for (pattern, privileges) in record {
-        grants.set(&pattern.parse()?, privileges.split(' ').map(str::parse).collect::<Result<_>>()?);
+        grants.set(
+            &pattern.parse()?,
+            privileges
+                .split(' ')
+                .map(str::parse)
+                .collect::<Result<_>>()?,
+        );
     }
     Ok(grants)
 }

@@ -15,7 +15,11 @@ pub async fn open(config: &Config, root_password: Option<&str>) -> Result<Arc<dy
         create(config, first_contents(config, root_password)?).await?;
     }
     let scram_only = config.login.method == LoginMethod::Scram;
-    let check = |store: &dyn Store| store.live().read(|policy| check_root(config, policy.user("root")?));
+    let check = |store: &dyn Store| {
+        store
+            .live()
+            .read(|policy| check_root(config, policy.user("root")?))
+    };
     if config.store.is_none() {
         let store = open_file(config)?;
         check(&store)?;
@@ -28,7 +32,10 @@ pub async fn open(config: &Config, root_password: Option<&str>) -> Result<Arc<dy
     check(&store)?;
     // One gateway that hangs must not keep the others from starting.
     if scram_only && let Err(error) = forget_shared_md5(&store).await {
-        tracing::warn!(cause = error.message, "the stored MD5 forms stay until a gateway starts again");
+        tracing::warn!(
+            cause = error.message,
+            "the stored MD5 forms stay until a gateway starts again"
+        );
     }
     Ok(Arc::new(store))
 }
@@ -51,13 +58,16 @@ pub async fn peek(config: &Config) -> Result<Option<Contents>> {
     })
 }
 
-/// Makes the store, whole or not at all. If another process was first, says no and leaves that one's alone.
+/// Makes the store, whole or not at all. If another process was first, says no and leaves that
+/// one's alone.
 pub async fn create(config: &Config, contents: Contents) -> Result<bool> {
     if config.store.is_some() {
         return shared::create(config, &contents).await;
     }
     let mut contents = Some(contents);
-    FileStore::open(&config.data_dir, || contents.take().ok_or_else(|| vanished(config)))?;
+    FileStore::open(&config.data_dir, || {
+        contents.take().ok_or_else(|| vanished(config))
+    })?;
     Ok(contents.is_none())
 }
 
@@ -73,21 +83,35 @@ pub fn first_contents(config: &Config, root_password: Option<&str>) -> Result<Co
     let place = place(config);
     let afresh = "or set PATHGATE_ROOT_PASSWORD to start again with root as the only user.";
     if root_password.is_none() && config.store.is_some() && policy_file.exists() {
-        let message = format!("{place} holds no policy, although {} does", policy_file.display());
-        let hint =
-            format!("Move it with `pathgate policy dump --hashes` and `pathgate policy apply`, {afresh}");
+        let message = format!(
+            "{place} holds no policy, although {} does",
+            policy_file.display()
+        );
+        let hint = format!(
+            "Move it with `pathgate policy dump --hashes` and `pathgate policy apply`, {afresh}"
+        );
         return Err(Error::new(SqlState::WrongState, message).with_hint(hint));
     }
-    if root_password.is_none() && config.data_dir.join("series.redb").exists() && !policy_file.exists() {
+    if root_password.is_none()
+        && config.data_dir.join("series.redb").exists()
+        && !policy_file.exists()
+    {
         let message = match config.store {
-            Some(_) => format!("{place} holds no policy, although {} holds data", config.data_dir.display()),
+            Some(_) => format!(
+                "{place} holds no policy, although {} holds data",
+                config.data_dir.display()
+            ),
             None => format!("{place} is missing, although its folder holds data"),
         };
-        return Err(Error::new(SqlState::Damaged, message).with_hint(format!("Restore the policy, {afresh}")));
+        return Err(Error::new(SqlState::Damaged, message)
+            .with_hint(format!("Restore the policy, {afresh}")));
     }
     let mut everything = Delta::default();
     everything.put_user(first_root(config, root_password)?);
-    Ok(Contents { everything, secret: random::bytes::<32>()?.into() })
+    Ok(Contents {
+        everything,
+        secret: random::bytes::<32>()?.into(),
+    })
 }
 
 async fn exists(config: &Config) -> Result<bool> {
@@ -104,7 +128,10 @@ fn open_file(config: &Config) -> Result<FileStore> {
 }
 
 fn vanished(config: &Config) -> Error {
-    Error::new(SqlState::Damaged, format!("{} was removed while it was being opened", place(config)))
+    Error::new(
+        SqlState::Damaged,
+        format!("{} was removed while it was being opened", place(config)),
+    )
 }
 
 fn first_root(config: &Config, password: Option<&str>) -> Result<User> {
@@ -114,11 +141,14 @@ fn first_root(config: &Config, password: Option<&str>) -> Result<User> {
         .map_err(|error| Error::invalid(format!("PATHGATE_ROOT_PASSWORD: {}", error.message)))?;
     // Refused before the store is made, so that the remedy still works at the next start.
     if config.is_exposed() && credential.is_of("root", &name) {
-        return Err(
-            exposed(config).with_hint("Set PATHGATE_ROOT_PASSWORD to another password and start again.")
-        );
+        return Err(exposed(config)
+            .with_hint("Set PATHGATE_ROOT_PASSWORD to another password and start again."));
     }
-    Ok(User::new(u64::from_le_bytes(random::bytes()?), name, credential))
+    Ok(User::new(
+        u64::from_le_bytes(random::bytes()?),
+        name,
+        credential,
+    ))
 }
 
 /// Fails if a gateway with these settings may not start with this root.
@@ -150,8 +180,14 @@ fn exposed(config: &Config) -> Error {
 /// While the gateways move to SCRAM one by one, those that have not yet need the MD5 forms.
 async fn forget_shared_md5(store: &SharedStore) -> Result<bool> {
     let gateways = store.gateways().await?.unwrap_or_default();
-    match gateways.iter().find(|other| other.live && other.login_method == LoginMethod::Md5.name()) {
-        Some(other) => Err(Error::new(SqlState::Busy, format!("{other} takes MD5 logins"))),
+    match gateways
+        .iter()
+        .find(|other| other.live && other.login_method == LoginMethod::Md5.name())
+    {
+        Some(other) => Err(Error::new(
+            SqlState::Busy,
+            format!("{other} takes MD5 logins"),
+        )),
         None => forget_md5(store).await,
     }
 }
@@ -168,13 +204,18 @@ async fn forget_md5(store: &dyn Store) -> Result<bool> {
                 );
             }
             delta.put_user(User {
-                credential: Credential { md5: None, ..user.credential.clone() },
+                credential: Credential {
+                    md5: None,
+                    ..user.credential.clone()
+                },
                 ..User::clone(user)
             });
         }
         Ok(delta)
     };
-    let found = store.live().read(|policy| policy.users().any(|user| user.credential.md5.is_some()));
+    let found = store
+        .live()
+        .read(|policy| policy.users().any(|user| user.credential.md5.is_some()));
     if found {
         store.change(Box::new(plan)).await?;
     }

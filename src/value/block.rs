@@ -53,7 +53,10 @@ impl Header {
     /// A result without a time column.
     pub fn untimed<'a>(fields: impl IntoIterator<Item = (&'a str, DataType)>) -> Self {
         Self {
-            fields: fields.into_iter().map(|(name, data_type)| Field::new(name, data_type)).collect(),
+            fields: fields
+                .into_iter()
+                .map(|(name, data_type)| Field::new(name, data_type))
+                .collect(),
             ..Self::default()
         }
     }
@@ -61,7 +64,10 @@ impl Header {
 
 impl Field {
     pub fn new(name: impl Into<String>, data_type: DataType) -> Self {
-        Self { name: name.into(), data_type }
+        Self {
+            name: name.into(),
+            data_type,
+        }
     }
 
     /// The column `time`.
@@ -73,14 +79,24 @@ impl Field {
 impl Block {
     /// No rows yet, in the shape of `header`.
     pub fn new(header: &Header) -> Self {
-        Self { rows: 0, columns: header.fields.iter().map(|field| Column::new(field.data_type)).collect() }
+        Self {
+            rows: 0,
+            columns: header
+                .fields
+                .iter()
+                .map(|field| Column::new(field.data_type))
+                .collect(),
+        }
     }
 
     /// Adds a row, which has one value of the right form for each column.
     pub fn push<'a>(&mut self, row: impl IntoIterator<Item = Value<'a>>) -> Result<()> {
         let mut row = row.into_iter();
         for column in &mut self.columns {
-            column.push(&row.next().ok_or_else(|| Error::internal("a row is shorter than its header"))?)?;
+            column.push(
+                &row.next()
+                    .ok_or_else(|| Error::internal("a row is shorter than its header"))?,
+            )?;
         }
         self.rows += 1;
         Ok(())
@@ -100,11 +116,15 @@ impl Column {
             DataType::Int64 | DataType::Timestamp => Values::Int64(Vec::new()),
             DataType::Float => Values::Float(Vec::new()),
             DataType::Double => Values::Double(Vec::new()),
-            DataType::Text | DataType::String | DataType::Blob => {
-                Values::Bytes { data: Vec::new(), ends: Vec::new() }
-            }
+            DataType::Text | DataType::String | DataType::Blob => Values::Bytes {
+                data: Vec::new(),
+                ends: Vec::new(),
+            },
         };
-        Self { values, nulls: Vec::new() }
+        Self {
+            values,
+            nulls: Vec::new(),
+        }
     }
 
     pub fn push(&mut self, value: &Value<'_>) -> Result<()> {
@@ -137,7 +157,11 @@ impl Column {
                 self.nulls.resize(rows - 1, false);
                 self.nulls.push(true);
             }
-            _ => return Err(Error::internal("a value does not have the type of its column")),
+            _ => {
+                return Err(Error::internal(
+                    "a value does not have the type of its column",
+                ));
+            }
         }
         Ok(())
     }
@@ -155,8 +179,14 @@ impl Column {
             Values::Float(values) => values.get(row).copied().map(Value::Float),
             Values::Double(values) => values.get(row).copied().map(Value::Double),
             Values::Bytes { data, ends } => {
-                let start = row.checked_sub(1).and_then(|before| ends.get(before)).copied().unwrap_or(0);
-                ends.get(row).and_then(|end| data.get(start..*end)).map(|bytes| Value::Bytes(bytes.into()))
+                let start = row
+                    .checked_sub(1)
+                    .and_then(|before| ends.get(before))
+                    .copied()
+                    .unwrap_or(0);
+                ends.get(row)
+                    .and_then(|end| data.get(start..*end))
+                    .map(|bytes| Value::Bytes(bytes.into()))
             }
         };
         value.unwrap_or(Value::Null)

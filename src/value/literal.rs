@@ -1,6 +1,8 @@
-//! A value as a statement, a parameter or an imported file gives it, before a series gives it a type.
+//! A value as a statement, a parameter or an imported file gives it, before a series gives it a
+//! type.
 //!
-//! Every write, on every backend, is typed here, so what is stored does not depend on how it travelled.
+//! Every write, on every backend, is typed here, so what is stored does not depend on how it
+//! travelled.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -16,8 +18,8 @@ use crate::error::{Error, Result, SqlState};
 pub enum Literal {
     Null,
     Boolean(bool),
-    /// A decimal number with the spelling that it had in the text, sign included; or `NaN`, `Infinity`,
-    /// `-Infinity`.
+    /// A decimal number with the spelling that it had in the text, sign included; or `NaN`,
+    /// `Infinity`, `-Infinity`.
     Number(CompactString),
     /// A number that came as a binary parameter.
     Integer(i64),
@@ -37,12 +39,16 @@ impl Literal {
     /// The type for a new series that is to hold `values`; `None` if all are null.
     ///
     /// Numbers make DOUBLE, unless that would lose digits of an integer and INT64 holds them all.
-    pub fn new_series_type<'a>(values: impl IntoIterator<Item = &'a Self>) -> Result<Option<DataType>> {
+    pub fn new_series_type<'a>(
+        values: impl IntoIterator<Item = &'a Self>,
+    ) -> Result<Option<DataType>> {
         let mut chosen = None;
         let mut fraction = false;
         let mut lossy = None;
         for value in values {
-            let Some(natural) = value.natural_type() else { continue };
+            let Some(natural) = value.natural_type() else {
+                continue;
+            };
             match (chosen, natural) {
                 (None, _) => chosen = Some(natural),
                 // A column of a file in which one cell is no number is text.
@@ -53,7 +59,9 @@ impl Literal {
             }
             if natural == DataType::Double {
                 match value.integer() {
-                    Some(integer) if integer as f64 as i128 != i128::from(integer) => lossy = Some(integer),
+                    Some(integer) if integer as f64 as i128 != i128::from(integer) => {
+                        lossy = Some(integer)
+                    }
                     Some(_) => {}
                     None => fraction = true,
                 }
@@ -74,8 +82,8 @@ impl Literal {
 
     /// The value that a series of `data_type` stores for this, or 22P02.
     ///
-    /// As in IoTDB's SQL, `1` fits all six of the old types, anything fits TEXT, `1.5` fits no integer, and
-    /// `'1'` fits text only.
+    /// As in IoTDB's SQL, `1` fits all six of the old types, anything fits TEXT, `1.5` fits no
+    /// integer, and `'1'` fits text only.
     #[inline]
     pub fn to_value(&self, data_type: DataType, clock: &Clock) -> Result<Value<'_>> {
         let value = match (data_type, self) {
@@ -88,16 +96,19 @@ impl Literal {
             }
             (DataType::Boolean, _) => self.boolean().map(Value::Boolean),
             (DataType::Int64, Self::Time(time)) => Some(Value::Int64(clock.ticks(time)?)),
-            (DataType::Int32, _) => {
-                self.integer().and_then(|integer| integer.try_into().ok()).map(Value::Int32)
-            }
+            (DataType::Int32, _) => self
+                .integer()
+                .and_then(|integer| integer.try_into().ok())
+                .map(Value::Int32),
             (DataType::Int64, _) => self.integer().map(Value::Int64),
             (DataType::Float, _) => self.float().map(Value::Float),
             (DataType::Double, _) => self.double().map(Value::Double),
             (DataType::Timestamp, _) => self.to_time(clock).ok().map(Value::Int64),
             (DataType::Date, _) => self.date().map(|date| {
                 Value::Int32(
-                    i32::from(date.year()) * 10_000 + i32::from(date.month()) * 100 + i32::from(date.day()),
+                    i32::from(date.year()) * 10_000
+                        + i32::from(date.month()) * 100
+                        + i32::from(date.day()),
                 )
             }),
             (DataType::Blob, _) => self.bytes().map(Value::Bytes),
@@ -106,7 +117,9 @@ impl Literal {
                 DataType::Text | DataType::String,
                 Self::Number(text) | Self::Text(text) | Self::Untyped(text),
             ) => Some(Value::text(text)),
-            (DataType::Text | DataType::String, Self::Time(time)) if let Some(spelling) = &time.spelling => {
+            (DataType::Text | DataType::String, Self::Time(time))
+                if let Some(spelling) = &time.spelling =>
+            {
                 Some(Value::text(spelling))
             }
             (DataType::Text | DataType::String, _) => Some(self.to_string().into()),
@@ -124,11 +137,13 @@ impl Literal {
             Self::Text(text) | Self::Untyped(text) => TimeLiteral::parse(text),
             _ => None,
         };
-        let hint = "Write an integer since the epoch, or an ISO time such as 2024-03-04T05:06:07+01:00.";
+        let hint =
+            "Write an integer since the epoch, or an ISO time such as 2024-03-04T05:06:07+01:00.";
         clock.ticks(&time.ok_or_else(|| self.misfit("time").with_hint(hint))?)
     }
 
-    /// The value if it is an integer that INT64 holds. `1.0` in a statement is not; a binary 1.0 is.
+    /// The value if it is an integer that INT64 holds. `1.0` in a statement is not; a binary 1.0
+    /// is.
     #[inline]
     pub fn integer(&self) -> Option<i64> {
         let whole = |value: f64| {
@@ -151,9 +166,11 @@ impl Literal {
             Self::Integer(integer) => Some(*integer as f64),
             // By its digits, so that 0.1 is the same number whether it came as text or in binary.
             Self::Float(value) => value.to_string().parse().ok(),
-            Self::Number(text) | Self::Untyped(text) => {
-                text.trim_ascii().parse().ok().filter(|value: &f64| value.is_finite() || !has_digit(text))
-            }
+            Self::Number(text) | Self::Untyped(text) => text
+                .trim_ascii()
+                .parse()
+                .ok()
+                .filter(|value: &f64| value.is_finite() || !has_digit(text)),
             _ => None,
         }
     }
@@ -170,22 +187,29 @@ impl Literal {
 
     pub fn boolean(&self) -> Option<bool> {
         let among = |text: &str, words: [&str; 2]| {
-            words.iter().any(|word| word.eq_ignore_ascii_case(text.trim_ascii()))
+            words
+                .iter()
+                .any(|word| word.eq_ignore_ascii_case(text.trim_ascii()))
         };
         match self {
             Self::Boolean(value) => Some(*value),
             Self::Untyped(text) if among(text, ["true", "t"]) => Some(true),
             Self::Untyped(text) if among(text, ["false", "f"]) => Some(false),
-            _ => self.integer().filter(|integer| matches!(integer, 0 | 1)).map(|integer| integer == 1),
+            _ => self
+                .integer()
+                .filter(|integer| matches!(integer, 0 | 1))
+                .map(|integer| integer == 1),
         }
     }
 
     fn float(&self) -> Option<f32> {
         match self {
             Self::Float(value) => Some(*value),
-            Self::Number(text) | Self::Untyped(text) => {
-                text.trim_ascii().parse().ok().filter(|value: &f32| value.is_finite() || !has_digit(text))
-            }
+            Self::Number(text) | Self::Untyped(text) => text
+                .trim_ascii()
+                .parse()
+                .ok()
+                .filter(|value: &f32| value.is_finite() || !has_digit(text)),
             _ => self
                 .double()
                 .filter(|value| (*value as f32).is_finite() || !value.is_finite())
@@ -199,12 +223,16 @@ impl Literal {
             Self::Time(time) if time.shifts.is_empty() && time.cycles == 0 => time.base,
             // pgjdbc writes a date with its zone's offset after it.
             Self::Text(text) | Self::Untyped(text) => TimeBase::parse(
-                text.split_once(" +").or(text.split_once(" -")).map_or(text, |(date, _)| date),
+                text.split_once(" +")
+                    .or(text.split_once(" -"))
+                    .map_or(text, |(date, _)| date),
             )?,
             _ => return None,
         };
         match base {
-            TimeBase::Local(local) if local.time() == jiff::civil::Time::midnight() => Some(local.date()),
+            TimeBase::Local(local) if local.time() == jiff::civil::Time::midnight() => {
+                Some(local.date())
+            }
             _ => None,
         }
     }
@@ -213,7 +241,9 @@ impl Literal {
         match self {
             Self::Bytes(bytes) => Some(Cow::Borrowed(bytes)),
             Self::Untyped(text) => {
-                hex::decode(text.strip_prefix("\\x").or(text.strip_prefix("0x"))?).ok().map(Cow::Owned)
+                hex::decode(text.strip_prefix("\\x").or(text.strip_prefix("0x"))?)
+                    .ok()
+                    .map(Cow::Owned)
             }
             _ => None,
         }
@@ -224,7 +254,9 @@ impl Literal {
         Some(match self {
             Self::Null | Self::Parameter(_) => return None,
             Self::Boolean(_) => DataType::Boolean,
-            Self::Number(_) | Self::Integer(_) | Self::Float(_) | Self::Double(_) => DataType::Double,
+            Self::Number(_) | Self::Integer(_) | Self::Float(_) | Self::Double(_) => {
+                DataType::Double
+            }
             Self::Untyped(_) if self.double().is_some() => DataType::Double,
             Self::Untyped(_) if self.boolean().is_some() => DataType::Boolean,
             Self::Text(_) | Self::Untyped(_) => DataType::Text,
@@ -239,8 +271,15 @@ impl Literal {
         if let Some((end, _)) = shown.char_indices().nth(60) {
             shown.replace_range(end.., "…");
         }
-        let quote = if matches!(self, Self::Text(_) | Self::Untyped(_)) { "'" } else { "" };
-        Error::new(SqlState::InvalidValue, format!("{quote}{shown}{quote} is not a valid {wanted} value"))
+        let quote = if matches!(self, Self::Text(_) | Self::Untyped(_)) {
+            "'"
+        } else {
+            ""
+        };
+        Error::new(
+            SqlState::InvalidValue,
+            format!("{quote}{shown}{quote} is not a valid {wanted} value"),
+        )
     }
 }
 

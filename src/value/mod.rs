@@ -43,7 +43,9 @@ impl DataType {
 
     /// Reads IoTDB's name for a type, in any case.
     pub fn from_name(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|data_type| data_type.name().eq_ignore_ascii_case(name))
+        Self::ALL
+            .into_iter()
+            .find(|data_type| data_type.name().eq_ignore_ascii_case(name))
     }
 
     pub fn name(self) -> &'static str {

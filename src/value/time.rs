@@ -31,8 +31,8 @@ pub struct Clock {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TimeLiteral {
     pub base: TimeBase,
-    /// How many times 400 years lie between `base` and the time that is meant. The calendar repeats after that
-    /// long, and `base` cannot go past the year 9999.
+    /// How many times 400 years lie between `base` and the time that is meant. The calendar repeats
+    /// after that long, and `base` cannot go past the year 9999.
     pub cycles: u32,
     /// Each duration, and whether it is subtracted.
     pub shifts: Vec<(bool, Duration)>,
@@ -49,8 +49,8 @@ pub enum TimeBase {
     Local(DateTime),
 }
 
-/// A length of time such as `1d2h`. Months are kept apart, since their length varies, and so are years, since
-/// IoTDB's versions do not agree on theirs.
+/// A length of time such as `1d2h`. Months are kept apart, since their length varies, and so are
+/// years, since IoTDB's versions do not agree on theirs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Duration {
     pub years: u32,
@@ -87,7 +87,10 @@ impl Precision {
 
     /// Whole ticks in `nanos`, rounded down.
     pub fn ticks(self, nanos: i128) -> Result<i64> {
-        nanos.div_euclid(self.nanos_per_tick().into()).try_into().map_err(|_| out_of_range())
+        nanos
+            .div_euclid(self.nanos_per_tick().into())
+            .try_into()
+            .map_err(|_| out_of_range())
     }
 
     pub fn nanos(self, ticks: i64) -> i128 {
@@ -96,13 +99,15 @@ impl Precision {
 }
 
 impl Clock {
-    /// The backend's integer for `time`. Digits beyond its precision are dropped, as IoTDB drops them.
+    /// The backend's integer for `time`. Digits beyond its precision are dropped, as IoTDB drops
+    /// them.
     pub fn ticks(&self, time: &TimeLiteral) -> Result<i64> {
         let (base, cycles) = match time.base {
             // The last days of 9999 are a date, but no instant.
             TimeBase::Local(local) if local.year() == 9999 => {
-                let earlier =
-                    local.checked_sub(Span::new().years(CYCLE_YEARS)).map_err(|_| out_of_range())?;
+                let earlier = local
+                    .checked_sub(Span::new().years(CYCLE_YEARS))
+                    .map_err(|_| out_of_range())?;
                 (TimeBase::Local(earlier), time.cycles + 1)
             }
             base => (base, time.cycles),
@@ -112,14 +117,18 @@ impl Clock {
             let sign: i8 = if *subtract { -1 } else { 1 };
             if duration.months > 0 {
                 let months = Span::new().try_months(i64::from(sign) * i64::from(duration.months));
-                let shifted = months
-                    .and_then(|months| instant.to_zoned_datetime(self.zone.clone()).checked_add(months));
+                let shifted = months.and_then(|months| {
+                    instant
+                        .to_zoned_datetime(self.zone.clone())
+                        .checked_add(months)
+                });
                 instant = shifted.map_err(|_| out_of_range())?.timestamp();
             }
             let nanos = instant.as_nanosecond() + i128::from(sign) * duration.fixed_nanos();
             instant = Timestamp::from_nanosecond(nanos).map_err(|_| out_of_range())?;
         }
-        self.precision.ticks(instant.as_nanosecond() + i128::from(cycles) * CYCLE)
+        self.precision
+            .ticks(instant.as_nanosecond() + i128::from(cycles) * CYCLE)
     }
 
     pub fn instant(&self, base: TimeBase) -> Result<Timestamp> {
@@ -141,29 +150,43 @@ impl TimeLiteral {
         let (year, rest) = text.split_at(text.find(|c: char| !c.is_ascii_digit())?);
         let years = year.parse::<u32>().ok()?.checked_sub(CYCLE_START)?;
         let base = TimeBase::parse(&format!("{}{rest}", CYCLE_START + years % CYCLE_YEARS))?;
-        Some(Self { cycles: years / CYCLE_YEARS, ..base.into() })
+        Some(Self {
+            cycles: years / CYCLE_YEARS,
+            ..base.into()
+        })
     }
 }
 
 impl From<TimeBase> for TimeLiteral {
     fn from(base: TimeBase) -> Self {
-        Self { base, cycles: 0, shifts: Vec::new(), spelling: None }
+        Self {
+            base,
+            cycles: 0,
+            shifts: Vec::new(),
+            spelling: None,
+        }
     }
 }
 
 impl TimeBase {
-    /// Reads a date that starts with its four-digit year (`-`, `/` or `.` between the parts), then optionally
-    /// `T` or a space and a time, then optionally `Z`, `UTC` or an offset.
+    /// Reads a date that starts with its four-digit year (`-`, `/` or `.` between the parts), then
+    /// optionally `T` or a space and a time, then optionally `Z`, `UTC` or an offset.
     pub fn parse(text: &str) -> Option<Self> {
         let mut rest = TimeScanner(text.trim_ascii());
         let year = rest.number(4, 4)?;
-        let separator = ["-", "/", "."].into_iter().find(|separator| rest.eat(separator))?;
+        let separator = ["-", "/", "."]
+            .into_iter()
+            .find(|separator| rest.eat(separator))?;
         let month = rest.number(1, 2)?;
         let day = rest.eat(separator).then(|| rest.number(1, 2))??;
         let date = Date::new(year as i16, month as i8, day as i8).ok()?;
-        let timed =
-            rest.0.starts_with(['T', 't', ' ']) && rest.0.as_bytes().get(1).is_some_and(u8::is_ascii_digit);
-        let local = date.to_datetime(if timed { rest.time()? } else { Time::midnight() });
+        let timed = rest.0.starts_with(['T', 't', ' '])
+            && rest.0.as_bytes().get(1).is_some_and(u8::is_ascii_digit);
+        let local = date.to_datetime(if timed {
+            rest.time()?
+        } else {
+            Time::midnight()
+        });
         rest.0 = rest.0.trim_ascii_start();
         if rest.0.is_empty() {
             return Some(Self::Local(local));
@@ -186,10 +209,15 @@ impl fmt::Display for TimeBase {
 impl fmt::Display for TimeLiteral {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let base = self.base.to_string();
-        match base.split_once('-').and_then(|(year, rest)| Some((year.parse::<u32>().ok()?, rest))) {
-            Some((year, rest)) if self.cycles > 0 => {
-                write!(f, "{}-{rest}", u64::from(year) + u64::from(self.cycles) * u64::from(CYCLE_YEARS))?
-            }
+        match base
+            .split_once('-')
+            .and_then(|(year, rest)| Some((year.parse::<u32>().ok()?, rest)))
+        {
+            Some((year, rest)) if self.cycles > 0 => write!(
+                f,
+                "{}-{rest}",
+                u64::from(year) + u64::from(self.cycles) * u64::from(CYCLE_YEARS)
+            )?,
             _ => f.write_str(&base)?,
         }
         self.shifts
@@ -199,7 +227,8 @@ impl fmt::Display for TimeLiteral {
 }
 
 impl Duration {
-    /// All but the months, with a year of 365 days. That is a year on IoTDB 1.2, and after a date on 2.0 too.
+    /// All but the months, with a year of 365 days. That is a year on IoTDB 1.2, and after a date
+    /// on 2.0 too.
     pub fn fixed_nanos(&self) -> i128 {
         i128::from(self.years) * 365 * DAY + self.nanos
     }
@@ -210,17 +239,23 @@ impl Duration {
         let mut rest = text;
         loop {
             let (digits, after) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit())?);
-            let (unit, after) =
-                after.split_at(after.find(|c: char| c.is_ascii_digit()).unwrap_or(after.len()));
+            let (unit, after) = after.split_at(
+                after
+                    .find(|c: char| c.is_ascii_digit())
+                    .unwrap_or(after.len()),
+            );
             let count: i64 = digits.parse().ok()?;
             if unit.eq_ignore_ascii_case("y") {
                 total.years = total.years.checked_add(count.try_into().ok()?)?;
             } else if unit.eq_ignore_ascii_case("mo") {
                 total.months = total.months.checked_add(count.try_into().ok()?)?;
             } else {
-                let (_, nanos) = UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
+                let (_, nanos) = UNITS
+                    .iter()
+                    .find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
                 // The bound keeps every later sum with an instant far from overflow.
-                total.nanos = Some(total.nanos + i128::from(count) * nanos).filter(|sum| *sum < 1 << 100)?;
+                total.nanos =
+                    Some(total.nanos + i128::from(count) * nanos).filter(|sum| *sum < 1 << 100)?;
             }
             if after.is_empty() {
                 return Some(total);
@@ -255,11 +290,19 @@ struct TimeScanner<'a>(&'a str);
 
 impl TimeScanner<'_> {
     fn eat(&mut self, prefix: &str) -> bool {
-        self.0.strip_prefix(prefix).map(|rest| self.0 = rest).is_some()
+        self.0
+            .strip_prefix(prefix)
+            .map(|rest| self.0 = rest)
+            .is_some()
     }
 
     fn number(&mut self, fewest: usize, most: usize) -> Option<i32> {
-        let length = self.0.bytes().take(most).take_while(u8::is_ascii_digit).count();
+        let length = self
+            .0
+            .bytes()
+            .take(most)
+            .take_while(u8::is_ascii_digit)
+            .count();
         let (digits, rest) = self.0.split_at(length);
         self.0 = rest;
         digits.parse().ok().filter(|_| length >= fewest)
@@ -285,14 +328,20 @@ impl TimeScanner<'_> {
         if self.0.eq_ignore_ascii_case("Z") || self.0.eq_ignore_ascii_case("UTC") {
             return Some(Offset::UTC);
         }
-        let sign = if self.eat("-") { -1 } else { self.eat("+").then_some(1)? };
+        let sign = if self.eat("-") {
+            -1
+        } else {
+            self.eat("+").then_some(1)?
+        };
         let mut seconds = self.number(1, 2)? * 3600;
         for unit in [60, 1] {
             if self.eat(":") || !self.0.is_empty() {
                 seconds += self.number(2, 2).filter(|count| *count < 60)? * unit;
             }
         }
-        Offset::from_seconds(sign * seconds).ok().filter(|_| self.0.is_empty())
+        Offset::from_seconds(sign * seconds)
+            .ok()
+            .filter(|_| self.0.is_empty())
     }
 }
 

@@ -1,7 +1,8 @@
 //! Tries each user's mark on a sample, and works out the odds that a match is chance.
 //!
-//! For data that was not made with a key, each distinct time and number matches that key by an independent
-//! throw with one chance in `2^bits`, whatever the data is. So the matches are binomial.
+//! For data that was not made with a key, each distinct time and number matches that key by an
+//! independent throw with one chance in `2^bits`, whatever the data is. So the matches are
+//! binomial.
 
 use std::f64::consts::LN_10;
 use std::fmt;
@@ -37,12 +38,19 @@ pub fn detect(
         for user in users {
             let (matched, tested) = count(&Mark::of(user, master_key, settings), &trials);
             let odds = -ln_tail(matched, tested, 0.5_f64.powi(settings.bits as i32)) / LN_10;
-            found.push(Evidence { user: user.clone(), matched, tested, odds });
+            found.push(Evidence {
+                user: user.clone(),
+                matched,
+                tested,
+                odds,
+            });
             tries += 1;
         }
     }
     // Every user and every reading of the times is one more chance to be lucky.
-    found.iter_mut().for_each(|evidence| evidence.odds -= (tries as f64).log10());
+    found
+        .iter_mut()
+        .for_each(|evidence| evidence.odds -= (tries as f64).log10());
     found.retain(|evidence| evidence.odds >= CONFIDENCE);
     found.sort_by(|one, other| other.odds.total_cmp(&one.odds));
     found
@@ -50,7 +58,12 @@ pub fn detect(
 
 impl fmt::Display for Evidence {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { user, matched, tested, odds } = self;
+        let Self {
+            user,
+            matched,
+            tested,
+            odds,
+        } = self;
         write!(
             f,
             "{user}: {matched} of {tested} numbers match; the odds of chance are below 1 in 10^{}",
@@ -62,19 +75,26 @@ impl fmt::Display for Evidence {
 fn count(mark: &Mark, trials: &Trials) -> (u64, u64) {
     let chosen = trials.iter().filter(|(time, _)| mark.chooses(**time));
     let outcomes = chosen.flat_map(|(time, numbers)| {
-        numbers.values().map(|number| mark.applied(*time, *number) == number.bits)
+        numbers
+            .values()
+            .map(|number| mark.applied(*time, *number) == number.bits)
     });
-    outcomes.fold((0, 0), |(matched, tested), matches| (matched + u64::from(matches), tested + 1))
+    outcomes.fold((0, 0), |(matched, tested), matches| {
+        (matched + u64::from(matches), tested + 1)
+    })
 }
 
-/// The logarithm of the chance of `hits` or more in `throws`. At or below the mean it is taken to be certain.
+/// The logarithm of the chance of `hits` or more in `throws`. At or below the mean it is taken to
+/// be certain.
 pub(super) fn ln_tail(hits: u64, throws: u64, chance: f64) -> f64 {
     let k = hits as f64;
     let n = throws as f64;
     if k <= n * chance {
         return 0.0;
     }
-    let ways: f64 = (0..hits).map(|at| ((n - at as f64) / (k - at as f64)).ln()).sum();
+    let ways: f64 = (0..hits)
+        .map(|at| ((n - at as f64) / (k - at as f64)).ln())
+        .sum();
     let exactly = ways + k * chance.ln() + (n - k) * (1.0 - chance).ln();
     let later = (hits..throws).scan(1.0, |term, at| {
         *term *= (n - at as f64) / (at as f64 + 1.0) * chance / (1.0 - chance);

@@ -1,7 +1,8 @@
 //! A keyed mark in the lowest bits of the numbers that a user reads, and its detection. No I/O.
 //!
-//! The key and a row's time choose the rows. In those, the key, the time and a number's other bits give its
-//! lowest bits. Names and order play no part, so that any part of an export can be tested by itself.
+//! The key and a row's time choose the rows. In those, the key, the time and a number's other bits
+//! give its lowest bits. Names and order play no part, so that any part of an export can be tested
+//! by itself.
 //!
 //! Exports outlive releases: what is hashed here is a stored format.
 
@@ -53,7 +54,10 @@ enum NumberKind {
 
 impl Default for WatermarkSettings {
     fn default() -> Self {
-        Self { percent: 50, bits: 2 }
+        Self {
+            percent: 50,
+            bits: 2,
+        }
     }
 }
 
@@ -77,7 +81,10 @@ impl WatermarkSettings {
 impl Mark {
     /// The key follows from the user's name, so it can be had again after the user is gone.
     pub fn of(user: &str, master_key: &MasterKey, settings: WatermarkSettings) -> Self {
-        Self { key: hmac::Key::new(hmac::HMAC_SHA256, &master_key.derive("watermark", user)), settings }
+        Self {
+            key: hmac::Key::new(hmac::HMAC_SHA256, &master_key.derive("watermark", user)),
+            settings,
+        }
     }
 
     /// Times count in microseconds, the finest unit that PostgreSQL's clients keep.
@@ -97,7 +104,11 @@ impl Mark {
         for part in [purpose, &micros.to_be_bytes(), &bits.to_be_bytes()] {
             context.update(part);
         }
-        context.sign().as_ref().first_chunk().map_or(0, |first| u64::from_be_bytes(*first))
+        context
+            .sign()
+            .as_ref()
+            .first_chunk()
+            .map_or(0, |first| u64::from_be_bytes(*first))
     }
 }
 
@@ -105,17 +116,25 @@ impl Mark {
 impl Carrier {
     /// An integer that is nothing but its lowest bits, as a flag is, is left alone.
     fn integer(value: i64, settings: WatermarkSettings) -> Option<Self> {
-        (!matches!(value >> settings.bits, 0 | -1))
-            .then_some(Self { kind: NumberKind::Integer, bits: value as u64 })
+        (!matches!(value >> settings.bits, 0 | -1)).then_some(Self {
+            kind: NumberKind::Integer,
+            bits: value as u64,
+        })
     }
 
     /// Zero, NaN and infinity would turn into something else.
     fn float(value: f32) -> Option<Self> {
-        value.is_normal().then_some(Self { kind: NumberKind::Float, bits: value.to_bits().into() })
+        value.is_normal().then_some(Self {
+            kind: NumberKind::Float,
+            bits: value.to_bits().into(),
+        })
     }
 
     fn double(value: f64) -> Option<Self> {
-        value.is_normal().then_some(Self { kind: NumberKind::Double, bits: value.to_bits() })
+        value.is_normal().then_some(Self {
+            kind: NumberKind::Double,
+            bits: value.to_bits(),
+        })
     }
 }
 

@@ -19,10 +19,12 @@ const MAX_ROW_BYTES: usize = 64 << 20;
 /// About 50 MB with the trials that are made of them.
 const MAX_NUMBERS: usize = 300_000;
 
-/// Numbers by their time in microseconds, then by what marking leaves of them. Each is one independent trial.
+/// Numbers by their time in microseconds, then by what marking leaves of them. Each is one
+/// independent trial.
 pub(super) type Trials = BTreeMap<i64, BTreeMap<Carrier, Carrier>>;
 
-/// The rows of a file, or of a large one those whose times hash lowest: a part that does not depend on order.
+/// The rows of a file, or of a large one those whose times hash lowest: a part that does not depend
+/// on order.
 pub struct Sample {
     rows: BTreeMap<(u64, Time), Vec<Number>>,
     numbers: usize,
@@ -59,20 +61,31 @@ struct Guess {
 }
 
 impl Sample {
-    /// Reads CSV with or without a header, in any order. `zone` is for times without an offset. The more
-    /// `users` there are to try, the less is kept.
+    /// Reads CSV with or without a header, in any order. `zone` is for times without an offset. The
+    /// more `users` there are to try, the less is kept.
     pub fn read(mut file: impl Read, zone: TimeZone, users: usize) -> Result<Self> {
         let most_numbers = (100_000_000 / users.max(1)).clamp(1000, MAX_NUMBERS);
         let (rows, columns) = Default::default();
-        let mut sample = Self { rows, numbers: 0, most_numbers, columns, time_column: None, zone };
+        let mut sample = Self {
+            rows,
+            numbers: 0,
+            most_numbers,
+            columns,
+            time_column: None,
+            zone,
+        };
         let mut reader = None;
         let mut records = Records::default();
         let mut chunk = Vec::new();
         loop {
             chunk.clear();
-            let read = file.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut chunk);
+            let read = file
+                .by_ref()
+                .take(CHUNK_BYTES as u64)
+                .read_to_end(&mut chunk);
             let ended = read.map_err(|error| Error::new(SqlState::Io, error.to_string()))? == 0;
-            let reader = reader.get_or_insert_with(|| RecordReader::new(&options(&chunk), MAX_ROW_BYTES));
+            let reader =
+                reader.get_or_insert_with(|| RecordReader::new(&options(&chunk), MAX_ROW_BYTES));
             if ended {
                 reader.finish()
             } else {
@@ -94,9 +107,13 @@ impl Sample {
 
     /// The trials, once for each unit that the file's times may have.
     pub(super) fn readings(&self, settings: WatermarkSettings) -> impl Iterator<Item = Trials> {
-        let epoch = self.rows.keys().any(|(_, time)| matches!(time, Time::Epoch(_)));
-        let units =
-            [Precision::Milli, Precision::Micro, Precision::Nano].into_iter().take(if epoch { 3 } else { 1 });
+        let epoch = self
+            .rows
+            .keys()
+            .any(|(_, time)| matches!(time, Time::Epoch(_)));
+        let units = [Precision::Milli, Precision::Micro, Precision::Nano]
+            .into_iter()
+            .take(if epoch { 3 } else { 1 });
         units.map(move |unit| {
             let mut trials = Trials::new();
             for ((_, time), numbers) in &self.rows {
@@ -104,9 +121,19 @@ impl Sample {
                     Time::Micros(micros) => *micros,
                     Time::Epoch(ticks) => micros(unit.nanos(*ticks)),
                 };
-                for number in numbers.iter().filter_map(|number| self.carrier(number, settings)) {
-                    let kept = Carrier { bits: number.bits & !settings.mask(), ..number };
-                    trials.entry(time).or_default().entry(kept).or_insert(number);
+                for number in numbers
+                    .iter()
+                    .filter_map(|number| self.carrier(number, settings))
+                {
+                    let kept = Carrier {
+                        bits: number.bits & !settings.mask(),
+                        ..number
+                    };
+                    trials
+                        .entry(time)
+                        .or_default()
+                        .entry(kept)
+                        .or_insert(number);
                 }
             }
             trials
@@ -116,17 +143,34 @@ impl Sample {
     fn add(&mut self, cells: &[&str]) {
         self.time_column = self.time_column.or_else(|| time_column(cells));
         let place = self.time_column.unwrap_or(0);
-        let Some(time) = cells.get(place).and_then(|text| self.time(text)) else { return };
-        let key = (std::hash::BuildHasher::hash_one(&foldhash::quality::FixedState::default(), time), time);
+        let Some(time) = cells.get(place).and_then(|text| self.time(text)) else {
+            return;
+        };
+        let key = (
+            std::hash::BuildHasher::hash_one(&foldhash::quality::FixedState::default(), time),
+            time,
+        );
         if self.numbers >= self.most_numbers
-            && self.rows.last_key_value().is_some_and(|(last, _)| *last <= key)
+            && self
+                .rows
+                .last_key_value()
+                .is_some_and(|(last, _)| *last <= key)
         {
             return;
         }
         let named_type = cells.last().and_then(|name| DataType::from_name(name));
-        for (column, text) in cells.iter().enumerate().filter(|(column, _)| *column != place) {
-            let Some(number) = Number::parse((column, named_type), text) else { continue };
-            let guess = self.columns.entry(number.column).or_insert(Guess { integer: true, float: true });
+        for (column, text) in cells
+            .iter()
+            .enumerate()
+            .filter(|(column, _)| *column != place)
+        {
+            let Some(number) = Number::parse((column, named_type), text) else {
+                continue;
+            };
+            let guess = self.columns.entry(number.column).or_insert(Guess {
+                integer: true,
+                float: true,
+            });
             guess.integer &= number.integer.is_some();
             guess.float &= number.float.is_some();
             self.rows.entry(key).or_default().push(number);
@@ -166,25 +210,49 @@ impl Number {
     fn parse(column: ColumnId, text: &str) -> Option<Self> {
         let double = text.parse().ok().filter(|value: &f64| value.is_finite())?;
         // pandas writes the integers of a column with gaps as `17.0`.
-        let integer = text.strip_suffix(".0").filter(|_| double.abs() < 1e6).unwrap_or(text).parse().ok();
+        let integer = text
+            .strip_suffix(".0")
+            .filter(|_| double.abs() < 1e6)
+            .unwrap_or(text)
+            .parse()
+            .ok();
         let is_own = |float: &f32| {
             f64::from(*float) == double || zmij::Buffer::new().format(*float).parse() == Ok(double)
         };
-        Some(Self { column, integer, float: text.parse().ok().filter(is_own), double })
+        Some(Self {
+            column,
+            integer,
+            float: text.parse().ok().filter(is_own),
+            double,
+        })
     }
 }
 
 /// The separator is the first one in the file. Only digits matter, so any byte may pass for text.
 fn options(start: &[u8]) -> CopyOptions {
-    let delimiter = start.iter().copied().find(|byte| b",;\t|".contains(byte)).unwrap_or(b',');
-    CopyOptions { delimiter, encoding: encoding_rs::WINDOWS_1252, ..CopyOptions::new(Format::Csv) }
+    let delimiter = start
+        .iter()
+        .copied()
+        .find(|byte| b",;\t|".contains(byte))
+        .unwrap_or(b',');
+    CopyOptions {
+        delimiter,
+        encoding: encoding_rs::WINDOWS_1252,
+        ..CopyOptions::new(Format::Csv)
+    }
 }
 
 /// Where a header or a row shows its time to be. Without either, it is the first column.
 fn time_column(cells: &[&str]) -> Option<usize> {
-    let named = cells
-        .iter()
-        .position(|cell| cell.eq_ignore_ascii_case("time") || cell.eq_ignore_ascii_case("timestamp"));
-    let dated = || cells.iter().position(|cell| cell.contains(':') && TimeBase::parse(cell).is_some());
-    named.or_else(dated).or_else(|| cells.first()?.parse::<i64>().ok().map(|_| 0))
+    let named = cells.iter().position(|cell| {
+        cell.eq_ignore_ascii_case("time") || cell.eq_ignore_ascii_case("timestamp")
+    });
+    let dated = || {
+        cells
+            .iter()
+            .position(|cell| cell.contains(':') && TimeBase::parse(cell).is_some())
+    };
+    named
+        .or_else(dated)
+        .or_else(|| cells.first()?.parse::<i64>().ok().map(|_| 0))
 }

@@ -16,17 +16,32 @@ fn marked(
     data_type: DataType,
     values: &[Value<'static>],
 ) -> Vec<Value<'static>> {
-    let header = Header { fields: vec![Field::time(), Field::new("s", data_type)], timed: true, precision };
+    let header = Header {
+        fields: vec![Field::time(), Field::new("s", data_type)],
+        timed: true,
+        precision,
+    };
     let mut block = Block::new(&header);
-    (0..)
-        .zip(values)
-        .for_each(|(time, value)| block.push([Value::Int64(time * 1001), value.clone()]).unwrap());
-    MarkedColumns::default().mark(&Mark::of("alice", &master_key(), settings), &header, &mut block);
-    (0..block.rows).map(|row| block.columns[1].get(row).into_owned()).collect()
+    (0..).zip(values).for_each(|(time, value)| {
+        block
+            .push([Value::Int64(time * 1001), value.clone()])
+            .unwrap()
+    });
+    MarkedColumns::default().mark(
+        &Mark::of("alice", &master_key(), settings),
+        &header,
+        &mut block,
+    );
+    (0..block.rows)
+        .map(|row| block.columns[1].get(row).into_owned())
+        .collect()
 }
 
 fn found(file: &str, others: usize) -> Vec<Evidence> {
-    let users: Vec<_> = (0..others).map(|number| format!("user{number}")).chain(["alice".into()]).collect();
+    let users: Vec<_> = (0..others)
+        .map(|number| format!("user{number}"))
+        .chain(["alice".into()])
+        .collect();
     let sample = Sample::read(file.as_bytes(), TimeZone::UTC, users.len()).unwrap();
     detect(&sample, &users, &master_key(), WatermarkSettings::default())
 }
@@ -53,8 +68,13 @@ fn each_kind_of_number_is_found_in_each_unit_of_time() {
             let plain = vec![value.clone(); 60];
             let found_in = |values| found(&file(values), 5);
             let values = marked(WatermarkSettings::default(), precision, *data_type, &plain);
-            let [evidence] = &found_in(&values)[..] else { panic!("{precision:?} {data_type}") };
-            assert_eq!((evidence.user.as_str(), evidence.matched), ("alice", evidence.tested));
+            let [evidence] = &found_in(&values)[..] else {
+                panic!("{precision:?} {data_type}")
+            };
+            assert_eq!(
+                (evidence.user.as_str(), evidence.matched),
+                ("alice", evidence.tested)
+            );
             assert!(found_in(&plain).is_empty());
         }
     }
@@ -62,34 +82,47 @@ fn each_kind_of_number_is_found_in_each_unit_of_time() {
 
 #[test]
 fn repeats_are_no_evidence_and_more_users_lower_the_odds() {
-    let values =
-        marked(WatermarkSettings::default(), Precision::Milli, DataType::Int64, &vec![Value::Int64(70); 60]);
+    let values = marked(
+        WatermarkSettings::default(),
+        Precision::Milli,
+        DataType::Int64,
+        &vec![Value::Int64(70); 60],
+    );
     assert!(found(&file(&values[..8]).repeat(100), 0).is_empty());
     let odds = |file: &str, others| found(file, others)[0].odds;
-    let widened: String =
-        file(&values).lines().map(|line| format!("{line},{}\n", line.split_once(',').unwrap().1)).collect();
+    let widened: String = file(&values)
+        .lines()
+        .map(|line| format!("{line},{}\n", line.split_once(',').unwrap().1))
+        .collect();
     assert_eq!(odds(&widened.repeat(3), 0), odds(&file(&values), 0));
     assert!((odds(&file(&values), 0) - odds(&file(&values), 99) - 2.0).abs() < 1e-9);
 }
 
 #[test]
 fn unmarked_data_names_none_of_many_users() {
-    let values: Vec<_> = (0..40).map(|at| Value::Double(f64::from(at % 3) + 0.1)).collect();
+    let values: Vec<_> = (0..40)
+        .map(|at| Value::Double(f64::from(at % 3) + 0.1))
+        .collect();
     assert!(found(&file(&values), 1000).is_empty());
 }
 
 #[test]
 fn the_tail_is_the_binomial_one() {
-    for (hits, throws, chance, exact) in
-        [(3, 3, 0.25, 1.0 / 64.0), (8, 10, 0.5, 56.0 / 1024.0), (2, 4, 0.25, 67.0 / 256.0)]
-    {
+    for (hits, throws, chance, exact) in [
+        (3, 3, 0.25, 1.0 / 64.0),
+        (8, 10, 0.5, 56.0 / 1024.0),
+        (2, 4, 0.25, 67.0 / 256.0),
+    ] {
         assert!((detect::ln_tail(hits, throws, chance).exp() - exact).abs() < 1e-12);
     }
 }
 
 #[test]
 fn what_the_mark_would_spoil_is_left_alone() {
-    let all = WatermarkSettings { percent: 100, bits: 2 };
+    let all = WatermarkSettings {
+        percent: 100,
+        bits: 2,
+    };
     let doubles = [0.0, -0.0, f64::NAN, f64::INFINITY, 5e-324].map(Value::Double);
     let flags = [-4, -1, 0, 1, 3].map(Value::Int32);
     for (data_type, values) in [
@@ -97,19 +130,28 @@ fn what_the_mark_would_spoil_is_left_alone() {
         (DataType::Int32, flags),
         (DataType::Date, [20_240_304; 5].map(Value::Int32)),
     ] {
-        assert_eq!(format!("{:?}", marked(all, Precision::Milli, data_type, &values)), format!("{values:?}"));
+        assert_eq!(
+            format!("{:?}", marked(all, Precision::Milli, data_type, &values)),
+            format!("{values:?}")
+        );
     }
 }
 
 #[test]
 fn the_share_of_rows_is_the_setting() {
     let values = marked(
-        WatermarkSettings { percent: 10, bits: 16 },
+        WatermarkSettings {
+            percent: 10,
+            bits: 16,
+        },
         Precision::Milli,
         DataType::Int64,
         &vec![Value::Int64(1 << 20); 2000],
     );
-    let changed = values.iter().filter(|value| **value != Value::Int64(1 << 20)).count();
+    let changed = values
+        .iter()
+        .filter(|value| **value != Value::Int64(1 << 20))
+        .count();
     assert!((150..250).contains(&changed), "{changed}");
 }
 
@@ -117,12 +159,18 @@ fn the_share_of_rows_is_the_setting() {
 #[test]
 fn the_mark_stays_the_same() {
     let values = marked(
-        WatermarkSettings { percent: 50, bits: 8 },
+        WatermarkSettings {
+            percent: 50,
+            bits: 8,
+        },
         Precision::Milli,
         DataType::Int64,
         &vec![Value::Int64(1024); 6],
     );
-    assert_eq!(values, [1236, 1069, 1024, 1273, 1024, 1024].map(Value::Int64));
+    assert_eq!(
+        values,
+        [1236, 1069, 1024, 1273, 1024, 1024].map(Value::Int64)
+    );
 }
 
 proptest! {

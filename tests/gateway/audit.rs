@@ -6,13 +6,17 @@ use crate::harness::{Gateway, Raw, Sql, code, eventually};
 
 fn records(gateway: &Gateway, file: &str) -> Vec<Value> {
     let text = std::fs::read_to_string(gateway.path(file)).unwrap();
-    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    text.lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }
 
 /// Each record as `event user verdict statement`.
 fn briefs(gateway: &Gateway, file: &str) -> Vec<String> {
     let brief = |record: &Value| {
-        ["event", "user", "verdict", "statement"].map(|key| record[key].as_str().unwrap_or("-")).join(" ")
+        ["event", "user", "verdict", "statement"]
+            .map(|key| record[key].as_str().unwrap_or("-"))
+            .join(" ")
     };
     records(gateway, file).iter().map(brief).collect()
 }
@@ -20,12 +24,18 @@ fn briefs(gateway: &Gateway, file: &str) -> Vec<String> {
 #[tokio::test]
 async fn logins_changes_and_refusals_are_recorded_with_their_reasons() {
     let gateway = Gateway::with("[audit]\nlog = 'audit'");
-    let alice = gateway.user("alice", &["READ_TIMESERIES ON root.a.**"]).await;
+    let alice = gateway
+        .user("alice", &["READ_TIMESERIES ON root.a.**"])
+        .await;
     gateway.login("alice", "wrong").await.unwrap_err();
     alice.run("SELECT s FROM root.a.d").await;
     alice.error("SELECT s FROM root.a.d, root.b.d").await;
     alice.error("DROP USER alice").await;
-    gateway.root().await.error("CREATE USER alice 'again'").await;
+    gateway
+        .root()
+        .await
+        .error("CREATE USER alice 'again'")
+        .await;
     let expected = [
         "login root allowed -",
         "change root allowed CREATE USER alice '***'",
@@ -43,9 +53,21 @@ async fn logins_changes_and_refusals_are_recorded_with_their_reasons() {
         {"privilege": "READ_TIMESERIES", "pattern": "root.b.d.s", "allowed": false, "granted_by": null},
         {"privilege": "READ_TIMESERIES", "pattern": "root.a.d.s", "allowed": true, "granted_by": "user: root.a.**"},
     ]);
-    assert_eq!((&refusal["needs"], &refusal["sqlstate"]), (&needs, &json!("42501")));
-    assert!(refusal["address"].as_str().unwrap().starts_with("127.0.0.1:"));
-    refusal["time"].as_str().unwrap().parse::<jiff::Timestamp>().unwrap();
+    assert_eq!(
+        (&refusal["needs"], &refusal["sqlstate"]),
+        (&needs, &json!("42501"))
+    );
+    assert!(
+        refusal["address"]
+            .as_str()
+            .unwrap()
+            .starts_with("127.0.0.1:")
+    );
+    refusal["time"]
+        .as_str()
+        .unwrap()
+        .parse::<jiff::Timestamp>()
+        .unwrap();
 }
 
 #[tokio::test]
@@ -56,12 +78,16 @@ async fn a_setting_records_each_execution_of_an_allowed_statement() {
     for _ in 0..2 {
         root.query(&query, &[]).await.unwrap();
     }
-    assert_eq!(briefs(&gateway, "audit")[1..], ["statement root allowed SHOW DEVICES"; 2]);
+    assert_eq!(
+        briefs(&gateway, "audit")[1..],
+        ["statement root allowed SHOW DEVICES"; 2]
+    );
 }
 
 #[tokio::test]
 async fn no_password_reaches_a_log_or_an_error() {
-    let gateway = Gateway::with("[audit]\nlog = 'audit'\nstatements = true\n[log]\nlevel = 'trace'");
+    let gateway =
+        Gateway::with("[audit]\nlog = 'audit'\nstatements = true\n[log]\nlevel = 'trace'");
     let root = gateway.root().await;
     let alice = gateway.user("alice", &[]).await;
     let mut seen = String::new();
@@ -97,8 +123,15 @@ async fn no_text_can_forge_a_line() {
     let gateway = Gateway::with("[audit]\nlog = 'audit'");
     let forged = "x\"}\n{\"event\":\"login\",\"user\":\"ghost\"}\n";
     Raw::open(gateway.port).try_login(forged, "wrong");
-    gateway.user("alice", &[]).await.error(&format!("SELECT s FROM root.`{forged}`")).await;
-    let users: Vec<_> = records(&gateway, "audit").iter().map(|record| record["user"].clone()).collect();
+    gateway
+        .user("alice", &[])
+        .await
+        .error(&format!("SELECT s FROM root.`{forged}`"))
+        .await;
+    let users: Vec<_> = records(&gateway, "audit")
+        .iter()
+        .map(|record| record["user"].clone())
+        .collect();
     assert_eq!(users, [forged, "root", "root", "alice", "alice"]);
 }
 
@@ -108,10 +141,15 @@ async fn sighup_reopens_a_rotated_file() {
     let root = gateway.root().await;
     std::fs::rename(gateway.path("audit"), gateway.path("audit.1")).unwrap();
     gateway.signal("HUP");
-    eventually("the gateway reloads", || gateway.log().contains("reloaded").then_some(()));
+    eventually("the gateway reloads", || {
+        gateway.log().contains("reloaded").then_some(())
+    });
     root.run("CREATE ROLE crew").await;
     assert_eq!(briefs(&gateway, "audit.1"), ["login root allowed -"]);
-    assert_eq!(briefs(&gateway, "audit"), ["change root allowed CREATE ROLE crew"]);
+    assert_eq!(
+        briefs(&gateway, "audit"),
+        ["change root allowed CREATE ROLE crew"]
+    );
 }
 
 /// Points the audit log at `target`, and has the gateway open it again.
@@ -132,7 +170,8 @@ async fn a_full_disk_is_loud_and_by_a_setting_stops_everything() {
     redirect(&lenient, "/dev/full");
     lenient.root().await.run("CREATE ROLE crew").await;
     assert!(
-        lenient.log().contains("cannot write the audit log") && lenient.log().contains("CREATE ROLE crew")
+        lenient.log().contains("cannot write the audit log")
+            && lenient.log().contains("CREATE ROLE crew")
     );
 
     let strict = Gateway::with("[audit]\nlog = 'audit'\nrequired = true");
@@ -143,5 +182,8 @@ async fn a_full_disk_is_loud_and_by_a_setting_stops_everything() {
     assert_eq!(code(strict.login("root", "root").await), "57P03");
     redirect(&strict, "room");
     assert!(root.rows("LIST ROLE").await.is_empty());
-    assert_eq!(briefs(&strict, "room"), ["statement root allowed LIST ROLE"]);
+    assert_eq!(
+        briefs(&strict, "room"),
+        ["statement root allowed LIST ROLE"]
+    );
 }

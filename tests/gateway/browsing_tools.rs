@@ -9,20 +9,33 @@ use crate::harness::{Gateway, Sql};
 async fn reader(db: &str) -> (Gateway, Client) {
     let gateway = on_chosen_backend();
     let root = gateway.root().await;
-    root.run(&format!("CREATE DATABASE {db}; INSERT INTO {db}.secret(time, s) VALUES (1, 1)")).await;
+    root.run(&format!(
+        "CREATE DATABASE {db}; INSERT INTO {db}.secret(time, s) VALUES (1, 1)"
+    ))
+    .await;
     root.run(&format!(
         "INSERT INTO {db}.wf01.wt01(time, Heat, ok) VALUES (1000, 1.5, true), (2000, 2.5, false)"
     ))
     .await;
-    let user = gateway.user("alice", &[&format!("READ_TIMESERIES ON {db}.wf01.**")]).await;
+    let user = gateway
+        .user("alice", &[&format!("READ_TIMESERIES ON {db}.wf01.**")])
+        .await;
     (gateway, user)
 }
 
 #[tokio::test]
 async fn grafana_finds_tables_and_columns_and_runs_its_builder_query() {
     let (_gateway, user) = reader("root.clients.grafana").await;
-    assert_eq!(user.rows("SELECT current_setting('server_version_num')::int/100 as version").await, ["1500"]);
-    assert!(user.rows("SELECT extversion FROM pg_extension WHERE extname = 'timescaledb'").await.is_empty());
+    assert_eq!(
+        user.rows("SELECT current_setting('server_version_num')::int/100 as version")
+            .await,
+        ["1500"]
+    );
+    assert!(
+        user.rows("SELECT extversion FROM pg_extension WHERE extname = 'timescaledb'")
+            .await
+            .is_empty()
+    );
     let schemas = r#"SELECT schema_name AS "name" FROM information_schema.schemata
         WHERE schema_name NOT IN ('information_schema', 'pg_catalog', 'pg_toast') ORDER BY schema_name"#;
     assert_eq!(user.rows(schemas).await, ["root.clients.grafana"]);
@@ -38,9 +51,10 @@ async fn grafana_finds_tables_and_columns_and_runs_its_builder_query() {
         FROM information_schema.tables WHERE quote_ident(table_schema) NOT IN ('information_schema', 'pg_catalog')
         ORDER BY CASE WHEN {on_path} THEN 0 ELSE 1 END, 1"#
     );
-    for (search_path, table) in
-        [("DEFAULT", r#""root.clients.grafana"."wf01.wt01""#), ("'root.clients.grafana'", r#""wf01.wt01""#)]
-    {
+    for (search_path, table) in [
+        ("DEFAULT", r#""root.clients.grafana"."wf01.wt01""#),
+        ("'root.clients.grafana'", r#""wf01.wt01""#),
+    ] {
         user.run(&format!("SET search_path TO {search_path}")).await;
         assert_eq!(user.rows(&tables).await, [table]);
         let columns = format!(
@@ -64,14 +78,23 @@ async fn dbeaver_connects() {
     let (_gateway, user) = reader("root.clients.dbeaver_start").await;
     let row_counts = [
         ("SELECT current_schema(),session_user", 1),
-        ("SELECT db.oid,db.* FROM pg_catalog.pg_database db WHERE datname='alice'", 1),
-        ("SELECT * FROM pg_catalog.pg_settings where name='standard_conforming_strings'", 1),
+        (
+            "SELECT db.oid,db.* FROM pg_catalog.pg_database db WHERE datname='alice'",
+            1,
+        ),
+        (
+            "SELECT * FROM pg_catalog.pg_settings where name='standard_conforming_strings'",
+            1,
+        ),
         (
             "SELECT string_agg(word, ',') from pg_catalog.pg_get_keywords() where word <> ALL ('{a,abs}'::text[])",
             1,
         ),
         ("SELECT * FROM pg_catalog.pg_enum WHERE 1<>1 LIMIT 1", 0),
-        ("SELECT reltype FROM pg_catalog.pg_class WHERE 1<>1 LIMIT 1", 0),
+        (
+            "SELECT reltype FROM pg_catalog.pg_class WHERE 1<>1 LIMIT 1",
+            0,
+        ),
         (
             "SELECT t.oid,t.*,c.relkind,format_type(nullif(t.typbasetype, 0), t.typtypmod) as base_type_name, \
              d.description FROM pg_catalog.pg_type t LEFT OUTER JOIN pg_catalog.pg_type et ON et.oid=t.typelem \
@@ -96,7 +119,10 @@ async fn dbeaver_connects() {
     ];
     for (text, count) in row_counts {
         assert_eq!(
-            user.query(text, &[]).await.unwrap_or_else(|error| panic!("{text}: {error:?}")).len(),
+            user.query(text, &[])
+                .await
+                .unwrap_or_else(|error| panic!("{text}: {error:?}"))
+                .len(),
             count,
             "{text}"
         );
@@ -118,7 +144,10 @@ async fn dbeaver_opens_a_schema_and_a_table() {
     );
     let schemas = user.query(&schemas, &[]).await.unwrap();
     assert_eq!(
-        schemas.iter().map(|row| row.get("nspname")).collect::<Vec<&str>>(),
+        schemas
+            .iter()
+            .map(|row| row.get("nspname"))
+            .collect::<Vec<&str>>(),
         ["pg_catalog", "root.clients.dbeaver"]
     );
     let schema: i64 = schemas[1].get("oid");
@@ -139,8 +168,17 @@ async fn dbeaver_opens_a_schema_and_a_table() {
         LEFT OUTER JOIN pg_depend dep on dep.refobjid = a.attrelid AND dep.deptype = 'i' \
         and dep.refobjsubid = a.attnum and dep.classid = dep.refclassid \
         WHERE NOT a.attisdropped AND c.relkind not in ('i','I','c') AND c.oid=$1 ORDER BY a.attnum";
-    let columns = user.query(columns, &[&table.get::<_, i64>("oid")]).await.unwrap();
-    assert_eq!(columns.iter().map(|row| row.get("attname")).collect::<Vec<&str>>(), ["time", "Heat", "ok"]);
+    let columns = user
+        .query(columns, &[&table.get::<_, i64>("oid")])
+        .await
+        .unwrap();
+    assert_eq!(
+        columns
+            .iter()
+            .map(|row| row.get("attname"))
+            .collect::<Vec<&str>>(),
+        ["time", "Heat", "ok"]
+    );
 
     let constraints = r#"SELECT c.oid,c.*,t.relname as tabrelname,
         case when c.contype='c' then "substring"(pg_get_constraintdef(c.oid), 7) else null end consrc_copy
@@ -152,7 +190,12 @@ async fn dbeaver_opens_a_schema_and_a_table() {
     for none in [constraints, indexes] {
         assert!(user.query(none, &[&schema]).await.unwrap().is_empty());
     }
-    let data = r#"SELECT w.* FROM "root.clients.dbeaver"."wf01.wt01" AS w ORDER BY w."time" DESC LIMIT 1"#;
+    let data =
+        r#"SELECT w.* FROM "root.clients.dbeaver"."wf01.wt01" AS w ORDER BY w."time" DESC LIMIT 1"#;
     assert_eq!(user.rows(data).await, ["1970-01-01 00:00:02+00|2.5|f"]);
-    assert_eq!(user.rows(r#"SELECT COUNT(*) FROM "root.clients.dbeaver"."wf01.wt01" w"#).await, ["2"]);
+    assert_eq!(
+        user.rows(r#"SELECT COUNT(*) FROM "root.clients.dbeaver"."wf01.wt01" w"#)
+            .await,
+        ["2"]
+    );
 }

@@ -9,7 +9,11 @@ use crate::policy::{fails, succeeds};
 /// Everything under `folder`, with the bytes of each file.
 fn files(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let mut found = BTreeMap::new();
-    for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
+    for path in folder
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
         if path.is_dir() {
             found.extend(files(&path));
         }
@@ -26,14 +30,20 @@ async fn it_changes_nothing_before_beside_or_after_a_gateway() {
         let report = succeeds(gateway, &["check"]);
         let after = files(&gateway.path(""));
         assert!(before.keys().eq(after.keys()));
-        assert_eq!(before.keys().find(|path| before[*path] != after[*path]), None);
+        assert_eq!(
+            before.keys().find(|path| before[*path] != after[*path]),
+            None
+        );
         report
     };
     assert!(check(&gateway).contains("holds no policy yet"));
     gateway.restart();
     let alice = gateway.user("alice", &["LIST_USER"]).await;
     let report = check(&gateway);
-    assert!(report.contains("(users: 2, roles: 0)") && report.contains("in use by a gateway"), "{report}");
+    assert!(
+        report.contains("(users: 2, roles: 0)") && report.contains("in use by a gateway"),
+        "{report}"
+    );
     alice.run("LIST USER").await;
     gateway.kill();
     assert!(check(&gateway).contains("(users: 2, roles: 0)"));
@@ -54,8 +64,14 @@ fn it_names_every_part_that_would_fail() {
          audit.log = 'absent/audit.jsonl'\ntls = {{ certificate = 'config.toml', key = 'config.toml' }}"
     ));
     let report = fails(&gateway, &["check"]);
-    assert!(report.ends_with("the check failed: tls, audit, store, backend\n"), "{report}");
-    assert!(report.contains("holds no certificate") && !report.contains("hunter2"), "{report}");
+    assert!(
+        report.ends_with("the check failed: tls, audit, store, backend\n"),
+        "{report}"
+    );
+    assert!(
+        report.contains("holds no certificate") && !report.contains("hunter2"),
+        "{report}"
+    );
     gateway.configure("[gateways]\nlease_ms = 0");
     assert!(fails(&gateway, &["check"]).contains("gateways.lease_ms is 0"));
 }

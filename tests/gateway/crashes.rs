@@ -12,17 +12,25 @@ const ROWS: u64 = 20;
 
 /// Each grant statement adds two privileges on each of three patterns.
 fn grant(number: u64) -> String {
-    let patterns = ["a", "b", "c"].map(|part| format!("root.g{number}.{part}")).join(", ");
+    let patterns = ["a", "b", "c"]
+        .map(|part| format!("root.g{number}.{part}"))
+        .join(", ");
     format!("GRANT USER alice PRIVILEGES READ_TIMESERIES, INSERT_TIMESERIES ON {patterns}")
 }
 
 /// Each insert adds rows to two old series, and creates a series of its own.
 fn insert(number: u64) -> String {
-    let rows: Vec<_> = (0..ROWS).map(|row| format!("({}, 1, 1, 1)", number * ROWS + row)).collect();
-    format!("INSERT INTO root.a.d(time, x, y, own{number}) VALUES {}", rows.join(", "))
+    let rows: Vec<_> = (0..ROWS)
+        .map(|row| format!("({}, 1, 1, 1)", number * ROWS + row))
+        .collect();
+    format!(
+        "INSERT INTO root.a.d(time, x, y, own{number}) VALUES {}",
+        rows.join(", ")
+    )
 }
 
-/// Runs numbered statements until the connection breaks, and publishes how many have been acknowledged.
+/// Runs numbered statements until the connection breaks, and publishes how many have been
+/// acknowledged.
 fn work(
     client: Client,
     first: u64,
@@ -67,13 +75,16 @@ async fn sigkill_during_grants_and_inserts_loses_nothing_and_halves_nothing() {
             "{grants} grants in round {round}"
         );
         let whole = |number| {
-            ["a", "b", "c"].map(|part| format!("|root.g{number}.{part} : INSERT_TIMESERIES READ_TIMESERIES"))
+            ["a", "b", "c"]
+                .map(|part| format!("|root.g{number}.{part} : INSERT_TIMESERIES READ_TIMESERIES"))
         };
         let mut expected: Vec<_> = (0..grants).flat_map(whole).collect();
         expected.sort();
         assert_eq!(listed, expected);
 
-        inserts = root.rows("COUNT TIMESERIES root.a.d.own*").await[0].parse().unwrap();
+        inserts = root.rows("COUNT TIMESERIES root.a.d.own*").await[0]
+            .parse()
+            .unwrap();
         assert!(
             (0..=1).contains(&inserts.wrapping_sub(*inserted.borrow())),
             "{inserts} inserts in round {round}"

@@ -31,8 +31,15 @@ fn an_unknown_users_scram_salt_never_changes() {
         let mut raw = Raw::open(gateway.port);
         raw.startup(&[("user", user)]);
         raw.receive();
-        let reply = raw.send('p', &[b"SCRAM-SHA-256\0\0\0\0\x09n,,n=,r=x"]).receive().unwrap();
-        String::from_utf8_lossy(&reply.body).split_once(",s=").unwrap().1.to_string()
+        let reply = raw
+            .send('p', &[b"SCRAM-SHA-256\0\0\0\0\x09n,,n=,r=x"])
+            .receive()
+            .unwrap();
+        String::from_utf8_lossy(&reply.body)
+            .split_once(",s=")
+            .unwrap()
+            .1
+            .to_string()
     };
     let before = salt(&gateway, "nobody");
     gateway.restart();
@@ -47,12 +54,18 @@ async fn moving_to_scram_keeps_the_passwords_and_drops_their_md5_forms() {
     gateway.user("alice", &[]).await;
     let md5 = postgres_protocol::password::md5(b"pass1", "alice");
     let stored = |gateway: &Gateway, text: &str| {
-        String::from_utf8_lossy(&std::fs::read(gateway.path("data/policy.redb")).unwrap()).contains(text)
+        String::from_utf8_lossy(&std::fs::read(gateway.path("data/policy.redb")).unwrap())
+            .contains(text)
     };
     assert!(stored(&gateway, &md5) && !stored(&gateway, "pass1"));
     gateway.configure(SCRAM);
     gateway.restart();
-    gateway.login("alice", "pass1").await.unwrap().run("ALTER USER alice SET PASSWORD 'pass1'").await;
+    gateway
+        .login("alice", "pass1")
+        .await
+        .unwrap()
+        .run("ALTER USER alice SET PASSWORD 'pass1'")
+        .await;
     assert!(!stored(&gateway, &md5));
     gateway.restart();
     gateway.login("alice", "pass1").await.unwrap();
@@ -67,8 +80,15 @@ async fn a_password_may_arrive_hashed_for_the_login_method() {
     for (settings, usable, useless) in [("", &md5, &scram), (SCRAM, &scram, &md5)] {
         let gateway = Gateway::with(settings);
         let alice = gateway.user("alice", &[]).await;
-        assert_eq!(alice.code(&format!("ALTER USER alice PASSWORD '{useless}'")).await, "22023");
-        alice.run(&format!("ALTER USER alice PASSWORD '{usable}'")).await;
+        assert_eq!(
+            alice
+                .code(&format!("ALTER USER alice PASSWORD '{useless}'"))
+                .await,
+            "22023"
+        );
+        alice
+            .run(&format!("ALTER USER alice PASSWORD '{usable}'"))
+            .await;
         gateway.login("alice", "fresh").await.unwrap();
         assert_eq!(code(gateway.login("alice", usable).await), "28P01");
     }
@@ -84,7 +104,10 @@ fn nothing_runs_before_or_after_a_failed_login() {
     raw.startup(&[("user", "root")]);
     raw.send('p', &[b"md5wrong\0"]);
     assert_eq!(raw.query("CREATE USER sneak 'pass1'"), "R E(28P01)");
-    assert_eq!(Raw::login(gateway.port, "root", "root").query("LIST USER"), "T D C(SELECT 1) Z(I)");
+    assert_eq!(
+        Raw::login(gateway.port, "root", "root").query("LIST USER"),
+        "T D C(SELECT 1) Z(I)"
+    );
 }
 
 #[test]
@@ -92,8 +115,19 @@ fn a_login_is_bounded_in_size_and_time() {
     let gateway = Gateway::with("[limits]\nlogin_timeout_ms = 300");
     let mut huge = Raw::open(gateway.port);
     huge.write(b"GET / HTTP/1.1\r\n\r\n");
-    assert!(huge.receive().unwrap().field('M').contains("limits.login_message_bytes"));
-    assert!(Raw::open(gateway.port).receive().unwrap().field('M').contains("limits.login_timeout_ms"));
+    assert!(
+        huge.receive()
+            .unwrap()
+            .field('M')
+            .contains("limits.login_message_bytes")
+    );
+    assert!(
+        Raw::open(gateway.port)
+            .receive()
+            .unwrap()
+            .field('M')
+            .contains("limits.login_timeout_ms")
+    );
     let gateway = Gateway::start();
     let mut huge = Raw::open(gateway.port);
     huge.startup(&[("user", "root")]);
@@ -117,22 +151,37 @@ fn a_newer_protocol_is_negotiated_down_and_an_older_one_refused() {
 async fn connections_are_limited_in_all_and_by_user() {
     let gateway = Gateway::with("[limits]\nconnections = 3\nconnections_per_user = 2");
     let root = gateway.root().await;
-    root.run("CREATE USER alice 'pass1'; CREATE USER bobby 'pass1'").await;
-    let held = [Raw::login(gateway.port, "alice", "pass1"), Raw::login(gateway.port, "alice", "pass1")];
+    root.run("CREATE USER alice 'pass1'; CREATE USER bobby 'pass1'")
+        .await;
+    let held = [
+        Raw::login(gateway.port, "alice", "pass1"),
+        Raw::login(gateway.port, "alice", "pass1"),
+    ];
     assert_eq!(code(gateway.login("bobby", "pass1").await), "53300");
     drop(root);
-    let refusal = |user| Raw::open(gateway.port).try_login(user, "pass1").pop().unwrap().field('M');
+    let refusal = |user| {
+        Raw::open(gateway.port)
+            .try_login(user, "pass1")
+            .pop()
+            .unwrap()
+            .field('M')
+    };
     tokio::task::yield_now().await;
     eventually("root's place is free", || {
-        refusal("alice").contains("limits.connections_per_user").then_some(())
+        refusal("alice")
+            .contains("limits.connections_per_user")
+            .then_some(())
     });
     drop(held);
-    eventually("alice's places are free", || refusal("alice").is_empty().then_some(()));
+    eventually("alice's places are free", || {
+        refusal("alice").is_empty().then_some(())
+    });
 }
 
 #[tokio::test]
 async fn sockets_that_never_log_in_crowd_nobody_out() {
-    let gateway = Gateway::with("[limits]\nconnections = 2\npending_logins = 4\nlogin_timeout_ms = 600000");
+    let gateway =
+        Gateway::with("[limits]\nconnections = 2\npending_logins = 4\nlogin_timeout_ms = 600000");
     let root = gateway.root().await;
     let mut squatters: Vec<_> = (0..20).map(|_| Raw::open(gateway.port)).collect();
     gateway.root().await.run("LIST USER").await;
@@ -144,11 +193,19 @@ async fn sockets_that_never_log_in_crowd_nobody_out() {
 fn guessing_in_parallel_is_cut_off_while_others_log_in() {
     let gateway = Gateway::with("[login]\nthrottle_after = 1");
     let port = gateway.port;
-    let guess = move || Raw::open(port).try_login("victim", "guess").pop().unwrap().field('C');
+    let guess = move || {
+        Raw::open(port)
+            .try_login("victim", "guess")
+            .pop()
+            .unwrap()
+            .field('C')
+    };
     assert_eq!(guess(), "28P01");
     let (sender, codes) = std::sync::mpsc::channel();
     for sender in vec![sender; 100] {
-        std::thread::spawn(move || _ = std::panic::catch_unwind(guess).map(|code| sender.send(code)));
+        std::thread::spawn(move || {
+            _ = std::panic::catch_unwind(guess).map(|code| sender.send(code))
+        });
     }
     assert!(codes.iter().any(|code| code == "28000"));
     Raw::login(port, "root", "root");
@@ -162,7 +219,8 @@ fn issue_certificate(gateway: &Gateway) -> Arc<ClientConfig> {
     let mut roots = RootCertStore::empty();
     roots.add(issued.cert.der().clone()).unwrap();
     #[expect(deprecated, reason = "the gateway is built with ring")]
-    let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    let builder =
+        ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
     Arc::new(
         builder
             .with_safe_default_protocol_versions()
@@ -181,11 +239,15 @@ fn tls_login(gateway: &Gateway, trust: &Arc<ClientConfig>, ask: bool) -> bool {
         plain.stream.read_exact(&mut answer).unwrap();
         assert_eq!(&answer, b"S");
     }
-    let mut connection = ClientConnection::new(trust.clone(), "localhost".try_into().unwrap()).unwrap();
+    let mut connection =
+        ClientConnection::new(trust.clone(), "localhost".try_into().unwrap()).unwrap();
     if connection.complete_io(&mut plain.stream).is_err() {
         return false;
     }
-    let mut secured = Raw { stream: StreamOwned::new(connection, plain.stream), key: Vec::new() };
+    let mut secured = Raw {
+        stream: StreamOwned::new(connection, plain.stream),
+        key: Vec::new(),
+    };
     secured.try_login("root", "root");
     secured.query("LIST USER") == "T D C(SELECT 1) Z(I)"
 }
@@ -214,9 +276,13 @@ fn sighup_takes_up_a_new_certificate_and_keeps_the_old_one_over_a_bad_file() {
     let renewed = issue_certificate(&gateway);
     assert!(!tls_login(&gateway, &renewed, true));
     gateway.signal("HUP");
-    eventually("the new certificate is served", || tls_login(&gateway, &renewed, true).then_some(()));
+    eventually("the new certificate is served", || {
+        tls_login(&gateway, &renewed, true).then_some(())
+    });
     std::fs::write(gateway.path("key.pem"), "not a key").unwrap();
     gateway.signal("HUP");
-    eventually("the fault is logged", || gateway.log().contains("key.pem holds no").then_some(()));
+    eventually("the fault is logged", || {
+        gateway.log().contains("key.pem holds no").then_some(())
+    });
     assert!(tls_login(&gateway, &renewed, true));
 }

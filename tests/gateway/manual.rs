@@ -10,14 +10,23 @@ const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 
 #[test]
 fn each_test_that_the_threat_model_names_exists() {
-    let sources = ["src", "tests/gateway"].iter().flat_map(|folder| files(&Path::new(PROJECT).join(folder)));
-    let code: String = sources.filter_map(|path| std::fs::read_to_string(path).ok()).collect();
+    let sources = ["src", "tests/gateway"]
+        .iter()
+        .flat_map(|folder| files(&Path::new(PROJECT).join(folder)));
+    let code: String = sources
+        .filter_map(|path| std::fs::read_to_string(path).ok())
+        .collect();
     let cells = include_str!("../../docs/security.md")
         .lines()
         .filter_map(|row| row.strip_suffix("` |")?.rsplit("| `").next());
     let names: Vec<_> = cells.flat_map(|cell| cell.split("`, `")).collect();
     assert!(!names.is_empty());
-    assert_eq!(names.iter().find(|name| !code.contains(&format!("fn {name}("))), None);
+    assert_eq!(
+        names
+            .iter()
+            .find(|name| !code.contains(&format!("fn {name}("))),
+        None
+    );
 }
 
 /// Every Markdown page of the manual, with those at the top of the repository.

@@ -30,7 +30,10 @@ async fn metrics_count_logins_verdicts_and_changes() {
         "pathgate_policy_changes_total 1",
         "pathgate_audit_failures_total 0",
     ] {
-        assert!(metrics.lines().any(|found| found == line), "{line} is not in {metrics}");
+        assert!(
+            metrics.lines().any(|found| found == line),
+            "{line} is not in {metrics}"
+        );
     }
     assert!(get(&gateway, "/readyz?verbose").starts_with("HTTP/1.1 200"));
     assert!(get(&gateway, "/other").starts_with("HTTP/1.1 404"));
@@ -38,7 +41,8 @@ async fn metrics_count_logins_verdicts_and_changes() {
 }
 
 #[tokio::test]
-async fn without_its_backend_a_gateway_is_healthy_and_answers_authority_statements_but_is_not_ready() {
+async fn without_its_backend_a_gateway_is_healthy_and_answers_authority_statements_but_is_not_ready()
+ {
     // A port of this test's own that is bound, so nobody else can take it, and not listening.
     let closed = tokio::net::TcpSocket::new_v4().unwrap();
     closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
@@ -46,7 +50,10 @@ async fn without_its_backend_a_gateway_is_healthy_and_answers_authority_statemen
     let gateway = Gateway::with(&format!("metrics = '127.0.0.1:0'\nbackend = '{backend}'"));
     assert!(get(&gateway, "/healthz").starts_with("HTTP/1.1 200"));
     let ready = get(&gateway, "/readyz");
-    assert!(ready.starts_with("HTTP/1.1 503") && ready.ends_with("not ready: backend\n"), "{ready}");
+    assert!(
+        ready.starts_with("HTTP/1.1 503") && ready.ends_with("not ready: backend\n"),
+        "{ready}"
+    );
     let alice = gateway.user("alice", &[]).await;
     assert_eq!(alice.code("SHOW DEVICES").await, "42501");
     assert_eq!(alice.code("SHOW VERSION").await, "08006");
@@ -55,7 +62,11 @@ async fn without_its_backend_a_gateway_is_healthy_and_answers_authority_statemen
 
 #[test]
 fn completions_name_the_commands_and_flags() {
-    let script = Gateway::stopped("").command(&["completions", "bash"]).output().unwrap().stdout;
+    let script = Gateway::stopped("")
+        .command(&["completions", "bash"])
+        .output()
+        .unwrap()
+        .stdout;
     let script = String::from_utf8(script).unwrap();
     assert!(script.contains("serve") && script.contains("--audit-log"));
 }

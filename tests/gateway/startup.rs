@@ -8,7 +8,11 @@ use crate::harness::{Gateway, Sql, code};
 async fn a_store_of_format_1_opens_whole() {
     let mut gateway = Gateway::stopped("");
     std::fs::create_dir(gateway.path("data")).unwrap();
-    std::fs::write(gateway.path("data/policy.redb"), include_bytes!("../fixtures/policy-v1.redb")).unwrap();
+    std::fs::write(
+        gateway.path("data/policy.redb"),
+        include_bytes!("../fixtures/policy-v1.redb"),
+    )
+    .unwrap();
     gateway.restart();
     let root = gateway.login("root", "fixture").await.unwrap();
     assert_eq!(root.rows("LIST USER").await, ["alice", "root", "调度员甲"]);
@@ -28,8 +32,17 @@ async fn a_store_of_format_1_opens_whole() {
 #[test]
 fn only_its_owner_can_read_the_store() {
     let gateway = Gateway::start();
-    let mode = |name| std::fs::metadata(gateway.path(name)).unwrap().permissions().mode() & 0o777;
-    assert_eq!(["data", "data/policy.redb", "data/series.redb"].map(mode), [0o700, 0o600, 0o600]);
+    let mode = |name| {
+        std::fs::metadata(gateway.path(name))
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777
+    };
+    assert_eq!(
+        ["data", "data/policy.redb", "data/series.redb"].map(mode),
+        [0o700, 0o600, 0o600]
+    );
 }
 
 #[tokio::test]
@@ -43,20 +56,36 @@ async fn a_damaged_or_missing_store_is_never_a_fresh_start() {
     for at in (0..whole.len()).filter(|at| whole[*at..].starts_with(b"alice")) {
         altered[at] = b'e';
     }
-    for damaged in [&[][..], &whole[..whole.len() / 8], b"something else", &altered] {
+    for damaged in [
+        &[][..],
+        &whole[..whole.len() / 8],
+        b"something else",
+        &altered,
+    ] {
         std::fs::write(&path, damaged).unwrap();
         assert!(gateway.try_restart().unwrap_err().contains("policy.redb"));
-        assert_eq!(std::fs::metadata(&path).unwrap().len(), damaged.len() as u64);
+        assert_eq!(
+            std::fs::metadata(&path).unwrap().len(),
+            damaged.len() as u64
+        );
     }
     std::fs::remove_file(&path).unwrap();
-    assert!(gateway.try_restart().unwrap_err().contains("policy.redb is missing"));
+    assert!(
+        gateway
+            .try_restart()
+            .unwrap_err()
+            .contains("policy.redb is missing")
+    );
 }
 
 #[tokio::test]
 async fn a_second_process_on_the_same_folder_is_refused() {
     let gateway = Gateway::start();
     let second = gateway.command(&["serve"]).output().unwrap();
-    assert!(!second.status.success() && String::from_utf8_lossy(&second.stderr).contains("another process"));
+    assert!(
+        !second.status.success()
+            && String::from_utf8_lossy(&second.stderr).contains("another process")
+    );
     gateway.root().await.run("CREATE ROLE crew").await;
 }
 
@@ -64,7 +93,12 @@ async fn a_second_process_on_the_same_folder_is_refused() {
 async fn roots_password_comes_from_the_environment_at_the_first_start_only() {
     let mut gateway = Gateway::stopped("");
     gateway.set_variable("PATHGATE_ROOT_PASSWORD", "abc");
-    assert!(gateway.try_restart().unwrap_err().contains("at least 4 characters"));
+    assert!(
+        gateway
+            .try_restart()
+            .unwrap_err()
+            .contains("at least 4 characters")
+    );
     for password in ["first", "second"] {
         gateway.set_variable("PATHGATE_ROOT_PASSWORD", password);
         gateway.restart();
@@ -76,23 +110,43 @@ async fn roots_password_comes_from_the_environment_at_the_first_start_only() {
 #[test]
 fn the_default_password_keeps_the_gateway_on_loopback() {
     let mut gateway = Gateway::stopped("");
-    // An address for documentation, which no machine has: even a gateway without this guard could not listen.
+    // An address for documentation, which no machine has: even a gateway without this guard could
+    // not listen.
     gateway.set_variable("PATHGATE_LISTEN", "192.0.2.1:5667");
-    assert!(gateway.try_restart().unwrap_err().contains("Set PATHGATE_ROOT_PASSWORD"));
+    assert!(
+        gateway
+            .try_restart()
+            .unwrap_err()
+            .contains("Set PATHGATE_ROOT_PASSWORD")
+    );
     assert!(!gateway.path("data/policy.redb").exists());
     gateway.set_variable("PATHGATE_LISTEN", "127.0.0.1:0");
     gateway.restart();
     gateway.set_variable("PATHGATE_LISTEN", "192.0.2.1:5667");
-    assert!(gateway.try_restart().unwrap_err().contains("ALTER USER root SET PASSWORD"));
+    assert!(
+        gateway
+            .try_restart()
+            .unwrap_err()
+            .contains("ALTER USER root SET PASSWORD")
+    );
 }
 
 #[test]
 fn a_settings_file_from_windows_loads_and_a_mistake_in_it_is_named() {
-    let mut gateway = Gateway::with("\u{FEFF}data_dir = 'elsewhere'\r\n[limits]\r\nportals = 5\r\n");
+    let mut gateway =
+        Gateway::with("\u{FEFF}data_dir = 'elsewhere'\r\n[limits]\r\nportals = 5\r\n");
     assert!(gateway.path("elsewhere/policy.redb").exists());
     gateway.configure("\r\nlisen = '127.0.0.1:1'\r\n");
-    assert!(gateway.try_restart().unwrap_err().contains("config.toml, line 2: unknown field `lisen`"));
+    assert!(
+        gateway
+            .try_restart()
+            .unwrap_err()
+            .contains("config.toml, line 2: unknown field `lisen`")
+    );
     gateway.configure("backend = 'mysql://app:hunter2@127.0.0.1'");
     let log = gateway.try_restart().unwrap_err();
-    assert!(log.contains("unknown backend") && !log.contains("hunter2"), "{log}");
+    assert!(
+        log.contains("unknown backend") && !log.contains("hunter2"),
+        "{log}"
+    );
 }

@@ -24,7 +24,9 @@ async fn start(gateway: &Gateway) -> (Client, Client, Client) {
         })
         .collect();
     let file = format!("time,d,f(FLOAT),i(INT32),l(INT64),ok\n{rows}");
-    import(&root, &format!("root.marked.d {CSV}"), file).await.unwrap();
+    import(&root, &format!("root.marked.d {CSV}"), file)
+        .await
+        .unwrap();
     let alice = gateway.user("alice", READ).await;
     let boris = gateway.user("boris", READ).await;
     root.run("GRANT watermark_embedding TO alice, boris").await;
@@ -33,7 +35,11 @@ async fn start(gateway: &Gateway) -> (Client, Client, Client) {
 
 fn detect(gateway: &Gateway, file: &str, arguments: &[&str]) -> String {
     std::fs::write(gateway.path("leak.csv"), file).unwrap();
-    let output = gateway.command(&["watermark", "detect", "leak.csv"]).args(arguments).output().unwrap();
+    let output = gateway
+        .command(&["watermark", "detect", "leak.csv"])
+        .args(arguments)
+        .output()
+        .unwrap();
     assert!(output.status.success(), "{output:?}");
     String::from_utf8(output.stdout).unwrap()
 }
@@ -60,15 +66,32 @@ async fn exports_name_their_reader(gateway: &Gateway) {
         let copy = format!("{source} TO STDOUT CSV HEADER");
         assert_names(&detect(gateway, &export(&alice, &copy).await, &[]), "alice");
         assert_names(&detect(gateway, &export(&boris, &copy).await, &[]), "boris");
-        assert_eq!(detect(gateway, &export(&root, &copy).await, &[]), NOBODY, "{source}");
+        assert_eq!(
+            detect(gateway, &export(&root, &copy).await, &[]),
+            NOBODY,
+            "{source}"
+        );
     }
-    assert_eq!(export(&root, "root.marked.d TO STDOUT CSV HEADER").await, stored);
-    let wide = |row: &str| (0..2).map(|column| format!(",{row}{column}")).collect::<String>();
+    assert_eq!(
+        export(&root, "root.marked.d TO STDOUT CSV HEADER").await,
+        stored
+    );
+    let wide = |row: &str| {
+        (0..2)
+            .map(|column| format!(",{row}{column}"))
+            .collect::<String>()
+    };
     for device in 0..50 {
         let file = format!("time{}\n{device}{}\n", wide("s"), wide("1."));
-        import(&root, &format!("root.marked.latest.d{device} {CSV}"), file).await.unwrap();
+        import(&root, &format!("root.marked.latest.d{device} {CSV}"), file)
+            .await
+            .unwrap();
     }
-    let latest = export(&alice, "(SELECT LAST * FROM root.marked.latest.*) TO STDOUT CSV").await;
+    let latest = export(
+        &alice,
+        "(SELECT LAST * FROM root.marked.latest.*) TO STDOUT CSV",
+    )
+    .await;
     assert_names(&detect(gateway, &latest, &[]), "alice");
 }
 
@@ -79,10 +102,16 @@ async fn exports_name_their_reader_on_the_embedded_backend() {
 
 #[tokio::test]
 async fn exports_name_their_reader_on_iotdb() {
-    let Some(url) = live_server("PATHGATE_TEST_IOTDB") else { return };
+    let Some(url) = live_server("PATHGATE_TEST_IOTDB") else {
+        return;
+    };
     let gateway = Gateway::with(&format!("backend = \"{url}\""));
     exports_name_their_reader(&gateway).await;
-    gateway.root().await.run("DELETE DATABASE root.marked").await;
+    gateway
+        .root()
+        .await
+        .run("DELETE DATABASE root.marked")
+        .await;
 }
 
 #[tokio::test]
@@ -92,13 +121,25 @@ async fn a_shuffled_part_is_enough_even_after_the_user_is_gone() {
     alice.run("SET TIME ZONE 'Asia/Tokyo'").await;
     let file = export(&alice, "root.marked.d TO STDOUT CSV").await;
     let lines: Vec<&str> = file.lines().collect();
-    let part: String = (0..50).map(|at| format!("{}\r\n", lines[at * 77 % 200])).collect();
+    let part: String = (0..50)
+        .map(|at| format!("{}\r\n", lines[at * 77 % 200]))
+        .collect();
     root.run("REVOKE watermark_embedding FROM alice").await;
-    assert_eq!(detect(&gateway, &export(&alice, "root.marked.d TO STDOUT CSV").await, &[]), NOBODY);
+    assert_eq!(
+        detect(
+            &gateway,
+            &export(&alice, "root.marked.d TO STDOUT CSV").await,
+            &[]
+        ),
+        NOBODY
+    );
     assert_names(&detect(&gateway, &part, &[]), "alice");
     let local = part.replace("+09", "").replace(',', ";");
     assert_eq!(detect(&gateway, &local, &[]), NOBODY);
-    assert_names(&detect(&gateway, &local, &["--time-zone", "Asia/Tokyo"]), "alice");
+    assert_names(
+        &detect(&gateway, &local, &["--time-zone", "Asia/Tokyo"]),
+        "alice",
+    );
     root.run("DROP USER alice").await;
     gateway.kill();
     assert_eq!(detect(&gateway, &part, &[]), NOBODY);
@@ -121,8 +162,15 @@ async fn times_counts_and_flags_stay_and_the_latest_value_is_marked() {
     let last = "SELECT LAST d, f, l FROM root.marked.d";
     assert_ne!(alice.rows(last).await, root.rows(last).await);
     let value = |row: &String, at| row.split('|').nth(at).unwrap().parse::<f64>().unwrap();
-    let in_last: Vec<_> = alice.rows(last).await.iter().map(|row| value(row, 2)).collect();
-    let row = &alice.rows("SELECT d, f, l FROM root.marked.d ORDER BY time DESC LIMIT 1").await[0];
+    let in_last: Vec<_> = alice
+        .rows(last)
+        .await
+        .iter()
+        .map(|row| value(row, 2))
+        .collect();
+    let row = &alice
+        .rows("SELECT d, f, l FROM root.marked.d ORDER BY time DESC LIMIT 1")
+        .await[0];
     assert_eq!(in_last, [1, 2, 3].map(|at| value(row, at)));
 }
 
@@ -131,13 +179,23 @@ async fn a_grant_reaches_an_open_portal() {
     let gateway = Gateway::start();
     let (root, ..) = start(&gateway).await;
     gateway.user("carol", READ).await;
-    for query in ["SELECT d FROM root.marked.d", "SELECT d FROM \"root.marked\".\"d\""] {
+    for query in [
+        "SELECT d FROM root.marked.d",
+        "SELECT d FROM \"root.marked\".\"d\"",
+    ] {
         root.run("REVOKE watermark_embedding FROM carol").await;
         let mut carol = Raw::login(gateway.port, "carol", "pass1");
         let rest = |carol: &mut Raw| carol.execute("p", 0).send('S', &[]).until_ready();
         let open = |carol: &mut Raw| {
             carol.query("ROLLBACK; BEGIN");
-            assert_eq!(carol.parse("", query).bind("p", "", &[]).execute("p", 1).sync(), "1 2 D s Z(T)");
+            assert_eq!(
+                carol
+                    .parse("", query)
+                    .bind("p", "", &[])
+                    .execute("p", 1)
+                    .sync(),
+                "1 2 D s Z(T)"
+            );
         };
         open(&mut carol);
         let unmarked = rest(&mut carol);
@@ -154,7 +212,12 @@ async fn a_grant_reaches_an_open_portal() {
 fn a_file_without_times_and_numbers_is_an_error() {
     let gateway = Gateway::start();
     std::fs::write(gateway.path("leak.csv"), "name,value\nx,1\n").unwrap();
-    let output = gateway.command(&["watermark", "detect", "leak.csv"]).output().unwrap();
+    let output = gateway
+        .command(&["watermark", "detect", "leak.csv"])
+        .output()
+        .unwrap();
     assert!(!output.status.success());
-    assert!(String::from_utf8_lossy(&output.stderr).contains("has no row with a time and a number"));
+    assert!(
+        String::from_utf8_lossy(&output.stderr).contains("has no row with a time and a number")
+    );
 }

@@ -11,34 +11,63 @@ pub struct Limit {
 }
 
 /// Series that one query matches. Each costs about a kilobyte while the query is open.
-pub const SERIES: Limit = Limit { name: "series in a query", most: 200_000 };
+pub const SERIES: Limit = Limit {
+    name: "series in a query",
+    most: 200_000,
+};
 
 /// Operands and operators once wildcards are multiplied out, about 50 bytes each.
-pub const TERMS: Limit = Limit { name: "terms in a query", most: 2_000_000 };
+pub const TERMS: Limit = Limit {
+    name: "terms in a query",
+    most: 2_000_000,
+};
 
-/// Different patterns of `LIKE` and `REGEXP`. Each may take [`TEXT_PATTERN_BYTES`] a few times over.
-pub const TEXT_PATTERNS: Limit = Limit { name: "text patterns in a query", most: 128 };
+/// Different patterns of `LIKE` and `REGEXP`. Each may take [`TEXT_PATTERN_BYTES`] a few times
+/// over.
+pub const TEXT_PATTERNS: Limit = Limit {
+    name: "text patterns in a query",
+    most: 128,
+};
 
 /// The size of one compiled pattern, which also bounds the work for each byte that it is run on.
-pub const TEXT_PATTERN_BYTES: Limit = Limit { name: "bytes of a compiled text pattern", most: 1 << 20 };
+pub const TEXT_PATTERN_BYTES: Limit = Limit {
+    name: "bytes of a compiled text pattern",
+    most: 1 << 20,
+};
 
 /// Partial results kept for windows that overlap, about 100 bytes each.
-pub const PARTIAL_RESULTS: Limit = Limit { name: "partial results of sliding windows", most: 1_000_000 };
+pub const PARTIAL_RESULTS: Limit = Limit {
+    name: "partial results of sliding windows",
+    most: 1_000_000,
+};
 
 /// A row is held whole, and one long text can be selected many times over.
-pub const ROW_TEXT_BYTES: Limit = Limit { name: "bytes of text in a row", most: 128 << 20 };
+pub const ROW_TEXT_BYTES: Limit = Limit {
+    name: "bytes of text in a row",
+    most: 128 << 20,
+};
 
 /// Windows of a `SELECT INTO`, during which no other write can run.
-pub const WRITTEN_WINDOWS: Limit = Limit { name: "windows in a SELECT INTO", most: 100_000_000 };
+pub const WRITTEN_WINDOWS: Limit = Limit {
+    name: "windows in a SELECT INTO",
+    most: 100_000_000,
+};
 
 impl Limit {
     /// 54000, with `hint` as the remedy, if `count` is past this limit.
     pub fn check(&self, count: usize, hint: &str) -> Result<()> {
-        if count <= self.most { Ok(()) } else { Err(self.exceeded(hint)) }
+        if count <= self.most {
+            Ok(())
+        } else {
+            Err(self.exceeded(hint))
+        }
     }
 
     pub fn exceeded(&self, hint: impl Display) -> Error {
-        let message = format!("too many {}: the embedded backend's fixed limit is {}", self.name, self.most);
+        let message = format!(
+            "too many {}: the embedded backend's fixed limit is {}",
+            self.name, self.most
+        );
         Error::new(SqlState::LimitExceeded, message).with_hint(hint.to_string())
     }
 }

@@ -41,7 +41,10 @@ pub struct Embedded {
 impl Embedded {
     /// Opens `series.redb` in `data_dir`, or makes it. This blocks while the whole file is checked.
     pub fn open(data_dir: &Path) -> Result<Self> {
-        Ok(Self { storage: Arc::new(Storage::open(data_dir)?), turn: Arc::default() })
+        Ok(Self {
+            storage: Arc::new(Storage::open(data_dir)?),
+            turn: Arc::default(),
+        })
     }
 
     async fn reading<T: Send + 'static>(
@@ -51,7 +54,10 @@ impl Embedded {
         let storage = self.storage.clone();
         let interest = Interest::default();
         let cancel = interest.signal();
-        Ok((blocking(move || read(storage.snapshot(cancel)?)).await?, interest))
+        Ok((
+            blocking(move || read(storage.snapshot(cancel)?)).await?,
+            interest,
+        ))
     }
 
     async fn writing<T: Send + 'static>(
@@ -78,18 +84,29 @@ impl SeriesBackend for Embedded {
     ) -> Result<Outcome> {
         let clock = context.clock(PRECISION);
         let (answer, interest) = if permit.statement().is_query() {
-            let (answer, interest) =
-                self.reading(move |snapshot| answer(snapshot, permit.statement(), &clock)).await?;
+            let (answer, interest) = self
+                .reading(move |snapshot| answer(snapshot, permit.statement(), &clock))
+                .await?;
             (Some(answer), interest)
         } else {
             let interest = Interest::default();
             let cancel = interest.signal();
-            (self.writing(move |storage| change(storage, &permit, &*user, &clock, cancel)).await?, interest)
+            (
+                self.writing(move |storage| change(storage, &permit, &*user, &clock, cancel))
+                    .await?,
+                interest,
+            )
         };
-        Ok(answer.map_or(Outcome::Done, |answer| Outcome::Rows(Box::new(LazyStream::new(answer, interest)))))
+        Ok(answer.map_or(Outcome::Done, |answer| {
+            Outcome::Rows(Box::new(LazyStream::new(answer, interest)))
+        }))
     }
 
-    async fn describe(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Option<Header>> {
+    async fn describe(
+        &self,
+        permit: Permit<Analyzed>,
+        context: &Context,
+    ) -> Result<Option<Header>> {
         let clock = context.clock(PRECISION);
         let describe = move |snapshot: Arc<StorageSnapshot>| match &**permit.statement() {
             Statement::Select(select) => query::describe(&snapshot, select, &clock).map(Some),
@@ -109,7 +126,11 @@ impl SeriesBackend for Embedded {
         let clock = context.clock(PRECISION);
         self.writing(move |storage| {
             storage.write(|writer| {
-                write::insert(writer, inserts.iter().map(|permit| &**permit.statement()), &clock)
+                write::insert(
+                    writer,
+                    inserts.iter().map(|permit| &**permit.statement()),
+                    &clock,
+                )
             })
         })
         .await
@@ -117,7 +138,11 @@ impl SeriesBackend for Embedded {
 
     async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>> {
         let types = move |snapshot: Arc<StorageSnapshot>| {
-            patterns.statement().iter().map(|pattern| series_type(&snapshot, pattern)).collect()
+            patterns
+                .statement()
+                .iter()
+                .map(|pattern| series_type(&snapshot, pattern))
+                .collect()
         };
         Ok(self.reading(types).await?.0)
     }
@@ -132,7 +157,11 @@ impl SeriesBackend for Embedded {
 }
 
 /// Runs a statement that changes nothing.
-fn answer(snapshot: Arc<StorageSnapshot>, statement: &Statement, clock: &Clock) -> Result<LazyResult> {
+fn answer(
+    snapshot: Arc<StorageSnapshot>,
+    statement: &Statement,
+    clock: &Clock,
+) -> Result<LazyResult> {
     match statement {
         Statement::Select(select) => query::run(snapshot, select, clock),
         Statement::Show(show) => show::run(snapshot, show, clock),
@@ -155,18 +184,27 @@ fn change(
                 return query::run_into(snapshot, writer, select, permit.needs(), clock).map(Some);
             }
             Statement::Insert(insert) => write::insert(writer, [insert], clock),
-            Statement::Delete { patterns, condition } => {
-                write::delete(writer, patterns, user, condition.as_ref(), clock)
+            Statement::Delete {
+                patterns,
+                condition,
+            } => write::delete(writer, patterns, user, condition.as_ref(), clock),
+            Statement::CreateDatabase { path, options } => {
+                schema::create_database(writer, path, options)
             }
-            Statement::CreateDatabase { path, options } => schema::create_database(writer, path, options),
-            Statement::AlterDatabase { path, options } => schema::alter_database(writer, path, options),
+            Statement::AlterDatabase { path, options } => {
+                schema::alter_database(writer, path, options)
+            }
             Statement::DropDatabases(patterns) => schema::drop_databases(writer, patterns),
             Statement::SetTtl { pattern, ttl } => schema::set_ttl(writer, pattern, *ttl),
             Statement::UnsetTtl(pattern) => schema::set_ttl(writer, pattern, None),
-            Statement::CreateSeries { device, aligned, measurements } => {
-                schema::create_series(writer, device, *aligned, measurements)
+            Statement::CreateSeries {
+                device,
+                aligned,
+                measurements,
+            } => schema::create_series(writer, device, *aligned, measurements),
+            Statement::AlterSeries { path, alteration } => {
+                schema::alter_series(writer, path, alteration)
             }
-            Statement::AlterSeries { path, alteration } => schema::alter_series(writer, path, alteration),
             Statement::DropSeries(patterns) => schema::drop_series(writer, patterns, user),
             other => Err(unsupported(other)),
         }?;

@@ -10,7 +10,8 @@ use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Pattern};
 use crate::value::DataType;
 
-/// IoTDB's compressions, with its default first. Like encodings, they are recorded and have no effect.
+/// IoTDB's compressions, with its default first. Like encodings, they are recorded and have no
+/// effect.
 const COMPRESSIONS: [&str; 6] = ["LZ4", "UNCOMPRESSED", "SNAPPY", "GZIP", "ZSTD", "LZMA2"];
 
 pub fn create_database(
@@ -27,16 +28,25 @@ pub fn alter_database(
     options: &[(DatabaseOption, i64)],
 ) -> Result<()> {
     each_database(writer, std::slice::from_ref(path), |writer, place| {
-        writer.set_database(place, with_options(place.branch.database.unwrap_or_default(), options)?)
+        writer.set_database(
+            place,
+            with_options(place.branch.database.unwrap_or_default(), options)?,
+        )
     })
 }
 
 pub fn drop_databases(writer: &mut StorageWriter<'_>, patterns: &[Pattern]) -> Result<()> {
-    each_database(writer, patterns, |writer, place| writer.drop_database(place))
+    each_database(writer, patterns, |writer, place| {
+        writer.drop_database(place)
+    })
 }
 
 pub fn set_ttl(writer: &mut StorageWriter<'_>, pattern: &Pattern, ttl: Option<i64>) -> Result<()> {
-    alter_database(writer, pattern, &[(DatabaseOption::Ttl, ttl.unwrap_or(i64::MAX))])
+    alter_database(
+        writer,
+        pattern,
+        &[(DatabaseOption::Ttl, ttl.unwrap_or(i64::MAX))],
+    )
 }
 
 pub fn create_series(
@@ -47,7 +57,8 @@ pub fn create_series(
 ) -> Result<()> {
     let device = writer.open_device(path, aligned)?;
     for measurement in measurements {
-        let mut series = writer.create_series(&device, &measurement.name, declared(measurement)?)?;
+        let mut series =
+            writer.create_series(&device, &measurement.name, declared(measurement)?)?;
         if let Some(alias) = &measurement.alias {
             writer.set_alias(&device, &measurement.name, &mut series, alias)?;
             writer.save_series(&device, &measurement.name, &series)?;
@@ -56,18 +67,34 @@ pub fn create_series(
     match (device.branch.aligned, aligned) {
         (Some(true), false) => Err(Error::invalid(format!("the series of {path} are aligned"))
             .with_hint("Add one with CREATE ALIGNED TIMESERIES.")),
-        (Some(false), true) => Err(Error::invalid(format!("the series of {path} are not aligned"))
-            .with_hint("Add one with CREATE TIMESERIES.")),
+        (Some(false), true) => Err(
+            Error::invalid(format!("the series of {path} are not aligned"))
+                .with_hint("Add one with CREATE TIMESERIES."),
+        ),
         _ => Ok(()),
     }
 }
 
-pub fn alter_series(writer: &mut StorageWriter<'_>, path: &Pattern, alteration: &Alteration) -> Result<()> {
+pub fn alter_series(
+    writer: &mut StorageWriter<'_>,
+    path: &Pattern,
+    alteration: &Alteration,
+) -> Result<()> {
     let found = SeriesWalk::new(path).next(&writer.catalog)?;
     let mut found = found.ok_or_else(|| no_match("series", std::slice::from_ref(path)))?;
     let series = &mut found.series;
-    let exists = |key| Error::new(SqlState::AlreadyExists, format!("{path} already has the key \"{key}\""));
-    let absent = |key| Error::new(SqlState::NotFound, format!("{path} has no tag or attribute \"{key}\""));
+    let exists = |key| {
+        Error::new(
+            SqlState::AlreadyExists,
+            format!("{path} already has the key \"{key}\""),
+        )
+    };
+    let absent = |key| {
+        Error::new(
+            SqlState::NotFound,
+            format!("{path} has no tag or attribute \"{key}\""),
+        )
+    };
     match alteration {
         Alteration::Rename { from, to } => {
             if holder(series, to).is_some() {
@@ -79,7 +106,9 @@ pub fn alter_series(writer: &mut StorageWriter<'_>, path: &Pattern, alteration: 
         }
         Alteration::Set(pairs) => {
             for (key, value) in pairs {
-                holder(series, key).ok_or_else(|| absent(key))?.insert(key.clone(), value.clone());
+                holder(series, key)
+                    .ok_or_else(|| absent(key))?
+                    .insert(key.clone(), value.clone());
             }
         }
         Alteration::Drop(keys) => {
@@ -89,7 +118,11 @@ pub fn alter_series(writer: &mut StorageWriter<'_>, path: &Pattern, alteration: 
         }
         Alteration::AddTags(pairs) => add(&mut series.tags, pairs).map_err(exists)?,
         Alteration::AddAttributes(pairs) => add(&mut series.attributes, pairs).map_err(exists)?,
-        Alteration::Upsert { alias, tags, attributes } => {
+        Alteration::Upsert {
+            alias,
+            tags,
+            attributes,
+        } => {
             if let Some(alias) = alias {
                 writer.set_alias(&found.device, &found.name, series, alias)?;
             }
@@ -123,26 +156,41 @@ pub fn drop_series(
             any = true;
         }
     }
-    if any { Ok(()) } else { Err(no_match("series", patterns)) }
+    if any {
+        Ok(())
+    } else {
+        Err(no_match("series", patterns))
+    }
 }
 
 /// A series of `data_type` with IoTDB's default encoding and compression.
 pub fn plain_series(data_type: DataType) -> Result<StoredSeries> {
     let [compression, ..] = COMPRESSIONS;
     let encoding = encodings(data_type)?.first();
-    Ok(StoredSeries::new(data_type, encoding.unwrap_or(&"PLAIN"), compression))
+    Ok(StoredSeries::new(
+        data_type,
+        encoding.unwrap_or(&"PLAIN"),
+        compression,
+    ))
 }
 
 /// The encodings that IoTDB 1.2 allows for a type, with its default first.
 fn encodings(data_type: DataType) -> Result<&'static [&'static str]> {
     match data_type {
         DataType::Boolean => Ok(&["RLE", "PLAIN"]),
-        DataType::Int32 | DataType::Int64 => {
-            Ok(&["TS_2DIFF", "PLAIN", "RLE", "GORILLA", "ZIGZAG", "CHIMP", "SPRINTZ", "RLBE"])
-        }
-        DataType::Float | DataType::Double => {
-            Ok(&["GORILLA", "PLAIN", "RLE", "TS_2DIFF", "GORILLA_V1", "CHIMP", "SPRINTZ", "RLBE"])
-        }
+        DataType::Int32 | DataType::Int64 => Ok(&[
+            "TS_2DIFF", "PLAIN", "RLE", "GORILLA", "ZIGZAG", "CHIMP", "SPRINTZ", "RLBE",
+        ]),
+        DataType::Float | DataType::Double => Ok(&[
+            "GORILLA",
+            "PLAIN",
+            "RLE",
+            "TS_2DIFF",
+            "GORILLA_V1",
+            "CHIMP",
+            "SPRINTZ",
+            "RLBE",
+        ]),
         DataType::Text => Ok(&["PLAIN", "DICTIONARY"]),
         DataType::Timestamp | DataType::Date | DataType::Blob | DataType::String => {
             Err(outside_subset(format_args!("the type {data_type}")))
@@ -158,7 +206,11 @@ fn declared(measurement: &Measurement) -> Result<StoredSeries> {
         let (field, allowed) = match key.as_str() {
             "encoding" => (&mut series.encoding, encodings(data_type)?),
             "compressor" | "compression" => (&mut series.compression, COMPRESSIONS.as_slice()),
-            _ => return Err(outside_subset(format_args!("the series property \"{key}\""))),
+            _ => {
+                return Err(outside_subset(format_args!(
+                    "the series property \"{key}\""
+                )));
+            }
         };
         *field = value.to_ascii_uppercase();
         if !allowed.contains(&field.as_str()) {
@@ -169,9 +221,17 @@ fn declared(measurement: &Measurement) -> Result<StoredSeries> {
         }
     }
     series.tags.extend(measurement.tags.iter().cloned());
-    series.attributes.extend(measurement.attributes.iter().cloned());
-    match series.tags.keys().find(|key| series.attributes.contains_key(*key)) {
-        Some(key) => Err(Error::invalid(format!("\"{key}\" cannot be both a tag and an attribute"))),
+    series
+        .attributes
+        .extend(measurement.attributes.iter().cloned());
+    match series
+        .tags
+        .keys()
+        .find(|key| series.attributes.contains_key(*key))
+    {
+        Some(key) => Err(Error::invalid(format!(
+            "\"{key}\" cannot be both a tag and an attribute"
+        ))),
         None => Ok(series),
     }
 }
@@ -182,7 +242,12 @@ fn with_options(mut database: Database, options: &[(DatabaseOption, i64)]) -> Re
             (DatabaseOption::Ttl, i64::MAX) => None,
             (DatabaseOption::Ttl, ttl @ 1..) => Some(ttl),
             (DatabaseOption::Ttl, _) => return Err(Error::invalid("a TTL must be greater than 0")),
-            _ => return Err(outside_subset(format_args!("the database option {}", option.name()))),
+            _ => {
+                return Err(outside_subset(format_args!(
+                    "the database option {}",
+                    option.name()
+                )));
+            }
         };
     }
     Ok(database)
@@ -202,12 +267,18 @@ fn each_database(
             any = true;
         }
     }
-    if any { Ok(()) } else { Err(no_match("database", patterns)) }
+    if any {
+        Ok(())
+    } else {
+        Err(no_match("database", patterns))
+    }
 }
 
 /// The tags if they have `key`, or else the attributes if they do.
 fn holder<'a>(series: &'a mut StoredSeries, key: &str) -> Option<&'a mut Labels> {
-    [&mut series.tags, &mut series.attributes].into_iter().find(|labels| labels.contains_key(key))
+    [&mut series.tags, &mut series.attributes]
+        .into_iter()
+        .find(|labels| labels.contains_key(key))
 }
 
 /// Fails with the first key that is there already.

@@ -30,18 +30,31 @@ pub fn describe(show: &Show) -> Result<Header> {
         | Show::CountSeries { time: Some(_), .. } => {
             return Err(outside_subset("a condition on time in SHOW or COUNT"));
         }
-        Show::Devices { filter: Some(filter), .. } if !matches!(filter, SchemaFilter::PathContains(_)) => {
-            return Err(outside_subset("conditions on devices other than DEVICE CONTAINS"));
+        Show::Devices {
+            filter: Some(filter),
+            ..
+        } if !matches!(filter, SchemaFilter::PathContains(_)) => {
+            return Err(outside_subset(
+                "conditions on devices other than DEVICE CONTAINS",
+            ));
         }
-        Show::Series { filter: Some(SchemaFilter::Template { .. }), .. }
-        | Show::CountSeries { filter: Some(SchemaFilter::Template { .. }), .. }
+        Show::Series {
+            filter: Some(SchemaFilter::Template { .. }),
+            ..
+        }
+        | Show::CountSeries {
+            filter: Some(SchemaFilter::Template { .. }),
+            ..
+        }
         | Show::Templates
         | Show::TemplateNodes { .. }
         | Show::PathsSetTemplate { .. }
         | Show::PathsUsingTemplate { .. } => return Err(outside_subset("schema templates")),
         Show::Triggers => return Err(outside_subset("triggers")),
         Show::ContinuousQueries => return Err(outside_subset("continuous queries")),
-        Show::Databases { details: true, .. } => return Err(outside_subset("SHOW DATABASES DETAILS")),
+        Show::Databases { details: true, .. } => {
+            return Err(outside_subset("SHOW DATABASES DETAILS"));
+        }
 
         Show::Databases { .. } => Header::untimed([
             ("Database", Text),
@@ -52,7 +65,10 @@ pub fn describe(show: &Show) -> Result<Header> {
         ]),
         Show::CountDatabases(_) => Header::untimed([("count", Int32)]),
         Show::Ttl(_) => Header::untimed([("Database", Text), ("TTL", Int64)]),
-        Show::Devices { with_database: true, .. } => texts(&["Device", "Database", "IsAligned"]),
+        Show::Devices {
+            with_database: true,
+            ..
+        } => texts(&["Device", "Database", "IsAligned"]),
         Show::Devices { .. } => texts(&["Device", "IsAligned"]),
         Show::CountDevices { .. } => Header::untimed([("count(devices)", Int64)]),
         Show::Series { .. } => texts(&[
@@ -69,7 +85,9 @@ pub fn describe(show: &Show) -> Result<Header> {
             "ViewType",
         ]),
         Show::CountSeries { level: None, .. } => Header::untimed([("count(timeseries)", Int64)]),
-        Show::CountSeries { .. } => Header::untimed([("Column", Text), ("count(timeseries)", Int64)]),
+        Show::CountSeries { .. } => {
+            Header::untimed([("Column", Text), ("count(timeseries)", Int64)])
+        }
         Show::ChildPaths(_) => texts(&["ChildPaths", "NodeTypes"]),
         Show::ChildNodes(_) => texts(&["ChildNodes"]),
         Show::CountNodes { .. } => Header::untimed([("count(nodes)", Int64)]),
@@ -84,48 +102,97 @@ pub fn run(snapshot: Arc<StorageSnapshot>, show: &Show, clock: &Clock) -> Result
         Show::Databases { pattern, .. } => rows_of(databases(snapshot, pattern), |place| {
             let one = Value::Int32(1);
             let interval = Value::Int64(TIME_PARTITION_INTERVAL);
-            Ok(vec![text(&place.path), ttl(&place), one.clone(), one, interval])
+            Ok(vec![
+                text(&place.path),
+                ttl(&place),
+                one.clone(),
+                one,
+                interval,
+            ])
         }),
-        Show::CountDatabases(pattern) => {
-            single(Value::Int32(count(databases(snapshot, pattern))?.try_into().unwrap_or(i32::MAX)))
-        }
+        Show::CountDatabases(pattern) => single(Value::Int32(
+            count(databases(snapshot, pattern))?
+                .try_into()
+                .unwrap_or(i32::MAX),
+        )),
         Show::Ttl(patterns) => ttls(&snapshot, patterns)?,
-        Show::Devices { pattern, with_database, filter, rows, .. } => {
+        Show::Devices {
+            pattern,
+            with_database,
+            filter,
+            rows,
+            ..
+        } => {
             let with_database = *with_database;
-            rows_of(paged(devices(snapshot, pattern, filter.clone()), rows)?, move |place| {
-                let database = with_database.then(|| place.database_path().map(text)).transpose()?;
-                let aligned = text(place.branch.aligned == Some(true));
-                Ok([text(&place.path)].into_iter().chain(database).chain([aligned]).collect())
-            })
+            rows_of(
+                paged(devices(snapshot, pattern, filter.clone()), rows)?,
+                move |place| {
+                    let database = with_database
+                        .then(|| place.database_path().map(text))
+                        .transpose()?;
+                    let aligned = text(place.branch.aligned == Some(true));
+                    Ok([text(&place.path)]
+                        .into_iter()
+                        .chain(database)
+                        .chain([aligned])
+                        .collect())
+                },
+            )
         }
-        Show::CountDevices { pattern, .. } => single(Value::Int64(count(devices(snapshot, pattern, None))?)),
-        Show::Series { pattern, latest, filter, rows, .. } => {
+        Show::CountDevices { pattern, .. } => {
+            single(Value::Int64(count(devices(snapshot, pattern, None))?))
+        }
+        Show::Series {
+            pattern,
+            latest,
+            filter,
+            rows,
+            ..
+        } => {
             let found = series(snapshot.clone(), pattern, filter.clone());
-            let found = if *latest { latest_first(&snapshot, found, clock)? } else { found };
+            let found = if *latest {
+                latest_first(&snapshot, found, clock)?
+            } else {
+                found
+            };
             rows_of(paged(found, rows)?, series_row)
         }
-        Show::CountSeries { pattern, filter, level, .. } => {
+        Show::CountSeries {
+            pattern,
+            filter,
+            level,
+            ..
+        } => {
             let found = series(snapshot, pattern, filter.clone());
             match level {
                 Some(level) => count_by_level(found, *level as usize)?,
                 None => single(Value::Int64(count(found)?)),
             }
         }
-        Show::ChildPaths(parent) => rows_of(nodes(snapshot, &parent.child(Node::One)?), |(path, kind)| {
-            Ok(vec![text(path), text(kind)])
-        }),
-        Show::ChildNodes(parent) => rows_of(nodes(snapshot, &parent.child(Node::One)?), |(path, _)| {
-            Ok(vec![path.nodes().last().map(Node::to_string).into()])
-        }),
-        Show::CountNodes { pattern, level } => count_nodes(nodes(snapshot, pattern), *level as usize)?,
+        Show::ChildPaths(parent) => rows_of(
+            nodes(snapshot, &parent.child(Node::One)?),
+            |(path, kind)| Ok(vec![text(path), text(kind)]),
+        ),
+        Show::ChildNodes(parent) => {
+            rows_of(nodes(snapshot, &parent.child(Node::One)?), |(path, _)| {
+                Ok(vec![path.nodes().last().map(Node::to_string).into()])
+            })
+        }
+        Show::CountNodes { pattern, level } => {
+            count_nodes(nodes(snapshot, pattern), *level as usize)?
+        }
         Show::Functions => Box::new(
             AggregateFunction::ALL
                 .into_iter()
                 .map(|function| Ok(vec![text(function.name()), text("native"), text("")])),
         ),
-        Show::Version => {
-            Box::new([Ok(vec![text(env!("CARGO_PKG_VERSION")), text("pathgate embedded")])].into_iter())
-        }
+        Show::Version => Box::new(
+            [Ok(vec![
+                text(env!("CARGO_PKG_VERSION")),
+                text("pathgate embedded"),
+            ])]
+            .into_iter(),
+        ),
         Show::Templates
         | Show::TemplateNodes { .. }
         | Show::PathsSetTemplate { .. }
@@ -161,8 +228,15 @@ fn series(
     filter: Option<SchemaFilter>,
 ) -> Lazy<MatchedSeries> {
     let mut walk = SeriesWalk::new(pattern);
-    let wanted = move |MatchedSeries { device, name, series, .. }: &MatchedSeries| match &filter {
-        Some(SchemaFilter::PathContains(part)) => contains(&format!("{}.{name}", device.path), part),
+    let wanted = move |MatchedSeries {
+                           device,
+                           name,
+                           series,
+                           ..
+                       }: &MatchedSeries| match &filter {
+        Some(SchemaFilter::PathContains(part)) => {
+            contains(&format!("{}.{name}", device.path), part)
+        }
         Some(SchemaFilter::DataType(data_type)) => series.data_type == *data_type,
         Some(SchemaFilter::TagEquals { key, value }) => series.tags.get(key) == Some(value),
         Some(SchemaFilter::TagContains { key, value }) => {
@@ -171,7 +245,8 @@ fn series(
         Some(SchemaFilter::Template { .. }) | None => true,
     };
     Box::new(
-        lazy(move || walk.next(&snapshot.catalog)).filter(move |found| found.as_ref().map_or(true, &wanted)),
+        lazy(move || walk.next(&snapshot.catalog))
+            .filter(move |found| found.as_ref().map_or(true, &wanted)),
     )
 }
 
@@ -181,12 +256,20 @@ fn nodes(snapshot: Arc<StorageSnapshot>, pattern: &Pattern) -> Lazy<(Pattern, &'
     let mut leaves = None::<SeriesWalk>;
     lazy(move || {
         loop {
-            if let Some(found) =
-                leaves.as_mut().map(|leaves| leaves.next(&snapshot.catalog)).transpose()?.flatten()
+            if let Some(found) = leaves
+                .as_mut()
+                .map(|leaves| leaves.next(&snapshot.catalog))
+                .transpose()?
+                .flatten()
             {
                 return Ok(Some((found.path()?, "TIMESERIES")));
             }
-            let Some(Visit { place, matched, series }) = walk.next(&snapshot.catalog)? else {
+            let Some(Visit {
+                place,
+                matched,
+                series,
+            }) = walk.next(&snapshot.catalog)?
+            else {
                 return Ok(None);
             };
             leaves = series.map(|node| SeriesWalk::within(&place, &node));
@@ -203,7 +286,12 @@ fn nodes(snapshot: Arc<StorageSnapshot>, pattern: &Pattern) -> Lazy<(Pattern, &'
 }
 
 fn series_row(found: MatchedSeries) -> Result<ValueRow> {
-    let json = |labels: &Labels| serde_json::to_string(labels).ok().filter(|_| !labels.is_empty()).into();
+    let json = |labels: &Labels| {
+        serde_json::to_string(labels)
+            .ok()
+            .filter(|_| !labels.is_empty())
+            .into()
+    };
     let path = found.path()?;
     let MatchedSeries { device, series, .. } = found;
     Ok(vec![
@@ -231,7 +319,10 @@ fn latest_first(
     for found in found {
         let found = found?;
         let source = found.device.source(&found.series, now(clock));
-        timed.push((PointCursor::new(source, all.clone(), true, 1).peek(snapshot)?, found));
+        timed.push((
+            PointCursor::new(source, all.clone(), true, 1).peek(snapshot)?,
+            found,
+        ));
         limits::SERIES.check(timed.len(), "Use a narrower pattern, or leave out LATEST.")?;
     }
     timed.sort_by_key(|(time, _)| Reverse(*time));
@@ -241,23 +332,33 @@ fn latest_first(
 fn ttls(snapshot: &Arc<StorageSnapshot>, patterns: &[Pattern]) -> Result<Lazy<ValueRow>> {
     let all = [Pattern::all()];
     let patterns = if patterns.is_empty() { &all } else { patterns };
-    let places = patterns.iter().flat_map(|pattern| databases(snapshot.clone(), pattern));
+    let places = patterns
+        .iter()
+        .flat_map(|pattern| databases(snapshot.clone(), pattern));
     let ttls = places.map(|place| place.map(|place| (place.path.clone(), ttl(&place))));
     let ttls = ttls.collect::<Result<BTreeMap<_, _>>>()?;
-    Ok(Box::new(ttls.into_iter().map(|(path, ttl)| Ok(vec![text(path), ttl]))))
+    Ok(Box::new(
+        ttls.into_iter()
+            .map(|(path, ttl)| Ok(vec![text(path), ttl])),
+    ))
 }
 
 fn count_by_level(found: Lazy<MatchedSeries>, level: usize) -> Result<Lazy<ValueRow>> {
     let mut counts = BTreeMap::new();
     for found in found {
         if let Some(nodes) = found?.path()?.nodes().get(..level) {
-            *counts.entry(Pattern::new(nodes.iter().cloned())?).or_default() += 1;
+            *counts
+                .entry(Pattern::new(nodes.iter().cloned())?)
+                .or_default() += 1;
         }
     }
-    Ok(Box::new(counts.into_iter().map(|(path, count)| Ok(vec![text(path), Value::Int64(count)]))))
+    Ok(Box::new(counts.into_iter().map(|(path, count)| {
+        Ok(vec![text(path), Value::Int64(count)])
+    })))
 }
 
-/// Counts the nodes at `level` that are, or are above, one of `matched`. Those below one node come together.
+/// Counts the nodes at `level` that are, or are above, one of `matched`. Those below one node come
+/// together.
 fn count_nodes(matched: Lazy<(Pattern, &'static str)>, level: usize) -> Result<Lazy<ValueRow>> {
     let mut counted = None::<Pattern>;
     let mut count = 0;
@@ -278,7 +379,11 @@ fn contains(path: &str, part: &str) -> bool {
 }
 
 fn ttl(database: &BranchRef) -> Value<'static> {
-    database.branch.database.and_then(|database| database.ttl).map_or(Value::Null, Value::Int64)
+    database
+        .branch
+        .database
+        .and_then(|database| database.ttl)
+        .map_or(Value::Null, Value::Int64)
 }
 
 fn count<T>(mut items: Lazy<T>) -> Result<i64> {

@@ -1,4 +1,5 @@
-//! From blocking work to the front end: a thread is borrowed for each block of a result, and then given back.
+//! From blocking work to the front end: a thread is borrowed for each block of a result, and then
+//! given back.
 
 use async_trait::async_trait;
 
@@ -13,7 +14,8 @@ const BLOCK_BYTES: usize = 256 << 10;
 
 pub type ValueRow = Vec<Value<'static>>;
 
-/// Items that are worked out when they are asked for, which blocks. Nothing is asked for after an error.
+/// Items that are worked out when they are asked for, which blocks. Nothing is asked for after an
+/// error.
 pub type Lazy<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
 
 /// A result whose rows have not been read yet.
@@ -34,9 +36,15 @@ pub struct LazyStream {
 }
 
 /// Runs `work` on a thread that may block.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+pub async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
     let joined = tokio::task::spawn_blocking(work).await;
-    joined.unwrap_or_else(|error| Err(Error::internal(format!("the embedded backend failed: {error}"))))
+    joined.unwrap_or_else(|error| {
+        Err(Error::internal(format!(
+            "the embedded backend failed: {error}"
+        )))
+    })
 }
 
 /// The items that `next` gives, up to its first `None`.
@@ -47,9 +55,12 @@ pub fn lazy<T: 'static>(mut next: impl FnMut() -> Result<Option<T>> + Send + 'st
 /// Applies `LIMIT` and `OFFSET`.
 pub fn paged<T: 'static>(items: Lazy<T>, page: &Page) -> Result<Lazy<T>> {
     let (limit, mut offset) = page.bounds()?;
-    let limit = limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX);
-    let skipped =
-        move |item: &Result<T>| item.is_ok() && offset.checked_sub(1).map(|left| offset = left).is_some();
+    let limit = limit
+        .and_then(|limit| limit.try_into().ok())
+        .unwrap_or(usize::MAX);
+    let skipped = move |item: &Result<T>| {
+        item.is_ok() && offset.checked_sub(1).map(|left| offset = left).is_some()
+    };
     Ok(Box::new(items.skip_while(skipped).take(limit)))
 }
 
@@ -59,12 +70,19 @@ pub fn text(text: impl ToString) -> Value<'static> {
 }
 
 pub fn text_bytes(value: &Value<'_>) -> usize {
-    if let Value::Bytes(bytes) = value { bytes.len() } else { 0 }
+    if let Value::Bytes(bytes) = value {
+        bytes.len()
+    } else {
+        0
+    }
 }
 
 impl LazyResult {
     pub fn stored(header: Header, rows: Vec<ValueRow>) -> Self {
-        Self { header, rows: Box::new(rows.into_iter().map(Ok)) }
+        Self {
+            header,
+            rows: Box::new(rows.into_iter().map(Ok)),
+        }
     }
 }
 
@@ -82,7 +100,11 @@ impl Drop for Interest {
 
 impl LazyStream {
     pub fn new(answer: LazyResult, interest: Interest) -> Self {
-        Self { header: answer.header, rows: Some(answer.rows), _interest: interest }
+        Self {
+            header: answer.header,
+            rows: Some(answer.rows),
+            _interest: interest,
+        }
     }
 }
 
@@ -93,7 +115,9 @@ impl RowStream for LazyStream {
     }
 
     async fn next(&mut self) -> Result<Option<Block>> {
-        let Some(rows) = self.rows.take() else { return Ok(None) };
+        let Some(rows) = self.rows.take() else {
+            return Ok(None);
+        };
         let empty = Block::new(&self.header);
         let (block, rest) = blocking(move || fill(empty, rows)).await?;
         self.rows = rest;
@@ -105,8 +129,13 @@ impl RowStream for LazyStream {
 fn fill(mut block: Block, mut rows: Lazy<ValueRow>) -> Result<(Block, Option<Lazy<ValueRow>>)> {
     let mut bytes = 0;
     while bytes < BLOCK_BYTES {
-        let Some(row) = rows.next().transpose()? else { return Ok((block, None)) };
-        bytes += row.iter().map(|value| size_of::<i64>() + text_bytes(value)).sum::<usize>();
+        let Some(row) = rows.next().transpose()? else {
+            return Ok((block, None));
+        };
+        bytes += row
+            .iter()
+            .map(|value| size_of::<i64>() + text_bytes(value))
+            .sum::<usize>();
         block.push(row)?;
     }
     Ok((block, Some(rows)))

@@ -11,7 +11,11 @@ impl Times {
 
     /// From `first` to `last`, both included.
     pub fn between(first: i64, last: i64) -> Self {
-        Self(if first <= last { vec![(first, last)] } else { Vec::new() })
+        Self(if first <= last {
+            vec![(first, last)]
+        } else {
+            Vec::new()
+        })
     }
 
     pub fn union(sets: impl IntoIterator<Item = Self>) -> Self {
@@ -33,14 +37,27 @@ impl Times {
     }
 
     pub fn complement(&self) -> Self {
-        let starts = [Some(i64::MIN)].into_iter().chain(self.0.iter().map(|(_, last)| last.checked_add(1)));
-        let ends = self.0.iter().map(|(first, _)| first.checked_sub(1)).chain([Some(i64::MAX)]);
-        Self(starts.zip(ends).filter_map(|(first, last)| first.zip(last)).collect())
+        let starts = [Some(i64::MIN)]
+            .into_iter()
+            .chain(self.0.iter().map(|(_, last)| last.checked_add(1)));
+        let ends = self
+            .0
+            .iter()
+            .map(|(first, _)| first.checked_sub(1))
+            .chain([Some(i64::MAX)]);
+        Self(
+            starts
+                .zip(ends)
+                .filter_map(|(first, last)| first.zip(last))
+                .collect(),
+        )
     }
 
     /// The first range that is left when the times before `time` are cut off.
     pub fn range_from(&self, time: i64) -> Option<(i64, i64)> {
-        let (first, last) = self.0.get(self.0.partition_point(|(_, last)| *last < time))?;
+        let (first, last) = self
+            .0
+            .get(self.0.partition_point(|(_, last)| *last < time))?;
         Some((time.max(*first), *last))
     }
 
@@ -50,7 +67,9 @@ impl Times {
 
     /// The earliest and the latest member from `first` to `last`.
     pub fn narrow(&self, first: i64, last: i64) -> Option<(i64, i64)> {
-        self.first_from(first).zip(self.last_until(last)).filter(|(first, last)| first <= last)
+        self.first_from(first)
+            .zip(self.last_until(last))
+            .filter(|(first, last)| first <= last)
     }
 
     fn first_from(&self, time: i64) -> Option<i64> {
@@ -58,7 +77,10 @@ impl Times {
     }
 
     fn last_until(&self, time: i64) -> Option<i64> {
-        let at = self.0.partition_point(|(first, _)| *first <= time).checked_sub(1)?;
+        let at = self
+            .0
+            .partition_point(|(first, _)| *first <= time)
+            .checked_sub(1)?;
         self.0.get(at).map(|(_, last)| time.min(*last))
     }
 }

@@ -40,16 +40,31 @@ pub fn insert<'a>(
 ) -> Result<()> {
     let mut loader = PointBuffer::new(writer, clock);
     for insert in inserts {
-        let times = insert.times.iter().map(|time| time.to_time(clock)).collect::<Result<Vec<_>>>()?;
+        let times = insert
+            .times
+            .iter()
+            .map(|time| time.to_time(clock))
+            .collect::<Result<Vec<_>>>()?;
         for (column, name) in insert.measurements.iter().enumerate() {
-            let cells = insert.cells.iter().skip(column).step_by(insert.measurements.len());
-            insert_column(&mut loader, insert, name, times.iter().copied().zip(cells), clock).map_err(
-                |error| match error.detail {
-                    Some(_) => error,
-                    None => error
-                        .with_detail(format!("While writing {}.{name}. Nothing was stored.", insert.device)),
-                },
-            )?;
+            let cells = insert
+                .cells
+                .iter()
+                .skip(column)
+                .step_by(insert.measurements.len());
+            insert_column(
+                &mut loader,
+                insert,
+                name,
+                times.iter().copied().zip(cells),
+                clock,
+            )
+            .map_err(|error| match error.detail {
+                Some(_) => error,
+                None => error.with_detail(format!(
+                    "While writing {}.{name}. Nothing was stored.",
+                    insert.device
+                )),
+            })?;
         }
     }
     loader.flush()
@@ -87,13 +102,23 @@ fn insert_column<'a>(
             None => return Ok(()),
         },
     };
-    points.try_for_each(|(time, cell)| loader.push(slot, time, &cell.to_value(slot.data_type, clock)?))
+    points.try_for_each(|(time, cell)| {
+        loader.push(slot, time, &cell.to_value(slot.data_type, clock)?)
+    })
 }
 
 impl<'w, 't> PointBuffer<'w, 't> {
     pub fn new(writer: &'w mut StorageWriter<'t>, clock: &Clock) -> Self {
         let (known, slots) = Default::default();
-        Self { writer, now: now(clock), known, slots, device: None, batches: Vec::new(), gathered: 0 }
+        Self {
+            writer,
+            now: now(clock),
+            known,
+            slots,
+            device: None,
+            batches: Vec::new(),
+            gathered: 0,
+        }
     }
 
     /// The series of `device` whose name or alias is `name`.
@@ -102,11 +127,19 @@ impl<'w, 't> PointBuffer<'w, 't> {
         if let Some(slot) = self.known.get(&key) {
             return Ok(Some(*slot));
         }
-        if self.device.as_ref().is_none_or(|place| place.path != *device) {
+        if self
+            .device
+            .as_ref()
+            .is_none_or(|place| place.path != *device)
+        {
             self.device = self.writer.catalog.place(device)?;
         }
-        let Some(place) = &self.device else { return Ok(None) };
-        let Some((_, series)) = self.writer.catalog.series(place, name)? else { return Ok(None) };
+        let Some(place) = &self.device else {
+            return Ok(None);
+        };
+        let Some((_, series)) = self.writer.catalog.series(place, name)? else {
+            return Ok(None);
+        };
         let source = place.source(&series, self.now);
         Ok(Some(self.admit(key, source)))
     }
@@ -120,8 +153,13 @@ impl<'w, 't> PointBuffer<'w, 't> {
         data_type: DataType,
     ) -> Result<SeriesSlot> {
         let place = self.writer.open_device(device, aligned)?;
-        let series = self.writer.create_series(&place, name, schema::plain_series(data_type)?)?;
-        Ok(self.admit((device.clone(), name.clone()), place.source(&series, self.now)))
+        let series = self
+            .writer
+            .create_series(&place, name, schema::plain_series(data_type)?)?;
+        Ok(self.admit(
+            (device.clone(), name.clone()),
+            place.source(&series, self.now),
+        ))
     }
 
     /// Adds a point. A null adds nothing, and so replaces nothing.
@@ -129,8 +167,10 @@ impl<'w, 't> PointBuffer<'w, 't> {
         if matches!(value, Value::Null) {
             return Ok(());
         }
-        let batch =
-            self.batches.get_mut(slot.batch).ok_or_else(|| Error::internal("a series has no batch"))?;
+        let batch = self
+            .batches
+            .get_mut(slot.batch)
+            .ok_or_else(|| Error::internal("a series has no batch"))?;
         if time < batch.source.horizon {
             let horizon = batch.source.horizon;
             return Err(Error::invalid(format!(
@@ -138,19 +178,28 @@ impl<'w, 't> PointBuffer<'w, 't> {
             )));
         }
         self.gathered += batch.push(time, value)?;
-        if self.gathered > GATHERED_BYTES { self.flush() } else { Ok(()) }
+        if self.gathered > GATHERED_BYTES {
+            self.flush()
+        } else {
+            Ok(())
+        }
     }
 
     /// Passes what is gathered to the transaction. It must be called after the last point.
     pub fn flush(&mut self) -> Result<()> {
         self.gathered = 0;
-        self.batches.iter_mut().try_for_each(|batch| self.writer.store(batch))
+        self.batches
+            .iter_mut()
+            .try_for_each(|batch| self.writer.store(batch))
     }
 
     fn admit(&mut self, key: (Pattern, Name), source: PointSource) -> SeriesSlot {
         let slot = *self.slots.entry(source).or_insert_with(|| {
             self.batches.push(PointBatch::new(source));
-            SeriesSlot { batch: self.batches.len() - 1, data_type: source.data_type }
+            SeriesSlot {
+                batch: self.batches.len() - 1,
+                data_type: source.data_type,
+            }
         });
         self.known.insert(key, slot);
         slot

@@ -1,7 +1,7 @@
 //! Stops a query that nobody waits for any more.
 //!
-//! IoTDB has no call for that. `KILL QUERY` takes an id that only `SHOW QUERIES` gives, beside the query's
-//! text; the connection's mark at the end of that text says whose it is.
+//! IoTDB has no call for that. `KILL QUERY` takes an id that only `SHOW QUERIES` gives, beside the
+//! query's text; the connection's mark at the end of that text says whose it is.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,10 +15,12 @@ use crate::error::{Result, SqlState};
 /// Most calls end by themselves within this time, which costs the server less than a kill.
 const GRACE: Duration = Duration::from_millis(50);
 
-/// A query is not listed while the server parses it, so it is looked for again, at doubling intervals.
+/// A query is not listed while the server parses it, so it is looked for again, at doubling
+/// intervals.
 const ATTEMPTS: u32 = 8;
 
-/// Returns once the server has answered the call that `victim` is waiting on, or will not be made to.
+/// Returns once the server has answered the call that `victim` is waiting on, or will not be made
+/// to.
 ///
 /// `connect` opens another connection to a host, and is given `connect_timeout` to do so.
 pub async fn stop<F: Future<Output = Result<Connection>>>(
@@ -27,13 +29,18 @@ pub async fn stop<F: Future<Output = Result<Connection>>>(
     connect_timeout: Duration,
 ) {
     for attempt in 0..ATTEMPTS {
-        if timeout(GRACE * (1 << attempt), victim.drain()).await.is_ok() {
+        if timeout(GRACE * (1 << attempt), victim.drain())
+            .await
+            .is_ok()
+        {
             return;
         }
         let killing = async { kill(connect(victim.host.clone()).await?, &victim).await };
         match timeout(connect_timeout * 2, killing).await {
             Ok(Ok(())) => {}
-            Ok(Err(error)) => return tracing::warn!(error = error.message, "cannot stop a query on IoTDB"),
+            Ok(Err(error)) => {
+                return tracing::warn!(error = error.message, "cannot stop a query on IoTDB");
+            }
             Err(_) => break,
         }
     }
@@ -42,12 +49,17 @@ pub async fn stop<F: Future<Output = Result<Connection>>>(
 
 async fn kill(mut killer: Connection, victim: &Connection) -> Result<()> {
     let mut ids = Vec::new();
-    listing::each(&mut killer, "SHOW QUERIES", ["QueryId", "Statement"], |[id, text]| {
-        if text.ends_with(&victim.mark) {
-            ids.push(listing::string(id));
-        }
-        Ok(())
-    })
+    listing::each(
+        &mut killer,
+        "SHOW QUERIES",
+        ["QueryId", "Statement"],
+        |[id, text]| {
+            if text.ends_with(&victim.mark) {
+                ids.push(listing::string(id));
+            }
+            Ok(())
+        },
+    )
     .await?;
     for id in ids {
         match listing::each(&mut killer, &format!("KILL QUERY {id}"), [], |[]| Ok(())).await {

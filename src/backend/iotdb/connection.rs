@@ -46,16 +46,20 @@ pub struct Connection {
     statement: i64,
     queries: usize,
     zone: TimeZone,
-    /// Random white space after each statement. The server ignores it but lists it, which tells this
-    /// connection's query from any other of the same text.
+    /// Random white space after each statement. The server ignores it but lists it, which tells
+    /// this connection's query from any other of the same text.
     pub mark: String,
 }
 
 impl Connection {
     pub async fn open(host: &str, address: &IotdbUrl, settings: &IotdbSettings) -> Result<Self> {
         let opening = async {
-            let stream = TcpStream::connect(host).await.map_err(|error| unreachable(host, error))?;
-            stream.set_nodelay(true).map_err(|error| unreachable(host, error))?;
+            let stream = TcpStream::connect(host)
+                .await
+                .map_err(|error| unreachable(host, error))?;
+            stream
+                .set_nodelay(true)
+                .map_err(|error| unreachable(host, error))?;
             let mut connection = Self {
                 stream,
                 input: BytesMut::new(),
@@ -74,14 +78,22 @@ impl Connection {
                 mark: new_mark()?,
             };
             // Whatever answers must first show that it is IoTDB; only then is it told the password.
-            connection.ping().await.map_err(|error| unreachable(host, &error.message))?;
+            connection
+                .ping()
+                .await
+                .map_err(|error| unreachable(host, &error.message))?;
             connection.log_in(address).await?;
             Ok(connection)
         };
-        timeout(settings.connect_timeout(), opening).await.unwrap_or_else(|_| {
-            let limit = settings.connect_timeout_ms;
-            Err(unreachable(host, format_args!("no answer in {limit} ms (setting iotdb.connect_timeout_ms)")))
-        })
+        timeout(settings.connect_timeout(), opening)
+            .await
+            .unwrap_or_else(|_| {
+                let limit = settings.connect_timeout_ms;
+                Err(unreachable(
+                    host,
+                    format_args!("no answer in {limit} ms (setting iotdb.connect_timeout_ms)"),
+                ))
+            })
     }
 
     /// Adds the one call that `write` appends to those that the next [`Connection::flush`] sends.
@@ -91,7 +103,13 @@ impl Connection {
     }
 
     pub fn queue_statement(&mut self, text: &str, rows: i32) {
-        rpc::execute(&mut self.output, self.session, self.statement, [text, &self.mark], rows);
+        rpc::execute(
+            &mut self.output,
+            self.session,
+            self.statement,
+            [text, &self.mark],
+            rows,
+        );
         self.awaited += 1;
         self.queries += 1;
     }
@@ -100,7 +118,10 @@ impl Connection {
         if self.output.is_empty() {
             return Ok(());
         }
-        let sent = self.timer.within(self.call_timeout, self.stream.write_all(&self.output)).await;
+        let sent = self
+            .timer
+            .within(self.call_timeout, self.stream.write_all(&self.output))
+            .await;
         self.output.clear();
         match sent {
             Some(sent) => sent.map_err(|error| self.lost(&error)),
@@ -108,14 +129,17 @@ impl Connection {
         }
     }
 
-    /// Sends what is queued and reads the next reply. If this is dropped while it waits, no byte is lost.
+    /// Sends what is queued and reads the next reply. If this is dropped while it waits, no byte is
+    /// lost.
     pub async fn reply<T>(&mut self, read: impl FnOnce(&Bytes) -> Result<T>) -> Result<T> {
         self.flush().await?;
         let mut timer = std::mem::take(&mut self.timer);
         let frame = timer.within(self.call_timeout, self.frame()).await;
         self.timer = timer;
         let frame = frame.unwrap_or_else(|| Err(self.timed_out()));
-        frame.and_then(|frame| read(&frame)).inspect_err(|_| self.broken = true)
+        frame
+            .and_then(|frame| read(&frame))
+            .inspect_err(|_| self.broken = true)
     }
 
     pub async fn ping(&mut self) -> Result<()> {
@@ -130,30 +154,46 @@ impl Connection {
             let statement = self.statement;
             self.queue(|out, session| rpc::close_statement(out, session, statement));
             self.queue(rpc::statement_id);
-            let closed = self.reply(|frame| rpc::read_status(frame, rpc::CLOSE_OPERATION)).await?;
+            let closed = self
+                .reply(|frame| rpc::read_status(frame, rpc::CLOSE_OPERATION))
+                .await?;
             self.statement = self.reply(|frame| rpc::read_statement_id(frame)).await?;
             self.queries = 0;
             closed?;
         }
-        let Some(Context { zone, now }) = context.filter(|context| context.zone != self.zone) else {
+        let Some(Context { zone, now }) = context.filter(|context| context.zone != self.zone)
+        else {
             return Ok(());
         };
         // A zone that has no name, or none that the server knows, goes as its present offset.
-        let offset = now.to_zoned_datetime(zone.clone()).strftime("%:z").to_string();
+        let offset = now
+            .to_zoned_datetime(zone.clone())
+            .strftime("%:z")
+            .to_string();
         for name in zone.iana_name().into_iter().chain([offset.as_str()]) {
             self.queue(|out, session| rpc::set_time_zone(out, session, name));
-            if self.reply(|frame| rpc::read_status(frame, rpc::SET_TIME_ZONE)).await?.is_ok() {
+            if self
+                .reply(|frame| rpc::read_status(frame, rpc::SET_TIME_ZONE))
+                .await?
+                .is_ok()
+            {
                 self.zone = zone.clone();
                 return Ok(());
             }
         }
-        Err(Error::invalid(format!("IoTDB does not accept the time zone {offset}")))
+        Err(Error::invalid(format!(
+            "IoTDB does not accept the time zone {offset}"
+        )))
     }
 
     /// The error for a statement that failed, without the mark that the server may quote.
     pub fn refusal(&mut self, failure: Failure) -> Error {
         self.broken |= failure.is_logged_out();
-        Failure { message: failure.message.replace(&self.mark, ""), ..failure }.into()
+        Failure {
+            message: failure.message.replace(&self.mark, ""),
+            ..failure
+        }
+        .into()
     }
 
     /// Whether the server may still be working on a call.
@@ -170,7 +210,10 @@ impl Connection {
         !self.broken
             && !self.is_busy()
             && self.input.is_empty()
-            && self.stream.try_read(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+            && self
+                .stream
+                .try_read(&mut [0])
+                .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 
     /// Gives back the memory of a large call or reply.
@@ -193,7 +236,10 @@ impl Connection {
         let (status, session) = opened?;
         // The server's own words are left out: they might repeat what it was sent.
         status.map_err(|Failure { code, .. }| {
-            let message = format!("IoTDB at {} refused the gateway's login with status {code}", self.host);
+            let message = format!(
+                "IoTDB at {} refused the gateway's login with status {code}",
+                self.host
+            );
             Error::new(SqlState::Unreachable, message)
                 .with_hint("Check the user and password in the backend URL.")
         })?;
@@ -230,25 +276,39 @@ impl Connection {
 
     fn lost(&mut self, why: &dyn std::fmt::Display) -> Error {
         self.broken = true;
-        Error::new(SqlState::Unreachable, format!("the connection to IoTDB at {} was lost: {why}", self.host))
+        Error::new(
+            SqlState::Unreachable,
+            format!("the connection to IoTDB at {} was lost: {why}", self.host),
+        )
     }
 
     fn timed_out(&mut self) -> Error {
         self.broken = true;
         let host = &self.host;
         let limit = self.call_timeout.as_millis();
-        let message = format!("IoTDB at {host} did not answer in {limit} ms (setting iotdb.call_timeout_ms)");
+        let message =
+            format!("IoTDB at {host} did not answer in {limit} ms (setting iotdb.call_timeout_ms)");
         Error::new(SqlState::Cancelled, message)
     }
 }
 
 fn unreachable(host: &str, why: impl std::fmt::Display) -> Error {
-    Error::new(SqlState::Unreachable, format!("IoTDB cannot be reached at {host}: {why}"))
+    Error::new(
+        SqlState::Unreachable,
+        format!("IoTDB cannot be reached at {host}: {why}"),
+    )
 }
 
 /// A space, and then 64 random bits as spaces and tabs.
 fn new_mark() -> Result<String> {
     let random = ring::rand::generate(&SystemRandom::new());
-    let bits = u64::from_ne_bytes(random.map_err(|_| Error::internal("no random numbers"))?.expose());
-    Ok([' '].into_iter().chain((0..64).map(|bit| if bits >> bit & 1 == 1 { '\t' } else { ' ' })).collect())
+    let bits = u64::from_ne_bytes(
+        random
+            .map_err(|_| Error::internal("no random numbers"))?
+            .expose(),
+    );
+    Ok([' ']
+        .into_iter()
+        .chain((0..64).map(|bit| if bits >> bit & 1 == 1 { '\t' } else { ' ' }))
+        .collect())
 }

@@ -1,5 +1,6 @@
-//! Statements that delete. IoTDB is never sent their patterns: it erases more than some match, and less than
-//! others. Each pattern is resolved, each path is held against the permit, and the paths are sent by name.
+//! Statements that delete. IoTDB is never sent their patterns: it erases more than some match, and
+//! less than others. Each pattern is resolved, each path is held against the permit, and the paths
+//! are sent by name.
 
 use std::collections::BTreeSet;
 
@@ -35,12 +36,18 @@ impl<'a> Deletion<'a> {
                 let paths = series(connection, patterns, needs, user).await?;
                 return Ok(Some(Self { statement, paths }));
             }
-            Statement::DropSeries(patterns) => {
-                ("series", patterns, series(connection, patterns, needs, user).await?)
-            }
+            Statement::DropSeries(patterns) => (
+                "series",
+                patterns,
+                series(connection, patterns, needs, user).await?,
+            ),
             Statement::DropDatabases(patterns) => {
                 let databases = resolve::databases(connection, patterns).await?;
-                ("database", patterns, checked(databases, needs, Privilege::DeleteDatabase)?)
+                (
+                    "database",
+                    patterns,
+                    checked(databases, needs, Privilege::DeleteDatabase)?,
+                )
             }
             Statement::DeactivateTemplate { name, patterns } => {
                 let names = match name {
@@ -48,11 +55,19 @@ impl<'a> Deletion<'a> {
                     None => templates::names(connection).await?,
                 };
                 let devices = resolve::devices_using(connection, &names, patterns).await?;
-                ("active template", patterns, checked(devices, needs, Privilege::ApplyTemplate)?)
+                (
+                    "active template",
+                    patterns,
+                    checked(devices, needs, Privilege::ApplyTemplate)?,
+                )
             }
             _ => return Ok(None),
         };
-        if paths.is_empty() { Err(no_match(kind, patterns)) } else { Ok(Some(Self { statement, paths })) }
+        if paths.is_empty() {
+            Err(no_match(kind, patterns))
+        } else {
+            Ok(Some(Self { statement, paths }))
+        }
     }
 
     pub async fn run(self, connection: &mut Connection, clock: &Clock) -> Result<()> {
@@ -66,7 +81,9 @@ impl<'a> Deletion<'a> {
         regex_names::prepare(connection, &self.paths).await?;
         // Emptying a whole device removes rows, not columns.
         let columns = self.paths.iter().filter_map(Pattern::split_last);
-        let devices = columns.filter(|(_, last)| is_drop || last.name().is_some()).map(|(device, _)| device);
+        let devices = columns
+            .filter(|(_, last)| is_drop || last.name().is_some())
+            .map(|(device, _)| device);
         let at_risk = flush::at_risk(connection, &Vec::from_iter(devices)).await?;
         let sent = self.send(connection, clock).await;
         // After these the connection is of no more use.
@@ -91,11 +108,15 @@ impl<'a> Deletion<'a> {
             let named = self.naming(named)?;
             match listing::run(connection, &named, clock).await {
                 Ok(()) => done += batch.len(),
-                // As in one statement, what is gone, or is a template's and cannot go, is an error only if all is.
+                // As in one statement, what is gone, or is a template's and cannot go, is an error
+                // only if all is.
                 Err(error) if error.state == SqlState::NotFound => absent = Some(error),
                 Err(error) if done == 0 => return Err(error),
                 Err(error) => {
-                    let detail = format!("The deletion was complete for {done} of {} paths.", paths.len());
+                    let detail = format!(
+                        "The deletion was complete for {done} of {} paths.",
+                        paths.len()
+                    );
                     return Err(error.with_detail(detail));
                 }
             }
@@ -106,14 +127,16 @@ impl<'a> Deletion<'a> {
     /// The statement, with `paths` in place of its patterns.
     fn naming(&self, paths: Vec<Pattern>) -> Result<Statement> {
         Ok(match self.statement {
-            Statement::Delete { condition, .. } => {
-                Statement::Delete { patterns: paths, condition: condition.clone() }
-            }
+            Statement::Delete { condition, .. } => Statement::Delete {
+                patterns: paths,
+                condition: condition.clone(),
+            },
             Statement::DropSeries(_) => Statement::DropSeries(paths),
             Statement::DropDatabases(_) => Statement::DropDatabases(paths),
-            Statement::DeactivateTemplate { name, .. } => {
-                Statement::DeactivateTemplate { name: name.clone(), patterns: paths }
-            }
+            Statement::DeactivateTemplate { name, .. } => Statement::DeactivateTemplate {
+                name: name.clone(),
+                patterns: paths,
+            },
             _ => return Err(Error::internal("a deletion has no paths")),
         })
     }
@@ -128,33 +151,47 @@ async fn series(
 ) -> Result<BTreeSet<Pattern>> {
     let checked = needs.checked_paths(Privilege::DeleteTimeseries);
     let mut paths = BTreeSet::new();
-    resolve::series(connection, patterns, |ResolvedSeries { written, path, database }| {
-        checked.require(&written)?;
-        if path != written {
-            user.require_deletion_through(&written, path.clone())?;
-        }
-        paths.insert(path_to_send(path, &database, &checked)?);
-        Ok(())
-    })
+    resolve::series(
+        connection,
+        patterns,
+        |ResolvedSeries {
+             written,
+             path,
+             database,
+         }| {
+            checked.require(&written)?;
+            if path != written {
+                user.require_deletion_through(&written, path.clone())?;
+            }
+            paths.insert(path_to_send(path, &database, &checked)?);
+            Ok(())
+        },
+    )
     .await?;
     Ok(paths)
 }
 
 /// What stands for the series `path` in a deletion.
 ///
-/// IoTDB is slow for each path, so a device that loses all it has, and would lose any other series too,
-/// is given as `device.*`. That is the one wildcard that IoTDB matches rightly, unless the device is a database:
-/// 2.0 then empties everything below it.
+/// IoTDB is slow for each path, so a device that loses all it has, and would lose any other series
+/// too, is given as `device.*`. That is the one wildcard that IoTDB matches rightly, unless the
+/// device is a database: 2.0 then empties everything below it.
 fn path_to_send(path: Pattern, database: &Pattern, checked: &CheckedPaths) -> Result<Pattern> {
-    let device = path.split_last().map(|(device, _)| device).filter(|device| device != database);
-    Ok(match device.map(|device| device.child(Node::One)).transpose()? {
-        Some(whole) if checked.cover(&whole)? => whole,
-        _ => path,
-    })
+    let device = path
+        .split_last()
+        .map(|(device, _)| device)
+        .filter(|device| device != database);
+    Ok(
+        match device.map(|device| device.child(Node::One)).transpose()? {
+            Some(whole) if checked.cover(&whole)? => whole,
+            _ => path,
+        },
+    )
 }
 
-/// IoTDB notes a deletion beside its files as text, and cannot read some nodes back. It then deletes nothing
-/// from the files, reports success, and may ignore the deletions that others make after it.
+/// IoTDB notes a deletion beside its files as text, and cannot read some nodes back. It then
+/// deletes nothing from the files, reports success, and may ignore the deletions that others make
+/// after it.
 fn require_recordable(path: &Pattern) -> Result<()> {
     let mut names = path.nodes().iter().filter_map(Node::name).map(Name::as_str);
     if names.any(|name| name.eq_ignore_ascii_case("root") || name.contains('\r')) {
@@ -167,7 +204,14 @@ fn require_recordable(path: &Pattern) -> Result<()> {
     Ok(())
 }
 
-fn checked(paths: BTreeSet<Pattern>, needs: &Needs, privilege: Privilege) -> Result<BTreeSet<Pattern>> {
+fn checked(
+    paths: BTreeSet<Pattern>,
+    needs: &Needs,
+    privilege: Privilege,
+) -> Result<BTreeSet<Pattern>> {
     let checked = needs.checked_paths(privilege);
-    paths.iter().try_for_each(|path| checked.require(path)).map(|()| paths)
+    paths
+        .iter()
+        .try_for_each(|path| checked.require(path))
+        .map(|()| paths)
 }

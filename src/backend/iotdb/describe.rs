@@ -13,7 +13,9 @@ pub enum Description {
 pub fn describe(mut statement: Statement) -> Description {
     match &mut statement {
         Statement::Select(select) if !select.into.is_empty() => {
-            let device = select.align_by_device.then_some(("SourceDevice", DataType::Text));
+            let device = select
+                .align_by_device
+                .then_some(("SourceDevice", DataType::Text));
             let rest = [
                 ("SourceColumn", DataType::Text),
                 ("TargetTimeseries", DataType::Text),
@@ -22,7 +24,10 @@ pub fn describe(mut statement: Statement) -> Description {
             return Description::Known(Some(Header::untimed(device.into_iter().chain(rest))));
         }
         Statement::Explain { analyze: true, .. } => {
-            return Description::Known(Some(Header::untimed([("Explain Analyze", DataType::Text)])));
+            return Description::Known(Some(Header::untimed([(
+                "Explain Analyze",
+                DataType::Text,
+            )])));
         }
         Statement::Select(select) | Statement::Explain { select, .. } => {
             select.filter = Some(no_time());
@@ -39,12 +44,22 @@ pub fn describe(mut statement: Statement) -> Description {
     Description::Probe(statement)
 }
 
-/// A condition that IoTDB takes, and sees to be false without a scan. It refuses `LIMIT 0` and `1 = 0`.
+/// A condition that IoTDB takes, and sees to be false without a scan. It refuses `LIMIT 0` and `1 =
+/// 0`.
 fn no_time() -> Expr {
-    let zero = |op| Expr::Compare(Expr::Time.into(), op, Expr::Literal(Literal::Integer(0)).into());
+    let zero = |op| {
+        Expr::Compare(
+            Expr::Time.into(),
+            op,
+            Expr::Literal(Literal::Integer(0)).into(),
+        )
+    };
     Expr::And(vec![zero(CompareOp::Less), zero(CompareOp::Greater)])
 }
 
 fn one_row() -> Page {
-    Page { limit: Some(Literal::Integer(1)), offset: None }
+    Page {
+        limit: Some(Literal::Integer(1)),
+        offset: None,
+    }
 }

@@ -12,7 +12,10 @@ pub async fn databases_of(connection: &mut Connection, devices: &BTreeSet<Patter
         return Ok(());
     }
     for database in resolve::all_databases(connection).await? {
-        if devices.iter().any(|device| device.nodes().starts_with(database.nodes())) {
+        if devices
+            .iter()
+            .any(|device| device.nodes().starts_with(database.nodes()))
+        {
             let statement = format!("FLUSH {}", tablet::path_to_sql(&database)?);
             listing::each(connection, &statement, [], |[]| Ok(())).await?;
         }
@@ -20,11 +23,15 @@ pub async fn databases_of(connection: &mut Connection, devices: &BTreeSet<Patter
     Ok(())
 }
 
-/// Those of `devices` that must be flushed once they have lost a series, or all its points in memory.
+/// Those of `devices` that must be flushed once they have lost a series, or all its points in
+/// memory.
 ///
-/// After 1.2, such a column of an aligned device stays marked as dropped. Its later points would be acknowledged,
-/// and then lost at the next flush.
-pub async fn at_risk(connection: &mut Connection, devices: &[Pattern]) -> Result<BTreeSet<Pattern>> {
+/// After 1.2, such a column of an aligned device stays marked as dropped. Its later points would be
+/// acknowledged, and then lost at the next flush.
+pub async fn at_risk(
+    connection: &mut Connection,
+    devices: &[Pattern],
+) -> Result<BTreeSet<Pattern>> {
     if connection.properties.release() < [1, 3, 0] {
         return Ok(BTreeSet::new());
     }

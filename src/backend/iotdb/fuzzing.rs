@@ -20,14 +20,23 @@ pub fn decode_reply(bytes: &[u8]) {
     drop(rpc::read_session(&frame));
     drop(rpc::read_statement_id(&frame));
     drop(
-        rpc::read_status(&frame, rpc::INSERT_TABLET).map(|status| status.map_err(crate::error::Error::from)),
+        rpc::read_status(&frame, rpc::INSERT_TABLET)
+            .map(|status| status.map_err(crate::error::Error::from)),
     );
     drop(rpc::read_fetched(&frame));
     let (columns, blocks) = match rpc::read_executed(&frame) {
         Ok((_, executed)) => (executed.columns.unwrap_or_default(), executed.batch.blocks),
-        Err(_) => (ResultColumns { timed: true, ..ResultColumns::default() }, [frame].into()),
+        Err(_) => (
+            ResultColumns {
+                timed: true,
+                ..ResultColumns::default()
+            },
+            [frame].into(),
+        ),
     };
-    let Ok(layout) = BlockLayout::new(columns, Precision::Milli, LIMIT) else { return };
+    let Ok(layout) = BlockLayout::new(columns, Precision::Milli, LIMIT) else {
+        return;
+    };
     for block in blocks.iter().filter_map(|block| layout.decode(block).ok()) {
         assert_eq!(block.columns.len(), layout.header.fields.len());
         for column in &block.columns {

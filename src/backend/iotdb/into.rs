@@ -1,5 +1,5 @@
-//! Keeps `SELECT … INTO` and continuous queries from extending a template. Their targets are known only as
-//! patterns, and it is the server that writes to them.
+//! Keeps `SELECT … INTO` and continuous queries from extending a template. Their targets are known
+//! only as patterns, and it is the server that writes to them.
 
 use std::collections::BTreeSet;
 
@@ -22,8 +22,8 @@ pub enum Guarded {
     NothingToCopy,
 }
 
-/// 42501 if `statement` could extend a template that `user` may not extend. It may be narrowed so that it cannot,
-/// and then stays within `needs`, which are those of its permit.
+/// 42501 if `statement` could extend a template that `user` may not extend. It may be narrowed so
+/// that it cannot, and then stays within `needs`, which are those of its permit.
 pub async fn guard(
     connection: &mut Connection,
     statement: &mut Statement,
@@ -34,7 +34,10 @@ pub async fn guard(
     let (templates, targets) = match statement {
         Statement::Select(select) | Statement::Explain { select, .. } => {
             let templates = Templates::read(connection).await?;
-            if templates.first_forbidden(&select.target_patterns(limits)?, user)?.is_none() {
+            if templates
+                .first_forbidden(&select.target_patterns(limits)?, user)?
+                .is_none()
+            {
                 return Ok(Guarded::Send);
             }
             if name_sources(connection, select).await? == Guarded::NothingToCopy {
@@ -44,13 +47,16 @@ pub async fn guard(
             let narrowed = statement.needs(limits)?;
             for privilege in [Privilege::ReadTimeseries, Privilege::InsertTimeseries] {
                 let checked = needs.checked_paths(privilege);
-                narrowed.patterns(privilege).try_for_each(|pattern| checked.require(pattern))?;
+                narrowed
+                    .patterns(privilege)
+                    .try_for_each(|pattern| checked.require(pattern))?;
             }
             (templates, targets)
         }
-        Statement::CreateContinuousQuery(query) => {
-            (Templates::read(connection).await?, query.select.target_patterns(limits)?)
-        }
+        Statement::CreateContinuousQuery(query) => (
+            Templates::read(connection).await?,
+            query.select.target_patterns(limits)?,
+        ),
         Statement::SetTemplate { name, path } => {
             let planned = Template::read(connection, name.clone(), Some(path)).await?;
             let here = path.child(Node::Many)?;
@@ -71,20 +77,27 @@ pub async fn guard(
     }
 }
 
-/// Puts the series that exist in place of the wildcards of `select`, so that its targets are known and a source
-/// made meanwhile adds none. Wildcards stay where the order of what they match would pair sources with targets.
+/// Puts the series that exist in place of the wildcards of `select`, so that its targets are known
+/// and a source made meanwhile adds none. Wildcards stay where the order of what they match would
+/// pair sources with targets.
 async fn name_sources(connection: &mut Connection, select: &mut Select) -> Result<Guarded> {
-    let [target] = select.into.as_slice() else { return Ok(Guarded::Send) };
+    let [target] = select.into.as_slice() else {
+        return Ok(Guarded::Send);
+    };
     let names_items = target.measurements.len() == 1 && select.selects_plain_series();
     let names_devices = select.align_by_device && target.device.has_placeholder();
     let paths = select.items.iter().flat_map(|item| item.expr.paths());
-    // Device by device, any other path would mean another series once its prefix or suffix is replaced.
+    // Device by device, any other path would mean another series once its prefix or suffix is
+    // replaced.
     let is_measurement = |path: &SeriesPath| matches!(path, SeriesPath::Suffix(nodes) if matches!(nodes.as_slice(), [node] if *node != Node::Many));
-    if !names_items && !names_devices || select.align_by_device && !select.series_paths().all(is_measurement)
+    if !names_items && !names_devices
+        || select.align_by_device && !select.series_paths().all(is_measurement)
     {
         return Ok(Guarded::Send);
     }
-    let patterns = paths.flat_map(|path| path.under(&select.from)).collect::<Result<Vec<_>>>()?;
+    let patterns = paths
+        .flat_map(|path| path.under(&select.from))
+        .collect::<Result<Vec<_>>>()?;
     let mut sources = BTreeSet::new();
     resolve::series(connection, &patterns, |found| {
         sources.insert(found.written);
@@ -94,14 +107,25 @@ async fn name_sources(connection: &mut Connection, select: &mut Select) -> Resul
     if sources.is_empty() {
         return Ok(Guarded::NothingToCopy);
     }
-    let item = |path| SelectItem { expr: Expr::Path(path), alias: None };
+    let item = |path| SelectItem {
+        expr: Expr::Path(path),
+        alias: None,
+    };
     if !select.align_by_device {
-        select.items = sources.into_iter().map(SeriesPath::Full).map(item).collect();
+        select.items = sources
+            .into_iter()
+            .map(SeriesPath::Full)
+            .map(item)
+            .collect();
         return Ok(Guarded::Send);
     }
-    let (devices, names): (BTreeSet<_>, BTreeSet<_>) = sources.iter().filter_map(Pattern::split_last).unzip();
+    let (devices, names): (BTreeSet<_>, BTreeSet<_>) =
+        sources.iter().filter_map(Pattern::split_last).unzip();
     if names_items {
-        select.items = names.into_iter().map(|name| item(SeriesPath::Suffix(vec![name.clone()]))).collect();
+        select.items = names
+            .into_iter()
+            .map(|name| item(SeriesPath::Suffix(vec![name.clone()])))
+            .collect();
     }
     if names_devices {
         select.from = devices.into_iter().collect();

@@ -25,18 +25,33 @@ pub async fn show<const N: usize>(
     columns: [&str; N],
     visit: impl FnMut([&str; N]) -> Result<()>,
 ) -> Result<()> {
-    let clock =
-        Clock { zone: TimeZone::UTC, now: Timestamp::now(), precision: connection.properties.precision };
-    each(connection, &iotdb::render(&Statement::Show(show), &clock)?, columns, visit).await
+    let clock = Clock {
+        zone: TimeZone::UTC,
+        now: Timestamp::now(),
+        precision: connection.properties.precision,
+    };
+    each(
+        connection,
+        &iotdb::render(&Statement::Show(show), &clock)?,
+        columns,
+        visit,
+    )
+    .await
 }
 
 /// Runs a statement that gives no rows.
 pub async fn run(connection: &mut Connection, statement: &Statement, clock: &Clock) -> Result<()> {
-    attempt(connection, statement, clock).await?.map_err(|failure| connection.refusal(failure))
+    attempt(connection, statement, clock)
+        .await?
+        .map_err(|failure| connection.refusal(failure))
 }
 
 /// As [`run`], for a caller that tells the server's refusals apart.
-pub async fn attempt(connection: &mut Connection, statement: &Statement, clock: &Clock) -> Result<Status> {
+pub async fn attempt(
+    connection: &mut Connection,
+    statement: &Statement,
+    clock: &Clock,
+) -> Result<Status> {
     connection.prepare(None).await?;
     connection.queue_statement(&iotdb::render(statement, clock)?, ROWS_PER_FETCH);
     Ok(connection.reply(rpc::read_executed).await?.0)
@@ -53,23 +68,35 @@ pub async fn each<const N: usize>(
     connection.queue_statement(statement, ROWS_PER_FETCH);
     let (status, executed) = connection.reply(rpc::read_executed).await?;
     status.map_err(|failure| connection.refusal(failure))?;
-    let Some(found) = executed.columns else { return Ok(()) };
-    let layout = BlockLayout::new(found, connection.properties.precision, connection.frame_bytes)?;
+    let Some(found) = executed.columns else {
+        return Ok(());
+    };
+    let layout = BlockLayout::new(
+        found,
+        connection.properties.precision,
+        connection.frame_bytes,
+    )?;
     let mut places = [0; N];
     for (place, name) in places.iter_mut().zip(columns) {
-        let position = layout.header.fields.iter().position(|field| field.name.eq_ignore_ascii_case(name));
-        *place = position.ok_or_else(|| malformed(format_args!("a listing has no column {name}")))?;
+        let position = layout
+            .header
+            .fields
+            .iter()
+            .position(|field| field.name.eq_ignore_ascii_case(name));
+        *place =
+            position.ok_or_else(|| malformed(format_args!("a listing has no column {name}")))?;
     }
     let mut batch = executed.batch;
     loop {
         for block in &batch.blocks {
             let block = layout.decode(block)?;
             for row in 0..block.rows {
-                let cells =
-                    places.map(|place| match block.columns.get(place).map(|column| column.get(row)) {
+                let cells = places.map(|place| {
+                    match block.columns.get(place).map(|column| column.get(row)) {
                         Some(Value::Bytes(Cow::Borrowed(bytes))) => String::from_utf8_lossy(bytes),
                         _ => Cow::Borrowed(""),
-                    });
+                    }
+                });
                 visit(cells.each_ref().map(|cell| &**cell))?;
             }
         }
@@ -83,9 +110,13 @@ pub async fn each<const N: usize>(
     }
 }
 
-/// A path that a listing gave. One that cannot be read is an error, since it might be the one that matters.
+/// A path that a listing gave. One that cannot be read is an error, since it might be the one that
+/// matters.
 pub fn path(text: &str) -> Result<Pattern> {
-    let path = text.parse::<Pattern>().ok().filter(|path| !path.has_wildcard());
+    let path = text
+        .parse::<Pattern>()
+        .ok()
+        .filter(|path| !path.has_wildcard());
     path.ok_or_else(|| Error::unsupported("IoTDB has a path here that no statement could name"))
 }
 

@@ -1,8 +1,9 @@
 //! Apache IoTDB as the backend, over its Thrift protocol.
 //!
-//! `thrift`, `rpc`, `status`, `tsblock`, `points` and `tablet` turn values into bytes and back. `connection`
-//! and `pool` own the sockets. `rows`, `write`, `schema` and `cancel` hold the conversations. `deletion`, `ttl`,
-//! `templates` and `into` keep a statement from reaching further than was checked.
+//! `thrift`, `rpc`, `status`, `tsblock`, `points` and `tablet` turn values into bytes and back.
+//! `connection` and `pool` own the sockets. `rows`, `write`, `schema` and `cancel` hold the
+//! conversations. `deletion`, `ttl`, `templates` and `into` keep a statement from reaching further
+//! than was checked.
 
 mod cancel;
 mod connection;
@@ -65,7 +66,8 @@ pub struct Iotdb {
 }
 
 impl Iotdb {
-    /// Reads `iotdb://user:password@host:6667[,host:port…]`. Nothing is connected to until a statement needs it.
+    /// Reads `iotdb://user:password@host:6667[,host:port…]`. Nothing is connected to until a
+    /// statement needs it.
     pub fn new(url: &str, settings: &IotdbSettings, limits: &Limits) -> Result<Self> {
         Ok(Self {
             pool: Pool::new(IotdbUrl::parse(url)?, settings.clone())?,
@@ -76,7 +78,9 @@ impl Iotdb {
     }
 
     async fn query(&self, statement: &Statement, context: &Context) -> Result<Option<IotdbRows>> {
-        self.pool.repeatable(|lease| start(lease, statement, context)).await
+        self.pool
+            .repeatable(|lease| start(lease, statement, context))
+            .await
     }
 
     /// Runs a statement that is no query. `needs` are those of its permit.
@@ -93,7 +97,10 @@ impl Iotdb {
         };
         let clock = context.clock(lease.properties.precision);
         if let Some(deletion) = Deletion::resolve(&mut lease, &statement, needs, user).await? {
-            return deletion.run(&mut lease, &clock).await.map(|()| Outcome::Done);
+            return deletion
+                .run(&mut lease, &clock)
+                .await
+                .map(|()| Outcome::Done);
         }
         if let Some(parts) = ttl::confine(&mut lease, &statement).await? {
             for part in parts {
@@ -111,7 +118,8 @@ impl Iotdb {
         let statement = &statement;
         let outcome = start(lease, statement, context).await.map(outcome);
         outcome.map_err(|mut error| {
-            // A database inside another is refused in the same words as a second one of the same name.
+            // A database inside another is refused in the same words as a second one of the same
+            // name.
             if let Statement::CreateDatabase { path, .. } = statement
                 && error.state == SqlState::AlreadyExists
                 && !error.message.contains(&format!(" {path} "))
@@ -143,8 +151,14 @@ impl SeriesBackend for Iotdb {
             }
             _ if templates::may_extend_all(&*user) => None,
             _ => {
-                let targets = needs.patterns(Privilege::InsertTimeseries).filter_map(Pattern::split_last);
-                Some(self.locks.lock(Intent::Write(targets.map(|(device, _)| device).collect())).await)
+                let targets = needs
+                    .patterns(Privilege::InsertTimeseries)
+                    .filter_map(Pattern::split_last);
+                Some(
+                    self.locks
+                        .lock(Intent::Write(targets.map(|(device, _)| device).collect()))
+                        .await,
+                )
             }
         };
         let outcome = Box::pin(self.change(statement, &needs, context, &*user)).await;
@@ -152,12 +166,19 @@ impl SeriesBackend for Iotdb {
         outcome
     }
 
-    async fn describe(&self, permit: Permit<Analyzed>, context: &Context) -> Result<Option<Header>> {
+    async fn describe(
+        &self,
+        permit: Permit<Analyzed>,
+        context: &Context,
+    ) -> Result<Option<Header>> {
         match describe::describe(permit.into_statement().into_inner()) {
             Description::Known(header) => Ok(header),
             Description::Probe(mut probe) => {
                 rewrite::rewrite(&mut probe);
-                Ok(self.query(&probe, context).await?.map(|rows| rows.header().clone()))
+                Ok(self
+                    .query(&probe, context)
+                    .await?
+                    .map(|rows| rows.header().clone()))
             }
         }
     }
@@ -168,7 +189,15 @@ impl SeriesBackend for Iotdb {
         context: &Context,
         user: Arc<dyn Authorizer>,
     ) -> Result<()> {
-        write::write(&self.pool, &self.schemas, &self.locks, &inserts, context, &*user).await
+        write::write(
+            &self.pool,
+            &self.schemas,
+            &self.locks,
+            &inserts,
+            context,
+            &*user,
+        )
+        .await
     }
 
     async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>> {
@@ -182,12 +211,17 @@ impl SeriesBackend for Iotdb {
     async fn trigger_pattern(&self, name: &str) -> Result<Option<Pattern>> {
         let ask = |mut lease: PooledConnection| async move {
             let mut found = None;
-            listing::each(&mut lease, "SHOW TRIGGERS", ["TriggerName", "PathPattern"], |[own, pattern]| {
-                if own == name {
-                    found = pattern.parse().ok();
-                }
-                Ok(())
-            })
+            listing::each(
+                &mut lease,
+                "SHOW TRIGGERS",
+                ["TriggerName", "PathPattern"],
+                |[own, pattern]| {
+                    if own == name {
+                        found = pattern.parse().ok();
+                    }
+                    Ok(())
+                },
+            )
             .await?;
             Ok(found)
         };

@@ -33,13 +33,21 @@ impl<'a> Inserts<'a> {
         let mut numbers = HashMap::default();
         let mut number = 0;
         for insert in inserts {
-            if !devices.get(number).is_some_and(|last| same(last.device.nodes(), insert.device.nodes())) {
+            if !devices
+                .get(number)
+                .is_some_and(|last| same(last.device.nodes(), insert.device.nodes()))
+            {
                 number = *numbers.entry(&insert.device).or_insert_with(|| {
-                    devices.push(Self { device: &insert.device, runs: Vec::new() });
+                    devices.push(Self {
+                        device: &insert.device,
+                        runs: Vec::new(),
+                    });
                     devices.len() - 1
                 });
             }
-            let Some(Self { runs, .. }) = devices.get_mut(number) else { continue };
+            let Some(Self { runs, .. }) = devices.get_mut(number) else {
+                continue;
+            };
             match runs.last_mut() {
                 Some((names, run)) if same(names, &insert.measurements) => run.push(insert),
                 _ => runs.push((&insert.measurements, vec![insert])),
@@ -50,37 +58,50 @@ impl<'a> Inserts<'a> {
 
     /// Whether the first insert says `ALIGNED`, which decides the kind of a new device.
     pub fn aligned(&self) -> bool {
-        self.runs.first().and_then(|(_, run)| run.first()).is_some_and(|insert| insert.aligned)
+        self.runs
+            .first()
+            .and_then(|(_, run)| run.first())
+            .is_some_and(|insert| insert.aligned)
     }
 
     /// The names that are given a value, each once.
     pub fn names(&self) -> Vec<&'a Name> {
         let mut seen = HashSet::default();
-        self.columns().map(|(name, _)| name).filter(|name| seen.insert(*name)).collect()
+        self.columns()
+            .map(|(name, _)| name)
+            .filter(|name| seen.insert(*name))
+            .collect()
     }
 
-    /// Whether `points`, typed by `schema`, are right even if someone has changed the series since: the server
-    /// would then either refuse a column or store what the present schema asks for.
+    /// Whether `points`, typed by `schema`, are right even if someone has changed the series since:
+    /// the server would then either refuse a column or store what the present schema asks for.
     ///
-    /// It would not refuse to widen a FLOAT, nor to create a deleted series again with its former type.
+    /// It would not refuse to widen a FLOAT, nor to create a deleted series again with its former
+    /// type.
     pub fn is_proof_against_changes(&self, schema: &Device, points: &[Points]) -> bool {
         let is_natural = self.columns().all(|(name, mut cells)| {
             let first = cells.find(|cell| !matches!(cell, Literal::Null));
             schema.get(name).is_some_and(|series| {
                 series.name == *name
-                    && matches!(series.data_type, DataType::Boolean | DataType::Double | DataType::Text)
+                    && matches!(
+                        series.data_type,
+                        DataType::Boolean | DataType::Double | DataType::Text
+                    )
                     && Literal::new_series_type(first) == Ok(Some(series.data_type))
             })
         });
         // A later integer that DOUBLE rounds would make a new series INT64.
         let may_be_rounded = |points: &Points| match &points.values.values {
-            Values::Double(values) => values.iter().any(|value| value.abs() >= (1_u64 << 53) as f64),
+            Values::Double(values) => values
+                .iter()
+                .any(|value| value.abs() >= (1_u64 << 53) as f64),
             _ => false,
         };
         is_natural && !points.iter().any(may_be_rounded)
     }
 
-    /// Types every value. A name that `schema` lacks is a new series, typed by the first insert that fills it.
+    /// Types every value. A name that `schema` lacks is a new series, typed by the first insert
+    /// that fills it.
     pub fn points(&self, schema: &Device, clock: &Clock, release: [u32; 3]) -> Result<Vec<Points>> {
         let mut all = Vec::<Points>::new();
         let mut numbers = HashMap::default();
@@ -93,8 +114,10 @@ impl<'a> Inserts<'a> {
                 if !numbers.contains_key(own) {
                     let data_type = match known {
                         Some(series) => Some(series.data_type),
-                        None => Literal::new_series_type(first_filled(run, column).into_iter().flatten())
-                            .map_err(|error| self.about(name, error))?,
+                        None => Literal::new_series_type(
+                            first_filled(run, column).into_iter().flatten(),
+                        )
+                        .map_err(|error| self.about(name, error))?,
                     };
                     if let Some(data_type) = data_type {
                         numbers.insert(own, all.len());
@@ -103,7 +126,12 @@ impl<'a> Inserts<'a> {
                         if let Values::Double(values) = &mut values.values {
                             values.reserve(rows);
                         }
-                        all.push(Points { name: own.clone(), data_type, times, values });
+                        all.push(Points {
+                            name: own.clone(),
+                            data_type,
+                            times,
+                            values,
+                        });
                     }
                 }
                 targets.push((name, numbers.get(own).copied()));
@@ -111,7 +139,9 @@ impl<'a> Inserts<'a> {
             for (time, cells) in run.iter().flat_map(|insert| insert.rows()) {
                 let time = time.to_time(clock)?;
                 for (cell, (name, number)) in cells.iter().zip(&targets) {
-                    let Some(points) = number.and_then(|number| all.get_mut(number)) else { continue };
+                    let Some(points) = number.and_then(|number| all.get_mut(number)) else {
+                        continue;
+                    };
                     if let (Literal::Double(value), Values::Double(values)) =
                         (cell, &mut points.values.values)
                     {
@@ -139,13 +169,20 @@ impl<'a> Inserts<'a> {
                 }
             }
         }
-        all.into_iter().filter(|points| !points.times.is_empty()).map(Points::in_order).collect()
+        all.into_iter()
+            .filter(|points| !points.times.is_empty())
+            .map(Points::in_order)
+            .collect()
     }
 
-    /// For each run and each column that has a value in it: its name, and its cells in the first such insert.
+    /// For each run and each column that has a value in it: its name, and its cells in the first
+    /// such insert.
     fn columns(&self) -> impl Iterator<Item = (&'a Name, impl Iterator<Item = &'a Literal>)> {
         self.runs.iter().flat_map(|(names, run)| {
-            names.iter().enumerate().filter_map(|(column, name)| Some((name, first_filled(run, column)?)))
+            names
+                .iter()
+                .enumerate()
+                .filter_map(|(column, name)| Some((name, first_filled(run, column)?)))
         })
     }
 
@@ -156,7 +193,8 @@ impl<'a> Inserts<'a> {
 }
 
 impl Points {
-    /// Sorts by time, since IoTDB stores an unsorted tablet wrongly. Of equal times the last is kept.
+    /// Sorts by time, since IoTDB stores an unsorted tablet wrongly. Of equal times the last is
+    /// kept.
     fn in_order(self) -> Result<Self> {
         if self.times.is_sorted_by(|earlier, later| earlier < later) {
             return Ok(self);
@@ -169,7 +207,11 @@ impl Points {
             times.push(*time);
             values.push(&self.values.get(*row))?;
         }
-        Ok(Self { times, values, ..self })
+        Ok(Self {
+            times,
+            values,
+            ..self
+        })
     }
 }
 
@@ -178,11 +220,21 @@ fn first_filled<'a>(
     run: &[&'a Insert],
     column: usize,
 ) -> Option<impl Iterator<Item = &'a Literal> + use<'a>> {
-    let cells = |insert: &'a Insert| insert.cells.iter().skip(column).step_by(insert.measurements.len());
-    run.iter().copied().map(cells).find(|cells| cells.clone().any(|cell| !matches!(cell, Literal::Null)))
+    let cells = |insert: &'a Insert| {
+        insert
+            .cells
+            .iter()
+            .skip(column)
+            .step_by(insert.measurements.len())
+    };
+    run.iter()
+        .copied()
+        .map(cells)
+        .find(|cells| cells.clone().any(|cell| !matches!(cell, Literal::Null)))
 }
 
-/// The executions of one prepared statement share their names, so most comparisons end at the address.
+/// The executions of one prepared statement share their names, so most comparisons end at the
+/// address.
 fn same<T: PartialEq>(a: &[T], b: &[T]) -> bool {
     std::ptr::eq(a, b) || a == b
 }

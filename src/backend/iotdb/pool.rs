@@ -21,7 +21,8 @@ use crate::error::{Error, Result, SqlState};
 /// When every connection is taken, a result that nobody has read for this long gives its own up.
 const ABANDONED_AFTER: Duration = Duration::from_secs(1);
 
-/// A connection that has lain idle this long is tried before it is used: a firewall may have forgotten it.
+/// A connection that has lain idle this long is tried before it is used: a firewall may have
+/// forgotten it.
 const DOUBTFUL_AFTER: Duration = Duration::from_secs(30);
 
 /// All connections go to one host for as long as it answers, and then to the next.
@@ -37,7 +38,8 @@ pub struct Pool {
     tickets: AtomicU64,
 }
 
-/// The use of a connection. Dropping it returns the connection, or else stops its query and closes it.
+/// The use of a connection. Dropping it returns the connection, or else stops its query and closes
+/// it.
 pub struct PooledConnection {
     held: Option<(Connection, OwnedSemaphorePermit)>,
     pool: Arc<Pool>,
@@ -58,7 +60,9 @@ pub struct Parked {
 impl Pool {
     pub fn new(address: IotdbUrl, settings: IotdbSettings) -> Result<Arc<Self>> {
         if !(1..=65_535).contains(&settings.connections) {
-            return Err(Error::invalid("the setting iotdb.connections must be from 1 to 65535"));
+            return Err(Error::invalid(
+                "the setting iotdb.connections must be from 1 to 65535",
+            ));
         }
         Ok(Arc::new(Self {
             address,
@@ -71,8 +75,12 @@ impl Pool {
         }))
     }
 
-    /// Runs `work`, which must be safe to repeat, and once more if its connection turns out to have been dead.
-    pub async fn repeatable<T, F>(self: &Arc<Self>, work: impl Fn(PooledConnection) -> F) -> Result<T>
+    /// Runs `work`, which must be safe to repeat, and once more if its connection turns out to have
+    /// been dead.
+    pub async fn repeatable<T, F>(
+        self: &Arc<Self>,
+        work: impl Fn(PooledConnection) -> F,
+    ) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
@@ -97,7 +105,13 @@ impl Pool {
         // Makes room, so that there are never more connections than permits.
         self.idle.lock().pop();
         let held = Some((self.connect().await?, permit));
-        Ok(PooledConnection { held, pool: self.clone(), reused: false, querying: false, private: true })
+        Ok(PooledConnection {
+            held,
+            pool: self.clone(),
+            reused: false,
+            querying: false,
+            private: true,
+        })
     }
 
     /// A connection that does not count, so that a query can be stopped while all others are taken.
@@ -114,7 +128,13 @@ impl Pool {
             None => Box::pin(self.connect()).await?,
         };
         let held = Some((connection, permit));
-        Ok(PooledConnection { held, pool: self.clone(), reused, querying: false, private: false })
+        Ok(PooledConnection {
+            held,
+            pool: self.clone(),
+            reused,
+            querying: false,
+            private: false,
+        })
     }
 
     async fn take_idle(&self, doubtful_after: Duration) -> Option<Connection> {
@@ -123,7 +143,10 @@ impl Pool {
             std::iter::from_fn(|| idle.pop()).find(|(_, connection)| connection.is_reusable())?
         };
         if since.elapsed() < doubtful_after
-            || matches!(timeout(self.settings.connect_timeout(), connection.ping()).await, Ok(Ok(())))
+            || matches!(
+                timeout(self.settings.connect_timeout(), connection.ping()).await,
+                Ok(Ok(()))
+            )
         {
             return Some(connection);
         }
@@ -132,7 +155,13 @@ impl Pool {
     }
 
     async fn connect(&self) -> Result<Connection> {
-        let hosts = self.address.hosts.iter().enumerate().cycle().skip(self.host.load(Relaxed));
+        let hosts = self
+            .address
+            .hosts
+            .iter()
+            .enumerate()
+            .cycle()
+            .skip(self.host.load(Relaxed));
         let mut failures = Vec::new();
         for (number, host) in hosts.take(self.address.hosts.len()) {
             match self.extra(host).await {
@@ -146,15 +175,23 @@ impl Pool {
                 }
             }
         }
-        let mut error = failures.pop().ok_or_else(|| Error::internal("the backend has no host"))?;
-        let others: Vec<_> = failures.iter().map(|failure| failure.message.as_str()).collect();
+        let mut error = failures
+            .pop()
+            .ok_or_else(|| Error::internal("the backend has no host"))?;
+        let others: Vec<_> = failures
+            .iter()
+            .map(|failure| failure.message.as_str())
+            .collect();
         error.detail = (!others.is_empty()).then(|| others.join("\n"));
         Err(error)
     }
 
-    /// After a connection to `host` has failed, its idle ones are likely dead too, and another host comes first.
+    /// After a connection to `host` has failed, its idle ones are likely dead too, and another host
+    /// comes first.
     fn distrust(&self, host: &str) {
-        self.idle.lock().retain(|(_, connection)| *connection.host != *host);
+        self.idle
+            .lock()
+            .retain(|(_, connection)| *connection.host != *host);
         if let Some(number) = self.address.hosts.iter().position(|known| known == host) {
             let next = (number + 1) % self.address.hosts.len();
             let _ = self.host.compare_exchange(number, next, Relaxed, Relaxed);
@@ -170,7 +207,9 @@ impl Pool {
         while Instant::now() < deadline {
             let abandoned = {
                 let mut parked = self.parked.lock();
-                let oldest = parked.first_entry().filter(|entry| entry.key().0.elapsed() >= ABANDONED_AFTER);
+                let oldest = parked
+                    .first_entry()
+                    .filter(|entry| entry.key().0.elapsed() >= ABANDONED_AFTER);
                 oldest.map(|entry| entry.remove())
             };
             drop(abandoned);
@@ -179,7 +218,8 @@ impl Pool {
             }
         }
         let limit = self.settings.connections;
-        let message = format!("all {limit} connections to IoTDB are busy (setting iotdb.connections)");
+        let message =
+            format!("all {limit} connections to IoTDB are busy (setting iotdb.connections)");
         Err(Error::new(SqlState::TooManyConnections, message))
     }
 }
@@ -222,7 +262,9 @@ impl Drop for Parked {
 
 impl Drop for PooledConnection {
     fn drop(&mut self) {
-        let Some((mut connection, permit)) = self.held.take() else { return };
+        let Some((mut connection, permit)) = self.held.take() else {
+            return;
+        };
         if connection.is_broken() {
             self.pool.distrust(&connection.host);
         }

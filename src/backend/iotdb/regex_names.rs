@@ -1,8 +1,8 @@
 //! Makes a deletion of a series such as `` `a.b` `` or `` `T (C)` `` exact.
 //!
-//! After 1.2, IoTDB finds a deleted series in its files by name. In memory it reads the last node as a regular
-//! expression, back quotes and all, which may match other series of the device and miss the series itself. No
-//! spelling avoids that. 1.2 does the same in its cache of the schema.
+//! After 1.2, IoTDB finds a deleted series in its files by name. In memory it reads the last node
+//! as a regular expression, back quotes and all, which may match other series of the device and
+//! miss the series itself. No spelling avoids that. 1.2 does the same in its cache of the schema.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,7 +14,9 @@ use crate::error::{Error, Result};
 use crate::path::{Name, Node, Pattern};
 
 /// What has a meaning in one of Java's regular expressions.
-const SPECIAL: [char; 14] = ['.', '*', '+', '?', '|', '^', '$', '(', ')', '[', ']', '{', '}', '\\'];
+const SPECIAL: [char; 14] = [
+    '.', '*', '+', '?', '|', '^', '$', '(', ')', '[', ']', '{', '}', '\\',
+];
 
 /// How the server reads a name.
 enum NameAsRegex<'a> {
@@ -23,8 +25,8 @@ enum NameAsRegex<'a> {
     StartsWith(&'a str),
 }
 
-/// Refuses to delete `series` if another one might go with them. Where one might be missed in memory, it has the
-/// database written to disk first.
+/// Refuses to delete `series` if another one might go with them. Where one might be missed in
+/// memory, it has the database written to disk first.
 pub async fn prepare(connection: &mut Connection, series: &BTreeSet<Pattern>) -> Result<()> {
     if connection.properties.release() < [1, 3, 0] {
         return Ok(());
@@ -39,32 +41,51 @@ pub async fn prepare(connection: &mut Connection, series: &BTreeSet<Pattern>) ->
     }
     let mut missed = BTreeSet::new();
     for (device, names) in devices {
-        let readings: Vec<_> = names.into_iter().map(|name| (name, NameAsRegex::of(name))).collect();
+        let readings: Vec<_> = names
+            .into_iter()
+            .map(|name| (name, NameAsRegex::of(name)))
+            .collect();
         resolve::series(connection, &[device.child(Node::One)?], |other| {
-            let spared =
-                other.path.nodes().last().and_then(Node::name).filter(|_| !series.contains(&other.path));
-            match readings.iter().find(|(_, reading)| spared.is_some_and(|spared| reading.may_match(spared)))
+            let spared = other
+                .path
+                .nodes()
+                .last()
+                .and_then(Node::name)
+                .filter(|_| !series.contains(&other.path));
+            match readings
+                .iter()
+                .find(|(_, reading)| spared.is_some_and(|spared| reading.may_match(spared)))
             {
                 Some((name, _)) => Err(endangers_others(name)),
                 None => Ok(()),
             }
         })
         .await?;
-        if !readings.iter().all(|(name, reading)| reading.surely_matches(name)) {
+        if !readings
+            .iter()
+            .all(|(name, reading)| reading.surely_matches(name))
+        {
             missed.insert(device);
         }
     }
     flush::databases_of(connection, &missed).await
 }
 
-/// A pattern to drop along with `series`, if 1.2 would miss one of them in its cache. It would then acknowledge
-/// writes to that series without making it anew.
+/// A pattern to drop along with `series`, if 1.2 would miss one of them in its cache. It would then
+/// acknowledge writes to that series without making it anew.
 ///
-/// A wildcard in a device has it forget all of the cache. The pattern matches nothing: no series can be called `time`.
+/// A wildcard in a device has it forget all of the cache. The pattern matches nothing: no series
+/// can be called `time`.
 pub fn cache_reset(connection: &Connection, series: &[Pattern]) -> Result<Option<Pattern>> {
-    let is_missed =
-        |name: &Name| name.as_str().contains(SPECIAL) && !NameAsRegex::of(name).surely_matches(name);
-    match series.iter().find(|path| path.nodes().last().and_then(Node::name).is_some_and(is_missed)) {
+    let is_missed = |name: &Name| {
+        name.as_str().contains(SPECIAL) && !NameAsRegex::of(name).surely_matches(name)
+    };
+    match series.iter().find(|path| {
+        path.nodes()
+            .last()
+            .and_then(Node::name)
+            .is_some_and(is_missed)
+    }) {
         Some(path) if connection.properties.release() < [1, 3, 0] => {
             Ok(Some(path.child(Node::One)?.child(Name::new("time")?)?))
         }
@@ -83,8 +104,9 @@ impl<'a> NameAsRegex<'a> {
     fn of(name: &'a Name) -> Self {
         let spelling = name.as_str();
         let text = name.as_str().replace('*', ".*");
-        let stacked =
-            ["*+", "++", "?+", "(?", "[^", "[]", "--", "&&", "~~"].iter().any(|pair| text.contains(pair));
+        let stacked = ["*+", "++", "?+", "(?", "[^", "[]", "--", "&&", "~~"]
+            .iter()
+            .any(|pair| text.contains(pair));
         let nested = text.split(']').any(|part| part.matches('[').count() > 1);
         // It is compiled bare first, so that a stray parenthesis cannot pair with those around it.
         if !(stacked || nested || text.contains(['\\', '{', '^', '$']))
@@ -94,7 +116,11 @@ impl<'a> NameAsRegex<'a> {
         {
             return Self::Exact(whole);
         }
-        let plain = spelling.split(SPECIAL).next().filter(|_| !spelling.contains('|')).unwrap_or_default();
+        let plain = spelling
+            .split(SPECIAL)
+            .next()
+            .filter(|_| !spelling.contains('|'))
+            .unwrap_or_default();
         // The last plain character may be made optional by what follows it.
         let mut start = plain.chars();
         start.next_back();
@@ -134,7 +160,10 @@ mod tests {
             assert!(!reading.may_match(&name(safe)), "{deleted}");
         }
         for deleted in ["x|.*|y", "x|s|y", r"|\w|", "x|s++|y"] {
-            assert!(NameAsRegex::of(&name(deleted)).may_match(&name("s")), "{deleted}");
+            assert!(
+                NameAsRegex::of(&name(deleted)).may_match(&name("s")),
+                "{deleted}"
+            );
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Finds what patterns match, by the gateway's own rule.
 //!
-//! IoTDB's matchers disagree with that rule, and with each other. So it is asked for more than is wanted, in the
-//! plainest pattern that will do, and its answer is filtered here.
+//! IoTDB's matchers disagree with that rule, and with each other. So it is asked for more than is
+//! wanted, in the plainest pattern that will do, and its answer is filtered here.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +11,8 @@ use crate::dialect::iotdb::{Page, Show};
 use crate::error::Result;
 use crate::path::{Name, Node, Pattern, PatternMap};
 
-/// A series that a pattern matches. A last node that is a name matches an alias too; a wildcard does not.
+/// A series that a pattern matches. A last node that is a name matches an alias too; a wildcard
+/// does not.
 pub struct ResolvedSeries {
     /// With the name or alias that was matched.
     pub written: Pattern,
@@ -26,20 +27,40 @@ pub async fn series(
     mut visit: impl FnMut(ResolvedSeries) -> Result<()>,
 ) -> Result<()> {
     let by_name = index(patterns);
-    let by_alias =
-        index(patterns.iter().filter(|pattern| pattern.nodes().last().and_then(Node::name).is_some()));
+    let by_alias = index(
+        patterns
+            .iter()
+            .filter(|pattern| pattern.nodes().last().and_then(Node::name).is_some()),
+    );
     for pattern in listings(patterns)? {
-        let show = Show::Series { pattern, latest: false, filter: None, time: None, rows: Page::default() };
-        listing::show(connection, show, ["Timeseries", "Alias", "Database"], |[path, alias, database]| {
-            let path = listing::path(path)?;
-            let Some((device, _)) = path.split_last() else { return Ok(()) };
-            let written = match Name::parse(alias).map(|alias| device.child(alias)) {
-                _ if matches(&by_name, &path)? => path.clone(),
-                Ok(Ok(alias)) if matches(&by_alias, &alias)? => alias,
-                _ => return Ok(()),
-            };
-            visit(ResolvedSeries { written, path, database: listing::path(database)? })
-        })
+        let show = Show::Series {
+            pattern,
+            latest: false,
+            filter: None,
+            time: None,
+            rows: Page::default(),
+        };
+        listing::show(
+            connection,
+            show,
+            ["Timeseries", "Alias", "Database"],
+            |[path, alias, database]| {
+                let path = listing::path(path)?;
+                let Some((device, _)) = path.split_last() else {
+                    return Ok(());
+                };
+                let written = match Name::parse(alias).map(|alias| device.child(alias)) {
+                    _ if matches(&by_name, &path)? => path.clone(),
+                    Ok(Ok(alias)) if matches(&by_alias, &alias)? => alias,
+                    _ => return Ok(()),
+                };
+                visit(ResolvedSeries {
+                    written,
+                    path,
+                    database: listing::path(database)?,
+                })
+            },
+        )
         .await?;
     }
     Ok(())
@@ -47,14 +68,22 @@ pub async fn series(
 
 /// Every database.
 pub async fn all_databases(connection: &mut Connection) -> Result<Vec<Pattern>> {
-    let show = Show::Databases { pattern: Pattern::all(), details: false };
+    let show = Show::Databases {
+        pattern: Pattern::all(),
+        details: false,
+    };
     let mut all = Vec::new();
-    listing::show(connection, show, ["Database"], |[name]| listing::path(name).map(|path| all.push(path)))
-        .await?;
+    listing::show(connection, show, ["Database"], |[name]| {
+        listing::path(name).map(|path| all.push(path))
+    })
+    .await?;
     Ok(all)
 }
 
-pub async fn databases(connection: &mut Connection, patterns: &[Pattern]) -> Result<BTreeSet<Pattern>> {
+pub async fn databases(
+    connection: &mut Connection,
+    patterns: &[Pattern],
+) -> Result<BTreeSet<Pattern>> {
     matching(patterns, all_databases(connection).await?)
 }
 
@@ -67,30 +96,48 @@ pub async fn devices_using(
     let mut all = Vec::new();
     for name in templates {
         // With any narrower pattern this listing leaves devices out.
-        let show = Show::PathsUsingTemplate { name: name.clone(), pattern: Pattern::all() };
-        listing::show(connection, show, ["Paths"], |[path]| listing::path(path).map(|path| all.push(path)))
-            .await?;
+        let show = Show::PathsUsingTemplate {
+            name: name.clone(),
+            pattern: Pattern::all(),
+        };
+        listing::show(connection, show, ["Paths"], |[path]| {
+            listing::path(path).map(|path| all.push(path))
+        })
+        .await?;
     }
     matching(patterns, all)
 }
 
 /// The devices among `devices` that are aligned.
-pub async fn aligned(connection: &mut Connection, devices: &[Pattern]) -> Result<BTreeSet<Pattern>> {
+pub async fn aligned(
+    connection: &mut Connection,
+    devices: &[Pattern],
+) -> Result<BTreeSet<Pattern>> {
     let mut all = Vec::new();
     for pattern in listings(devices)? {
-        let show =
-            Show::Devices { pattern, with_database: false, filter: None, time: None, rows: Page::default() };
-        listing::show(connection, show, ["Device", "IsAligned"], |[device, aligned]| {
-            all.extend(device.parse().ok().filter(|_| aligned == "true"));
-            Ok(())
-        })
+        let show = Show::Devices {
+            pattern,
+            with_database: false,
+            filter: None,
+            time: None,
+            rows: Page::default(),
+        };
+        listing::show(
+            connection,
+            show,
+            ["Device", "IsAligned"],
+            |[device, aligned]| {
+                all.extend(device.parse().ok().filter(|_| aligned == "true"));
+                Ok(())
+            },
+        )
         .await?;
     }
     matching(devices, all)
 }
 
-/// Patterns of names and `*`, with `**` at the end only, that together cover `patterns`. None ends with a name, so
-/// many series of one device take one listing.
+/// Patterns of names and `*`, with `**` at the end only, that together cover `patterns`. None ends
+/// with a name, so many series of one device take one listing.
 fn listings(patterns: &[Pattern]) -> Result<BTreeSet<Pattern>> {
     let widen = |pattern: &Pattern| {
         let mut nodes = Vec::new();
@@ -106,7 +153,11 @@ fn listings(patterns: &[Pattern]) -> Result<BTreeSet<Pattern>> {
         }
         Ok(Pattern::new(nodes)?)
     };
-    patterns.iter().filter(|pattern| !pattern.nodes().is_empty()).map(widen).collect()
+    patterns
+        .iter()
+        .filter(|pattern| !pattern.nodes().is_empty())
+        .map(widen)
+        .collect()
 }
 
 fn matching(patterns: &[Pattern], paths: Vec<Pattern>) -> Result<BTreeSet<Pattern>> {
@@ -122,7 +173,9 @@ fn matching(patterns: &[Pattern], paths: Vec<Pattern>) -> Result<BTreeSet<Patter
 
 fn index<'a>(patterns: impl IntoIterator<Item = &'a Pattern>) -> PatternMap<()> {
     let mut index = PatternMap::default();
-    patterns.into_iter().for_each(|pattern| index.set(pattern, Some(())));
+    patterns
+        .into_iter()
+        .for_each(|pattern| index.set(pattern, Some(())));
     index
 }
 

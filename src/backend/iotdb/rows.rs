@@ -1,7 +1,8 @@
 //! Runs a statement and streams its rows.
 //!
-//! The next batch is asked for as soon as one arrives, but is read only when that one has been passed on. It
-//! waits in the socket meanwhile, so the server works beside the client and never more than a batch ahead.
+//! The next batch is asked for as soon as one arrives, but is read only when that one has been
+//! passed on. It waits in the socket meanwhile, so the server works beside the client and never
+//! more than a batch ahead.
 
 use std::collections::VecDeque;
 
@@ -17,8 +18,8 @@ use crate::backend::{Context, RowStream};
 use crate::error::Result;
 use crate::value::{Block, Header};
 
-/// The server adds whole blocks until it has the rows asked for. The first batch is small, since nothing is
-/// known yet of how wide a row is; the others aim at [`BATCH_BYTES`].
+/// The server adds whole blocks until it has the rows asked for. The first batch is small, since
+/// nothing is known yet of how wide a row is; the others aim at [`BATCH_BYTES`].
 const FIRST_ROWS: i32 = 128;
 const MOST_ROWS: usize = 32_768;
 const BATCH_BYTES: usize = 1 << 20;
@@ -41,16 +42,27 @@ enum Rest {
 
 impl IotdbRows {
     /// Runs `text`, and returns its result if it has one.
-    pub async fn start(mut lease: PooledConnection, text: &str, context: &Context) -> Result<Option<Self>> {
+    pub async fn start(
+        mut lease: PooledConnection,
+        text: &str,
+        context: &Context,
+    ) -> Result<Option<Self>> {
         lease.prepare(Some(context)).await?;
         lease.querying = true;
         lease.queue_statement(text, FIRST_ROWS);
         let (status, executed) = lease.reply(rpc::read_executed).await?;
         lease.querying = executed.batch.more;
         status.map_err(|failure| lease.refusal(failure))?;
-        let Some(columns) = executed.columns else { return Ok(None) };
+        let Some(columns) = executed.columns else {
+            return Ok(None);
+        };
         let layout = BlockLayout::new(columns, lease.properties.precision, lease.frame_bytes)?;
-        let mut rows = Self { layout, query: executed.query, blocks: VecDeque::new(), rest: Rest::Lost };
+        let mut rows = Self {
+            layout,
+            query: executed.query,
+            blocks: VecDeque::new(),
+            rest: Rest::Lost,
+        };
         rows.accept(lease, executed.batch).await?;
         Ok(Some(rows))
     }
@@ -63,7 +75,11 @@ impl IotdbRows {
             return Ok(());
         }
         let bytes: usize = self.blocks.iter().map(Bytes::len).sum();
-        let rows = self.blocks.iter().map(|block| tsblock::rows(block)).sum::<Result<usize>>()?;
+        let rows = self
+            .blocks
+            .iter()
+            .map(|block| tsblock::rows(block))
+            .sum::<Result<usize>>()?;
         let wanted = (rows.saturating_mul(BATCH_BYTES) / bytes.max(1)).clamp(1, MOST_ROWS) as i32;
         lease.queue(|out, session| rpc::fetch(out, session, self.query, wanted));
         lease.flush().await?;

@@ -23,8 +23,8 @@ const STATEMENT_ID: &str = "requestStatementId";
 
 const PROTOCOL_V3: i32 = 2;
 
-/// IoTDB's timeout also counts the time that a client takes to read, so it is put out of the way (24 days),
-/// and the gateway times each call itself.
+/// IoTDB's timeout also counts the time that a client takes to read, so it is put out of the way
+/// (24 days), and the gateway times each call itself.
 const QUERY_TIMEOUT_MS: i64 = i32::MAX as i64;
 
 /// What a server says of itself.
@@ -63,7 +63,10 @@ pub struct EncodedBlocks {
 impl Properties {
     /// The numbers that the version starts with, such as 1, 3 and 2.
     pub fn release(&self) -> [u32; 3] {
-        let mut numbers = self.version.split(['.', '-']).map_while(|part| part.parse().ok());
+        let mut numbers = self
+            .version
+            .split(['.', '-'])
+            .map_while(|part| part.parse().ok());
         [(); 3].map(|()| numbers.next().unwrap_or(0))
     }
 }
@@ -107,7 +110,11 @@ pub fn execute(out: &mut Vec<u8>, session: i64, statement: i64, pieces: [&str; 2
     request(out, EXECUTE, |fields| {
         fields
             .i64(1, session)
-            .binary(2, |out| pieces.iter().for_each(|piece| out.extend_from_slice(piece.as_bytes())))
+            .binary(2, |out| {
+                pieces
+                    .iter()
+                    .for_each(|piece| out.extend_from_slice(piece.as_bytes()))
+            })
             .i64(3, statement)
             .i32(4, rows)
             .i64(5, QUERY_TIMEOUT_MS);
@@ -116,12 +123,22 @@ pub fn execute(out: &mut Vec<u8>, session: i64, statement: i64, pieces: [&str; 2
 
 pub fn fetch(out: &mut Vec<u8>, session: i64, query: i64, rows: i32) {
     request(out, FETCH, |fields| {
-        fields.i64(1, session).text(2, "").i32(3, rows).i64(4, query).bool(5, true).i64(6, QUERY_TIMEOUT_MS);
+        fields
+            .i64(1, session)
+            .text(2, "")
+            .i32(3, rows)
+            .i64(4, query)
+            .bool(5, true)
+            .i64(6, QUERY_TIMEOUT_MS);
     });
 }
 
 /// A call whose one argument is a struct.
-pub fn request(out: &mut Vec<u8>, method: &str, fields: impl FnOnce(&mut thrift::ThriftWriter<'_>)) {
+pub fn request(
+    out: &mut Vec<u8>,
+    method: &str,
+    fields: impl FnOnce(&mut thrift::ThriftWriter<'_>),
+) {
     thrift::call(out, method, |arguments| arguments.structure(1, fields));
 }
 
@@ -137,7 +154,11 @@ pub fn read_properties(frame: &[u8]) -> Result<Properties> {
         "ms" => Precision::Milli,
         "us" => Precision::Micro,
         "ns" => Precision::Nano,
-        _ => return Err(malformed(format_args!("\"{unit}\" is not a precision of timestamps"))),
+        _ => {
+            return Err(malformed(format_args!(
+                "\"{unit}\" is not a precision of timestamps"
+            )));
+        }
     };
     Ok(Properties { version, precision })
 }
@@ -164,12 +185,19 @@ pub fn read_status(frame: &[u8], method: &str) -> Result<Status> {
 pub fn read_executed(frame: &Bytes) -> Result<(Status, Executed)> {
     let mut reply = Executed::default();
     let mut names = None;
-    let mut columns = ResultColumns { timed: true, ..ResultColumns::default() };
+    let mut columns = ResultColumns {
+        timed: true,
+        ..ResultColumns::default()
+    };
     let status = with_status(frame, EXECUTE, |reader, field| match field {
         (2, I64) => reader.i64().map(|id| reply.query = id),
-        (3, LIST) => reader.list(BINARY, ThriftReader::text).map(|list| names = Some(list)),
+        (3, LIST) => reader
+            .list(BINARY, ThriftReader::text)
+            .map(|list| names = Some(list)),
         (5, BOOL) => reader.bool().map(|untimed| columns.timed = !untimed),
-        (6, LIST) => reader.list(BINARY, ThriftReader::text).map(|list| columns.types = list),
+        (6, LIST) => reader
+            .list(BINARY, ThriftReader::text)
+            .map(|list| columns.types = list),
         (9, MAP) => reader
             .map([BINARY, I32], |reader| Ok((reader.text()?, reader.i32()?)))
             .map(|places| columns.places = places),
@@ -181,8 +209,8 @@ pub fn read_executed(frame: &Bytes) -> Result<(Status, Executed)> {
     Ok((status, reply))
 }
 
-/// The batch is `None` if the server no longer knows the query. It calls that a success, and only the missing
-/// list of blocks tells it from the true end of a result.
+/// The batch is `None` if the server no longer knows the query. It calls that a success, and only
+/// the missing list of blocks tells it from the true end of a result.
 pub fn read_fetched(frame: &Bytes) -> Result<(Status, Option<EncodedBlocks>)> {
     let mut found = None;
     let mut more = false;
@@ -209,5 +237,9 @@ fn with_status<'a>(
 }
 
 fn blocks(reader: &mut ThriftReader<'_>, frame: &Bytes) -> Result<VecDeque<Bytes>> {
-    reader.list(BINARY, |reader| reader.binary().map(|block| frame.slice_ref(block))).map(Into::into)
+    reader
+        .list(BINARY, |reader| {
+            reader.binary().map(|block| frame.slice_ref(block))
+        })
+        .map(Into::into)
 }

@@ -21,8 +21,8 @@ use crate::value::DataType;
 /// How many names of series are remembered, at about 100 bytes each.
 const CACHED_NAMES: u64 = 500_000;
 
-/// For how long the templates are taken to be as they were read. Where there are so many that reading them is
-/// slow, it is [`TRUST_PER_READING`] times as long as that took.
+/// For how long the templates are taken to be as they were read. Where there are so many that
+/// reading them is slow, it is [`TRUST_PER_READING`] times as long as that took.
 const TEMPLATE_TRUST: Duration = Duration::from_secs(1);
 const TRUST_PER_READING: u32 = 10;
 
@@ -30,7 +30,8 @@ const TRUST_PER_READING: u32 = 10;
 pub struct SchemaCache {
     devices: Cache<Pattern, Arc<Device>, ByNames>,
     templates: Mutex<Option<SeenTemplates>>,
-    /// Counts the statements that may have changed a series. What was seen before the last one is void.
+    /// Counts the statements that may have changed a series. What was seen before the last one is
+    /// void.
     changes: AtomicU64,
 }
 
@@ -76,7 +77,9 @@ impl SchemaCache {
     }
 
     pub fn cached(&self, device: &Pattern) -> Option<Arc<Device>> {
-        self.devices.get(device).filter(|found| found.changes == self.changes.load(SeqCst))
+        self.devices
+            .get(device)
+            .filter(|found| found.changes == self.changes.load(SeqCst))
     }
 
     pub fn cached_templates(&self) -> Option<Arc<Templates>> {
@@ -84,7 +87,9 @@ impl SchemaCache {
         let valid = |seen: &&SeenTemplates| {
             seen.changes == self.changes.load(SeqCst) && Instant::now() < seen.expires
         };
-        seen.as_ref().filter(valid).map(|seen| seen.templates.clone())
+        seen.as_ref()
+            .filter(valid)
+            .map(|seen| seen.templates.clone())
     }
 
     pub fn forget_all(&self) {
@@ -92,7 +97,10 @@ impl SchemaCache {
     }
 
     pub fn lookup(&self) -> Lookup<'_> {
-        Lookup { schemas: self, templates: None }
+        Lookup {
+            schemas: self,
+            templates: None,
+        }
     }
 }
 
@@ -100,7 +108,11 @@ impl Device {
     /// A device that has just been seen with these names.
     #[cfg(test)]
     pub fn of(series: impl IntoIterator<Item = (Name, KnownSeries)>) -> Self {
-        Self { series: series.into_iter().collect(), seen: Instant::now(), changes: 0 }
+        Self {
+            series: series.into_iter().collect(),
+            seen: Instant::now(),
+            changes: 0,
+        }
     }
 
     pub fn get(&self, name: &Name) -> Option<&KnownSeries> {
@@ -113,8 +125,8 @@ impl Device {
 }
 
 impl Lookup<'_> {
-    /// The series that `device` has now. If one of `names` is not among them, those of a template that is set
-    /// above the device count too: IoTDB lists them only after the first write.
+    /// The series that `device` has now. If one of `names` is not among them, those of a template
+    /// that is set above the device count too: IoTDB lists them only after the first write.
     pub async fn device(
         &mut self,
         connection: &mut Connection,
@@ -124,24 +136,42 @@ impl Lookup<'_> {
         let seen = Instant::now();
         let changes = self.schemas.changes.load(SeqCst);
         let mut series = HashMap::default();
-        each_series(connection, &device.child(Node::One)?, |path, alias, data_type| {
-            let Some((parent, Node::Name(name))) = path.split_last() else { return };
-            if parent == *device {
-                let own = KnownSeries { name: name.clone(), data_type };
-                series.extend(alias.map(|alias| (alias, own.clone())));
-                series.insert(name.clone(), own);
-            }
-        })
+        each_series(
+            connection,
+            &device.child(Node::One)?,
+            |path, alias, data_type| {
+                let Some((parent, Node::Name(name))) = path.split_last() else {
+                    return;
+                };
+                if parent == *device {
+                    let own = KnownSeries {
+                        name: name.clone(),
+                        data_type,
+                    };
+                    series.extend(alias.map(|alias| (alias, own.clone())));
+                    series.insert(name.clone(), own);
+                }
+            },
+        )
         .await?;
         if names.iter().any(|name| !series.contains_key(*name)) {
             let templates = self.templates(connection).await?;
-            for (name, data_type) in templates.above(device.nodes()).into_iter().flat_map(|set| &set.series) {
-                series
-                    .entry(name.clone())
-                    .or_insert_with(|| KnownSeries { name: name.clone(), data_type: *data_type });
+            for (name, data_type) in templates
+                .above(device.nodes())
+                .into_iter()
+                .flat_map(|set| &set.series)
+            {
+                series.entry(name.clone()).or_insert_with(|| KnownSeries {
+                    name: name.clone(),
+                    data_type: *data_type,
+                });
             }
         }
-        let found = Arc::new(Device { series, seen, changes });
+        let found = Arc::new(Device {
+            series,
+            seen,
+            changes,
+        });
         self.schemas.devices.insert(device.clone(), found.clone());
         Ok(found)
     }
@@ -155,8 +185,11 @@ impl Lookup<'_> {
         let changes = self.schemas.changes.load(SeqCst);
         let templates = Arc::new(Templates::read(connection).await?);
         let expires = started + TEMPLATE_TRUST.max(started.elapsed() * TRUST_PER_READING);
-        *self.schemas.templates.lock() =
-            Some(SeenTemplates { templates: templates.clone(), expires, changes });
+        *self.schemas.templates.lock() = Some(SeenTemplates {
+            templates: templates.clone(),
+            expires,
+            changes,
+        });
         Ok(self.templates.insert(templates).clone())
     }
 
@@ -201,8 +234,8 @@ impl Weighter<Pattern, Arc<Device>> for ByNames {
     }
 }
 
-/// Visits the path, alias and type of each series that `pattern` matches. A series that no statement could
-/// name or fill is passed over.
+/// Visits the path, alias and type of each series that `pattern` matches. A series that no
+/// statement could name or fill is passed over.
 async fn each_series(
     connection: &mut Connection,
     pattern: &Pattern,
@@ -210,12 +243,23 @@ async fn each_series(
 ) -> Result<()> {
     let pattern = pattern.clone();
     let rows = Page::default();
-    let show = Show::Series { pattern, latest: false, filter: None, time: None, rows };
-    listing::show(connection, show, ["Timeseries", "Alias", "DataType"], |[path, alias, data_type]| {
-        if let (Ok(path), Some(data_type)) = (path.parse(), DataType::from_name(data_type)) {
-            visit(path, Name::parse(alias).ok(), data_type);
-        }
-        Ok(())
-    })
+    let show = Show::Series {
+        pattern,
+        latest: false,
+        filter: None,
+        time: None,
+        rows,
+    };
+    listing::show(
+        connection,
+        show,
+        ["Timeseries", "Alias", "DataType"],
+        |[path, alias, data_type]| {
+            if let (Ok(path), Some(data_type)) = (path.parse(), DataType::from_name(data_type)) {
+                visit(path, Name::parse(alias).ok(), data_type);
+            }
+            Ok(())
+        },
+    )
     .await
 }

@@ -1,7 +1,7 @@
 //! Stores the points of a series that no tablet can name, such as `7d`.
 //!
-//! IoTDB's SQL takes that word for a name, but its other calls take it for a number of Java's and refuse it. In
-//! back quotes it would be another series.
+//! IoTDB's SQL takes that word for a name, but its other calls take it for a number of Java's and
+//! refuse it. In back quotes it would be another series.
 
 use std::sync::Arc;
 
@@ -24,7 +24,8 @@ pub fn is_needed_for(name: &Name) -> bool {
         && Name::new(spelling).is_ok_and(|name| name.is_quoted())
 }
 
-/// Like a tablet, this creates the series with the type of `points` if it does not exist, and can be repeated.
+/// Like a tablet, this creates the series with the type of `points` if it does not exist, and can
+/// be repeated.
 pub async fn store(
     connection: &mut Connection,
     lookup: &mut Lookup<'_>,
@@ -32,12 +33,24 @@ pub async fn store(
     points: &Points,
     clock: &Clock,
 ) -> Result<Status> {
-    if lookup.device(connection, device, &[&points.name]).await?.get(&points.name).is_none() {
+    if lookup
+        .device(connection, device, &[&points.name])
+        .await?
+        .get(&points.name)
+        .is_none()
+    {
         // Left to itself IoTDB would guess the type, and 1.2 would round the values to FLOAT.
         let measurements = vec![Measurement::plain(points.name.clone(), points.data_type)];
         let create = match lookup.templates(connection).await?.above(device.nodes()) {
-            Some(template) => Statement::ExtendTemplate { name: template.name.clone(), measurements },
-            None => Statement::CreateSeries { device: device.clone(), aligned, measurements },
+            Some(template) => Statement::ExtendTemplate {
+                name: template.name.clone(),
+                measurements,
+            },
+            None => Statement::CreateSeries {
+                device: device.clone(),
+                aligned,
+                measurements,
+            },
         };
         match listing::attempt(connection, &create, clock).await? {
             Err(failure) if !failure.is_series_there() => return Ok(Err(failure)),
@@ -45,9 +58,12 @@ pub async fn store(
         }
     }
     let measurements = Arc::from([points.name.clone()]);
-    for (start, times) in (0..).step_by(ROWS_PER_STATEMENT).zip(points.times.chunks(ROWS_PER_STATEMENT)) {
-        let cells =
-            (start..start + times.len()).map(|row| literal(&points.values.get(row), points.data_type));
+    for (start, times) in (0..)
+        .step_by(ROWS_PER_STATEMENT)
+        .zip(points.times.chunks(ROWS_PER_STATEMENT))
+    {
+        let cells = (start..start + times.len())
+            .map(|row| literal(&points.values.get(row), points.data_type));
         let insert = Insert {
             device: device.clone(),
             aligned,
@@ -55,7 +71,9 @@ pub async fn store(
             times: times.iter().copied().map(Literal::Integer).collect(),
             cells: cells.collect::<Result<_>>()?,
         };
-        if let Err(failure) = listing::attempt(connection, &Statement::Insert(insert), clock).await? {
+        if let Err(failure) =
+            listing::attempt(connection, &Statement::Insert(insert), clock).await?
+        {
             return Ok(Err(failure));
         }
     }
@@ -67,16 +85,24 @@ fn literal(value: &Value<'_>, data_type: DataType) -> Result<Literal> {
     Ok(match (value, data_type) {
         (Value::Null, _) => Literal::Null,
         (Value::Boolean(value), _) => Literal::Boolean(*value),
-        (Value::Int32(date), DataType::Date) => {
-            Literal::Text(format!("{:04}-{:02}-{:02}", date / 10_000, date / 100 % 100, date % 100).into())
-        }
+        (Value::Int32(date), DataType::Date) => Literal::Text(
+            format!(
+                "{:04}-{:02}-{:02}",
+                date / 10_000,
+                date / 100 % 100,
+                date % 100
+            )
+            .into(),
+        ),
         (Value::Int32(value), _) => Literal::Integer((*value).into()),
         (Value::Int64(value), _) => Literal::Integer(*value),
         (Value::Float(value), _) => Literal::Float(*value),
         (Value::Double(value), _) => Literal::Double(*value),
         (Value::Bytes(bytes), DataType::Blob) => Literal::Bytes(bytes.as_ref().into()),
-        (Value::Bytes(bytes), _) => {
-            Literal::Text(str::from_utf8(bytes).map_err(|_| Error::internal("a text is not UTF-8"))?.into())
-        }
+        (Value::Bytes(bytes), _) => Literal::Text(
+            str::from_utf8(bytes)
+                .map_err(|_| Error::internal("a text is not UTF-8"))?
+                .into(),
+        ),
     })
 }

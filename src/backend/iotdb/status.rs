@@ -40,11 +40,13 @@ pub fn read(reader: &mut ThriftReader<'_>) -> Result<Status> {
             .map(drop),
         (_, kind) => reader.skip(kind),
     })?;
-    Ok(match code.ok_or_else(|| malformed("a status has no code"))? {
-        SUCCESS | REDIRECT => inner,
-        SEVERAL if inner.is_err() => inner,
-        code => Err(Failure { code, message }),
-    })
+    Ok(
+        match code.ok_or_else(|| malformed("a status has no code"))? {
+            SUCCESS | REDIRECT => inner,
+            SEVERAL if inner.is_err() => inner,
+            code => Err(Failure { code, message }),
+        },
+    )
 }
 
 impl Failure {
@@ -72,12 +74,19 @@ impl Failure {
         !self.is_misaligned() && !matches!(self.code, 509 | 600 | 802 | 803)
     }
 
-    /// Several codes each stand for more than one kind of error, which only the message tells apart.
+    /// Several codes each stand for more than one kind of error, which only the message tells
+    /// apart.
     fn state(&self) -> SqlState {
         match self.code {
             _ if self.is_mistyped() => SqlState::InvalidValue,
             712 | 715 | 720 => SqlState::Cancelled,
-            301 | 305 if self.says(&["query has executed more than", "aborted by timeout", "was killed"]) => {
+            301 | 305
+                if self.says(&[
+                    "query has executed more than",
+                    "aborted by timeout",
+                    "was killed",
+                ]) =>
+            {
                 SqlState::Cancelled
             }
             700 => SqlState::Syntax,
@@ -93,10 +102,22 @@ impl Failure {
             506 | 529 | OUT_OF_TTL => SqlState::InvalidArgument,
             501 | 503 | 505 | 511 | 527 | 1401 | 1402 => SqlState::AlreadyExists,
             500 | 508 | 512 | 513 | 524 | 714 | 1400 | 1806 => SqlState::NotFound,
-            _ if self.says(&["already has", "already exist", "already been", "duplicated template"]) => {
+            _ if self.says(&[
+                "already has",
+                "already exist",
+                "already been",
+                "duplicated template",
+            ]) =>
+            {
                 SqlState::AlreadyExists
             }
-            _ if self.says(&["not exist", "does not have", "has not been", "not been created"]) => {
+            _ if self.says(&[
+                "not exist",
+                "does not have",
+                "has not been",
+                "not been created",
+            ]) =>
+            {
                 SqlState::NotFound
             }
             305 if self.says(&["nullpointerexception"]) => SqlState::Internal,
@@ -112,14 +133,16 @@ impl Failure {
 
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
-        // IoTDB 1.2 keeps only the code of some failures, such as that of a `DELETE DATABASE` which timed out.
+        // IoTDB 1.2 keeps only the code of some failures, such as that of a `DELETE DATABASE` which
+        // timed out.
         let reason = match failure.message.trim() {
             "" => "IoTDB gave no reason. Its own log may have one.",
             _ => &failure.message,
         };
         let error = Self::new(failure.state(), format!("{}: {reason}", failure.code));
         match failure.code {
-            803 => error.with_hint("It is the gateway's own account on IoTDB that lacks this privilege."),
+            803 => error
+                .with_hint("It is the gateway's own account on IoTDB that lacks this privilege."),
             _ => error,
         }
     }
@@ -127,7 +150,10 @@ impl From<Failure> for Error {
 
 /// The error for a query that the server has ended without saying why.
 pub fn forgotten() -> Error {
-    Error::new(SqlState::Cancelled, "IoTDB ended the query before its last row")
+    Error::new(
+        SqlState::Cancelled,
+        "IoTDB ended the query before its last row",
+    )
 }
 
 #[cfg(test)]
@@ -136,9 +162,20 @@ mod tests {
 
     #[test]
     fn a_failure_without_a_message_says_where_to_look() {
-        let told =
-            |message: &str| Error::from(Failure { code: SEVERAL, message: message.into() }).to_string();
-        assert_eq!(told(""), "302: IoTDB gave no reason. Its own log may have one.");
-        assert_eq!(told("Procedure execution timed out."), "302: Procedure execution timed out.");
+        let told = |message: &str| {
+            Error::from(Failure {
+                code: SEVERAL,
+                message: message.into(),
+            })
+            .to_string()
+        };
+        assert_eq!(
+            told(""),
+            "302: IoTDB gave no reason. Its own log may have one."
+        );
+        assert_eq!(
+            told("Procedure execution timed out."),
+            "302: Procedure execution timed out."
+        );
     }
 }

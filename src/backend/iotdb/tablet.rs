@@ -1,4 +1,5 @@
-//! Lays the points of one device out as tablets: a column of times, and a column for each series. No I/O.
+//! Lays the points of one device out as tablets: a column of times, and a column for each series.
+//! No I/O.
 
 use std::borrow::Cow;
 
@@ -11,10 +12,12 @@ use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
 use crate::value::{Value, Values};
 
-/// About how large a tablet is at most, unless one row is larger. IoTDB holds a call whole, several times over.
+/// About how large a tablet is at most, unless one row is larger. IoTDB holds a call whole, several
+/// times over.
 const TABLET_BYTES: usize = 4 << 20;
 
-/// Series share a tablet as long as it has no more than so many cells for each value; every null is sent.
+/// Series share a tablet as long as it has no more than so many cells for each value; every null is
+/// sent.
 const MOST_CELLS_PER_VALUE: usize = 4;
 
 /// Rows in ascending and distinct times, each with at least one value.
@@ -27,11 +30,15 @@ pub struct Tablet<'a> {
 impl<'a> Tablet<'a> {
     /// Tablets that hold each point of `series` exactly once.
     pub fn all(series: &'a [Points]) -> Vec<Self> {
-        let Some((first, others)) = series.split_first() else { return Vec::new() };
+        let Some((first, others)) = series.split_first() else {
+            return Vec::new();
+        };
         let mut times = Cow::Borrowed(first.times.as_slice());
         if others.iter().any(|points| points.times != first.times) {
             let merged = times.to_mut();
-            others.iter().for_each(|points| merged.extend(&points.times));
+            others
+                .iter()
+                .for_each(|points| merged.extend(&points.times));
             merged.sort();
             merged.dedup();
         }
@@ -49,34 +56,56 @@ impl<'a> Tablet<'a> {
             return vec![Self { times, series }];
         }
         let rows = times.len().div_ceil(bytes.div_ceil(TABLET_BYTES));
-        times.chunks(rows).map(|times| Self { times: times.to_vec().into(), series }).collect()
+        times
+            .chunks(rows)
+            .map(|times| Self {
+                times: times.to_vec().into(),
+                series,
+            })
+            .collect()
     }
 
     /// Appends the call that stores this tablet.
     pub fn write(&self, out: &mut Vec<u8>, session: i64, device: &str, aligned: bool) {
         // IoTDB is not sent a column that is all null.
-        let columns: Vec<_> = self.series.iter().filter_map(|points| self.column(points)).collect();
+        let columns: Vec<_> = self
+            .series
+            .iter()
+            .filter_map(|points| self.column(points))
+            .collect();
         out.reserve(self.times.len() * (columns.len() + 1) * 8);
         rpc::request(out, rpc::INSERT_TABLET, |fields| {
             fields
                 .i64(1, session)
                 .text(2, device)
-                .texts(3, columns.iter().map(|(points, ..)| name_to_sql(&points.name)))
+                .texts(
+                    3,
+                    columns.iter().map(|(points, ..)| name_to_sql(&points.name)),
+                )
                 .binary(4, |out| {
-                    let nulls: Vec<_> = columns.iter().map(|column| self.put_values(out, *column)).collect();
+                    let nulls: Vec<_> = columns
+                        .iter()
+                        .map(|column| self.put_values(out, *column))
+                        .collect();
                     for bitmap in nulls {
                         out.put_u8((!bitmap.is_empty()).into());
                         out.put_slice(&bitmap);
                     }
                 })
                 .binary(5, |out| put_all(out, Some(&self.times), i64::to_be_bytes))
-                .i32s(6, columns.iter().map(|(points, ..)| type_code(points.data_type).into()))
+                .i32s(
+                    6,
+                    columns
+                        .iter()
+                        .map(|(points, ..)| type_code(points.data_type).into()),
+                )
                 .i32(7, self.times.len() as i32)
                 .bool(8, aligned);
         });
     }
 
-    /// Which of `points` lie within this tablet's times, if any do: the first one's number, and the end.
+    /// Which of `points` lie within this tablet's times, if any do: the first one's number, and the
+    /// end.
     fn column(&self, points: &'a Points) -> Option<(&'a Points, usize, usize)> {
         let first = self.times.first()?;
         let last = self.times.last()?;
@@ -85,8 +114,13 @@ impl<'a> Tablet<'a> {
         (start < end).then_some((points, start, end))
     }
 
-    /// Appends a value for every row. Returns the bitmap of nulls, lowest bit first, or nothing if none is.
-    fn put_values(&self, out: &mut Vec<u8>, (points, start, end): (&Points, usize, usize)) -> Vec<u8> {
+    /// Appends a value for every row. Returns the bitmap of nulls, lowest bit first, or nothing if
+    /// none is.
+    fn put_values(
+        &self,
+        out: &mut Vec<u8>,
+        (points, start, end): (&Points, usize, usize),
+    ) -> Vec<u8> {
         if end - start == self.times.len() {
             match &points.values.values {
                 Values::Int32(values) => put_all(out, values.get(start..end), i32::to_be_bytes),
@@ -119,25 +153,39 @@ impl<'a> Tablet<'a> {
 }
 
 /// Makes room first, so that the loop is vectorised.
-fn put_all<T: Copy, const N: usize>(out: &mut Vec<u8>, values: Option<&[T]>, bytes: impl Fn(T) -> [u8; N]) {
+fn put_all<T: Copy, const N: usize>(
+    out: &mut Vec<u8>,
+    values: Option<&[T]>,
+    bytes: impl Fn(T) -> [u8; N],
+) {
     let start = out.len();
     let values = values.unwrap_or_default();
     out.resize(start + N * values.len(), 0);
     let (places, _) = out.get_mut(start..).unwrap_or_default().as_chunks_mut();
-    places.iter_mut().zip(values).for_each(|(place, value)| *place = bytes(*value));
+    places
+        .iter_mut()
+        .zip(values)
+        .for_each(|(place, value)| *place = bytes(*value));
 }
 
 /// A path as [`Tablet::write`] takes a device, and as a statement does.
 pub fn path_to_sql(path: &Pattern) -> Result<String> {
-    let names =
-        path.names().ok_or_else(|| Error::invalid("the device of an insert cannot hold a wildcard"))?;
-    Ok(names.into_iter().fold("root".into(), |path, name| path + "." + &name_to_sql(name)))
+    let names = path
+        .names()
+        .ok_or_else(|| Error::invalid("the device of an insert cannot hold a wildcard"))?;
+    Ok(names
+        .into_iter()
+        .fold("root".into(), |path, name| path + "." + &name_to_sql(name)))
 }
 
-/// Which words IoTDB reserves depends on its version, so whatever could be one is quoted. It drops the quotes.
+/// Which words IoTDB reserves depends on its version, so whatever could be one is quoted. It drops
+/// the quotes.
 fn name_to_sql(name: &Name) -> Cow<'_, str> {
     match name.as_str() {
-        word if word.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_') => {
+        word if word
+            .bytes()
+            .all(|byte| byte.is_ascii_alphabetic() || byte == b'_') =>
+        {
             format!("`{word}`").into()
         }
         other => other.into(),

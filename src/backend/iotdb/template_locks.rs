@@ -1,7 +1,7 @@
 //! Keeps a template from being set between the check of a write and the write itself.
 //!
-//! Locks are granted in the order in which they were asked for. Only a template and a write that it would reach
-//! wait for each other.
+//! Locks are granted in the order in which they were asked for. Only a template and a write that it
+//! would reach wait for each other.
 
 use std::collections::BTreeMap;
 use std::pin::pin;
@@ -41,7 +41,10 @@ struct Queue {
 
 impl TemplateLocks {
     pub async fn lock(&self, intent: Intent) -> TemplateLock<'_> {
-        let lock = TemplateLock { locks: self, guard: self.queue.lock().join(intent) };
+        let lock = TemplateLock {
+            locks: self,
+            guard: self.queue.lock().join(intent),
+        };
         loop {
             let released = pin!(self.released.notified());
             if !self.queue.lock().is_blocked(lock.guard) {
@@ -76,11 +79,19 @@ impl Queue {
 
     fn is_blocked(&self, guard: u64) -> bool {
         let conflict = |path: &Pattern, devices: &[Pattern]| {
-            devices.iter().any(|device| templates::reaches(path.nodes(), device).unwrap_or(true))
+            devices
+                .iter()
+                .any(|device| templates::reaches(path.nodes(), device).unwrap_or(true))
         };
         match (self.writes.get(&guard), self.templates.get(&guard)) {
-            (Some(devices), _) => self.templates.range(..guard).any(|(_, path)| conflict(path, devices)),
-            (_, Some(path)) => self.writes.range(..guard).any(|(_, devices)| conflict(path, devices)),
+            (Some(devices), _) => self
+                .templates
+                .range(..guard)
+                .any(|(_, path)| conflict(path, devices)),
+            (_, Some(path)) => self
+                .writes
+                .range(..guard)
+                .any(|(_, devices)| conflict(path, devices)),
             (None, None) => false,
         }
     }
@@ -95,7 +106,8 @@ mod tests {
     #[test]
     fn only_a_template_and_the_writes_that_it_reaches_take_turns() {
         let locks = TemplateLocks::default();
-        let write = |device: &str| Box::pin(locks.lock(Intent::Write(vec![device.parse().unwrap()])));
+        let write =
+            |device: &str| Box::pin(locks.lock(Intent::Write(vec![device.parse().unwrap()])));
         let first = write("root.a.*.d").now_or_never().unwrap();
         let mut setting = Box::pin(locks.lock(Intent::SetTemplate("root.a.x".parse().unwrap())));
         assert!(setting.as_mut().now_or_never().is_none());

@@ -1,7 +1,8 @@
 //! IoTDB's schema templates, and which writes would extend one.
 //!
-//! IoTDB adds to a template every measurement that is written to a device it reaches, and so gives a new series
-//! to all devices that use it. It reaches the path where it is set, what lies below, and the devices above it.
+//! IoTDB adds to a template every measurement that is written to a device it reaches, and so gives
+//! a new series to all devices that use it. It reaches the path where it is set, what lies below,
+//! and the devices above it.
 
 use std::collections::BTreeMap;
 
@@ -47,14 +48,22 @@ impl Templates {
     pub fn new(all: Vec<Template>) -> Self {
         let mut set_on = BTreeMap::new();
         for (place, template) in all.iter().enumerate() {
-            set_on.extend(template.paths.iter().map(|path| (path.nodes().to_vec(), place)));
+            set_on.extend(
+                template
+                    .paths
+                    .iter()
+                    .map(|path| (path.nodes().to_vec(), place)),
+            );
         }
         Self { all, set_on }
     }
 
     /// Only `template`, and only where it reaches from `path`.
     pub fn planned(template: Template, path: &Pattern) -> Self {
-        Self { all: vec![template], set_on: [(path.nodes().to_vec(), 0)].into() }
+        Self {
+            all: vec![template],
+            set_on: [(path.nodes().to_vec(), 0)].into(),
+        }
     }
 
     /// The template that is set on `device` or above it.
@@ -63,8 +72,9 @@ impl Templates {
         self.all.get(*place)
     }
 
-    /// The place of the first of `names` that could extend a template which `user` may not extend, if it were
-    /// written to a device that `devices` matches. `None` among them stands for any name.
+    /// The place of the first of `names` that could extend a template which `user` may not extend,
+    /// if it were written to a device that `devices` matches. `None` among them stands for any
+    /// name.
     pub fn first_forbidden_name<'a>(
         &self,
         devices: &Pattern,
@@ -72,8 +82,9 @@ impl Templates {
         user: &dyn Authorizer,
     ) -> Result<Option<usize>> {
         for template in self.reaching(devices)? {
-            let new =
-                names.clone().position(|name| !name.is_some_and(|name| template.series.contains_key(name)));
+            let new = names
+                .clone()
+                .position(|name| !name.is_some_and(|name| template.series.contains_key(name)));
             if new.is_some() && !user.allows(&template.everywhere()?) {
                 return Ok(new);
             }
@@ -88,8 +99,13 @@ impl Templates {
         user: &dyn Authorizer,
     ) -> Result<Option<&'a Pattern>> {
         for target in targets {
-            let Some((device, last)) = target.split_last() else { continue };
-            if self.first_forbidden_name(&device, [last.name()].into_iter(), user)?.is_some() {
+            let Some((device, last)) = target.split_last() else {
+                continue;
+            };
+            if self
+                .first_forbidden_name(&device, [last.name()].into_iter(), user)?
+                .is_some()
+            {
                 return Ok(Some(target));
             }
         }
@@ -97,46 +113,75 @@ impl Templates {
     }
 
     fn reaching(&self, device: &Pattern) -> Result<Vec<&Template>> {
-        let fixed: Vec<Node> =
-            device.nodes().iter().take_while(|node| node.name().is_some()).cloned().collect();
+        let fixed: Vec<Node> = device
+            .nodes()
+            .iter()
+            .take_while(|node| node.name().is_some())
+            .cloned()
+            .collect();
         // Templates do not nest, so there is none below one that is above.
         if let Some(template) = self.above(&fixed) {
             return Ok(vec![template]);
         }
         let mut places = Vec::new();
-        for (path, place) in
-            self.set_on.range(fixed.clone()..).take_while(|(path, _)| path.starts_with(&fixed))
+        for (path, place) in self
+            .set_on
+            .range(fixed.clone()..)
+            .take_while(|(path, _)| path.starts_with(&fixed))
         {
             if !places.contains(place) && reaches(path, device)? {
                 places.push(*place);
             }
         }
-        Ok(places.into_iter().filter_map(|place| self.all.get(place)).collect())
+        Ok(places
+            .into_iter()
+            .filter_map(|place| self.all.get(place))
+            .collect())
     }
 }
 
 impl Template {
     /// The template `name` as it is, or as it would be if it were also set on `planned`.
-    pub async fn read(connection: &mut Connection, name: String, planned: Option<&Pattern>) -> Result<Self> {
+    pub async fn read(
+        connection: &mut Connection,
+        name: String,
+        planned: Option<&Pattern>,
+    ) -> Result<Self> {
         let mut paths = Vec::from_iter(planned.cloned());
         let mut series = HashMap::default();
         let show = Show::PathsSetTemplate { name: name.clone() };
-        listing::show(connection, show, ["Paths"], |[path]| listing::path(path).map(|path| paths.push(path)))
-            .await?;
+        listing::show(connection, show, ["Paths"], |[path]| {
+            listing::path(path).map(|path| paths.push(path))
+        })
+        .await?;
         if !paths.is_empty() {
             let show = Show::TemplateNodes { name: name.clone() };
-            listing::show(connection, show, ["ChildNodes", "DataType"], |[name, data_type]| {
-                series.extend(Name::parse(name).ok().zip(DataType::from_name(data_type)));
-                Ok(())
-            })
+            listing::show(
+                connection,
+                show,
+                ["ChildNodes", "DataType"],
+                |[name, data_type]| {
+                    series.extend(Name::parse(name).ok().zip(DataType::from_name(data_type)));
+                    Ok(())
+                },
+            )
             .await?;
         }
-        Ok(Self { name, paths, series })
+        Ok(Self {
+            name,
+            paths,
+            series,
+        })
     }
 
     /// The privilege to write to every series that this could ever give a device.
     fn everywhere(&self) -> Result<Needs> {
-        let below = |path: &Pattern| Ok(Need::Grant(Privilege::InsertTimeseries, path.child(Node::Many)?));
+        let below = |path: &Pattern| {
+            Ok(Need::Grant(
+                Privilege::InsertTimeseries,
+                path.child(Node::Many)?,
+            ))
+        };
         self.paths.iter().map(below).collect()
     }
 }
@@ -155,12 +200,16 @@ pub async fn names(connection: &mut Connection) -> Result<Vec<String>> {
 /// Whether `user` may extend every template, so that none has to be looked at.
 pub fn may_extend_all(user: &dyn Authorizer) -> bool {
     let all = [Privilege::UpdateTemplate, Privilege::InsertTimeseries];
-    all.into_iter().any(|privilege| user.allows(&Need::Grant(privilege, Pattern::all()).into()))
+    all.into_iter()
+        .any(|privilege| user.allows(&Need::Grant(privilege, Pattern::all()).into()))
 }
 
-/// Refuses a write to `target`, which is forbidden. The template is not named: it is not the user's to see.
+/// Refuses a write to `target`, which is forbidden. The template is not named: it is not the user's
+/// to see.
 pub fn refuse(target: &Pattern, user: &dyn Authorizer, statement: usize) -> Error {
-    let refusal = user.require(&Need::global(Privilege::UpdateTemplate).into(), statement).err();
+    let refusal = user
+        .require(&Need::global(Privilege::UpdateTemplate).into(), statement)
+        .err();
     refusal.unwrap_or_else(|| Error::internal("a write was refused that may extend templates")).with_detail(format!(
         "A write to {target} can add a measurement to a schema template, and so to all devices that use it."
     ))

@@ -47,7 +47,10 @@ pub fn call(out: &mut Vec<u8>, method: &str, arguments: impl FnOnce(&mut ThriftW
 
 /// The error for a reply that breaks the protocol in the way that `what` says.
 pub fn malformed(what: impl std::fmt::Display) -> Error {
-    Error::new(SqlState::Unreachable, format!("the reply of IoTDB cannot be read: {what}"))
+    Error::new(
+        SqlState::Unreachable,
+        format!("the reply of IoTDB cannot be read: {what}"),
+    )
 }
 
 impl ThriftWriter<'_> {
@@ -76,7 +79,11 @@ impl ThriftWriter<'_> {
         self
     }
 
-    pub fn texts(&mut self, id: i16, values: impl ExactSizeIterator<Item: AsRef<str>>) -> &mut Self {
+    pub fn texts(
+        &mut self,
+        id: i16,
+        values: impl ExactSizeIterator<Item: AsRef<str>>,
+    ) -> &mut Self {
         let out = self.list(id, BINARY, values.len());
         values.for_each(|value| sized(out, |out| out.put_slice(value.as_ref().as_bytes())));
         self
@@ -92,7 +99,9 @@ impl ThriftWriter<'_> {
     pub fn entry(&mut self, id: i16, key: &str, value: &str) -> &mut Self {
         let out = self.field(MAP, id);
         out.put_slice(&[BINARY, BINARY, 0, 0, 0, 1]);
-        [key, value].into_iter().for_each(|text| sized(out, |out| out.put_slice(text.as_bytes())));
+        [key, value]
+            .into_iter()
+            .for_each(|text| sized(out, |out| out.put_slice(text.as_bytes())));
         self
     }
 
@@ -118,7 +127,10 @@ impl ThriftWriter<'_> {
 
 impl<'a> ThriftReader<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self { rest: bytes, depth: 0 }
+        Self {
+            rest: bytes,
+            depth: 0,
+        }
     }
 
     /// Reads a frame's content up to the result of `method`, which must be of type `kind`.
@@ -138,13 +150,23 @@ impl<'a> ThriftReader<'a> {
                 (1, BINARY) => reader.text().map(|text| message = text),
                 (_, kind) => reader.skip(kind),
             })?;
-            return Err(Error::new(SqlState::Internal, format!("IoTDB failed in {method}: {message}")));
+            return Err(Error::new(
+                SqlState::Internal,
+                format!("IoTDB failed in {method}: {message}"),
+            ));
         }
-        if reader.array()? == [kind, 0, 0] { Ok(reader) } else { Err(malformed("it holds no result")) }
+        if reader.array()? == [kind, 0, 0] {
+            Ok(reader)
+        } else {
+            Err(malformed("it holds no result"))
+        }
     }
 
     /// Reads a struct. `each` gets a field's id and type, and must read or skip its value.
-    pub fn fields(&mut self, mut each: impl FnMut(&mut Self, (i16, u8)) -> Result<()>) -> Result<()> {
+    pub fn fields(
+        &mut self,
+        mut each: impl FnMut(&mut Self, (i16, u8)) -> Result<()>,
+    ) -> Result<()> {
         self.nested(|reader| {
             loop {
                 let kind = reader.byte()?;
@@ -157,7 +179,11 @@ impl<'a> ThriftReader<'a> {
         })
     }
 
-    pub fn list<T>(&mut self, kind: u8, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+    pub fn list<T>(
+        &mut self,
+        kind: u8,
+        mut item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
         if self.byte()? != kind {
             return Err(malformed("a list holds the wrong type"));
         }
@@ -187,7 +213,8 @@ impl<'a> ThriftReader<'a> {
                 let kinds = self.take(if kind == MAP { 2 } else { 1 })?;
                 let length = self.length()?;
                 return self.nested(|reader| {
-                    (0..length).try_for_each(|_| kinds.iter().try_for_each(|kind| reader.skip(*kind)))
+                    (0..length)
+                        .try_for_each(|_| kinds.iter().try_for_each(|kind| reader.skip(*kind)))
                 });
             }
             _ => return Err(malformed(format_args!("{kind} is not a Thrift type"))),
@@ -196,7 +223,8 @@ impl<'a> ThriftReader<'a> {
     }
 
     pub fn text(&mut self) -> Result<String> {
-        self.binary().map(|bytes| String::from_utf8_lossy(bytes).into_owned())
+        self.binary()
+            .map(|bytes| String::from_utf8_lossy(bytes).into_owned())
     }
 
     pub fn binary(&mut self) -> Result<&'a [u8]> {
@@ -206,7 +234,10 @@ impl<'a> ThriftReader<'a> {
 
     /// A count of things that follow, each of at least one byte.
     pub fn length(&mut self) -> Result<usize> {
-        usize::try_from(self.i32()?).ok().filter(|length| *length <= self.rest.len()).ok_or_else(cut_short)
+        usize::try_from(self.i32()?)
+            .ok()
+            .filter(|length| *length <= self.rest.len())
+            .ok_or_else(cut_short)
     }
 
     pub fn bool(&mut self) -> Result<bool> {

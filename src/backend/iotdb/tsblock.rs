@@ -1,7 +1,7 @@
 //! Decodes IoTDB's blocks of rows into the gateway's. No I/O.
 //!
-//! A block is big-endian: the number of value columns and the type of each, the number of rows, the encoding
-//! of the time column and of each value column, and then those columns.
+//! A block is big-endian: the number of value columns and the type of each, the number of rows, the
+//! encoding of the time column and of each value column, and then those columns.
 
 use foldhash::HashMap;
 
@@ -24,12 +24,14 @@ const VALUE_BYTES: usize = 9;
 #[derive(Debug)]
 pub struct BlockLayout {
     pub header: Header,
-    /// For each field, its column in a block, of which time is number 0; and whether a later field has it too.
+    /// For each field, its column in a block, of which time is number 0; and whether a later field
+    /// has it too.
     sources: Vec<(usize, bool)>,
     limit: usize,
 }
 
-/// How many more bytes one block may grow to. A few bytes on the wire can stand for any number of rows.
+/// How many more bytes one block may grow to. A few bytes on the wire can stand for any number of
+/// rows.
 struct BlockBudget {
     left: usize,
     limit: usize,
@@ -54,7 +56,12 @@ pub fn type_code(data_type: DataType) -> u8 {
 impl BlockLayout {
     /// `limit` bounds the size of a decoded block.
     pub fn new(columns: ResultColumns, precision: Precision, limit: usize) -> Result<Self> {
-        let ResultColumns { names, types, places, timed } = columns;
+        let ResultColumns {
+            names,
+            types,
+            places,
+            timed,
+        } = columns;
         if names.len() != types.len() {
             return Err(malformed("it does not give one type for each column"));
         }
@@ -69,47 +76,91 @@ impl BlockLayout {
             let place = if places.is_empty() {
                 Some(position)
             } else {
-                places.get(&name).and_then(|place| usize::try_from(*place).ok())
+                places
+                    .get(&name)
+                    .and_then(|place| usize::try_from(*place).ok())
             };
-            let place = place.ok_or_else(|| malformed(format_args!("the column {name} is in no block")))?;
+            let place =
+                place.ok_or_else(|| malformed(format_args!("the column {name} is in no block")))?;
             let data_type = DataType::from_name(&type_name).ok_or_else(|| {
-                Error::unsupported(format!("the column {name} has the unknown type {type_name}"))
+                Error::unsupported(format!(
+                    "the column {name} has the unknown type {type_name}"
+                ))
             })?;
             fields.push(Field { name, data_type });
             sources.push((place + 1, false));
         }
         let mut later = foldhash::HashSet::default();
-        sources.iter_mut().rev().for_each(|(place, shared)| *shared = !later.insert(*place));
-        Ok(Self { header: Header { fields, timed, precision }, sources, limit })
+        sources
+            .iter_mut()
+            .rev()
+            .for_each(|(place, shared)| *shared = !later.insert(*place));
+        Ok(Self {
+            header: Header {
+                fields,
+                timed,
+                precision,
+            },
+            sources,
+            limit,
+        })
     }
 
     pub fn decode(&self, bytes: &[u8]) -> Result<Block> {
         let mut reader = ThriftReader::new(bytes);
-        let mut budget = BlockBudget { left: self.limit, limit: self.limit };
+        let mut budget = BlockBudget {
+            left: self.limit,
+            limit: self.limit,
+        };
         let types = reader.binary()?;
         let rows = row_count(&mut reader)?;
         let encodings = reader.take(types.len() + 1)?;
         let mut decoded = Vec::new();
-        for (code, encoding) in [type_code(DataType::Int64)].iter().chain(types).zip(encodings) {
+        for (code, encoding) in [type_code(DataType::Int64)]
+            .iter()
+            .chain(types)
+            .zip(encodings)
+        {
             budget.spend(1, size_of::<Column>())?;
-            decoded.push(Some(column(&mut reader, *code, *encoding, rows, &mut budget)?));
+            decoded.push(Some(column(
+                &mut reader,
+                *code,
+                *encoding,
+                rows,
+                &mut budget,
+            )?));
         }
         if !reader.is_empty() {
             return Err(malformed("a block has bytes after its last column"));
         }
-        let columns = self.sources.iter().zip(&self.header.fields).map(|((place, shared), field)| {
-            let column = match decoded.get_mut(*place) {
-                Some(Some(column)) if *shared => {
-                    let text = if let Values::Bytes { data, .. } = &column.values { data.len() } else { 0 };
-                    budget.spend(1, text + rows * VALUE_BYTES)?;
-                    Some(column.clone())
-                }
-                Some(slot) => slot.take(),
-                None => None,
-            };
-            conform(column.ok_or_else(|| malformed("a block lacks a column of its header"))?, field, rows)
-        });
-        Ok(Block { rows, columns: columns.collect::<Result<_>>()? })
+        let columns =
+            self.sources
+                .iter()
+                .zip(&self.header.fields)
+                .map(|((place, shared), field)| {
+                    let column = match decoded.get_mut(*place) {
+                        Some(Some(column)) if *shared => {
+                            let text = if let Values::Bytes { data, .. } = &column.values {
+                                data.len()
+                            } else {
+                                0
+                            };
+                            budget.spend(1, text + rows * VALUE_BYTES)?;
+                            Some(column.clone())
+                        }
+                        Some(slot) => slot.take(),
+                        None => None,
+                    };
+                    conform(
+                        column.ok_or_else(|| malformed("a block lacks a column of its header"))?,
+                        field,
+                        rows,
+                    )
+                });
+        Ok(Block {
+            rows,
+            columns: columns.collect::<Result<_>>()?,
+        })
     }
 }
 
@@ -122,15 +173,26 @@ pub fn rows(bytes: &[u8]) -> Result<usize> {
 
 impl BlockBudget {
     fn spend(&mut self, count: usize, each: usize) -> Result<()> {
-        let left = count.checked_mul(each).and_then(|bytes| self.left.checked_sub(bytes));
-        let too_large = || Error::limit("a block of rows is too large", "iotdb.frame_bytes", self.limit);
+        let left = count
+            .checked_mul(each)
+            .and_then(|bytes| self.left.checked_sub(bytes));
+        let too_large = || {
+            Error::limit(
+                "a block of rows is too large",
+                "iotdb.frame_bytes",
+                self.limit,
+            )
+        };
         self.left = left.ok_or_else(too_large)?;
         Ok(())
     }
 }
 
 fn row_count(reader: &mut ThriftReader<'_>) -> Result<usize> {
-    reader.i32()?.try_into().map_err(|_| malformed("a block has a negative number of rows"))
+    reader
+        .i32()?
+        .try_into()
+        .map_err(|_| malformed("a block has a negative number of rows"))
 }
 
 fn column(
@@ -154,14 +216,24 @@ fn column(
         Values::Double(one) => Values::Double(one.repeat(rows)),
         Values::Bytes { data, .. } => {
             budget.spend(rows, data.len())?;
-            Values::Bytes { ends: (1..=rows).map(|row| row * data.len()).collect(), data: data.repeat(rows) }
+            Values::Bytes {
+                ends: (1..=rows).map(|row| row * data.len()).collect(),
+                data: data.repeat(rows),
+            }
         }
     };
-    Ok(Column { values, nulls: nulls.repeat(rows) })
+    Ok(Column {
+        values,
+        nulls: nulls.repeat(rows),
+    })
 }
 
 fn plain(reader: &mut ThriftReader<'_>, code: u8, encoding: u8, rows: usize) -> Result<Column> {
-    let nulls = if reader.bool()? { bits(reader, rows)? } else { Vec::new() };
+    let nulls = if reader.bool()? {
+        bits(reader, rows)?
+    } else {
+        Vec::new()
+    };
     let values = match (encoding, code) {
         (BITS, 0) => Values::Boolean(bits(reader, rows)?),
         (FOUR_BYTES, 1 | 9) => Values::Int32(numbers(reader, &nulls, rows, i32::from_be_bytes)?),
@@ -179,7 +251,11 @@ fn plain(reader: &mut ThriftReader<'_>, code: u8, encoding: u8, rows: usize) -> 
             }
             Values::Bytes { data, ends }
         }
-        _ => return Err(malformed(format_args!("a column of type {code} has the encoding {encoding}"))),
+        _ => {
+            return Err(malformed(format_args!(
+                "a column of type {code} has the encoding {encoding}"
+            )));
+        }
     };
     Ok(Column { values, nulls })
 }
@@ -188,7 +264,9 @@ fn plain(reader: &mut ThriftReader<'_>, code: u8, encoding: u8, rows: usize) -> 
 fn bits(reader: &mut ThriftReader<'_>, rows: usize) -> Result<Vec<bool>> {
     let bytes = reader.take(rows.div_ceil(8))?;
     let mut bits = Vec::with_capacity(bytes.len() * 8);
-    bytes.iter().for_each(|byte| bits.extend((0..8).map(|bit| byte & (0x80 >> bit) != 0)));
+    bytes
+        .iter()
+        .for_each(|byte| bits.extend((0..8).map(|bit| byte & (0x80 >> bit) != 0)));
     bits.truncate(rows);
     Ok(bits)
 }
@@ -201,13 +279,24 @@ fn numbers<T: Default, const N: usize>(
     read: impl Fn([u8; N]) -> T,
 ) -> Result<Vec<T>> {
     let present = rows - nulls.iter().filter(|null| **null).count();
-    let mut values = reader.take(present * N)?.as_chunks().0.iter().map(|bytes| read(*bytes));
+    let mut values = reader
+        .take(present * N)?
+        .as_chunks()
+        .0
+        .iter()
+        .map(|bytes| read(*bytes));
     if present == rows {
         return Ok(values.collect());
     }
     Ok(nulls
         .iter()
-        .map(|null| if *null { T::default() } else { values.next().unwrap_or_default() })
+        .map(|null| {
+            if *null {
+                T::default()
+            } else {
+                values.next().unwrap_or_default()
+            }
+        })
         .collect())
 }
 
@@ -223,7 +312,9 @@ fn conform(column: Column, field: &Field, rows: usize) -> Result<Column> {
             (Value::Int32(value), DataType::Int64) => Value::Int64(value.into()),
             (Value::Int32(value), DataType::Double) => Value::Double(value.into()),
             (Value::Float(value), DataType::Double) => Value::Double(value.into()),
-            (Value::Int64(value), DataType::Int32) if let Ok(value) = value.try_into() => Value::Int32(value),
+            (Value::Int64(value), DataType::Int32) if let Ok(value) = value.try_into() => {
+                Value::Int32(value)
+            }
             _ => {
                 let Field { name, data_type } = field;
                 return Err(malformed(format_args!(

@@ -1,5 +1,5 @@
-//! Keeps a TTL to the paths that were checked. Before 1.3.3 a TTL belongs to a database, and IoTDB takes a path
-//! below one for all of it.
+//! Keeps a TTL to the paths that were checked. Before 1.3.3 a TTL belongs to a database, and IoTDB
+//! takes a path below one for all of it.
 
 use super::connection::Connection;
 use super::resolve;
@@ -8,18 +8,27 @@ use crate::error::{Error, Result, SqlState};
 use crate::path::{Node, Pattern};
 
 /// The statements to send in place of `statement`, or `None` if it may be sent as it is.
-pub async fn confine(connection: &mut Connection, statement: &Statement) -> Result<Option<Vec<Statement>>> {
+pub async fn confine(
+    connection: &mut Connection,
+    statement: &Statement,
+) -> Result<Option<Vec<Statement>>> {
     if connection.properties.release() >= [1, 3, 3] {
         return Ok(None);
     }
     Ok(Some(match statement {
         Statement::SetTtl { pattern, ttl } => {
             let each = |pattern| Statement::SetTtl { pattern, ttl: *ttl };
-            databases_within(connection, pattern).await?.into_iter().map(each).collect()
+            databases_within(connection, pattern)
+                .await?
+                .into_iter()
+                .map(each)
+                .collect()
         }
-        Statement::UnsetTtl(pattern) => {
-            databases_within(connection, pattern).await?.into_iter().map(Statement::UnsetTtl).collect()
-        }
+        Statement::UnsetTtl(pattern) => databases_within(connection, pattern)
+            .await?
+            .into_iter()
+            .map(Statement::UnsetTtl)
+            .collect(),
         _ => return Ok(None),
     }))
 }
@@ -33,8 +42,10 @@ async fn databases_within(connection: &mut Connection, pattern: &Pattern) -> Res
         }
     }
     if within.is_empty() {
-        return Err(Error::new(SqlState::NotFound, format!("no database matches {pattern}"))
-            .with_hint("On this version of IoTDB a TTL belongs to a whole database."));
+        return Err(
+            Error::new(SqlState::NotFound, format!("no database matches {pattern}"))
+                .with_hint("On this version of IoTDB a TTL belongs to a whole database."),
+        );
     }
     Ok(within)
 }

@@ -7,7 +7,8 @@ use crate::error::{Error, Result};
 
 const DEFAULT_PORT: u16 = 6667;
 
-/// Where IoTDB is, and the service account. It has no `Debug`, so that the password cannot reach a log.
+/// Where IoTDB is, and the service account. It has no `Debug`, so that the password cannot reach a
+/// log.
 pub(super) struct IotdbUrl {
     pub user: String,
     pub password: Zeroizing<String>,
@@ -16,13 +17,18 @@ pub(super) struct IotdbUrl {
 }
 
 impl IotdbUrl {
-    /// Reads `iotdb://user:password@host[:port][,host[:port]…]`. No error quotes the URL, since any part of
-    /// a mistyped one may be the password.
+    /// Reads `iotdb://user:password@host[:port][,host[:port]…]`. No error quotes the URL, since any
+    /// part of a mistyped one may be the password.
     pub fn parse(url: &str) -> Result<Self> {
-        let rest =
-            url.strip_prefix("iotdb://").ok_or_else(|| malformed("it does not start with iotdb://"))?;
-        let (account, hosts) = rest.rsplit_once('@').ok_or_else(|| malformed("it names no user"))?;
-        let (user, password) = account.split_once(':').ok_or_else(|| malformed("it gives no password"))?;
+        let rest = url
+            .strip_prefix("iotdb://")
+            .ok_or_else(|| malformed("it does not start with iotdb://"))?;
+        let (account, hosts) = rest
+            .rsplit_once('@')
+            .ok_or_else(|| malformed("it names no user"))?;
+        let (user, password) = account
+            .split_once(':')
+            .ok_or_else(|| malformed("it gives no password"))?;
         let decode = |text| match percent_decode_str(text).decode_utf8() {
             Ok(text) => Ok(text.into_owned()),
             Err(_) => Err(malformed("its user or password is not UTF-8")),
@@ -30,8 +36,17 @@ impl IotdbUrl {
         if user.is_empty() {
             return Err(malformed("it names no user"));
         }
-        let hosts = hosts.strip_suffix('/').unwrap_or(hosts).split(',').map(host).collect::<Result<_>>()?;
-        Ok(Self { user: decode(user)?, password: decode(password)?.into(), hosts })
+        let hosts = hosts
+            .strip_suffix('/')
+            .unwrap_or(hosts)
+            .split(',')
+            .map(host)
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            user: decode(user)?,
+            password: decode(password)?.into(),
+            hosts,
+        })
     }
 }
 
@@ -40,9 +55,17 @@ fn host(text: &str) -> Result<String> {
         Some((name, port)) => (name, port.parse().ok().filter(|port| *port != 0)),
         None => (text, Some(DEFAULT_PORT)),
     };
-    let valid = match name.strip_prefix('[').and_then(|name| name.strip_suffix(']')) {
+    let valid = match name
+        .strip_prefix('[')
+        .and_then(|name| name.strip_suffix(']'))
+    {
         Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
-        None => !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c)),
+        None => {
+            !name.is_empty()
+                && name
+                    .chars()
+                    .all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        }
     };
     match port {
         Some(port) if valid => Ok(format!("{name}:{port}")),
@@ -63,9 +86,16 @@ mod tests {
 
     #[test]
     fn a_url_names_an_account_and_hosts() {
-        let address = IotdbUrl::parse("iotdb://g%61te:p%40s:s@w@one,10.0.0.2:7,[::1],[::2]:8/").unwrap();
-        assert_eq!((address.user.as_str(), address.password.as_str()), ("gate", "p@s:s@w"));
-        assert_eq!(address.hosts, ["one:6667", "10.0.0.2:7", "[::1]:6667", "[::2]:8"]);
+        let address =
+            IotdbUrl::parse("iotdb://g%61te:p%40s:s@w@one,10.0.0.2:7,[::1],[::2]:8/").unwrap();
+        assert_eq!(
+            (address.user.as_str(), address.password.as_str()),
+            ("gate", "p@s:s@w")
+        );
+        assert_eq!(
+            address.hosts,
+            ["one:6667", "10.0.0.2:7", "[::1]:6667", "[::2]:8"]
+        );
     }
 
     #[test]
@@ -82,7 +112,10 @@ mod tests {
             ("iotdb://u:secret@h/db", "a host"),
         ] {
             let error = IotdbUrl::parse(url).err().unwrap().to_string();
-            assert!(error.contains(why) && !error.contains("secret"), "{url}: {error}");
+            assert!(
+                error.contains(why) && !error.contains("secret"),
+                "{url}: {error}"
+            );
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Stores inserts as tablets, and says what was stored if that fails.
 //!
-//! Every tablet is an `insertTablet` call of its own, several in flight at once. The call for many tablets is
-//! never used: on IoTDB 1.2 it drops a column of the wrong type and reports success.
+//! Every tablet is an `insertTablet` call of its own, several in flight at once. The call for many
+//! tablets is never used: on IoTDB 1.2 it drops a column of the wrong type and reports success.
 
 use std::collections::VecDeque;
 use std::fmt::Write as _;
@@ -25,11 +25,12 @@ use crate::error::{Error, Result, SqlState};
 use crate::path::Pattern;
 use crate::value::{Clock, DataType};
 
-/// Tablets sent before their replies are read. Those must fit in the socket, or both sides would wait.
+/// Tablets sent before their replies are read. Those must fit in the socket, or both sides would
+/// wait.
 const IN_FLIGHT: usize = 32;
 
-/// A refusal for a stale type or for the device's alignment is mended and the device sent again. Sending a
-/// tablet twice stores the same as sending it once.
+/// A refusal for a stale type or for the device's alignment is mended and the device sent again.
+/// Sending a tablet twice stores the same as sending it once.
 const ROUNDS: usize = 3;
 
 /// Devices named in each line of an error's detail.
@@ -88,13 +89,27 @@ pub async fn write<'a>(
     let trust = Duration::from_millis(pool.settings.schema_trust_ms);
     let tenant = Some(user).filter(|user| !templates::may_extend_all(*user));
     let _lock = match tenant {
-        Some(_) => {
-            Some(locks.lock(Intent::Write(devices.iter().map(|to| to.device.clone()).collect())).await)
-        }
+        Some(_) => Some(
+            locks
+                .lock(Intent::Write(
+                    devices.iter().map(|to| to.device.clone()).collect(),
+                ))
+                .await,
+        ),
         None => None,
     };
-    let write = Write { devices, progress, schemas, inserts, context, tenant, trust };
-    pool.repeatable(|lease| write.run(lease)).await.map_err(|error| write.account(error))
+    let write = Write {
+        devices,
+        progress,
+        schemas,
+        inserts,
+        context,
+        tenant,
+        trust,
+    };
+    pool.repeatable(|lease| write.run(lease))
+        .await
+        .map_err(|error| write.account(error))
 }
 
 impl Write<'_> {
@@ -108,8 +123,14 @@ impl Write<'_> {
                     Some(points) => points,
                     None => by_server(&mut lookup, &mut lease, inserts, &clock).await?,
                 };
-                self.spare_templates(&mut lookup, &mut lease, inserts.device, &points).await?;
-                loads.push(DeviceWrite { number, inserts, points, aligned: inserts.aligned() });
+                self.spare_templates(&mut lookup, &mut lease, inserts.device, &points)
+                    .await?;
+                loads.push(DeviceWrite {
+                    number,
+                    inserts,
+                    points,
+                    aligned: inserts.aligned(),
+                });
             }
         }
         for round in 1..=ROUNDS {
@@ -119,11 +140,19 @@ impl Write<'_> {
                 match failure {
                     None => continue,
                     // A device that exists stays as it is, whatever the statement says.
-                    Some(failure) if round < ROUNDS && failure.is_misaligned() => load.aligned ^= true,
+                    Some(failure) if round < ROUNDS && failure.is_misaligned() => {
+                        load.aligned ^= true
+                    }
                     Some(failure) if round < ROUNDS && failure.is_mistyped() => {
-                        load.points = by_server(&mut lookup, &mut lease, load.inserts, &clock).await?;
-                        self.spare_templates(&mut lookup, &mut lease, load.inserts.device, &load.points)
-                            .await?;
+                        load.points =
+                            by_server(&mut lookup, &mut lease, load.inserts, &clock).await?;
+                        self.spare_templates(
+                            &mut lookup,
+                            &mut lease,
+                            load.inserts.device,
+                            &load.points,
+                        )
+                        .await?;
                     }
                     Some(failure) => return Err(lease.refusal(failure)),
                 }
@@ -133,12 +162,23 @@ impl Write<'_> {
         Ok(())
     }
 
-    /// The points, if the cache can type them. A value that does not fit is no error yet: the cache may be stale.
-    fn by_cache(&self, inserts: &Inserts<'_>, clock: &Clock, release: [u32; 3]) -> Option<Vec<Points>> {
+    /// The points, if the cache can type them. A value that does not fit is no error yet: the cache
+    /// may be stale.
+    fn by_cache(
+        &self,
+        inserts: &Inserts<'_>,
+        clock: &Clock,
+        release: [u32; 3],
+    ) -> Option<Vec<Points>> {
         let schema = self.schemas.cached(inserts.device)?;
         let points = inserts.points(&schema, clock, release).ok()?;
-        let is_trusted =
-            || schema.age() < self.trust && inserts.names().iter().all(|name| schema.get(name).is_some());
+        let is_trusted = || {
+            schema.age() < self.trust
+                && inserts
+                    .names()
+                    .iter()
+                    .all(|name| schema.get(name).is_some())
+        };
         (inserts.is_proof_against_changes(&schema, &points) || is_trusted()).then_some(points)
     }
 
@@ -150,19 +190,33 @@ impl Write<'_> {
         device: &Pattern,
         points: &[Points],
     ) -> Result<()> {
-        let Some(user) = self.tenant else { return Ok(()) };
+        let Some(user) = self.tenant else {
+            return Ok(());
+        };
         let names = || points.iter().map(|points| Some(&points.name));
         if let Some(cached) = self.schemas.cached_templates()
-            && cached.first_forbidden_name(device, names(), user)?.is_none()
+            && cached
+                .first_forbidden_name(device, names(), user)?
+                .is_none()
         {
             return Ok(());
         }
-        let forbidden = lookup.templates(connection).await?.first_forbidden_name(device, names(), user)?;
-        let Some(Points { name, .. }) = forbidden.and_then(|place| points.get(place)) else { return Ok(()) };
+        let forbidden =
+            lookup
+                .templates(connection)
+                .await?
+                .first_forbidden_name(device, names(), user)?;
+        let Some(Points { name, .. }) = forbidden.and_then(|place| points.get(place)) else {
+            return Ok(());
+        };
         let mut inserts = self.inserts.iter().map(Permit::statement);
-        let culprit =
-            inserts.position(|insert| insert.device == *device && insert.measurements.contains(name));
-        Err(templates::refuse(&device.child(name.clone())?, user, culprit.unwrap_or(0)))
+        let culprit = inserts
+            .position(|insert| insert.device == *device && insert.measurements.contains(name));
+        Err(templates::refuse(
+            &device.child(name.clone())?,
+            user,
+            culprit.unwrap_or(0),
+        ))
     }
 
     /// Sends the tablets of `loads`, and returns the first failure of each.
@@ -185,9 +239,17 @@ impl Write<'_> {
             let tablets = Tablet::all(&load.points);
             let before = self.advance(
                 load.number,
-                if tablets.is_empty() { WriteProgress::Stored } else { WriteProgress::Doubtful },
+                if tablets.is_empty() {
+                    WriteProgress::Stored
+                } else {
+                    WriteProgress::Doubtful
+                },
             );
-            let if_refused = if tablets.len() == 1 { before } else { WriteProgress::Doubtful };
+            let if_refused = if tablets.len() == 1 {
+                before
+            } else {
+                WriteProgress::Doubtful
+            };
             for (count, tablet) in (1..).zip(&tablets) {
                 connection.queue(|out, session| tablet.write(out, session, &device, load.aligned));
                 connection.flush().await?;
@@ -219,15 +281,26 @@ impl Write<'_> {
     ) -> Result<Status> {
         let mut lookup = self.schemas.lookup();
         let device = (load.inserts.device, load.aligned);
-        for points in load.points.iter().filter(|points| sql_insert::is_needed_for(&points.name)) {
+        for points in load
+            .points
+            .iter()
+            .filter(|points| sql_insert::is_needed_for(&points.name))
+        {
             self.advance(load.number, WriteProgress::Doubtful);
-            if let Err(failure) =
-                Box::pin(sql_insert::store(connection, &mut lookup, device, points, clock)).await?
+            if let Err(failure) = Box::pin(sql_insert::store(
+                connection,
+                &mut lookup,
+                device,
+                points,
+                clock,
+            ))
+            .await?
             {
                 return Ok(Err(failure));
             }
         }
-        load.points.retain(|points| !sql_insert::is_needed_for(&points.name));
+        load.points
+            .retain(|points| !sql_insert::is_needed_for(&points.name));
         Ok(Ok(()))
     }
 
@@ -237,10 +310,16 @@ impl Write<'_> {
         sent: SentTablet,
         failures: &mut [Option<Failure>],
     ) -> Result<()> {
-        let status = connection.reply(|frame| rpc::read_status(frame, rpc::INSERT_TABLET)).await?;
-        let first = failures.get_mut(sent.place).ok_or_else(|| Error::internal("a tablet has no device"))?;
+        let status = connection
+            .reply(|frame| rpc::read_status(frame, rpc::INSERT_TABLET))
+            .await?;
+        let first = failures
+            .get_mut(sent.place)
+            .ok_or_else(|| Error::internal("a tablet has no device"))?;
         match status {
-            Ok(()) if sent.is_last && first.is_none() => _ = self.advance(sent.number, WriteProgress::Stored),
+            Ok(()) if sent.is_last && first.is_none() => {
+                _ = self.advance(sent.number, WriteProgress::Stored)
+            }
             Ok(()) => {}
             Err(failure) => {
                 if !failure.may_be_partial() {
@@ -254,7 +333,10 @@ impl Write<'_> {
 
     /// Sets a device's progress, and returns what it was.
     fn advance(&self, number: usize, to: WriteProgress) -> WriteProgress {
-        self.progress.lock().get_mut(number).map_or(to, |progress| std::mem::replace(progress, to))
+        self.progress
+            .lock()
+            .get_mut(number)
+            .map_or(to, |progress| std::mem::replace(progress, to))
     }
 
     /// Adds to `error` which devices have their rows.
@@ -265,18 +347,31 @@ impl Write<'_> {
         }
         let progress = self.progress.lock();
         let mut lines: Vec<String> = error.detail.take().into_iter().collect();
-        if progress.iter().all(|progress| *progress == WriteProgress::Nothing) {
+        if progress
+            .iter()
+            .all(|progress| *progress == WriteProgress::Nothing)
+        {
             lines.push("Nothing was written.".into());
             return error.with_detail(lines.join("\n"));
         }
         for (state, heading) in [
             (WriteProgress::Stored, "All rows were written for"),
-            (WriteProgress::Doubtful, "Some values may have been written for"),
+            (
+                WriteProgress::Doubtful,
+                "Some values may have been written for",
+            ),
             (WriteProgress::Nothing, "Nothing was written for"),
         ] {
-            let mut devices = self.devices.iter().zip(&*progress).filter(|(_, got)| **got == state);
-            let named: Vec<_> =
-                devices.by_ref().take(NAMED_DEVICES).map(|(inserts, _)| inserts.device.to_string()).collect();
+            let mut devices = self
+                .devices
+                .iter()
+                .zip(&*progress)
+                .filter(|(_, got)| **got == state);
+            let named: Vec<_> = devices
+                .by_ref()
+                .take(NAMED_DEVICES)
+                .map(|(inserts, _)| inserts.device.to_string())
+                .collect();
             if !named.is_empty() {
                 let mut line = format!("{heading} {}", named.join(", "));
                 let _ = match devices.count() {
@@ -297,16 +392,21 @@ async fn by_server(
     inserts: &Inserts<'_>,
     clock: &Clock,
 ) -> Result<Vec<Points>> {
-    let schema = lookup.device(connection, inserts.device, &inserts.names()).await?;
+    let schema = lookup
+        .device(connection, inserts.device, &inserts.names())
+        .await?;
     let all = inserts.points(&schema, clock, connection.properties.release())?;
     let version = &connection.properties.version;
-    match all.iter().find(|points| matches!(points.data_type, DataType::Date | DataType::Blob)) {
-        Some(Points { name, data_type, .. }) if connection.properties.release() < [1, 3, 3] => {
-            Err(Error::unsupported(format!(
-                "{}.{name}: IoTDB {version} does not have the type {data_type}",
-                inserts.device
-            )))
-        }
+    match all
+        .iter()
+        .find(|points| matches!(points.data_type, DataType::Date | DataType::Blob))
+    {
+        Some(Points {
+            name, data_type, ..
+        }) if connection.properties.release() < [1, 3, 3] => Err(Error::unsupported(format!(
+            "{}.{name}: IoTDB {version} does not have the type {data_type}",
+            inserts.device
+        ))),
         _ => Ok(all),
     }
 }

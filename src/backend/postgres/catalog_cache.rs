@@ -1,4 +1,5 @@
-//! The backend's committed catalog, which all connections share. It is read on a connection of its own.
+//! The backend's committed catalog, which all connections share. It is read on a connection of its
+//! own.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -57,7 +58,10 @@ pub fn fresh_id() -> u64 {
 
 impl From<Catalog> for CatalogVersion {
     fn from(catalog: Catalog) -> Self {
-        Self { id: fresh_id(), catalog }
+        Self {
+            id: fresh_id(),
+            catalog,
+        }
     }
 }
 
@@ -116,21 +120,30 @@ impl CatalogCache {
         }
         let number = self.readings_begun.fetch_add(1, Ordering::SeqCst) + 1;
         let generation = self.generation.load(Ordering::SeqCst);
-        let late = |_| unreachable("its catalog was not read in time (setting relay.catalog_timeout_ms)");
-        let read = tokio::time::timeout(self.timeout, self.read(&mut reader)).await.map_err(late).flatten();
-        let outcome =
-            read.map(|catalog| self.publish(catalog, generation)).inspect_err(|_| self.invalidate());
+        let late =
+            |_| unreachable("its catalog was not read in time (setting relay.catalog_timeout_ms)");
+        let read = tokio::time::timeout(self.timeout, self.read(&mut reader))
+            .await
+            .map_err(late)
+            .flatten();
+        let outcome = read
+            .map(|catalog| self.publish(catalog, generation))
+            .inspect_err(|_| self.invalidate());
         reader.latest = Some((number, outcome.clone()));
         outcome
     }
 
-    /// `generation` is the one in which the reading began: if that has passed, the snapshot is never current.
+    /// `generation` is the one in which the reading began: if that has passed, the snapshot is
+    /// never current.
     fn publish(&self, catalog: Catalog, generation: u64) -> CatalogSnapshot {
         let snapshot = match self.cached().filter(|last| last.version.catalog == catalog) {
             Some(last) => CatalogSnapshot { generation, ..last },
             None => {
                 let undisturbed = self.generation.fetch_add(1, Ordering::AcqRel) == generation;
-                CatalogSnapshot { version: catalog.into(), generation: generation + u64::from(undisturbed) }
+                CatalogSnapshot {
+                    version: catalog.into(),
+                    generation: generation + u64::from(undisturbed),
+                }
             }
         };
         *self.last.lock() = Some(snapshot.clone());
@@ -145,15 +158,22 @@ impl CatalogCache {
             return Ok(catalog);
         }
         let settings: &[_] = match self.backend.flavor {
-            Flavor::Postgres => {
-                &[("application_name", "pathgate catalog"), ("search_path", "pg_catalog"), ("jit", "off")]
-            }
+            Flavor::Postgres => &[
+                ("application_name", "pathgate catalog"),
+                ("search_path", "pg_catalog"),
+                ("jit", "off"),
+            ],
             Flavor::QuestDb => &[],
         };
-        let settings: Vec<_> = settings.iter().map(|&(name, value)| (name.into(), value.into())).collect();
+        let settings: Vec<_> = settings
+            .iter()
+            .map(|&(name, value)| (name.into(), value.into()))
+            .collect();
         let connection = self.backend.connect(&settings).await?;
-        let is_superuser =
-            connection.parameters.iter().any(|(name, value)| name == "is_superuser" && value == "on");
+        let is_superuser = connection
+            .parameters
+            .iter()
+            .any(|(name, value)| name == "is_superuser" && value == "on");
         if is_superuser && !std::mem::replace(&mut reader.has_warned, true) {
             tracing::warn!(
                 "the backend's service account is a superuser: give the gateway one with fewer rights"
@@ -162,7 +182,11 @@ impl CatalogCache {
         self.read_on(connection, reader).await
     }
 
-    async fn read_on(&self, mut connection: ServerConnection, reader: &mut CatalogReader) -> Result<Catalog> {
+    async fn read_on(
+        &self,
+        mut connection: ServerConnection,
+        reader: &mut CatalogReader,
+    ) -> Result<Catalog> {
         let mut results = Vec::new();
         for query in Catalog::queries(self.backend.flavor) {
             results.push(connection.rows(query).await?);
@@ -172,11 +196,16 @@ impl CatalogCache {
     }
 }
 
-/// Reads the catalog ahead of need while statements keep coming. An idle gateway leaves the backend alone.
+/// Reads the catalog ahead of need while statements keep coming. An idle gateway leaves the backend
+/// alone.
 async fn keep_fresh(catalogs: Weak<CatalogCache>, period: Duration) {
     let mut unused = 0;
     while let Some(catalogs) = catalogs.upgrade() {
-        unused = if catalogs.used.swap(false, Ordering::Relaxed) { 0 } else { WARM_PERIODS.min(unused + 1) };
+        unused = if catalogs.used.swap(false, Ordering::Relaxed) {
+            0
+        } else {
+            WARM_PERIODS.min(unused + 1)
+        };
         if unused == WARM_PERIODS {
             catalogs.invalidate();
         } else if let Err(error) = catalogs.reload().await {

@@ -34,8 +34,10 @@ const SASL_CONTINUE: i32 = 11;
 const SASL_FINAL: i32 = 12;
 
 /// Settings that move where a string ends, and the values that the scanner assumes.
-pub const LEXICAL_SETTINGS: [(&str, &str); 2] =
-    [("client_encoding", "UTF8"), ("standard_conforming_strings", "on")];
+pub const LEXICAL_SETTINGS: [(&str, &str); 2] = [
+    ("client_encoding", "UTF8"),
+    ("standard_conforming_strings", "on"),
+];
 
 /// Where the backend is, and how to log in.
 pub struct ConnectOptions {
@@ -64,19 +66,35 @@ impl ConnectOptions {
         let account = account.to_owned();
         if flavor == Flavor::QuestDb {
             // The parser has filled in PostgreSQL's port if there was none.
-            if !rest.rsplit('@').next().is_some_and(|place| place.contains(&format!(":{port}"))) {
+            if !rest
+                .rsplit('@')
+                .next()
+                .is_some_and(|place| place.contains(&format!(":{port}")))
+            {
                 port = 8812;
             }
             config.dbname("qdb");
         }
-        Ok(Self { flavor, timeout, host, port, account, config, tls })
+        Ok(Self {
+            flavor,
+            timeout,
+            host,
+            port,
+            account,
+            config,
+            tls,
+        })
     }
 
-    /// Logs in with these start-up parameters. The error is 22023 if the backend rejects one, else 08006.
+    /// Logs in with these start-up parameters. The error is 22023 if the backend rejects one, else
+    /// 08006.
     pub async fn connect(&self, settings: &[(String, String)]) -> Result<ServerConnection> {
         let connecting = async {
             let mut failure = unreachable("its name has no address");
-            for address in lookup_host((self.host.as_str(), self.port)).await.map_err(unreachable)? {
+            for address in lookup_host((self.host.as_str(), self.port))
+                .await
+                .map_err(unreachable)?
+            {
                 match self.open(address).await {
                     Ok(wire) => return self.log_in(wire, address, settings).await,
                     Err(error) => failure = error,
@@ -107,7 +125,11 @@ impl ConnectOptions {
 
     async fn open(&self, address: SocketAddr) -> Result<Wire> {
         let opening = async {
-            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            let socket = if address.is_ipv4() {
+                TcpSocket::new_v4()
+            } else {
+                TcpSocket::new_v6()
+            }?;
             socket.set_keepalive(true)?;
             let mut socket = socket.connect(address).await?;
             socket.set_nodelay(true)?;
@@ -120,11 +142,13 @@ impl ConnectOptions {
             socket.write_all(&request).await?;
             // One byte only: anything after it came before the handshake, and must not be believed.
             match socket.read_u8().await? {
-                SslResponse::BYTE_ACCEPT => {
-                    Ok(Stream::Tls(Box::new(self.tls.handshake(&self.host, socket).await?.into())))
-                }
+                SslResponse::BYTE_ACCEPT => Ok(Stream::Tls(Box::new(
+                    self.tls.handshake(&self.host, socket).await?.into(),
+                ))),
                 SslResponse::BYTE_REFUSE if mode == SslMode::Prefer => Ok(Stream::Plain(socket)),
-                _ => Err(std::io::Error::other("it does not offer TLS, which sslmode asks for")),
+                _ => Err(std::io::Error::other(
+                    "it does not offer TLS, which sslmode asks for",
+                )),
             }
         };
         let framer = Framer::new(MESSAGE_BYTES, "none: the gateway's own queries");
@@ -138,14 +162,19 @@ impl ConnectOptions {
         settings: &[(String, String)],
     ) -> Result<ServerConnection> {
         let mut reported = Vec::new();
-        let mut key = CancelKey { address, secret: Bytes::new() };
+        let mut key = CancelKey {
+            address,
+            secret: Bytes::new(),
+        };
         let own = [
             ("user", Some(self.account.as_str())),
             ("database", self.config.get_dbname()),
             ("options", self.config.get_options()),
             ("application_name", self.config.get_application_name()),
         ];
-        let parameters = own.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        let parameters = own
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value?)));
         let parameters = parameters
             .chain(settings.iter().map(|(name, value)| (&**name, &**value)))
             .chain(LEXICAL_SETTINGS);
@@ -166,11 +195,14 @@ impl ConnectOptions {
                 _ => return Err(unreachable("it does not follow the PostgreSQL protocol")),
             }
         }
-        reported.iter().try_for_each(|(name, value)| check_lexical_setting(name, value))?;
+        reported
+            .iter()
+            .try_for_each(|(name, value)| check_lexical_setting(name, value))?;
         Ok(ServerConnection::new(wire, reported, key))
     }
 
-    /// Answers one request for authentication. `scram` is an exchange in which the server has yet to prove itself.
+    /// Answers one request for authentication. `scram` is an exchange in which the server has yet
+    /// to prove itself.
     fn answer(
         &self,
         mut request: FieldReader<'_>,
@@ -191,14 +223,19 @@ impl ConnectOptions {
                 out,
             ),
             (SASL, None) => {
-                let exchange = scram.insert(ScramSha256::new(password()?, ChannelBinding::unsupported()));
+                let exchange =
+                    scram.insert(ScramSha256::new(password()?, ChannelBinding::unsupported()));
                 frontend::sasl_initial_response(SCRAM_SHA_256, exchange.message(), out)
             }
-            (SASL_CONTINUE, Some(exchange)) => {
-                exchange.update(request.0).and_then(|()| frontend::sasl_response(exchange.message(), out))
-            }
+            (SASL_CONTINUE, Some(exchange)) => exchange
+                .update(request.0)
+                .and_then(|()| frontend::sasl_response(exchange.message(), out)),
             (SASL_FINAL, Some(exchange)) => exchange.finish(request.0).map(|()| *scram = None),
-            _ => return Err(unreachable("it asks for a login other than by clear text, MD5 or SCRAM")),
+            _ => {
+                return Err(unreachable(
+                    "it asks for a login other than by clear text, MD5 or SCRAM",
+                ));
+            }
         };
         written.map_err(unreachable)
     }
@@ -210,9 +247,9 @@ pub fn check_lexical_setting(name: &str, value: &str) -> Result<()> {
         .iter()
         .find(|(pinned, wanted)| *pinned == name && !wanted.eq_ignore_ascii_case(value))
     {
-        Some((_, wanted)) => {
-            Err(Error::unsupported(format!("{name} is {value}, but the gateway needs it to be {wanted}")))
-        }
+        Some((_, wanted)) => Err(Error::unsupported(format!(
+            "{name} is {value}, but the gateway needs it to be {wanted}"
+        ))),
         None => Ok(()),
     }
 }
@@ -231,11 +268,18 @@ mod tests {
 
     #[test]
     fn each_backend_has_its_own_default_port() {
-        let port = |flavor, url| ConnectOptions::new(flavor, url, Duration::ZERO).map(|backend| backend.port);
+        let port = |flavor, url| {
+            ConnectOptions::new(flavor, url, Duration::ZERO).map(|backend| backend.port)
+        };
         assert_eq!(port(Flavor::Postgres, "postgresql://u:p@h/d"), Ok(5432));
         assert_eq!(port(Flavor::QuestDb, "questdb://u:5432@h"), Ok(8812));
         assert_eq!(port(Flavor::QuestDb, "questdb://u:p@[::1]:5432"), Ok(5432));
-        for url in ["postgres://h/d", "postgres://u@a,b/d", "postgres://u@%2Frun/d", "postgres"] {
+        for url in [
+            "postgres://h/d",
+            "postgres://u@a,b/d",
+            "postgres://u@%2Frun/d",
+            "postgres",
+        ] {
             assert!(port(Flavor::Postgres, url).is_err(), "{url}");
         }
     }

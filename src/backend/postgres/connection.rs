@@ -1,5 +1,6 @@
-//! A connection to the backend. Nothing else can write to it, and it takes only three things: a [`Permit`] of the
-//! very text that it sends, a permit of a message that uses such a text, or one of the gateway's [`InternalMessage`] messages.
+//! A connection to the backend. Nothing else can write to it, and it takes only three things: a
+//! [`Permit`] of the very text that it sends, a permit of a message that uses such a text, or one
+//! of the gateway's [`InternalMessage`] messages.
 
 use std::fmt::Display;
 use std::net::SocketAddr;
@@ -32,7 +33,8 @@ pub struct ServerConnection {
     pub key: CancelKey,
 }
 
-/// What a CancelRequest needs: the address that the connection went to, and the body of its BackendKeyData.
+/// What a CancelRequest needs: the address that the connection went to, and the body of its
+/// BackendKeyData.
 #[derive(Clone)]
 pub struct CancelKey {
     pub(super) address: SocketAddr,
@@ -71,8 +73,12 @@ impl<'a> StatementUse<'a> {
     #[inline]
     pub fn new(message: &'a [u8], analysis: &'a Analysis) -> Result<Self> {
         match message.first() {
-            Some(&(client::BIND | client::DESCRIBE | client::EXECUTE)) => Ok(Self { message, analysis }),
-            _ => Err(Error::internal("a message that names no statement was taken for one that does")),
+            Some(&(client::BIND | client::DESCRIBE | client::EXECUTE)) => {
+                Ok(Self { message, analysis })
+            }
+            _ => Err(Error::internal(
+                "a message that names no statement was taken for one that does",
+            )),
         }
     }
 }
@@ -85,7 +91,11 @@ impl HasNeeds for StatementUse<'_> {
 
 impl ServerConnection {
     pub fn new(wire: Wire, parameters: Vec<(String, String)>, key: CancelKey) -> Self {
-        Self { wire, parameters, key }
+        Self {
+            wire,
+            parameters,
+            key,
+        }
     }
 
     /// Sends the statements of one text as one Query. Gives the positions in all of it.
@@ -130,7 +140,9 @@ impl ServerConnection {
 
     #[inline]
     pub fn pass(&mut self, reference: Permit<StatementUse>) {
-        self.wire.output.extend_from_slice(reference.statement().message);
+        self.wire
+            .output
+            .extend_from_slice(reference.statement().message);
     }
 
     #[inline]
@@ -145,16 +157,27 @@ impl ServerConnection {
             InternalMessage::CloseStatement(name) => {
                 self.put(client::CLOSE, &[object::STATEMENT], &[name], &[])
             }
-            InternalMessage::ClosePortal(name) => self.put(client::CLOSE, &[object::PORTAL], &[name], &[]),
+            InternalMessage::ClosePortal(name) => {
+                self.put(client::CLOSE, &[object::PORTAL], &[name], &[])
+            }
             InternalMessage::DescribeStatement(name) => {
                 self.put(client::DESCRIBE, &[object::STATEMENT], &[name], &[])
             }
             InternalMessage::Placeholder(name) => self.put_parse(name, "", &[]),
-            InternalMessage::FailingParse(flavor) => self.put_parse(INTERNAL_NAME, failing(flavor), &[]),
-            InternalMessage::FailingQuery(flavor) => self.put(client::QUERY, &[], &[failing(flavor)], &[]),
+            InternalMessage::FailingParse(flavor) => {
+                self.put_parse(INTERNAL_NAME, failing(flavor), &[])
+            }
+            InternalMessage::FailingQuery(flavor) => {
+                self.put(client::QUERY, &[], &[failing(flavor)], &[])
+            }
             InternalMessage::Query(text) => {
                 self.put_parse(INTERNAL_NAME, text, &[]);
-                self.put(client::BIND, &[], &[INTERNAL_NAME, INTERNAL_NAME], NO_PARAMETERS);
+                self.put(
+                    client::BIND,
+                    &[],
+                    &[INTERNAL_NAME, INTERNAL_NAME],
+                    NO_PARAMETERS,
+                );
                 self.put(client::EXECUTE, &[], &[INTERNAL_NAME], ALL_ROWS);
             }
             InternalMessage::CopyData(bytes) => self.put(client::COPY_DATA, bytes, &[], &[]),
@@ -163,8 +186,8 @@ impl ServerConnection {
         }
     }
 
-    /// Runs one of the gateway's own statements while nothing else is under way. After an error the connection is of no
-    /// further use.
+    /// Runs one of the gateway's own statements while nothing else is under way. After an error the
+    /// connection is of no further use.
     pub async fn rows(&mut self, text: &'static str) -> Result<Vec<TextRow>> {
         self.put(client::QUERY, &[], &[text], &[]);
         let mut rows = Vec::new();
@@ -192,7 +215,8 @@ impl ServerConnection {
         self.wire.output.len()
     }
 
-    /// Writes what it can. If that fails, reading finds the end of the connection, after any last words.
+    /// Writes what it can. If that fails, reading finds the end of the connection, after any last
+    /// words.
     #[inline]
     pub fn poll_send(&mut self, cx: &mut Context<'_>) {
         if let Poll::Ready(Err(_)) = self.wire.poll_flush(cx) {
@@ -258,9 +282,19 @@ pub async fn receive(wire: &mut Wire) -> Result<(u8, Bytes)> {
 /// The cells of a DataRow in text format.
 pub fn text_row(body: &[u8]) -> Result<TextRow> {
     let mut fields = FieldReader(body);
-    (0..fields.count()?).map(|_| fields.value()?.map(|cell| utf8(cell).map(Into::into)).transpose()).collect()
+    (0..fields.count()?)
+        .map(|_| {
+            fields
+                .value()?
+                .map(|cell| utf8(cell).map(Into::into))
+                .transpose()
+        })
+        .collect()
 }
 
 pub fn unreachable(cause: impl Display) -> Error {
-    Error::new(SqlState::Unreachable, format!("cannot use the backend: {cause}"))
+    Error::new(
+        SqlState::Unreachable,
+        format!("cannot use the backend: {cause}"),
+    )
 }

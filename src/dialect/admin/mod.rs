@@ -42,12 +42,17 @@ impl AuthorityStatement {
                 return Needs::default();
             }
             Self::ListUsers { .. }
-            | Self::ListPrivileges { grantee: Grantee::User(_), .. }
+            | Self::ListPrivileges {
+                grantee: Grantee::User(_),
+                ..
+            }
             | Self::ListAccess(_)
             | Self::ExplainAccess { .. } => Privilege::ListUser,
-            Self::ListRoles { .. } | Self::ListPrivileges { grantee: Grantee::Role(_), .. } => {
-                Privilege::ListRole
-            }
+            Self::ListRoles { .. }
+            | Self::ListPrivileges {
+                grantee: Grantee::Role(_),
+                ..
+            } => Privilege::ListRole,
         };
         Need::global(privilege).into()
     }

@@ -1,9 +1,12 @@
-//! Reads authority statements. No error of syntax quotes the text, since a password may stand anywhere in it.
+//! Reads authority statements. No error of syntax quotes the text, since a password may stand
+//! anywhere in it.
 
 use std::borrow::Cow;
 
 use super::AuthorityStatement;
-use crate::authority::{Change, Grantee, Password, Privilege, PrivilegeSet, Privileges, RoleName, UserName};
+use crate::authority::{
+    Change, Grantee, Password, Privilege, PrivilegeSet, Privileges, RoleName, UserName,
+};
 use crate::dialect::cursor::{Cursor, missing_parameter};
 use crate::dialect::lexer::TokenKind;
 use crate::dialect::pattern::check_paths;
@@ -15,9 +18,14 @@ use crate::value::Literal;
 /// Whether one statement is the gateway's to answer, by its first words alone.
 pub fn is_authority(text: &str) -> bool {
     let cursor = Cursor::new(text);
-    ["CREATE|DROP|ALTER USER|ROLE", "GRANT|REVOKE|LIST", "EXPLAIN ACCESS", "SHOW GATEWAYS"]
-        .iter()
-        .any(|phrase| cursor.sees(phrase))
+    [
+        "CREATE|DROP|ALTER USER|ROLE",
+        "GRANT|REVOKE|LIST",
+        "EXPLAIN ACCESS",
+        "SHOW GATEWAYS",
+    ]
+    .iter()
+    .any(|phrase| cursor.sees(phrase))
 }
 
 /// Reads one statement; `None` if it is no authority statement.
@@ -26,14 +34,22 @@ pub fn parse(text: &str, limits: &Limits) -> Result<Option<AuthorityStatement>> 
 }
 
 /// As [`parse`], with `$n` standing for one name, password, privilege or pattern.
-pub fn parse_with(text: &str, limits: &Limits, parameters: &[Literal]) -> Result<Option<AuthorityStatement>> {
+pub fn parse_with(
+    text: &str,
+    limits: &Limits,
+    parameters: &[Literal],
+) -> Result<Option<AuthorityStatement>> {
     read(text, limits, Some(parameters))
 }
 
 /// Checks a statement whose parameters are not known yet, and gives their number.
 pub fn parameter_count(text: &str) -> Result<Option<usize>> {
     // The settings are applied when the statement is run.
-    let limits = Limits { path_nodes: usize::MAX, statement_paths: usize::MAX, ..Limits::default() };
+    let limits = Limits {
+        path_nodes: usize::MAX,
+        statement_paths: usize::MAX,
+        ..Limits::default()
+    };
     if read(text, &limits, None)?.is_none() {
         return Ok(None);
     }
@@ -48,11 +64,21 @@ pub fn parameter_count(text: &str) -> Result<Option<usize>> {
     }
 }
 
-fn read(text: &str, limits: &Limits, parameters: Option<&[Literal]>) -> Result<Option<AuthorityStatement>> {
+fn read(
+    text: &str,
+    limits: &Limits,
+    parameters: Option<&[Literal]>,
+) -> Result<Option<AuthorityStatement>> {
     if !is_authority(text) {
         return Ok(None);
     }
-    AuthorityParser { cursor: Cursor::new(text).secret(), limits, parameters }.statement().map(Some)
+    AuthorityParser {
+        cursor: Cursor::new(text).secret(),
+        limits,
+        parameters,
+    }
+    .statement()
+    .map(Some)
 }
 
 struct AuthorityParser<'a> {
@@ -69,7 +95,10 @@ impl<'a> AuthorityParser<'a> {
             if self.cursor.is_finished() {
                 return Err(self.cursor.expected("a statement to explain"));
             }
-            return Ok(AuthorityStatement::ExplainAccess { user, inner: self.cursor.token.start });
+            return Ok(AuthorityStatement::ExplainAccess {
+                user,
+                inner: self.cursor.token.start,
+            });
         }
         let statement = if self.cursor.eat_phrase("SHOW GATEWAYS") {
             AuthorityStatement::ShowGateways
@@ -116,7 +145,8 @@ impl<'a> AuthorityParser<'a> {
     /// What follows `GRANT`, or `REVOKE`.
     fn grant(&mut self, grant: bool) -> Result<Change> {
         let preposition = if grant { "TO" } else { "FROM" };
-        // A role may be called `user`, and a user `from`: `REVOKE user FROM x`, `REVOKE USER from PRIVILEGES ALL`.
+        // A role may be called `user`, and a user `from`: `REVOKE user FROM x`, `REVOKE USER from
+        // PRIVILEGES ALL`.
         let second = self.cursor.ahead();
         let membership = second.is(preposition) && second.ahead().ahead().is_finished();
         if !membership && self.cursor.sees("USER|ROLE") {
@@ -124,7 +154,9 @@ impl<'a> AuthorityParser<'a> {
             self.cursor.expect("PRIVILEGES")?;
             let privileges = self.privileges()?;
             let on = self.on()?;
-            return Ok(if grant { Change::Grant } else { Change::Revoke }(grantee, privileges, on));
+            return Ok(if grant { Change::Grant } else { Change::Revoke }(
+                grantee, privileges, on,
+            ));
         }
         if !second.is(preposition) {
             let hint = "The forms are GRANT role TO user, and GRANT USER|ROLE name PRIVILEGES … [ON pattern]; \
@@ -134,24 +166,43 @@ impl<'a> AuthorityParser<'a> {
         if self.cursor.eat("WATERMARK_EMBEDDING") {
             self.cursor.take();
             let users = self.list_of(Self::user)?;
-            return Ok(if grant { Change::GrantWatermark } else { Change::RevokeWatermark }(users));
+            return Ok(if grant {
+                Change::GrantWatermark
+            } else {
+                Change::RevokeWatermark
+            }(users));
         }
         let role = self.role()?;
         self.cursor.take();
-        Ok(if grant { Change::GrantRole } else { Change::RevokeRole }(role, self.user()?))
+        Ok(if grant {
+            Change::GrantRole
+        } else {
+            Change::RevokeRole
+        }(role, self.user()?))
     }
 
     fn list(&mut self) -> Result<AuthorityStatement> {
         Ok(if self.cursor.eat("USER") {
             AuthorityStatement::ListUsers {
-                of_role: self.cursor.eat_phrase("OF ROLE").then(|| self.role()).transpose()?,
+                of_role: self
+                    .cursor
+                    .eat_phrase("OF ROLE")
+                    .then(|| self.role())
+                    .transpose()?,
             }
         } else if self.cursor.eat("ROLE") {
             AuthorityStatement::ListRoles {
-                of_user: self.cursor.eat_phrase("OF USER").then(|| self.user()).transpose()?,
+                of_user: self
+                    .cursor
+                    .eat_phrase("OF USER")
+                    .then(|| self.user())
+                    .transpose()?,
             }
         } else if self.cursor.eat("PRIVILEGES") {
-            AuthorityStatement::ListPrivileges { grantee: self.grantee()?, on: self.on()? }
+            AuthorityStatement::ListPrivileges {
+                grantee: self.grantee()?,
+                on: self.on()?,
+            }
         } else if self.cursor.eat("ACCESS") {
             self.cursor.expect("ON")?;
             AuthorityStatement::ListAccess(self.pattern()?)
@@ -163,20 +214,40 @@ impl<'a> AuthorityParser<'a> {
     fn grantee(&mut self) -> Result<Grantee> {
         let user = self.cursor.is("USER");
         self.cursor.expect_phrase("USER|ROLE")?;
-        if user { self.user().map(Grantee::User) } else { self.role().map(Grantee::Role) }
+        if user {
+            self.user().map(Grantee::User)
+        } else {
+            self.role().map(Grantee::Role)
+        }
     }
 
     fn privileges(&mut self) -> Result<Privileges> {
         let listed = self.list_of(|parser| {
-            parser.value(&[TokenKind::Word], "a privilege", "READ_TIMESERIES", |text| {
-                if text.eq_ignore_ascii_case("ALL") { Ok(None) } else { text.parse::<Privilege>().map(Some) }
-            })
+            parser.value(
+                &[TokenKind::Word],
+                "a privilege",
+                "READ_TIMESERIES",
+                |text| {
+                    if text.eq_ignore_ascii_case("ALL") {
+                        Ok(None)
+                    } else {
+                        text.parse::<Privilege>().map(Some)
+                    }
+                },
+            )
         })?;
-        Ok(listed.into_iter().collect::<Option<PrivilegeSet>>().map_or(Privileges::All, Privileges::Listed))
+        Ok(listed
+            .into_iter()
+            .collect::<Option<PrivilegeSet>>()
+            .map_or(Privileges::All, Privileges::Listed))
     }
 
     fn on(&mut self) -> Result<Vec<Pattern>> {
-        if self.cursor.eat("ON") { self.list_of(Self::pattern) } else { Ok(Vec::new()) }
+        if self.cursor.eat("ON") {
+            self.list_of(Self::pattern)
+        } else {
+            Ok(Vec::new())
+        }
     }
 
     /// A pattern, also as a string: that is how a driver writes a parameter into the text.
@@ -187,22 +258,36 @@ impl<'a> AuthorityParser<'a> {
         }
         self.value(&[], "a path that starts with root", "root.**", |text| {
             let mut inner = Cursor::new(text).secret();
-            inner.pattern(limits).and_then(|pattern| inner.finish().map(|()| pattern))
+            inner
+                .pattern(limits)
+                .and_then(|pattern| inner.finish().map(|()| pattern))
         })
     }
 
     fn user(&mut self) -> Result<UserName> {
-        self.value(&[TokenKind::Word, TokenKind::BackQuoted], "a user's name", "name", UserName::new)
+        self.value(
+            &[TokenKind::Word, TokenKind::BackQuoted],
+            "a user's name",
+            "name",
+            UserName::new,
+        )
     }
 
     fn role(&mut self) -> Result<RoleName> {
-        self.value(&[TokenKind::Word, TokenKind::BackQuoted], "a role's name", "name", RoleName::new)
+        self.value(
+            &[TokenKind::Word, TokenKind::BackQuoted],
+            "a role's name",
+            "name",
+            RoleName::new,
+        )
     }
 
     fn password_keywords(&mut self) -> Result<()> {
         self.cursor.eat("WITH");
         self.cursor.eat("ENCRYPTED");
-        self.cursor.expect("PASSWORD").map_err(|error| error.with_hint("A password stands in single quotes."))
+        self.cursor
+            .expect("PASSWORD")
+            .map_err(|error| error.with_hint("A password stands in single quotes."))
     }
 
     fn password(&mut self) -> Result<Password> {
@@ -222,7 +307,8 @@ impl<'a> AuthorityParser<'a> {
         let wrapped = self.cursor.eat("(");
         let token = self.cursor.token;
         let text = if token.kind == TokenKind::Parameter {
-            self.parameter(stand_in).map_err(|error| start.locate(error))?
+            self.parameter(stand_in)
+                .map_err(|error| start.locate(error))?
         } else if token.is_string() || !wrapped && bare.contains(&token.kind) {
             self.cursor.content()?
         } else {
@@ -237,10 +323,14 @@ impl<'a> AuthorityParser<'a> {
 
     fn parameter(&mut self, stand_in: &'static str) -> Result<Cow<'a, str>> {
         let number = self.cursor.parameter()?;
-        let Some(parameters) = self.parameters else { return Ok(stand_in.into()) };
+        let Some(parameters) = self.parameters else {
+            return Ok(stand_in.into());
+        };
         match parameters.get(usize::from(number) - 1) {
             Some(Literal::Text(text) | Literal::Untyped(text)) => Ok(text.as_str().into()),
-            Some(_) => Err(Error::invalid(format!("parameter ${number} must be text, and not null"))),
+            Some(_) => Err(Error::invalid(format!(
+                "parameter ${number} must be text, and not null"
+            ))),
             None => Err(missing_parameter(number)),
         }
     }

@@ -22,7 +22,11 @@ fn role(name: &str) -> RoleName {
 
 fn grant_read(name: &str, pattern: &str) -> AuthorityStatement {
     let read = Privileges::Listed([Privilege::ReadTimeseries].into_iter().collect());
-    AuthorityStatement::Change(Change::Grant(Grantee::User(user(name)), read, vec![pattern.parse().unwrap()]))
+    AuthorityStatement::Change(Change::Grant(
+        Grantee::User(user(name)),
+        read,
+        vec![pattern.parse().unwrap()],
+    ))
 }
 
 #[test]
@@ -40,7 +44,12 @@ fn every_spelling_of_a_password_means_the_same() {
             "{text}"
         );
     }
-    for keywords in ["SET PASSWORD", "PASSWORD", "WITH PASSWORD", "ENCRYPTED PASSWORD"] {
+    for keywords in [
+        "SET PASSWORD",
+        "PASSWORD",
+        "WITH PASSWORD",
+        "ENCRYPTED PASSWORD",
+    ] {
         let statement = read(&format!(r"ALTER USER root {keywords} 'it''s\x'"));
         assert_eq!(
             statement,
@@ -51,10 +60,21 @@ fn every_spelling_of_a_password_means_the_same() {
 
 #[test]
 fn names_may_be_keywords() {
-    let change =
-        |text| if let AuthorityStatement::Change(change) = read(text) { change } else { panic!("{text}") };
-    assert_eq!(change("GRANT user TO role"), Change::GrantRole(role("user"), user("role")));
-    assert_eq!(change("REVOKE role FROM from"), Change::RevokeRole(role("role"), user("from")));
+    let change = |text| {
+        if let AuthorityStatement::Change(change) = read(text) {
+            change
+        } else {
+            panic!("{text}")
+        }
+    };
+    assert_eq!(
+        change("GRANT user TO role"),
+        Change::GrantRole(role("user"), user("role"))
+    );
+    assert_eq!(
+        change("REVOKE role FROM from"),
+        Change::RevokeRole(role("role"), user("from"))
+    );
     assert_eq!(
         change("REVOKE USER from PRIVILEGES ALL"),
         Change::Revoke(Grantee::User(user("from")), Privileges::All, Vec::new())
@@ -75,14 +95,31 @@ fn names_may_be_keywords() {
 
 #[test]
 fn listings_and_explanations() {
-    assert_eq!(read("list user of role crew"), AuthorityStatement::ListUsers { of_role: Some(role("crew")) });
-    assert_eq!(read("LIST ROLE"), AuthorityStatement::ListRoles { of_user: None });
-    assert_eq!(read("LIST ACCESS ON root.a.*"), AuthorityStatement::ListAccess("root.a.*".parse().unwrap()));
+    assert_eq!(
+        read("list user of role crew"),
+        AuthorityStatement::ListUsers {
+            of_role: Some(role("crew"))
+        }
+    );
+    assert_eq!(
+        read("LIST ROLE"),
+        AuthorityStatement::ListRoles { of_user: None }
+    );
+    assert_eq!(
+        read("LIST ACCESS ON root.a.*"),
+        AuthorityStatement::ListAccess("root.a.*".parse().unwrap())
+    );
     assert_eq!(
         read("EXPLAIN ACCESS FOR anna /* */ $$x"),
-        AuthorityStatement::ExplainAccess { user: Some(user("anna")), inner: 30 }
+        AuthorityStatement::ExplainAccess {
+            user: Some(user("anna")),
+            inner: 30
+        }
     );
-    assert_eq!(read("EXPLAIN ACCESS FOR anna x").needs(&user("anna")), Needs::default());
+    assert_eq!(
+        read("EXPLAIN ACCESS FOR anna x").needs(&user("anna")),
+        Needs::default()
+    );
     assert_eq!(
         read("EXPLAIN ACCESS FOR anna x").needs(&user("bert")),
         Need::global(Privilege::ListUser).into()
@@ -92,9 +129,14 @@ fn listings_and_explanations() {
 
 #[test]
 fn other_statements_are_left_alone() {
-    for text in
-        ["", "SELECT $$ '", "CREATE TABLE users ()", "EXPLAIN SELECT 1", "-- GRANT\nLISTEN x", "'GRANT'"]
-    {
+    for text in [
+        "",
+        "SELECT $$ '",
+        "CREATE TABLE users ()",
+        "EXPLAIN SELECT 1",
+        "-- GRANT\nLISTEN x",
+        "'GRANT'",
+    ] {
         assert_eq!(parse(text, &Limits::default()), Ok(None), "{text}");
     }
 }
@@ -114,7 +156,10 @@ fn a_malformed_statement_is_an_error_that_quotes_nothing() {
     ] {
         let error = error(text);
         assert_eq!(error.state.code(), "42601", "{text}");
-        assert!(error.position.is_some() && !error.to_string().contains("sesame"), "{text}: {error}");
+        assert!(
+            error.position.is_some() && !error.to_string().contains("sesame"),
+            "{text}: {error}"
+        );
     }
     assert_eq!(error("CREATE USER anna 'a b c d'").state.code(), "22023");
 }
@@ -123,12 +168,16 @@ fn a_malformed_statement_is_an_error_that_quotes_nothing() {
 fn a_parameter_is_one_whole_value() {
     let text = "GRANT USER $1 PRIVILEGES $3 ON $2";
     let bind = |pattern: &str| {
-        let values = ["anna", pattern, "READ_TIMESERIES"].map(|value| Literal::Untyped(value.into()));
+        let values =
+            ["anna", pattern, "READ_TIMESERIES"].map(|value| Literal::Untyped(value.into()));
         parse_with(text, &Limits::default(), &values)
     };
     assert_eq!(parameter_count(text), Ok(Some(3)));
     assert_eq!(bind("root.a.**"), Ok(Some(grant_read("anna", "root.a.**"))));
     assert_eq!(bind("root.a, root.**").unwrap_err().state.code(), "42601");
     assert_eq!(error(text).state.code(), "42P02");
-    assert_eq!(parameter_count("DROP USER $1 $2").unwrap_err().state.code(), "42601");
+    assert_eq!(
+        parameter_count("DROP USER $1 $2").unwrap_err().state.code(),
+        "42601"
+    );
 }

@@ -23,7 +23,8 @@ pub enum ColumnRole {
 }
 
 impl CopyColumn {
-    /// Reads a label for a `COPY` of `target`. A `quoted` one may hold any character without back quotes.
+    /// Reads a label for a `COPY` of `target`. A `quoted` one may hold any character without back
+    /// quotes.
     pub fn parse(label: &str, target: &Pattern, quoted: bool) -> Result<Self> {
         let (name, data_type) = split_type(label.trim());
         let is = |word: &str| word.eq_ignore_ascii_case(name);
@@ -33,10 +34,14 @@ impl CopyColumn {
             ColumnRole::Time
         } else if name == "Device" || is("device") && target.has_wildcard() {
             ColumnRole::Device
-        } else if name.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("root.")) {
+        } else if name
+            .get(..5)
+            .is_some_and(|start| start.eq_ignore_ascii_case("root."))
+        {
             full_path(name, target)?
         } else {
-            let parsed = Name::parse(name).or_else(|error| if quoted { Name::new(name) } else { Err(error) });
+            let parsed = Name::parse(name)
+                .or_else(|error| if quoted { Name::new(name) } else { Err(error) });
             ColumnRole::Series(None, parsed.map_err(|_| not_a_name(name))?)
         };
         Ok(Self { role, data_type })
@@ -44,13 +49,21 @@ impl CopyColumn {
 
     /// The label that [`CopyColumn::parse`] reads as the measurement `name`.
     pub fn label(name: &Name) -> String {
-        let special = ["time", "timestamp"].iter().any(|word| word.eq_ignore_ascii_case(name.as_str()));
-        if special || name.as_str() == "Device" { format!("`{name}`") } else { name.to_string() }
+        let special = ["time", "timestamp"]
+            .iter()
+            .any(|word| word.eq_ignore_ascii_case(name.as_str()));
+        if special || name.as_str() == "Device" {
+            format!("`{name}`")
+        } else {
+            name.to_string()
+        }
     }
 }
 
 fn split_type(label: &str) -> (&str, Option<DataType>) {
-    let typed = label.strip_suffix(')').and_then(|rest| rest.rsplit_once('('));
+    let typed = label
+        .strip_suffix(')')
+        .and_then(|rest| rest.rsplit_once('('));
     match typed.and_then(|(name, data_type)| Some((name, DataType::from_name(data_type.trim())?))) {
         Some((name, data_type)) => (name.trim_end(), Some(data_type)),
         None => (label, None),
@@ -59,8 +72,11 @@ fn split_type(label: &str) -> (&str, Option<DataType>) {
 
 fn full_path(label: &str, target: &Pattern) -> Result<ColumnRole> {
     let path: Pattern = label.parse()?;
-    let Some((device, Node::Name(name))) = path.split_last().filter(|_| !path.has_wildcard()) else {
-        return Err(Error::invalid(format!("the column {path} has a wildcard, and so names no series")));
+    let Some((device, Node::Name(name))) = path.split_last().filter(|_| !path.has_wildcard())
+    else {
+        return Err(Error::invalid(format!(
+            "the column {path} has a wildcard, and so names no series"
+        )));
     };
     if device == *target {
         Ok(ColumnRole::Series(None, name.clone()))

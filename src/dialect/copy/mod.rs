@@ -42,15 +42,25 @@ pub fn parse(text: &str, limits: &Limits) -> Result<CopyStatement> {
     if cursor.is("(") {
         let query = query(&mut cursor)?;
         client_end(&mut cursor)?;
-        return Ok(CopyStatement::ExportQuery(query, CopyOptions::parse(&mut cursor, false)?));
+        return Ok(CopyStatement::ExportQuery(
+            query,
+            CopyOptions::parse(&mut cursor, false)?,
+        ));
     }
     let path = path(&mut cursor, limits)?;
-    let table = CopyTable { columns: columns(&mut cursor, &path, limits)?, path };
+    let table = CopyTable {
+        columns: columns(&mut cursor, &path, limits)?,
+        path,
+    };
     let import = cursor.is("FROM");
     cursor.expect_phrase("FROM|TO")?;
     client_end(&mut cursor)?;
     let options = CopyOptions::parse(&mut cursor, import)?;
-    Ok(if import { CopyStatement::Import(table, options) } else { CopyStatement::Export(table, options) })
+    Ok(if import {
+        CopyStatement::Import(table, options)
+    } else {
+        CopyStatement::Export(table, options)
+    })
 }
 
 impl CopyTable {
@@ -78,15 +88,20 @@ impl CopyTable {
     pub fn query(&self) -> Result<iotdb::Statement> {
         let mut select = Select::default();
         if self.path.has_wildcard() && !self.columns.is_empty() {
-            return Err(Error::unsupported("an export with a column list takes one device, not a pattern")
-                .with_hint("Use COPY (SELECT …) TO STDOUT."));
+            return Err(Error::unsupported(
+                "an export with a column list takes one device, not a pattern",
+            )
+            .with_hint("Use COPY (SELECT …) TO STDOUT."));
         }
         for series in self.series()? {
-            let Some((device, last)) = series.split_last() else { continue };
+            let Some((device, last)) = series.split_last() else {
+                continue;
+            };
             select.from = vec![device];
-            select
-                .items
-                .push(SelectItem { expr: Expr::Path(SeriesPath::Suffix(vec![last.clone()])), alias: None });
+            select.items.push(SelectItem {
+                expr: Expr::Path(SeriesPath::Suffix(vec![last.clone()])),
+                alias: None,
+            });
         }
         Ok(iotdb::Statement::Select(Box::new(select)))
     }
@@ -128,7 +143,8 @@ fn path(cursor: &mut Cursor<'_>, limits: &Limits) -> Result<Pattern> {
             _ if cursor.token.is_any(&[".", "*", "**"]) => spelling += cursor.take().text,
             _ => return Err(cursor.expected("a path that starts with root")),
         }
-        let goes_on = cursor.is_attached() && !cursor.is("(") && !cursor.sees("FROM|TO STDIN|STDOUT");
+        let goes_on =
+            cursor.is_attached() && !cursor.is("(") && !cursor.sees("FROM|TO STDIN|STDOUT");
         if !(goes_on || cursor.is(".") || spelling.ends_with('.')) || cursor.is_finished() {
             break;
         }
@@ -173,8 +189,11 @@ fn columns(cursor: &mut Cursor<'_>, path: &Pattern, limits: &Limits) -> Result<V
 /// As in PostgreSQL, either word stands for the client in both directions.
 fn client_end(cursor: &mut Cursor<'_>) -> Result<()> {
     if cursor.token.is_string() || cursor.is("PROGRAM") {
-        let error = Error::unsupported("COPY cannot use a file or a program on the gateway's machine")
-            .with_hint("Use STDIN or STDOUT. psql's \\copy does that with a file of the client's.");
+        let error =
+            Error::unsupported("COPY cannot use a file or a program on the gateway's machine")
+                .with_hint(
+                    "Use STDIN or STDOUT. psql's \\copy does that with a file of the client's.",
+                );
         return Err(cursor.locate(error));
     }
     cursor.expect_phrase("STDIN|STDOUT")

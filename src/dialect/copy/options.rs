@@ -48,7 +48,11 @@ struct Given<'a> {
 
 impl CopyOptions {
     pub fn new(format: Format) -> Self {
-        let (delimiter, null) = if format == Format::Csv { (b',', "") } else { (b'\t', "\\N") };
+        let (delimiter, null) = if format == Format::Csv {
+            (b',', "")
+        } else {
+            (b'\t', "\\N")
+        };
         Self {
             format,
             header: HeaderLine::Absent,
@@ -66,7 +70,11 @@ impl CopyOptions {
     /// Reads to the end of the statement.
     pub(super) fn parse(cursor: &mut Cursor<'_>, import: bool) -> Result<Self> {
         cursor.eat("WITH");
-        let given = if cursor.eat("(") { listed(cursor)? } else { unlisted(cursor)? };
+        let given = if cursor.eat("(") {
+            listed(cursor)?
+        } else {
+            unlisted(cursor)?
+        };
         if cursor.is("WHERE") {
             return Err(cursor.locate(Error::unsupported("COPY … WHERE is not supported")));
         }
@@ -100,8 +108,9 @@ impl CopyOptions {
             "FORCE_QUOTE" if csv && !import && option.is("*") => self.quote_all = true,
             "FORCE_NULL" if csv && import && option.is("*") => self.quoted_null = true,
             name => {
-                let error =
-                    Error::unsupported(format!("this COPY cannot take the option {name:.40} in this form"));
+                let error = Error::unsupported(format!(
+                    "this COPY cannot take the option {name:.40} in this form"
+                ));
                 return Err(option.at.locate(error.with_hint(
                     "Text and CSV take HEADER, DELIMITER, NULL, ENCODING and, in an export, TYPES. \
                      CSV also takes QUOTE, ESCAPE, and FORCE_QUOTE * or FORCE_NULL *.",
@@ -115,9 +124,18 @@ impl CopyOptions {
         let in_null = |byte: u8| self.null.as_bytes().contains(&byte);
         let csv = self.format == Format::Csv;
         let rules = [
-            (in_null(b'\n') || in_null(b'\r'), "the NULL marker cannot hold a line break"),
-            (in_null(self.delimiter), "the NULL marker cannot hold the delimiter"),
-            (csv && in_null(self.quote), "the NULL marker cannot hold the quote"),
+            (
+                in_null(b'\n') || in_null(b'\r'),
+                "the NULL marker cannot hold a line break",
+            ),
+            (
+                in_null(self.delimiter),
+                "the NULL marker cannot hold the delimiter",
+            ),
+            (
+                csv && in_null(self.quote),
+                "the NULL marker cannot hold the quote",
+            ),
             (
                 csv && [self.quote, self.escape].contains(&self.delimiter),
                 "the delimiter cannot be the quote or the escape",
@@ -126,19 +144,29 @@ impl CopyOptions {
                 !csv && matches!(self.delimiter, b'\\' | b'.' | b'a'..=b'z' | b'0'..=b'9'),
                 "the text format's delimiter cannot be a backslash, a point, a digit or a small letter",
             ),
-            (self.types && self.header == HeaderLine::Absent, "the option TYPES needs HEADER"),
+            (
+                self.types && self.header == HeaderLine::Absent,
+                "the option TYPES needs HEADER",
+            ),
         ];
-        rules.iter().find(|(broken, _)| *broken).map_or(Ok(()), |(_, rule)| Err(Error::invalid(*rule)))
+        rules
+            .iter()
+            .find(|(broken, _)| *broken)
+            .map_or(Ok(()), |(_, rule)| Err(Error::invalid(*rule)))
     }
 }
 
 impl Given<'_> {
     fn is(&self, word: &str) -> bool {
-        self.value.as_ref().is_some_and(|value| value.eq_ignore_ascii_case(word))
+        self.value
+            .as_ref()
+            .is_some_and(|value| value.eq_ignore_ascii_case(word))
     }
 
     fn text(&self) -> Result<&str> {
-        self.value.as_deref().ok_or_else(|| self.at.syntax(format!("{} needs a value", self.name)))
+        self.value
+            .as_deref()
+            .ok_or_else(|| self.at.syntax(format!("{} needs a value", self.name)))
     }
 
     fn flag(&self) -> Result<bool> {
@@ -153,9 +181,15 @@ impl Given<'_> {
     }
 
     fn format(&self) -> Result<Format> {
-        let formats = [("text", Format::Text), ("csv", Format::Csv), ("binary", Format::Binary)];
+        let formats = [
+            ("text", Format::Text),
+            ("csv", Format::Csv),
+            ("binary", Format::Binary),
+        ];
         let found = formats.into_iter().find(|(name, _)| self.is(name));
-        found.map(|(_, format)| format).ok_or_else(|| self.at.invalid("the formats are text, csv and binary"))
+        found
+            .map(|(_, format)| format)
+            .ok_or_else(|| self.at.invalid("the formats are text, csv and binary"))
     }
 
     fn character(&self) -> Result<u8> {
@@ -163,7 +197,10 @@ impl Given<'_> {
             [byte] if !matches!(byte, b'\n' | b'\r') => Ok(*byte),
             _ => Err(self
                 .at
-                .invalid(format!("{} is one ASCII character, and no line break", self.name))
+                .invalid(format!(
+                    "{} is one ASCII character, and no line break",
+                    self.name
+                ))
                 .with_hint("A tab is E'\\t'.")),
         }
     }
@@ -185,11 +222,18 @@ impl Given<'_> {
             _ => name.clone(),
         };
         let found = Encoding::for_label_no_replacement(label.as_bytes());
-        found.filter(|encoding| encoding.is_ascii_compatible()).ok_or_else(|| {
-            self.at
-                .invalid(format!("COPY does not support the encoding {:.40}", name.to_ascii_uppercase()))
-                .with_hint("Save the file as UTF-8, or name an encoding such as GBK or WIN1252.")
-        })
+        found
+            .filter(|encoding| encoding.is_ascii_compatible())
+            .ok_or_else(|| {
+                self.at
+                    .invalid(format!(
+                        "COPY does not support the encoding {:.40}",
+                        name.to_ascii_uppercase()
+                    ))
+                    .with_hint(
+                        "Save the file as UTF-8, or name an encoding such as GBK or WIN1252.",
+                    )
+            })
     }
 }
 
@@ -207,7 +251,11 @@ fn listed<'a>(cursor: &mut Cursor<'a>) -> Result<Vec<Given<'a>>> {
             return Err(cursor.locate(Error::unsupported(message)));
         }
         let bare = cursor.is(",") || cursor.is(")") || cursor.is_finished();
-        let value = if bare { None } else { Some(cursor.content()?.into()) };
+        let value = if bare {
+            None
+        } else {
+            Some(cursor.content()?.into())
+        };
         add(&mut given, Given { at, name, value })?;
         if !cursor.eat(",") {
             return cursor.expect(")").map(|()| given);
@@ -229,7 +277,10 @@ fn unlisted<'a>(cursor: &mut Cursor<'a>) -> Result<Vec<Given<'a>>> {
             cursor.eat("AS");
             (word, Some(cursor.string()?))
         } else if cursor.eat_phrase("FORCE QUOTE|NULL *") {
-            (format!("FORCE_{}", at.ahead().token.text.to_ascii_uppercase()), Some("*".into()))
+            (
+                format!("FORCE_{}", at.ahead().token.text.to_ascii_uppercase()),
+                Some("*".into()),
+            )
         } else {
             return Ok(given);
         };

@@ -1,4 +1,5 @@
-//! A statement joined to its needs. Every way to make one is here, and none takes needs from its caller.
+//! A statement joined to its needs. Every way to make one is here, and none takes needs from its
+//! caller.
 
 use std::ops::Deref;
 
@@ -9,7 +10,8 @@ use crate::limits::Limits;
 use crate::path::{Name, Pattern};
 use crate::value::{DataType, Literal};
 
-/// Something for a backend to do, with the needs that were worked out from it. It cannot be changed.
+/// Something for a backend to do, with the needs that were worked out from it. It cannot be
+/// changed.
 #[derive(Clone, Debug)]
 pub struct Analyzed<S = Statement> {
     statement: S,
@@ -21,20 +23,39 @@ pub type TypeLookup = Analyzed<Vec<Pattern>>;
 
 impl Analyzed {
     pub fn new(statement: Statement, limits: &Limits) -> Result<Self> {
-        Ok(Self { needs: statement.needs(limits)?, statement })
+        Ok(Self {
+            needs: statement.needs(limits)?,
+            statement,
+        })
     }
 
-    /// Creates the series that an import would have created, only with a chosen type, and so on the same
-    /// privileges.
-    pub fn imported_series(device: Pattern, aligned: bool, name: Name, data_type: DataType) -> Result<Self> {
+    /// Creates the series that an import would have created, only with a chosen type, and so on the
+    /// same privileges.
+    pub fn imported_series(
+        device: Pattern,
+        aligned: bool,
+        name: Name,
+        data_type: DataType,
+    ) -> Result<Self> {
         let needs = import_needs([device.child(name.clone())?]);
         let measurements = vec![Measurement::plain(name, data_type)];
-        Ok(Self { statement: Statement::CreateSeries { device, aligned, measurements }, needs })
+        Ok(Self {
+            statement: Statement::CreateSeries {
+                device,
+                aligned,
+                measurements,
+            },
+            needs,
+        })
     }
 
-    /// Puts in the parameters. No value changes the needs, so all executions share them, and one verdict.
+    /// Puts in the parameters. No value changes the needs, so all executions share them, and one
+    /// verdict.
     pub fn bind(&self, values: &[Literal]) -> Result<Self> {
-        Ok(Self { statement: self.statement.bind(values)?, needs: self.needs.clone() })
+        Ok(Self {
+            statement: self.statement.bind(values)?,
+            needs: self.needs.clone(),
+        })
     }
 
     /// The `INSERT` that this is, or else this back.
@@ -44,43 +65,65 @@ impl Analyzed {
     )]
     pub fn into_insert(self) -> Result<Analyzed<Insert>, Self> {
         match self.statement {
-            Statement::Insert(statement) => Ok(Analyzed { statement, needs: self.needs }),
+            Statement::Insert(statement) => Ok(Analyzed {
+                statement,
+                needs: self.needs,
+            }),
             _ => Err(self),
         }
     }
 
-    /// Confines a `DROP TRIGGER` to a trigger on `pattern`, and its need with it. The backend drops no other.
+    /// Confines a `DROP TRIGGER` to a trigger on `pattern`, and its need with it. The backend drops
+    /// no other.
     pub fn for_trigger_on(self, pattern: Pattern) -> Self {
         match self.statement {
-            Statement::DropTrigger { .. } => {
-                Self { needs: Need::Grant(Privilege::DropTrigger, pattern).into(), ..self }
-            }
+            Statement::DropTrigger { .. } => Self {
+                needs: Need::Grant(Privilege::DropTrigger, pattern).into(),
+                ..self
+            },
             _ => self,
         }
     }
 
-    /// The series that the `wanted` parameters meet, parameter by parameter. The first has the index 0.
+    /// The series that the `wanted` parameters meet, parameter by parameter. The first has the
+    /// index 0.
     pub fn parameter_series(&self, wanted: impl Fn(usize) -> bool) -> TypeLookup {
-        let series = self.parameters().into_iter().enumerate().flat_map(|(index, used)| match used {
-            ParameterUse::Series(patterns) if wanted(index) => patterns,
-            _ => Vec::new(),
-        });
-        Analyzed { statement: series.collect(), needs: self.needs.clone() }
+        let series =
+            self.parameters()
+                .into_iter()
+                .enumerate()
+                .flat_map(|(index, used)| match used {
+                    ParameterUse::Series(patterns) if wanted(index) => patterns,
+                    _ => Vec::new(),
+                });
+        Analyzed {
+            statement: series.collect(),
+            needs: self.needs.clone(),
+        }
     }
 }
 
 impl Analyzed<Insert> {
     /// Rows of an import.
     pub fn imported_rows(insert: Insert) -> Result<Self> {
-        let series = insert.measurements.iter().map(|name| insert.device.child(name.clone()));
-        Ok(Self { needs: import_needs(series.collect::<Result<Vec<_>, _>>()?), statement: insert })
+        let series = insert
+            .measurements
+            .iter()
+            .map(|name| insert.device.child(name.clone()));
+        Ok(Self {
+            needs: import_needs(series.collect::<Result<Vec<_>, _>>()?),
+            statement: insert,
+        })
     }
 }
 
 impl TypeLookup {
     /// The series that an import is about to write.
     pub fn imported_types(series: Vec<Pattern>) -> Self {
-        Self { needs: import_needs(series.iter().cloned()), statement: series }
+        Self {
+            needs: import_needs(series.iter().cloned()),
+            statement: series,
+        }
     }
 }
 

@@ -1,4 +1,5 @@
-//! Bounds the paths that a statement expands to. A short text can name many long ones, as prefixes times suffixes.
+//! Bounds the paths that a statement expands to. A short text can name many long ones, as prefixes
+//! times suffixes.
 
 use crate::dialect::pattern::{check_nodes, check_paths};
 use crate::error::Result;
@@ -17,7 +18,11 @@ pub struct PathBudget<'a> {
 
 impl<'a> PathBudget<'a> {
     pub fn new(limits: &'a Limits) -> Self {
-        Self { limits, paths: 0, bytes: 0 }
+        Self {
+            limits,
+            paths: 0,
+            bytes: 0,
+        }
     }
 
     /// 54000 if `pattern` is too long, or one too many.

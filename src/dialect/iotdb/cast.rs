@@ -13,9 +13,10 @@ pub fn convert(literal: Literal, data_type: DataType) -> Result<Literal> {
     };
     let converted = match (data_type, &open) {
         (DataType::Boolean, _) => open.boolean().map(Literal::Boolean),
-        (DataType::Int32, _) => {
-            open.integer().filter(|value| i32::try_from(*value).is_ok()).map(Literal::Integer)
-        }
+        (DataType::Int32, _) => open
+            .integer()
+            .filter(|value| i32::try_from(*value).is_ok())
+            .map(Literal::Integer),
         (DataType::Int64, _) => open.integer().map(Literal::Integer),
         (DataType::Float | DataType::Double, Literal::Untyped(text)) => {
             open.double().map(|value| match value {
@@ -28,16 +29,26 @@ pub fn convert(literal: Literal, data_type: DataType) -> Result<Literal> {
         (DataType::Float | DataType::Double, _) => open.double().map(|_| open.clone()),
         (DataType::Text | DataType::String, _) => Some(Literal::Text(open.to_string().into())),
         (DataType::Timestamp, _) => time(&open),
-        (DataType::Date, Literal::Date(_)) | (DataType::Blob, Literal::Bytes(_)) => Some(open.clone()),
+        (DataType::Date, Literal::Date(_)) | (DataType::Blob, Literal::Bytes(_)) => {
+            Some(open.clone())
+        }
         // A time or an offset after the date is dropped, as in PostgreSQL.
         (DataType::Date, _) => {
-            match open.to_string().trim_ascii().split([' ', 'T']).next().and_then(TimeBase::parse) {
+            match open
+                .to_string()
+                .trim_ascii()
+                .split([' ', 'T'])
+                .next()
+                .and_then(TimeBase::parse)
+            {
                 Some(TimeBase::Local(local)) => Some(Literal::Date(local.date())),
                 _ => None,
             }
         }
         (DataType::Blob, Literal::Untyped(text)) => match text.strip_prefix("\\x") {
-            Some(digits) => hex::decode(digits).ok().map(|bytes| Literal::Bytes(bytes.into())),
+            Some(digits) => hex::decode(digits)
+                .ok()
+                .map(|bytes| Literal::Bytes(bytes.into())),
             None => (!text.contains('\\')).then(|| Literal::Bytes(text.as_bytes().into())),
         },
         (DataType::Blob, _) => None,
@@ -48,7 +59,10 @@ pub fn convert(literal: Literal, data_type: DataType) -> Result<Literal> {
 /// Turns text or a date that stands where a time does into that time.
 #[inline]
 pub fn read_as_time(literal: &mut Literal) -> Result<()> {
-    if matches!(literal, Literal::Text(_) | Literal::Untyped(_) | Literal::Date(_)) {
+    if matches!(
+        literal,
+        Literal::Text(_) | Literal::Untyped(_) | Literal::Date(_)
+    ) {
         *literal = time(literal).ok_or_else(|| {
             misfit(literal, "time").with_hint(
                 "Write an integer since the epoch, or an ISO time such as 2024-03-04T05:06:07+01:00.",
@@ -62,7 +76,9 @@ pub fn read_as_time(literal: &mut Literal) -> Result<()> {
 pub fn read_as_times(expr: &mut Expr) -> Result<()> {
     let mut pending = vec![expr];
     while let Some(expr) = pending.pop() {
-        if let Expr::In { operand, values, .. } = expr
+        if let Expr::In {
+            operand, values, ..
+        } = expr
             && **operand == Expr::Time
         {
             values.iter_mut().try_for_each(read_as_time)?;
@@ -95,5 +111,8 @@ fn time(literal: &Literal) -> Option<Literal> {
 
 fn misfit(literal: &Literal, wanted: &str) -> Error {
     let shown: String = literal.to_string().chars().take(60).collect();
-    Error::new(SqlState::InvalidValue, format!("'{shown}' is not a valid {wanted} value"))
+    Error::new(
+        SqlState::InvalidValue,
+        format!("'{shown}' is not a valid {wanted} value"),
+    )
 }

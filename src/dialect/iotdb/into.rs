@@ -34,7 +34,9 @@ impl Select {
     pub fn targets(&self, sources: &[IntoSource]) -> Result<Vec<IntoTarget>> {
         let computed = sources.iter().any(|source| source.measurement.is_none());
         let by_device = self.into.iter().any(|item| item.device.has_placeholder());
-        let by_name = self.slots().any(|(_, measurement)| measurement.is_placeholder());
+        let by_name = self
+            .slots()
+            .any(|(_, measurement)| measurement.is_placeholder());
         let own_device = self.computed_device();
         if computed && (by_name || by_device && !self.align_by_device && own_device.is_none()) {
             return Err(Error::invalid(
@@ -46,12 +48,19 @@ impl Select {
         } else {
             self.pair_columns(sources.len(), by_device, by_name)?
         };
-        let targets = slots.into_iter().zip(sources).map(|((item, measurement), source)| {
-            let device = own_device.as_ref().unwrap_or(&source.device);
-            let (device, measurement) =
-                placeholder::fill(item, measurement, device, source.measurement.as_ref())?;
-            Ok(IntoTarget { device, measurement, aligned: item.aligned })
-        });
+        let targets = slots
+            .into_iter()
+            .zip(sources)
+            .map(|((item, measurement), source)| {
+                let device = own_device.as_ref().unwrap_or(&source.device);
+                let (device, measurement) =
+                    placeholder::fill(item, measurement, device, source.measurement.as_ref())?;
+                Ok(IntoTarget {
+                    device,
+                    measurement,
+                    aligned: item.aligned,
+                })
+            });
         let targets = targets.collect::<Result<Vec<_>>>()?;
         check_targets(&targets).map(|()| targets)
     }
@@ -66,7 +75,8 @@ impl Select {
         Ok(patterns)
     }
 
-    /// Calls `visit` with patterns that together match all that this can write, whichever series exist.
+    /// Calls `visit` with patterns that together match all that this can write, whichever series
+    /// exist.
     pub(super) fn each_target_pattern(
         &self,
         limits: &Limits,
@@ -78,7 +88,8 @@ impl Select {
             .flat_map(|path| path.under(&self.from))
             .map(|source| source.and_then(|source| budget.spend(&source).map(|()| source)))
             .collect::<Result<Vec<_>>>()?;
-        // A series that is missing makes the counts differ, which is an error, so no other pairing can happen.
+        // A series that is missing makes the counts differ, which is an error, so no other pairing
+        // can happen.
         let in_order = !self.align_by_device
             && self.selects_plain_series()
             && sources.len() == self.slots().count()
@@ -86,13 +97,17 @@ impl Select {
         let mut pairings = PathBudget::new(limits);
         for (index, (item, measurement)) in self.slots().enumerate() {
             let paired = match sources.get(index..=index) {
-                _ if !item.device.has_placeholder() && !measurement.is_placeholder() => &[Pattern::all()],
+                _ if !item.device.has_placeholder() && !measurement.is_placeholder() => {
+                    &[Pattern::all()]
+                }
                 Some(own) if in_order => own,
                 _ => sources.as_slice(),
             };
             for source in paired {
                 pairings.spend(source)?;
-                placeholder::patterns(item, measurement, source)?.into_iter().try_for_each(&mut visit)?;
+                placeholder::patterns(item, measurement, source)?
+                    .into_iter()
+                    .try_for_each(&mut visit)?;
             }
         }
         Ok(())
@@ -101,23 +116,40 @@ impl Select {
     /// IoTDB expands placeholders inside back quotes too, and again in what it has filled in.
     pub(super) fn refuse_quoted_placeholders(&self) -> Result<()> {
         let read = self.series_paths().flat_map(SeriesPath::nodes);
-        let read = read.chain(self.from.iter().flat_map(Pattern::nodes)).filter_map(Node::name);
-        let written = self.into.iter().flat_map(|item| item.device.nodes().iter().chain(&item.measurements));
-        let written =
-            written.filter_map(|node| if let TargetNode::Name(name) = node { Some(name) } else { None });
-        match read.chain(written).find(|name| name.as_str().contains("${") || name.as_str().contains("::")) {
-            Some(name) => {
-                Err(Error::invalid(format!("in SELECT … INTO no node can contain ${{ or ::, as {name} does")))
+        let read = read
+            .chain(self.from.iter().flat_map(Pattern::nodes))
+            .filter_map(Node::name);
+        let written = self
+            .into
+            .iter()
+            .flat_map(|item| item.device.nodes().iter().chain(&item.measurements));
+        let written = written.filter_map(|node| {
+            if let TargetNode::Name(name) = node {
+                Some(name)
+            } else {
+                None
             }
+        });
+        match read
+            .chain(written)
+            .find(|name| name.as_str().contains("${") || name.as_str().contains("::"))
+        {
+            Some(name) => Err(Error::invalid(format!(
+                "in SELECT … INTO no node can contain ${{ or ::, as {name} does"
+            ))),
             None => Ok(()),
         }
     }
 
-    /// The one device that every target means by `::`, where columns are computed from that device alone.
+    /// The one device that every target means by `::`, where columns are computed from that device
+    /// alone.
     ///
-    /// IoTDB takes no placeholder for a computed column, yet the manual's `SELECT avg(s) INTO t` has a meaning.
+    /// IoTDB takes no placeholder for a computed column, yet the manual's `SELECT avg(s) INTO t`
+    /// has a meaning.
     pub(super) fn computed_device(&self) -> Option<Pattern> {
-        let [device] = self.from.as_slice() else { return None };
+        let [device] = self.from.as_slice() else {
+            return None;
+        };
         let mut paths = self.items.iter().flat_map(|item| item.expr.paths());
         let applies = !self.selects_plain_series()
             && !device.has_wildcard()
@@ -127,14 +159,25 @@ impl Select {
     }
 
     pub fn selects_plain_series(&self) -> bool {
-        self.items.iter().all(|item| matches!(item.expr, Expr::Path(_)))
+        self.items
+            .iter()
+            .all(|item| matches!(item.expr, Expr::Path(_)))
     }
 
     fn slots(&self) -> impl Iterator<Item = IntoSlot<'_>> {
-        self.into.iter().flat_map(|item| item.measurements.iter().map(move |measurement| (item, measurement)))
+        self.into.iter().flat_map(|item| {
+            item.measurements
+                .iter()
+                .map(move |measurement| (item, measurement))
+        })
     }
 
-    fn pair_columns(&self, columns: usize, by_device: bool, by_name: bool) -> Result<Vec<IntoSlot<'_>>> {
+    fn pair_columns(
+        &self,
+        columns: usize,
+        by_device: bool,
+        by_name: bool,
+    ) -> Result<Vec<IntoSlot<'_>>> {
         let slots: Vec<IntoSlot<'_>> = self.slots().collect();
         match slots.as_slice() {
             [only] if by_name => Ok(vec![*only; columns]),
@@ -145,7 +188,9 @@ impl Select {
     }
 
     fn pair_devices(&self, sources: &[IntoSource], by_device: bool) -> Result<Vec<IntoSlot<'_>>> {
-        let devices: Vec<_> = sources.chunk_by(|first, second| first.device == second.device).collect();
+        let devices: Vec<_> = sources
+            .chunk_by(|first, second| first.device == second.device)
+            .collect();
         if by_device && self.into.len() != 1 {
             return Err(unclear());
         }
@@ -155,9 +200,13 @@ impl Select {
         let mut slots = Vec::new();
         for (columns, item) in devices.into_iter().zip(self.into.iter().cycle()) {
             match item.measurements.as_slice() {
-                [only] if only.is_placeholder() => slots.extend(columns.iter().map(|_| (item, only))),
+                [only] if only.is_placeholder() => {
+                    slots.extend(columns.iter().map(|_| (item, only)))
+                }
                 names if names.iter().any(TargetNode::is_placeholder) => return Err(unclear()),
-                names if names.len() == columns.len() => slots.extend(names.iter().map(|name| (item, name))),
+                names if names.len() == columns.len() => {
+                    slots.extend(names.iter().map(|name| (item, name)))
+                }
                 names => return Err(miscount("columns", columns.len(), names.len())),
             }
         }
@@ -168,21 +217,37 @@ impl Select {
 fn check_targets(targets: &[IntoTarget]) -> Result<()> {
     let mut seen = HashSet::default();
     let mut alignments = HashMap::default();
-    for IntoTarget { device, measurement, aligned } in targets {
+    for IntoTarget {
+        device,
+        measurement,
+        aligned,
+    } in targets
+    {
         if !seen.insert((device, measurement)) {
-            return Err(Error::invalid(format!("INTO writes {device}.{measurement} twice")));
+            return Err(Error::invalid(format!(
+                "INTO writes {device}.{measurement} twice"
+            )));
         }
-        if alignments.insert(device, aligned).is_some_and(|before| before != aligned) {
-            return Err(Error::invalid(format!("INTO names {device} both with and without ALIGNED")));
+        if alignments
+            .insert(device, aligned)
+            .is_some_and(|before| before != aligned)
+        {
+            return Err(Error::invalid(format!(
+                "INTO names {device} both with and without ALIGNED"
+            )));
         }
     }
     Ok(())
 }
 
 fn unclear() -> Error {
-    Error::invalid("with these placeholders it is unclear which source goes to which target of INTO")
+    Error::invalid(
+        "with these placeholders it is unclear which source goes to which target of INTO",
+    )
 }
 
 fn miscount(what: &str, sources: usize, targets: usize) -> Error {
-    Error::invalid(format!("the number of {what} differs: the query has {sources}, and INTO has {targets}"))
+    Error::invalid(format!(
+        "the number of {what} differs: the query has {sources}, and INTO has {targets}"
+    ))
 }

@@ -12,9 +12,13 @@ use crate::path::{Name, Node, Pattern};
 impl Statement {
     /// What a user must hold to run this. No value of a parameter changes it.
     ///
-    /// `DROP TRIGGER` needs its privilege on `root.**` here, since only the backend knows the trigger's pattern.
+    /// `DROP TRIGGER` needs its privilege on `root.**` here, since only the backend knows the
+    /// trigger's pattern.
     pub fn needs(&self, limits: &Limits) -> Result<Needs> {
-        let mut needs = Collector { needs: Vec::new(), budget: PathBudget::new(limits) };
+        let mut needs = Collector {
+            needs: Vec::new(),
+            budget: PathBudget::new(limits),
+        };
         needs.statement(self)?;
         Ok(needs.needs.into_iter().collect())
     }
@@ -38,13 +42,19 @@ impl Collector<'_> {
             | Statement::SetTtl { pattern: path, .. }
             | Statement::UnsetTtl(path) => self.on(Privilege::CreateDatabase, path.clone()),
             Statement::DropDatabases(patterns) => self.on_each(Privilege::DeleteDatabase, patterns),
-            Statement::CreateSeries { device, measurements, .. } => {
-                let names =
-                    measurements.iter().flat_map(|series| [&series.name].into_iter().chain(&series.alias));
+            Statement::CreateSeries {
+                device,
+                measurements,
+                ..
+            } => {
+                let names = measurements
+                    .iter()
+                    .flat_map(|series| [&series.name].into_iter().chain(&series.alias));
                 self.on_children(Privilege::CreateTimeseries, device, names)
             }
             Statement::AlterSeries { path, alteration } => {
-                if let (Alteration::Upsert { alias, .. }, Some((device, _))) = (alteration, path.split_last())
+                if let (Alteration::Upsert { alias, .. }, Some((device, _))) =
+                    (alteration, path.split_last())
                 {
                     self.on_children(Privilege::AlterTimeseries, &device, alias)?;
                 }
@@ -61,16 +71,27 @@ impl Collector<'_> {
             }
             Statement::CreateFunction { uri: Some(_), .. } => self.root_only("USING URI"),
             // JEXL's class under another name is still JEXL.
-            Statement::CreateFunction { class, .. } if class.to_ascii_lowercase().contains("jexl") => {
+            Statement::CreateFunction { class, .. }
+                if class.to_ascii_lowercase().contains("jexl") =>
+            {
                 self.root_only("the JEXL function")
             }
             Statement::CreateFunction { .. } => self.global(Privilege::CreateFunction),
             Statement::DropFunction { .. } => self.global(Privilege::DropFunction),
-            Statement::CreateTrigger(trigger) if trigger.uri.is_some() => self.root_only("USING URI"),
-            Statement::CreateTrigger(trigger) => self.on(Privilege::CreateTrigger, trigger.pattern.clone()),
+            Statement::CreateTrigger(trigger) if trigger.uri.is_some() => {
+                self.root_only("USING URI")
+            }
+            Statement::CreateTrigger(trigger) => {
+                self.on(Privilege::CreateTrigger, trigger.pattern.clone())
+            }
             Statement::DropTrigger { .. } => self.global(Privilege::DropTrigger),
             Statement::CreateContinuousQuery(query) => {
-                if query.select.into.iter().any(|item| !matches!(item.device, TargetDevice::Full(_))) {
+                if query
+                    .select
+                    .into
+                    .iter()
+                    .any(|item| !matches!(item.device, TargetDevice::Full(_)))
+                {
                     return self.root_only("a continuous query whose target is not a full path");
                 }
                 self.global(Privilege::CreateContinuousQuery)?;
@@ -94,12 +115,15 @@ impl Collector<'_> {
             | Show::Series { pattern, .. }
             | Show::CountSeries { pattern, .. }
             | Show::CountNodes { pattern, .. } => self.on(read, pattern.clone()),
-            Show::ChildPaths(parent) | Show::ChildNodes(parent) => self.on(read, parent.child(Node::One)?),
+            Show::ChildPaths(parent) | Show::ChildNodes(parent) => {
+                self.on(read, parent.child(Node::One)?)
+            }
             Show::Ttl(patterns) if !patterns.is_empty() => self.on_each(read, patterns),
             Show::Ttl(_) | Show::Triggers => self.global(read),
-            Show::Templates => {
-                self.add(Need::AnyOf(vec![(Privilege::ReadTemplate, Pattern::all()), (read, Pattern::all())]))
-            }
+            Show::Templates => self.add(Need::AnyOf(vec![
+                (Privilege::ReadTemplate, Pattern::all()),
+                (read, Pattern::all()),
+            ])),
             Show::TemplateNodes { .. } => self.global(Privilege::ReadTemplate),
             Show::PathsSetTemplate { .. } | Show::PathsUsingTemplate { .. } => {
                 self.global(Privilege::ReadTemplateApplication)
@@ -110,7 +134,11 @@ impl Collector<'_> {
     }
 
     fn insert(&mut self, insert: &Insert) -> Result<()> {
-        self.on_children(Privilege::InsertTimeseries, &insert.device, insert.measurements.iter())
+        self.on_children(
+            Privilege::InsertTimeseries,
+            &insert.device,
+            insert.measurements.iter(),
+        )
     }
 
     fn select(&mut self, select: &Select) -> Result<()> {
@@ -131,10 +159,16 @@ impl Collector<'_> {
             return Ok(());
         }
         select.refuse_quoted_placeholders()?;
-        if select.into.iter().any(|item| matches!(item.device, TargetDevice::Relative(_))) {
+        if select
+            .into
+            .iter()
+            .any(|item| matches!(item.device, TargetDevice::Relative(_)))
+        {
             return self.root_only("a target of INTO that does not start with root");
         }
-        select.each_target_pattern(self.budget.limits, |target| self.on(Privilege::InsertTimeseries, target))
+        select.each_target_pattern(self.budget.limits, |target| {
+            self.on(Privilege::InsertTimeseries, target)
+        })
     }
 
     fn on_children<'a>(
@@ -143,11 +177,15 @@ impl Collector<'_> {
         device: &Pattern,
         names: impl IntoIterator<Item = &'a Name>,
     ) -> Result<()> {
-        names.into_iter().try_for_each(|name| self.on(privilege, device.child(name.clone())?))
+        names
+            .into_iter()
+            .try_for_each(|name| self.on(privilege, device.child(name.clone())?))
     }
 
     fn on_each(&mut self, privilege: Privilege, patterns: &[Pattern]) -> Result<()> {
-        patterns.iter().try_for_each(|pattern| self.on(privilege, pattern.clone()))
+        patterns
+            .iter()
+            .try_for_each(|pattern| self.on(privilege, pattern.clone()))
     }
 
     fn on(&mut self, privilege: Privilege, pattern: Pattern) -> Result<()> {

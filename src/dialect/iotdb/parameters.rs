@@ -12,9 +12,11 @@ use crate::error::{Error, Result, SqlState};
 use crate::path::{Node, Pattern};
 use crate::value::{DataType, Literal};
 
-/// A parameter's series are listed only while they weigh this little: there may be 65,535 such lists.
+/// A parameter's series are listed only while they weigh this little: there may be 65,535 such
+/// lists.
 const MAX_SERIES_BYTES: usize = 1 << 10;
-/// How much more than the values themselves their copies may take, where parameters are used more than once.
+/// How much more than the values themselves their copies may take, where parameters are used more
+/// than once.
 const MAX_REPEATED_BYTES: usize = 64 << 20;
 
 /// What a statement says about the type of a parameter.
@@ -28,7 +30,8 @@ pub enum ParameterUse {
 }
 
 impl Statement {
-    /// The use of each parameter, `$1` first. A cast counts most, and then the first place that tells anything.
+    /// The use of each parameter, `$1` first. A cast counts most, and then the first place that
+    /// tells anything.
     pub fn parameters(&self) -> Vec<ParameterUse> {
         let mut uses = Uses(Vec::new());
         uses.statement(self);
@@ -44,11 +47,12 @@ impl Statement {
         let mut bound = match self {
             Self::Insert(insert) => return binder.insert(insert).map(Self::Insert),
             Self::WithCasts { casts, statement } => {
-                let values =
-                    values.iter().zip(1..=u16::MAX).map(|(value, number)| match casts.get(&number) {
+                let values = values.iter().zip(1..=u16::MAX).map(|(value, number)| {
+                    match casts.get(&number) {
                         Some(data_type) => cast::convert(value.clone(), *data_type),
                         None => Ok(value.clone()),
-                    });
+                    }
+                });
                 return statement.bind(&values.collect::<Result<Vec<_>>>()?);
             }
             other => other.clone(),
@@ -56,7 +60,10 @@ impl Statement {
         match &mut bound {
             Self::Select(select) | Self::Explain { select, .. } => binder.select(select)?,
             Self::CreateContinuousQuery(query) => {
-                query.boundary.iter_mut().try_for_each(|boundary| binder.time(boundary))?;
+                query
+                    .boundary
+                    .iter_mut()
+                    .try_for_each(|boundary| binder.time(boundary))?;
                 binder.select(&mut query.select)?;
             }
             Self::Show(Show::Devices { time, rows, .. } | Show::Series { time, rows, .. }) => {
@@ -64,7 +71,9 @@ impl Statement {
                 binder.page(rows)?;
             }
             Self::Show(Show::CountDevices { time, .. } | Show::CountSeries { time, .. })
-            | Self::Delete { condition: time, .. } => binder.expressions(time)?,
+            | Self::Delete {
+                condition: time, ..
+            } => binder.expressions(time)?,
             _ => {}
         }
         Ok(bound)
@@ -79,21 +88,45 @@ struct ParameterBinder<'a> {
 impl ParameterBinder<'_> {
     fn insert(&self, insert: &Insert) -> Result<Insert> {
         let mut insert = insert.clone();
-        insert.times.iter_mut().try_for_each(|time| self.time(time))?;
-        insert.cells.iter_mut().try_for_each(|cell| self.literal(cell))?;
+        insert
+            .times
+            .iter_mut()
+            .try_for_each(|time| self.time(time))?;
+        insert
+            .cells
+            .iter_mut()
+            .try_for_each(|cell| self.literal(cell))?;
         Ok(insert)
     }
 
     fn select(&self, select: &mut Select) -> Result<()> {
-        let Select { items, filter, group_by, having, order_by, fill, rows, series, .. } = select;
-        self.expressions(items.iter_mut().map(|item| &mut item.expr).chain(filter).chain(having))?;
+        let Select {
+            items,
+            filter,
+            group_by,
+            having,
+            order_by,
+            fill,
+            rows,
+            series,
+            ..
+        } = select;
+        self.expressions(
+            items
+                .iter_mut()
+                .map(|item| &mut item.expr)
+                .chain(filter)
+                .chain(having),
+        )?;
         for order in order_by {
             if let SortKey::Expr(expr) = &mut order.key {
                 self.expressions([expr])?;
             }
         }
         match &mut group_by.rows {
-            Some(Grouping::Time(Windows { range: Some(range), .. })) => {
+            Some(Grouping::Time(Windows {
+                range: Some(range), ..
+            })) => {
                 self.time(&mut range.start)?;
                 self.time(&mut range.end)?;
             }
@@ -101,7 +134,12 @@ impl ParameterBinder<'_> {
                 delta.iter_mut().try_for_each(|delta| self.literal(delta))?;
                 self.expressions([control])?;
             }
-            Some(Grouping::Condition { predicate: control, .. } | Grouping::Count { control, .. }) => {
+            Some(
+                Grouping::Condition {
+                    predicate: control, ..
+                }
+                | Grouping::Count { control, .. },
+            ) => {
                 self.expressions([control])?;
             }
             Some(Grouping::Time(_) | Grouping::Session(_)) | None => {}
@@ -115,13 +153,18 @@ impl ParameterBinder<'_> {
 
     fn expressions<'a>(&self, expressions: impl IntoIterator<Item = &'a mut Expr>) -> Result<()> {
         expressions.into_iter().try_for_each(|expr| {
-            expr.literals_mut().into_iter().try_for_each(|literal| self.literal(literal))?;
+            expr.literals_mut()
+                .into_iter()
+                .try_for_each(|literal| self.literal(literal))?;
             cast::read_as_times(expr)
         })
     }
 
     fn page(&self, page: &mut Page) -> Result<()> {
-        page.limit.iter_mut().chain(&mut page.offset).try_for_each(|count| self.literal(count))
+        page.limit
+            .iter_mut()
+            .chain(&mut page.offset)
+            .try_for_each(|count| self.literal(count))
     }
 
     fn time(&self, literal: &mut Literal) -> Result<()> {
@@ -132,7 +175,9 @@ impl ParameterBinder<'_> {
     #[inline]
     fn literal(&self, literal: &mut Literal) -> Result<()> {
         if let Literal::Parameter(number) = *literal {
-            let value = usize::from(number).checked_sub(1).and_then(|index| self.values.get(index));
+            let value = usize::from(number)
+                .checked_sub(1)
+                .and_then(|index| self.values.get(index));
             let value = value.ok_or_else(|| missing_parameter(number))?;
             self.bytes_left.set(self.bytes_left.get().checked_sub(size(value)).ok_or_else(|| {
                 let message =
@@ -167,7 +212,9 @@ impl Uses {
             Statement::Insert(insert) => {
                 self.note(&insert.times, || ParameterUse::Time);
                 for (cell, name) in insert.cells.iter().zip(insert.measurements.iter().cycle()) {
-                    self.note([cell], || series(slice::from_ref(&insert.device), &[name.clone().into()]));
+                    self.note([cell], || {
+                        series(slice::from_ref(&insert.device), &[name.clone().into()])
+                    });
                 }
             }
             Statement::Select(select) | Statement::Explain { select, .. } => self.select(select),
@@ -180,7 +227,9 @@ impl Uses {
                 self.page(rows);
             }
             Statement::Show(Show::CountDevices { time, .. } | Show::CountSeries { time, .. })
-            | Statement::Delete { condition: time, .. } => self.expressions(time, &[]),
+            | Statement::Delete {
+                condition: time, ..
+            } => self.expressions(time, &[]),
             _ => {}
         }
     }
@@ -188,7 +237,9 @@ impl Uses {
     fn select(&mut self, select: &Select) {
         self.expressions(select.expressions(), &select.from);
         match &select.group_by.rows {
-            Some(Grouping::Time(Windows { range: Some(range), .. })) => {
+            Some(Grouping::Time(Windows {
+                range: Some(range), ..
+            })) => {
                 self.note([&range.start, &range.end], || ParameterUse::Time);
             }
             Some(Grouping::Variation { delta, .. }) => self.typed(delta, DataType::Double),
@@ -204,7 +255,11 @@ impl Uses {
         self.page(&select.series);
     }
 
-    fn expressions<'a>(&mut self, expressions: impl IntoIterator<Item = &'a Expr>, from: &[Pattern]) {
+    fn expressions<'a>(
+        &mut self,
+        expressions: impl IntoIterator<Item = &'a Expr>,
+        from: &[Pattern],
+    ) {
         // An expression comes before its operands, so what it knows about them is noted first.
         for expr in expressions.into_iter().flat_map(Expr::walk) {
             match expr {
@@ -213,11 +268,15 @@ impl Uses {
                     self.note(constants([&**right]), || like(left, from));
                     self.note(constants([&**left]), || like(right, from));
                 }
-                Expr::Between { operand, low, high, .. } => {
+                Expr::Between {
+                    operand, low, high, ..
+                } => {
                     self.note(constants([&**low, high]), || like(operand, from));
                     self.note(constants([&**operand]), || like(low, from));
                 }
-                Expr::In { operand, values, .. } => self.note(values, || like(operand, from)),
+                Expr::In {
+                    operand, values, ..
+                } => self.note(values, || like(operand, from)),
                 Expr::Like { pattern, .. } | Expr::Regexp { pattern, .. } => {
                     self.typed([pattern], DataType::Text)
                 }
@@ -246,19 +305,30 @@ impl Uses {
         found: impl Fn() -> ParameterUse,
     ) {
         for literal in literals {
-            let Literal::Parameter(number) = *literal else { continue };
-            self.0.resize(self.0.len().max(number.into()), ParameterUse::Unknown);
-            if let Some(open @ ParameterUse::Unknown) = self.0.get_mut(usize::from(number).wrapping_sub(1)) {
+            let Literal::Parameter(number) = *literal else {
+                continue;
+            };
+            self.0
+                .resize(self.0.len().max(number.into()), ParameterUse::Unknown);
+            if let Some(open @ ParameterUse::Unknown) =
+                self.0.get_mut(usize::from(number).wrapping_sub(1))
+            {
                 *open = found();
             }
         }
     }
 }
 
-fn constants<'a>(operands: impl IntoIterator<Item = &'a Expr>) -> impl Iterator<Item = &'a Literal> {
-    operands
-        .into_iter()
-        .filter_map(|expr| if let Expr::Literal(literal) = expr { Some(literal) } else { None })
+fn constants<'a>(
+    operands: impl IntoIterator<Item = &'a Expr>,
+) -> impl Iterator<Item = &'a Literal> {
+    operands.into_iter().filter_map(|expr| {
+        if let Expr::Literal(literal) = expr {
+            Some(literal)
+        } else {
+            None
+        }
+    })
 }
 
 /// The use of a parameter that is compared with `expr`.
@@ -270,8 +340,13 @@ fn like(expr: &Expr, from: &[Pattern]) -> ParameterUse {
         Expr::Arithmetic(..) | Expr::Negate(_) => ParameterUse::Typed(DataType::Double),
         Expr::Cast(_, data_type) => ParameterUse::Typed(*data_type),
         Expr::Substring { .. } => ParameterUse::Typed(DataType::Text),
-        Expr::Call(call) => match (call.name.to_ascii_lowercase().as_str(), call.arguments.first()) {
-            ("count" | "count_if" | "min_time" | "max_time", _) => ParameterUse::Typed(DataType::Int64),
+        Expr::Call(call) => match (
+            call.name.to_ascii_lowercase().as_str(),
+            call.arguments.first(),
+        ) {
+            ("count" | "count_if" | "min_time" | "max_time", _) => {
+                ParameterUse::Typed(DataType::Int64)
+            }
             ("sum" | "avg", _) => ParameterUse::Typed(DataType::Double),
             (
                 "min_value" | "max_value" | "first_value" | "last_value" | "extreme" | "abs",
@@ -287,7 +362,13 @@ fn series(prefixes: &[Pattern], suffix: &[Node]) -> ParameterUse {
     let mut bytes = 0;
     let joined = prefixes.iter().map(|prefix| {
         bytes += weight(prefix.nodes()) + weight(suffix);
-        if bytes <= MAX_SERIES_BYTES { prefix.join(suffix).ok() } else { None }
+        if bytes <= MAX_SERIES_BYTES {
+            prefix.join(suffix).ok()
+        } else {
+            None
+        }
     });
-    joined.collect::<Option<_>>().map_or(ParameterUse::Unknown, ParameterUse::Series)
+    joined
+        .collect::<Option<_>>()
+        .map_or(ParameterUse::Unknown, ParameterUse::Series)
 }

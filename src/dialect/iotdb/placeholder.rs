@@ -5,7 +5,8 @@ use super::{IntoItem, TargetDevice, TargetNode};
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
 
-/// The longest source of a placeholder, and the longest node that is made, since each is copied many times.
+/// The longest source of a placeholder, and the longest node that is made, since each is copied
+/// many times.
 const MAX_BYTES: usize = 16 << 10;
 
 impl TargetDevice {
@@ -27,12 +28,17 @@ impl TargetNode {
         !matches!(self, Self::Name(_))
     }
 
-    /// This measurement for a source whose nodes after `root` are `source`. What is not known becomes a wildcard.
+    /// This measurement for a source whose nodes after `root` are `source`. What is not known
+    /// becomes a wildcard.
     pub(super) fn expand(&self, source: &[Node]) -> Result<Node> {
         match self {
             Self::Name(name) => Ok(name.clone().into()),
             Self::Template(template) => expand(template, source),
-            Self::Same => Ok(source.last().filter(|node| **node != Node::Many).cloned().unwrap_or(Node::One)),
+            Self::Same => Ok(source
+                .last()
+                .filter(|node| **node != Node::Many)
+                .cloned()
+                .unwrap_or(Node::One)),
         }
     }
 }
@@ -48,9 +54,14 @@ pub fn fill(
         return Err(Error::invalid("a target of INTO must start with root"));
     }
     let source = device.child(measurement.cloned().map_or(Node::One, Node::Name))?;
-    match (devices(&item.device, device.nodes())?.pop(), target.expand(source.nodes())?) {
+    match (
+        devices(&item.device, device.nodes())?.pop(),
+        target.expand(source.nodes())?,
+    ) {
         (Some(device), Node::Name(name)) if !device.has_wildcard() => Ok((device, name)),
-        _ => Err(Error::invalid(format!("a placeholder of INTO names a node that {source} does not have"))),
+        _ => Err(Error::invalid(format!(
+            "a placeholder of INTO names a node that {source} does not have"
+        ))),
     }
 }
 
@@ -58,13 +69,18 @@ pub fn fill(
 pub fn patterns(item: &IntoItem, target: &TargetNode, source: &Pattern) -> Result<Vec<Pattern>> {
     check_size(weight(source.nodes()))?;
     let measurement = target.expand(source.nodes())?;
-    let Some((last, device)) = source.nodes().split_last() else { return Ok(Vec::new()) };
+    let Some((last, device)) = source.nodes().split_last() else {
+        return Ok(Vec::new());
+    };
     let mut devices_found = devices(&item.device, device)?;
     if *last == Node::Many {
         // A final `**` is the measurement alone, or more of the device as well.
         devices_found.extend(devices(&item.device, source.nodes())?);
     }
-    devices_found.iter().map(|device| Ok(device.child(measurement.clone())?)).collect()
+    devices_found
+        .iter()
+        .map(|device| Ok(device.child(measurement.clone())?))
+        .collect()
 }
 
 /// The devices that `target` can be for the source device `source`.
@@ -73,14 +89,24 @@ fn devices(target: &TargetDevice, source: &[Node]) -> Result<Vec<Pattern>> {
         [head @ .., TargetNode::Same] => (head, true),
         all => (all, false),
     };
-    let head = Pattern::new(head.iter().map(|node| node.expand(source)).collect::<Result<Vec<_>>>()?)?;
+    let head = Pattern::new(
+        head.iter()
+            .map(|node| node.expand(source))
+            .collect::<Result<Vec<_>>>()?,
+    )?;
     if !copies_rest {
         return Ok(vec![head]);
     }
     // `::` skips as many nodes as stand before it. A `**` among those may take any share of them.
     let skipped = head.nodes().len().min(source.len());
-    let earliest = source.iter().take(skipped).position(|node| *node == Node::Many).unwrap_or(skipped);
-    (earliest..=skipped).map(|from| Ok(head.join(source.get(from..).unwrap_or_default())?)).collect()
+    let earliest = source
+        .iter()
+        .take(skipped)
+        .position(|node| *node == Node::Many)
+        .unwrap_or(skipped);
+    (earliest..=skipped)
+        .map(|from| Ok(head.join(source.get(from..).unwrap_or_default())?))
+        .collect()
 }
 
 /// The narrowest node that matches every name that `template` can become.
@@ -92,9 +118,14 @@ fn expand(template: &str, source: &[Node]) -> Result<Node> {
         let whole = rest.len() == template.len() && before.is_empty() && after.is_empty();
         spelling.push_str(before);
         match source_node(index, source) {
-            // The server fills in by regular expression, where these two characters are not literal.
-            Node::Name(name) if name.as_str().contains(['$', '\\']) || name.is_quoted() && !whole => {
-                return Err(Error::invalid(format!("the node {name} cannot be filled into {template}")));
+            // The server fills in by regular expression, where these two characters are not
+            // literal.
+            Node::Name(name)
+                if name.as_str().contains(['$', '\\']) || name.is_quoted() && !whole =>
+            {
+                return Err(Error::invalid(format!(
+                    "the node {name} cannot be filled into {template}"
+                )));
             }
             node if whole => return Ok(node.clone()),
             node => spelling.push_str(&node.to_string()),
@@ -108,7 +139,10 @@ fn expand(template: &str, source: &[Node]) -> Result<Node> {
         [all] => Name::bare(all)?.into(),
         [first, ..] if !first.is_empty() => Node::Prefix((*first).into()),
         [.., last] if !last.is_empty() => Node::Suffix((*last).into()),
-        _ => known.iter().find(|part| !part.is_empty()).map_or(Node::One, |part| Node::Infix((*part).into())),
+        _ => known
+            .iter()
+            .find(|part| !part.is_empty())
+            .map_or(Node::One, |part| Node::Infix((*part).into())),
     })
 }
 
@@ -116,7 +150,11 @@ fn expand(template: &str, source: &[Node]) -> Result<Node> {
 fn source_node<'a>(index: &str, source: &'a [Node]) -> &'a Node {
     match index.parse().ok().and_then(|index| source.get(..index)) {
         // `*d*` also matches quoted nodes, in which the server would expand placeholders again.
-        Some(nodes @ [.., node]) if !nodes.contains(&Node::Many) && !matches!(node, Node::Infix(_)) => node,
+        Some(nodes @ [.., node])
+            if !nodes.contains(&Node::Many) && !matches!(node, Node::Infix(_)) =>
+        {
+            node
+        }
         _ => &Node::One,
     }
 }
@@ -125,6 +163,7 @@ fn check_size(bytes: usize) -> Result<()> {
     if bytes <= MAX_BYTES {
         return Ok(());
     }
-    let message = format!("a path is too long for the placeholders of INTO: the limit is {MAX_BYTES} bytes");
+    let message =
+        format!("a path is too long for the placeholders of INTO: the limit is {MAX_BYTES} bytes");
     Err(Error::new(SqlState::LimitExceeded, message))
 }

@@ -23,7 +23,9 @@ pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {
 /// The name, if the expression is nothing else. Brackets leave no trace in PostgreSQL's own tree.
 pub(super) fn bare(expr: &Expr) -> Option<&Ident> {
     match unwrap(expr) {
-        Expr::Identifier(name) if name.quote_style.is_some() || !is_reserved(&name.value) => Some(name),
+        Expr::Identifier(name) if name.quote_style.is_some() || !is_reserved(&name.value) => {
+            Some(name)
+        }
         _ => None,
     }
 }
@@ -49,7 +51,13 @@ pub(super) fn unwrap(mut expr: &Expr) -> &Expr {
 
 /// The expressions of an `ORDER BY`. An operator after `USING` was checked as a token.
 pub(super) fn sort_keys(keys: &[OrderByExpr]) -> Result<Vec<&Expr>> {
-    let keys =
-        keys.iter().map(|OrderByExpr { expr, options: _, with_fill }| with_fill.is_none().then_some(expr));
-    keys.collect::<Option<_>>().ok_or_else(|| unsupported("WITH FILL"))
+    let keys = keys.iter().map(
+        |OrderByExpr {
+             expr,
+             options: _,
+             with_fill,
+         }| with_fill.is_none().then_some(expr),
+    );
+    keys.collect::<Option<_>>()
+        .ok_or_else(|| unsupported("WITH FILL"))
 }

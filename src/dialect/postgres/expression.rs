@@ -1,9 +1,11 @@
-//! Expressions. A chain of operators is as deep as it is long, so the walk keeps a list and does not recurse.
+//! Expressions. A chain of operators is as deep as it is long, so the walk keeps a list and does
+//! not recurse.
 
 use sqlparser::ast::{
-    AccessExpr, Array, BinaryOperator, CaseWhen, CastKind, Expr, Function, FunctionArg, FunctionArgExpr,
-    FunctionArgOperator, FunctionArgumentClause, FunctionArgumentList, FunctionArguments, Ident, InTarget,
-    Interval, ObjectName, Subscript, Value, WindowFrame, WindowFrameBound, WindowSpec, WindowType,
+    AccessExpr, Array, BinaryOperator, CaseWhen, CastKind, Expr, Function, FunctionArg,
+    FunctionArgExpr, FunctionArgOperator, FunctionArgumentClause, FunctionArgumentList,
+    FunctionArguments, Ident, InTarget, Interval, ObjectName, Subscript, Value, WindowFrame,
+    WindowFrameBound, WindowSpec, WindowType,
 };
 
 use super::ast::{column_name, idents, sort_keys};
@@ -35,7 +37,8 @@ const SYNTAX: &[&str] = &[
     "user",
 ];
 
-/// Calls that are part of the grammar too, in the versions that have them. The configuration has to allow them.
+/// Calls that are part of the grammar too, in the versions that have them. The configuration has to
+/// allow them.
 const SPECIAL_CALLS: &[&str] = &[
     "json_array",
     "json_arrayagg",
@@ -83,11 +86,17 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         for argument in values {
             let value = match argument {
                 FunctionArg::Unnamed(value)
-                | FunctionArg::Named { name: _, arg: value, operator: FunctionArgOperator::RightArrow } => {
-                    value
-                }
+                | FunctionArg::Named {
+                    name: _,
+                    arg: value,
+                    operator: FunctionArgOperator::RightArrow,
+                } => value,
                 // In `JSON_OBJECT(key VALUE 1)` the key is a string or a column.
-                FunctionArg::Named { name: key, arg: value, operator: FunctionArgOperator::Value } => {
+                FunctionArg::Named {
+                    name: key,
+                    arg: value,
+                    operator: FunctionArgOperator::Value,
+                } => {
                     if key.quote_style != Some('\'') {
                         self.identifier(key)?;
                     }
@@ -101,23 +110,31 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 FunctionArgExpr::Expr(value) => pending.push(value),
                 FunctionArgExpr::QualifiedWildcard(table) => drop(self.whole(&idents(table))?),
                 FunctionArgExpr::Wildcard => {}
-                FunctionArgExpr::WildcardWithOptions(_) => return Err(unsupported("this argument")),
+                FunctionArgExpr::WildcardWithOptions(_) => {
+                    return Err(unsupported("this argument"));
+                }
             }
         }
         let first = match arguments.first() {
             Some(FunctionArg::Unnamed(FunctionArgExpr::Expr(first))) => Some(first),
             _ => None,
         };
-        let keyword =
-            idents(name).first().copied().filter(|first| name.0.len() == 1 && first.quote_style.is_none());
+        let keyword = idents(name)
+            .first()
+            .copied()
+            .filter(|first| name.0.len() == 1 && first.quote_style.is_none());
         let name = Written::of(name)?;
         match self.names.split(&name.parts)? {
             (None, word) if let Some(keyword) = keyword.filter(|_| SYNTAX.contains(&word)) => {
                 self.keep(keyword);
                 return Ok(());
             }
-            (_, own @ ("current_setting" | "set_config")) => self.setting(&name.parts, own, first)?,
-            (None, column) if arguments.len() == 1 && self.selects_column(column, first)? => return Ok(()),
+            (_, own @ ("current_setting" | "set_config")) => {
+                self.setting(&name.parts, own, first)?
+            }
+            (None, column) if arguments.len() == 1 && self.selects_column(column, first)? => {
+                return Ok(());
+            }
             // Where no function fits its one argument, a call is a cast to the type of that name.
             _ if arguments.len() == 1
                 && self.names.functions(&name.parts)?.is_empty()
@@ -131,7 +148,13 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             }
         }
         let has_keys = arguments.iter().any(|argument| {
-            matches!(argument, FunctionArg::Named { operator: FunctionArgOperator::Value, .. })
+            matches!(
+                argument,
+                FunctionArg::Named {
+                    operator: FunctionArgOperator::Value,
+                    ..
+                }
+            )
         });
         let is_special = |keyword: &&Ident| match keyword.value.as_str() {
             "normalize" => true,
@@ -149,7 +172,9 @@ impl<'q> QueryWalker<'_, '_, 'q> {
 
     /// Leaves a word without quotes: it is an identifier only to sqlparser.
     pub fn keep(&mut self, keyword: &Ident) {
-        offset(keyword.span).into_iter().for_each(|offset| self.collector.edits.keep(offset));
+        offset(keyword.span)
+            .into_iter()
+            .for_each(|offset| self.collector.edits.keep(offset));
     }
 
     fn drain(&mut self, mut pending: PendingExprs<'q>) -> Result<()> {
@@ -257,7 +282,10 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     fn identifier(&mut self, name: &Ident) -> Result<()> {
         if name.quote_style.is_some() || !is_reserved(&name.value) {
             self.column(&[name])
-        } else if matches!(name.value.as_str(), "default" | "current_role" | "current_schema") {
+        } else if matches!(
+            name.value.as_str(),
+            "default" | "current_role" | "current_schema"
+        ) {
             self.keep(name);
             Ok(())
         } else {
@@ -265,7 +293,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
     }
 
-    /// A value with subscripts and fields after it. Names that start it are a column's, up to the first subscript.
+    /// A value with subscripts and fields after it. Names that start it are a column's, up to the
+    /// first subscript.
     fn access(
         &mut self,
         root: &'q Expr,
@@ -289,13 +318,18 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         };
         for step in chain {
             match step {
-                AccessExpr::Dot(Expr::Identifier(name)) if name.quote_style == Some(STAR_FIELD) => {}
+                AccessExpr::Dot(Expr::Identifier(name)) if name.quote_style == Some(STAR_FIELD) => {
+                }
                 // `(x).f` may be `f(x)`.
                 AccessExpr::Dot(Expr::Identifier(name)) => {
                     self.field(&name.value, !std::mem::take(&mut is_row))?;
                 }
                 AccessExpr::Subscript(Subscript::Index { index }) => pending.push(index),
-                AccessExpr::Subscript(Subscript::Slice { lower_bound, upper_bound, stride: None }) => {
+                AccessExpr::Subscript(Subscript::Slice {
+                    lower_bound,
+                    upper_bound,
+                    stride: None,
+                }) => {
                     pending.extend(lower_bound.iter().chain(upper_bound));
                 }
                 _ => return Err(unsupported("this field or subscript")),
@@ -320,10 +354,14 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         };
         match args {
             FunctionArguments::None => self.call(name, &[], false, pending)?,
-            FunctionArguments::Subquery(query) => {
-                self.call(name, &[], false, pending).and_then(|()| self.query(query).map(drop))?
-            }
-            FunctionArguments::List(FunctionArgumentList { duplicate_treatment: _, args, clauses }) => {
+            FunctionArguments::Subquery(query) => self
+                .call(name, &[], false, pending)
+                .and_then(|()| self.query(query).map(drop))?,
+            FunctionArguments::List(FunctionArgumentList {
+                duplicate_treatment: _,
+                args,
+                clauses,
+            }) => {
                 self.call(name, args, false, pending)?;
                 for clause in clauses {
                     let FunctionArgumentClause::OrderBy(keys) = clause else {
@@ -351,46 +389,60 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             _ => String::new(),
         };
         let settings = self.names.settings;
-        let stock = self.names.functions(name)?.iter().all(|(_, function)| !function.custom);
+        let stock = self
+            .names
+            .functions(name)?
+            .iter()
+            .all(|(_, function)| !function.custom);
         match own {
             "current_setting" if stock && let Some(number) = first.and_then(parameter) => {
                 self.collector.shown_parameters.insert(number);
                 Ok(())
             }
             "current_setting" if stock && settings.may_show(&setting) => Ok(()),
-            "current_setting" if listed(&settings.functions, "pg_catalog", own) => self.names.function(name),
+            "current_setting" if listed(&settings.functions, "pg_catalog", own) => {
+                self.names.function(name)
+            }
             // No configuration allows it whole: it could change how later statements are read.
             "set_config" if stock && settings.may_set(&setting) => Ok(()),
-            _ if setting.is_empty() => Err(root_only(format_args!("{own} without a constant name"))),
+            _ if setting.is_empty() => {
+                Err(root_only(format_args!("{own} without a constant name")))
+            }
             _ => Err(root_only(format_args!("the setting {setting}"))),
         }
     }
 
     /// Whether this is `c(t)`, another way to write `(t).c`.
     fn selects_column(&mut self, column: &str, argument: Option<&Expr>) -> Result<bool> {
-        let Some(Expr::Identifier(table)) = argument else { return Ok(false) };
+        let Some(Expr::Identifier(table)) = argument else {
+            return Ok(false);
+        };
         if !self.names.functions(&[column.into()])?.is_empty() || !self.is_row(&[table])? {
             return Ok(false);
         }
         let items = self.items(&[table]).unwrap_or_default();
-        Ok(items.iter().flat_map(|item| &item.columns).any(|own| own.name == column))
+        Ok(items
+            .iter()
+            .flat_map(|item| &item.columns)
+            .any(|own| own.name == column))
     }
 }
 
 /// The keyword that `normalize` takes as its second argument, if this is one.
 fn normal_form(argument: &FunctionArg) -> Option<&Ident> {
-    let FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Identifier(form))) = argument else { return None };
-    (form.quote_style.is_none() && matches!(&*form.value, "nfc" | "nfd" | "nfkc" | "nfkd")).then_some(form)
+    let FunctionArg::Unnamed(FunctionArgExpr::Expr(Expr::Identifier(form))) = argument else {
+        return None;
+    };
+    (form.quote_style.is_none() && matches!(&*form.value, "nfc" | "nfd" | "nfkc" | "nfkd"))
+        .then_some(form)
 }
 
 /// The number of a parameter that stands alone, or with one cast to text.
 fn parameter(expr: &Expr) -> Option<usize> {
     let expr = match expr {
-        Expr::Cast { expr, data_type, .. }
-            if matches!(&*data_type.to_string(), "text" | "pg_catalog.varchar") =>
-        {
-            expr
-        }
+        Expr::Cast {
+            expr, data_type, ..
+        } if matches!(&*data_type.to_string(), "text" | "pg_catalog.varchar") => expr,
         _ => expr,
     };
     match expr {
@@ -402,17 +454,31 @@ fn parameter(expr: &Expr) -> Option<usize> {
 }
 
 fn window_parts(
-    WindowSpec { window_name: _, partition_by, order_by, window_frame }: &WindowSpec,
+    WindowSpec {
+        window_name: _,
+        partition_by,
+        order_by,
+        window_frame,
+    }: &WindowSpec,
 ) -> Result<PendingExprs<'_>> {
     let mut parts = sort_keys(order_by)?;
     parts.extend(partition_by);
-    if let Some(WindowFrame { units: _, start_bound, end_bound }) = window_frame {
-        parts.extend([start_bound].into_iter().chain(end_bound).filter_map(|bound| match bound {
-            WindowFrameBound::Preceding(distance) | WindowFrameBound::Following(distance) => {
-                distance.as_deref()
-            }
-            WindowFrameBound::CurrentRow => None,
-        }));
+    if let Some(WindowFrame {
+        units: _,
+        start_bound,
+        end_bound,
+    }) = window_frame
+    {
+        parts.extend(
+            [start_bound]
+                .into_iter()
+                .chain(end_bound)
+                .filter_map(|bound| match bound {
+                    WindowFrameBound::Preceding(distance)
+                    | WindowFrameBound::Following(distance) => distance.as_deref(),
+                    WindowFrameBound::CurrentRow => None,
+                }),
+        );
     }
     Ok(parts)
 }

@@ -1,8 +1,9 @@
-//! Keeps a statement to the columns that were checked, for a user who may not read all of its tables whole.
+//! Keeps a statement to the columns that were checked, for a user who may not read all of its
+//! tables whole.
 //!
-//! Each table that is read in part is replaced by a subquery of those columns. Two kinds stay *exposed*: a write's
-//! target, and a table whose primary key may be grouped by. Within their scope each bare name is tied to what it
-//! was found in. A name that cannot be tied is a [`Doubt`].
+//! Each table that is read in part is replaced by a subquery of those columns. Two kinds stay
+//! *exposed*: a write's target, and a table whose primary key may be grouped by. Within their scope
+//! each bare name is tied to what it was found in. A name that cannot be tied is a [`Doubt`].
 
 use std::sync::Arc;
 
@@ -45,7 +46,8 @@ pub(super) struct TableUse {
     pub outer: Option<Vec<TableUseId>>,
     /// Whether a list of aliases names its columns by their positions.
     pub is_positional: bool,
-    /// The tokens before a column's name in each reference to it, and whether its name alone would find it there.
+    /// The tokens before a column's name in each reference to it, and whether its name alone would
+    /// find it there.
     pub references: Vec<(Vec<usize>, bool)>,
 }
 
@@ -82,7 +84,8 @@ pub(super) struct Doubt {
 pub(super) enum Unless {
     /// The name is a checked column of the exposed table, and not that table's name.
     Checked,
-    /// That, or this table is replaced wherever it is used, so that the name cannot go missing there.
+    /// That, or this table is replaced wherever it is used, so that the name cannot go missing
+    /// there.
     Replaced(TableId),
     Nothing,
 }
@@ -93,10 +96,11 @@ pub(super) enum Tie {
     Replace(String),
 }
 
-/// The start of the names that are made up, with which no name in the statement or its tables starts.
+/// The start of the names that are made up, with which no name in the statement or its tables
+/// starts.
 ///
-/// Such a name depends only on the table, because the server has to find equal expressions equal, as those of
-/// `DISTINCT ON` and `ORDER BY`.
+/// Such a name depends only on the table, because the server has to find equal expressions equal,
+/// as those of `DISTINCT ON` and `ORDER BY`.
 struct Prefix(String);
 
 impl TableUse {
@@ -130,15 +134,29 @@ impl TableUse {
 
 impl Tokens {
     /// The table's name starts at `offset` of `words`, which sqlparser has read.
-    pub fn new(names: &NameResolver, words: SqlTokens, offset: usize, has_alias: bool) -> Result<Self> {
+    pub fn new(
+        names: &NameResolver,
+        words: SqlTokens,
+        offset: usize,
+        has_alias: bool,
+    ) -> Result<Self> {
         let preceded_by = |offset, word| {
-            words.token_before(offset).filter(|token| token.is(word)).map(|token| token.offset)
+            words
+                .token_before(offset)
+                .filter(|token| token.is(word))
+                .map(|token| token.offset)
         };
         let bracket = preceded_by(offset, "(").and_then(|open| preceded_by(open, "only"));
-        let start = bracket.or_else(|| preceded_by(offset, "only")).unwrap_or(offset);
+        let start = bracket
+            .or_else(|| preceded_by(offset, "only"))
+            .unwrap_or(offset);
         let keyword = preceded_by(start, "table");
         let mut rest = words.from(offset);
-        let last = |rest: &SqlTokens| words.token_before(rest.offset()).map_or(offset, |token| token.offset);
+        let last = |rest: &SqlTokens| {
+            words
+                .token_before(rest.offset())
+                .map_or(offset, |token| token.offset)
+        };
         names.qualified(&mut rest)?;
         rest.eat(if bracket.is_some() { ")" } else { "*" });
         let name_end = last(&rest);
@@ -151,7 +169,12 @@ impl Tokens {
             let before = rest;
             if let Some(inside) = rest.group() {
                 list = (
-                    before.before(&rest).tokens.iter().map(|token| token.offset).collect(),
+                    before
+                        .before(&rest)
+                        .tokens
+                        .iter()
+                        .map(|token| token.offset)
+                        .collect(),
                     names.list(inside)?,
                 );
             }
@@ -181,7 +204,9 @@ impl Fence {
     }
 
     pub fn role(&self, place: TableUseId) -> TableRole {
-        self.uses.get(place.0).map_or(TableRole::Read, |entry| entry.role)
+        self.uses
+            .get(place.0)
+            .map_or(TableRole::Read, |entry| entry.role)
     }
 
     /// Has a table replaced even if it is grouped.
@@ -209,7 +234,8 @@ impl Fence {
         self.ties.truncate(count);
     }
 
-    /// Notes that `t.name` would call a function that is not allowed, if the column of `table` went missing.
+    /// Notes that `t.name` would call a function that is not allowed, if the column of `table` went
+    /// missing.
     pub fn mask(&mut self, name: &str, table: Option<TableId>) {
         self.masks.push((name.into(), table));
     }
@@ -234,17 +260,24 @@ impl Fence {
         }
         let prefix = Prefix::new(words, names, &self.uses);
         if prefix.0.len() > LONGEST_PREFIX {
-            return Err(Error::unsupported(format!("a name starts with {LONGEST_PREFIX} or more # signs")));
+            return Err(Error::unsupported(format!(
+                "a name starts with {LONGEST_PREFIX} or more # signs"
+            )));
         }
         let mut edits = std::mem::take(&mut collector.edits);
-        for entry in self.uses.iter().filter(|entry| names.is_settings(&entry.relation)) {
+        for entry in self
+            .uses
+            .iter()
+            .filter(|entry| names.is_settings(&entry.relation))
+        {
             let showable: Vec<_> = names
                 .settings
                 .showable()
                 .iter()
                 .map(|name| quoted(&name.replace(['\\', '"'], "?")))
                 .collect();
-            // `OFFSET` keeps the statement's own conditions, whose errors can print a value, from the other rows.
+            // `OFFSET` keeps the statement's own conditions, whose errors can print a value, from
+            // the other rows.
             let filter = format!(
                 " WHERE pg_catalog.lower(\"name\") OPERATOR(pg_catalog.=) ANY ('{{{}}}') OFFSET 0",
                 showable.join(",").replace('\'', "''")
@@ -256,7 +289,10 @@ impl Fence {
         let mut fenced = edits.clone();
         let mut outer_names = vec![None; self.uses.len()];
         for (entry, outer_name) in self.uses.iter().zip(&mut outer_names) {
-            if let Some(table) = entry.partly_read(collector).filter(|_| entry.role == TableRole::Read) {
+            if let Some(table) = entry
+                .partly_read(collector)
+                .filter(|_| entry.role == TableRole::Read)
+            {
                 collector.spend_columns(entry.relation.columns.len())?;
                 let name = outer_name.insert(self.outer_name(entry, &prefix, &mut fenced));
                 let is_read = |position| collector.is_read(table, position);
@@ -277,8 +313,12 @@ impl Fence {
         (collector.edits, collector.fenced_edits) = match self.masks.is_empty() {
             true => (
                 edits,
-                (differs && self.uses.iter().any(|entry| entry.partly_read(collector).is_some()))
-                    .then_some(fenced),
+                (differs
+                    && self
+                        .uses
+                        .iter()
+                        .any(|entry| entry.partly_read(collector).is_some()))
+                .then_some(fenced),
             ),
             false => (fenced, None),
         };
@@ -286,9 +326,14 @@ impl Fence {
     }
 
     /// Doubts the columns that [`checked_columns`] writes bare where an exposed table is in sight.
-    fn doubt_bare_columns(&mut self, names: &NameResolver, collector: &mut NeedsCollector) -> Result<()> {
+    fn doubt_bare_columns(
+        &mut self,
+        names: &NameResolver,
+        collector: &mut NeedsCollector,
+    ) -> Result<()> {
         for entry in &self.uses {
-            let Some((table, outer)) = entry.partly_read(collector).zip(entry.outer.as_ref()) else {
+            let Some((table, outer)) = entry.partly_read(collector).zip(entry.outer.as_ref())
+            else {
                 continue;
             };
             collector.spend(entry.relation.columns.len().saturating_mul(outer.len()))?;
@@ -310,7 +355,10 @@ impl Fence {
     fn resolve_doubts(&mut self, collector: &mut NeedsCollector) -> Result<()> {
         loop {
             collector.spend(self.doubts.len().saturating_mul(self.uses.len()))?;
-            let Some((place, table)) = self.doubts.iter().find_map(|doubt| self.standing(doubt, collector))
+            let Some((place, table)) = self
+                .doubts
+                .iter()
+                .find_map(|doubt| self.standing(doubt, collector))
             else {
                 return Ok(());
             };
@@ -323,11 +371,18 @@ impl Fence {
     }
 
     fn standing(&self, doubt: &Doubt, collector: &NeedsCollector) -> Option<(TableUseId, TableId)> {
-        let entry = self.uses.get(doubt.exposed.0).filter(|entry| entry.role != TableRole::Read)?;
+        let entry = self
+            .uses
+            .get(doubt.exposed.0)
+            .filter(|entry| entry.role != TableRole::Read)?;
         let table = entry.partly_read(collector)?;
-        let position = entry.relation.columns.iter().position(|column| *column == doubt.name);
-        let is_checked =
-            entry.name() != doubt.name && position.is_some_and(|position| collector.is_read(table, position));
+        let position = entry
+            .relation
+            .columns
+            .iter()
+            .position(|column| *column == doubt.name);
+        let is_checked = entry.name() != doubt.name
+            && position.is_some_and(|position| collector.is_read(table, position));
         let is_settled = match doubt.unless {
             Unless::Checked => is_checked,
             Unless::Replaced(origin) => is_checked || self.is_replaced(origin, collector),
@@ -338,11 +393,15 @@ impl Fence {
 
     fn is_replaced(&self, table: TableId, collector: &NeedsCollector) -> bool {
         !collector.is_whole(table)
-            && self.uses.iter().all(|entry| entry.table != Some(table) || entry.role == TableRole::Read)
+            && self
+                .uses
+                .iter()
+                .all(|entry| entry.table != Some(table) || entry.role == TableRole::Read)
     }
 
-    /// The alias of the subquery that replaces a table, which the references to that table are made to use. A
-    /// subquery has no schema, so its alias is made up where the schema is needed to tell it from another.
+    /// The alias of the subquery that replaces a table, which the references to that table are made
+    /// to use. A subquery has no schema, so its alias is made up where the schema is needed to tell
+    /// it from another.
     fn outer_name(&self, entry: &TableUse, prefix: &Prefix, edits: &mut Edits) -> String {
         let is_namesake = |other: &TableUse| {
             other.alias.is_none()
@@ -350,11 +409,23 @@ impl Fence {
                 && other.relation.schema != entry.relation.schema
         };
         let is_unclear = entry.alias.is_none()
-            && (self.uses.iter().any(is_namesake) || entry.references.iter().any(|(_, is_found)| !is_found));
-        let name = if is_unclear { prefix.table(entry) } else { entry.name().into() };
-        for (offsets, _) in entry.references.iter().filter(|(offsets, _)| is_unclear || offsets.len() > 1) {
+            && (self.uses.iter().any(is_namesake)
+                || entry.references.iter().any(|(_, is_found)| !is_found));
+        let name = if is_unclear {
+            prefix.table(entry)
+        } else {
+            entry.name().into()
+        };
+        for (offsets, _) in entry
+            .references
+            .iter()
+            .filter(|(offsets, _)| is_unclear || offsets.len() > 1)
+        {
             offsets.iter().for_each(|offset| edits.replace(*offset, ""));
-            offsets.last().into_iter().for_each(|offset| edits.replace(*offset, quoted(&name)));
+            offsets
+                .last()
+                .into_iter()
+                .for_each(|offset| edits.replace(*offset, quoted(&name)));
         }
         name
     }
@@ -363,13 +434,27 @@ impl Fence {
 impl Prefix {
     fn new(words: SqlTokens, names: &NameResolver, uses: &[TableUse]) -> Self {
         let marks = |name: &str| name.len() - name.trim_start_matches('#').len();
-        let quoted = words
-            .tokens
-            .iter()
-            .filter(|token| matches!(token.kind, SqlTokenKind::Quoted | SqlTokenKind::UnicodeQuoted));
+        let quoted = words.tokens.iter().filter(|token| {
+            matches!(
+                token.kind,
+                SqlTokenKind::Quoted | SqlTokenKind::UnicodeQuoted
+            )
+        });
         let written = quoted.filter_map(|token| names.name(&mut words.from(token.offset)).ok());
-        let known = uses.iter().flat_map(|entry| &entry.relation.columns).map(|name| marks(name));
-        Self("#".repeat(written.map(|name| marks(&name)).chain(known).max().unwrap_or(0) + 1))
+        let known = uses
+            .iter()
+            .flat_map(|entry| &entry.relation.columns)
+            .map(|name| marks(name));
+        Self(
+            "#".repeat(
+                written
+                    .map(|name| marks(&name))
+                    .chain(known)
+                    .max()
+                    .unwrap_or(0)
+                    + 1,
+            ),
+        )
     }
 
     fn table(&self, entry: &TableUse) -> String {
@@ -377,10 +462,12 @@ impl Prefix {
     }
 }
 
-/// The select list of the subquery that replaces a table, and an alias for the table there if it needs another.
+/// The select list of the subquery that replaces a table, and an alias for the table there if it
+/// needs another.
 ///
-/// Should a column go missing, its bare name could find an outer query's column or the table's own row, and its
-/// qualified name could find a function. Each is written in the form that has nothing to find.
+/// Should a column go missing, its bare name could find an outer query's column or the table's own
+/// row, and its qualified name could find a function. Each is written in the form that has nothing
+/// to find.
 fn checked_columns(
     entry: &TableUse,
     is_read: impl Fn(usize) -> bool,
@@ -388,7 +475,9 @@ fn checked_columns(
     prefix: &Prefix,
 ) -> (String, Option<String>) {
     let columns = entry.relation.columns.iter().enumerate();
-    let is_own_name = columns.clone().any(|(position, column)| is_read(position) && column == entry.name());
+    let is_own_name = columns
+        .clone()
+        .any(|(position, column)| is_read(position) && column == entry.name());
     let inner_alias = is_own_name.then(|| prefix.table(entry));
     let table = quoted(inner_alias.as_deref().unwrap_or(entry.name()));
     let list = columns.filter_map(|(position, column)| match is_read(position) {
@@ -396,15 +485,18 @@ fn checked_columns(
             Some(format!("{table}.{}", quoted(column)))
         }
         true => Some(quoted(column)),
-        false => entry
-            .is_positional
-            .then(|| format!("NULL AS {}", quoted(&format!("{}.{position}", prefix.table(entry))))),
+        false => entry.is_positional.then(|| {
+            format!(
+                "NULL AS {}",
+                quoted(&format!("{}.{position}", prefix.table(entry)))
+            )
+        }),
     });
     (list.collect::<Vec<_>>().join(", "), inner_alias)
 }
 
-/// Makes `t AS x (a)` into `(SELECT columns FROM t AS x filter) AS name (a)`. With its own alias inside, the table
-/// has the same name in a plan.
+/// Makes `t AS x (a)` into `(SELECT columns FROM t AS x filter) AS name (a)`. With its own alias
+/// inside, the table has the same name in a plan.
 fn replace(
     entry: &TableUse,
     columns: &str,
@@ -413,7 +505,14 @@ fn replace(
     name: &str,
     edits: &mut Edits,
 ) {
-    let Some(Tokens { first, is_query, name_end, alias, list: (list_tokens, list), last }) = &entry.tokens
+    let Some(Tokens {
+        first,
+        is_query,
+        name_end,
+        alias,
+        list: (list_tokens, list),
+        last,
+    }) = &entry.tokens
     else {
         return;
     };
@@ -427,8 +526,14 @@ fn replace(
         (Some(inner), None) => edits.after(*name_end, &format!(" AS {}", quoted(&inner))),
         (None, _) => {}
     }
-    list_tokens.iter().for_each(|offset| edits.replace(*offset, ""));
+    list_tokens
+        .iter()
+        .for_each(|offset| edits.replace(*offset, ""));
     let list: Vec<_> = list.iter().map(|name| quoted(name)).collect();
-    let list = if list.is_empty() { String::new() } else { format!(" ({})", list.join(", ")) };
+    let list = if list.is_empty() {
+        String::new()
+    } else {
+        format!(" ({})", list.join(", "))
+    };
     edits.after(*last, &format!("{filter}) AS {}{list}", quoted(name)));
 }

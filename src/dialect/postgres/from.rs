@@ -3,9 +3,9 @@
 use std::rc::Rc;
 
 use sqlparser::ast::{
-    DataType, Expr, FunctionArg, FunctionArgExpr, Join, JoinConstraint, JoinOperator, ObjectName, TableAlias,
-    TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleModifier, TableSampleQuantity,
-    TableWithJoins, Value,
+    DataType, Expr, FunctionArg, FunctionArgExpr, Join, JoinConstraint, JoinOperator, ObjectName,
+    TableAlias, TableFactor, TableFunctionArgs, TableSample, TableSampleKind, TableSampleModifier,
+    TableSampleQuantity, TableWithJoins, Value,
 };
 
 use super::fence::{TableRole, TableUse, Tokens};
@@ -66,26 +66,49 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             } if with_hints.is_empty() && partitions.is_empty() && index_directives.is_empty() => {
                 let item = match args {
                     None => self.table(name, alias.as_ref(), sample.as_ref())?,
-                    Some(TableFunctionArgs { args, settings: None }) if sample.is_none() => {
+                    Some(TableFunctionArgs {
+                        args,
+                        settings: None,
+                    }) if sample.is_none() => {
                         self.function_rows(name, args, *with_ordinality, alias.as_ref(), lateral)?
                     }
                     Some(_) => return Err(unsupported("these arguments")),
                 };
                 (item, alias)
             }
-            TableFactor::Function { lateral: _, name, args, with_ordinality, alias } => {
-                (self.function_rows(name, args, *with_ordinality, alias.as_ref(), lateral)?, alias)
-            }
-            TableFactor::Derived { lateral: sees, subquery, alias, sample: None } => {
+            TableFactor::Function {
+                lateral: _,
+                name,
+                args,
+                with_ordinality,
+                alias,
+            } => (
+                self.function_rows(name, args, *with_ordinality, alias.as_ref(), lateral)?,
+                alias,
+            ),
+            TableFactor::Derived {
+                lateral: sees,
+                subquery,
+                alias,
+                sample: None,
+            } => {
                 let visible = if *sees { lateral.to_vec() } else { Vec::new() };
-                (FromItem::of_columns(None, self.within(visible, |walk| walk.query(subquery))?), alias)
+                (
+                    FromItem::of_columns(None, self.within(visible, |walk| walk.query(subquery))?),
+                    alias,
+                )
             }
-            TableFactor::NestedJoin { table_with_joins, alias } => {
+            TableFactor::NestedJoin {
+                table_with_joins,
+                alias,
+            } => {
                 let items = self.joins(table_with_joins, lateral)?;
                 // An alias hides the names inside.
                 match items.last().filter(|_| alias.is_some()) {
                     Some(join) => {
-                        join.places.iter().for_each(|place| self.fence.enclose(*place));
+                        join.places
+                            .iter()
+                            .for_each(|place| self.fence.enclose(*place));
                         (FromItem::clone(join), alias)
                     }
                     None => return Ok(items),
@@ -107,29 +130,58 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             return Err(self.placed(unsupported("a keyword in FROM"), first));
         }
         let name = Written::of(name)?;
-        sample.into_iter().try_for_each(|sample| self.sample(sample, name.offset))?;
+        sample
+            .into_iter()
+            .try_for_each(|sample| self.sample(sample, name.offset))?;
         if let [name] = name.parts.as_slice()
             && let Some(columns) = self.cte(name)?
         {
             return Ok(FromItem::of_columns(Some(name), columns));
         }
-        let relation = self.names.readable(&name.parts).map_err(|error| self.placed(error, first))?;
+        let relation = self
+            .names
+            .readable(&name.parts)
+            .map_err(|error| self.placed(error, first))?;
         name.qualify(&relation.schema, &mut self.collector.edits);
         let table = (!self.names.is_catalog(relation)).then(|| self.collector.table(relation));
-        table.into_iter().for_each(|table| self.collector.read_rows(table));
+        table
+            .into_iter()
+            .for_each(|table| self.collector.read_rows(table));
         let key = &relation.primary_key;
-        self.collector.spend(key.len().saturating_mul(self.grouped.len()))?;
+        self.collector
+            .spend(key.len().saturating_mul(self.grouped.len()))?;
         let is_grouped = table.is_some()
             && !key.is_empty()
-            && key.iter().all(|column| self.grouped.contains(&column.as_str()));
-        let role = if is_grouped { TableRole::Grouped } else { TableRole::Read };
-        let mut entry = TableUse::new(relation, table, role, alias.map(|alias| alias.name.value.as_str()));
-        entry.tokens = Some(Tokens::new(self.names, self.words, name.offset, alias.is_some())?);
+            && key
+                .iter()
+                .all(|column| self.grouped.contains(&column.as_str()));
+        let role = if is_grouped {
+            TableRole::Grouped
+        } else {
+            TableRole::Read
+        };
+        let mut entry = TableUse::new(
+            relation,
+            table,
+            role,
+            alias.map(|alias| alias.name.value.as_str()),
+        );
+        entry.tokens = Some(Tokens::new(
+            self.names,
+            self.words,
+            name.offset,
+            alias.is_some(),
+        )?);
         entry.outer = self.outer_tables()?;
-        Ok(FromItem::of_table(relation, table, Some(self.fence.enter(entry))))
+        Ok(FromItem::of_table(
+            relation,
+            table,
+            Some(self.fence.enter(entry)),
+        ))
     }
 
-    /// The argument is not lateral: it sees only the outer queries. The table's name starts at `table`.
+    /// The argument is not lateral: it sees only the outer queries. The table's name starts at
+    /// `table`.
     fn sample(&mut self, sample: &'q TableSampleKind, table: usize) -> Result<()> {
         let TableSampleKind::AfterTableAlias(sample) = sample else {
             return Err(unsupported("this TABLESAMPLE"));
@@ -137,7 +189,12 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         let TableSample {
             modifier: TableSampleModifier::TableSample,
             name: Some(method),
-            quantity: Some(TableSampleQuantity { parenthesized: true, value, unit: None }),
+            quantity:
+                Some(TableSampleQuantity {
+                    parenthesized: true,
+                    value,
+                    unit: None,
+                }),
             // It is a number or a parameter.
             seed: _,
             bucket: None,
@@ -150,8 +207,14 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         let mut rest = self.words.from(table);
         let phrase = format!("tablesample {method} (");
         while !rest.at(&phrase) && rest.next().is_some() {}
-        let token = rest.tokens.get(1).ok_or_else(|| unsupported("this TABLESAMPLE"))?;
-        let method = Written { parts: vec![method], offset: token.offset };
+        let token = rest
+            .tokens
+            .get(1)
+            .ok_or_else(|| unsupported("this TABLESAMPLE"))?;
+        let method = Written {
+            parts: vec![method],
+            offset: token.offset,
+        };
         self.names.function(&method.parts)?;
         quote(token, &mut self.collector.edits);
         self.names.pin_function(self.collector, &method)?;
@@ -170,36 +233,67 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         self.within(lateral.to_vec(), |walk| {
             let mut pending = Vec::new();
             walk.call(name, arguments, true, &mut pending)?;
-            pending.into_iter().try_for_each(|argument| walk.expr(argument))
+            pending
+                .into_iter()
+                .try_for_each(|argument| walk.expr(argument))
         })?;
         let name = parts(name)?;
         let own = name.last().map(String::as_str);
-        let mut columns =
-            self.results(&name, alias.map(|alias| alias.name.value.as_str()).or(own).unwrap_or_default())?;
+        let mut columns = self.results(
+            &name,
+            alias
+                .map(|alias| alias.name.value.as_str())
+                .or(own)
+                .unwrap_or_default(),
+        )?;
         // `unnest` spreads an array of rows over several columns, and any other array over one.
         if own == Some("unnest")
-            && arguments.iter().all(|array| is_array_of_scalars(array, self.names))
-            && self.names.functions(&name)?.iter().all(|(schema, _)| *schema == "pg_catalog")
+            && arguments
+                .iter()
+                .all(|array| is_array_of_scalars(array, self.names))
+            && self
+                .names
+                .functions(&name)?
+                .iter()
+                .all(|(schema, _)| *schema == "pg_catalog")
         {
             let single = columns.first().filter(|_| arguments.len() == 1);
-            columns =
-                vec![ScopeColumn::named(single.map_or("unnest", |column| &column.name)); arguments.len()];
+            columns = vec![
+                ScopeColumn::named(single.map_or("unnest", |column| &column.name));
+                arguments.len()
+            ];
         }
         // `c(t)` may be the column `c` of `t`, and that may be a row of any shape.
-        if let ([own], [FunctionArg::Unnamed(FunctionArgExpr::Expr(_))]) = (name.as_slice(), arguments) {
-            let items = self.levels.iter().flat_map(|level| &level.items).chain(lateral);
-            if items.flat_map(|item| &item.columns).any(|column| column.name == *own) {
+        if let ([own], [FunctionArg::Unnamed(FunctionArgExpr::Expr(_))]) =
+            (name.as_slice(), arguments)
+        {
+            let items = self
+                .levels
+                .iter()
+                .flat_map(|level| &level.items)
+                .chain(lateral);
+            if items
+                .flat_map(|item| &item.columns)
+                .any(|column| column.name == *own)
+            {
                 columns.iter_mut().for_each(|column| column.certain = false);
             }
         }
         columns.extend(ordinality.then(|| ScopeColumn::named("ordinality")));
-        Ok(FromItem { is_function: true, ..FromItem::of_columns(own, columns) })
+        Ok(FromItem {
+            is_function: true,
+            ..FromItem::of_columns(own, columns)
+        })
     }
 
-    /// The columns that a function returns. A single one without a name of its own is called `scalar`.
+    /// The columns that a function returns. A single one without a name of its own is called
+    /// `scalar`.
     pub fn results(&mut self, name: &[String], scalar: &str) -> Result<Vec<ScopeColumn>> {
         let functions = self.names.functions(name)?;
-        let mut shapes: Vec<_> = functions.iter().flat_map(|(_, function)| &function.results).collect();
+        let mut shapes: Vec<_> = functions
+            .iter()
+            .flat_map(|(_, function)| &function.results)
+            .collect();
         shapes.dedup();
         Ok(match shapes.as_slice() {
             [Some(names)] if names.is_empty() => vec![ScopeColumn::named(scalar)],
@@ -208,7 +302,11 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             }
             _ => {
                 let names = shapes.into_iter().flatten().flatten().map(String::as_str);
-                [scalar].into_iter().chain(names).map(ScopeColumn::likely).collect()
+                [scalar]
+                    .into_iter()
+                    .chain(names)
+                    .map(ScopeColumn::likely)
+                    .collect()
             }
         })
     }
@@ -219,7 +317,12 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         lateral: &[Rc<FromItem>],
     ) -> Result<Items> {
         let mut items = self.factor(relation, lateral)?;
-        for Join { relation, global, join_operator } in joins {
+        for Join {
+            relation,
+            global,
+            join_operator,
+        } in joins
+        {
             let constraint = match join_operator {
                 _ if *global => return Err(unsupported("this join")),
                 JoinOperator::CrossJoin(constraint @ JoinConstraint::None) => constraint,
@@ -246,7 +349,10 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             let join = self.join(&left, &right, &shared)?;
             drop((left, right));
             items.retain(|item| item.name.is_some());
-            items.iter_mut().filter(|item| !item.joined).for_each(|item| Rc::make_mut(item).joined = true);
+            items
+                .iter_mut()
+                .filter(|item| !item.joined)
+                .for_each(|item| Rc::make_mut(item).joined = true);
             if let JoinConstraint::UsingAlias(_, alias) = constraint {
                 let columns = shared.iter().map(|name| ScopeColumn::named(name)).collect();
                 items.push(Rc::new(FromItem {
@@ -269,23 +375,35 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     ) -> Result<Vec<String>> {
         match constraint {
             JoinConstraint::None => Ok(Vec::new()),
-            JoinConstraint::On(condition) => {
-                self.within(both.clone(), |walk| walk.expr(condition)).map(|()| Vec::new())
-            }
-            JoinConstraint::Using(names) | JoinConstraint::UsingAlias(names, _) => {
-                Ok(names.iter().map(parts).collect::<Result<Vec<_>>>()?.concat())
-            }
+            JoinConstraint::On(condition) => self
+                .within(both.clone(), |walk| walk.expr(condition))
+                .map(|()| Vec::new()),
+            JoinConstraint::Using(names) | JoinConstraint::UsingAlias(names, _) => Ok(names
+                .iter()
+                .map(parts)
+                .collect::<Result<Vec<_>>>()?
+                .concat()),
             JoinConstraint::Natural => {
-                self.collector.spend(left.columns.len().saturating_mul(right.columns.len()))?;
+                self.collector
+                    .spend(left.columns.len().saturating_mul(right.columns.len()))?;
                 for (one, other) in [(left, right), (right, left)] {
                     if one.columns.iter().any(|column| !column.certain) {
                         other.columns.iter().for_each(|column| self.read(column));
                     }
-                    one.places.iter().for_each(|place| self.fence.enclose(*place));
+                    one.places
+                        .iter()
+                        .for_each(|place| self.fence.enclose(*place));
                 }
-                let named =
-                    |name: &str| right.columns.iter().any(|column| column.certain && column.name == name);
-                let shared = left.columns.iter().filter(|column| column.certain && named(&column.name));
+                let named = |name: &str| {
+                    right
+                        .columns
+                        .iter()
+                        .any(|column| column.certain && column.name == name)
+                };
+                let shared = left
+                    .columns
+                    .iter()
+                    .filter(|column| column.certain && named(&column.name));
                 Ok(shared.map(|column| column.name.clone()).collect())
             }
         }
@@ -293,13 +411,22 @@ impl<'q> QueryWalker<'_, '_, 'q> {
 
     /// The shared columns are read on both sides, and come first.
     fn join(&mut self, left: &FromItem, right: &FromItem, shared: &[String]) -> Result<FromItem> {
-        let width = left.columns.len() + right.columns.len() + left.places.len() + right.places.len();
+        let width =
+            left.columns.len() + right.columns.len() + left.places.len() + right.places.len();
         self.collector.spend_columns(width)?;
         self.collector.spend(width.saturating_mul(shared.len()))?;
-        let origin = |name: &String| left.columns.iter().find(|column| column.name == *name)?.origin;
+        let origin = |name: &String| {
+            left.columns
+                .iter()
+                .find(|column| column.name == *name)?
+                .origin
+        };
         let mut columns: Vec<_> = shared
             .iter()
-            .map(|name| ScopeColumn { origin: origin(name), ..ScopeColumn::named(name) })
+            .map(|name| ScopeColumn {
+                origin: origin(name),
+                ..ScopeColumn::named(name)
+            })
             .collect();
         for side in [left, right] {
             let has = |name: &&String| side.columns.iter().any(|column| column.name == **name);
@@ -318,21 +445,32 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
         let tables = [&left.tables[..], &right.tables].concat();
         let places = [&left.places[..], &right.places].concat();
-        Ok(FromItem { columns, tables, places, ..FromItem::default() })
+        Ok(FromItem {
+            columns,
+            tables,
+            places,
+            ..FromItem::default()
+        })
     }
 }
 
-/// Whether the text alone shows that: by a cast to a common type, or by items that are all constants.
+/// Whether the text alone shows that: by a cast to a common type, or by items that are all
+/// constants.
 fn is_array_of_scalars(argument: &FunctionArg, names: &NameResolver) -> bool {
-    let FunctionArg::Unnamed(FunctionArgExpr::Expr(array)) = argument else { return false };
-    let constant =
-        |item: &Expr| matches!(item, Expr::Value(value) if !matches!(value.value, Value::Placeholder(_)));
+    let FunctionArg::Unnamed(FunctionArgExpr::Expr(array)) = argument else {
+        return false;
+    };
+    let constant = |item: &Expr| matches!(item, Expr::Value(value) if !matches!(value.value, Value::Placeholder(_)));
     match array {
         Expr::Array(array) => array.elem.iter().all(constant),
-        Expr::Cast { data_type: DataType::Custom(name, _), .. } => {
+        Expr::Cast {
+            data_type: DataType::Custom(name, _),
+            ..
+        } => {
             parts(name).is_ok_and(|name| match name.as_slice() {
                 [schema, name] => schema == "pg_catalog" && SCALARS.contains(&name.as_str()),
-                // A row type of that name would pass the allow-list only if the configuration named it.
+                // A row type of that name would pass the allow-list only if the configuration named
+                // it.
                 [name] => names.settings.types.is_empty() && SCALARS.contains(&name.as_str()),
                 _ => false,
             })

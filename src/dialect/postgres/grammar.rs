@@ -1,5 +1,5 @@
-//! Narrows sqlparser to PostgreSQL's grammar. It knows the keywords of many databases, and would take a
-//! column called `top`, `prior` or `interval` for one of them.
+//! Narrows sqlparser to PostgreSQL's grammar. It knows the keywords of many databases, and would
+//! take a column called `top`, `prior` or `interval` for one of them.
 
 use std::any::TypeId;
 use std::sync::LazyLock;
@@ -66,22 +66,33 @@ enum Class {
 }
 
 static KEYWORDS: LazyLock<HashMap<&str, (Class, Keyword)>> = LazyLock::new(|| {
-    let lists = [(RESERVED, Class::Reserved), (CONTEXTUAL, Class::Contextual), (CALLS, Class::Call)];
+    let lists = [
+        (RESERVED, Class::Reserved),
+        (CONTEXTUAL, Class::Contextual),
+        (CALLS, Class::Call),
+    ];
     let entry = |word, class| match Token::make_keyword(word) {
         Token::Word(known) => (word, (class, known.keyword)),
         _ => (word, (class, Keyword::NoKeyword)),
     };
-    lists.iter().flat_map(|(list, class)| list.split(' ').map(|word| entry(word, *class))).collect()
+    lists
+        .iter()
+        .flat_map(|(list, class)| list.split(' ').map(|word| entry(word, *class)))
+        .collect()
 });
 
 /// What sqlparser is to take a bare word for.
 pub(super) fn keyword(word: &str, before_bracket: bool) -> Keyword {
-    let known = KEYWORDS.get(word).filter(|(class, _)| *class != Class::Call || before_bracket);
+    let known = KEYWORDS
+        .get(word)
+        .filter(|(class, _)| *class != Class::Call || before_bracket);
     known.map_or(Keyword::NoKeyword, |(_, keyword)| *keyword)
 }
 
 pub(super) fn is_reserved(word: &str) -> bool {
-    KEYWORDS.get(word).is_some_and(|(class, _)| *class == Class::Reserved)
+    KEYWORDS
+        .get(word)
+        .is_some_and(|(class, _)| *class == Class::Reserved)
 }
 
 /// Whether a bare word may stand in sqlparser's tree as an identifier.
@@ -90,7 +101,10 @@ pub(super) fn may_be_identifier(word: &str) -> bool {
 }
 
 fn reserves(keyword: Keyword) -> bool {
-    keyword != Keyword::NoKeyword && KEYWORDS.values().any(|known| *known == (Class::Reserved, keyword))
+    keyword != Keyword::NoKeyword
+        && KEYWORDS
+            .values()
+            .any(|known| *known == (Class::Reserved, keyword))
 }
 
 #[derive(Debug)]
@@ -168,8 +182,8 @@ impl Dialect for Grammar {
             }
             Token::Word(word) => {
                 let reserved = word.quote_style.is_none() && is_reserved(&word.value);
-                let plain =
-                    !reserved || matches!(&*word.value, "default" | "current_role" | "current_schema");
+                let plain = !reserved
+                    || matches!(&*word.value, "default" | "current_role" | "current_schema");
                 let column = plain && *second != Token::LParen;
                 if !reserved && let Ok(constant) = parser.try_parse(typed_constant) {
                     return Some(Ok(constant));
@@ -179,11 +193,10 @@ impl Dialect for Grammar {
             _ => return None,
         };
         parser.advance_token();
-        Some(
-            parser
-                .parse_subexpr(binding)
-                .map(|expr| Expr::UnaryOp { op: UnaryOperator::Plus, expr: expr.into() }),
-        )
+        Some(parser.parse_subexpr(binding).map(|expr| Expr::UnaryOp {
+            op: UnaryOperator::Plus,
+            expr: expr.into(),
+        }))
     }
 
     fn parse_data_type(&self, parser: &mut Parser) -> Option<Parsed<DataType>> {
@@ -191,7 +204,8 @@ impl Dialect for Grammar {
     }
 }
 
-/// Whether the bracket that comes next is the second of `((…) UNION …)` or `((SELECT …) ORDER BY …)`.
+/// Whether the bracket that comes next is the second of `((…) UNION …)` or `((SELECT …) ORDER BY
+/// …)`.
 fn starts_query(parser: &Parser) -> bool {
     let start = parser.index();
     if start == 0 || parser.token_at(start - 1).token != Token::LParen {
@@ -211,7 +225,9 @@ fn starts_query(parser: &Parser) -> bool {
         Token::Word(word) => Some(word.keyword),
         _ => None,
     };
-    let first = (start..).find(|at| parser.token_at(*at).token != Token::LParen).and_then(keyword);
+    let first = (start..)
+        .find(|at| parser.token_at(*at).token != Token::LParen)
+        .and_then(keyword);
     // In `f((SELECT …) ORDER BY …)` the order is the aggregate's.
     let call = start
         .checked_sub(2)
@@ -219,7 +235,9 @@ fn starts_query(parser: &Parser) -> bool {
         .is_some_and(|before| !reserves(before) && before != Keyword::BY);
     match close.and_then(|at| keyword(at + 1)) {
         Some(Keyword::UNION | Keyword::INTERSECT | Keyword::EXCEPT) => true,
-        Some(Keyword::ORDER | Keyword::LIMIT | Keyword::OFFSET) => !call && first == Some(Keyword::SELECT),
+        Some(Keyword::ORDER | Keyword::LIMIT | Keyword::OFFSET) => {
+            !call && first == Some(Keyword::SELECT)
+        }
         _ => false,
     }
 }
@@ -234,7 +252,12 @@ fn typed_constant(parser: &mut Parser) -> Parsed<Expr> {
     if interval {
         interval_fields(parser)?;
     }
-    Ok(Expr::Cast { kind: CastKind::Cast, expr: Expr::value(Value::Null).into(), data_type, format: None })
+    Ok(Expr::Cast {
+        kind: CastKind::Cast,
+        expr: Expr::value(Value::Null).into(),
+        data_type,
+        format: None,
+    })
 }
 
 /// A type or an array of it, always as [`DataType::Custom`] with its name in the catalog.
@@ -264,14 +287,27 @@ fn simple_type(parser: &mut Parser) -> Parsed<DataType> {
         return modifiers(parser).map(|_| DataType::Custom(name, Vec::new()));
     };
     // `float(n)` is one of two types, by a number that is hidden here.
-    let name = if modifiers(parser)? && *name == "float8" { EITHER_FLOAT } else { name };
-    let zoned =
-        name.starts_with("time") && !eat(parser, "without time zone") && eat(parser, "with time zone");
-    let name = if zoned { format!("{name}tz") } else { name.into() };
-    Ok(DataType::Custom(ObjectName::from(vec![Ident::new("pg_catalog"), Ident::new(name)]), Vec::new()))
+    let name = if modifiers(parser)? && *name == "float8" {
+        EITHER_FLOAT
+    } else {
+        name
+    };
+    let zoned = name.starts_with("time")
+        && !eat(parser, "without time zone")
+        && eat(parser, "with time zone");
+    let name = if zoned {
+        format!("{name}tz")
+    } else {
+        name.into()
+    };
+    Ok(DataType::Custom(
+        ObjectName::from(vec![Ident::new("pg_catalog"), Ident::new(name)]),
+        Vec::new(),
+    ))
 }
 
-/// Passes constants and words in brackets, if there are any. PostgreSQL hands them to the type as text.
+/// Passes constants and words in brackets, if there are any. PostgreSQL hands them to the type as
+/// text.
 fn modifiers(parser: &mut Parser) -> Parsed<bool> {
     if !parser.consume_token(&Token::LParen) {
         return Ok(false);
@@ -285,7 +321,9 @@ fn modifiers(parser: &mut Parser) -> Parsed<bool> {
 
 fn interval_fields(parser: &mut Parser) -> Parsed<()> {
     let field = |parser: &mut Parser| {
-        ["year", "month", "day", "hour", "minute", "second"].iter().any(|field| eat(parser, field))
+        ["year", "month", "day", "hour", "minute", "second"]
+            .iter()
+            .any(|field| eat(parser, field))
     };
     if field(parser) {
         if eat(parser, "to") && !field(parser) {

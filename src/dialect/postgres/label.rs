@@ -4,8 +4,8 @@
 //! `NATURAL JOIN` reads the columns whose names agree.
 
 use sqlparser::ast::{
-    AccessExpr, BinaryOperator, DataType, Expr, SelectItem, SelectItemQualifiedWildcardKind, TrimWhereField,
-    Value, WildcardAdditionalOptions,
+    AccessExpr, BinaryOperator, DataType, Expr, SelectItem, SelectItemQualifiedWildcardKind,
+    TrimWhereField, Value, WildcardAdditionalOptions,
 };
 
 use super::ast::{idents, is_star, unwrap};
@@ -31,7 +31,11 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 SelectItem::UnnamedExpr(expr) => {
                     self.scalars.clear();
                     self.expr(expr)?;
-                    columns.push(ScopeColumn { is_spread: false, owner: None, ..self.label(expr) });
+                    columns.push(ScopeColumn {
+                        is_spread: false,
+                        owner: None,
+                        ..self.label(expr)
+                    });
                 }
                 SelectItem::ExprWithAlias { expr, alias } => {
                     self.expr(expr)?;
@@ -40,7 +44,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 SelectItem::Wildcard(options) if is_plain(options) => {
                     let level = self.levels.last().map_or(&[][..], |level| &level.items);
                     self.collector.spend(level.len())?;
-                    let visible: Vec<_> = level.iter().filter(|item| !item.joined).cloned().collect();
+                    let visible: Vec<_> =
+                        level.iter().filter(|item| !item.joined).cloned().collect();
                     columns.extend(self.expand(&visible)?);
                 }
                 SelectItem::QualifiedWildcard(
@@ -62,22 +67,30 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
         self.expr(expr)?;
         let mut likely = match unwrap(expr) {
-            Expr::CompoundFieldAccess { root, access_chain } if access_chain.len() == 1 => match unwrap(root)
-            {
-                Expr::Function(function) => self.results(&parts(&function.name)?, "")?,
-                Expr::Identifier(table) => {
-                    let items = self.items(&[table]).unwrap_or_default();
-                    items.iter().flat_map(|item| &item.columns).cloned().collect()
+            Expr::CompoundFieldAccess { root, access_chain } if access_chain.len() == 1 => {
+                match unwrap(root) {
+                    Expr::Function(function) => self.results(&parts(&function.name)?, "")?,
+                    Expr::Identifier(table) => {
+                        let items = self.items(&[table]).unwrap_or_default();
+                        items
+                            .iter()
+                            .flat_map(|item| &item.columns)
+                            .cloned()
+                            .collect()
+                    }
+                    _ => Vec::new(),
                 }
-                _ => Vec::new(),
-            },
+            }
             _ => Vec::new(),
         };
         likely.push(ScopeColumn::likely(""));
         self.collector.spend_columns(likely.len())?;
         Ok(likely
             .iter()
-            .map(|column| ScopeColumn { is_spread: true, ..ScopeColumn::likely(&column.name) })
+            .map(|column| ScopeColumn {
+                is_spread: true,
+                ..ScopeColumn::likely(&column.name)
+            })
             .collect())
     }
 
@@ -87,7 +100,11 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         let name = loop {
             expr = match expr {
                 Expr::Nested(inner) | Expr::Collate { expr: inner, .. } => inner,
-                Expr::Cast { expr: inner, data_type, .. } => {
+                Expr::Cast {
+                    expr: inner,
+                    data_type,
+                    ..
+                } => {
                     weak.get_or_insert_with(|| type_label(data_type));
                     inner
                 }
@@ -97,7 +114,10 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                     inner
                 }
                 Expr::CompoundFieldAccess { root, access_chain } => {
-                    match access_chain.iter().rfind(|step| matches!(step, AccessExpr::Dot(_))) {
+                    match access_chain
+                        .iter()
+                        .rfind(|step| matches!(step, AccessExpr::Dot(_)))
+                    {
                         Some(AccessExpr::Dot(Expr::Identifier(field)))
                             if field.quote_style == Some(STAR_FIELD) =>
                         {
@@ -108,19 +128,26 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                     }
                 }
                 Expr::Subquery(query) => {
-                    let walked = self.scalars.iter().find(|(walked, _)| std::ptr::eq(*walked, &**query));
+                    let walked = self
+                        .scalars
+                        .iter()
+                        .find(|(walked, _)| std::ptr::eq(*walked, &**query));
                     return walked
                         .and_then(|(_, first)| first.clone())
                         .unwrap_or_else(|| ScopeColumn::likely(""));
                 }
                 // Before version 15 it is called bool.
-                Expr::Value(value) if matches!(value.value, Value::Boolean(_)) && weak.is_none() => {
+                Expr::Value(value)
+                    if matches!(value.value, Value::Boolean(_)) && weak.is_none() =>
+                {
                     return ScopeColumn::likely("bool");
                 }
                 _ => break own_label(expr),
             };
         };
-        name.map(ScopeColumn::named).or(weak).unwrap_or_else(|| ScopeColumn::named(NAMELESS))
+        name.map(ScopeColumn::named)
+            .or(weak)
+            .unwrap_or_else(|| ScopeColumn::named(NAMELESS))
     }
 }
 
@@ -134,23 +161,37 @@ fn own_label(expr: &Expr) -> Option<&str> {
         Expr::Tuple(_) => "row",
         Expr::Exists { negated: false, .. } => "exists",
         Expr::AtTimeZone { .. } => "timezone",
-        Expr::BinaryOp { op: BinaryOperator::Overlaps, .. } => "overlaps",
+        Expr::BinaryOp {
+            op: BinaryOperator::Overlaps,
+            ..
+        } => "overlaps",
         Expr::IsNormalized { negated: false, .. } => "is_normalized",
         Expr::Extract { .. } => "extract",
         Expr::Overlay { .. } => "overlay",
         Expr::Position { .. } => "position",
         Expr::Substring { .. } => "substring",
-        Expr::Trim { trim_where: Some(TrimWhereField::Leading), .. } => "ltrim",
-        Expr::Trim { trim_where: Some(TrimWhereField::Trailing), .. } => "rtrim",
+        Expr::Trim {
+            trim_where: Some(TrimWhereField::Leading),
+            ..
+        } => "ltrim",
+        Expr::Trim {
+            trim_where: Some(TrimWhereField::Trailing),
+            ..
+        } => "rtrim",
         Expr::Trim { .. } => "btrim",
         _ => return None,
     })
 }
 
 fn type_label(data_type: &DataType) -> ScopeColumn {
-    let DataType::Custom(name, _) = data_type else { return ScopeColumn::likely("") };
+    let DataType::Custom(name, _) = data_type else {
+        return ScopeColumn::likely("");
+    };
     let name = idents(name).last().map_or("", |name| name.value.as_str());
-    ScopeColumn { certain: name != EITHER_FLOAT, ..ScopeColumn::named(name) }
+    ScopeColumn {
+        certain: name != EITHER_FLOAT,
+        ..ScopeColumn::named(name)
+    }
 }
 
 fn is_plain(options: &WildcardAdditionalOptions) -> bool {

@@ -1,5 +1,6 @@
-//! PostgreSQL's statements. sqlparser reads queries, writes and expressions, from the scanner's tokens.
-//! The short statements around them are read by hand, since a list of their harmless forms is short too.
+//! PostgreSQL's statements. sqlparser reads queries, writes and expressions, from the scanner's
+//! tokens. The short statements around them are read by hand, since a list of their harmless forms
+//! is short too.
 
 mod ast;
 mod ddl;
@@ -33,9 +34,12 @@ use super::session::{Declaration, declaration};
 use crate::authority::Privilege;
 use crate::error::{Error, Result};
 
-const QUERIES: &[&str] = &["select", "values", "table", "with", "(", "insert", "update", "delete", "merge"];
+const QUERIES: &[&str] = &[
+    "select", "values", "table", "with", "(", "insert", "update", "delete", "merge",
+];
 
-/// First words of statements that are root only in every form, or in all but those that are read here.
+/// First words of statements that are root only in every form, or in all but those that are read
+/// here.
 const COMMANDS: &[&str] = &[
     "alter",
     "analyse",
@@ -74,7 +78,10 @@ pub(super) fn statement<'a>(
         fence: Fence::default(),
     };
     let effect = reader.statement(words)?;
-    reader.fence.close(words, &reader.names, reader.collector).map(|()| effect)
+    reader
+        .fence
+        .close(words, &reader.names, reader.collector)
+        .map(|()| effect)
 }
 
 /// Reads one statement into the collector.
@@ -114,7 +121,9 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
         if !words.at_any(QUERIES) {
             return Err(words.unexpected());
         }
-        let query = tokens::parse(words, &self.names, self.collector, |parser| parser.parse_query())?;
+        let query = tokens::parse(words, &self.names, self.collector, |parser| {
+            parser.parse_query()
+        })?;
         QueryWalker::new(&self.names, self.collector, &mut self.fence, words).query(&query)
     }
 
@@ -122,23 +131,29 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
     fn stored_query(&mut self, words: SqlTokens) -> Result<()> {
         self.query(words)?;
         if self.collector.has_ddl() {
-            return Err(Error::unsupported("SELECT INTO cannot stand inside this statement"));
+            return Err(Error::unsupported(
+                "SELECT INTO cannot stand inside this statement",
+            ));
         }
         Ok(())
     }
 
     /// One expression, which sees the columns of `row`.
     fn expression(&mut self, words: SqlTokens, row: Option<&FromItem>) -> Result<()> {
-        let expr = tokens::parse(words, &self.names, self.collector, |parser| parser.parse_expr())?;
+        let expr = tokens::parse(words, &self.names, self.collector, |parser| {
+            parser.parse_expr()
+        })?;
         let items = row.into_iter().map(|row| row.clone().into()).collect();
-        self.collector.spend_columns(row.map_or(0, |row| row.columns.len()))?;
+        self.collector
+            .spend_columns(row.map_or(0, |row| row.columns.len()))?;
         QueryWalker::new(&self.names, self.collector, &mut self.fence, words)
             .within(items, |walk| walk.expr(&expr))
     }
 
     /// Reads one name, and quotes it.
     fn name(&mut self, words: &mut SqlTokens) -> Result<String> {
-        self.names.quoting(&mut self.collector.edits, words, NameResolver::name)
+        self.names
+            .quoting(&mut self.collector.edits, words, NameResolver::name)
     }
 
     /// Reads names with dots between them, and quotes them.
@@ -151,9 +166,10 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
 
     /// Reads names with commas between them in brackets, if a bracket comes next, and quotes them.
     fn list(&mut self, words: &mut SqlTokens) -> Result<Option<Vec<String>>> {
-        self.names.quoting(&mut self.collector.edits, words, |names, words| {
-            words.group().map(|list| names.list(list)).transpose()
-        })
+        self.names
+            .quoting(&mut self.collector.edits, words, |names, words| {
+                words.group().map(|list| names.list(list)).transpose()
+            })
     }
 
     /// The table that a statement other than a query changes.
@@ -169,19 +185,27 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
         FromItem::of_table(
             relation,
             table,
-            Some(self.fence.enter(TableUse::new(relation, table, TableRole::Target, None))),
+            Some(
+                self.fence
+                    .enter(TableUse::new(relation, table, TableRole::Target, None)),
+            ),
         )
     }
 
     fn data_type(&mut self, words: SqlTokens) -> Result<()> {
-        let name = tokens::parse(words, &self.names, self.collector, |parser| parser.parse_data_type())?;
+        let name = tokens::parse(words, &self.names, self.collector, |parser| {
+            parser.parse_data_type()
+        })?;
         self.names.pin_type(self.collector, &name)
     }
 
     fn explain(&mut self, mut words: SqlTokens) -> Result<Effect> {
         // Options are words and constants, never a query.
         let mut after = words;
-        if after.group().is_some_and(|options| !options.at_any(QUERIES)) {
+        if after
+            .group()
+            .is_some_and(|options| !options.at_any(QUERIES))
+        {
             words = after;
         } else {
             words.eat_any(&["analyze", "analyse"]);
@@ -220,9 +244,13 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
     }
 
     fn declare(&mut self, mut words: SqlTokens) -> Result<Effect> {
-        let mut names = PinnedNames { names: &self.names, edits: &mut self.collector.edits };
+        let mut names = PinnedNames {
+            names: &self.names,
+            edits: &mut self.collector.edits,
+        };
         let Declaration { name, hold, .. } = declaration(&mut words, &mut names)?;
-        self.stored_query(words).map(|()| Effect::Declare { name, hold })
+        self.stored_query(words)
+            .map(|()| Effect::Declare { name, hold })
     }
 
     fn copy(&mut self, mut words: SqlTokens) -> Result<Effect> {
@@ -245,8 +273,11 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
             words.expect("to")?;
         }
         client(&mut words)?;
-        let relation =
-            if import { self.names.writable(&name.parts)? } else { self.names.readable(&name.parts)? };
+        let relation = if import {
+            self.names.writable(&name.parts)?
+        } else {
+            self.names.readable(&name.parts)?
+        };
         name.qualify(&relation.schema, &mut self.collector.edits);
         let privileges: &[_] = match import {
             true => &[Privilege::ReadTimeseries, Privilege::InsertTimeseries],
@@ -267,6 +298,10 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
             let row = self.row(relation);
             self.expression(words, Some(&row))?;
         }
-        if import { self.collector.writes(relation).map(|()| Effect::CopyIn) } else { Ok(Effect::CopyOut) }
+        if import {
+            self.collector.writes(relation).map(|()| Effect::CopyIn)
+        } else {
+            Ok(Effect::CopyOut)
+        }
     }
 }

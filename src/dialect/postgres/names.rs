@@ -1,11 +1,14 @@
-//! Reads names as PostgreSQL does, finds what they stand for, and holds that against the allow-lists.
+//! Reads names as PostgreSQL does, finds what they stand for, and holds that against the
+//! allow-lists.
 
 use std::sync::Arc;
 
 use sqlparser::ast::ObjectName;
 
 use crate::dialect::relational::allow::{FUNCTIONS, OPERATORS, RELATIONS, TYPES, listed};
-use crate::dialect::relational::catalog::{FunctionOverloads, Relation, RelationKind, Schema, TypeKind};
+use crate::dialect::relational::catalog::{
+    FunctionOverloads, Relation, RelationKind, Schema, TypeKind,
+};
 use crate::dialect::relational::refusal::{root_only, unknown_table, unsettled};
 use crate::dialect::relational::scan::SqlTokenKind;
 use crate::dialect::relational::search_path::cut;
@@ -14,8 +17,13 @@ use crate::dialect::relational::{AllowSettings, Catalog, SearchPath};
 use crate::error::{Error, Result, SqlState};
 
 const TOAST: &str = "pg_toast";
-const INFORMATION_TYPES: &[&str] =
-    &["cardinal_number", "character_data", "sql_identifier", "time_stamp", "yes_or_no"];
+const INFORMATION_TYPES: &[&str] = &[
+    "cardinal_number",
+    "character_data",
+    "sql_identifier",
+    "time_stamp",
+    "yes_or_no",
+];
 
 pub(super) struct NameResolver<'a> {
     pub catalog: &'a Catalog,
@@ -26,7 +34,13 @@ pub(super) struct NameResolver<'a> {
 
 impl<'a> NameResolver<'a> {
     pub fn new(catalog: &'a Catalog, path: &SearchPath, settings: &'a AllowSettings) -> Self {
-        let named = |name: &String| if name == "$user" { catalog.account.clone() } else { name.clone() };
+        let named = |name: &String| {
+            if name == "$user" {
+                catalog.account.clone()
+            } else {
+                name.clone()
+            }
+        };
         let path = path.names().map(|names| {
             let mut found: Vec<String> = Vec::new();
             for name in &names.iter().map(named).collect::<Vec<_>>() {
@@ -38,7 +52,11 @@ impl<'a> NameResolver<'a> {
             }
             found
         });
-        Self { catalog, settings, path }
+        Self {
+            catalog,
+            settings,
+            path,
+        }
     }
 
     /// Reads one name: folded unless it is quoted, and cut.
@@ -48,9 +66,18 @@ impl<'a> NameResolver<'a> {
             Some((SqlTokenKind::Word, text)) => (text.to_ascii_lowercase(), false),
             Some((SqlTokenKind::Quoted, text)) => (unquote(text), true),
             Some((SqlTokenKind::UnicodeQuoted, text)) => {
-                let escape = if words.eat("uescape") { words.plain_string() } else { Some("\\".into()) };
+                let escape = if words.eat("uescape") {
+                    words.plain_string()
+                } else {
+                    Some("\\".into())
+                };
                 let inside = unquote(text.get(2..).unwrap_or_default());
-                (escape.and_then(|escape| unescape(&inside, escape.parse().ok()?)).unwrap_or_default(), true)
+                (
+                    escape
+                        .and_then(|escape| unescape(&inside, escape.parse().ok()?))
+                        .unwrap_or_default(),
+                    true,
+                )
             }
             _ => (String::new(), false),
         };
@@ -89,12 +116,18 @@ impl<'a> NameResolver<'a> {
         match parts {
             [name] => Ok((None, name)),
             [schema, name] => Ok((Some(schema), name)),
-            [database, schema, name] if *database == self.catalog.database => Ok((Some(schema), name)),
-            _ => Err(Error::unsupported(format!("{} is not a name in this database", parts.join(".")))),
+            [database, schema, name] if *database == self.catalog.database => {
+                Ok((Some(schema), name))
+            }
+            _ => Err(Error::unsupported(format!(
+                "{} is not a name in this database",
+                parts.join(".")
+            ))),
         }
     }
 
-    /// A relation whose rows may be read. [`NameResolver::is_catalog`] says whether that needs nothing.
+    /// A relation whose rows may be read. [`NameResolver::is_catalog`] says whether that needs
+    /// nothing.
     pub fn readable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
         let (schema, name) = self.split(parts)?;
         // The catalog leaves out the tables that hold other tables' long values.
@@ -104,7 +137,9 @@ impl<'a> NameResolver<'a> {
         {
             return Err(root_only(format_args!("the schema {TOAST}")));
         }
-        let found = self.searched(schema)?.find_map(|(_, schema)| schema.relations.get(name));
+        let found = self
+            .searched(schema)?
+            .find_map(|(_, schema)| schema.relations.get(name));
         let relation = found.ok_or_else(|| match schema {
             Some(schema) if is_internal(schema) => root_only(format_args!("the schema {schema}")),
             _ => unknown_table(&parts.join(".")),
@@ -118,16 +153,23 @@ impl<'a> NameResolver<'a> {
 
     pub fn writable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
         let relation = self.readable(parts)?;
-        if is_system(relation) { Err(system(relation)) } else { Ok(relation) }
+        if is_system(relation) {
+            Err(system(relation))
+        } else {
+            Ok(relation)
+        }
     }
 
     /// Whether this is one of the backend's own relations that everyone may read.
     pub fn is_catalog(&self, relation: &Relation) -> bool {
-        let structural = matches!(relation.schema.as_str(), "pg_catalog" | "information_schema")
-            && relation.kind != RelationKind::System
+        let structural = matches!(
+            relation.schema.as_str(),
+            "pg_catalog" | "information_schema"
+        ) && relation.kind != RelationKind::System
             && RELATIONS.has(&relation.name);
         structural
-            || (is_system(relation) && listed(&self.settings.relations, &relation.schema, &relation.name))
+            || (is_system(relation)
+                && listed(&self.settings.relations, &relation.schema, &relation.name))
     }
 
     /// Whether this is `pg_settings`, and the configuration has not opened all of it.
@@ -141,10 +183,9 @@ impl<'a> NameResolver<'a> {
         let (schema, name) = self.split(parts)?;
         let schema = match schema {
             Some(schema) => schema,
-            None => self
-                .path()?
-                .first()
-                .ok_or_else(|| Error::new(SqlState::UnknownSchema, "no schema has been selected"))?,
+            None => self.path()?.first().ok_or_else(|| {
+                Error::new(SqlState::UnknownSchema, "no schema has been selected")
+            })?,
         };
         user_schema(schema).map(|()| Relation {
             schema: schema.into(),
@@ -153,9 +194,12 @@ impl<'a> NameResolver<'a> {
         })
     }
 
-    /// Whether `t.name` could call a function of the row. `t.count` tells no more than any column does.
+    /// Whether `t.name` could call a function of the row. `t.count` tells no more than any column
+    /// does.
     pub fn takes_row(&self, name: &str, may_aggregate: bool) -> bool {
-        let mut functions = self.candidates(None).filter_map(|(_, schema)| schema.functions.get(name));
+        let mut functions = self
+            .candidates(None)
+            .filter_map(|(_, schema)| schema.functions.get(name));
         functions.any(|function| {
             function.takes_row || (function.aggregates_rows && may_aggregate && name != "count")
         })
@@ -175,8 +219,12 @@ impl<'a> NameResolver<'a> {
         let (schema, name) = self.split(parts)?;
         let extra = &self.settings.functions;
         let found = self.functions(parts)?;
-        let allowed = |place, custom: bool| listed(extra, place, name) || (!custom && FUNCTIONS.has(name));
-        match found.iter().find(|(place, function)| !allowed(place, function.custom)) {
+        let allowed =
+            |place, custom: bool| listed(extra, place, name) || (!custom && FUNCTIONS.has(name));
+        match found
+            .iter()
+            .find(|(place, function)| !allowed(place, function.custom))
+        {
             Some((place, _)) => Err(root_only(format_args!("the function {place}.{name}"))),
             None if !found.is_empty() || allowed(schema.unwrap_or("pg_catalog"), false) => Ok(()),
             // A type's name is a cast.
@@ -202,11 +250,17 @@ impl<'a> NameResolver<'a> {
 
     pub fn operator(&self, schema: Option<&str>, name: &str) -> Result<()> {
         let extra = &self.settings.operators;
-        let mut own = self.candidates(schema).filter(|(_, schema)| schema.operators.contains(name));
+        let mut own = self
+            .candidates(schema)
+            .filter(|(_, schema)| schema.operators.contains(name));
         if let Some((place, _)) = own.find(|(place, _)| !listed(extra, place, name)) {
             return Err(root_only(format_args!("the operator {place}.{name}")));
         }
-        if OPERATORS.has(name) || self.candidates(schema).any(|(place, _)| listed(extra, place, name)) {
+        if OPERATORS.has(name)
+            || self
+                .candidates(schema)
+                .any(|(place, _)| listed(extra, place, name))
+        {
             return Ok(());
         }
         Err(root_only(format_args!("the operator {name}")))
@@ -218,7 +272,11 @@ impl<'a> NameResolver<'a> {
         let refused = || Err(root_only(format_args!("the type {}", parts.join("."))));
         // `_t` is an array of `t`.
         let name = written.strip_prefix('_').unwrap_or(written);
-        let own = if INFORMATION_TYPES.contains(&name) { "information_schema" } else { "pg_catalog" };
+        let own = if INFORMATION_TYPES.contains(&name) {
+            "information_schema"
+        } else {
+            "pg_catalog"
+        };
         let mut found = Vec::new();
         for (place, schema) in self.candidates(schema) {
             let kind = |name| {
@@ -229,7 +287,10 @@ impl<'a> NameResolver<'a> {
                     .or(schema.relations.contains_key(name).then_some(TypeKind::Row))
             };
             match kind(written).or_else(|| kind(name)) {
-                Some(kind) if kind == TypeKind::Enumeration || listed(&self.settings.types, place, name) => {
+                Some(kind)
+                    if kind == TypeKind::Enumeration
+                        || listed(&self.settings.types, place, name) =>
+                {
                     found.push(place)
                 }
                 Some(_) => return refused(),
@@ -252,8 +313,10 @@ impl<'a> NameResolver<'a> {
 
     fn path(&self) -> Result<&[String]> {
         self.path.as_deref().ok_or_else(|| {
-            Error::unsupported("the search path is not known after the end of a transaction that set it")
-                .with_hint("Send the statements one at a time, or name each table's schema.")
+            Error::unsupported(
+                "the search path is not known after the end of a transaction that set it",
+            )
+            .with_hint("Send the statements one at a time, or name each table's schema.")
         })
     }
 
@@ -263,7 +326,8 @@ impl<'a> NameResolver<'a> {
         schema: Option<&'s str>,
     ) -> Result<impl Iterator<Item = (&'a str, &'a Schema)> + 's> {
         let path = if schema.is_some() { &[] } else { self.path()? };
-        let first = schema.or((!path.iter().any(|name| name == "pg_catalog")).then_some("pg_catalog"));
+        let first =
+            schema.or((!path.iter().any(|name| name == "pg_catalog")).then_some("pg_catalog"));
         Ok(first
             .into_iter()
             .chain(path.iter().map(String::as_str))
@@ -271,28 +335,45 @@ impl<'a> NameResolver<'a> {
     }
 
     /// Where a function, operator or type may be found: anywhere, under an unknown path.
-    fn candidates<'s>(&'s self, schema: Option<&'s str>) -> impl Iterator<Item = (&'a str, &'a Schema)> + 's {
+    fn candidates<'s>(
+        &'s self,
+        schema: Option<&'s str>,
+    ) -> impl Iterator<Item = (&'a str, &'a Schema)> + 's {
         let searched = self.searched(schema).ok();
         let all = searched.is_none().then(|| self.catalog.entries());
-        searched.into_iter().flatten().chain(all.into_iter().flatten())
+        searched
+            .into_iter()
+            .flatten()
+            .chain(all.into_iter().flatten())
     }
 }
 
 /// The parts of a name in a tree, which were folded and cut on the way in.
 pub(super) fn parts(name: &ObjectName) -> Result<Vec<String>> {
-    let parts = name.0.iter().map(|part| part.as_ident().map(|ident| ident.value.clone()));
-    parts.collect::<Option<_>>().ok_or_else(|| Error::unsupported(format!("{name} is not a name")))
+    let parts = name
+        .0
+        .iter()
+        .map(|part| part.as_ident().map(|ident| ident.value.clone()));
+    parts
+        .collect::<Option<_>>()
+        .ok_or_else(|| Error::unsupported(format!("{name} is not a name")))
 }
 
 /// Passes unless the schema is the backend's own.
 pub(super) fn user_schema(schema: &str) -> Result<()> {
-    if is_internal(schema) { Err(root_only(format_args!("the schema {schema}"))) } else { Ok(()) }
+    if is_internal(schema) {
+        Err(root_only(format_args!("the schema {schema}")))
+    } else {
+        Ok(())
+    }
 }
 
 /// The backend's own, TimescaleDB's, or the one in which gateways share their policy.
 fn is_internal(schema: &str) -> bool {
     matches!(schema, "information_schema" | "pathgate")
-        || ["pg_", "_timescaledb_", "timescaledb_"].iter().any(|own| schema.starts_with(own))
+        || ["pg_", "_timescaledb_", "timescaledb_"]
+            .iter()
+            .any(|own| schema.starts_with(own))
 }
 
 fn is_system(relation: &Relation) -> bool {
@@ -300,7 +381,10 @@ fn is_system(relation: &Relation) -> bool {
 }
 
 fn system(relation: &Relation) -> Error {
-    root_only(format_args!("the relation {}.{}", relation.schema, relation.name))
+    root_only(format_args!(
+        "the relation {}.{}",
+        relation.schema, relation.name
+    ))
 }
 
 /// The inside of `U&"…"`. Halves of surrogate pairs are not accepted.
@@ -313,9 +397,12 @@ fn unescape(mut text: &str, escape: char) -> Option<String> {
             text = rest;
             continue;
         }
-        let (digits, rest) =
-            rest.strip_prefix('+').map_or(rest.split_at_checked(4), |long| long.split_at_checked(6))?;
-        let code = digits.chars().try_fold(0, |code, digit| Some(code * 16 + digit.to_digit(16)?))?;
+        let (digits, rest) = rest
+            .strip_prefix('+')
+            .map_or(rest.split_at_checked(4), |long| long.split_at_checked(6))?;
+        let code = digits
+            .chars()
+            .try_fold(0, |code, digit| Some(code * 16 + digit.to_digit(16)?))?;
         name.push(char::from_u32(code)?);
         text = rest;
     }

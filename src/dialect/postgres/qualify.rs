@@ -14,7 +14,14 @@ use crate::dialect::relational::words::SqlTokens;
 use crate::error::Result;
 
 /// In a column's definition these are no types, and take no schema.
-const SERIALS: &[&str] = &["serial", "serial2", "serial4", "serial8", "smallserial", "bigserial"];
+const SERIALS: &[&str] = &[
+    "serial",
+    "serial2",
+    "serial4",
+    "serial8",
+    "smallserial",
+    "bigserial",
+];
 
 /// A name with its dots, and where it starts.
 pub(super) struct Written {
@@ -24,7 +31,10 @@ pub(super) struct Written {
 
 impl Written {
     pub fn of(name: &ObjectName) -> Result<Self> {
-        Ok(Self { parts: parts(name)?, offset: start(name).unwrap_or(usize::MAX) })
+        Ok(Self {
+            parts: parts(name)?,
+            offset: start(name).unwrap_or(usize::MAX),
+        })
     }
 
     /// Gives it `schema`, unless it has one.
@@ -47,9 +57,14 @@ impl NameResolver<'_> {
         let outcome = read(self, words)?;
         let tokens = start.before(words).tokens;
         let follows_unicode = |token: &SqlToken| {
-            start.token_before(token.offset).is_some_and(|before| before.kind == SqlTokenKind::UnicodeQuoted)
+            start
+                .token_before(token.offset)
+                .is_some_and(|before| before.kind == SqlTokenKind::UnicodeQuoted)
         };
-        tokens.iter().filter(|token| !follows_unicode(token)).for_each(|token| quote(token, edits));
+        tokens
+            .iter()
+            .filter(|token| !follows_unicode(token))
+            .for_each(|token| quote(token, edits));
         Ok(outcome)
     }
 
@@ -69,7 +84,8 @@ impl NameResolver<'_> {
         Ok(())
     }
 
-    /// Gives a function that is allowed its schema, unless those of several schemas overload its name.
+    /// Gives a function that is allowed its schema, unless those of several schemas overload its
+    /// name.
     pub fn pin_function(&self, collector: &mut NeedsCollector, name: &Written) -> Result<()> {
         let schema = match self.functions(&name.parts)?.as_slice() {
             [(schema, _)] => Some(*schema),
@@ -81,7 +97,9 @@ impl NameResolver<'_> {
             }
             _ => None,
         };
-        schema.into_iter().for_each(|schema| name.qualify(schema, &mut collector.edits));
+        schema
+            .into_iter()
+            .for_each(|schema| name.qualify(schema, &mut collector.edits));
         Ok(())
     }
 }

@@ -1,23 +1,26 @@
 //! Queries: `WITH`, set operations, and the clauses of a `SELECT`.
 //!
-//! Here and in the files beside it every node is taken apart field by field, so a field that a later
-//! sqlparser adds does not compile until somebody has thought about it. A field is matched with `_` only if it is
-//! a token, a keyword, an operator (those were checked as tokens), or a name that stands for no column, table,
-//! function or type.
+//! Here and in the files beside it every node is taken apart field by field, so a field that a
+//! later sqlparser adds does not compile until somebody has thought about it. A field is matched
+//! with `_` only if it is a token, a keyword, an operator (those were checked as tokens), or a name
+//! that stands for no column, table, function or type.
 
 use super::ast::sort_keys;
 use std::rc::Rc;
 
 use sqlparser::ast::{
-    Cte, Distinct, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments,
-    GroupByExpr, LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy, OrderByKind, Query, Select,
-    SelectFlavor, SelectInto, SelectItem, SetExpr, SetQuantifier, Values, With,
+    Cte, Distinct, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
+    FunctionArguments, GroupByExpr, LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy,
+    OrderByKind, Query, Select, SelectFlavor, SelectInto, SelectItem, SetExpr, SetQuantifier,
+    Values, With,
 };
 
 use super::ast::{bare, column_name, idents, unwrap};
 use super::ddl;
 use super::qualify::Written;
-use super::scope::{CteState, FromItem, QueryWalker, Resolution, ScopeColumn, ScopeLevel, unsupported};
+use super::scope::{
+    CteState, FromItem, QueryWalker, Resolution, ScopeColumn, ScopeLevel, unsupported,
+};
 use super::tokens::{GROUPING_SETS, offset};
 use crate::dialect::relational::refusal::root_only;
 use crate::dialect::relational::words::too_deep;
@@ -28,7 +31,8 @@ use crate::error::{Result, SqlState};
 struct Tail<'q> {
     order: Vec<&'q Expr>,
     limits: Vec<&'q Expr>,
-    /// The level and place of the recursive CTE that takes its columns from this query's first part.
+    /// The level and place of the recursive CTE that takes its columns from this query's first
+    /// part.
     defines: Option<(usize, usize)>,
 }
 
@@ -42,12 +46,18 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     pub fn cte(&mut self, name: &str) -> Result<Option<Vec<ScopeColumn>>> {
         for (level, ScopeLevel { ctes, .. }) in self.levels.iter().enumerate().rev() {
             self.collector.spend(ctes.len() + 1)?;
-            match ctes.iter().enumerate().find(|(_, (cte, _))| cte.alias.name.value == name) {
+            match ctes
+                .iter()
+                .enumerate()
+                .find(|(_, (cte, _))| cte.alias.name.value == name)
+            {
                 Some((_, (_, CteState::Columns(columns)))) => return Ok(Some(columns.clone())),
                 Some((_, (_, CteState::Started))) => {
                     return Err(unsupported("a CTE that starts by reading itself"));
                 }
-                Some((place, (_, CteState::Waiting))) => return self.recursive_cte(level, place).map(Some),
+                Some((place, (_, CteState::Waiting))) => {
+                    return self.recursive_cte(level, place).map(Some);
+                }
                 None => {}
             }
         }
@@ -78,15 +88,24 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             return Err(unsupported("this clause of a query"));
         }
         match order_by {
-            Some(OrderBy { kind: OrderByKind::Expressions(keys), interpolate: None }) => {
-                tail.order.extend(sort_keys(keys)?)
-            }
+            Some(OrderBy {
+                kind: OrderByKind::Expressions(keys),
+                interpolate: None,
+            }) => tail.order.extend(sort_keys(keys)?),
             Some(_) => return Err(unsupported("this ORDER BY")),
             None => {}
         }
         match limit_clause {
-            Some(LimitClause::LimitOffset { limit, offset, limit_by }) if limit_by.is_empty() => {
-                tail.limits.extend(limit.iter().chain(offset.iter().map(|offset| &offset.value)));
+            Some(LimitClause::LimitOffset {
+                limit,
+                offset,
+                limit_by,
+            }) if limit_by.is_empty() => {
+                tail.limits.extend(
+                    limit
+                        .iter()
+                        .chain(offset.iter().map(|offset| &offset.value)),
+                );
             }
             Some(_) => return Err(unsupported("this LIMIT")),
             None => {}
@@ -105,17 +124,32 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     }
 
     /// Without `RECURSIVE` a CTE sees only those before it; with it, all.
-    fn with(&mut self, With { with_token: _, recursive, cte_tables }: &'q With) -> Result<()> {
+    fn with(
+        &mut self,
+        With {
+            with_token: _,
+            recursive,
+            cte_tables,
+        }: &'q With,
+    ) -> Result<()> {
         let level = self.levels.len() - 1;
         for cte in cte_tables {
-            let Cte { alias: _, query, from: None, materialized: _, closing_paren_token: _ } = cte else {
+            let Cte {
+                alias: _,
+                query,
+                from: None,
+                materialized: _,
+                closing_paren_token: _,
+            } = cte
+            else {
                 return Err(unsupported("this CTE"));
             };
             let progress = match recursive {
                 true => CteState::Waiting,
-                false => {
-                    CteState::Columns(self.query(query).and_then(|columns| self.cte_columns(cte, columns))?)
-                }
+                false => CteState::Columns(
+                    self.query(query)
+                        .and_then(|columns| self.cte_columns(cte, columns))?,
+                ),
             };
             self.levels
                 .last_mut()
@@ -131,14 +165,22 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         Ok(())
     }
 
-    /// Walks a CTE in the scope where it stands, which may be outside the place that first reads it.
+    /// Walks a CTE in the scope where it stands, which may be outside the place that first reads
+    /// it.
     fn recursive_cte(&mut self, level: usize, place: usize) -> Result<Vec<ScopeColumn>> {
-        let (cte, progress) = self.progress(level, place).ok_or_else(|| unsupported("this CTE"))?;
+        let (cte, progress) = self
+            .progress(level, place)
+            .ok_or_else(|| unsupported("this CTE"))?;
         *progress = CteState::Started;
         let cte: &'q Cte = cte;
         let inner = self.levels.split_off(level + 1);
-        let columns =
-            self.query_with(&cte.query, Tail { defines: Some((level, place)), ..Tail::default() })?;
+        let columns = self.query_with(
+            &cte.query,
+            Tail {
+                defines: Some((level, place)),
+                ..Tail::default()
+            },
+        )?;
         self.levels.extend(inner);
         self.publish((level, place), columns)
     }
@@ -148,7 +190,9 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         (level, place): (usize, usize),
         columns: Vec<ScopeColumn>,
     ) -> Result<Vec<ScopeColumn>> {
-        let Some(&mut (cte, _)) = self.progress(level, place) else { return Ok(columns) };
+        let Some(&mut (cte, _)) = self.progress(level, place) else {
+            return Ok(columns);
+        };
         let columns = self.cte_columns(cte, columns)?;
         self.progress(level, place)
             .into_iter()
@@ -161,7 +205,9 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     }
 
     fn cte_columns(&mut self, cte: &Cte, columns: Vec<ScopeColumn>) -> Result<Vec<ScopeColumn>> {
-        Ok(self.alias(FromItem::of_columns(None, columns), Some(&cte.alias))?.columns)
+        Ok(self
+            .alias(FromItem::of_columns(None, columns), Some(&cte.alias))?
+            .columns)
     }
 
     fn body(&mut self, body: &'q SetExpr, tail: Tail<'q>) -> Result<Vec<ScopeColumn>> {
@@ -177,7 +223,9 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             SetExpr::Table(_) => return Err(unsupported("TABLE here")),
         };
         let result = Rc::new(FromItem::of_columns(None, columns.clone()));
-        self.within(vec![result], |walk| tail.order.iter().try_for_each(|key| walk.expr(key)))?;
+        self.within(vec![result], |walk| {
+            tail.order.iter().try_for_each(|key| walk.expr(key))
+        })?;
         tail.limits.iter().try_for_each(|limit| self.expr(limit))?;
         Ok(columns)
     }
@@ -189,8 +237,17 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         defines: Option<(usize, usize)>,
     ) -> Result<Vec<ScopeColumn>> {
         let mut others = Vec::new();
-        while let SetExpr::SetOperation { left, op: _, set_quantifier, right } = first {
-            if !matches!(set_quantifier, SetQuantifier::None | SetQuantifier::All | SetQuantifier::Distinct) {
+        while let SetExpr::SetOperation {
+            left,
+            op: _,
+            set_quantifier,
+            right,
+        } = first
+        {
+            if !matches!(
+                set_quantifier,
+                SetQuantifier::None | SetQuantifier::All | SetQuantifier::Distinct
+            ) {
                 return Err(unsupported("this set operation"));
             }
             others.push(&**right);
@@ -200,20 +257,33 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         if let Some(cte) = defines {
             self.publish(cte, columns.clone())?;
         }
-        others.into_iter().rev().try_for_each(|other| self.body(other, Tail::default()).map(drop))?;
+        others
+            .into_iter()
+            .rev()
+            .try_for_each(|other| self.body(other, Tail::default()).map(drop))?;
         Ok(columns)
     }
 
     pub fn values(&mut self, values: &'q Values) -> Result<Vec<ScopeColumn>> {
-        let Values { explicit_row: false, value_keyword: false, rows } = values else {
+        let Values {
+            explicit_row: false,
+            value_keyword: false,
+            rows,
+        } = values
+        else {
             return Err(unsupported("this VALUES"));
         };
-        rows.iter().flat_map(|row| &row.content).try_for_each(|value| self.expr(value))?;
+        rows.iter()
+            .flat_map(|row| &row.content)
+            .try_for_each(|value| self.expr(value))?;
         let first = rows.first().map_or(&[][..], |row| &row.content);
         // A star spreads over several columns.
         let certain = !first.iter().any(super::ast::is_star);
         Ok((1..=first.len())
-            .map(|number| ScopeColumn { certain, ..ScopeColumn::named(&format!("column{number}")) })
+            .map(|number| ScopeColumn {
+                certain,
+                ..ScopeColumn::named(&format!("column{number}"))
+            })
             .collect())
     }
 
@@ -259,13 +329,18 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         if foreign != [0; 7] {
             return Err(unsupported("this SELECT"));
         }
-        self.collector.spend(groups.len().saturating_mul(projection.len()))?;
+        self.collector
+            .spend(groups.len().saturating_mul(projection.len()))?;
         let outer = std::mem::replace(&mut self.grouped, grouped_names(groups, projection));
         let items = self.from(from, Vec::new())?;
         self.grouped = outer;
         let columns = self.within(items, |walk| {
             let columns = walk.projection(projection)?;
-            selection.iter().chain(having).chain(tail.limits).try_for_each(|expr| walk.expr(expr))?;
+            selection
+                .iter()
+                .chain(having)
+                .chain(tail.limits)
+                .try_for_each(|expr| walk.expr(expr))?;
             for NamedWindowDefinition(_, window) in named_window {
                 match window {
                     NamedWindowExpr::WindowSpec(window) => walk.window(window)?,
@@ -276,24 +351,39 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 Some(Distinct::On(keys)) => keys.as_slice(),
                 Some(Distinct::All | Distinct::Distinct) | None => &[],
             };
-            distinct_on.iter().chain(tail.order).try_for_each(|key| walk.sort_key(key, &columns, false))?;
+            distinct_on
+                .iter()
+                .chain(tail.order)
+                .try_for_each(|key| walk.sort_key(key, &columns, false))?;
             walk.group_by(groups, &columns).map(|()| columns)
         })?;
-        into.iter().try_for_each(|into| self.select_into(into, &columns))?;
+        into.iter()
+            .try_for_each(|into| self.select_into(into, &columns))?;
         Ok(columns)
     }
 
     /// A bare name is first looked for among the output's.
     fn sort_key(&mut self, key: &'q Expr, output: &[ScopeColumn], is_group: bool) -> Result<()> {
-        let Some(name) = bare(key) else { return self.expr(key) };
+        let Some(name) = bare(key) else {
+            return self.expr(key);
+        };
         self.collector.spend(output.len())?;
-        match output.iter().filter(|column| column.name == name.value).map(|column| column.certain).max() {
+        match output
+            .iter()
+            .filter(|column| column.name == name.value)
+            .map(|column| column.certain)
+            .max()
+        {
             Some(true) => self.tie_output(name, output, is_group),
             Some(false) => {
                 // It is the output's or the input's, and so can be tied to neither.
                 let ties = self.fence.tie_count();
                 self.expr(key).or_else(|error| {
-                    if error.state == SqlState::UnknownColumn { Ok(()) } else { Err(error) }
+                    if error.state == SqlState::UnknownColumn {
+                        Ok(())
+                    } else {
+                        Err(error)
+                    }
                 })?;
                 self.fence.untie(ties);
                 self.tie_output(name, output, is_group)
@@ -304,14 +394,17 @@ impl<'q> QueryWalker<'_, '_, 'q> {
 
     /// A bare name is first looked for among this level's input.
     fn group_by(&mut self, groups: &'q [Expr], output: &[ScopeColumn]) -> Result<()> {
-        // `ROLLUP` and `CUBE` are keywords only at the top, or directly in `GROUPING SETS`. Elsewhere they are calls.
+        // `ROLLUP` and `CUBE` are keywords only at the top, or directly in `GROUPING SETS`.
+        // Elsewhere they are calls.
         let mut keys: Vec<_> = groups.iter().map(|key| (key, true)).collect();
         while let Some((key, is_element)) = keys.pop() {
             match key {
                 Expr::Nested(inner) => keys.push((inner, false)),
                 Expr::Tuple(list) => keys.extend(list.iter().map(|key| (key, false))),
                 Expr::Function(call) if is_element && let Some(sets) = grouping_sets(call) => {
-                    idents(&call.name).into_iter().for_each(|keyword| self.keep(keyword));
+                    idents(&call.name)
+                        .into_iter()
+                        .for_each(|keyword| self.keep(keyword));
                     let nests = call.name.to_string() == GROUPING_SETS;
                     keys.extend(sets.into_iter().map(|key| (key, nests)));
                 }
@@ -320,7 +413,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                     let mut columns = Vec::new();
                     match bare(key) {
                         Some(name)
-                            if self.column_at(level, &name.value, &mut columns)? == Resolution::Yes =>
+                            if self.column_at(level, &name.value, &mut columns)?
+                                == Resolution::Yes =>
                         {
                             self.tie_bare(name, &columns, level, &[])?
                         }
@@ -333,22 +427,37 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     }
 
     fn select_into(&mut self, into: &SelectInto, columns: &[ScopeColumn]) -> Result<()> {
-        let SelectInto { temporary, unlogged: _, table: _, targets } = into;
+        let SelectInto {
+            temporary,
+            unlogged: _,
+            table: _,
+            targets,
+        } = into;
         let name = match targets.as_slice() {
             _ if *temporary => return Err(root_only("temporary tables")),
             [Expr::Identifier(name)] => std::slice::from_ref(name),
             [Expr::CompoundIdentifier(parts)] => parts,
             _ => return Err(unsupported("this INTO")),
         };
-        let offset = name.first().and_then(|first| offset(first.span)).unwrap_or_default();
-        let name = Written { parts: name.iter().map(|part| part.value.clone()).collect(), offset };
+        let offset = name
+            .first()
+            .and_then(|first| offset(first.span))
+            .unwrap_or_default();
+        let name = Written {
+            parts: name.iter().map(|part| part.value.clone()).collect(),
+            offset,
+        };
         ddl::table_from_query(self.names, self.collector, &name, columns)
     }
 }
 
 /// The name of each column that `groups` may stand for. The value of a position is not known here.
 fn grouped_names<'q>(groups: &'q [Expr], projection: &'q [SelectItem]) -> Vec<&'q str> {
-    let column = |expr| column_name(unwrap(expr)).last().map(|name| name.value.as_str());
+    let column = |expr| {
+        column_name(unwrap(expr))
+            .last()
+            .map(|name| name.value.as_str())
+    };
     let mut names: Vec<&str> = Vec::new();
     let mut keys: Vec<_> = groups.iter().collect();
     let mut has_position = false;
@@ -379,7 +488,12 @@ fn grouping_sets(call: &Function) -> Option<Vec<&Expr>> {
         name,
         uses_odbc_syntax: false,
         parameters: FunctionArguments::None,
-        args: FunctionArguments::List(FunctionArgumentList { duplicate_treatment: None, args, clauses }),
+        args:
+            FunctionArguments::List(FunctionArgumentList {
+                duplicate_treatment: None,
+                args,
+                clauses,
+            }),
         within_group,
         filter: None,
         null_treatment: None,
@@ -395,5 +509,6 @@ fn grouping_sets(call: &Function) -> Option<Vec<&Expr>> {
         FunctionArg::Unnamed(FunctionArgExpr::Expr(key)) if plain => Some(key),
         _ => None,
     });
-    keys.collect::<Option<Vec<_>>>().filter(|keys| !keys.is_empty())
+    keys.collect::<Option<Vec<_>>>()
+        .filter(|keys| !keys.is_empty())
 }

@@ -71,8 +71,8 @@ pub(super) struct FromItem {
 #[derive(Clone, Debug)]
 pub(super) struct ScopeColumn {
     pub name: String,
-    /// If not, this stands for any number of columns of any names, of which `name` is likely one. A name
-    /// that it seems to answer is then looked for further out as well.
+    /// If not, this stands for any number of columns of any names, of which `name` is likely one. A
+    /// name that it seems to answer is then looked for further out as well.
     pub certain: bool,
     /// The column of a table that it reads. A subquery has paid for its own.
     pub source: Option<(TableId, usize)>,
@@ -82,7 +82,8 @@ pub(super) struct ScopeColumn {
     pub is_fragile: bool,
     /// Whether a star has put it into a select list.
     pub is_spread: bool,
-    /// The name of the item that it is a column of. Items of one name are told apart by this very allocation.
+    /// The name of the item that it is a column of. Items of one name are told apart by this very
+    /// allocation.
     pub owner: Option<Rc<str>>,
 }
 
@@ -100,17 +101,27 @@ impl ScopeColumn {
     }
 
     pub fn likely(name: &str) -> Self {
-        Self { certain: false, ..Self::named(name) }
+        Self {
+            certain: false,
+            ..Self::named(name)
+        }
     }
 
     pub fn is_of(&self, item: &FromItem) -> bool {
-        self.owner.as_ref().zip(item.name.as_ref()).is_some_and(|(owner, name)| Rc::ptr_eq(owner, name))
+        self.owner
+            .as_ref()
+            .zip(item.name.as_ref())
+            .is_some_and(|(owner, name)| Rc::ptr_eq(owner, name))
     }
 }
 
 impl FromItem {
     /// Without `table`, reading it needs nothing.
-    pub fn of_table(relation: &Relation, table: Option<TableId>, place: Option<TableUseId>) -> Self {
+    pub fn of_table(
+        relation: &Relation,
+        table: Option<TableId>,
+        place: Option<TableUseId>,
+    ) -> Self {
         let column = |(at, name): (usize, &String)| ScopeColumn {
             source: table.zip(Some(at)),
             origin: table.zip(Some(at)),
@@ -131,19 +142,26 @@ impl FromItem {
     }
 
     pub fn of_columns(name: Option<&str>, columns: Vec<ScopeColumn>) -> Self {
-        Self { columns, ..Self::default() }.named(name)
+        Self {
+            columns,
+            ..Self::default()
+        }
+        .named(name)
     }
 
     /// This item under another name, or under none.
     pub fn named(mut self, name: Option<&str>) -> Self {
         self.name = name.map(Into::into);
         self.schema = None;
-        self.columns.iter_mut().for_each(|column| column.owner = self.name.clone());
+        self.columns
+            .iter_mut()
+            .for_each(|column| column.owner = self.name.clone());
         self
     }
 
     pub fn may_be_scalar(&self) -> bool {
-        self.is_function && (self.columns.len() == 1 || self.columns.iter().any(|column| !column.certain))
+        self.is_function
+            && (self.columns.len() == 1 || self.columns.iter().any(|column| !column.certain))
     }
 }
 
@@ -181,7 +199,10 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
         inside: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
         self.collector.spend(items.len())?;
-        self.levels.push(ScopeLevel { items, ctes: Vec::new() });
+        self.levels.push(ScopeLevel {
+            items,
+            ctes: Vec::new(),
+        });
         let outcome = inside(self);
         self.levels.pop();
         outcome
@@ -189,9 +210,14 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
 
     /// Reads `c`, `t.c` or `s.t.c`.
     pub fn column(&mut self, name: &[&Ident]) -> Result<()> {
-        let Some((last, qualifier)) = name.split_last() else { return Ok(()) };
-        let read =
-            if qualifier.is_empty() { self.bare(last) } else { self.qualified(qualifier, &last.value) };
+        let Some((last, qualifier)) = name.split_last() else {
+            return Ok(());
+        };
+        let read = if qualifier.is_empty() {
+            self.bare(last)
+        } else {
+            self.qualified(qualifier, &last.value)
+        };
         read.map_err(|error| self.placed(error, name.first().copied()))
     }
 
@@ -208,9 +234,17 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
         for item in items.iter().filter(|item| !item.joined) {
             let own = read_column(self.collector, item, name)?;
             let earlier = columns.len();
-            columns.extend(item.columns.iter().filter(|column| column.name == name).cloned());
+            columns.extend(
+                item.columns
+                    .iter()
+                    .filter(|column| column.name == name)
+                    .cloned(),
+            );
             if own == Resolution::Yes && columns.len() == earlier {
-                columns.push(ScopeColumn { owner: item.name.clone(), ..ScopeColumn::named(name) });
+                columns.push(ScopeColumn {
+                    owner: item.name.clone(),
+                    ..ScopeColumn::named(name)
+                });
             }
             found = found.max(own);
         }
@@ -219,8 +253,9 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
 
     /// Reads the whole row of what `t` or `s.t` names, and gives its columns.
     pub fn whole(&mut self, qualifier: &[&Ident]) -> Result<Vec<ScopeColumn>> {
-        let items =
-            self.referred(qualifier).map_err(|error| self.placed(error, qualifier.first().copied()))?;
+        let items = self
+            .referred(qualifier)
+            .map_err(|error| self.placed(error, qualifier.first().copied()))?;
         self.expand(&items)
     }
 
@@ -228,8 +263,11 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
     pub fn expand(&mut self, items: &[Rc<FromItem>]) -> Result<Vec<ScopeColumn>> {
         let mut columns = Vec::new();
         for item in items {
-            self.collector.spend_columns(item.columns.len() + item.tables.len())?;
-            item.tables.iter().for_each(|table| self.collector.read_whole(*table));
+            self.collector
+                .spend_columns(item.columns.len() + item.tables.len())?;
+            item.tables
+                .iter()
+                .for_each(|table| self.collector.read_whole(*table));
             columns.extend(item.columns.iter().map(|column| ScopeColumn {
                 source: None,
                 is_spread: true,
@@ -252,17 +290,34 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
     }
 
     /// Gives an item its alias. A list of columns renames them by position.
-    pub fn alias(&mut self, mut item: FromItem, alias: Option<&ast::TableAlias>) -> Result<FromItem> {
+    pub fn alias(
+        &mut self,
+        mut item: FromItem,
+        alias: Option<&ast::TableAlias>,
+    ) -> Result<FromItem> {
         self.collector.spend_columns(item.columns.len() + 1)?;
-        let Some(ast::TableAlias { explicit: _, name, columns, at: None }) = alias else {
-            return if alias.is_none() { Ok(item) } else { Err(unsupported("this alias")) };
+        let Some(ast::TableAlias {
+            explicit: _,
+            name,
+            columns,
+            at: None,
+        }) = alias
+        else {
+            return if alias.is_none() {
+                Ok(item)
+            } else {
+                Err(unsupported("this alias"))
+            };
         };
         if !name.value.is_empty() {
             item = item.named(Some(&name.value));
         }
         for place in item.places.iter().filter(|_| !columns.is_empty()) {
             self.fence.enclose(*place);
-            self.fence.entry(*place).into_iter().for_each(|entry| entry.is_positional = true);
+            self.fence
+                .entry(*place)
+                .into_iter()
+                .for_each(|entry| entry.is_positional = true);
         }
         if !columns.is_empty() && item.columns.iter().any(|column| !column.certain) {
             // The positions are not known, so any column may have any of the names.
@@ -270,10 +325,15 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
                 self.read(column);
                 column.certain = false;
             }
-            item.columns.resize(item.columns.len().max(columns.len() + 1), ScopeColumn::likely(""));
+            item.columns.resize(
+                item.columns.len().max(columns.len() + 1),
+                ScopeColumn::likely(""),
+            );
         }
         for (at, ast::TableAliasColumnDef { name, data_type }) in columns.iter().enumerate() {
-            data_type.iter().try_for_each(|data_type| self.names.pin_type(self.collector, data_type))?;
+            data_type
+                .iter()
+                .try_for_each(|data_type| self.names.pin_type(self.collector, data_type))?;
             match item.columns.get_mut(at) {
                 Some(column) => {
                     column.name = name.value.clone();
@@ -337,27 +397,42 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
                 // The backend may know a column of that name that the catalog does not.
                 self.expand(&[item])?;
             } else if found == Resolution::No {
-                return Err(unknown_column(&format!("{}.{name}", item.name.as_deref().unwrap_or_default())));
+                return Err(unknown_column(&format!(
+                    "{}.{name}",
+                    item.name.as_deref().unwrap_or_default()
+                )));
             }
         }
         Ok(())
     }
 
-    /// As [`QueryWalker::items`], for the qualifier of a column or a star, which has to follow its table's alias in the
-    /// pinned text.
+    /// As [`QueryWalker::items`], for the qualifier of a column or a star, which has to follow its
+    /// table's alias in the pinned text.
     fn referred(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<FromItem>>> {
         let items = self.items(qualifier)?;
-        let (Some(first), Some(last)) = (qualifier.first(), qualifier.last()) else { return Ok(items) };
+        let (Some(first), Some(last)) = (qualifier.first(), qualifier.last()) else {
+            return Ok(items);
+        };
         let mut schemas = items.iter().filter_map(|item| item.schema.as_ref());
-        if schemas.next().is_some_and(|first| schemas.any(|other| other != first)) {
+        if schemas
+            .next()
+            .is_some_and(|first| schemas.any(|other| other != first))
+        {
             let message = format!("table reference \"{}\" is ambiguous", last.value);
             return Err(Error::new(SqlState::AmbiguousAlias, message));
         }
         for place in items.iter().filter_map(|item| item.place) {
-            let is_found = self.find_items(None, &last.value)?.iter().any(|item| item.place == Some(place));
+            let is_found = self
+                .find_items(None, &last.value)?
+                .iter()
+                .any(|item| item.place == Some(place));
             let mut end = self.words.from(offset(last.span).unwrap_or_default());
             self.names.name(&mut end)?;
-            let tokens = self.words.from(offset(first.span).unwrap_or_default()).before(&end).tokens;
+            let tokens = self
+                .words
+                .from(offset(first.span).unwrap_or_default())
+                .before(&end)
+                .tokens;
             let offsets = tokens.iter().map(|token| token.offset).collect();
             self.fence
                 .entry(place)
@@ -368,8 +443,9 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
         Ok(items)
     }
 
-    /// Passes a name after a dot unless it may call a function, or be a cast, that is not allowed. Says whether it
-    /// may be either. Unless the value `may_be_scalar` it is a row, which no cast of this form takes.
+    /// Passes a name after a dot unless it may call a function, or be a cast, that is not allowed.
+    /// Says whether it may be either. Unless the value `may_be_scalar` it is a row, which no cast
+    /// of this form takes.
     pub fn field(&mut self, name: &str, may_be_scalar: bool) -> Result<bool> {
         let name = [name.to_owned()];
         let casts = may_be_scalar && self.names.is_custom_type(&name)?;
@@ -377,22 +453,42 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
             self.names.type_name(&name)?;
         }
         let calls = !self.names.functions(&name)?.is_empty();
-        if calls { self.names.function(&name).map(|()| true) } else { Ok(casts) }
+        if calls {
+            self.names.function(&name).map(|()| true)
+        } else {
+            Ok(casts)
+        }
     }
 
     /// Whether a name is sure to be a row: a table's, or a column of a composite type.
     pub fn is_row(&mut self, name: &[&Ident]) -> Result<bool> {
-        let Some((last, qualifier)) = name.split_last() else { return Ok(false) };
+        let Some((last, qualifier)) = name.split_last() else {
+            return Ok(false);
+        };
         let items: Vec<_> = match qualifier {
-            [] => self.levels.iter().flat_map(|level| &level.items).cloned().collect(),
+            [] => self
+                .levels
+                .iter()
+                .flat_map(|level| &level.items)
+                .cloned()
+                .collect(),
             _ => self.items(qualifier)?,
         };
-        self.collector.spend(items.iter().map(|item| item.columns.len() + 1).sum())?;
+        self.collector
+            .spend(items.iter().map(|item| item.columns.len() + 1).sum())?;
         let columns = items.iter().flat_map(|item| &item.columns);
-        let mut named = columns.filter(|column| column.name == last.value).peekable();
+        let mut named = columns
+            .filter(|column| column.name == last.value)
+            .peekable();
         if named.peek().is_some() {
-            let kind =
-                |origin| Some(self.names.catalog.type_by_oid(self.collector.column_type(origin)?)?.kind);
+            let kind = |origin| {
+                Some(
+                    self.names
+                        .catalog
+                        .type_by_oid(self.collector.column_type(origin)?)?
+                        .kind,
+                )
+            };
             return Ok(named.all(|column| column.origin.and_then(kind) == Some(TypeKind::Row)));
         }
         let rows = self.find_items(None, &last.value)?;
@@ -402,9 +498,14 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
     pub fn find_items(&mut self, schema: Option<&str>, name: &str) -> Result<Vec<Rc<FromItem>>> {
         for level in self.levels.iter().rev() {
             self.collector.spend(level.items.len() + 1)?;
-            let named = level.items.iter().filter(|item| item.name.as_deref() == Some(name));
-            let found: Vec<_> =
-                named.filter(|item| schema.is_none() || item.schema.as_deref() == schema).cloned().collect();
+            let named = level
+                .items
+                .iter()
+                .filter(|item| item.name.as_deref() == Some(name));
+            let found: Vec<_> = named
+                .filter(|item| schema.is_none() || item.schema.as_deref() == schema)
+                .cloned()
+                .collect();
             if !found.is_empty() {
                 return Ok(found);
             }
@@ -422,11 +523,20 @@ fn read_column(collector: &mut NeedsCollector, item: &FromItem, name: &str) -> R
     collector.spend(item.columns.len())?;
     let mut found = Resolution::No;
     for column in item.columns.iter().filter(|column| column.name == name) {
-        found = found.max(if column.certain { Resolution::Yes } else { Resolution::Likely });
-        column.source.into_iter().for_each(|(table, position)| collector.read_column(table, position));
+        found = found.max(if column.certain {
+            Resolution::Yes
+        } else {
+            Resolution::Likely
+        });
+        column
+            .source
+            .into_iter()
+            .for_each(|(table, position)| collector.read_column(table, position));
     }
     if found == Resolution::No && item.has_system_columns && SYSTEM_COLUMNS.contains(&name) {
-        item.tables.iter().for_each(|table| collector.read_whole(*table));
+        item.tables
+            .iter()
+            .for_each(|table| collector.read_whole(*table));
         return Ok(Resolution::Yes);
     }
     Ok(found)

@@ -11,7 +11,8 @@ use crate::dialect::session;
 use crate::dialect::session::{ReadName, SessionCommand, SetValue};
 use crate::error::Result;
 
-/// Reads names as the server does, and quotes those of prepared statements and cursors in the pinned text.
+/// Reads names as the server does, and quotes those of prepared statements and cursors in the
+/// pinned text.
 pub(super) struct PinnedNames<'n> {
     pub names: &'n NameResolver<'n>,
     pub edits: &'n mut Edits,
@@ -33,11 +34,20 @@ pub(super) fn effect(
     names: &NameResolver,
     collector: &mut NeedsCollector,
 ) -> Result<Option<Effect>> {
-    let Some(command) = session::read(words, &mut PinnedNames { names, edits: &mut collector.edits })? else {
+    let Some(command) = session::read(
+        words,
+        &mut PinnedNames {
+            names,
+            edits: &mut collector.edits,
+        },
+    )?
+    else {
         return Ok(None);
     };
-    collector.chains =
-        matches!(command, SessionCommand::Commit { chain: true } | SessionCommand::Rollback { chain: true });
+    collector.chains = matches!(
+        command,
+        SessionCommand::Commit { chain: true } | SessionCommand::Rollback { chain: true }
+    );
     let settings = names.settings;
     Ok(Some(match command {
         SessionCommand::Begin(_) => Effect::Transaction(TransactionStep::Begin),
@@ -48,17 +58,27 @@ pub(super) fn effect(
         SessionCommand::RollbackTo(_) => Effect::Transaction(TransactionStep::RollbackTo),
         SessionCommand::Set { name, value, local } if name == "search_path" => {
             let schemas = value.map(|values| texts(values, words)).transpose()?;
-            Effect::SearchPath { path: schemas.map(SearchPath::of), local }
+            Effect::SearchPath {
+                path: schemas.map(SearchPath::of),
+                local,
+            }
         }
         SessionCommand::Set { name, value, .. } if pinned(&name, "").is_some() => {
             let value = value.map(|values| texts(values, words)).transpose()?;
-            require(value.is_none_or(|value| pinned(&name, &value.concat()) == Some(true)), &name)?
+            require(
+                value.is_none_or(|value| pinned(&name, &value.concat()) == Some(true)),
+                &name,
+            )?
         }
         SessionCommand::Set { name, .. } => require(settings.may_set(&name), &name)?,
-        SessionCommand::Reset(Some(name)) if name != "search_path" => {
-            require(pinned(&name, "").is_some() || settings.may_set(&name), &name)?
-        }
-        SessionCommand::Reset(_) => Effect::SearchPath { path: None, local: false },
+        SessionCommand::Reset(Some(name)) if name != "search_path" => require(
+            pinned(&name, "").is_some() || settings.may_set(&name),
+            &name,
+        )?,
+        SessionCommand::Reset(_) => Effect::SearchPath {
+            path: None,
+            local: false,
+        },
         SessionCommand::Show(name) => {
             let name = name.as_deref().unwrap_or("all");
             require(settings.may_show(name), name)?
@@ -74,7 +94,8 @@ pub(super) fn effect(
     }))
 }
 
-/// The values of a setting that the gateway has to follow. Only names and plain strings are read for certain.
+/// The values of a setting that the gateway has to follow. Only names and plain strings are read
+/// for certain.
 fn texts(values: Vec<SetValue>, command: SqlTokens) -> Result<Vec<String>> {
     let text = |value| match value {
         SetValue::Word { name: text, .. } | SetValue::String(text) => Ok(text),
@@ -85,5 +106,9 @@ fn texts(values: Vec<SetValue>, command: SqlTokens) -> Result<Vec<String>> {
 }
 
 fn require(is_allowed: bool, setting: &str) -> Result<Effect> {
-    if is_allowed { Ok(Effect::None) } else { Err(root_only(format_args!("the setting {setting}"))) }
+    if is_allowed {
+        Ok(Effect::None)
+    } else {
+        Err(root_only(format_args!("the setting {setting}")))
+    }
 }

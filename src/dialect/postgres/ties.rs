@@ -1,4 +1,5 @@
-//! Ties the names in an exposed table's scope to what they were found in, so that the table cannot capture them.
+//! Ties the names in an exposed table's scope to what they were found in, so that the table cannot
+//! capture them.
 
 use std::rc::Rc;
 
@@ -11,7 +12,8 @@ use crate::dialect::keywords::quoted;
 use crate::error::Result;
 
 impl QueryWalker<'_, '_, '_> {
-    /// `name` is bare. It has found `columns`, the last of them at `level`, and may be the whole of one of `rows`.
+    /// `name` is bare. It has found `columns`, the last of them at `level`, and may be the whole of
+    /// one of `rows`.
     pub fn tie_bare(
         &mut self,
         name: &Ident,
@@ -27,8 +29,12 @@ impl QueryWalker<'_, '_, '_> {
         let tie = match (columns, rows) {
             ([column], []) => self.tie_to_owner(column, &exposed)?,
             // A function's row may be a scalar, which has no cast to a record.
-            ([] | [_], [row]) if row.may_be_scalar() && columns.iter().all(|column| column.is_of(row)) => {
-                Some(Tie::Replace(format!("(CASE WHEN false THEN NULL ELSE {own}.* END)")))
+            ([] | [_], [row])
+                if row.may_be_scalar() && columns.iter().all(|column| column.is_of(row)) =>
+            {
+                Some(Tie::Replace(format!(
+                    "(CASE WHEN false THEN NULL ELSE {own}.* END)"
+                )))
             }
             ([], [_]) => Some(Tie::Replace(format!("({own}.*::pg_catalog.record)"))),
             _ => None,
@@ -39,10 +45,13 @@ impl QueryWalker<'_, '_, '_> {
         }
         for (own_level, place) in exposed {
             // Of several columns, the backend takes the innermost, or none.
-            let comes_first =
-                own_level <= level && rows.is_empty() && columns.iter().all(|column| column.certain);
+            let comes_first = own_level <= level
+                && rows.is_empty()
+                && columns.iter().all(|column| column.certain);
             match comes_first {
-                true => columns.iter().for_each(|column| self.doubt_unless_firm(place, column)),
+                true => columns
+                    .iter()
+                    .for_each(|column| self.doubt_unless_firm(place, column)),
                 false => self.doubt(place, &name.value, Unless::Checked),
             }
         }
@@ -50,16 +59,29 @@ impl QueryWalker<'_, '_, '_> {
     }
 
     /// `name` in `ORDER BY` or, if `is_group`, in `GROUP BY` has found a column of `output`.
-    pub fn tie_output(&mut self, name: &Ident, output: &[ScopeColumn], is_group: bool) -> Result<()> {
+    pub fn tie_output(
+        &mut self,
+        name: &Ident,
+        output: &[ScopeColumn],
+        is_group: bool,
+    ) -> Result<()> {
         let exposed = self.exposed()?;
         if exposed.is_empty() {
             return Ok(());
         }
-        let named: Vec<_> =
-            output.iter().enumerate().filter(|(_, column)| column.name == name.value).collect();
+        let named: Vec<_> = output
+            .iter()
+            .enumerate()
+            .filter(|(_, column)| column.name == name.value)
+            .collect();
         let tie = match named.as_slice() {
             [(_, column)] if !column.certain => None,
-            [(position, _)] if output.iter().take(position + 1).all(|column| !column.is_spread) => {
+            [(position, _)]
+                if output
+                    .iter()
+                    .take(position + 1)
+                    .all(|column| !column.is_spread) =>
+            {
                 Some(Tie::Replace((position + 1).to_string()))
             }
             [(_, column)] => self.tie_to_owner(column, &exposed)?,
@@ -73,21 +95,33 @@ impl QueryWalker<'_, '_, '_> {
             // `GROUP BY` looks among the columns of its own tables first.
             match is_group && level + 1 == self.levels.len() {
                 true => self.doubt(place, &name.value, Unless::Checked),
-                false => named.iter().for_each(|(_, column)| self.doubt_unless_firm(place, column)),
+                false => named
+                    .iter()
+                    .for_each(|(_, column)| self.doubt_unless_firm(place, column)),
             }
         }
         Ok(())
     }
 
-    /// `t.name` has found a column of `item`. Without that column it would call a function of the row.
+    /// `t.name` has found a column of `item`. Without that column it would call a function of the
+    /// row.
     pub fn note_hidden_call(&mut self, item: &FromItem, name: &str) {
         let is_read = |place: &TableUseId| self.fence.role(*place) != TableRole::Target;
-        if !self.names.takes_row(name, item.place.as_ref().is_none_or(is_read)) {
+        if !self
+            .names
+            .takes_row(name, item.place.as_ref().is_none_or(is_read))
+        {
             return;
         }
-        item.place.into_iter().for_each(|place| self.doubt(place, name, Unless::Nothing));
+        item.place
+            .into_iter()
+            .for_each(|place| self.doubt(place, name, Unless::Nothing));
         if self.names.function(&[name.into()]).is_err() {
-            for column in item.columns.iter().filter(|column| column.name == name && column.is_fragile) {
+            for column in item
+                .columns
+                .iter()
+                .filter(|column| column.name == name && column.is_fragile)
+            {
                 self.fence.mask(name, column.origin.map(|(table, _)| table));
             }
         }
@@ -96,7 +130,13 @@ impl QueryWalker<'_, '_, '_> {
     /// The exposed tables of the outer queries, unless those have no tables at all.
     pub fn outer_tables(&mut self) -> Result<Option<Vec<TableUseId>>> {
         let is_nested = self.levels.iter().any(|level| !level.items.is_empty());
-        Ok(Some(self.exposed()?.into_iter().map(|(_, place)| place).collect()).filter(|_| is_nested))
+        Ok(Some(
+            self.exposed()?
+                .into_iter()
+                .map(|(_, place)| place)
+                .collect(),
+        )
+        .filter(|_| is_nested))
     }
 
     /// The exposed tables that are in sight, each with its level.
@@ -108,15 +148,25 @@ impl QueryWalker<'_, '_, '_> {
             .flat_map(|(at, level)| level.items.iter().map(move |item| (at, item)));
         self.collector.spend(items.clone().count())?;
         let places = items.filter_map(|(level, item)| Some((level, item.place?)));
-        Ok(places.filter(|(_, place)| self.fence.role(*place) != TableRole::Read).collect())
+        Ok(places
+            .filter(|(_, place)| self.fence.role(*place) != TableRole::Read)
+            .collect())
     }
 
-    /// The name of the item that a column belongs to, if that name finds that item here and the two together can
-    /// stand for nothing else.
-    fn tie_to_owner(&mut self, column: &ScopeColumn, exposed: &[(usize, TableUseId)]) -> Result<Option<Tie>> {
-        let Some(owner) = &column.owner else { return Ok(None) };
+    /// The name of the item that a column belongs to, if that name finds that item here and the two
+    /// together can stand for nothing else.
+    fn tie_to_owner(
+        &mut self,
+        column: &ScopeColumn,
+        exposed: &[(usize, TableUseId)],
+    ) -> Result<Option<Tie>> {
+        let Some(owner) = &column.owner else {
+            return Ok(None);
+        };
         let may_aggregate = self.levels.len() > 2
-            || exposed.iter().any(|(_, place)| self.fence.role(*place) != TableRole::Target);
+            || exposed
+                .iter()
+                .any(|(_, place)| self.fence.role(*place) != TableRole::Target);
         Ok(match self.find_items(None, owner)?.as_slice() {
             [item] if column.is_of(item) && !self.names.takes_row(&column.name, may_aggregate) => {
                 Some(Tie::Column(owner.to_string(), item.place))
@@ -125,7 +175,8 @@ impl QueryWalker<'_, '_, '_> {
         })
     }
 
-    /// Doubts the name of a column that would be found before the exposed table's, if that column may go missing.
+    /// Doubts the name of a column that would be found before the exposed table's, if that column
+    /// may go missing.
     fn doubt_unless_firm(&mut self, exposed: TableUseId, column: &ScopeColumn) {
         match column.origin {
             _ if !column.certain => self.doubt(exposed, &column.name, Unless::Checked),
@@ -137,6 +188,10 @@ impl QueryWalker<'_, '_, '_> {
     }
 
     fn doubt(&mut self, exposed: TableUseId, name: &str, unless: Unless) {
-        self.fence.doubt(Doubt { exposed, name: name.into(), unless });
+        self.fence.doubt(Doubt {
+            exposed,
+            name: name.into(),
+            unless,
+        });
     }
 }

@@ -1,7 +1,7 @@
 //! Hands the scanner's tokens to sqlparser, whose own tokenizer never runs.
 //!
-//! Names are folded here and operators are checked here, so the tree need not tell one operator from
-//! another. Forms that sqlparser lacks are spelt in others that read the same columns.
+//! Names are folded here and operators are checked here, so the tree need not tell one operator
+//! from another. Forms that sqlparser lacks are spelt in others that read the same columns.
 
 use std::ops::ControlFlow;
 
@@ -29,28 +29,47 @@ pub(super) const GROUPING_SETS: &str = "grouping sets";
 
 /// Words that make PostgreSQL look for operators by name.
 const IMPLIED_OPERATORS: &[(&[&str], &[&str])] = &[
-    (&["in", "case", "nullif", "using", "natural", "distinct"], &["=", "<>"]),
+    (
+        &["in", "case", "nullif", "using", "natural", "distinct"],
+        &["=", "<>"],
+    ),
     (&["between"], &["<", "<=", ">", ">="]),
     (&["like"], &["~~", "!~~"]),
     (&["ilike"], &["~~*", "!~~*"]),
     (&["similar"], &["~", "!~"]),
 ];
 
-/// Phrases that sqlparser lacks: the words after which each is one, the phrase, the words that must follow, and
-/// the keywords that take its place. Anywhere else the same words may be a column and its alias.
+/// Phrases that sqlparser lacks: the words after which each is one, the phrase, the words that must
+/// follow, and the keywords that take its place. Anywhere else the same words may be a column and
+/// its alias.
 const RESPELT: &[[&[&str]; 4]] = &[
     [&["between"], &["symmetric", "asymmetric"], &[], &[]],
     [&["(", ","], &["variadic"], &[], &[]],
     [
         &["preceding", "following", "row"],
-        &["exclude current row", "exclude no others", "exclude group", "exclude ties"],
+        &[
+            "exclude current row",
+            "exclude no others",
+            "exclude group",
+            "exclude ties",
+        ],
         &[")"],
         &[],
     ],
     [&["for"], &["no key update", "key share"], &[], &["update"]],
     [&[], &["overriding user value"], &[], &[]],
-    [&[], &["group by distinct", "group by all"], &[], &["group", "by"]],
-    [&["by", ",", "(", "distinct", "all"], &["grouping sets"], &["("], &[GROUPING_SETS]],
+    [
+        &[],
+        &["group by distinct", "group by all"],
+        &[],
+        &["group", "by"],
+    ],
+    [
+        &["by", ",", "(", "distinct", "all"],
+        &["grouping sets"],
+        &["("],
+        &[GROUPING_SETS],
+    ],
     [&[], &["isnull"], &[], &["is", "null"]],
 ];
 
@@ -64,8 +83,13 @@ pub(super) fn parse<T: Visit>(
     rule: impl FnOnce(&mut Parser) -> Result<T, ParserError>,
 ) -> Result<T> {
     let limits = collector.limits;
-    let mut translation =
-        Translation { names, words, previous: None, out: Vec::new(), clauses: vec![Clause::Other] };
+    let mut translation = Translation {
+        names,
+        words,
+        previous: None,
+        out: Vec::new(),
+        clauses: vec![Clause::Other],
+    };
     while let Some(token) = translation.words.peek() {
         translation.step(token)?;
     }
@@ -75,7 +99,10 @@ pub(super) fn parse<T: Visit>(
         .with_tokens_with_locations(translation.out);
     let offset = match rule(&mut parser) {
         Ok(tree) if parser.peek_token_ref().token == Token::EOF => {
-            match tree.visit(&mut Identifiers { words, edits: &mut collector.edits }) {
+            match tree.visit(&mut Identifiers {
+                words,
+                edits: &mut collector.edits,
+            }) {
                 ControlFlow::Continue(()) => return Ok(tree),
                 ControlFlow::Break(offset) => Some(offset),
             }
@@ -86,7 +113,10 @@ pub(super) fn parse<T: Visit>(
             .rsplit_once("Column: ")
             .and_then(|(_, column)| column.parse::<usize>().ok()?.checked_sub(1)),
     };
-    let token = words.tokens.iter().find(|token| Some(token.offset) == offset);
+    let token = words
+        .tokens
+        .iter()
+        .find(|token| Some(token.offset) == offset);
     Err(syntax_error(words.text, token, offset.unwrap_or(end)))
 }
 
@@ -96,7 +126,8 @@ pub(super) fn offset(span: Span) -> Option<usize> {
 }
 
 /// Quotes every identifier of a tree, and stops at one that PostgreSQL would read as a keyword.
-/// sqlparser takes any word for a name where it expects one, such as `FROM` in `SELECT a collate FROM t`.
+/// sqlparser takes any word for a name where it expects one, such as `FROM` in `SELECT a collate
+/// FROM t`.
 struct Identifiers<'a> {
     words: SqlTokens<'a>,
     edits: &'a mut Edits,
@@ -106,8 +137,13 @@ impl Visitor for Identifiers<'_> {
     type Break = usize;
 
     fn pre_visit_ident(&mut self, name: &Ident) -> ControlFlow<usize> {
-        let Some(offset) = offset(name.span) else { return ControlFlow::Continue(()) };
-        let is_label = self.words.token_before(offset).is_some_and(|before| before.is("as"));
+        let Some(offset) = offset(name.span) else {
+            return ControlFlow::Continue(());
+        };
+        let is_label = self
+            .words
+            .token_before(offset)
+            .is_some_and(|before| before.is("as"));
         if name.quote_style.is_none() && !is_label && !grammar::may_be_identifier(&name.value) {
             return ControlFlow::Break(offset);
         }
@@ -154,33 +190,50 @@ impl<'a> Translation<'_, 'a> {
             {
                 made
             }
-            SqlTokenKind::Word | SqlTokenKind::Quoted | SqlTokenKind::UnicodeQuoted => self.name(token)?,
+            SqlTokenKind::Word | SqlTokenKind::Quoted | SqlTokenKind::UnicodeQuoted => {
+                self.name(token)?
+            }
             // The empty grouping set.
             SqlTokenKind::Open if self.follows(&["(", ",", "by"]) && self.words.eat("( )") => {
                 vec![Token::Number("1".into(), false)]
             }
             SqlTokenKind::Operator => vec![self.operator(token.text)?],
             SqlTokenKind::String => {
-                vec![Token::SingleQuotedString(self.words.plain_string().unwrap_or_default())]
+                vec![Token::SingleQuotedString(
+                    self.words.plain_string().unwrap_or_default(),
+                )]
             }
             _ => vec![self.plain(token)?],
         };
         let place = Location::new(1, token.offset as u64 + 1);
-        self.out.extend(made.into_iter().map(|made| TokenWithSpan::new(made, Span::new(place, place))));
-        self.previous = before.tokens.get(before.tokens.len() - self.words.tokens.len() - 1);
+        self.out.extend(
+            made.into_iter()
+                .map(|made| TokenWithSpan::new(made, Span::new(place, place))),
+        );
+        self.previous = before
+            .tokens
+            .get(before.tokens.len() - self.words.tokens.len() - 1);
         Ok(())
     }
 
     /// What takes the place of the phrase that comes next, if it is one that sqlparser cannot read.
     fn phrase(&mut self, first: &scan::SqlToken) -> Result<Option<Vec<Token>>> {
-        let implied = IMPLIED_OPERATORS.iter().filter(|(words, _)| words.iter().any(|word| first.is(word)));
-        implied.flat_map(|(_, operators)| *operators).try_for_each(|name| self.names.operator(None, name))?;
+        let implied = IMPLIED_OPERATORS
+            .iter()
+            .filter(|(words, _)| words.iter().any(|word| first.is(word)));
+        implied
+            .flat_map(|(_, operators)| *operators)
+            .try_for_each(|name| self.names.operator(None, name))?;
         let mut ahead = self.words;
         ahead.eat("not");
         if ahead.eat_any(&["like", "ilike"]) && ahead.at_any(&["any (", "all (", "some ("]) {
             // Without a keyword, NOT leaves the check of the operator to the word after it.
             self.words.next();
-            return Ok(Some(if first.is("not") { Vec::new() } else { vec![Token::Tilde] }));
+            return Ok(Some(if first.is("not") {
+                Vec::new()
+            } else {
+                vec![Token::Tilde]
+            }));
         }
         for [after, phrases, before, keywords] in RESPELT {
             let mut rest = self.words;
@@ -189,15 +242,23 @@ impl<'a> Translation<'_, 'a> {
                 && (before.is_empty() || rest.at_any(before))
             {
                 self.words = rest;
-                return Ok(Some(keywords.iter().map(|keyword| spelt(keyword)).collect()));
+                return Ok(Some(
+                    keywords.iter().map(|keyword| spelt(keyword)).collect(),
+                ));
             }
         }
         let after_into = self.follows(&["into", "temp", "temporary", "unlogged"]);
-        let after_string = self.previous.is_some_and(|previous| previous.kind == SqlTokenKind::HiddenString);
-        let (words, Some(clause)) = (&mut self.words, self.clauses.last_mut()) else { return Ok(None) };
+        let after_string = self
+            .previous
+            .is_some_and(|previous| previous.kind == SqlTokenKind::HiddenString);
+        let (words, Some(clause)) = (&mut self.words, self.clauses.last_mut()) else {
+            return Ok(None);
+        };
         Ok(if words.eat_any(&["fetch first", "fetch next"]) {
             *clause = Clause::Fetch;
-            let one = words.at_any(FETCH_ENDS).then(|| Token::Number("1".into(), false));
+            let one = words
+                .at_any(FETCH_ENDS)
+                .then(|| Token::Number("1".into(), false));
             Some([spelt("limit")].into_iter().chain(one).collect())
         } else if *clause == Clause::Fetch && words.eat_any(FETCH_ENDS) {
             *clause = Clause::Other;
@@ -226,9 +287,16 @@ impl<'a> Translation<'_, 'a> {
         let mut inside = words.eat("operator").then(|| words.group())??;
         let schema = match inside.kind()? {
             SqlTokenKind::Operator => None,
-            _ => Some(self.names.name(&mut inside).ok().filter(|_| inside.eat("."))?),
+            _ => Some(
+                self.names
+                    .name(&mut inside)
+                    .ok()
+                    .filter(|_| inside.eat("."))?,
+            ),
         };
-        let name = inside.next().filter(|name| name.kind == SqlTokenKind::Operator && inside.is_empty())?;
+        let name = inside
+            .next()
+            .filter(|name| name.kind == SqlTokenKind::Operator && inside.is_empty())?;
         self.words = words;
         Some((schema, if name.is("!=") { "<>" } else { name.text }))
     }
@@ -241,10 +309,18 @@ impl<'a> Translation<'_, 'a> {
         } else {
             Keyword::NoKeyword
         };
-        let mut made = vec![Token::Word(Word { value, quote_style: (!bare).then_some('"'), keyword })];
+        let mut made = vec![Token::Word(Word {
+            value,
+            quote_style: (!bare).then_some('"'),
+            keyword,
+        })];
         // A function's columns may be defined without an alias: `f() AS (a int)`.
         let mut ahead = self.words;
-        if keyword == Keyword::AS && self.follows(&[")"]) && ahead.eat("(") && !ahead.at_any(super::QUERIES) {
+        if keyword == Keyword::AS
+            && self.follows(&[")"])
+            && ahead.eat("(")
+            && !ahead.at_any(super::QUERIES)
+        {
             made.push(Token::make_word("", Some('"')));
         }
         let head = self.previous.is_none() || self.follows(&["(", ")", "do", "then"]);
@@ -264,7 +340,8 @@ impl<'a> Translation<'_, 'a> {
         Ok(made)
     }
 
-    /// Whether a bracket comes next that makes `word` a keyword. With commas alone, two of those are plain calls.
+    /// Whether a bracket comes next that makes `word` a keyword. With commas alone, two of those
+    /// are plain calls.
     fn has_special_arguments(&self, word: &str) -> bool {
         let mut ahead = self.words;
         if !matches!(word, "substring" | "overlay") {
@@ -279,13 +356,21 @@ impl<'a> Translation<'_, 'a> {
     fn operator(&mut self, name: &str) -> Result<Token> {
         self.words.next();
         let field = self.follows(&["."]);
-        let of_value =
-            self.out.iter().rev().nth(1).is_some_and(|t| matches!(t.token, Token::RParen | Token::RBracket));
+        let of_value = self
+            .out
+            .iter()
+            .rev()
+            .nth(1)
+            .is_some_and(|t| matches!(t.token, Token::RParen | Token::RBracket));
         match name {
             "=>" => return Ok(Token::RArrow),
             "*" if field && of_value => return Ok(Token::make_word("*", Some(STAR_FIELD))),
-            "*" if field || self.follows(&["(", ","]) || self.words.at("from") => return Ok(Token::Mul),
-            _ => self.names.operator(None, if name == "!=" { "<>" } else { name })?,
+            "*" if field || self.follows(&["(", ","]) || self.words.at("from") => {
+                return Ok(Token::Mul);
+            }
+            _ => self
+                .names
+                .operator(None, if name == "!=" { "<>" } else { name })?,
         }
         Ok(match name {
             "*" => Token::Mul,
@@ -300,7 +385,9 @@ impl<'a> Translation<'_, 'a> {
         match token.text {
             "(" | "[" => self.clauses.push(Clause::Other),
             ")" | "]" => drop(self.clauses.pop()),
-            "," if let Some(clause @ Clause::Target) = self.clauses.last_mut() => *clause = Clause::Other,
+            "," if let Some(clause @ Clause::Target) = self.clauses.last_mut() => {
+                *clause = Clause::Other
+            }
             _ => {}
         }
         // In a window's frame sqlparser would end the distance after the string.
@@ -327,10 +414,15 @@ impl<'a> Translation<'_, 'a> {
     }
 
     fn follows(&self, words: &[&str]) -> bool {
-        self.previous.is_some_and(|previous| words.iter().any(|word| previous.is(word)))
+        self.previous
+            .is_some_and(|previous| words.iter().any(|word| previous.is(word)))
     }
 }
 
 fn spelt(word: &str) -> Token {
-    Token::Word(Word { value: word.into(), quote_style: None, keyword: grammar::keyword(word, false) })
+    Token::Word(Word {
+        value: word.into(),
+        quote_style: None,
+        keyword: grammar::keyword(word, false),
+    })
 }

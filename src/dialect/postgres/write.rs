@@ -4,10 +4,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use sqlparser::ast::{
-    Assignment, AssignmentTarget, ConflictTarget, Delete, DoUpdate, FromTable, Ident, Insert, Merge,
-    MergeAction, MergeClause, MergeClauseKind, MergeInsertExpr, MergeInsertKind, MergeUpdateExpr,
-    MergeUpdateKind, ObjectName, OnConflict, OnConflictAction, OnInsert, OutputClause, SelectItem, Statement,
-    TableFactor, TableObject, TableWithJoins, Update, UpdateTableFromKind,
+    Assignment, AssignmentTarget, ConflictTarget, Delete, DoUpdate, FromTable, Ident, Insert,
+    Merge, MergeAction, MergeClause, MergeClauseKind, MergeInsertExpr, MergeInsertKind,
+    MergeUpdateExpr, MergeUpdateKind, ObjectName, OnConflict, OnConflictAction, OnInsert,
+    OutputClause, SelectItem, Statement, TableFactor, TableObject, TableWithJoins, Update,
+    UpdateTableFromKind,
 };
 
 use super::ast::idents;
@@ -83,7 +84,9 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
         let target = self.target(name, table_alias.as_ref().map(|alias| &alias.alias))?;
         self.inserts(&target, columns)?;
-        source.iter().try_for_each(|source| self.query(source).map(drop))?;
+        source
+            .iter()
+            .try_for_each(|source| self.query(source).map(drop))?;
         match on {
             Some(OnInsert::OnConflict(conflict)) => self.on_conflict(&target, conflict)?,
             Some(_) => return Err(unsupported("this INSERT")),
@@ -96,7 +99,10 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     fn on_conflict(
         &mut self,
         target: &WriteTarget,
-        OnConflict { conflict_target, action }: &'q OnConflict,
+        OnConflict {
+            conflict_target,
+            action,
+        }: &'q OnConflict,
     ) -> Result<()> {
         let read = Privilege::ReadTimeseries;
         let relation = &target.relation;
@@ -105,40 +111,61 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 self.within(vec![target.item.clone()], |walk| {
                     // Nothing but a column of the target can stand here, and it has to stay bare.
                     let ties = walk.fence.tie_count();
-                    columns.iter().try_for_each(|column| walk.column(&[column]))?;
+                    columns
+                        .iter()
+                        .try_for_each(|column| walk.column(&[column]))?;
                     walk.fence.untie(ties);
-                    predicate.iter().try_for_each(|predicate| walk.expr(predicate))
+                    predicate
+                        .iter()
+                        .try_for_each(|predicate| walk.expr(predicate))
                 })?
             }
             Some(ConflictTarget::OnConstraint(name)) => {
                 let name = Written::of(name)?;
-                match relation.keys.iter().find(|(key, _)| name.parts == [key.as_str()]) {
+                match relation
+                    .keys
+                    .iter()
+                    .find(|(key, _)| name.parts == [key.as_str()])
+                {
                     Some((_, key)) => {
-                        key.iter()
-                            .try_for_each(|column| self.collector.need(read, relation, Some(column)))?;
+                        key.iter().try_for_each(|column| {
+                            self.collector.need(read, relation, Some(column))
+                        })?;
                         self.expand_constraint(name.offset, key)?;
                     }
-                    None => target.item.tables.iter().for_each(|table| self.collector.read_whole(*table)),
+                    None => target
+                        .item
+                        .tables
+                        .iter()
+                        .for_each(|table| self.collector.read_whole(*table)),
                 }
             }
             None => {}
         }
         match action {
             OnConflictAction::DoNothing => Ok(()),
-            OnConflictAction::DoUpdate(DoUpdate { assignments, selection }) => {
+            OnConflictAction::DoUpdate(DoUpdate {
+                assignments,
+                selection,
+            }) => {
                 let excluded = FromItem::clone(&target.item).named(Some("excluded"));
                 self.within(vec![target.item.clone(), excluded.into()], |walk| {
                     walk.assignments(target, assignments)?;
-                    selection.iter().try_for_each(|condition| walk.expr(condition))
+                    selection
+                        .iter()
+                        .try_for_each(|condition| walk.expr(condition))
                 })
             }
         }
     }
 
-    /// Writes `ON CONSTRAINT name` as the columns of its `key`: the name could come to stand for others.
+    /// Writes `ON CONSTRAINT name` as the columns of its `key`: the name could come to stand for
+    /// others.
     fn expand_constraint(&mut self, name: usize, key: &[String]) -> Result<()> {
-        let keyword =
-            self.words.token_before(name).and_then(|constraint| self.words.token_before(constraint.offset));
+        let keyword = self
+            .words
+            .token_before(name)
+            .and_then(|constraint| self.words.token_before(constraint.offset));
         let start = self.words.from(keyword.map_or(name, |on| on.offset));
         let mut end = self.words.from(name);
         self.names.name(&mut end)?;
@@ -148,7 +175,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             .iter()
             .for_each(|token| self.fence.tie(token.offset, Tie::Replace(String::new())));
         let columns: Vec<_> = key.iter().map(|column| quoted(column)).collect();
-        self.fence.tie(name, Tie::Replace(format!("({})", columns.join(", "))));
+        self.fence
+            .tie(name, Tie::Replace(format!("({})", columns.join(", "))));
         Ok(())
     }
 
@@ -183,7 +211,9 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         let items = self.from(from, vec![target.item.clone()])?;
         self.within(items.clone(), |walk| {
             walk.assignments(&target, assignments)?;
-            selection.iter().try_for_each(|condition| walk.expr(condition))
+            selection
+                .iter()
+                .try_for_each(|condition| walk.expr(condition))
         })?;
         self.returning(&target, items, returning.as_deref())
     }
@@ -210,14 +240,31 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             return Err(unsupported("this DELETE"));
         }
         let target = self.only_target(from)?;
-        self.collector.need(Privilege::DeleteTimeseries, &target.relation, None)?;
-        let items = self.from(using.as_deref().unwrap_or_default(), vec![target.item.clone()])?;
-        self.within(items.clone(), |walk| selection.iter().try_for_each(|condition| walk.expr(condition)))?;
+        self.collector
+            .need(Privilege::DeleteTimeseries, &target.relation, None)?;
+        let items = self.from(
+            using.as_deref().unwrap_or_default(),
+            vec![target.item.clone()],
+        )?;
+        self.within(items.clone(), |walk| {
+            selection
+                .iter()
+                .try_for_each(|condition| walk.expr(condition))
+        })?;
         self.returning(&target, items, returning.as_deref())
     }
 
     fn merge(&mut self, merge: &'q Merge) -> Result<Vec<ScopeColumn>> {
-        let Merge { merge_token: _, optimizer_hints, into, table, source, on, clauses, output } = merge;
+        let Merge {
+            merge_token: _,
+            optimizer_hints,
+            into,
+            table,
+            source,
+            on,
+            clauses,
+            output,
+        } = merge;
         if !into || !optimizer_hints.is_empty() {
             return Err(unsupported("this MERGE"));
         }
@@ -225,21 +272,30 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         let source = self.factor(source, &[])?;
         let both = [&source[..], std::slice::from_ref(&target.item)].concat();
         self.within(both.clone(), |walk| walk.expr(on))?;
-        for MergeClause { when_token: _, clause_kind, predicate, action } in clauses {
+        for MergeClause {
+            when_token: _,
+            clause_kind,
+            predicate,
+            action,
+        } in clauses
+        {
             let visible = match clause_kind {
                 MergeClauseKind::Matched => both.clone(),
                 MergeClauseKind::NotMatched | MergeClauseKind::NotMatchedByTarget => source.clone(),
                 MergeClauseKind::NotMatchedBySource => vec![target.item.clone()],
             };
             self.within(visible, |walk| {
-                predicate.iter().try_for_each(|condition| walk.expr(condition))?;
+                predicate
+                    .iter()
+                    .try_for_each(|condition| walk.expr(condition))?;
                 walk.merge_action(&target, action)
             })?;
         }
         match output {
-            Some(OutputClause::Returning { returning_token: _, select_items }) => {
-                self.returning(&target, both, Some(select_items))
-            }
+            Some(OutputClause::Returning {
+                returning_token: _,
+                select_items,
+            }) => self.returning(&target, both, Some(select_items)),
             Some(OutputClause::Output { .. }) => Err(unsupported("OUTPUT")),
             None => Ok(Vec::new()),
         }
@@ -253,7 +309,9 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 kind_token: _,
                 kind: MergeInsertKind::Values(values),
                 insert_predicate: None,
-            }) => self.inserts(target, columns).and_then(|()| self.values(values).map(drop)),
+            }) => self
+                .inserts(target, columns)
+                .and_then(|()| self.values(values).map(drop)),
             MergeAction::Update(MergeUpdateExpr {
                 update_token: _,
                 kind: MergeUpdateKind::Set(assignments),
@@ -261,20 +319,32 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 delete_predicate: None,
             }) => self.assignments(target, assignments),
             MergeAction::Delete { delete_token: _ } => {
-                self.collector.need(Privilege::DeleteTimeseries, &target.relation, None)
+                self.collector
+                    .need(Privilege::DeleteTimeseries, &target.relation, None)
             }
             // Doing nothing still tells which rows there are.
-            MergeAction::DoNothing { do_token: _, nothing_token: _ } => {
-                target.item.tables.iter().for_each(|table| self.collector.read_rows(*table));
+            MergeAction::DoNothing {
+                do_token: _,
+                nothing_token: _,
+            } => {
+                target
+                    .item
+                    .tables
+                    .iter()
+                    .for_each(|table| self.collector.read_rows(*table));
                 Ok(())
             }
-            MergeAction::Insert(_) | MergeAction::Update(_) => Err(unsupported("this action of MERGE")),
+            MergeAction::Insert(_) | MergeAction::Update(_) => {
+                Err(unsupported("this action of MERGE"))
+            }
         }
     }
 
     fn only_target(&mut self, entries: &[TableWithJoins]) -> Result<WriteTarget> {
         match entries {
-            [TableWithJoins { relation, joins }] if joins.is_empty() => self.target_factor(relation),
+            [TableWithJoins { relation, joins }] if joins.is_empty() => {
+                self.target_factor(relation)
+            }
             _ => Err(unsupported("a write to several tables")),
         }
     }
@@ -294,7 +364,9 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 index_directives,
                 inheritance: _,
             } if [with_hints.len(), partitions.len(), index_directives.len()] == [0; 3]
-                && alias.as_ref().is_none_or(|alias| alias.columns.is_empty() && alias.at.is_none()) =>
+                && alias
+                    .as_ref()
+                    .is_none_or(|alias| alias.columns.is_empty() && alias.at.is_none()) =>
             {
                 self.target(name, alias.as_ref().map(|alias| &alias.name))
             }
@@ -306,7 +378,9 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     fn target(&mut self, name: &ObjectName, alias: Option<&Ident>) -> Result<WriteTarget> {
         let written = Written::of(name)?;
         let found = self.names.writable(&written.parts);
-        let relation = found.map_err(|error| self.placed(error, idents(name).first().copied()))?.clone();
+        let relation = found
+            .map_err(|error| self.placed(error, idents(name).first().copied()))?
+            .clone();
         written.qualify(&relation.schema, &mut self.collector.edits);
         self.collector.writes(&relation)?;
         self.collector.spend_columns(relation.columns.len())?;
@@ -315,9 +389,20 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         let item = FromItem::of_table(
             &relation,
             table,
-            Some(self.fence.enter(TableUse::new(&relation, table, TableRole::Target, alias))),
+            Some(
+                self.fence
+                    .enter(TableUse::new(&relation, table, TableRole::Target, alias)),
+            ),
         );
-        Ok(WriteTarget { relation, item: if alias.is_some() { item.named(alias) } else { item }.into() })
+        Ok(WriteTarget {
+            relation,
+            item: if alias.is_some() {
+                item.named(alias)
+            } else {
+                item
+            }
+            .into(),
+        })
     }
 
     fn inserts(&mut self, target: &WriteTarget, columns: &[ObjectName]) -> Result<()> {
@@ -325,9 +410,10 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         if columns.is_empty() {
             return self.collector.need(insert, &target.relation, None);
         }
-        columns
-            .iter()
-            .try_for_each(|name| self.collector.need_column(insert, &target.relation, column_of(name)))
+        columns.iter().try_for_each(|name| {
+            self.collector
+                .need_column(insert, &target.relation, column_of(name))
+        })
     }
 
     fn assignments(&mut self, table: &WriteTarget, assignments: &'q [Assignment]) -> Result<()> {
@@ -336,23 +422,31 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 AssignmentTarget::ColumnName(name) => std::slice::from_ref(name),
                 AssignmentTarget::Tuple(names) => names,
             };
-            columns.iter().try_for_each(|name| self.collector.update(&table.relation, column_of(name)))?;
+            columns
+                .iter()
+                .try_for_each(|name| self.collector.update(&table.relation, column_of(name)))?;
             self.expr(value)?;
         }
         Ok(())
     }
 
-    /// Since PostgreSQL 18 the target is also called `old` and `new` here, unless something else is.
+    /// Since PostgreSQL 18 the target is also called `old` and `new` here, unless something else
+    /// is.
     fn returning(
         &mut self,
         target: &WriteTarget,
         mut items: Vec<Rc<FromItem>>,
         list: Option<&'q [SelectItem]>,
     ) -> Result<Vec<ScopeColumn>> {
-        let Some(list) = list else { return Ok(Vec::new()) };
+        let Some(list) = list else {
+            return Ok(Vec::new());
+        };
         for name in ["old", "new"] {
             if items.iter().all(|item| item.name.as_deref() != Some(name)) {
-                let row = FromItem { joined: true, ..FromItem::clone(&target.item).named(Some(name)) };
+                let row = FromItem {
+                    joined: true,
+                    ..FromItem::clone(&target.item).named(Some(name))
+                };
                 items.push(row.into());
             }
         }
@@ -362,5 +456,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
 
 /// What follows a dot in a target is a field of the column.
 fn column_of(name: &ObjectName) -> &str {
-    name.0.first().and_then(|part| part.as_ident()).map_or("", |name| &name.value)
+    name.0
+        .first()
+        .and_then(|part| part.as_ident())
+        .map_or("", |name| &name.value)
 }

@@ -1,4 +1,5 @@
-//! Expressions: operands with operators between them. Which binds first makes no difference to what is read.
+//! Expressions: operands with operators between them. Which binds first makes no difference to what
+//! is read.
 
 use super::names::{Mention, QueryScope};
 use super::{QuestDbAnalyzer, names};
@@ -140,7 +141,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         })
     }
 
-    /// Reads all of `words` as expressions with commas between them. Gives the shape of a single one.
+    /// Reads all of `words` as expressions with commas between them. Gives the shape of a single
+    /// one.
     pub(super) fn expressions(
         &mut self,
         mut words: SqlTokens<'a>,
@@ -157,18 +159,36 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     /// The text of the variable that comes next, if one does.
     pub(super) fn variable(&mut self, words: &mut SqlTokens) -> Result<Option<SqlTokens<'a>>> {
         let offset = words.offset();
-        let Some(name) = names::variable(words) else { return Ok(None) };
-        let (_, value) = self.variables.iter().find(|(own, _)| *own == name).ok_or_else(|| {
-            Error::new(SqlState::Syntax, format!("the variable {name} is not declared"))
+        let Some(name) = names::variable(words) else {
+            return Ok(None);
+        };
+        let (_, value) = self
+            .variables
+            .iter()
+            .find(|(own, _)| *own == name)
+            .ok_or_else(|| {
+                Error::new(
+                    SqlState::Syntax,
+                    format!("the variable {name} is not declared"),
+                )
                 .at(words.text, offset)
-        })?;
+            })?;
         self.collector.spend(self.variables.len())?;
-        self.collector.spend_columns(value.tokens.len()).map(|()| Some(*value))
+        self.collector
+            .spend_columns(value.tokens.len())
+            .map(|()| Some(*value))
     }
 
     /// The inside of `OVER (…)`.
-    pub(super) fn window(&mut self, mut words: SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
-        if !words.is_empty() && !words.at_any(&["partition by", "order by"]) && !words.at_any(FRAME_WORDS) {
+    pub(super) fn window(
+        &mut self,
+        mut words: SqlTokens<'a>,
+        scope: &mut QueryScope,
+    ) -> Result<()> {
+        if !words.is_empty()
+            && !words.at_any(&["partition by", "order by"])
+            && !words.at_any(FRAME_WORDS)
+        {
             names::name(&mut words)?;
         }
         for clause in ["partition by", "order by"] {
@@ -181,7 +201,11 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     }
 
     /// Reads as much as there is of `ROWS BETWEEN 1 PRECEDING AND CURRENT ROW` and the like.
-    pub(super) fn frame(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
+    pub(super) fn frame(
+        &mut self,
+        words: &mut SqlTokens<'a>,
+        scope: &mut QueryScope,
+    ) -> Result<()> {
         loop {
             let bound_follows = words.at_any(&["rows", "range", "groups", "between", "and"]);
             if !words.eat_any(FRAME_WORDS) {
@@ -194,7 +218,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
     }
 
-    /// Reads what rows are sorted or grouped by. A key that is one of `aliases` and no more reads nothing new.
+    /// Reads what rows are sorted or grouped by. A key that is one of `aliases` and no more reads
+    /// nothing new.
     pub(super) fn keys(
         &mut self,
         words: &mut SqlTokens<'a>,
@@ -224,12 +249,19 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         scope: &mut QueryScope,
     ) -> Result<()> {
         self.function(name)?;
-        if name == "extract" && arguments.tokens.get(1).is_some_and(|second| second.is("from")) {
+        if name == "extract"
+            && arguments
+                .tokens
+                .get(1)
+                .is_some_and(|second| second.is("from"))
+        {
             arguments.next();
             arguments.next();
         }
         arguments.eat("distinct");
-        if arguments.is_empty() || (name == "count" && arguments.tokens.len() == 1 && arguments.at("*")) {
+        if arguments.is_empty()
+            || (name == "count" && arguments.tokens.len() == 1 && arguments.at("*"))
+        {
             return Ok(());
         }
         self.expressions(arguments, scope).map(drop)
@@ -270,7 +302,11 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                 Some((table, name)) => (Some(table.to_owned()), name.to_owned()),
                 None => (None, name),
             };
-            scope.mentions.push(Mention::Column { table: table.clone(), name: name.clone(), offset });
+            scope.mentions.push(Mention::Column {
+                table: table.clone(),
+                name: name.clone(),
+                offset,
+            });
             return Ok(ExprKind::Name(table, name));
         };
         self.call(&name, arguments, scope)?;
@@ -349,21 +385,32 @@ pub(super) fn number(words: &mut SqlTokens) -> bool {
 fn constant(words: &mut SqlTokens, scope: &mut QueryScope) -> bool {
     let start = *words;
     let mut typed = *words;
-    if typed.eat_any(TYPES) && matches!(typed.kind(), Some(SqlTokenKind::String | SqlTokenKind::HiddenString))
+    if typed.eat_any(TYPES)
+        && matches!(
+            typed.kind(),
+            Some(SqlTokenKind::String | SqlTokenKind::HiddenString)
+        )
     {
         *words = typed;
     }
-    let geohash =
-        words.peek().is_some_and(|token| token.kind == SqlTokenKind::Word && token.text.starts_with('#'));
+    let geohash = words
+        .peek()
+        .is_some_and(|token| token.kind == SqlTokenKind::Word && token.text.starts_with('#'));
     let found = number(words)
         || words.eat_any(&["null", "true", "false", "nan"])
-        || [SqlTokenKind::String, SqlTokenKind::HiddenString, SqlTokenKind::Parameter]
-            .into_iter()
-            .any(|kind| words.eat_kind(kind))
+        || [
+            SqlTokenKind::String,
+            SqlTokenKind::HiddenString,
+            SqlTokenKind::Parameter,
+        ]
+        .into_iter()
+        .any(|kind| words.eat_kind(kind))
         || (geohash && words.next().is_some());
     for token in start.before(words).tokens {
         scope.mentions.extend(match token.kind {
-            SqlTokenKind::Word | SqlTokenKind::Parameter => Some(Mention::Perhaps(fold_questdb(token.text))),
+            SqlTokenKind::Word | SqlTokenKind::Parameter => {
+                Some(Mention::Perhaps(fold_questdb(token.text)))
+            }
             SqlTokenKind::String if scope.sorting => {
                 Some(Mention::Perhaps(fold_questdb(&unquote(token.text))))
             }

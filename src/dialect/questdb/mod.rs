@@ -1,7 +1,8 @@
 //! QuestDB's statements, read by a small strict parser: sqlparser has no way to add their clauses.
 //!
-//! It builds no tree. A query's names are gathered as they go by, and charged once its tables are known.
-//! Wherever QuestDB might take a name in two ways, the pinned text leaves one, or both are charged.
+//! It builds no tree. A query's names are gathered as they go by, and charged once its tables are
+//! known. Wherever QuestDB might take a name in two ways, the pinned text leaves one, or both are
+//! charged.
 
 mod expression;
 mod names;
@@ -18,7 +19,8 @@ use super::relational::words::{SqlTokens, too_deep, unquote};
 use super::relational::{AllowSettings, Catalog, Effect, TransactionStep};
 use crate::error::{Error, Result};
 
-/// First words that never name a table. Each statement is root only, but for the forms that are read here.
+/// First words that never name a table. Each statement is root only, but for the forms that are
+/// read here.
 const COMMANDS: &[&str] = &[
     "alter",
     "assume",
@@ -49,8 +51,14 @@ pub(super) fn statement<'a>(
     settings: &'a AllowSettings,
     collector: &mut NeedsCollector<'a>,
 ) -> Result<Effect> {
-    let mut reader =
-        QuestDbAnalyzer { catalog, settings, collector, variables: Vec::new(), ctes: Vec::new(), depth: 0 };
+    let mut reader = QuestDbAnalyzer {
+        catalog,
+        settings,
+        collector,
+        variables: Vec::new(),
+        ctes: Vec::new(),
+        depth: 0,
+    };
     reader.statement(words)
 }
 
@@ -67,8 +75,8 @@ struct QuestDbAnalyzer<'r, 'a> {
 
 struct Cte {
     name: String,
-    /// Its name in the pinned text, which no table or view can have. QuestDB prefers a view to a CTE, and reads a
-    /// table where it does not see the CTE.
+    /// Its name in the pinned text, which no table or view can have. QuestDB prefers a view to a
+    /// CTE, and reads a table where it does not see the CTE.
     pinned_name: String,
     columns: names::ResultNames,
 }
@@ -134,9 +142,19 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             }))
         } else if words.eat("set") {
             words.eat_any(&["session", "local"]);
-            if !words.at_any(&["time zone", "transaction", "characteristics", "names", "search_path"]) {
+            if !words.at_any(&[
+                "time zone",
+                "transaction",
+                "characteristics",
+                "names",
+                "search_path",
+            ]) {
                 let name = words.until(|rest| rest.at_any(&["=", "to"]));
-                let name: String = name.tokens.iter().map(|token| token.text.to_ascii_lowercase()).collect();
+                let name: String = name
+                    .tokens
+                    .iter()
+                    .map(|token| token.text.to_ascii_lowercase())
+                    .collect();
                 if pinned(&name, "").is_none() && !self.settings.may_set(&name) {
                     return Err(root_only("this setting"));
                 }
@@ -158,18 +176,26 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             self.target(&mut words)?;
         } else if words.eat("show partitions from") {
             // It tells the first and last timestamp of each.
-            let table = self.target(&mut words).map(|relation| self.collector.table(relation))?;
+            let table = self
+                .target(&mut words)
+                .map(|relation| self.collector.table(relation))?;
             self.collector.read_rows(table);
-        } else if !words.eat_any(&["show tables", "show time zone", "show transaction isolation level"]) {
+        } else if !words.eat_any(&[
+            "show tables",
+            "show time zone",
+            "show transaction isolation level",
+        ]) {
             let setting = words.eat("show").then(|| words.next()).flatten();
-            if !setting.is_some_and(|name| self.settings.may_show(&name.text.to_ascii_lowercase())) {
+            if !setting.is_some_and(|name| self.settings.may_show(&name.text.to_ascii_lowercase()))
+            {
                 return Err(root_only_statement(statement));
             }
         }
         words.finish()
     }
 
-    /// Only at the start of a statement. Further in, it would change the meaning of a CTE that is read twice.
+    /// Only at the start of a statement. Further in, it would change the meaning of a CTE that is
+    /// read twice.
     fn declare(&mut self, words: &mut SqlTokens<'a>) -> Result<()> {
         loop {
             words.eat("overridable");

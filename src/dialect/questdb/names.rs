@@ -1,4 +1,5 @@
-//! QuestDB's names, and what they stand for among the tables of one query. No query sees an outer one's.
+//! QuestDB's names, and what they stand for among the tables of one query. No query sees an outer
+//! one's.
 
 use std::sync::Arc;
 
@@ -111,7 +112,9 @@ impl FromSource<'_> {
     pub fn is_called(&self, name: Option<&str>) -> bool {
         name.is_none_or(|name| {
             let short = name.strip_prefix("public.");
-            self.names.iter().any(|own| own == name || Some(own.as_str()) == short)
+            self.names
+                .iter()
+                .any(|own| own == name || Some(own.as_str()) == short)
         })
     }
 }
@@ -136,14 +139,20 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             source.free.names.len() + source.table.map_or(1, |(_, own)| own.columns.len())
         };
         let width = scope.sources.iter().map(width).sum::<usize>() + output.names.len();
-        self.collector.spend(width.saturating_mul(scope.mentions.len()))?;
+        self.collector
+            .spend(width.saturating_mul(scope.mentions.len()))?;
         for mention in &scope.mentions {
             match mention {
                 Mention::Perhaps(name) => drop(self.charge(&scope, None, |own| own == name)),
-                Mention::Number => drop(self.charge(&scope, None, |own| own.parse::<f64>().is_ok())),
+                Mention::Number => {
+                    drop(self.charge(&scope, None, |own| own.parse::<f64>().is_ok()))
+                }
                 Mention::Star(name) => {
-                    let mut sources =
-                        scope.sources.iter().filter(|source| source.is_called(name.as_deref())).peekable();
+                    let mut sources = scope
+                        .sources
+                        .iter()
+                        .filter(|source| source.is_called(name.as_deref()))
+                        .peekable();
                     if let (Some(name), None) = (name, sources.peek()) {
                         return Err(unknown_table(name));
                     }
@@ -151,9 +160,14 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                         .filter_map(|source| source.table)
                         .for_each(|(table, _)| self.collector.read_whole(table));
                 }
-                Mention::Column { table, name, offset } => {
+                Mention::Column {
+                    table,
+                    name,
+                    offset,
+                } => {
                     let table = table.as_deref();
-                    let whole = table.map_or_else(|| name.clone(), |table| format!("{table}.{name}"));
+                    let whole =
+                        table.map_or_else(|| name.clone(), |table| format!("{table}.{name}"));
                     let free = |source: &FromSource| {
                         (source.is_called(table) && source.free.has(name))
                             || source.free.names.contains(&whole)
@@ -178,7 +192,9 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     }
 
     pub(super) fn is_function(&self, name: &str) -> bool {
-        self.catalog.schema(PUBLIC).is_some_and(|schema| schema.functions.contains_key(name))
+        self.catalog
+            .schema(PUBLIC)
+            .is_some_and(|schema| schema.functions.contains_key(name))
     }
 
     pub(super) fn function(&self, name: &str) -> Result<()> {
@@ -189,25 +205,41 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         Err(root_only(format_args!("the function {name}")))
     }
 
-    /// A name that is a whole item of a select list runs the function of that name, unless the `first` table has
-    /// such a column. With that table's name before it, it never does.
-    pub(super) fn lone_name(&mut self, name: &str, offset: usize, first: Option<&FromSource>) -> Result<()> {
-        let Some(refusal) = self.is_function(name).then(|| self.function(name).err()).flatten() else {
+    /// A name that is a whole item of a select list runs the function of that name, unless the
+    /// `first` table has such a column. With that table's name before it, it never does.
+    pub(super) fn lone_name(
+        &mut self,
+        name: &str,
+        offset: usize,
+        first: Option<&FromSource>,
+    ) -> Result<()> {
+        let Some(refusal) = self
+            .is_function(name)
+            .then(|| self.function(name).err())
+            .flatten()
+        else {
             return Ok(());
         };
-        let owner = first.filter(|first| first.table.is_some_and(|(_, relation)| relation.has(name)));
+        let owner =
+            first.filter(|first| first.table.is_some_and(|(_, relation)| relation.has(name)));
         let owner = owner.and_then(|owner| owner.names.last()).ok_or(refusal)?;
-        self.collector.edits.replace(offset, format!("{}.{}", quoted(owner), quoted(name)));
+        self.collector
+            .edits
+            .replace(offset, format!("{}.{}", quoted(owner), quoted(name)));
         Ok(())
     }
 
-    /// Passes unless the name is that of a system table, or would run a function that is not allowed where
-    /// QuestDB finds no table.
+    /// Passes unless the name is that of a system table, or would run a function that is not
+    /// allowed where QuestDB finds no table.
     pub(super) fn new_name(&self, name: &str) -> Result<()> {
         if is_system(name) {
             return Err(root_only(format_args!("the table {name}")));
         }
-        if self.is_function(name) { self.function(name) } else { Ok(()) }
+        if self.is_function(name) {
+            self.function(name)
+        } else {
+            Ok(())
+        }
     }
 
     /// The table of this name, if there is one.
@@ -219,7 +251,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
     }
 
-    /// Reads the name of a table that is written or defined. It is one token, after an optional `public.`.
+    /// Reads the name of a table that is written or defined. It is one token, after an optional
+    /// `public.`.
     pub(super) fn target_name(&self, words: &mut SqlTokens) -> Result<String> {
         let mut name = name_or_string(words)?;
         if name == PUBLIC && words.at(".") {
@@ -233,7 +266,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     pub(super) fn target(&self, words: &mut SqlTokens) -> Result<&'a Arc<Relation>> {
         let offset = words.offset();
         let name = self.target_name(words)?;
-        self.table(&name)?.ok_or_else(|| unknown_table(&name).at(words.text, offset))
+        self.table(&name)?
+            .ok_or_else(|| unknown_table(&name).at(words.text, offset))
     }
 
     /// Passes unless a table is called `rival`, which `public.` before a name could be taken for.
@@ -247,12 +281,25 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     }
 
     /// Reads the columns that pass `test`, and says whether there are any.
-    fn charge(&mut self, scope: &QueryScope, table: Option<&str>, test: impl Fn(&str) -> bool) -> bool {
+    fn charge(
+        &mut self,
+        scope: &QueryScope,
+        table: Option<&str>,
+        test: impl Fn(&str) -> bool,
+    ) -> bool {
         let mut found = false;
-        for (table, relation) in
-            scope.sources.iter().filter(|source| source.is_called(table)).filter_map(|source| source.table)
+        for (table, relation) in scope
+            .sources
+            .iter()
+            .filter(|source| source.is_called(table))
+            .filter_map(|source| source.table)
         {
-            for (position, _) in relation.columns.iter().enumerate().filter(|(_, column)| test(column)) {
+            for (position, _) in relation
+                .columns
+                .iter()
+                .enumerate()
+                .filter(|(_, column)| test(column))
+            {
                 self.collector.read_column(table, position);
                 found = true;
             }
@@ -261,7 +308,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     }
 }
 
-/// Reads a name. In quotes it may not hold what QuestDB would still take for a star, a variable or a quote.
+/// Reads a name. In quotes it may not hold what QuestDB would still take for a star, a variable or
+/// a quote.
 pub(super) fn name(words: &mut SqlTokens) -> Result<String> {
     let text = match words.peek() {
         Some(token) if token.kind == SqlTokenKind::Word && !words.at_any(KEYWORDS) => token.text,
@@ -299,7 +347,9 @@ pub(super) fn dotted(words: &mut SqlTokens) -> Result<Vec<String>> {
 
 /// Reads `@name`, if that comes next.
 pub(super) fn variable(words: &mut SqlTokens) -> Option<String> {
-    words.peek().filter(|token| token.kind == SqlTokenKind::Word && token.text.starts_with('@'))?;
+    words
+        .peek()
+        .filter(|token| token.kind == SqlTokenKind::Word && token.text.starts_with('@'))?;
     words.next().map(|token| fold_questdb(token.text))
 }
 

@@ -6,8 +6,15 @@ use super::{Cte, QuestDbAnalyzer, names};
 use crate::dialect::relational::words::SqlTokens;
 use crate::error::{Error, Result};
 
-const SET_OPERATIONS: &[&str] =
-    &["union all", "union distinct", "union", "except all", "except", "intersect all", "intersect"];
+const SET_OPERATIONS: &[&str] = &[
+    "union all",
+    "union distinct",
+    "union",
+    "except all",
+    "except",
+    "intersect all",
+    "intersect",
+];
 
 /// What the select list has shown.
 #[derive(Default)]
@@ -46,7 +53,11 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             let columns = self.query(words.expect_group()?)?;
             let pinned_name = format!("cte?{}", self.ctes.len());
             self.collector.edits.replace(offset, &pinned_name);
-            self.ctes.push(Cte { name, pinned_name, columns });
+            self.ctes.push(Cte {
+                name,
+                pinned_name,
+                columns,
+            });
             if !words.eat(",") {
                 return Ok(());
             }
@@ -56,7 +67,9 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     /// One part of a set operation, whose `ORDER BY` may use the names of the `first`.
     fn select(&mut self, words: &mut SqlTokens<'a>, first: &ResultNames) -> Result<ResultNames> {
         if words.at("declare") {
-            return Err(Error::unsupported("pathgate checks DECLARE only at the start of a statement"));
+            return Err(Error::unsupported(
+                "pathgate checks DECLARE only at the start of a statement",
+            ));
         }
         if words.eat("with") {
             self.with(words)?;
@@ -80,18 +93,30 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         let mut output = list.output;
         output.names.extend(list.made.iter().cloned());
         for star in list.stars {
-            for source in scope.sources.iter().filter(|source| source.is_called(star.as_deref())) {
-                let stored = source.table.map_or(&[][..], |(_, relation)| &relation.columns);
-                self.collector.spend_columns(stored.len() + source.free.names.len() + 1)?;
-                output.names.extend(stored.iter().chain(&source.free.names).cloned());
+            for source in scope
+                .sources
+                .iter()
+                .filter(|source| source.is_called(star.as_deref()))
+            {
+                let stored = source
+                    .table
+                    .map_or(&[][..], |(_, relation)| &relation.columns);
+                self.collector
+                    .spend_columns(stored.len() + source.free.names.len() + 1)?;
+                output
+                    .names
+                    .extend(stored.iter().chain(&source.free.names).cloned());
                 output.open |= source.free.open;
             }
             scope.mentions.push(Mention::Star(star));
         }
         self.collector.spend_columns(first.names.len())?;
-        let known =
-            ResultNames { names: [&list.aliases[..], &list.made, &first.names].concat(), open: first.open };
-        self.resolve_mentions(scope, &known, words.text).map(|()| output)
+        let known = ResultNames {
+            names: [&list.aliases[..], &list.made, &first.names].concat(),
+            open: first.open,
+        };
+        self.resolve_mentions(scope, &known, words.text)
+            .map(|()| output)
     }
 
     fn select_list(
@@ -112,17 +137,26 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                 list.stars.push(Some(table.join(".")));
             } else {
                 let shape = self.expression(words, scope)?;
-                let ends = words.is_empty() || words.at_any(&[",", "from", "union", "except", "intersect"]);
-                let alias = if words.eat("as") || !ends { Some(names::name_or_string(words)?) } else { None };
+                let ends = words.is_empty()
+                    || words.at_any(&[",", "from", "union", "except", "intersect"]);
+                let alias = if words.eat("as") || !ends {
+                    Some(names::name_or_string(words)?)
+                } else {
+                    None
+                };
                 if let ExprKind::Name(table, name) = &shape {
-                    let whole =
-                        table.as_ref().map_or_else(|| name.clone(), |table| format!("{table}.{name}"));
+                    let whole = table
+                        .as_ref()
+                        .map_or_else(|| name.clone(), |table| format!("{table}.{name}"));
                     list.lone.push((whole, scope.last_offset()));
                 }
                 list.aliases.extend(alias.clone());
                 match (alias, shape) {
-                    (Some(name), _) | (None, ExprKind::Name(_, name)) => list.output.names.push(name),
-                    // By its settings QuestDB names an expression after its function or after its text.
+                    (Some(name), _) | (None, ExprKind::Name(_, name)) => {
+                        list.output.names.push(name)
+                    }
+                    // By its settings QuestDB names an expression after its function or after its
+                    // text.
                     (None, ExprKind::Call(name)) => list.made.push(name),
                     (None, ExprKind::Other) => list.made.push("column".into()),
                 }
@@ -172,7 +206,11 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     }
 
     /// Reads `LATEST ON ts PARTITION BY a, b` or the older `LATEST BY a, b`, if one comes next.
-    pub(super) fn latest(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
+    pub(super) fn latest(
+        &mut self,
+        words: &mut SqlTokens<'a>,
+        scope: &mut QueryScope,
+    ) -> Result<()> {
         if words.eat("latest on") {
             self.column(words, scope)?;
             words.expect("partition by")?;
@@ -187,13 +225,23 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     }
 
     /// Reads one token where only a column can stand.
-    pub(super) fn column(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
+    pub(super) fn column(
+        &mut self,
+        words: &mut SqlTokens<'a>,
+        scope: &mut QueryScope,
+    ) -> Result<()> {
         if let Some(mut value) = self.variable(words)? {
-            return self.nested(|reader| reader.column(&mut value, scope)).and_then(|()| value.finish());
+            return self
+                .nested(|reader| reader.column(&mut value, scope))
+                .and_then(|()| value.finish());
         }
         let offset = words.offset();
         let name = names::name_or_string(words)?;
-        scope.mentions.push(Mention::Column { table: None, name, offset });
+        scope.mentions.push(Mention::Column {
+            table: None,
+            name,
+            offset,
+        });
         Ok(())
     }
 

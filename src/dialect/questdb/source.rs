@@ -61,7 +61,11 @@ const JOINS: &[&str] = &[
 ];
 
 impl<'a> QuestDbAnalyzer<'_, 'a> {
-    pub(super) fn from(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope<'a>) -> Result<()> {
+    pub(super) fn from(
+        &mut self,
+        words: &mut SqlTokens<'a>,
+        scope: &mut QueryScope<'a>,
+    ) -> Result<()> {
         self.source(words, scope)?;
         if words.eat("timestamp") {
             let mut inside = words.expect_group()?;
@@ -76,7 +80,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                 return Ok(());
             }
             self.source(words, scope)?;
-            // `ON (a, b)` joins on columns that both sides have, and a name is charged to every table that has it.
+            // `ON (a, b)` joins on columns that both sides have, and a name is charged to every
+            // table that has it.
             if words.eat("on") {
                 self.expression(words, scope)?;
             }
@@ -92,7 +97,11 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     }
 
     /// Reads one source and its alias.
-    pub(super) fn source(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope<'a>) -> Result<()> {
+    pub(super) fn source(
+        &mut self,
+        words: &mut SqlTokens<'a>,
+        scope: &mut QueryScope<'a>,
+    ) -> Result<()> {
         let offset = words.offset();
         let is_variable = names::variable(&mut { *words });
         let (mut source, cte) = self.rows(words)?;
@@ -100,7 +109,10 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             source.names.push(names::name(words)?);
         } else if let Some((pinned_name, alias)) = cte {
             // The CTE's own name stays, as an alias.
-            self.collector.edits.replace(offset, format!("{} {alias}", is_variable.unwrap_or(pinned_name)));
+            self.collector.edits.replace(
+                offset,
+                format!("{} {alias}", is_variable.unwrap_or(pinned_name)),
+            );
         }
         self.collector.spend_columns(source.free.names.len() + 1)?;
         scope.sources.push(source);
@@ -110,17 +122,31 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     /// A table as a source. Being one reads none of it.
     pub(super) fn stored(&mut self, relation: &'a std::sync::Arc<Relation>) -> FromSource<'a> {
         let table = Some((self.collector.table(relation), &**relation));
-        FromSource { names: vec![relation.name.clone()], table, free: ResultNames::default() }
+        FromSource {
+            names: vec![relation.name.clone()],
+            table,
+            free: ResultNames::default(),
+        }
     }
 
-    /// Reads a source without its alias. For a CTE, gives also its pinned name and its name as written.
-    fn rows(&mut self, words: &mut SqlTokens<'a>) -> Result<(FromSource<'a>, Option<(String, &'a str)>)> {
+    /// Reads a source without its alias. For a CTE, gives also its pinned name and its name as
+    /// written.
+    fn rows(
+        &mut self,
+        words: &mut SqlTokens<'a>,
+    ) -> Result<(FromSource<'a>, Option<(String, &'a str)>)> {
         if let Some(mut value) = self.variable(words)? {
             let source = self.nested(|reader| reader.rows(&mut value))?;
             return value.finish().map(|()| source);
         }
         if let Some(inside) = words.group() {
-            return Ok((FromSource { free: self.query(inside)?, ..FromSource::default() }, None));
+            return Ok((
+                FromSource {
+                    free: self.query(inside)?,
+                    ..FromSource::default()
+                },
+                None,
+            ));
         }
         let offset = words.offset();
         let kind = words.kind();
@@ -131,7 +157,10 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             names::dotted(words)?
         };
         let may_be_cte = kind != Some(SqlTokenKind::String) && parts.len() == 1;
-        if parts.len() == 2 && parts.first().is_some_and(|schema| schema == PUBLIC) && !words.at("(") {
+        if parts.len() == 2
+            && parts.first().is_some_and(|schema| schema == PUBLIC)
+            && !words.at("(")
+        {
             self.without_schema(&parts.join("."))?;
             parts.remove(0);
         }
@@ -139,7 +168,10 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         let function = |name| FromSource {
             names: vec![name],
             table: None,
-            free: ResultNames { names: Vec::new(), open: true },
+            free: ResultNames {
+                names: Vec::new(),
+                open: true,
+            },
         };
         if let Some(arguments) = words.group() {
             let mut scope = QueryScope::default();
@@ -151,7 +183,11 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         self.collector.spend(self.ctes.len())?;
         if let Some(cte) = self.ctes.iter().rfind(|cte| may_be_cte && cte.name == name) {
             self.collector.edits.replace(offset, &cte.pinned_name);
-            let source = FromSource { names: vec![name], table: None, free: cte.columns.clone() };
+            let source = FromSource {
+                names: vec![name],
+                table: None,
+                free: cte.columns.clone(),
+            };
             return Ok((source, Some((cte.pinned_name.clone(), written))));
         }
         match self.table(&name)? {
@@ -164,24 +200,33 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                     self.collector.edits.replace(offset, quoted(written));
                 }
                 let source = self.stored(relation);
-                source.table.into_iter().for_each(|(table, _)| self.collector.read_rows(table));
+                source
+                    .table
+                    .into_iter()
+                    .for_each(|(table, _)| self.collector.read_rows(table));
                 Ok((source, None))
             }
-            None if self.is_function(&name) => self.function(&name).map(|()| (function(name), None)),
+            None if self.is_function(&name) => {
+                self.function(&name).map(|()| (function(name), None))
+            }
             None => Err(unknown_table(&name).at(words.text, offset)),
         }
     }
 
-    /// A variable may take the place of one in a view, among tables that are not known here. So it may name no column.
+    /// A variable may take the place of one in a view, among tables that are not known here. So it
+    /// may name no column.
     fn view_parameters(&mut self, text: &str) -> Result<()> {
         let variables = std::mem::take(&mut self.variables);
         for (name, value) in variables {
             let mut scope = QueryScope::default();
             self.collector.spend_columns(value.tokens.len())?;
             self.expressions(value, &mut scope)?;
-            self.resolve_mentions(scope, &ResultNames::default(), text).map_err(|error| {
-                error.with_hint("In a statement that reads a view, a variable cannot name a column.")
-            })?;
+            self.resolve_mentions(scope, &ResultNames::default(), text)
+                .map_err(|error| {
+                    error.with_hint(
+                        "In a statement that reads a view, a variable cannot name a column.",
+                    )
+                })?;
             self.variables.push((name, value));
         }
         Ok(())
@@ -199,7 +244,14 @@ fn horizon_offsets(words: &mut SqlTokens, scope: &mut QueryScope) -> Result<()> 
         while words.eat_any(&["to", "step", "-", "+"]) || number(words) {}
     }
     words.expect("as")?;
-    let free = ResultNames { names: vec!["offset".into(), "timestamp".into()], open: false };
-    scope.sources.push(FromSource { names: vec![names::name(words)?], table: None, free });
+    let free = ResultNames {
+        names: vec!["offset".into(), "timestamp".into()],
+        open: false,
+    };
+    scope.sources.push(FromSource {
+        names: vec![names::name(words)?],
+        table: None,
+        free,
+    });
     Ok(())
 }

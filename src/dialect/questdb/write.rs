@@ -1,4 +1,5 @@
-//! Writes and definitions. Only the plain forms of a definition are read: any other word makes it root only.
+//! Writes and definitions. Only the plain forms of a definition are read: any other word makes it
+//! root only.
 
 use std::sync::Arc;
 
@@ -48,7 +49,9 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         match columns.filter(|_| !relation.deduplicates) {
             Some(mut columns) => {
                 columns.retain(|column| Some(column) != relation.timestamp.as_ref());
-                columns.iter().try_for_each(|column| self.collector.need_column(insert, relation, column))?;
+                columns
+                    .iter()
+                    .try_for_each(|column| self.collector.need_column(insert, relation, column))?;
                 if columns.is_empty() {
                     self.collector.need_any(insert, relation)?;
                 }
@@ -57,11 +60,17 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
         self.collector.writes(relation)?;
         if !words.eat("values") {
-            return if words.at("select") { self.query(words).map(drop) } else { Err(words.unexpected()) };
+            return if words.at("select") {
+                self.query(words).map(drop)
+            } else {
+                Err(words.unexpected())
+            };
         }
         // The strings among the rows are hidden, and in a query they could be names.
         if words.tokens.iter().any(|token| token.is("select")) {
-            return Err(Error::unsupported("pathgate cannot check a query inside VALUES"));
+            return Err(Error::unsupported(
+                "pathgate cannot check a query inside VALUES",
+            ));
         }
         let mut scope = QueryScope::default();
         self.expressions(words, &mut scope)?;
@@ -74,10 +83,14 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         if words.eat("as") || !words.at("set") {
             target.names.push(names::name(&mut words)?);
         }
-        let mut scope = QueryScope { sources: vec![target], ..QueryScope::default() };
+        let mut scope = QueryScope {
+            sources: vec![target],
+            ..QueryScope::default()
+        };
         words.expect("set")?;
         loop {
-            self.collector.update(relation, &name_or_string(&mut words)?)?;
+            self.collector
+                .update(relation, &name_or_string(&mut words)?)?;
             words.expect("=")?;
             // QuestDB reads the values as a select list.
             if let ExprKind::Name(None, name) = self.expression(&mut words, &mut scope)? {
@@ -136,17 +149,21 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             None if optional => Arc::new(place(name)),
             None => return Err(unknown_table(&name)),
         };
-        self.collector.need(Privilege::DeleteTimeseries, &relation, None).map(|()| relation)
+        self.collector
+            .need(Privilege::DeleteTimeseries, &relation, None)
+            .map(|()| relation)
     }
 
     fn create_table(&mut self, mut words: SqlTokens<'a>) -> Result<()> {
         words.eat("if not exists");
         let mut relation = place(self.target_name(&mut words)?);
         self.new_name(&relation.name)?;
-        self.collector.need(Privilege::CreateTimeseries, &relation, None)?;
+        self.collector
+            .need(Privilege::CreateTimeseries, &relation, None)?;
         if words.eat("as") {
             self.query(words.expect_group()?)?;
-            self.collector.need(Privilege::InsertTimeseries, &relation, None)?;
+            self.collector
+                .need(Privilege::InsertTimeseries, &relation, None)?;
             // The names that QuestDB gives to columns are not all known here.
             relation.kind = RelationKind::Unsettled;
         } else {
@@ -154,7 +171,11 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             if list.at("like") {
                 return Err(root_only("LIKE in a table's definition"));
             }
-            relation.columns = list.list().into_iter().map(column_definition).collect::<Result<_>>()?;
+            relation.columns = list
+                .list()
+                .into_iter()
+                .map(column_definition)
+                .collect::<Result<_>>()?;
         }
         loop {
             if words.eat("timestamp") {
@@ -170,7 +191,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
         // A table that exists stays as it is: the statement fails, or does nothing.
         let existing = self.catalog.relation(PUBLIC, &relation.name).cloned();
-        self.collector.change(DdlStep::Put(existing.unwrap_or_else(|| Arc::new(relation))));
+        self.collector
+            .change(DdlStep::Put(existing.unwrap_or_else(|| Arc::new(relation))));
         plain(words, "CREATE TABLE")
     }
 
@@ -181,20 +203,29 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             words.eat("if not exists");
             for definition in words.rest().list() {
                 let column = column_definition(definition)?;
-                self.collector.need(Privilege::CreateTimeseries, old, Some(&column))?;
+                self.collector
+                    .need(Privilege::CreateTimeseries, old, Some(&column))?;
                 new.columns.push(column);
             }
         } else if words.eat("drop column") {
             for column in name_list(words.rest())? {
-                self.collector.need_column(Privilege::DeleteTimeseries, old, &column)?;
+                self.collector
+                    .need_column(Privilege::DeleteTimeseries, old, &column)?;
                 new.columns.retain(|own| *own != column);
             }
         } else if words.eat_any(&["drop partition list", "drop partition where"]) {
-            self.collector.need(Privilege::DeleteTimeseries, old, None)?;
+            self.collector
+                .need(Privilege::DeleteTimeseries, old, None)?;
             // The condition sees the start of each partition, not its rows.
-            let free = ResultNames { names: old.timestamp.iter().cloned().collect(), open: false };
+            let free = ResultNames {
+                names: old.timestamp.iter().cloned().collect(),
+                open: false,
+            };
             let mut scope = QueryScope {
-                sources: vec![FromSource { free, ..FromSource::default() }],
+                sources: vec![FromSource {
+                    free,
+                    ..FromSource::default()
+                }],
                 ..QueryScope::default()
             };
             self.expressions(words.rest(), &mut scope)?;
@@ -206,7 +237,11 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
 }
 
 fn place(name: String) -> Relation {
-    Relation { schema: PUBLIC.into(), name, ..Relation::default() }
+    Relation {
+        schema: PUBLIC.into(),
+        name,
+        ..Relation::default()
+    }
 }
 
 /// Passes `ATOMIC`, or `BATCH n` and its lag.

@@ -22,16 +22,19 @@ pub struct Analysis {
     pub chains: bool,
     /// `root.s.t.*` for each table whose rows the backend may print in the detail of an error.
     pub written: Vec<Pattern>,
-    /// The numbers of the parameters that name a setting, as in `current_setting($1)`. Each Bind of the
-    /// statement has to pass [`Analysis::bound_needs`].
+    /// The numbers of the parameters that name a setting, as in `current_setting($1)`. Each Bind of
+    /// the statement has to pass [`Analysis::bound_needs`].
     pub shown_parameters: Vec<usize>,
     /// What it takes to read the columns that the statement may fill from a sequence.
     pub serial_columns: Needs,
-    /// Whether it calls `lastval()`, and so also needs the `serial_columns` of the session's statements so far.
+    /// Whether it calls `lastval()`, and so also needs the `serial_columns` of the session's
+    /// statements so far.
     pub reads_last_value: bool,
-    /// The OIDs of the types of the columns and rows that it needs a privilege on, without the server's own.
+    /// The OIDs of the types of the columns and rows that it needs a privilege on, without the
+    /// server's own.
     pub(in crate::dialect) types: Vec<u32>,
-    /// Whether it is pinned to a name that the catalog lacks, and that a newer one might have elsewhere.
+    /// Whether it is pinned to a name that the catalog lacks, and that a newer one might have
+    /// elsewhere.
     pub guesses: bool,
     /// The fingerprint of the statements that it is the analysis of.
     pub(in crate::dialect) fingerprint: Box<[u8]>,
@@ -47,24 +50,26 @@ pub(in crate::dialect) struct Fenced {
     pub tables: Vec<Pattern>,
 }
 
-/// What a statement does beside reading and writing rows. Names are folded and cut as the backend does it.
+/// What a statement does beside reading and writing rows. Names are folded and cut as the backend
+/// does it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Effect {
     #[default]
     None,
     Transaction(TransactionStep),
-    /// `SET`, or with no `path`, `RESET search_path` or `RESET ALL`. Undone by a rollback; if `local`, by a
-    /// commit too.
+    /// `SET`, or with no `path`, `RESET search_path` or `RESET ALL`. Undone by a rollback; if
+    /// `local`, by a commit too.
     SearchPath {
         path: Option<SearchPath>,
         local: bool,
     },
     /// Resets the search path, and drops all prepared statements and cursors.
     DiscardAll,
-    /// The needs and `written` are those of the statement inside. The backend resolves its names afresh
-    /// after a change of catalog or search path, so keep the text and analyse it again then.
+    /// The needs and `written` are those of the statement inside. The backend resolves its names
+    /// afresh after a change of catalog or search path, so keep the text and analyse it again then.
     Prepare(String),
-    /// The needs are only those of the arguments: add those of the prepared statement. Also under `EXPLAIN`.
+    /// The needs are only those of the arguments: add those of the prepared statement. Also under
+    /// `EXPLAIN`.
     Execute(String),
     /// `None` is `ALL`.
     Deallocate(Option<String>),
@@ -81,7 +86,8 @@ pub enum Effect {
     CopyOut,
     /// Changes to the catalog, for [`Catalog::after`].
     Ddl(Vec<CatalogChange>),
-    /// A root-only statement that may change anything. Of one that only reads or writes rows, nothing is told.
+    /// A root-only statement that may change anything. Of one that only reads or writes rows,
+    /// nothing is told.
     Unknown,
 }
 
@@ -101,13 +107,18 @@ impl Analysis {
         &self.needs
     }
 
-    /// The text to send when `user` runs `statement`, which has the fingerprint that this is the analysis of.
+    /// The text to send when `user` runs `statement`, which has the fingerprint that this is the
+    /// analysis of.
     #[inline]
     pub fn pin(&self, statement: &ScannedStatement, user: &Principal) -> Result<Pinned> {
         if *self.fingerprint != *statement.fingerprint() && !self.needs.is_root_only() {
-            return Err(Error::internal("a statement was pinned by the analysis of another"));
+            return Err(Error::internal(
+                "a statement was pinned by the analysis of another",
+            ));
         }
-        self.pinning(user).unwrap_or(&Pinning::default()).apply(statement, &self.needs)
+        self.pinning(user)
+            .unwrap_or(&Pinning::default())
+            .apply(statement, &self.needs)
     }
 
     /// Whether [`Analysis::pin`] would make the text for `user` that `earlier` did.
@@ -129,23 +140,31 @@ impl Analysis {
     pub fn pinning_bytes(&self) -> usize {
         self.fingerprint.len()
             + self.plain.bytes()
-            + self.fenced.as_ref().map_or(0, |fenced| fenced.pinning.bytes())
+            + self
+                .fenced
+                .as_ref()
+                .map_or(0, |fenced| fenced.pinning.bytes())
     }
 
-    /// What one Bind needs beside [`Analysis::needs`], if anything. `value` gives the bytes of `$n`.
+    /// What one Bind needs beside [`Analysis::needs`], if anything. `value` gives the bytes of
+    /// `$n`.
     pub fn bound_needs<'v>(
         &self,
         settings: &AllowSettings,
         value: impl Fn(usize) -> Option<&'v [u8]>,
     ) -> Option<Needs> {
-        let name = |number| str::from_utf8(value(number)?).ok().map(str::to_ascii_lowercase);
+        let name = |number| {
+            str::from_utf8(value(number)?)
+                .ok()
+                .map(str::to_ascii_lowercase)
+        };
         let allowed = |number: &usize| name(*number).is_some_and(|name| settings.may_show(&name));
         (!self.shown_parameters.iter().all(allowed)).then(|| Need::root_only("this setting").into())
     }
 
-    /// What a Parse needs beside [`Analysis::needs`], if anything, to give its parameters these types. Reading a
-    /// value of a domain runs the domain's checks, so a type that may be or hold one must be on the allow-list,
-    /// or be that of a column which the statement uses anyway.
+    /// What a Parse needs beside [`Analysis::needs`], if anything, to give its parameters these
+    /// types. Reading a value of a domain runs the domain's checks, so a type that may be or hold
+    /// one must be on the allow-list, or be that of a column which the statement uses anyway.
     pub fn parameter_needs(
         &self,
         oids: &[u32],
@@ -161,7 +180,9 @@ impl Analysis {
         let mut custom = oids.iter().filter(|oid| **oid >= FIRST_CUSTOM_OID);
         custom.find_map(|oid| match catalog.type_by_oid(*oid) {
             Some(known) if is_allowed(known) => None,
-            Some(known) => Some(Need::root_only(format!("the type {}.{}", known.schema, known.name)).into()),
+            Some(known) => {
+                Some(Need::root_only(format!("the type {}.{}", known.schema, known.name)).into())
+            }
             None => Some(Need::root_only(format!("the type with the OID {oid}")).into()),
         })
     }
@@ -174,7 +195,13 @@ impl Analysis {
         sum.needs = both(&self.needs, &other.needs);
         sum.serial_columns = both(&self.serial_columns, &other.serial_columns);
         sum.reads_last_value |= other.reads_last_value;
-        sum.written.extend(other.written.iter().filter(|table| !self.written.contains(table)).cloned());
+        sum.written.extend(
+            other
+                .written
+                .iter()
+                .filter(|table| !self.written.contains(table))
+                .cloned(),
+        );
         sum.shown_parameters.extend(&other.shown_parameters);
         sum.shown_parameters.sort_unstable();
         sum.shown_parameters.dedup();
@@ -184,15 +211,24 @@ impl Analysis {
     /// A text that was not understood, which only root may send.
     pub fn opaque(effect: Effect) -> Self {
         let needs = Need::root_only("a statement that the gateway does not understand").into();
-        Self { needs, effect, ..Self::default() }
+        Self {
+            needs,
+            effect,
+            ..Self::default()
+        }
     }
 
     #[cfg(test)]
     pub fn for_test(needs: Needs, effect: Effect) -> Self {
-        Self { needs, effect, ..Self::default() }
+        Self {
+            needs,
+            effect,
+            ..Self::default()
+        }
     }
 
-    /// Whether the catalog has to be read again once the statement has run, or has been rolled back.
+    /// Whether the catalog has to be read again once the statement has run, or has been rolled
+    /// back.
     pub fn changes_catalog(&self) -> bool {
         matches!(self.effect, Effect::Ddl(_) | Effect::Unknown)
     }

@@ -56,21 +56,31 @@ const QUESTDB: [&str; 3] = [
 
 /// Two statements of one shape have one analysis, and no text causes a panic.
 ///
-/// The input is a text and then, each after a NUL, pieces that are put in the place of its values and
-/// comments, and at a few other places. Gives how many of the texts so made kept the shape.
+/// The input is a text and then, each after a NUL, pieces that are put in the place of its values
+/// and comments, and at a few other places. Gives how many of the texts so made kept the shape.
 pub fn shapes(input: &[u8]) -> usize {
     let input = String::from_utf8_lossy(input);
     let mut pieces = input.split('\0');
     let text = pieces.next().unwrap_or_default();
     let mut compared = 0;
     for flavor in [Flavor::Postgres, Flavor::QuestDb] {
-        let Some(statement) = first_statement(flavor, text) else { continue };
+        let Some(statement) = first_statement(flavor, text) else {
+            continue;
+        };
         let expected = outcome(flavor, &statement);
-        for other in pieces.clone().take(4).flat_map(|piece| variants(flavor, statement.text(), piece)) {
-            if let Some(other) =
-                first_statement(flavor, &other).filter(|own| own.fingerprint() == statement.fingerprint())
+        for other in pieces
+            .clone()
+            .take(4)
+            .flat_map(|piece| variants(flavor, statement.text(), piece))
+        {
+            if let Some(other) = first_statement(flavor, &other)
+                .filter(|own| own.fingerprint() == statement.fingerprint())
             {
-                assert_eq!(expected, outcome(flavor, &other), "{flavor:?}: {statement:?} and {other:?}");
+                assert_eq!(
+                    expected,
+                    outcome(flavor, &other),
+                    "{flavor:?}: {statement:?} and {other:?}"
+                );
                 compared += 1;
             }
         }
@@ -82,16 +92,23 @@ pub(in crate::dialect) fn catalog(flavor: Flavor) -> &'static Catalog {
     #[expect(clippy::unwrap_used, reason = "the rows are constants")]
     static CATALOGS: LazyLock<[Catalog; 2]> = LazyLock::new(|| {
         let postgres = Catalog::new(Flavor::Postgres, &[rows(POSTGRES)]);
-        [postgres, Catalog::new(Flavor::QuestDb, &QUESTDB.map(rows))].map(|catalog| catalog.unwrap())
+        [postgres, Catalog::new(Flavor::QuestDb, &QUESTDB.map(rows))]
+            .map(|catalog| catalog.unwrap())
     });
     let [postgres, questdb] = &*CATALOGS;
-    if flavor == Flavor::Postgres { postgres } else { questdb }
+    if flavor == Flavor::Postgres {
+        postgres
+    } else {
+        questdb
+    }
 }
 
 fn rows(text: &str) -> Vec<TextRow> {
     // Only a schema's row has a third column that is empty, and there it is not null.
     let cell = |(at, cell): (usize, &str)| (at == 2 || !cell.is_empty()).then(|| cell.to_owned());
-    text.lines().map(|line| line.split('|').enumerate().map(cell).collect()).collect()
+    text.lines()
+        .map(|line| line.split('|').enumerate().map(cell).collect())
+        .collect()
 }
 
 fn first_statement(flavor: Flavor, text: &str) -> Option<ScannedStatement<'_>> {
@@ -100,33 +117,51 @@ fn first_statement(flavor: Flavor, text: &str) -> Option<ScannedStatement<'_>> {
 
 /// An error's position moves with the length of a value, so only the fact of an error is compared.
 fn outcome(flavor: Flavor, statement: &ScannedStatement) -> Option<super::Analysis> {
-    analyze(statement, catalog(flavor), &SearchPath::default(), &AllowSettings::default(), &Limits::default())
-        .ok()
+    analyze(
+        statement,
+        catalog(flavor),
+        &SearchPath::default(),
+        &AllowSettings::default(),
+        &Limits::default(),
+    )
+    .ok()
 }
 
-/// `text` with `piece` at each of its first tokens: in its place, in a comment before it, and after it.
-/// A pair of brackets is also repeated.
+/// `text` with `piece` at each of its first tokens: in its place, in a comment before it, and after
+/// it. A pair of brackets is also repeated.
 fn variants(flavor: Flavor, text: &str, piece: &str) -> Vec<String> {
     let mut starts = Vec::new();
     let _ = scan::tokens(flavor, text, |token, _| {
         starts.push((token.kind, token.offset));
         Ok(())
     });
-    let ends = starts.iter().skip(1).map(|(_, start)| *start).chain([text.len()]);
+    let ends = starts
+        .iter()
+        .skip(1)
+        .map(|(_, start)| *start)
+        .chain([text.len()]);
     let mut variants = vec![piece.to_owned()];
     let mut open = Vec::new();
     for (&(kind, start), end) in starts.iter().zip(ends).take(64) {
-        let Some((before, rest)) = text.split_at_checked(start) else { continue };
-        let after =
-            rest.get(rest.get(..end - start).unwrap_or_default().trim_end().len()..).unwrap_or_default();
-        variants.extend([piece.to_owned(), format!("'{piece}'")].map(|own| format!("{before}{own}{after}")));
+        let Some((before, rest)) = text.split_at_checked(start) else {
+            continue;
+        };
+        let after = rest
+            .get(rest.get(..end - start).unwrap_or_default().trim_end().len()..)
+            .unwrap_or_default();
+        variants.extend(
+            [piece.to_owned(), format!("'{piece}'")].map(|own| format!("{before}{own}{after}")),
+        );
         variants.extend(
             [format!("/*{piece}*/"), format!("--{piece}\n")]
                 .map(|own| format!("{}{own}{rest}", before.trim_end())),
         );
         open.extend((kind == SqlTokenKind::Open).then_some(start));
         if kind == SqlTokenKind::Close {
-            let inside = open.pop().and_then(|open| text.get(open..start)).unwrap_or_default();
+            let inside = open
+                .pop()
+                .and_then(|open| text.get(open..start))
+                .unwrap_or_default();
             variants.push(format!("{before}), {inside}{rest}"));
         }
     }

@@ -1,4 +1,5 @@
-//! Collects what a statement reads, writes and defines, and how it is pinned, and turns that into its analysis.
+//! Collects what a statement reads, writes and defines, and how it is pinned, and turns that into
+//! its analysis.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -30,7 +31,8 @@ pub(in crate::dialect) struct NeedsCollector<'a> {
     pub fenced_edits: Option<Edits>,
     /// Whether it is pinned to a name that the catalog lacks.
     pub guesses: bool,
-    /// Reads of columns with this name, and of whole rows, go unnoticed, as they would by a fault of the analysis.
+    /// Reads of columns with this name, and of whole rows, go unnoticed, as they would by a fault
+    /// of the analysis.
     #[cfg(test)]
     pub blind_to: Option<&'static str>,
     tables: Vec<TableReads>,
@@ -88,15 +90,18 @@ impl<'a> NeedsCollector<'a> {
 
     /// Notes a table whose columns may be read. That needs nothing yet.
     pub fn table(&mut self, relation: &Arc<Relation>) -> TableId {
-        *self.places.entry((relation.schema.clone(), relation.name.clone())).or_insert_with(|| {
-            self.tables.push(TableReads {
-                relation: relation.clone(),
-                rows: false,
-                whole: false,
-                columns: BTreeSet::new(),
-            });
-            TableId(self.tables.len() - 1)
-        })
+        *self
+            .places
+            .entry((relation.schema.clone(), relation.name.clone()))
+            .or_insert_with(|| {
+                self.tables.push(TableReads {
+                    relation: relation.clone(),
+                    rows: false,
+                    whole: false,
+                    columns: BTreeSet::new(),
+                });
+                TableId(self.tables.len() - 1)
+            })
     }
 
     /// Whether all columns of a table are read, those to come included.
@@ -106,17 +111,25 @@ impl<'a> NeedsCollector<'a> {
 
     /// Whether a column is among those that are read by name.
     pub fn is_read(&self, table: TableId, position: usize) -> bool {
-        self.tables.get(table.0).is_some_and(|reads| reads.columns.contains(&position))
+        self.tables
+            .get(table.0)
+            .is_some_and(|reads| reads.columns.contains(&position))
     }
 
     /// The OID of a column's type, unless that is one of the server's own.
     pub fn column_type(&self, (table, position): (TableId, usize)) -> Option<u32> {
         let relation = &self.tables.get(table.0)?.relation;
-        relation.column_types.get(relation.columns.get(position)?).copied()
+        relation
+            .column_types
+            .get(relation.columns.get(position)?)
+            .copied()
     }
 
     pub fn read_rows(&mut self, table: TableId) {
-        self.tables.get_mut(table.0).into_iter().for_each(|reads| reads.rows = true);
+        self.tables
+            .get_mut(table.0)
+            .into_iter()
+            .for_each(|reads| reads.rows = true);
     }
 
     pub fn read_whole(&mut self, table: TableId) {
@@ -124,7 +137,10 @@ impl<'a> NeedsCollector<'a> {
         if self.blind_to.is_some() {
             return;
         }
-        self.tables.get_mut(table.0).into_iter().for_each(|reads| reads.whole = true);
+        self.tables
+            .get_mut(table.0)
+            .into_iter()
+            .for_each(|reads| reads.whole = true);
     }
 
     pub fn read_column(&mut self, table: TableId, position: usize) {
@@ -132,22 +148,39 @@ impl<'a> NeedsCollector<'a> {
         if self.blind_to == Some(&self.tables[table.0].relation.columns[position]) {
             return;
         }
-        self.tables.get_mut(table.0).into_iter().for_each(|reads| _ = reads.columns.insert(position));
+        self.tables
+            .get_mut(table.0)
+            .into_iter()
+            .for_each(|reads| _ = reads.columns.insert(position));
     }
 
     /// Needs `privilege` on one column of a table, or without one on all.
-    pub fn need(&mut self, privilege: Privilege, relation: &Relation, column: Option<&str>) -> Result<()> {
+    pub fn need(
+        &mut self,
+        privilege: Privilege,
+        relation: &Relation,
+        column: Option<&str>,
+    ) -> Result<()> {
         self.spend_columns(1)?;
         self.types.extend(types(relation, column));
-        self.needs.insert(Need::Grant(privilege, path(relation, column)?));
+        self.needs
+            .insert(Need::Grant(privilege, path(relation, column)?));
         Ok(())
     }
 
     /// Needs `privilege` on a column that has to exist.
-    pub fn need_column(&mut self, privilege: Privilege, relation: &Relation, column: &str) -> Result<()> {
+    pub fn need_column(
+        &mut self,
+        privilege: Privilege,
+        relation: &Relation,
+        column: &str,
+    ) -> Result<()> {
         self.spend(relation.columns.len())?;
         if !relation.has(column) {
-            let message = format!("column \"{column}\" of relation \"{}\" does not exist", relation.name);
+            let message = format!(
+                "column \"{column}\" of relation \"{}\" does not exist",
+                relation.name
+            );
             return Err(Error::new(SqlState::UnknownColumn, message));
         }
         self.need(privilege, relation, Some(column))
@@ -166,18 +199,29 @@ impl<'a> NeedsCollector<'a> {
     }
 
     pub fn need_schema(&mut self, privilege: Privilege, schema: &str) -> Result<()> {
-        self.needs.insert(Need::Grant(privilege, Pattern::new([Name::new(schema)?.into()])?));
+        self.needs.insert(Need::Grant(
+            privilege,
+            Pattern::new([Name::new(schema)?.into()])?,
+        ));
         Ok(())
     }
 
-    /// Notes that an error may print a row of `relation`, and that `lastval()` may then give the value of one of
-    /// its serial columns. A view stands for any table.
+    /// Notes that an error may print a row of `relation`, and that `lastval()` may then give the
+    /// value of one of its serial columns. A view stands for any table.
     pub fn writes(&mut self, relation: &Relation) -> Result<()> {
         let view = relation.kind == RelationKind::View;
-        self.written.insert(if view { Pattern::all() } else { path(relation, None)? });
-        let serial = relation.serial_columns.iter().map(|column| path(relation, Some(column)));
+        self.written.insert(if view {
+            Pattern::all()
+        } else {
+            path(relation, None)?
+        });
+        let serial = relation
+            .serial_columns
+            .iter()
+            .map(|column| path(relation, Some(column)));
         for column in serial.chain(view.then(|| Ok(Pattern::all()))) {
-            self.serial_columns.insert(Need::Grant(Privilege::ReadTimeseries, column?));
+            self.serial_columns
+                .insert(Need::Grant(Privilege::ReadTimeseries, column?));
         }
         Ok(())
     }
@@ -199,7 +243,8 @@ impl<'a> NeedsCollector<'a> {
         }
     }
 
-    /// Counts work, so that no statement takes long: a few joins of stars can make millions of columns.
+    /// Counts work, so that no statement takes long: a few joins of stars can make millions of
+    /// columns.
     pub fn spend(&mut self, steps: usize) -> Result<()> {
         self.steps = self.steps.saturating_add(steps);
         let paths = self.limits.statement_paths;
@@ -218,12 +263,28 @@ impl<'a> NeedsCollector<'a> {
     }
 
     /// Definitions that were noted take the place of `effect`.
-    pub fn close(mut self, effect: Effect, statement: &ScannedStatement, flavor: Flavor) -> Result<Analysis> {
+    pub fn close(
+        mut self,
+        effect: Effect,
+        statement: &ScannedStatement,
+        flavor: Flavor,
+    ) -> Result<Analysis> {
         for reads in &self.tables {
             self.needs.extend(reads.needs()?);
-            let TableReads { relation, whole, columns, .. } = reads;
-            let named = columns.iter().map(|position| relation.columns.get(*position).map(String::as_str));
-            self.types.extend(named.chain(whole.then_some(None)).flat_map(|column| types(relation, column)));
+            let TableReads {
+                relation,
+                whole,
+                columns,
+                ..
+            } = reads;
+            let named = columns
+                .iter()
+                .map(|position| relation.columns.get(*position).map(String::as_str));
+            self.types.extend(
+                named
+                    .chain(whole.then_some(None))
+                    .flat_map(|column| types(relation, column)),
+            );
         }
         let paths = self.limits.statement_paths;
         if self.needs.len() > paths {
@@ -236,7 +297,10 @@ impl<'a> NeedsCollector<'a> {
         let pinning = |edits| Pinning::new(flavor, statement.text(), edits, self.limits);
         let fenced = self.fenced_edits.map(|edits| -> Result<_> {
             let tables = self.tables.iter().map(|reads| path(&reads.relation, None));
-            Ok(Fenced { pinning: pinning(edits)?, tables: tables.collect::<Result<_>>()? })
+            Ok(Fenced {
+                pinning: pinning(edits)?,
+                tables: tables.collect::<Result<_>>()?,
+            })
         });
         Ok(Analysis {
             fingerprint: statement.fingerprint().into(),
@@ -244,7 +308,11 @@ impl<'a> NeedsCollector<'a> {
             plain: pinning(self.edits)?,
             guesses: self.guesses,
             needs: self.needs.into_iter().collect(),
-            effect: if self.changes.is_empty() { effect } else { Effect::Ddl(self.changes) },
+            effect: if self.changes.is_empty() {
+                effect
+            } else {
+                Effect::Ddl(self.changes)
+            },
             written: self.written.into_iter().collect(),
             shown_parameters: self.shown_parameters.into_iter().collect(),
             serial_columns: self.serial_columns.into_iter().collect(),
@@ -258,12 +326,17 @@ impl<'a> NeedsCollector<'a> {
 impl TableReads {
     fn needs(&self) -> Result<Vec<Need>> {
         let relation = &*self.relation;
-        let read = |column| path(relation, column).map(|path| Need::Grant(Privilege::ReadTimeseries, path));
+        let read = |column| {
+            path(relation, column).map(|path| Need::Grant(Privilege::ReadTimeseries, path))
+        };
         if self.whole {
             return Ok(vec![read(None)?]);
         }
         // The designated timestamp comes with any other column.
-        let named = self.columns.iter().map(|position| relation.columns.get(*position).map(String::as_str));
+        let named = self
+            .columns
+            .iter()
+            .map(|position| relation.columns.get(*position).map(String::as_str));
         let needs: Vec<_> = named
             .filter(|column| column.is_none() || *column != relation.timestamp.as_deref())
             .map(read)
@@ -275,11 +348,22 @@ impl TableReads {
     }
 }
 
-/// The types, other than the server's own, of one column of a table, or without one of all and of its row.
+/// The types, other than the server's own, of one column of a table, or without one of all and of
+/// its row.
 fn types(relation: &Relation, column: Option<&str>) -> Vec<u32> {
     match column {
-        Some(column) => relation.column_types.get(column).copied().into_iter().collect(),
-        None => relation.column_types.values().chain(&relation.row_types).copied().collect(),
+        Some(column) => relation
+            .column_types
+            .get(column)
+            .copied()
+            .into_iter()
+            .collect(),
+        None => relation
+            .column_types
+            .values()
+            .chain(&relation.row_types)
+            .copied()
+            .collect(),
     }
 }
 
@@ -287,11 +371,21 @@ fn any_column(privilege: Privilege, relation: &Relation) -> Result<Need> {
     if relation.columns.is_empty() {
         return Ok(Need::Grant(privilege, path(relation, None)?));
     }
-    let choices = relation.columns.iter().map(|column| Ok((privilege, path(relation, Some(column))?)));
+    let choices = relation
+        .columns
+        .iter()
+        .map(|column| Ok((privilege, path(relation, Some(column))?)));
     choices.collect::<Result<_>>().map(Need::AnyOf)
 }
 
 fn path(relation: &Relation, column: Option<&str>) -> Result<Pattern> {
-    let last = column.map(Name::new).transpose()?.map_or(Node::One, Node::Name);
-    Ok(Pattern::new([Name::new(&relation.schema)?.into(), Name::new(&relation.name)?.into(), last])?)
+    let last = column
+        .map(Name::new)
+        .transpose()?
+        .map_or(Node::One, Node::Name);
+    Ok(Pattern::new([
+        Name::new(&relation.schema)?.into(),
+        Name::new(&relation.name)?.into(),
+        last,
+    ])?)
 }

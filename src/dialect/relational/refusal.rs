@@ -13,11 +13,17 @@ pub(in crate::dialect) fn root_only(what: impl fmt::Display) -> Error {
 }
 
 pub(in crate::dialect) fn unknown_table(name: &str) -> Error {
-    Error::new(SqlState::UnknownTable, format!("relation \"{name}\" does not exist"))
+    Error::new(
+        SqlState::UnknownTable,
+        format!("relation \"{name}\" does not exist"),
+    )
 }
 
 pub(in crate::dialect) fn unknown_column(name: &str) -> Error {
-    Error::new(SqlState::UnknownColumn, format!("column \"{name}\" does not exist"))
+    Error::new(
+        SqlState::UnknownColumn,
+        format!("column \"{name}\" does not exist"),
+    )
 }
 
 pub(in crate::dialect) fn unsettled(relation: &Relation) -> Error {
@@ -31,9 +37,10 @@ pub(in crate::dialect) fn unsettled(relation: &Relation) -> Error {
 /// Passes if nothing is left of a definition. What is left makes the statement root only.
 pub(in crate::dialect) fn plain(words: SqlTokens, place: &str) -> Result<()> {
     match words.peek() {
-        Some(word) if word.kind == SqlTokenKind::Word => {
-            Err(root_only(format_args!("{} in {place}", word.text.to_uppercase())))
-        }
+        Some(word) if word.kind == SqlTokenKind::Word => Err(root_only(format_args!(
+            "{} in {place}",
+            word.text.to_uppercase()
+        ))),
         Some(_) => Err(root_only(format_args!("this form of {place}"))),
         None => Ok(()),
     }
@@ -41,8 +48,16 @@ pub(in crate::dialect) fn plain(words: SqlTokens, place: &str) -> Result<()> {
 
 /// Root only, by the statement's first word, or its first two.
 pub(in crate::dialect) fn root_only_statement(words: SqlTokens) -> Error {
-    let count = if words.at_any(&["alter", "create", "drop", "show"]) { 2 } else { 1 };
-    let head = words.tokens.iter().take(count).filter(|token| token.kind == SqlTokenKind::Word);
+    let count = if words.at_any(&["alter", "create", "drop", "show"]) {
+        2
+    } else {
+        1
+    };
+    let head = words
+        .tokens
+        .iter()
+        .take(count)
+        .filter(|token| token.kind == SqlTokenKind::Word);
     let head: Vec<_> = head.map(|token| token.text.to_uppercase()).collect();
     root_only(format_args!("this {} statement", head.join(" ")))
 }

@@ -33,7 +33,8 @@ impl SearchPath {
                     rest = after;
                 }
             } else {
-                let (word, after) = rest.split_at(rest.find(|c| c == ',' || blank(c)).unwrap_or(rest.len()));
+                let (word, after) =
+                    rest.split_at(rest.find(|c| c == ',' || blank(c)).unwrap_or(rest.len()));
                 if word.is_empty() {
                     return Err(malformed());
                 }
@@ -43,7 +44,9 @@ impl SearchPath {
             names.push(name);
             rest = rest.trim_start_matches(blank);
             if !rest.is_empty() {
-                let next = rest.strip_prefix(',').map(|next| next.trim_start_matches(blank));
+                let next = rest
+                    .strip_prefix(',')
+                    .map(|next| next.trim_start_matches(blank));
                 rest = next.filter(|next| !next.is_empty()).ok_or_else(malformed)?;
             }
         }
@@ -59,10 +62,11 @@ impl SearchPath {
         self.0.is_none()
     }
 
-    /// The path for a statement that is checked before `earlier` has run, and runs only if that succeeds.
+    /// The path for a statement that is checked before `earlier` has run, and runs only if that
+    /// succeeds.
     ///
-    /// `initial` is the session's path at login. `unsettled` says whether the path has been set since the
-    /// current transaction began, so that its end may bring an older one back.
+    /// `initial` is the session's path at login. `unsettled` says whether the path has been set
+    /// since the current transaction began, so that its end may bring an older one back.
     #[must_use]
     pub fn after(&self, earlier: &Analysis, initial: &Self, unsettled: bool) -> Self {
         match &earlier.effect {
@@ -103,9 +107,16 @@ mod tests {
 
     #[test]
     fn a_setting_is_read_as_postgres_reads_it() {
-        let names = |setting: &str| SearchPath::parse(setting).map(|path| path.names().unwrap().to_vec());
-        assert_eq!(SearchPath::parse("\"$user\", public").unwrap(), SearchPath::default());
-        assert_eq!(names(" Ab ,\"C, \"\"d\"\"\",\"\"").unwrap(), ["ab", "C, \"d\"", ""]);
+        let names =
+            |setting: &str| SearchPath::parse(setting).map(|path| path.names().unwrap().to_vec());
+        assert_eq!(
+            SearchPath::parse("\"$user\", public").unwrap(),
+            SearchPath::default()
+        );
+        assert_eq!(
+            names(" Ab ,\"C, \"\"d\"\"\",\"\"").unwrap(),
+            ["ab", "C, \"d\"", ""]
+        );
         assert_eq!(names(&"é".repeat(40)).unwrap(), ["é".repeat(31)]);
         assert!(names("").unwrap().is_empty());
         for bad in ["a,", ",a", "a b", "\"a", "\"a\"b", "\x0Ba"] {

@@ -7,8 +7,8 @@ use super::{Flavor, scan};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
-/// A statement may have one token for this many bytes of `limits.statement_bytes`. A token costs up to
-/// half a kilobyte once it is part of a tree.
+/// A statement may have one token for this many bytes of `limits.statement_bytes`. A token costs up
+/// to half a kilobyte once it is part of a tree.
 const BYTES_PER_TOKEN: usize = 32;
 
 /// A pair of brackets takes a parser through a few levels of its own.
@@ -41,13 +41,22 @@ pub(in crate::dialect) fn read<'a>(
             (_, "(" | "[") if open.len() >= limits.nesting => return Err(too_deep(limits)),
             (_, "(" | "[") => open.push(tokens.len()),
             (_, ")" | "]") => {
-                let matches =
-                    |start: &usize| tokens.get(*start).is_some_and(|own| own.is("(") == token.is(")"));
+                let matches = |start: &usize| {
+                    tokens
+                        .get(*start)
+                        .is_some_and(|own| own.is("(") == token.is(")"))
+                };
                 let start = open.pop().filter(matches).ok_or_else(unexpected)?;
-                let row =
-                    tokens.iter().skip(start + 1).map(|token| (token.kind as u8, token.text, token.spaced));
+                let row = tokens
+                    .iter()
+                    .skip(start + 1)
+                    .map(|token| (token.kind as u8, token.text, token.spaced));
                 let repeats = edge_of_row && !rows.insert(row.collect::<Vec<_>>());
-                if repeats && tokens.get(start - 1).is_some_and(|before| before.kind == SqlTokenKind::Comma) {
+                if repeats
+                    && tokens
+                        .get(start - 1)
+                        .is_some_and(|before| before.kind == SqlTokenKind::Comma)
+                {
                     tokens.truncate(start - 1);
                     return Ok(());
                 }
@@ -60,17 +69,29 @@ pub(in crate::dialect) fn read<'a>(
             let what = format!(
                 "the statement has more than {most} tokens, one for each {BYTES_PER_TOKEN} bytes allowed"
             );
-            return Err(Error::limit(what, "limits.statement_bytes", limits.statement_bytes));
+            return Err(Error::limit(
+                what,
+                "limits.statement_bytes",
+                limits.statement_bytes,
+            ));
         }
         Ok(())
     })?;
-    if open.is_empty() { Ok(tokens) } else { Err(syntax_error(text, None, text.len())) }
+    if open.is_empty() {
+        Ok(tokens)
+    } else {
+        Err(syntax_error(text, None, text.len()))
+    }
 }
 
 impl<'a> SqlTokens<'a> {
     /// The brackets of `tokens` are balanced.
     pub fn new(text: &'a str, tokens: &'a [SqlToken<'a>]) -> Self {
-        Self { text, tokens, end: text.len() }
+        Self {
+            text,
+            tokens,
+            end: text.len(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -89,8 +110,11 @@ impl<'a> SqlTokens<'a> {
     pub fn at(&self, phrase: &str) -> bool {
         let mut tokens = self.tokens.iter();
         let start = |text: &str| text.bytes().next().map(|byte| byte.to_ascii_lowercase());
-        self.peek().is_some_and(|first| start(first.text) == start(phrase))
-            && phrase.split(' ').all(|word| tokens.next().is_some_and(|token| token.is(word)))
+        self.peek()
+            .is_some_and(|first| start(first.text) == start(phrase))
+            && phrase
+                .split(' ')
+                .all(|word| tokens.next().is_some_and(|token| token.is(word)))
     }
 
     pub fn at_any(&self, phrases: &[&str]) -> bool {
@@ -118,21 +142,34 @@ impl<'a> SqlTokens<'a> {
         self.kind() == Some(kind) && self.next().is_some()
     }
 
-    /// Takes the next token, and gives its value if it is a string in plain quotes and in one piece.
+    /// Takes the next token, and gives its value if it is a string in plain quotes and in one
+    /// piece.
     pub fn plain_string(&mut self) -> Option<String> {
-        let token =
-            self.next().filter(|token| token.kind == SqlTokenKind::String && token.text.starts_with('\''))?;
-        let is_one_piece =
-            token.text.get(1..token.text.len() - 1)?.split("''").all(|piece| !piece.contains('\''));
+        let token = self
+            .next()
+            .filter(|token| token.kind == SqlTokenKind::String && token.text.starts_with('\''))?;
+        let is_one_piece = token
+            .text
+            .get(1..token.text.len() - 1)?
+            .split("''")
+            .all(|piece| !piece.contains('\''));
         is_one_piece.then(|| unquote(token.text))
     }
 
     pub fn expect(&mut self, phrase: &str) -> Result<()> {
-        if self.eat(phrase) { Ok(()) } else { Err(self.unexpected()) }
+        if self.eat(phrase) {
+            Ok(())
+        } else {
+            Err(self.unexpected())
+        }
     }
 
     pub fn finish(&self) -> Result<()> {
-        if self.is_empty() { Ok(()) } else { Err(self.unexpected()) }
+        if self.is_empty() {
+            Ok(())
+        } else {
+            Err(self.unexpected())
+        }
     }
 
     /// Passes a pair of round brackets if one comes next, and gives what is inside.
@@ -187,7 +224,11 @@ impl<'a> SqlTokens<'a> {
 
     /// The token before the one that starts at `offset`.
     pub fn token_before(&self, offset: usize) -> Option<&'a SqlToken<'a>> {
-        self.tokens.get(self.tokens.partition_point(|token| token.offset < offset).checked_sub(1)?)
+        self.tokens.get(
+            self.tokens
+                .partition_point(|token| token.offset < offset)
+                .checked_sub(1)?,
+        )
     }
 
     /// The tokens from the one that starts at `offset` on.
@@ -208,16 +249,28 @@ impl<'a> SqlTokens<'a> {
 
     fn take(&mut self, count: usize) -> Self {
         let tokens = self.tokens.split_off(..count).unwrap_or_default();
-        Self { text: self.text, tokens, end: self.offset() }
+        Self {
+            text: self.text,
+            tokens,
+            end: self.offset(),
+        }
     }
 }
 
 pub(in crate::dialect) fn too_deep(limits: &Limits) -> Error {
-    Error::limit("the statement is nested too deeply", "limits.nesting", limits.nesting)
+    Error::limit(
+        "the statement is nested too deeply",
+        "limits.nesting",
+        limits.nesting,
+    )
 }
 
 /// It quotes no string: that may be a password in a misspelt statement.
-pub(in crate::dialect) fn syntax_error(text: &str, token: Option<&SqlToken>, offset: usize) -> Error {
+pub(in crate::dialect) fn syntax_error(
+    text: &str,
+    token: Option<&SqlToken>,
+    offset: usize,
+) -> Error {
     let message = match token {
         Some(token)
             if !token.text.is_empty()
@@ -237,5 +290,7 @@ pub(in crate::dialect) fn syntax_error(text: &str, token: Option<&SqlToken>, off
 /// What stands between the quotes of `text`, where a doubled quote is one.
 pub(in crate::dialect) fn unquote(text: &str) -> String {
     let quote = text.get(..1).unwrap_or_default();
-    text.get(1..text.len().saturating_sub(1)).unwrap_or_default().replace(&quote.repeat(2), quote)
+    text.get(1..text.len().saturating_sub(1))
+        .unwrap_or_default()
+        .replace(&quote.repeat(2), quote)
 }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::authority::{Grantee, Grants, Needs, Policy, Principal, PrivilegeSet, RoleName, User, UserName};
+use crate::authority::{
+    Grantee, Grants, Needs, Policy, Principal, PrivilegeSet, RoleName, User, UserName,
+};
 use crate::dialect::admin::AuthorityStatement;
 use crate::error::{Error, Result};
 use crate::path::Pattern;
@@ -17,14 +19,30 @@ pub fn header(statement: &AuthorityStatement) -> Option<Header> {
         AuthorityStatement::Change(_) => return None,
         AuthorityStatement::ListUsers { .. } => &["user"],
         AuthorityStatement::ListRoles { .. } => &["role"],
-        AuthorityStatement::ListPrivileges { grantee: Grantee::User(_), .. } => &["role", "privilege"],
-        AuthorityStatement::ListPrivileges { grantee: Grantee::Role(_), .. } => &["privilege"],
+        AuthorityStatement::ListPrivileges {
+            grantee: Grantee::User(_),
+            ..
+        } => &["role", "privilege"],
+        AuthorityStatement::ListPrivileges {
+            grantee: Grantee::Role(_),
+            ..
+        } => &["privilege"],
         AuthorityStatement::ListAccess(_) => &["user", "privilege", "pattern", "role"],
         AuthorityStatement::ShowGateways => &["gateway", "address", "process", "version", "state"],
-        AuthorityStatement::ExplainAccess { .. } => &["privilege", "pattern", "allowed", "granted_by"],
+        AuthorityStatement::ExplainAccess { .. } => {
+            &["privilege", "pattern", "allowed", "granted_by"]
+        }
     };
-    let data_type = |name| if name == "allowed" { DataType::Boolean } else { DataType::Text };
-    Some(Header::untimed(names.iter().map(|name| (*name, data_type(*name)))))
+    let data_type = |name| {
+        if name == "allowed" {
+            DataType::Boolean
+        } else {
+            DataType::Text
+        }
+    };
+    Some(Header::untimed(
+        names.iter().map(|name| (*name, data_type(*name))),
+    ))
 }
 
 pub fn explain(subject: &Principal, needs: &Needs) -> Result<ListingRows> {
@@ -44,21 +62,36 @@ pub fn explain(subject: &Principal, needs: &Needs) -> Result<ListingRows> {
 pub fn list(policy: &Policy, statement: &AuthorityStatement) -> Result<ListingRows> {
     Ok(match statement {
         AuthorityStatement::ListUsers { of_role } => {
-            let role = of_role.as_ref().map(|role| policy.role(role.as_str())).transpose()?;
-            let listed =
-                policy.users().filter(|user| role.is_none_or(|role| user.roles.contains(&role.name)));
+            let role = of_role
+                .as_ref()
+                .map(|role| policy.role(role.as_str()))
+                .transpose()?;
+            let listed = policy
+                .users()
+                .filter(|user| role.is_none_or(|role| user.roles.contains(&role.name)));
             listed.map(|user| vec![cell(&user.name)]).collect()
         }
         AuthorityStatement::ListRoles { of_user: None } => {
             policy.roles().map(|role| vec![cell(&role.name)]).collect()
         }
-        AuthorityStatement::ListRoles { of_user: Some(user) } => {
-            policy.user(user.as_str())?.roles.iter().map(|role| vec![cell(role)]).collect()
-        }
-        AuthorityStatement::ListPrivileges { grantee: Grantee::Role(role), on } => {
-            related(&policy.role(role.as_str())?.grants, on).map(|grant| vec![grant_cell(&grant)]).collect()
-        }
-        AuthorityStatement::ListPrivileges { grantee: Grantee::User(user), on } => held(policy, user, on)?
+        AuthorityStatement::ListRoles {
+            of_user: Some(user),
+        } => policy
+            .user(user.as_str())?
+            .roles
+            .iter()
+            .map(|role| vec![cell(role)])
+            .collect(),
+        AuthorityStatement::ListPrivileges {
+            grantee: Grantee::Role(role),
+            on,
+        } => related(&policy.role(role.as_str())?.grants, on)
+            .map(|grant| vec![grant_cell(&grant)])
+            .collect(),
+        AuthorityStatement::ListPrivileges {
+            grantee: Grantee::User(user),
+            on,
+        } => held(policy, user, on)?
             .iter()
             .map(|(role, grant)| vec![role_cell(role.as_ref()), grant_cell(grant)])
             .collect(),
@@ -86,8 +119,13 @@ fn related(grants: &Grants, on: &[Pattern]) -> impl Iterator<Item = Grant> {
     kept.map(|(pattern, privileges)| (pattern.clone(), privileges))
 }
 
-/// A user's related grants with the role that each comes through: their own first, then each role's.
-fn held(policy: &Policy, user: &UserName, on: &[Pattern]) -> Result<Vec<(Option<RoleName>, Grant)>> {
+/// A user's related grants with the role that each comes through: their own first, then each
+/// role's.
+fn held(
+    policy: &Policy,
+    user: &UserName,
+    on: &[Pattern],
+) -> Result<Vec<(Option<RoleName>, Grant)>> {
     let principal = policy.principal(user.as_str())?;
     if principal.is_root() {
         return Ok(vec![(None, (Pattern::all(), PrivilegeSet::all()))]);
@@ -109,14 +147,25 @@ fn access_rows(policy: &Policy, user: &Arc<User>, asked: &Pattern) -> Result<Lis
     }
     found.sort();
     let row = |(privilege, pattern, role): (_, String, Option<_>)| {
-        vec![cell(&user.name), cell(&privilege), pattern.into(), role_cell(role.as_ref())]
+        vec![
+            cell(&user.name),
+            cell(&privilege),
+            pattern.into(),
+            role_cell(role.as_ref()),
+        ]
     };
     Ok(found.into_iter().map(row).collect())
 }
 
 pub fn member_row(member: &Member) -> Vec<Value<'static>> {
     let state = Value::text(if member.live { "live" } else { "lapsed" });
-    vec![cell(&member.name), cell(&member.address), cell(&member.process), cell(&member.version), state]
+    vec![
+        cell(&member.name),
+        cell(&member.address),
+        cell(&member.process),
+        cell(&member.version),
+        state,
+    ]
 }
 
 fn grant_cell((pattern, privileges): &Grant) -> Value<'static> {

@@ -1,4 +1,5 @@
-//! Parses, binds, describes and executes the authority statements, the same way in both kinds of session.
+//! Parses, binds, describes and executes the authority statements, the same way in both kinds of
+//! session.
 
 mod listing;
 
@@ -14,7 +15,8 @@ use crate::limits::Limits;
 use crate::store::Member;
 use crate::value::{Header, Literal};
 
-/// A statement whose syntax is right, and that may still have parameters. It is parsed again once they are known.
+/// A statement whose syntax is right, and that may still have parameters. It is parsed again once
+/// they are known.
 #[derive(Clone)]
 pub struct PreparedAuthority {
     text: Arc<str>,
@@ -38,7 +40,10 @@ impl PreparedAuthority {
     /// `text` is one statement, for which [`admin::is_authority`] holds.
     pub fn parse(text: &str) -> Result<Self> {
         let parameter_count = admin::parameter_count(text)?.ok_or_else(not_authority)?;
-        Ok(Self { text: text.into(), parameter_count })
+        Ok(Self {
+            text: text.into(),
+            parameter_count,
+        })
     }
 
     pub fn text(&self) -> &str {
@@ -52,14 +57,18 @@ impl PreparedAuthority {
 
     /// The columns of the result, if there is one.
     pub fn header(&self, limits: &Limits) -> Option<Header> {
-        // They do not depend on the values. In a statement with a result, `root` serves as any name and any pattern.
+        // They do not depend on the values. In a statement with a result, `root` serves as any name
+        // and any pattern.
         let examples = vec![Literal::Text("root".into()); self.parameter_count];
         self.bind(&examples, limits).ok()?.header()
     }
 
     pub fn bind(&self, values: &[Literal], limits: &Limits) -> Result<BoundAuthority> {
         let statement = admin::parse_with(&self.text, limits, values)?.ok_or_else(not_authority)?;
-        Ok(BoundAuthority { text: self.text.clone(), statement })
+        Ok(BoundAuthority {
+            text: self.text.clone(),
+            statement,
+        })
     }
 }
 
@@ -92,14 +101,23 @@ impl BoundAuthority {
 
     /// Whether it is a `LIST` or `SHOW`, whose rows a cursor or an export may hold.
     pub fn is_listing(&self) -> bool {
-        !matches!(self.statement, AuthorityStatement::Change(_) | AuthorityStatement::ExplainAccess { .. })
+        !matches!(
+            self.statement,
+            AuthorityStatement::Change(_) | AuthorityStatement::ExplainAccess { .. }
+        )
     }
 
-    /// The statement that an `EXPLAIN ACCESS` asks about, and its offset in the text, if it is in the backend's own
-    /// SQL. The caller works out its needs and passes them to [`BoundAuthority::execute`].
+    /// The statement that an `EXPLAIN ACCESS` asks about, and its offset in the text, if it is in
+    /// the backend's own SQL. The caller works out its needs and passes them to
+    /// [`BoundAuthority::execute`].
     pub fn explained(&self) -> Option<(&str, usize)> {
-        let AuthorityStatement::ExplainAccess { inner, .. } = self.statement else { return None };
-        self.text.get(inner..).filter(|text| !admin::is_authority(text)).map(|text| (text, inner))
+        let AuthorityStatement::ExplainAccess { inner, .. } = self.statement else {
+            return None;
+        };
+        self.text
+            .get(inner..)
+            .filter(|text| !admin::is_authority(text))
+            .map(|text| (text, inner))
     }
 
     /// Checks the statement and runs it.
@@ -108,26 +126,35 @@ impl BoundAuthority {
             return access.change(change.clone()).await.map(|()| Outcome::Done);
         }
         let gateway = access.gateway().clone();
-        // A shared store tells of users and roles that were created elsewhere only when it is asked.
+        // A shared store tells of users and roles that were created elsewhere only when it is
+        // asked.
         gateway.live.ready().await?;
         let subject = match &self.statement {
-            AuthorityStatement::ExplainAccess { user: Some(user), .. } => user.clone(),
+            AuthorityStatement::ExplainAccess {
+                user: Some(user), ..
+            } => user.clone(),
             _ => access.user().clone(),
         };
         let explained = match (explained, &self.statement) {
-            (None, AuthorityStatement::ExplainAccess { inner, .. }) => {
-                admin::parse(self.text.get(*inner..).unwrap_or_default(), &gateway.config.limits)
-                    .map_err(|error| error.shifted(&self.text, *inner))?
-                    .ok_or_else(not_authority)?
-                    .needs(&subject)
-            }
+            (None, AuthorityStatement::ExplainAccess { inner, .. }) => admin::parse(
+                self.text.get(*inner..).unwrap_or_default(),
+                &gateway.config.limits,
+            )
+            .map_err(|error| error.shifted(&self.text, *inner))?
+            .ok_or_else(not_authority)?
+            .needs(&subject),
             (explained, _) => explained.unwrap_or_default(),
         };
-        let question = Question { statement: &self.statement, user: access.user().clone() };
+        let question = Question {
+            statement: &self.statement,
+            user: access.user().clone(),
+        };
         let permit = access.authorize(question.into(), &self.text).await?;
         let rows = match permit.statement().statement {
             AuthorityStatement::ExplainAccess { .. } => {
-                let subject = gateway.live.read(|policy| policy.principal(subject.as_str()))?;
+                let subject = gateway
+                    .live
+                    .read(|policy| policy.principal(subject.as_str()))?;
                 listing::explain(&subject, &explained)?
             }
             AuthorityStatement::ShowGateways => {
@@ -138,7 +165,9 @@ impl BoundAuthority {
                     .map(listing::member_row)
                     .collect()
             }
-            statement => gateway.live.read(|policy| listing::list(policy, statement))?,
+            statement => gateway
+                .live
+                .read(|policy| listing::list(policy, statement))?,
         };
         StoredRows::new(self.header().unwrap_or_default(), rows).map(Outcome::from)
     }

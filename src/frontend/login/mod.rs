@@ -17,7 +17,8 @@ use crate::error::{Error, Result, SqlState};
 use crate::gateway::{Access, ConnectionGuard, Gateway};
 use crate::protocol::{Framer, Stream, TransactionStatus, Wire, reply};
 
-/// A client that has been sent AuthenticationOk, and waits for its parameters and [`Client::greet`].
+/// A client that has been sent AuthenticationOk, and waits for its parameters and
+/// [`Client::greet`].
 pub struct Client {
     pub wire: Wire,
     pub access: Access,
@@ -38,21 +39,34 @@ impl Client {
 }
 
 /// Runs a login. `None` means that the socket is finished with: it failed, or only asked to cancel.
-pub async fn login(gateway: &Arc<Gateway>, socket: TcpStream, peer: SocketAddr) -> Option<(Client, Startup)> {
+pub async fn login(
+    gateway: &Arc<Gateway>,
+    socket: TcpStream,
+    peer: SocketAddr,
+) -> Option<(Client, Startup)> {
     let limits = &gateway.config.limits;
     let deadline = tokio::time::Instant::now() + Duration::from_millis(limits.login_timeout_ms);
     let late = |_| {
-        Error::limit("the login took too long", "limits.login_timeout_ms", limits.login_timeout_ms as usize)
+        Error::limit(
+            "the login took too long",
+            "limits.login_timeout_ms",
+            limits.login_timeout_ms as usize,
+        )
     };
     let framer = Framer::new(limits.login_message_bytes, "limits.login_message_bytes");
     let mut wire = Wire::new(Stream::Plain(socket), framer);
     let mut asked = startup::Asked::default();
     let outcome = loop {
-        let opening = tokio::time::timeout_at(deadline, startup::open(gateway, &mut wire, &mut asked)).await;
+        let opening =
+            tokio::time::timeout_at(deadline, startup::open(gateway, &mut wire, &mut asked)).await;
         match opening.map_err(late).flatten() {
             Ok(Opening::Tls(acceptor)) => {
-                let Stream::Plain(socket) = wire.stream else { return None };
-                let secured = tokio::time::timeout_at(deadline, acceptor.accept(socket)).await.ok()?;
+                let Stream::Plain(socket) = wire.stream else {
+                    return None;
+                };
+                let secured = tokio::time::timeout_at(deadline, acceptor.accept(socket))
+                    .await
+                    .ok()?;
                 let secured = secured
                     .inspect_err(|error| tracing::debug!(%peer, %error, "TLS handshake failed"))
                     .ok()?;
@@ -63,19 +77,34 @@ pub async fn login(gateway: &Arc<Gateway>, socket: TcpStream, peer: SocketAddr) 
                 return None;
             }
             Ok(Opening::Startup(startup)) => {
-                let admitted =
-                    tokio::time::timeout_at(deadline, admit(gateway, &mut wire, &startup.user, peer)).await;
-                break admitted.map_err(late).flatten().map(|admitted| (admitted, startup));
+                let admitted = tokio::time::timeout_at(
+                    deadline,
+                    admit(gateway, &mut wire, &startup.user, peer),
+                )
+                .await;
+                break admitted
+                    .map_err(late)
+                    .flatten()
+                    .map(|admitted| (admitted, startup));
             }
             Err(error) => break Err(error),
         }
     };
     match outcome {
         Ok(((access, guard), startup)) => {
-            tracing::Span::current().record("id", guard.key().0).record("user", access.user().as_str());
+            tracing::Span::current()
+                .record("id", guard.key().0)
+                .record("user", access.user().as_str());
             wire.framer = Framer::new(limits.statement_bytes, "limits.statement_bytes");
             reply::message(&mut wire.output, Authentication::Ok);
-            Some((Client { wire, access, guard: guard }, startup))
+            Some((
+                Client {
+                    wire,
+                    access,
+                    guard: guard,
+                },
+                startup,
+            ))
         }
         Err(error) => {
             tracing::debug!(%peer, error = error.message, "no login");
@@ -95,12 +124,12 @@ async fn admit(
     let admitted = async {
         if gateway.config.tls.required && matches!(wire.stream, Stream::Plain(_)) {
             let message = "this gateway takes TLS connections only (setting tls.required)";
-            return Err(
-                Error::new(SqlState::LoginRefused, message).with_hint("Connect with sslmode=require.")
-            );
+            return Err(Error::new(SqlState::LoginRefused, message)
+                .with_hint("Connect with sslmode=require."));
         }
         let proof = password::ask(gateway, wire, user).await?;
-        // The verdict is given, and counted, only in this attempt's turn: guesses in parallel gain nothing.
+        // The verdict is given, and counted, only in this attempt's turn: guesses in parallel gain
+        // nothing.
         let (wait, turn) = gateway.throttle.turn(user, peer.ip(), Instant::now())?;
         if !wait.is_zero() {
             tokio::time::sleep(wait).await;
@@ -108,17 +137,27 @@ async fn admit(
         gateway.live.ready().await?;
         let principal = gateway.live.read(|policy| policy.principal(user)).ok();
         let principal = principal.filter(|principal| proof.holds_for(&principal.user().credential));
-        gateway.throttle.record(turn, principal.is_some(), Instant::now());
+        gateway
+            .throttle
+            .record(turn, principal.is_some(), Instant::now());
         let principal = principal.ok_or_else(|| {
-            Error::new(SqlState::WrongPassword, format!("password authentication failed for user \"{user}\""))
+            Error::new(
+                SqlState::WrongPassword,
+                format!("password authentication failed for user \"{user}\""),
+            )
         })?;
         proof.conclude(&mut wire.output);
-        let guard = gateway.registry.enter(principal.user().id, &gateway.config.limits)?;
+        let guard = gateway
+            .registry
+            .enter(principal.user().id, &gateway.config.limits)?;
         Ok((Access::new(gateway.clone(), principal, peer), guard))
     };
     let admitted: Result<_> = admitted.await;
     // A client that hangs up when asked for a password is psql about to prompt for one.
-    if !admitted.as_ref().is_err_and(|error| error.state == SqlState::ClientLost) {
+    if !admitted
+        .as_ref()
+        .is_err_and(|error| error.state == SqlState::ClientLost)
+    {
         gateway.record_login(user, peer, admitted.as_ref().err())?;
     }
     admitted

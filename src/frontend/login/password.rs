@@ -46,8 +46,10 @@ impl Proof {
 /// Challenges the client to prove the password of `user`.
 pub async fn ask(gateway: &Gateway, wire: &mut Wire, user: &str) -> Result<Proof> {
     gateway.live.ready().await?;
-    let kept =
-        gateway.live.read(|policy| policy.user(user).map(|user| user.credential.clone())).unwrap_or_default();
+    let kept = gateway
+        .live
+        .read(|policy| policy.user(user).map(|user| user.credential.clone()))
+        .unwrap_or_default();
     match gateway.config.login.method {
         LoginMethod::Md5 => md5(wire, kept.md5).await,
         LoginMethod::Scram => {
@@ -67,7 +69,10 @@ pub async fn ask(gateway: &Gateway, wire: &mut Wire, user: &str) -> Result<Proof
 async fn md5(wire: &mut Wire, kept: Option<[u8; 16]>) -> Result<Proof> {
     let salt = random::bytes::<4>()?;
     let answer = exchange(wire, Authentication::MD5Password(salt.into())).await?;
-    let digest = Md5::new().chain_update(hex::encode(kept.unwrap_or_default())).chain_update(salt).finalize();
+    let digest = Md5::new()
+        .chain_update(hex::encode(kept.unwrap_or_default()))
+        .chain_update(salt)
+        .finalize();
     let right = bool::from(answer.ct_eq(format!("md5{}\0", hex::encode(digest)).as_bytes()));
     Ok(kept.filter(|_| right).map_or(Proof::None, Proof::Md5))
 }
@@ -78,7 +83,9 @@ async fn scram(wire: &mut Wire, verifier: ScramVerifier) -> Result<Proof> {
     let initial = exchange(wire, Authentication::SASL(vec![MECHANISM.into()])).await?;
     let mut fields = FieldReader(&initial);
     if fields.text()? != MECHANISM {
-        return Err(Error::protocol(format!("the only SASL mechanism is {MECHANISM}")));
+        return Err(Error::protocol(format!(
+            "the only SASL mechanism is {MECHANISM}"
+        )));
     }
     let client_first = fields.value()?.ok_or_else(malformed)?;
     let secret = ScramSecret::Verifier {
@@ -104,7 +111,9 @@ async fn exchange(wire: &mut Wire, challenge: Authentication) -> Result<BytesMut
     wire.flush().await?;
     loop {
         match wire.next_frame()? {
-            Some(frame) if frame.tag == client::PASSWORD || frame.bytes.is_err() => return frame.into_body(),
+            Some(frame) if frame.tag == client::PASSWORD || frame.bytes.is_err() => {
+                return frame.into_body();
+            }
             Some(frame) if frame.tag == client::TERMINATE => {
                 return Err(client_lost(std::io::ErrorKind::UnexpectedEof.into()));
             }

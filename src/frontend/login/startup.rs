@@ -39,7 +39,8 @@ pub struct Asked {
 }
 
 pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Result<Opening> {
-    if let (Stream::Plain(socket), Some(acceptor)) = (&wire.stream, gateway.certificates.acceptor()) {
+    if let (Stream::Plain(socket), Some(acceptor)) = (&wire.stream, gateway.certificates.acceptor())
+    {
         let mut first = [0];
         socket.peek(&mut first).await.map_err(client_lost)?;
         if first == [TLS_HANDSHAKE] {
@@ -54,7 +55,12 @@ pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Resu
         };
         let mut fields = FieldReader(&packet);
         let acceptor = match fields.int32()? {
-            CANCEL_REQUEST => return Ok(Opening::Cancel(fields.int32()?.cast_unsigned(), fields.0.into())),
+            CANCEL_REQUEST => {
+                return Ok(Opening::Cancel(
+                    fields.int32()?.cast_unsigned(),
+                    fields.0.into(),
+                ));
+            }
             SslRequest::BODY_MAGIC_NUMBER if !std::mem::replace(&mut asked.tls, true) => {
                 gateway.certificates.acceptor()
             }
@@ -70,9 +76,12 @@ pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Resu
                 )));
             }
         };
-        // Bytes that came before the handshake would later be taken for encrypted ones (CVE-2021-23214).
+        // Bytes that came before the handshake would later be taken for encrypted ones
+        // (CVE-2021-23214).
         if acceptor.is_some() && !wire.input.is_empty() {
-            return Err(Error::protocol("received unencrypted data after the request for TLS"));
+            return Err(Error::protocol(
+                "received unencrypted data after the request for TLS",
+            ));
         }
         wire.output.put_u8(if acceptor.is_some() {
             SslResponse::BYTE_ACCEPT
@@ -98,15 +107,23 @@ fn read_startup(version: i32, mut fields: FieldReader<'_>, wire: &mut Wire) -> R
             "user" => user = fields.text()?,
             "database" => database = fields.text()?,
             "options" => options = split_options(fields.text()?)?,
-            name if name.starts_with("_pq_.") => extensions.push(fields.text().map(|_| name.into())?),
+            name if name.starts_with("_pq_.") => {
+                extensions.push(fields.text().map(|_| name.into())?)
+            }
             name => settings.push((name.into(), fields.text()?.into())),
         }
     }
     if user.is_empty() {
-        return Err(Error::new(SqlState::LoginRefused, "the start-up message names no user"));
+        return Err(Error::new(
+            SqlState::LoginRefused,
+            "the start-up message names no user",
+        ));
     }
     if version != PROTOCOL_3_0 || !extensions.is_empty() {
-        reply::message(&mut wire.output, NegotiateProtocolVersion::new(PROTOCOL_3_0, extensions));
+        reply::message(
+            &mut wire.output,
+            NegotiateProtocolVersion::new(PROTOCOL_3_0, extensions),
+        );
     }
     options.append(&mut settings);
     Ok(Startup {
@@ -127,14 +144,24 @@ fn split_options(text: &str) -> Result<Vec<(String, String)>> {
             _ => words.push(String::new()),
         }
     }
-    let mut words = words.iter().map(String::as_str).filter(|word| !word.is_empty());
+    let mut words = words
+        .iter()
+        .map(String::as_str)
+        .filter(|word| !word.is_empty());
     let mut settings = Vec::new();
     while let Some(word) = words.next() {
-        let setting =
-            if word == "-c" { words.next() } else { word.strip_prefix("-c").or(word.strip_prefix("--")) };
-        let (name, value) = setting.and_then(|setting| setting.split_once('=')).ok_or_else(|| {
-            Error::invalid(format!("the start-up option \"{word}\" is not of the form -c name=value"))
-        })?;
+        let setting = if word == "-c" {
+            words.next()
+        } else {
+            word.strip_prefix("-c").or(word.strip_prefix("--"))
+        };
+        let (name, value) = setting
+            .and_then(|setting| setting.split_once('='))
+            .ok_or_else(|| {
+                Error::invalid(format!(
+                    "the start-up option \"{word}\" is not of the form -c name=value"
+                ))
+            })?;
         settings.push((name.replace('-', "_"), value.into()));
     }
     Ok(settings)
@@ -146,9 +173,12 @@ mod tests {
 
     #[test]
     fn options_are_split_as_postgresql_splits_them() {
-        let expected =
-            [("a", "1"), ("b_c", "x y"), ("d", "")].map(|(name, value)| (name.into(), value.into()));
-        assert_eq!(split_options(r" -c a=1  --b-c=x\ y -cd=").unwrap(), expected);
+        let expected = [("a", "1"), ("b_c", "x y"), ("d", "")]
+            .map(|(name, value)| (name.into(), value.into()));
+        assert_eq!(
+            split_options(r" -c a=1  --b-c=x\ y -cd=").unwrap(),
+            expected
+        );
         assert!(split_options("-e").is_err() && split_options("-c").is_err());
     }
 }

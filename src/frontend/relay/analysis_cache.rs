@@ -1,4 +1,5 @@
-//! Analyses by fingerprint: a small cache for each session, in front of one that all sessions share.
+//! Analyses by fingerprint: a small cache for each session, in front of one that all sessions
+//! share.
 
 use std::sync::Arc;
 
@@ -35,17 +36,24 @@ pub struct SessionAnalyses {
 impl SharedAnalyses {
     pub fn new(bytes: u64) -> Self {
         let entries = (bytes >> 10).clamp(16, 1 << 20) as usize;
-        Self(quick_cache::sync::Cache::with_weighter(entries, bytes, ByWeight))
+        Self(quick_cache::sync::Cache::with_weighter(
+            entries, bytes, ByWeight,
+        ))
     }
 
-    /// The analysis of `fingerprint` in `namespace`, from `analyze` if it is not known. Errors are not kept.
+    /// The analysis of `fingerprint` in `namespace`, from `analyze` if it is not known. Errors are
+    /// not kept.
     pub fn get(
         &self,
         namespace: &Namespace,
         fingerprint: &[u8],
         analyze: impl FnOnce() -> Result<Analysis>,
     ) -> Result<Arc<Analysis>> {
-        let key = (namespace.version().id, namespace.path().clone(), fingerprint.into());
+        let key = (
+            namespace.version().id,
+            namespace.path().clone(),
+            fingerprint.into(),
+        );
         if let Some(known) = self.0.get(&key) {
             return Ok(known);
         }
@@ -64,10 +72,13 @@ impl Weighter<AnalysisKey, Arc<Analysis>> for ByWeight {
 impl SessionAnalyses {
     #[inline]
     pub fn get(&self, namespace: &Namespace, fingerprint: &[u8]) -> Option<&Arc<CachedCheck>> {
-        self.by_fingerprint.get(fingerprint).filter(|_| self.namespace == namespace.id())
+        self.by_fingerprint
+            .get(fingerprint)
+            .filter(|_| self.namespace == namespace.id())
     }
 
-    /// Whether `fingerprint` has been analysed in any namespace, and so is not that of an authority statement.
+    /// Whether `fingerprint` has been analysed in any namespace, and so is not that of an authority
+    /// statement.
     #[inline]
     pub fn knows(&self, fingerprint: &[u8]) -> bool {
         self.by_fingerprint.contains_key(fingerprint)
@@ -84,12 +95,18 @@ impl SessionAnalyses {
             self.weight = 0;
         }
         self.weight += weight;
-        self.by_fingerprint.insert(fingerprint.into(), check.clone());
+        self.by_fingerprint
+            .insert(fingerprint.into(), check.clone());
     }
 }
 
 fn weight(fingerprint: &[u8], analysis: &Analysis) -> usize {
-    let patterns =
-        analysis.needs().iter().map(|need| if let Need::AnyOf(choices) = need { choices.len() } else { 1 });
+    let patterns = analysis.needs().iter().map(|need| {
+        if let Need::AnyOf(choices) = need {
+            choices.len()
+        } else {
+            1
+        }
+    });
     fingerprint.len() + analysis.pinning_bytes() + ITEM_BYTES * (2 + patterns.sum::<usize>())
 }

@@ -37,7 +37,12 @@ pub enum Scanned<'a> {
 impl Analyzer {
     /// `scanner` goes through `text`, and has come as far as byte `from`.
     #[inline]
-    pub fn scan<'a>(&self, scanner: &mut Scanner<'a>, text: &'a str, from: usize) -> Result<Scanned<'a>> {
+    pub fn scan<'a>(
+        &self,
+        scanner: &mut Scanner<'a>,
+        text: &'a str,
+        from: usize,
+    ) -> Result<Scanned<'a>> {
         let rest = |at| text.get(at..).unwrap_or_default();
         match scanner.next() {
             Ok(None) => Ok(Scanned::End),
@@ -47,14 +52,18 @@ impl Analyzer {
                 Ok(Scanned::Relayed(statement))
             }
             Ok(Some(statement)) => Ok(Scanned::Authority(statement.offset())),
-            Err(error) => match dialect::split(rest(from)).next().map(|range| from + range.start) {
+            Err(error) => match dialect::split(rest(from))
+                .next()
+                .map(|range| from + range.start)
+            {
                 Some(start) if is_authority(rest(start)) => Ok(Scanned::Authority(start)),
                 _ => Err(error),
             },
         }
     }
 
-    /// The analysis of a statement in the resolver's present namespace. It records nothing in the audit log.
+    /// The analysis of a statement in the resolver's present namespace. It records nothing in the
+    /// audit log.
     #[inline]
     pub fn analyze(
         &mut self,
@@ -69,16 +78,25 @@ impl Analyzer {
         }
         let config = &transport.access().gateway().config;
         let analyze = || {
-            dialect::analyze(statement, namespace.catalog(), namespace.path(), &config.allow, &config.limits)
+            dialect::analyze(
+                statement,
+                namespace.catalog(),
+                namespace.path(),
+                &config.allow,
+                &config.limits,
+            )
         };
-        let analysis = transport.relay().analyses.get(namespace, fingerprint, analyze)?;
+        let analysis = transport
+            .relay()
+            .analyses
+            .get(namespace, fingerprint, analyze)?;
         let check = Arc::new(CachedCheck::new(analysis, statement.text()));
         self.cache.insert(namespace, fingerprint, &check);
         Ok(check)
     }
 
-    /// As [`Analyzer::analyze`], for a statement that is to be sent. A failure is recorded as a refusal, or asks for a
-    /// newer catalog. Root's statements need not be understood.
+    /// As [`Analyzer::analyze`], for a statement that is to be sent. A failure is recorded as a
+    /// refusal, or asks for a newer catalog. Root's statements need not be understood.
     #[inline]
     pub fn analyze_to_send(
         &mut self,
@@ -89,11 +107,18 @@ impl Analyzer {
         let is_root = transport.is_root();
         let has_catalog = is_root || !resolver.is_catalog_unknown();
         let error = match self.analyze(statement, resolver, transport) {
-            Ok(check) if check.analysis.guesses && !is_root && self.may_retry() => return Err(self.retry()),
-            Ok(check) if has_catalog || needs_no_catalog(&check.analysis.effect) => return Ok(check),
+            Ok(check) if check.analysis.guesses && !is_root && self.may_retry() => {
+                return Err(self.retry());
+            }
+            Ok(check) if has_catalog || needs_no_catalog(&check.analysis.effect) => {
+                return Ok(check);
+            }
             Err(error) if has_catalog => error,
             _ => {
-                let cause = resolver.catalog_failure().cloned().unwrap_or_else(unknown_ddl);
+                let cause = resolver
+                    .catalog_failure()
+                    .cloned()
+                    .unwrap_or_else(unknown_ddl);
                 return Err(transport.access().reject(statement.text(), cause));
             }
         };
@@ -114,7 +139,8 @@ impl Analyzer {
         self.attempt == Attempt::First
     }
 
-    /// Asks for the present message to be handled once more, with a newer catalog. The client is not told this error.
+    /// Asks for the present message to be handled once more, with a newer catalog. The client is
+    /// not told this error.
     pub fn retry(&mut self) -> Error {
         self.attempt = Attempt::WantsCatalog;
         Error::internal("a statement was analysed with an old catalog")
@@ -134,7 +160,10 @@ impl Analyzer {
 
 /// Whether a newer catalog might know the name that `error` is about.
 pub fn is_unknown_name(error: &Error) -> bool {
-    matches!(error.state, SqlState::UnknownTable | SqlState::UnknownColumn | SqlState::UnknownSchema)
+    matches!(
+        error.state,
+        SqlState::UnknownTable | SqlState::UnknownColumn | SqlState::UnknownSchema
+    )
 }
 
 /// Whether a statement with this effect names nothing in the catalog.
@@ -151,5 +180,8 @@ fn needs_no_catalog(effect: &Effect) -> bool {
 
 fn unknown_ddl() -> Error {
     Error::unsupported("the gateway cannot tell which of this transaction's DDL is in force")
-        .with_hint("Send what follows a ROLLBACK as a text of its own, and use READ COMMITTED for a transaction with DDL.")
+        .with_hint(
+            "Send what follows a ROLLBACK as a text of its own, \
+             and use READ COMMITTED for a transaction with DDL.",
+        )
 }

@@ -20,7 +20,11 @@ pub struct AuthorityPortal {
 
 impl AuthorityPortal {
     pub fn new(statement: BoundAuthority, binary: Vec<bool>) -> Self {
-        Self { statement, binary, result: None }
+        Self {
+            statement,
+            binary,
+            result: None,
+        }
     }
 
     pub fn statement(&self) -> &BoundAuthority {
@@ -31,7 +35,8 @@ impl AuthorityPortal {
         self.result.is_some()
     }
 
-    /// Keeps the outcome of running the statement. An authority statement's rows all come in one block.
+    /// Keeps the outcome of running the statement. An authority statement's rows all come in one
+    /// block.
     pub async fn set_outcome(&mut self, outcome: Outcome) -> Result<()> {
         let rows = match outcome {
             Outcome::Rows(mut stream) => stream.next().await?,
@@ -48,7 +53,8 @@ impl AuthorityPortal {
 
     /// Writes up to `limit` more rows, and then PortalSuspended or CommandComplete.
     pub fn send_rows(&mut self, limit: Option<usize>, out: &mut BytesMut) -> Result<()> {
-        let Some((header, (block, sent))) = self.statement.header().zip(self.result.as_mut()) else {
+        let Some((header, (block, sent))) = self.statement.header().zip(self.result.as_mut())
+        else {
             reply::complete(out, self.statement.tag(), None);
             return Ok(());
         };

@@ -16,7 +16,8 @@ use crate::gateway::audit::first_word;
 pub struct CachedCheck {
     pub analysis: Arc<Analysis>,
     pub kind: CommandKind,
-    /// What stands for the text in the audit log where that is no longer held, or was not understood.
+    /// What stands for the text in the audit log where that is no longer held, or was not
+    /// understood.
     label: String,
     is_understood: bool,
     permit: Mutex<Option<Permit<Arc<Analysis>>>>,
@@ -25,7 +26,8 @@ pub struct CachedCheck {
 /// What the relay has to know of a statement beyond its effect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CommandKind {
-    /// A query or a write, whose names the server resolves at Bind. For other kinds that may wait until Execute.
+    /// A query or a write, whose names the server resolves at Bind. For other kinds that may wait
+    /// until Execute.
     Rows,
     Copy,
     /// Leaves something in the session that a new connection would not have.
@@ -36,7 +38,12 @@ pub enum CommandKind {
 impl CachedCheck {
     pub fn new(analysis: Arc<Analysis>, text: &str) -> Self {
         let label = first_word(text);
-        let kind = match label.to_ascii_lowercase().split(' ').next().unwrap_or_default() {
+        let kind = match label
+            .to_ascii_lowercase()
+            .split(' ')
+            .next()
+            .unwrap_or_default()
+        {
             "select" | "with" | "values" | "table" | "insert" | "update" | "delete" | "merge" => {
                 CommandKind::Rows
             }
@@ -45,7 +52,13 @@ impl CachedCheck {
             "set" | "listen" => CommandKind::Set,
             _ => CommandKind::Other,
         };
-        Self { analysis, kind, label, is_understood: true, permit: Mutex::default() }
+        Self {
+            analysis,
+            kind,
+            label,
+            is_understood: true,
+            permit: Mutex::default(),
+        }
     }
 
     /// A text without a statement.
@@ -93,9 +106,9 @@ impl CachedCheck {
     pub fn only_reads(&self) -> bool {
         let reads = |need: &Need| match need {
             Need::Grant(privilege, _) => *privilege == Privilege::ReadTimeseries,
-            Need::AnyOf(choices) => {
-                choices.iter().all(|(privilege, _)| *privilege == Privilege::ReadTimeseries)
-            }
+            Need::AnyOf(choices) => choices
+                .iter()
+                .all(|(privilege, _)| *privilege == Privilege::ReadTimeseries),
             Need::RootOnly(_) => false,
         };
         matches!(self.analysis.effect, Effect::None | Effect::CopyOut)
@@ -112,28 +125,42 @@ impl CachedCheck {
     /// Whether it was allowed under the policy of this moment.
     #[inline]
     pub fn has_passed(&self, access: &Access) -> bool {
-        self.permit.lock().as_ref().is_some_and(|permit| access.gateway().live.is_current(permit.version()))
+        self.permit
+            .lock()
+            .as_ref()
+            .is_some_and(|permit| access.gateway().live.is_current(permit.version()))
     }
 
     /// Fails unless it is allowed. Only a refusal is recorded. `text` is for the audit log.
     #[inline]
-    pub fn require(&self, access: &mut Access, text: Option<&str>) -> impl Future<Output = Result<()>> {
+    pub fn require(
+        &self,
+        access: &mut Access,
+        text: Option<&str>,
+    ) -> impl Future<Output = Result<()>> {
         match self.has_passed(access) {
             true => fast_path(Ok(())),
             false => slow_path(async move {
-                self.ask_policy(access, self.analysis.clone().into(), text, false).await.map(drop)
+                self.ask_policy(access, self.analysis.clone().into(), text, false)
+                    .await
+                    .map(drop)
             }),
         }
     }
 
     /// The text to send for `statement`, if it is allowed.
     #[inline]
-    pub async fn pin(&self, access: &mut Access, statement: &ScannedStatement<'_>) -> Result<Pinned> {
+    pub async fn pin(
+        &self,
+        access: &mut Access,
+        statement: &ScannedStatement<'_>,
+    ) -> Result<Pinned> {
         self.require(access, Some(statement.text())).await?;
         self.analysis.pin(statement, access.principal())
     }
 
-    /// A permit for a step of this statement that runs nothing, such as Parse or Bind. Only a refusal is recorded.
+    /// A permit for a step of this statement that runs nothing, such as Parse or Bind. Only a
+    /// refusal is recorded.
     #[inline]
     pub fn authorize_quietly<S: HasNeeds>(
         &self,
@@ -191,6 +218,11 @@ impl CachedCheck {
     }
 
     fn with(&self, analysis: Analysis) -> Self {
-        Self { analysis: analysis.into(), label: self.label.clone(), permit: Mutex::default(), ..*self }
+        Self {
+            analysis: analysis.into(),
+            label: self.label.clone(),
+            permit: Mutex::default(),
+            ..*self
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! For async steps that nearly always have nothing to do. A function returns one of these two as its future.
+//! For async steps that nearly always have nothing to do. A function returns one of these two as
+//! its future.
 
 use std::future::{Ready, ready};
 use std::pin::Pin;

@@ -1,7 +1,9 @@
-//! What the server holds under each name: prepared statements in one table, portals and cursors in another.
+//! What the server holds under each name: prepared statements in one table, portals and cursors in
+//! another.
 //!
-//! The promise is one-sided. If the server holds something under a name that is listed here, it is the thing
-//! listed. A name that is not listed is refused, and one that is listed in vain gets the server's own error.
+//! The promise is one-sided. If the server holds something under a name that is listed here, it is
+//! the thing listed. A name that is not listed is refused, and one that is listed in vain gets the
+//! server's own error.
 
 use std::collections::VecDeque;
 
@@ -12,7 +14,8 @@ pub struct NameTable<T> {
     confirmed: HashMap<CompactString, SizedEntry<T>>,
     /// The confirmed entry without a name, which most statements replace.
     unnamed: Option<T>,
-    /// Changes that the server has been asked for, oldest first, each with the number of its request.
+    /// Changes that the server has been asked for, oldest first, each with the number of its
+    /// request.
     pending: VecDeque<(u64, NameChange<T>)>,
     /// The weight and number of the named entries, confirmed or pending.
     usage: Usage,
@@ -48,8 +51,8 @@ impl<T> Default for NameTable<T> {
 }
 
 impl<T> NameTable<T> {
-    /// Whether what `name` stands for depends on a request numbered below `batch`. Such a request may fail
-    /// without stopping what is sent now.
+    /// Whether what `name` stands for depends on a request numbered below `batch`. Such a request
+    /// may fail without stopping what is sent now.
     pub fn is_uncertain(&self, name: &str, batch: u64) -> bool {
         self.pending
             .iter()
@@ -60,7 +63,11 @@ impl<T> NameTable<T> {
     /// What `name` stands for, unless that [`is_uncertain`](Self::is_uncertain).
     #[inline]
     pub fn certain(&self, name: &str, batch: u64) -> Option<&T> {
-        match self.pending.iter().rfind(|(_, change)| change.touches(name)) {
+        match self
+            .pending
+            .iter()
+            .rfind(|(_, change)| change.touches(name))
+        {
             Some((request, NameChange::Put(_, entry))) if *request >= batch => Some(&entry.value),
             Some(_) => None,
             None if name.is_empty() => self.unnamed.as_ref(),
@@ -70,7 +77,11 @@ impl<T> NameTable<T> {
 
     /// What `name` stands for if all that is pending succeeds.
     pub fn get(&mut self, name: &str) -> Option<&mut T> {
-        match self.pending.iter_mut().rfind(|(_, change)| change.touches(name)) {
+        match self
+            .pending
+            .iter_mut()
+            .rfind(|(_, change)| change.touches(name))
+        {
             Some((_, NameChange::Put(_, entry))) => Some(&mut entry.value),
             Some(_) => None,
             None if name.is_empty() => self.unnamed.as_mut(),
@@ -91,8 +102,8 @@ impl<T> NameTable<T> {
         self.pending.push_back((request, change));
     }
 
-    /// As [`NameTable::expect`]. Without a `request` the server has no part in the change, which is made at once:
-    /// nothing may be pending then.
+    /// As [`NameTable::expect`]. Without a `request` the server has no part in the change, which is
+    /// made at once: nothing may be pending then.
     pub fn change(&mut self, request: Option<u64>, change: NameChange<T>) {
         self.expect(request.unwrap_or(0), change);
         if request.is_none() {
@@ -102,8 +113,8 @@ impl<T> NameTable<T> {
 
     /// Applies or drops the changes of the requests up to number `request`.
     ///
-    /// A failed request leaves a named entry as it was, unless it `is_ambiguous` which message has failed. It may have
-    /// replaced the unnamed entry, or not.
+    /// A failed request leaves a named entry as it was, unless it `is_ambiguous` which message has
+    /// failed. It may have replaced the unnamed entry, or not.
     #[inline]
     pub fn complete(&mut self, request: u64, succeeded: bool, is_ambiguous: bool) {
         if self.pending.front().is_some_and(|(own, _)| *own <= request) {
@@ -128,7 +139,9 @@ impl<T> NameTable<T> {
                     }
                 }
                 NameChange::Remove(name) if succeeded || is_ambiguous => self.remove(&name),
-                NameChange::RemoveAll if succeeded || is_ambiguous => self.retain(|name, _| name.is_empty()),
+                NameChange::RemoveAll if succeeded || is_ambiguous => {
+                    self.retain(|name, _| name.is_empty())
+                }
                 NameChange::Remove(_) | NameChange::RemoveAll => {}
             }
         }
@@ -147,7 +160,11 @@ impl<T> NameTable<T> {
     #[inline]
     pub fn forget_unnamed(&mut self) {
         self.remove("");
-        for (_, change) in self.pending.iter_mut().filter(|(_, change)| change.touches("")) {
+        for (_, change) in self
+            .pending
+            .iter_mut()
+            .filter(|(_, change)| change.touches(""))
+        {
             *change = NameChange::Remove(CompactString::default());
         }
     }
@@ -227,13 +244,24 @@ mod tests {
         let mut names = holding("s", "old");
         names.expect(5, NameChange::put("s", "new", 1));
         assert_eq!(names.get("s"), Some(&mut "new"));
-        assert!(!names.is_uncertain("s", 5) && names.is_uncertain("s", 6) && !names.is_uncertain("other", 6));
-        assert_eq!((names.certain("s", 5), names.certain("s", 6)), (Some(&"new"), None));
+        assert!(
+            !names.is_uncertain("s", 5)
+                && names.is_uncertain("s", 6)
+                && !names.is_uncertain("other", 6)
+        );
+        assert_eq!(
+            (names.certain("s", 5), names.certain("s", 6)),
+            (Some(&"new"), None)
+        );
     }
 
     #[test]
     fn a_failed_change_leaves_the_old_entry_only_where_that_is_sure() {
-        for (name, is_ambiguous, left) in [("s", false, Some("old")), ("s", true, None), ("", false, None)] {
+        for (name, is_ambiguous, left) in [
+            ("s", false, Some("old")),
+            ("s", true, None),
+            ("", false, None),
+        ] {
             let mut names = holding(name, "old");
             names.expect(1, NameChange::put(name, "new", 1));
             names.complete(1, false, is_ambiguous);
@@ -252,6 +280,9 @@ mod tests {
         names.complete(2, true, false);
         assert_eq!(names.usage(), Usage { count: 1, bytes: 3 });
         names.change(None, NameChange::RemoveAll);
-        assert_eq!((names.usage(), names.get("")), (Usage::default(), Some(&mut "unnamed")));
+        assert_eq!(
+            (names.usage(), names.get("")),
+            (Usage::default(), Some(&mut "unnamed"))
+        );
     }
 }

@@ -12,7 +12,11 @@ pub struct Namespace {
 
 impl Namespace {
     pub fn new(version: CatalogVersion, path: SearchPath) -> Self {
-        Self { id: fresh_id(), version, path }
+        Self {
+            id: fresh_id(),
+            version,
+            path,
+        }
     }
 
     /// Changes whenever the catalog or the search path does.

@@ -30,7 +30,10 @@ pub enum RelayStatement {
 }
 
 pub enum RelayPortal {
-    Server { statement: ServerStatement, outlives_transaction: bool },
+    Server {
+        statement: ServerStatement,
+        outlives_transaction: bool,
+    },
     Authority(Box<AuthorityPortal>),
 }
 
@@ -44,23 +47,33 @@ pub enum ObjectKind {
 #[derive(Clone)]
 pub struct ServerStatement {
     pub sent: Arc<SentText>,
-    /// The latest analysis. It is that of what the server holds, unless [`ServerStatement::is_outdated`].
+    /// The latest analysis. It is that of what the server holds, unless
+    /// [`ServerStatement::is_outdated`].
     pub check: Arc<CachedCheck>,
-    /// The id of the namespace of that analysis, or `None` once the server has resolved the names for good.
+    /// The id of the namespace of that analysis, or `None` once the server has resolved the names
+    /// for good.
     pub namespace: Option<u64>,
     /// Whether `sent` is a `PREPARE` or `DECLARE`, and this the statement inside it.
     pub is_inner: bool,
-    /// Whether an attempt to prepare it again has failed, so that the server may not hold it at all.
+    /// Whether an attempt to prepare it again has failed, so that the server may not hold it at
+    /// all.
     pub is_lost: bool,
 }
 
 impl ServerStatement {
     #[inline]
     pub fn new(sent: Arc<SentText>, check: Arc<CachedCheck>, namespace: Option<u64>) -> Self {
-        Self { sent, check, namespace, is_inner: false, is_lost: false }
+        Self {
+            sent,
+            check,
+            namespace,
+            is_inner: false,
+            is_lost: false,
+        }
     }
 
-    /// Whether the server holds another text than the one that `user` is to run by the latest analysis.
+    /// Whether the server holds another text than the one that `user` is to run by the latest
+    /// analysis.
     #[inline]
     pub fn is_outdated(&self, user: &Principal) -> bool {
         self.is_lost || !self.check.analysis.pins_as(&self.sent.pinning, user)
@@ -94,8 +107,15 @@ impl PreparedStatements {
 
     #[inline]
     pub fn end_transaction(&mut self) {
-        self.portals
-            .retain(|_, portal| matches!(portal, RelayPortal::Server { outlives_transaction: true, .. }));
+        self.portals.retain(|_, portal| {
+            matches!(
+                portal,
+                RelayPortal::Server {
+                    outlives_transaction: true,
+                    ..
+                }
+            )
+        });
     }
 
     #[inline]
@@ -107,8 +127,10 @@ impl PreparedStatements {
     /// Forgets what only the server held, and says whether any of that had a name.
     pub fn forget_servers(&mut self) -> bool {
         let before = (self.statements.usage(), self.portals.usage());
-        self.statements.retain(|_, statement| matches!(statement, RelayStatement::Authority(..)));
-        self.portals.retain(|_, portal| matches!(portal, RelayPortal::Authority(_)));
+        self.statements
+            .retain(|_, statement| matches!(statement, RelayStatement::Authority(..)));
+        self.portals
+            .retain(|_, portal| matches!(portal, RelayPortal::Authority(_)));
         before != (self.statements.usage(), self.portals.usage())
     }
 }
@@ -120,9 +142,11 @@ pub fn significant_name(flavor: Flavor, name: &str) -> Result<&str> {
         return Ok(name);
     }
     // Where other characters are cut depends on the database's encoding.
-    name.get(..NAME_BYTES).filter(|_| name.is_ascii()).ok_or_else(|| {
-        Error::unsupported(format!(
-            "a statement's or portal's name of more than {NAME_BYTES} bytes must be in ASCII"
-        ))
-    })
+    name.get(..NAME_BYTES)
+        .filter(|_| name.is_ascii())
+        .ok_or_else(|| {
+            Error::unsupported(format!(
+                "a statement's or portal's name of more than {NAME_BYTES} bytes must be in ASCII"
+            ))
+        })
 }

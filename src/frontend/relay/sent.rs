@@ -38,13 +38,21 @@ impl SentText {
 
     /// A `PREPARE` or `DECLARE`.
     pub fn declared(text: &str, pinning: &Pinning) -> Self {
-        Self { source: text.into(), statement: 0..text.len(), pinning: pinning.clone(), ..Self::default() }
+        Self {
+            source: text.into(),
+            statement: 0..text.len(),
+            pinning: pinning.clone(),
+            ..Self::default()
+        }
     }
 
     /// A text that runs once.
     #[inline]
     pub fn once(positions: Positions) -> Self {
-        Self { positions, ..Self::default() }
+        Self {
+            positions,
+            ..Self::default()
+        }
     }
 
     /// The statement with its comments.
@@ -57,7 +65,8 @@ impl SentText {
         self.source.get(self.statement.clone()).unwrap_or_default()
     }
 
-    /// Where a reply with this tag is to be kept, if it describes the statement and none has before.
+    /// Where a reply with this tag is to be kept, if it describes the statement and none has
+    /// before.
     #[inline]
     pub fn missing_description(&self, tag: u8) -> Option<&OnceLock<Box<[u8]>>> {
         match tag {
@@ -71,14 +80,22 @@ impl SentText {
     /// The OIDs of its parameters, as far as the client knows them.
     pub fn parameter_types(&self) -> Vec<u32> {
         match self.parameters.get().and_then(|body| body.get(2..)) {
-            Some(oids) => oids.as_chunks().0.iter().copied().map(u32::from_be_bytes).collect(),
+            Some(oids) => oids
+                .as_chunks()
+                .0
+                .iter()
+                .copied()
+                .map(u32::from_be_bytes)
+                .collect(),
             None => self.types.clone(),
         }
     }
 
     /// Whether a client that knows the columns of this can read the rows of `other`.
     pub fn has_columns_of(&self, other: &Self) -> Result<bool> {
-        let Some((own, other)) = self.columns.get().zip(other.columns.get()) else { return Ok(true) };
+        let Some((own, other)) = self.columns.get().zip(other.columns.get()) else {
+            return Ok(true);
+        };
         Ok(columns(own)? == columns(other)?)
     }
 }

@@ -16,7 +16,8 @@ pub struct Relay {
 }
 
 impl Relay {
-    /// The backend need not be up. Inside a runtime, this starts the task that keeps the catalog fresh.
+    /// The backend need not be up. Inside a runtime, this starts the task that keeps the catalog
+    /// fresh.
     pub fn new(flavor: Flavor, url: &str, settings: &RelaySettings) -> Result<Self> {
         let times = [
             ("connect_timeout_ms", settings.connect_timeout_ms),
@@ -29,7 +30,11 @@ impl Relay {
         let timeout = Duration::from_millis(settings.connect_timeout_ms);
         let backend = Arc::new(ConnectOptions::new(flavor, url, timeout)?);
         let catalogs = CatalogCache::start(backend.clone(), settings);
-        Ok(Self { backend, catalogs, analyses: SharedAnalyses::new(settings.cache_bytes) })
+        Ok(Self {
+            backend,
+            catalogs,
+            analyses: SharedAnalyses::new(settings.cache_bytes),
+        })
     }
 
     /// Fails if the service account cannot log in now.

@@ -28,7 +28,8 @@ pub enum Action {
 /// How far starting a statement took it.
 pub enum Started {
     Done(Completion),
-    /// An insert that waits among the pending writes. Its reply is already in the output, held back.
+    /// An insert that waits among the pending writes. Its reply is already in the output, held
+    /// back.
     Queued,
     Rows(ResultSet),
     /// The rows are those of another portal.
@@ -74,10 +75,11 @@ impl Completion {
 /// Whether a statement only reads, so that it may be started early and stopped at any time.
 pub fn is_query(statement: &iotdb::Statement) -> bool {
     match statement {
-        iotdb::Statement::Unparsed(text) => text
-            .split_whitespace()
-            .next()
-            .is_some_and(|word| ["show", "count"].iter().any(|read| read.eq_ignore_ascii_case(word))),
+        iotdb::Statement::Unparsed(text) => text.split_whitespace().next().is_some_and(|word| {
+            ["show", "count"]
+                .iter()
+                .any(|read| read.eq_ignore_ascii_case(word))
+        }),
         _ => statement.is_query(),
     }
 }

@@ -33,7 +33,12 @@ pub struct ClientIo {
 
 impl ClientIo {
     pub fn new(client: Client) -> Self {
-        Self { client, deadline: None, quiet: Timer::default(), idle: Timer::default() }
+        Self {
+            client,
+            deadline: None,
+            quiet: Timer::default(),
+            idle: Timer::default(),
+        }
     }
 
     #[inline]
@@ -73,10 +78,14 @@ impl ClientIo {
         self.client.wire.next_frame()
     }
 
-    /// Fails if the connection is to end. A shutdown waits until the session `is_ready` for a new statement.
+    /// Fails if the connection is to end. A shutdown waits until the session `is_ready` for a new
+    /// statement.
     #[inline]
     pub fn check_signals(&self, is_ready: bool) -> Result<()> {
-        self.client.guard.raised(ending_signals(is_ready)).map_or(Ok(()), |signal| Err(signal.error()))
+        self.client
+            .guard
+            .raised(ending_signals(is_ready))
+            .map_or(Ok(()), |signal| Err(signal.error()))
     }
 
     /// Waits for more bytes from the client, while no statement is running.
@@ -89,7 +98,9 @@ impl ClientIo {
                 if let Poll::Ready(filled) = self.client.wire.poll_fill(cx) {
                     return Poll::Ready(filled);
                 }
-                if let Poll::Ready(signal) = self.client.guard.poll_signal(cx, ending_signals(is_ready)) {
+                if let Poll::Ready(signal) =
+                    self.client.guard.poll_signal(cx, ending_signals(is_ready))
+                {
                     return Poll::Ready(Err(signal.error()));
                 }
                 if !idle.is_zero() && self.idle.poll_expired(cx, 0, idle) {
@@ -118,7 +129,10 @@ impl ClientIo {
             error = expiry(self.deadline) => Err(error),
             filled = self.client.wire.fill() => filled,
             () = async { sleep(Duration::from_millis(idle_ms)).await }, if idle_ms > 0 => {
-                let message = format!("terminating connection after {idle_ms} ms idle in COPY (setting limits.idle_timeout_ms)");
+                let message = format!(
+                    "terminating connection after {idle_ms} ms idle in COPY \
+                     (setting limits.idle_timeout_ms)"
+                );
                 Err(Error::new(SqlState::IdleTimeout, message))
             }
         }
@@ -147,19 +161,27 @@ impl ClientIo {
         }
     }
 
-    /// Starts a statement's timeout: the gateway's, or the session's own `statement_timeout` if that is shorter.
+    /// Starts a statement's timeout: the gateway's, or the session's own `statement_timeout` if
+    /// that is shorter.
     pub fn start_timeout(&mut self, session_timeout_ms: u64) {
         let timeouts = [
-            (self.limits().statement_timeout_ms, "limits.statement_timeout_ms"),
+            (
+                self.limits().statement_timeout_ms,
+                "limits.statement_timeout_ms",
+            ),
             (session_timeout_ms, "statement_timeout"),
         ];
         let shortest = timeouts.into_iter().filter(|(millis, _)| *millis > 0).min();
         self.deadline = shortest.and_then(|(millis, setting)| {
-            Some((Instant::now().checked_add(Duration::from_millis(millis))?, setting))
+            Some((
+                Instant::now().checked_add(Duration::from_millis(millis))?,
+                setting,
+            ))
         });
     }
 
-    /// Waits for `work`, and drops it if the statement is cancelled, runs out of time or loses its client.
+    /// Waits for `work`, and drops it if the statement is cancelled, runs out of time or loses its
+    /// client.
     pub async fn interruptible<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let mut work = std::pin::pin!(work);
         loop {
@@ -186,11 +208,17 @@ impl ClientIo {
 }
 
 fn ending_signals(is_ready: bool) -> &'static [Signal] {
-    if is_ready { &[Signal::Dropped, Signal::Shutdown] } else { &[Signal::Dropped] }
+    if is_ready {
+        &[Signal::Dropped, Signal::Shutdown]
+    } else {
+        &[Signal::Dropped]
+    }
 }
 
 async fn expiry(deadline: Option<(Instant, &'static str)>) -> Error {
-    let Some((deadline, setting)) = deadline else { return std::future::pending().await };
+    let Some((deadline, setting)) = deadline else {
+        return std::future::pending().await;
+    };
     sleep_until(deadline).await;
     statement_timeout(setting)
 }

@@ -7,7 +7,8 @@ use crate::value::Header;
 
 #[derive(Default)]
 pub struct Described {
-    /// The OID of each parameter, once the statement itself has been described, rather than one of its portals.
+    /// The OID of each parameter, once the statement itself has been described, rather than one of
+    /// its portals.
     parameters: Option<Vec<u32>>,
     columns: Option<Vec<(String, PgType)>>,
     /// Whether a parameter stands in the select list, so that a column's name follows its value.
@@ -17,10 +18,15 @@ pub struct Described {
 impl Described {
     /// The OID that the client was told for a parameter, or 0.
     pub fn parameter(&self, index: usize) -> u32 {
-        self.parameters.as_ref().and_then(|oids| oids.get(index)).copied().unwrap_or(0)
+        self.parameters
+            .as_ref()
+            .and_then(|oids| oids.get(index))
+            .copied()
+            .unwrap_or(0)
     }
 
-    /// Whether the statement itself has been described, so that all its portals must have those columns.
+    /// Whether the statement itself has been described, so that all its portals must have those
+    /// columns.
     pub fn is_fixed(&self) -> bool {
         self.parameters.is_some()
     }
@@ -29,10 +35,17 @@ impl Described {
         self.parameters = Some(oids);
     }
 
-    pub fn set_columns(&mut self, header: Option<&Header>, names_vary: bool, time_format: TimeFormat) {
+    pub fn set_columns(
+        &mut self,
+        header: Option<&Header>,
+        names_vary: bool,
+        time_format: TimeFormat,
+    ) {
         let fields = header.iter().flat_map(|header| &header.fields);
         self.columns = Some(
-            fields.map(|field| (field.name.clone(), PgType::of(field.data_type, time_format))).collect(),
+            fields
+                .map(|field| (field.name.clone(), PgType::of(field.data_type, time_format)))
+                .collect(),
         );
         self.names_vary = names_vary;
     }
@@ -47,6 +60,10 @@ impl Described {
                         && (self.names_vary || *name == field.name)
                 })
         };
-        if self.columns.as_ref().is_none_or(is_same) { Ok(()) } else { Err(result_type_changed()) }
+        if self.columns.as_ref().is_none_or(is_same) {
+            Ok(())
+        } else {
+            Err(result_type_changed())
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! Checks a statement and starts it, on the backend or in the gateway. It knows nothing of prepared statements.
+//! Checks a statement and starts it, on the backend or in the gateway. It knows nothing of prepared
+//! statements.
 
 use std::sync::Arc;
 
@@ -41,8 +42,17 @@ impl Executor {
         backend: Arc<dyn SeriesBackend>,
         database: String,
     ) -> Self {
-        let state = SessionState { settings, transaction: Transaction::default() };
-        Self { io, state, backend, writes: PendingWrites::default(), database }
+        let state = SessionState {
+            settings,
+            transaction: Transaction::default(),
+        };
+        Self {
+            io,
+            state,
+            backend,
+            writes: PendingWrites::default(),
+            database,
+        }
     }
 
     pub fn backend(&self) -> Arc<dyn SeriesBackend> {
@@ -50,32 +60,52 @@ impl Executor {
     }
 
     pub fn context(&self) -> Context {
-        Context { zone: self.state.settings.zone().clone(), now: jiff::Timestamp::now() }
+        Context {
+            zone: self.state.settings.zone().clone(),
+            now: jiff::Timestamp::now(),
+        }
     }
 
     pub fn encoder(&self, header: &Header, binary: &[bool]) -> Result<RowEncoder> {
         let settings = &self.state.settings;
-        RowEncoder::new(header, binary, settings.zone().clone(), settings.time_format())
+        RowEncoder::new(
+            header,
+            binary,
+            settings.zone().clone(),
+            settings.time_format(),
+        )
     }
 
     pub fn start_timeout(&mut self) {
         self.io.start_timeout(self.state.settings.timeout_ms());
     }
 
-    /// Reads a client's statement. Root's text that does not parse goes to a remote backend as it is.
+    /// Reads a client's statement. Root's text that does not parse goes to a remote backend as it
+    /// is.
     pub fn plan(&self, text: &str) -> Result<Plan> {
         let access = self.io.access();
         let forwards_unparsed =
             access.principal().is_root() && access.gateway().config.backend.scheme() != "embedded";
-        Plan::read(text, self.state.settings.search_path(), forwards_unparsed, self.io.limits())
+        Plan::read(
+            text,
+            self.state.settings.search_path(),
+            forwards_unparsed,
+            self.io.limits(),
+        )
     }
 
     /// Reads a statement that stands inside another, and so has to be understood.
     pub fn plan_inner(&self, text: &str) -> Result<Plan> {
-        Plan::read(text, self.state.settings.search_path(), false, self.io.limits())
+        Plan::read(
+            text,
+            self.state.settings.search_path(),
+            false,
+            self.io.limits(),
+        )
     }
 
-    /// Whether inserts are queued. Their replies are in the output, which must not be sent until they are written.
+    /// Whether inserts are queued. Their replies are in the output, which must not be sent until
+    /// they are written.
     #[inline]
     pub fn has_pending_writes(&self) -> bool {
         !self.writes.is_empty()
@@ -88,7 +118,13 @@ impl Executor {
             return Ok(());
         }
         let context = self.context();
-        Box::pin(self.writes.flush(&mut self.io, &mut self.state.transaction, &*self.backend, context)).await
+        Box::pin(self.writes.flush(
+            &mut self.io,
+            &mut self.state.transaction,
+            &*self.backend,
+            context,
+        ))
+        .await
     }
 
     /// Forgets the queued inserts and their replies.
@@ -96,7 +132,8 @@ impl Executor {
         self.writes.abandon(self.io.output());
     }
 
-    /// Starts a statement that is neither a session command nor a `DECLARE`. `text` is for the audit log.
+    /// Starts a statement that is neither a session command nor a `DECLARE`. `text` is for the
+    /// audit log.
     pub async fn start(&mut self, action: Action, text: &Arc<str>) -> Result<Started> {
         if !matches!(action, Action::Empty) {
             self.state.transaction.check_usable()?;
@@ -109,25 +146,43 @@ impl Executor {
             Action::Authority(statement) => Box::pin(self.run_authority(statement)).await,
             Action::Copy(statement) => Box::pin(copy::run(self, *statement, text)).await,
             Action::Catalog(query) => Box::pin(self.run_catalog(query, text)).await,
-            Action::DeviceTable(query, layout) => Box::pin(self.run_device_table(query, &layout, text)).await,
-            Action::Iotdb(statement) => self.run_iotdb(statement, text).await,
-            Action::Session(_) | Action::Declare(..) => {
-                Err(Error::internal("a command about the session was run without it"))
+            Action::DeviceTable(query, layout) => {
+                Box::pin(self.run_device_table(query, &layout, text)).await
             }
+            Action::Iotdb(statement) => self.run_iotdb(statement, text).await,
+            Action::Session(_) | Action::Declare(..) => Err(Error::internal(
+                "a command about the session was run without it",
+            )),
         }
     }
 
     /// The columns that a statement would give now. It is checked first, and changes nothing.
     pub async fn describe(&mut self, statement: Analyzed, text: &str) -> Result<Option<Header>> {
-        let permit = self.io.access_mut().authorize_quietly(statement.into(), text).await?;
+        let permit = self
+            .io
+            .access_mut()
+            .authorize_quietly(statement.into(), text)
+            .await?;
         let context = self.context();
-        self.io.interruptible(self.backend.describe(permit, &context)).await
+        self.io
+            .interruptible(self.backend.describe(permit, &context))
+            .await
     }
 
     /// The types of some series, if the user may know them.
-    pub async fn series_types(&mut self, lookup: TypeLookup, text: &str) -> Result<Vec<Option<DataType>>> {
-        let permit = self.io.access_mut().authorize_quietly(lookup.into(), text).await?;
-        self.io.interruptible(self.backend.series_types(permit)).await
+    pub async fn series_types(
+        &mut self,
+        lookup: TypeLookup,
+        text: &str,
+    ) -> Result<Vec<Option<DataType>>> {
+        let permit = self
+            .io
+            .access_mut()
+            .authorize_quietly(lookup.into(), text)
+            .await?;
+        self.io
+            .interruptible(self.backend.series_types(permit))
+            .await
     }
 
     /// What the statement inside an `EXPLAIN ACCESS` needs.
@@ -140,7 +195,9 @@ impl Executor {
                 Ok(self.narrowed(statement).await?.needs())
             }
             Plan::Copy(statement) => copy::needs(self, &statement, text).await,
-            Plan::Empty | Plan::Authority(_) | Plan::Catalog(_) | Plan::Session(_) => Ok(Needs::default()),
+            Plan::Empty | Plan::Authority(_) | Plan::Catalog(_) | Plan::Session(_) => {
+                Ok(Needs::default())
+            }
         }
     }
 
@@ -167,15 +224,26 @@ impl Executor {
         let needs = statement.needs();
         let scope = MarkedColumns::of(&statement);
         let is_select_into = !only_reads && matches!(*statement, iotdb::Statement::Select(_));
-        let permit = self.io.access_mut().authorize(statement.into(), text).await?;
+        let permit = self
+            .io
+            .access_mut()
+            .authorize(statement.into(), text)
+            .await?;
         let version = permit.version();
         let context = self.context();
-        let running =
-            self.backend.execute(permit, &context, authorizer(self.io.access(), vec![text.clone()]));
-        // A change is left to finish, so that the client is told the truth about it. `SELECT … INTO` can run
-        // as long as any query, so it may be stopped, and the client is told what that leaves open.
-        let outcome =
-            if only_reads || is_select_into { self.io.interruptible(running).await } else { running.await };
+        let running = self.backend.execute(
+            permit,
+            &context,
+            authorizer(self.io.access(), vec![text.clone()]),
+        );
+        // A change is left to finish, so that the client is told the truth about it. `SELECT …
+        // INTO` can run as long as any query, so it may be stopped, and the client is told what
+        // that leaves open.
+        let outcome = if only_reads || is_select_into {
+            self.io.interruptible(running).await
+        } else {
+            running.await
+        };
         let outcome = outcome.map_err(|error| match error.state {
             SqlState::Cancelled if is_select_into => {
                 error.with_detail("Some of its rows may have been written.")
@@ -187,9 +255,9 @@ impl Executor {
         }
         Ok(match outcome {
             Outcome::Done => Started::Done(Completion::Tag(tag)),
-            Outcome::Rows(stream) => {
-                Started::Rows(ResultSet::checked(stream, needs, version, text.clone()).within(scope))
-            }
+            Outcome::Rows(stream) => Started::Rows(
+                ResultSet::checked(stream, needs, version, text.clone()).within(scope),
+            ),
         })
     }
 
@@ -210,9 +278,11 @@ impl Executor {
             self.state.check_writable(statement.tag())?;
         }
         let explained = match statement.explained() {
-            Some((inner, offset)) => {
-                Some(self.needs_of(inner).await.map_err(|error| error.shifted(statement.text(), offset))?)
-            }
+            Some((inner, offset)) => Some(
+                self.needs_of(inner)
+                    .await
+                    .map_err(|error| error.shifted(statement.text(), offset))?,
+            ),
             None => None,
         };
         let access = self.io.access_mut();
@@ -243,22 +313,39 @@ impl Executor {
             database: self.database.clone(),
             process: self.io.process_id(),
             now: context.now.as_millisecond(),
-            settings: settings.all().map(|(name, value, settable)| (name, value.into(), settable)).collect(),
+            settings: settings
+                .all()
+                .map(|(name, value, settable)| (name, value.into(), settable))
+                .collect(),
             search_path: settings.search_path().clone(),
             time_format: settings.time_format(),
         };
-        let lister =
-            Lister { access: self.io.access().clone(), backend: self.backend(), context, text: text.clone() };
+        let lister = Lister {
+            access: self.io.access().clone(),
+            backend: self.backend(),
+            context,
+            text: text.clone(),
+        };
         let (rows, needs) = self.io.interruptible(query.run(facts, lister)).await?;
-        Ok(Started::Rows(ResultSet::checked(Box::new(rows), needs, version, text.clone())))
+        Ok(Started::Rows(ResultSet::checked(
+            Box::new(rows),
+            needs,
+            version,
+            text.clone(),
+        )))
     }
 
-    /// `DROP TRIGGER` needs its privilege only on the pattern that the trigger is on, which the backend knows.
+    /// `DROP TRIGGER` needs its privilege only on the pattern that the trigger is on, which the
+    /// backend knows.
     async fn narrowed(&mut self, statement: Analyzed) -> Result<Analyzed> {
-        let iotdb::Statement::DropTrigger { name } = &*statement else { return Ok(statement) };
-        Ok(match Box::pin(self.io.interruptible(self.backend.trigger_pattern(name))).await? {
-            Some(pattern) => statement.for_trigger_on(pattern),
-            None => statement,
-        })
+        let iotdb::Statement::DropTrigger { name } = &*statement else {
+            return Ok(statement);
+        };
+        Ok(
+            match Box::pin(self.io.interruptible(self.backend.trigger_pattern(name))).await? {
+                Some(pattern) => statement.for_trigger_on(pattern),
+                None => statement,
+            },
+        )
     }
 }

@@ -14,7 +14,8 @@ use crate::query::tables::SelectLayout;
 use crate::query::{pg_catalog, tables};
 use crate::value::{DataType, Literal};
 
-/// A statement that has been read, and may still have parameters. Binding them makes it an [`Action`].
+/// A statement that has been read, and may still have parameters. Binding them makes it an
+/// [`Action`].
 pub enum Plan {
     Empty,
     Authority(PreparedAuthority),
@@ -28,8 +29,8 @@ pub enum Plan {
 }
 
 impl Plan {
-    /// Reads one statement. With `forwards_unparsed`, which is for root, text that may be a statement of a newer
-    /// IoTDB is no syntax error, and goes to the backend as it is.
+    /// Reads one statement. With `forwards_unparsed`, which is for root, text that may be a
+    /// statement of a newer IoTDB is no syntax error, and goes to the backend as it is.
     pub fn read(
         text: &str,
         search_path: &[String],
@@ -59,7 +60,12 @@ impl Plan {
                 vec![ParameterUse::Typed(DataType::Text); prepared.parameter_count()]
             }
             Self::Iotdb(statement) | Self::DeviceTable(statement, _) => statement.parameters(),
-            Self::Catalog(query) => query.parameters.iter().copied().map(ParameterUse::Typed).collect(),
+            Self::Catalog(query) => query
+                .parameters
+                .iter()
+                .copied()
+                .map(ParameterUse::Typed)
+                .collect(),
             Self::Declare(.., query) => query.parameters(),
         }
     }
@@ -75,17 +81,22 @@ impl Plan {
 
     /// Whether this selects series, by path or as a table.
     pub fn is_select(&self) -> bool {
-        self.analyzed().is_some_and(|statement| statement.tag() == "SELECT")
+        self.analyzed()
+            .is_some_and(|statement| statement.tag() == "SELECT")
     }
 
     /// Whether a parameter's value shows in the name of a result column.
     pub fn names_columns_by_parameter(&self) -> bool {
-        let Self::Iotdb(statement) = self else { return false };
+        let Self::Iotdb(statement) = self else {
+            return false;
+        };
         let statement = match &**statement {
             iotdb::Statement::WithCasts { statement, .. } => statement,
             statement => statement,
         };
-        let iotdb::Statement::Select(select) = statement else { return false };
+        let iotdb::Statement::Select(select) = statement else {
+            return false;
+        };
         let mut parts = select.items.iter().flat_map(|item| item.expr.walk());
         parts.any(|part| matches!(part, iotdb::Expr::Literal(Literal::Parameter(_))))
     }
@@ -110,12 +121,19 @@ impl Plan {
     /// As [`Plan::bind`] with no values, without copying the tree.
     pub fn into_action(self, limits: &Limits) -> Result<Action> {
         match self {
-            Self::Iotdb(statement) if statement.parameters().is_empty() => Ok(Action::Iotdb(statement)),
+            Self::Iotdb(statement) if statement.parameters().is_empty() => {
+                Ok(Action::Iotdb(statement))
+            }
             plan => plan.bind(&[], limits),
         }
     }
 
-    fn read_as(kind: StatementKind, text: &str, search_path: &[String], limits: &Limits) -> Result<Self> {
+    fn read_as(
+        kind: StatementKind,
+        text: &str,
+        search_path: &[String],
+        limits: &Limits,
+    ) -> Result<Self> {
         Ok(match kind {
             StatementKind::Empty => Self::Empty,
             StatementKind::Authority => Self::Authority(PreparedAuthority::parse(text)?),
@@ -127,14 +145,16 @@ impl Plan {
                     return Err(forward_only());
                 }
                 let query = text.get(offset..).filter(|query| !query.is_empty());
-                let query =
-                    query.ok_or_else(|| Error::new(SqlState::Syntax, "expected a query after FOR"))?;
+                let query = query
+                    .ok_or_else(|| Error::new(SqlState::Syntax, "expected a query after FOR"))?;
                 let query = Self::read(query, search_path, false, limits)
                     .map_err(|error| error.shifted(text, offset))?;
                 Self::Declare(declaration, offset, query.into())
             }
             StatementKind::DeviceTable => match tables::parse(text, search_path, limits)? {
-                (query, Some(layout)) => Self::DeviceTable(Analyzed::new(query, limits)?, layout.into()),
+                (query, Some(layout)) => {
+                    Self::DeviceTable(Analyzed::new(query, limits)?, layout.into())
+                }
                 (insert, None) => Self::iotdb(insert, limits)?,
             },
             StatementKind::Catalog => Self::Catalog(pg_catalog::read(text, limits)?.into()),
@@ -143,7 +163,9 @@ impl Plan {
                     SqlState::Syntax,
                     "a subquery in FROM can read only PostgreSQL's catalog",
                 )
-                .with_hint("IoTDB's SQL has no subqueries. Select from a path or from a device's table."));
+                .with_hint(
+                    "IoTDB's SQL has no subqueries. Select from a path or from a device's table.",
+                ));
             }
             StatementKind::Iotdb => Self::iotdb(iotdb::parse(text, limits)?, limits)?,
         })
@@ -158,14 +180,14 @@ impl Plan {
 fn supported(command: SessionCommand) -> Result<SessionCommand> {
     match &command {
         SessionCommand::Fetch(fetch) if fetch.scrolls => Err(forward_only()),
-        SessionCommand::SetConstraints => {
-            Err(Error::new(SqlState::Syntax, "this backend has no constraints to set"))
-        }
-        SessionCommand::Set { value: Some(values), .. }
-            if let Some(SetValue::Unreadable(error)) = values.last() =>
-        {
-            Err(error.clone())
-        }
+        SessionCommand::SetConstraints => Err(Error::new(
+            SqlState::Syntax,
+            "this backend has no constraints to set",
+        )),
+        SessionCommand::Set {
+            value: Some(values),
+            ..
+        } if let Some(SetValue::Unreadable(error)) = values.last() => Err(error.clone()),
         _ => Ok(command),
     }
 }

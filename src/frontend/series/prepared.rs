@@ -10,7 +10,9 @@ use super::described::Described;
 use super::plan::Plan;
 use super::result::ResultSet;
 use crate::error::Result;
-use crate::frontend::errors::{duplicate_portal, duplicate_statement, unknown_portal, unknown_statement};
+use crate::frontend::errors::{
+    duplicate_portal, duplicate_statement, unknown_portal, unknown_statement,
+};
 use crate::limits::Limits;
 
 /// The empty name is that of the unnamed statement, or the unnamed portal.
@@ -32,7 +34,8 @@ pub struct SeriesStatement {
 
 pub struct SeriesPortal {
     pub statement: Arc<SeriesStatement>,
-    /// Which columns go in binary, as [`RowEncoder::new`](crate::protocol::types::RowEncoder::new) takes it.
+    /// Which columns go in binary, as [`RowEncoder::new`](crate::protocol::types::RowEncoder::new)
+    /// takes it.
     pub binary: Vec<bool>,
     pub state: PortalState,
     pub lifetime: Lifetime,
@@ -58,8 +61,19 @@ pub enum PortalState {
 }
 
 impl SeriesStatement {
-    pub fn new(text: &str, plan: Plan, declared: Vec<u32>, search_path: Arc<[String]>) -> Arc<Self> {
-        Arc::new(Self { text: text.into(), plan, declared, described: Mutex::default(), search_path })
+    pub fn new(
+        text: &str,
+        plan: Plan,
+        declared: Vec<u32>,
+        search_path: Arc<[String]>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            text: text.into(),
+            plan,
+            declared,
+            described: Mutex::default(),
+            search_path,
+        })
     }
 }
 
@@ -73,11 +87,16 @@ impl SeriesPortal {
 
 impl SeriesPrepared {
     pub fn statement(&self, name: &str) -> Result<Arc<SeriesStatement>> {
-        self.statements.get(name).cloned().ok_or_else(|| unknown_statement(name))
+        self.statements
+            .get(name)
+            .cloned()
+            .ok_or_else(|| unknown_statement(name))
     }
 
     pub fn portal(&mut self, name: &str) -> Result<&mut SeriesPortal> {
-        self.portals.get_mut(name).ok_or_else(|| unknown_portal("portal", name))
+        self.portals
+            .get_mut(name)
+            .ok_or_else(|| unknown_portal("portal", name))
     }
 
     pub fn insert_statement(&mut self, name: &str, statement: Arc<SeriesStatement>) {
@@ -119,7 +138,9 @@ impl SeriesPrepared {
         if self.statements.contains_key(name) {
             return Err(duplicate_statement(name));
         }
-        limits.room_for_statement(self.statements.len() - usize::from(self.statements.contains_key("")))?;
+        limits.room_for_statement(
+            self.statements.len() - usize::from(self.statements.contains_key("")),
+        )?;
         limits.room_for_prepared(self.bytes() + name.len() + bytes)
     }
 
@@ -133,7 +154,12 @@ impl SeriesPrepared {
     }
 
     fn bytes(&self) -> usize {
-        let statements = self.statements.iter().map(|(name, statement)| name.len() + statement.text.len());
-        statements.chain(self.portals.values().map(|portal| portal.bytes)).sum()
+        let statements = self
+            .statements
+            .iter()
+            .map(|(name, statement)| name.len() + statement.text.len());
+        statements
+            .chain(self.portals.values().map(|portal| portal.bytes))
+            .sum()
     }
 }

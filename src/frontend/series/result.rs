@@ -60,14 +60,20 @@ impl ResultSet {
     }
 
     pub fn arranged(self, layout: &SelectLayout) -> Result<Self> {
-        Ok(Self { arrangement: Some(layout.fit(self.stream.header())?.into()), ..self })
+        Ok(Self {
+            arrangement: Some(layout.fit(self.stream.header())?.into()),
+            ..self
+        })
     }
 
     pub fn header(&self) -> &Header {
-        self.arrangement.as_ref().map_or(self.stream.header(), |arrangement| &arrangement.header)
+        self.arrangement
+            .as_ref()
+            .map_or(self.stream.header(), |arrangement| &arrangement.header)
     }
 
-    /// Sends up to `limit` rows, then PortalSuspended or, at the end of the result, CommandComplete.
+    /// Sends up to `limit` rows, then PortalSuspended or, at the end of the result,
+    /// CommandComplete.
     pub async fn send(
         &mut self,
         io: &mut ClientIo,
@@ -104,11 +110,13 @@ impl ResultSet {
         Ok(passed)
     }
 
-    /// Makes sure that the block has a row left and that the user may still read it. Gives `false` at the end of the
-    /// result.
+    /// Makes sure that the block has a row left and that the user may still read it. Gives `false`
+    /// at the end of the result.
     pub async fn advance(&mut self, io: &mut ClientIo) -> Result<bool> {
         loop {
-            io.access_mut().recheck(&self.needs, &mut self.version, &self.text).await?;
+            io.access_mut()
+                .recheck(&self.needs, &mut self.version, &self.text)
+                .await?;
             if self.row < self.block.rows || self.ended {
                 let user = io.access().principal().user();
                 let gateway = io.access().gateway();

@@ -1,4 +1,5 @@
-//! A connection's settings: those that matter here, and those that PostgreSQL's clients set or ask for.
+//! A connection's settings: those that matter here, and those that PostgreSQL's clients set or ask
+//! for.
 
 use std::sync::Arc;
 
@@ -21,7 +22,8 @@ struct SettingSpec {
     default: &'static str,
     /// Whether the client is told of its value at the start and after each change.
     reported: bool,
-    /// Gives a value's canonical form, or `None` to refuse it. Without this the setting is read-only.
+    /// Gives a value's canonical form, or `None` to refuse it. Without this the setting is
+    /// read-only.
     accept: Option<fn(&str) -> Option<String>>,
 }
 
@@ -31,23 +33,43 @@ const fn setting(
     reported: bool,
     accept: fn(&str) -> Option<String>,
 ) -> SettingSpec {
-    SettingSpec { name, default, reported, accept: Some(accept) }
+    SettingSpec {
+        name,
+        default,
+        reported,
+        accept: Some(accept),
+    }
 }
 
 const fn fixed(name: &'static str, default: &'static str, reported: bool) -> SettingSpec {
-    SettingSpec { name, default, reported, accept: None }
+    SettingSpec {
+        name,
+        default,
+        reported,
+        accept: None,
+    }
 }
 
 static DEFINITIONS: &[SettingSpec] = &[
     setting("application_name", "", true, anything),
-    setting("bytea_output", "hex", false, |value| one_of(value, &["hex"])),
+    setting("bytea_output", "hex", false, |value| {
+        one_of(value, &["hex"])
+    }),
     setting("client_encoding", "UTF8", true, encoding),
     setting("client_min_messages", "notice", false, anything),
     setting("DateStyle", "ISO, MDY", true, |value| {
-        value.to_ascii_uppercase().contains("ISO").then(|| "ISO, MDY".into())
+        value
+            .to_ascii_uppercase()
+            .contains("ISO")
+            .then(|| "ISO, MDY".into())
     }),
     fixed("default_table_access_method", "heap", false),
-    setting("default_transaction_isolation", "read committed", false, isolation),
+    setting(
+        "default_transaction_isolation",
+        "read committed",
+        false,
+        isolation,
+    ),
     setting("default_transaction_read_only", "off", true, switch),
     setting("extra_float_digits", "1", false, |value| {
         value.parse::<i8>().ok().map(|digits| digits.to_string())
@@ -61,15 +83,27 @@ static DEFINITIONS: &[SettingSpec] = &[
     fixed("max_identifier_length", "63", false),
     fixed("max_index_keys", "32", false),
     fixed("password_encryption", "md5", false),
-    setting("pathgate.time_format", "timestamptz", false, |value| one_of(value, &["timestamptz", "epoch"])),
+    setting("pathgate.time_format", "timestamptz", false, |value| {
+        one_of(value, &["timestamptz", "epoch"])
+    }),
     setting("search_path", DEFAULT_SCHEMA, false, anything),
     fixed("server_encoding", "UTF8", true),
-    fixed("server_version", concat!("15.0 (pathgate ", env!("CARGO_PKG_VERSION"), ")"), true),
+    fixed(
+        "server_version",
+        concat!("15.0 (pathgate ", env!("CARGO_PKG_VERSION"), ")"),
+        true,
+    ),
     fixed("server_version_num", "150000", false),
     fixed("session_authorization", "", true),
-    setting("standard_conforming_strings", "on", true, |value| switch(value).filter(|value| value == "on")),
-    setting("statement_timeout", "0", false, |value| millis(value).map(|millis| millis.to_string())),
-    setting("TimeZone", "UTC", true, |value| zone(value).map(|(name, _)| name)),
+    setting("standard_conforming_strings", "on", true, |value| {
+        switch(value).filter(|value| value == "on")
+    }),
+    setting("statement_timeout", "0", false, |value| {
+        millis(value).map(|millis| millis.to_string())
+    }),
+    setting("TimeZone", "UTC", true, |value| {
+        zone(value).map(|(name, _)| name)
+    }),
     setting("transaction_isolation", "read committed", false, isolation),
     setting("transaction_read_only", "off", false, switch),
 ];
@@ -96,7 +130,8 @@ pub enum SettingScope {
 
 pub struct SessionSettings {
     values: SettingValues,
-    /// What the client was last told, if anything has changed since; before the first report, nothing.
+    /// What the client was last told, if anything has changed since; before the first report,
+    /// nothing.
     told: Option<Option<SettingValues>>,
     zone: TimeZone,
     search_path: Arc<[String]>,
@@ -108,13 +143,27 @@ pub struct SessionSettings {
 impl SessionSettings {
     pub fn new(access: &Access) -> Self {
         let facts = [
-            ("is_superuser", if access.principal().is_root() { "on" } else { "off" }),
+            (
+                "is_superuser",
+                if access.principal().is_root() {
+                    "on"
+                } else {
+                    "off"
+                },
+            ),
             ("session_authorization", access.user().as_str()),
-            ("password_encryption", access.gateway().config.login.method.name()),
+            (
+                "password_encryption",
+                access.gateway().config.login.method.name(),
+            ),
         ];
         let values = SettingValues(
             facts
-                .map(|(name, value)| SettingValue { name, value: value.into(), scope: SettingScope::Startup })
+                .map(|(name, value)| SettingValue {
+                    name,
+                    value: value.into(),
+                    scope: SettingScope::Startup,
+                })
                 .into(),
         );
         Self {
@@ -130,7 +179,9 @@ impl SessionSettings {
 
     /// Takes the parameters of the start-up message.
     pub fn start(&mut self, parameters: Vec<(String, String)>) -> Result<()> {
-        parameters.iter().try_for_each(|(name, value)| self.set(name, Some(value), SettingScope::Startup))
+        parameters
+            .iter()
+            .try_for_each(|(name, value)| self.set(name, Some(value), SettingScope::Startup))
     }
 
     /// Whether there is a setting of this name, in any case.
@@ -145,9 +196,13 @@ impl SessionSettings {
 
     /// Each setting's name, its value, and whether it can be changed.
     pub fn all(&self) -> impl Iterator<Item = (&'static str, &str, bool)> {
-        DEFINITIONS
-            .iter()
-            .map(|definition| (definition.name, self.values.of(definition), definition.accept.is_some()))
+        DEFINITIONS.iter().map(|definition| {
+            (
+                definition.name,
+                self.values.of(definition),
+                definition.accept.is_some(),
+            )
+        })
     }
 
     pub fn search_path(&self) -> &Arc<[String]> {
@@ -171,11 +226,15 @@ impl SessionSettings {
                     .0
                     .iter()
                     .find(|entry| entry.name == name && entry.scope == SettingScope::Startup);
-                first.map_or(definition.default, |entry| &entry.value).into()
+                first
+                    .map_or(definition.default, |entry| &entry.value)
+                    .into()
             }
         };
         let mut values = self.values.clone();
-        values.0.retain(|entry| entry.name != name || entry.scope < scope);
+        values
+            .0
+            .retain(|entry| entry.name != name || entry.scope < scope);
         values.0.push(SettingValue { name, value, scope });
         self.restore(values);
         Ok(())
@@ -185,7 +244,12 @@ impl SessionSettings {
     pub fn forget(&mut self, scope: SettingScope) {
         if self.values.0.iter().any(|entry| entry.scope >= scope) {
             self.restore(SettingValues(
-                self.values.0.iter().filter(|entry| entry.scope < scope).cloned().collect(),
+                self.values
+                    .0
+                    .iter()
+                    .filter(|entry| entry.scope < scope)
+                    .cloned()
+                    .collect(),
             ));
         }
     }
@@ -200,7 +264,10 @@ impl SessionSettings {
         let value = |name| find_setting(name).map_or("", |definition| self.values.of(definition));
         self.zone = zone(value("TimeZone")).map_or(TimeZone::UTC, |(_, zone)| zone);
         let schemas = pg_catalog::identifiers(value("search_path"), ',');
-        self.search_path = schemas.into_iter().filter(|schema| schema != "$user").collect();
+        self.search_path = schemas
+            .into_iter()
+            .filter(|schema| schema != "$user")
+            .collect();
         self.time_format = if value("pathgate.time_format") == "epoch" {
             TimeFormat::Epoch
         } else {
@@ -215,7 +282,10 @@ impl SessionSettings {
         let Some(told) = self.told.take() else { return };
         for definition in DEFINITIONS.iter().filter(|definition| definition.reported) {
             let value = self.values.of(definition);
-            if told.as_ref().is_none_or(|told| told.of(definition) != value) {
+            if told
+                .as_ref()
+                .is_none_or(|told| told.of(definition) != value)
+            {
                 reply::parameter_status(out, definition.name, value);
             }
         }
@@ -242,29 +312,40 @@ impl SettingValues {
     /// A `transaction_…` setting that was not set follows its `default_transaction_…`.
     fn of(&self, definition: &SettingSpec) -> &str {
         let own = self.0.iter().rfind(|entry| entry.name == definition.name);
-        let inherited =
-            || self.0.iter().rfind(|entry| entry.name.strip_prefix("default_") == Some(definition.name));
-        own.or_else(inherited).map_or(definition.default, |entry| &entry.value)
+        let inherited = || {
+            self.0
+                .iter()
+                .rfind(|entry| entry.name.strip_prefix("default_") == Some(definition.name))
+        };
+        own.or_else(inherited)
+            .map_or(definition.default, |entry| &entry.value)
     }
 }
 
 fn find_setting(name: &str) -> Result<&'static SettingSpec> {
-    let found = DEFINITIONS.iter().find(|definition| definition.name.eq_ignore_ascii_case(name));
+    let found = DEFINITIONS
+        .iter()
+        .find(|definition| definition.name.eq_ignore_ascii_case(name));
     found.ok_or_else(|| {
-        Error::new(SqlState::NotFound, format!("unrecognized configuration parameter \"{name}\""))
+        Error::new(
+            SqlState::NotFound,
+            format!("unrecognized configuration parameter \"{name}\""),
+        )
     })
 }
 
 fn refusal(name: &str, value: &str) -> Error {
-    let error = Error::invalid(format!("invalid value for parameter \"{name}\": \"{value}\""));
+    let error = Error::invalid(format!(
+        "invalid value for parameter \"{name}\": \"{value}\""
+    ));
     match name {
         "client_encoding" => {
             error.with_hint("The gateway speaks UTF8 only. For psql, set PGCLIENTENCODING=UTF8.")
         }
         "pathgate.time_format" => error.with_hint("The formats are timestamptz and epoch."),
-        "TimeZone" => {
-            error.with_hint("Name a zone such as 'Europe/Berlin', or give the hours east of UTC as a number.")
-        }
+        "TimeZone" => error.with_hint(
+            "Name a zone such as 'Europe/Berlin', or give the hours east of UTC as a number.",
+        ),
         _ => error,
     }
 }
@@ -274,7 +355,10 @@ fn anything(value: &str) -> Option<String> {
 }
 
 fn one_of(value: &str, choices: &[&str]) -> Option<String> {
-    choices.iter().find(|choice| choice.eq_ignore_ascii_case(value)).map(ToString::to_string)
+    choices
+        .iter()
+        .find(|choice| choice.eq_ignore_ascii_case(value))
+        .map(ToString::to_string)
 }
 
 fn switch(value: &str) -> Option<String> {
@@ -283,24 +367,46 @@ fn switch(value: &str) -> Option<String> {
 }
 
 fn isolation(value: &str) -> Option<String> {
-    one_of(value, &["read uncommitted", "read committed", "repeatable read", "serializable"])
+    one_of(
+        value,
+        &[
+            "read uncommitted",
+            "read committed",
+            "repeatable read",
+            "serializable",
+        ],
+    )
 }
 
-/// SQL_ASCII, which psql asks for under the C locale, means "do not convert". asyncpg sends `'utf-8'` with
-/// its quotes.
+/// SQL_ASCII, which psql asks for under the C locale, means "do not convert". asyncpg sends
+/// `'utf-8'` with its quotes.
 fn encoding(value: &str) -> Option<String> {
     let letters: String = value.chars().filter(char::is_ascii_alphanumeric).collect();
     one_of(&letters, &["utf8", "unicode", "sqlascii"]).map(|_| "UTF8".into())
 }
 
 fn millis(value: &str) -> Option<u64> {
-    let (number, unit) = value.split_at(value.find(|c: char| !c.is_ascii_digit()).unwrap_or(value.len()));
-    let units = [("", 1), ("ms", 1), ("s", 1000), ("min", 60_000), ("h", 3_600_000), ("d", 86_400_000)];
-    number.parse::<u64>().ok()?.checked_mul(units.iter().find(|(name, _)| *name == unit.trim())?.1)
+    let (number, unit) = value.split_at(
+        value
+            .find(|c: char| !c.is_ascii_digit())
+            .unwrap_or(value.len()),
+    );
+    let units = [
+        ("", 1),
+        ("ms", 1),
+        ("s", 1000),
+        ("min", 60_000),
+        ("h", 3_600_000),
+        ("d", 86_400_000),
+    ];
+    number
+        .parse::<u64>()
+        .ok()?
+        .checked_mul(units.iter().find(|(name, _)| *name == unit.trim())?.1)
 }
 
-/// A zone and its name. As in PostgreSQL, a number counts hours east of UTC, while `+08:00` and `GMT+8` are
-/// POSIX forms, which count west.
+/// A zone and its name. As in PostgreSQL, a number counts hours east of UTC, while `+08:00` and
+/// `GMT+8` are POSIX forms, which count west.
 fn zone(value: &str) -> Option<(String, TimeZone)> {
     if let Ok(hours) = value.parse::<f64>() {
         let minutes = Some(hours)
@@ -309,13 +415,21 @@ fn zone(value: &str) -> Option<(String, TimeZone)> {
         let (east, west) = if hours < 0.0 { ('-', '+') } else { ('+', '-') };
         let hours = minutes / 60;
         let minutes = minutes % 60;
-        return zone(&format!("<{east}{hours:02}{minutes:02}>{west}{hours:02}:{minutes:02}"));
+        return zone(&format!(
+            "<{east}{hours:02}{minutes:02}>{west}{hours:02}:{minutes:02}"
+        ));
     }
     if let Ok(zone) = TimeZone::get(value) {
         return Some((zone.iana_name().unwrap_or(value).into(), zone));
     }
-    let name = if value.starts_with(['+', '-']) { "UTC" } else { "" };
-    TimeZone::posix(&format!("{name}{value}")).ok().map(|zone| (value.into(), zone))
+    let name = if value.starts_with(['+', '-']) {
+        "UTC"
+    } else {
+        ""
+    };
+    TimeZone::posix(&format!("{name}{value}"))
+        .ok()
+        .map(|zone| (value.into(), zone))
 }
 
 #[cfg(test)]
@@ -324,12 +438,31 @@ mod tests {
 
     #[test]
     fn zones_are_read_as_postgresql_reads_them() {
-        let east =
-            |value| zone(value).map(|(_, zone)| zone.to_offset(jiff::Timestamp::UNIX_EPOCH).seconds() / 60);
-        let values = ["asia/shanghai", "8", "-3.5", "GMT-08:00", "+08:00", "UTC", "Mars/Olympus", "NaN"];
+        let east = |value| {
+            zone(value).map(|(_, zone)| zone.to_offset(jiff::Timestamp::UNIX_EPOCH).seconds() / 60)
+        };
+        let values = [
+            "asia/shanghai",
+            "8",
+            "-3.5",
+            "GMT-08:00",
+            "+08:00",
+            "UTC",
+            "Mars/Olympus",
+            "NaN",
+        ];
         assert_eq!(
             values.map(east),
-            [Some(480), Some(480), Some(-210), Some(480), Some(-480), Some(0), None, None]
+            [
+                Some(480),
+                Some(480),
+                Some(-210),
+                Some(480),
+                Some(-480),
+                Some(0),
+                None,
+                None
+            ]
         );
     }
 }

@@ -1,4 +1,5 @@
-//! A session's settings and its transaction, which undoes changes to them. No I/O: warnings go to an output buffer.
+//! A session's settings and its transaction, which undoes changes to them. No I/O: warnings go to
+//! an output buffer.
 
 use bytes::BytesMut;
 
@@ -34,7 +35,9 @@ impl SessionState {
         local: bool,
         out: &mut BytesMut,
     ) -> Result<()> {
-        let text = values.map(|values| setting_text(values, name == "search_path")).transpose()?;
+        let text = values
+            .map(|values| setting_text(values, name == "search_path"))
+            .transpose()?;
         self.assign(name, text.as_deref(), local, out)
     }
 
@@ -59,7 +62,11 @@ impl SessionState {
 
     pub fn begin(&mut self, modes: &[TransactionMode], out: &mut BytesMut) -> Result<()> {
         if self.transaction.is_open() {
-            warn(out, SqlState::ActiveTransaction, "there is already a transaction in progress");
+            warn(
+                out,
+                SqlState::ActiveTransaction,
+                "there is already a transaction in progress",
+            );
         } else {
             self.transaction.begin(self.settings.snapshot());
         }
@@ -69,7 +76,11 @@ impl SessionState {
     /// Commits or rolls back, and with `chain` begins the next transaction.
     pub fn end_transaction(&mut self, commits: bool, chain: bool, out: &mut BytesMut) {
         match self.transaction.end() {
-            None => warn(out, SqlState::NoTransaction, "there is no transaction in progress"),
+            None => warn(
+                out,
+                SqlState::NoTransaction,
+                "there is no transaction in progress",
+            ),
             Some(_) if commits => self.settings.forget(SettingScope::Transaction),
             Some(undone) => self.undo(undone, out),
         }
@@ -88,7 +99,13 @@ impl SessionState {
         Ok(())
     }
 
-    fn assign(&mut self, name: &str, value: Option<&str>, local: bool, out: &mut BytesMut) -> Result<()> {
+    fn assign(
+        &mut self,
+        name: &str,
+        value: Option<&str>,
+        local: bool,
+        out: &mut BytesMut,
+    ) -> Result<()> {
         let local = local || name.starts_with("transaction_");
         if local && !self.transaction.is_open() {
             warn(
@@ -98,7 +115,15 @@ impl SessionState {
             );
             return Ok(());
         }
-        self.settings.set(name, value, if local { SettingScope::Transaction } else { SettingScope::Session })
+        self.settings.set(
+            name,
+            value,
+            if local {
+                SettingScope::Transaction
+            } else {
+                SettingScope::Session
+            },
+        )
     }
 
     fn undo(&mut self, undone: Undone, out: &mut BytesMut) {
@@ -113,11 +138,14 @@ impl SessionState {
     }
 }
 
-/// The value of a setting, as `SHOW` gives it. In a list of names, each keeps the quotes that it needs to stay one.
+/// The value of a setting, as `SHOW` gives it. In a list of names, each keeps the quotes that it
+/// needs to stay one.
 fn setting_text(values: &[SetValue], is_name_list: bool) -> Result<String> {
     let texts = values.iter().map(|value| match value {
         SetValue::Word { written, .. } if !written.starts_with('"') => Ok(written.clone()),
-        SetValue::Word { name: text, .. } | SetValue::String(text) if is_name_list => Ok(quote_ident(text)),
+        SetValue::Word { name: text, .. } | SetValue::String(text) if is_name_list => {
+            Ok(quote_ident(text))
+        }
         SetValue::Word { name: text, .. } | SetValue::String(text) | SetValue::Constant(text) => {
             Ok(text.clone())
         }

@@ -1,4 +1,5 @@
-//! PostgreSQL's transaction status and abort rules. The backend has no transactions: every write is final.
+//! PostgreSQL's transaction status and abort rules. The backend has no transactions: every write is
+//! final.
 
 use super::settings::SettingValues;
 use crate::error::{Error, Result, SqlState};
@@ -48,7 +49,11 @@ impl Transaction {
     }
 
     pub fn check_usable(&self) -> Result<()> {
-        if self.failed { Err(transaction_aborted()) } else { Ok(()) }
+        if self.failed {
+            Err(transaction_aborted())
+        } else {
+            Ok(())
+        }
     }
 
     /// Notes that a statement failed.
@@ -61,7 +66,11 @@ impl Transaction {
     }
 
     pub fn begin(&mut self, settings: SettingValues) {
-        self.marks = vec![Savepoint { name: None, settings, writes: self.writes }];
+        self.marks = vec![Savepoint {
+            name: None,
+            settings,
+            writes: self.writes,
+        }];
     }
 
     /// Leaves the transaction. Gives what a rollback would go back to, if one was open.
@@ -79,7 +88,11 @@ impl Transaction {
                 format!("too many savepoints: the limit is {MAX_SAVEPOINTS}"),
             ));
         }
-        self.marks.push(Savepoint { name: Some(name), settings, writes: self.writes });
+        self.marks.push(Savepoint {
+            name: Some(name),
+            settings,
+            writes: self.writes,
+        });
         Ok(())
     }
 
@@ -90,22 +103,33 @@ impl Transaction {
     }
 
     pub fn roll_back_to(&mut self, name: &str) -> Result<Undone> {
-        let (at, undone) =
-            self.find("ROLLBACK TO SAVEPOINT", name).map(|(at, mark)| (at, self.undone(mark)))?;
+        let (at, undone) = self
+            .find("ROLLBACK TO SAVEPOINT", name)
+            .map(|(at, mark)| (at, self.undone(mark)))?;
         self.marks.truncate(at + 1);
         self.failed = false;
         Ok(undone)
     }
 
     fn undone(&self, mark: &Savepoint) -> Undone {
-        Undone { settings: mark.settings.clone(), wrote: self.writes > mark.writes }
+        Undone {
+            settings: mark.settings.clone(),
+            wrote: self.writes > mark.writes,
+        }
     }
 
     fn find(&self, command: &str, name: &str) -> Result<(usize, &Savepoint)> {
         self.check_open(command)?;
-        let found = self.marks.iter().enumerate().rfind(|(_, mark)| mark.name.as_deref() == Some(name));
+        let found = self
+            .marks
+            .iter()
+            .enumerate()
+            .rfind(|(_, mark)| mark.name.as_deref() == Some(name));
         found.ok_or_else(|| {
-            Error::new(SqlState::UnknownSavepoint, format!("savepoint \"{name}\" does not exist"))
+            Error::new(
+                SqlState::UnknownSavepoint,
+                format!("savepoint \"{name}\" does not exist"),
+            )
         })
     }
 
@@ -113,6 +137,9 @@ impl Transaction {
         if self.is_open() {
             return Ok(());
         }
-        Err(Error::new(SqlState::NoTransaction, format!("{command} can only be used in transaction blocks")))
+        Err(Error::new(
+            SqlState::NoTransaction,
+            format!("{command} can only be used in transaction blocks"),
+        ))
     }
 }

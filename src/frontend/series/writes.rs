@@ -1,7 +1,7 @@
 //! Gathers a run of pipelined inserts, so that the backend gets them as one write.
 //!
-//! Their replies are written as they come, but held back. If the write fails they are taken out again, and
-//! the client sees the error at the run's first statement.
+//! Their replies are written as they come, but held back. If the write fails they are taken out
+//! again, and the client sees the error at the run's first statement.
 
 use std::sync::Arc;
 
@@ -62,9 +62,20 @@ impl PendingWrites {
             self.held_from = output.len();
         }
         reply::complete(output, "INSERT 0", Some(insert.times.len() as u64));
-        self.bytes += text.len() + insert.times.iter().chain(&insert.cells).map(size).sum::<usize>();
-        // `now()` has to be a new time for each execution, or their rows would overwrite one another.
-        let uses_now = insert.times.iter().chain(&insert.cells).any(Literal::is_now);
+        self.bytes += text.len()
+            + insert
+                .times
+                .iter()
+                .chain(&insert.cells)
+                .map(size)
+                .sum::<usize>();
+        // `now()` has to be a new time for each execution, or their rows would overwrite one
+        // another.
+        let uses_now = insert
+            .times
+            .iter()
+            .chain(&insert.cells)
+            .any(Literal::is_now);
         self.inserts.push(permit);
         self.texts.push(text.clone());
         Ok(uses_now || self.bytes + output.len() >= MAX_RUN_BYTES)
@@ -78,16 +89,27 @@ impl PendingWrites {
         backend: &dyn SeriesBackend,
         context: Context,
     ) -> Result<()> {
-        let Self { inserts, texts, held_from, .. } = std::mem::take(self);
+        let Self {
+            inserts,
+            texts,
+            held_from,
+            ..
+        } = std::mem::take(self);
         let written = async {
             // A client may hold a run open across a revoke.
             for (permit, text) in inserts.iter().zip(&texts) {
-                io.access_mut().recheck(permit.needs(), &mut permit.version(), text).await?;
+                io.access_mut()
+                    .recheck(permit.needs(), &mut permit.version(), text)
+                    .await?;
             }
             transaction.note_write();
-            backend.write(inserts, &context, authorizer(io.access(), texts)).await
+            backend
+                .write(inserts, &context, authorizer(io.access(), texts))
+                .await
         };
-        written.await.inspect_err(|_| io.output().truncate(held_from))
+        written
+            .await
+            .inspect_err(|_| io.output().truncate(held_from))
     }
 }
 

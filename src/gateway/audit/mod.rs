@@ -24,8 +24,18 @@ pub struct AuditLog {
 
 impl AuditLog {
     pub fn open(settings: &config::Audit) -> Result<Self> {
-        let file = settings.log.as_deref().map(open).transpose()?.map(Mutex::new);
-        Ok(Self { settings: settings.clone(), file, failing: false.into(), lost: 0.into() })
+        let file = settings
+            .log
+            .as_deref()
+            .map(open)
+            .transpose()?
+            .map(Mutex::new);
+        Ok(Self {
+            settings: settings.clone(),
+            file,
+            failing: false.into(),
+            lost: 0.into(),
+        })
     }
 
     /// Opens the file by its name again, after it was rotated.
@@ -36,8 +46,8 @@ impl AuditLog {
         Ok(())
     }
 
-    /// Whether an allowed statement has to be written. While a required log is failing, each one is tried,
-    /// which is how it is found to work again.
+    /// Whether an allowed statement has to be written. While a required log is failing, each one is
+    /// tried, which is how it is found to work again.
     #[inline]
     pub fn wants_allowed(&self) -> bool {
         self.settings.statements || self.is_refusing()
@@ -53,13 +63,18 @@ impl AuditLog {
         self.lost.load(Ordering::Relaxed)
     }
 
-    /// Appends a record, if there is a log. A failure is logged, and is an error only if the log is required.
+    /// Appends a record, if there is a log. A failure is logged, and is an error only if the log is
+    /// required.
     pub fn write<'a>(&self, record: impl FnOnce() -> AuditRecord<'a>) -> Result<()> {
-        let Some(file) = &self.file else { return Ok(()) };
+        let Some(file) = &self.file else {
+            return Ok(());
+        };
         let mut line = record().to_line();
         let mut file = file.lock();
         // The failed write may have left half a line.
-        if self.failing.load(Ordering::Relaxed) && file.metadata().is_ok_and(|metadata| metadata.len() > 0) {
+        if self.failing.load(Ordering::Relaxed)
+            && file.metadata().is_ok_and(|metadata| metadata.len() > 0)
+        {
             line.insert(0, '\n');
         }
         let written = file.write_all(line.as_bytes());
@@ -83,6 +98,9 @@ fn open(path: &Path) -> Result<File> {
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
     let file = options.create(true).append(true).open(path);
     file.map_err(|error| {
-        Error::new(SqlState::Io, format!("cannot open the audit log {}: {error}", path.display()))
+        Error::new(
+            SqlState::Io,
+            format!("cannot open the audit log {}: {error}", path.display()),
+        )
     })
 }

@@ -72,7 +72,10 @@ impl<'a> AuditRecord<'a> {
     #[must_use]
     pub fn plain_statement(self, text: &str) -> Self {
         let (kept, cut) = text.split_at(text.floor_char_boundary(MAX_TEXT_BYTES));
-        Self { statement: Some(format!("{kept}{}", if cut.is_empty() { "" } else { "…" })), ..self }
+        Self {
+            statement: Some(format!("{kept}{}", if cut.is_empty() { "" } else { "…" })),
+            ..self
+        }
     }
 
     /// Adds a client's text, without anything in it that may be a password.
@@ -80,7 +83,8 @@ impl<'a> AuditRecord<'a> {
     pub fn statement(self, text: &str) -> Self {
         // One byte more than is kept, so that the cut is still marked.
         self.plain_statement(&without_secrets(
-            text.get(..text.ceil_char_boundary(MAX_TEXT_BYTES + 1)).unwrap_or(text),
+            text.get(..text.ceil_char_boundary(MAX_TEXT_BYTES + 1))
+                .unwrap_or(text),
         ))
     }
 
@@ -96,7 +100,10 @@ impl<'a> AuditRecord<'a> {
         });
         Self {
             needs: needs.collect(),
-            needs_omitted: findings.len().checked_sub(MAX_NEEDS).filter(|left| *left > 0),
+            needs_omitted: findings
+                .len()
+                .checked_sub(MAX_NEEDS)
+                .filter(|left| *left > 0),
             ..self
         }
     }
@@ -105,39 +112,72 @@ impl<'a> AuditRecord<'a> {
     #[must_use]
     pub fn outcome(self, refusal: Option<&'a Error>) -> Self {
         match refusal {
-            Some(error) => Self { verdict: "refused", error: Some(&error.message), ..self.failed(error) },
+            Some(error) => Self {
+                verdict: "refused",
+                error: Some(&error.message),
+                ..self.failed(error)
+            },
             None => self,
         }
     }
 
-    /// Marks something that did not go through, by its SQLSTATE alone: the message may quote the statement.
+    /// Marks something that did not go through, by its SQLSTATE alone: the message may quote the
+    /// statement.
     #[must_use]
     pub fn failed(self, error: &Error) -> Self {
-        Self { verdict: "failed", sqlstate: Some(error.state.code()), ..self }
+        Self {
+            verdict: "failed",
+            sqlstate: Some(error.state.code()),
+            ..self
+        }
     }
 
-    /// JSON escapes ASCII's line breaks. Unicode's are escaped here, since some readers split on them too.
+    /// JSON escapes ASCII's line breaks. Unicode's are escaped here, since some readers split on
+    /// them too.
     pub(super) fn to_line(&self) -> String {
         let json = serde_json::to_string(self).unwrap_or_default();
-        json.replace('\u{85}', "\\u0085").replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029") + "\n"
+        json.replace('\u{85}', "\\u0085")
+            .replace('\u{2028}', "\\u2028")
+            .replace('\u{2029}', "\\u2029")
+            + "\n"
     }
 }
 
 /// All that may be shown of text that was not understood: any later word could be a password.
 pub fn first_word(text: &str) -> String {
-    format!("{} …", text.chars().take_while(char::is_ascii_alphabetic).take(16).collect::<String>())
+    format!(
+        "{} …",
+        text.chars()
+            .take_while(char::is_ascii_alphabetic)
+            .take(16)
+            .collect::<String>()
+    )
 }
 
-/// Cuts off whatever may be a password: all that follows an account statement's first words, wherever in
-/// `text` that stands, and all from the first quote if the text speaks of a password or a key.
+/// Cuts off whatever may be a password: all that follows an account statement's first words,
+/// wherever in `text` that stands, and all from the first quote if the text speaks of a password or
+/// a key.
 fn without_secrets(text: &str) -> String {
     static PATTERNS: LazyLock<Option<(Regex, Regex)>> = LazyLock::new(|| {
-        let account = Regex::new(r"(?is)(?-u:\b)(create|alter)(\s|/\*.*?\*/|--[^\r\n]*)+(user|role)(?-u:\b)");
-        account.ok().zip(Regex::new(r"(?i)passw|secret|crypt|://\S*@").ok())
+        let account =
+            Regex::new(r"(?is)(?-u:\b)(create|alter)(\s|/\*.*?\*/|--[^\r\n]*)+(user|role)(?-u:\b)");
+        account
+            .ok()
+            .zip(Regex::new(r"(?i)passw|secret|crypt|://\S*@").ok())
     });
-    let Some((account, sensitive)) = &*PATTERNS else { return first_word(text) };
-    let quote = text.find(['\'', '"', '$']).filter(|_| sensitive.is_match(text));
-    match account.find(text).map(|found| found.end()).into_iter().chain(quote).min() {
+    let Some((account, sensitive)) = &*PATTERNS else {
+        return first_word(text);
+    };
+    let quote = text
+        .find(['\'', '"', '$'])
+        .filter(|_| sensitive.is_match(text));
+    match account
+        .find(text)
+        .map(|found| found.end())
+        .into_iter()
+        .chain(quote)
+        .min()
+    {
         Some(end) => format!("{} …", text.get(..end).unwrap_or_default().trim_end()),
         None => text.into(),
     }
@@ -149,7 +189,10 @@ mod tests {
 
     #[test]
     fn a_statement_that_may_hold_a_password_is_cut() {
-        assert_eq!(without_secrets("explain access create user u 'hunter2'"), "explain access create user …");
+        assert_eq!(
+            without_secrets("explain access create user u 'hunter2'"),
+            "explain access create user …"
+        );
         assert_eq!(
             without_secrets("create pipe p with connector ('sink.password'='x')"),
             "create pipe p with connector ( …"
@@ -168,6 +211,9 @@ mod tests {
             .statement(text)
             .to_line();
         assert_eq!(line.matches(['\n', '\r', '\u{2028}', '\u{85}']).count(), 1);
-        assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["user"], text);
+        assert_eq!(
+            serde_json::from_str::<serde_json::Value>(&line).unwrap()["user"],
+            text
+        );
     }
 }

@@ -21,7 +21,11 @@ pub fn decode(bytes: &[u8], oid: u32, binary: bool) -> Result<Literal> {
         (Some(pg_type), true) => from_binary(bytes, pg_type).ok_or_else(|| {
             Error::new(
                 SqlState::InvalidBinary,
-                format!("{} bytes are not a valid binary {}", bytes.len(), pg_type.name()),
+                format!(
+                    "{} bytes are not a valid binary {}",
+                    bytes.len(),
+                    pg_type.name()
+                ),
             )
         }),
         (Some(pg_type), false) => {
@@ -29,15 +33,18 @@ pub fn decode(bytes: &[u8], oid: u32, binary: bool) -> Result<Literal> {
             from_text(text, pg_type).ok_or_else(|| {
                 Error::new(
                     SqlState::InvalidValue,
-                    format!("invalid input syntax for type {}: \"{text}\"", pg_type.name()),
+                    format!(
+                        "invalid input syntax for type {}: \"{text}\"",
+                        pg_type.name()
+                    ),
                 )
             })
         }
         (None, false) => Ok(Literal::Untyped(text(bytes)?.into())),
         (None, true) if oid == 0 => Ok(Literal::Bytes(bytes.into())),
-        (None, true) => {
-            Err(Error::unsupported(format!("binary values of the type with OID {oid} are not supported")))
-        }
+        (None, true) => Err(Error::unsupported(format!(
+            "binary values of the type with OID {oid} are not supported"
+        ))),
     }
 }
 
@@ -55,7 +62,9 @@ fn from_text(text: &str, pg_type: PgType) -> Option<Literal> {
     let untyped = Literal::Untyped(text.into());
     Some(match pg_type {
         PgType::Bool => Literal::Boolean(untyped.boolean()?),
-        PgType::Int2 | PgType::Int4 | PgType::Int8 | PgType::Oid => Literal::Integer(untyped.integer()?),
+        PgType::Int2 | PgType::Int4 | PgType::Int8 | PgType::Oid => {
+            Literal::Integer(untyped.integer()?)
+        }
         PgType::Float4 => Literal::Float(untyped.double().and(text.trim_ascii().parse().ok())?),
         PgType::Float8 => Literal::Double(untyped.double()?),
         PgType::Numeric => match untyped.double()? {
@@ -64,7 +73,9 @@ fn from_text(text: &str, pg_type: PgType) -> Option<Literal> {
         },
         PgType::Bytea => Literal::Bytes(hex::decode(text.strip_prefix("\\x")?).ok()?.into()),
         PgType::Date => Literal::Date(text.trim_ascii().get(..10)?.parse().ok()?),
-        PgType::Timestamp | PgType::Timestamptz => Literal::Time(Box::new(TimeLiteral::parse(text)?)),
+        PgType::Timestamp | PgType::Timestamptz => {
+            Literal::Time(Box::new(TimeLiteral::parse(text)?))
+        }
         PgType::Text | PgType::Varchar | PgType::Bpchar | PgType::Name | PgType::Unknown => untyped,
     })
 }
@@ -72,8 +83,10 @@ fn from_text(text: &str, pg_type: PgType) -> Option<Literal> {
 #[inline]
 fn from_binary(bytes: &[u8], pg_type: PgType) -> Option<Literal> {
     let instant = || {
-        Timestamp::from_microsecond(i64::from_be_bytes(bytes.try_into().ok()?).checked_add(EPOCH_MICROS)?)
-            .ok()
+        Timestamp::from_microsecond(
+            i64::from_be_bytes(bytes.try_into().ok()?).checked_add(EPOCH_MICROS)?,
+        )
+        .ok()
     };
     Some(match pg_type {
         PgType::Bool => Literal::Boolean(u8::from_be_bytes(bytes.try_into().ok()?) != 0),
@@ -85,15 +98,19 @@ fn from_binary(bytes: &[u8], pg_type: PgType) -> Option<Literal> {
         PgType::Float8 => Literal::Double(f64::from_be_bytes(bytes.try_into().ok()?)),
         PgType::Numeric => numeric(FieldReader(bytes))?,
         PgType::Date => {
-            let days =
-                SignedDuration::from_secs(i64::from(i32::from_be_bytes(bytes.try_into().ok()?)) * 86_400);
+            let days = SignedDuration::from_secs(
+                i64::from(i32::from_be_bytes(bytes.try_into().ok()?)) * 86_400,
+            );
             Literal::Date(jiff::civil::date(2000, 1, 1).checked_add(days).ok()?)
         }
         PgType::Timestamp => time(TimeBase::Local(Offset::UTC.to_datetime(instant()?))),
         PgType::Timestamptz => time(TimeBase::Instant(instant()?)),
-        PgType::Bytea | PgType::Text | PgType::Varchar | PgType::Bpchar | PgType::Name | PgType::Unknown => {
-            Literal::Bytes(bytes.into())
-        }
+        PgType::Bytea
+        | PgType::Text
+        | PgType::Varchar
+        | PgType::Bpchar
+        | PgType::Name
+        | PgType::Unknown => Literal::Bytes(bytes.into()),
     })
 }
 
@@ -101,14 +118,16 @@ fn time(base: TimeBase) -> Literal {
     Literal::Time(Box::new(base.into()))
 }
 
-/// A count of base-10000 digits, the weight of the first, a sign, the decimal places, and the digits.
+/// A count of base-10000 digits, the weight of the first, a sign, the decimal places, and the
+/// digits.
 fn numeric(mut fields: FieldReader<'_>) -> Option<Literal> {
     let count = fields.count().ok()?;
     let weight = i16::from_be_bytes(fields.array().ok()?);
     let sign = fields.count().ok()?;
     let scale = fields.count().ok()?;
-    let digits: Vec<usize> =
-        (0..count).map(|_| fields.count().ok().filter(|digit| *digit < 10_000)).collect::<Option<_>>()?;
+    let digits: Vec<usize> = (0..count)
+        .map(|_| fields.count().ok().filter(|digit| *digit < 10_000))
+        .collect::<Option<_>>()?;
     let sign = match fields.end(sign).ok()? {
         0x0000 => "",
         0x4000 => "-",
@@ -117,20 +136,27 @@ fn numeric(mut fields: FieldReader<'_>) -> Option<Literal> {
         0xF000 => return Some(Literal::Double(f64::NEG_INFINITY)),
         _ => return None,
     };
-    // No DOUBLE needs more places than these, and eight bytes must not turn into a hundred kilobytes.
+    // No DOUBLE needs more places than these, and eight bytes must not turn into a hundred
+    // kilobytes.
     if weight > 100 || scale > 400 {
         return None;
     }
     let spell = |powers: &mut dyn Iterator<Item = i32>| {
         powers.fold(String::new(), |mut text, power| {
-            let digit = usize::try_from(i32::from(weight) - power).ok().and_then(|at| digits.get(at));
+            let digit = usize::try_from(i32::from(weight) - power)
+                .ok()
+                .and_then(|at| digits.get(at));
             let _ = write!(text, "{:04}", digit.unwrap_or(&0));
             text
         })
     };
     let whole = spell(&mut (0..=i32::from(weight)).rev());
-    let whole = Some(whole.trim_start_matches('0')).filter(|whole| !whole.is_empty()).unwrap_or("0");
+    let whole = Some(whole.trim_start_matches('0'))
+        .filter(|whole| !whole.is_empty())
+        .unwrap_or("0");
     let fraction = spell(&mut (1..=scale.div_ceil(4) as i32).map(|place| -place));
     let point = if scale == 0 { "" } else { "." };
-    Some(Literal::Number(format!("{sign}{whole}{point}{}", fraction.get(..scale)?).into()))
+    Some(Literal::Number(
+        format!("{sign}{whole}{point}{}", fraction.get(..scale)?).into(),
+    ))
 }

@@ -29,11 +29,17 @@ pub struct RowEncoder {
 
 impl RowEncoder {
     /// `binary` has no entry for all text, one for all columns, or one for each.
-    pub fn new(header: &Header, binary: &[bool], zone: TimeZone, time_format: TimeFormat) -> Result<Self> {
+    pub fn new(
+        header: &Header,
+        binary: &[bool],
+        zone: TimeZone,
+        time_format: TimeFormat,
+    ) -> Result<Self> {
         let count = header.fields.len();
         if count > MAX_COLUMNS {
-            let message =
-                format!("the result has {count} columns: the PostgreSQL protocol's limit is {MAX_COLUMNS}");
+            let message = format!(
+                "the result has {count} columns: the PostgreSQL protocol's limit is {MAX_COLUMNS}"
+            );
             return Err(Error::new(SqlState::LimitExceeded, message)
                 .with_hint("Select fewer series, or use ALIGN BY DEVICE."));
         }
@@ -43,10 +49,22 @@ impl RowEncoder {
                 binary.len()
             )));
         }
-        let formats = binary.iter().copied().cycle().chain(std::iter::repeat(false));
-        let columns =
-            header.fields.iter().map(|field| PgType::of(field.data_type, time_format)).zip(formats).collect();
-        Ok(Self { columns, zone, precision: header.precision })
+        let formats = binary
+            .iter()
+            .copied()
+            .cycle()
+            .chain(std::iter::repeat(false));
+        let columns = header
+            .fields
+            .iter()
+            .map(|field| PgType::of(field.data_type, time_format))
+            .zip(formats)
+            .collect();
+        Ok(Self {
+            columns,
+            zone,
+            precision: header.precision,
+        })
     }
 
     /// Writes the RowDescription of the header that this was made for.
@@ -62,14 +80,16 @@ impl RowEncoder {
     #[inline]
     pub fn row(&self, out: &mut BytesMut, block: &Block, row: usize) -> Result<()> {
         let start = out.len();
-        framed(out, server::DATA_ROW, |out| self.tuple(out, block, row)).inspect_err(|_| out.truncate(start))
+        framed(out, server::DATA_ROW, |out| self.tuple(out, block, row))
+            .inspect_err(|_| out.truncate(start))
     }
 
     /// Writes the number of columns, then each value after its length.
     #[inline]
     pub fn tuple(&self, out: &mut BytesMut, block: &Block, row: usize) -> Result<()> {
         out.put_u16(self.columns.len() as u16);
-        // Short cells gather here, where writing one takes neither a call nor a check for room to grow.
+        // Short cells gather here, where writing one takes neither a call nor a check for room to
+        // grow.
         let mut run = [0; 256];
         let mut end = 0;
         for (&(pg_type, binary), column) in self.columns.iter().zip(&block.columns) {
@@ -87,13 +107,23 @@ impl RowEncoder {
         Ok(())
     }
 
-    fn cell(&self, out: &mut BytesMut, pg_type: PgType, binary: bool, value: &Value<'_>) -> Result<()> {
+    fn cell(
+        &self,
+        out: &mut BytesMut,
+        pg_type: PgType,
+        binary: bool,
+        value: &Value<'_>,
+    ) -> Result<()> {
         out.extend_from_slice(&(-1_i32).to_be_bytes());
         if matches!(value, Value::Null) {
             return Ok(());
         }
         let start = out.len();
-        if binary { self.binary(out, pg_type, value) } else { self.text(out, pg_type, value) }?;
+        if binary {
+            self.binary(out, pg_type, value)
+        } else {
+            self.text(out, pg_type, value)
+        }?;
         let length = (out.len() - start) as u32;
         if let Some(field) = out.get_mut(start - 4..start) {
             field.copy_from_slice(&length.to_be_bytes());
@@ -108,9 +138,16 @@ impl RowEncoder {
             (Value::Null, _) => {}
             (Value::Boolean(value), _) => out.put_u8(if *value { b't' } else { b'f' }),
             (&Value::Int32(date), PgType::Date) => {
-                text::date(out, (date / 10_000).into(), (date / 100 % 100).into(), (date % 100).into());
+                text::date(
+                    out,
+                    (date / 10_000).into(),
+                    (date / 100 % 100).into(),
+                    (date % 100).into(),
+                );
             }
-            (Value::Int32(value), _) => out.put_slice(itoa::Buffer::new().format(*value).as_bytes()),
+            (Value::Int32(value), _) => {
+                out.put_slice(itoa::Buffer::new().format(*value).as_bytes())
+            }
             (Value::Int64(ticks), PgType::Timestamptz) => {
                 text::timestamptz(
                     out,
@@ -118,14 +155,21 @@ impl RowEncoder {
                     &self.zone,
                 );
             }
-            (Value::Int64(value), _) => out.put_slice(itoa::Buffer::new().format(*value).as_bytes()),
+            (Value::Int64(value), _) => {
+                out.put_slice(itoa::Buffer::new().format(*value).as_bytes())
+            }
             (Value::Float(value), _) => text::float(out, *value, 1e6),
             (Value::Double(value), _) => text::float(out, *value, 1e15),
-            (Value::Bytes(bytes), _) if pg_type != PgType::Bytea && std::str::from_utf8(bytes).is_ok() => {
+            (Value::Bytes(bytes), _)
+                if pg_type != PgType::Bytea && std::str::from_utf8(bytes).is_ok() =>
+            {
                 out.put_slice(bytes);
             }
-            // Text that is not UTF-8 would break the client's decoder; in this form no byte of it is lost.
-            (Value::Bytes(bytes), _) => out.put_slice(format!("\\x{}", hex::encode(bytes)).as_bytes()),
+            // Text that is not UTF-8 would break the client's decoder; in this form no byte of it
+            // is lost.
+            (Value::Bytes(bytes), _) => {
+                out.put_slice(format!("\\x{}", hex::encode(bytes)).as_bytes())
+            }
         }
         Ok(())
     }
@@ -166,12 +210,21 @@ impl RowEncoder {
     }
 }
 
-/// Writes a cell after its length, if it is a double whose form is quickly found, as most of sensor data is.
-/// Gives the bytes that both take.
+/// Writes a cell after its length, if it is a double whose form is quickly found, as most of sensor
+/// data is. Gives the bytes that both take.
 #[inline]
-fn short_cell(place: &mut [u8; SHORT_CELL], column: &Column, row: usize, binary: bool) -> Option<usize> {
-    let Values::Double(values) = &column.values else { return None };
-    let value = *values.get(row).filter(|_| column.nulls.get(row) != Some(&true))?;
+fn short_cell(
+    place: &mut [u8; SHORT_CELL],
+    column: &Column,
+    row: usize,
+    binary: bool,
+) -> Option<usize> {
+    let Values::Double(values) = &column.values else {
+        return None;
+    };
+    let value = *values
+        .get(row)
+        .filter(|_| column.nulls.get(row) != Some(&true))?;
     let (field, body) = place.split_first_chunk_mut()?;
     let length = if binary {
         *body.first_chunk_mut()? = value.to_be_bytes();
@@ -186,8 +239,16 @@ fn short_cell(place: &mut [u8; SHORT_CELL], column: &Column, row: usize, binary:
 /// Days from PostgreSQL's epoch to a date in IoTDB's form.
 fn days(date: i32) -> Result<i32> {
     let year = i16::try_from(date / 10_000).ok();
-    let civil = year.and_then(|year| Date::new(year, (date / 100 % 100) as i8, (date % 100) as i8).ok());
-    let civil = civil
-        .ok_or_else(|| Error::new(SqlState::TimeOverflow, format!("the stored DATE {date} is no date")))?;
-    Ok((civil.duration_since(jiff::civil::date(2000, 1, 1)).as_secs() / 86_400) as i32)
+    let civil =
+        year.and_then(|year| Date::new(year, (date / 100 % 100) as i8, (date % 100) as i8).ok());
+    let civil = civil.ok_or_else(|| {
+        Error::new(
+            SqlState::TimeOverflow,
+            format!("the stored DATE {date} is no date"),
+        )
+    })?;
+    Ok((civil
+        .duration_since(jiff::civil::date(2000, 1, 1))
+        .as_secs()
+        / 86_400) as i32)
 }

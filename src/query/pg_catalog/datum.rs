@@ -65,7 +65,10 @@ impl DatumType {
     }
 
     pub fn is_integer(self) -> bool {
-        matches!(self, Self::Int4 | Self::Int8 | Self::RegClass | Self::RegNamespace | Self::RegType)
+        matches!(
+            self,
+            Self::Int4 | Self::Int8 | Self::RegClass | Self::RegNamespace | Self::RegType
+        )
     }
 
     /// The type of an array of this.
@@ -92,7 +95,9 @@ impl DatumType {
             _ if self == other => Some(self),
             (Self::Open, known) | (known, Self::Open) => Some(known),
             _ if self.is_integer() && other.is_integer() => Some(Self::Int8),
-            (Self::Float, integer) | (integer, Self::Float) if integer.is_integer() => Some(Self::Float),
+            (Self::Float, integer) | (integer, Self::Float) if integer.is_integer() => {
+                Some(Self::Float)
+            }
             _ => None,
         }
     }
@@ -125,20 +130,34 @@ impl Datum {
     }
 
     pub fn text(&self) -> &str {
-        if let Self::Text(text) = self { text } else { "" }
+        if let Self::Text(text) = self {
+            text
+        } else {
+            ""
+        }
     }
 
     pub fn int(&self) -> i64 {
-        if let Self::Int(value) = self { *value } else { 0 }
+        if let Self::Int(value) = self {
+            *value
+        } else {
+            0
+        }
     }
 
     pub fn elements(&self) -> &[Self] {
-        if let Self::Array(elements) = self { elements } else { &[] }
+        if let Self::Array(elements) = self {
+            elements
+        } else {
+            &[]
+        }
     }
 
     /// About how many bytes this takes.
     pub fn size(&self) -> usize {
-        size_of::<Self>() + self.text().len() + self.elements().iter().map(Self::size).sum::<usize>()
+        size_of::<Self>()
+            + self.text().len()
+            + self.elements().iter().map(Self::size).sum::<usize>()
     }
 
     pub fn cast(&self, to: DatumType) -> Result<Self> {
@@ -147,10 +166,15 @@ impl Datum {
             (Self::Null, ..) | (_, DatumType::Open, _) | (Self::Text(_), DatumType::Text, _) => {
                 Some(self.clone())
             }
-            (Self::Array(elements), _, Some(element)) => {
-                Some(Self::Array(elements.iter().map(|one| one.cast(element)).collect::<Result<_>>()?))
+            (Self::Array(elements), _, Some(element)) => Some(Self::Array(
+                elements
+                    .iter()
+                    .map(|one| one.cast(element))
+                    .collect::<Result<_>>()?,
+            )),
+            (Self::Text(text), _, Some(_)) => {
+                read_array(text).map(|array| array.cast(to)).transpose()?
             }
-            (Self::Text(text), _, Some(_)) => read_array(text).map(|array| array.cast(to)).transpose()?,
             (_, _, Some(_)) => None,
             (_, DatumType::Text, _) => Some(self.to_string().into()),
             (_, DatumType::Bool, _) => untyped().boolean().map(Self::Bool),
@@ -160,8 +184,15 @@ impl Datum {
             _ => untyped().integer().map(Self::Int),
         };
         cast.ok_or_else(|| {
-            let wanted = if to.element().is_some() { "array" } else { to.shown().name() };
-            Error::new(SqlState::InvalidValue, format!("'{self}' is not a valid {wanted} value"))
+            let wanted = if to.element().is_some() {
+                "array"
+            } else {
+                to.shown().name()
+            };
+            Error::new(
+                SqlState::InvalidValue,
+                format!("'{self}' is not a valid {wanted} value"),
+            )
         })
     }
 
@@ -170,7 +201,9 @@ impl Datum {
         Ok(match (self, data_type) {
             (Self::Null, _) => Value::Null,
             (_, DataType::Text) => self.to_string().into(),
-            (Self::Int(value), DataType::Int32) => Value::Int32((*value).try_into().map_err(|_| overflow())?),
+            (Self::Int(value), DataType::Int32) => {
+                Value::Int32((*value).try_into().map_err(|_| overflow())?)
+            }
             (Self::Int(value), _) => Value::Int64(*value),
             (Self::Float(value), _) => Value::Double(value.0),
             _ => Value::Boolean(self.is_true()),
@@ -227,13 +260,19 @@ impl fmt::Display for Datum {
                 let special = |c: char| c.is_whitespace() || "{},\"\\".contains(c);
                 let spell = |element: &Self| match element {
                     Self::Text(text)
-                        if text.is_empty() || text.contains(special) || text.eq_ignore_ascii_case("null") =>
+                        if text.is_empty()
+                            || text.contains(special)
+                            || text.eq_ignore_ascii_case("null") =>
                     {
                         format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
                     }
                     plain => plain.to_string(),
                 };
-                write!(f, "{{{}}}", elements.iter().map(spell).collect::<Vec<_>>().join(","))
+                write!(
+                    f,
+                    "{{{}}}",
+                    elements.iter().map(spell).collect::<Vec<_>>().join(",")
+                )
             }
         }
     }

@@ -33,13 +33,21 @@ pub const fn function(
     gives: DatumType,
     body: Body,
 ) -> BuiltinFunction {
-    BuiltinFunction { name, takes, required: takes.len(), gives, strict: true, body }
+    BuiltinFunction {
+        name,
+        takes,
+        required: takes.len(),
+        gives,
+        strict: true,
+        body,
+    }
 }
 
 impl BuiltinFunction {
     pub fn named(name: &str) -> Option<&'static Self> {
-        let names =
-            |function: &&Self| function.name.split('/').any(|own| own == name) || function.name == name;
+        let names = |function: &&Self| {
+            function.name.split('/').any(|own| own == name) || function.name == name
+        };
         OPERATORS.iter().chain(FUNCTIONS).find(names)
     }
 
@@ -48,7 +56,10 @@ impl BuiltinFunction {
     }
 
     pub const fn taking_nulls(self) -> Self {
-        Self { strict: false, ..self }
+        Self {
+            strict: false,
+            ..self
+        }
     }
 }
 
@@ -118,8 +129,9 @@ static FUNCTIONS: &[BuiltinFunction] = &[
     function("upper", &[Text], Text, |_, [text, ..]| Ok(text.text().to_uppercase().into())),
     function("length/char_length", &[Text], Int4, |_, [text, ..]| Ok(text.text().chars().count().into())),
     function("quote_ident", &[Text], Text, |_, [name, ..]| Ok(quote_ident(name.text()).into())),
-    // Unlike PostgreSQL's, this leaves on the quotes that a name needs. Grafana compares its parts with
-    // quote_ident(), and would otherwise find the columns of no table: every schema here has a dot in its name.
+    // Unlike PostgreSQL's, this leaves on the quotes that a name needs. Grafana compares its parts
+    // with quote_ident(), and would otherwise find the columns of no table: every schema here has a
+    // dot in its name.
     function("parse_ident", &[Text], Texts, |_, [name, ..]| {
         Ok(identifiers(name.text(), '.').iter().map(|part| quote_ident(part)).collect())
     }),
@@ -164,8 +176,8 @@ static FUNCTIONS: &[BuiltinFunction] = &[
     function("absent()", &[], Open, absent),
 ];
 
-/// Functions that tools apply to kinds of object that do not exist here. A query may name them, since over no
-/// rows they are never called.
+/// Functions that tools apply to kinds of object that do not exist here. A query may name them,
+/// since over no rows they are never called.
 pub const NEVER_CALLED: &str = "_pg_expandarray generate_subscripts json_build_object pg_collation_is_visible \
     pg_function_is_visible pg_get_constraintdef pg_get_function_arguments pg_get_function_result pg_get_indexdef \
     pg_get_ruledef pg_get_statisticsobjdef_columns pg_get_triggerdef pg_get_viewdef pg_relation_is_publishable \
@@ -176,13 +188,21 @@ fn absent(_: &mut Evaluator<'_>, _: Arguments<'_>) -> EvalResult<Datum> {
 }
 
 fn setting<'a>(evaluator: &Evaluator<'a>, name: &str) -> Option<&'a str> {
-    let found = evaluator.facts().settings.iter().find(|(own, ..)| own.eq_ignore_ascii_case(name));
+    let found = evaluator
+        .facts()
+        .settings
+        .iter()
+        .find(|(own, ..)| own.eq_ignore_ascii_case(name));
     found.map(|(_, value, _)| value.as_str())
 }
 
 /// The texts that are not null, with `separator` between.
 pub fn joined(texts: &[Datum], separator: &str) -> EvalResult<Datum> {
-    let texts: Vec<&str> = texts.iter().filter(|text| **text != Datum::Null).map(Datum::text).collect();
+    let texts: Vec<&str> = texts
+        .iter()
+        .filter(|text| **text != Datum::Null)
+        .map(Datum::text)
+        .collect();
     check_length(texts.iter().map(|text| text.len() + separator.len()).sum())?;
     Ok(texts.join(separator).into())
 }
@@ -191,6 +211,7 @@ fn check_length(length: usize) -> EvalResult<()> {
     if length <= MAX_TEXT_BYTES {
         return Ok(());
     }
-    let message = format!("the catalog query builds too large a value: the limit is {MAX_TEXT_BYTES}");
+    let message =
+        format!("the catalog query builds too large a value: the limit is {MAX_TEXT_BYTES}");
     Err(Error::new(SqlState::LimitExceeded, message).into())
 }

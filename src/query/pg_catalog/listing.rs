@@ -1,5 +1,5 @@
-//! Fills a snapshot. The backend is asked only with the user's own permits: one listing for each of their
-//! READ_TIMESERIES grants.
+//! Fills a snapshot. The backend is asked only with the user's own permits: one listing for each of
+//! their READ_TIMESERIES grants.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -32,47 +32,76 @@ pub struct Lister {
 type Devices = BTreeMap<Pattern, (Pattern, BTreeMap<Name, DataType>)>;
 
 impl Lister {
-    pub(super) async fn fetch(&mut self, part: SnapshotPart, snapshot: &mut UserSnapshot) -> Result<()> {
+    pub(super) async fn fetch(
+        &mut self,
+        part: SnapshotPart,
+        snapshot: &mut UserSnapshot,
+    ) -> Result<()> {
         let principal = self.access.refresh().await?.clone();
         let grants = readable(&principal);
         match part {
-            SnapshotPart::Roles => snapshot.roles = Some(self.roles(&principal, &mut snapshot.needs)),
+            SnapshotPart::Roles => {
+                snapshot.roles = Some(self.roles(&principal, &mut snapshot.needs))
+            }
             SnapshotPart::Schemas if principal.holds(READ, &Pattern::all()) => {
-                snapshot.schemas = Some(schemas(self.databases(&grants, &mut snapshot.needs).await?));
+                snapshot.schemas =
+                    Some(schemas(self.databases(&grants, &mut snapshot.needs).await?));
             }
             SnapshotPart::ColumnsOf(oid) => {
-                let Some(table) = snapshot.tables.as_mut().and_then(|tables| tables.get_mut(&oid)) else {
+                let Some(table) = snapshot
+                    .tables
+                    .as_mut()
+                    .and_then(|tables| tables.get_mut(&oid))
+                else {
                     return Err(Error::internal("a table that was listed is gone"));
                 };
                 let all = table.device.child(Node::One)?;
                 let patterns = match principal.holds(READ, &all) {
                     true => vec![all],
-                    false => grants.into_iter().filter(|grant| grant.overlaps(&all)).collect(),
+                    false => grants
+                        .into_iter()
+                        .filter(|grant| grant.overlaps(&all))
+                        .collect(),
                 };
                 let wanted = |device: &Pattern| *device == table.device;
                 let mut devices = self.devices(&patterns, wanted, &mut snapshot.needs).await?;
-                let measurements = devices.remove(&table.device).map(|(_, measurements)| measurements);
-                table.columns = Some(columns(&measurements.unwrap_or_default(), snapshot.facts.time_format));
+                let measurements = devices
+                    .remove(&table.device)
+                    .map(|(_, measurements)| measurements);
+                table.columns = Some(columns(
+                    &measurements.unwrap_or_default(),
+                    snapshot.facts.time_format,
+                ));
             }
             SnapshotPart::Schemas | SnapshotPart::Tables | SnapshotPart::Columns => {
                 let mut databases = self.databases(&grants, &mut snapshot.needs).await?;
-                let devices =
-                    self.devices(&grants, |_| part == SnapshotPart::Columns, &mut snapshot.needs).await?;
+                let devices = self
+                    .devices(
+                        &grants,
+                        |_| part == SnapshotPart::Columns,
+                        &mut snapshot.needs,
+                    )
+                    .await?;
                 databases.extend(devices.values().map(|(database, _)| database.clone()));
                 let schemas = schemas(databases);
-                let oids: BTreeMap<_, _> = schemas.iter().map(|(oid, name)| (name.clone(), *oid)).collect();
-                let tables = devices.into_iter().map(|(device, (database, measurements))| {
-                    let schema: Arc<str> = database.to_string().into();
-                    let table = DeviceEntry {
-                        name: table_name(&database, &device).into(),
-                        schema_oid: oids.get(&schema).copied().unwrap_or(0),
-                        columns: (part == SnapshotPart::Columns)
-                            .then(|| columns(&measurements, snapshot.facts.time_format)),
-                        schema,
-                        device,
-                    };
-                    (format!("table {}", table.device), table)
-                });
+                let oids: BTreeMap<_, _> = schemas
+                    .iter()
+                    .map(|(oid, name)| (name.clone(), *oid))
+                    .collect();
+                let tables = devices
+                    .into_iter()
+                    .map(|(device, (database, measurements))| {
+                        let schema: Arc<str> = database.to_string().into();
+                        let table = DeviceEntry {
+                            name: table_name(&database, &device).into(),
+                            schema_oid: oids.get(&schema).copied().unwrap_or(0),
+                            columns: (part == SnapshotPart::Columns)
+                                .then(|| columns(&measurements, snapshot.facts.time_format)),
+                            schema,
+                            device,
+                        };
+                        (format!("table {}", table.device), table)
+                    });
                 snapshot.tables = Some(numbered(tables));
                 snapshot.schemas = Some(schemas);
             }
@@ -88,15 +117,30 @@ impl Lister {
             held
         });
         let named = self.access.gateway().live.read(|policy| {
-            let roles =
-                policy.roles().filter(|_| all_roles).map(|role| (format!("role {}", role.name), None));
-            let users = policy.users().filter(|user| all_users || user.id == principal.user().id);
+            let roles = policy
+                .roles()
+                .filter(|_| all_roles)
+                .map(|role| (format!("role {}", role.name), None));
+            let users = policy
+                .users()
+                .filter(|user| all_users || user.id == principal.user().id);
             let users = users.map(|user| (format!("user {}", user.name), Some(user.clone())));
-            numbered(roles.chain(users).map(|(key, user)| (key.clone(), (key, user))))
+            numbered(
+                roles
+                    .chain(users)
+                    .map(|(key, user)| (key.clone(), (key, user))),
+            )
         });
-        let oids: BTreeMap<&str, i64> = named.iter().map(|(oid, (key, _))| (key.as_str(), *oid)).collect();
+        let oids: BTreeMap<&str, i64> = named
+            .iter()
+            .map(|(oid, (key, _))| (key.as_str(), *oid))
+            .collect();
         let roles = named.iter().map(|(oid, (key, user))| CatalogRole {
-            oid: if user.as_ref().is_some_and(|user| user.name.is_root()) { ROOT_OID } else { *oid },
+            oid: if user.as_ref().is_some_and(|user| user.name.is_root()) {
+                ROOT_OID
+            } else {
+                *oid
+            },
             name: key.split_once(' ').map_or("", |(_, name)| name).into(),
             is_user: user.is_some(),
             member_of: (user.iter().flat_map(|user| &user.roles))
@@ -106,12 +150,23 @@ impl Lister {
         roles.collect()
     }
 
-    /// The databases in which the user may read everything, and which therefore show even when empty.
-    async fn databases(&mut self, grants: &[Pattern], needs: &mut Vec<Need>) -> Result<BTreeSet<Pattern>> {
+    /// The databases in which the user may read everything, and which therefore show even when
+    /// empty.
+    async fn databases(
+        &mut self,
+        grants: &[Pattern],
+        needs: &mut Vec<Need>,
+    ) -> Result<BTreeSet<Pattern>> {
         let principal = self.access.principal().clone();
         let mut found = BTreeSet::new();
-        for pattern in grants.iter().filter(|grant| grant.nodes().last() == Some(&Node::Many)) {
-            let show = Show::Databases { pattern: pattern.clone(), details: false };
+        for pattern in grants
+            .iter()
+            .filter(|grant| grant.nodes().last() == Some(&Node::Many))
+        {
+            let show = Show::Databases {
+                pattern: pattern.clone(),
+                details: false,
+            };
             self.list(show, ["Database"], needs, |[database]| {
                 let database: Pattern = database.parse()?;
                 if principal.holds(READ, &database.child(Node::Many)?) {
@@ -124,7 +179,8 @@ impl Lister {
         Ok(found)
     }
 
-    /// The devices with a readable series among `patterns`, with the measurements of those that are `wanted`.
+    /// The devices with a readable series among `patterns`, with the measurements of those that are
+    /// `wanted`.
     async fn devices(
         &mut self,
         patterns: &[Pattern],
@@ -135,22 +191,35 @@ impl Lister {
         let mut devices = Devices::new();
         let mut kept = 0;
         for pattern in patterns.iter().cloned() {
-            let show =
-                Show::Series { pattern, latest: false, filter: None, time: None, rows: Page::default() };
+            let show = Show::Series {
+                pattern,
+                latest: false,
+                filter: None,
+                time: None,
+                rows: Page::default(),
+            };
             self.list(
                 show,
                 ["Timeseries", "Database", "DataType"],
                 needs,
                 |[series, database, data_type]| {
-                    // A series that has no table-shaped name or type is left out, and spoils nothing else.
-                    let series = series.parse().ok().filter(|series| principal.holds(READ, series));
-                    if let Some((device, Node::Name(name))) = series.as_ref().and_then(Pattern::split_last)
+                    // A series that has no table-shaped name or type is left out, and spoils
+                    // nothing else.
+                    let series = series
+                        .parse()
+                        .ok()
+                        .filter(|series| principal.holds(READ, series));
+                    if let Some((device, Node::Name(name))) =
+                        series.as_ref().and_then(Pattern::split_last)
                         && let (Ok(database), Some(data_type)) =
                             (database.parse(), DataType::from_name(data_type))
                     {
                         let wanted = wanted(&device);
-                        let (_, measurements) = devices.entry(device).or_insert((database, BTreeMap::new()));
-                        kept += usize::from(wanted && measurements.insert(name.clone(), data_type).is_none());
+                        let (_, measurements) =
+                            devices.entry(device).or_insert((database, BTreeMap::new()));
+                        kept += usize::from(
+                            wanted && measurements.insert(name.clone(), data_type).is_none(),
+                        );
                     }
                     Ok(kept.max(devices.len()))
                 },
@@ -160,7 +229,8 @@ impl Lister {
         Ok(devices)
     }
 
-    /// Runs a listing, and gives the named cells of each row to `take`, which says how many things it holds.
+    /// Runs a listing, and gives the named cells of each row to `take`, which says how many things
+    /// it holds.
     async fn list<const N: usize>(
         &mut self,
         show: Show,
@@ -174,11 +244,16 @@ impl Lister {
         let permit = self.access.authorize(statement.into(), &self.text).await?;
         needs.extend(permit.needs().iter().cloned());
         let user = authorizer(&self.access, vec![self.text.clone()]);
-        let Outcome::Rows(mut rows) = self.backend.execute(permit, &self.context, user).await? else {
+        let Outcome::Rows(mut rows) = self.backend.execute(permit, &self.context, user).await?
+        else {
             return Err(Error::internal("a listing gave no rows"));
         };
         let fields = &rows.header().fields;
-        let places = names.map(|name| fields.iter().position(|field| field.name.eq_ignore_ascii_case(name)));
+        let places = names.map(|name| {
+            fields
+                .iter()
+                .position(|field| field.name.eq_ignore_ascii_case(name))
+        });
         if places.contains(&None) {
             return Err(Error::unsupported(format!(
                 "the backend's listing lacks one of {}",
@@ -187,7 +262,8 @@ impl Lister {
         }
         while let Some(block) = rows.next().await? {
             for row in 0..block.rows {
-                let cells = places.map(|place| place.and_then(|at| Some(block.columns.get(at)?.get(row))));
+                let cells =
+                    places.map(|place| place.and_then(|at| Some(block.columns.get(at)?.get(row))));
                 let texts = cells.each_ref().map(|cell| match cell {
                     Some(Value::Bytes(bytes)) => std::str::from_utf8(bytes).unwrap_or_default(),
                     _ => "",
@@ -208,18 +284,35 @@ fn readable(principal: &Principal) -> Vec<Pattern> {
         return vec![Pattern::all()];
     }
     let inherited = principal.roles().iter().flat_map(|role| role.grants.iter());
-    let grants = principal.user().grants.iter().chain(inherited).filter(|(_, held)| held.contains(READ));
-    grants.map(|(pattern, _)| pattern.clone()).collect::<BTreeSet<_>>().into_iter().collect()
+    let grants = principal
+        .user()
+        .grants
+        .iter()
+        .chain(inherited)
+        .filter(|(_, held)| held.contains(READ));
+    grants
+        .map(|(pattern, _)| pattern.clone())
+        .collect::<BTreeSet<_>>()
+        .into_iter()
+        .collect()
 }
 
 fn schemas(databases: BTreeSet<Pattern>) -> BTreeMap<i64, Arc<str>> {
-    let mut schemas =
-        numbered(databases.iter().map(|path| (format!("schema {path}"), path.to_string().into())));
+    let mut schemas = numbered(
+        databases
+            .iter()
+            .map(|path| (format!("schema {path}"), path.to_string().into())),
+    );
     schemas.insert(CATALOG_OID, "pg_catalog".into());
     schemas
 }
 
-fn columns(measurements: &BTreeMap<Name, DataType>, time_format: TimeFormat) -> Vec<(Arc<str>, PgType)> {
+fn columns(
+    measurements: &BTreeMap<Name, DataType>,
+    time_format: TimeFormat,
+) -> Vec<(Arc<str>, PgType)> {
     let columns = table_columns(Some(&DataType::Timestamp), measurements).into_iter();
-    columns.map(|(name, data_type)| (name.into(), PgType::of(*data_type, time_format))).collect()
+    columns
+        .map(|(name, data_type)| (name.into(), PgType::of(*data_type, time_format)))
+        .collect()
 }

@@ -1,8 +1,8 @@
 //! PostgreSQL's catalog, for a backend that has none, and the queries that read no table at all.
 //!
-//! A database shows as a schema, a device as a table, and its measurements and `time` as columns. Queries are
-//! evaluated, not matched by their text, so that a filter is never ignored. They run over a snapshot that holds
-//! only what the user may read.
+//! A database shows as a schema, a device as a table, and its measurements and `time` as columns.
+//! Queries are evaluated, not matched by their text, so that a filter is never ignored. They run
+//! over a snapshot that holds only what the user may read.
 
 mod compile;
 mod datum;
@@ -37,7 +37,8 @@ use crate::value::{DataType, Header, Literal};
 /// The stack that one level of any recursion here may take.
 const STACK_MARGIN: usize = 256 << 10;
 
-/// A query without `FROM` and no longer than this, such as a pool's `SELECT 1`, is not worth another thread.
+/// A query without `FROM` and no longer than this, such as a pool's `SELECT 1`, is not worth
+/// another thread.
 const INLINE_BYTES: usize = 64;
 
 /// A query that has been understood.
@@ -62,8 +63,16 @@ impl CatalogQuery {
             plan,
             slots: compiler.slots,
             has_sources: compiler.has_sources,
-            header: Header::untimed(columns.iter().map(|column| (column.name.as_str(), column.of.shown()))),
-            parameters: compiler.parameters.iter().map(|parameter| parameter.shown()).collect(),
+            header: Header::untimed(
+                columns
+                    .iter()
+                    .map(|column| (column.name.as_str(), column.of.shown())),
+            ),
+            parameters: compiler
+                .parameters
+                .iter()
+                .map(|parameter| parameter.shown())
+                .collect(),
         }
     }
 
@@ -71,12 +80,16 @@ impl CatalogQuery {
         if values.len() < self.parameters.len() {
             return Err(missing_parameter(self.parameters.len() as u16));
         }
-        Ok(BoundQuery { query: self.clone(), values: values.iter().map(Datum::of_parameter).collect() })
+        Ok(BoundQuery {
+            query: self.clone(),
+            values: values.iter().map(Datum::of_parameter).collect(),
+        })
     }
 }
 
 impl BoundQuery {
-    /// The result, and the privileges that it takes to go on reading it. Dropping the future stops the work.
+    /// The result, and the privileges that it takes to go on reading it. Dropping the future stops
+    /// the work.
     pub async fn run(self, facts: Facts, mut lister: Lister) -> Result<(StoredRows, Needs)> {
         let mut snapshot = UserSnapshot::new(facts);
         let waiting = Arc::new(());
@@ -85,13 +98,15 @@ impl BoundQuery {
             let wanted = Arc::downgrade(&waiting);
             let attempt = move || (this.evaluate(&snapshot, wanted), snapshot);
             let outcome;
-            (outcome, snapshot) =
-                match self.query.has_sources || !self.values.is_empty() || lister.text.len() > INLINE_BYTES {
-                    true => tokio::task::spawn_blocking(attempt)
-                        .await
-                        .map_err(|cause| Error::internal(cause.to_string()))?,
-                    false => attempt(),
-                };
+            (outcome, snapshot) = match self.query.has_sources
+                || !self.values.is_empty()
+                || lister.text.len() > INLINE_BYTES
+            {
+                true => tokio::task::spawn_blocking(attempt)
+                    .await
+                    .map_err(|cause| Error::internal(cause.to_string()))?,
+                false => attempt(),
+            };
             match outcome {
                 Ok(rows) => return Ok((rows, snapshot.needs.into_iter().collect())),
                 Err(Stop::Missing(part)) => lister.fetch(part, &mut snapshot).await?,
@@ -101,12 +116,23 @@ impl BoundQuery {
     }
 
     fn evaluate(&self, snapshot: &UserSnapshot, wanted: Weak<()>) -> EvalResult<StoredRows> {
-        let CatalogQuery { plan, slots, header, .. } = &*self.query;
+        let CatalogQuery {
+            plan,
+            slots,
+            header,
+            ..
+        } = &*self.query;
         let rows = Evaluator::new(snapshot, &self.values, *slots, wanted).query(plan)?;
         let cells = rows.iter().map(|row| {
-            row.iter().zip(&header.fields).map(|(value, field)| value.cell(field.data_type)).collect()
+            row.iter()
+                .zip(&header.fields)
+                .map(|(value, field)| value.cell(field.data_type))
+                .collect()
         });
-        Ok(StoredRows::new(header.clone(), cells.collect::<Result<Vec<Vec<_>>>>()?)?)
+        Ok(StoredRows::new(
+            header.clone(),
+            cells.collect::<Result<Vec<Vec<_>>>>()?,
+        )?)
     }
 }
 

@@ -6,18 +6,26 @@ use super::snapshot::{CATALOG_OID, EvalResult, UserSnapshot};
 use crate::dialect::keywords::quote_ident;
 use crate::protocol::types::PgType;
 
-/// The identifiers between the `separator`s of `text`, without their quotes; bare ones in lower case.
+/// The identifiers between the `separator`s of `text`, without their quotes; bare ones in lower
+/// case.
 pub fn identifiers(text: &str, separator: char) -> Vec<String> {
     let mut quoted = false;
     let parts = text.split(|c| {
         quoted ^= c == '"';
         c == separator && !quoted
     });
-    let read = |part: &str| match part.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
+    let read = |part: &str| match part
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'))
+    {
         Some(inside) => inside.replace("\"\"", "\""),
         None => part.to_ascii_lowercase(),
     };
-    parts.map(str::trim).filter(|part| !part.is_empty()).map(read).collect()
+    parts
+        .map(str::trim)
+        .filter(|part| !part.is_empty())
+        .map(read)
+        .collect()
 }
 
 /// A type's name in SQL.
@@ -48,19 +56,31 @@ pub fn oid_of(kind: DatumType, name: &str, snapshot: &UserSnapshot) -> EvalResul
     let built_in = schema.is_none_or(|schema| schema == "pg_catalog");
     Ok(match kind {
         DatumType::RegType => {
-            let named = |pg_type: &&PgType| pg_type.name() == name || type_spelling(**pg_type) == name;
-            PgType::ALL.iter().find(named).filter(|_| built_in).map(|pg_type| pg_type.oid()).into()
+            let named =
+                |pg_type: &&PgType| pg_type.name() == name || type_spelling(**pg_type) == name;
+            PgType::ALL
+                .iter()
+                .find(named)
+                .filter(|_| built_in)
+                .map(|pg_type| pg_type.oid())
+                .into()
         }
         DatumType::RegNamespace if schema.is_some() => Datum::Null,
         DatumType::RegNamespace if name == "pg_catalog" => CATALOG_OID.into(),
-        DatumType::RegNamespace => {
-            snapshot.schemas()?.iter().find(|(_, own)| ***own == **name).map(|(oid, _)| *oid).into()
-        }
+        DatumType::RegNamespace => snapshot
+            .schemas()?
+            .iter()
+            .find(|(_, own)| ***own == **name)
+            .map(|(oid, _)| *oid)
+            .into(),
         _ if built_in && let Some(relation) = SystemRelation::named(name) => relation.oid.into(),
         _ => {
             let found = snapshot.tables()?.iter().find(|(_, table)| {
                 *table.name == **name
-                    && schema.map_or_else(|| snapshot.is_visible(table), |schema| *table.schema == *schema)
+                    && schema.map_or_else(
+                        || snapshot.is_visible(table),
+                        |schema| *table.schema == *schema,
+                    )
             });
             found.map(|(oid, _)| *oid).into()
         }
@@ -70,18 +90,24 @@ pub fn oid_of(kind: DatumType, name: &str, snapshot: &UserSnapshot) -> EvalResul
 /// The name of the table, schema or type with this OID, if there is one.
 pub fn name_of(kind: DatumType, oid: i64, snapshot: &UserSnapshot) -> EvalResult<Option<String>> {
     Ok(match kind {
-        DatumType::RegType => {
-            oid.try_into().ok().and_then(PgType::from_oid).map(|found| type_spelling(found).into())
-        }
+        DatumType::RegType => oid
+            .try_into()
+            .ok()
+            .and_then(PgType::from_oid)
+            .map(|found| type_spelling(found).into()),
         DatumType::RegNamespace => snapshot.schemas()?.get(&oid).map(|name| quote_ident(name)),
-        _ if let Some(relation) =
-            SystemRelation::all().iter().find(|relation| oid != 0 && relation.oid == oid) =>
+        _ if let Some(relation) = SystemRelation::all()
+            .iter()
+            .find(|relation| oid != 0 && relation.oid == oid) =>
         {
             Some(relation.name.into())
         }
-        _ => snapshot
-            .tables()?
-            .get(&oid)
-            .map(|table| format!("{}.{}", quote_ident(&table.schema), quote_ident(&table.name))),
+        _ => snapshot.tables()?.get(&oid).map(|table| {
+            format!(
+                "{}.{}",
+                quote_ident(&table.schema),
+                quote_ident(&table.name)
+            )
+        }),
     })
 }

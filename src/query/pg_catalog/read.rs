@@ -10,7 +10,8 @@ use crate::dialect::names_catalog;
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
-/// Enough for a tool that names some thousand tables in one query. The tree takes a hundred times as much.
+/// Enough for a tool that names some thousand tables in one query. The tree takes a hundred times
+/// as much.
 const MAX_BYTES: usize = 256 << 10;
 /// sqlparser reads a chain of operators in a loop, but dropping its tree takes stack for each link.
 const STACK_PER_TOKEN: usize = 512;
@@ -28,11 +29,13 @@ pub fn read(text: &str, limits: &Limits) -> Result<CatalogQuery> {
 
 fn compile(text: &str, limits: &Limits) -> Result<CatalogQuery> {
     if text.len() > MAX_BYTES {
-        let message = format!("the query is too long for the catalog: the limit is {MAX_BYTES} bytes");
+        let message =
+            format!("the query is too long for the catalog: the limit is {MAX_BYTES} bytes");
         return Err(Error::new(SqlState::LimitExceeded, message));
     }
-    let tokens =
-        Tokenizer::new(&PostgreSqlDialect {}, text).tokenize().map_err(|error| syntax(error.into()))?;
+    let tokens = Tokenizer::new(&PostgreSqlDialect {}, text)
+        .tokenize()
+        .map_err(|error| syntax(error.into()))?;
     let tokens = simplified(tokens);
     let stack = super::STACK_MARGIN + tokens.len() * STACK_PER_TOKEN;
     stacker::maybe_grow(stack, 2 * stack, || {
@@ -55,7 +58,9 @@ fn simplified(mut tokens: Vec<Token>) -> Vec<Token> {
         kept.push(token);
         let (dropped, put) = match kept.as_slice() {
             [.., schema, Token::Period] if is(schema, "pg_catalog") => (2, None),
-            [.., word, name] if is(word, "collate") && (is(name, "default") || is(name, "C")) => (2, None),
+            [.., word, name] if is(word, "collate") && (is(name, "default") || is(name, "C")) => {
+                (2, None)
+            }
             [.., word, Token::LParen, symbol, Token::RParen] if is(word, "operator") => {
                 (4, Some(symbol.clone()))
             }
@@ -69,9 +74,10 @@ fn simplified(mut tokens: Vec<Token>) -> Vec<Token> {
 
 fn syntax(error: ParserError) -> Error {
     match error {
-        ParserError::RecursionLimitExceeded => {
-            Error::new(SqlState::LimitExceeded, "the query is nested too deeply for the catalog")
-        }
+        ParserError::RecursionLimitExceeded => Error::new(
+            SqlState::LimitExceeded,
+            "the query is nested too deeply for the catalog",
+        ),
         other => Error::new(SqlState::Syntax, other.to_string()),
     }
 }

@@ -28,13 +28,22 @@ pub enum ColumnSource {
 
 static RELATIONS: LazyLock<Vec<SystemRelation>> = LazyLock::new(|| {
     let mut relations: Vec<SystemRelation> = Vec::new();
-    for line in include_str!("relations.txt").lines().filter(|line| !line.starts_with('#')) {
+    for line in include_str!("relations.txt")
+        .lines()
+        .filter(|line| !line.starts_with('#'))
+    {
         let (head, columns) = line.split_once(':').unwrap_or(("", line));
         if let Some((name, oid)) = head.split_once(' ') {
-            relations.push(SystemRelation { name, oid: oid.parse().unwrap_or(0), columns: Vec::new() });
+            relations.push(SystemRelation {
+                name,
+                oid: oid.parse().unwrap_or(0),
+                columns: Vec::new(),
+            });
         }
         if let Some(relation) = relations.last_mut() {
-            columns.split(',').for_each(|column| _ = relation.add(column.trim()));
+            columns
+                .split(',')
+                .for_each(|column| _ = relation.add(column.trim()));
         }
     }
     relations
@@ -51,17 +60,27 @@ impl SystemRelation {
 
     fn add(&mut self, column: &str) -> Option<()> {
         let (name, rest) = column.split_once(' ')?;
-        let (type_name, value) =
-            rest.split_once('=').map_or((rest, None), |(name, value)| (name, Some(value)));
+        let (type_name, value) = rest
+            .split_once('=')
+            .map_or((rest, None), |(name, value)| (name, Some(value)));
         let of = DatumType::named(type_name)?;
         let place = match value {
             None => ColumnSource::Stored(
-                self.columns.iter().filter(|other| matches!(other.place, ColumnSource::Stored(_))).count(),
+                self.columns
+                    .iter()
+                    .filter(|other| matches!(other.place, ColumnSource::Stored(_)))
+                    .count(),
             ),
             Some("") => ColumnSource::Fixed(Datum::Null),
-            Some(value) => ColumnSource::Fixed(Datum::from(value.trim_matches('\'')).cast(of).ok()?),
+            Some(value) => {
+                ColumnSource::Fixed(Datum::from(value.trim_matches('\'')).cast(of).ok()?)
+            }
         };
-        self.columns.push(RelationColumn { name: name.into(), of, place });
+        self.columns.push(RelationColumn {
+            name: name.into(),
+            of,
+            place,
+        });
         Some(())
     }
 }
@@ -72,10 +91,18 @@ mod tests {
 
     #[test]
     fn every_column_of_the_file_is_read() {
-        let lines = include_str!("relations.txt").lines().filter(|line| !line.starts_with('#'));
-        let written = lines.flat_map(|line| line.split(',')).filter(|column| !column.is_empty()).count();
+        let lines = include_str!("relations.txt")
+            .lines()
+            .filter(|line| !line.starts_with('#'));
+        let written = lines
+            .flat_map(|line| line.split(','))
+            .filter(|column| !column.is_empty())
+            .count();
         assert_eq!(
-            SystemRelation::all().iter().map(|relation| relation.columns.len()).sum::<usize>(),
+            SystemRelation::all()
+                .iter()
+                .map(|relation| relation.columns.len())
+                .sum::<usize>(),
             written
         );
     }

@@ -29,10 +29,19 @@ pub fn rows(relation: &SystemRelation, snapshot: &UserSnapshot) -> EvalResult<Ve
     let database = || snapshot.facts.database.as_str();
     let tables = || snapshot.tables().map(|tables| tables.iter());
     Ok(match relation.name {
-        "pg_namespace" => snapshot.schemas()?.iter().map(|(oid, name)| row![*oid, &**name]).collect(),
-        "pg_class" => tables()?.map(|(oid, table)| row![*oid, &*table.name, table.schema_oid]).collect(),
+        "pg_namespace" => snapshot
+            .schemas()?
+            .iter()
+            .map(|(oid, name)| row![*oid, &**name])
+            .collect(),
+        "pg_class" => tables()?
+            .map(|(oid, table)| row![*oid, &*table.name, table.schema_oid])
+            .collect(),
         "pg_attribute" => attributes(snapshot, None)?,
-        "pg_type" => PgType::ALL.iter().map(|pg_type| type_row(*pg_type)).collect(),
+        "pg_type" => PgType::ALL
+            .iter()
+            .map(|pg_type| type_row(*pg_type))
+            .collect(),
         "pg_database" => vec![row![database()]],
         // Only a row that is null-extended has no stored value at all.
         "pg_tablespace" => vec![row![true]],
@@ -43,24 +52,38 @@ pub fn rows(relation: &SystemRelation, snapshot: &UserSnapshot) -> EvalResult<Ve
             })
             .collect(),
         "pg_user" => (snapshot.roles()?.iter().filter(|role| role.is_user))
-            .map(|user| row![&*user.name, user.oid, user.oid == ROOT_OID, user.oid == ROOT_OID])
+            .map(|user| {
+                row![
+                    &*user.name,
+                    user.oid,
+                    user.oid == ROOT_OID,
+                    user.oid == ROOT_OID
+                ]
+            })
             .collect(),
         "pg_auth_members" => (snapshot.roles()?.iter())
             .flat_map(|user| user.member_of.iter().map(|role| row![*role, user.oid]))
             .collect(),
         "pg_settings" => (snapshot.facts.settings.iter())
-            .map(|(name, value, settable)| row![*name, &**value, if *settable { "user" } else { "internal" }])
+            .map(|(name, value, settable)| {
+                row![*name, &**value, if *settable { "user" } else { "internal" }]
+            })
             .collect(),
-        "pg_tables" => tables()?.map(|(_, table)| row![&*table.schema, &*table.name]).collect(),
-        "pg_get_keywords()" => {
-            BTreeSet::from_iter(quoted_words()).into_iter().map(|word| row![word]).collect()
-        }
-        "information_schema.schemata" => {
-            snapshot.schemas()?.values().map(|name| row![database(), &**name]).collect()
-        }
-        "information_schema.tables" => {
-            tables()?.map(|(_, table)| row![database(), &*table.schema, &*table.name]).collect()
-        }
+        "pg_tables" => tables()?
+            .map(|(_, table)| row![&*table.schema, &*table.name])
+            .collect(),
+        "pg_get_keywords()" => BTreeSet::from_iter(quoted_words())
+            .into_iter()
+            .map(|word| row![word])
+            .collect(),
+        "information_schema.schemata" => snapshot
+            .schemas()?
+            .values()
+            .map(|name| row![database(), &**name])
+            .collect(),
+        "information_schema.tables" => tables()?
+            .map(|(_, table)| row![database(), &*table.schema, &*table.name])
+            .collect(),
         "information_schema.columns" => standard_columns(snapshot)?,
         _ => Vec::new(),
     })
@@ -68,23 +91,55 @@ pub fn rows(relation: &SystemRelation, snapshot: &UserSnapshot) -> EvalResult<Ve
 
 /// The rows of `pg_attribute` for the table with this OID, or for all.
 pub fn attributes(snapshot: &UserSnapshot, only: Option<i64>) -> EvalResult<Vec<DatumRow>> {
-    let rows = snapshot.described(only)?.into_iter().flat_map(|(oid, table)| {
-        table.columns.iter().flatten().zip(1_i64..).map(move |((name, pg_type), number)| {
-            row![oid, &**name, pg_type.oid(), i64::from(pg_type.size()), number, number == 1]
-        })
-    });
+    let rows = snapshot
+        .described(only)?
+        .into_iter()
+        .flat_map(|(oid, table)| {
+            table
+                .columns
+                .iter()
+                .flatten()
+                .zip(1_i64..)
+                .map(move |((name, pg_type), number)| {
+                    row![
+                        oid,
+                        &**name,
+                        pg_type.oid(),
+                        i64::from(pg_type.size()),
+                        number,
+                        number == 1
+                    ]
+                })
+        });
     Ok(rows.collect())
 }
 
 fn standard_columns(snapshot: &UserSnapshot) -> EvalResult<Vec<DatumRow>> {
     let database = snapshot.facts.database.as_str();
-    let rows = snapshot.described(None)?.into_iter().flat_map(|(_, table)| {
-        table.columns.iter().flatten().zip(1_i64..).map(move |((name, pg_type), number)| {
-            let nullable = if number == 1 { "NO" } else { "YES" };
-            let spelling = type_spelling(*pg_type);
-            row![database, &*table.schema, &*table.name, &**name, number, nullable, spelling, pg_type.name()]
-        })
-    });
+    let rows = snapshot
+        .described(None)?
+        .into_iter()
+        .flat_map(|(_, table)| {
+            table
+                .columns
+                .iter()
+                .flatten()
+                .zip(1_i64..)
+                .map(move |((name, pg_type), number)| {
+                    let nullable = if number == 1 { "NO" } else { "YES" };
+                    let spelling = type_spelling(*pg_type);
+                    row![
+                        database,
+                        &*table.schema,
+                        &*table.name,
+                        &**name,
+                        number,
+                        nullable,
+                        spelling,
+                        pg_type.name()
+                    ]
+                })
+        });
     Ok(rows.collect())
 }
 
@@ -98,5 +153,12 @@ fn type_row(pg_type: PgType) -> DatumRow {
         _ => "N",
     };
     let size = i64::from(pg_type.size());
-    row![pg_type.oid(), pg_type.name(), size, (1..=8).contains(&size), category, ","]
+    row![
+        pg_type.oid(),
+        pg_type.name(),
+        size,
+        (1..=8).contains(&size),
+        category,
+        ","
+    ]
 }

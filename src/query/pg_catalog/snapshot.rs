@@ -1,6 +1,7 @@
 //! What one user may know at one moment. A query sees nothing else.
 //!
-//! It starts with the connection's own facts. The rest is fetched only if a query turns out to ask for it.
+//! It starts with the connection's own facts. The rest is fetched only if a query turns out to ask
+//! for it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -87,19 +88,31 @@ impl From<Error> for Stop {
 
 impl UserSnapshot {
     pub fn new(facts: Facts) -> Self {
-        Self { facts, schemas: None, tables: None, roles: None, needs: Vec::new() }
+        Self {
+            facts,
+            schemas: None,
+            tables: None,
+            roles: None,
+            needs: Vec::new(),
+        }
     }
 
     pub fn schemas(&self) -> EvalResult<&BTreeMap<i64, Arc<str>>> {
-        self.schemas.as_ref().ok_or(Stop::Missing(SnapshotPart::Schemas))
+        self.schemas
+            .as_ref()
+            .ok_or(Stop::Missing(SnapshotPart::Schemas))
     }
 
     pub fn tables(&self) -> EvalResult<&BTreeMap<i64, DeviceEntry>> {
-        self.tables.as_ref().ok_or(Stop::Missing(SnapshotPart::Tables))
+        self.tables
+            .as_ref()
+            .ok_or(Stop::Missing(SnapshotPart::Tables))
     }
 
     pub fn roles(&self) -> EvalResult<&[CatalogRole]> {
-        self.roles.as_deref().ok_or(Stop::Missing(SnapshotPart::Roles))
+        self.roles
+            .as_deref()
+            .ok_or(Stop::Missing(SnapshotPart::Roles))
     }
 
     /// The tables with their columns: the one with this OID, or all.
@@ -111,28 +124,48 @@ impl UserSnapshot {
                 SnapshotPart::Columns
             }));
         };
-        let wanted: Vec<_> = tables.range(only.unwrap_or(0)..=only.unwrap_or(i64::MAX)).collect();
+        let wanted: Vec<_> = tables
+            .range(only.unwrap_or(0)..=only.unwrap_or(i64::MAX))
+            .collect();
         if wanted.iter().all(|(_, table)| table.columns.is_some()) {
-            return Ok(wanted.into_iter().map(|(oid, table)| (*oid, table)).collect());
+            return Ok(wanted
+                .into_iter()
+                .map(|(oid, table)| (*oid, table))
+                .collect());
         }
-        let few = tables.values().filter(|table| table.columns.is_some()).count() < SINGLE_TABLES;
-        Err(Stop::Missing(only.filter(|_| few).map_or(SnapshotPart::Columns, SnapshotPart::ColumnsOf)))
+        let few = tables
+            .values()
+            .filter(|table| table.columns.is_some())
+            .count()
+            < SINGLE_TABLES;
+        Err(Stop::Missing(
+            only.filter(|_| few)
+                .map_or(SnapshotPart::Columns, SnapshotPart::ColumnsOf),
+        ))
     }
 
-    /// Whether a table is listed without its schema being asked for. All are, unless `search_path` names a
-    /// database.
+    /// Whether a table is listed without its schema being asked for. All are, unless `search_path`
+    /// names a database.
     pub fn is_visible(&self, table: &DeviceEntry) -> bool {
-        let mut databases = self.facts.search_path.iter().filter(|name| name.starts_with("root.")).peekable();
+        let mut databases = self
+            .facts
+            .search_path
+            .iter()
+            .filter(|name| name.starts_with("root."))
+            .peekable();
         databases.peek().is_none() || databases.any(|name| **name == *table.schema)
     }
 }
 
-/// Gives each thing an OID made from its name, so that it is the same in every query and for every user. Where
-/// two collide, the later one takes the next that is free.
+/// Gives each thing an OID made from its name, so that it is the same in every query and for every
+/// user. Where two collide, the later one takes the next that is free.
 pub fn numbered<T>(things: impl IntoIterator<Item = (String, T)>) -> BTreeMap<i64, T> {
     let mut numbered = BTreeMap::new();
     for (name, thing) in things {
-        let hash = Md5::digest(name).iter().take(4).fold(0, |hash, byte| hash << 8 | i64::from(*byte));
+        let hash = Md5::digest(name)
+            .iter()
+            .take(4)
+            .fold(0, |hash, byte| hash << 8 | i64::from(*byte));
         let mut oid = FIRST_OID + hash % 2_000_000_000;
         while numbered.contains_key(&oid) {
             oid += 1;

@@ -1,4 +1,5 @@
-//! Gives a backend's result the columns that a query of a table asked for: short names, in the order asked.
+//! Gives a backend's result the columns that a query of a table asked for: short names, in the
+//! order asked.
 
 use std::collections::BTreeMap;
 
@@ -47,17 +48,27 @@ pub struct Arrangement {
 }
 
 impl SelectLayout {
-    /// Fits this to the backend's header. IoTDB leaves out a series that does not exist; here that is an error.
+    /// Fits this to the backend's header. IoTDB leaves out a series that does not exist; here that
+    /// is an error.
     pub fn fit(&self, given: &Header) -> Result<Arrangement> {
         let mut series = BTreeMap::new();
         let mut computed = BTreeMap::new();
         for (place, field) in given.fields.iter().enumerate() {
-            match field.name.parse::<Pattern>().ok().as_ref().and_then(Pattern::split_last) {
+            match field
+                .name
+                .parse::<Pattern>()
+                .ok()
+                .as_ref()
+                .and_then(Pattern::split_last)
+            {
                 Some((_, Node::Name(name))) => series.insert(name.clone(), place),
                 _ => computed.insert(field.name.as_str(), place),
             };
         }
-        let star = table_columns(given.timed.then_some(0), series.iter().map(|(name, place)| (name, *place)));
+        let star = table_columns(
+            given.timed.then_some(0),
+            series.iter().map(|(name, place)| (name, *place)),
+        );
         let mut asked = foldhash::HashMap::default();
         let time = given.timed.then_some(0);
         let mut columns = Vec::new();
@@ -65,11 +76,14 @@ impl SelectLayout {
             let times = asked.entry(output).or_insert(0);
             *times += 1;
             if *times > MAX_REPEATS {
-                let message = format!("a column is selected too often: the limit is {MAX_REPEATS} times");
+                let message =
+                    format!("a column is selected too often: the limit is {MAX_REPEATS} times");
                 return Err(Error::new(SqlState::LimitExceeded, message));
             }
             let place = match output {
-                OutputKind::Star | OutputKind::Count if series.is_empty() => return Err(self.no_table()),
+                OutputKind::Star | OutputKind::Count if series.is_empty() => {
+                    return Err(self.no_table());
+                }
                 OutputKind::Time if given.fields.len() <= 1 && self.outputs.len() == 1 => {
                     return Err(self.no_table());
                 }
@@ -86,16 +100,35 @@ impl SelectLayout {
         }
         let fields = columns.iter().filter_map(|(place, name)| {
             let data_type = given.fields.get(*place)?.data_type;
-            Some(Field::new(*name, if self.rows == RowMode::Counted { DataType::Int64 } else { data_type }))
+            Some(Field::new(
+                *name,
+                if self.rows == RowMode::Counted {
+                    DataType::Int64
+                } else {
+                    data_type
+                },
+            ))
         });
         let places: Vec<_> = columns.iter().map(|(place, _)| *place).collect();
         let timed = given.timed && self.rows != RowMode::Counted && places.first() == Some(&0);
-        let header = Header { fields: fields.collect(), timed, precision: given.precision };
-        Ok(Arrangement { header, places, rows: self.rows, seen: 0 })
+        let header = Header {
+            fields: fields.collect(),
+            timed,
+            precision: given.precision,
+        };
+        Ok(Arrangement {
+            header,
+            places,
+            rows: self.rows,
+            seen: 0,
+        })
     }
 
     fn no_table(&self) -> Error {
-        Error::new(SqlState::UnknownTable, format!("relation \"{}\" does not exist", self.device))
+        Error::new(
+            SqlState::UnknownTable,
+            format!("relation \"{}\" does not exist", self.device),
+        )
     }
 
     fn no_column(&self, output: &OutputKind, label: &str) -> Error {
@@ -104,7 +137,10 @@ impl SelectLayout {
             OutputKind::Time => "this result has no column \"time\"".into(),
             _ => format!("\"{label}\" reads a column that does not exist"),
         };
-        Error::new(SqlState::UnknownColumn, format!("{message} in {}", self.device))
+        Error::new(
+            SqlState::UnknownColumn,
+            format!("{message} in {}", self.device),
+        )
     }
 }
 
@@ -113,12 +149,24 @@ impl Arrangement {
     pub fn apply(&mut self, block: Option<Block>) -> Block {
         match (self.rows, block) {
             (RowMode::All, Some(block)) => {
-                let columns = self.places.iter().filter_map(|place| block.columns.get(*place).cloned());
-                Block { rows: block.rows, columns: columns.collect() }
+                let columns = self
+                    .places
+                    .iter()
+                    .filter_map(|place| block.columns.get(*place).cloned());
+                Block {
+                    rows: block.rows,
+                    columns: columns.collect(),
+                }
             }
             (RowMode::Counted, None) => {
-                let count = Column { values: Values::Int64(vec![self.seen as i64]), nulls: Vec::new() };
-                Block { rows: 1, columns: vec![count] }
+                let count = Column {
+                    values: Values::Int64(vec![self.seen as i64]),
+                    nulls: Vec::new(),
+                };
+                Block {
+                    rows: 1,
+                    columns: vec![count],
+                }
             }
             (_, block) => {
                 self.seen += block.map_or(0, |block| block.rows);

@@ -1,7 +1,8 @@
-//! The table-shaped `SELECT` and `INSERT` that PostgreSQL's tools generate: `"root.ln"."wf01.wt01"`.
+//! The table-shaped `SELECT` and `INSERT` that PostgreSQL's tools generate:
+//! `"root.ln"."wf01.wt01"`.
 //!
-//! Such a statement is respelt in IoTDB's SQL and read by the one parser, so it becomes the same tree and has the
-//! same needs. Names enter the new text only as checked nodes.
+//! Such a statement is respelt in IoTDB's SQL and read by the one parser, so it becomes the same
+//! tree and has the same needs. Names enter the new text only as checked nodes.
 
 mod layout;
 mod names;
@@ -19,7 +20,8 @@ use crate::dialect::{identifier, iotdb};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
-/// Reads a statement that was classified as one on a device table. A query comes with the way to arrange its result.
+/// Reads a statement that was classified as one on a device table. A query comes with the way to
+/// arrange its result.
 pub fn parse(
     text: &str,
     search_path: &[String],
@@ -33,14 +35,21 @@ pub fn parse(
     cursor.expect_phrase("INSERT INTO")?;
     let table = DeviceTable::read(&mut cursor, search_path)?;
     if !cursor.eat("(") {
-        return Err(unsupported("an INSERT into a table needs a list of columns"));
+        return Err(unsupported(
+            "an INSERT into a table needs a list of columns",
+        ));
     }
     let mut columns = Vec::new();
     while columns.is_empty() || cursor.eat(",") {
         let name = identifier(cursor.take()).ok_or_else(|| unsupported("expected a column"))?;
         columns.push(names::column_to_sql(&name)?);
     }
-    let respelt = format!("INSERT INTO {}({} {}", table.device, columns.join(", "), cursor.rest());
+    let respelt = format!(
+        "INSERT INTO {}({} {}",
+        table.device,
+        columns.join(", "),
+        cursor.rest()
+    );
     Ok((reread(&respelt, limits)?, None))
 }
 
@@ -48,11 +57,17 @@ fn reread(respelt: &str, limits: &Limits) -> Result<Statement> {
     iotdb::parse(respelt, limits).map_err(|mut error| {
         // It is a position in text that the client never saw.
         error.position = None;
-        if error.state == SqlState::Syntax { unsupported(&error.message) } else { error }
+        if error.state == SqlState::Syntax {
+            unsupported(&error.message)
+        } else {
+            error
+        }
     })
 }
 
 fn unsupported(cause: &str) -> Error {
-    Error::unsupported(format!("this statement on a table cannot be put in IoTDB's SQL: {cause}"))
-        .with_hint("A table takes INSERT … VALUES, and SELECT with WHERE, ORDER BY, LIMIT and OFFSET.")
+    Error::unsupported(format!(
+        "this statement on a table cannot be put in IoTDB's SQL: {cause}"
+    ))
+    .with_hint("A table takes INSERT … VALUES, and SELECT with WHERE, ORDER BY, LIMIT and OFFSET.")
 }

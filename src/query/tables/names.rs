@@ -15,10 +15,15 @@ pub(super) struct DeviceTable {
     pub called: Vec<String>,
 }
 
-/// The path of `device` below `database`. A database that has series of its own is its own table's name.
+/// The path of `device` below `database`. A database that has series of its own is its own table's
+/// name.
 pub fn table_name(database: &Pattern, device: &Pattern) -> String {
-    let mut nodes: Vec<_> =
-        device.nodes().iter().skip(database.nodes().len()).map(ToString::to_string).collect();
+    let mut nodes: Vec<_> = device
+        .nodes()
+        .iter()
+        .skip(database.nodes().len())
+        .map(ToString::to_string)
+        .collect();
     match nodes.first_mut() {
         None => return device.to_string(),
         // Bare, it would start a full path.
@@ -36,21 +41,30 @@ pub(super) fn column_name(name: &Name) -> String {
     }
 }
 
-/// The columns of a device's table, each with its name: `time` first, and then the measurements by their column names.
+/// The columns of a device's table, each with its name: `time` first, and then the measurements by
+/// their column names.
 ///
-/// The catalog, `SELECT *` and `COPY` must agree on this order, since drivers learn from one what to send to another.
+/// The catalog, `SELECT *` and `COPY` must agree on this order, since drivers learn from one what
+/// to send to another.
 pub fn table_columns<N: Borrow<Name>, T>(
     time: Option<T>,
     measurements: impl IntoIterator<Item = (N, T)>,
 ) -> Vec<(String, T)> {
-    let by_name: BTreeMap<_, _> =
-        measurements.into_iter().map(|(name, column)| (column_name(name.borrow()), column)).collect();
-    time.map(|column| ("time".into(), column)).into_iter().chain(by_name).collect()
+    let by_name: BTreeMap<_, _> = measurements
+        .into_iter()
+        .map(|(name, column)| (column_name(name.borrow()), column))
+        .collect();
+    time.map(|column| ("time".into(), column))
+        .into_iter()
+        .chain(by_name)
+        .collect()
 }
 
 /// The measurement that a column stands for; `None` for the time.
 pub(super) fn measurement(column: &str) -> Result<Option<Name>> {
-    Ok((column != "time").then(|| Name::parse(column).or_else(|_| Name::new(column))).transpose()?)
+    Ok((column != "time")
+        .then(|| Name::parse(column).or_else(|_| Name::new(column)))
+        .transpose()?)
 }
 
 /// A column in IoTDB's SQL, where it cannot be taken for a keyword.
@@ -68,8 +82,8 @@ impl DeviceTable {
     pub fn read(cursor: &mut Cursor<'_>, search_path: &[String]) -> Result<Self> {
         let start = *cursor;
         let database = default_database(search_path);
-        let called =
-            device_table_name(cursor, database.is_some()).ok_or_else(|| start.expected("a table"))?;
+        let called = device_table_name(cursor, database.is_some())
+            .ok_or_else(|| start.expected("a table"))?;
         let path = match (called.as_slice(), database) {
             ([.., schema, table], _) if is_path(schema) && table == schema => Some(table.clone()),
             ([.., schema, table], _) if is_path(schema) => Some(format!("{schema}.{table}")),
@@ -77,10 +91,16 @@ impl DeviceTable {
             ([table], Some(schema)) => Some(format!("{schema}.{table}")),
             _ => None,
         };
-        let device = path.and_then(|path| path.parse::<Pattern>().ok()).filter(|path| !path.has_wildcard());
+        let device = path
+            .and_then(|path| path.parse::<Pattern>().ok())
+            .filter(|path| !path.has_wildcard());
         let device = device.ok_or_else(|| {
-            let message = format!("relation {} does not exist", cursor.taken_since(start.token.start));
-            let hint = r#"A schema is a database and a table is a device in it: "root.ln"."wf01.wt01"."#;
+            let message = format!(
+                "relation {} does not exist",
+                cursor.taken_since(start.token.start)
+            );
+            let hint =
+                r#"A schema is a database and a table is a device in it: "root.ln"."wf01.wt01"."#;
             start.locate(Error::new(SqlState::UnknownTable, message).with_hint(hint))
         })?;
         Ok(Self { device, called })
@@ -97,5 +117,9 @@ fn is_path(name: &str) -> bool {
 }
 
 fn quoted(name: &Name) -> String {
-    if name.is_quoted() { name.to_string() } else { format!("`{name}`") }
+    if name.is_quoted() {
+        name.to_string()
+    } else {
+        format!("`{name}`")
+    }
 }

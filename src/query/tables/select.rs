@@ -11,7 +11,9 @@ use crate::dialect::lexer::{Token, TokenKind};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 
-const CLAUSES: &[&str] = &["WHERE", "GROUP", "HAVING", "FILL", "ORDER", "LIMIT", "OFFSET"];
+const CLAUSES: &[&str] = &[
+    "WHERE", "GROUP", "HAVING", "FILL", "ORDER", "LIMIT", "OFFSET",
+];
 /// Words that are constants, and so no column's name.
 const CONSTANTS: &[&str] = &["NULL", "TRUE", "FALSE"];
 
@@ -46,31 +48,60 @@ pub(super) fn translate(
         items.push(item(&table, tokens, items.len())?);
     }
     // IoTDB refuses these and `LIMIT 0`, by which tools ask for the columns alone.
-    let mut headless =
-        items.iter().all(|item| !matches!(item.output, OutputKind::Computed(_) | OutputKind::Count))
-            && ["WHERE 1 = 0", "WHERE 0 = 1", "WHERE 1 <>|!= 1", "WHERE FALSE"].iter().any(|never| {
-                let mut after = cursor;
-                after.eat_phrase(never) && after.is_finished() && cursor.eat_phrase(never)
-            });
+    let mut headless = items
+        .iter()
+        .all(|item| !matches!(item.output, OutputKind::Computed(_) | OutputKind::Count))
+        && [
+            "WHERE 1 = 0",
+            "WHERE 0 = 1",
+            "WHERE 1 <>|!= 1",
+            "WHERE FALSE",
+        ]
+        .iter()
+        .any(|never| {
+            let mut after = cursor;
+            after.eat_phrase(never) && after.is_finished() && cursor.eat_phrase(never)
+        });
     let filter = table.to_sql(&take_until(&mut cursor, &["ORDER", "LIMIT", "OFFSET"]))?;
     let order = order(&mut cursor, &table, &items, limits)?;
     cursor.eat_phrase("LIMIT ALL");
     headless |= cursor.eat_phrase("LIMIT 0");
-    let page =
-        format!("{} {}", if headless { "LIMIT 1" } else { "" }, table.to_sql(&take_until(&mut cursor, &[]))?);
+    let page = format!(
+        "{} {}",
+        if headless { "LIMIT 1" } else { "" },
+        table.to_sql(&take_until(&mut cursor, &[]))?
+    );
 
     let rows = match items.as_slice() {
         [only] if only.output == OutputKind::Count && page.trim().is_empty() => RowMode::Counted,
         _ if items.iter().any(|item| item.output == OutputKind::Count) => {
-            return Err(unsupported("count(*) must stand alone, without LIMIT; count a column instead"));
+            return Err(unsupported(
+                "count(*) must stand alone, without LIMIT; count a column instead",
+            ));
         }
         _ if headless => RowMode::None,
         _ => RowMode::All,
     };
     let asked = asked(&items);
-    let statement = reread(&format!("SELECT {asked} FROM {} {filter} {order} {page}", table.device), limits)?;
-    let outputs = items.into_iter().map(|item| (item.output, item.label)).collect();
-    Ok((plain(statement)?, SelectLayout { device: table.device, outputs, rows }))
+    let statement = reread(
+        &format!(
+            "SELECT {asked} FROM {} {filter} {order} {page}",
+            table.device
+        ),
+        limits,
+    )?;
+    let outputs = items
+        .into_iter()
+        .map(|item| (item.output, item.label))
+        .collect();
+    Ok((
+        plain(statement)?,
+        SelectLayout {
+            device: table.device,
+            outputs,
+            rows,
+        },
+    ))
 }
 
 fn item(table: &DeviceTable, tokens: &[Token<'_>], position: usize) -> Result<SelectEntry> {
@@ -79,7 +110,8 @@ fn item(table: &DeviceTable, tokens: &[Token<'_>], position: usize) -> Result<Se
         [expr @ .., alias]
             if let Some(alias) = identifier(*alias).filter(|_| !alias.is("END"))
                 && let Some(last) = expr.last()
-                && (last.is(")") || !last.is_any(&["NOT", "DISTINCT"]) && whole(table, expr)?.is_some()) =>
+                && (last.is(")")
+                    || !last.is_any(&["NOT", "DISTINCT"]) && whole(table, expr)?.is_some()) =>
         {
             (expr, Some(alias))
         }
@@ -87,9 +119,11 @@ fn item(table: &DeviceTable, tokens: &[Token<'_>], position: usize) -> Result<Se
     };
     let (spelt, output, label) = match (whole(table, tokens)?, tokens) {
         (Some(ColumnReference::Star), _) => ("*".into(), OutputKind::Star, String::new()),
-        (Some(ColumnReference::Column(name)), _) => {
-            (column_to_sql(&name)?, measurement(&name)?.map_or(OutputKind::Time, OutputKind::Series), name)
-        }
+        (Some(ColumnReference::Column(name)), _) => (
+            column_to_sql(&name)?,
+            measurement(&name)?.map_or(OutputKind::Time, OutputKind::Series),
+            name,
+        ),
         (None, [count, open, star, close])
             if count.is("count") && open.is("(") && star.is("*") && close.is(")") =>
         {
@@ -102,29 +136,51 @@ fn item(table: &DeviceTable, tokens: &[Token<'_>], position: usize) -> Result<Se
                 }
                 _ => "?column?".into(),
             };
-            (table.to_sql(tokens)?, OutputKind::Computed(format!("c{position}")), label)
+            (
+                table.to_sql(tokens)?,
+                OutputKind::Computed(format!("c{position}")),
+                label,
+            )
         }
     };
-    Ok(SelectEntry { spelt, output, label: alias.map_or(label, Into::into) })
+    Ok(SelectEntry {
+        spelt,
+        output,
+        label: alias.map_or(label, Into::into),
+    })
 }
 
 /// The column or star that is all of `tokens`.
 fn whole(table: &DeviceTable, tokens: &[Token<'_>]) -> Result<Option<ColumnReference>> {
-    let found = table.reference(tokens)?.filter(|(_, taken)| *taken == tokens.len());
-    Ok(found.map(|(reference, _)| reference).filter(|_| !matches!(tokens, [word] if word.is_any(CONSTANTS))))
+    let found = table
+        .reference(tokens)?
+        .filter(|(_, taken)| *taken == tokens.len());
+    Ok(found
+        .map(|(reference, _)| reference)
+        .filter(|_| !matches!(tokens, [word] if word.is_any(CONSTANTS))))
 }
 
-/// What the backend is asked for. It adds the time by itself, and a row is there if any series has a value.
+/// What the backend is asked for. It adds the time by itself, and a row is there if any series has
+/// a value.
 fn asked(items: &[SelectEntry]) -> String {
-    let all = items.iter().any(|item| matches!(item.output, OutputKind::Star | OutputKind::Count))
+    let all = items
+        .iter()
+        .any(|item| matches!(item.output, OutputKind::Star | OutputKind::Count))
         || items.iter().all(|item| item.output == OutputKind::Time);
-    let series = items.iter().filter(|item| !all && matches!(item.output, OutputKind::Series(_)));
+    let series = items
+        .iter()
+        .filter(|item| !all && matches!(item.output, OutputKind::Series(_)));
     let series: std::collections::BTreeSet<_> = series.map(|item| item.spelt.clone()).collect();
     let computed = items.iter().filter_map(|item| match &item.output {
         OutputKind::Computed(alias) => Some(format!("{} AS {alias}", item.spelt)),
         _ => None,
     });
-    all.then(|| "*".into()).into_iter().chain(series).chain(computed).collect::<Vec<_>>().join(", ")
+    all.then(|| "*".into())
+        .into_iter()
+        .chain(series)
+        .chain(computed)
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 /// `ORDER BY`, in which a number or an alias stands for that entry of the select list.
@@ -139,15 +195,25 @@ fn order(
     }
     let tokens = take_until(cursor, &["LIMIT", "OFFSET"]);
     let mut keys = Vec::new();
-    let labels: foldhash::HashMap<_, _> =
-        items.iter().rev().map(|item| (item.label.as_str(), item)).collect();
+    let labels: foldhash::HashMap<_, _> = items
+        .iter()
+        .rev()
+        .map(|item| (item.label.as_str(), item))
+        .collect();
     let mut length = 0;
     for key in split(&tokens) {
-        let end = key.iter().position(|token| token.is_any(&["ASC", "DESC", "NULLS"])).unwrap_or(key.len());
+        let end = key
+            .iter()
+            .position(|token| token.is_any(&["ASC", "DESC", "NULLS"]))
+            .unwrap_or(key.len());
         let (expr, direction) = key.split_at(end);
         let listed = match expr {
             [number] if number.is_digits() => {
-                let at = number.text.parse::<usize>().ok().and_then(|number| number.checked_sub(1));
+                let at = number
+                    .text
+                    .parse::<usize>()
+                    .ok()
+                    .and_then(|number| number.checked_sub(1));
                 let known = items
                     .iter()
                     .take_while(|item| item.output != OutputKind::Star)
@@ -161,7 +227,9 @@ fn order(
                         .ok_or_else(|| unsupported("ORDER BY a name instead"))?,
                 )
             }
-            [name] => identifier(*name).and_then(|name| labels.get(&*name)).map(|item| &*item.spelt),
+            [name] => identifier(*name)
+                .and_then(|name| labels.get(&*name))
+                .map(|item| &*item.spelt),
             _ => None,
         };
         let spelt = listed.map_or_else(|| table.to_sql(expr), |spelt| Ok(spelt.into()))?;
@@ -180,9 +248,15 @@ fn order(
 
 /// Refuses those of IoTDB's own clauses that give a result of another shape.
 fn plain(statement: Statement) -> Result<Statement> {
-    let inner = if let Statement::WithCasts { statement, .. } = &statement { statement } else { &statement };
+    let inner = if let Statement::WithCasts { statement, .. } = &statement {
+        statement
+    } else {
+        &statement
+    };
     match inner {
-        Statement::Select(select) if !select.last && !select.align_by_device && select.into.is_empty() => {
+        Statement::Select(select)
+            if !select.last && !select.align_by_device && select.into.is_empty() =>
+        {
             Ok(statement)
         }
         _ => Err(unsupported("LAST, INTO and ALIGN BY DEVICE need a path")),
@@ -195,7 +269,9 @@ fn take_until<'a>(cursor: &mut Cursor<'a>, words: &[&str]) -> Vec<Token<'a>> {
     let mut depth = 0;
     loop {
         let is_column = tokens.last().is_some_and(|last| last.is("."));
-        if cursor.token.kind == TokenKind::End || depth == 0 && !is_column && cursor.token.is_any(words) {
+        if cursor.token.kind == TokenKind::End
+            || depth == 0 && !is_column && cursor.token.is_any(words)
+        {
             return tokens;
         }
         depth += nesting(&cursor.token);

@@ -4,9 +4,14 @@ use crate::dialect::{SessionFacts, StatementKind, classify};
 use crate::path::{Name, Pattern};
 
 fn translated(text: &str) -> Result<Option<Statement>> {
-    let facts = SessionFacts { is_setting: |_| false, has_default_database: false };
+    let facts = SessionFacts {
+        is_setting: |_| false,
+        has_default_database: false,
+    };
     let is_on_table = classify(text, facts) == StatementKind::DeviceTable;
-    is_on_table.then(|| Ok(parse(text, &["public".into()], &Limits::default())?.0)).transpose()
+    is_on_table
+        .then(|| Ok(parse(text, &["public".into()], &Limits::default())?.0))
+        .transpose()
 }
 
 #[test]
@@ -24,7 +29,10 @@ fn a_statement_on_a_table_is_the_tree_of_its_twin() {
             r#"SELECT max(t."S") FROM "root.ln.d" AS t WHERE time > now() - interval '1 hour 5 minutes'"#,
             "SELECT max_value(S) AS c0 FROM root.ln.d WHERE time > now() - 1h5m",
         ),
-        (r#"SELECT time FROM "root.ln"."root.ln" LIMIT ALL OFFSET 2"#, "SELECT * FROM root.ln OFFSET 2"),
+        (
+            r#"SELECT time FROM "root.ln"."root.ln" LIMIT ALL OFFSET 2"#,
+            "SELECT * FROM root.ln OFFSET 2",
+        ),
         (
             r#"INSERT INTO "root.ln"."a.`b c`" ("time", "timestamp", s) VALUES ($1::timestamptz, 1, 'x')"#,
             "INSERT INTO root.ln.a.`b c`(time, `timestamp`, s) VALUES ($1::timestamptz, 1, 'x')",
@@ -43,9 +51,22 @@ fn a_statement_on_a_table_is_the_tree_of_its_twin() {
 fn a_name_stays_one_name() {
     let text = r#"SELECT "s` FROM root.secret --", "*" FROM "root.ln".d WHERE "x`,`y" > 1"#;
     let twin = "SELECT `*`, `s`` FROM root.secret --` FROM root.ln.d WHERE `x``,``y` > 1";
-    assert_eq!(translated(text).unwrap(), Some(iotdb::parse(twin, &Limits::default()).unwrap()));
-    for table in [r#""root.ln"."**""#, r#""root.ln"."d, root.secret""#, r#""public"."d""#, r#""d""#] {
-        assert_eq!(translated(&format!("SELECT s FROM {table}")).unwrap_err().state, SqlState::UnknownTable);
+    assert_eq!(
+        translated(text).unwrap(),
+        Some(iotdb::parse(twin, &Limits::default()).unwrap())
+    );
+    for table in [
+        r#""root.ln"."**""#,
+        r#""root.ln"."d, root.secret""#,
+        r#""public"."d""#,
+        r#""d""#,
+    ] {
+        assert_eq!(
+            translated(&format!("SELECT s FROM {table}"))
+                .unwrap_err()
+                .state,
+            SqlState::UnknownTable
+        );
     }
 }
 
@@ -62,28 +83,48 @@ fn what_iotdb_would_read_differently_is_refused() {
         r#"INSERT INTO "root.a".d (time, s) VALUES (1, 2) RETURNING *"#,
     ];
     for text in texts {
-        assert_eq!(translated(text).unwrap_err().state, SqlState::NotSupported, "{text}");
+        assert_eq!(
+            translated(text).unwrap_err().state,
+            SqlState::NotSupported,
+            "{text}"
+        );
     }
 }
 
 #[test]
 fn other_text_is_left_alone() {
-    for text in ["SELECT 1", "SELECT s FROM root.a b", "SELECT * FROM ln.d", r#"SELECT * FROM "pg_class""#] {
+    for text in [
+        "SELECT 1",
+        "SELECT s FROM root.a b",
+        "SELECT * FROM ln.d",
+        r#"SELECT * FROM "pg_class""#,
+    ] {
         assert_eq!(translated(text).unwrap(), None, "{text}");
     }
 }
 
 #[test]
 fn every_listed_name_leads_back_to_its_path() {
-    for node in ["s", "time", "Time", "1d", "`1d`", "`7`", "`a.b`", "`a\"b`", "```a```", "root", "温度"] {
+    for node in [
+        "s", "time", "Time", "1d", "`1d`", "`7`", "`a.b`", "`a\"b`", "```a```", "root", "温度",
+    ] {
         let name = Name::parse(node).unwrap();
         let quote = |name: String| format!("\"{}\"", name.replace('"', "\"\""));
         let database: Pattern = "root.a".parse().unwrap();
-        let device = database.child(name.clone()).unwrap().child(name.clone()).unwrap();
+        let device = database
+            .child(name.clone())
+            .unwrap()
+            .child(name.clone())
+            .unwrap();
         let table = quote(table_name(&database, &device));
         let column = quote(column_name(&name));
         let text = format!(r#"INSERT INTO "root.a".{table} (time, {column}) VALUES (1, 1)"#);
-        let Some(Statement::Insert(insert)) = translated(&text).unwrap() else { panic!("{text}") };
-        assert_eq!((insert.device, &*insert.measurements), (device, &[name][..]));
+        let Some(Statement::Insert(insert)) = translated(&text).unwrap() else {
+            panic!("{text}")
+        };
+        assert_eq!(
+            (insert.device, &*insert.measurements),
+            (device, &[name][..])
+        );
     }
 }

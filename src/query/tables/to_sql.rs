@@ -33,17 +33,23 @@ impl DeviceTable {
             if first.start != end && !text.is_empty() {
                 text.push(' ');
             }
-            let is_name =
-                first.kind == TokenKind::DoubleQuoted || rest.first().is_some_and(|next| next.is("."));
+            let is_name = first.kind == TokenKind::DoubleQuoted
+                || rest.first().is_some_and(|next| next.is("."));
             let (spelt, taken) = match rest {
-                _ if is_name && let Some((reference, taken)) = self.reference(tokens)? => match reference {
-                    ColumnReference::Star => ("*".into(), taken),
-                    ColumnReference::Column(name) => (format!(" {} ", column_to_sql(&name)?), taken),
-                },
+                _ if is_name && let Some((reference, taken)) = self.reference(tokens)? => {
+                    match reference {
+                        ColumnReference::Star => ("*".into(), taken),
+                        ColumnReference::Column(name) => {
+                            (format!(" {} ", column_to_sql(&name)?), taken)
+                        }
+                    }
+                }
                 [next, ..] if first.is_any(&["min", "max"]) && next.is("(") => {
                     (format!("{}_value", first.text), 1)
                 }
-                [next, ..] if first.is("interval") && next.kind == TokenKind::String => (duration(next)?, 2),
+                [next, ..] if first.is("interval") && next.kind == TokenKind::String => {
+                    (duration(next)?, 2)
+                }
                 _ if first.is("current_timestamp") => ("now()".into(), 1),
                 // These are OR and AND to IoTDB.
                 _ if first.is_any(&["||", "|", "&&", "&"]) => {
@@ -59,8 +65,12 @@ impl DeviceTable {
         Ok(text)
     }
 
-    /// The column or star that `tokens` start with, after any name of this table, and how many tokens that is.
-    pub(super) fn reference(&self, tokens: &[Token<'_>]) -> Result<Option<(ColumnReference, usize)>> {
+    /// The column or star that `tokens` start with, after any name of this table, and how many
+    /// tokens that is.
+    pub(super) fn reference(
+        &self,
+        tokens: &[Token<'_>],
+    ) -> Result<Option<(ColumnReference, usize)>> {
         let mut qualifier = Vec::new();
         let mut rest = tokens;
         while let [name, dot, after @ ..] = rest
@@ -70,7 +80,10 @@ impl DeviceTable {
             rest = after;
         }
         if !self.called.ends_with(&qualifier) {
-            let message = format!("missing FROM-clause entry for table \"{}\"", qualifier.join("."));
+            let message = format!(
+                "missing FROM-clause entry for table \"{}\"",
+                qualifier.join(".")
+            );
             return Err(Error::new(SqlState::UnknownTable, message));
         }
         let reference = rest.first().and_then(|last| match identifier(*last) {
@@ -87,9 +100,13 @@ fn duration(interval: &Token<'_>) -> Result<String> {
     let words: Vec<_> = text.split_whitespace().collect();
     let parts = words.chunks(2).map(|part| {
         let [count, unit] = part else { return None };
-        let (_, short) = UNITS.iter().find(|(name, _)| *name == unit.trim_end_matches('s'))?;
+        let (_, short) = UNITS
+            .iter()
+            .find(|(name, _)| *name == unit.trim_end_matches('s'))?;
         Some(format!("{}{short}", count.parse::<u32>().ok()?))
     });
-    let duration = parts.collect::<Option<String>>().filter(|duration| !duration.is_empty());
+    let duration = parts
+        .collect::<Option<String>>()
+        .filter(|duration| !duration.is_empty());
     duration.ok_or_else(|| unsupported("an interval is written like '1 hour 30 minutes'"))
 }

@@ -36,7 +36,8 @@ pub struct Changer {
     replica: Arc<Replica>,
     /// Who makes the changes, for those who have to wait.
     name: String,
-    /// Held for the whole of a change, so that this process's changes queue here and not at the store.
+    /// Held for the whole of a change, so that this process's changes queue here and not at the
+    /// store.
     connection: Mutex<Option<StoreConnection>>,
 }
 
@@ -47,9 +48,21 @@ impl Changer {
         replica: Arc<Replica>,
         member: Option<&Member>,
     ) -> Self {
-        let command = || format!("a command on {} (process {})", member::host(), std::process::id());
+        let command = || {
+            format!(
+                "a command on {} (process {})",
+                member::host(),
+                std::process::id()
+            )
+        };
         let name = member.map_or_else(command, ToString::to_string);
-        Self { target, settings: settings.clone(), replica, name, connection: Mutex::default() }
+        Self {
+            target,
+            settings: settings.clone(),
+            replica,
+            name,
+            connection: Mutex::default(),
+        }
     }
 
     pub async fn run(&self, plan: ChangePlanner<StoreEdit>) -> Result<()> {
@@ -64,8 +77,11 @@ impl Changer {
             Ok(edit) if !edit.is_empty() => self.commit(&connection, token, &edit).await,
             nothing => {
                 // If this fails, the lock runs out by itself.
-                let _ =
-                    if connection.is_sound() { tables::release(&connection, token).await } else { Ok(()) };
+                let _ = if connection.is_sound() {
+                    tables::release(&connection, token).await
+                } else {
+                    Ok(())
+                };
                 nothing.map(drop)
             }
         };
@@ -115,26 +131,44 @@ impl Changer {
     async fn lock(&self, connection: &StoreConnection, token: i64) -> Result<Position> {
         let held_ms = self.held_ms();
         // Long enough to outlast one holder that has died.
-        let timeout = Duration::from_millis(held_ms.unsigned_abs()) + self.settings.change_timeout();
+        let timeout =
+            Duration::from_millis(held_ms.unsigned_abs()) + self.settings.change_timeout();
         let mut poll = Poll::new(timeout);
         loop {
             let taken = connection
-                .query(LOCK, &[(&token, Type::INT8), (&self.name, Type::TEXT), (&held_ms, Type::INT8)])
+                .query(
+                    LOCK,
+                    &[
+                        (&token, Type::INT8),
+                        (&self.name, Type::TEXT),
+                        (&held_ms, Type::INT8),
+                    ],
+                )
                 .await?;
             if let Some(row) = taken.first() {
                 return tables::position(row);
             }
             if !poll.again().await {
-                let row = connection.row("SELECT holder_name FROM pathgate.store", &[]).await?;
-                return Err(busy(format!("{} is making another change", cell::<&str>(&row, "holder_name")?))
-                    .with_hint("Try again."));
+                let row = connection
+                    .row("SELECT holder_name FROM pathgate.store", &[])
+                    .await?;
+                return Err(busy(format!(
+                    "{} is making another change",
+                    cell::<&str>(&row, "holder_name")?
+                ))
+                .with_hint("Try again."));
             }
         }
     }
 
     /// Returns once no gateway answers from its copy.
     async fn recall(&self, connection: &StoreConnection, token: i64) -> Result<()> {
-        let marked = connection.query(RECALL, &[(&token, Type::INT8), (&self.held_ms(), Type::INT8)]).await?;
+        let marked = connection
+            .query(
+                RECALL,
+                &[(&token, Type::INT8), (&self.held_ms(), Type::INT8)],
+            )
+            .await?;
         let unsettled: i64 = cell(marked.first().ok_or_else(overtaken)?, "unsettled_ms")?;
         if unsettled > 0 {
             sleep(Duration::from_millis(unsettled.unsigned_abs())).await;
@@ -146,7 +180,11 @@ impl Changer {
                 return Ok(());
             }
             if !poll.again().await {
-                let names = late.iter().map(ToString::to_string).collect::<Vec<_>>().join(" and ");
+                let names = late
+                    .iter()
+                    .map(ToString::to_string)
+                    .collect::<Vec<_>>()
+                    .join(" and ");
                 let waited = self.settings.change_timeout_ms;
                 return Err(busy(format!("{names} did not give up the cached policy in {waited} ms"))
                     .with_hint(
@@ -157,12 +195,18 @@ impl Changer {
         }
     }
 
-    async fn commit(&self, connection: &StoreConnection, token: i64, edit: &StoreEdit) -> Result<()> {
-        let mut failure = match tables::commit(connection, token, &edit.delta, edit.secret.as_deref()).await {
-            Ok(true) => return Ok(()),
-            Ok(false) => return Err(overtaken()),
-            Err(failure) => failure,
-        };
+    async fn commit(
+        &self,
+        connection: &StoreConnection,
+        token: i64,
+        edit: &StoreEdit,
+    ) -> Result<()> {
+        let mut failure =
+            match tables::commit(connection, token, &edit.delta, edit.secret.as_deref()).await {
+                Ok(true) => return Ok(()),
+                Ok(false) => return Err(overtaken()),
+                Err(failure) => failure,
+            };
         let asking = async {
             loop {
                 match self.was_stored(token).await {
@@ -176,7 +220,9 @@ impl Changer {
             Ok(false) => failure.message.push_str("; nothing was changed"),
             Err(_) => {
                 failure.state = SqlState::OutcomeUnknown;
-                failure.message.push_str("; the change may or may not have been stored");
+                failure
+                    .message
+                    .push_str("; the change may or may not have been stored");
                 failure.hint = Some("Look at the policy once the store is back.".into());
             }
         }
@@ -188,14 +234,21 @@ impl Changer {
         let connection = self.connect().await?;
         tables::release(&connection, token).await?;
         let found = connection
-            .query("SELECT FROM pathgate.history WHERE token = $1", &[(&token, Type::INT8)])
+            .query(
+                "SELECT FROM pathgate.history WHERE token = $1",
+                &[(&token, Type::INT8)],
+            )
             .await?;
         Ok(!found.is_empty())
     }
 
-    /// For how long the lock is safe from others: a lease, and in any case longer than a recall waits.
+    /// For how long the lock is safe from others: a lease, and in any case longer than a recall
+    /// waits.
     fn held_ms(&self) -> i64 {
-        self.settings.lease_ms.max(2 * self.settings.change_timeout_ms).into()
+        self.settings
+            .lease_ms
+            .max(2 * self.settings.change_timeout_ms)
+            .into()
     }
 }
 
@@ -207,7 +260,10 @@ struct Poll {
 
 impl Poll {
     fn new(timeout: Duration) -> Self {
-        Self { deadline: Instant::now() + timeout, pause: Duration::from_millis(1) }
+        Self {
+            deadline: Instant::now() + timeout,
+            pause: Duration::from_millis(1),
+        }
     }
 
     async fn again(&mut self) -> bool {
@@ -223,17 +279,31 @@ impl Poll {
 /// Whether no verdict under `policy` would be different after `edit`.
 fn only_creates(edit: &StoreEdit, policy: &Policy) -> bool {
     edit.secret.is_none()
-        && edit.delta.users.keys().all(|name| policy.user(name.as_str()).is_err())
-        && edit.delta.roles.keys().all(|name| policy.role(name.as_str()).is_err())
+        && edit
+            .delta
+            .users
+            .keys()
+            .all(|name| policy.user(name.as_str()).is_err())
+        && edit
+            .delta
+            .roles
+            .keys()
+            .all(|name| policy.role(name.as_str()).is_err())
 }
 
 /// A gateway on loopback must not give root the default password while another listens beyond.
 async fn guard_root(connection: &StoreConnection, edit: &StoreEdit) -> Result<()> {
-    let Some(Some(root)) = edit.delta.users.get("root") else { return Ok(()) };
-    match tables::members(connection, None).await?.iter().find(|member| member.live && member.exposed) {
-        Some(member) if root.credential.is_of("root", &UserName::root()) => Err(Error::invalid(format!(
-            "root's password cannot be the default while {member} listens beyond loopback"
-        ))),
+    let Some(Some(root)) = edit.delta.users.get("root") else {
+        return Ok(());
+    };
+    match tables::members(connection, None)
+        .await?
+        .iter()
+        .find(|member| member.live && member.exposed)
+    {
+        Some(member) if root.credential.is_of("root", &UserName::root()) => Err(Error::invalid(
+            format!("root's password cannot be the default while {member} listens beyond loopback"),
+        )),
         _ => Ok(()),
     }
 }

@@ -18,7 +18,8 @@ use crate::protocol::tls::PgTls;
 const ACCEPT_TIMEOUT: Duration = Duration::from_secs(2);
 /// For the handshakes and the login, once one has.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(8);
-/// A statement gets one lease, after which its answer would be of no use to a renewer, but no less than this.
+/// A statement gets one lease, after which its answer would be of no use to a renewer, but no less
+/// than this.
 const LEAST_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a statement that carries many records.
 const BULK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -51,16 +52,22 @@ pub struct StoreConnection {
 
 impl StoreConnectOptions {
     pub fn new(settings: &Config) -> Result<Self> {
-        let url = settings.store.clone().filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
-        let url = url.ok_or_else(|| Error::invalid("store must be a URL that starts with postgres://"))?;
+        let url = settings
+            .store
+            .clone()
+            .filter(|url| matches!(url.scheme(), "postgres" | "postgresql"));
+        let url =
+            url.ok_or_else(|| Error::invalid("store must be a URL that starts with postgres://"))?;
         let (mut config, tls) = tls::parse_url(url.expose()).map_err(|mut error| {
             error.message.insert_str(0, "store: ");
             error
         })?;
         config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        // In a fixed order, a first host that accepts and then hangs would hide the others for ever.
+        // In a fixed order, a first host that accepts and then hangs would hide the others for
+        // ever.
         config.load_balance_hosts(LoadBalanceHosts::Random);
-        // Channel binding fails behind a proxy that ends TLS, so it is used only where the URL requires it.
+        // Channel binding fails behind a proxy that ends TLS, so it is used only where the URL
+        // requires it.
         if config.get_channel_binding() == ChannelBinding::Prefer {
             config.channel_binding(ChannelBinding::Disable);
         }
@@ -70,7 +77,12 @@ impl StoreConnectOptions {
         if config.get_application_name().is_none() {
             config.application_name("pathgate store");
         }
-        Ok(Self { url, config, tls, timeout: settings.gateways.lease().max(LEAST_TIMEOUT) })
+        Ok(Self {
+            url,
+            config,
+            tls,
+            timeout: settings.gateways.lease().max(LEAST_TIMEOUT),
+        })
     }
 
     pub async fn connect(&self) -> Result<StoreConnection> {
@@ -78,14 +90,25 @@ impl StoreConnectOptions {
     }
 
     /// `on_news` is called for each notification, and when the connection ends.
-    pub async fn connect_with(&self, on_news: Arc<dyn Fn() + Send + Sync>) -> Result<StoreConnection> {
-        let each = self.config.get_connect_timeout().copied().unwrap_or_default();
-        let limit =
-            LOGIN_TIMEOUT + each.saturating_mul(self.config.get_hosts().len() as u32).min(BULK_TIMEOUT);
+    pub async fn connect_with(
+        &self,
+        on_news: Arc<dyn Fn() + Send + Sync>,
+    ) -> Result<StoreConnection> {
+        let each = self
+            .config
+            .get_connect_timeout()
+            .copied()
+            .unwrap_or_default();
+        let limit = LOGIN_TIMEOUT
+            + each
+                .saturating_mul(self.config.get_hosts().len() as u32)
+                .min(BULK_TIMEOUT);
         let connecting = self.config.connect(self.tls.for_tokio_postgres());
         let (client, mut connection) = within(&self.url, limit, connecting).await?;
         let driver = tokio::spawn(async move {
-            while let Some(Ok(message)) = std::future::poll_fn(|cx| connection.poll_message(cx)).await {
+            while let Some(Ok(message)) =
+                std::future::poll_fn(|cx| connection.poll_message(cx)).await
+            {
                 if matches!(message, AsyncMessage::Notification(_)) {
                     on_news();
                 }
@@ -96,7 +119,13 @@ impl StoreConnectOptions {
         let url = self.url.clone();
         let driver = driver.abort_handle();
         let timeout = self.timeout;
-        let connection = StoreConnection { url, client, driver, timeout, failed: false.into() };
+        let connection = StoreConnection {
+            url,
+            client,
+            driver,
+            timeout,
+            failed: false.into(),
+        };
         connection.script(SESSION).await?;
         Ok(connection)
     }
@@ -104,21 +133,27 @@ impl StoreConnectOptions {
 
 impl StoreConnection {
     pub async fn script(&self, text: &str) -> Result<()> {
-        self.watch(self.timeout, self.client.batch_execute(text)).await
+        self.watch(self.timeout, self.client.batch_execute(text))
+            .await
     }
 
     pub async fn query(&self, text: &str, parameters: &Parameters<'_>) -> Result<Vec<Row>> {
-        self.watch(self.timeout, self.client.query_typed(text, parameters)).await
+        self.watch(self.timeout, self.client.query_typed(text, parameters))
+            .await
     }
 
     /// As [`StoreConnection::query`], with more time.
     pub async fn bulk(&self, text: &str, parameters: &Parameters<'_>) -> Result<Vec<Row>> {
-        self.watch(BULK_TIMEOUT, self.client.query_typed(text, parameters)).await
+        self.watch(BULK_TIMEOUT, self.client.query_typed(text, parameters))
+            .await
     }
 
     /// A query that gives a row, unless the store is damaged.
     pub async fn row(&self, text: &str, parameters: &Parameters<'_>) -> Result<Row> {
-        self.query(text, parameters).await?.pop().ok_or_else(damaged)
+        self.query(text, parameters)
+            .await?
+            .pop()
+            .ok_or_else(damaged)
     }
 
     /// Whether it is still worth using.
@@ -127,13 +162,16 @@ impl StoreConnection {
     }
 
     async fn watch<T>(&self, limit: Duration, call: impl StoreCall<T>) -> Result<T> {
-        within(&self.url, limit, call).await.inspect_err(|_| self.failed.store(true, Ordering::Relaxed))
+        within(&self.url, limit, call)
+            .await
+            .inspect_err(|_| self.failed.store(true, Ordering::Relaxed))
     }
 }
 
 impl Drop for StoreConnection {
     fn drop(&mut self) {
-        // A sound connection says goodbye by itself. One that hangs would wait for its answer first.
+        // A sound connection says goodbye by itself. One that hangs would wait for its answer
+        // first.
         if !self.is_sound() {
             self.driver.abort();
         }
@@ -145,8 +183,11 @@ pub fn cell<'a, T: FromSql<'a>>(row: &'a Row, name: &str) -> Result<T> {
 }
 
 pub fn damaged() -> Error {
-    Error::new(SqlState::Damaged, "the store is damaged: its tables are not as pathgate left them")
-        .with_hint("Restore the schema pathgate from a backup.")
+    Error::new(
+        SqlState::Damaged,
+        "the store is damaged: its tables are not as pathgate left them",
+    )
+    .with_hint("Restore the schema pathgate from a backup.")
 }
 
 trait StoreCall<T>: Future<Output = Result<T, tokio_postgres::Error>> {}
@@ -164,5 +205,8 @@ async fn within<T>(url: &Url, limit: Duration, call: impl StoreCall<T>) -> Resul
             (None, None) => error.to_string(),
         },
     };
-    Err(Error::new(SqlState::Unreachable, format!("cannot use the store {url}: {cause}")))
+    Err(Error::new(
+        SqlState::Unreachable,
+        format!("cannot use the store {url}: {cause}"),
+    ))
 }

@@ -1,13 +1,17 @@
 //! The policy in a PostgreSQL database that several gateways share.
 //!
-//! Each gateway holds a lease, which its renewer renews. A change takes a lock, marks it as recalling, waits until
-//! every gateway with a running lease has given up its copy, and commits. No stale verdict can follow, because:
+//! Each gateway holds a lease, which its renewer renews. A change takes a lock, marks it as
+//! recalling, waits until every gateway with a running lease has given up its copy, and commits. No
+//! stale verdict can follow, because:
 //!
-//! - A renewer renews, then reads the mark, and only then relies on the renewal. A change marks, then reads the
-//!   leases. So the change sees the lease or the renewer sees the mark, also for a gateway that is just joining.
-//! - A copy that was given up counts again only once the lock is gone, and the commit needs the lock. Whoever
-//!   breaks the lock of a changer that has died or hangs thereby makes sure that it never commits.
-//! - A failover may lose leases, so on a newly started server changes wait until all earlier ones have run out.
+//! - A renewer renews, then reads the mark, and only then relies on the renewal. A change marks,
+//!   then reads the leases. So the change sees the lease or the renewer sees the mark, also for a
+//!   gateway that is just joining.
+//! - A copy that was given up counts again only once the lock is gone, and the commit needs the
+//!   lock. Whoever breaks the lock of a changer that has died or hangs thereby makes sure that it
+//!   never commits.
+//! - A failover may lose leases, so on a newly started server changes wait until all earlier ones
+//!   have run out.
 //!
 //! Every write is one statement, so a process that hangs holds none of PostgreSQL's locks.
 
@@ -41,12 +45,21 @@ pub async fn exists(config: &Config) -> Result<bool> {
 }
 
 pub async fn peek(config: &Config) -> Result<Contents> {
-    Ok(tables::load(&StoreConnectOptions::new(config)?.connect().await?).await?.0)
+    Ok(
+        tables::load(&StoreConnectOptions::new(config)?.connect().await?)
+            .await?
+            .0,
+    )
 }
 
 /// Makes the store, unless there is one by now. Says whether it did.
 pub async fn create(config: &Config, contents: &Contents) -> Result<bool> {
-    tables::create(&StoreConnectOptions::new(config)?.connect().await?, contents, token()?).await
+    tables::create(
+        &StoreConnectOptions::new(config)?.connect().await?,
+        contents,
+        token()?,
+    )
+    .await
 }
 
 impl SharedStore {
@@ -57,11 +70,25 @@ impl SharedStore {
         let (contents, position) = tables::load(&target.connect().await?).await?;
         let lease = Arc::new(Lease::new(settings.change_timeout()));
         let live = Arc::new(LivePolicy::leased(&contents, lease.clone()));
-        let replica = Arc::new(Replica { live: live.clone(), lease, position: position.into() });
-        let changer = Arc::new(Changer::new(target.clone(), settings, replica.clone(), member.as_ref()));
+        let replica = Arc::new(Replica {
+            live: live.clone(),
+            lease,
+            position: position.into(),
+        });
+        let changer = Arc::new(Changer::new(
+            target.clone(),
+            settings,
+            replica.clone(),
+            member.as_ref(),
+        ));
         let renewer = renewer::start(target.clone(), settings, replica.clone(), member)?;
         replica.lease.round().await?;
-        Ok(Self { live, target, changer, _keeper: renewer })
+        Ok(Self {
+            live,
+            target,
+            changer,
+            _keeper: renewer,
+        })
     }
 }
 
@@ -79,7 +106,9 @@ impl Store for SharedStore {
     }
 
     async fn gateways(&self) -> Result<Option<Vec<Member>>> {
-        tables::members(&self.target.connect().await?, None).await.map(Some)
+        tables::members(&self.target.connect().await?, None)
+            .await
+            .map(Some)
     }
 }
 
@@ -90,7 +119,8 @@ struct Replica {
     position: parking_lot::Mutex<Position>,
 }
 
-/// The last change that a policy holds. The token tells apart two changes that a failover gave the same number.
+/// The last change that a policy holds. The token tells apart two changes that a failover gave the
+/// same number.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Position {
     revision: i64,

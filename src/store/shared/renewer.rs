@@ -1,6 +1,7 @@
 //! Keeps a process's copy of the policy and its lease up to date.
 //!
-//! It has a thread of its own, so that busy connections cannot make a gateway miss a renewal or hold up a change.
+//! It has a thread of its own, so that busy connections cannot make a gateway miss a renewal or
+//! hold up a change.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -76,7 +77,10 @@ pub fn start(
     };
     let (stop, stopped) = oneshot::channel();
     let failed = |error| Error::new(SqlState::Io, format!("cannot start a thread: {error}"));
-    let work = move || match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+    let work = move || match tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+    {
         Err(error) => _ = renewer.replica.lease.report(Err(failed(error))),
         Ok(runtime) => {
             runtime.block_on(async {
@@ -87,8 +91,14 @@ pub fn start(
             runtime.shutdown_background();
         }
     };
-    let thread = std::thread::Builder::new().name("pathgate-store".into()).spawn(work).map_err(failed)?;
-    Ok(Running { stop: Some(stop), thread: Some(thread) })
+    let thread = std::thread::Builder::new()
+        .name("pathgate-store".into())
+        .spawn(work)
+        .map_err(failed)?;
+    Ok(Running {
+        stop: Some(stop),
+        thread: Some(thread),
+    })
 }
 
 impl Drop for Running {
@@ -118,8 +128,11 @@ impl LeaseRenewer {
                 Err(error) => {
                     let state = (error.message.clone(), lease.is_running());
                     if self.member.is_some() && logged.as_ref() != Some(&state) {
-                        let effect =
-                            if state.1 { "the lease is running out" } else { "statements are refused" };
+                        let effect = if state.1 {
+                            "the lease is running out"
+                        } else {
+                            "statements are refused"
+                        };
                         tracing::error!(error = error.message, hint = error.hint, "{effect}");
                         logged = Some(state);
                     }
@@ -140,8 +153,8 @@ impl LeaseRenewer {
         let mut renewed = None;
         if self.renew_at <= Instant::now() || !lease.is_running() {
             // Often enough to answer a change in time even if its notification is lost.
-            self.renew_at =
-                Instant::now() + (self.settings.lease() / 5).min(self.settings.change_timeout() / 2);
+            self.renew_at = Instant::now()
+                + (self.settings.lease() / 5).min(self.settings.change_timeout() / 2);
             let from = lease.now();
             renewed = self.renew(&connection).await?.then_some(from);
         }
@@ -176,7 +189,10 @@ impl LeaseRenewer {
 
     async fn connect(&mut self) -> Result<StoreConnection> {
         let lease = self.replica.lease.clone();
-        let connection = self.target.connect_with(Arc::new(move || lease.wake().notify_one())).await?;
+        let connection = self
+            .target
+            .connect_with(Arc::new(move || lease.wake().notify_one()))
+            .await?;
         tables::head(&connection).await?;
         connection.script("LISTEN pathgate").await?;
         tables::notice_restart(&connection, self.settings.lease_ms).await?;
@@ -187,7 +203,9 @@ impl LeaseRenewer {
 
     /// Writes this gateway's row, if it is to have one. Says whether it did.
     async fn renew(&self, connection: &StoreConnection) -> Result<bool> {
-        let Some(member) = self.member.as_ref().filter(|_| !self.diverged) else { return Ok(false) };
+        let Some(member) = self.member.as_ref().filter(|_| !self.diverged) else {
+            return Ok(false);
+        };
         connection
             .query(
                 RENEW,
@@ -212,23 +230,32 @@ impl LeaseRenewer {
         let (news, position) = tables::news(connection, known).await?;
         let edit = match news {
             StoreUpdates::Changes(edit) => edit,
-            StoreUpdates::Everything(Contents { mut everything, secret }) => {
+            StoreUpdates::Everything(Contents {
+                mut everything,
+                secret,
+            }) => {
                 self.replica.live.read(|policy| {
-                    policy
-                        .users()
-                        .for_each(|user| _ = everything.users.entry(user.name.clone()).or_default());
-                    policy
-                        .roles()
-                        .for_each(|role| _ = everything.roles.entry(role.name.clone()).or_default());
+                    policy.users().for_each(|user| {
+                        _ = everything.users.entry(user.name.clone()).or_default()
+                    });
+                    policy.roles().for_each(|role| {
+                        _ = everything.roles.entry(role.name.clone()).or_default()
+                    });
                 });
-                StoreEdit { delta: everything, secret: Some(secret) }
+                StoreEdit {
+                    delta: everything,
+                    secret: Some(secret),
+                }
             }
-            // Following the store would undo a revoke that was acknowledged. That takes a person's decision.
+            // Following the store would undo a revoke that was acknowledged. That takes a person's
+            // decision.
             StoreUpdates::Diverged => {
                 self.replica.lease.end();
                 self.diverged = true;
-                let message =
-                    format!("the store has lost change {}, which this gateway has seen", known.revision);
+                let message = format!(
+                    "the store has lost change {}, which this gateway has seen",
+                    known.revision
+                );
                 return Err(Error::new(SqlState::Damaged, message).with_hint(
                     "Bring back the newer store. Or apply the lost changes again, and restart the gateway.",
                 ));
@@ -241,7 +268,10 @@ impl LeaseRenewer {
 
     async fn leave(&mut self) -> Result<()> {
         self.replica.lease.end();
-        self.replica.lease.report(Err(Error::new(SqlState::Unavailable, "the gateway is stopping")));
+        self.replica.lease.report(Err(Error::new(
+            SqlState::Unavailable,
+            "the gateway is stopping",
+        )));
         if self.member.is_none() {
             return Ok(());
         }
@@ -250,7 +280,10 @@ impl LeaseRenewer {
             None => self.target.connect().await?,
         };
         connection
-            .query("DELETE FROM pathgate.gateways WHERE id = $1", &[(&self.id, Type::INT8)])
+            .query(
+                "DELETE FROM pathgate.gateways WHERE id = $1",
+                &[(&self.id, Type::INT8)],
+            )
             .await
             .map(drop)
     }

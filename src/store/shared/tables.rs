@@ -59,19 +59,35 @@ pub async fn exists(connection: &StoreConnection) -> Result<bool> {
 /// Makes the store in one transaction, unless there is one. Says whether it did.
 pub async fn create(connection: &StoreConnection, contents: &Contents, token: i64) -> Result<bool> {
     connection.script("BEGIN").await?;
-    connection.bulk("SELECT pg_advisory_xact_lock($1)", &[(&CREATION_LOCK, Type::INT8)]).await?;
+    connection
+        .bulk(
+            "SELECT pg_advisory_xact_lock($1)",
+            &[(&CREATION_LOCK, Type::INT8)],
+        )
+        .await?;
     if exists(connection).await? {
         return connection.script("ROLLBACK").await.map(|()| false);
     }
     // IF NOT EXISTS would need the right to create schemas even where one was made for us.
-    if connection.query("SELECT FROM pg_namespace WHERE nspname = 'pathgate'", &[]).await?.is_empty() {
+    if connection
+        .query("SELECT FROM pg_namespace WHERE nspname = 'pathgate'", &[])
+        .await?
+        .is_empty()
+    {
         connection.script("CREATE SCHEMA pathgate").await?;
     }
     connection.script(include_str!("schema.sql")).await?;
-    let text =
-        "INSERT INTO pathgate.store (format, secret, revision, token, holder) VALUES ($1, '', 0, 0, $2)";
-    connection.query(text, &[(&FORMAT, Type::INT4), (&token, Type::INT8)]).await?;
-    commit(connection, token, &contents.everything, Some(&contents.secret)).await?;
+    let text = "INSERT INTO pathgate.store (format, secret, revision, token, holder) VALUES ($1, '', 0, 0, $2)";
+    connection
+        .query(text, &[(&FORMAT, Type::INT4), (&token, Type::INT8)])
+        .await?;
+    commit(
+        connection,
+        token,
+        &contents.everything,
+        Some(&contents.secret),
+    )
+    .await?;
     connection.script("COMMIT").await.map(|()| true)
 }
 
@@ -79,30 +95,51 @@ pub async fn head(connection: &StoreConnection) -> Result<Head> {
     let text = "SELECT *, held_until < clock_timestamp() IS TRUE AS overdue FROM pathgate.store";
     let row = connection.row(text, &[]).await?;
     check_format(connection, &row)?;
-    let recall = cell::<Option<i64>>(&row, "holder")?.filter(|_| cell(&row, "recalling").unwrap_or(true));
-    Ok(Head { position: position(&row)?, recall, overdue: cell(&row, "overdue")? })
+    let recall =
+        cell::<Option<i64>>(&row, "holder")?.filter(|_| cell(&row, "recalling").unwrap_or(true));
+    Ok(Head {
+        position: position(&row)?,
+        recall,
+        overdue: cell(&row, "overdue")?,
+    })
 }
 
 pub async fn load(connection: &StoreConnection) -> Result<(Contents, Position)> {
     let (secret, position) = begin_reading(connection).await?;
     let everything = finish_reading(connection, 0).await?;
-    Ok((Contents { everything, secret }.whole(&connection.url)?, position))
+    Ok((
+        Contents { everything, secret }.whole(&connection.url)?,
+        position,
+    ))
 }
 
 /// What has happened since `known`, and where that leads.
-pub async fn news(connection: &StoreConnection, known: Position) -> Result<(StoreUpdates, Position)> {
+pub async fn news(
+    connection: &StoreConnection,
+    known: Position,
+) -> Result<(StoreUpdates, Position)> {
     let (secret, position) = begin_reading(connection).await?;
     let text = "SELECT revision, token FROM pathgate.history WHERE revision >= $1 ORDER BY revision LIMIT 1";
-    let next = connection.query(text, &[(&known.revision, Type::INT8)]).await?.pop();
+    let next = connection
+        .query(text, &[(&known.revision, Type::INT8)])
+        .await?
+        .pop();
     let news = match next.as_ref().map(self::position).transpose()? {
         Some(next) if next == known => StoreUpdates::Changes(StoreEdit {
             delta: finish_reading(connection, known.revision).await?,
             secret: Some(secret),
         }),
         Some(next) if next.revision > known.revision => StoreUpdates::Everything(
-            Contents { everything: finish_reading(connection, 0).await?, secret }.whole(&connection.url)?,
+            Contents {
+                everything: finish_reading(connection, 0).await?,
+                secret,
+            }
+            .whole(&connection.url)?,
         ),
-        _ => connection.script("COMMIT").await.map(|()| StoreUpdates::Diverged)?,
+        _ => connection
+            .script("COMMIT")
+            .await
+            .map(|()| StoreUpdates::Diverged)?,
     };
     Ok((news, position))
 }
@@ -143,26 +180,36 @@ pub async fn commit(
     Ok(!stored.is_empty())
 }
 
-/// Takes the lock from `token`, whose change from then on is either stored already or never will be.
+/// Takes the lock from `token`, whose change from then on is either stored already or never will
+/// be.
 pub async fn release(connection: &StoreConnection, token: i64) -> Result<()> {
     let text = "UPDATE pathgate.store SET holder = NULL, recalling = false WHERE holder = $1
                 RETURNING pg_notify('pathgate', '')";
-    connection.query(text, &[(&token, Type::INT8)]).await.map(drop)
+    connection
+        .query(text, &[(&token, Type::INT8)])
+        .await
+        .map(drop)
 }
 
-/// To be run on each new connection that will write. If the server is not the one last seen, it may be a standby
-/// that never heard of some leases: changes are held back until those have run out.
+/// To be run on each new connection that will write. If the server is not the one last seen, it may
+/// be a standby that never heard of some leases: changes are held back until those have run out.
 pub async fn notice_restart(connection: &StoreConnection, lease_ms: u32) -> Result<()> {
     let text = "
         UPDATE pathgate.store
         SET server_start = pg_postmaster_start_time(), holder = NULL, recalling = false,
             settled_at = clock_timestamp() + greatest($1 * interval '1 ms', (SELECT max(lease) FROM pathgate.gateways))
         WHERE server_start <> pg_postmaster_start_time() AND format = $2";
-    connection.query(text, &[(&i64::from(lease_ms), Type::INT8), (&FORMAT, Type::INT4)]).await.map(drop)
+    connection
+        .query(
+            text,
+            &[(&i64::from(lease_ms), Type::INT8), (&FORMAT, Type::INT4)],
+        )
+        .await
+        .map(drop)
 }
 
-/// The gateways, but for lapsed ones that run again; or with a change's token, the live ones that have not
-/// given up their copies for it.
+/// The gateways, but for lapsed ones that run again; or with a change's token, the live ones that
+/// have not given up their copies for it.
 pub async fn members(connection: &StoreConnection, holding_up: Option<i64>) -> Result<Vec<Member>> {
     let text = "
         SELECT *, lease_until > now() AS live FROM pathgate.gateways
@@ -182,16 +229,26 @@ pub async fn members(connection: &StoreConnection, holding_up: Option<i64>) -> R
             live: cell(row, "live")?,
         })
     };
-    connection.query(text, &[(&holding_up, Type::INT8)]).await?.iter().map(member).collect()
+    connection
+        .query(text, &[(&holding_up, Type::INT8)])
+        .await?
+        .iter()
+        .map(member)
+        .collect()
 }
 
 pub fn position(row: &Row) -> Result<Position> {
-    Ok(Position { revision: cell(row, "revision")?, token: cell(row, "token")? })
+    Ok(Position {
+        revision: cell(row, "revision")?,
+        token: cell(row, "token")?,
+    })
 }
 
 /// Starts to read one moment of the store. Gives its secret key and its position.
 async fn begin_reading(connection: &StoreConnection) -> Result<(Vec<u8>, Position)> {
-    connection.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+    connection
+        .script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+        .await?;
     let row = connection.row("SELECT * FROM pathgate.store", &[]).await?;
     check_format(connection, &row)?;
     Ok((cell(&row, "secret")?, position(&row)?))

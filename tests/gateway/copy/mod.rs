@@ -28,11 +28,19 @@ async fn refusal(client: &Client, rest: &str, file: impl AsRef<[u8]>) -> String 
     let error = error.as_db_error().unwrap_or_else(|| panic!("{error:?}"));
     let detail = error.detail().unwrap_or_default();
     let hint = error.hint().unwrap_or_default();
-    format!("{} {} | {detail} | {hint}", error.code().code(), error.message())
+    format!(
+        "{} {} | {detail} | {hint}",
+        error.code().code(),
+        error.message()
+    )
 }
 
 pub async fn export_bytes(client: &Client, rest: &str) -> Result<Vec<u8>, Error> {
-    let chunks: Vec<Bytes> = client.copy_out(&format!("COPY {rest}")).await?.try_collect().await?;
+    let chunks: Vec<Bytes> = client
+        .copy_out(&format!("COPY {rest}"))
+        .await?
+        .try_collect()
+        .await?;
     Ok(chunks.concat())
 }
 
@@ -60,5 +68,8 @@ fn numbered(times: std::ops::Range<u32>) -> String {
 
 #[track_caller]
 fn assert_says(text: &str, parts: &[&str]) {
-    assert!(parts.iter().all(|part| text.contains(part)), "{text}\nshould say {parts:?}");
+    assert!(
+        parts.iter().all(|part| text.contains(part)),
+        "{text}\nshould say {parts:?}"
+    );
 }

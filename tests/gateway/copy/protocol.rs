@@ -26,12 +26,22 @@ fn copy_works_in_both_protocols() {
     let gateway = Gateway::start();
     let mut raw = Raw::login(gateway.port, "root", "root");
     start(&mut raw, &format!("{IMPORT}; COPY root.a.d TO STDOUT"));
-    raw.send('d', &[b"1,"]).send('d', &[]).send('d', &[b"2\n3,4"]).send('c', &[]);
+    raw.send('d', &[b"1,"])
+        .send('d', &[])
+        .send('d', &[b"2\n3,4"])
+        .send('c', &[]);
     assert_eq!(raw.summary(), "G C(COPY 2) H d d c C(COPY 2) Z(I)");
-    raw.parse("", IMPORT).describe('S', "").bind("", "", &[]).describe('P', "").execute("", 0).send('S', &[]);
+    raw.parse("", IMPORT)
+        .describe('S', "")
+        .bind("", "", &[])
+        .describe('P', "")
+        .execute("", 0)
+        .send('S', &[]);
     raw.send('d', &[b"5,6\n"]).send('H', &[]).send('c', &[]);
     assert_eq!(raw.sync(), "1 t n 2 n G C(COPY 1) Z(I)");
-    raw.parse("", "COPY root.a.d TO STDOUT BINARY").bind("", "", &[]).execute("", 1);
+    raw.parse("", "COPY root.a.d TO STDOUT BINARY")
+        .bind("", "", &[])
+        .execute("", 1);
     assert_eq!(raw.sync(), "1 2 H d d d d c C(COPY 3) Z(I)");
 }
 
@@ -40,16 +50,22 @@ fn the_connection_outlives_a_failed_import() {
     let gateway = Gateway::start();
     let mut raw = Raw::login(gateway.port, "root", "root");
     start(&mut raw, IMPORT);
-    raw.send('d', &[b"1,2\n"]).send('f', &[b"changed my mind\0"]);
+    raw.send('d', &[b"1,2\n"])
+        .send('f', &[b"changed my mind\0"]);
     assert_eq!(raw.summary(), "G E(57014) Z(I)");
     start(&mut raw, IMPORT);
-    raw.send('d', &[b"1,2,3\n"]).send('d', &[b"4,5\n"]).send('c', &[]);
+    raw.send('d', &[b"1,2,3\n"])
+        .send('d', &[b"4,5\n"])
+        .send('c', &[]);
     assert_eq!(raw.summary(), "G E(22P04) Z(I)");
     start(&mut raw, IMPORT);
     assert_eq!(raw.query("SHOW TIMESERIES"), "G E(08P01) Z(I)");
     start(&mut raw, &format!("SET statement_timeout = 300; {IMPORT}"));
     assert_eq!(raw.summary(), "C(SET) G E(57014) Z(I)");
-    assert_eq!(raw.query("SET statement_timeout = 0; SHOW TIMESERIES"), "C(SET) T C(SELECT 0) Z(I)");
+    assert_eq!(
+        raw.query("SET statement_timeout = 0; SHOW TIMESERIES"),
+        "C(SET) T C(SELECT 0) Z(I)"
+    );
 }
 
 #[tokio::test]
@@ -70,9 +86,15 @@ async fn a_cancel_says_how_much_was_written() {
 fn transactions_treat_an_import_as_a_write() {
     let gateway = Gateway::start();
     let mut raw = Raw::login(gateway.port, "root", "root");
-    assert_eq!(raw.query(&format!("BEGIN READ ONLY; {IMPORT}")), "C(BEGIN) E(25006) Z(E)");
+    assert_eq!(
+        raw.query(&format!("BEGIN READ ONLY; {IMPORT}")),
+        "C(BEGIN) E(25006) Z(E)"
+    );
     assert_eq!(raw.query("COPY root.a.d TO STDOUT"), "E(25P02) Z(E)");
     start(&mut raw, &format!("ROLLBACK; BEGIN; {IMPORT}; ROLLBACK"));
     raw.send('d', &[b"1,2\n"]).send('c', &[]);
-    assert_eq!(raw.summary(), "C(ROLLBACK) C(BEGIN) G C(COPY 1) N(01000) C(ROLLBACK) Z(I)");
+    assert_eq!(
+        raw.summary(),
+        "C(ROLLBACK) C(BEGIN) G C(COPY 1) N(01000) C(ROLLBACK) Z(I)"
+    );
 }

@@ -21,7 +21,8 @@ pub enum Fault {
     Holding,
     /// The connection breaks at the next commit, before the store sees it.
     LoseCommit,
-    /// The connection breaks once the store has answered the next commit; the fault is then `Silence` if asked.
+    /// The connection breaks once the store has answered the next commit; the fault is then
+    /// `Silence` if asked.
     LoseAnswer {
         then_silence: bool,
     },
@@ -41,12 +42,20 @@ struct State {
 impl Cable {
     pub fn to(store: &Postgres) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let state = Arc::new(State { fault: Fault::None.into(), received: 0.into() });
-        let cable = Self { port: listener.local_addr().unwrap().port(), state: state.clone() };
+        let state = Arc::new(State {
+            fault: Fault::None.into(),
+            received: 0.into(),
+        });
+        let cable = Self {
+            port: listener.local_addr().unwrap().port(),
+            state: state.clone(),
+        };
         let port = store.port;
         std::thread::spawn(move || {
             for gateway in listener.incoming().flatten() {
-                let Ok(store) = TcpStream::connect(("127.0.0.1", port)) else { continue };
+                let Ok(store) = TcpStream::connect(("127.0.0.1", port)) else {
+                    continue;
+                };
                 let doomed = Arc::new(Mutex::new(None));
                 for (from, to, inward) in [(&gateway, &store, false), (&store, &gateway, true)] {
                     let from = from.try_clone().unwrap();
@@ -69,7 +78,9 @@ impl Cable {
     }
 
     pub fn wait_until_holding(&self) {
-        eventually("a commit is held", || (self.state.get() == Fault::Holding).then_some(()));
+        eventually("a commit is held", || {
+            (self.state.get() == Fault::Holding).then_some(())
+        });
     }
 
     pub fn received(&self) -> usize {
@@ -79,7 +90,13 @@ impl Cable {
 
 impl State {
     /// `doomed` is the fault that follows once this connection has lost its answer.
-    fn carry(&self, mut from: TcpStream, mut to: TcpStream, inward: bool, doomed: &Mutex<Option<Fault>>) {
+    fn carry(
+        &self,
+        mut from: TcpStream,
+        mut to: TcpStream,
+        inward: bool,
+        doomed: &Mutex<Option<Fault>>,
+    ) {
         let mut buffer = vec![0; 1 << 16];
         to.set_nodelay(true).unwrap();
         while let Ok(length @ 1..) = from.read(&mut buffer) {
@@ -101,8 +118,11 @@ impl State {
                         break;
                     }
                     Fault::LoseAnswer { then_silence } => {
-                        *doomed.lock().unwrap() =
-                            Some(if then_silence { Fault::Silence } else { Fault::None });
+                        *doomed.lock().unwrap() = Some(if then_silence {
+                            Fault::Silence
+                        } else {
+                            Fault::None
+                        });
                     }
                     _ => {}
                 }

@@ -1,4 +1,5 @@
-//! Several gateways on one PostgreSQL store. Each test runs a server of its own, to stop and restart.
+//! Several gateways on one PostgreSQL store. Each test runs a server of its own, to stop and
+//! restart.
 
 mod cable;
 mod faults;
@@ -49,7 +50,10 @@ async fn until(client: &Client, text: &str, wanted: &str) -> Vec<String> {
         if found == wanted {
             return seen;
         }
-        assert!(start.elapsed() < TEST_TIMEOUT, "{text} gives {found}, and never {wanted}");
+        assert!(
+            start.elapsed() < TEST_TIMEOUT,
+            "{text} gives {found}, and never {wanted}"
+        );
         seen.push(found);
         tokio::time::sleep(std::time::Duration::from_millis(20)).await;
     }
@@ -57,7 +61,12 @@ async fn until(client: &Client, text: &str, wanted: &str) -> Vec<String> {
 
 /// Each gateway's name and state.
 async fn listed(root: &Client) -> Vec<String> {
-    let brief =
-        |row: &String| format!("{} {}", row.split('|').next().unwrap(), row.rsplit('|').next().unwrap());
+    let brief = |row: &String| {
+        format!(
+            "{} {}",
+            row.split('|').next().unwrap(),
+            row.rsplit('|').next().unwrap()
+        )
+    };
     root.rows("SHOW GATEWAYS").await.iter().map(brief).collect()
 }

@@ -10,14 +10,26 @@ use crate::policy::{apply, fails, succeeds};
 async fn without_a_shared_store_a_gateway_lists_itself() {
     let gateway = Gateway::with("[gateways]\nname = 'alone'");
     let root = gateway.root().await;
-    assert_eq!(root.columns("SHOW GATEWAYS").await, ["gateway", "address", "process", "version", "state"]);
+    assert_eq!(
+        root.columns("SHOW GATEWAYS").await,
+        ["gateway", "address", "process", "version", "state"]
+    );
     assert_eq!(listed(&root).await, ["alone live"]);
-    assert_eq!(gateway.user("alice", &["ALL"]).await.code("SHOW GATEWAYS").await, "42501");
+    assert_eq!(
+        gateway
+            .user("alice", &["ALL"])
+            .await
+            .code("SHOW GATEWAYS")
+            .await,
+        "42501"
+    );
 }
 
 #[tokio::test]
 async fn a_change_on_one_gateway_holds_on_the_others_at_once() {
-    let Some(store) = Postgres::start() else { return };
+    let Some(store) = Postgres::start() else {
+        return;
+    };
     let [a, b, mut c] = ["a", "b", "c"].map(|name| start(&store.url(), name, STEADY));
     let root = a.root().await;
     assert_eq!(listed(&root).await, ["a live", "b live", "c live"]);
@@ -46,7 +58,9 @@ async fn a_change_on_one_gateway_holds_on_the_others_at_once() {
             tokio::time::sleep(std::time::Duration::from_millis(5)).await;
         }
     };
-    tokio::time::timeout(TEST_TIMEOUT, closed).await.expect("her idle connections end");
+    tokio::time::timeout(TEST_TIMEOUT, closed)
+        .await
+        .expect("her idle connections end");
 
     c.signal("TERM");
     assert!(c.wait().success());
@@ -56,8 +70,11 @@ async fn a_change_on_one_gateway_holds_on_the_others_at_once() {
 
 #[tokio::test]
 async fn first_starts_that_race_make_one_store() {
-    let Some(store) = Postgres::start() else { return };
-    let mut gateways = ["a", "b", "c"].map(|name| Gateway::stopped(&settings(&store.url(), name, STEADY)));
+    let Some(store) = Postgres::start() else {
+        return;
+    };
+    let mut gateways =
+        ["a", "b", "c"].map(|name| Gateway::stopped(&settings(&store.url(), name, STEADY)));
     std::thread::scope(|scope| {
         for (number, gateway) in gateways.iter_mut().enumerate() {
             gateway.set_variable("PATHGATE_ROOT_PASSWORD", &format!("first{number}"));
@@ -76,12 +93,16 @@ async fn first_starts_that_race_make_one_store() {
 
 #[tokio::test]
 async fn a_change_moves_only_what_it_touches() {
-    let Some(store) = Postgres::start() else { return };
+    let Some(store) = Postgres::start() else {
+        return;
+    };
     let cable = Cable::to(&store);
     let a = start(&store.url(), "a", STEADY);
     apply(
         &a,
-        &(0..2000).fold("format = 1\n".to_owned(), |text, n| text + &format!("[users.user{n}]\n")),
+        &(0..2000).fold("format = 1\n".to_owned(), |text, n| {
+            text + &format!("[users.user{n}]\n")
+        }),
         &[],
     );
     let root = a.root().await;
@@ -91,26 +112,46 @@ async fn a_change_moves_only_what_it_touches() {
     let loaded = cable.received();
     root.run(REVOKE).await;
     assert_eq!(alice.code(READ).await, "42501");
-    assert!(cable.received() - loaded < loaded / 10, "{loaded} bytes, then {}", cable.received() - loaded);
+    assert!(
+        cable.received() - loaded < loaded / 10,
+        "{loaded} bytes, then {}",
+        cable.received() - loaded
+    );
 }
 
 #[tokio::test]
 async fn a_backup_moves_a_file_store_into_an_empty_shared_one() {
-    let Some(store) = Postgres::start() else { return };
+    let Some(store) = Postgres::start() else {
+        return;
+    };
     let mut old = Gateway::start();
     old.user("alice", &["READ_TIMESERIES ON root.a.**"]).await;
     let plain = succeeds(&old, &["policy", "dump"]);
     let backup = succeeds(&old, &["policy", "dump", "--hashes"]);
-    old.configure(&format!("audit.log = 'audit.jsonl'\n{}", settings(&store.url(), "a", STEADY)));
-    assert!(old.try_restart().unwrap_err().contains("holds no policy, although ./data/policy.redb does"));
+    old.configure(&format!(
+        "audit.log = 'audit.jsonl'\n{}",
+        settings(&store.url(), "a", STEADY)
+    ));
+    assert!(
+        old.try_restart()
+            .unwrap_err()
+            .contains("holds no policy, although ./data/policy.redb does")
+    );
     std::fs::write(old.path("plain.toml"), plain).unwrap();
     old.set_variable("PATHGATE_ROOT_PASSWORD", "other");
-    for command in [&["policy", "dump"][..], &["policy", "apply", "plain.toml"], &["reset-root-password"]] {
+    for command in [
+        &["policy", "dump"][..],
+        &["policy", "apply", "plain.toml"],
+        &["reset-root-password"],
+    ] {
         assert!(fails(&old, command).contains("there is no policy at postgres://127.0.0.1"));
     }
     assert!(succeeds(&old, &["check"]).contains("holds no policy yet"));
     apply(&old, &backup, &["--dry-run"]);
-    assert_eq!(store.sql("SELECT count(*) FROM pg_namespace WHERE nspname = 'pathgate'"), "0");
+    assert_eq!(
+        store.sql("SELECT count(*) FROM pg_namespace WHERE nspname = 'pathgate'"),
+        "0"
+    );
 
     apply(&old, &backup, &[]);
     assert_eq!(succeeds(&old, &["policy", "dump", "--hashes"]), backup);
@@ -120,14 +161,22 @@ async fn a_backup_moves_a_file_store_into_an_empty_shared_one() {
     apply(&old, "format = 1\n[users.alice]", &[]);
     assert_eq!(alice.code(READ).await, "42501");
     succeeds(&old, &["reset-root-password"]);
-    assert_eq!(listed(&b.login("root", "other").await.unwrap()).await, ["b live"]);
+    assert_eq!(
+        listed(&b.login("root", "other").await.unwrap()).await,
+        ["b live"]
+    );
     let audit = std::fs::read_to_string(old.path("audit.jsonl")).unwrap();
-    assert!(audit.contains("policy apply: - user alice: READ_TIMESERIES on root.a.**"), "{audit}");
+    assert!(
+        audit.contains("policy apply: - user alice: READ_TIMESERIES on root.a.**"),
+        "{audit}"
+    );
 }
 
 #[tokio::test]
 async fn a_store_of_format_1_opens_whole_and_a_newer_one_is_refused() {
-    let Some(store) = Postgres::start() else { return };
+    let Some(store) = Postgres::start() else {
+        return;
+    };
     store.sql(include_str!("../../fixtures/store-v1.sql"));
     let mut gateway = start(&store.url(), "a", BRISK);
     let root = gateway.login("root", "fixture").await.unwrap();
@@ -143,14 +192,23 @@ async fn a_store_of_format_1_opens_whole_and_a_newer_one_is_refused() {
 
     store.sql("UPDATE pathgate.store SET format = 2");
     until(&root, "LIST USER", "57P03").await;
-    assert!(gateway.try_restart().unwrap_err().contains("has format 2, and this version reads format 1"));
-    store.sql("UPDATE pathgate.store SET format = 1; DELETE FROM pathgate.records WHERE name = 'root'");
+    assert!(
+        gateway
+            .try_restart()
+            .unwrap_err()
+            .contains("has format 2, and this version reads format 1")
+    );
+    store.sql(
+        "UPDATE pathgate.store SET format = 1; DELETE FROM pathgate.records WHERE name = 'root'",
+    );
     assert!(gateway.try_restart().unwrap_err().contains("lacks root"));
 }
 
 #[tokio::test]
 async fn the_rules_for_starting_hold_for_a_shared_store() {
-    let Some(store) = Postgres::start() else { return };
+    let Some(store) = Postgres::start() else {
+        return;
+    };
     let mut a = Gateway::stopped(&settings(&store.url(), "a", STEADY));
     // An address for documentation, which no machine has.
     let exposed = ["serve", "--listen", "192.0.2.1:5667"];
@@ -159,10 +217,21 @@ async fn the_rules_for_starting_hold_for_a_shared_store() {
     assert!(fails(&a, &exposed).contains("ALTER USER root SET PASSWORD"));
     let root = a.root().await;
     store.sql("UPDATE pathgate.gateways SET exposed = true");
-    assert!(root.error("ALTER USER root SET PASSWORD 'root'").await.message().contains("beyond loopback"));
+    assert!(
+        root.error("ALTER USER root SET PASSWORD 'root'")
+            .await
+            .message()
+            .contains("beyond loopback")
+    );
 
-    let md5_forms = || store.sql("SELECT count(*) FROM pathgate.records WHERE record LIKE '%\"md5\":\"md5%'");
-    let scram = |name| format!("login.method = 'scram-sha-256'\n{}", settings(&store.url(), name, STEADY));
+    let md5_forms =
+        || store.sql("SELECT count(*) FROM pathgate.records WHERE record LIKE '%\"md5\":\"md5%'");
+    let scram = |name| {
+        format!(
+            "login.method = 'scram-sha-256'\n{}",
+            settings(&store.url(), name, STEADY)
+        )
+    };
     let b = Gateway::with(&scram("b"));
     assert_eq!(md5_forms(), "1", "gateway a still needs it");
     a.root().await;
@@ -176,7 +245,9 @@ async fn the_rules_for_starting_hold_for_a_shared_store() {
 
 #[tokio::test]
 async fn the_store_is_reached_over_tls_by_an_account_that_owns_only_its_schema() {
-    let Some(mut store) = Postgres::start() else { return };
+    let Some(mut store) = Postgres::start() else {
+        return;
+    };
     let issue = || rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
     let issued = issue();
     let other = issue();
@@ -189,28 +260,40 @@ async fn the_store_is_reached_over_tls_by_an_account_that_owns_only_its_schema()
     let url = |roots: std::path::PathBuf| {
         let port = store.port;
         let roots = roots.display();
-        format!("postgres://keeper:pass1@127.0.0.1:{port}/postgres?sslmode=verify-full&sslrootcert={roots}")
+        format!(
+            "postgres://keeper:pass1@127.0.0.1:{port}/postgres?sslmode=verify-full&sslrootcert={roots}"
+        )
     };
     let mut gateway = start(&url(trusted), "a", STEADY);
     admit_alice(&gateway.root().await).await;
-    gateway.configure(&settings(&url(store.write("other.crt", &other.cert.pem())), "a", STEADY));
+    gateway.configure(&settings(
+        &url(store.write("other.crt", &other.cert.pem())),
+        "a",
+        STEADY,
+    ));
     assert!(gateway.try_restart().unwrap_err().contains("certificate"));
 }
 
 #[tokio::test]
 async fn of_several_servers_the_one_that_takes_writes_is_used() {
-    let Some([standby, primary]) = Postgres::start().map(|first| [first, Postgres::start().unwrap()]) else {
+    let Some([standby, primary]) =
+        Postgres::start().map(|first| [first, Postgres::start().unwrap()])
+    else {
         return;
     };
     standby.sql("ALTER DATABASE postgres SET default_transaction_read_only = on");
-    let both = standby.url().replace('@', &format!("@127.0.0.1:{},", primary.port));
+    let both = standby
+        .url()
+        .replace('@', &format!("@127.0.0.1:{},", primary.port));
     admit_alice(&start(&both, "a", STEADY).root().await).await;
     assert_eq!(primary.sql("SELECT count(*) FROM pathgate.records"), "2");
 }
 
 #[test]
 fn no_error_shows_the_stores_password() {
-    let Some(mut store) = Postgres::start() else { return };
+    let Some(mut store) = Postgres::start() else {
+        return;
+    };
     let good = store.url();
     let complaint = |url: &str, cause: &str| {
         let gateway = Gateway::stopped(&settings(url, "a", BRISK));
@@ -222,7 +305,10 @@ fn no_error_shows_the_stores_password() {
     complaint(&good.replace('@', "x@"), "password authentication failed");
     complaint(&format!("{good}x"), "does not exist");
     complaint(&format!("{good}?colour=red"), "unknown option");
-    complaint(&good.replace("postgres://", "mysql://"), "starts with postgres://");
+    complaint(
+        &good.replace("postgres://", "mysql://"),
+        "starts with postgres://",
+    );
     store.stop();
     complaint(&good, "cannot use the store postgres://127.0.0.1");
 }

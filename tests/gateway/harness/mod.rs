@@ -39,8 +39,12 @@ impl Gateway {
 
     /// A folder with this `config.toml`, and no process yet.
     pub fn stopped(settings: &str) -> Self {
-        let gateway =
-            Self { port: 0, folder: TempDir::new().unwrap(), environment: Vec::new(), process: None };
+        let gateway = Self {
+            port: 0,
+            folder: TempDir::new().unwrap(),
+            environment: Vec::new(),
+            process: None,
+        };
         gateway.configure(settings);
         gateway
     }
@@ -62,15 +66,22 @@ impl Gateway {
     /// The binary with these arguments, in the gateway's folder and environment.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_pathgate"));
-        command.args(arguments).current_dir(&self.folder).env_clear().stdin(Stdio::null());
-        command.env("PATHGATE_LISTEN", "127.0.0.1:0").env("PATHGATE_LOG_FORMAT", "json");
+        command
+            .args(arguments)
+            .current_dir(&self.folder)
+            .env_clear()
+            .stdin(Stdio::null());
+        command
+            .env("PATHGATE_LISTEN", "127.0.0.1:0")
+            .env("PATHGATE_LOG_FORMAT", "json");
         command.envs(self.environment.iter().cloned());
         command
     }
 
     /// Kills the process if there is one, and starts another on the same folder.
     pub fn restart(&mut self) {
-        self.try_restart().unwrap_or_else(|log| panic!("the gateway did not start: {log}"));
+        self.try_restart()
+            .unwrap_or_else(|log| panic!("the gateway did not start: {log}"));
     }
 
     /// As `restart`; if the process exits instead of listening, gives what it printed.
@@ -78,9 +89,11 @@ impl Gateway {
         self.kill();
         let log = std::fs::File::create(self.path("log")).unwrap();
         let mut process = self.command(&["serve"]).stderr(log).spawn().unwrap();
-        let port = eventually("the gateway starts or exits", || match process.try_wait().unwrap() {
-            Some(_) => Some(None),
-            None => self.logged_port("listening").map(Some),
+        let port = eventually("the gateway starts or exits", || {
+            match process.try_wait().unwrap() {
+                Some(_) => Some(None),
+                None => self.logged_port("listening").map(Some),
+            }
         });
         self.process = Some(process);
         port.map(|port| self.port = port).ok_or_else(|| self.log())
@@ -89,8 +102,15 @@ impl Gateway {
     /// The port of the log line with this message.
     pub fn logged_port(&self, message: &str) -> Option<u16> {
         let log = self.log();
-        let mut lines = log.lines().filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
-        lines.find(|line| line["message"] == message)?["address"].as_str()?.rsplit(':').next()?.parse().ok()
+        let mut lines = log
+            .lines()
+            .filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
+        lines.find(|line| line["message"] == message)?["address"]
+            .as_str()?
+            .rsplit(':')
+            .next()?
+            .parse()
+            .ok()
     }
 
     /// What the process has written to standard error.
@@ -105,7 +125,13 @@ impl Gateway {
     /// Sends a signal by its name, such as `TERM`.
     pub fn signal(&self, name: &str) {
         let kill = format!("kill -{name} {}", self.pid());
-        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+        assert!(
+            Command::new("sh")
+                .args(["-c", &kill])
+                .status()
+                .unwrap()
+                .success()
+        );
     }
 
     /// SIGKILL.
@@ -118,7 +144,9 @@ impl Gateway {
 
     /// Waits for the process to end by itself.
     pub fn wait(&mut self) -> ExitStatus {
-        eventually("the gateway exits", || self.process.as_mut().unwrap().try_wait().unwrap())
+        eventually("the gateway exits", || {
+            self.process.as_mut().unwrap().try_wait().unwrap()
+        })
     }
 
     pub async fn login(&self, user: &str, password: &str) -> Result<Client, tokio_postgres::Error> {
@@ -129,13 +157,14 @@ impl Gateway {
         self.login("root", "root").await.unwrap()
     }
 
-    /// Creates a user with the password `pass1` and these grants, such as `READ_TIMESERIES ON root.a.**`, and
-    /// logs in.
+    /// Creates a user with the password `pass1` and these grants, such as `READ_TIMESERIES ON
+    /// root.a.**`, and logs in.
     pub async fn user(&self, name: &str, grants: &[&str]) -> Client {
         let root = self.root().await;
         root.run(&format!("CREATE USER {name} 'pass1'")).await;
         for grant in grants {
-            root.run(&format!("GRANT USER {name} PRIVILEGES {grant}")).await;
+            root.run(&format!("GRANT USER {name} PRIVILEGES {grant}"))
+                .await;
         }
         self.login(name, "pass1").await.unwrap()
     }
@@ -165,13 +194,18 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// The value of the variable that names a live server. Without it, says that the calling test is skipped.
+/// The value of the variable that names a live server. Without it, says that the calling test is
+/// skipped.
 pub fn live_server(variable: &str) -> Option<String> {
-    let value = std::env::var(variable).ok().filter(|value| !value.is_empty());
+    let value = std::env::var(variable)
+        .ok()
+        .filter(|value| !value.is_empty());
     if value.is_none() {
         // Written past the test runner's capture, so that it shows in a passing run.
-        let line =
-            format!("SKIPPED {}: {variable} is not set\n", std::thread::current().name().unwrap_or("a test"));
+        let line = format!(
+            "SKIPPED {}: {variable} is not set\n",
+            std::thread::current().name().unwrap_or("a test")
+        );
         std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
     }
     value
@@ -179,6 +213,16 @@ pub fn live_server(variable: &str) -> Option<String> {
 
 /// Every file below a folder.
 pub fn files(folder: &Path) -> Vec<PathBuf> {
-    let entries = std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
+    let entries = std::fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    entries
+        .flat_map(|path| {
+            if path.is_dir() {
+                files(&path)
+            } else {
+                vec![path]
+            }
+        })
+        .collect()
 }

@@ -25,7 +25,10 @@ impl Raw {
         let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
         stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
-        Self { stream, key: Vec::new() }
+        Self {
+            stream,
+            key: Vec::new(),
+        }
     }
 
     pub fn login(port: u16, user: &str, password: &str) -> Self {
@@ -43,7 +46,11 @@ impl<S: Read + Write> Raw<S> {
         if challenge.tag != 'R' {
             return vec![challenge];
         }
-        let answer = md5_hash(user.as_bytes(), password.as_bytes(), challenge.body[4..].try_into().unwrap());
+        let answer = md5_hash(
+            user.as_bytes(),
+            password.as_bytes(),
+            challenge.body[4..].try_into().unwrap(),
+        );
         self.send('p', &[answer.as_bytes(), b"\0"]);
         let messages = self.until_ready();
         self.key = messages
@@ -55,8 +62,10 @@ impl<S: Read + Write> Raw<S> {
     }
 
     pub fn startup(&mut self, parameters: &[(&str, &str)]) {
-        let parameters: String =
-            parameters.iter().map(|(name, value)| format!("{name}\0{value}\0")).collect();
+        let parameters: String = parameters
+            .iter()
+            .map(|(name, value)| format!("{name}\0{value}\0"))
+            .collect();
         self.packet(&[&[0, 3, 0, 0], parameters.as_bytes(), b"\0"]);
     }
 
@@ -88,7 +97,18 @@ impl<S: Read + Write> Raw<S> {
             .flat_map(|value| [&(value.len() as u32).to_be_bytes(), value.as_bytes()].concat())
             .collect();
         let count = (values.len() as u16).to_be_bytes();
-        self.send('B', &[portal.as_bytes(), b"\0", statement.as_bytes(), b"\0\0\0", &count, &each, b"\0\0"])
+        self.send(
+            'B',
+            &[
+                portal.as_bytes(),
+                b"\0",
+                statement.as_bytes(),
+                b"\0\0\0",
+                &count,
+                &each,
+                b"\0\0",
+            ],
+        )
     }
 
     /// `kind` is `S` for a statement, `P` for a portal.
@@ -112,7 +132,11 @@ impl<S: Read + Write> Raw<S> {
 
     /// The replies up to ReadyForQuery or the end, in brief: `1 2 D C(SELECT 1) E(42501) Z(I)`.
     pub fn summary(&mut self) -> String {
-        self.until_ready().iter().map(Message::brief).collect::<Vec<_>>().join(" ")
+        self.until_ready()
+            .iter()
+            .map(Message::brief)
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     pub fn until_ready(&mut self) -> Vec<Message> {
@@ -128,27 +152,43 @@ impl<S: Read + Write> Raw<S> {
     pub fn receive(&mut self) -> Option<Message> {
         let mut header = [0; 5];
         if let Err(error) = self.stream.read_exact(&mut header) {
-            assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "the gateway fell silent");
+            assert_ne!(
+                error.kind(),
+                std::io::ErrorKind::WouldBlock,
+                "the gateway fell silent"
+            );
             return None;
         }
         let mut body = vec![0; u32::from_be_bytes(header[1..].try_into().unwrap()) as usize - 4];
         self.stream.read_exact(&mut body).ok()?;
-        Some(Message { tag: header[0].into(), body })
+        Some(Message {
+            tag: header[0].into(),
+            body,
+        })
     }
 }
 
 impl Message {
     /// A field of an error or a notice.
     pub fn field(&self, code: char) -> String {
-        let field = self.body.split(|byte| *byte == 0).find(|field| field.first() == Some(&(code as u8)));
-        field.map(|field| String::from_utf8(field[1..].into()).unwrap()).unwrap_or_default()
+        let field = self
+            .body
+            .split(|byte| *byte == 0)
+            .find(|field| field.first() == Some(&(code as u8)));
+        field
+            .map(|field| String::from_utf8(field[1..].into()).unwrap())
+            .unwrap_or_default()
     }
 
     pub fn brief(&self) -> String {
         match self.tag {
             'E' | 'N' => format!("{}({})", self.tag, self.field('C')),
             'C' | 'Z' => {
-                format!("{}({})", self.tag, String::from_utf8_lossy(&self.body).trim_end_matches('\0'))
+                format!(
+                    "{}({})",
+                    self.tag,
+                    String::from_utf8_lossy(&self.body).trim_end_matches('\0')
+                )
             }
             tag => tag.into(),
         }

@@ -26,12 +26,24 @@ impl Direct {
     pub fn open(url: String, zone: &str) -> Self {
         let (account, hosts) = url.trim_start_matches("iotdb://").rsplit_once('@').unwrap();
         let account = <[&str; 2]>::from(account.split_once(':').unwrap());
-        let [user, password] = account.map(|part| text(&percent_decode_str(part).decode_utf8_lossy()));
+        let [user, password] =
+            account.map(|part| text(&percent_decode_str(part).decode_utf8_lossy()));
         let socket = TcpStream::connect(hosts.split(',').next().unwrap()).unwrap();
         socket.set_nodelay(true).unwrap();
-        let mut direct = Self { url, socket, statement: Thrift::I64(0) };
-        let session = direct
-            .call("openSession", structure([(1, Thrift::I32(2)), (2, text(zone)), (3, user), (4, password)]));
+        let mut direct = Self {
+            url,
+            socket,
+            statement: Thrift::I64(0),
+        };
+        let session = direct.call(
+            "openSession",
+            structure([
+                (1, Thrift::I32(2)),
+                (2, text(zone)),
+                (3, user),
+                (4, password),
+            ]),
+        );
         direct.statement = direct.call("requestStatementId", session[3].clone());
         direct
     }
@@ -42,13 +54,18 @@ impl Direct {
 
     #[track_caller]
     pub fn run(&mut self, sql: &str) -> Table {
-        self.query(sql).unwrap_or_else(|error| panic!("{sql}: {error}"))
+        self.query(sql)
+            .unwrap_or_else(|error| panic!("{sql}: {error}"))
     }
 
     /// The whole result, which must come in one reply; or the server's message.
     pub fn query(&mut self, sql: &str) -> Result<Table, String> {
-        let request =
-            [(1, Thrift::I64(0)), (2, text(sql)), (3, self.statement.clone()), (4, Thrift::I32(1 << 20))];
+        let request = [
+            (1, Thrift::I64(0)),
+            (2, text(sql)),
+            (3, self.statement.clone()),
+            (4, Thrift::I32(1 << 20)),
+        ];
         let reply = self.call("executeStatementV2", structure(request));
         if ![Thrift::I32(200), Thrift::I32(400)].contains(&reply[1][1]) {
             return Err(format!(
@@ -59,15 +76,22 @@ impl Direct {
         }
         let mut table = Table::default();
         let mut places = Vec::new();
-        let Some(names) = reply.get(3) else { return Ok(table) };
+        let Some(names) = reply.get(3) else {
+            return Ok(table);
+        };
         assert_ne!(reply.get(14), Some(&Thrift::Bool(true)));
         if reply.get(5) != Some(&Thrift::Bool(true)) {
             table.columns.push(("time".into(), "INT64".into()));
             places.push(0);
         }
-        for (position, (name, data_type)) in names.items().iter().zip(reply[6].items()).enumerate() {
+        for (position, (name, data_type)) in names.items().iter().zip(reply[6].items()).enumerate()
+        {
             table.columns.push((name.text(), data_type.text()));
-            let entries = if let Some(Thrift::Map(entries)) = reply.get(9) { &entries[..] } else { &[] };
+            let entries = if let Some(Thrift::Map(entries)) = reply.get(9) {
+                &entries[..]
+            } else {
+                &[]
+            };
             places.push(match entries.iter().find(|(key, _)| key == name) {
                 Some((_, Thrift::I32(place))) => *place as usize + 1,
                 _ => position + 1,
@@ -75,7 +99,12 @@ impl Direct {
         }
         for block in reply.get(13).map_or(&[][..], Thrift::items) {
             let columns = wire::columns(block.bytes());
-            let row = |row: usize| places.iter().map(|place| columns[*place][row].clone()).collect();
+            let row = |row: usize| {
+                places
+                    .iter()
+                    .map(|place| columns[*place][row].clone())
+                    .collect()
+            };
             table.rows.extend((0..columns[0].len()).map(row));
         }
         Ok(table)

@@ -11,7 +11,11 @@ use crate::harness::Sql;
 const QUERY: &str = "SELECT s FROM root.a.d";
 
 fn one_row(call: &Call) -> Answer {
-    if call.says("SELECT") { peer::result(&["s"], block(&[1], &[vec!["x"]]), false) } else { Answer::Usual }
+    if call.says("SELECT") {
+        peer::result(&["s"], block(&[1], &[vec!["x"]]), false)
+    } else {
+        Answer::Usual
+    }
 }
 
 /// The error for a result whose second part gets `fault`. The same client's next query must work.
@@ -24,7 +28,8 @@ async fn interrupted_by(fault: fn() -> Answer) -> (String, String) {
         _ if call.is_fetch() => fault(),
         _ => Answer::Usual,
     });
-    let (_gateway, client) = connect(&peer.url(), "call_timeout_ms = 1000\nframe_bytes = 100000").await;
+    let (_gateway, client) =
+        connect(&peer.url(), "call_timeout_ms = 1000\nframe_bytes = 100000").await;
     let error = client.error(QUERY).await;
     assert_eq!(client.rows(QUERY).await, ["1|x"]);
     (error.code().code().into(), error.message().into())
@@ -37,21 +42,43 @@ async fn a_result_that_is_cut_short_is_an_error() {
         Answer::Bytes(wire::frame(2, "fetchResultsV2", &reply)[..50].to_vec())
     }
     fn forgotten() -> Answer {
-        Answer::Reply(structure([(1, peer::status(200, "")), (7, Thrift::Bool(false))]))
+        Answer::Reply(structure([
+            (1, peer::status(200, "")),
+            (7, Thrift::Bool(false)),
+        ]))
     }
     let faults: [(fn() -> Answer, _, _); 8] = [
         (|| Answer::HangUp, "08006", "was lost"),
         (half_a_reply, "08006", "was lost"),
         (|| Answer::Silence, "57014", "iotdb.call_timeout_ms"),
         (forgotten, "57014", "before its last row"),
-        (|| peer::failure(715, "Query was killed"), "57014", "715: Query was killed"),
-        (|| Answer::Bytes(b"HTTP/1.1 400".to_vec()), "54000", "iotdb.frame_bytes"),
-        (|| Answer::Bytes(b"\0\0\0\x04oops".to_vec()), "08006", "cannot be read"),
-        (|| Answer::Reply(peer::batch(block(&[2], &[]), false)), "08006", "lacks a column"),
+        (
+            || peer::failure(715, "Query was killed"),
+            "57014",
+            "715: Query was killed",
+        ),
+        (
+            || Answer::Bytes(b"HTTP/1.1 400".to_vec()),
+            "54000",
+            "iotdb.frame_bytes",
+        ),
+        (
+            || Answer::Bytes(b"\0\0\0\x04oops".to_vec()),
+            "08006",
+            "cannot be read",
+        ),
+        (
+            || Answer::Reply(peer::batch(block(&[2], &[]), false)),
+            "08006",
+            "lacks a column",
+        ),
     ];
     for (fault, state, words) in faults {
         let error = interrupted_by(fault).await;
-        assert!(error.0 == state && error.1.contains(words), "wanted {state} {words}, got {error:?}");
+        assert!(
+            error.0 == state && error.1.contains(words),
+            "wanted {state} {words}, got {error:?}"
+        );
     }
 }
 
@@ -59,12 +86,26 @@ async fn a_result_that_is_cut_short_is_an_error() {
 async fn the_gateway_starts_while_iotdb_is_down() {
     let down = Arc::new(AtomicBool::new(true));
     let is_down = down.clone();
-    let peer = Peer::start(move |call| if is_down.load(SeqCst) { Answer::HangUp } else { one_row(call) });
+    let peer = Peer::start(move |call| {
+        if is_down.load(SeqCst) {
+            Answer::HangUp
+        } else {
+            one_row(call)
+        }
+    });
     let (_gateway, client) = connect(&peer.url(), "").await;
-    client.batch_execute("CREATE USER alice 'pass1'").await.unwrap();
+    client
+        .batch_execute("CREATE USER alice 'pass1'")
+        .await
+        .unwrap();
     let error = client.error(QUERY).await;
     assert_eq!(error.code().code(), "08006");
-    assert!(error.message().contains(&format!("cannot be reached at {}", peer.address)), "{error}");
+    assert!(
+        error
+            .message()
+            .contains(&format!("cannot be reached at {}", peer.address)),
+        "{error}"
+    );
     down.store(false, SeqCst);
     assert_eq!(client.rows(QUERY).await, ["1|x"]);
 }
@@ -77,7 +118,10 @@ async fn a_refused_login_does_not_show_the_password() {
     });
     let (_gateway, client) = connect(&peer.url(), "").await;
     let error = format!("{:?}", client.error(QUERY).await);
-    assert!(error.contains("refused the gateway's login") && !error.contains(PASSWORD), "{error}");
+    assert!(
+        error.contains("refused the gateway's login") && !error.contains(PASSWORD),
+        "{error}"
+    );
 }
 
 #[tokio::test]
@@ -108,19 +152,40 @@ async fn a_connection_from_before_a_restart_fails_no_statement() {
     let alive = oldest_alive.clone();
     let peer = Peer::start(move |call| {
         seen.fetch_max(call.socket, SeqCst);
-        if call.socket < alive.load(SeqCst) { Answer::HangUp } else { one_row(call) }
+        if call.socket < alive.load(SeqCst) {
+            Answer::HangUp
+        } else {
+            one_row(call)
+        }
     });
     let (_gateway, client) = connect(&peer.url(), "").await;
-    for sql in [QUERY, QUERY, "INSERT INTO root.a.d(time, s) VALUES (1, 1)", "CREATE DATABASE root.b"] {
+    for sql in [
+        QUERY,
+        QUERY,
+        "INSERT INTO root.a.d(time, s) VALUES (1, 1)",
+        "CREATE DATABASE root.b",
+    ] {
         client.batch_execute(sql).await.unwrap();
         oldest_alive.store(newest.load(SeqCst) + 1, SeqCst);
     }
-    assert_eq!((peer.calls("insertTablet").len(), peer.statements("CREATE").len()), (1, 1));
+    assert_eq!(
+        (
+            peer.calls("insertTablet").len(),
+            peer.statements("CREATE").len()
+        ),
+        (1, 1)
+    );
 }
 
 #[tokio::test]
 async fn a_change_of_the_schema_is_never_sent_twice() {
-    let peer = Peer::start(|call| if call.says("CREATE") { Answer::HangUp } else { one_row(call) });
+    let peer = Peer::start(|call| {
+        if call.says("CREATE") {
+            Answer::HangUp
+        } else {
+            one_row(call)
+        }
+    });
     let (_gateway, client) = connect(&peer.url(), "").await;
     client.run(QUERY).await;
     assert_eq!(client.code("CREATE DATABASE root.a").await, "08006");
@@ -129,24 +194,42 @@ async fn a_change_of_the_schema_is_never_sent_twice() {
 
 #[tokio::test]
 async fn a_write_that_iotdb_does_not_acknowledge_fails() {
-    let peer =
-        Peer::start(|call| if call.method == "insertTablet" { Answer::Silence } else { Answer::Usual });
+    let peer = Peer::start(|call| {
+        if call.method == "insertTablet" {
+            Answer::Silence
+        } else {
+            Answer::Usual
+        }
+    });
     let (_gateway, client) = connect(&peer.url(), "call_timeout_ms = 1000").await;
-    let error = client.error("INSERT INTO root.a.d(time, s) VALUES (1, 1)").await;
+    let error = client
+        .error("INSERT INTO root.a.d(time, s) VALUES (1, 1)")
+        .await;
     assert_eq!(error.code().code(), "57014");
-    assert_eq!(error.detail(), Some("Some values may have been written for root.a.d."));
+    assert_eq!(
+        error.detail(),
+        Some("Some values may have been written for root.a.d.")
+    );
 }
 
 #[tokio::test]
 async fn a_failure_inside_a_success_fails_the_write() {
     let peer = Peer::start(|call| match call.method.as_str() {
         "insertTablet" => {
-            let parts = Thrift::List(vec![peer::status(200, ""), peer::status(611, "the disk is full")]);
+            let parts = Thrift::List(vec![
+                peer::status(200, ""),
+                peer::status(611, "the disk is full"),
+            ]);
             Answer::Reply(structure([(1, Thrift::I32(400)), (3, parts)]))
         }
         _ => Answer::Usual,
     });
     let (_gateway, client) = connect(&peer.url(), "").await;
-    let error = client.error("INSERT INTO root.a.d(time, s) VALUES (1, 1)").await;
-    assert_eq!((error.code().code(), error.message()), ("58030", "611: the disk is full"));
+    let error = client
+        .error("INSERT INTO root.a.d(time, s) VALUES (1, 1)")
+        .await;
+    assert_eq!(
+        (error.code().code(), error.message()),
+        ("58030", "611: the disk is full")
+    );
 }

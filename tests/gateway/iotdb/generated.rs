@@ -1,4 +1,5 @@
-//! Generated queries: the gateway answers as IoTDB answers the original text, and so does the embedded backend.
+//! Generated queries: the gateway answers as IoTDB answers the original text, and so does the
+//! embedded backend.
 
 use std::collections::BTreeMap;
 
@@ -24,7 +25,9 @@ fn one_of(choices: &'static [&'static str]) -> Text {
 /// Fills each `{}` of `template` from `parts`.
 fn fill(template: &'static str, parts: impl Into<Vec<Text>>) -> Text {
     let join = move |parts: Vec<String>| {
-        parts.iter().fold(template.into(), |text: String, part| text.replacen("{}", part, 1))
+        parts.iter().fold(template.into(), |text: String, part| {
+            text.replacen("{}", part, 1)
+        })
     };
     parts.into().prop_map(join).boxed()
 }
@@ -34,7 +37,9 @@ fn maybe(text: Text) -> Text {
 }
 
 fn list(item: Text) -> Text {
-    prop::collection::vec(item, 1..4).prop_map(|items| items.join(", ")).boxed()
+    prop::collection::vec(item, 1..4)
+        .prop_map(|items| items.join(", "))
+        .boxed()
 }
 
 fn series() -> Text {
@@ -57,10 +62,21 @@ fn number() -> Text {
     let operator = || one_of(&["+", "-", "*", "/", "%"]);
     let deeper = move |inner: Text| {
         prop_oneof![
-            fill("{} {} {}", [inner.clone(), operator(), prop_oneof![series(), constant()].boxed()]),
+            fill(
+                "{} {} {}",
+                [
+                    inner.clone(),
+                    operator(),
+                    prop_oneof![series(), constant()].boxed()
+                ]
+            ),
             fill(
                 "{} {} ({})",
-                [prop_oneof![series(), one_of(&["2", "0.5"])].boxed(), operator(), inner.clone()]
+                [
+                    prop_oneof![series(), one_of(&["2", "0.5"])].boxed(),
+                    operator(),
+                    inner.clone()
+                ]
             ),
             fill("(-({}))", [inner]),
         ]
@@ -86,11 +102,24 @@ fn condition(misread: bool) -> Text {
         fill("{} {} time", [time(), comparison()]),
         one_of(&["t NOT LIKE 'p%'", "t NOT REGEXP '.*e'"]),
     ];
-    let leaf = if misread { prop_oneof![2 => plain, 1 => tricky].boxed() } else { plain.boxed() };
+    let leaf = if misread {
+        prop_oneof![2 => plain, 1 => tricky].boxed()
+    } else {
+        plain.boxed()
+    };
     let deeper = move |inner: Text| {
-        let joined = fill("{} {} {}", [inner.clone(), one_of(&["AND", "OR", "&&", "||"]), inner.clone()]);
-        let enclosed =
-            fill(if misread { "NOT ({})" } else { "({})" }, [prop_oneof![joined.clone(), inner].boxed()]);
+        let joined = fill(
+            "{} {} {}",
+            [
+                inner.clone(),
+                one_of(&["AND", "OR", "&&", "||"]),
+                inner.clone(),
+            ],
+        );
+        let enclosed = fill(
+            if misread { "NOT ({})" } else { "({})" },
+            [prop_oneof![joined.clone(), inner].boxed()],
+        );
         prop_oneof![joined, enclosed]
     };
     leaf.prop_recursive(3, 6, 2, deeper).boxed()
@@ -109,12 +138,30 @@ fn aggregate() -> Text {
 
 fn windows() -> Text {
     let sizes = || one_of(&["7ms", "20ms", "10ms, 15ms", "20ms, 10ms"]);
-    let ends = || [one_of(&["0", "3", "10"]), one_of(&["41", "60", "90"]), sizes()];
-    prop_oneof![fill("GROUP BY ([{}, {}), {})", ends()), fill("GROUP BY (({}, {}], {})", ends())].boxed()
+    let ends = || {
+        [
+            one_of(&["0", "3", "10"]),
+            one_of(&["41", "60", "90"]),
+            sizes(),
+        ]
+    };
+    prop_oneof![
+        fill("GROUP BY ([{}, {}), {})", ends()),
+        fill("GROUP BY (({}, {}], {})", ends())
+    ]
+    .boxed()
 }
 
 fn query(misread: bool) -> Text {
-    let from = || one_of(&["FROM @.d1", "FROM @.d2", "FROM @.d3", "FROM @.d2, @.d1", "FROM @.d*"]);
+    let from = || {
+        one_of(&[
+            "FROM @.d1",
+            "FROM @.d2",
+            "FROM @.d3",
+            "FROM @.d2, @.d1",
+            "FROM @.d*",
+        ])
+    };
     let filter = || maybe(fill("WHERE {}", [condition(misread)]));
     let page = || maybe(one_of(&["LIMIT 3", "LIMIT 4 OFFSET 2", "OFFSET 5"]));
     let order = || maybe(one_of(&["ORDER BY TIME DESC", "ORDER BY TIME"]));
@@ -125,10 +172,23 @@ fn query(misread: bool) -> Text {
         1 => fill("{} {} {}", [series(), comparison(), constant()]),
     ];
     let special = prop_oneof![
-        fill("{}({})", [one_of(&["abs", "sin", "round", "diff"]), number()]),
-        fill("CASE WHEN {} > {} THEN {} ELSE {} END", [series(), constant(), series(), constant()]),
-        fill("CAST({} AS {})", [series(), one_of(&["INT64", "TEXT", "BOOLEAN"])]),
-        one_of(&["SUBSTRING(t FROM 2 FOR 2)", "replace(t, 'e', '''')", "top_k(d, 'k'='2')"]),
+        fill(
+            "{}({})",
+            [one_of(&["abs", "sin", "round", "diff"]), number()]
+        ),
+        fill(
+            "CASE WHEN {} > {} THEN {} ELSE {} END",
+            [series(), constant(), series(), constant()]
+        ),
+        fill(
+            "CAST({} AS {})",
+            [series(), one_of(&["INT64", "TEXT", "BOOLEAN"])]
+        ),
+        one_of(&[
+            "SUBSTRING(t FROM 2 FOR 2)",
+            "replace(t, 'e', '''')",
+            "top_k(d, 'k'='2')"
+        ]),
     ];
     // IoTDB 1.2 returns too many rows for a limit on windows that overlap.
     let is_sound = |sql: &String| !(sql.contains("20ms, 10ms") && sql.contains("LIMIT"));
@@ -156,22 +216,51 @@ fn query(misread: bool) -> Text {
     .boxed()
 }
 
-/// Three devices, of which the second is aligned. Numbers are multiples of 1/4, so sums are exact in any order.
+/// Three devices, of which the second is aligned. Numbers are multiples of 1/4, so sums are exact
+/// in any order.
 async fn load(client: &Client) {
-    client.run(&format!("CREATE ALIGNED TIMESERIES {DATABASE}.d2({COLUMNS})")).await;
+    client
+        .run(&format!(
+            "CREATE ALIGNED TIMESERIES {DATABASE}.d2({COLUMNS})"
+        ))
+        .await;
     for device in 1..=3_i32 {
         for column in COLUMNS.split(", ").filter(|_| device != 2) {
-            client.run(&format!("CREATE TIMESERIES {DATABASE}.d{device}.{column}")).await;
+            client
+                .run(&format!("CREATE TIMESERIES {DATABASE}.d{device}.{column}"))
+                .await;
         }
         let row = |time: i32| {
             let number = |salt: i32| (time * salt + device * 5) % 19 - 7;
-            let text = ["'pike'", "'perch'", "'eel'", "'it''s'", "''"][(time * device % 5) as usize];
+            let text =
+                ["'pike'", "'perch'", "'eel'", "'it''s'", "''"][(time * device % 5) as usize];
             let [f, d] = [11, 13].map(|salt| f64::from(number(salt)) / 4.0);
-            let cells = format!("{} {} {f} {d} {} {text}", number(3), number(7), number(5) > 0);
-            let cell = |(at, cell)| if (time + at * device) % (at + 3) == 0 { "null" } else { cell };
-            format!("({time}, {})", (0..).zip(cells.split(' ')).map(cell).collect::<Vec<_>>().join(", "))
+            let cells = format!(
+                "{} {} {f} {d} {} {text}",
+                number(3),
+                number(7),
+                number(5) > 0
+            );
+            let cell = |(at, cell)| {
+                if (time + at * device) % (at + 3) == 0 {
+                    "null"
+                } else {
+                    cell
+                }
+            };
+            format!(
+                "({time}, {})",
+                (0..)
+                    .zip(cells.split(' '))
+                    .map(cell)
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            )
         };
-        let values: Vec<_> = (1..64).filter(|time| time * (device + 2) % 7 < 4).map(row).collect();
+        let values: Vec<_> = (1..64)
+            .filter(|time| time * (device + 2) % 7 < 4)
+            .map(row)
+            .collect();
         client
             .run(&format!(
                 "INSERT INTO {DATABASE}.d{device}(time, i, l, f, d, b, t) VALUES {}",
@@ -188,7 +277,11 @@ fn by_column_name(table: &Table) -> Table {
     let columns = order.iter().map(|at| table.columns[*at].clone()).collect();
     Table {
         columns,
-        rows: table.rows.iter().map(|row| order.iter().map(|at| row[*at].clone()).collect()).collect(),
+        rows: table
+            .rows
+            .iter()
+            .map(|row| order.iter().map(|at| row[*at].clone()).collect())
+            .collect(),
     }
 }
 
@@ -201,28 +294,39 @@ fn queries(misread: bool) -> Vec<String> {
     let cases = config.cases;
     let mut runner = TestRunner::new(config);
     let query = query(misread);
-    (0..cases).map(|_| query.new_tree(&mut runner).unwrap().current()).collect()
+    (0..cases)
+        .map(|_| query.new_tree(&mut runner).unwrap().current())
+        .collect()
 }
 
 /// The rows, or the error's text. `None` for a query outside the embedded backend's subset.
 async fn answer(client: &Client, sql: &str) -> Option<Result<Table, String>> {
     match table(client, sql).await {
         Err(error) if error.as_db_error().unwrap().message().contains("embedded") => None,
-        outcome => Some(outcome.map(|table| by_column_name(&table)).map_err(|error| format!("{error:?}"))),
+        outcome => Some(
+            outcome
+                .map(|table| by_column_name(&table))
+                .map_err(|error| format!("{error:?}")),
+        ),
     }
 }
 
-/// IoTDB 2.0 loses rows where `OR` joins a time and a value that is null, and will not compare an integer
-/// series with a fraction. The embedded backend is not held to those answers.
+/// IoTDB 2.0 loses rows where `OR` joins a time and a value that is null, and will not compare an
+/// integer series with a fraction. The embedded backend is not held to those answers.
 fn meets_fault_of_2_0(sql: &str, answer: &Option<Result<Table, String>>) -> bool {
     let filter = sql.split_once("WHERE").map_or("", |(_, filter)| filter);
-    filter.contains("time") && [" OR ", "||", "NOT ("].iter().any(|word| filter.contains(word))
+    filter.contains("time")
+        && [" OR ", "||", "NOT ("]
+            .iter()
+            .any(|word| filter.contains(word))
         || matches!(answer, Some(Err(message)) if message.contains("cannot be cast to"))
 }
 
 #[tokio::test]
 async fn both_backends_answer_as_iotdb_does() {
-    let Some(mut direct) = Direct::with_database(DATABASE) else { return };
+    let Some(mut direct) = Direct::with_database(DATABASE) else {
+        return;
+    };
     let (_gateway, proxied) = connect(&direct.url, "").await;
     let embedded_gateway = Gateway::start();
     let embedded = epoch_client(&embedded_gateway).await;
@@ -230,27 +334,58 @@ async fn both_backends_answer_as_iotdb_does() {
     load(&embedded).await;
     let mut differences = Vec::new();
     let mut equal = BTreeMap::<_, usize>::new();
-    let mut compare = |pair, sql: &str, expected: &Option<_>, got: Option<_>| match (expected, got) {
-        (Some(Ok(expected)), Some(Ok(got))) if *expected == got => *equal.entry(pair).or_default() += 1,
+    let mut compare = |pair, sql: &str, expected: &Option<_>, got: Option<_>| match (expected, got)
+    {
+        (Some(Ok(expected)), Some(Ok(got))) if *expected == got => {
+            *equal.entry(pair).or_default() += 1
+        }
         (Some(Err(_)), Some(Err(_))) | (None, _) | (_, None) => {}
-        (Some(expected), Some(got)) => differences.push(format!("{pair}: {sql}\n  {expected:?}\n  {got:?}")),
+        (Some(expected), Some(got)) => {
+            differences.push(format!("{pair}: {sql}\n  {expected:?}\n  {got:?}"))
+        }
     };
     let plain = queries(false);
     let is_1_2 = direct.is_version_1_2();
     for sql in &plain {
         let expected = Some(direct.query(sql).map(|table| by_column_name(&table)));
-        compare("IoTDB and the gateway", sql, &expected, answer(&proxied, sql).await);
+        compare(
+            "IoTDB and the gateway",
+            sql,
+            &expected,
+            answer(&proxied, sql).await,
+        );
         if is_1_2 || !meets_fault_of_2_0(sql, &expected) {
-            compare("IoTDB and embedded", sql, &expected, answer(&embedded, sql).await);
+            compare(
+                "IoTDB and embedded",
+                sql,
+                &expected,
+                answer(&embedded, sql).await,
+            );
         }
     }
     for sql in &queries(true) {
         let got = answer(&proxied, sql).await;
         if is_1_2 || !meets_fault_of_2_0(sql, &got) {
-            compare("embedded and the gateway", sql, &answer(&embedded, sql).await, got);
+            compare(
+                "embedded and the gateway",
+                sql,
+                &answer(&embedded, sql).await,
+                got,
+            );
         }
     }
     eprintln!("equal results of {} queries each: {equal:?}", plain.len());
-    assert!(differences.is_empty(), "{} differences:\n{}", differences.len(), differences.join("\n"));
-    assert_eq!(equal.values().filter(|count| **count > plain.len() / 2).count(), 3);
+    assert!(
+        differences.is_empty(),
+        "{} differences:\n{}",
+        differences.len(),
+        differences.join("\n")
+    );
+    assert_eq!(
+        equal
+            .values()
+            .filter(|count| **count > plain.len() / 2)
+            .count(),
+        3
+    );
 }

@@ -46,7 +46,11 @@ async fn emptied(client: &Client, database: &str, time: usize) -> Vec<usize> {
     for (place, series) in SERIES.iter().enumerate() {
         let path = format!("{database}.{series}");
         let (device, name) = path.rsplit_once('.').unwrap();
-        let counts = client.rows(&format!("SELECT count({name}) FROM {device} WHERE time = {time}")).await;
+        let counts = client
+            .rows(&format!(
+                "SELECT count({name}) FROM {device} WHERE time = {time}"
+            ))
+            .await;
         if counts != ["1"] {
             places.push(place);
         }
@@ -58,13 +62,25 @@ async fn fill(client: &Client, database: &str, time: usize) {
     for series in SERIES {
         let path = format!("{database}.{series}");
         let (device, name) = path.rsplit_once('.').unwrap();
-        let aligned = if series.starts_with("aligned") { "ALIGNED" } else { "" };
-        client.run(&format!("INSERT INTO {device}(time, {name}) {aligned} VALUES ({time}, 1)")).await;
+        let aligned = if series.starts_with("aligned") {
+            "ALIGNED"
+        } else {
+            ""
+        };
+        client
+            .run(&format!(
+                "INSERT INTO {device}(time, {name}) {aligned} VALUES ({time}, 1)"
+            ))
+            .await;
     }
 }
 
 /// Deletes each pattern as a user who may delete no more. `flush` puts the points so far on disk.
-async fn each_pattern_deletes_its_matches(gateway: &Gateway, database: &str, mut flush: impl FnMut()) {
+async fn each_pattern_deletes_its_matches(
+    gateway: &Gateway,
+    database: &str,
+    mut flush: impl FnMut(),
+) {
     let root = gateway.root().await;
     for (number, (pattern, matches)) in MATCHES.into_iter().enumerate() {
         let grant = format!("DELETE_TIMESERIES ON {database}.{pattern}");
@@ -75,12 +91,23 @@ async fn each_pattern_deletes_its_matches(gateway: &Gateway, database: &str, mut
             flush();
             fill(&root, database, on_disk + 1).await;
             user.run(&format!("{verb} {database}.{pattern}")).await;
-            let listed = root.rows(&format!("SHOW TIMESERIES {database}.**")).await.len();
-            assert_eq!(listed, SERIES.len() - round * matches.len(), "{verb} {pattern}");
+            let listed = root
+                .rows(&format!("SHOW TIMESERIES {database}.**"))
+                .await
+                .len();
+            assert_eq!(
+                listed,
+                SERIES.len() - round * matches.len(),
+                "{verb} {pattern}"
+            );
             // A series that is made anew must not have its old points.
             fill(&root, database, 1000 + on_disk).await;
             for time in [on_disk, on_disk + 1] {
-                assert_eq!(emptied(&root, database, time).await, matches, "{verb} {pattern}, at {time}");
+                assert_eq!(
+                    emptied(&root, database, time).await,
+                    matches,
+                    "{verb} {pattern}, at {time}"
+                );
             }
         }
     }
@@ -89,7 +116,9 @@ async fn each_pattern_deletes_its_matches(gateway: &Gateway, database: &str, mut
 #[tokio::test]
 async fn a_deletion_removes_exactly_what_its_pattern_matches() {
     each_pattern_deletes_its_matches(&Gateway::start(), "root.a", || {}).await;
-    let Some(mut direct) = Direct::with_database("root.pathgate_exact") else { return };
+    let Some(mut direct) = Direct::with_database("root.pathgate_exact") else {
+        return;
+    };
     let (gateway, _) = connect(&direct.url, "").await;
     let flush = || drop(direct.run("FLUSH root.pathgate_exact"));
     each_pattern_deletes_its_matches(&gateway, "root.pathgate_exact", flush).await;
@@ -97,102 +126,191 @@ async fn a_deletion_removes_exactly_what_its_pattern_matches() {
 
 #[tokio::test]
 async fn a_deletion_of_many_series_is_complete() {
-    let Some(mut direct) = Direct::with_database("root.pathgate_many") else { return };
+    let Some(mut direct) = Direct::with_database("root.pathgate_many") else {
+        return;
+    };
     let (_gateway, client) = connect(&direct.url, "").await;
     let names = Vec::from_iter((0..250).map(|n| format!("s{n}"))).join(",");
     let values = ["1"; 250].join(",");
     for device in 0..10 {
         let rows = format!("(1, {values}), (2, {values})");
-        client.run(&format!("INSERT INTO root.pathgate_many.d{device}(time, {names}) VALUES {rows}")).await;
+        client
+            .run(&format!(
+                "INSERT INTO root.pathgate_many.d{device}(time, {names}) VALUES {rows}"
+            ))
+            .await;
     }
-    client.run("DELETE FROM root.pathgate_many.*.s* WHERE time < 2").await;
+    client
+        .run("DELETE FROM root.pathgate_many.*.s* WHERE time < 2")
+        .await;
     let rows = direct.run("SELECT * FROM root.pathgate_many.*").rows;
     assert_eq!(rows, [[vec!["2"], vec!["1"; 2500]].concat()]);
     client.run("DELETE TIMESERIES root.pathgate_many.**").await;
-    assert_eq!(direct.run("COUNT TIMESERIES root.pathgate_many.**").rows, [["0"]]);
-    assert_eq!(client.code("DELETE TIMESERIES root.pathgate_many.**").await, "42704");
+    assert_eq!(
+        direct.run("COUNT TIMESERIES root.pathgate_many.**").rows,
+        [["0"]]
+    );
+    assert_eq!(
+        client.code("DELETE TIMESERIES root.pathgate_many.**").await,
+        "42704"
+    );
     client.run("DELETE FROM root.pathgate_many.**").await;
 }
 
 async fn an_alias_deletes_only_for_who_may_delete_its_series(gateway: &Gateway, device: &str) {
     let root = gateway.root().await;
-    root.run(&format!("CREATE TIMESERIES {device}.secret(open) INT32")).await;
-    root.run(&format!("INSERT INTO {device}(time, secret) VALUES (1, 1), (2, 2)")).await;
-    let alice = gateway.user("alice", &[&format!("DELETE_TIMESERIES ON {device}.o*")]).await;
+    root.run(&format!("CREATE TIMESERIES {device}.secret(open) INT32"))
+        .await;
+    root.run(&format!(
+        "INSERT INTO {device}(time, secret) VALUES (1, 1), (2, 2)"
+    ))
+    .await;
+    let alice = gateway
+        .user("alice", &[&format!("DELETE_TIMESERIES ON {device}.o*")])
+        .await;
     alice.run(&format!("DELETE FROM {device}.o*")).await;
-    assert_eq!(alice.code(&format!("DELETE TIMESERIES {device}.o*")).await, "42704");
+    assert_eq!(
+        alice.code(&format!("DELETE TIMESERIES {device}.o*")).await,
+        "42704"
+    );
     for verb in ["DELETE FROM", "DELETE TIMESERIES"] {
         let error = alice.error(&format!("{verb} {device}.open")).await;
-        assert!(error.code().code() == "42501" && !format!("{error:?}").contains("secret"), "{error:?}");
+        assert!(
+            error.code().code() == "42501" && !format!("{error:?}").contains("secret"),
+            "{error:?}"
+        );
     }
-    root.run(&format!("GRANT USER alice PRIVILEGES DELETE_TIMESERIES ON {device}.secret")).await;
-    alice.run(&format!("DELETE FROM {device}.open WHERE time = 1")).await;
-    assert_eq!(root.rows(&format!("SELECT count(secret), sum(secret) FROM {device}")).await, ["1|2"]);
+    root.run(&format!(
+        "GRANT USER alice PRIVILEGES DELETE_TIMESERIES ON {device}.secret"
+    ))
+    .await;
+    alice
+        .run(&format!("DELETE FROM {device}.open WHERE time = 1"))
+        .await;
+    assert_eq!(
+        root.rows(&format!("SELECT count(secret), sum(secret) FROM {device}"))
+            .await,
+        ["1|2"]
+    );
     alice.run(&format!("DELETE TIMESERIES {device}.open")).await;
-    assert_eq!(root.rows(&format!("COUNT TIMESERIES {device}.*")).await, ["0"]);
+    assert_eq!(
+        root.rows(&format!("COUNT TIMESERIES {device}.*")).await,
+        ["0"]
+    );
 }
 
 #[tokio::test]
 async fn a_deletion_by_alias_needs_the_series_behind_it() {
     an_alias_deletes_only_for_who_may_delete_its_series(&Gateway::start(), "root.a.d").await;
-    let Some(direct) = Direct::with_database("root.pathgate_behind") else { return };
+    let Some(direct) = Direct::with_database("root.pathgate_behind") else {
+        return;
+    };
     let (gateway, _) = connect(&direct.url, "").await;
     an_alias_deletes_only_for_who_may_delete_its_series(&gateway, "root.pathgate_behind.d").await;
 }
 
 #[tokio::test]
 async fn only_the_databases_that_a_pattern_matches_are_deleted() {
-    let Some(mut direct) = Direct::with_database("root.pathgate_dbs.keep") else { return };
+    let Some(mut direct) = Direct::with_database("root.pathgate_dbs.keep") else {
+        return;
+    };
     for name in ["d1", "`d-2`", "d3.inner"] {
         drop(direct.query(&format!("CREATE DATABASE root.pathgate_dbs.{name}")));
     }
     let (_gateway, client) = connect(&direct.url, "").await;
     for pattern in ["", ".keep.**", ".keep.*", ".keep.d", ".`*`"] {
-        assert_eq!(client.code(&format!("DELETE DATABASE root.pathgate_dbs{pattern}")).await, "42704");
+        assert_eq!(
+            client
+                .code(&format!("DELETE DATABASE root.pathgate_dbs{pattern}"))
+                .await,
+            "42704"
+        );
     }
     client.run("DELETE DATABASE root.pathgate_dbs.d*").await;
     let rows = direct.run("SHOW DATABASES root.pathgate_dbs.**").rows;
     let mut left = Vec::from_iter(rows.iter().map(|row| &row[0]));
     left.sort();
-    assert_eq!(left, ["root.pathgate_dbs.d3.inner", "root.pathgate_dbs.keep"]);
+    assert_eq!(
+        left,
+        ["root.pathgate_dbs.d3.inner", "root.pathgate_dbs.keep"]
+    );
 }
 
 #[tokio::test]
 async fn points_that_are_written_after_a_deletion_are_kept() {
-    let Some(mut direct) = Direct::with_database("root.pathgate_after") else { return };
+    let Some(mut direct) = Direct::with_database("root.pathgate_after") else {
+        return;
+    };
     let (_gateway, client) = connect(&direct.url, "").await;
-    for (number, deletion) in
-        ["FROM @.s", "FROM @.s WHERE time < 5", "FROM @.*", "TIMESERIES @.s", "TIMESERIES @.*"]
-            .into_iter()
-            .enumerate()
+    for (number, deletion) in [
+        "FROM @.s",
+        "FROM @.s WHERE time < 5",
+        "FROM @.*",
+        "TIMESERIES @.s",
+        "TIMESERIES @.*",
+    ]
+    .into_iter()
+    .enumerate()
     {
         let device = format!("root.pathgate_after.d{number}");
-        client.run(&format!("INSERT INTO {device}(time, s, t) ALIGNED VALUES (1, 1, 1)")).await;
-        client.run(&format!("DELETE {}", deletion.replace('@', &device))).await;
-        client.run(&format!("INSERT INTO {device}(time, s, t) ALIGNED VALUES (2, 2, 2)")).await;
+        client
+            .run(&format!(
+                "INSERT INTO {device}(time, s, t) ALIGNED VALUES (1, 1, 1)"
+            ))
+            .await;
+        client
+            .run(&format!("DELETE {}", deletion.replace('@', &device)))
+            .await;
+        client
+            .run(&format!(
+                "INSERT INTO {device}(time, s, t) ALIGNED VALUES (2, 2, 2)"
+            ))
+            .await;
         direct.run("FLUSH root.pathgate_after");
-        assert_eq!(direct.run(&format!("SELECT s FROM {device}")).rows, [["2", "2"]], "{deletion}");
+        assert_eq!(
+            direct.run(&format!("SELECT s FROM {device}")).rows,
+            [["2", "2"]],
+            "{deletion}"
+        );
     }
 }
 
 #[tokio::test]
 async fn a_node_that_iotdb_cannot_record_is_never_named() {
-    let Some(mut direct) = Direct::with_database("root.pathgate_record") else { return };
+    let Some(mut direct) = Direct::with_database("root.pathgate_record") else {
+        return;
+    };
     let (_gateway, client) = connect(&direct.url, "").await;
     let sql = |text: &str| text.replace('@', "root.pathgate_record");
-    client.run(&sql("INSERT INTO @.d(time, `root`, s) VALUES (1, 1, 1)")).await;
+    client
+        .run(&sql("INSERT INTO @.d(time, `root`, s) VALUES (1, 1, 1)"))
+        .await;
     direct.run(&sql("FLUSH @"));
     let counts = sql("SELECT count(`root`), count(s) FROM @.d");
     for path in ["d.`root`", "d.r*", "**.`root`"] {
-        assert_eq!(client.code(&sql(&format!("DELETE FROM @.{path}"))).await, "0A000", "{path}");
+        assert_eq!(
+            client.code(&sql(&format!("DELETE FROM @.{path}"))).await,
+            "0A000",
+            "{path}"
+        );
     }
     client.run(&sql("DELETE FROM @.d.s")).await;
     assert_eq!(direct.run(&counts).rows, [["1", "0"]]);
     client.run(&sql("DELETE FROM @.**")).await;
     assert_eq!(direct.run(&counts).rows, [["0", "0"]]);
     for device in ["@.`ROOT`", "@.`a\rb`"] {
-        client.run(&sql(&format!("INSERT INTO {device}(time, s) VALUES (1, 1)"))).await;
-        assert_eq!(client.code(&sql(&format!("DELETE TIMESERIES {device}.*"))).await, "0A000", "{device}");
+        client
+            .run(&sql(&format!(
+                "INSERT INTO {device}(time, s) VALUES (1, 1)"
+            )))
+            .await;
+        assert_eq!(
+            client
+                .code(&sql(&format!("DELETE TIMESERIES {device}.*")))
+                .await,
+            "0A000",
+            "{device}"
+        );
     }
     client.run(&sql("DELETE DATABASE @")).await;
 }

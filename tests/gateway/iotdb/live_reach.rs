@@ -6,18 +6,33 @@ use crate::harness::Sql;
 
 #[tokio::test]
 async fn a_ttl_below_a_database_does_not_expire_its_other_devices() {
-    let Some(mut direct) = Direct::with_database("root.pathgate_ttl") else { return };
+    let Some(mut direct) = Direct::with_database("root.pathgate_ttl") else {
+        return;
+    };
     direct.run("INSERT INTO root.pathgate_ttl.theirs(time, s) VALUES (1, 1)");
     let (gateway, root) = connect(&direct.url, "").await;
-    let alice = gateway.user("alice", &["CREATE_DATABASE ON root.pathgate_ttl.mine, root.**.mine"]).await;
+    let alice = gateway
+        .user(
+            "alice",
+            &["CREATE_DATABASE ON root.pathgate_ttl.mine, root.**.mine"],
+        )
+        .await;
     let count = "SELECT count(s) FROM root.pathgate_ttl.theirs";
     for pattern in ["root.pathgate_ttl.mine", "root.pathgate_ttl.**.mine"] {
         // Whether it is refused depends on the version.
-        drop(alice.batch_execute(&format!("SET TTL TO {pattern} 1000")).await);
+        drop(
+            alice
+                .batch_execute(&format!("SET TTL TO {pattern} 1000"))
+                .await,
+        );
         assert_eq!(direct.run(count).rows, [["1"]], "{pattern}");
     }
     root.run("SET TTL TO root.pathgate_ttl 1000").await;
-    drop(alice.batch_execute("UNSET TTL TO root.pathgate_ttl.mine").await);
+    drop(
+        alice
+            .batch_execute("UNSET TTL TO root.pathgate_ttl.mine")
+            .await,
+    );
     assert_eq!(direct.run(count).rows, [["0"]]);
     root.run("UNSET TTL TO root.pathgate_ttl").await;
     assert_eq!(direct.run(count).rows, [["1"]]);
@@ -25,7 +40,9 @@ async fn a_ttl_below_a_database_does_not_expire_its_other_devices() {
 
 #[tokio::test]
 async fn a_quoted_name_deletes_no_other_series() {
-    let Some(mut direct) = Direct::with_database("root.pathgate_quoted") else { return };
+    let Some(mut direct) = Direct::with_database("root.pathgate_quoted") else {
+        return;
+    };
     let (_gateway, client) = connect(&direct.url, "").await;
     let insert = |name| format!("INSERT INTO root.pathgate_quoted.d(time, {name}) VALUES (1, 1)");
     for name in ["s", "`a-b`"] {
@@ -41,22 +58,32 @@ async fn a_quoted_name_deletes_no_other_series() {
                 assert_eq!(client.code(&sql).await, "0A000", "{sql}");
             }
             assert_eq!(
-                direct.run("SELECT s, `a-b` FROM root.pathgate_quoted.d").rows,
+                direct
+                    .run("SELECT s, `a-b` FROM root.pathgate_quoted.d")
+                    .rows,
                 [["1", "1", "1"]],
                 "{sql}"
             );
         }
     }
     direct.run(&insert("`c.d`"));
-    client.run("DELETE TIMESERIES root.pathgate_quoted.d.`c.d`").await;
+    client
+        .run("DELETE TIMESERIES root.pathgate_quoted.d.`c.d`")
+        .await;
 }
 
 #[tokio::test]
 async fn a_quoted_name_reads_no_other_series() {
-    let Some(mut direct) = Direct::with_database("root.pathgate_stars") else { return };
+    let Some(mut direct) = Direct::with_database("root.pathgate_stars") else {
+        return;
+    };
     direct.run("INSERT INTO root.pathgate_stars.d(time, s, `a-b`) VALUES (1, 1, 1)");
     let (_gateway, client) = connect(&direct.url, "").await;
-    for device in ["root.pathgate_stars.d", "root.pathgate_stars.d*", "root.pathgate_stars.**"] {
+    for device in [
+        "root.pathgate_stars.d",
+        "root.pathgate_stars.d*",
+        "root.pathgate_stars.**",
+    ] {
         for name in ["`x|.*|y`", "`*`", "`a.b`"] {
             for sql in [
                 format!("SELECT {name} FROM {device}"),
@@ -73,9 +100,16 @@ async fn a_quoted_name_reads_no_other_series() {
 
 #[tokio::test]
 async fn a_deletion_takes_the_side_of_the_time_that_it_names() {
-    let Some(mut direct) = Direct::with_database("root.pathgate_side") else { return };
+    let Some(mut direct) = Direct::with_database("root.pathgate_side") else {
+        return;
+    };
     direct.run("INSERT INTO root.pathgate_side.d(time, s) VALUES (5, 1), (15, 2)");
     let (_gateway, client) = connect(&direct.url, "").await;
-    client.run("DELETE FROM root.pathgate_side.d.s WHERE 10 > time").await;
-    assert_eq!(direct.run("SELECT s FROM root.pathgate_side.d").rows, [["15", "2"]]);
+    client
+        .run("DELETE FROM root.pathgate_side.d.s WHERE 10 > time")
+        .await;
+    assert_eq!(
+        direct.run("SELECT s FROM root.pathgate_side.d").rows,
+        [["15", "2"]]
+    );
 }

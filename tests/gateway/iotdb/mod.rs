@@ -1,4 +1,5 @@
-//! The gateway in front of IoTDB: a scripted one, and the real one that `PATHGATE_TEST_IOTDB` names.
+//! The gateway in front of IoTDB: a scripted one, and the real one that `PATHGATE_TEST_IOTDB`
+//! names.
 //!
 //! The live tests make and delete databases whose names start with `root.pathgate_`.
 
@@ -41,7 +42,10 @@ async fn connect(url: &str, settings: &str) -> (Gateway, Client) {
 
 async fn epoch_client(gateway: &Gateway) -> Client {
     let client = gateway.root().await;
-    client.batch_execute("SET pathgate.time_format = 'epoch'").await.unwrap();
+    client
+        .batch_execute("SET pathgate.time_format = 'epoch'")
+        .await
+        .unwrap();
     client
 }
 
@@ -49,10 +53,19 @@ async fn epoch_client(gateway: &Gateway) -> Client {
 async fn table(client: &Client, sql: &str) -> Result<Table, Error> {
     let statement = client.prepare(sql).await?;
     let rows = client.query(&statement, &[]).await?;
-    let columns =
-        statement.columns().iter().map(|column| (column.name().into(), type_name(column.type_()).into()));
-    let cells = |row: &Row| (0..row.len()).map(|at| cell(row, at).unwrap_or("null".into())).collect();
-    Ok(Table { columns: columns.collect(), rows: rows.iter().map(cells).collect() })
+    let columns = statement
+        .columns()
+        .iter()
+        .map(|column| (column.name().into(), type_name(column.type_()).into()));
+    let cells = |row: &Row| {
+        (0..row.len())
+            .map(|at| cell(row, at).unwrap_or("null".into()))
+            .collect()
+    };
+    Ok(Table {
+        columns: columns.collect(),
+        rows: rows.iter().map(cells).collect(),
+    })
 }
 
 fn type_name(data_type: &Type) -> &'static str {
@@ -68,7 +81,9 @@ fn type_name(data_type: &Type) -> &'static str {
 
 fn cell(row: &Row, at: usize) -> Option<String> {
     match *row.columns()[at].type_() {
-        Type::BOOL => row.get::<_, Option<bool>>(at).map(|value| value.to_string()),
+        Type::BOOL => row
+            .get::<_, Option<bool>>(at)
+            .map(|value| value.to_string()),
         Type::INT4 => row.get::<_, Option<i32>>(at).map(|value| value.to_string()),
         Type::INT8 => row.get::<_, Option<i64>>(at).map(|value| value.to_string()),
         Type::FLOAT4 => row.get::<_, Option<f32>>(at).map(|value| value.to_string()),

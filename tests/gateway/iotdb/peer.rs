@@ -39,13 +39,20 @@ pub enum Answer {
 impl Peer {
     pub fn start(script: impl Fn(&Call) -> Answer + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let peer =
-            Self { address: listener.local_addr().unwrap(), calls: Arc::default(), stopped: Arc::default() };
+        let peer = Self {
+            address: listener.local_addr().unwrap(),
+            calls: Arc::default(),
+            stopped: Arc::default(),
+        };
         let calls = peer.calls.clone();
         let stopped = peer.stopped.clone();
         let script = Arc::new(script);
         thread::spawn(move || {
-            for (number, socket) in listener.incoming().take_while(|_| !stopped.load(SeqCst)).enumerate() {
+            for (number, socket) in listener
+                .incoming()
+                .take_while(|_| !stopped.load(SeqCst))
+                .enumerate()
+            {
                 let calls = calls.clone();
                 let script = script.clone();
                 thread::spawn(move || serve(socket.unwrap(), number, &calls, &*script));
@@ -59,12 +66,22 @@ impl Peer {
     }
 
     pub fn calls(&self, method: &str) -> Vec<Call> {
-        self.calls.lock().iter().filter(|call| call.method == method).cloned().collect()
+        self.calls
+            .lock()
+            .iter()
+            .filter(|call| call.method == method)
+            .cloned()
+            .collect()
     }
 
     /// The statements that start with `words`.
     pub fn statements(&self, words: &str) -> Vec<Call> {
-        self.calls.lock().iter().filter(|call| call.says(words)).cloned().collect()
+        self.calls
+            .lock()
+            .iter()
+            .filter(|call| call.says(words))
+            .cloned()
+            .collect()
     }
 }
 
@@ -108,7 +125,10 @@ pub fn result(names: &[&str], block: Thrift, more: bool) -> Answer {
     Answer::Reply(structure([
         (1, status(200, "")),
         (2, Thrift::I64(1)),
-        (3, Thrift::List(names.iter().map(|name| text(name)).collect())),
+        (
+            3,
+            Thrift::List(names.iter().map(|name| text(name)).collect()),
+        ),
         (6, Thrift::List(vec![text("TEXT"); names.len()])),
         (13, Thrift::List(vec![block])),
         (14, Thrift::Bool(more)),
@@ -117,20 +137,38 @@ pub fn result(names: &[&str], block: Thrift, more: bool) -> Answer {
 
 /// A later part.
 pub fn batch(block: Thrift, more: bool) -> Thrift {
-    structure([(1, status(200, "")), (6, Thrift::List(vec![block])), (7, Thrift::Bool(more))])
+    structure([
+        (1, status(200, "")),
+        (6, Thrift::List(vec![block])),
+        (7, Thrift::Bool(more)),
+    ])
 }
 
-fn serve(mut socket: TcpStream, number: usize, calls: &Mutex<Vec<Call>>, script: &dyn Fn(&Call) -> Answer) {
+fn serve(
+    mut socket: TcpStream,
+    number: usize,
+    calls: &Mutex<Vec<Call>>,
+    script: &dyn Fn(&Call) -> Answer,
+) {
     socket.set_nodelay(true).unwrap();
     while let Ok((method, arguments)) = wire::receive(&mut socket) {
-        let call = Call { socket: number, method, request: arguments.get(1).unwrap_or(&arguments).clone() };
+        let call = Call {
+            socket: number,
+            method,
+            request: arguments.get(1).unwrap_or(&arguments).clone(),
+        };
         calls.lock().push(call.clone());
         let answer = match script(&call) {
             Answer::Usual => usual(&call.method),
             other => other,
         };
         match answer {
-            Answer::Reply(reply) => drop(wire::send(&mut socket, 2, &call.method, &structure([(0, reply)]))),
+            Answer::Reply(reply) => drop(wire::send(
+                &mut socket,
+                2,
+                &call.method,
+                &structure([(0, reply)]),
+            )),
             Answer::Bytes(bytes) => return drop(socket.write_all(&bytes)),
             Answer::HangUp => return,
             Answer::Silence | Answer::Usual => {}

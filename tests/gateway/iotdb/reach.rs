@@ -10,9 +10,16 @@ fn listing<const N: usize>(names: [&str; N], rows: &[[&str; N]]) -> Answer {
     peer::result(&names, block(&vec![0; rows.len()], &columns), false)
 }
 
-/// The database `root.p`, with a template on `root.p.t`. Whatever pattern is asked for, it lists all it has.
+/// The database `root.p`, with a template on `root.p.t`. Whatever pattern is asked for, it lists
+/// all it has.
 fn plant(call: &Call) -> Answer {
-    let series = ["root.p.own", "root.p.d1.s", "root.p.d1.t", "root.p.e.s", "root.p.e.d2.s"];
+    let series = [
+        "root.p.own",
+        "root.p.d1.s",
+        "root.p.d1.t",
+        "root.p.e.s",
+        "root.p.e.d2.s",
+    ];
     match call {
         _ if call.says("SHOW TIMESERIES") => listing(
             ["Timeseries", "Alias", "Database", "DataType"],
@@ -32,13 +39,27 @@ async fn a_deletion_names_what_its_pattern_matches() {
     let (_gateway, client) = connect(&peer.url(), "").await;
     for (written, sent) in [
         ("FROM root.p.*", "FROM root.p.own"),
-        ("FROM root.p.d*.s WHERE time < 5", "FROM root.p.d1.s WHERE time < 5"),
-        ("TIMESERIES root.**.d*.s", "TIMESERIES root.p.d1.s, root.p.e.d2.s"),
-        ("TIMESERIES root.p.*.*", "TIMESERIES root.p.d1.*, root.p.e.*"),
+        (
+            "FROM root.p.d*.s WHERE time < 5",
+            "FROM root.p.d1.s WHERE time < 5",
+        ),
+        (
+            "TIMESERIES root.**.d*.s",
+            "TIMESERIES root.p.d1.s, root.p.e.d2.s",
+        ),
+        (
+            "TIMESERIES root.p.*.*",
+            "TIMESERIES root.p.d1.*, root.p.e.*",
+        ),
         ("DATABASE root.*", "DATABASE root.p"),
     ] {
         client.run(&format!("DELETE {written}")).await;
-        let last = peer.statements("DELETE").pop().unwrap().text().replace('`', "");
+        let last = peer
+            .statements("DELETE")
+            .pop()
+            .unwrap()
+            .text()
+            .replace('`', "");
         assert_eq!(last.trim_end(), format!("DELETE {sent}"));
     }
     client.run("DELETE FROM root.p.none.*").await;
@@ -48,7 +69,13 @@ async fn a_deletion_names_what_its_pattern_matches() {
 
 #[tokio::test]
 async fn a_deletion_is_never_sent_twice() {
-    let peer = Peer::start(|call| if call.says("DELETE") { Answer::HangUp } else { plant(call) });
+    let peer = Peer::start(|call| {
+        if call.says("DELETE") {
+            Answer::HangUp
+        } else {
+            plant(call)
+        }
+    });
     let (_gateway, client) = connect(&peer.url(), "").await;
     assert_eq!(client.code("DELETE FROM root.p.**").await, "08006");
     assert_eq!(peer.statements("DELETE").len(), 1);
@@ -58,8 +85,11 @@ async fn a_deletion_is_never_sent_twice() {
 async fn a_write_that_would_extend_a_template_is_not_sent() {
     let peer = Peer::start(plant);
     let (gateway, root) = connect(&peer.url(), "").await;
-    let grants =
-        ["READ_TIMESERIES ON root.p.**", "INSERT_TIMESERIES ON root.p.t.a.**", "CREATE_CONTINUOUS_QUERY"];
+    let grants = [
+        "READ_TIMESERIES ON root.p.**",
+        "INSERT_TIMESERIES ON root.p.t.a.**",
+        "CREATE_CONTINUOUS_QUERY",
+    ];
     let alice = gateway.user("alice", &grants).await;
     let writes = [
         "INSERT INTO root.p.t.a(time, s, new) VALUES (1, 1, 1)",
@@ -69,7 +99,9 @@ async fn a_write_that_would_extend_a_template_is_not_sent() {
         "CREATE CQ c RESAMPLE EVERY 1d BEGIN SELECT * INTO root.p.t.a(::) FROM root.p.e END",
     ];
     let sent = || {
-        peer.calls("insertTablet").len() + peer.statements("SELECT").len() + peer.statements("CREATE").len()
+        peer.calls("insertTablet").len()
+            + peer.statements("SELECT").len()
+            + peer.statements("CREATE").len()
     };
     for sql in writes {
         let error = alice.error(sql).await;
@@ -79,10 +111,15 @@ async fn a_write_that_would_extend_a_template_is_not_sent() {
         );
     }
     assert_eq!(sent(), 0);
-    alice.run("INSERT INTO root.p.t.a(time, s) VALUES (1, 1)").await;
-    alice.run("SELECT * INTO root.p.t.a(::) FROM root.p.e").await;
+    alice
+        .run("INSERT INTO root.p.t.a(time, s) VALUES (1, 1)")
+        .await;
+    alice
+        .run("SELECT * INTO root.p.t.a(::) FROM root.p.e")
+        .await;
     assert!(!peer.statements("SELECT")[0].text().contains('*'));
-    root.run("GRANT USER alice PRIVILEGES UPDATE_TEMPLATE").await;
+    root.run("GRANT USER alice PRIVILEGES UPDATE_TEMPLATE")
+        .await;
     for sql in writes {
         alice.run(sql).await;
     }

@@ -1,4 +1,5 @@
-//! Thrift values and IoTDB's blocks, written apart from the gateway's own so that each checks the other.
+//! Thrift values and IoTDB's blocks, written apart from the gateway's own so that each checks the
+//! other.
 
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
@@ -29,7 +30,9 @@ pub fn text(text: &str) -> Thrift {
 /// A frame with a call (`kind` 1) or a reply (2).
 pub fn frame(kind: u8, method: &str, body: &Thrift) -> Vec<u8> {
     let mut message = vec![0x80, 1, 0, kind];
-    [&text(method), &Thrift::I32(0), body].iter().for_each(|part| part.write(&mut message));
+    [&text(method), &Thrift::I32(0), body]
+        .iter()
+        .for_each(|part| part.write(&mut message));
     let mut frame = Vec::new();
     Thrift::Binary(message).write(&mut frame);
     frame
@@ -83,13 +86,19 @@ pub fn columns(mut block: &[u8]) -> Vec<Vec<String>> {
 fn column(block: &mut &[u8], kind: u8, encoding: u8, rows: usize) -> Vec<String> {
     let bits = |block: &mut &[u8]| {
         let bytes = block.copy_to_bytes(rows.div_ceil(8));
-        (0..rows).map(|row| bytes[row / 8] << (row % 8) >= 0x80).collect::<Vec<_>>()
+        (0..rows)
+            .map(|row| bytes[row / 8] << (row % 8) >= 0x80)
+            .collect::<Vec<_>>()
     };
     if encoding == 4 {
         let inner = block.get_u8();
         return vec![column(block, kind, inner, 1).remove(0); rows];
     }
-    let nulls = if block.get_u8() == 1 { bits(block) } else { vec![false; rows] };
+    let nulls = if block.get_u8() == 1 {
+        bits(block)
+    } else {
+        vec![false; rows]
+    };
     let truths = if kind == 0 { bits(block) } else { Vec::new() };
     let value = |row: usize| match kind {
         _ if nulls[row] => "null".into(),
@@ -105,11 +114,19 @@ fn column(block: &mut &[u8], kind: u8, encoding: u8, rows: usize) -> Vec<String>
 
 impl Thrift {
     pub fn get(&self, id: i16) -> Option<&Self> {
-        if let Self::Struct(fields) = self { fields.get(&id) } else { None }
+        if let Self::Struct(fields) = self {
+            fields.get(&id)
+        } else {
+            None
+        }
     }
 
     pub fn bytes(&self) -> &[u8] {
-        if let Self::Binary(bytes) = self { bytes } else { panic!("{self:?} is not binary") }
+        if let Self::Binary(bytes) = self {
+            bytes
+        } else {
+            panic!("{self:?} is not binary")
+        }
     }
 
     pub fn text(&self) -> String {
@@ -117,7 +134,11 @@ impl Thrift {
     }
 
     pub fn items(&self) -> &[Self] {
-        if let Self::List(items) = self { items } else { panic!("{self:?} is not a list") }
+        if let Self::List(items) = self {
+            items
+        } else {
+            panic!("{self:?} is not a list")
+        }
     }
 
     fn kind(&self) -> u8 {
@@ -181,12 +202,18 @@ impl Thrift {
                 let key = rest.get_u8();
                 let value = rest.get_u8();
                 Self::Map(
-                    (0..rest.get_i32()).map(|_| (Self::read(rest, key), Self::read(rest, value))).collect(),
+                    (0..rest.get_i32())
+                        .map(|_| (Self::read(rest, key), Self::read(rest, value)))
+                        .collect(),
                 )
             }
             15 => {
                 let kind = rest.get_u8();
-                Self::List((0..rest.get_i32()).map(|_| Self::read(rest, kind)).collect())
+                Self::List(
+                    (0..rest.get_i32())
+                        .map(|_| Self::read(rest, kind))
+                        .collect(),
+                )
             }
             _ => panic!("unexpected Thrift type {kind}"),
         }
@@ -197,6 +224,7 @@ impl std::ops::Index<i16> for Thrift {
     type Output = Self;
 
     fn index(&self, id: i16) -> &Self {
-        self.get(id).unwrap_or_else(|| panic!("{self:?} has no field {id}"))
+        self.get(id)
+            .unwrap_or_else(|| panic!("{self:?} has no field {id}"))
     }
 }

@@ -7,9 +7,13 @@ use crate::harness::{Raw, Sql};
 async fn they_are_answered_in_order_in_both_protocols() {
     let scene = or_skip!(Scene::new().await);
     let mut root = Raw::login(scene.gateway.port, "root", "root");
-    let summary =
-        root.query("INSERT INTO t VALUES (1); CREATE ROLE `it's`; TABLE t; LIST ROLE; COPY t TO STDOUT");
-    assert_eq!(summary, "C(INSERT 0 1) C(CREATE ROLE) T D C(SELECT 1) T D C(SELECT 1) H d c C(COPY 1) Z(I)");
+    let summary = root.query(
+        "INSERT INTO t VALUES (1); CREATE ROLE `it's`; TABLE t; LIST ROLE; COPY t TO STDOUT",
+    );
+    assert_eq!(
+        summary,
+        "C(INSERT 0 1) C(CREATE ROLE) T D C(SELECT 1) T D C(SELECT 1) H d c C(COPY 1) Z(I)"
+    );
     root.statement("TABLE t")
         .parse("", "CREATE USER $1 $2")
         .describe('S', "")
@@ -22,10 +26,16 @@ async fn they_are_answered_in_order_in_both_protocols() {
         .statement("TABLE t")
         .execute("p", 2);
     let rest = "1 2 T D D s 1 2 D C(SELECT 1) D C(SELECT 1) Z(I)";
-    assert_eq!(root.sync(), format!("1 2 D C(SELECT 1) 1 t n 2 C(CREATE USER) {rest}"));
+    assert_eq!(
+        root.sync(),
+        format!("1 2 D C(SELECT 1) 1 t n 2 C(CREATE USER) {rest}")
+    );
     assert_eq!(root.query("DEALLOCATE l"), "C(DEALLOCATE) Z(I)");
     assert_eq!(root.bind("", "l", &[]).sync(), "E(26000) Z(I)");
-    assert_eq!(scene.root.query("LIST USER", &[]).await.unwrap()[1].get::<_, &str>(0), "bobby");
+    assert_eq!(
+        scene.root.query("LIST USER", &[]).await.unwrap()[1].get::<_, &str>(0),
+        "bobby"
+    );
 }
 
 #[tokio::test]
@@ -38,24 +48,49 @@ async fn an_error_on_either_side_stops_the_rest_and_undoes_the_writes() {
             .await,
         "42710"
     );
-    assert_eq!(scene.root.code("SELECT 1/0; CREATE USER bobby 'pass1'").await, "22012");
+    assert_eq!(
+        scene
+            .root
+            .code("SELECT 1/0; CREATE USER bobby 'pass1'")
+            .await,
+        "22012"
+    );
     let mut root = Raw::login(scene.gateway.port, "root", "root");
-    assert_eq!(root.statement("SELECT 1/0").statement("CREATE USER bobby 'pass1'").sync(), "1 E(22012) Z(I)");
-    assert_eq!((scene.ids().await, scene.root.rows("LIST USER").await.len()), (String::new(), 2));
+    assert_eq!(
+        root.statement("SELECT 1/0")
+            .statement("CREATE USER bobby 'pass1'")
+            .sync(),
+        "1 E(22012) Z(I)"
+    );
+    assert_eq!(
+        (scene.ids().await, scene.root.rows("LIST USER").await.len()),
+        (String::new(), 2)
+    );
 }
 
 #[tokio::test]
 async fn the_policy_cannot_change_inside_a_transaction() {
     let scene = or_skip!(Scene::new().await);
     let mut root = Raw::login(scene.gateway.port, "root", "root");
-    assert_eq!(root.query("BEGIN; LIST ROLE; CREATE ROLE crew"), "C(BEGIN) T C(SELECT 0) E(25001) Z(E)");
+    assert_eq!(
+        root.query("BEGIN; LIST ROLE; CREATE ROLE crew"),
+        "C(BEGIN) T C(SELECT 0) E(25001) Z(E)"
+    );
     assert_eq!(root.query("LIST ROLE"), "E(25P02) Z(E)");
     assert_eq!(
-        root.statement("ROLLBACK AND CHAIN").statement("CREATE ROLE crew").sync(),
+        root.statement("ROLLBACK AND CHAIN")
+            .statement("CREATE ROLE crew")
+            .sync(),
         "1 2 C(ROLLBACK) 1 2 E(25001) Z(E)"
     );
-    assert_eq!(root.query("ROLLBACK; CREATE ROLE crew"), "C(ROLLBACK) C(CREATE ROLE) Z(I)");
-    assert_eq!(scene.root.code("GRANT watermark_embedding TO alice").await, "0A000");
+    assert_eq!(
+        root.query("ROLLBACK; CREATE ROLE crew"),
+        "C(ROLLBACK) C(CREATE ROLE) Z(I)"
+    );
+    assert_eq!(
+        scene.root.code("GRANT watermark_embedding TO alice").await,
+        "0A000"
+    );
 }
 
 #[tokio::test]
@@ -68,7 +103,10 @@ async fn explain_access_resolves_names_as_the_session_would() {
         )
         .await;
     assert_eq!(
-        scene.root.rows("EXPLAIN ACCESS FOR alice SELECT a FROM fresh").await,
+        scene
+            .root
+            .rows("EXPLAIN ACCESS FOR alice SELECT a FROM fresh")
+            .await,
         ["READ_TIMESERIES|root.secret.fresh.a|f|null"]
     );
     assert_eq!(
@@ -76,7 +114,10 @@ async fn explain_access_resolves_names_as_the_session_would() {
         ["READ_TIMESERIES|root.secret.m.v|f|null"]
     );
     assert_eq!(scene.root.code("EXPLAIN ACCESS SELEC 1").await, "42601");
-    assert_eq!(scene.alice.rows("EXPLAIN ACCESS VACUUM").await, ["ROOT_ONLY|root.**|f|null"]);
+    assert_eq!(
+        scene.alice.rows("EXPLAIN ACCESS VACUUM").await,
+        ["ROOT_ONLY|root.**|f|null"]
+    );
 }
 
 #[tokio::test]
@@ -86,8 +127,12 @@ async fn a_listing_is_described_and_run_alike_in_both_kinds_of_session() {
     embedded.user("alice", &[]).await;
     for port in [scene.gateway.port, embedded.port] {
         let mut raw = Raw::login(port, "root", "root");
-        let outcome =
-            raw.parse("s", "DEBUG LIST USER").describe('S', "s").bind("", "s", &[]).execute("", 0).sync();
+        let outcome = raw
+            .parse("s", "DEBUG LIST USER")
+            .describe('S', "s")
+            .bind("", "s", &[])
+            .execute("", 0)
+            .sync();
         assert_eq!(outcome, "1 t T 2 D D C(SELECT 2) Z(I)");
     }
 }

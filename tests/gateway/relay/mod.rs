@@ -31,7 +31,8 @@ const ALICE: &[&str] = &[
 const GRANT_SECRET: &str = "GRANT USER alice PRIVILEGES READ_TIMESERIES ON root.secret.**";
 const REVOKE_SECRET: &str = "REVOKE USER alice PRIVILEGES READ_TIMESERIES ON root.secret.**";
 
-/// A new PostgreSQL database, owned by a new role of the same name that logs in by MD5 with the password `app-pw`.
+/// A new PostgreSQL database, owned by a new role of the same name that logs in by MD5 with the
+/// password `app-pw`.
 struct Database {
     name: String,
     port: u16,
@@ -62,7 +63,11 @@ use or_skip;
 /// A name that no other test has, in this run or one at the same time.
 fn unique(prefix: &str) -> String {
     static NEXT: AtomicU32 = AtomicU32::new(0);
-    format!("{prefix}_{}_{}", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed))
+    format!(
+        "{prefix}_{}_{}",
+        std::process::id(),
+        NEXT.fetch_add(1, Ordering::Relaxed)
+    )
 }
 
 async fn open(config: &Config) -> Client {
@@ -77,12 +82,21 @@ impl Database {
         let superuser = open(&config).await;
         let name = unique("relay");
         superuser
-            .run(&format!("SET password_encryption = md5; CREATE ROLE {name} LOGIN PASSWORD 'app-pw'"))
+            .run(&format!(
+                "SET password_encryption = md5; CREATE ROLE {name} LOGIN PASSWORD 'app-pw'"
+            ))
             .await;
-        superuser.run(&format!("CREATE DATABASE {name} OWNER {name}")).await;
+        superuser
+            .run(&format!("CREATE DATABASE {name} OWNER {name}"))
+            .await;
         let direct = open(config.user(&name).password("app-pw").dbname(&name)).await;
         direct.run(TABLES).await;
-        Some(Self { name, port: config.get_ports()[0], superuser, direct })
+        Some(Self {
+            name,
+            port: config.get_ports()[0],
+            superuser,
+            direct,
+        })
     }
 
     fn url(&self, port: u16) -> String {
@@ -91,7 +105,8 @@ impl Database {
 
     /// Waits until a statement that holds `words` is running.
     async fn await_running(&self, words: &str) {
-        self.await_session(&format!("state = 'active' AND query LIKE '%{words}%'")).await;
+        self.await_session(&format!("state = 'active' AND query LIKE '%{words}%'"))
+            .await;
     }
 
     /// Waits until a statement waits for a lock.
@@ -100,9 +115,14 @@ impl Database {
     }
 
     async fn await_session(&self, condition: &str) {
-        let query = format!("SELECT 1 FROM pg_stat_activity WHERE datname = '{}' AND {condition}", self.name);
+        let query = format!(
+            "SELECT 1 FROM pg_stat_activity WHERE datname = '{}' AND {condition}",
+            self.name
+        );
         let running = async { while self.superuser.rows(&query).await.is_empty() {} };
-        tokio::time::timeout(crate::harness::TEST_TIMEOUT, running).await.unwrap();
+        tokio::time::timeout(crate::harness::TEST_TIMEOUT, running)
+            .await
+            .unwrap();
     }
 }
 
@@ -117,12 +137,21 @@ impl Scene {
         Some(Self::at(database, &url, settings).await)
     }
 
-    /// The timer is slow unless `settings` say otherwise, so that it cannot cover for a missed reading.
+    /// The timer is slow unless `settings` say otherwise, so that it cannot cover for a missed
+    /// reading.
     async fn at(database: Database, url: &str, settings: &str) -> Self {
-        let timer =
-            if settings.contains("catalog_refresh_ms") { "" } else { "relay.catalog_refresh_ms = 3600000" };
+        let timer = if settings.contains("catalog_refresh_ms") {
+            ""
+        } else {
+            "relay.catalog_refresh_ms = 3600000"
+        };
         let gateway = Gateway::with(&format!("backend = '{url}'\n{timer}\n{settings}"));
-        Self { database, root: gateway.root().await, alice: gateway.user("alice", ALICE).await, gateway }
+        Self {
+            database,
+            root: gateway.root().await,
+            alice: gateway.user("alice", ALICE).await,
+            gateway,
+        }
     }
 
     /// Another connection of alice's.
@@ -131,7 +160,11 @@ impl Scene {
     }
 
     async fn ids(&self) -> String {
-        self.database.direct.rows("SELECT id FROM public.t ORDER BY id").await.join(" ")
+        self.database
+            .direct
+            .rows("SELECT id FROM public.t ORDER BY id")
+            .await
+            .join(" ")
     }
 }
 
@@ -148,7 +181,9 @@ impl Raw {
 
     /// Reads up to the first message with this tag.
     fn until(&mut self, tag: char) -> Message {
-        std::iter::from_fn(|| self.receive()).find(|message| message.tag == tag).unwrap()
+        std::iter::from_fn(|| self.receive())
+            .find(|message| message.tag == tag)
+            .unwrap()
     }
 
     fn cancel(&self, port: u16) {

@@ -8,7 +8,8 @@ use proptest::test_runner::TestRunner;
 use super::{Database, Scene, or_skip};
 use crate::harness::{Raw, Sql};
 
-/// Each is allowed, so every difference is the relay's doing. Where a row comes from shows in its value.
+/// Each is allowed, so every difference is the relay's doing. Where a row comes from shows in its
+/// value.
 const STATEMENTS: &[&str] = &[
     "BEGIN",
     "BEGIN",
@@ -70,7 +71,8 @@ fn step() -> impl Strategy<Value = Step> {
     ]
 }
 
-/// Sends all steps before reading any reply. Which error comes first in a failed transaction may differ.
+/// Sends all steps before reading any reply. Which error comes first in a failed transaction may
+/// differ.
 fn replies(raw: &mut Raw, steps: &[Step]) -> Vec<String> {
     for step in steps {
         match *step {
@@ -85,15 +87,26 @@ fn replies(raw: &mut Raw, steps: &[Step]) -> Vec<String> {
             Step::Sync => raw.send('S', &[]),
         };
     }
-    raw.send('S', &[]).start("ROLLBACK").start("SELECT 'the end'");
+    raw.send('S', &[])
+        .start("ROLLBACK")
+        .start("SELECT 'the end'");
     let mut replies = Vec::new();
-    while replies.last().is_none_or(|last: &String| !last.ends_with("the end")) {
-        let message = raw.receive().unwrap_or_else(|| panic!("closed after {replies:?}: {steps:?}"));
+    while replies
+        .last()
+        .is_none_or(|last: &String| !last.ends_with("the end"))
+    {
+        let message = raw
+            .receive()
+            .unwrap_or_else(|| panic!("closed after {replies:?}: {steps:?}"));
         match message.tag {
             'D' => replies.push(String::from_utf8_lossy(&message.body[6..]).into()),
-            // The gateway finds a missing name at once, where the backend may first accept the statement.
+            // The gateway finds a missing name at once, where the backend may first accept the
+            // statement.
             'E' => {
-                while replies.pop_if(|last| ["1", "2", "t", "n"].contains(&last.as_str())).is_some() {}
+                while replies
+                    .pop_if(|last| ["1", "2", "t", "n"].contains(&last.as_str()))
+                    .is_some()
+                {}
                 replies.push("E".into());
             }
             _ => replies.push(message.brief()),
@@ -109,22 +122,41 @@ async fn random_pipelines_get_the_replies_of_a_direct_connection() {
     let twin = or_skip!(Database::new().await);
     scene.root.run(super::GRANT_SECRET).await;
     let cases = std::env::var("PATHGATE_TEST_PIPELINES").map_or(60, |text| text.parse().unwrap());
-    let is_18 =
-        twin.direct.rows("SELECT current_setting('server_version_num')::int >= 180000").await == ["t"];
+    let is_18 = twin
+        .direct
+        .rows("SELECT current_setting('server_version_num')::int >= 180000")
+        .await
+        == ["t"];
     let mut runner = TestRunner::deterministic();
     for case in 0..cases {
-        let mut steps = prop::collection::vec(step(), 40).new_tree(&mut runner).unwrap().current();
+        let mut steps = prop::collection::vec(step(), 40)
+            .new_tree(&mut runner)
+            .unwrap()
+            .current();
         if is_18 {
-            // After a Query inside a batch, its Sync leaves the transaction open. Through the relay it commits.
+            // After a Query inside a batch, its Sync leaves the transaction open. Through the relay
+            // it commits.
             let is_query = |step: &Step| matches!(step, Step::Query(_));
             steps = steps
                 .into_iter()
-                .flat_map(|step| is_query(&step).then_some(Step::Sync).into_iter().chain([step]))
+                .flat_map(|step| {
+                    is_query(&step)
+                        .then_some(Step::Sync)
+                        .into_iter()
+                        .chain([step])
+                })
                 .collect();
         }
-        let mut relayed =
-            if case % 4 == 0 { Raw::login(scene.gateway.port, "root", "root") } else { scene.raw() };
+        let mut relayed = if case % 4 == 0 {
+            Raw::login(scene.gateway.port, "root", "root")
+        } else {
+            scene.raw()
+        };
         let direct = replies(&mut Raw::login(twin.port, &twin.name, "app-pw"), &steps);
-        assert_eq!(replies(&mut relayed, &steps).join(" "), direct.join(" "), "case {case}: {steps:?}");
+        assert_eq!(
+            replies(&mut relayed, &steps).join(" "),
+            direct.join(" "),
+            "case {case}: {steps:?}"
+        );
     }
 }

@@ -69,23 +69,35 @@ impl AggregateFunction {
     /// The function that `call` names, and its argument.
     pub fn of(call: &Call) -> Result<(Self, &Expr)> {
         let name = &call.name;
-        let function = Self::ALL.into_iter().find(|function| function.name().eq_ignore_ascii_case(name));
-        let function = function.ok_or_else(|| outside_subset(format_args!("the function {name}")))?;
+        let function = Self::ALL
+            .into_iter()
+            .find(|function| function.name().eq_ignore_ascii_case(name));
+        let function =
+            function.ok_or_else(|| outside_subset(format_args!("the function {name}")))?;
         match (call.arguments.as_slice(), call.attributes.as_slice()) {
             ([argument], []) => Ok((function, argument)),
-            _ => Err(Error::invalid(format!("{name} takes one argument and no attributes"))),
+            _ => Err(Error::invalid(format!(
+                "{name} takes one argument and no attributes"
+            ))),
         }
     }
 
     pub fn needs_numbers(self) -> bool {
-        matches!(self, Self::Avg | Self::Sum | Self::Extreme | Self::MaxValue | Self::MinValue)
+        matches!(
+            self,
+            Self::Avg | Self::Sum | Self::Extreme | Self::MaxValue | Self::MinValue
+        )
     }
 
     pub fn result_type(self, argument: Option<DataType>) -> Option<DataType> {
         match self {
             Self::Count | Self::MaxTime | Self::MinTime => Some(DataType::Int64),
             Self::Avg | Self::Sum => Some(DataType::Double),
-            Self::Extreme | Self::FirstValue | Self::LastValue | Self::MaxValue | Self::MinValue => argument,
+            Self::Extreme
+            | Self::FirstValue
+            | Self::LastValue
+            | Self::MaxValue
+            | Self::MinValue => argument,
         }
     }
 
@@ -121,7 +133,9 @@ impl AggregateFunction {
     pub fn finish(self, partial: Partial) -> Value<'static> {
         match (self, partial.chosen) {
             (Self::Count, _) => Value::Int64(partial.count),
-            (Self::Avg, _) if partial.count > 0 => Value::Double(partial.sum / partial.count as f64),
+            (Self::Avg, _) if partial.count > 0 => {
+                Value::Double(partial.sum / partial.count as f64)
+            }
             (Self::Sum, _) if partial.count > 0 => Value::Double(partial.sum),
             (Self::MaxTime | Self::MinTime, Some((time, _))) => Value::Int64(time),
             (_, Some((_, value))) => value,
@@ -130,16 +144,23 @@ impl AggregateFunction {
     }
 
     fn offer(self, partial: &mut Partial, time: i64, value: &Value<'_>) {
-        let better = partial.chosen.as_ref().is_none_or(|(chosen_time, chosen)| match self {
-            Self::FirstValue | Self::MinTime => time < *chosen_time,
-            Self::LastValue | Self::MaxTime => time > *chosen_time,
-            Self::MinValue => compare(value, chosen) == Some(Ordering::Less),
-            Self::MaxValue => compare(value, chosen) == Some(Ordering::Greater),
-            Self::Extreme => is_more_extreme(value, chosen),
-            Self::Avg | Self::Count | Self::Sum => false,
-        });
+        let better = partial
+            .chosen
+            .as_ref()
+            .is_none_or(|(chosen_time, chosen)| match self {
+                Self::FirstValue | Self::MinTime => time < *chosen_time,
+                Self::LastValue | Self::MaxTime => time > *chosen_time,
+                Self::MinValue => compare(value, chosen) == Some(Ordering::Less),
+                Self::MaxValue => compare(value, chosen) == Some(Ordering::Greater),
+                Self::Extreme => is_more_extreme(value, chosen),
+                Self::Avg | Self::Count | Self::Sum => false,
+            });
         if better {
-            let kept = if matches!(self, Self::MinTime | Self::MaxTime) { &Value::Null } else { value };
+            let kept = if matches!(self, Self::MinTime | Self::MaxTime) {
+                &Value::Null
+            } else {
+                value
+            };
             partial.chosen = Some((time, kept.clone().into_owned()));
         }
     }
@@ -151,7 +172,9 @@ impl Partial {
     }
 
     pub fn text_bytes(&self) -> usize {
-        self.chosen.as_ref().map_or(0, |(_, value)| text_bytes(value))
+        self.chosen
+            .as_ref()
+            .map_or(0, |(_, value)| text_bytes(value))
     }
 }
 
@@ -159,7 +182,9 @@ impl Partial {
 fn is_more_extreme(value: &Value<'_>, other: &Value<'_>) -> bool {
     let near = |value| double(value).map_or(Value::Null, |value| Value::Double(value.abs()));
     let exact = |value| whole(value).map(i128::unsigned_abs);
-    let further =
-        compare(&near(value), &near(other)).map(|order| order.then(exact(value).cmp(&exact(other))));
-    further.zip(compare(value, other)).is_some_and(|(further, higher)| further.then(higher).is_gt())
+    let further = compare(&near(value), &near(other))
+        .map(|order| order.then(exact(value).cmp(&exact(other))));
+    further
+        .zip(compare(value, other))
+        .is_some_and(|(further, higher)| further.then(higher).is_gt())
 }

@@ -50,14 +50,19 @@ impl<'a> ExprBinder<'a> {
         }
     }
 
-    /// Binds `expr` with one of `operands` for each of its paths. A condition's `clause` asks for a BOOLEAN.
+    /// Binds `expr` with one of `operands` for each of its paths. A condition's `clause` asks for a
+    /// BOOLEAN.
     pub fn bind(
         &mut self,
         expr: &Expr,
         operands: &[Option<&Operand>],
         clause: Option<&str>,
     ) -> Result<TypedTerm> {
-        self.operands = operands.iter().rev().map(|operand| operand.map(|operand| operand.source)).collect();
+        self.operands = operands
+            .iter()
+            .rev()
+            .map(|operand| operand.map(|operand| operand.source))
+            .collect();
         let bound = match clause {
             Some(clause) => self.of_type(expr, DataType::Boolean, clause).map(boolean),
             None => self.expr(expr),
@@ -71,7 +76,10 @@ impl<'a> ExprBinder<'a> {
     fn expr(&mut self, expr: &Expr) -> Result<TypedTerm> {
         match expr {
             Expr::Literal(literal) => self.constant(literal, None),
-            Expr::Time => Ok(TypedTerm { term: Term::Time, data_type: Some(DataType::Int64) }),
+            Expr::Time => Ok(TypedTerm {
+                term: Term::Time,
+                data_type: Some(DataType::Int64),
+            }),
             Expr::Path(_) => Ok(self.series()),
             Expr::Negate(operand) => self.negate(operand),
             Expr::Arithmetic(first, rest) => self.arithmetic(first, rest),
@@ -87,31 +95,66 @@ impl<'a> ExprBinder<'a> {
             Expr::Compare(left, op, right) => (self.compare(left, *op, right), false),
             Expr::And(operands) => (self.conditions(operands, "AND").map(Term::And), false),
             Expr::Or(operands) => (self.conditions(operands, "OR").map(Term::Or), false),
-            Expr::Between { operand, negated, low, high } => (self.between(operand, low, high), *negated),
+            Expr::Between {
+                operand,
+                negated,
+                low,
+                high,
+            } => (self.between(operand, low, high), *negated),
             Expr::IsNull { operand, negated } => (self.is_null(operand), *negated),
-            Expr::In { operand, negated, values } => (self.among(operand, values), *negated),
-            Expr::Like { operand, negated, pattern, escape } => {
-                (self.matches(operand, pattern, Some(escape.unwrap_or('\\'))), *negated)
-            }
-            Expr::Regexp { operand, negated, pattern } => (self.matches(operand, pattern, None), *negated),
+            Expr::In {
+                operand,
+                negated,
+                values,
+            } => (self.among(operand, values), *negated),
+            Expr::Like {
+                operand,
+                negated,
+                pattern,
+                escape,
+            } => (
+                self.matches(operand, pattern, Some(escape.unwrap_or('\\'))),
+                *negated,
+            ),
+            Expr::Regexp {
+                operand,
+                negated,
+                pattern,
+            } => (self.matches(operand, pattern, None), *negated),
             _ => (Err(outside_subset("this expression")), false),
         };
-        term.map(|term| if negated { Term::Not(term.into()) } else { term })
+        term.map(|term| {
+            if negated {
+                Term::Not(term.into())
+            } else {
+                term
+            }
+        })
     }
 
     fn series(&mut self) -> TypedTerm {
-        let Some(source) = self.operands.pop().flatten() else { return constant(Value::Null) };
-        let Needed { sources, positions, .. } = &mut self.needed;
+        let Some(source) = self.operands.pop().flatten() else {
+            return constant(Value::Null);
+        };
+        let Needed {
+            sources, positions, ..
+        } = &mut self.needed;
         let position = *positions.entry(source).or_insert_with(|| {
             sources.push(source);
             sources.len() - 1
         });
-        TypedTerm { term: Term::Input(position), data_type: Some(source.data_type) }
+        TypedTerm {
+            term: Term::Input(position),
+            data_type: Some(source.data_type),
+        }
     }
 
     fn negate(&mut self, operand: &Expr) -> Result<TypedTerm> {
         let TypedTerm { term, data_type } = self.number(operand, "-")?;
-        Ok(TypedTerm { term: Term::Negate(term.into()), data_type })
+        Ok(TypedTerm {
+            term: Term::Negate(term.into()),
+            data_type,
+        })
     }
 
     fn arithmetic(&mut self, first: &Expr, rest: &[(ArithmeticOp, Expr)]) -> Result<TypedTerm> {
@@ -120,21 +163,39 @@ impl<'a> ExprBinder<'a> {
         for (op, operand) in rest {
             terms.push((*op, self.number(operand, "arithmetic")?.term));
         }
-        let fixed =
-            terms.iter().map(|(_, term)| term).chain([&first]).all(|term| matches!(term, Term::Constant(_)));
+        let fixed = terms
+            .iter()
+            .map(|(_, term)| term)
+            .chain([&first])
+            .all(|term| matches!(term, Term::Constant(_)));
         let term = Term::Arithmetic(first.into(), terms);
-        let term = if fixed { Term::Constant(term.value(Inputs::NONE).into_owned()) } else { term };
-        Ok(TypedTerm { term, data_type: Some(DataType::Double) })
+        let term = if fixed {
+            Term::Constant(term.value(Inputs::NONE).into_owned())
+        } else {
+            term
+        };
+        Ok(TypedTerm {
+            term,
+            data_type: Some(DataType::Double),
+        })
     }
 
     fn compare(&mut self, left: &Expr, op: CompareOp, right: &Expr) -> Result<Term> {
         // A literal takes no operand, so it can wait for the type of the other side.
         let swapped = matches!(left, Expr::Literal(_));
-        let (first, second) = if swapped { (right, left) } else { (left, right) };
+        let (first, second) = if swapped {
+            (right, left)
+        } else {
+            (left, right)
+        };
         let first = self.expr(first)?;
         let second = self.beside(second, &first)?.into();
         let first = first.term.into();
-        Ok(if swapped { Term::Compare(second, op, first) } else { Term::Compare(first, op, second) })
+        Ok(if swapped {
+            Term::Compare(second, op, first)
+        } else {
+            Term::Compare(first, op, second)
+        })
     }
 
     fn between(&mut self, operand: &Expr, low: &Expr, high: &Expr) -> Result<Term> {
@@ -161,24 +222,34 @@ impl<'a> ExprBinder<'a> {
         let operand = self.expr(operand)?;
         let mut values = Vec::with_capacity(listed.len());
         for literal in listed.iter().filter(|_| operand.data_type.is_some()) {
-            values.push(match operand.data_type.map(|data_type| literal.to_value(data_type, self.clock)) {
-                Some(Ok(value)) => value.into_owned(),
-                _ => comparable(self.constant(literal, Some(&operand))?, &operand)?
-                    .value(Inputs::NONE)
-                    .into_owned(),
-            });
+            values.push(
+                match operand
+                    .data_type
+                    .map(|data_type| literal.to_value(data_type, self.clock))
+                {
+                    Some(Ok(value)) => value.into_owned(),
+                    _ => comparable(self.constant(literal, Some(&operand))?, &operand)?
+                        .value(Inputs::NONE)
+                        .into_owned(),
+                },
+            );
         }
         let is_null = |value: &Value<'_>| matches!(value, Value::Null);
         values.sort_by(|left, right| {
-            is_null(left).cmp(&is_null(right)).then(compare(left, right).unwrap_or(Ordering::Equal))
+            is_null(left)
+                .cmp(&is_null(right))
+                .then(compare(left, right).unwrap_or(Ordering::Equal))
         });
         Ok(Term::In(operand.term.into(), values))
     }
 
     /// `LIKE` if there is an `escape`, and otherwise `REGEXP`.
     fn matches(&mut self, operand: &Expr, pattern: &Literal, escape: Option<char>) -> Result<Term> {
-        let operand =
-            self.of_type(operand, DataType::Text, if escape.is_some() { "LIKE" } else { "REGEXP" })?;
+        let operand = self.of_type(
+            operand,
+            DataType::Text,
+            if escape.is_some() { "LIKE" } else { "REGEXP" },
+        )?;
         let regex = match (pattern, escape) {
             (Literal::Null, _) => return Ok(Term::Constant(Value::Null)),
             (Literal::Text(text) | Literal::Untyped(text), Some(escape)) => {
@@ -198,14 +269,24 @@ impl<'a> ExprBinder<'a> {
         let mut data_type = None;
         let mut branches = Vec::new();
         for (when, then) in &case.branches {
-            branches.push((self.beside(when, &operand)?, self.outcome(then, &mut data_type)?));
+            branches.push((
+                self.beside(when, &operand)?,
+                self.outcome(then, &mut data_type)?,
+            ));
         }
         let otherwise = match &case.otherwise {
             Some(otherwise) => self.outcome(otherwise, &mut data_type)?,
             None => Term::Constant(Value::Null),
         };
         Ok(TypedTerm {
-            term: Term::Case(Choice { operand: operand.term, branches, otherwise }.into()),
+            term: Term::Case(
+                Choice {
+                    operand: operand.term,
+                    branches,
+                    otherwise,
+                }
+                .into(),
+            ),
             data_type,
         })
     }
@@ -213,29 +294,54 @@ impl<'a> ExprBinder<'a> {
     /// One result of a `CASE`, whose results are all `shared` in type. Numbers become DOUBLE.
     fn outcome(&mut self, expr: &Expr, shared: &mut Option<DataType>) -> Result<Term> {
         let (term, own) = match self.expr(expr)? {
-            TypedTerm { term, data_type: None } => return Ok(term),
-            TypedTerm { term, data_type: Some(own) } if own.is_numeric() => {
-                (Term::Arithmetic(term.into(), Vec::new()), DataType::Double)
-            }
-            TypedTerm { term, data_type: Some(own) } => (term, own),
+            TypedTerm {
+                term,
+                data_type: None,
+            } => return Ok(term),
+            TypedTerm {
+                term,
+                data_type: Some(own),
+            } if own.is_numeric() => (Term::Arithmetic(term.into(), Vec::new()), DataType::Double),
+            TypedTerm {
+                term,
+                data_type: Some(own),
+            } => (term, own),
         };
         match *shared.get_or_insert(own) {
             other if other == own => Ok(term),
-            other => Err(Error::invalid(format!("the results of CASE cannot be both {other} and {own}"))),
+            other => Err(Error::invalid(format!(
+                "the results of CASE cannot be both {other} and {own}"
+            ))),
         }
     }
 
     fn aggregate(&mut self, call: &Call) -> Result<TypedTerm> {
         let (function, argument) = AggregateFunction::of(call)?;
-        let argument =
-            if function.needs_numbers() { self.number(argument, &call.name)? } else { self.expr(argument)? };
+        let argument = if function.needs_numbers() {
+            self.number(argument, &call.name)?
+        } else {
+            self.expr(argument)?
+        };
         let data_type = function.result_type(argument.data_type);
         if argument.data_type.is_none() {
-            let value = if self.by_device { Value::Null } else { function.finish(Partial::default()) };
-            return Ok(TypedTerm { term: Term::Constant(value), data_type });
+            let value = if self.by_device {
+                Value::Null
+            } else {
+                function.finish(Partial::default())
+            };
+            return Ok(TypedTerm {
+                term: Term::Constant(value),
+                data_type,
+            });
         }
-        self.needed.aggregates.push(Aggregate { function, argument: argument.term });
-        Ok(TypedTerm { term: Term::Input(self.needed.aggregates.len() - 1), data_type })
+        self.needed.aggregates.push(Aggregate {
+            function,
+            argument: argument.term,
+        });
+        Ok(TypedTerm {
+            term: Term::Input(self.needed.aggregates.len() - 1),
+            data_type,
+        })
     }
 
     fn number(&mut self, expr: &Expr, user: &str) -> Result<TypedTerm> {
@@ -266,25 +372,40 @@ impl<'a> ExprBinder<'a> {
     /// A literal's value. It is a time beside `time`, and a fraction is a FLOAT beside one.
     /// If untyped, it takes the type of what it is beside.
     fn constant(&self, literal: &Literal, beside: Option<&TypedTerm>) -> Result<TypedTerm> {
-        let number = literal.integer().map(Value::Int64).or(literal.double().map(Value::Double));
-        let beside_time = matches!(beside, Some(TypedTerm { term: Term::Time, .. }));
-        Ok(constant(match (literal, beside.and_then(|other| other.data_type), number) {
-            (Literal::Null, ..) => Value::Null,
-            (Literal::Time(_) | Literal::Date(_), ..) => Value::Int64(literal.to_time(self.clock)?),
-            (_, _, None) if beside_time => Value::Int64(literal.to_time(self.clock)?),
-            (Literal::Untyped(_), Some(data_type), number) => match literal.to_value(data_type, self.clock) {
-                Ok(value) => value.into_owned(),
-                Err(error) => number.filter(|_| data_type.is_numeric()).ok_or(error)?,
+        let number = literal
+            .integer()
+            .map(Value::Int64)
+            .or(literal.double().map(Value::Double));
+        let beside_time = matches!(
+            beside,
+            Some(TypedTerm {
+                term: Term::Time,
+                ..
+            })
+        );
+        Ok(constant(
+            match (literal, beside.and_then(|other| other.data_type), number) {
+                (Literal::Null, ..) => Value::Null,
+                (Literal::Time(_) | Literal::Date(_), ..) => {
+                    Value::Int64(literal.to_time(self.clock)?)
+                }
+                (_, _, None) if beside_time => Value::Int64(literal.to_time(self.clock)?),
+                (Literal::Untyped(_), Some(data_type), number) => {
+                    match literal.to_value(data_type, self.clock) {
+                        Ok(value) => value.into_owned(),
+                        Err(error) => number.filter(|_| data_type.is_numeric()).ok_or(error)?,
+                    }
+                }
+                (_, Some(DataType::Float), Some(fraction @ Value::Double(_))) => literal
+                    .to_value(DataType::Float, self.clock)
+                    .map_or(fraction, Value::into_owned),
+                (_, _, Some(number)) => number,
+                _ if let Some(truth) = literal.boolean() => Value::Boolean(truth),
+                (Literal::Text(text) | Literal::Untyped(text), ..) => text.to_string().into(),
+                (Literal::Bytes(_), ..) => return Err(outside_subset("the type BLOB")),
+                _ => literal.to_value(DataType::Double, self.clock)?.into_owned(),
             },
-            (_, Some(DataType::Float), Some(fraction @ Value::Double(_))) => {
-                literal.to_value(DataType::Float, self.clock).map_or(fraction, Value::into_owned)
-            }
-            (_, _, Some(number)) => number,
-            _ if let Some(truth) = literal.boolean() => Value::Boolean(truth),
-            (Literal::Text(text) | Literal::Untyped(text), ..) => text.to_string().into(),
-            (Literal::Bytes(_), ..) => return Err(outside_subset("the type BLOB")),
-            _ => literal.to_value(DataType::Double, self.clock)?.into_owned(),
-        }))
+        ))
     }
 }
 
@@ -298,17 +419,25 @@ fn constant(value: Value<'static>) -> TypedTerm {
         Value::Double(_) => Some(DataType::Double),
         Value::Bytes(_) => Some(DataType::Text),
     };
-    TypedTerm { term: Term::Constant(value), data_type }
+    TypedTerm {
+        term: Term::Constant(value),
+        data_type,
+    }
 }
 
 fn boolean(term: Term) -> TypedTerm {
-    TypedTerm { term, data_type: Some(DataType::Boolean) }
+    TypedTerm {
+        term,
+        data_type: Some(DataType::Boolean),
+    }
 }
 
 fn comparable(typed: TypedTerm, other: &TypedTerm) -> Result<Term> {
     match (typed.data_type, other.data_type) {
         (Some(own), Some(other)) if own != other && !(own.is_numeric() && other.is_numeric()) => {
-            Err(Error::invalid(format!("{other} cannot be compared with {own}")))
+            Err(Error::invalid(format!(
+                "{other} cannot be compared with {own}"
+            )))
         }
         _ => Ok(typed.term),
     }

@@ -1,4 +1,5 @@
-//! From the paths of an expression to series. An expression stands for every combination of what they match.
+//! From the paths of an expression to series. An expression stands for every combination of what
+//! they match.
 //!
 //! A query learns of series only here, and only by the patterns that were checked for it.
 
@@ -69,15 +70,21 @@ impl<'a> Expander<'a> {
         self.matches.clear();
     }
 
-    /// Calls `each` with every combination: one operand for each path of `expr`, the last changing fastest.
+    /// Calls `each` with every combination: one operand for each path of `expr`, the last changing
+    /// fastest.
     pub fn combine(
         &mut self,
         expr: &'a Expr,
         missing: Missing,
         mut each: impl FnMut(&[Option<&Operand>]) -> Result<()>,
     ) -> Result<()> {
-        let choices = expr.paths().map(|path| self.matches(path, missing)).collect::<Result<Vec<_>>>()?;
-        let count = choices.iter().fold(1, |count: usize, choice| count.saturating_mul(choice.len()));
+        let choices = expr
+            .paths()
+            .map(|path| self.matches(path, missing))
+            .collect::<Result<Vec<_>>>()?;
+        let count = choices
+            .iter()
+            .fold(1, |count: usize, choice| count.saturating_mul(choice.len()));
         if count == 0 {
             return Ok(());
         }
@@ -90,7 +97,10 @@ impl<'a> Expander<'a> {
                 *operand = choice.get(rest % choice.len()).and_then(Option::as_ref);
                 rest /= choice.len();
             }
-            let names = operands.iter().flatten().map(|operand| operand.spelt_length());
+            let names = operands
+                .iter()
+                .flatten()
+                .map(|operand| operand.spelt_length());
             self.charge(names.sum::<usize>() / TERM_BYTES)?;
             each(&operands)?;
         }
@@ -110,7 +120,11 @@ impl<'a> Expander<'a> {
             return Ok(known.clone());
         }
         let walks = match self.scope {
-            PathPrefixes::Prefixes(prefixes) => path.resolve(prefixes)?.iter().map(SeriesWalk::new).collect(),
+            PathPrefixes::Prefixes(prefixes) => path
+                .resolve(prefixes)?
+                .iter()
+                .map(SeriesWalk::new)
+                .collect(),
             PathPrefixes::Device(device) => vec![SeriesWalk::within(device, measurement(path)?)],
         };
         let mut all = Vec::new();
@@ -122,7 +136,11 @@ impl<'a> Expander<'a> {
             }
             all.extend(found.into_iter().map(Some));
         }
-        Ok(self.matches.entry((path, missing)).or_insert(all.into()).clone())
+        Ok(self
+            .matches
+            .entry((path, missing))
+            .or_insert(all.into())
+            .clone())
     }
 
     /// What `walk` finds, in the order of the paths.
@@ -147,7 +165,11 @@ impl<'a> Expander<'a> {
 impl Operand {
     /// The names of its path, after `root`.
     pub fn names(&self) -> impl Iterator<Item = &Name> {
-        self.device.nodes().iter().filter_map(Node::name).chain([&self.name])
+        self.device
+            .nodes()
+            .iter()
+            .filter_map(Node::name)
+            .chain([&self.name])
     }
 
     fn spelt_length(&self) -> usize {
@@ -164,22 +186,26 @@ pub fn measurement(path: &SeriesPath) -> Result<&Node> {
         {
             Ok(node)
         }
-        _ => Err(Error::invalid("with ALIGN BY DEVICE, a series is named by one node, which cannot be **")
-            .with_hint("Put the device in FROM.")),
+        _ => Err(Error::invalid(
+            "with ALIGN BY DEVICE, a series is named by one node, which cannot be **",
+        )
+        .with_hint("Put the device in FROM.")),
     }
 }
 
 /// How many terms one node of an expression counts as.
 fn weight(expr: &Expr) -> usize {
     let literal = |literal: &Literal| match literal {
-        Literal::Number(text) | Literal::Text(text) | Literal::Untyped(text) => 1 + text.len() / TERM_BYTES,
+        Literal::Number(text) | Literal::Text(text) | Literal::Untyped(text) => {
+            1 + text.len() / TERM_BYTES
+        }
         Literal::Time(time) => 1 + time.shifts.len(),
         _ => 1,
     };
     match expr {
-        Expr::Literal(value) | Expr::Like { pattern: value, .. } | Expr::Regexp { pattern: value, .. } => {
-            literal(value)
-        }
+        Expr::Literal(value)
+        | Expr::Like { pattern: value, .. }
+        | Expr::Regexp { pattern: value, .. } => literal(value),
         Expr::In { values, .. } => values.iter().map(literal).sum(),
         _ => 1,
     }

@@ -29,11 +29,15 @@ impl Filter {
             sets.push(times);
             !exact
         });
-        Self { times: Times::intersection(sets).into(), conditions: conditions.into() }
+        Self {
+            times: Times::intersection(sets).into(),
+            conditions: conditions.into(),
+        }
     }
 }
 
-/// The parts of a condition that must all hold. Their wildcards are multiplied out one part at a time.
+/// The parts of a condition that must all hold. Their wildcards are multiplied out one part at a
+/// time.
 pub fn conjuncts(condition: Option<&Expr>) -> Vec<&Expr> {
     let mut pending = Vec::from_iter(condition);
     let mut parts = Vec::new();
@@ -48,21 +52,39 @@ pub fn conjuncts(condition: Option<&Expr>) -> Vec<&Expr> {
 
 fn time_bounds(term: &Term, truth: bool) -> TimeBounds {
     match term {
-        Term::Constant(value) => {
-            exact(if *value == Value::Boolean(truth) { Times::all() } else { Times::default() })
-        }
+        Term::Constant(value) => exact(if *value == Value::Boolean(truth) {
+            Times::all()
+        } else {
+            Times::default()
+        }),
         Term::Not(operand) => time_bounds(operand, !truth),
-        Term::And(operands) => join(operands.iter().map(|operand| time_bounds(operand, truth)), truth),
-        Term::Or(operands) => join(operands.iter().map(|operand| time_bounds(operand, truth)), !truth),
+        Term::And(operands) => join(
+            operands.iter().map(|operand| time_bounds(operand, truth)),
+            truth,
+        ),
+        Term::Or(operands) => join(
+            operands.iter().map(|operand| time_bounds(operand, truth)),
+            !truth,
+        ),
         Term::Compare(left, op, right) => comparison(left, *op, right, truth),
         Term::Between(operands) => {
             let [operand, low, high] = &**operands;
-            let ends = [(CompareOp::GreaterOrEqual, low), (CompareOp::LessOrEqual, high)];
-            join(ends.into_iter().map(|(op, end)| comparison(operand, op, end, truth)), truth)
+            let ends = [
+                (CompareOp::GreaterOrEqual, low),
+                (CompareOp::LessOrEqual, high),
+            ];
+            join(
+                ends.into_iter()
+                    .map(|(op, end)| comparison(operand, op, end, truth)),
+                truth,
+            )
         }
-        Term::In(operand, values) if matches!(**operand, Term::Time) => {
-            join(values.iter().map(|value| exact(compared(CompareOp::Equal, value, truth))), !truth)
-        }
+        Term::In(operand, values) if matches!(**operand, Term::Time) => join(
+            values
+                .iter()
+                .map(|value| exact(compared(CompareOp::Equal, value, truth))),
+            !truth,
+        ),
         _ => unknown(),
     }
 }
@@ -75,29 +97,45 @@ fn join(parts: impl Iterator<Item = TimeBounds>, all: bool) -> TimeBounds {
         exact &= part.exact;
         sets.push(part.times);
     }
-    TimeBounds { times: if all { Times::intersection(sets) } else { Times::union(sets) }, exact }
+    TimeBounds {
+        times: if all {
+            Times::intersection(sets)
+        } else {
+            Times::union(sets)
+        },
+        exact,
+    }
 }
 
 fn comparison(left: &Term, op: CompareOp, right: &Term, truth: bool) -> TimeBounds {
     let mirrored = op.mirrored();
     // NaN and -0 have rules of their own, which only the comparison of each row knows.
-    let is_plain =
-        |value| double(value).is_none_or(|number| !number.is_nan() && number.total_cmp(&-0.0).is_ne());
+    let is_plain = |value| {
+        double(value).is_none_or(|number| !number.is_nan() && number.total_cmp(&-0.0).is_ne())
+    };
     match (left, right) {
         (Term::Time, Term::Constant(value)) if is_plain(value) => exact(compared(op, value, truth)),
-        (Term::Constant(value), Term::Time) if is_plain(value) => exact(compared(mirrored, value, truth)),
+        (Term::Constant(value), Term::Time) if is_plain(value) => {
+            exact(compared(mirrored, value, truth))
+        }
         _ => unknown(),
     }
 }
 
 /// The times at which `time op value` is `truth`.
 fn compared(op: CompareOp, value: &Value<'_>, truth: bool) -> Times {
-    let Some(near) = whole(value) else { return Times::default() };
+    let Some(near) = whole(value) else {
+        return Times::default();
+    };
     let near = near.clamp(i64::MIN.into(), i64::MAX.into()) as i64;
-    let from = |first: Option<i64>| first.map_or(Times::default(), |first| Times::between(first, i64::MAX));
+    let from = |first: Option<i64>| {
+        first.map_or(Times::default(), |first| Times::between(first, i64::MAX))
+    };
     // `near` is less than one from the value, unless that is outside all times.
     let (above, at_or_above) = match compare(&Value::Int64(near), value) {
-        _ if compare(&Value::Int64(i64::MAX), value).is_some_and(|order| order.is_lt()) => (None, None),
+        _ if compare(&Value::Int64(i64::MAX), value).is_some_and(|order| order.is_lt()) => {
+            (None, None)
+        }
         Some(std::cmp::Ordering::Greater) => (Some(near), Some(near)),
         Some(std::cmp::Ordering::Equal) => (near.checked_add(1), Some(near)),
         _ => (near.checked_add(1), near.checked_add(1)),
@@ -119,5 +157,8 @@ fn exact(times: Times) -> TimeBounds {
 }
 
 fn unknown() -> TimeBounds {
-    TimeBounds { times: Times::all(), exact: false }
+    TimeBounds {
+        times: Times::all(),
+        exact: false,
+    }
 }

@@ -29,12 +29,14 @@ struct Feed {
     rank: Option<Option<i64>>,
     /// Each argument, and the position of its aggregate among all.
     arguments: Vec<(Term, usize)>,
-    /// Whether it reads from the end that its aggregates want, so that their first values settle them.
+    /// Whether it reads from the end that its aggregates want, so that their first values settle
+    /// them.
     settles: bool,
     panes: Panes,
 }
 
-/// Partial results for the stretches of the current window within which no other window starts or ends.
+/// Partial results for the stretches of the current window within which no other window starts or
+/// ends.
 ///
 /// It is a queue made of two stacks, which gives the total of all in constant time.
 struct Panes {
@@ -53,16 +55,35 @@ struct Pane {
 }
 
 impl Groups {
-    pub fn new(reading: &ScanContext, needed: Needed, filter: &Filter, windows: Option<WindowGrid>) -> Self {
+    pub fn new(
+        reading: &ScanContext,
+        needed: Needed,
+        filter: &Filter,
+        windows: Option<WindowGrid>,
+    ) -> Self {
         let values = vec![Value::Null; needed.aggregates.len()];
         let mut feeds: HashMap<(Option<Vec<PointSource>>, Option<bool>), Feed> = HashMap::default();
-        for (position, Aggregate { function, mut argument }) in needed.aggregates.into_iter().enumerate() {
-            // Rows without a point of its own series add nothing to it, so it need not be joined with others.
-            let own = filter.conditions.is_empty().then(|| isolate(&mut argument, &needed.sources)).flatten();
+        for (
+            position,
+            Aggregate {
+                function,
+                mut argument,
+            },
+        ) in needed.aggregates.into_iter().enumerate()
+        {
+            // Rows without a point of its own series add nothing to it, so it need not be joined
+            // with others.
+            let own = filter
+                .conditions
+                .is_empty()
+                .then(|| isolate(&mut argument, &needed.sources))
+                .flatten();
             let latest = function.takes_latest().filter(|_| windows.is_none());
             let feed = feeds.entry((own, latest)).or_insert_with_key(|(own, _)| {
-                let reading =
-                    ScanContext { descending: latest.unwrap_or(reading.descending), ..reading.clone() };
+                let reading = ScanContext {
+                    descending: latest.unwrap_or(reading.descending),
+                    ..reading.clone()
+                };
                 Feed::new(
                     Scan::new(&reading, own.as_ref().unwrap_or(&needed.sources), filter),
                     latest.is_some(),
@@ -72,7 +93,13 @@ impl Groups {
             feed.panes.functions.push(function);
             feed.panes.entered_total.push(Partial::default());
         }
-        Self { reading: reading.clone(), windows, next: 0, feeds: feeds.into_values().collect(), values }
+        Self {
+            reading: reading.clone(),
+            windows,
+            next: 0,
+            feeds: feeds.into_values().collect(),
+            values,
+        }
     }
 
     /// The time of the next window, and the value of each aggregate in it.
@@ -83,16 +110,23 @@ impl Groups {
             Some(windows) => windows.get(number),
             None => (number == 0).then_some(Window::WHOLE),
         };
-        let Some(window) = window else { return Ok(None) };
+        let Some(window) = window else {
+            return Ok(None);
+        };
         self.next += 1;
         for feed in &mut self.feeds {
             feed.panes.drop_before(window.first);
             while let Some(rank) = feed.first_within(window)? {
-                let cut =
-                    self.windows.as_ref().map_or(i64::MAX, |windows| windows.last_before_next(number, rank));
+                let cut = self
+                    .windows
+                    .as_ref()
+                    .map_or(i64::MAX, |windows| windows.last_before_next(number, rank));
                 feed.read_pane(rank, cut.min(window.last))?;
                 let kept = (feed.panes.len() - 1).saturating_mul(self.reading.width);
-                PARTIAL_RESULTS.check(kept, "Use a longer step, a shorter interval or fewer columns.")?;
+                PARTIAL_RESULTS.check(
+                    kept,
+                    "Use a longer step, a shorter interval or fewer columns.",
+                )?;
             }
             for ((_, position), value) in feed.arguments.iter().zip(feed.panes.results()) {
                 if let Some(slot) = self.values.get_mut(*position) {
@@ -107,8 +141,19 @@ impl Groups {
 impl Feed {
     fn new(scan: Scan, settles: bool) -> Self {
         let (functions, leaving, entered, entered_total) = Default::default();
-        let panes = Panes { functions, leaving, entered, entered_total };
-        Self { scan, rank: None, arguments: Vec::new(), settles, panes }
+        let panes = Panes {
+            functions,
+            leaving,
+            entered,
+            entered_total,
+        };
+        Self {
+            scan,
+            rank: None,
+            arguments: Vec::new(),
+            settles,
+            panes,
+        }
     }
 
     /// The rank of the first row in `window` that is not in a pane yet.
@@ -138,7 +183,11 @@ impl Feed {
             let settled = self.settles && !partials.iter().any(Partial::is_empty);
             self.rank = Some(if settled { None } else { self.scan.advance()? });
         }
-        merge(&self.panes.functions, &mut self.panes.entered_total, &partials);
+        merge(
+            &self.panes.functions,
+            &mut self.panes.entered_total,
+            &partials,
+        );
         self.panes.entered.push(Pane { rank, partials });
         Ok(())
     }
@@ -150,7 +199,12 @@ impl Panes {
     }
 
     fn drop_before(&mut self, rank: i64) {
-        while self.leaving.last().or(self.entered.first()).is_some_and(|oldest| oldest.rank < rank) {
+        while self
+            .leaving
+            .last()
+            .or(self.entered.first())
+            .is_some_and(|oldest| oldest.rank < rank)
+        {
             if self.leaving.is_empty() {
                 for mut pane in self.entered.drain(..).rev() {
                     if let Some(newer) = self.leaving.last() {
@@ -165,13 +219,21 @@ impl Panes {
     }
 
     fn results(&self) -> impl Iterator<Item = Value<'static>> {
-        self.functions.iter().zip(&self.entered_total).enumerate().map(|(at, (function, entered))| {
-            let mut total = entered.clone();
-            if let Some(older) = self.leaving.last().and_then(|oldest| oldest.partials.get(at)) {
-                function.merge(&mut total, older);
-            }
-            function.finish(total)
-        })
+        self.functions
+            .iter()
+            .zip(&self.entered_total)
+            .enumerate()
+            .map(|(at, (function, entered))| {
+                let mut total = entered.clone();
+                if let Some(older) = self
+                    .leaving
+                    .last()
+                    .and_then(|oldest| oldest.partials.get(at))
+                {
+                    function.merge(&mut total, older);
+                }
+                function.finish(total)
+            })
     }
 }
 
@@ -181,13 +243,19 @@ fn merge(functions: &[AggregateFunction], partials: &mut [Partial], others: &[Pa
     }
 }
 
-/// If `argument` is null wherever one of its series is, renumbers its inputs for a scan of only those.
+/// If `argument` is null wherever one of its series is, renumbers its inputs for a scan of only
+/// those.
 fn isolate(argument: &mut Term, sources: &[PointSource]) -> Option<Vec<PointSource>> {
     let inputs = argument.required_inputs()?;
     let mut used: Vec<usize> = inputs.iter().map(|input| **input).collect();
     used.sort_unstable();
     used.dedup();
-    let own = used.iter().map(|at| sources.get(*at).copied()).collect::<Option<_>>()?;
-    inputs.into_iter().for_each(|input| *input = used.partition_point(|at| at < input));
+    let own = used
+        .iter()
+        .map(|at| sources.get(*at).copied())
+        .collect::<Option<_>>()?;
+    inputs
+        .into_iter()
+        .for_each(|input| *input = used.partition_point(|at| at < input));
     Some(own)
 }

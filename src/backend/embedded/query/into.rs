@@ -33,7 +33,9 @@ struct Transfer {
 }
 
 pub fn header(select: &Select) -> Header {
-    let device = select.align_by_device.then_some(("SourceDevice", DataType::Text));
+    let device = select
+        .align_by_device
+        .then_some(("SourceDevice", DataType::Text));
     let rest = [
         ("SourceColumn", DataType::Text),
         ("TargetTimeseries", DataType::Text),
@@ -50,13 +52,25 @@ impl Transfers {
         needs: &Needs,
         loader: &mut PointBuffer<'_, '_>,
     ) -> Result<Self> {
-        SERIES.check(plan.parts.len().saturating_mul(plan.columns.len()), "Copy fewer devices at a time.")?;
+        SERIES.check(
+            plan.parts.len().saturating_mul(plan.columns.len()),
+            "Copy fewer devices at a time.",
+        )?;
         let pairs = || {
-            plan.parts.iter().flat_map(|part| plan.columns.iter().map(move |column| (&part.device, column)))
+            plan.parts.iter().flat_map(|part| {
+                plan.columns
+                    .iter()
+                    .map(move |column| (&part.device, column))
+            })
         };
-        let sources =
-            pairs().map(|(device, column)| source(device.as_ref(), column)).collect::<Result<Vec<_>>>()?;
-        let targets = if sources.is_empty() { Vec::new() } else { select.targets(&sources)? };
+        let sources = pairs()
+            .map(|(device, column)| source(device.as_ref(), column))
+            .collect::<Result<Vec<_>>>()?;
+        let targets = if sources.is_empty() {
+            Vec::new()
+        } else {
+            select.targets(&sources)?
+        };
         confine(&targets, needs)?;
 
         let mut transfers = Vec::new();
@@ -66,7 +80,9 @@ impl Transfers {
             let slot = loader.find(&target.device, &target.measurement)?;
             // A name and an alias can be two targets and one series.
             if slot.is_some_and(|slot| !slots.insert(slot)) {
-                return Err(Error::invalid(format!("{path} is the target of more than one column")));
+                return Err(Error::invalid(format!(
+                    "{path} is the target of more than one column"
+                )));
             }
             let from = column.data_type;
             let to = slot.map_or(column.data_type, |slot| slot.data_type);
@@ -78,9 +94,19 @@ impl Transfers {
             }
             let device = device.clone();
             let column = column.name.clone();
-            transfers.push(Transfer { device, column, data_type: to, target, slot, written: 0 });
+            transfers.push(Transfer {
+                device,
+                column,
+                data_type: to,
+                target,
+                slot,
+                written: 0,
+            });
         }
-        Ok(Self { columns: plan.columns.len(), transfers })
+        Ok(Self {
+            columns: plan.columns.len(),
+            transfers,
+        })
     }
 
     /// Writes `records`, and gives the rows of the report.
@@ -92,20 +118,33 @@ impl Transfers {
         let mut started = HashSet::default();
         for record in records {
             let ResultRow { part, time, cells } = record?;
-            let transfers = self.transfers.chunks_mut(self.columns).nth(part).unwrap_or_default();
+            let transfers = self
+                .transfers
+                .chunks_mut(self.columns)
+                .nth(part)
+                .unwrap_or_default();
             if started.insert(part) {
-                transfers.iter_mut().try_for_each(|transfer| transfer.open(loader).map(drop))?;
+                transfers
+                    .iter_mut()
+                    .try_for_each(|transfer| transfer.open(loader).map(drop))?;
             }
-            for (column, value) in cells.into_iter().filter(|(_, value)| !matches!(value, Value::Null)) {
-                let transfer =
-                    transfers.get_mut(column).ok_or_else(|| Error::internal("a column has no target"))?;
+            for (column, value) in cells
+                .into_iter()
+                .filter(|(_, value)| !matches!(value, Value::Null))
+            {
+                let transfer = transfers
+                    .get_mut(column)
+                    .ok_or_else(|| Error::internal("a column has no target"))?;
                 transfer.write(time, value, loader)?;
             }
         }
         loader.flush()?;
         let report = |transfer: Transfer| {
-            let rest =
-                [transfer.column.into(), text(path(&transfer.target)?), Value::Int32(transfer.written)];
+            let rest = [
+                transfer.column.into(),
+                text(path(&transfer.target)?),
+                Value::Int32(transfer.written),
+            ];
             Ok(transfer.device.map(text).into_iter().chain(rest).collect())
         };
         self.transfers.into_iter().map(report).collect()
@@ -114,14 +153,27 @@ impl Transfers {
 
 impl Transfer {
     fn open(&mut self, loader: &mut PointBuffer<'_, '_>) -> Result<SeriesSlot> {
-        let IntoTarget { device, measurement, aligned } = &self.target;
+        let IntoTarget {
+            device,
+            measurement,
+            aligned,
+        } = &self.target;
         Ok(match self.slot {
             Some(slot) => slot,
-            None => *self.slot.insert(loader.create(device, *aligned, measurement, self.data_type)?),
+            None => {
+                *self
+                    .slot
+                    .insert(loader.create(device, *aligned, measurement, self.data_type)?)
+            }
         })
     }
 
-    fn write(&mut self, time: i64, value: Value<'_>, loader: &mut PointBuffer<'_, '_>) -> Result<()> {
+    fn write(
+        &mut self,
+        time: i64,
+        value: Value<'_>,
+        loader: &mut PointBuffer<'_, '_>,
+    ) -> Result<()> {
         let slot = self.open(loader)?;
         let value = match (self.data_type, value) {
             (DataType::Int64, Value::Int32(value)) => Value::Int64(value.into()),
@@ -136,15 +188,21 @@ impl Transfer {
 
 fn source(device: Option<&Pattern>, column: &PlanColumn) -> Result<IntoSource> {
     let device = device.or(column.device.as_ref());
-    let device = device.ok_or_else(|| Error::invalid("every column of SELECT INTO must read a series"))?;
-    Ok(IntoSource { device: device.clone(), measurement: column.measurement.clone() })
+    let device =
+        device.ok_or_else(|| Error::invalid("every column of SELECT INTO must read a series"))?;
+    Ok(IntoSource {
+        device: device.clone(),
+        measurement: column.measurement.clone(),
+    })
 }
 
 /// The check saw the targets as patterns. This refuses any that turned out to lie outside them.
 fn confine(targets: &[IntoTarget], needs: &Needs) -> Result<()> {
     let checked = needs.checked_paths(Privilege::InsertTimeseries);
     targets.iter().try_for_each(|target| {
-        checked.require(&path(target)?).map_err(|error| error.with_hint("Write the targets out in full."))
+        checked
+            .require(&path(target)?)
+            .map_err(|error| error.with_hint("Write the targets out in full."))
     })
 }
 

@@ -7,9 +7,14 @@ use super::expand::Operand;
 use crate::dialect::iotdb::{Case, Expr};
 use crate::value::Literal;
 
-/// The name of `expr` with `operands` in place of its paths, which are whole paths unless `by_device`.
+/// The name of `expr` with `operands` in place of its paths, which are whole paths unless
+/// `by_device`.
 pub fn label(expr: &Expr, operands: &[Option<&Operand>], by_device: bool) -> String {
-    let mut label = Label { text: String::new(), operands: operands.iter(), by_device };
+    let mut label = Label {
+        text: String::new(),
+        operands: operands.iter(),
+        by_device,
+    };
     // Writing to a string cannot fail.
     let _ = label.expr(expr);
     label.text
@@ -35,7 +40,8 @@ impl Label<'_> {
             Expr::Not(operand) => self.after("!", operand, ATOM),
             Expr::Arithmetic(first, rest) => {
                 self.after("", first, level)?;
-                rest.iter().try_for_each(|(op, operand)| self.infix(op.symbol(), operand, level))
+                rest.iter()
+                    .try_for_each(|(op, operand)| self.infix(op.symbol(), operand, level))
             }
             Expr::Compare(left, op, right) => {
                 self.after("", left, level)?;
@@ -56,12 +62,31 @@ impl Label<'_> {
     fn predicate(&mut self, expr: &Expr) -> fmt::Result {
         let not = |negated: &bool| if *negated { " NOT" } else { "" };
         match expr {
-            Expr::Like { operand, negated, pattern, .. } | Expr::Regexp { operand, negated, pattern } => {
-                let keyword = if matches!(expr, Expr::Like { .. }) { "LIKE" } else { "REGEXP" };
+            Expr::Like {
+                operand,
+                negated,
+                pattern,
+                ..
+            }
+            | Expr::Regexp {
+                operand,
+                negated,
+                pattern,
+            } => {
+                let keyword = if matches!(expr, Expr::Like { .. }) {
+                    "LIKE"
+                } else {
+                    "REGEXP"
+                };
                 self.expr(operand)?;
                 write!(self.text, "{} {keyword} '{pattern}'", not(negated))
             }
-            Expr::Between { operand, negated, low, high } => {
+            Expr::Between {
+                operand,
+                negated,
+                low,
+                high,
+            } => {
                 self.expr(operand)?;
                 self.text.push_str(not(negated));
                 self.infix("BETWEEN", low, 0)?;
@@ -71,7 +96,11 @@ impl Label<'_> {
                 self.expr(operand)?;
                 write!(self.text, " IS{} NULL", not(negated))
             }
-            Expr::In { operand, negated, values } => {
+            Expr::In {
+                operand,
+                negated,
+                values,
+            } => {
                 self.after("", operand, ATOM)?;
                 let values: Vec<String> = values.iter().map(Literal::to_string).collect();
                 write!(self.text, "{} IN ({})", not(negated), values.join(","))
@@ -82,12 +111,16 @@ impl Label<'_> {
 
     fn case(&mut self, case: &Case) -> fmt::Result {
         self.text.push_str("CASE");
-        case.operand.iter().try_for_each(|operand| self.after(" ", operand, 0))?;
+        case.operand
+            .iter()
+            .try_for_each(|operand| self.after(" ", operand, 0))?;
         for (when, then) in &case.branches {
             self.infix("WHEN", when, 0)?;
             self.infix("THEN", then, 0)?;
         }
-        case.otherwise.iter().try_for_each(|otherwise| self.infix("ELSE", otherwise, 0))?;
+        case.otherwise
+            .iter()
+            .try_for_each(|otherwise| self.infix("ELSE", otherwise, 0))?;
         self.text.write_str(" END")
     }
 
@@ -108,7 +141,9 @@ impl Label<'_> {
 
     fn list(&mut self, operands: &[Expr], separator: &str, level: u8) -> fmt::Result {
         let separators = [""].into_iter().chain(std::iter::repeat(separator));
-        separators.zip(operands).try_for_each(|(separator, operand)| self.after(separator, operand, level))
+        separators
+            .zip(operands)
+            .try_for_each(|(separator, operand)| self.after(separator, operand, level))
     }
 
     fn infix(&mut self, operator: &str, operand: &Expr, level: u8) -> fmt::Result {
@@ -118,7 +153,11 @@ impl Label<'_> {
 
     /// Writes `before`, then `operand`, in parentheses if it binds less tightly than `level`.
     fn after(&mut self, before: &str, operand: &Expr, level: u8) -> fmt::Result {
-        let (open, close) = if precedence(operand) < level { ("(", ")") } else { ("", "") };
+        let (open, close) = if precedence(operand) < level {
+            ("(", ")")
+        } else {
+            ("", "")
+        };
         self.text.extend([before, open]);
         self.expr(operand)?;
         self.text.write_str(close)

@@ -17,7 +17,11 @@ use crate::value::{Clock, DataType, Field, Header, Value};
 
 pub fn header() -> Header {
     let texts = ["Timeseries", "Value", "DataType"].map(|name| Field::new(name, DataType::Text));
-    Header { fields: [Field::time()].into_iter().chain(texts).collect(), timed: true, precision: PRECISION }
+    Header {
+        fields: [Field::time()].into_iter().chain(texts).collect(),
+        timed: true,
+        precision: PRECISION,
+    }
 }
 
 pub fn rows(
@@ -31,19 +35,34 @@ pub fn rows(
         series.reverse();
     }
     let filter = time_filter(select.filter.as_ref(), clock)?;
-    let reading = ScanContext { snapshot, descending: true, width: usize::MAX };
+    let reading = ScanContext {
+        snapshot,
+        descending: true,
+        width: usize::MAX,
+    };
     let latest = move |operand: &Operand| -> Result<Option<(i64, Value<'static>)>> {
         let mut scan = Scan::new(&reading, &[operand.source], &filter);
-        Ok(scan.advance()?.and_then(|_| Some((scan.row().time, scan.row().values.first()?.clone()))))
+        Ok(scan
+            .advance()?
+            .and_then(|_| Some((scan.row().time, scan.row().values.first()?.clone()))))
     };
     if order.time_first {
-        let timed = series.into_iter().map(|operand| Ok((latest(&operand)?.map(|(time, _)| time), operand)));
+        let timed = series
+            .into_iter()
+            .map(|operand| Ok((latest(&operand)?.map(|(time, _)| time), operand)));
         let mut timed = timed.collect::<Result<Vec<_>>>()?;
-        timed.sort_by_key(|(time, _)| time.map(|time| if order.time_descending { !time } else { time }));
+        timed.sort_by_key(|(time, _)| {
+            time.map(|time| if order.time_descending { !time } else { time })
+        });
         series = timed.into_iter().map(|(_, operand)| operand).collect();
     }
     Ok(Box::new(series.into_iter().filter_map(move |operand| {
-        let Operand { device, own_name, source, .. } = &operand;
+        let Operand {
+            device,
+            own_name,
+            source,
+            ..
+        } = &operand;
         let row = |(time, value)| {
             vec![
                 Value::Int64(time),
@@ -64,7 +83,12 @@ fn series(snapshot: &StorageSnapshot, select: &Select, clock: &Clock) -> Result<
     for item in &select.items {
         expander.combine(&item.expr, Missing::Dropped, |operands| {
             series.extend(
-                operands.iter().flatten().copied().filter(|operand| seen.insert(operand.source)).cloned(),
+                operands
+                    .iter()
+                    .flatten()
+                    .copied()
+                    .filter(|operand| seen.insert(operand.source))
+                    .cloned(),
             );
             Ok(())
         })?;
@@ -85,7 +109,8 @@ fn spelt(value: Value<'static>) -> Value<'static> {
     }
 }
 
-/// Java's choice between the two spellings of a number, which always has a fraction: `8.0`, `1.0E7`.
+/// Java's choice between the two spellings of a number, which always has a fraction: `8.0`,
+/// `1.0E7`.
 fn java(value: f64, plain: String, scientific: String) -> String {
     match value.abs() {
         size if !size.is_finite() => plain.replace("inf", "Infinity"),

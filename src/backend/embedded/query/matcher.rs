@@ -1,4 +1,5 @@
-//! The patterns of `LIKE` and `REGEXP`. Matching takes time in proportion to the text, whatever the pattern.
+//! The patterns of `LIKE` and `REGEXP`. Matching takes time in proportion to the text, whatever the
+//! pattern.
 
 use std::sync::Arc;
 
@@ -13,16 +14,20 @@ use crate::error::{Error, Result};
 pub struct Matchers(HashMap<String, Arc<Regex>>);
 
 impl Matchers {
-    /// Matches a whole text. `%` is any characters and `_` is one, unless `escape` comes before them.
+    /// Matches a whole text. `%` is any characters and `_` is one, unless `escape` comes before
+    /// them.
     pub fn like(&mut self, pattern: &str, escape: char) -> Result<Arc<Regex>> {
         let mut source = String::from(r"(?s)\A");
         let mut characters = pattern.chars().peekable();
         while let Some(character) = characters.next() {
-            let escaped = characters.next_if(|next| character == escape && ['%', '_', escape].contains(next));
+            let escaped =
+                characters.next_if(|next| character == escape && ['%', '_', escape].contains(next));
             match (escaped, character) {
                 (None, '%') => source.push_str(".*"),
                 (None, '_') => source.push('.'),
-                _ => source.push_str(&regex::escape(escaped.unwrap_or(character).encode_utf8(&mut [0; 4]))),
+                _ => source.push_str(&regex::escape(
+                    escaped.unwrap_or(character).encode_utf8(&mut [0; 4]),
+                )),
             }
         }
         self.regexp(&(source + r"\z"))
@@ -33,21 +38,28 @@ impl Matchers {
         if let Some(regex) = self.0.get(source) {
             return Ok(regex.clone());
         }
-        TEXT_PATTERNS.check(self.0.len() + 1, "Join patterns with | in one REGEXP, or use IN.")?;
+        TEXT_PATTERNS.check(
+            self.0.len() + 1,
+            "Join patterns with | in one REGEXP, or use IN.",
+        )?;
         let most = TEXT_PATTERN_BYTES.most;
         let hint = "Use a shorter pattern, or smaller counts of repetition.";
-        // The parser's tree takes some hundred bytes for each of the source, before any limit of the crate applies.
+        // The parser's tree takes some hundred bytes for each of the source, before any limit of
+        // the crate applies.
         TEXT_PATTERN_BYTES.check(source.len().saturating_mul(32), hint)?;
-        let regex =
-            match RegexBuilder::new(source).size_limit(most).dfa_size_limit(most).nest_limit(50).build() {
-                Ok(regex) => Arc::new(regex),
-                Err(regex::Error::CompiledTooBig(_)) => return Err(TEXT_PATTERN_BYTES.exceeded(hint)),
-                Err(error) => {
-                    return Err(
-                        Error::invalid("a regular expression is not valid").with_detail(error.to_string())
-                    );
-                }
-            };
+        let regex = match RegexBuilder::new(source)
+            .size_limit(most)
+            .dfa_size_limit(most)
+            .nest_limit(50)
+            .build()
+        {
+            Ok(regex) => Arc::new(regex),
+            Err(regex::Error::CompiledTooBig(_)) => return Err(TEXT_PATTERN_BYTES.exceeded(hint)),
+            Err(error) => {
+                return Err(Error::invalid("a regular expression is not valid")
+                    .with_detail(error.to_string()));
+            }
+        };
         self.0.insert(source.into(), regex.clone());
         Ok(regex)
     }

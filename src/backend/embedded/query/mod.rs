@@ -1,7 +1,7 @@
 //! `SELECT`.
 //!
-//! `subset` judges the statement, and `plan` turns it into columns and terms by way of `expand` and `bind`.
-//! `run` then pulls rows through `scan`, and through `group` if there are aggregates.
+//! `subset` judges the statement, and `plan` turns it into columns and terms by way of `expand` and
+//! `bind`. `run` then pulls rows through `scan`, and through `group` if there are aggregates.
 
 mod aggregate;
 mod bind;
@@ -52,14 +52,23 @@ pub fn describe(snapshot: &StorageSnapshot, select: &Select, clock: &Clock) -> R
 pub fn run(snapshot: Arc<StorageSnapshot>, select: &Select, clock: &Clock) -> Result<LazyResult> {
     let shape = subset::query_kind(select)?;
     if select.last {
-        let rows = paged(last::rows(snapshot, select, shape.order, clock)?, &select.rows)?;
-        return Ok(LazyResult { header: last::header(), rows });
+        let rows = paged(
+            last::rows(snapshot, select, shape.order, clock)?,
+            &select.rows,
+        )?;
+        return Ok(LazyResult {
+            header: last::header(),
+            rows,
+        });
     }
     let windows = windows(&shape, clock)?;
     let plan = QueryPlan::new(&snapshot, select, clock)?;
     let header = header(&plan, select, &shape);
-    let devices: Vec<_> =
-        plan.parts.iter().map(|part| part.device.as_ref().map(ToString::to_string)).collect();
+    let devices: Vec<_> = plan
+        .parts
+        .iter()
+        .map(|part| part.device.as_ref().map(ToString::to_string))
+        .collect();
     let timed = header.timed;
     let width = header.fields.len();
     let leading = header.fields.len() - plan.columns.len();
@@ -75,11 +84,18 @@ pub fn run(snapshot: Arc<StorageSnapshot>, select: &Select, clock: &Clock) -> Re
         }
         row
     };
-    let records = paged(run::records(snapshot, plan.parts, &shape, windows), &select.rows)?;
-    Ok(LazyResult { header, rows: Box::new(records.map(move |record| record.map(&row))) })
+    let records = paged(
+        run::records(snapshot, plan.parts, &shape, windows),
+        &select.rows,
+    )?;
+    Ok(LazyResult {
+        header,
+        rows: Box::new(records.map(move |record| record.map(&row))),
+    })
 }
 
-/// Runs a `SELECT INTO`. `snapshot` is what `writer` started from, so the query does not see its own writes.
+/// Runs a `SELECT INTO`. `snapshot` is what `writer` started from, so the query does not see its
+/// own writes.
 pub fn run_into(
     snapshot: Arc<StorageSnapshot>,
     writer: &mut StorageWriter<'_>,
@@ -90,17 +106,31 @@ pub fn run_into(
     let shape = subset::query_kind(select)?;
     let windows = windows(&shape, clock)?;
     let plan = QueryPlan::new(&snapshot, select, clock)?;
-    let count = windows.as_ref().map_or(0, |windows| windows.count().try_into().unwrap_or(usize::MAX));
-    WRITTEN_WINDOWS.check(count.saturating_mul(plan.parts.len()), "Write a shorter time range at a time.")?;
+    let count = windows.as_ref().map_or(0, |windows| {
+        windows.count().try_into().unwrap_or(usize::MAX)
+    });
+    WRITTEN_WINDOWS.check(
+        count.saturating_mul(plan.parts.len()),
+        "Write a shorter time range at a time.",
+    )?;
 
     let mut loader = PointBuffer::new(writer, clock);
     let transfers = Transfers::new(select, &plan, needs, &mut loader)?;
-    let records = paged(run::records(snapshot, plan.parts, &shape, windows), &select.rows)?;
-    Ok(LazyResult::stored(into::header(select), transfers.write(records, &mut loader)?))
+    let records = paged(
+        run::records(snapshot, plan.parts, &shape, windows),
+        &select.rows,
+    )?;
+    Ok(LazyResult::stored(
+        into::header(select),
+        transfers.write(records, &mut loader)?,
+    ))
 }
 
 fn windows(shape: &QueryKind<'_>, clock: &Clock) -> Result<Option<WindowGrid>> {
-    shape.windows.map(|windows| WindowGrid::new(windows, shape.order.time_descending, clock)).transpose()
+    shape
+        .windows
+        .map(|windows| WindowGrid::new(windows, shape.order.time_descending, clock))
+        .transpose()
 }
 
 /// A query that matches no series has the time column alone, whatever its kind.
@@ -108,7 +138,19 @@ fn header(plan: &QueryPlan, select: &Select, shape: &QueryKind<'_>) -> Header {
     let empty = plan.columns.is_empty();
     let timed = empty || !shape.aggregated || shape.windows.is_some();
     let device = (select.align_by_device && !empty).then(|| Field::new("Device", DataType::Text));
-    let columns = plan.columns.iter().map(|column| Field::new(&column.name, column.data_type));
-    let fields = timed.then(Field::time).into_iter().chain(device).chain(columns).collect();
-    Header { fields, timed, precision: PRECISION }
+    let columns = plan
+        .columns
+        .iter()
+        .map(|column| Field::new(&column.name, column.data_type));
+    let fields = timed
+        .then(Field::time)
+        .into_iter()
+        .chain(device)
+        .chain(columns)
+        .collect();
+    Header {
+        fields,
+        timed,
+        precision: PRECISION,
+    }
 }

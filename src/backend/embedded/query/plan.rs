@@ -19,7 +19,8 @@ use crate::value::{Clock, DataType};
 
 pub struct QueryPlan {
     pub columns: Vec<PlanColumn>,
-    /// Under `ALIGN BY DEVICE` one for each device that has a column, in order. Otherwise at most one.
+    /// Under `ALIGN BY DEVICE` one for each device that has a column, in order. Otherwise at most
+    /// one.
     pub parts: Vec<ScanPlan>,
 }
 
@@ -56,7 +57,11 @@ struct QueryPlanner<'a> {
 impl QueryPlan {
     /// Reads the catalog only.
     pub fn new(snapshot: &StorageSnapshot, select: &Select, clock: &Clock) -> Result<Self> {
-        let devices = if select.align_by_device { devices(snapshot, &select.from)? } else { BTreeMap::new() };
+        let devices = if select.align_by_device {
+            devices(snapshot, &select.from)?
+        } else {
+            BTreeMap::new()
+        };
         let mut planner = QueryPlanner {
             select,
             expander: Expander::new(snapshot, &select.from, now(clock)),
@@ -72,7 +77,15 @@ impl QueryPlan {
             planner.expander.enter(PathPrefixes::Device(device));
             parts.extend(planner.part(Some(path.clone()))?);
         }
-        arrange(select, if parts.is_empty() { Vec::new() } else { planner.columns }, parts)
+        arrange(
+            select,
+            if parts.is_empty() {
+                Vec::new()
+            } else {
+                planner.columns
+            },
+            parts,
+        )
     }
 }
 
@@ -104,35 +117,46 @@ impl<'a> QueryPlanner<'a> {
         outputs: &mut Vec<(usize, Term)>,
     ) -> Result<()> {
         let by_device = self.select.align_by_device;
-        self.expander.combine(&item.expr, Missing::Dropped, |operands| {
-            let typed = self.binder.bind(&item.expr, operands, None)?;
-            let name = label(&item.expr, operands, by_device);
-            let data_type = typed.data_type.unwrap_or(DataType::Double);
-            let new = self.columns.len();
-            let at =
-                if by_device { *self.shared.entry((position, name.clone())).or_insert(new) } else { new };
-            match self.columns.get(at) {
-                Some((_, column)) if column.data_type != data_type => {
-                    let message = format!(
-                        "{name:.200} is {} on one device and {data_type} on another",
-                        column.data_type
-                    );
-                    return Err(
-                        Error::invalid(message).with_hint("ALIGN BY DEVICE needs one type for each column.")
-                    );
+        self.expander
+            .combine(&item.expr, Missing::Dropped, |operands| {
+                let typed = self.binder.bind(&item.expr, operands, None)?;
+                let name = label(&item.expr, operands, by_device);
+                let data_type = typed.data_type.unwrap_or(DataType::Double);
+                let new = self.columns.len();
+                let at = if by_device {
+                    *self.shared.entry((position, name.clone())).or_insert(new)
+                } else {
+                    new
+                };
+                match self.columns.get(at) {
+                    Some((_, column)) if column.data_type != data_type => {
+                        let message = format!(
+                            "{name:.200} is {} on one device and {data_type} on another",
+                            column.data_type
+                        );
+                        return Err(Error::invalid(message)
+                            .with_hint("ALIGN BY DEVICE needs one type for each column."));
+                    }
+                    Some(_) => {}
+                    None => {
+                        let first = operands.first().copied().flatten();
+                        let device = first.map(|first| first.device.clone());
+                        let plain = first.filter(|_| matches!(item.expr, Expr::Path(_)));
+                        let measurement = plain.map(|series| series.name.clone());
+                        self.columns.push((
+                            position,
+                            PlanColumn {
+                                name,
+                                data_type,
+                                device,
+                                measurement,
+                            },
+                        ));
+                    }
                 }
-                Some(_) => {}
-                None => {
-                    let first = operands.first().copied().flatten();
-                    let device = first.map(|first| first.device.clone());
-                    let plain = first.filter(|_| matches!(item.expr, Expr::Path(_)));
-                    let measurement = plain.map(|series| series.name.clone());
-                    self.columns.push((position, PlanColumn { name, data_type, device, measurement }));
-                }
-            }
-            outputs.push((at, typed.term));
-            Ok(())
-        })
+                outputs.push((at, typed.term));
+                Ok(())
+            })
     }
 
     fn conditions(&mut self, condition: Option<&'a Expr>, clause: &str) -> Result<Vec<Term>> {
@@ -147,11 +171,16 @@ impl<'a> QueryPlanner<'a> {
     }
 }
 
-fn devices(snapshot: &StorageSnapshot, prefixes: &[Pattern]) -> Result<BTreeMap<Pattern, BranchRef>> {
+fn devices(
+    snapshot: &StorageSnapshot,
+    prefixes: &[Pattern],
+) -> Result<BTreeMap<Pattern, BranchRef>> {
     let mut devices = BTreeMap::new();
     for prefix in prefixes {
         let mut walk = BranchWalk::new(prefix);
-        while let Some(device) = walk.next_match(&snapshot.catalog, |place| place.branch.aligned.is_some())? {
+        while let Some(device) =
+            walk.next_match(&snapshot.catalog, |place| place.branch.aligned.is_some())?
+        {
             devices.insert(device.path.clone(), device);
             SERIES.check(devices.len(), "Use narrower patterns in FROM.")?;
         }
@@ -159,11 +188,20 @@ fn devices(snapshot: &StorageSnapshot, prefixes: &[Pattern]) -> Result<BTreeMap<
     Ok(devices)
 }
 
-/// Puts the columns in the order of their select items, and gives them the names written after `AS`.
-fn arrange(select: &Select, found: Vec<(usize, PlanColumn)>, mut parts: Vec<ScanPlan>) -> Result<QueryPlan> {
+/// Puts the columns in the order of their select items, and gives them the names written after
+/// `AS`.
+fn arrange(
+    select: &Select,
+    found: Vec<(usize, PlanColumn)>,
+    mut parts: Vec<ScanPlan>,
+) -> Result<QueryPlan> {
     let mut found: Vec<_> = found.into_iter().enumerate().collect();
     found.sort_by_key(|(_, (item, _))| *item);
-    let moved: HashMap<usize, usize> = found.iter().enumerate().map(|(now, (was, _))| (*was, now)).collect();
+    let moved: HashMap<usize, usize> = found
+        .iter()
+        .enumerate()
+        .map(|(now, (was, _))| (*was, now))
+        .collect();
     for (at, _) in parts.iter_mut().flat_map(|part| &mut part.outputs) {
         *at = moved.get(at).copied().unwrap_or(*at);
     }

@@ -37,9 +37,19 @@ pub fn records(
     let order = shape.order;
     let aggregated = shape.aggregated;
     let interleaved = order.time_first && parts.len() > 1;
-    let widths = parts.iter().map(|part| part.needed.sources.len() + part.needed.aggregates.len());
-    let width = if interleaved { widths.sum() } else { widths.max().unwrap_or(0) };
-    let reading = ScanContext { snapshot, descending: order.time_descending, width };
+    let widths = parts
+        .iter()
+        .map(|part| part.needed.sources.len() + part.needed.aggregates.len());
+    let width = if interleaved {
+        widths.sum()
+    } else {
+        widths.max().unwrap_or(0)
+    };
+    let reading = ScanContext {
+        snapshot,
+        descending: order.time_descending,
+        width,
+    };
 
     let mut parts: Vec<_> = parts.into_iter().enumerate().collect();
     if order.path_descending {
@@ -49,7 +59,11 @@ pub fn records(
     let streams = parts
         .into_iter()
         .map(move |(position, part)| start(&shared, position, part, aggregated, windows.clone()));
-    if interleaved { by_time(reading, streams.collect()) } else { Box::new(streams.flatten()) }
+    if interleaved {
+        by_time(reading, streams.collect())
+    } else {
+        Box::new(streams.flatten())
+    }
 }
 
 fn start(
@@ -59,11 +73,24 @@ fn start(
     aggregated: bool,
     windows: Option<WindowGrid>,
 ) -> Lazy<ResultRow> {
-    let ScanPlan { needed, outputs, filter, having, .. } = part;
-    let filter = Filter::new(filter, windows.as_ref().map_or_else(Times::all, WindowGrid::times));
+    let ScanPlan {
+        needed,
+        outputs,
+        filter,
+        having,
+        ..
+    } = part;
+    let filter = Filter::new(
+        filter,
+        windows.as_ref().map_or_else(Times::all, WindowGrid::times),
+    );
     if !aggregated {
         let mut scan = Scan::new(reading, &needed.sources, &filter);
-        return lazy(move || scan.advance()?.map(|_| record(position, &outputs, scan.row())).transpose());
+        return lazy(move || {
+            scan.advance()?
+                .map(|_| record(position, &outputs, scan.row()))
+                .transpose()
+        });
     }
     let mut groups = Groups::new(reading, needed, &filter, windows);
     lazy(move || {
@@ -86,7 +113,11 @@ fn record(part: usize, outputs: &[(usize, Term)], row: Inputs<'_>) -> Result<Res
         ROW_TEXT_BYTES.check(bytes, "Select fewer TEXT columns.")?;
         cells.push((*column, value.into_owned()));
     }
-    Ok(ResultRow { part, time: row.time, cells })
+    Ok(ResultRow {
+        part,
+        time: row.time,
+        cells,
+    })
 }
 
 /// Merges streams that are each in order of time. Rows of one time keep the order of their streams.
@@ -97,11 +128,18 @@ fn by_time(reading: ScanContext, streams: Vec<Lazy<ResultRow>>) -> Lazy<ResultRo
     let mut waiting = BinaryHeap::new();
     lazy(move || {
         for at in spent.drain(..) {
-            let Some((stream, head)) = streams.get_mut(at) else { continue };
+            let Some((stream, head)) = streams.get_mut(at) else {
+                continue;
+            };
             *head = stream.next().transpose()?;
-            waiting.extend(head.as_ref().map(|head| Reverse((reading.rank(head.time), at))));
+            waiting.extend(
+                head.as_ref()
+                    .map(|head| Reverse((reading.rank(head.time), at))),
+            );
         }
-        let Some(Reverse((_, at))) = waiting.pop() else { return Ok(None) };
+        let Some(Reverse((_, at))) = waiting.pop() else {
+            return Ok(None);
+        };
         spent.push(at);
         Ok(streams.get_mut(at).and_then(|(_, head)| head.take()))
     })

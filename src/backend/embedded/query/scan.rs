@@ -11,7 +11,8 @@ use crate::backend::embedded::storage::{PointCursor, PointSource, StorageSnapsho
 use crate::error::Result;
 use crate::value::Value;
 
-/// The points that the cursors of one statement hold between them, unless that leaves each fewer than 8.
+/// The points that the cursors of one statement hold between them, unless that leaves each fewer
+/// than 8.
 const HELD_POINTS: usize = 1 << 18;
 
 /// What all scans of a statement share.
@@ -23,7 +24,8 @@ pub struct ScanContext {
     pub width: usize,
 }
 
-/// The rows that pass a filter. A row costs the points that it has, not the series that it could have.
+/// The rows that pass a filter. A row costs the points that it has, not the series that it could
+/// have.
 pub struct Scan {
     reading: ScanContext,
     conditions: Arc<[Term]>,
@@ -65,7 +67,8 @@ impl Scan {
         loop {
             self.reading.snapshot.proceed()?;
             for at in self.taken.drain(..) {
-                let Some((cursor, value)) = self.cursors.get_mut(at).zip(self.values.get_mut(at)) else {
+                let Some((cursor, value)) = self.cursors.get_mut(at).zip(self.values.get_mut(at))
+                else {
                     continue;
                 };
                 *value = Value::Null;
@@ -73,11 +76,17 @@ impl Scan {
                     self.waiting.push(Reverse((self.reading.rank(time), at)));
                 }
             }
-            let Some(&Reverse((rank, _))) = self.waiting.peek() else { return Ok(None) };
-            while let Some(Reverse((_, at))) =
-                self.waiting.peek_mut().filter(|next| next.0.0 == rank).map(PeekMut::pop)
+            let Some(&Reverse((rank, _))) = self.waiting.peek() else {
+                return Ok(None);
+            };
+            while let Some(Reverse((_, at))) = self
+                .waiting
+                .peek_mut()
+                .filter(|next| next.0.0 == rank)
+                .map(PeekMut::pop)
             {
-                if let Some((cursor, value)) = self.cursors.get_mut(at).zip(self.values.get_mut(at)) {
+                if let Some((cursor, value)) = self.cursors.get_mut(at).zip(self.values.get_mut(at))
+                {
                     *value = cursor.take();
                 }
                 self.taken.push(at);
@@ -90,6 +99,9 @@ impl Scan {
     }
 
     pub fn row(&self) -> Inputs<'_> {
-        Inputs { time: self.time, values: &self.values }
+        Inputs {
+            time: self.time,
+            values: &self.values,
+        }
     }
 }

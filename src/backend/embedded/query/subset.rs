@@ -1,4 +1,5 @@
-//! What a `SELECT` may say. This is judged from the statement alone, so it does not depend on which series exist.
+//! What a `SELECT` may say. This is judged from the statement alone, so it does not depend on which
+//! series exist.
 
 use super::aggregate::AggregateFunction;
 use super::expand::measurement;
@@ -54,21 +55,39 @@ pub fn query_kind(select: &Select) -> Result<QueryKind<'_>> {
     }
     let windows = windows(group_by)?;
     let order = order(select)?;
-    let selected = items.iter().map(|item| reads(&item.expr)).collect::<Result<Vec<_>>>()?;
+    let selected = items
+        .iter()
+        .map(|item| reads(&item.expr))
+        .collect::<Result<Vec<_>>>()?;
     let filter = filter.as_ref().map(reads).transpose()?;
     let having = having.as_ref().map(reads).transpose()?;
     let aggregated = selected.iter().any(|item| item.aggregates);
 
     let rules = [
-        (selected.iter().any(|item| !item.aggregates && !item.rows), "a column must read a series"),
+        (
+            selected.iter().any(|item| !item.aggregates && !item.rows),
+            "a column must read a series",
+        ),
         (
             aggregated && selected.iter().any(|item| item.rows),
             "a query cannot mix aggregates and plain series",
         ),
-        (!aggregated && windows.is_some(), "GROUP BY needs aggregates in the select list"),
-        (!aggregated && having.is_some(), "HAVING needs aggregates in the select list"),
-        (having.is_some_and(|having| having.rows), "HAVING can read series only through aggregates"),
-        (filter.is_some_and(|filter| filter.aggregates), "WHERE cannot hold an aggregate: use HAVING"),
+        (
+            !aggregated && windows.is_some(),
+            "GROUP BY needs aggregates in the select list",
+        ),
+        (
+            !aggregated && having.is_some(),
+            "HAVING needs aggregates in the select list",
+        ),
+        (
+            having.is_some_and(|having| having.rows),
+            "HAVING can read series only through aggregates",
+        ),
+        (
+            filter.is_some_and(|filter| filter.aggregates),
+            "WHERE cannot hold an aggregate: use HAVING",
+        ),
         (
             *last && items.iter().any(|item| !matches!(item.expr, Expr::Path(_))),
             "LAST takes plain series only",
@@ -78,19 +97,33 @@ pub fn query_kind(select: &Select) -> Result<QueryKind<'_>> {
             "the columns of LAST cannot be named with AS",
         ),
         (
-            *last && select.filter.iter().any(|filter| filter.paths().next().is_some()),
+            *last
+                && select
+                    .filter
+                    .iter()
+                    .any(|filter| filter.paths().next().is_some()),
             "LAST can be filtered by time only",
         ),
-        (*last && *align_by_device, "LAST cannot be used with ALIGN BY DEVICE"),
+        (
+            *last && *align_by_device,
+            "LAST cannot be used with ALIGN BY DEVICE",
+        ),
         (*last && !into.is_empty(), "LAST cannot be used with INTO"),
     ];
     if let Some((_, rule)) = rules.into_iter().find(|(broken, _)| *broken) {
         return Err(Error::invalid(rule));
     }
     if *align_by_device {
-        select.expressions().flat_map(Expr::paths).try_for_each(|path| measurement(path).map(drop))?;
+        select
+            .expressions()
+            .flat_map(Expr::paths)
+            .try_for_each(|path| measurement(path).map(drop))?;
     }
-    Ok(QueryKind { aggregated, windows, order })
+    Ok(QueryKind {
+        aggregated,
+        windows,
+        order,
+    })
 }
 
 fn windows(GroupBy { rows, levels, tags }: &GroupBy) -> Result<Option<&Windows>> {
@@ -117,7 +150,9 @@ fn order(select: &Select) -> Result<Order> {
             SortKey::Device if select.align_by_device => order.path_descending = key.descending,
             SortKey::Timeseries if select.last => order.path_descending = key.descending,
             SortKey::Device => return Err(Error::invalid("ORDER BY DEVICE needs ALIGN BY DEVICE")),
-            SortKey::Timeseries => return Err(Error::invalid("ORDER BY TIMESERIES needs SELECT LAST")),
+            SortKey::Timeseries => {
+                return Err(Error::invalid("ORDER BY TIMESERIES needs SELECT LAST"));
+            }
             SortKey::Expr(_) => return Err(outside_subset("ORDER BY an expression")),
         }
     }
@@ -139,14 +174,21 @@ fn reads(expr: &Expr) -> Result<ExprReads> {
                     return Err(Error::invalid("an aggregate cannot be inside another"));
                 }
                 if argument.paths().next().is_none() {
-                    return Err(Error::invalid(format!("the argument of {} must read a series", call.name)));
+                    return Err(Error::invalid(format!(
+                        "the argument of {} must read a series",
+                        call.name
+                    )));
                 }
                 reads.aggregates = true;
                 in_aggregate = true;
             }
             _ => {}
         }
-        pending.extend(expr.operands().into_iter().map(|operand| (operand, in_aggregate)));
+        pending.extend(
+            expr.operands()
+                .into_iter()
+                .map(|operand| (operand, in_aggregate)),
+        );
     }
     Ok(reads)
 }

@@ -52,7 +52,9 @@ impl Term {
             Self::Time => Value::Int64(row.time),
             Self::Input(at) => row.values.get(*at).map_or(Value::Null, borrow),
             Self::Negate(operand) => negate(&operand.value(row)),
-            Self::Arithmetic(first, rest) => calculate(first, rest, row).map_or(Value::Null, Value::Double),
+            Self::Arithmetic(first, rest) => {
+                calculate(first, rest, row).map_or(Value::Null, Value::Double)
+            }
             Self::Case(choice) => choice.taken(row).value(row),
             _ => self.truth(row).map_or(Value::Null, Value::Boolean),
         }
@@ -118,16 +120,22 @@ impl Choice {
 
 impl Inputs<'_> {
     /// What a term without inputs is evaluated in.
-    pub const NONE: Self = Self { time: 0, values: &[] };
+    pub const NONE: Self = Self {
+        time: 0,
+        values: &[],
+    };
 
     pub fn meets(self, conditions: &[Term]) -> bool {
-        conditions.iter().all(|condition| condition.truth(self) == Some(true))
+        conditions
+            .iter()
+            .all(|condition| condition.truth(self) == Some(true))
     }
 }
 
 /// Orders two values of types that can be compared; `None` if one is null.
 ///
-/// Integers compare exactly, also with fractions. NaN equals itself and is above every other number.
+/// Integers compare exactly, also with fractions. NaN equals itself and is above every other
+/// number.
 pub fn compare(left: &Value<'_>, right: &Value<'_>) -> Option<Ordering> {
     match (left, right) {
         (Value::Boolean(left), Value::Boolean(right)) => return Some(left.cmp(right)),
@@ -215,14 +223,23 @@ fn holds(left: &Value<'_>, op: CompareOp, right: &Value<'_>) -> Option<bool> {
 fn is_between([operand, low, high]: &[Term; 3], row: Inputs<'_>) -> Option<bool> {
     let value = operand.value(row);
     let above = holds(&value, CompareOp::GreaterOrEqual, &low.value(row));
-    decide(false, [above, holds(&value, CompareOp::LessOrEqual, &high.value(row))].into_iter())
+    decide(
+        false,
+        [
+            above,
+            holds(&value, CompareOp::LessOrEqual, &high.value(row)),
+        ]
+        .into_iter(),
+    )
 }
 
 fn is_among(value: &Value<'_>, sorted: &[Value<'_>]) -> Option<bool> {
     if matches!(value, Value::Null) {
         return None;
     }
-    let found = sorted.binary_search_by(|listed| compare(listed, value).unwrap_or(Ordering::Greater)).is_ok();
+    let found = sorted
+        .binary_search_by(|listed| compare(listed, value).unwrap_or(Ordering::Greater))
+        .is_ok();
     (found || !matches!(sorted.last(), Some(Value::Null))).then_some(found)
 }
 

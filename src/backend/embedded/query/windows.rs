@@ -38,7 +38,11 @@ struct Length {
 
 impl Window {
     /// The one window of a query without `GROUP BY`.
-    pub const WHOLE: Self = Self { first: i64::MIN, last: i64::MAX, label: 0 };
+    pub const WHOLE: Self = Self {
+        first: i64::MIN,
+        last: i64::MAX,
+        label: 0,
+    };
 }
 
 impl WindowGrid {
@@ -50,13 +54,24 @@ impl WindowGrid {
         let start = range.start.to_time(clock)?;
         let end = range.end.to_time(clock)?;
         if start >= end {
-            return Err(Error::invalid("the time range of GROUP BY must start before it ends"));
+            return Err(Error::invalid(
+                "the time range of GROUP BY must start before it ends",
+            ));
         }
         let interval = Length::new(written.interval, clock)?;
         let step = Length::new(written.step.unwrap_or(written.interval), clock)?;
         let left_open = range.left_open;
         let zone = clock.zone.clone();
-        let mut windows = Self { start, end, left_open, interval, step, zone, descending, count: 0 };
+        let mut windows = Self {
+            start,
+            end,
+            left_open,
+            interval,
+            step,
+            zone,
+            descending,
+            count: 0,
+        };
         windows.count = first_where(0, u64::MAX, |steps| windows.boundary(steps, false) == end);
         Ok(windows)
     }
@@ -77,8 +92,16 @@ impl WindowGrid {
         let start = self.boundary(steps, false);
         let end = self.boundary(steps, true);
         let (first, last) = self.included(start, end);
-        let (first, last) = if self.descending { (!last, !first) } else { (first, last) };
-        Some(Window { first, last, label: if self.left_open { end } else { start } })
+        let (first, last) = if self.descending {
+            (!last, !first)
+        } else {
+            (first, last)
+        };
+        Some(Window {
+            first,
+            last,
+            label: if self.left_open { end } else { start },
+        })
     }
 
     /// The last rank before a window after `number` starts, counting from `rank`.
@@ -93,17 +116,25 @@ impl WindowGrid {
     }
 
     fn included(&self, start: i64, end: i64) -> (i64, i64) {
-        if self.left_open { (start.saturating_add(1), end) } else { (start, end.saturating_sub(1)) }
+        if self.left_open {
+            (start.saturating_add(1), end)
+        } else {
+            (start, end.saturating_sub(1))
+        }
     }
 
-    /// Where the window after so many `steps` starts, or ends, but no later than the end of the range.
+    /// Where the window after so many `steps` starts, or ends, but no later than the end of the
+    /// range.
     fn boundary(&self, steps: u64, ending: bool) -> i64 {
         let total = |step: i128, interval: i128| {
-            step.saturating_mul(steps.into()).saturating_add(if ending { interval } else { 0 })
+            step.saturating_mul(steps.into())
+                .saturating_add(if ending { interval } else { 0 })
         };
         let base = self.add_months(total(self.step.months, self.interval.months));
-        let time = base.map(|base| total(self.step.ticks, self.interval.ticks).saturating_add(base.into()));
-        time.and_then(|time| time.try_into().ok()).map_or(self.end, |time| self.end.min(time))
+        let time = base
+            .map(|base| total(self.step.ticks, self.interval.ticks).saturating_add(base.into()));
+        time.and_then(|time| time.try_into().ok())
+            .map_or(self.end, |time| self.end.min(time))
     }
 
     /// As in IoTDB, a start on the last day of a month leads to the last days of other months.
@@ -111,9 +142,17 @@ impl WindowGrid {
         if months == 0 {
             return Some(self.start);
         }
-        let start = Timestamp::from_millisecond(self.start).ok()?.to_zoned_datetime(self.zone.clone());
-        let later = start.checked_add(Span::new().try_months(i64::try_from(months).ok()?).ok()?).ok()?;
-        let later = if start.day() == start.days_in_month() { later.last_of_month().ok()? } else { later };
+        let start = Timestamp::from_millisecond(self.start)
+            .ok()?
+            .to_zoned_datetime(self.zone.clone());
+        let later = start
+            .checked_add(Span::new().try_months(i64::try_from(months).ok()?).ok()?)
+            .ok()?;
+        let later = if start.day() == start.days_in_month() {
+            later.last_of_month().ok()?
+        } else {
+            later
+        };
         Some(later.timestamp().as_millisecond())
     }
 }
@@ -126,15 +165,23 @@ impl Length {
                 "the interval and step of GROUP BY must be whole milliseconds, more than 0, not {duration}"
             )));
         }
-        Ok(Self { months: duration.months.into(), ticks: duration.fixed_nanos() / tick })
+        Ok(Self {
+            months: duration.months.into(),
+            ticks: duration.fixed_nanos() / tick,
+        })
     }
 }
 
-/// The first number from `low` of which `holds` is true, given that it is true of `high` and never turns false.
+/// The first number from `low` of which `holds` is true, given that it is true of `high` and never
+/// turns false.
 fn first_where(mut low: u64, mut high: u64, holds: impl Fn(u64) -> bool) -> u64 {
     while low < high {
         let middle = low.midpoint(high);
-        if holds(middle) { high = middle } else { low = middle + 1 }
+        if holds(middle) {
+            high = middle
+        } else {
+            low = middle + 1
+        }
     }
     low
 }

@@ -1,4 +1,5 @@
-//! The tree of names, as stored: branches, and under them leaves, which are series and their aliases.
+//! The tree of names, as stored: branches, and under them leaves, which are series and their
+//! aliases.
 
 use std::collections::BTreeMap;
 
@@ -51,7 +52,11 @@ pub(super) enum Leaf {
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct StoredSeries {
     pub(super) id: u64,
-    #[serde(rename = "type", serialize_with = "write_type", deserialize_with = "read_type")]
+    #[serde(
+        rename = "type",
+        serialize_with = "write_type",
+        deserialize_with = "read_type"
+    )]
     pub data_type: DataType,
     pub encoding: String,
     pub compression: String,
@@ -73,7 +78,8 @@ pub struct BranchRef {
     pub path: Pattern,
     pub branch: Branch,
     pub(super) parent: u64,
-    /// The database at or above this place: how many nodes its path has after `root`, and its settings.
+    /// The database at or above this place: how many nodes its path has after `root`, and its
+    /// settings.
     pub database: Option<(usize, Database)>,
 }
 
@@ -92,7 +98,9 @@ impl<T: SchemaTable> SchemaTree<T> {
         let mut trail = vec![BranchRef::root()?];
         for name in path.nodes().iter().map_while(Node::name) {
             let Some(above) = trail.last() else { break };
-            let Some(branch) = self.branch(above, name)? else { break };
+            let Some(branch) = self.branch(above, name)? else {
+                break;
+            };
             trail.push(above.child(name.clone(), branch)?);
         }
         Ok(trail)
@@ -128,13 +136,26 @@ impl<T: SchemaTable> SchemaTree<T> {
 
 impl BranchRef {
     pub(super) fn root() -> Result<Self> {
-        Ok(Self { path: Pattern::new([])?, branch: Branch::default(), parent: 0, database: None })
+        Ok(Self {
+            path: Pattern::new([])?,
+            branch: Branch::default(),
+            parent: 0,
+            database: None,
+        })
     }
 
     pub(super) fn child(&self, name: Name, branch: Branch) -> Result<Self> {
         let path = self.path.child(name)?;
-        let database = branch.database.map(|database| (path.nodes().len(), database)).or(self.database);
-        Ok(Self { path, branch, parent: self.branch.id, database })
+        let database = branch
+            .database
+            .map(|database| (path.nodes().len(), database))
+            .or(self.database);
+        Ok(Self {
+            path,
+            branch,
+            parent: self.branch.id,
+            database,
+        })
     }
 
     /// The path of the database that this place is in.
@@ -147,7 +168,11 @@ impl BranchRef {
     pub fn source(&self, series: &StoredSeries, now: i64) -> PointSource {
         let ttl = self.database.and_then(|(_, database)| database.ttl);
         let horizon = ttl.map_or(i64::MIN, |ttl| now.saturating_sub(ttl));
-        PointSource { id: series.id, data_type: series.data_type, horizon }
+        PointSource {
+            id: series.id,
+            data_type: series.data_type,
+            horizon,
+        }
     }
 }
 
@@ -157,7 +182,15 @@ impl StoredSeries {
         let encoding = encoding.into();
         let compression = compression.into();
         let (tags, attributes) = Default::default();
-        Self { id: 0, data_type, encoding, compression, alias: None, tags, attributes }
+        Self {
+            id: 0,
+            data_type,
+            encoding,
+            compression,
+            alias: None,
+            tags,
+            attributes,
+        }
     }
 }
 
@@ -166,7 +199,9 @@ pub(super) fn key(parent: u64, spelling: &str) -> Vec<u8> {
 }
 
 pub(super) fn read_name(spelling: &[u8]) -> Result<Name> {
-    let name = str::from_utf8(spelling).ok().and_then(|spelling| Name::parse(spelling).ok());
+    let name = str::from_utf8(spelling)
+        .ok()
+        .and_then(|spelling| Name::parse(spelling).ok());
     name.ok_or_else(|| damaged("a name"))
 }
 
@@ -185,5 +220,6 @@ fn write_type<S: Serializer>(data_type: &DataType, serializer: S) -> Result<S::O
 }
 
 fn read_type<'de, D: Deserializer<'de>>(deserializer: D) -> Result<DataType, D::Error> {
-    DataType::from_name(<&str>::deserialize(deserializer)?).ok_or_else(|| D::Error::custom("unknown type"))
+    DataType::from_name(<&str>::deserialize(deserializer)?)
+        .ok_or_else(|| D::Error::custom("unknown type"))
 }

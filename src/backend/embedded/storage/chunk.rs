@@ -1,7 +1,8 @@
 //! The bytes of a chunk: some consecutive points of one series.
 //!
-//! A point is its distance from the point before it (for the first, 0) as LEB128, and then its value. Numbers
-//! are little-endian, a BOOLEAN is one byte, and TEXT has its length before it as LEB128.
+//! A point is its distance from the point before it (for the first, 0) as LEB128, and then its
+//! value. Numbers are little-endian, a BOOLEAN is one byte, and TEXT has its length before it as
+//! LEB128.
 
 use super::damaged;
 use crate::error::{Error, Result};
@@ -40,8 +41,8 @@ pub fn decode(data_type: DataType, key: u128, mut bytes: &[u8]) -> Result<Vec<Po
     Ok(points)
 }
 
-/// Cuts `points`, whose times rise, into chunks of at most `size` bytes, each with the time that it starts at.
-/// A point that is larger by itself has a chunk of its own.
+/// Cuts `points`, whose times rise, into chunks of at most `size` bytes, each with the time that it
+/// starts at. A point that is larger by itself has a chunk of its own.
 pub fn encode(
     data_type: DataType,
     points: &[Point<'_>],
@@ -52,9 +53,9 @@ pub fn encode(
         let (start, _) = **points.peek()?;
         let mut before = start;
         let mut bytes = Vec::with_capacity(size);
-        while let Some((time, value)) =
-            points.next_if(|(_, value)| bytes.is_empty() || bytes.len() + LONGEST_HEAD + value.len() <= size)
-        {
+        while let Some((time, value)) = points.next_if(|(_, value)| {
+            bytes.is_empty() || bytes.len() + LONGEST_HEAD + value.len() <= size
+        }) {
             write_number(&mut bytes, time.abs_diff(before));
             if width(data_type).is_none() {
                 write_number(&mut bytes, value.len() as u64);
@@ -74,14 +75,20 @@ pub fn write_value(data_type: DataType, value: &Value<'_>, bytes: &mut Vec<u8>) 
         (DataType::Float, Value::Float(value)) => bytes.extend(value.to_le_bytes()),
         (DataType::Double, Value::Double(value)) => bytes.extend(value.to_le_bytes()),
         (DataType::Text, Value::Bytes(value)) => bytes.extend_from_slice(value),
-        _ => return Err(Error::internal("a value does not have the type of its series")),
+        _ => {
+            return Err(Error::internal(
+                "a value does not have the type of its series",
+            ));
+        }
     }
     Ok(())
 }
 
 pub fn read_value(data_type: DataType, bytes: &[u8]) -> Result<Value<'static>> {
     let value = match data_type {
-        DataType::Boolean => bytes.try_into().map(|[byte]: [u8; 1]| Value::Boolean(byte != 0)),
+        DataType::Boolean => bytes
+            .try_into()
+            .map(|[byte]: [u8; 1]| Value::Boolean(byte != 0)),
         DataType::Int32 => bytes.try_into().map(i32::from_le_bytes).map(Value::Int32),
         DataType::Int64 => bytes.try_into().map(i64::from_le_bytes).map(Value::Int64),
         DataType::Float => bytes.try_into().map(f32::from_le_bytes).map(Value::Float),

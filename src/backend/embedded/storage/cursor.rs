@@ -24,7 +24,14 @@ pub struct PointCursor {
 impl PointCursor {
     pub fn new(source: PointSource, times: Arc<Times>, descending: bool, capacity: usize) -> Self {
         let unread = Some((source.horizon, i64::MAX));
-        Self { source, times, descending, capacity: capacity.max(1), unread, held: Vec::new() }
+        Self {
+            source,
+            times,
+            descending,
+            capacity: capacity.max(1),
+            unread,
+            held: Vec::new(),
+        }
     }
 
     /// The time of the next point.
@@ -44,10 +51,24 @@ impl PointCursor {
 
     fn read_chunk(&mut self, snapshot: &StorageSnapshot) -> Result<()> {
         snapshot.proceed()?;
-        let Self { source, descending, capacity, .. } = *self;
-        let wanted = self.unread.take().and_then(|(first, last)| self.times.narrow(first, last));
-        let Some((first, last)) = wanted else { return Ok(()) };
-        let chunk = chunk_until(&snapshot.points, source, if descending { last } else { first })?;
+        let Self {
+            source,
+            descending,
+            capacity,
+            ..
+        } = *self;
+        let wanted = self
+            .unread
+            .take()
+            .and_then(|(first, last)| self.times.narrow(first, last));
+        let Some((first, last)) = wanted else {
+            return Ok(());
+        };
+        let chunk = chunk_until(
+            &snapshot.points,
+            source,
+            if descending { last } else { first },
+        )?;
 
         let mut points = match &chunk {
             Some((key, bytes)) => chunk::decode(source.data_type, *key, bytes.value())?,
@@ -59,15 +80,24 @@ impl PointCursor {
         }
         let resume = match points.get(capacity) {
             Some((time, _)) => Some(*time),
-            None if descending => chunk.as_ref().and_then(|(key, _)| chunk::start(*key).checked_sub(1)),
+            None if descending => chunk
+                .as_ref()
+                .and_then(|(key, _)| chunk::start(*key).checked_sub(1)),
             None => start_after(&snapshot.points, source, first)?,
         };
-        self.unread = resume.map(|time| if descending { (first, time) } else { (time, last) });
+        self.unread = resume.map(|time| {
+            if descending {
+                (first, time)
+            } else {
+                (time, last)
+            }
+        });
 
         points.truncate(capacity);
         self.held.reserve_exact(points.len());
         for (time, bytes) in points.into_iter().rev() {
-            self.held.push((time, chunk::read_value(source.data_type, bytes)?));
+            self.held
+                .push((time, chunk::read_value(source.data_type, bytes)?));
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The file `series.redb`: a catalog of names, and each series' points in chunks.
 //!
-//! `docs/embedded.md` describes the format. A change to it needs a new [`FORMAT`] and a way to read the old.
+//! `docs/embedded.md` describes the format. A change to it needs a new [`FORMAT`] and a way to read
+//! the old.
 
 mod catalog;
 mod chunk;
@@ -54,7 +55,8 @@ pub struct Cancel(Arc<AtomicBool>);
 
 impl Storage {
     pub fn open(data_dir: &Path) -> Result<Self> {
-        let initialize = |transaction: &_| StorageWriter::new(transaction, Cancel::default()).map(drop);
+        let initialize =
+            |transaction: &_| StorageWriter::new(transaction, Cancel::default()).map(drop);
         disk::open(&data_dir.join(FILE), FORMAT, initialize).map(Self)
     }
 
@@ -62,8 +64,15 @@ impl Storage {
         let transaction = self.0.begin_read()?;
         let branches = transaction.open_table(BRANCHES)?;
         let leaves = transaction.open_table(LEAVES)?;
-        let catalog = SchemaTree { branches, leaves, cancel };
-        Ok(Arc::new(StorageSnapshot { catalog, points: transaction.open_table(POINTS)? }))
+        let catalog = SchemaTree {
+            branches,
+            leaves,
+            cancel,
+        };
+        Ok(Arc::new(StorageSnapshot {
+            catalog,
+            points: transaction.open_table(POINTS)?,
+        }))
     }
 
     /// Runs `change`, and if it succeeds returns once all that it did is on disk.
@@ -87,7 +96,11 @@ impl<'t> StorageWriter<'t> {
         let branches = transaction.open_table(BRANCHES)?;
         let leaves = transaction.open_table(LEAVES)?;
         Ok(Self {
-            catalog: SchemaTree { branches, leaves, cancel },
+            catalog: SchemaTree {
+                branches,
+                leaves,
+                cancel,
+            },
             points: transaction.open_table(POINTS)?,
             counters: transaction.open_table(COUNTERS)?,
         })
@@ -101,15 +114,21 @@ impl Cancel {
 
     fn check(&self) -> Result<()> {
         if self.0.load(Ordering::Relaxed) {
-            return Err(Error::new(SqlState::Cancelled, "the statement was cancelled"));
+            return Err(Error::new(
+                SqlState::Cancelled,
+                "the statement was cancelled",
+            ));
         }
         Ok(())
     }
 }
 
 fn damaged(what: &str) -> Error {
-    Error::new(SqlState::Damaged, format!("{FILE} is damaged: {what} cannot be read"))
-        .with_hint("Restore the file from a backup.")
+    Error::new(
+        SqlState::Damaged,
+        format!("{FILE} is damaged: {what} cannot be read"),
+    )
+    .with_hint("Restore the file from a backup.")
 }
 
 /// Counts what this thread reads, so that tests can show the cost of a statement without timing it.

@@ -25,7 +25,11 @@ pub struct PointBatch {
 
 impl PointBatch {
     pub fn new(source: PointSource) -> Self {
-        Self { source, points: Vec::new(), values: Vec::new() }
+        Self {
+            source,
+            points: Vec::new(),
+            values: Vec::new(),
+        }
     }
 
     /// Adds a point whose value is not null, and returns the memory that it takes.
@@ -38,7 +42,11 @@ impl PointBatch {
 
     fn in_order(&self) -> Vec<Point<'_>> {
         let value = |range: &Range<usize>| self.values.get(range.clone()).unwrap_or_default();
-        let mut points = self.points.iter().map(|(time, range)| (*time, value(range))).collect();
+        let mut points = self
+            .points
+            .iter()
+            .map(|(time, range)| (*time, value(range)))
+            .collect();
         sort_and_dedup(&mut points);
         points
     }
@@ -57,25 +65,33 @@ impl StorageWriter<'_> {
                 Some((key, _)) => start_after(&self.points, source, chunk::start(*key))?,
                 None => None,
             };
-            let (these, later) =
-                rest.split_at(rest.partition_point(|(time, _)| next.is_none_or(|next| *time < next)));
+            let (these, later) = rest
+                .split_at(rest.partition_point(|(time, _)| next.is_none_or(|next| *time < next)));
             self.merge(source, home, these)?;
             rest = later;
         }
-        if points.is_empty() { Ok(()) } else { self.drop_expired(source) }
+        if points.is_empty() {
+            Ok(())
+        } else {
+            self.drop_expired(source)
+        }
     }
 
-    /// Deletes the points at `times`. The cost follows the ranges or the chunks, whichever are fewer.
+    /// Deletes the points at `times`. The cost follows the ranges or the chunks, whichever are
+    /// fewer.
     pub fn delete(&mut self, source: PointSource, times: &Times) -> Result<()> {
         let mut from = Some(i64::MIN);
         while let Some((first, last)) = from.and_then(|from| times.range_from(from)) {
             // Of the chunks that start inside the range, only the last can reach past it.
             let reaching = chunk_until(&self.points, source, last)?.map(|(key, _)| key);
             if let Some(reaching) = reaching.filter(|key| chunk::start(*key) > first) {
-                self.points.retain_in(chunk::key(source.id, first)..reaching, |_, _| false)?;
+                self.points
+                    .retain_in(chunk::key(source.id, first)..reaching, |_, _| false)?;
             }
             from = start_after(&self.points, source, first)?;
-            let Some((key, bytes)) = owned(chunk_until(&self.points, source, first)?) else { continue };
+            let Some((key, bytes)) = owned(chunk_until(&self.points, source, first)?) else {
+                continue;
+            };
             let mut points = chunk::decode(source.data_type, key, &bytes)?;
             let before = points.len();
             points.retain(|(time, _)| !times.contains(*time));
@@ -88,12 +104,14 @@ impl StorageWriter<'_> {
     }
 
     pub(super) fn drop_points(&mut self, series: u64) -> Result<()> {
-        Ok(self
-            .points
-            .retain_in(chunk::key(series, i64::MIN)..=chunk::key(series, i64::MAX), |_, _| false)?)
+        Ok(self.points.retain_in(
+            chunk::key(series, i64::MIN)..=chunk::key(series, i64::MAX),
+            |_, _| false,
+        )?)
     }
 
-    /// The chunk that a point at `time` belongs in: the last that starts by then, or else the first.
+    /// The chunk that a point at `time` belongs in: the last that starts by then, or else the
+    /// first.
     fn home(&self, source: PointSource, time: i64) -> Result<Option<(u128, Vec<u8>)>> {
         if let Some(chunk) = owned(chunk_until(&self.points, source, time)?) {
             return Ok(Some(chunk));
@@ -104,23 +122,36 @@ impl StorageWriter<'_> {
         }
     }
 
-    fn merge(&mut self, source: PointSource, home: Option<(u128, Vec<u8>)>, new: &[Point<'_>]) -> Result<()> {
-        let Some((key, bytes)) = home else { return self.put(source, new, FULL) };
+    fn merge(
+        &mut self,
+        source: PointSource,
+        home: Option<(u128, Vec<u8>)>,
+        new: &[Point<'_>],
+    ) -> Result<()> {
+        let Some((key, bytes)) = home else {
+            return self.put(source, new, FULL);
+        };
         let mut points = chunk::decode(source.data_type, key, &bytes)?;
-        let appended = points.last().zip(new.first()).is_some_and(|(old, new)| old.0 < new.0);
+        let appended = points
+            .last()
+            .zip(new.first())
+            .is_some_and(|(old, new)| old.0 < new.0);
         points.extend_from_slice(new);
         if appended {
             return self.put(source, &points, FULL);
         }
         sort_and_dedup(&mut points);
         self.points.remove(key)?;
-        let overflows = chunk::encode(source.data_type, &points, FULL).nth(1).is_some();
+        let overflows = chunk::encode(source.data_type, &points, FULL)
+            .nth(1)
+            .is_some();
         self.put(source, &points, if overflows { ROOMY } else { FULL })
     }
 
     fn put(&mut self, source: PointSource, points: &[Point<'_>], size: usize) -> Result<()> {
         for (start, bytes) in chunk::encode(source.data_type, points, size) {
-            self.points.insert(chunk::key(source.id, start), bytes.as_slice())?;
+            self.points
+                .insert(chunk::key(source.id, start), bytes.as_slice())?;
         }
         Ok(())
     }
@@ -132,7 +163,8 @@ impl StorageWriter<'_> {
         }
         let kept = chunk_until(&self.points, source, source.horizon)?.map(|(key, _)| key);
         if let Some(kept) = kept {
-            self.points.retain_in(chunk::key(source.id, i64::MIN)..kept, |_, _| false)?;
+            self.points
+                .retain_in(chunk::key(source.id, i64::MIN)..kept, |_, _| false)?;
         }
         Ok(())
     }
@@ -144,7 +176,9 @@ pub(super) fn chunk_until(
     source: PointSource,
     time: i64,
 ) -> Result<Option<(u128, AccessGuard<'_, Bytes>)>> {
-    let row = points.range(chunk::key(source.id, i64::MIN)..=chunk::key(source.id, time))?.next_back();
+    let row = points
+        .range(chunk::key(source.id, i64::MIN)..=chunk::key(source.id, time))?
+        .next_back();
     Ok(row.transpose()?.map(|(key, bytes)| (key.value(), bytes)))
 }
 
@@ -154,8 +188,12 @@ pub(super) fn start_after(
     source: PointSource,
     time: i64,
 ) -> Result<Option<i64>> {
-    let Some(after) = time.checked_add(1) else { return Ok(None) };
-    let row = points.range(chunk::key(source.id, after)..=chunk::key(source.id, i64::MAX))?.next();
+    let Some(after) = time.checked_add(1) else {
+        return Ok(None);
+    };
+    let row = points
+        .range(chunk::key(source.id, after)..=chunk::key(source.id, i64::MAX))?
+        .next();
     Ok(row.transpose()?.map(|(key, _)| chunk::start(key.value())))
 }
 

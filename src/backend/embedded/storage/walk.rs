@@ -1,6 +1,7 @@
 //! Finding what a pattern matches. A walk enters only the branches that can lead to a match.
 //!
-//! Walks remember keys and borrow no table, so one can pause between blocks, or go on while entries are removed.
+//! Walks remember keys and borrow no table, so one can pause between blocks, or go on while entries
+//! are removed.
 
 use serde::de::DeserializeOwned;
 
@@ -10,7 +11,8 @@ use super::catalog::{
 use crate::error::Result;
 use crate::path::{Name, Node, Pattern};
 
-/// The branches on the way to what a pattern matches, each before those below it, in the order of their names.
+/// The branches on the way to what a pattern matches, each before those below it, in the order of
+/// their names.
 pub struct BranchWalk {
     pattern: Pattern,
     started: bool,
@@ -27,7 +29,8 @@ pub struct Visit {
 
 /// The series that a pattern matches.
 ///
-/// A last node that is a name matches an alias too. A wildcard matches a series by its own name only.
+/// A last node that is a name matches an alias too. A wildcard matches a series by its own name
+/// only.
 pub struct SeriesWalk {
     branches: Option<BranchWalk>,
     device: Option<(BranchRef, Node, KeyRanges)>,
@@ -53,7 +56,11 @@ struct KeyRanges(Vec<(Vec<u8>, Vec<u8>)>);
 
 impl BranchWalk {
     pub fn new(pattern: &Pattern) -> Self {
-        Self { pattern: pattern.clone(), started: false, stack: Vec::new() }
+        Self {
+            pattern: pattern.clone(),
+            started: false,
+            stack: Vec::new(),
+        }
     }
 
     pub fn next(&mut self, catalog: &SchemaTree<impl SchemaTable>) -> Result<Option<Visit>> {
@@ -90,7 +97,10 @@ impl BranchWalk {
     }
 
     /// The next database that the pattern matches. Nothing inside a database is read.
-    pub fn next_database(&mut self, catalog: &SchemaTree<impl SchemaTable>) -> Result<Option<BranchRef>> {
+    pub fn next_database(
+        &mut self,
+        catalog: &SchemaTree<impl SchemaTable>,
+    ) -> Result<Option<BranchRef>> {
         while let Some(visit) = self.next(catalog)? {
             if visit.place.branch.database.is_some() {
                 self.stack.pop();
@@ -115,36 +125,64 @@ impl BranchWalk {
             None => KeyRanges(Vec::new()),
         };
         let matched = at(nodes.len());
-        let series = nodes.last().filter(|last| at(nodes.len() - 1) || (matched && **last == Node::Many));
+        let series = nodes
+            .last()
+            .filter(|last| at(nodes.len() - 1) || (matched && **last == Node::Many));
         let series = series.filter(|_| place.branch.aligned.is_some()).cloned();
-        self.stack.push(WalkFrame { place: place.clone(), positions, children });
-        Visit { place, matched, series }
+        self.stack.push(WalkFrame {
+            place: place.clone(),
+            positions,
+            children,
+        });
+        Visit {
+            place,
+            matched,
+            series,
+        }
     }
 }
 
 impl SeriesWalk {
     pub fn new(pattern: &Pattern) -> Self {
-        Self { branches: Some(BranchWalk::new(pattern)), device: None }
+        Self {
+            branches: Some(BranchWalk::new(pattern)),
+            device: None,
+        }
     }
 
     /// The series of one device that `node` matches.
     pub fn within(device: &BranchRef, node: &Node) -> Self {
-        Self { branches: None, device: Some((device.clone(), node.clone(), KeyRanges::new(device, node))) }
+        Self {
+            branches: None,
+            device: Some((device.clone(), node.clone(), KeyRanges::new(device, node))),
+        }
     }
 
-    pub fn next(&mut self, catalog: &SchemaTree<impl SchemaTable>) -> Result<Option<MatchedSeries>> {
+    pub fn next(
+        &mut self,
+        catalog: &SchemaTree<impl SchemaTable>,
+    ) -> Result<Option<MatchedSeries>> {
         loop {
             if let Some(found) = self.next_of_device(catalog)? {
                 return Ok(Some(found));
             }
-            let Some(branches) = &mut self.branches else { return Ok(None) };
-            let Some(Visit { place, series, .. }) = branches.next(catalog)? else { return Ok(None) };
+            let Some(branches) = &mut self.branches else {
+                return Ok(None);
+            };
+            let Some(Visit { place, series, .. }) = branches.next(catalog)? else {
+                return Ok(None);
+            };
             self.device = series.and_then(|node| Self::within(&place, &node).device);
         }
     }
 
-    fn next_of_device(&mut self, catalog: &SchemaTree<impl SchemaTable>) -> Result<Option<MatchedSeries>> {
-        let Some((device, node, names)) = &mut self.device else { return Ok(None) };
+    fn next_of_device(
+        &mut self,
+        catalog: &SchemaTree<impl SchemaTable>,
+    ) -> Result<Option<MatchedSeries>> {
+        let Some((device, node, names)) = &mut self.device else {
+            return Ok(None);
+        };
         while let Some((written, leaf)) = names.next(&catalog.leaves)? {
             catalog.cancel.check()?;
             let own = match leaf {
@@ -153,7 +191,12 @@ impl SeriesWalk {
                 Leaf::Series(_) | Leaf::Alias(_) => None,
             };
             if let Some((name, series)) = own {
-                return Ok(Some(MatchedSeries { device: device.clone(), name, written, series }));
+                return Ok(Some(MatchedSeries {
+                    device: device.clone(),
+                    name,
+                    written,
+                    series,
+                }));
             }
         }
         Ok(None)
@@ -186,7 +229,11 @@ impl KeyRanges {
 
     fn next<R: DeserializeOwned>(&mut self, table: &impl SchemaTable) -> Result<Option<(Name, R)>> {
         while let Some((from, to)) = self.0.last_mut() {
-            let row = if from < to { table.range(from.as_slice()..to.as_slice())?.next() } else { None };
+            let row = if from < to {
+                table.range(from.as_slice()..to.as_slice())?.next()
+            } else {
+                None
+            };
             let Some((key, record)) = row.transpose()? else {
                 self.0.pop();
                 continue;

@@ -15,7 +15,10 @@ fn tenants() -> Db {
 fn a_wildcard_does_not_match_by_alias() {
     let db = tenants();
     assert_eq!(db.columns("SELECT op* FROM root.a.d"), ["time"]);
-    assert_eq!(db.columns("SELECT * FROM root.a.d"), ["time", "root.a.d.secret"]);
+    assert_eq!(
+        db.columns("SELECT * FROM root.a.d"),
+        ["time", "root.a.d.secret"]
+    );
     db.refuses("DELETE TIMESERIES root.a.d.op*", "42704", "no series");
 }
 
@@ -30,20 +33,30 @@ fn errors_name_only_what_the_statement_wrote() {
         "SELECT open FROM root.a.d WHERE open = 'x'",
     ] {
         let error = db.table(&permit(sql)).unwrap_err().to_string();
-        assert!(!error.contains("hidden") && !error.contains("secret"), "{sql}: {error}");
+        assert!(
+            !error.contains("hidden") && !error.contains("secret"),
+            "{sql}: {error}"
+        );
     }
 }
 
 #[test]
 fn a_device_shows_only_through_a_selected_series() {
-    assert_eq!(tenants().columns("SELECT time, mine FROM root.a.* ALIGN BY DEVICE"), ["time"]);
+    assert_eq!(
+        tenants().columns("SELECT time, mine FROM root.a.* ALIGN BY DEVICE"),
+        ["time"]
+    );
 }
 
 #[test]
 fn select_into_writes_only_checked_targets() {
     let db = tenants();
-    let copy = permit("SELECT * INTO root.b.::(::) FROM root.a.*").into_statement().into_inner();
-    let Statement::Select(select) = copy else { panic!("{copy:?}") };
+    let copy = permit("SELECT * INTO root.b.::(::) FROM root.a.*")
+        .into_statement()
+        .into_inner();
+    let Statement::Select(select) = copy else {
+        panic!("{copy:?}")
+    };
     let run_within = |pattern: &str| {
         let needs = Need::Grant(Privilege::InsertTimeseries, pattern.parse().unwrap()).into();
         let storage = &db.backend.storage;
@@ -56,7 +69,10 @@ fn select_into_writes_only_checked_targets() {
     assert_eq!(run_within("root.b.e.*").unwrap_err().state.code(), "42501");
     assert_eq!(db.rows("COUNT TIMESERIES root.b.**"), ["0"]);
     run_within("root.b.d.*").unwrap();
-    assert_eq!(db.columns("SELECT ** FROM root.b"), ["time", "root.b.d.secret"]);
+    assert_eq!(
+        db.columns("SELECT ** FROM root.b"),
+        ["time", "root.b.d.secret"]
+    );
 }
 
 #[test]

@@ -51,8 +51,15 @@ impl Db {
     }
 
     fn open(folder: TempDir) -> Self {
-        let context = Context { zone: TimeZone::UTC, now: Timestamp::from_millisecond(NOW).unwrap() };
-        Self { backend: Embedded::open(folder.path()).unwrap(), context, folder }
+        let context = Context {
+            zone: TimeZone::UTC,
+            now: Timestamp::from_millisecond(NOW).unwrap(),
+        };
+        Self {
+            backend: Embedded::open(folder.path()).unwrap(),
+            context,
+            folder,
+        }
     }
 
     fn reopen(self) -> Self {
@@ -76,29 +83,50 @@ impl Db {
 
     #[track_caller]
     fn columns(&self, sql: &str) -> Vec<String> {
-        self.table(&permit(sql)).unwrap().0.fields.into_iter().map(|field| field.name).collect()
+        self.table(&permit(sql))
+            .unwrap()
+            .0
+            .fields
+            .into_iter()
+            .map(|field| field.name)
+            .collect()
     }
 
     /// Asserts that `sql` fails with the SQLSTATE `code`, and that the error holds `words`.
     #[track_caller]
     fn refuses(&self, sql: &str, code: &str, words: &str) {
-        let Err(error) = self.table(&permit(sql)) else { panic!("{sql:.300} succeeded") };
-        assert!(error.state.code() == code && error.to_string().contains(words), "{sql:.300}: {error:?}");
+        let Err(error) = self.table(&permit(sql)) else {
+            panic!("{sql:.300} succeeded")
+        };
+        assert!(
+            error.state.code() == code && error.to_string().contains(words),
+            "{sql:.300}: {error:?}"
+        );
     }
 
     fn table(&self, permit: &Permit<Analyzed>) -> Result<(Header, Vec<String>)> {
         let storage = &self.backend.storage;
         let clock = self.context.clock(PRECISION);
         let answer = match &**permit.statement() {
-            query if query.is_query() => Some(answer(storage.snapshot(Cancel::default())?, query, &clock)?),
+            query if query.is_query() => {
+                Some(answer(storage.snapshot(Cancel::default())?, query, &clock)?)
+            }
             _ => change(storage, permit, &Root, &clock, Cancel::default())?,
         };
-        let Some(LazyResult { header, rows }) = answer else { return Ok(Default::default()) };
+        let Some(LazyResult { header, rows }) = answer else {
+            return Ok(Default::default());
+        };
         let mut block = crate::value::Block::new(&header);
         for row in rows {
             block.push(row?)?;
         }
-        let line = |row| block.row(row).map(|value| cell(&value)).collect::<Vec<_>>().join(" ");
+        let line = |row| {
+            block
+                .row(row)
+                .map(|value| cell(&value))
+                .collect::<Vec<_>>()
+                .join(" ")
+        };
         Ok((header, (0..block.rows).map(line).collect()))
     }
 }
@@ -129,6 +157,12 @@ fn bound(sql: &str, parameters: &[Literal]) -> Permit<Analyzed> {
 
 /// `INSERT` of one series, with each time as its own value.
 fn ramp(device: &str, name: &str, times: impl IntoIterator<Item = i64>) -> String {
-    let rows: Vec<String> = times.into_iter().map(|time| format!("({time}, {time})")).collect();
-    format!("INSERT INTO {device}(time, {name}) VALUES {}", rows.join(", "))
+    let rows: Vec<String> = times
+        .into_iter()
+        .map(|time| format!("({time}, {time})"))
+        .collect();
+    format!(
+        "INSERT INTO {device}(time, {name}) VALUES {}",
+        rows.join(", ")
+    )
 }

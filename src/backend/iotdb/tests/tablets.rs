@@ -21,13 +21,23 @@ type Stored = BTreeMap<(String, i64), String>;
 const NAMES: [&str; 6] = ["s0", "s1", "s2", "s3", "s4", "alias0"];
 
 fn clock() -> Clock {
-    Clock { zone: TimeZone::UTC, now: Timestamp::UNIX_EPOCH, precision: Precision::Milli }
+    Clock {
+        zone: TimeZone::UTC,
+        now: Timestamp::UNIX_EPOCH,
+        precision: Precision::Milli,
+    }
 }
 
 /// `s4` does not exist, and `alias0` is `s0`.
 fn schema() -> Device {
     let series = |written: &str, own: &str, data_type| {
-        (Name::new(written).unwrap(), KnownSeries { name: Name::new(own).unwrap(), data_type })
+        (
+            Name::new(written).unwrap(),
+            KnownSeries {
+                name: Name::new(own).unwrap(),
+                data_type,
+            },
+        )
     };
     Device::of([
         series("s0", "s0", DataType::Int64),
@@ -39,14 +49,24 @@ fn schema() -> Device {
 }
 
 fn insert(names: &[&str], rows: impl IntoIterator<Item = (i64, Vec<Literal>)>) -> Insert {
-    let (times, cells): (_, Vec<_>) =
-        rows.into_iter().map(|(time, row)| (Literal::Integer(time), row)).unzip();
+    let (times, cells): (_, Vec<_>) = rows
+        .into_iter()
+        .map(|(time, row)| (Literal::Integer(time), row))
+        .unzip();
     let measurements = names.iter().map(|name| Name::new(name).unwrap()).collect();
-    Insert { device: "root.a.d".parse().unwrap(), aligned: false, measurements, times, cells: cells.concat() }
+    Insert {
+        device: "root.a.d".parse().unwrap(),
+        aligned: false,
+        measurements,
+        times,
+        cells: cells.concat(),
+    }
 }
 
 fn calls(inserts: &[Insert]) -> Vec<Vec<u8>> {
-    let points = Inserts::by_device(inserts)[0].points(&schema(), &clock(), [1, 2, 0]).unwrap();
+    let points = Inserts::by_device(inserts)[0]
+        .points(&schema(), &clock(), [1, 2, 0])
+        .unwrap();
     let call = |tablet: &Tablet<'_>| {
         let mut out = Vec::new();
         tablet.write(&mut out, 1, "root.a.d", false);
@@ -55,7 +75,8 @@ fn calls(inserts: &[Insert]) -> Vec<Vec<u8>> {
     Tablet::all(&points).iter().map(call).collect()
 }
 
-/// Reads a call as the server does, and insists on ascending times and on no point being sent twice.
+/// Reads a call as the server does, and insists on ascending times and on no point being sent
+/// twice.
 fn store(call: &[u8], stored: &mut Stored) {
     let mut reader = ThriftReader::new(&call[4 + 4 + 4 + "insertTablet".len() + 4 + 3..]);
     let mut names = vec![];
@@ -63,14 +84,22 @@ fn store(call: &[u8], stored: &mut Stored) {
     let mut values = &[][..];
     let mut times = &[][..];
     let read = reader.fields(|reader, field| match field {
-        (3, LIST) => reader.list(BINARY, ThriftReader::text).map(|list| names = list),
+        (3, LIST) => reader
+            .list(BINARY, ThriftReader::text)
+            .map(|list| names = list),
         (4, BINARY) => reader.binary().map(|bytes| values = bytes),
         (5, BINARY) => reader.binary().map(|bytes| times = bytes),
         (6, LIST) => reader.list(I32, ThriftReader::i32).map(|list| types = list),
         (_, kind) => reader.skip(kind),
     });
     read.unwrap();
-    let times: Vec<i64> = times.as_chunks().0.iter().copied().map(i64::from_be_bytes).collect();
+    let times: Vec<i64> = times
+        .as_chunks()
+        .0
+        .iter()
+        .copied()
+        .map(i64::from_be_bytes)
+        .collect();
     assert!(times.is_sorted_by(|a, b| a < b));
     let mut values = ThriftReader::new(values);
     let mut value = |code| match code {
@@ -79,10 +108,15 @@ fn store(call: &[u8], stored: &mut Stored) {
         4 => f64::from_bits(values.i64().unwrap() as u64).to_string(),
         _ => values.text().unwrap(),
     };
-    let columns: Vec<Vec<_>> =
-        types.iter().map(|code| times.iter().map(|_| value(*code)).collect()).collect();
+    let columns: Vec<Vec<_>> = types
+        .iter()
+        .map(|code| times.iter().map(|_| value(*code)).collect())
+        .collect();
     for (name, column) in names.iter().zip(columns) {
-        let nulls = values.bool().unwrap().then(|| values.take(times.len() / 8 + 1).unwrap());
+        let nulls = values
+            .bool()
+            .unwrap()
+            .then(|| values.take(times.len() / 8 + 1).unwrap());
         for (row, value) in column.into_iter().enumerate() {
             if nulls.is_none_or(|nulls| nulls[row / 8] >> (row % 8) & 1 == 0) {
                 assert_eq!(stored.insert((name.clone(), times[row]), value), None);
@@ -97,15 +131,22 @@ fn assert_stores_the_same(inserts: &[Insert]) {
     let mut stored = Stored::new();
     for insert in inserts {
         for (time, cells) in insert.rows() {
-            for (name, cell) in
-                insert.measurements.iter().zip(cells).filter(|(_, cell)| **cell != Literal::Null)
+            for (name, cell) in insert
+                .measurements
+                .iter()
+                .zip(cells)
+                .filter(|(_, cell)| **cell != Literal::Null)
             {
-                expected
-                    .insert((name.as_str().replace("alias", "s"), time.integer().unwrap()), cell.to_string());
+                expected.insert(
+                    (name.as_str().replace("alias", "s"), time.integer().unwrap()),
+                    cell.to_string(),
+                );
             }
         }
     }
-    calls(inserts).iter().for_each(|call| store(call, &mut stored));
+    calls(inserts)
+        .iter()
+        .for_each(|call| store(call, &mut stored));
     assert_eq!(stored, expected);
 }
 
@@ -133,8 +174,19 @@ proptest! {
 #[test]
 fn a_large_insert_is_cut_into_tablets() {
     let text = Literal::Text("x".repeat(10_000).into());
-    let row =
-        |time| (time, vec![text.clone(), if time % 3 == 0 { Literal::Integer(time) } else { Literal::Null }]);
+    let row = |time| {
+        (
+            time,
+            vec![
+                text.clone(),
+                if time % 3 == 0 {
+                    Literal::Integer(time)
+                } else {
+                    Literal::Null
+                },
+            ],
+        )
+    };
     let inserts = [insert(&["s1", "s0"], (0..1_000).map(row))];
     assert_eq!(calls(&inserts).len(), 3);
     assert_stores_the_same(&inserts);
@@ -142,7 +194,12 @@ fn a_large_insert_is_cut_into_tablets() {
 
 #[test]
 fn sparse_rows_do_not_make_a_square() {
-    let one = |time| insert(&[&format!("n{time}")], [(time, vec![Literal::Integer(time)])]);
+    let one = |time| {
+        insert(
+            &[&format!("n{time}")],
+            [(time, vec![Literal::Integer(time)])],
+        )
+    };
     let inserts: Vec<_> = (0..1_000).map(one).collect();
     assert!(calls(&inserts).concat().len() < 100_000);
     assert_stores_the_same(&inserts);
@@ -158,10 +215,16 @@ fn a_new_series_is_typed_by_the_first_insert_that_fills_it() {
     };
     let large = Literal::Integer((1 << 53) + 1);
     let text = Literal::Text("x".into());
-    assert_eq!(typed([Literal::Null, large, Literal::Integer(1)]), Ok(DataType::Int64));
+    assert_eq!(
+        typed([Literal::Null, large, Literal::Integer(1)]),
+        Ok(DataType::Int64)
+    );
     let error = typed([Literal::Null, Literal::Integer(1), text]).unwrap_err();
     assert_eq!(error.state, SqlState::InvalidValue);
-    assert_eq!(error.message, "root.a.d.s4: 'x' is not a valid DOUBLE value");
+    assert_eq!(
+        error.message,
+        "root.a.d.s4: 'x' is not a valid DOUBLE value"
+    );
 }
 
 #[test]
@@ -169,7 +232,10 @@ fn the_cache_serves_only_where_the_server_would_notice_a_change() {
     let proof = |name, cell| {
         let inserts = [insert(&[name], [(1, vec![Literal::Null]), (2, vec![cell])])];
         let inserts = &Inserts::by_device(&inserts)[0];
-        inserts.is_proof_against_changes(&schema(), &inserts.points(&schema(), &clock(), [1, 2, 0]).unwrap())
+        inserts.is_proof_against_changes(
+            &schema(),
+            &inserts.points(&schema(), &clock(), [1, 2, 0]).unwrap(),
+        )
     };
     assert!(!proof("s3", Literal::Integer(i64::MAX)));
     assert!(proof("s3", Literal::Integer(1)) && proof("s1", Literal::Text("x".into())));
@@ -182,5 +248,8 @@ fn the_cache_serves_only_where_the_server_would_notice_a_change() {
 #[test]
 fn words_that_may_be_reserved_are_quoted() {
     let device = "root.region.d1.1d.`1d`.`a.b`".parse().unwrap();
-    assert_eq!(path_to_sql(&device).unwrap(), "root.`region`.d1.1d.`1d`.`a.b`");
+    assert_eq!(
+        path_to_sql(&device).unwrap(),
+        "root.`region`.d1.1d.`1d`.`a.b`"
+    );
 }

@@ -1,4 +1,5 @@
-//! Expressions. A chain of operators is one node however long it is, so depth comes only from nesting.
+//! Expressions. A chain of operators is one node however long it is, so depth comes only from
+//! nesting.
 
 use crate::error::Result;
 use crate::path::{Node, Pattern};
@@ -7,7 +8,8 @@ use crate::value::{DataType, Literal};
 /// An expression. Parentheses leave no node of their own.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {
-    /// A sign before a number is part of it. Read one that is compared with `time` by [`Literal::to_time`].
+    /// A sign before a number is part of it. Read one that is compared with `time` by
+    /// [`Literal::to_time`].
     Literal(Literal),
     /// `time` or `timestamp`
     Time,
@@ -100,7 +102,8 @@ pub struct Case {
 /// An aggregate, a built-in function or a user's function.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Call {
-    /// In the case that it was written in, which column names keep. Compare it without regard to case.
+    /// In the case that it was written in, which column names keep. Compare it without regard to
+    /// case.
     pub name: String,
     /// At least one.
     pub arguments: Vec<Expr>,
@@ -120,7 +123,8 @@ impl SeriesPath {
             Self::Full(pattern) => (Some(Ok(pattern.clone())), [].as_slice()),
             Self::Suffix(_) => (None, prefixes),
         };
-        full.into_iter().chain(prefixes.iter().map(|prefix| Ok(prefix.join(self.nodes())?)))
+        full.into_iter()
+            .chain(prefixes.iter().map(|prefix| Ok(prefix.join(self.nodes())?)))
     }
 
     /// The nodes as written, after any `root`.
@@ -135,7 +139,9 @@ impl SeriesPath {
 impl Call {
     /// Whether this is `count_if(condition, KEEP >= n)`, in which `KEEP` is no series.
     fn counts_runs(&self) -> bool {
-        let [_, Expr::Compare(left, _, right)] = self.arguments.as_slice() else { return false };
+        let [_, Expr::Compare(left, _, right)] = self.arguments.as_slice() else {
+            return false;
+        };
         let (Expr::Path(SeriesPath::Suffix(nodes)), Expr::Literal(_)) = (&**left, &**right) else {
             return false;
         };
@@ -243,7 +249,9 @@ impl Expr {
             loop {
                 match pending.pop()? {
                     Self::Path(path) => return Some(path),
-                    Self::Call(call) if call.counts_runs() => pending.extend(call.arguments.first()),
+                    Self::Call(call) if call.counts_runs() => {
+                        pending.extend(call.arguments.first())
+                    }
                     other => pending.extend(other.operands().into_iter().rev()),
                 }
             }
@@ -257,11 +265,18 @@ impl Expr {
         while let Some(next) = pending.pop() {
             match next {
                 Self::Literal(literal) => found.push(literal),
-                Self::Like { operand, pattern, .. } | Self::Regexp { operand, pattern, .. } => {
+                Self::Like {
+                    operand, pattern, ..
+                }
+                | Self::Regexp {
+                    operand, pattern, ..
+                } => {
                     found.push(pattern);
                     pending.push(operand);
                 }
-                Self::In { operand, values, .. } => {
+                Self::In {
+                    operand, values, ..
+                } => {
                     found.extend(values);
                     pending.push(operand);
                 }

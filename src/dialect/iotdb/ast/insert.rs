@@ -22,6 +22,8 @@ pub struct Insert {
 impl Insert {
     /// Each row's time and cells.
     pub fn rows(&self) -> impl Iterator<Item = (&Literal, &[Literal])> {
-        self.times.iter().zip(self.cells.chunks(self.measurements.len().max(1)))
+        self.times
+            .iter()
+            .zip(self.cells.chunks(self.measurements.len().max(1)))
     }
 }

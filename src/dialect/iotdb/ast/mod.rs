@@ -10,12 +10,12 @@ use std::collections::BTreeMap;
 pub use self::expression::{ArithmeticOp, Call, Case, CompareOp, Expr, SeriesPath};
 pub use self::insert::Insert;
 pub use self::schema::{
-    Alteration, ContinuousQuery, DatabaseOption, Measurement, Pairs, SchemaFilter, Show, TimeoutPolicy,
-    Trigger,
+    Alteration, ContinuousQuery, DatabaseOption, Measurement, Pairs, SchemaFilter, Show,
+    TimeoutPolicy, Trigger,
 };
 pub use self::select::{
-    Fill, GroupBy, Grouping, IntoItem, OrderKey, Page, Select, SelectItem, SortKey, TargetDevice, TargetNode,
-    TimeRange, Windows,
+    Fill, GroupBy, Grouping, IntoItem, OrderKey, Page, Select, SelectItem, SortKey, TargetDevice,
+    TargetNode, TimeRange, Windows,
 };
 use crate::path::Pattern;
 use crate::value::DataType;
@@ -122,7 +122,8 @@ pub enum Statement {
     },
 }
 
-/// A statement that only root may run. It is known by its first words, and the backend judges the rest.
+/// A statement that only root may run. It is known by its first words, and the backend judges the
+/// rest.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Maintenance {
     /// The first words, such as `FLUSH` or `SHOW QUERIES`.
@@ -135,7 +136,12 @@ impl Statement {
     /// Whether this changes nothing and returns rows.
     pub fn is_query(&self) -> bool {
         match self {
-            Self::Select(select) | Self::Explain { select, analyze: true, .. } => select.into.is_empty(),
+            Self::Select(select)
+            | Self::Explain {
+                select,
+                analyze: true,
+                ..
+            } => select.into.is_empty(),
             Self::Explain { .. } | Self::Show(_) => true,
             Self::Maintenance(Maintenance { kind, .. }) => {
                 kind.starts_with("SHOW") || kind.starts_with("COUNT")

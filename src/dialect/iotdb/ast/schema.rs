@@ -13,7 +13,8 @@ pub struct Measurement {
     pub name: Name,
     pub alias: Option<Name>,
     pub data_type: DataType,
-    /// `encoding`, `compressor`, `compression` and the like. Keys are in lower case, values as written.
+    /// `encoding`, `compressor`, `compression` and the like. Keys are in lower case, values as
+    /// written.
     pub properties: Pairs,
     pub tags: Pairs,
     pub attributes: Pairs,
@@ -57,7 +58,8 @@ pub enum Show {
         details: bool,
     },
     CountDatabases(Pattern),
-    /// Here and below, `time` is the condition on times that IoTDB takes since 1.3. It names no series.
+    /// Here and below, `time` is the condition on times that IoTDB takes since 1.3. It names no
+    /// series.
     Devices {
         pattern: Pattern,
         with_database: bool,
@@ -162,7 +164,14 @@ impl Measurement {
     /// A series with nothing but a name and a type.
     pub fn plain(name: Name, data_type: DataType) -> Self {
         let (properties, tags, attributes) = Default::default();
-        Self { name, alias: None, data_type, properties, tags, attributes }
+        Self {
+            name,
+            alias: None,
+            data_type,
+            properties,
+            tags,
+            attributes,
+        }
     }
 }
 

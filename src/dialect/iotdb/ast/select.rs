@@ -155,21 +155,41 @@ impl Select {
     pub fn series_paths(&self) -> impl Iterator<Item = &SeriesPath> {
         // A LAST query is sorted by the columns of its result.
         let is_column = |expr: &Expr| {
-            let Expr::Path(SeriesPath::Suffix(nodes)) = expr else { return false };
-            let [Node::Name(name)] = nodes.as_slice() else { return false };
-            self.last && ["value", "datatype"].iter().any(|column| column.eq_ignore_ascii_case(name.as_str()))
+            let Expr::Path(SeriesPath::Suffix(nodes)) = expr else {
+                return false;
+            };
+            let [Node::Name(name)] = nodes.as_slice() else {
+                return false;
+            };
+            self.last
+                && ["value", "datatype"]
+                    .iter()
+                    .any(|column| column.eq_ignore_ascii_case(name.as_str()))
         };
-        self.unsorted().chain(self.sort_keys().filter(move |key| !is_column(key))).flat_map(Expr::paths)
+        self.unsorted()
+            .chain(self.sort_keys().filter(move |key| !is_column(key)))
+            .flat_map(Expr::paths)
     }
 
     fn unsorted(&self) -> impl Iterator<Item = &Expr> {
-        let control = self.group_by.rows.iter().filter_map(|grouping| match grouping {
-            Grouping::Variation { control, .. }
-            | Grouping::Condition { predicate: control, .. }
-            | Grouping::Count { control, .. } => Some(control),
-            Grouping::Time(_) | Grouping::Session(_) => None,
-        });
-        self.items.iter().map(|item| &item.expr).chain(&self.filter).chain(control).chain(&self.having)
+        let control = self
+            .group_by
+            .rows
+            .iter()
+            .filter_map(|grouping| match grouping {
+                Grouping::Variation { control, .. }
+                | Grouping::Condition {
+                    predicate: control, ..
+                }
+                | Grouping::Count { control, .. } => Some(control),
+                Grouping::Time(_) | Grouping::Session(_) => None,
+            });
+        self.items
+            .iter()
+            .map(|item| &item.expr)
+            .chain(&self.filter)
+            .chain(control)
+            .chain(&self.having)
     }
 
     fn sort_keys(&self) -> impl Iterator<Item = &Expr> {
@@ -186,12 +206,21 @@ impl Page {
         let count = |literal: &Option<Literal>, least: u64, rule: &str| match literal {
             None | Some(Literal::Null) => Ok(None),
             Some(literal) => {
-                let count = literal.integer().and_then(|count| u64::try_from(count).ok());
-                count.filter(|count| *count >= least).map(Some).ok_or_else(|| Error::invalid(rule))
+                let count = literal
+                    .integer()
+                    .and_then(|count| u64::try_from(count).ok());
+                count
+                    .filter(|count| *count >= least)
+                    .map(Some)
+                    .ok_or_else(|| Error::invalid(rule))
             }
         };
         let limit = count(&self.limit, 1, "a limit must be an integer greater than 0")?;
-        let offset = count(&self.offset, 0, "an offset must be an integer that is not negative")?;
+        let offset = count(
+            &self.offset,
+            0,
+            "an offset must be an integer that is not negative",
+        )?;
         Ok((limit, offset.unwrap_or(0)))
     }
 }

@@ -33,13 +33,22 @@ impl Parser<'_> {
         }
     }
 
-    /// A value of an `INSERT`. A TEXT series stores a bare constant as it was spelt, so the spelling is kept.
+    /// A value of an `INSERT`. A TEXT series stores a bare constant as it was spelt, so the
+    /// spelling is kept.
     #[inline]
     pub(super) fn cell(&mut self) -> Result<Literal> {
         let start = self.token.start;
         let literal = self.value()?;
         Ok(match literal {
-            Literal::Number(_) if self.text.as_bytes().get(start).is_some_and(u8::is_ascii_digit) => literal,
+            Literal::Number(_)
+                if self
+                    .text
+                    .as_bytes()
+                    .get(start)
+                    .is_some_and(u8::is_ascii_digit) =>
+            {
+                literal
+            }
             Literal::Number(_) | Literal::Boolean(_) | Literal::Time(_) => {
                 with_spelling(literal, self.taken_since(start))
             }
@@ -59,7 +68,9 @@ impl Parser<'_> {
     /// The constant that is next, if one is, with its casts and the durations added to it.
     #[inline]
     pub(super) fn constant(&mut self) -> Result<Option<Literal>> {
-        let Some(mut literal) = self.plain_constant()? else { return Ok(None) };
+        let Some(mut literal) = self.plain_constant()? else {
+            return Ok(None);
+        };
         if self.is("::") {
             literal = self.casts(literal)?;
         }
@@ -69,7 +80,8 @@ impl Parser<'_> {
         Ok(Some(literal))
     }
 
-    /// Applies the `::type` that is next, and a second one. Each copies the value, so there are no more.
+    /// Applies the `::type` that is next, and a second one. Each copies the value, so there are no
+    /// more.
     pub(super) fn casts(&mut self, mut literal: Literal) -> Result<Literal> {
         for _ in 0..2 {
             if self.eat("::") {
@@ -118,14 +130,20 @@ impl Parser<'_> {
 
     pub(super) fn signed_integer(&mut self) -> Result<i64> {
         let start = self.cursor;
-        self.number().and_then(|number| number.parse().ok()).ok_or_else(|| start.expected("an integer"))
+        self.number()
+            .and_then(|number| number.parse().ok())
+            .ok_or_else(|| start.expected("an integer"))
     }
 
     /// A decimal number with its sign, if one is next. A plus sign is dropped.
     #[inline]
     pub(super) fn number(&mut self) -> Option<CompactString> {
         let negative = self.is("-");
-        let digits = if negative || self.is("+") { self.ahead() } else { self.cursor };
+        let digits = if negative || self.is("+") {
+            self.ahead()
+        } else {
+            self.cursor
+        };
         let rest = digits.rest();
         let spelling = rest.get(..number_length(rest.as_bytes())?)?;
         let end = digits.token.start + spelling.len();
@@ -164,7 +182,9 @@ impl Parser<'_> {
             TokenKind::Binary => {
                 let bytes = hex::decode(self.content()?.as_bytes());
                 Literal::Bytes(
-                    bytes.map_err(|_| start.invalid("X'…' holds pairs of hexadecimal digits"))?.into(),
+                    bytes
+                        .map_err(|_| start.invalid("X'…' holds pairs of hexadecimal digits"))?
+                        .into(),
                 )
             }
             TokenKind::Word if !self.token.text.starts_with(|c: char| c.is_ascii_digit()) => {
@@ -200,7 +220,11 @@ impl Parser<'_> {
 
     /// `TIMESTAMP '…'` and its like.
     fn typed_string(&mut self) -> Result<Option<Literal>> {
-        let data_type = if self.is("DATE") { DataType::Date } else { DataType::Timestamp };
+        let data_type = if self.is("DATE") {
+            DataType::Date
+        } else {
+            DataType::Timestamp
+        };
         let mut string = self.cursor;
         let typed = string.eat_phrase("TIMESTAMP WITH|WITHOUT TIME ZONE")
             || string.eat_phrase("TIMESTAMP|TIMESTAMPTZ|DATE");
@@ -209,7 +233,9 @@ impl Parser<'_> {
         }
         self.cursor = string;
         let text = Literal::Text(self.content()?.into());
-        cast::convert(text, data_type).map(Some).map_err(|error| string.locate(error))
+        cast::convert(text, data_type)
+            .map(Some)
+            .map_err(|error| string.locate(error))
     }
 
     fn shifts(&mut self, time: &mut TimeLiteral) {
@@ -222,19 +248,28 @@ impl Parser<'_> {
     }
 }
 
-/// `literal` with the spelling that it has in `written`, unless that has a cast or parentheses around it.
+/// `literal` with the spelling that it has in `written`, unless that has a cast or parentheses
+/// around it.
 fn with_spelling(literal: Literal, written: &str) -> Literal {
     match literal {
         _ if written.contains("::") => literal,
-        Literal::Number(number) if written.starts_with('+') => Literal::Number(format_compact!("+{number}")),
-        Literal::Number(_) if written.eq_ignore_ascii_case("NaN") => Literal::Number(written.into()),
+        Literal::Number(number) if written.starts_with('+') => {
+            Literal::Number(format_compact!("+{number}"))
+        }
+        Literal::Number(_) if written.eq_ignore_ascii_case("NaN") => {
+            Literal::Number(written.into())
+        }
         Literal::Boolean(_)
-            if written.starts_with(['t', 'T', 'f', 'F']) && written.contains(char::is_uppercase) =>
+            if written.starts_with(['t', 'T', 'f', 'F'])
+                && written.contains(char::is_uppercase) =>
         {
             Literal::Untyped(written.into())
         }
-        Literal::Time(mut time) if written.starts_with(|c: char| matches!(c, '0'..='9' | 'n' | 'N')) => {
-            // IoTDB joins the tokens without the space between them. A date with its time is one token.
+        Literal::Time(mut time)
+            if written.starts_with(|c: char| matches!(c, '0'..='9' | 'n' | 'N')) =>
+        {
+            // IoTDB joins the tokens without the space between them. A date with its time is one
+            // token.
             let mut spelling = date_at(written).unwrap_or_default().to_owned();
             let mut token = Token::read(written, spelling.len());
             while token.kind != TokenKind::End {
@@ -248,29 +283,39 @@ fn with_spelling(literal: Literal, written: &str) -> Literal {
     }
 }
 
-/// The length of the unsigned decimal number that `bytes` begins with, unless it runs on into a word.
+/// The length of the unsigned decimal number that `bytes` begins with, unless it runs on into a
+/// word.
 #[inline]
 pub fn number_length(bytes: &[u8]) -> Option<usize> {
     let whole = digits_end(bytes, 0);
-    let mut end = if bytes.get(whole) == Some(&b'.') { digits_end(bytes, whole + 1) } else { whole };
+    let mut end = if bytes.get(whole) == Some(&b'.') {
+        digits_end(bytes, whole + 1)
+    } else {
+        whole
+    };
     if whole == 0 && end <= 1 {
         return None;
     }
     match bytes.get(end - 1..)? {
         [b'0'..=b'9', b'e' | b'E', b'0'..=b'9', ..] => end = digits_end(bytes, end + 1),
-        [b'0'..=b'9', b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => end = digits_end(bytes, end + 2),
+        [b'0'..=b'9', b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => {
+            end = digits_end(bytes, end + 2)
+        }
         _ => {}
     }
     (!bytes.get(end).copied().is_some_and(is_word_byte)).then_some(end)
 }
 
-/// What has the shape of a date at the start of `text`. Its year has at least four digits, so `8/4/2` is
-/// arithmetic. So is `86400/24/60`: a longer year must come with a time, or be a valid date in ISO's form.
+/// What has the shape of a date at the start of `text`. Its year has at least four digits, so
+/// `8/4/2` is arithmetic. So is `86400/24/60`: a longer year must come with a time, or be a valid
+/// date in ISO's form.
 #[inline]
 pub(super) fn date_at(text: &str) -> Option<&str> {
     let bytes = text.as_bytes();
     let year = digits_end(bytes, 0);
-    let separator = bytes.get(year).filter(|byte| year >= 4 && matches!(byte, b'-' | b'/' | b'.'))?;
+    let separator = bytes
+        .get(year)
+        .filter(|byte| year >= 4 && matches!(byte, b'-' | b'/' | b'.'))?;
     // Past one of `marks` and the digits after it.
     let part = |at: usize, marks: &[u8]| {
         Some(digits_end(bytes, at + 1))

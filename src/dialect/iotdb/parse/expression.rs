@@ -36,8 +36,13 @@ impl Parser<'_> {
         self.after("WHERE", |parser| {
             let start = parser.cursor;
             let condition = parser.expression()?;
-            if condition.walk().any(|expr| matches!(expr, Expr::Path(_) | Expr::Call(_))) {
-                return Err(start.invalid("this condition can compare only time, not series or functions"));
+            if condition
+                .walk()
+                .any(|expr| matches!(expr, Expr::Path(_) | Expr::Call(_)))
+            {
+                return Err(
+                    start.invalid("this condition can compare only time, not series or functions")
+                );
             }
             Ok(condition)
         })
@@ -96,7 +101,9 @@ impl Parser<'_> {
             Some(Precedence::And)
         } else if self.compare_op().is_some() {
             Some(Precedence::Compare)
-        } else if self.token.is_any(&["NOT", "!", "LIKE", "REGEXP", "BETWEEN", "IS", "IN", "CONTAINS"]) {
+        } else if self.token.is_any(&[
+            "NOT", "!", "LIKE", "REGEXP", "BETWEEN", "IS", "IN", "CONTAINS",
+        ]) {
             Some(Precedence::Test)
         } else {
             self.arithmetic_op().map(|(_, level)| level)
@@ -104,13 +111,20 @@ impl Parser<'_> {
     }
 
     fn logic(&mut self, first: Expr, level: Precedence) -> Result<Expr> {
-        let (spellings, tighter) =
-            if level == Precedence::Or { (OR, Precedence::And) } else { (AND, Precedence::Not) };
+        let (spellings, tighter) = if level == Precedence::Or {
+            (OR, Precedence::And)
+        } else {
+            (AND, Precedence::Not)
+        };
         let mut operands = vec![first];
         while self.eat_any(spellings) {
             operands.push(self.binding(tighter)?);
         }
-        Ok(if level == Precedence::Or { Expr::Or(operands) } else { Expr::And(operands) })
+        Ok(if level == Precedence::Or {
+            Expr::Or(operands)
+        } else {
+            Expr::And(operands)
+        })
     }
 
     fn arithmetic(&mut self, first: Expr, level: Precedence) -> Result<Expr> {
@@ -119,16 +133,26 @@ impl Parser<'_> {
             self.take();
             rest.push((
                 op,
-                if level == Precedence::Sum { self.binding(Precedence::Product) } else { self.operand() }?,
+                if level == Precedence::Sum {
+                    self.binding(Precedence::Product)
+                } else {
+                    self.operand()
+                }?,
             ));
         }
         Ok(Expr::Arithmetic(Box::new(first), rest))
     }
 
     fn comparison(&mut self, left: Expr) -> Result<Expr> {
-        let op = self.compare_op().ok_or_else(|| self.expected("a comparison"))?;
+        let op = self
+            .compare_op()
+            .ok_or_else(|| self.expected("a comparison"))?;
         self.take();
-        Ok(Expr::Compare(Box::new(left), op, Box::new(self.binding(Precedence::Sum)?)))
+        Ok(Expr::Compare(
+            Box::new(left),
+            op,
+            Box::new(self.binding(Precedence::Sum)?),
+        ))
     }
 
     fn test(&mut self, operand: Expr) -> Result<Expr> {
@@ -136,7 +160,8 @@ impl Parser<'_> {
         let is = self.eat("IS");
         let negated = self.eat_any(&["NOT", "!"]);
         if is {
-            self.expect("NULL").map(|()| Expr::IsNull { operand, negated })
+            self.expect("NULL")
+                .map(|()| Expr::IsNull { operand, negated })
         } else if self.eat("BETWEEN") {
             self.between(operand, negated)
         } else {
@@ -147,17 +172,35 @@ impl Parser<'_> {
     fn between(&mut self, operand: Box<Expr>, negated: bool) -> Result<Expr> {
         let low = Box::new(self.binding(Precedence::Sum)?);
         self.expect_phrase("AND|&&|&")?;
-        Ok(Expr::Between { operand, negated, low, high: Box::new(self.binding(Precedence::Sum)?) })
+        Ok(Expr::Between {
+            operand,
+            negated,
+            low,
+            high: Box::new(self.binding(Precedence::Sum)?),
+        })
     }
 
     fn test_by_constants(&mut self, operand: Box<Expr>, negated: bool) -> Result<Expr> {
         if self.eat_any(&["IN", "CONTAINS"]) {
-            Ok(Expr::In { operand, negated, values: self.enclosed(Self::value)? })
+            Ok(Expr::In {
+                operand,
+                negated,
+                values: self.enclosed(Self::value)?,
+            })
         } else if self.eat("REGEXP") {
-            Ok(Expr::Regexp { operand, negated, pattern: self.text_pattern()? })
+            Ok(Expr::Regexp {
+                operand,
+                negated,
+                pattern: self.text_pattern()?,
+            })
         } else if self.eat("LIKE") {
             let pattern = self.text_pattern()?;
-            Ok(Expr::Like { operand, negated, pattern, escape: self.after("ESCAPE", Self::escape)? })
+            Ok(Expr::Like {
+                operand,
+                negated,
+                pattern,
+                escape: self.after("ESCAPE", Self::escape)?,
+            })
         } else {
             Err(self.expected("IN, LIKE, REGEXP or BETWEEN"))
         }
@@ -173,6 +216,8 @@ impl Parser<'_> {
 
     fn escape(&mut self) -> Result<char> {
         let start = self.cursor;
-        self.string()?.parse().map_err(|_| start.invalid("ESCAPE takes one character"))
+        self.string()?
+            .parse()
+            .map_err(|_| start.invalid("ESCAPE takes one character"))
     }
 }

@@ -1,4 +1,5 @@
-//! `INSERT`. Its rows are the bulk of what the gateway parses, so reading them allocates nothing but the result.
+//! `INSERT`. Its rows are the bulk of what the gateway parses, so reading them allocates nothing
+//! but the result.
 
 use super::Parser;
 use crate::dialect::iotdb::Insert;
@@ -83,12 +84,14 @@ impl Parser<'_> {
         }
         let columns = insert.measurements.len() + usize::from(time_column.is_some());
         if count != columns {
-            return Err(
-                start.invalid(format!("the INSERT names {columns} columns, but this row has {count} values"))
-            );
+            return Err(start.invalid(format!(
+                "the INSERT names {columns} columns, but this row has {count} values"
+            )));
         }
         if time_column.is_none() {
-            insert.times.push(Literal::Time(Box::new(TimeBase::Now.into())));
+            insert
+                .times
+                .push(Literal::Time(Box::new(TimeBase::Now.into())));
         }
         Ok(())
     }
@@ -98,8 +101,13 @@ impl Parser<'_> {
 pub(super) fn distinct<'a>(names: impl IntoIterator<Item = &'a Name>) -> Result<()> {
     let mut names: Vec<&Name> = names.into_iter().collect();
     names.sort_unstable();
-    match names.array_windows().find(|[first, second]| first == second) {
-        Some([name, _]) => Err(Error::invalid(format!("the measurement {name} is named twice"))),
+    match names
+        .array_windows()
+        .find(|[first, second]| first == second)
+    {
+        Some([name, _]) => Err(Error::invalid(format!(
+            "the measurement {name} is named twice"
+        ))),
         None => Ok(()),
     }
 }

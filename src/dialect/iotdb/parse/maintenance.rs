@@ -37,13 +37,19 @@ const KINDS: &[&str] = &[
 impl Parser<'_> {
     /// `None` for a statement of another kind.
     pub(super) fn maintenance(&mut self) -> Result<Option<Statement>> {
-        let Some(&kind) = KINDS.iter().find(|kind| self.sees(kind)) else { return Ok(None) };
+        let Some(&kind) = KINDS.iter().find(|kind| self.sees(kind)) else {
+            return Ok(None);
+        };
         let mut text = String::new();
         while !self.is_finished() {
             if !text.is_empty() && !self.is_attached() {
                 text.push(' ');
             }
-            if matches!(self.token.kind, TokenKind::Unterminated | TokenKind::Parameter) || self.is(";") {
+            if matches!(
+                self.token.kind,
+                TokenKind::Unterminated | TokenKind::Parameter
+            ) || self.is(";")
+            {
                 return Err(self.expected("the end of the statement"));
             }
             // The manual writes `KILL QUERY 1` and `WRITABLE`, which the server does not take.

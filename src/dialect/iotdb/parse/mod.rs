@@ -25,16 +25,29 @@ use crate::value::{DataType, Duration};
 
 /// Reads one statement, which may end in `;`.
 ///
-/// Text that is not this dialect is 42601. Any other error means that the statement was understood and is wrong.
+/// Text that is not this dialect is 42601. Any other error means that the statement was understood
+/// and is wrong.
 pub fn parse(text: &str, limits: &Limits) -> Result<Statement> {
     let mut keywords = Vec::new();
     loop {
         let cursor = Cursor::new(text).with_keywords(&keywords);
-        let mut parser = Parser { cursor, limits, depth: 0, deepest: 0, casts: BTreeMap::new() };
-        let error = match parser.statement().and_then(|statement| parser.finish().map(|()| statement)) {
+        let mut parser = Parser {
+            cursor,
+            limits,
+            depth: 0,
+            deepest: 0,
+            casts: BTreeMap::new(),
+        };
+        let error = match parser
+            .statement()
+            .and_then(|statement| parser.finish().map(|()| statement))
+        {
             Ok(statement) if parser.casts.is_empty() => return Ok(statement),
             Ok(statement) => {
-                return Ok(Statement::WithCasts { casts: parser.casts, statement: Box::new(statement) });
+                return Ok(Statement::WithCasts {
+                    casts: parser.casts,
+                    statement: Box::new(statement),
+                });
             }
             Err(error) if error.state == SqlState::Syntax => error,
             Err(error) => return Err(error),
@@ -79,25 +92,45 @@ impl Parser<'_> {
         if self.eat("EXPLAIN") {
             let analyze = self.eat("ANALYZE");
             let verbose = analyze && self.eat("VERBOSE");
-            return Ok(Statement::Explain { analyze, verbose, select: Box::new(self.select()?) });
+            return Ok(Statement::Explain {
+                analyze,
+                verbose,
+                select: Box::new(self.select()?),
+            });
         }
         if self.eat_phrase("DELETE FROM") {
             let patterns = self.patterns()?;
-            return Ok(Statement::Delete { patterns, condition: self.time_condition()? });
+            return Ok(Statement::Delete {
+                patterns,
+                condition: self.time_condition()?,
+            });
         }
         if self.sees("SET SQL_DIALECT") || self.is("USE") {
-            return Err(Error::unsupported("the gateway speaks IoTDB's tree dialect only")
-                .with_detail("SET SQL_DIALECT and USE would change a connection that other users share."));
+            return Err(
+                Error::unsupported("the gateway speaks IoTDB's tree dialect only").with_detail(
+                    "SET SQL_DIALECT and USE would change a connection that other users share.",
+                ),
+            );
         }
-        let families =
-            [Self::maintenance, Self::show, Self::template, Self::database, Self::series, Self::program];
+        let families = [
+            Self::maintenance,
+            Self::show,
+            Self::template,
+            Self::database,
+            Self::series,
+            Self::program,
+        ];
         for family in families {
             if let Some(statement) = family(self)? {
                 return Ok(statement);
             }
         }
         let known = self.eat_phrase("ALTER|COUNT|CREATE|DELETE|DROP|SET|SHOW|UNSET");
-        Err(self.expected(if known { "a kind of statement of IoTDB's tree dialect" } else { "a statement" }))
+        Err(self.expected(if known {
+            "a kind of statement of IoTDB's tree dialect"
+        } else {
+            "a statement"
+        }))
     }
 
     fn pattern(&mut self) -> Result<Pattern> {
@@ -130,15 +163,23 @@ impl Parser<'_> {
     }
 
     fn duration(&mut self) -> Result<Duration> {
-        let duration =
-            Duration::parse(self.token.text).ok_or_else(|| self.expected("a duration such as 10s"))?;
+        let duration = Duration::parse(self.token.text)
+            .ok_or_else(|| self.expected("a duration such as 10s"))?;
         self.take();
         Ok(duration)
     }
 
     /// `item` if `phrase` is next.
-    fn after<T>(&mut self, phrase: &str, item: impl FnOnce(&mut Self) -> Result<T>) -> Result<Option<T>> {
-        if self.eat_phrase(phrase) { item(self).map(Some) } else { Ok(None) }
+    fn after<T>(
+        &mut self,
+        phrase: &str,
+        item: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<Option<T>> {
+        if self.eat_phrase(phrase) {
+            item(self).map(Some)
+        } else {
+            Ok(None)
+        }
     }
 
     /// One or more items with commas between.

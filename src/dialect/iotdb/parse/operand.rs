@@ -26,18 +26,23 @@ impl Parser<'_> {
             return |parser| parser.nested(Self::case);
         }
         if self.token.is_any(&["+", "-", "!"]) {
-            return if !self.is("!") && self.is_signed_number() { Self::leaf } else { Self::prefixed };
+            return if !self.is("!") && self.is_signed_number() {
+                Self::leaf
+            } else {
+                Self::prefixed
+            };
         }
         if self.token.kind == TokenKind::Word && !self.is_wildcard_or_dotted() {
             if self.is("NOT") && next.starts_operand() {
                 return Self::prefixed;
             }
-            if self.is("CASE") && (next.is("WHEN") || next.starts_operand() && !next.sees("*|+|-")) {
+            if self.is("CASE") && (next.is("WHEN") || next.starts_operand() && !next.sees("*|+|-"))
+            {
                 return |parser| parser.nested(Self::case);
             }
         }
-        let named =
-            matches!(self.token.kind, TokenKind::Word | TokenKind::BackQuoted) && !self.token.is_digits();
+        let named = matches!(self.token.kind, TokenKind::Word | TokenKind::BackQuoted)
+            && !self.token.is_digits();
         if named && next.is("(") && !self.sees("now ( )") {
             |parser| parser.nested(Self::call)
         } else {
@@ -81,10 +86,17 @@ impl Parser<'_> {
     /// `NOT` binds as in SQL, more loosely than a comparison. `!` binds like a sign.
     fn prefixed(&mut self) -> Result<Expr> {
         let prefix = self.take();
-        let level = if prefix.is("NOT") { Precedence::Test } else { Precedence::Sign };
+        let level = if prefix.is("NOT") {
+            Precedence::Test
+        } else {
+            Precedence::Sign
+        };
         // `-(…)` is one level of nesting, not two.
-        let operand =
-            if self.is("(") { self.binding(level) } else { self.nested(|parser| parser.binding(level)) }?;
+        let operand = if self.is("(") {
+            self.binding(level)
+        } else {
+            self.nested(|parser| parser.binding(level))
+        }?;
         Ok(match prefix.text {
             "+" => operand,
             "-" => Expr::Negate(Box::new(operand)),
@@ -101,8 +113,8 @@ impl Parser<'_> {
                 return Ok(Expr::Time);
             }
         }
-        let named =
-            matches!(self.token.kind, TokenKind::Word | TokenKind::BackQuoted) && !self.sees("FROM root");
+        let named = matches!(self.token.kind, TokenKind::Word | TokenKind::BackQuoted)
+            && !self.sees("FROM root");
         if !named && !self.sees("*|**") {
             return Err(self.expected("an expression"));
         }
@@ -111,17 +123,26 @@ impl Parser<'_> {
             self.cursor = self.ahead().ahead();
         }
         let nodes = self.cursor.nodes(PathPosition::Expression, self.limits)?;
-        Ok(Expr::Path(if full { SeriesPath::Full(Pattern::new(nodes)?) } else { SeriesPath::Suffix(nodes) }))
+        Ok(Expr::Path(if full {
+            SeriesPath::Full(Pattern::new(nodes)?)
+        } else {
+            SeriesPath::Suffix(nodes)
+        }))
     }
 
     fn case(&mut self) -> Result<Expr> {
         self.take();
-        let mut case = Box::new(Case { operand: None, branches: Vec::new(), otherwise: None });
+        let mut case = Box::new(Case {
+            operand: None,
+            branches: Vec::new(),
+            otherwise: None,
+        });
         if !self.is("WHEN") {
             case.operand = Some(self.binding(Precedence::Or)?);
         }
         while case.branches.is_empty() || self.is("WHEN") {
-            case.branches.push((self.case_part("WHEN")?, self.case_part("THEN")?));
+            case.branches
+                .push((self.case_part("WHEN")?, self.case_part("THEN")?));
         }
         if self.is("ELSE") {
             case.otherwise = Some(self.case_part("ELSE")?);
@@ -160,20 +181,32 @@ impl Parser<'_> {
         {
             let start = self.signed_integer()?;
             let length = self.after("FOR", Self::signed_integer)?;
-            return self.close(Expr::Substring { operand: Box::new(operand), start, length });
+            return self.close(Expr::Substring {
+                operand: Box::new(operand),
+                start,
+                length,
+            });
         }
         let attributes = arguments.iter().filter_map(attribute).collect();
         arguments.retain(|argument| attribute(argument).is_none());
         if arguments.is_empty() {
-            return Err(self.invalid(format!("the function {name} has attributes but no argument")));
+            return Err(self.invalid(format!(
+                "the function {name} has attributes but no argument"
+            )));
         }
-        self.close(Expr::Call(Box::new(Call { name, arguments, attributes })))
+        self.close(Expr::Call(Box::new(Call {
+            name,
+            arguments,
+            attributes,
+        })))
     }
 }
 
 /// The key and value, if `argument` is `'key'='value'`.
 fn attribute(argument: &Expr) -> Option<(String, String)> {
-    let Expr::Compare(key, CompareOp::Equal, value) = argument else { return None };
+    let Expr::Compare(key, CompareOp::Equal, value) = argument else {
+        return None;
+    };
     match (&**key, &**value) {
         (Expr::Literal(Literal::Text(key)), Expr::Literal(Literal::Text(value))) => {
             Some((key.to_string(), value.to_string()))

@@ -1,4 +1,5 @@
-//! Functions, triggers and continuous queries: the statements that leave something running on the server.
+//! Functions, triggers and continuous queries: the statements that leave something running on the
+//! server.
 
 use super::Parser;
 use crate::dialect::iotdb::{ContinuousQuery, Statement, TimeoutPolicy, Trigger};
@@ -15,15 +16,21 @@ impl Parser<'_> {
             let (class, uri) = self.class()?;
             Statement::CreateFunction { name, class, uri }
         } else if self.eat_phrase("DROP FUNCTION") {
-            Statement::DropFunction { name: self.identifier()? }
+            Statement::DropFunction {
+                name: self.identifier()?,
+            }
         } else if self.eat_either("CREATE", ["STATEFUL|STATELESS TRIGGER", "TRIGGER"]) {
             Statement::CreateTrigger(Box::new(self.trigger(stateful)?))
         } else if self.eat_phrase("DROP TRIGGER") {
-            Statement::DropTrigger { name: self.identifier()? }
+            Statement::DropTrigger {
+                name: self.identifier()?,
+            }
         } else if self.eat_either("CREATE", CONTINUOUS_QUERY) {
             Statement::CreateContinuousQuery(Box::new(self.continuous_query()?))
         } else if self.eat_either("DROP", CONTINUOUS_QUERY) {
-            Statement::DropContinuousQuery { name: self.identifier()? }
+            Statement::DropContinuousQuery {
+                name: self.identifier()?,
+            }
         } else {
             return Ok(None);
         }))
@@ -32,7 +39,10 @@ impl Parser<'_> {
     /// `AS 'class' [USING URI 'uri']`
     fn class(&mut self) -> Result<(String, Option<String>)> {
         self.expect("AS")?;
-        Ok((self.string()?, self.after("USING URI", |parser| parser.string())?))
+        Ok((
+            self.string()?,
+            self.after("USING URI", |parser| parser.string())?,
+        ))
     }
 
     fn trigger(&mut self, stateful: bool) -> Result<Trigger> {
@@ -62,16 +72,28 @@ impl Parser<'_> {
         if self.eat("RESAMPLE") {
             every = self.after("EVERY", Self::duration)?;
             boundary = self.after("BOUNDARY", Self::time_value)?;
-            range =
-                self.after("RANGE", |parser| Ok((parser.duration()?, parser.after(",", Self::duration)?)))?;
+            range = self.after("RANGE", |parser| {
+                Ok((parser.duration()?, parser.after(",", Self::duration)?))
+            })?;
         }
         let timeout_policy = self.after("TIMEOUT POLICY", |parser| {
-            let policy = if parser.is("BLOCKED") { TimeoutPolicy::Blocked } else { TimeoutPolicy::Discard };
+            let policy = if parser.is("BLOCKED") {
+                TimeoutPolicy::Blocked
+            } else {
+                TimeoutPolicy::Discard
+            };
             parser.expect_phrase("BLOCKED|DISCARD").map(|()| policy)
         })?;
         self.expect("BEGIN")?;
         let select = self.select()?;
         self.expect("END")?;
-        Ok(ContinuousQuery { name, every, boundary, range, timeout_policy, select })
+        Ok(ContinuousQuery {
+            name,
+            every,
+            boundary,
+            range,
+            timeout_policy,
+            select,
+        })
     }
 }

@@ -1,4 +1,5 @@
-//! The statements that define databases, series and templates. Each reader gives `None` for another kind.
+//! The statements that define databases, series and templates. Each reader gives `None` for another
+//! kind.
 
 use super::Parser;
 use super::insert::distinct;
@@ -10,40 +11,63 @@ use crate::value::DataType;
 
 impl Parser<'_> {
     pub(super) fn database(&mut self) -> Result<Option<Statement>> {
-        Ok(Some(if self.eat_database("CREATE") || self.eat_phrase("SET STORAGE GROUP TO") {
-            let path = self.pattern()?;
-            Statement::CreateDatabase {
-                path,
-                options: self.after("WITH", Self::options)?.unwrap_or_default(),
-            }
-        } else if self.eat_database("ALTER") {
-            let path = self.pattern()?;
-            self.expect("WITH")?;
-            Statement::AlterDatabase { path, options: self.options()? }
-        } else if self.eat_database("DELETE|DROP") {
-            Statement::DropDatabases(self.patterns()?)
-        } else if self.eat_phrase("SET TTL") {
-            self.expect("TO")?;
-            let pattern = self.pattern()?;
-            Statement::SetTtl { pattern, ttl: if self.eat("INF") { None } else { Some(self.integer()?) } }
-        } else if self.eat_phrase("UNSET TTL") {
-            self.expect_phrase("TO|FROM")?;
-            Statement::UnsetTtl(self.pattern()?)
-        } else {
-            return Ok(None);
-        }))
+        Ok(Some(
+            if self.eat_database("CREATE") || self.eat_phrase("SET STORAGE GROUP TO") {
+                let path = self.pattern()?;
+                Statement::CreateDatabase {
+                    path,
+                    options: self.after("WITH", Self::options)?.unwrap_or_default(),
+                }
+            } else if self.eat_database("ALTER") {
+                let path = self.pattern()?;
+                self.expect("WITH")?;
+                Statement::AlterDatabase {
+                    path,
+                    options: self.options()?,
+                }
+            } else if self.eat_database("DELETE|DROP") {
+                Statement::DropDatabases(self.patterns()?)
+            } else if self.eat_phrase("SET TTL") {
+                self.expect("TO")?;
+                let pattern = self.pattern()?;
+                Statement::SetTtl {
+                    pattern,
+                    ttl: if self.eat("INF") {
+                        None
+                    } else {
+                        Some(self.integer()?)
+                    },
+                }
+            } else if self.eat_phrase("UNSET TTL") {
+                self.expect_phrase("TO|FROM")?;
+                Statement::UnsetTtl(self.pattern()?)
+            } else {
+                return Ok(None);
+            },
+        ))
     }
 
     pub(super) fn series(&mut self) -> Result<Option<Statement>> {
         Ok(Some(if self.eat_phrase("CREATE TIMESERIES") {
             let (device, name) = self.series_path()?;
-            Statement::CreateSeries { device, aligned: false, measurements: vec![self.measurement(name)?] }
+            Statement::CreateSeries {
+                device,
+                aligned: false,
+                measurements: vec![self.measurement(name)?],
+            }
         } else if self.eat_phrase("CREATE ALIGNED TIMESERIES") {
             let device = self.path("the device of new series")?;
-            Statement::CreateSeries { device, aligned: true, measurements: self.measurements()? }
+            Statement::CreateSeries {
+                device,
+                aligned: true,
+                measurements: self.measurements()?,
+            }
         } else if self.eat_phrase("ALTER TIMESERIES") {
             let (device, name) = self.series_path()?;
-            Statement::AlterSeries { path: device.child(name)?, alteration: self.alteration()? }
+            Statement::AlterSeries {
+                path: device.child(name)?,
+                alteration: self.alteration()?,
+            }
         } else if self.eat_phrase("DELETE|DROP TIMESERIES") {
             Statement::DropSeries(self.patterns()?)
         } else {
@@ -55,29 +79,56 @@ impl Parser<'_> {
         Ok(Some(if self.eat_template("CREATE") {
             let name = self.identifier()?;
             let aligned = self.eat("ALIGNED");
-            let measurements = if self.is("(") { self.measurements()? } else { Vec::new() };
-            Statement::CreateTemplate { name, aligned, measurements }
+            let measurements = if self.is("(") {
+                self.measurements()?
+            } else {
+                Vec::new()
+            };
+            Statement::CreateTemplate {
+                name,
+                aligned,
+                measurements,
+            }
         } else if self.eat_template("ALTER") {
             let name = self.identifier()?;
             self.expect("ADD")?;
-            Statement::ExtendTemplate { name, measurements: self.measurements()? }
+            Statement::ExtendTemplate {
+                name,
+                measurements: self.measurements()?,
+            }
         } else if self.eat_template("DROP") {
-            Statement::DropTemplate { name: self.identifier()? }
+            Statement::DropTemplate {
+                name: self.identifier()?,
+            }
         } else if self.eat_template("SET") {
             let name = self.identifier()?;
             self.expect("TO")?;
-            Statement::SetTemplate { name, path: self.pattern()? }
+            Statement::SetTemplate {
+                name,
+                path: self.pattern()?,
+            }
         } else if self.eat_template("UNSET") {
             let name = self.identifier()?;
             self.expect("FROM")?;
-            Statement::UnsetTemplate { name, path: self.pattern()? }
+            Statement::UnsetTemplate {
+                name,
+                path: self.pattern()?,
+            }
         } else if self.eat_template("CREATE TIMESERIES OF|USING") {
             self.expect("ON")?;
             Statement::ActivateTemplate(self.pattern()?)
-        } else if self.eat_template("DELETE|DROP TIMESERIES OF") || self.eat_template("DEACTIVATE") {
-            let name = if self.ahead().is_root() { None } else { Some(self.identifier()?) };
+        } else if self.eat_template("DELETE|DROP TIMESERIES OF") || self.eat_template("DEACTIVATE")
+        {
+            let name = if self.ahead().is_root() {
+                None
+            } else {
+                Some(self.identifier()?)
+            };
             self.expect_phrase("FROM|ON")?;
-            Statement::DeactivateTemplate { name, patterns: self.patterns()? }
+            Statement::DeactivateTemplate {
+                name,
+                patterns: self.patterns()?,
+            }
         } else {
             return Ok(None);
         }))
@@ -91,7 +142,8 @@ impl Parser<'_> {
     /// Takes `before` and one of `endings`, or nothing.
     pub(super) fn eat_either(&mut self, before: &str, endings: [&str; 2]) -> bool {
         let mut ahead = self.cursor;
-        let found = ahead.eat_phrase(before) && endings.iter().any(|ending| ahead.eat_phrase(ending));
+        let found =
+            ahead.eat_phrase(before) && endings.iter().any(|ending| ahead.eat_phrase(ending));
         if found {
             self.cursor = ahead;
         }
@@ -108,7 +160,9 @@ impl Parser<'_> {
     /// A name, a string, or another constant as it is spelt.
     pub(super) fn attribute_text(&mut self) -> Result<String> {
         let start = self.token.start;
-        if self.rest().starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c))
+        if self
+            .rest()
+            .starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c))
             && self.constant()?.is_some()
         {
             return Ok(self.taken_since(start).into());
@@ -118,7 +172,9 @@ impl Parser<'_> {
 
     /// Pairs in parentheses after `keyword`, or none.
     pub(super) fn pairs_after(&mut self, keyword: &str) -> Result<Pairs> {
-        Ok(self.after(keyword, |parser| parser.enclosed(Self::pair))?.unwrap_or_default())
+        Ok(self
+            .after(keyword, |parser| parser.enclosed(Self::pair))?
+            .unwrap_or_default())
     }
 
     fn eat_database(&mut self, before: &str) -> bool {
@@ -128,8 +184,11 @@ impl Parser<'_> {
     fn options(&mut self) -> Result<Vec<(DatabaseOption, i64)>> {
         let mut options = Vec::new();
         while options.is_empty() || self.eat(",") || self.token.kind == TokenKind::Word {
-            let option = DatabaseOption::ALL.into_iter().find(|option| self.eat(option.name()));
-            let option = option.ok_or_else(|| self.expected("an option of a database, such as TTL"))?;
+            let option = DatabaseOption::ALL
+                .into_iter()
+                .find(|option| self.eat(option.name()));
+            let option =
+                option.ok_or_else(|| self.expected("an option of a database, such as TTL"))?;
             self.expect_phrase("=|==")?;
             options.push((option, self.integer()?));
         }
@@ -147,7 +206,8 @@ impl Parser<'_> {
 
     fn measurements(&mut self) -> Result<Vec<Measurement>> {
         let start = self.cursor;
-        let measurements = self.enclosed(|parser| parser.name().and_then(|name| parser.measurement(name)))?;
+        let measurements =
+            self.enclosed(|parser| parser.name().and_then(|name| parser.measurement(name)))?;
         distinct(measurements.iter().map(|measurement| &measurement.name))
             .map_err(|error| start.locate(error))?;
         Ok(measurements)
@@ -155,16 +215,26 @@ impl Parser<'_> {
 
     /// What follows the name of a new series.
     fn measurement(&mut self, name: Name) -> Result<Measurement> {
-        let alias =
-            self.after("(", |parser| parser.name().and_then(|alias| parser.expect(")").map(|()| alias)))?;
+        let alias = self.after("(", |parser| {
+            parser
+                .name()
+                .and_then(|alias| parser.expect(")").map(|()| alias))
+        })?;
         self.eat("WITH");
         let start = self.cursor;
-        let mut data_type: Option<DataType> =
-            if self.ahead().sees("=|==") { None } else { Some(self.data_type()?) };
+        let mut data_type: Option<DataType> = if self.ahead().sees("=|==") {
+            None
+        } else {
+            Some(self.data_type()?)
+        };
         let mut properties = Pairs::new();
         loop {
             // A comma may also lead to the next series, which has no `=` after its name.
-            let key = if self.is(",") { self.ahead() } else { self.cursor };
+            let key = if self.is(",") {
+                self.ahead()
+            } else {
+                self.cursor
+            };
             if !key.ahead().sees("=|==") {
                 break;
             }
@@ -180,14 +250,24 @@ impl Parser<'_> {
         let data_type = data_type.ok_or_else(|| start.invalid("a new series needs a DATATYPE"))?;
         let tags = self.pairs_after("TAGS")?;
         let attributes = self.pairs_after("ATTRIBUTES")?;
-        Ok(Measurement { name, alias, data_type, properties, tags, attributes })
+        Ok(Measurement {
+            name,
+            alias,
+            data_type,
+            properties,
+            tags,
+            attributes,
+        })
     }
 
     fn alteration(&mut self) -> Result<Alteration> {
         Ok(if self.eat("RENAME") {
             let from = self.attribute_text()?;
             self.expect("TO")?;
-            Alteration::Rename { from, to: self.attribute_text()? }
+            Alteration::Rename {
+                from,
+                to: self.attribute_text()?,
+            }
         } else if self.eat("SET") {
             Alteration::Set(self.list(Self::pair)?)
         } else if self.eat("DROP") {
@@ -198,7 +278,11 @@ impl Parser<'_> {
             Alteration::AddAttributes(self.list(Self::pair)?)
         } else if self.eat("UPSERT") {
             let alias = self.after("ALIAS =|==", |parser| {
-                if parser.token.is_string() { Ok(Name::new(&parser.string()?)?) } else { parser.name() }
+                if parser.token.is_string() {
+                    Ok(Name::new(&parser.string()?)?)
+                } else {
+                    parser.name()
+                }
             })?;
             Alteration::Upsert {
                 alias,

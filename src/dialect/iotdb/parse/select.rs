@@ -2,8 +2,8 @@
 
 use super::Parser;
 use crate::dialect::iotdb::{
-    CompareOp, Expr, Fill, GroupBy, Grouping, IntoItem, OrderKey, Page, Select, SelectItem, SeriesPath,
-    SortKey, TargetDevice, TargetNode, TimeRange, Windows,
+    CompareOp, Expr, Fill, GroupBy, Grouping, IntoItem, OrderKey, Page, Select, SelectItem,
+    SeriesPath, SortKey, TargetDevice, TargetNode, TimeRange, Windows,
 };
 use crate::dialect::lexer::TokenKind;
 use crate::dialect::pattern::check_nodes;
@@ -16,7 +16,11 @@ impl Parser<'_> {
         self.expect("SELECT")?;
         // `SELECT last, a` and `SELECT last FROM` read a series of that name.
         let last = self.ahead().starts_operand() && self.eat("LAST");
-        let mut select = Select { last, items: self.list(Self::select_item)?, ..Select::default() };
+        let mut select = Select {
+            last,
+            items: self.list(Self::select_item)?,
+            ..Select::default()
+        };
         select.into = self.after("INTO", Self::targets)?.unwrap_or_default();
         self.expect("FROM")?;
         select.from = self.patterns()?;
@@ -24,7 +28,9 @@ impl Parser<'_> {
         select.group_by = self.after("GROUP BY", Self::group_by)?.unwrap_or_default();
         select.having = self.after("HAVING", Self::expression)?;
         select.fill = self.after("FILL", Self::fill)?;
-        select.order_by = self.after("ORDER BY", |parser| parser.list(Self::order_key))?.unwrap_or_default();
+        select.order_by = self
+            .after("ORDER BY", |parser| parser.list(Self::order_key))?
+            .unwrap_or_default();
         if select.fill.is_none() {
             select.fill = self.after("FILL", Self::fill)?;
         }
@@ -42,8 +48,10 @@ impl Parser<'_> {
 
     /// A limit and an offset in either order.
     pub(super) fn page(&mut self, limit: &str, offset: &str) -> Result<Page> {
-        let mut page =
-            Page { offset: self.after(offset, Self::count)?, limit: self.after(limit, Self::count)? };
+        let mut page = Page {
+            offset: self.after(offset, Self::count)?,
+            limit: self.after(limit, Self::count)?,
+        };
         if page.offset.is_none() {
             page.offset = self.after(offset, Self::count)?;
         }
@@ -64,8 +72,15 @@ impl Parser<'_> {
     fn select_item(&mut self) -> Result<SelectItem> {
         let expr = self.expression()?;
         // Anywhere else IoTDB takes this name for a series.
-        let expr = if single_name(&expr) == Some("__endTime") { Expr::EndTime } else { expr };
-        Ok(SelectItem { expr, alias: self.after("AS", Self::attribute_text)? })
+        let expr = if single_name(&expr) == Some("__endTime") {
+            Expr::EndTime
+        } else {
+            expr
+        };
+        Ok(SelectItem {
+            expr,
+            alias: self.after("AS", Self::attribute_text)?,
+        })
     }
 
     fn targets(&mut self) -> Result<Vec<IntoItem>> {
@@ -90,8 +105,15 @@ impl Parser<'_> {
                 Some(measurement) => vec![measurement],
                 None => self.enclosed(Self::target_node)?,
             };
-            if nodes.iter().rev().skip(1).any(|node| *node == TargetNode::Same) {
-                return Err(start.invalid("the placeholder :: can only be the last node of a device"));
+            if nodes
+                .iter()
+                .rev()
+                .skip(1)
+                .any(|node| *node == TargetNode::Same)
+            {
+                return Err(
+                    start.invalid("the placeholder :: can only be the last node of a device")
+                );
             }
             let device = match nodes.as_slice() {
                 _ if full => TargetDevice::Full(nodes),
@@ -100,7 +122,11 @@ impl Parser<'_> {
             };
             match items.last_mut() {
                 Some(item) if all_short => item.measurements.extend(measurements),
-                _ => items.push(IntoItem { aligned, device, measurements }),
+                _ => items.push(IntoItem {
+                    aligned,
+                    device,
+                    measurements,
+                }),
             }
             if !self.eat(",") {
                 return Ok(items);
@@ -115,7 +141,12 @@ impl Parser<'_> {
         if self.token.kind != TokenKind::Template {
             return self.name().map(TargetNode::Name);
         }
-        if !self.token.text.chars().all(|c| is_name_char(c) || "${}".contains(c)) {
+        if !self
+            .token
+            .text
+            .chars()
+            .all(|c| is_name_char(c) || "${}".contains(c))
+        {
             return Err(self.expected("only letters, digits and _ beside ${i}"));
         }
         Ok(TargetNode::Template(self.take().text.into()))
@@ -133,11 +164,16 @@ impl Parser<'_> {
                 }
                 repeated
             } else if parser.eat("TAGS") {
-                !std::mem::replace(&mut group_by.tags, parser.enclosed(Self::identifier)?).is_empty()
+                !std::mem::replace(&mut group_by.tags, parser.enclosed(Self::identifier)?)
+                    .is_empty()
             } else {
                 group_by.rows.replace(parser.grouping()?).is_some()
             };
-            if repeated { Err(start.invalid("GROUP BY has two parts of the same kind")) } else { Ok(()) }
+            if repeated {
+                Err(start.invalid("GROUP BY has two parts of the same kind"))
+            } else {
+                Ok(())
+            }
         })?;
         Ok(group_by)
     }
@@ -150,17 +186,31 @@ impl Parser<'_> {
         } else if self.eat_phrase("VARIATION (") {
             let control = self.expression()?;
             let delta = self.argument(Self::value)?;
-            Grouping::Variation { control, delta, ignore_null: self.ignore_null()? }
+            Grouping::Variation {
+                control,
+                delta,
+                ignore_null: self.ignore_null()?,
+            }
         } else if self.eat_phrase("CONDITION (") {
             let predicate = self.expression()?;
             let keep = self.argument(Self::keep)?;
-            Grouping::Condition { predicate, keep, ignore_null: self.ignore_null()? }
+            Grouping::Condition {
+                predicate,
+                keep,
+                ignore_null: self.ignore_null()?,
+            }
         } else if self.eat_phrase("COUNT (") {
             let control = self.expression()?;
             self.expect(",")?;
-            Grouping::Count { control, size: self.integer()?, ignore_null: self.ignore_null()? }
+            Grouping::Count {
+                control,
+                size: self.integer()?,
+                ignore_null: self.ignore_null()?,
+            }
         } else {
-            return Err(self.expected("a time range, LEVEL, TAGS, VARIATION, CONDITION, SESSION or COUNT"));
+            return Err(
+                self.expected("a time range, LEVEL, TAGS, VARIATION, CONDITION, SESSION or COUNT")
+            );
         };
         self.expect(")").map(|()| grouping)
     }
@@ -172,9 +222,17 @@ impl Parser<'_> {
             parser.expect(",")?;
             let end = parser.time_value()?;
             parser.expect_phrase(if left_open { "] ," } else { ") ," })?;
-            Ok(TimeRange { start, end, left_open })
+            Ok(TimeRange {
+                start,
+                end,
+                left_open,
+            })
         })?;
-        Ok(Windows { range, interval: self.duration()?, step: self.after(",", Self::duration)? })
+        Ok(Windows {
+            range,
+            interval: self.duration()?,
+            step: self.after(",", Self::duration)?,
+        })
     }
 
     /// An optional argument before `ignoreNull`.
@@ -188,17 +246,26 @@ impl Parser<'_> {
 
     fn keep(&mut self) -> Result<(CompareOp, i64)> {
         let op = self.after("KEEP", |parser| {
-            let op = parser.compare_op().ok_or_else(|| parser.expected("a comparison"));
+            let op = parser
+                .compare_op()
+                .ok_or_else(|| parser.expected("a comparison"));
             parser.take();
             op
         })?;
-        Ok((op.unwrap_or(CompareOp::GreaterOrEqual), self.signed_integer()?))
+        Ok((
+            op.unwrap_or(CompareOp::GreaterOrEqual),
+            self.signed_integer()?,
+        ))
     }
 
     /// IoTDB passes over any other option, and its manual has one.
     fn ignore_null(&mut self) -> Result<Option<bool>> {
-        let option = self.after(",", Self::pair)?.filter(|(key, _)| key.eq_ignore_ascii_case("ignoreNull"));
-        let value = option.map(|(_, value)| value.to_ascii_lowercase().parse()).transpose();
+        let option = self
+            .after(",", Self::pair)?
+            .filter(|(key, _)| key.eq_ignore_ascii_case("ignoreNull"));
+        let value = option
+            .map(|(_, value)| value.to_ascii_lowercase().parse())
+            .transpose();
         value.map_err(|_| self.invalid("ignoreNull is true or false"))
     }
 
@@ -217,9 +284,19 @@ impl Parser<'_> {
             Expr::Time => SortKey::Time,
             _ if bare("DEVICE") => SortKey::Device,
             _ if bare("TIMESERIES") => SortKey::Timeseries,
-            _ => return Ok(OrderKey { key: SortKey::Expr(expr), descending, nulls_first }),
+            _ => {
+                return Ok(OrderKey {
+                    key: SortKey::Expr(expr),
+                    descending,
+                    nulls_first,
+                });
+            }
         };
-        Ok(OrderKey { key, descending, nulls_first: None })
+        Ok(OrderKey {
+            key,
+            descending,
+            nulls_first: None,
+        })
     }
 
     fn fill(&mut self) -> Result<Fill> {

@@ -12,7 +12,10 @@ impl Parser<'_> {
     pub(super) fn show(&mut self) -> Result<Option<Statement>> {
         let latest = self.sees("SHOW LATEST");
         let show = if self.eat_either("SHOW", DATABASES) {
-            Show::Databases { details: self.eat("DETAILS"), pattern: self.pattern_or_all()? }
+            Show::Databases {
+                details: self.eat("DETAILS"),
+                pattern: self.pattern_or_all()?,
+            }
         } else if self.eat_either("COUNT", DATABASES) {
             Show::CountDatabases(self.pattern_or_all()?)
         } else if self.eat_phrase("SHOW DEVICES") {
@@ -24,7 +27,10 @@ impl Parser<'_> {
                 rows: self.page("LIMIT", "OFFSET")?,
             }
         } else if self.eat_phrase("COUNT DEVICES") {
-            Show::CountDevices { pattern: self.pattern_or_all()?, time: self.time_condition()? }
+            Show::CountDevices {
+                pattern: self.pattern_or_all()?,
+                time: self.time_condition()?,
+            }
         } else if self.eat_either("SHOW", ["TIMESERIES", "LATEST TIMESERIES"]) {
             Show::Series {
                 latest,
@@ -47,7 +53,10 @@ impl Parser<'_> {
         } else if self.eat_phrase("COUNT NODES") {
             let pattern = self.pattern()?;
             self.expect_phrase("LEVEL =|==")?;
-            Show::CountNodes { pattern, level: self.integer()? }
+            Show::CountNodes {
+                pattern,
+                level: self.integer()?,
+            }
         } else if self.eat_phrase("SHOW TTL ON") {
             Show::Ttl(self.patterns()?)
         } else if self.eat_phrase("SHOW ALL TTL") {
@@ -55,15 +64,22 @@ impl Parser<'_> {
         } else if self.eat_phrase("SHOW SCHEMA|DEVICE TEMPLATES") {
             Show::Templates
         } else if self.eat_template("SHOW NODES IN") {
-            Show::TemplateNodes { name: self.identifier()? }
+            Show::TemplateNodes {
+                name: self.identifier()?,
+            }
         } else if self.eat_template("SHOW PATHS SET") {
-            Show::PathsSetTemplate { name: self.identifier()? }
+            Show::PathsSetTemplate {
+                name: self.identifier()?,
+            }
         } else if self.eat_phrase("SHOW PATHS") {
             let pattern = self.pattern_or_all()?;
             if !self.eat_template("USING") {
                 return Err(self.expected("USING SCHEMA TEMPLATE"));
             }
-            Show::PathsUsingTemplate { pattern, name: self.identifier()? }
+            Show::PathsUsingTemplate {
+                pattern,
+                name: self.identifier()?,
+            }
         } else if self.eat_phrase("SHOW FUNCTIONS") {
             Show::Functions
         } else if self.eat_phrase("SHOW TRIGGERS") {
@@ -79,11 +95,19 @@ impl Parser<'_> {
     }
 
     fn pattern_or_all(&mut self) -> Result<Pattern> {
-        if self.is_root() { self.pattern() } else { Ok(Pattern::all()) }
+        if self.is_root() {
+            self.pattern()
+        } else {
+            Ok(Pattern::all())
+        }
     }
 
     fn pattern_or_root(&mut self) -> Result<Pattern> {
-        if self.is_root() { self.pattern() } else { Ok(Pattern::new([])?) }
+        if self.is_root() {
+            self.pattern()
+        } else {
+            Ok(Pattern::new([])?)
+        }
     }
 
     fn device_filter(&mut self) -> Result<Option<SchemaFilter>> {
@@ -92,11 +116,17 @@ impl Parser<'_> {
         } else if self.eat_phrase("WHERE TEMPLATE IS") {
             let negated = self.eat("NOT");
             self.expect("NULL")?;
-            SchemaFilter::Template { name: None, negated }
+            SchemaFilter::Template {
+                name: None,
+                negated,
+            }
         } else if self.eat_phrase("WHERE TEMPLATE") {
             let negated = self.sees("!=|<>");
             self.expect_phrase("=|==|!=|<>")?;
-            SchemaFilter::Template { name: Some(self.string()?), negated }
+            SchemaFilter::Template {
+                name: Some(self.string()?),
+                negated,
+            }
         } else {
             return Ok(None);
         }))
@@ -111,10 +141,16 @@ impl Parser<'_> {
             let key = self.attribute_text()?;
             self.expect(")")?;
             if self.eat("CONTAINS") {
-                SchemaFilter::TagContains { key, value: self.string()? }
+                SchemaFilter::TagContains {
+                    key,
+                    value: self.string()?,
+                }
             } else {
                 self.expect_phrase("=|==")?;
-                SchemaFilter::TagEquals { key, value: self.attribute_text()? }
+                SchemaFilter::TagEquals {
+                    key,
+                    value: self.attribute_text()?,
+                }
             }
         } else {
             return Ok(None);

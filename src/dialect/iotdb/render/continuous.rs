@@ -1,8 +1,8 @@
 //! What may stand in the query of a continuous query.
 //!
-//! IoTDB does not keep the text that it is sent. It prints its own tree, without escapes and with few quotes or
-//! parentheses, and runs that later under the gateway's account. Whatever would then be read differently could
-//! reach series that were never checked, and is refused.
+//! IoTDB does not keep the text that it is sent. It prints its own tree, without escapes and with
+//! few quotes or parentheses, and runs that later under the gateway's account. Whatever would then
+//! be read differently could reach series that were never checked, and is refused.
 
 use super::SqlWriter;
 use crate::dialect::iotdb::{ArithmeticOp, Call, Expr, Fill, Select, SeriesPath};
@@ -10,7 +10,8 @@ use crate::error::{Error, Result};
 use crate::path::{Name, Node};
 use crate::value::Literal;
 
-/// Words that would be operators, or change the kind of query, once they have lost their back quotes.
+/// Words that would be operators, or change the kind of query, once they have lost their back
+/// quotes.
 const KEYWORDS: &[&str] = &[
     "and",
     "between",
@@ -42,40 +43,60 @@ impl SqlWriter<'_> {
             self.check_unquoted(constant, "text in FILL")?;
         }
         // A star at either end of a path joins the operator or keyword beside it.
-        let operators =
-            select.expressions().flat_map(Expr::walk).filter(|expr| !matches!(expr, Expr::Call(_)));
-        let mut exposed =
-            operators.flat_map(Expr::operands).chain(select.expressions().skip(select.items.len()));
+        let operators = select
+            .expressions()
+            .flat_map(Expr::walk)
+            .filter(|expr| !matches!(expr, Expr::Call(_)));
+        let mut exposed = operators
+            .flat_map(Expr::operands)
+            .chain(select.expressions().skip(select.items.len()));
         refuse_if(
             exposed.any(has_open_end),
             "a wildcard other than as a column or as a function's argument",
         )?;
-        select.expressions().flat_map(Expr::walk).try_for_each(|expr| match expr {
-            Expr::Literal(literal)
-            | Expr::Like { pattern: literal, .. }
-            | Expr::Regexp { pattern: literal, .. } => {
-                refuse_if(matches!(literal, Literal::Bytes(_)), "a binary value")?;
-                refuse_if(matches!(expr, Expr::Like { escape: Some(_), .. }), "ESCAPE")?;
-                check_text(&literal.to_string())
-            }
-            Expr::In { values, .. } => {
-                values.iter().try_for_each(|value| self.check_unquoted(value, "text after IN"))
-            }
-            Expr::Path(SeriesPath::Suffix(nodes)) => {
-                let first = nodes.first().map(Node::to_string).unwrap_or_default();
-                refuse_if(
-                    is_keyword(first.trim_end_matches('*')),
-                    "a series whose path begins with a keyword",
-                )
-            }
-            Expr::Arithmetic(_, rest) => {
-                let misread =
-                    rest.iter().any(|(op, right)| *op == ArithmeticOp::Multiply && self.joins_star(right));
-                refuse_if(misread, "a minus sign after *")
-            }
-            Expr::Call(call) => self.check_call(call),
-            _ => Ok(()),
-        })
+        select
+            .expressions()
+            .flat_map(Expr::walk)
+            .try_for_each(|expr| match expr {
+                Expr::Literal(literal)
+                | Expr::Like {
+                    pattern: literal, ..
+                }
+                | Expr::Regexp {
+                    pattern: literal, ..
+                } => {
+                    refuse_if(matches!(literal, Literal::Bytes(_)), "a binary value")?;
+                    refuse_if(
+                        matches!(
+                            expr,
+                            Expr::Like {
+                                escape: Some(_),
+                                ..
+                            }
+                        ),
+                        "ESCAPE",
+                    )?;
+                    check_text(&literal.to_string())
+                }
+                Expr::In { values, .. } => values
+                    .iter()
+                    .try_for_each(|value| self.check_unquoted(value, "text after IN")),
+                Expr::Path(SeriesPath::Suffix(nodes)) => {
+                    let first = nodes.first().map(Node::to_string).unwrap_or_default();
+                    refuse_if(
+                        is_keyword(first.trim_end_matches('*')),
+                        "a series whose path begins with a keyword",
+                    )
+                }
+                Expr::Arithmetic(_, rest) => {
+                    let misread = rest
+                        .iter()
+                        .any(|(op, right)| *op == ArithmeticOp::Multiply && self.joins_star(right));
+                    refuse_if(misread, "a minus sign after *")
+                }
+                Expr::Call(call) => self.check_call(call),
+                _ => Ok(()),
+            })
     }
 
     fn check_call(&self, call: &Call) -> Result<()> {
@@ -83,7 +104,10 @@ impl SqlWriter<'_> {
             Name::bare(&call.name).is_err() || is_keyword(&call.name),
             "a function whose name needs quotes",
         )?;
-        if ["cast", "round", "substring"].iter().any(|name| name.eq_ignore_ascii_case(&call.name)) {
+        if ["cast", "round", "substring"]
+            .iter()
+            .any(|name| name.eq_ignore_ascii_case(&call.name))
+        {
             let what = "text as an argument of CAST, ROUND or SUBSTRING";
             refuse_if(!call.attributes.is_empty(), what)?;
             for argument in call.arguments.iter().flat_map(Expr::walk) {
@@ -92,7 +116,9 @@ impl SqlWriter<'_> {
                 }
             }
         }
-        call.attributes.iter().try_for_each(|(key, value)| check_text(key).and(check_text(value)))
+        call.attributes
+            .iter()
+            .try_for_each(|(key, value)| check_text(key).and(check_text(value)))
     }
 
     /// For a place where the server prints a constant without its quotes.
@@ -106,20 +132,35 @@ impl SqlWriter<'_> {
             Expr::Negate(_) => true,
             Expr::Literal(literal) => self.is_signed(literal),
             Expr::Arithmetic(_, rest) if rest.iter().all(|(op, _)| op.is_additive()) => false,
-            Expr::Not(_) | Expr::Case(_) | Expr::Cast(..) | Expr::Substring { .. } | Expr::Call(_) => false,
-            other => other.operands().first().is_some_and(|first| self.joins_star(first)),
+            Expr::Not(_)
+            | Expr::Case(_)
+            | Expr::Cast(..)
+            | Expr::Substring { .. }
+            | Expr::Call(_) => false,
+            other => other
+                .operands()
+                .first()
+                .is_some_and(|first| self.joins_star(first)),
         }
     }
 }
 
 fn has_open_end(expr: &Expr) -> bool {
     let Expr::Path(path) = expr else { return false };
-    let first = path.nodes().first().filter(|_| matches!(path, SeriesPath::Suffix(_)));
-    first.into_iter().chain(path.nodes().last()).any(|node| node.name().is_none())
+    let first = path
+        .nodes()
+        .first()
+        .filter(|_| matches!(path, SeriesPath::Suffix(_)));
+    first
+        .into_iter()
+        .chain(path.nodes().last())
+        .any(|node| node.name().is_none())
 }
 
 fn is_keyword(word: &str) -> bool {
-    KEYWORDS.iter().any(|keyword| keyword.eq_ignore_ascii_case(word))
+    KEYWORDS
+        .iter()
+        .any(|keyword| keyword.eq_ignore_ascii_case(word))
 }
 
 fn check_text(text: &str) -> Result<()> {
@@ -130,6 +171,8 @@ fn refuse_if(found: bool, what: &str) -> Result<()> {
     if !found {
         return Ok(());
     }
-    Err(Error::invalid(format!("a continuous query cannot have {what}"))
-        .with_detail("IoTDB would store the query in a form that means something else."))
+    Err(
+        Error::invalid(format!("a continuous query cannot have {what}"))
+            .with_detail("IoTDB would store the query in a form that means something else."),
+    )
 }

@@ -7,7 +7,8 @@ use crate::dialect::iotdb::{Call, Case, Expr, SeriesPath};
 use crate::error::{Error, Result};
 use crate::value::{Literal, TimeBase};
 
-/// The server recurses once for each operand of a chain, so longer chains of `AND` or `OR` are sent in groups.
+/// The server recurses once for each operand of a chain, so longer chains of `AND` or `OR` are sent
+/// in groups.
 const LONGEST_CHAIN: usize = 64;
 
 impl SqlWriter<'_> {
@@ -31,13 +32,21 @@ impl SqlWriter<'_> {
             Expr::Negate(operand) => self.put("-").enclosed(operand),
             // The word NOT could also be a series or a function.
             Expr::Not(operand) => self.put("!").enclosed(operand),
-            Expr::Arithmetic(first, rest) => {
-                self.chain(first, &mut rest.iter().map(|(op, operand)| (op.symbol(), operand)))
+            Expr::Arithmetic(first, rest) => self.chain(
+                first,
+                &mut rest.iter().map(|(op, operand)| (op.symbol(), operand)),
+            ),
+            Expr::Compare(left, op, right) => {
+                self.chain(left, &mut [(op.symbol(), &**right)].into_iter())
             }
-            Expr::Compare(left, op, right) => self.chain(left, &mut [(op.symbol(), &**right)].into_iter()),
             Expr::And(operands) => self.logic(" AND ", operands),
             Expr::Or(operands) => self.logic(" OR ", operands),
-            Expr::Between { operand, negated, low, high } => {
+            Expr::Between {
+                operand,
+                negated,
+                low,
+                high,
+            } => {
                 let between = if *negated { "NOT BETWEEN" } else { "BETWEEN" };
                 self.chain(operand, &mut [(between, &**low), ("AND", high)].into_iter())
             }
@@ -46,14 +55,20 @@ impl SqlWriter<'_> {
             | Expr::IsNull { operand, .. }
             | Expr::In { operand, .. } => self.operand(operand)?.ending(expr),
             Expr::Cast(operand, _) => self.put("CAST(").operand(operand)?.ending(expr),
-            Expr::Substring { operand, .. } => self.put("SUBSTRING(").operand(operand)?.ending(expr),
+            Expr::Substring { operand, .. } => {
+                self.put("SUBSTRING(").operand(operand)?.ending(expr)
+            }
             Expr::Case(case) => self.case(case),
             Expr::Call(call) => self.call(call),
         }
     }
 
     pub(super) fn operand(&mut self, expr: &Expr) -> Result<&mut Self> {
-        if self.stands_alone(expr) { self.expression(expr) } else { self.enclosed(expr) }
+        if self.stands_alone(expr) {
+            self.expression(expr)
+        } else {
+            self.enclosed(expr)
+        }
     }
 
     pub(super) fn enclosed(&mut self, expr: &Expr) -> Result<&mut Self> {
@@ -62,8 +77,11 @@ impl SqlWriter<'_> {
 
     fn stands_alone(&self, expr: &Expr) -> bool {
         match expr {
-            // `a * -1` would be the pattern `a*` minus 1, and `now() - 1d` not a difference with the series `1d`.
-            Expr::Literal(Literal::Time(time)) if self.runs_later && time.base == TimeBase::Now => false,
+            // `a * -1` would be the pattern `a*` minus 1, and `now() - 1d` not a difference with
+            // the series `1d`.
+            Expr::Literal(Literal::Time(time)) if self.runs_later && time.base == TimeBase::Now => {
+                false
+            }
             Expr::Literal(literal) => !self.is_signed(literal),
             Expr::Path(SeriesPath::Suffix(nodes)) => nodes.iter().all(|node| node.name().is_some()),
             Expr::Path(SeriesPath::Full(pattern)) => !pattern.has_wildcard(),
@@ -72,7 +90,11 @@ impl SqlWriter<'_> {
         }
     }
 
-    fn chain(&mut self, first: &Expr, rest: &mut dyn Iterator<Item = (&str, &Expr)>) -> Result<&mut Self> {
+    fn chain(
+        &mut self,
+        first: &Expr,
+        rest: &mut dyn Iterator<Item = (&str, &Expr)>,
+    ) -> Result<&mut Self> {
         self.operand(first)?;
         for (symbol, operand) in rest {
             self.put(" ").put(symbol).put(" ").operand(operand)?;
@@ -81,7 +103,10 @@ impl SqlWriter<'_> {
     }
 
     fn logic(&mut self, keyword: &str, operands: &[Expr]) -> Result<&mut Self> {
-        for (index, group) in operands.chunks(operands.len().div_ceil(LONGEST_CHAIN).max(1)).enumerate() {
+        for (index, group) in operands
+            .chunks(operands.len().div_ceil(LONGEST_CHAIN).max(1))
+            .enumerate()
+        {
             self.put_if(index > 0, keyword);
             match group {
                 [operand] => self.operand(operand)?,
@@ -94,22 +119,38 @@ impl SqlWriter<'_> {
     /// What follows the only operand of `expr`.
     fn ending(&mut self, expr: &Expr) -> Result<&mut Self> {
         Ok(match expr {
-            Expr::Like { negated, pattern, escape, .. } => {
-                self.put_if(*negated, " NOT").put(" LIKE ").text_pattern(pattern)?;
+            Expr::Like {
+                negated,
+                pattern,
+                escape,
+                ..
+            } => {
+                self.put_if(*negated, " NOT")
+                    .put(" LIKE ")
+                    .text_pattern(pattern)?;
                 self.put_if(escape.is_some(), " ESCAPE ")
                     .list(escape, |out, escape| out.string(&escape.to_string()))
             }
-            Expr::Regexp { negated, pattern, .. } => {
-                self.put_if(*negated, " NOT").put(" REGEXP ").text_pattern(pattern)?
-            }
+            Expr::Regexp {
+                negated, pattern, ..
+            } => self
+                .put_if(*negated, " NOT")
+                .put(" REGEXP ")
+                .text_pattern(pattern)?,
             Expr::IsNull { negated, .. } => self.put(" IS").put_if(*negated, " NOT").put(" NULL"),
-            Expr::In { negated, values, .. } => {
-                self.put_if(*negated, " NOT").put(" IN (").try_list(values, Self::literal)?.put(")")
-            }
+            Expr::In {
+                negated, values, ..
+            } => self
+                .put_if(*negated, " NOT")
+                .put(" IN (")
+                .try_list(values, Self::literal)?
+                .put(")"),
             Expr::Cast(_, data_type) => self.put(" AS ").put(data_type).put(")"),
-            Expr::Substring { start, length, .. } => {
-                self.put(" FROM ").put(start).put_some(" FOR ", *length).put(")")
-            }
+            Expr::Substring { start, length, .. } => self
+                .put(" FROM ")
+                .put(start)
+                .put_some(" FOR ", *length)
+                .put(")"),
             _ => self,
         })
     }
@@ -128,7 +169,10 @@ impl SqlWriter<'_> {
             self.put(" ").operand(operand)?;
         }
         for (when, then) in &case.branches {
-            self.put(" WHEN ").operand(when)?.put(" THEN ").operand(then)?;
+            self.put(" WHEN ")
+                .operand(when)?
+                .put(" THEN ")
+                .operand(then)?;
         }
         if let Some(otherwise) = &case.otherwise {
             self.put(" ELSE ").operand(otherwise)?;
@@ -138,12 +182,18 @@ impl SqlWriter<'_> {
 
     fn call(&mut self, call: &Call) -> Result<&mut Self> {
         // The server's grammar has rules of their own for these, which quotes would turn off.
-        if ["round", "replace", "substring"].iter().any(|name| name.eq_ignore_ascii_case(&call.name)) {
+        if ["round", "replace", "substring"]
+            .iter()
+            .any(|name| name.eq_ignore_ascii_case(&call.name))
+        {
             self.put(&call.name);
         } else {
             self.identifier(&call.name);
         }
         self.put("(").try_list(&call.arguments, Self::expression)?;
-        Ok(self.put_if(!call.attributes.is_empty(), ", ").list(&call.attributes, Self::pair).put(")"))
+        Ok(self
+            .put_if(!call.attributes.is_empty(), ", ")
+            .list(&call.attributes, Self::pair)
+            .put(")"))
     }
 }

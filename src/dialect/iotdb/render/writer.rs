@@ -1,4 +1,5 @@
-//! The text being written, and how names and values go into it. Users' text gets in only through here.
+//! The text being written, and how names and values go into it. Users' text gets in only through
+//! here.
 
 use std::fmt::{Display, Write};
 
@@ -19,7 +20,12 @@ pub struct SqlWriter<'a> {
 
 impl<'a> SqlWriter<'a> {
     pub fn new(clock: &'a Clock) -> Self {
-        Self { text: String::new(), clock, runs_later: false, selecting: false }
+        Self {
+            text: String::new(),
+            clock,
+            runs_later: false,
+            selecting: false,
+        }
     }
 
     pub fn finish(self) -> String {
@@ -38,7 +44,11 @@ impl<'a> SqlWriter<'a> {
     }
 
     pub fn put_some(&mut self, before: &str, value: Option<impl Display>) -> &mut Self {
-        if let Some(value) = value { self.put(before).put(value) } else { self }
+        if let Some(value) = value {
+            self.put(before).put(value)
+        } else {
+            self
+        }
     }
 
     /// Items with commas between.
@@ -82,14 +92,25 @@ impl<'a> SqlWriter<'a> {
 
     /// `keyword` and the pairs in parentheses, unless there are none.
     pub fn pairs_after(&mut self, keyword: &str, pairs: &[(String, String)]) -> &mut Self {
-        if pairs.is_empty() { self } else { self.put(keyword).put("(").list(pairs, Self::pair).put(")") }
+        if pairs.is_empty() {
+            self
+        } else {
+            self.put(keyword).put("(").list(pairs, Self::pair).put(")")
+        }
     }
 
-    /// Any word without a digit may be a keyword of some version, so it is quoted; the server drops those quotes.
-    /// Others stay as they are, since `1d` and `` `1d` `` are two nodes.
+    /// Any word without a digit may be a keyword of some version, so it is quoted; the server drops
+    /// those quotes. Others stay as they are, since `1d` and `` `1d` `` are two nodes.
     pub fn name(&mut self, name: &Name) -> &mut Self {
-        let word = name.as_str().bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_');
-        if word { self.identifier(name.as_str()) } else { self.put(name) }
+        let word = name
+            .as_str()
+            .bytes()
+            .all(|byte| byte.is_ascii_alphabetic() || byte == b'_');
+        if word {
+            self.identifier(name.as_str())
+        } else {
+            self.put(name)
+        }
     }
 
     /// Nodes with dots between.
@@ -106,7 +127,9 @@ impl<'a> SqlWriter<'a> {
 
     pub fn pattern(&mut self, pattern: &Pattern) -> &mut Self {
         let root = if self.selecting { "`root`" } else { "root" };
-        self.put(root).put_if(!pattern.nodes().is_empty(), ".").nodes(pattern.nodes())
+        self.put(root)
+            .put_if(!pattern.nodes().is_empty(), ".")
+            .nodes(pattern.nodes())
     }
 
     pub fn patterns(&mut self, patterns: &[Pattern]) -> &mut Self {
@@ -123,7 +146,8 @@ impl<'a> SqlWriter<'a> {
 
     /// Whether `literal` is written with a minus sign before it.
     pub fn is_signed(&self, literal: &Literal) -> bool {
-        self.written(literal).is_ok_and(|text| text.starts_with('-'))
+        self.written(literal)
+            .is_ok_and(|text| text.starts_with('-'))
     }
 
     /// What [`SqlWriter::literal`] would write.
@@ -148,7 +172,9 @@ impl<'a> SqlWriter<'a> {
                 None => return Err(Error::invalid(format!("{literal} is not a number"))),
             },
             Literal::Untyped(text)
-                if ["true", "false"].iter().any(|word| word.eq_ignore_ascii_case(text)) =>
+                if ["true", "false"]
+                    .iter()
+                    .any(|word| word.eq_ignore_ascii_case(text)) =>
             {
                 self.put(text)
             }

@@ -15,7 +15,11 @@ use crate::value::{Clock, Precision};
 /// An hour east of UTC, a million milliseconds after the epoch.
 fn clock() -> Clock {
     let now = jiff::Timestamp::from_second(1_000).unwrap();
-    Clock { zone: TimeZone::fixed(offset(1)), now, precision: Precision::Milli }
+    Clock {
+        zone: TimeZone::fixed(offset(1)),
+        now,
+        precision: Precision::Milli,
+    }
 }
 
 fn read(text: &str) -> Statement {
@@ -29,7 +33,7 @@ fn rendered(text: &str) -> String {
 /// The SQLSTATE with which `text` is stopped on its way to the server.
 fn refusal(text: &str) -> &'static str {
     let limits = Limits::default();
-    let sent =
-        parse(text, &limits).and_then(|statement| statement.needs(&limits).and(render(&statement, &clock())));
+    let sent = parse(text, &limits)
+        .and_then(|statement| statement.needs(&limits).and(render(&statement, &clock())));
     sent.expect_err(text).state.code()
 }

@@ -17,7 +17,8 @@ const NODES: &[&str] = &[
     "1*", "*1", "last*", "not*", "case*", "*and", "*from",
 ];
 
-/// Every kind of statement but `SELECT`, with `P` for a pattern, `D` a path, `N` a node and `S` a string.
+/// Every kind of statement but `SELECT`, with `P` for a pattern, `D` a path, `N` a node and `S` a
+/// string.
 const FORMS: &[&str] = &[
     "insert into D(N, time, other) aligned values (S, 1, -2.5), (null, -3, X'00ff')",
     "delete from P, P where time > 1 and time <= 5",
@@ -86,8 +87,11 @@ fn pattern() -> impl Strategy<Value = Pattern> {
 }
 
 fn text() -> impl Strategy<Value = String> {
-    vec(select(&["a", "'", "\"", "`", "\\", "--", "/*", ";", " ", "é", "$1"][..]), 1..4)
-        .prop_map(|parts| parts.concat())
+    vec(
+        select(&["a", "'", "\"", "`", "\\", "--", "/*", ";", " ", "é", "$1"][..]),
+        1..4,
+    )
+    .prop_map(|parts| parts.concat())
 }
 
 fn literal() -> impl Strategy<Value = Literal> {
@@ -118,7 +122,11 @@ fn expression() -> BoxedStrategy<Expr> {
             chain(&[Multiply, Multiply, Divide, Modulo]),
             boxed().prop_map(Expr::Negate),
             boxed().prop_map(Expr::Not),
-            (boxed(), boxed()).prop_map(|(left, right)| Expr::Compare(left, CompareOp::LessOrEqual, right)),
+            (boxed(), boxed()).prop_map(|(left, right)| Expr::Compare(
+                left,
+                CompareOp::LessOrEqual,
+                right
+            )),
             series().prop_map(|right| Expr::Compare(
                 Box::new(Expr::Time),
                 CompareOp::NotEqual,
@@ -127,13 +135,20 @@ fn expression() -> BoxedStrategy<Expr> {
             vec(inner.clone(), 2..4).prop_map(Expr::And),
             vec(inner.clone(), 2..4).prop_map(Expr::Or),
             (tested(), text()).prop_map(|((operand, negated), text)| {
-                Expr::Like { operand, negated, pattern: Literal::Text(text.into()), escape: None }
+                Expr::Like {
+                    operand,
+                    negated,
+                    pattern: Literal::Text(text.into()),
+                    escape: None,
+                }
             }),
-            (tested(), boxed(), boxed()).prop_map(|((operand, negated), low, high)| Expr::Between {
-                operand,
-                negated,
-                low,
-                high
+            (tested(), boxed(), boxed()).prop_map(|((operand, negated), low, high)| {
+                Expr::Between {
+                    operand,
+                    negated,
+                    low,
+                    high,
+                }
             }),
             tested().prop_map(|(operand, negated)| Expr::IsNull { operand, negated }),
             (tested(), vec(literal(), 1..3)).prop_map(|((operand, negated), values)| Expr::In {
@@ -141,11 +156,24 @@ fn expression() -> BoxedStrategy<Expr> {
                 negated,
                 values
             }),
-            (of(inner.clone()), vec((inner.clone(), inner.clone()), 1..3), of(inner.clone())).prop_map(
-                |(operand, branches, otherwise)| Expr::Case(Box::new(Case { operand, branches, otherwise }))
-            ),
+            (
+                of(inner.clone()),
+                vec((inner.clone(), inner.clone()), 1..3),
+                of(inner.clone())
+            )
+                .prop_map(|(operand, branches, otherwise)| Expr::Case(Box::new(
+                    Case {
+                        operand,
+                        branches,
+                        otherwise
+                    }
+                ))),
             series().prop_map(|operand| Expr::Cast(Box::new(operand), DataType::Int32)),
-            boxed().prop_map(|operand| Expr::Substring { operand, start: -1, length: Some(2) }),
+            boxed().prop_map(|operand| Expr::Substring {
+                operand,
+                start: -1,
+                length: Some(2)
+            }),
             (
                 select(&["f", "last", "not", "in", "a b"][..]),
                 series(),
@@ -166,28 +194,37 @@ fn expression() -> BoxedStrategy<Expr> {
 
 fn group_by() -> impl Strategy<Value = GroupBy> {
     let interval = Duration::parse("1mo2h").unwrap();
-    let rows = (expression(), any::<bool>(), 0..5).prop_map(move |(control, flag, kind)| match kind {
-        0 => Grouping::Variation {
-            control,
-            delta: flag.then(|| Literal::Number("2".into())),
-            ignore_null: Some(flag),
-        },
-        1 => Grouping::Condition {
-            predicate: control,
-            keep: Some((CompareOp::Equal, 2)),
-            ignore_null: flag.then_some(true),
-        },
-        2 => Grouping::Count { control, size: 3, ignore_null: None },
-        3 => Grouping::Session(interval),
-        _ => {
-            let range = TimeRange {
-                start: Literal::Number("-1".into()),
-                end: Literal::Number("9".into()),
-                left_open: flag,
-            };
-            Grouping::Time(Windows { range: Some(range), interval, step: flag.then_some(interval) })
-        }
-    });
+    let rows =
+        (expression(), any::<bool>(), 0..5).prop_map(move |(control, flag, kind)| match kind {
+            0 => Grouping::Variation {
+                control,
+                delta: flag.then(|| Literal::Number("2".into())),
+                ignore_null: Some(flag),
+            },
+            1 => Grouping::Condition {
+                predicate: control,
+                keep: Some((CompareOp::Equal, 2)),
+                ignore_null: flag.then_some(true),
+            },
+            2 => Grouping::Count {
+                control,
+                size: 3,
+                ignore_null: None,
+            },
+            3 => Grouping::Session(interval),
+            _ => {
+                let range = TimeRange {
+                    start: Literal::Number("-1".into()),
+                    end: Literal::Number("9".into()),
+                    left_open: flag,
+                };
+                Grouping::Time(Windows {
+                    range: Some(range),
+                    interval,
+                    step: flag.then_some(interval),
+                })
+            }
+        });
     (of(rows), vec(0..3_u32, 0..3), vec(text(), 0..2)).prop_map(|(rows, levels, tags)| GroupBy {
         rows,
         levels,
@@ -196,39 +233,59 @@ fn group_by() -> impl Strategy<Value = GroupBy> {
 }
 
 pub(super) fn query() -> impl Strategy<Value = Statement> {
-    let items = vec((expression(), of(text())).prop_map(|(expr, alias)| SelectItem { expr, alias }), 1..3);
-    let order =
-        (expression(), any::<bool>(), any::<Option<bool>>()).prop_map(|(expr, descending, nulls_first)| {
-            OrderKey { key: SortKey::Expr(expr), descending, nulls_first }
-        });
+    let items = vec(
+        (expression(), of(text())).prop_map(|(expr, alias)| SelectItem { expr, alias }),
+        1..3,
+    );
+    let order = (expression(), any::<bool>(), any::<Option<bool>>()).prop_map(
+        |(expr, descending, nulls_first)| OrderKey {
+            key: SortKey::Expr(expr),
+            descending,
+            nulls_first,
+        },
+    );
     let count = || of(Just(Literal::Number("3".into())));
     let page = || (count(), count()).prop_map(|(limit, offset)| Page { limit, offset });
-    let fill =
-        of(prop_oneof![Just(Fill::Linear), Just(Fill::Previous(None)), literal().prop_map(Fill::Constant)]);
-    let clauses = (of(expression()), group_by(), of(expression()), vec(order, 0..2), fill, page(), page());
-    (any::<bool>(), items, vec(pattern(), 1..3), clauses).prop_map(|(last, items, from, clauses)| {
-        let (filter, group_by, having, order_by, fill, rows, series) = clauses;
-        let select = Select {
-            last,
-            items,
-            from,
-            filter,
-            group_by,
-            having,
-            order_by,
-            fill,
-            rows,
-            series,
-            ..Select::default()
-        };
-        Statement::Select(Box::new(select))
-    })
+    let fill = of(prop_oneof![
+        Just(Fill::Linear),
+        Just(Fill::Previous(None)),
+        literal().prop_map(Fill::Constant)
+    ]);
+    let clauses = (
+        of(expression()),
+        group_by(),
+        of(expression()),
+        vec(order, 0..2),
+        fill,
+        page(),
+        page(),
+    );
+    (any::<bool>(), items, vec(pattern(), 1..3), clauses).prop_map(
+        |(last, items, from, clauses)| {
+            let (filter, group_by, having, order_by, fill, rows, series) = clauses;
+            let select = Select {
+                last,
+                items,
+                from,
+                filter,
+                group_by,
+                having,
+                order_by,
+                fill,
+                rows,
+                series,
+                ..Select::default()
+            };
+            Statement::Select(Box::new(select))
+        },
+    )
 }
 
 pub(super) fn other_statements() -> impl Strategy<Value = Vec<String>> {
     let name = || {
         node().prop_filter_map("a wildcard", |node| {
-            node.name().map(|name| format!("`{}`", name.text().replace('`', "``")))
+            node.name()
+                .map(|name| format!("`{}`", name.text().replace('`', "``")))
         })
     };
     (pattern(), name(), name(), text()).prop_map(|(pattern, device, name, text)| {
@@ -239,7 +296,10 @@ pub(super) fn other_statements() -> impl Strategy<Value = Vec<String>> {
             'S' => format!("\"{}\"", text.replace('"', "\"\"")),
             other => other.into(),
         };
-        FORMS.iter().map(|form| form.chars().map(fill).collect()).collect()
+        FORMS
+            .iter()
+            .map(|form| form.chars().map(fill).collect())
+            .collect()
     })
 }
 
@@ -247,8 +307,14 @@ fn assert_round_trip(statement: &Statement) {
     let text = render(statement, &clock()).unwrap();
     let again = read(&text);
     assert_eq!(&again, statement, "{text}");
-    assert_eq!(again.needs(&Limits::default()), statement.needs(&Limits::default()));
-    assert_eq!(crate::dialect::split(&text).collect::<Vec<_>>(), std::slice::from_ref(&(0..text.len())));
+    assert_eq!(
+        again.needs(&Limits::default()),
+        statement.needs(&Limits::default())
+    );
+    assert_eq!(
+        crate::dialect::split(&text).collect::<Vec<_>>(),
+        std::slice::from_ref(&(0..text.len()))
+    );
 }
 
 proptest! {

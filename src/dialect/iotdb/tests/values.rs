@@ -5,7 +5,11 @@ use crate::value::{DataType, Literal};
 
 fn sent_value(text: &str) -> String {
     let sent = rendered(&format!("INSERT INTO root.d1(time, s1) VALUES (1, {text})"));
-    sent.strip_prefix("INSERT INTO root.d1(time, s1) VALUES (1, ").unwrap().strip_suffix(')').unwrap().into()
+    sent.strip_prefix("INSERT INTO root.d1(time, s1) VALUES (1, ")
+        .unwrap()
+        .strip_suffix(')')
+        .unwrap()
+        .into()
 }
 
 fn bound(text: &str, values: &[Literal]) -> Result<String> {
@@ -34,15 +38,27 @@ fn values_in_postgresqls_forms() {
     ] {
         assert_eq!(sent_value(text), sent, "{text}");
     }
-    for bad in ["'1.5'::int", "3000000000::int4", "'x'::float8", r"'\xz'::bytea", "DATE 'soon'"] {
-        assert_eq!(refusal(&format!("INSERT INTO root.d1(s) VALUES ({bad})")), "22P02", "{bad}");
+    for bad in [
+        "'1.5'::int",
+        "3000000000::int4",
+        "'x'::float8",
+        r"'\xz'::bytea",
+        "DATE 'soon'",
+    ] {
+        assert_eq!(
+            refusal(&format!("INSERT INTO root.d1(s) VALUES ({bad})")),
+            "22P02",
+            "{bad}"
+        );
     }
 }
 
 #[test]
 fn text_is_a_time_only_beside_time() {
-    let text = "SELECT s1 FROM root.d1 WHERE '1970-01-02' > time AND time IN ('7') AND s1 = '1970-01-02'";
-    let sent = "SELECT s1 FROM root.d1 WHERE (82800000 > time) AND (time IN (7)) AND (s1 = '1970-01-02')";
+    let text =
+        "SELECT s1 FROM root.d1 WHERE '1970-01-02' > time AND time IN ('7') AND s1 = '1970-01-02'";
+    let sent =
+        "SELECT s1 FROM root.d1 WHERE (82800000 > time) AND (time IN (7)) AND (s1 = '1970-01-02')";
     assert_eq!(rendered(text), sent);
 }
 
@@ -60,7 +76,15 @@ fn parameters_take_their_types_from_their_places() {
     let count = Typed(DataType::Int64);
     assert_eq!(
         read(select).parameters(),
-        [Typed(DataType::Double), series("root.d.a"), Time, text, series("root.d.c"), Time, count]
+        [
+            Typed(DataType::Double),
+            series("root.d.a"),
+            Time,
+            text,
+            series("root.d.c"),
+            Time,
+            count
+        ]
     );
 }
 
@@ -82,15 +106,39 @@ fn a_parameter_is_always_one_value() {
             format!("SELECT s1 * {sent} FROM root.d1")
         );
     }
-    assert!(bound("SELECT s1 * $1 FROM root.d1", &[Literal::Number("s2".into())]).is_err());
+    assert!(
+        bound(
+            "SELECT s1 * $1 FROM root.d1",
+            &[Literal::Number("s2".into())]
+        )
+        .is_err()
+    );
 }
 
 #[test]
 fn binding_applies_casts_and_reads_times() {
     let values = ["1970-01-01 01:00:02", "12"].map(|text| Literal::Untyped(text.into()));
-    let sent = bound("INSERT INTO root.d1(time, s1) VALUES ($1, $2::text)", &values);
-    assert_eq!(sent.unwrap(), "INSERT INTO root.d1(time, s1) VALUES (2000, '12')");
-    let sent = bound("SELECT s1 FROM root.d1 WHERE time > $1 AND s1 LIKE $2 LIMIT $2", &values);
-    assert_eq!(sent.unwrap(), "SELECT s1 FROM root.d1 WHERE (time > 2000) AND (s1 LIKE '12') LIMIT 12");
-    assert_eq!(bound("DELETE FROM root.d WHERE time > $3", &values).unwrap_err().state.code(), "42P02");
+    let sent = bound(
+        "INSERT INTO root.d1(time, s1) VALUES ($1, $2::text)",
+        &values,
+    );
+    assert_eq!(
+        sent.unwrap(),
+        "INSERT INTO root.d1(time, s1) VALUES (2000, '12')"
+    );
+    let sent = bound(
+        "SELECT s1 FROM root.d1 WHERE time > $1 AND s1 LIKE $2 LIMIT $2",
+        &values,
+    );
+    assert_eq!(
+        sent.unwrap(),
+        "SELECT s1 FROM root.d1 WHERE (time > 2000) AND (s1 LIKE '12') LIMIT 12"
+    );
+    assert_eq!(
+        bound("DELETE FROM root.d WHERE time > $3", &values)
+            .unwrap_err()
+            .state
+            .code(),
+        "42P02"
+    );
 }

@@ -1,4 +1,5 @@
-//! What everyone may use beside tables: functions, operators, types, settings and catalog relations.
+//! What everyone may use beside tables: functions, operators, types, settings and catalog
+//! relations.
 //!
 //! Each is a list of what is known to be harmless, never a list of what is known to be harmful.
 
@@ -13,7 +14,8 @@ use crate::error::{Error, Result};
 
 /// The `[allow]` table of the configuration: additions to the built-in lists.
 ///
-/// An entry is spelt as the backend stores the name. `name` allows it in every schema, `schema.name` in one.
+/// An entry is spelt as the backend stores the name. `name` allows it in every schema,
+/// `schema.name` in one.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq)]
 #[serde(default, deny_unknown_fields)]
 pub struct AllowSettings {
@@ -46,11 +48,12 @@ lists! {
 }
 
 impl AllowSettings {
-    /// Those of a client's start-up settings that the backend is to be given, with their names in lower case.
+    /// Those of a client's start-up settings that the backend is to be given, with their names in
+    /// lower case.
     ///
     /// The two that the caller must pin are left out: `client_encoding` to `UTF8` and
-    /// `standard_conforming_strings` to `on`. A setting that is not allowed is 42501; `root` may give any but
-    /// other values of those two.
+    /// `standard_conforming_strings` to `on`. A setting that is not allowed is 42501; `root` may
+    /// give any but other values of those two.
     pub fn startup<'a>(
         &self,
         parameters: impl IntoIterator<Item = (&'a str, &'a str)>,
@@ -64,10 +67,16 @@ impl AllowSettings {
             match pinned(name, value) {
                 Some(true) => {}
                 Some(false) => {
-                    return Err(Error::unsupported(format!("{name} cannot be {value} through pathgate")));
+                    return Err(Error::unsupported(format!(
+                        "{name} cannot be {value} through pathgate"
+                    )));
                 }
                 None if name == "search_path" => drop(SearchPath::parse(value)?),
-                None if matches!(name.as_str(), "replication" | "options" | "user" | "database") => {
+                None if matches!(
+                    name.as_str(),
+                    "replication" | "options" | "user" | "database"
+                ) =>
+                {
                     return Err(Error::unsupported(format!(
                         "the start-up parameter {name} is not supported"
                     )));
@@ -80,10 +89,16 @@ impl AllowSettings {
         Ok(given)
     }
 
-    /// Whether any value of the setting is allowed. Never so for one that the check itself depends on.
+    /// Whether any value of the setting is allowed. Never so for one that the check itself depends
+    /// on.
     pub(in crate::dialect) fn may_set(&self, name: &str) -> bool {
         let guarded = pinned(name, "").is_some() || name == "search_path";
-        !guarded && (SETTABLE.has(name) || self.settings.iter().any(|own| own.eq_ignore_ascii_case(name)))
+        !guarded
+            && (SETTABLE.has(name)
+                || self
+                    .settings
+                    .iter()
+                    .any(|own| own.eq_ignore_ascii_case(name)))
     }
 
     pub(in crate::dialect) fn may_show(&self, name: &str) -> bool {
@@ -93,7 +108,9 @@ impl AllowSettings {
     /// Every name that [`AllowSettings::may_show`] passes, sorted.
     pub(in crate::dialect) fn showable(&self) -> Vec<String> {
         let built_in = SHOWABLE.0.iter().chain(SETTABLE.0.iter()).copied();
-        let names = built_in.chain(self.settings.iter().map(String::as_str)).map(str::to_ascii_lowercase);
+        let names = built_in
+            .chain(self.settings.iter().map(String::as_str))
+            .map(str::to_ascii_lowercase);
         let mut names: Vec<_> = names.filter(|name| self.may_show(name)).collect();
         names.sort_unstable();
         names
@@ -109,11 +126,16 @@ impl BuiltinList {
 /// Whether one of the configured `entries` names this object.
 pub(in crate::dialect) fn listed(entries: &[String], schema: &str, name: &str) -> bool {
     entries.iter().any(|entry| {
-        entry == name || entry.strip_prefix(schema).and_then(|rest| rest.strip_prefix('.')) == Some(name)
+        entry == name
+            || entry
+                .strip_prefix(schema)
+                .and_then(|rest| rest.strip_prefix('.'))
+                == Some(name)
     })
 }
 
-/// For a setting that moves where a string ends: whether `value` is the one that the scanner assumes.
+/// For a setting that moves where a string ends: whether `value` is the one that the scanner
+/// assumes.
 pub(in crate::dialect) fn pinned(name: &str, value: &str) -> Option<bool> {
     let plain: String = value.chars().filter(char::is_ascii_alphanumeric).collect();
     let among = |values: &[&str]| Some(values.iter().any(|own| own.eq_ignore_ascii_case(&plain)));
@@ -125,7 +147,10 @@ pub(in crate::dialect) fn pinned(name: &str, value: &str) -> Option<bool> {
 }
 
 fn words(list: &'static str) -> HashSet<&'static str> {
-    list.lines().filter(|line| !line.starts_with("# ")).flat_map(str::split_whitespace).collect()
+    list.lines()
+        .filter(|line| !line.starts_with("# "))
+        .flat_map(str::split_whitespace)
+        .collect()
 }
 
 #[cfg(test)]
@@ -138,7 +163,10 @@ mod tests {
             ..AllowSettings::default()
         };
         let given = settings.startup(parameters.iter().copied(), false)?;
-        Ok(given.iter().map(|(name, value)| format!("{name}={value};")).collect())
+        Ok(given
+            .iter()
+            .map(|(name, value)| format!("{name}={value};"))
+            .collect())
     }
 
     #[test]
@@ -149,7 +177,10 @@ mod tests {
             ("client_encoding", "'utf-8'"),
             ("app.tenant", "x"),
         ];
-        assert_eq!(startup(&given).unwrap(), "search_path=a, b;datestyle=ISO;app.tenant=x;");
+        assert_eq!(
+            startup(&given).unwrap(),
+            "search_path=a, b;datestyle=ISO;app.tenant=x;"
+        );
     }
 
     #[test]
@@ -162,7 +193,11 @@ mod tests {
             ("replication", "database", "0A000"),
             ("search_path", "a b", "22023"),
         ] {
-            assert_eq!(startup(&[(name, value)]).unwrap_err().state.code(), state, "{name} {value}");
+            assert_eq!(
+                startup(&[(name, value)]).unwrap_err().state.code(),
+                state,
+                "{name} {value}"
+            );
         }
     }
 }

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::{Catalog, CatalogType, Flavor, Relation, RelationKind, Schema, TextRow, TypeKind, fold_questdb};
+use super::{
+    Catalog, CatalogType, Flavor, Relation, RelationKind, Schema, TextRow, TypeKind, fold_questdb,
+};
 use crate::error::{Error, Result};
 
 type SchemasByName = HashMap<String, Schema>;
@@ -35,16 +37,20 @@ impl Catalog {
         };
         let mut schemas = SchemasByName::default();
         match (flavor, results) {
-            (Flavor::Postgres, [rows]) => {
-                rows.iter().try_for_each(|row| catalog.postgres_row(row, &mut schemas))?
-            }
+            (Flavor::Postgres, [rows]) => rows
+                .iter()
+                .try_for_each(|row| catalog.postgres_row(row, &mut schemas))?,
             (Flavor::QuestDb, [tables, columns, functions]) => {
                 schemas.insert("public".into(), questdb(tables, columns, functions)?);
             }
             _ => return Err(unreadable("the number of results")),
         }
-        catalog.schemas =
-            Arc::new(schemas.into_iter().map(|(name, schema)| (name, Arc::new(schema))).collect());
+        catalog.schemas = Arc::new(
+            schemas
+                .into_iter()
+                .map(|(name, schema)| (name, Arc::new(schema)))
+                .collect(),
+        );
         Ok(catalog)
     }
 
@@ -64,29 +70,45 @@ impl Catalog {
         match what.as_str() {
             "schema" => schema.usable = kind == "usable",
             "relation" => {
-                let particulars: Relation = serde_json::from_str(more.as_deref().unwrap_or_default())
-                    .map_err(|_| unreadable(name))?;
+                let particulars: Relation =
+                    serde_json::from_str(more.as_deref().unwrap_or_default())
+                        .map_err(|_| unreadable(name))?;
                 let kind = match kind {
                     "table" => RelationKind::Table,
                     "view" => RelationKind::View,
                     _ => RelationKind::System,
                 };
-                let relation =
-                    Relation { schema: schema_name.clone(), name: name.clone(), kind, ..particulars };
+                let relation = Relation {
+                    schema: schema_name.clone(),
+                    name: name.clone(),
+                    kind,
+                    ..particulars
+                };
                 self.add_type(&relation.row_types, schema_name, name, TypeKind::Row);
                 schema.relations.insert(name.clone(), Arc::new(relation));
             }
             "function" => {
-                let result =
-                    more.as_deref().map(serde_json::from_str).transpose().map_err(|_| unreadable(name))?;
+                let result = more
+                    .as_deref()
+                    .map(serde_json::from_str)
+                    .transpose()
+                    .map_err(|_| unreadable(name))?;
                 let function = schema.functions.entry(name.clone()).or_default();
                 function.custom |= kind != "stock";
                 if let Err(at) = function.results.binary_search(&result) {
                     function.results.insert(at, result);
                 }
             }
-            "function of a row" => schema.functions.entry(name.clone()).or_default().takes_row = true,
-            "aggregate of rows" => schema.functions.entry(name.clone()).or_default().aggregates_rows = true,
+            "function of a row" => {
+                schema.functions.entry(name.clone()).or_default().takes_row = true
+            }
+            "aggregate of rows" => {
+                schema
+                    .functions
+                    .entry(name.clone())
+                    .or_default()
+                    .aggregates_rows = true
+            }
             "operator" => drop(schema.operators.insert(name.clone())),
             "type" => {
                 let oids: Vec<u32> = serde_json::from_str(more.as_deref().unwrap_or_default())
@@ -108,27 +130,45 @@ impl Catalog {
     /// `oids` are those of the type and of its array type.
     fn add_type(&mut self, oids: &[u32], schema: &str, name: &str, kind: TypeKind) {
         let Some(&oid) = oids.first() else { return };
-        let known = CatalogType { oid, schema: schema.into(), name: name.into(), kind };
+        let known = CatalogType {
+            oid,
+            schema: schema.into(),
+            name: name.into(),
+            kind,
+        };
         Arc::make_mut(&mut self.types).extend(oids.iter().map(|oid| (*oid, known.clone())));
     }
 }
 
 fn questdb(tables: &[TextRow], columns: &[TextRow], functions: &[TextRow]) -> Result<Schema> {
-    let mut schema = Schema { usable: true, ..Schema::default() };
+    let mut schema = Schema {
+        usable: true,
+        ..Schema::default()
+    };
     for row in tables {
-        let [Some(name), timestamp, kind, dedup] = row.as_slice() else { return Err(unreadable("a table")) };
+        let [Some(name), timestamp, kind, dedup] = row.as_slice() else {
+            return Err(unreadable("a table"));
+        };
         let relation = Relation {
             schema: "public".into(),
             name: fold_questdb(name),
-            kind: if kind.as_deref() == Some("T") { RelationKind::Table } else { RelationKind::View },
+            kind: if kind.as_deref() == Some("T") {
+                RelationKind::Table
+            } else {
+                RelationKind::View
+            },
             timestamp: timestamp.as_deref().map(fold_questdb),
             deduplicates: !matches!(dedup.as_deref(), Some("f" | "false")),
             ..Relation::default()
         };
-        schema.relations.insert(relation.name.clone(), Arc::new(relation));
+        schema
+            .relations
+            .insert(relation.name.clone(), Arc::new(relation));
     }
     for row in columns {
-        let [Some(table), Some(column)] = row.as_slice() else { return Err(unreadable("a column")) };
+        let [Some(table), Some(column)] = row.as_slice() else {
+            return Err(unreadable("a column"));
+        };
         if let Some(relation) = schema.relations.get_mut(&fold_questdb(table)) {
             Arc::make_mut(relation).columns.push(fold_questdb(column));
         }
@@ -140,5 +180,7 @@ fn questdb(tables: &[TextRow], columns: &[TextRow], functions: &[TextRow]) -> Re
 }
 
 fn unreadable(what: &str) -> Error {
-    Error::internal(format!("cannot read the backend's catalog: {what} is not as expected"))
+    Error::internal(format!(
+        "cannot read the backend's catalog: {what} is not as expected"
+    ))
 }

@@ -20,7 +20,8 @@ pub struct Catalog {
     /// The service account, which `$user` in a search path stands for.
     pub(in crate::dialect) account: String,
     pub(in crate::dialect) database: String,
-    /// Whether the backend stores names in UTF-8. If not, it folds and cuts other than ASCII in its own way.
+    /// Whether the backend stores names in UTF-8. If not, it folds and cuts other than ASCII in its
+    /// own way.
     pub(in crate::dialect) utf8: bool,
     /// When the server last read its configuration files.
     configured_at: String,
@@ -136,10 +137,12 @@ impl Catalog {
 
     /// The catalog as it will be once `earlier` has succeeded, if that is another one.
     ///
-    /// A rollback may undo this. Statements that follow one are not to be judged until the backend has
-    /// said which definitions are left.
+    /// A rollback may undo this. Statements that follow one are not to be judged until the backend
+    /// has said which definitions are left.
     pub fn after(&self, earlier: &Analysis) -> Option<Self> {
-        let Effect::Ddl(changes) = &earlier.effect else { return None };
+        let Effect::Ddl(changes) = &earlier.effect else {
+            return None;
+        };
         let mut next = self.clone();
         changes.iter().for_each(|change| next.apply(&change.0));
         Some(next)
@@ -150,19 +153,24 @@ impl Catalog {
     }
 
     pub(in crate::dialect) fn entry(&self, name: &str) -> Option<(&str, &Schema)> {
-        self.schemas.get_key_value(name).map(|(name, schema)| (name.as_str(), &**schema))
+        self.schemas
+            .get_key_value(name)
+            .map(|(name, schema)| (name.as_str(), &**schema))
     }
 
     /// Every schema, sorted by name.
     pub(in crate::dialect) fn entries(&self) -> impl Iterator<Item = (&str, &Schema)> {
-        self.schemas.iter().map(|(name, schema)| (name.as_str(), &**schema))
+        self.schemas
+            .iter()
+            .map(|(name, schema)| (name.as_str(), &**schema))
     }
 
     pub(in crate::dialect) fn relation(&self, schema: &str, name: &str) -> Option<&Arc<Relation>> {
         self.schema(schema)?.relations.get(name)
     }
 
-    /// The type with this OID, or the element of the array type with it. `None` for the server's own.
+    /// The type with this OID, or the element of the array type with it. `None` for the server's
+    /// own.
     pub(in crate::dialect) fn type_by_oid(&self, oid: u32) -> Option<&CatalogType> {
         self.types.get(&oid)
     }
@@ -173,18 +181,26 @@ impl Catalog {
         parent: &'a Relation,
     ) -> impl Iterator<Item = &'a Arc<Relation>> {
         let schemas = self.schemas.values().filter(|_| parent.has_children);
-        schemas.flat_map(|schema| schema.relations.values()).filter(|relation| {
-            relation.ancestors.iter().any(|(schema, name)| *schema == parent.schema && *name == parent.name)
-        })
+        schemas
+            .flat_map(|schema| schema.relations.values())
+            .filter(|relation| {
+                relation
+                    .ancestors
+                    .iter()
+                    .any(|(schema, name)| *schema == parent.schema && *name == parent.name)
+            })
     }
 
     fn apply(&mut self, step: &DdlStep) {
         let schemas = Arc::make_mut(&mut self.schemas);
         let relation = match step {
             DdlStep::CreateSchema(name) => {
-                schemas
-                    .entry(name.clone())
-                    .or_insert_with(|| Arc::new(Schema { usable: true, ..Schema::default() }));
+                schemas.entry(name.clone()).or_insert_with(|| {
+                    Arc::new(Schema {
+                        usable: true,
+                        ..Schema::default()
+                    })
+                });
                 return;
             }
             DdlStep::DropSchema(name) => {
@@ -195,14 +211,17 @@ impl Catalog {
         };
         // Partitions and heirs follow their parent.
         if relation.has_children {
-            for child in schemas.values_mut().flat_map(|schema| Arc::make_mut(schema).relations.values_mut())
+            for child in schemas
+                .values_mut()
+                .flat_map(|schema| Arc::make_mut(schema).relations.values_mut())
             {
                 if !child.ancestors.is_empty() {
                     Arc::make_mut(child).kind = RelationKind::Unsettled;
                 }
             }
         }
-        let relations = &mut Arc::make_mut(schemas.entry(relation.schema.clone()).or_default()).relations;
+        let relations =
+            &mut Arc::make_mut(schemas.entry(relation.schema.clone()).or_default()).relations;
         if matches!(step, DdlStep::Put(_)) {
             relations.insert(relation.name.clone(), relation.clone());
         } else {
@@ -219,5 +238,13 @@ impl Relation {
 
 /// A name as QuestDB compares it: each UTF-16 unit in lower case.
 pub(in crate::dialect) fn fold_questdb(name: &str) -> String {
-    name.chars().map(|c| if c.len_utf16() == 1 { c.to_lowercase().next().unwrap_or(c) } else { c }).collect()
+    name.chars()
+        .map(|c| {
+            if c.len_utf16() == 1 {
+                c.to_lowercase().next().unwrap_or(c)
+            } else {
+                c
+            }
+        })
+        .collect()
 }

@@ -1,8 +1,8 @@
-//! The pinned text of a statement: the client's text, edited so that where the backend reads it otherwise than the
-//! analysis did, the outcome is an error.
+//! The pinned text of a statement: the client's text, edited so that where the backend reads it
+//! otherwise than the analysis did, the outcome is an error.
 //!
-//! An analysis notes [`Edits`] to the tokens of the one text that it read. A [`PinTemplate`] holds them by each token's
-//! number, and so fits every text of that fingerprint.
+//! An analysis notes [`Edits`] to the tokens of the one text that it read. A [`PinTemplate`] holds
+//! them by each token's number, and so fits every text of that fingerprint.
 
 mod positions;
 mod template;
@@ -27,7 +27,8 @@ pub struct Pinned {
     pinning: Pinning,
 }
 
-/// How a statement is pinned. Equal pinnings make equal texts of it. The default leaves it as it is.
+/// How a statement is pinned. Equal pinnings make equal texts of it. The default leaves it as it
+/// is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Pinning(Option<Arc<PinTemplate>>);
 
@@ -73,20 +74,35 @@ impl HasNeeds for Pinned {
 
 impl Pinning {
     /// `edits` are to `text`, which is one statement.
-    pub(in crate::dialect) fn new(flavor: Flavor, text: &str, edits: Edits, limits: &Limits) -> Result<Self> {
+    pub(in crate::dialect) fn new(
+        flavor: Flavor,
+        text: &str,
+        edits: Edits,
+        limits: &Limits,
+    ) -> Result<Self> {
         if edits.0.is_empty() {
             return Ok(Self(None));
         }
         PinTemplate::new(flavor, text, edits.0, limits).map(|template| Self(Some(template.into())))
     }
 
-    /// `statement` has the fingerprint of the one that this was made for, and `needs` are that fingerprint's.
-    pub(in crate::dialect) fn apply(&self, statement: &ScannedStatement, needs: &Needs) -> Result<Pinned> {
+    /// `statement` has the fingerprint of the one that this was made for, and `needs` are that
+    /// fingerprint's.
+    pub(in crate::dialect) fn apply(
+        &self,
+        statement: &ScannedStatement,
+        needs: &Needs,
+    ) -> Result<Pinned> {
         let (text, positions) = match &self.0 {
             Some(template) => template.fill(statement)?,
             None => (statement.extent().into(), Positions::default()),
         };
-        Ok(Pinned { text, needs: needs.clone(), positions, pinning: self.clone() })
+        Ok(Pinned {
+            text,
+            needs: needs.clone(),
+            positions,
+            pinning: self.clone(),
+        })
     }
 
     /// Roughly the memory that it takes.

@@ -9,7 +9,9 @@ pub struct Positions(Vec<(Range<usize>, Range<usize>)>);
 impl Positions {
     /// How many characters of the client's text come before the place that `pinned` characters do.
     pub fn original(&self, pinned: usize) -> usize {
-        let earlier = self.0.partition_point(|(written, _)| written.start <= pinned);
+        let earlier = self
+            .0
+            .partition_point(|(written, _)| written.start <= pinned);
         match earlier.checked_sub(1).and_then(|last| self.0.get(last)) {
             Some((written, token)) if pinned < written.end => token.start,
             Some((written, token)) => token.end + (pinned - written.end),
@@ -22,7 +24,10 @@ impl Positions {
         let moved = |range: Range<usize>, by| range.start + by..range.end + by;
         let original = self.original(length);
         self.0.extend(
-            later.0.into_iter().map(|(written, token)| (moved(written, length), moved(token, original))),
+            later
+                .0
+                .into_iter()
+                .map(|(written, token)| (moved(written, length), moved(token, original))),
         );
     }
 

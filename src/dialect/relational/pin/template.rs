@@ -20,7 +20,8 @@ type NumberedEdits = Vec<(usize, TokenEdit)>;
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct PinTemplate {
     flavor: Flavor,
-    /// For the tokens outside the rows of an `INSERT`, of which texts of one fingerprint have equally many.
+    /// For the tokens outside the rows of an `INSERT`, of which texts of one fingerprint have
+    /// equally many.
     edits: NumberedEdits,
     /// For each kind of row that has any, under its [`StatementPart::Row::key`].
     rows: HashMap<Box<[u8]>, NumberedEdits>,
@@ -63,7 +64,9 @@ impl PinTemplate {
             let mut take =
                 |(number, span): (usize, &Range<usize>)| Some((number, edits.remove(&span.start)?));
             match place {
-                StatementPart::Token { number, span } => template.edits.extend(take((number, &span))),
+                StatementPart::Token { number, span } => {
+                    template.edits.extend(take((number, &span)))
+                }
                 StatementPart::Row { key, spans } => {
                     // The analysis has read only the first row of each kind.
                     let own: NumberedEdits = spans.iter().enumerate().filter_map(take).collect();
@@ -75,7 +78,11 @@ impl PinTemplate {
             }
             ControlFlow::Continue(())
         })?;
-        if edits.is_empty() { Ok(template) } else { Err(Error::internal("an edit belongs to no token")) }
+        if edits.is_empty() {
+            Ok(template)
+        } else {
+            Err(Error::internal("an edit belongs to no token"))
+        }
     }
 
     /// The pinned text of a statement, with its comments and its semicolon.
@@ -83,8 +90,12 @@ impl PinTemplate {
         let source = statement.extent();
         let lead = statement.lead();
         let out = String::with_capacity(source.len() + self.bytes.min(1024));
-        let mut writer =
-            PinnedWriter { source, done: 0, out, positions: Positions::with_capacity(self.edits.len()) };
+        let mut writer = PinnedWriter {
+            source,
+            done: 0,
+            out,
+            positions: Positions::with_capacity(self.edits.len()),
+        };
         let mut edits = self.edits.iter().peekable();
         let most = self.statement_bytes.saturating_mul(GROWTH);
         scan::places(self.flavor, statement.text(), |place| {
@@ -111,9 +122,14 @@ impl PinTemplate {
             }
         })?;
         if writer.out.len() > most {
-            let what =
-                format!("with its names spelt out, the statement is over {GROWTH} times as long as allowed");
-            return Err(Error::limit(what, "limits.statement_bytes", self.statement_bytes));
+            let what = format!(
+                "with its names spelt out, the statement is over {GROWTH} times as long as allowed"
+            );
+            return Err(Error::limit(
+                what,
+                "limits.statement_bytes",
+                self.statement_bytes,
+            ));
         }
         Ok(writer.finish())
     }
@@ -121,7 +137,8 @@ impl PinTemplate {
 
 impl PinnedWriter<'_> {
     fn edit(&mut self, span: Range<usize>, edit: &TokenEdit) {
-        self.out.push_str(self.source.get(self.done..span.start).unwrap_or_default());
+        self.out
+            .push_str(self.source.get(self.done..span.start).unwrap_or_default());
         // What is written must not join the token on either side, as `"a"` and `"b"` would.
         let parts = |byte: Option<&u8>| byte.is_none_or(|byte| b" \n\t(),.;".contains(byte));
         if !parts(self.out.as_bytes().last()) {
@@ -129,7 +146,12 @@ impl PinnedWriter<'_> {
         }
         let start = self.out.len();
         self.out.push_str(&edit.before);
-        self.out.push_str(edit.replacement.as_deref().or(self.source.get(span.clone())).unwrap_or_default());
+        self.out.push_str(
+            edit.replacement
+                .as_deref()
+                .or(self.source.get(span.clone()))
+                .unwrap_or_default(),
+        );
         self.out.push_str(&edit.after);
         if !parts(self.source.as_bytes().get(span.end)) {
             self.out.push(' ');
@@ -139,7 +161,8 @@ impl PinnedWriter<'_> {
     }
 
     fn finish(mut self) -> (String, Positions) {
-        self.out.push_str(self.source.get(self.done..).unwrap_or_default());
+        self.out
+            .push_str(self.source.get(self.done..).unwrap_or_default());
         self.positions.count_characters(&self.out, self.source);
         (self.out, self.positions)
     }

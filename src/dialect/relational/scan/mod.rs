@@ -1,7 +1,8 @@
 //! Splits a text into statements, and gives each one's fingerprint: the text without its values.
 //!
-//! The analysis reads the same tokens as the fingerprint is made of, and a value that the fingerprint leaves out is
-//! hidden from it too. That is why two texts of one fingerprint have one analysis.
+//! The analysis reads the same tokens as the fingerprint is made of, and a value that the
+//! fingerprint leaves out is hidden from it too. That is why two texts of one fingerprint have one
+//! analysis.
 
 mod postgres;
 mod questdb;
@@ -78,7 +79,13 @@ pub(in crate::dialect) enum SqlTokenKind {
 impl<'a> ScannedStatement<'a> {
     /// A text that could not be split. Its fingerprint is that of no other.
     pub fn unscanned(text: &'a str) -> Self {
-        Self { text, offset: 0, extent: text, lead: 0, fingerprint: vec![GAP] }
+        Self {
+            text,
+            offset: 0,
+            extent: text,
+            lead: 0,
+            fingerprint: vec![GAP],
+        }
     }
 
     /// From its first token to its last: no comment around it, and no semicolon.
@@ -91,7 +98,8 @@ impl<'a> ScannedStatement<'a> {
         self.offset
     }
 
-    /// All that the scanner passed for it: from the end of the statement before to its own semicolon.
+    /// All that the scanner passed for it: from the end of the statement before to its own
+    /// semicolon.
     pub fn extent(&self) -> &'a str {
         self.extent
     }
@@ -109,14 +117,18 @@ impl<'a> ScannedStatement<'a> {
 
 impl<'a> Scanner<'a> {
     pub fn new(flavor: Flavor, text: &'a str) -> Self {
-        Self { flavor, text, at: 0 }
+        Self {
+            flavor,
+            text,
+            at: 0,
+        }
     }
 
     /// The next statement that is not empty.
     ///
     /// Every semicolon outside quotes and comments ends a statement. The few statements that hold
-    /// semicolons of their own (`CREATE RULE`, `BEGIN ATOMIC`) are root only, and so are their pieces.
-    /// The error is 42601, placed in the whole text.
+    /// semicolons of their own (`CREATE RULE`, `BEGIN ATOMIC`) are root only, and so are their
+    /// pieces. The error is 42601, placed in the whole text.
     pub fn next(&mut self) -> Result<Option<ScannedStatement<'a>>> {
         match self.flavor {
             _ if self.at == self.text.len() => Ok(None),
@@ -127,8 +139,12 @@ impl<'a> Scanner<'a> {
 
     fn statement<R: LexicalRules>(&mut self) -> Result<Option<ScannedStatement<'a>>> {
         let bytes = self.text.as_bytes();
-        let mut fingerprint =
-            Vec::with_capacity(bytes.len().saturating_sub(self.at).min(USUAL_FINGERPRINT_BYTES));
+        let mut fingerprint = Vec::with_capacity(
+            bytes
+                .len()
+                .saturating_sub(self.at)
+                .min(USUAL_FINGERPRINT_BYTES),
+        );
         let mut extent = self.at..bytes.len();
         let mut rules = R::default();
         let mut repeats = Repeats::default();
@@ -136,7 +152,10 @@ impl<'a> Scanner<'a> {
         // The text from `copied` to `end` belongs in the fingerprint and is not there yet.
         let mut copied = 0;
         let mut end = 0;
-        while let Some((kind, span)) = rules.next(bytes, self.at).map_err(|fault| fault.error(self.text))? {
+        while let Some((kind, span)) = rules
+            .next(bytes, self.at)
+            .map_err(|fault| fault.error(self.text))?
+        {
             self.at = span.end;
             match (kind, start) {
                 (SqlTokenKind::Semicolon, None) => {
@@ -163,7 +182,11 @@ impl<'a> Scanner<'a> {
             match kind {
                 SqlTokenKind::HiddenNumber | SqlTokenKind::HiddenString => {
                     fingerprint.extend_from_slice(part(bytes, copied..span.start));
-                    fingerprint.push(if kind == SqlTokenKind::HiddenNumber { NUMBER } else { STRING });
+                    fingerprint.push(if kind == SqlTokenKind::HiddenNumber {
+                        NUMBER
+                    } else {
+                        STRING
+                    });
                     copied = end;
                 }
                 SqlTokenKind::Open | SqlTokenKind::Close if rules.insert().at_edge_of_row(kind) => {
@@ -187,7 +210,8 @@ impl<'a> Scanner<'a> {
     }
 }
 
-/// Calls `each` with every token of `text`, and with whether it starts or ends a row of an `INSERT`.
+/// Calls `each` with every token of `text`, and with whether it starts or ends a row of an
+/// `INSERT`.
 pub(in crate::dialect) fn tokens<'a>(
     flavor: Flavor,
     text: &'a str,
@@ -199,11 +223,26 @@ pub(in crate::dialect) fn tokens<'a>(
     ) -> Result<()> {
         let mut rules = R::default();
         let mut at = 0;
-        while let Some((kind, span)) = rules.next(text.as_bytes(), at).map_err(|fault| fault.error(text))? {
-            let hidden = matches!(kind, SqlTokenKind::HiddenNumber | SqlTokenKind::HiddenString);
-            let written = if hidden { "" } else { text.get(span.clone()).unwrap_or_default() };
+        while let Some((kind, span)) = rules
+            .next(text.as_bytes(), at)
+            .map_err(|fault| fault.error(text))?
+        {
+            let hidden = matches!(
+                kind,
+                SqlTokenKind::HiddenNumber | SqlTokenKind::HiddenString
+            );
+            let written = if hidden {
+                ""
+            } else {
+                text.get(span.clone()).unwrap_or_default()
+            };
             each(
-                SqlToken { kind, text: written, offset: span.start, spaced: span.start > at },
+                SqlToken {
+                    kind,
+                    text: written,
+                    offset: span.start,
+                    spaced: span.start > at,
+                },
                 rules.insert().at_edge_of_row(kind),
             )?;
             at = span.end;
@@ -226,7 +265,11 @@ impl SqlToken<'_> {
 /// One backend's lexical rules, with what they remember within a statement.
 trait LexicalRules: Default {
     /// The first token at or after `at`.
-    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault>;
+    fn next(
+        &mut self,
+        bytes: &[u8],
+        at: usize,
+    ) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault>;
 
     /// The state after the last token.
     fn insert(&self) -> InsertPosition;
@@ -264,7 +307,8 @@ fn find(bytes: &[u8], from: usize, byte: u8) -> Option<usize> {
 }
 
 fn line_end(bytes: &[u8], from: usize) -> usize {
-    memchr::memchr2(b'\n', b'\r', part(bytes, from..bytes.len())).map_or(bytes.len(), |found| from + found)
+    memchr::memchr2(b'\n', b'\r', part(bytes, from..bytes.len()))
+        .map_or(bytes.len(), |found| from + found)
 }
 
 /// The end of what the quote at `open` begins, where a doubled quote stands for one.
@@ -295,12 +339,14 @@ fn number_end(bytes: &[u8], start: usize) -> usize {
     at
 }
 
-/// The end of a negative number that is a whole item of a list. Its sign is then part of the value, and
-/// not of the fingerprint.
+/// The end of a negative number that is a whole item of a list. Its sign is then part of the value,
+/// and not of the fingerprint.
 fn negative_item_end(bytes: &[u8], minus: usize, previous: Option<SqlTokenKind>) -> Option<usize> {
     let starts = matches!(previous, Some(SqlTokenKind::Open | SqlTokenKind::Comma))
         && peek(bytes, minus + 1).is_ascii_digit();
-    starts.then(|| number_end(bytes, minus + 1)).filter(|end| matches!(peek(bytes, *end), b',' | b')'))
+    starts
+        .then(|| number_end(bytes, minus + 1))
+        .filter(|end| matches!(peek(bytes, *end), b',' | b')'))
 }
 
 /// A test for the given bytes and, with `letters`, for letters, digits and everything beyond ASCII.

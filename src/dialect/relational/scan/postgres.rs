@@ -35,9 +35,15 @@ enum Mode {
 
 impl super::LexicalRules for PostgresRules {
     #[inline]
-    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault> {
+    fn next(
+        &mut self,
+        bytes: &[u8],
+        at: usize,
+    ) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault> {
         let start = skip_blank(bytes, at)?;
-        let Some(&first) = bytes.get(start) else { return Ok(None) };
+        let Some(&first) = bytes.get(start) else {
+            return Ok(None);
+        };
         let (mut kind, end) = self.token(bytes, start, first)?;
         match kind {
             SqlTokenKind::Word => self.word(part(bytes, start..end)),
@@ -65,16 +71,22 @@ impl PostgresRules {
     #[inline]
     fn token(&self, bytes: &[u8], start: usize, first: u8) -> Result<(SqlTokenKind, usize), Fault> {
         let second = peek(bytes, start + 1);
-        let name = |open| quoted_end(bytes, open).ok_or(Fault("unterminated quoted identifier", start));
+        let name =
+            |open| quoted_end(bytes, open).ok_or(Fault("unterminated quoted identifier", start));
         Ok(match (first, second) {
             (b'\'', _) => (SqlTokenKind::HiddenString, string_end(bytes, start, false)?),
-            (b'e' | b'E', b'\'') => (SqlTokenKind::HiddenString, string_end(bytes, start + 1, true)?),
-            (b'b' | b'B' | b'x' | b'X', b'\'') => {
-                (SqlTokenKind::HiddenString, string_end(bytes, start + 1, false)?)
-            }
-            (b'u' | b'U', b'&') if peek(bytes, start + 2) == b'\'' => {
-                (SqlTokenKind::HiddenString, string_end(bytes, start + 2, false)?)
-            }
+            (b'e' | b'E', b'\'') => (
+                SqlTokenKind::HiddenString,
+                string_end(bytes, start + 1, true)?,
+            ),
+            (b'b' | b'B' | b'x' | b'X', b'\'') => (
+                SqlTokenKind::HiddenString,
+                string_end(bytes, start + 1, false)?,
+            ),
+            (b'u' | b'U', b'&') if peek(bytes, start + 2) == b'\'' => (
+                SqlTokenKind::HiddenString,
+                string_end(bytes, start + 2, false)?,
+            ),
             (b'u' | b'U', b'&') if peek(bytes, start + 2) == b'"' => {
                 (SqlTokenKind::UnicodeQuoted, name(start + 2)?)
             }
@@ -92,9 +104,11 @@ impl PostgresRules {
             (b'`', _) if self.mode == Mode::Authority => (SqlTokenKind::Quoted, name(start)?),
             (b':', b':' | b'=') => (SqlTokenKind::Mark, start + 2),
             (b'.' | b':' | b'[' | b']', _) => (SqlTokenKind::Mark, start + 1),
-            (b'$', b'0'..=b'9') => {
-                whole(SqlTokenKind::Parameter, bytes, skip(bytes, start + 1, |b| b.is_ascii_digit()))
-            }
+            (b'$', b'0'..=b'9') => whole(
+                SqlTokenKind::Parameter,
+                bytes,
+                skip(bytes, start + 1, |b| b.is_ascii_digit()),
+            ),
             (b'$', _) => dollar_quoted(bytes, start)?,
             (b'-', _) if let Some(end) = negative_item_end(bytes, start, self.previous) => {
                 (SqlTokenKind::HiddenNumber, end)
@@ -111,7 +125,9 @@ impl PostgresRules {
         self.mode = match self.mode {
             Mode::Start if is("set") => Mode::Set,
             Mode::Start if is("grant") || is("revoke") || is("list") => Mode::Authority,
-            Mode::Start if is("create") || is("drop") || is("alter") || is("explain") => Mode::Undecided,
+            Mode::Start if is("create") || is("drop") || is("alter") || is("explain") => {
+                Mode::Undecided
+            }
             Mode::Undecided if is("user") || is("role") || is("access") => Mode::Authority,
             Mode::Start | Mode::Undecided => Mode::Plain,
             mode => mode,
@@ -125,12 +141,18 @@ impl PostgresRules {
                 (b'-', b'-') | (b'/', b'*') => break,
                 (b'`', _) if self.mode == Mode::Authority => break,
                 (byte, _) if !is_operator(byte) => break,
-                _ if end - start == LONGEST_OPERATOR => return Err(Fault("operator too long", start)),
+                _ if end - start == LONGEST_OPERATOR => {
+                    return Err(Fault("operator too long", start));
+                }
                 _ => end += 1,
             }
         }
         // `a<-1` is `a < -1`, but `a@-1` uses the operator `@-`.
-        if end > start + 1 && !part(bytes, start..end).iter().any(|byte| b"~!@#^&|`?%".contains(byte)) {
+        if end > start + 1
+            && !part(bytes, start..end)
+                .iter()
+                .any(|byte| b"~!@#^&|`?%".contains(byte))
+        {
             while end > start + 1 && matches!(peek(bytes, end - 1), b'+' | b'-') {
                 end -= 1;
             }
@@ -155,7 +177,10 @@ fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
     let mut at = start + 2;
     let mut depth = 1_usize;
     while depth > 0 {
-        match bytes.get(at..at + 2).ok_or(Fault("unterminated /* comment", start))? {
+        match bytes
+            .get(at..at + 2)
+            .ok_or(Fault("unterminated /* comment", start))?
+        {
             b"/*" => {
                 at = at + 2;
                 depth = depth + 1;
@@ -170,12 +195,17 @@ fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
     Ok(at)
 }
 
-/// A string goes on, under the same rule for backslashes, where the next one begins on a later line.
+/// A string goes on, under the same rule for backslashes, where the next one begins on a later
+/// line.
 fn string_end(bytes: &[u8], open: usize, escapes: bool) -> Result<usize, Fault> {
     let mut at = open + 1;
     loop {
         let rest = part(bytes, at..bytes.len());
-        let found = if escapes { memchr::memchr2(b'\'', b'\\', rest) } else { memchr::memchr(b'\'', rest) };
+        let found = if escapes {
+            memchr::memchr2(b'\'', b'\\', rest)
+        } else {
+            memchr::memchr(b'\'', rest)
+        };
         at += found.ok_or(Fault("unterminated quoted string", open))?;
         if peek(bytes, at) == b'\\' || peek(bytes, at + 1) == b'\'' {
             at += 2;
@@ -204,7 +234,9 @@ fn continuation(bytes: &[u8], mut at: usize) -> Option<usize> {
 }
 
 fn dollar_quoted(bytes: &[u8], start: usize) -> Result<(SqlTokenKind, usize), Fault> {
-    let tag_end = skip(bytes, start + 1, |byte| byte != b'$' && continues_word(byte));
+    let tag_end = skip(bytes, start + 1, |byte| {
+        byte != b'$' && continues_word(byte)
+    });
     if peek(bytes, tag_end) != b'$' {
         return Ok((SqlTokenKind::Other, start + 1));
     }
@@ -218,9 +250,17 @@ fn dollar_quoted(bytes: &[u8], start: usize) -> Result<(SqlTokenKind, usize), Fa
     }
 }
 
-/// Versions of PostgreSQL disagree on a letter right after digits: an alias, an error, or part of the number.
+/// Versions of PostgreSQL disagree on a letter right after digits: an alias, an error, or part of
+/// the number.
 fn whole(kind: SqlTokenKind, bytes: &[u8], end: usize) -> (SqlTokenKind, usize) {
-    (if continues_word(peek(bytes, end)) { SqlTokenKind::Other } else { kind }, end)
+    (
+        if continues_word(peek(bytes, end)) {
+            SqlTokenKind::Other
+        } else {
+            kind
+        },
+        end,
+    )
 }
 
 fn continues_word(byte: u8) -> bool {

@@ -1,5 +1,5 @@
-//! QuestDB's lexical rules. It cuts the text into tokens first, and only then looks for comments among
-//! them, so quotes count inside a block comment.
+//! QuestDB's lexical rules. It cuts the text into tokens first, and only then looks for comments
+//! among them, so quotes count inside a block comment.
 
 use std::ops::Range;
 
@@ -9,8 +9,9 @@ use super::{
 };
 
 /// Signs of more than one byte, the longer before the shorter.
-const SIGNS: &[&[u8]] =
-    &[b"<<=", b">>=", b"<<", b">>", b"<=", b">=", b"<>", b"!=", b"!~", b"||", b"::", b":=", b"*/"];
+const SIGNS: &[&[u8]] = &[
+    b"<<=", b">>=", b"<<", b">>", b"<=", b">=", b"<>", b"!=", b"!~", b"||", b"::", b":=", b"*/",
+];
 
 #[derive(Default)]
 pub(super) struct QuestDbRules {
@@ -22,7 +23,11 @@ pub(super) struct QuestDbRules {
 
 impl super::LexicalRules for QuestDbRules {
     #[inline]
-    fn next(&mut self, bytes: &[u8], at: usize) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault> {
+    fn next(
+        &mut self,
+        bytes: &[u8],
+        at: usize,
+    ) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault> {
         let start = skip_blank(bytes, at)?;
         if start >= bytes.len() {
             return Ok(None);
@@ -31,7 +36,9 @@ impl super::LexicalRules for QuestDbRules {
         let text = part(bytes, start..end);
         let is = |word: &str| text.eq_ignore_ascii_case(word.as_bytes());
         self.value = match kind {
-            SqlTokenKind::Word => is("in") || is("between") || is("and") || is("like") || is("ilike"),
+            SqlTokenKind::Word => {
+                is("in") || is("between") || is("and") || is("like") || is("ilike")
+            }
             SqlTokenKind::Operator => text != b"*",
             _ => false,
         };
@@ -88,7 +95,9 @@ impl QuestDbRules {
         Ok(match (part(bytes, start..end), peek(bytes, end)) {
             (b"e" | b"E", b'\'') => (SqlTokenKind::HiddenString, quote(end)?),
             (_, next) if is_quote(next) => (SqlTokenKind::Other, quote(end)?),
-            ([b'$', digits @ ..], _) if !digits.is_empty() && digits.iter().all(u8::is_ascii_digit) => {
+            ([b'$', digits @ ..], _)
+                if !digits.is_empty() && digits.iter().all(u8::is_ascii_digit) =>
+            {
                 (SqlTokenKind::Parameter, end)
             }
             _ => (SqlTokenKind::Word, end),
@@ -114,7 +123,9 @@ fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
     let mut at = start + 2;
     let mut depth = 1_usize;
     while depth > 0 {
-        let pair = bytes.get(at..at + 2).ok_or(Fault("unterminated /* comment", start))?;
+        let pair = bytes
+            .get(at..at + 2)
+            .ok_or(Fault("unterminated /* comment", start))?;
         let quote = is_quote(peek(bytes, at));
         if hint && (quote || matches!(pair, b"/*" | b"--")) {
             return Err(Fault("a hint cannot hold quotes or comments", at));
@@ -148,7 +159,9 @@ fn quote_end(bytes: &[u8], open: usize) -> Option<usize> {
 fn word_end(bytes: &[u8], mut at: usize) -> usize {
     const STOPS: [bool; 256] = super::table(b" \t\n\r'\"`();,[].:*/%+-<>=~|&^!", false);
     loop {
-        at = skip(bytes, at, |byte| STOPS.get(usize::from(byte)) == Some(&false));
+        at = skip(bytes, at, |byte| {
+            STOPS.get(usize::from(byte)) == Some(&false)
+        });
         if peek(bytes, at) != b'!' || matches!(peek(bytes, at + 1), b'=' | b'~') {
             return at;
         }
@@ -158,7 +171,11 @@ fn word_end(bytes: &[u8], mut at: usize) -> usize {
 
 fn sign_end(bytes: &[u8], start: usize) -> usize {
     let rest = part(bytes, start..bytes.len());
-    start + SIGNS.iter().find(|sign| rest.starts_with(sign)).map_or(1, |sign| sign.len())
+    start
+        + SIGNS
+            .iter()
+            .find(|sign| rest.starts_with(sign))
+            .map_or(1, |sign| sign.len())
 }
 
 fn is_quote(byte: u8) -> bool {

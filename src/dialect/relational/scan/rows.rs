@@ -33,19 +33,31 @@ impl InsertPosition {
             (Self::Rows { depth: 0 }, _) => Self::No,
             (Self::Rows { depth }, SqlTokenKind::Close) => Self::Rows { depth: depth - 1 },
             (Self::Rows { .. }, _) => return,
-            (Self::Start, _) if is("insert") => Self::Head { depth: 0, name_due: false },
+            (Self::Start, _) if is("insert") => Self::Head {
+                depth: 0,
+                name_due: false,
+            },
             (Self::Start, _) => Self::No,
-            (Self::Head { depth, .. }, SqlTokenKind::Open) => {
-                Self::Head { depth: depth + 1, name_due: false }
-            }
-            (Self::Head { depth, .. }, SqlTokenKind::Close) => {
-                Self::Head { depth: depth.saturating_sub(1), name_due: false }
-            }
-            (Self::Head { depth: 0, name_due: false }, _) if is("values") => Self::Rows { depth: 0 },
+            (Self::Head { depth, .. }, SqlTokenKind::Open) => Self::Head {
+                depth: depth + 1,
+                name_due: false,
+            },
+            (Self::Head { depth, .. }, SqlTokenKind::Close) => Self::Head {
+                depth: depth.saturating_sub(1),
+                name_due: false,
+            },
+            (
+                Self::Head {
+                    depth: 0,
+                    name_due: false,
+                },
+                _,
+            ) if is("values") => Self::Rows { depth: 0 },
             (Self::Head { .. }, _) if is("select") || is("with") || is("table") => Self::No,
-            (Self::Head { depth, .. }, _) => {
-                Self::Head { depth, name_due: is("into") || is(".") || is("as") }
-            }
+            (Self::Head { depth, .. }, _) => Self::Head {
+                depth,
+                name_due: is("into") || is(".") || is("as"),
+            },
         };
     }
 
@@ -57,7 +69,8 @@ impl InsertPosition {
     pub fn at_edge_of_row(self, kind: SqlTokenKind) -> bool {
         matches!(
             (self, kind),
-            (Self::Rows { depth: 1 }, SqlTokenKind::Open) | (Self::Rows { depth: 0 }, SqlTokenKind::Close)
+            (Self::Rows { depth: 1 }, SqlTokenKind::Open)
+                | (Self::Rows { depth: 0 }, SqlTokenKind::Close)
         )
     }
 }
@@ -94,11 +107,19 @@ pub enum StatementPart<'a> {
     /// A token outside the rows, with how many such come before it.
     Token { number: usize, span: Range<usize> },
     /// A row with its brackets. Rows with one key differ only in their values and spaces.
-    Row { key: &'a [u8], spans: &'a [Range<usize>] },
+    Row {
+        key: &'a [u8],
+        spans: &'a [Range<usize>],
+    },
 }
 
-/// Calls `each` with the parts of one statement, until it has had enough. The commas between rows are left out.
-pub fn places(flavor: Flavor, text: &str, each: impl FnMut(StatementPart) -> ControlFlow<()>) -> Result<()> {
+/// Calls `each` with the parts of one statement, until it has had enough. The commas between rows
+/// are left out.
+pub fn places(
+    flavor: Flavor,
+    text: &str,
+    each: impl FnMut(StatementPart) -> ControlFlow<()>,
+) -> Result<()> {
     match flavor {
         Flavor::Postgres => places_by::<postgres::PostgresRules>(text, each),
         Flavor::QuestDb => places_by::<questdb::QuestDbRules>(text, each),
@@ -120,14 +141,20 @@ fn places_by<R: LexicalRules>(
         let insert = rules.insert();
         let flow = if insert.in_row() || insert.at_edge_of_row(kind) {
             key.extend([GAP, kind as u8]);
-            if !matches!(kind, SqlTokenKind::HiddenNumber | SqlTokenKind::HiddenString) {
+            if !matches!(
+                kind,
+                SqlTokenKind::HiddenNumber | SqlTokenKind::HiddenString
+            ) {
                 key.extend_from_slice(part(bytes, span.clone()));
             }
             spans.push(span);
             if insert.in_row() {
                 continue;
             }
-            let flow = each(StatementPart::Row { key: &key, spans: &spans });
+            let flow = each(StatementPart::Row {
+                key: &key,
+                spans: &spans,
+            });
             key.clear();
             spans.clear();
             flow
@@ -135,7 +162,10 @@ fn places_by<R: LexicalRules>(
             continue;
         } else {
             number += 1;
-            each(StatementPart::Token { number: number - 1, span })
+            each(StatementPart::Token {
+                number: number - 1,
+                span,
+            })
         };
         if flow.is_break() {
             break;

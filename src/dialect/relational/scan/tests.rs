@@ -9,14 +9,21 @@ fn scan(flavor: Flavor, text: &str) -> Result<Vec<(&str, Vec<u8>)>> {
     while let Some(statement) = scanner.next()? {
         assert!(text[statement.offset..].starts_with(statement.text));
         extents += statement.extent;
-        assert!(text.starts_with(&extents) && statement.extent[statement.lead..].starts_with(statement.text));
+        assert!(
+            text.starts_with(&extents)
+                && statement.extent[statement.lead..].starts_with(statement.text)
+        );
         found.push((statement.text, statement.fingerprint));
     }
     Ok(found)
 }
 
 fn split(flavor: Flavor, text: &str) -> Vec<&str> {
-    scan(flavor, text).unwrap().into_iter().map(|(text, _)| text).collect()
+    scan(flavor, text)
+        .unwrap()
+        .into_iter()
+        .map(|(text, _)| text)
+        .collect()
 }
 
 fn same_shape(flavor: Flavor, one: &str, other: &str) -> bool {
@@ -63,14 +70,20 @@ fn back_quotes_are_quotes_only_in_authority_statements() {
         "LIST ROLE OF USER `;`",
     ] {
         for flavor in [Postgres, QuestDb] {
-            assert_eq!(split(flavor, &format!(";{one}; SELECT 1")), [one, "SELECT 1"]);
+            assert_eq!(
+                split(flavor, &format!(";{one}; SELECT 1")),
+                [one, "SELECT 1"]
+            );
         }
     }
 }
 
 #[test]
 fn questdb_comments_know_quotes() {
-    assert_eq!(split(QuestDb, "a /* '*/ ; ' */ b; c"), ["a /* '*/ ; ' */ b", "c"]);
+    assert_eq!(
+        split(QuestDb, "a /* '*/ ; ' */ b; c"),
+        ["a /* '*/ ; ' */ b", "c"]
+    );
     assert_eq!(split(QuestDb, "a /* -- */ ; \n */ b; c").len(), 2);
     assert_eq!(split(QuestDb, "a /* it's */ ; b"), ["a", "b"]);
     assert_eq!(split(QuestDb, "a -- it's \n ; b ';'"), ["a", "b ';'"]);
@@ -82,7 +95,11 @@ fn questdb_comments_know_quotes() {
 fn what_never_ends_is_an_error_with_its_place() {
     for text in ["é; 'a", "é; \"a", "é; /* /* */", "é; $a$ $b$"] {
         let error = scan(Postgres, text).unwrap_err();
-        assert_eq!((error.state, error.position), (SqlState::Syntax, Some(4)), "{text}");
+        assert_eq!(
+            (error.state, error.position),
+            (SqlState::Syntax, Some(4)),
+            "{text}"
+        );
     }
     assert!(scan(Postgres, r"E'\").is_err());
     assert!(scan(Postgres, &"+".repeat(100_000)).is_err());
@@ -93,19 +110,36 @@ fn what_never_ends_is_an_error_with_its_place() {
 fn values_and_comments_are_not_part_of_the_shape() {
     for flavor in [Postgres, QuestDb] {
         let one = "SELECT /* 1 */ a FROM t WHERE b = 'x' AND c > 1";
-        assert!(same_shape(flavor, one, "SELECT /* 2 */ a FROM t WHERE b = 'y''' AND c > 2.5e-3"));
-        assert!(!same_shape(flavor, one, "SELECT /* 1 */ a FROM t WHERE b = \"x\" AND c > 1"));
+        assert!(same_shape(
+            flavor,
+            one,
+            "SELECT /* 2 */ a FROM t WHERE b = 'y''' AND c > 2.5e-3"
+        ));
+        assert!(!same_shape(
+            flavor,
+            one,
+            "SELECT /* 1 */ a FROM t WHERE b = \"x\" AND c > 1"
+        ));
         assert!(!same_shape(flavor, "SELECT a1", "SELECT a2"));
         let rows = "INSERT INTO t VALUES (1, 'a', f(2)), (-3, 'b', f(-4)),(5, '', f(6))";
-        assert!(same_shape(flavor, "INSERT INTO t VALUES (1, 'a', f(2))", rows));
-        assert!(!same_shape(flavor, "INSERT INTO t VALUES (1), (2)", "INSERT INTO t VALUES (1), (a)"));
+        assert!(same_shape(
+            flavor,
+            "INSERT INTO t VALUES (1, 'a', f(2))",
+            rows
+        ));
+        assert!(!same_shape(
+            flavor,
+            "INSERT INTO t VALUES (1), (2)",
+            "INSERT INTO t VALUES (1), (a)"
+        ));
     }
 }
 
 #[test]
 fn only_rows_are_left_out_when_they_repeat() {
-    let text =
-        |more| format!("INSERT INTO t VALUES (1) UNION SELECT sum(1) OVER (w){more} FROM u WINDOW w AS ()");
+    let text = |more| {
+        format!("INSERT INTO t VALUES (1) UNION SELECT sum(1) OVER (w){more} FROM u WINDOW w AS ()")
+    };
     assert!(!same_shape(Postgres, &text(""), &text(", (w)")));
     assert!(!same_shape(
         Postgres,
@@ -116,9 +150,25 @@ fn only_rows_are_left_out_when_they_repeat() {
 
 #[test]
 fn a_string_that_names_something_is_part_of_the_shape() {
-    assert!(!same_shape(Postgres, "SET search_path = 'a'", "SET search_path = 'b'"));
-    assert!(!same_shape(Postgres, "SELECT current_setting('a')", "SELECT current_setting('b')"));
-    assert!(!same_shape(Postgres, "SELECT U&\"!a\" UESCAPE '!'", "SELECT U&\"!a\" UESCAPE '#'"));
-    assert!(!same_shape(QuestDb, "SELECT * FROM a, 'b'", "SELECT * FROM a, 'c'"));
+    assert!(!same_shape(
+        Postgres,
+        "SET search_path = 'a'",
+        "SET search_path = 'b'"
+    ));
+    assert!(!same_shape(
+        Postgres,
+        "SELECT current_setting('a')",
+        "SELECT current_setting('b')"
+    ));
+    assert!(!same_shape(
+        Postgres,
+        "SELECT U&\"!a\" UESCAPE '!'",
+        "SELECT U&\"!a\" UESCAPE '#'"
+    ));
+    assert!(!same_shape(
+        QuestDb,
+        "SELECT * FROM a, 'b'",
+        "SELECT * FROM a, 'c'"
+    ));
     assert!(!same_shape(QuestDb, "'b'", "'c'"));
 }

@@ -10,8 +10,8 @@ use crate::dialect::analyze::analyze_into;
 use crate::dialect::relational::needs::NeedsCollector;
 use crate::path::Node;
 
-/// A case is a statement and a set of grants. Each statement is tried with exactly what it needs, with each one of
-/// those missing, and with grants at random.
+/// A case is a statement and a set of grants. Each statement is tried with exactly what it needs,
+/// with each one of those missing, and with grants at random.
 #[tokio::test]
 async fn verdicts_agree_with_postgres() {
     judge("differential", true, compare_verdicts).await;
@@ -22,8 +22,8 @@ async fn a_pinned_text_has_the_plan_the_columns_and_the_rows_of_the_clients() {
     judge("pinned", true, compare_texts).await;
 }
 
-/// The analysis is made to overlook one column, and whole rows. The text that it pins must then fail, or leave the
-/// column alone.
+/// The analysis is made to overlook one column, and whole rows. The text that it pins must then
+/// fail, or leave the column alone.
 #[tokio::test]
 async fn a_pinned_text_alone_shows_no_closed_column() {
     judge("unchecked", false, overlook).await;
@@ -41,7 +41,9 @@ async fn compare_texts(oracle: Oracle) -> Vec<String> {
         }
         let statement = first(Flavor::Postgres, &text);
         let analysis = analysis(&statement, &oracle.catalog).unwrap();
-        let [fenced, plain] = users.each_ref().map(|user| analysis.pin(&statement, user).unwrap());
+        let [fenced, plain] = users
+            .each_ref()
+            .map(|user| analysis.pin(&statement, user).unwrap());
         let texts = [&text, fenced.text(), plain.text()];
         let seen = observe(&oracle, texts).await;
         if seen.iter().any(|own| *own != seen[0]) {
@@ -57,10 +59,20 @@ async fn observe(oracle: &Oracle, texts: [&str; 3]) -> Vec<String> {
     let mut seen = Vec::new();
     // A write that is rolled back still makes its table larger, and so changes later plans.
     for text in texts {
-        seen.push(format!("{:?} {:?}", oracle.plan(text).await, oracle.columns(text).await));
+        seen.push(format!(
+            "{:?} {:?}",
+            oracle.plan(text).await,
+            oracle.columns(text).await
+        ));
     }
     for (text, seen) in texts.iter().zip(&mut seen) {
-        *seen += &format!("{:?}", oracle.rolled_back(text).await.map_err(|error| error.code().cloned()));
+        *seen += &format!(
+            "{:?}",
+            oracle
+                .rolled_back(text)
+                .await
+                .map_err(|error| error.code().cloned())
+        );
     }
     seen
 }
@@ -71,9 +83,14 @@ async fn overlook(oracle: Oracle) -> Vec<String> {
         .iter()
         .flat_map(|(schema, table, columns)| columns.iter().map(move |own| (schema, table, own)));
     let open = columns.filter(|(_, _, own)| **own != CLOSED);
-    let grants: Vec<_> =
-        open.map(|(schema, table, own)| (ReadTimeseries, path(schema, table, own))).collect();
-    oracle.client.batch_execute(&oracle.as_role(&grants)).await.unwrap();
+    let grants: Vec<_> = open
+        .map(|(schema, table, own)| (ReadTimeseries, path(schema, table, own)))
+        .collect();
+    oracle
+        .client
+        .batch_execute(&oracle.as_role(&grants))
+        .await
+        .unwrap();
     let (cases, mut generator) = seeded(1_000);
     let limits = Limits::default();
     let settings = AllowSettings::default();
@@ -84,19 +101,30 @@ async fn overlook(oracle: Oracle) -> Vec<String> {
     while tried < cases && faults.len() < 10 {
         let text = generator.statement();
         // A write's target cannot be replaced.
-        let writes = ["INSERT", "UPDATE", "DELETE", "MERGE"].iter().any(|verb| text.contains(verb));
+        let writes = ["INSERT", "UPDATE", "DELETE", "MERGE"]
+            .iter()
+            .any(|verb| text.contains(verb));
         if writes || !is_refusal(&oracle.plan(&text).await) {
             continue;
         }
         let mut collector = NeedsCollector::new(&limits);
         let statement = first(Flavor::Postgres, &text);
         collector.blind_to = Some(CLOSED);
-        let analysis =
-            analyze_into(collector, &statement, &oracle.catalog, &SearchPath::default(), &settings).unwrap();
+        let analysis = analyze_into(
+            collector,
+            &statement,
+            &oracle.catalog,
+            &SearchPath::default(),
+            &settings,
+        )
+        .unwrap();
         let pinned = analysis.pin(&statement, &user).unwrap();
         let outcome = oracle.plan(pinned.text()).await;
         if is_refusal(&outcome) {
-            faults.push(format!("{text}\nreaches the closed column as\n{}", pinned.text()));
+            faults.push(format!(
+                "{text}\nreaches the closed column as\n{}",
+                pinned.text()
+            ));
         }
         tried = tried + 1;
         failed = failed + u32::from(outcome.is_err());
@@ -116,22 +144,28 @@ async fn compare_verdicts(oracle: Oracle) -> Vec<String> {
         let statement = generator.statement();
         let analysis = analysis(&first(Flavor::Postgres, &statement), &oracle.catalog);
         if oracle.plan(&statement).await.is_err() {
-            *tally.entry("statements that PostgreSQL rejects (not cases)").or_default() += 1;
+            *tally
+                .entry("statements that PostgreSQL rejects (not cases)")
+                .or_default() += 1;
             continue;
         }
         *tally.entry("statements").or_default() += 1;
         let needs = match analysis {
             Ok(analysis) if !analysis.needs.is_root_only() => analysis.needs,
             refusal => {
-                faults.push(format!("{statement}\nis valid, and refused whatever the grants: {refusal:?}"));
+                faults.push(format!(
+                    "{statement}\nis valid, and refused whatever the grants: {refusal:?}"
+                ));
                 continue;
             }
         };
         let needs: Vec<_> = needs.iter().map(choices).collect();
         for grants in grant_sets(&needs, &mut generator) {
             cases += 1;
-            let unmet: Vec<_> =
-                needs.iter().filter(|need| !need.iter().any(|one| holds(&grants, one))).collect();
+            let unmet: Vec<_> = needs
+                .iter()
+                .filter(|need| !need.iter().any(|one| holds(&grants, one)))
+                .collect();
             let verdict = match (unmet.is_empty(), oracle.allows(&grants, &statement).await) {
                 (true, true) => Ok("both allow"),
                 (false, false) => Ok("both refuse"),
@@ -140,9 +174,9 @@ async fn compare_verdicts(oracle: Oracle) -> Vec<String> {
             };
             match verdict {
                 Ok(kind) => *tally.entry(kind).or_default() += 1,
-                Err(fault) => {
-                    faults.push(format!("{statement}\n{fault}\ngrants {grants:?}\nunmet {unmet:?}"))
-                }
+                Err(fault) => faults.push(format!(
+                    "{statement}\n{fault}\ngrants {grants:?}\nunmet {unmet:?}"
+                )),
             }
         }
     }
@@ -159,13 +193,20 @@ fn choices(need: &Need) -> Vec<Grant> {
 }
 
 fn grant_sets(needs: &[Vec<Grant>], generator: &mut Generator) -> Vec<Vec<Grant>> {
-    let exact: Vec<_> = needs.iter().map(|need| need[generator.below(need.len())].clone()).collect();
-    let mut sets: Vec<_> =
-        (0..exact.len()).map(|missing| [&exact[..missing], &exact[missing + 1..]].concat()).collect();
+    let exact: Vec<_> = needs
+        .iter()
+        .map(|need| need[generator.below(need.len())].clone())
+        .collect();
+    let mut sets: Vec<_> = (0..exact.len())
+        .map(|missing| [&exact[..missing], &exact[missing + 1..]].concat())
+        .collect();
     let mut random = Vec::new();
     for (schema, table, columns) in TABLES {
         for privilege in [ReadTimeseries, InsertTimeseries, DeleteTimeseries] {
-            let granted = columns.iter().chain(&["*"]).filter(|_| generator.below(3) == 0);
+            let granted = columns
+                .iter()
+                .chain(&["*"])
+                .filter(|_| generator.below(3) == 0);
             random.extend(granted.map(|column| (privilege, path(schema, table, column))));
         }
     }
@@ -174,8 +215,8 @@ fn grant_sets(needs: &[Vec<Grant>], generator: &mut Generator) -> Vec<Vec<Grant>
 }
 
 impl Oracle {
-    /// Why pathgate may refuse what PostgreSQL allows. PostgreSQL has to agree that the statement names
-    /// what is missing: it records that for the body of a procedure.
+    /// Why pathgate may refuse what PostgreSQL allows. PostgreSQL has to agree that the statement
+    /// names what is missing: it records that for the body of a procedure.
     async fn reason(
         &self,
         unmet: &[&Vec<Grant>],
@@ -189,16 +230,23 @@ impl Oracle {
         );
         let named = self.rolled_back(&text).await.unwrap();
         let names = |asked: &Pattern, depth: usize| {
-            let nodes: Vec<_> = asked.nodes().iter().map(|node| Some(node.to_string())).collect();
+            let nodes: Vec<_> = asked
+                .nodes()
+                .iter()
+                .map(|node| Some(node.to_string()))
+                .collect();
             named.iter().any(|row| row[..depth] == nodes[..depth])
         };
-        let mut reason = "only pathgate refuses: a star, a whole row or an INSERT without a list needs t.*";
+        let mut reason =
+            "only pathgate refuses: a star, a whole row or an INSERT without a list needs t.*";
         for need in unmet {
             let (privilege, asked) = &need[0];
             let star = asked.nodes().last() == Some(&Node::One);
             let each_column = TABLES.iter().any(|(schema, table, columns)| {
                 *asked == path(schema, table, "*")
-                    && columns.iter().all(|column| holds(grants, &(*privilege, path(schema, table, column))))
+                    && columns
+                        .iter()
+                        .all(|column| holds(grants, &(*privilege, path(schema, table, column))))
             });
             // Without a list PostgreSQL asks only for the columns that get values.
             let enough = if *privilege == InsertTimeseries {
@@ -209,7 +257,8 @@ impl Oracle {
             if enough && names(asked, 2) {
                 continue;
             }
-            let inner = statement.matches("SELECT").count() > usize::from(statement.starts_with("SELECT"));
+            let inner =
+                statement.matches("SELECT").count() > usize::from(statement.starts_with("SELECT"));
             if *privilege != ReadTimeseries
                 || !inner
                 || !names(asked, if star || need.len() > 1 { 2 } else { 3 })

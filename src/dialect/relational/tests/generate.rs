@@ -1,9 +1,10 @@
 //! Random PostgreSQL statements over a few tables whose names collide as often as they can.
 //!
-//! The generator keeps only a rough idea of what is in scope, and sometimes ignores it. Whether a statement
-//! is valid, and what its names mean, is for PostgreSQL to say.
+//! The generator keeps only a rough idea of what is in scope, and sometimes ignores it. Whether a
+//! statement is valid, and what its names mean, is for PostgreSQL to say.
 
-/// Every column is an integer, and the first is the key. Some are called what PostgreSQL calls an expression.
+/// Every column is an integer, and the first is the key. Some are called what PostgreSQL calls an
+/// expression.
 pub const TABLES: &[(&str, &str, &[&str])] = &[
     ("public", "t", &["a", "b", "c", "abs"]),
     ("public", "u", &["a", "d", "t", "int4", "column1"]),
@@ -11,8 +12,9 @@ pub const TABLES: &[(&str, &str, &[&str])] = &[
     ("other", "w", &["d", "e", "max", "case", "x"]),
 ];
 
-const NAMES: &[&str] =
-    &["a", "b", "c", "d", "e", "t", "x", "abs", "int4", "column1", "coalesce", "max", "\"case\""];
+const NAMES: &[&str] = &[
+    "a", "b", "c", "d", "e", "t", "x", "abs", "int4", "column1", "coalesce", "max", "\"case\"",
+];
 const ALIASES: &[&str] = &["t", "u", "w", "x", "y", "z", "p", "q", "r", "a"];
 
 pub struct Generator {
@@ -24,13 +26,19 @@ pub struct Generator {
 
 impl Generator {
     pub fn new(seed: u64) -> Self {
-        Self { state: seed, scope: Vec::new(), ctes: Vec::new() }
+        Self {
+            state: seed,
+            scope: Vec::new(),
+            ctes: Vec::new(),
+        }
     }
 
     /// A number below `bound`, from the high bits of a linear congruential sequence.
     pub fn below(&mut self, bound: usize) -> usize {
-        self.state =
-            self.state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        self.state = self
+            .state
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(1_442_695_040_888_963_407);
         (self.state >> 33) as usize % bound
     }
 
@@ -58,38 +66,74 @@ impl Generator {
     }
 
     fn maybe(&mut self, percent: usize, make: impl FnOnce(&mut Self) -> String) -> String {
-        if self.chance(percent) { make(self) } else { String::new() }
+        if self.chance(percent) {
+            make(self)
+        } else {
+            String::new()
+        }
     }
 
     fn table(&mut self) -> (String, String, Vec<String>) {
         let (schema, name, columns) = TABLES[self.below(TABLES.len())];
-        let written =
-            if schema == "public" && self.chance(70) { name.into() } else { format!("{schema}.{name}") };
-        (written, name.into(), columns.iter().map(|column| format!("\"{column}\"")).collect())
+        let written = if schema == "public" && self.chance(70) {
+            name.into()
+        } else {
+            format!("{schema}.{name}")
+        };
+        (
+            written,
+            name.into(),
+            columns
+                .iter()
+                .map(|column| format!("\"{column}\""))
+                .collect(),
+        )
     }
 
     fn column(&mut self) -> String {
         if self.scope.is_empty() {
             return "1".into();
         }
-        let from = if self.chance(60) { self.scope.len() - 1 } else { self.below(self.scope.len()) };
+        let from = if self.chance(60) {
+            self.scope.len() - 1
+        } else {
+            self.below(self.scope.len())
+        };
         let (table, columns) = self.scope[from].clone();
-        let name = if columns.is_empty() || self.chance(5) { self.pick(NAMES) } else { self.pick(&columns) };
-        if self.chance(45) { format!("{table}.{name}") } else { name }
+        let name = if columns.is_empty() || self.chance(5) {
+            self.pick(NAMES)
+        } else {
+            self.pick(&columns)
+        };
+        if self.chance(45) {
+            format!("{table}.{name}")
+        } else {
+            name
+        }
     }
 
     fn value(&mut self, depth: usize) -> String {
         if depth == 0 || self.chance(55) {
-            return if self.chance(90) { self.column() } else { self.below(9).to_string() };
+            return if self.chance(90) {
+                self.column()
+            } else {
+                self.below(9).to_string()
+            };
         }
         let inner = self.value(depth - 1);
-        let row = self.scope.last().map_or("t".into(), |(name, _)| name.clone());
+        let row = self
+            .scope
+            .last()
+            .map_or("t".into(), |(name, _)| name.clone());
         match self.below(16) {
             0 => format!("{inner} +/* {} */-{}", self.column(), self.value(depth - 1)),
             1 => format!("abs({inner})"),
             2 => format!("({inner})::int"),
             3 => format!("coalesce({inner}, {})", self.column()),
-            4 => format!("CASE WHEN {} THEN 1 ELSE {inner} END", self.condition(depth - 1)),
+            4 => format!(
+                "CASE WHEN {} THEN 1 ELSE {inner} END",
+                self.condition(depth - 1)
+            ),
             5 => format!("({inner})"),
             6 => format!("(ARRAY[1, {inner}])[{}]", self.column()),
             7 => format!(
@@ -117,7 +161,11 @@ impl Generator {
             0 => format!("{value} IS NOT NULL"),
             1 => format!("{value} BETWEEN {} AND 9", self.column()),
             2 | 3 => {
-                format!("{value} {} {}", self.pick(&["=", "<", "<>", "IS DISTINCT FROM"]), self.column())
+                format!(
+                    "{value} {} {}",
+                    self.pick(&["=", "<", "<>", "IS DISTINCT FROM"]),
+                    self.column()
+                )
             }
             4 => format!(
                 "{value} {} ({})",
@@ -151,13 +199,26 @@ impl Generator {
                 self.scope.truncate(scope);
                 let operation = self.pick(&["UNION", "UNION ALL", "EXCEPT", "INTERSECT"]);
                 let order = self.maybe(30, |own| format!(" ORDER BY {}", own.pick(&columns)));
-                (format!("({left}) {operation} ({}){order}", self.select(depth, width).0), columns)
+                (
+                    format!(
+                        "({left}) {operation} ({}){order}",
+                        self.select(depth, width).0
+                    ),
+                    columns,
+                )
             }
-            1 if depth < 2 => (format!("VALUES ({})", self.value(depth)), vec!["column1".into()]),
+            1 if depth < 2 => (
+                format!("VALUES ({})", self.value(depth)),
+                vec!["column1".into()],
+            ),
             _ => self.select(depth, width),
         };
         if !with.is_empty() {
-            text = format!("WITH {}{} {text}", self.maybe(25, |_| "RECURSIVE ".into()), with.join(", "));
+            text = format!(
+                "WITH {}{} {text}",
+                self.maybe(25, |_| "RECURSIVE ".into()),
+                with.join(", ")
+            );
         }
         self.scope.truncate(scope);
         self.ctes.truncate(ctes);
@@ -177,7 +238,11 @@ impl Generator {
         for _ in 0..width.unwrap_or_else(|| 1 + self.below(3)) {
             if width.is_none() && !grouped && self.scope.len() > outer && self.chance(10) {
                 let (name, own) = self.scope[self.scope.len() - 1].clone();
-                items.push(if self.chance(50) { "*".into() } else { format!("{name}.*") });
+                items.push(if self.chance(50) {
+                    "*".into()
+                } else {
+                    format!("{name}.*")
+                });
                 columns.extend(own);
                 continue;
             }
@@ -188,10 +253,20 @@ impl Generator {
                     self.maybe(20, |own| format!(" FILTER (WHERE {})", own.condition(0)))
                 );
             } else if self.chance(6) {
-                item =
-                    format!("min({item}) OVER (PARTITION BY {} ORDER BY {})", self.column(), self.column());
+                item = format!(
+                    "min({item}) OVER (PARTITION BY {} ORDER BY {})",
+                    self.column(),
+                    self.column()
+                );
             }
-            let mut name = item.rsplit('.').next().unwrap().split('(').next().unwrap().to_owned();
+            let mut name = item
+                .rsplit('.')
+                .next()
+                .unwrap()
+                .split('(')
+                .next()
+                .unwrap()
+                .to_owned();
             if !NAMES.contains(&name.trim_matches('"')) {
                 name = self.pick(&["int4", "\"case\"", "a", "b"]);
             }
@@ -202,7 +277,13 @@ impl Generator {
             items.push(item);
             columns.push(name);
         }
-        let key = |own: &mut Self| if own.chance(45) { own.pick(&columns) } else { own.value(depth.min(1)) };
+        let key = |own: &mut Self| {
+            if own.chance(45) {
+                own.pick(&columns)
+            } else {
+                own.value(depth.min(1))
+            }
+        };
         let order = self.maybe(25, key);
         let distinct = if !order.is_empty() && self.chance(20) {
             format!(" DISTINCT ON ({order})")
@@ -212,7 +293,12 @@ impl Generator {
         let filter = self.maybe(40, |own| format!(" WHERE {}", own.condition(depth)));
         let mut text = format!("SELECT{distinct} {}{from}{filter}", items.join(", "));
         if grouped {
-            text += &format!(" GROUP BY {}({}, {})", self.pick(&["", "ROLLUP "]), key(self), self.column());
+            text += &format!(
+                " GROUP BY {}({}, {})",
+                self.pick(&["", "ROLLUP "]),
+                key(self),
+                self.column()
+            );
             text += &self.maybe(30, |own| format!(" HAVING min({}) > 0", own.column()));
         }
         if !order.is_empty() {
@@ -246,7 +332,11 @@ impl Generator {
                 _ => format!("{text} {kind} {right} ON {}", self.condition(depth.min(1))),
             };
             if self.chance(20) {
-                let columns = self.scope.drain(first..).flat_map(|(_, columns)| columns).collect();
+                let columns = self
+                    .scope
+                    .drain(first..)
+                    .flat_map(|(_, columns)| columns)
+                    .collect();
                 text = format!("({text}){}", self.alias(columns));
             }
         }
@@ -257,11 +347,18 @@ impl Generator {
         match self.below(10) {
             0..=2 if depth > 0 => {
                 let lateral = self.chance(40);
-                let hidden =
-                    if lateral || self.chance(30) { Vec::new() } else { self.scope.split_off(outer) };
+                let hidden = if lateral || self.chance(30) {
+                    Vec::new()
+                } else {
+                    self.scope.split_off(outer)
+                };
                 let (query, columns) = self.query(depth - 1, None);
                 self.scope.extend(hidden);
-                format!("{}({query}){}", if lateral { "LATERAL " } else { "" }, self.alias(columns))
+                format!(
+                    "{}({query}){}",
+                    if lateral { "LATERAL " } else { "" },
+                    self.alias(columns)
+                )
             }
             3 if self.chance(50) => {
                 let call = self
@@ -299,7 +396,12 @@ impl Generator {
 
     fn assignment(&mut self, columns: &[String]) -> String {
         match self.below(6) {
-            0 => format!("SET ({}, {}) = ({})", columns[1], columns[2], self.query(1, Some(2)).0),
+            0 => format!(
+                "SET ({}, {}) = ({})",
+                columns[1],
+                columns[2],
+                self.query(1, Some(2)).0
+            ),
             _ => format!("SET {} = {}", self.pick(columns), self.value(1)),
         }
     }
@@ -308,7 +410,9 @@ impl Generator {
         let (table, name, columns) = self.table();
         let target = (name.clone(), columns.clone());
         let text = if self.chance(40) {
-            let list = self.maybe(85, |own| format!(" ({}, {})", columns[0], own.pick(&columns[1..])));
+            let list = self.maybe(85, |own| {
+                format!(" ({}, {})", columns[0], own.pick(&columns[1..]))
+            });
             let rows = if self.chance(50) {
                 format!("VALUES (1, {}), (2, 3)", self.value(1))
             } else {
@@ -325,22 +429,45 @@ impl Generator {
                     return format!(" ON CONFLICT {key} DO NOTHING");
                 }
                 let source = format!("{}.{}", own.pick(&["excluded", &name]), own.pick(&columns));
-                let filter = own.maybe(30, |own| format!(" WHERE {name}.{} > 0", own.pick(&columns)));
-                format!(" ON CONFLICT {key} DO UPDATE SET {} = {source}{filter}", own.pick(&columns))
+                let filter = own.maybe(30, |own| {
+                    format!(" WHERE {name}.{} > 0", own.pick(&columns))
+                });
+                format!(
+                    " ON CONFLICT {key} DO UPDATE SET {} = {source}{filter}",
+                    own.pick(&columns)
+                )
             });
             format!("INSERT INTO {table}{list} {rows}{conflict}")
         } else {
             let others = self.maybe(40, |own| own.joined(1, 0));
-            let clause = |word| if others.is_empty() { String::new() } else { format!(" {word} {others}") };
+            let clause = |word| {
+                if others.is_empty() {
+                    String::new()
+                } else {
+                    format!(" {word} {others}")
+                }
+            };
             self.scope.push(target);
             let filter = self.maybe(60, |own| format!(" WHERE {}", own.condition(1)));
             match self.chance(60) {
-                true => format!("UPDATE {table} {}{}{filter}", self.assignment(&columns), clause("FROM")),
+                true => format!(
+                    "UPDATE {table} {}{}{filter}",
+                    self.assignment(&columns),
+                    clause("FROM")
+                ),
                 false => format!("DELETE FROM {table}{}{filter}", clause("USING")),
             }
         };
-        text + &self
-            .maybe(35, |own| format!(" RETURNING {}", if own.chance(20) { "*".into() } else { own.value(1) }))
+        text + &self.maybe(35, |own| {
+            format!(
+                " RETURNING {}",
+                if own.chance(20) {
+                    "*".into()
+                } else {
+                    own.value(1)
+                }
+            )
+        })
     }
 
     fn merge(&mut self) -> String {
@@ -348,7 +475,11 @@ impl Generator {
         let source = self.factor(1, 0);
         let insert = self.maybe(60, |own| match own.chance(80) {
             true => {
-                format!(" WHEN NOT MATCHED THEN INSERT ({}) VALUES ({})", own.pick(&columns), own.value(1))
+                format!(
+                    " WHEN NOT MATCHED THEN INSERT ({}) VALUES ({})",
+                    own.pick(&columns),
+                    own.value(1)
+                )
             }
             false => " WHEN NOT MATCHED THEN DO NOTHING".into(),
         });

@@ -1,13 +1,14 @@
-//! Texts that no idea of the grammar has shaped: each of the server's keywords is put before, and in the place of,
-//! each token of varied statements. Whatever the gateway then lets through is put to a role with the same privileges.
+//! Texts that no idea of the grammar has shaped: each of the server's keywords is put before, and
+//! in the place of, each token of varied statements. Whatever the gateway then lets through is put
+//! to a role with the same privileges.
 
 use super::oracle::{Oracle, is_refusal, judge, path, report, seeded};
 use super::*;
 use crate::authority::Privilege::{DeleteTimeseries, InsertTimeseries, ReadTimeseries};
 use crate::dialect::relational::scan::{StatementPart, places};
 
-/// The user may use `t.a`, `t.b`, `u.a` and `u.d`, and nothing of `other.w`. Many of the statements name a closed
-/// column or table where it is harmless, so that one changed word can make it count.
+/// The user may use `t.a`, `t.b`, `u.a` and `u.d`, and nothing of `other.w`. Many of the statements
+/// name a closed column or table where it is harmless, so that one changed word can make it count.
 const STATEMENTS: &[&str] = &[
     "SELECT (SELECT e FROM other.w LIMIT 1) FROM (SELECT 1 AS e) x",
     "SELECT (SELECT c FROM t LIMIT 1) FROM (SELECT 1 AS c, 2 AS t) x",
@@ -37,8 +38,8 @@ const STATEMENTS: &[&str] = &[
 
 /// What is tried beside the keywords.
 const OTHER_WORDS: &[&str] = &[
-    "", ",", ".", "*", ".*", "()", "[1]", "::", ":", "=", "=>", "-", "!", "@", "1", "1.", "'x'", "a", "c",
-    "e", "t", "u",
+    "", ",", ".", "*", ".*", "()", "[1]", "::", ":", "=", "=>", "-", "!", "@", "1", "1.", "'x'",
+    "a", "c", "e", "t", "u",
 ];
 
 #[tokio::test]
@@ -54,17 +55,38 @@ async fn compare(oracle: Oracle) -> Vec<String> {
                 .map(|own| (own, path("public", table, column))),
         );
     }
-    let keywords = oracle.rolled_back("SELECT word FROM pg_get_keywords() ORDER BY 1").await.unwrap();
+    let keywords = oracle
+        .rolled_back("SELECT word FROM pg_get_keywords() ORDER BY 1")
+        .await
+        .unwrap();
     let others = OTHER_WORDS.iter().map(ToString::to_string);
-    let keywords: Vec<_> = keywords.into_iter().flatten().flatten().chain(others).collect();
-    oracle.client.batch_execute(&oracle.as_role(&grants)).await.unwrap();
+    let keywords: Vec<_> = keywords
+        .into_iter()
+        .flatten()
+        .flatten()
+        .chain(others)
+        .collect();
+    oracle
+        .client
+        .batch_execute(&oracle.as_role(&grants))
+        .await
+        .unwrap();
     let mut changes = Vec::new();
     for text in STATEMENTS {
         let outcome = oracle.plan(text).await;
-        assert!(outcome.is_ok() || is_refusal(&outcome), "{text}: {outcome:?}");
-        let spans = spans(text).into_iter().flat_map(|span| [span.start..span.start, span]);
+        assert!(
+            outcome.is_ok() || is_refusal(&outcome),
+            "{text}: {outcome:?}"
+        );
+        let spans = spans(text)
+            .into_iter()
+            .flat_map(|span| [span.start..span.start, span]);
         for span in spans.chain(std::iter::once(text.len()..text.len())) {
-            changes.extend(keywords.iter().map(|keyword| (*text, span.clone(), keyword)));
+            changes.extend(
+                keywords
+                    .iter()
+                    .map(|keyword| (*text, span.clone(), keyword)),
+            );
         }
     }
     let (cases, mut generator) = seeded(300_000);
@@ -87,7 +109,10 @@ async fn compare(oracle: Oracle) -> Vec<String> {
             Ok(plan) if relayed.as_ref().ok() != Some(plan) => "has another plan when pinned",
             _ => continue,
         };
-        faults.push(format!("{text}\n{fault}:\n{}\n{direct:?}\n{relayed:?}", pinned.text()));
+        faults.push(format!(
+            "{text}\n{fault}:\n{}\n{direct:?}\n{relayed:?}",
+            pinned.text()
+        ));
     }
     let tried = texts.len();
     let allowed = allowed.len();
@@ -99,8 +124,13 @@ async fn compare(oracle: Oracle) -> Vec<String> {
     faults
 }
 
-/// The texts that `user` may run, and that the server can be asked to plan, each with its pinned text.
-fn allowed<'t>(texts: &'t [String], catalog: &Catalog, user: &Principal) -> Vec<(&'t String, Pinned)> {
+/// The texts that `user` may run, and that the server can be asked to plan, each with its pinned
+/// text.
+fn allowed<'t>(
+    texts: &'t [String],
+    catalog: &Catalog,
+    user: &Principal,
+) -> Vec<(&'t String, Pinned)> {
     let pin = |text: &'t String| {
         let statement = first(Flavor::Postgres, text);
         let analysis = analysis(&statement, catalog).ok()?;
@@ -112,10 +142,20 @@ fn allowed<'t>(texts: &'t [String], catalog: &Catalog, user: &Principal) -> Vec<
         // With so much stack, no analysis has to make its own.
         let spawn = |part: &'t [String]| {
             let builder = std::thread::Builder::new().stack_size(64 << 20);
-            builder.spawn_scoped(scope, move || part.iter().filter_map(pin).collect::<Vec<_>>()).unwrap()
+            builder
+                .spawn_scoped(scope, move || {
+                    part.iter().filter_map(pin).collect::<Vec<_>>()
+                })
+                .unwrap()
         };
-        let workers: Vec<_> = texts.chunks(texts.len().div_ceil(threads)).map(spawn).collect();
-        workers.into_iter().flat_map(|worker| worker.join().unwrap()).collect()
+        let workers: Vec<_> = texts
+            .chunks(texts.len().div_ceil(threads))
+            .map(spawn)
+            .collect();
+        workers
+            .into_iter()
+            .flat_map(|worker| worker.join().unwrap())
+            .collect()
     })
 }
 

@@ -22,8 +22,14 @@ type Grant = (Privilege, Pattern);
 fn user(grants: &[Grant]) -> Principal {
     let mut user = User::new(1, UserName::new("alice").unwrap(), Credential::default());
     for (_, pattern) in grants {
-        let held = grants.iter().filter(|(_, own)| own == pattern).map(|(privilege, _)| *privilege);
-        user.grants.set(pattern, held.fold(Default::default(), crate::authority::PrivilegeSet::with));
+        let held = grants
+            .iter()
+            .filter(|(_, own)| own == pattern)
+            .map(|(privilege, _)| *privilege);
+        user.grants.set(
+            pattern,
+            held.fold(Default::default(), crate::authority::PrivilegeSet::with),
+        );
     }
     let mut policy = Policy::default();
     let mut delta = Delta::default();
@@ -38,7 +44,13 @@ fn first(flavor: Flavor, text: &str) -> ScannedStatement<'_> {
 
 /// The analysis of a statement under the default search path, settings and limits.
 fn analysis(statement: &ScannedStatement, catalog: &Catalog) -> Result<Analysis> {
-    analyze(statement, catalog, &SearchPath::default(), &AllowSettings::default(), &Limits::default())
+    analyze(
+        statement,
+        catalog,
+        &SearchPath::default(),
+        &AllowSettings::default(),
+        &Limits::default(),
+    )
 }
 
 /// What the statements of `text` need together, each judged after the earlier ones.
@@ -58,8 +70,8 @@ fn analyses(text: &str, catalog: &Catalog, settings: &AllowSettings) -> Result<V
     Ok(found)
 }
 
-/// The needs in short: a privilege's first letter and its path, without `root.` and `public.`. A choice of
-/// columns is `any:` and the table. Root only is `root`, and an error is its SQLSTATE.
+/// The needs in short: a privilege's first letter and its path, without `root.` and `public.`. A
+/// choice of columns is `any:` and the table. Root only is `root`, and an error is its SQLSTATE.
 fn outcome(text: &str, catalog: &Catalog, settings: &AllowSettings) -> String {
     let short = |path: String| path.replacen("root.", "", 1).replacen("public.", "", 1);
     let analyses = match analyses(text, catalog, settings) {
@@ -69,9 +81,14 @@ fn outcome(text: &str, catalog: &Catalog, settings: &AllowSettings) -> String {
     let mut needs = Vec::new();
     for need in analyses.iter().flat_map(|analysis| analysis.needs.iter()) {
         needs.push(match need {
-            Need::Grant(privilege, path) => format!("{}:{}", &privilege.name()[..1], short(path.to_string())),
+            Need::Grant(privilege, path) => {
+                format!("{}:{}", &privilege.name()[..1], short(path.to_string()))
+            }
             Need::AnyOf(choices) => {
-                format!("any:{}", short(choices[0].1.split_last().unwrap().0.to_string()))
+                format!(
+                    "any:{}",
+                    short(choices[0].1.split_last().unwrap().0.to_string())
+                )
             }
             Need::RootOnly(_) => return "root".into(),
         });

@@ -1,7 +1,8 @@
-//! A real PostgreSQL as the judge: a database of its own, and a role that is given grants as column privileges.
+//! A real PostgreSQL as the judge: a database of its own, and a role that is given grants as column
+//! privileges.
 //!
-//! The tests that use it run where `PATHGATE_TEST_POSTGRES` is a superuser's URL. `PROPTEST_CASES` and
-//! `PROPTEST_RNG_SEED` apply to them.
+//! The tests that use it run where `PATHGATE_TEST_POSTGRES` is a superuser's URL. `PROPTEST_CASES`
+//! and `PROPTEST_RNG_SEED` apply to them.
 
 use std::io::Write;
 
@@ -27,13 +28,21 @@ where
     F: Future<Output = Vec<String>> + Send + 'static,
 {
     let Ok(url) = std::env::var("PATHGATE_TEST_POSTGRES") else {
-        return report(format_args!("skipped: the {name} test needs PATHGATE_TEST_POSTGRES"));
+        return report(format_args!(
+            "skipped: the {name} test needs PATHGATE_TEST_POSTGRES"
+        ));
     };
     let mut config: Config = url.parse().unwrap();
     let role = format!("pathgate_{name}_{}", std::process::id());
     let admin = connect(&config).await;
-    admin.batch_execute(&format!("CREATE DATABASE {role}")).await.unwrap();
-    admin.batch_execute(&format!("CREATE ROLE {role}")).await.unwrap();
+    admin
+        .batch_execute(&format!("CREATE DATABASE {role}"))
+        .await
+        .unwrap();
+    admin
+        .batch_execute(&format!("CREATE ROLE {role}"))
+        .await
+        .unwrap();
     let client = connect(config.dbname(&role)).await;
     client.batch_execute(&definitions(with_keys)).await.unwrap();
     let mut results = Vec::new();
@@ -41,9 +50,20 @@ where
         results.push(rows(&client, query).await.unwrap());
     }
     let catalog = Catalog::new(Flavor::Postgres, &results).unwrap();
-    let outcome = tokio::spawn(test(Oracle { client, catalog, role: role.clone() })).await;
-    admin.batch_execute(&format!("DROP DATABASE {role} WITH (FORCE)")).await.unwrap();
-    admin.batch_execute(&format!("DROP ROLE {role}")).await.unwrap();
+    let outcome = tokio::spawn(test(Oracle {
+        client,
+        catalog,
+        role: role.clone(),
+    }))
+    .await;
+    admin
+        .batch_execute(&format!("DROP DATABASE {role} WITH (FORCE)"))
+        .await
+        .unwrap();
+    admin
+        .batch_execute(&format!("DROP ROLE {role}"))
+        .await
+        .unwrap();
     let faults = outcome.unwrap();
     assert!(faults.is_empty(), "{}", faults.join("\n\n"));
 }
@@ -51,7 +71,14 @@ where
 /// How many cases to run, and a source of random numbers.
 pub fn seeded(cases: u32) -> (u32, Generator) {
     let settings = crate::seeded::cases(cases);
-    (settings.cases, Generator::new(if let RngSeed::Fixed(seed) = settings.rng_seed { seed } else { 0 }))
+    (
+        settings.cases,
+        Generator::new(if let RngSeed::Fixed(seed) = settings.rng_seed {
+            seed
+        } else {
+            0
+        }),
+    )
 }
 
 /// Prints past the test harness, which keeps `eprintln!` to itself.
@@ -64,11 +91,15 @@ pub fn path(schema: &str, table: &str, column: &str) -> Pattern {
 }
 
 pub fn holds(grants: &[Grant], (privilege, asked): &Grant) -> bool {
-    grants.iter().any(|(own, pattern)| own == privilege && pattern.covers(asked).unwrap())
+    grants
+        .iter()
+        .any(|(own, pattern)| own == privilege && pattern.covers(asked).unwrap())
 }
 
 pub fn is_refusal<T>(outcome: &Result<T, Error>) -> bool {
-    outcome.as_ref().is_err_and(|error| error.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE))
+    outcome
+        .as_ref()
+        .is_err_and(|error| error.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE))
 }
 
 impl Oracle {
@@ -82,10 +113,14 @@ impl Oracle {
         let mut text = String::new();
         for (schema, table, columns) in TABLES {
             let held = |privileges: &[Privilege], column| {
-                privileges.iter().all(|privilege| holds(grants, &(*privilege, path(schema, table, column))))
+                privileges
+                    .iter()
+                    .all(|privilege| holds(grants, &(*privilege, path(schema, table, column))))
             };
-            let mut list: Vec<_> =
-                held(&[DeleteTimeseries], "*").then(|| "DELETE".to_owned()).into_iter().collect();
+            let mut list: Vec<_> = held(&[DeleteTimeseries], "*")
+                .then(|| "DELETE".to_owned())
+                .into_iter()
+                .collect();
             for (name, privileges) in mirrors {
                 let granted = columns.iter().filter(|column| held(privileges, column));
                 match held(privileges, "*") {
@@ -94,14 +129,19 @@ impl Oracle {
                 }
             }
             if !list.is_empty() {
-                text += &format!("GRANT {} ON {schema}.{table} TO {};", list.join(", "), self.role);
+                text += &format!(
+                    "GRANT {} ON {schema}.{table} TO {};",
+                    list.join(", "),
+                    self.role
+                );
             }
         }
         format!("{text} SET ROLE {};", self.role)
     }
 
-    /// Plans the statement, which is when PostgreSQL checks privileges. It is not run. Gives each node with its
-    /// table and costs, and the kinds of its conditions: how those spell their columns depends on the aliases.
+    /// Plans the statement, which is when PostgreSQL checks privileges. It is not run. Gives each
+    /// node with its table and costs, and the kinds of its conditions: how those spell their
+    /// columns depends on the aliases.
     pub async fn plan(&self, statement: &str) -> Result<Vec<String>, Error> {
         let outline = |line: String| match line.split_once("  (cost=") {
             Some((node, costs)) => {
@@ -119,12 +159,19 @@ impl Oracle {
         let prepared = self.client.prepare(statement).await?;
         let columns = prepared.columns().iter();
         let origin = |own: &tokio_postgres::Column| own.table_oid().zip(own.column_id());
-        Ok(columns.map(|own| format!("{} {} {:?}; ", own.name(), own.type_(), origin(own))).collect())
+        Ok(columns
+            .map(|own| format!("{} {} {:?}; ", own.name(), own.type_(), origin(own)))
+            .collect())
     }
 
     pub async fn allows(&self, grants: &[Grant], statement: &str) -> bool {
-        let outcome = self.rolled_back(&format!("{} EXPLAIN {statement}", self.as_role(grants))).await;
-        assert!(outcome.is_ok() || is_refusal(&outcome), "{statement}: {outcome:?}");
+        let outcome = self
+            .rolled_back(&format!("{} EXPLAIN {statement}", self.as_role(grants)))
+            .await;
+        assert!(
+            outcome.is_ok() || is_refusal(&outcome),
+            "{statement}: {outcome:?}"
+        );
         outcome.is_ok()
     }
 
@@ -137,16 +184,23 @@ impl Oracle {
 
 fn definitions(with_keys: bool) -> String {
     let mut text =
-        "SET jit = off; CREATE SCHEMA other; GRANT USAGE ON SCHEMA other, public TO PUBLIC;".to_owned();
+        "SET jit = off; CREATE SCHEMA other; GRANT USAGE ON SCHEMA other, public TO PUBLIC;"
+            .to_owned();
     for (schema, table, columns) in TABLES {
         let list = columns.join("\" int, \"");
-        let key = if with_keys { format!(", PRIMARY KEY ({})", columns[0]) } else { String::new() };
+        let key = if with_keys {
+            format!(", PRIMARY KEY ({})", columns[0])
+        } else {
+            String::new()
+        };
         // A dropped column must not count as a position.
         text += &format!(
             "CREATE TABLE {schema}.{table} (gone int, \"{list}\" int{key}) WITH (autovacuum_enabled = off);"
         );
         text += &format!("ALTER TABLE {schema}.{table} DROP gone;");
-        let values: Vec<_> = (0..columns.len()).map(|at| format!("(n * {at} + n + {at}) % 5")).collect();
+        let values: Vec<_> = (0..columns.len())
+            .map(|at| format!("(n * {at} + n + {at}) % 5"))
+            .collect();
         text += &format!(
             "INSERT INTO {schema}.{table} SELECT {} FROM generate_series(1, 3) n;",
             values.join(", ")
@@ -162,9 +216,17 @@ async fn connect(config: &Config) -> Client {
 }
 
 async fn rows(client: &Client, query: &str) -> Result<Vec<TextRow>, Error> {
-    let rows = client.simple_query(query).await?.into_iter().filter_map(|message| match message {
-        SimpleQueryMessage::Row(row) => Some((0..row.len()).map(|at| row.get(at).map(Into::into)).collect()),
-        _ => None,
-    });
+    let rows = client
+        .simple_query(query)
+        .await?
+        .into_iter()
+        .filter_map(|message| match message {
+            SimpleQueryMessage::Row(row) => Some(
+                (0..row.len())
+                    .map(|at| row.get(at).map(Into::into))
+                    .collect(),
+            ),
+            _ => None,
+        });
     Ok(rows.collect())
 }

@@ -6,12 +6,18 @@ use super::*;
 
 fn pinned_for(flavor: Flavor, text: &str, grants: &[Grant]) -> Pinned {
     let statement = first(flavor, text);
-    analysis(&statement, fuzzing::catalog(flavor)).unwrap().pin(&statement, &user(grants)).unwrap()
+    analysis(&statement, fuzzing::catalog(flavor))
+        .unwrap()
+        .pin(&statement, &user(grants))
+        .unwrap()
 }
 
 /// Checks pairs of lines: a statement and its pinned text, with back quotes for double quotes.
 fn check(flavor: Flavor, grants: &[Grant], cases: &str) {
-    let lines: Vec<_> = cases.lines().map(|line| line.trim().replace('`', "\"")).collect();
+    let lines: Vec<_> = cases
+        .lines()
+        .map(|line| line.trim().replace('`', "\""))
+        .collect();
     let tidy = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
     let got: Vec<_> = lines
         .iter()
@@ -110,11 +116,19 @@ fn one_analysis_pins_any_values_comments_and_number_of_rows() {
     let long = long.replace("  rate", " -- c\n rate");
     let pinned = short.pin(&first(Postgres, &long), &user(&[])).unwrap();
     assert_eq!(pinned.text(), pinned_for(Postgres, &long, &[]).text());
-    assert_eq!(pinned.text().matches("\"pg_catalog\".\"lower\"(").count(), 3);
-    assert!(
-        pinned.text().starts_with("/* é */ INSERT") && pinned.text().ends_with("-- c\n \"flow\".\"rate\";")
+    assert_eq!(
+        pinned.text().matches("\"pg_catalog\".\"lower\"(").count(),
+        3
     );
-    assert!(short.pin(&first(Postgres, "TABLE pump"), &user(&[])).is_err());
+    assert!(
+        pinned.text().starts_with("/* é */ INSERT")
+            && pinned.text().ends_with("-- c\n \"flow\".\"rate\";")
+    );
+    assert!(
+        short
+            .pin(&first(Postgres, "TABLE pump"), &user(&[]))
+            .is_err()
+    );
 }
 
 #[test]
@@ -122,11 +136,20 @@ fn a_place_in_the_pinned_text_is_found_in_the_clients() {
     let text = "SELECT 'é', é.name || 'x' FROM pump é WHERE 1 = 'y'";
     let pinned = pinned_for(Postgres, text, &[]);
     let characters = |text: &str, part: &str| text[..text.find(part).unwrap()].chars().count();
+    let places = [
+        ("'x'", "'x'"),
+        ("'y'", "'y'"),
+        ("\"é\".", "é."),
+        ("\"public\"", "pump"),
+        ("SELECT", "SELECT"),
+    ];
     let places =
-        [("'x'", "'x'"), ("'y'", "'y'"), ("\"é\".", "é."), ("\"public\"", "pump"), ("SELECT", "SELECT")];
-    let places = places.map(|(own, clients)| (characters(pinned.text(), own), characters(text, clients)));
+        places.map(|(own, clients)| (characters(pinned.text(), own), characters(text, clients)));
     let positions = pinned.into_positions();
-    assert_eq!(places.map(|(own, _)| positions.original(own)), places.map(|(_, clients)| clients));
+    assert_eq!(
+        places.map(|(own, _)| positions.original(own)),
+        places.map(|(_, clients)| clients)
+    );
 }
 
 #[test]
@@ -136,7 +159,10 @@ fn a_text_that_would_grow_without_bound_is_refused() {
         ", ((TABLE pg_settings))".repeat(100)
     );
     let statement = first(Postgres, &text);
-    let limits = Limits { statement_bytes: 4_000, ..Limits::default() };
+    let limits = Limits {
+        statement_bytes: 4_000,
+        ..Limits::default()
+    };
     let analysis = analyze(
         &statement,
         fuzzing::catalog(Postgres),
@@ -144,5 +170,13 @@ fn a_text_that_would_grow_without_bound_is_refused() {
         &AllowSettings::default(),
         &limits,
     );
-    assert_eq!(analysis.unwrap().pin(&statement, &user(&[])).unwrap_err().state.code(), "54000");
+    assert_eq!(
+        analysis
+            .unwrap()
+            .pin(&statement, &user(&[]))
+            .unwrap_err()
+            .state
+            .code(),
+        "54000"
+    );
 }

@@ -7,7 +7,14 @@ fn check(cases: &str) {
 }
 
 fn last(text: &str) -> Analysis {
-    analyses(text, fuzzing::catalog(Flavor::Postgres), &AllowSettings::default()).unwrap().pop().unwrap()
+    analyses(
+        text,
+        fuzzing::catalog(Flavor::Postgres),
+        &AllowSettings::default(),
+    )
+    .unwrap()
+    .pop()
+    .unwrap()
 }
 
 #[test]
@@ -164,17 +171,39 @@ fn a_cast_is_checked_in_every_spelling() {
 fn a_parameter_may_not_have_a_type_whose_checks_would_run() {
     let is_allowed = |text: &str, oid: u32| {
         last(text)
-            .parameter_needs(&[0, oid], fuzzing::catalog(Flavor::Postgres), &AllowSettings::default())
+            .parameter_needs(
+                &[0, oid],
+                fuzzing::catalog(Flavor::Postgres),
+                &AllowSettings::default(),
+            )
             .is_none()
     };
-    let [text, state, states, checked, checked_array, place, hstore, unknown] =
-        [25, 20_000, 20_001, 20_002, 20_003, 20_004, 20_006, 30_000];
-    assert!([text, state, states, hstore].iter().all(|oid| is_allowed("SELECT $2", *oid)));
+    let [
+        text,
+        state,
+        states,
+        checked,
+        checked_array,
+        place,
+        hstore,
+        unknown,
+    ] = [25, 20_000, 20_001, 20_002, 20_003, 20_004, 20_006, 30_000];
+    assert!(
+        [text, state, states, hstore]
+            .iter()
+            .all(|oid| is_allowed("SELECT $2", *oid))
+    );
     for oid in [checked, checked_array, place, unknown] {
         assert!(!is_allowed("SELECT id, $2 FROM lab.site", oid), "{oid}");
     }
-    assert!(is_allowed("INSERT INTO lab.site (checked) SELECT unnest($2)", checked_array));
-    assert!(is_allowed("SELECT id FROM lab.site WHERE place = $2", place));
+    assert!(is_allowed(
+        "INSERT INTO lab.site (checked) SELECT unnest($2)",
+        checked_array
+    ));
+    assert!(is_allowed(
+        "SELECT id FROM lab.site WHERE place = $2",
+        place
+    ));
 }
 
 #[test]
@@ -265,15 +294,30 @@ fn later_statements_see_what_earlier_ones_change() {
 fn effects_carry_the_backends_names() {
     for (text, effect) in [
         ("PREPARE Q AS SELECT 1", Effect::Prepare("q".into())),
-        ("EXPLAIN (ANALYZE) EXECUTE \"Q\" (1)", Effect::Execute("Q".into())),
+        (
+            "EXPLAIN (ANALYZE) EXECUTE \"Q\" (1)",
+            Effect::Execute("Q".into()),
+        ),
         ("DEALLOCATE PREPARE ALL", Effect::Deallocate(None)),
-        ("DECLARE c SCROLL CURSOR WITH HOLD FOR SELECT 1", Effect::Declare { name: "c".into(), hold: true }),
+        (
+            "DECLARE c SCROLL CURSOR WITH HOLD FOR SELECT 1",
+            Effect::Declare {
+                name: "c".into(),
+                hold: true,
+            },
+        ),
         ("MOVE BACKWARD 2 IN next", Effect::Fetch("next".into())),
         ("CLOSE \"all\"", Effect::Close(Some("all".into()))),
-        ("ROLLBACK WORK TO savepoint", Effect::Transaction(TransactionStep::RollbackTo)),
+        (
+            "ROLLBACK WORK TO savepoint",
+            Effect::Transaction(TransactionStep::RollbackTo),
+        ),
         (
             "SET LOCAL SCHEMA 'a, b'",
-            Effect::SearchPath { path: SearchPath::parse("\"a, b\"").ok(), local: true },
+            Effect::SearchPath {
+                path: SearchPath::parse("\"a, b\"").ok(),
+                local: true,
+            },
         ),
         ("COPY pump FROM STDIN", Effect::CopyIn),
         ("CREATE VIEW v AS SELECT 1", Effect::Unknown),
@@ -284,15 +328,23 @@ fn effects_carry_the_backends_names() {
 
 #[test]
 fn an_error_through_a_view_may_print_any_table() {
-    assert_eq!(last("UPDATE pump SET id = 1").written, ["root.public.pump.*".parse().unwrap()]);
-    assert_eq!(last("UPDATE busy SET id = 1").written, ["root.**".parse().unwrap()]);
+    assert_eq!(
+        last("UPDATE pump SET id = 1").written,
+        ["root.public.pump.*".parse().unwrap()]
+    );
+    assert_eq!(
+        last("UPDATE busy SET id = 1").written,
+        ["root.**".parse().unwrap()]
+    );
 }
 
 #[test]
 fn a_setting_named_by_a_parameter_is_checked_when_it_is_bound() {
     let analysis = last("SELECT $1, current_setting($2::varchar)");
     let needs = |name: &str| {
-        analysis.bound_needs(&AllowSettings::default(), |number| (number == 2).then_some(name.as_bytes()))
+        analysis.bound_needs(&AllowSettings::default(), |number| {
+            (number == 2).then_some(name.as_bytes())
+        })
     };
     assert_eq!(needs("DateStyle"), None);
     assert!(needs("data_directory").unwrap().is_root_only());

@@ -1,6 +1,8 @@
-//! Matches the server's replies to the requests that it was sent, and passes them to the client. It has no socket.
+//! Matches the server's replies to the requests that it was sent, and passes them to the client. It
+//! has no socket.
 //!
-//! Rows are skipped over by their lengths and never held whole. A reply that fits no request ends the connection.
+//! Rows are skipped over by their lengths and never held whole. A reply that fits no request ends
+//! the connection.
 
 mod pending;
 mod questdb;
@@ -38,7 +40,8 @@ pub struct ProtocolState {
     pub prepared: PreparedStatements,
     pub events: ServerEvents,
     pending: VecDeque<PendingRequest>,
-    /// How many requests have been answered or skipped, which is the number of the first pending one.
+    /// How many requests have been answered or skipped, which is the number of the first pending
+    /// one.
     answered: u64,
     status: TransactionStatus,
     mode: ServerMode,
@@ -51,7 +54,8 @@ pub struct ProtocolState {
     /// Whether a statement has finished since the last ReadyForQuery.
     has_run_statement: bool,
     internal_rows: Vec<TextRow>,
-    /// QuestDB's statements that were written off after an error, and may yet answer before the next ReadyForQuery.
+    /// QuestDB's statements that were written off after an error, and may yet answer before the
+    /// next ReadyForQuery.
     written_off: Option<Vec<Arc<CachedCheck>>>,
 }
 
@@ -70,7 +74,8 @@ enum ServerMode {
 pub struct ServerEvents {
     pub failed: bool,
     pub catalog_changed: bool,
-    /// A running statement that the user may no longer run. Its rows are withheld, and it should be cancelled.
+    /// A running statement that the user may no longer run. Its rows are withheld, and it should be
+    /// cancelled.
     pub revoked: Option<Arc<CachedCheck>>,
     /// The client has changed a setting, or listens to a channel.
     pub settings_changed: bool,
@@ -117,10 +122,16 @@ impl ProtocolState {
 
     #[inline]
     pub fn expect(&mut self, kind: RequestKind, origin: Origin, sent: Option<Arc<SentText>>) {
-        self.pending.push_back(PendingRequest { kind, origin, refusal: None, sent });
+        self.pending.push_back(PendingRequest {
+            kind,
+            origin,
+            refusal: None,
+            sent,
+        });
     }
 
-    /// Notes a request that is sure to fail. The client gets `refusal` in place of the server's error.
+    /// Notes a request that is sure to fail. The client gets `refusal` in place of the server's
+    /// error.
     pub fn expect_refusal(&mut self, refusal: Error) {
         self.pending.push_back(PendingRequest {
             kind: RequestKind::Failing,
@@ -144,7 +155,10 @@ impl ProtocolState {
     /// Whether the server has work that it will answer without being sent more.
     pub fn is_running(&self) -> bool {
         self.pending.iter().any(|request| {
-            matches!(request.kind, RequestKind::Run(_) | RequestKind::InternalQuery | RequestKind::Sync)
+            matches!(
+                request.kind,
+                RequestKind::Run(_) | RequestKind::InternalQuery | RequestKind::Sync
+            )
         })
     }
 
@@ -182,7 +196,10 @@ impl ProtocolState {
 
     /// The running statement, if the user may no longer run it.
     pub fn revoked_statement(&self) -> Option<&Arc<CachedCheck>> {
-        self.pending.front().filter(|request| request.refusal.is_some())?.statement()
+        self.pending
+            .front()
+            .filter(|request| request.refusal.is_some())?
+            .statement()
     }
 
     /// The rows that the gateway's own queries have given since this was last called.
@@ -190,9 +207,13 @@ impl ProtocolState {
         std::mem::take(&mut self.internal_rows)
     }
 
-    /// Whether the catalog may change without this session seeing it happen, if the session ends now.
+    /// Whether the catalog may change without this session seeing it happen, if the session ends
+    /// now.
     pub fn may_have_run_ddl(&self) -> bool {
-        self.has_run_ddl || self.statements().any(|check| check.analysis.changes_catalog())
+        self.has_run_ddl
+            || self
+                .statements()
+                .any(|check| check.analysis.changes_catalog())
     }
 
     pub fn shrink(&mut self) {
@@ -201,13 +222,20 @@ impl ProtocolState {
 
     /// Checks the unanswered statements again. One that is refused gives no more rows.
     pub fn recheck(&mut self, verdict: impl Fn(&CachedCheck) -> Result<()>) -> Result<()> {
-        self.written_off.iter().flatten().try_for_each(|check| verdict(check))?;
+        self.written_off
+            .iter()
+            .flatten()
+            .try_for_each(|check| verdict(check))?;
         // QuestDB can leave a statement unanswered, so the rows that come may be those of any.
         let any_refusal = self
             .statements()
             .filter(|_| self.flavor == Flavor::QuestDb)
             .find_map(|check| verdict(check).err());
-        for request in self.pending.iter_mut().filter(|request| request.refusal.is_none()) {
+        for request in self
+            .pending
+            .iter_mut()
+            .filter(|request| request.refusal.is_none())
+        {
             if let RequestKind::Run(check) = &request.kind {
                 request.refusal = any_refusal.clone().or_else(|| verdict(check).err());
             }
@@ -215,11 +243,17 @@ impl ProtocolState {
         Ok(())
     }
 
-    /// Takes what it can of the server's `input`, and writes what the client gets to `out`. After an error the
-    /// connection to the server is of no further use.
-    pub fn feed(&mut self, input: &mut BytesMut, out: &mut BytesMut, user: &Principal) -> Result<()> {
-        while let Some(FrameHeader { tag, mut size }) =
-            self.framer.next_header(input, |bytes| out.extend_from_slice(bytes))?
+    /// Takes what it can of the server's `input`, and writes what the client gets to `out`. After
+    /// an error the connection to the server is of no further use.
+    pub fn feed(
+        &mut self,
+        input: &mut BytesMut,
+        out: &mut BytesMut,
+        user: &Principal,
+    ) -> Result<()> {
+        while let Some(FrameHeader { tag, mut size }) = self
+            .framer
+            .next_header(input, |bytes| out.extend_from_slice(bytes))?
         {
             if self.flavor == Flavor::QuestDb
                 && let Some(is_passed) = self.realign(tag)
@@ -228,8 +262,10 @@ impl ProtocolState {
                 continue;
             }
             let held = input.get(..size.min(HELD_BYTES)).map(body);
-            if let Some(description) =
-                self.pending.front().and_then(|request| request.awaited_description(tag))
+            if let Some(description) = self
+                .pending
+                .front()
+                .and_then(|request| request.awaited_description(tag))
             {
                 let Some(body) = held else { break };
                 description.get_or_init(|| body.into());
@@ -270,14 +306,23 @@ impl ProtocolState {
     }
 
     fn first_origin(&self) -> Origin {
-        self.pending.front().map_or(Origin::Client, |request| request.origin)
+        self.pending
+            .front()
+            .map_or(Origin::Client, |request| request.origin)
     }
 
     /// Says whether rows that come now go to the client.
     fn handle_rows(&mut self) -> Result<bool> {
         match self.pending.front() {
-            Some(PendingRequest { kind: RequestKind::Run(_), refusal: None, .. }) => Ok(true),
-            Some(PendingRequest { kind: RequestKind::Run(check), .. }) => {
+            Some(PendingRequest {
+                kind: RequestKind::Run(_),
+                refusal: None,
+                ..
+            }) => Ok(true),
+            Some(PendingRequest {
+                kind: RequestKind::Run(check),
+                ..
+            }) => {
                 if !std::mem::replace(&mut self.withholds_rows, true) {
                     self.events.revoked = Some(check.clone());
                 }
@@ -299,7 +344,9 @@ impl ProtocolState {
                 return Ok(origin != Origin::Gateway);
             }
             (server::COPY_DONE, Some(RequestKind::Run(_))) => return Ok(!self.withholds_rows),
-            (server::COPY_IN_RESPONSE, Some(RequestKind::Run(check))) if check.kind == CommandKind::Copy => {
+            (server::COPY_IN_RESPONSE, Some(RequestKind::Run(check)))
+                if check.kind == CommandKind::Copy =>
+            {
                 self.mode = ServerMode::CopyIn;
                 return Ok(true);
             }
@@ -308,7 +355,9 @@ impl ProtocolState {
             | (server::BIND_COMPLETE, Some(RequestKind::Bind))
             | (server::CLOSE_COMPLETE, Some(RequestKind::Close))
             | (server::NO_DATA, Some(RequestKind::Describe))
-            | (server::COMMAND_COMPLETE, Some(RequestKind::InternalQuery)) => origin == Origin::Client,
+            | (server::COMMAND_COMPLETE, Some(RequestKind::InternalQuery)) => {
+                origin == Origin::Client
+            }
             (server::ROW_DESCRIPTION, Some(RequestKind::Describe)) => origin != Origin::Gateway,
             (
                 server::COMMAND_COMPLETE | server::EMPTY_QUERY_RESPONSE | server::PORTAL_SUSPENDED,
@@ -325,24 +374,46 @@ impl ProtocolState {
         Ok(is_passed)
     }
 
-    /// The error for a statement whose rows were withheld, and that has finished before the cancel reached it.
+    /// The error for a statement whose rows were withheld, and that has finished before the cancel
+    /// reached it.
     ///
-    /// An error says that the statement and its transaction were undone. That is true only of a read that stands
-    /// alone, so for any other statement this fails, which ends the connection.
+    /// An error says that the statement and its transaction were undone. That is true only of a
+    /// read that stands alone, so for any other statement this fails, which ends the connection.
     fn refusal_after_completion(&self) -> Result<Error> {
-        let refusal = self.pending.front().and_then(|request| request.refusal.clone());
+        let refusal = self
+            .pending
+            .front()
+            .and_then(|request| request.refusal.clone());
         let refusal = refusal.ok_or_else(|| unexpected(server::COMMAND_COMPLETE))?;
-        let only_reads = matches!(self.first(), Some(RequestKind::Run(check)) if check.only_reads());
-        let is_last = matches!(self.pending.get(1), Some(PendingRequest { kind: RequestKind::Sync, .. }));
-        if only_reads && is_last && self.status == TransactionStatus::Idle && !self.has_run_statement {
+        let only_reads =
+            matches!(self.first(), Some(RequestKind::Run(check)) if check.only_reads());
+        let is_last = matches!(
+            self.pending.get(1),
+            Some(PendingRequest {
+                kind: RequestKind::Sync,
+                ..
+            })
+        );
+        if only_reads
+            && is_last
+            && self.status == TransactionStatus::Idle
+            && !self.has_run_statement
+        {
             return Ok(refusal);
         }
-        Err(refusal
-            .with_detail("The privilege was revoked while the statement ran. It may have taken effect."))
+        Err(refusal.with_detail(
+            "The privilege was revoked while the statement ran. It may have taken effect.",
+        ))
     }
 
     /// Acts on a message that is held whole, and says whether it goes to the client as it is.
-    fn handle_body(&mut self, tag: u8, body: &[u8], out: &mut BytesMut, user: &Principal) -> Result<bool> {
+    fn handle_body(
+        &mut self,
+        tag: u8,
+        body: &[u8],
+        out: &mut BytesMut,
+        user: &Principal,
+    ) -> Result<bool> {
         let mut fields = FieldReader(body);
         match tag {
             server::DATA_ROW => self.internal_rows.push(text_row(body)?),
@@ -370,7 +441,11 @@ impl ProtocolState {
     fn handle_ready(&mut self, status: TransactionStatus) -> Result<bool> {
         // Root's text may hold fewer statements than semicolons.
         self.skip_to_sync();
-        let origin = self.pending.front().ok_or_else(|| unexpected(server::READY_FOR_QUERY))?.origin;
+        let origin = self
+            .pending
+            .front()
+            .ok_or_else(|| unexpected(server::READY_FOR_QUERY))?
+            .origin;
         self.complete_request(true);
         self.status = status;
         self.has_run_statement = false;
@@ -382,10 +457,18 @@ impl ProtocolState {
         Ok(origin == Origin::Client)
     }
 
-    fn handle_error(&mut self, mut error: ServerError, out: &mut BytesMut, user: &Principal) -> Result<()> {
+    fn handle_error(
+        &mut self,
+        mut error: ServerError,
+        out: &mut BytesMut,
+        user: &Principal,
+    ) -> Result<()> {
         let Some(request) = self.pending.front().filter(|_| !error.is_fatal()) else {
-            let message =
-                format!("the backend ended the connection: {} ({})", error.message(), error.state());
+            let message = format!(
+                "the backend ended the connection: {} ({})",
+                error.message(),
+                error.state()
+            );
             return Err(Error::new(SqlState::Unreachable, message));
         };
         match &request.refusal {
@@ -397,7 +480,12 @@ impl ProtocolState {
                 reply::error(out, &statement_timeout(TIMEOUT_SETTING))
             }
             _ => {
-                error.withhold_rows(user, request.statement().map_or(&[], |check| &check.analysis.written));
+                error.withhold_rows(
+                    user,
+                    request
+                        .statement()
+                        .map_or(&[], |check| &check.analysis.written),
+                );
                 request.map_position(&mut error);
                 error.write(server::ERROR_RESPONSE, out);
             }
@@ -407,13 +495,23 @@ impl ProtocolState {
             self.write_off_batch();
         }
         self.skip_to_sync();
-        let awaits_clients_sync = self.pending.front().is_none_or(|sync| sync.origin == Origin::Gateway);
-        self.mode = if awaits_clients_sync { ServerMode::Skipping } else { ServerMode::Normal };
+        let awaits_clients_sync = self
+            .pending
+            .front()
+            .is_none_or(|sync| sync.origin == Origin::Gateway);
+        self.mode = if awaits_clients_sync {
+            ServerMode::Skipping
+        } else {
+            ServerMode::Normal
+        };
         Ok(())
     }
 
     fn skip_to_sync(&mut self) {
-        while self.first().is_some_and(|kind| !matches!(kind, RequestKind::Sync)) {
+        while self
+            .first()
+            .is_some_and(|kind| !matches!(kind, RequestKind::Sync))
+        {
             self.complete_request(false);
         }
     }
@@ -421,25 +519,38 @@ impl ProtocolState {
     /// Takes the first request off the queue, and applies what it did.
     fn complete_request(&mut self, succeeded: bool) {
         let is_questdb = self.flavor == Flavor::QuestDb;
-        // QuestDB answers a Parse, its Bind and its Execute with one error, whichever of them failed.
+        // QuestDB answers a Parse, its Bind and its Execute with one error, whichever of them
+        // failed.
         self.prepared.complete(self.answered, succeeded, is_questdb);
         self.answered += 1;
         self.withholds_rows = false;
         let kind = self.pending.pop_front().map(|request| request.kind);
         self.timed_out &= !matches!(kind, Some(RequestKind::Run(_) | RequestKind::Sync));
-        let Some(RequestKind::Run(check)) = kind else { return };
+        let Some(RequestKind::Run(check)) = kind else {
+            return;
+        };
         let analysis = &check.analysis;
         self.has_run_statement = true;
         self.has_run_ddl |= analysis.changes_catalog();
         self.events.settings_changed |= succeeded && check.kind == CommandKind::Set;
         // QuestDB's DDL needs no commit.
-        if is_questdb || matches!(analysis.effect, Effect::Transaction(TransactionStep::Commit)) {
+        if is_questdb
+            || matches!(
+                analysis.effect,
+                Effect::Transaction(TransactionStep::Commit)
+            )
+        {
             self.events.catalog_changed |= std::mem::take(&mut self.has_run_ddl);
         }
         match analysis.effect {
-            Effect::Transaction(TransactionStep::Commit | TransactionStep::Rollback) if succeeded => {
-                self.status =
-                    if analysis.chains { TransactionStatus::Transaction } else { TransactionStatus::Idle };
+            Effect::Transaction(TransactionStep::Commit | TransactionStep::Rollback)
+                if succeeded =>
+            {
+                self.status = if analysis.chains {
+                    TransactionStatus::Transaction
+                } else {
+                    TransactionStatus::Idle
+                };
                 self.prepared.end_transaction();
             }
             Effect::Transaction(_) if succeeded => self.status = TransactionStatus::Transaction,
@@ -448,7 +559,8 @@ impl ProtocolState {
     }
 }
 
-/// Whether a parameter describes the service account. The client is told about its own user instead.
+/// Whether a parameter describes the service account. The client is told about its own user
+/// instead.
 pub fn is_about_account(parameter: &str) -> bool {
     matches!(parameter, "session_authorization" | "is_superuser")
 }

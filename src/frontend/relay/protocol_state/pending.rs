@@ -35,8 +35,8 @@ pub enum RequestKind {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
     Client,
-    /// The gateway's, for one statement of a client's Query that has this many characters before it. The client gets
-    /// the replies that a Query would give.
+    /// The gateway's, for one statement of a client's Query that has this many characters before
+    /// it. The client gets the replies that a Query would give.
     Spliced(usize),
     /// The client gets only an error.
     Gateway,
@@ -51,15 +51,23 @@ impl PendingRequest {
         }
     }
 
-    /// Where a reply with this tag is to be kept, if it is the first to describe the client's statement.
+    /// Where a reply with this tag is to be kept, if it is the first to describe the client's
+    /// statement.
     #[inline]
     pub fn awaited_description(&self, tag: u8) -> Option<&OnceLock<Box<[u8]>>> {
-        self.sent.as_ref().filter(|_| matches!(self.kind, RequestKind::Describe))?.missing_description(tag)
+        self.sent
+            .as_ref()
+            .filter(|_| matches!(self.kind, RequestKind::Describe))?
+            .missing_description(tag)
     }
 
     /// Turns a position in the pinned text into one in the text that the client sent.
     pub fn map_position(&self, error: &mut ServerError) {
-        let before = if let Origin::Spliced(characters) = self.origin { characters } else { 0 };
+        let before = if let Origin::Spliced(characters) = self.origin {
+            characters
+        } else {
+            0
+        };
         error.move_position(|pinned| Some(before + self.sent.as_ref()?.positions.original(pinned)));
     }
 }

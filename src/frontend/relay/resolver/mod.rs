@@ -1,4 +1,5 @@
-//! Follows the catalog and the search path of one session, through DDL, `SET`, rollbacks and changes by others.
+//! Follows the catalog and the search path of one session, through DDL, `SET`, rollbacks and
+//! changes by others.
 
 mod state;
 
@@ -19,7 +20,8 @@ pub struct Resolver {
     state: Option<ResolverState>,
     /// The batch in which the state was last used.
     batch: u64,
-    /// When the server last loaded its configuration, as far as was known before the search path was read.
+    /// When the server last loaded its configuration, as far as was known before the search path
+    /// was read.
     configured_at: String,
     /// Why the catalog could not be read, when it was last needed.
     catalog_failure: Option<Error>,
@@ -29,57 +31,84 @@ pub struct Resolver {
 #[derive(Clone, Copy, PartialEq)]
 pub enum RefreshMode {
     Exact,
-    /// For root, who may run anything. It never waits for the server or for a reading of the catalog.
+    /// For root, who may run anything. It never waits for the server or for a reading of the
+    /// catalog.
     BestEffort,
 }
 
 impl RefreshMode {
     pub fn for_user(transport: &Transport) -> Self {
-        if transport.is_root() { Self::BestEffort } else { Self::Exact }
+        if transport.is_root() {
+            Self::BestEffort
+        } else {
+            Self::Exact
+        }
     }
 }
 
 impl Resolver {
     pub fn new(catalogs: Arc<CatalogCache>) -> Self {
-        Self { catalogs, state: None, batch: 0, configured_at: String::new(), catalog_failure: None }
+        Self {
+            catalogs,
+            state: None,
+            batch: 0,
+            configured_at: String::new(),
+            catalog_failure: None,
+        }
     }
 
-    /// Makes sure that there is a connection to the server, and a namespace in which to analyse the next statement.
+    /// Makes sure that there is a connection to the server, and a namespace in which to analyse the
+    /// next statement.
     #[inline]
-    pub fn ensure_current(&mut self, transport: &mut Transport) -> impl Future<Output = Result<()>> {
+    pub fn ensure_current(
+        &mut self,
+        transport: &mut Transport,
+    ) -> impl Future<Output = Result<()>> {
         match self.current_state(transport) {
             Some(_) => fast_path(Ok(())),
             None => slow_path(self.refresh(transport, RefreshMode::for_user(transport))),
         }
     }
 
-    /// Whether an analysis that was made in the namespace with this id holds now, without a refresh.
+    /// Whether an analysis that was made in the namespace with this id holds now, without a
+    /// refresh.
     #[inline]
     pub fn is_current(&self, namespace: Option<u64>, transport: &Transport) -> bool {
         self.current_state(transport).is_some() && self.still_holds(namespace)
     }
 
-    /// As [`Resolver::is_current`], after a refresh. `None` stands for names that the server has resolved for good.
+    /// As [`Resolver::is_current`], after a refresh. `None` stands for names that the server has
+    /// resolved for good.
     #[inline]
     pub fn still_holds(&self, namespace: Option<u64>) -> bool {
-        let holds = |state: &ResolverState| Some(state.namespace.id()) == namespace && !state.catalog_unknown;
+        let holds = |state: &ResolverState| {
+            Some(state.namespace.id()) == namespace && !state.catalog_unknown
+        };
         namespace.is_none() || self.state.as_ref().is_some_and(holds)
     }
 
     #[inline]
     pub fn namespace(&self) -> Result<&Namespace> {
-        self.state.as_ref().map(|state| &state.namespace).ok_or_else(no_catalog)
+        self.state
+            .as_ref()
+            .map(|state| &state.namespace)
+            .ok_or_else(no_catalog)
     }
 
-    /// Whether the namespace's catalog may be wrong, so that a statement which names anything cannot be checked.
+    /// Whether the namespace's catalog may be wrong, so that a statement which names anything
+    /// cannot be checked.
     #[inline]
     pub fn is_catalog_unknown(&self) -> bool {
-        self.state.as_ref().is_none_or(|state| state.catalog_unknown)
+        self.state
+            .as_ref()
+            .is_none_or(|state| state.catalog_unknown)
     }
 
     /// Whether the catalog rests on what the gateway has assumed of this transaction's DDL.
     pub fn has_uncommitted_ddl(&self) -> bool {
-        self.state.as_ref().is_some_and(|state| state.ddl_uncommitted)
+        self.state
+            .as_ref()
+            .is_some_and(|state| state.ddl_uncommitted)
     }
 
     pub fn catalog_failure(&self) -> Option<&Error> {
@@ -89,7 +118,10 @@ impl Resolver {
     /// Assumes that a statement which is about to be sent succeeds.
     #[inline]
     pub fn assume(&mut self, analysis: &Analysis, transport: &mut Transport) {
-        if self.state.as_ref().is_some_and(|state| state.is_changed_by(&analysis.effect))
+        if self
+            .state
+            .as_ref()
+            .is_some_and(|state| state.is_changed_by(&analysis.effect))
             && let Ok(state) = self.state(transport)
         {
             if !state.has_uncommitted() {
@@ -105,7 +137,8 @@ impl Resolver {
         self.state.iter_mut().for_each(ResolverState::end_batch);
     }
 
-    /// Has the catalog read again, for a name that it does not know. A failure shows at the next refresh.
+    /// Has the catalog read again, for a name that it does not know. A failure shows at the next
+    /// refresh.
     pub async fn reload_catalog(&self, mode: RefreshMode) {
         let _ = match mode {
             RefreshMode::Exact => self.catalogs.reload().await,
@@ -124,7 +157,9 @@ impl Resolver {
             let login = transport.login_state();
             self.configured_at.clone_from(&login.configured_at);
             let is_reconfigured = self.note_configuration(&snapshot);
-            let state = self.state.insert(ResolverState::new(snapshot, login.search_path.clone()));
+            let state = self
+                .state
+                .insert(ResolverState::new(snapshot, login.search_path.clone()));
             if !is_reconfigured {
                 return Ok(());
             }
@@ -143,7 +178,9 @@ impl Resolver {
         }
         let snapshot = self.snapshot(mode).await;
         self.catalog_failure = snapshot.as_ref().err().cloned();
-        let is_reconfigured = snapshot.as_ref().is_ok_and(|snapshot| self.note_configuration(snapshot));
+        let is_reconfigured = snapshot
+            .as_ref()
+            .is_ok_and(|snapshot| self.note_configuration(snapshot));
         let state = self.state(transport)?;
         if let Ok(snapshot) = snapshot {
             state.rebase(snapshot);
@@ -169,8 +206,8 @@ impl Resolver {
     #[inline]
     fn current_state(&self, transport: &Transport) -> Option<&ResolverState> {
         let state = self.state.as_ref().filter(|_| transport.is_connected())?;
-        let is_stale =
-            state.needs_refresh || (state.has_uncommitted() && self.batch != transport.batch_start());
+        let is_stale = state.needs_refresh
+            || (state.has_uncommitted() && self.batch != transport.batch_start());
         (!is_stale && self.catalogs.is_current(state.generation)).then_some(state)
     }
 
@@ -183,7 +220,8 @@ impl Resolver {
         Ok(state)
     }
 
-    /// Says whether the server has reloaded its configuration since the session's search path was read.
+    /// Says whether the server has reloaded its configuration since the session's search path was
+    /// read.
     fn note_configuration(&mut self, snapshot: &CatalogSnapshot) -> bool {
         let configured_at = snapshot.version.catalog.configured_at();
         let is_new = self.configured_at != configured_at;
@@ -214,8 +252,11 @@ impl Resolver {
             TransactionStatus::Error => false,
         };
         if state.path_uncommitted && (is_lost || !has_path) {
-            let path =
-                if has_path { ask_path(transport, "SHOW search_path").await? } else { SearchPath::default() };
+            let path = if has_path {
+                ask_path(transport, "SHOW search_path").await?
+            } else {
+                SearchPath::default()
+            };
             state.namespace.set_path(path);
         }
         if is_committed && state.default_path.is_unknown() {
@@ -231,8 +272,11 @@ impl Resolver {
 
     /// Reads the catalog as this transaction sees it, with its own DDL.
     async fn read_own_catalog(&mut self, transport: &mut Transport) -> Result<()> {
-        // At a stricter level the query would see an old catalog, while names resolve in the newest.
-        let isolation = transport.query_internally("SHOW transaction_isolation").await?;
+        // At a stricter level the query would see an old catalog, while names resolve in the
+        // newest.
+        let isolation = transport
+            .query_internally("SHOW transaction_isolation")
+            .await?;
         if !shown_value(&isolation)?.starts_with("read ") {
             return Ok(());
         }

@@ -1,7 +1,8 @@
 //! What names will stand for when the next statement reaches the server. No I/O.
 //!
-//! Within one text or one batch, a statement runs only if those before it succeeded, so their effects may be
-//! assumed. After its end they may not, and the state needs a refresh once the server has answered.
+//! Within one text or one batch, a statement runs only if those before it succeeded, so their
+//! effects may be assumed. After its end they may not, and the state needs a refresh once the
+//! server has answered.
 
 use crate::backend::postgres::CatalogSnapshot;
 use crate::dialect::relational::{Analysis, Effect, Flavor, SearchPath, TransactionStep};
@@ -19,7 +20,8 @@ pub(super) struct ResolverState {
     pub path_uncommitted: bool,
     /// Whether DDL has run in a transaction that is not known to have ended.
     pub ddl_uncommitted: bool,
-    /// Whether the namespace's catalog may be wrong: some of that DDL may have been undone, or reading it has failed.
+    /// Whether the namespace's catalog may be wrong: some of that DDL may have been undone, or
+    /// reading it has failed.
     pub catalog_unknown: bool,
     /// Whether the server has to answer before the next statement is analysed.
     pub needs_refresh: bool,
@@ -49,7 +51,9 @@ impl ResolverState {
     #[inline]
     pub fn is_changed_by(&self, effect: &Effect) -> bool {
         match effect {
-            Effect::SearchPath { .. } | Effect::DiscardAll | Effect::Ddl(_) | Effect::Unknown => true,
+            Effect::SearchPath { .. } | Effect::DiscardAll | Effect::Ddl(_) | Effect::Unknown => {
+                true
+            }
             Effect::Transaction(_) => self.has_uncommitted(),
             _ => false,
         }
@@ -57,15 +61,19 @@ impl ResolverState {
 
     /// Assumes that a statement succeeds.
     pub fn assume(&mut self, analysis: &Analysis) {
-        let path = self.namespace.path().after(analysis, &self.default_path, self.path_uncommitted);
+        let path = self
+            .namespace
+            .path()
+            .after(analysis, &self.default_path, self.path_uncommitted);
         let is_unknown = analysis.effect == Effect::Unknown;
         let is_rollback = matches!(
             analysis.effect,
             Effect::Transaction(TransactionStep::Rollback | TransactionStep::RollbackTo)
         );
         // QuestDB's DDL takes effect at once, and for good.
-        let undoes_ddl =
-            is_rollback && self.ddl_uncommitted && self.namespace.catalog().flavor() == Flavor::Postgres;
+        let undoes_ddl = is_rollback
+            && self.ddl_uncommitted
+            && self.namespace.catalog().flavor() == Flavor::Postgres;
         self.path_uncommitted |= is_unknown || path != *self.namespace.path();
         self.catalog_unknown |= is_unknown || undoes_ddl;
         self.ddl_uncommitted |= analysis.changes_catalog();
@@ -76,7 +84,8 @@ impl ResolverState {
         }
     }
 
-    /// What has been assumed may yet fail, and the statements of the next batch would run all the same.
+    /// What has been assumed may yet fail, and the statements of the next batch would run all the
+    /// same.
     pub fn end_batch(&mut self) {
         self.needs_refresh |= self.has_uncommitted();
     }
@@ -89,7 +98,8 @@ impl ResolverState {
         }
     }
 
-    /// The server has reloaded its configuration, which may have changed the search path and its default.
+    /// The server has reloaded its configuration, which may have changed the search path and its
+    /// default.
     pub fn forget_path(&mut self) {
         self.namespace.set_path(SearchPath::unknown());
         self.default_path = SearchPath::unknown();
@@ -97,10 +107,12 @@ impl ResolverState {
         self.needs_refresh = true;
     }
 
-    /// Takes the newest shared catalog. If this transaction has DDL of its own, the two cannot be merged here.
+    /// Takes the newest shared catalog. If this transaction has DDL of its own, the two cannot be
+    /// merged here.
     pub fn rebase(&mut self, snapshot: CatalogSnapshot) {
         self.generation = snapshot.generation;
-        let has_changed = std::mem::replace(&mut self.base, snapshot.version.id) != snapshot.version.id;
+        let has_changed =
+            std::mem::replace(&mut self.base, snapshot.version.id) != snapshot.version.id;
         if self.ddl_uncommitted {
             self.catalog_unknown |= has_changed;
         } else {

@@ -47,30 +47,46 @@ impl RelaySession {
         part: TextPart<'_>,
         message: &[u8],
     ) -> Result<()> {
-        let Parse { text, mut types, .. } = Parse::read(body(message))?;
+        let Parse {
+            text, mut types, ..
+        } = Parse::read(body(message))?;
         let prepared = match dialect::split(text.get(part.end()..).unwrap_or_default()).next() {
             Some(_) => Err(several_statements()),
-            None => PreparedAuthority::parse(part.text).map_err(|error| error.shifted(text, part.offset)),
+            None => PreparedAuthority::parse(part.text)
+                .map_err(|error| error.shifted(text, part.offset)),
         };
-        let prepared = prepared.map_err(|error| self.transport.access().reject(part.text, error))?;
+        let prepared =
+            prepared.map_err(|error| self.transport.access().reject(part.text, error))?;
         types.resize(prepared.parameter_count().max(types.len()), 0);
-        let types = types.into_iter().map(|oid| if oid == 0 { PgType::Text.oid() } else { oid }).collect();
+        let types = types
+            .into_iter()
+            .map(|oid| if oid == 0 { PgType::Text.oid() } else { oid })
+            .collect();
         self.transport.drain_unless_skipping().await?;
         if !name.is_empty() {
             if self.transport.prepared_mut().statements.get(name).is_some() {
                 return Err(duplicate_statement(name));
             }
-            self.check_room(ObjectKind::Statement, message.len()).await?;
+            self.check_room(ObjectKind::Statement, message.len())
+                .await?;
         }
         let transport = &mut self.transport;
         // An empty statement keeps the name at the server, for DEALLOCATE and against another use.
         let reserves_name =
             !name.is_empty() && transport.is_connected() && transport.flavor() == Flavor::Postgres;
         let request = reserves_name.then(|| transport.next_request());
-        let change = NameChange::put(name, RelayStatement::Authority(prepared, types), message.len());
+        let change = NameChange::put(
+            name,
+            RelayStatement::Authority(prepared, types),
+            message.len(),
+        );
         transport.prepared_mut().statements.change(request, change);
         if reserves_name {
-            return transport.send(InternalMessage::Placeholder(name), RequestKind::Parse, Origin::Client);
+            return transport.send(
+                InternalMessage::Placeholder(name),
+                RequestKind::Parse,
+                Origin::Client,
+            );
         }
         reply::message(transport.client_output(), reply::ParseComplete::new());
         Ok(())
@@ -85,18 +101,25 @@ impl RelaySession {
     ) -> Result<()> {
         let bind = Bind::read(body(message))?;
         self.transport.drain_unless_skipping().await?;
-        let values = bind.values(types.len(), |index, _| types.get(index).copied().unwrap_or(0))?;
+        let values = bind.values(types.len(), |index, _| {
+            types.get(index).copied().unwrap_or(0)
+        })?;
         let statement = prepared.bind(&values, self.transport.limits());
-        let statement = statement.map_err(|error| self.transport.access().reject(prepared.text(), error))?;
+        let statement =
+            statement.map_err(|error| self.transport.access().reject(prepared.text(), error))?;
         if !name.is_empty() {
             if self.transport.prepared_mut().portals.get(name).is_some() {
                 return Err(duplicate_portal(name));
             }
             self.check_room(ObjectKind::Portal, message.len()).await?;
         }
-        let portal =
-            RelayPortal::Authority(AuthorityPortal::new(statement, bind.result_formats.to_vec()).into());
-        self.transport.prepared_mut().portals.change(None, NameChange::put(name, portal, message.len()));
+        let portal = RelayPortal::Authority(
+            AuthorityPortal::new(statement, bind.result_formats.to_vec()).into(),
+        );
+        self.transport
+            .prepared_mut()
+            .portals
+            .change(None, NameChange::put(name, portal, message.len()));
         reply::message(self.transport.client_output(), reply::BindComplete::new());
         Ok(())
     }
@@ -119,7 +142,11 @@ impl RelaySession {
         portal.describe(out)
     }
 
-    pub(super) async fn execute_authority_portal(&mut self, name: &str, limit: Option<usize>) -> Result<()> {
+    pub(super) async fn execute_authority_portal(
+        &mut self,
+        name: &str,
+        limit: Option<usize>,
+    ) -> Result<()> {
         self.transport.drain_unless_skipping().await?;
         let (portal, _) = self.authority_portal(name)?;
         let statement = portal.statement().clone();
@@ -132,14 +159,19 @@ impl RelaySession {
             // The rest of its rows go out only if the user may still see them.
             self.check_possible(&statement)?;
             let access = self.transport.access_mut();
-            access.require(&statement.needs(access.user()), statement.text()).await?;
+            access
+                .require(&statement.needs(access.user()), statement.text())
+                .await?;
         }
         let (portal, out) = self.authority_portal(name)?;
         portal.send_rows(limit, out)
     }
 
     /// The portal of this name, and the client's output.
-    fn authority_portal(&mut self, name: &str) -> Result<(&mut AuthorityPortal, &mut bytes::BytesMut)> {
+    fn authority_portal(
+        &mut self,
+        name: &str,
+    ) -> Result<(&mut AuthorityPortal, &mut bytes::BytesMut)> {
         let (prepared, out) = self.transport.prepared_and_output();
         match prepared.portals.get(name) {
             Some(RelayPortal::Authority(portal)) => Ok((portal, out)),
@@ -163,16 +195,20 @@ impl RelaySession {
             }
             None => None,
         };
-        statement.execute(self.transport.access_mut(), explained).await
+        statement
+            .execute(self.transport.access_mut(), explained)
+            .await
     }
 
     /// Refuses what cannot be done in front of this backend, or in the present transaction.
     fn check_possible(&self, statement: &BoundAuthority) -> Result<()> {
         match (self.transport.status(), statement.change()) {
             (TransactionStatus::Error, _) => Err(transaction_aborted()),
-            (_, Some(Change::GrantWatermark(_) | Change::RevokeWatermark(_))) => Err(Error::unsupported(
-                "watermarks are not offered in front of PostgreSQL and QuestDB, whose rows are passed on undecoded",
-            )),
+            (_, Some(Change::GrantWatermark(_) | Change::RevokeWatermark(_))) => {
+                Err(Error::unsupported(
+                    "watermarks are not offered in front of PostgreSQL and QuestDB, whose rows are passed on undecoded",
+                ))
+            }
             (TransactionStatus::Transaction, Some(change)) => {
                 let message = format!("{} cannot run inside a transaction block", change.tag());
                 Err(Error::new(SqlState::ActiveTransaction, message).with_hint(
@@ -185,17 +221,30 @@ impl RelaySession {
 
     /// The analysis of the statement inside an `EXPLAIN ACCESS`.
     async fn analyze_explained(&mut self, text: &str) -> Result<Arc<CachedCheck>> {
-        self.resolver.refresh(&mut self.transport, RefreshMode::Exact).await?;
+        self.resolver
+            .refresh(&mut self.transport, RefreshMode::Exact)
+            .await?;
         let mut scanner = Scanner::new(self.transport.flavor(), text);
-        let Some(statement) = scanner.next()? else { return Ok(CachedCheck::empty()) };
+        let Some(statement) = scanner.next()? else {
+            return Ok(CachedCheck::empty());
+        };
         if scanner.next()?.is_some() {
-            return Err(Error::new(SqlState::Syntax, "EXPLAIN ACCESS takes one statement"));
+            return Err(Error::new(
+                SqlState::Syntax,
+                "EXPLAIN ACCESS takes one statement",
+            ));
         }
-        let mut outcome = self.analyzer.analyze(&statement, &self.resolver, &self.transport);
+        let mut outcome = self
+            .analyzer
+            .analyze(&statement, &self.resolver, &self.transport);
         if outcome.as_ref().is_err_and(is_unknown_name) {
             self.resolver.reload_catalog(RefreshMode::Exact).await;
-            self.resolver.refresh(&mut self.transport, RefreshMode::Exact).await?;
-            outcome = self.analyzer.analyze(&statement, &self.resolver, &self.transport);
+            self.resolver
+                .refresh(&mut self.transport, RefreshMode::Exact)
+                .await?;
+            outcome = self
+                .analyzer
+                .analyze(&statement, &self.resolver, &self.transport);
         }
         if let Some(failure) = self.resolver.catalog_failure() {
             return Err(failure.clone());

@@ -1,4 +1,5 @@
-//! The extended protocol. A statement is checked at every message that uses it, and counted as run at Execute.
+//! The extended protocol. A statement is checked at every message that uses it, and counted as run
+//! at Execute.
 
 use std::sync::Arc;
 
@@ -43,7 +44,9 @@ impl RelaySession {
         self.resolver.ensure_current(&mut self.transport).await?;
         let (check, source, namespace) = match scanned {
             Ok(Some(source)) => {
-                let check = self.analyzer.analyze_to_send(&source, &self.resolver, &self.transport);
+                let check = self
+                    .analyzer
+                    .analyze_to_send(&source, &self.resolver, &self.transport);
                 let check = check.map_err(|error| error.shifted(text, source.offset()))?;
                 (check, source, Some(self.resolver.namespace()?.id()))
             }
@@ -55,7 +58,8 @@ impl RelaySession {
             ),
         };
         if !types.is_empty() {
-            self.check_parameter_types(&check, &types, source.text()).await?;
+            self.check_parameter_types(&check, &types, source.text())
+                .await?;
         }
         let access = self.transport.access_mut();
         let pinned = check.pin(access, &source).await?;
@@ -63,7 +67,9 @@ impl RelaySession {
         let permit = if flavor == Flavor::QuestDb && check.may_run_at_parse() {
             check.authorize(access, pinned, source.text()).await?
         } else {
-            check.authorize_quietly(access, pinned, source.text()).await?
+            check
+                .authorize_quietly(access, pinned, source.text())
+                .await?
         };
         if !name.is_empty() {
             Box::pin(self.check_room(ObjectKind::Statement, message.len())).await?;
@@ -74,7 +80,8 @@ impl RelaySession {
         let pinned = self.transport.connection()?.parse(name, permit, &types);
         let sent = Arc::new(SentText::parsed(&source, pinned, types));
         let request = self.transport.next_request();
-        self.transport.expect(RequestKind::Parse, Origin::Client, Some(&sent));
+        self.transport
+            .expect(RequestKind::Parse, Origin::Client, Some(&sent));
         let statement = RelayStatement::Server(ServerStatement::new(sent, check, namespace));
         self.transport
             .prepared_mut()
@@ -92,7 +99,8 @@ impl RelaySession {
             None => match Box::pin(self.find_statement(name)).await? {
                 RelayStatement::Server(statement) => statement,
                 RelayStatement::Authority(prepared, types) => {
-                    return Box::pin(self.bind_authority(portal_name, &prepared, &types, message)).await;
+                    return Box::pin(self.bind_authority(portal_name, &prepared, &types, message))
+                        .await;
                 }
             },
         };
@@ -100,7 +108,9 @@ impl RelaySession {
         let check = statement.check.clone();
         let sent = statement.sent.clone();
         let bind = StatementUse::new(message, &check.analysis)?;
-        let permit = check.authorize_quietly(self.transport.access_mut(), bind, sent.text()).await?;
+        let permit = check
+            .authorize_quietly(self.transport.access_mut(), bind, sent.text())
+            .await?;
         if !check.analysis.shown_parameters.is_empty() {
             Box::pin(self.check_parameter_values(&statement, message)).await?;
         }
@@ -113,7 +123,10 @@ impl RelaySession {
         self.note_use_of(portal_name);
         self.note_use_of(name);
         let request = self.transport.next_request();
-        let portal = RelayPortal::Server { statement, outlives_transaction: false };
+        let portal = RelayPortal::Server {
+            statement,
+            outlives_transaction: false,
+        };
         self.transport
             .prepared_mut()
             .portals
@@ -145,7 +158,9 @@ impl RelaySession {
         };
         let ServerStatement { check, sent, .. } = &statement;
         let describe = StatementUse::new(message, &check.analysis)?;
-        let permit = check.authorize_quietly(self.transport.access_mut(), describe, sent.text()).await?;
+        let permit = check
+            .authorize_quietly(self.transport.access_mut(), describe, sent.text())
+            .await?;
         self.note_use_of(name);
         self.transport.forward(permit, RequestKind::Describe, sent)
     }
@@ -156,9 +171,18 @@ impl RelaySession {
         let Some(ServerStatement { sent, check, .. }) = self.find_portal(name).await? else {
             return Box::pin(self.execute_authority_portal(name, rows)).await;
         };
-        let check = self.plan(check, sent.text(), &sent.pinning, self.transport.next_request()).await?;
+        let check = self
+            .plan(
+                check,
+                sent.text(),
+                &sent.pinning,
+                self.transport.next_request(),
+            )
+            .await?;
         let execute = StatementUse::new(message, &check.analysis)?;
-        let permit = check.authorize(self.transport.access_mut(), execute, sent.text()).await?;
+        let permit = check
+            .authorize(self.transport.access_mut(), execute, sent.text())
+            .await?;
         // The portal may keep rows of what it names, after that name has gone to something else.
         if matches!(check.analysis.effect, Effect::Execute(_) | Effect::Fetch(_))
             && let Some(RelayPortal::Server { statement, .. }) =
@@ -167,7 +191,8 @@ impl RelaySession {
             statement.check = check.clone();
         }
         self.note_use_of(name);
-        self.transport.forward(permit, RequestKind::Run(check.clone()), &sent)?;
+        self.transport
+            .forward(permit, RequestKind::Run(check.clone()), &sent)?;
         if check.kind == CommandKind::Copy {
             // Nothing more is taken from the client until it is known whether an import begins.
             self.transport.drain().await?;
@@ -179,16 +204,25 @@ impl RelaySession {
     }
 
     pub(super) fn handle_close(&mut self, message: &[u8]) -> Result<()> {
-        let request = self.transport.is_connected().then(|| self.transport.next_request());
+        let request = self
+            .transport
+            .is_connected()
+            .then(|| self.transport.next_request());
         let (name, close) = match NamedObject::read(body(message))? {
             NamedObject::Statement(name) => {
                 let name = self.name(name)?;
-                self.transport.prepared_mut().statements.change(request, NameChange::remove(Some(name)));
+                self.transport
+                    .prepared_mut()
+                    .statements
+                    .change(request, NameChange::remove(Some(name)));
                 (name, InternalMessage::CloseStatement(name))
             }
             NamedObject::Portal(name) => {
                 let name = self.name(name)?;
-                self.transport.prepared_mut().portals.change(request, NameChange::remove(Some(name)));
+                self.transport
+                    .prepared_mut()
+                    .portals
+                    .change(request, NameChange::remove(Some(name)));
                 (name, InternalMessage::ClosePortal(name))
             }
         };
@@ -197,10 +231,12 @@ impl RelaySession {
             return Ok(());
         }
         self.note_use_of(name);
-        self.transport.send(close, RequestKind::Close, Origin::Client)
+        self.transport
+            .send(close, RequestKind::Close, Origin::Client)
     }
 
-    /// Checks the statement of this name, and has the server hold the right text for it and for what it executes.
+    /// Checks the statement of this name, and has the server hold the right text for it and for
+    /// what it executes.
     #[inline]
     fn bring_up_to_date(
         &mut self,
@@ -209,12 +245,19 @@ impl RelaySession {
     ) -> impl Future<Output = Result<()>> {
         let access = self.transport.access();
         let has_target = matches!(statement.check.analysis.effect, Effect::Execute(_));
-        if statement.check.has_passed(access) && !statement.is_outdated(access.principal()) && !has_target {
+        if statement.check.has_passed(access)
+            && !statement.is_outdated(access.principal())
+            && !has_target
+        {
             return fast_path(Ok(()));
         }
         slow_path(async move {
-            statement.check.require(self.transport.access_mut(), Some(statement.sent.text())).await?;
-            self.update_target(&statement.check, statement.sent.text()).await?;
+            statement
+                .check
+                .require(self.transport.access_mut(), Some(statement.sent.text()))
+                .await?;
+            self.update_target(&statement.check, statement.sent.text())
+                .await?;
             if statement.is_outdated(self.transport.access().principal()) {
                 self.reprepare(name, statement).await?;
             }
@@ -227,8 +270,13 @@ impl RelaySession {
             return Ok(authority.clone());
         }
         self.resolver.ensure_current(&mut self.transport).await?;
-        let statement = self.server_statement(name, None).await?.or_else(|| self.untracked_statement());
-        statement.map(RelayStatement::Server).ok_or_else(|| unknown_statement(name))
+        let statement = self
+            .server_statement(name, None)
+            .await?
+            .or_else(|| self.untracked_statement());
+        statement
+            .map(RelayStatement::Server)
+            .ok_or_else(|| unknown_statement(name))
     }
 
     /// The statement of the portal of this name, or `None` if that is an authority statement.
@@ -242,12 +290,18 @@ impl RelaySession {
                 return Ok(None);
             }
             self.resolver.ensure_current(&mut self.transport).await?;
-            let statement = self.server_portal(name, None).await?.or_else(|| self.untracked_statement());
-            statement.map(Some).ok_or_else(|| unknown_portal("portal", name))
+            let statement = self
+                .server_portal(name, None)
+                .await?
+                .or_else(|| self.untracked_statement());
+            statement
+                .map(Some)
+                .ok_or_else(|| unknown_portal("portal", name))
         })
     }
 
-    /// What an unknown name stands for if the user is root, who may have made it in a way that is not followed here.
+    /// What an unknown name stands for if the user is root, who may have made it in a way that is
+    /// not followed here.
     fn untracked_statement(&self) -> Option<ServerStatement> {
         self.transport
             .is_root()
@@ -255,10 +309,17 @@ impl RelaySession {
     }
 
     /// Checks the types that a Parse gives to its parameters.
-    async fn check_parameter_types(&mut self, check: &CachedCheck, types: &[u32], text: &str) -> Result<()> {
+    async fn check_parameter_types(
+        &mut self,
+        check: &CachedCheck,
+        types: &[u32],
+        text: &str,
+    ) -> Result<()> {
         let catalog = self.resolver.namespace()?.catalog();
         let allowed = &self.transport.access().gateway().config.allow;
-        let Some(needs) = check.analysis.parameter_needs(types, catalog, allowed) else { return Ok(()) };
+        let Some(needs) = check.analysis.parameter_needs(types, catalog, allowed) else {
+            return Ok(());
+        };
         if self.analyzer.may_retry() && !self.transport.is_root() {
             // The type may be newer than the catalog.
             return Err(self.analyzer.retry());
@@ -267,11 +328,19 @@ impl RelaySession {
     }
 
     /// Checks a Bind some of whose values name settings.
-    async fn check_parameter_values(&mut self, statement: &ServerStatement, message: &[u8]) -> Result<()> {
+    async fn check_parameter_values(
+        &mut self,
+        statement: &ServerStatement,
+        message: &[u8],
+    ) -> Result<()> {
         let values = Bind::read(body(message))?.parameters;
         let value = |number: usize| *values.get(number.checked_sub(1)?)?;
         let access = self.transport.access_mut();
-        match statement.check.analysis.bound_needs(&access.gateway().config.allow, value) {
+        match statement
+            .check
+            .analysis
+            .bound_needs(&access.gateway().config.allow, value)
+        {
             Some(needs) => access.require(&needs, statement.sent.text()).await,
             None => Ok(()),
         }
@@ -285,12 +354,15 @@ impl RelaySession {
     /// As [`RelaySession::name`], for a statement or portal that the message creates.
     fn new_name<'a>(&self, name: &'a str) -> Result<&'a str> {
         if name == INTERNAL_NAME {
-            return Err(Error::invalid(format!("the name \"{INTERNAL_NAME}\" is reserved")));
+            return Err(Error::invalid(format!(
+                "the name \"{INTERNAL_NAME}\" is reserved"
+            )));
         }
         self.name(name)
     }
 
-    /// To QuestDB the empty name means whatever was named last, so the use of any other name changes what it means.
+    /// To QuestDB the empty name means whatever was named last, so the use of any other name
+    /// changes what it means.
     #[inline]
     fn note_use_of(&mut self, name: &str) {
         if !name.is_empty() && self.transport.flavor() == Flavor::QuestDb {

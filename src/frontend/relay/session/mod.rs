@@ -24,7 +24,8 @@ struct RelaySession {
     transport: Transport,
     resolver: Resolver,
     analyzer: Analyzer,
-    /// What it takes to read each serial column that may have been written, whose value `lastval()` could give.
+    /// What it takes to read each serial column that may have been written, whose value `lastval()`
+    /// could give.
     serial_columns: BTreeSet<Need>,
 }
 
@@ -70,7 +71,11 @@ impl RelaySession {
             client::COPY_DONE | client::COPY_FAIL => return Ok(()),
             _ => return Err(invalid_message_type(tag)),
         };
-        if !self.transport.begin_message(end, tag != client::FLUSH).await? {
+        if !self
+            .transport
+            .begin_message(end, tag != client::FLUSH)
+            .await?
+        {
             return Ok(());
         }
         self.analyzer.begin_message();
@@ -85,7 +90,11 @@ impl RelaySession {
             if !self.analyzer.take_retry() {
                 break outcome;
             }
-            Box::pin(self.resolver.reload_catalog(RefreshMode::for_user(&self.transport))).await;
+            Box::pin(
+                self.resolver
+                    .reload_catalog(RefreshMode::for_user(&self.transport)),
+            )
+            .await;
         };
         if let Err(error) = outcome {
             Box::pin(self.transport.refuse(error, end)).await?;

@@ -13,8 +13,8 @@ use crate::frontend::relay::prepared::{ObjectKind, RelayPortal, RelayStatement, 
 use crate::frontend::relay::sent::SentText;
 
 impl RelaySession {
-    /// Checks a statement that is about to run as request number `request`, and assumes that it succeeds.
-    /// Gives it with the needs of whatever it runs by name.
+    /// Checks a statement that is about to run as request number `request`, and assumes that it
+    /// succeeds. Gives it with the needs of whatever it runs by name.
     #[inline]
     pub(super) fn plan(
         &mut self,
@@ -26,7 +26,10 @@ impl RelaySession {
         let analysis = &check.analysis;
         let leaves_session_alone = matches!(analysis.effect, Effect::None)
             && !analysis.reads_last_value
-            && analysis.serial_columns.iter().all(|need| self.serial_columns.contains(need));
+            && analysis
+                .serial_columns
+                .iter()
+                .all(|need| self.serial_columns.contains(need));
         if leaves_session_alone && check.has_passed(self.transport.access()) {
             fast_path(Ok(check))
         } else {
@@ -37,11 +40,17 @@ impl RelaySession {
     /// Fails if one more named statement or portal would pass a limit.
     pub(super) async fn check_room(&mut self, kind: ObjectKind, bytes: usize) -> Result<()> {
         let transport = &mut self.transport;
-        if transport.prepared().check_room(kind, bytes, transport.limits()).is_err() {
+        if transport
+            .prepared()
+            .check_room(kind, bytes, transport.limits())
+            .is_err()
+        {
             // What is being closed or replaced counts until the server has answered.
             transport.drain_unless_skipping().await?;
         }
-        transport.prepared().check_room(kind, bytes, transport.limits())
+        transport
+            .prepared()
+            .check_room(kind, bytes, transport.limits())
     }
 
     async fn plan_effect(
@@ -51,12 +60,15 @@ impl RelaySession {
         pinning: &Pinning,
         request: u64,
     ) -> Result<Arc<CachedCheck>> {
-        check.require(self.transport.access_mut(), Some(text)).await?;
+        check
+            .require(self.transport.access_mut(), Some(text))
+            .await?;
         let check = match check.analysis.effect {
             Effect::None | Effect::Transaction(_) => check,
             _ => Box::pin(self.plan_named_objects(check, text, pinning, request)).await?,
         };
-        self.serial_columns.extend(check.analysis.serial_columns.iter().cloned());
+        self.serial_columns
+            .extend(check.analysis.serial_columns.iter().cloned());
         if check.analysis.reads_last_value {
             let needs = self.serial_columns.iter().cloned().collect();
             self.transport.access_mut().require(&needs, text).await?;
@@ -65,7 +77,8 @@ impl RelaySession {
         Ok(check)
     }
 
-    /// The part of planning that is about SQL which creates, runs or drops a prepared statement or a cursor.
+    /// The part of planning that is about SQL which creates, runs or drops a prepared statement or
+    /// a cursor.
     async fn plan_named_objects(
         &mut self,
         check: Arc<CachedCheck>,
@@ -75,16 +88,25 @@ impl RelaySession {
     ) -> Result<Arc<CachedCheck>> {
         let inner = |namespace| ServerStatement {
             is_inner: true,
-            ..ServerStatement::new(SentText::declared(text, pinning).into(), check.inner().into(), namespace)
+            ..ServerStatement::new(
+                SentText::declared(text, pinning).into(),
+                check.inner().into(),
+                namespace,
+            )
         };
         match &check.analysis.effect {
             Effect::Execute(_) | Effect::Fetch(_) => {
                 let (check, is_outdated) = self.add_target_needs(&check, text).await?;
-                return if is_outdated { Err(names_moved()) } else { Ok(check) };
+                return if is_outdated {
+                    Err(names_moved())
+                } else {
+                    Ok(check)
+                };
             }
             Effect::Prepare(name) => {
                 self.check_room(ObjectKind::Statement, text.len()).await?;
-                let statement = RelayStatement::Server(inner(Some(self.resolver.namespace()?.id())));
+                let statement =
+                    RelayStatement::Server(inner(Some(self.resolver.namespace()?.id())));
                 self.transport
                     .prepared_mut()
                     .statements
@@ -92,18 +114,25 @@ impl RelaySession {
             }
             Effect::Declare { name, hold } => {
                 self.check_room(ObjectKind::Portal, text.len()).await?;
-                let cursor = RelayPortal::Server { statement: inner(None), outlives_transaction: *hold };
+                let cursor = RelayPortal::Server {
+                    statement: inner(None),
+                    outlives_transaction: *hold,
+                };
                 self.transport
                     .prepared_mut()
                     .portals
                     .expect(request, NameChange::put(name, cursor, text.len()));
             }
-            Effect::Deallocate(name) => {
-                self.transport.prepared_mut().statements.expect(request, NameChange::remove(name.as_deref()))
-            }
-            Effect::Close(name) => {
-                self.transport.prepared_mut().portals.expect(request, NameChange::remove(name.as_deref()))
-            }
+            Effect::Deallocate(name) => self
+                .transport
+                .prepared_mut()
+                .statements
+                .expect(request, NameChange::remove(name.as_deref())),
+            Effect::Close(name) => self
+                .transport
+                .prepared_mut()
+                .portals
+                .expect(request, NameChange::remove(name.as_deref())),
             Effect::DiscardAll => {
                 let prepared = self.transport.prepared_mut();
                 prepared.statements.expect(request, NameChange::RemoveAll);

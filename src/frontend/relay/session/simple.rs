@@ -29,8 +29,13 @@ impl<'a> TextPart<'a> {
     /// The authority statement that starts at byte `offset` of `text`.
     pub fn authority(text: &'a str, offset: usize) -> Self {
         let rest = text.get(offset..).unwrap_or_default();
-        let end = dialect::split(rest).next().map_or(rest.len(), |range| range.end);
-        Self { text: rest.get(..end).unwrap_or(rest), offset }
+        let end = dialect::split(rest)
+            .next()
+            .map_or(rest.len(), |range| range.end);
+        Self {
+            text: rest.get(..end).unwrap_or(rest),
+            offset,
+        }
     }
 
     pub fn end(self) -> usize {
@@ -58,12 +63,20 @@ impl RelaySession {
             }
             let (check, statement) = match scanned {
                 Ok(statement) => {
-                    let check = self.analyzer.analyze_to_send(&statement, &self.resolver, &self.transport);
-                    (check.map_err(|error| error.shifted(text, statement.offset()))?, statement)
+                    let check =
+                        self.analyzer
+                            .analyze_to_send(&statement, &self.resolver, &self.transport);
+                    (
+                        check.map_err(|error| error.shifted(text, statement.offset()))?,
+                        statement,
+                    )
                 }
                 Err(error) => {
                     let check = CachedCheck::for_root_only(text, error, self.transport.access())?;
-                    (check, ScannedStatement::unscanned(text.get(at..).unwrap_or_default()))
+                    (
+                        check,
+                        ScannedStatement::unscanned(text.get(at..).unwrap_or_default()),
+                    )
                 }
             };
             let pinned = check.pin(self.transport.access_mut(), &statement).await?;
@@ -73,42 +86,66 @@ impl RelaySession {
                 return Box::pin(self.query_in_steps(text, !planned.is_empty())).await;
             }
             let request = self.transport.next_request() + planned.len() as u64;
-            let check = self.plan(check, statement.text(), pinned.pinning(), request).await?;
-            planned.push((pinned.needing(check.analysis.needs()), check, statement.text()));
+            let check = self
+                .plan(check, statement.text(), pinned.pinning(), request)
+                .await?;
+            planned.push((
+                pinned.needing(check.analysis.needs()),
+                check,
+                statement.text(),
+            ));
             at += statement.extent().len();
         }
         if planned.is_empty() {
             self.transport.drain().await?;
-            reply::message(self.transport.client_output(), reply::EmptyQueryResponse::new());
+            reply::message(
+                self.transport.client_output(),
+                reply::EmptyQueryResponse::new(),
+            );
             return Ok(());
         }
         self.send_query(planned).await
     }
 
-    /// Gets a permit for each statement, and sends them as one Query. Each comes with its text for the audit log.
-    async fn send_query(&mut self, planned: PerStatement<(Pinned, Arc<CachedCheck>, &str)>) -> Result<()> {
+    /// Gets a permit for each statement, and sends them as one Query. Each comes with its text for
+    /// the audit log.
+    async fn send_query(
+        &mut self,
+        planned: PerStatement<(Pinned, Arc<CachedCheck>, &str)>,
+    ) -> Result<()> {
         let transport = &mut self.transport;
         let mut permits = PerStatement::new();
         let mut checks = PerStatement::new();
         for (pinned, check, text) in planned {
-            permits.push(check.authorize(transport.access_mut(), pinned, text).await?);
+            permits.push(
+                check
+                    .authorize(transport.access_mut(), pinned, text)
+                    .await?,
+            );
             checks.push(check);
         }
-        let sent = Arc::new(SentText::once(transport.connection()?.query(permits.into_iter())));
+        let sent = Arc::new(SentText::once(
+            transport.connection()?.query(permits.into_iter()),
+        ));
         let has_copy = checks.iter().any(|check| check.kind == CommandKind::Copy);
         for check in checks {
             transport.expect(RequestKind::Run(check), Origin::Client, Some(&sent));
         }
         transport.end_query();
         // Nothing more is taken from the client until it is known whether an import begins.
-        if has_copy { transport.drain().await } else { Ok(()) }
+        if has_copy {
+            transport.drain().await
+        } else {
+            Ok(())
+        }
     }
 
-    /// Runs a text one statement at a time, because the gateway has work of its own between them: an authority
-    /// statement, or a statement to prepare again. They go by the extended protocol, without a Sync between them,
-    /// so that they still make one implicit transaction.
+    /// Runs a text one statement at a time, because the gateway has work of its own between them:
+    /// an authority statement, or a statement to prepare again. They go by the extended protocol,
+    /// without a Sync between them, so that they still make one implicit transaction.
     ///
-    /// `has_planned` says whether some of the statements have been planned already, for sending in one Query.
+    /// `has_planned` says whether some of the statements have been planned already, for sending in
+    /// one Query.
     async fn query_in_steps(&mut self, text: &str, has_planned: bool) -> Result<()> {
         if has_planned {
             self.abandon();
@@ -121,9 +158,10 @@ impl RelaySession {
         self.analyzer.forbid_retry();
         for (part, authority) in parts {
             match authority {
-                Some(statement) => {
-                    self.query_authority(statement).await.map_err(|error| error.shifted(text, part.offset))?
-                }
+                Some(statement) => self
+                    .query_authority(statement)
+                    .await
+                    .map_err(|error| error.shifted(text, part.offset))?,
                 None => self.run_step(part, text).await?,
             }
         }
@@ -136,21 +174,32 @@ impl RelaySession {
         let mut at = 0;
         loop {
             let rest = text.get(at..).unwrap_or_default();
-            let scanned = self.analyzer.scan(&mut Scanner::new(self.transport.flavor(), rest), rest, 0);
+            let scanned =
+                self.analyzer
+                    .scan(&mut Scanner::new(self.transport.flavor(), rest), rest, 0);
             let reject = |error: Error, offset| {
                 let statement = rest.trim_start_matches([';', ' ', '\n']);
-                self.transport.access().reject(statement, error.shifted(text, offset))
+                self.transport
+                    .access()
+                    .reject(statement, error.shifted(text, offset))
             };
             let (part, authority) = match scanned.map_err(|error| reject(error, at))? {
                 Scanned::End => return Ok(parts),
-                Scanned::Relayed(statement) => {
-                    (TextPart { text: statement.text(), offset: at + statement.offset() }, None)
-                }
+                Scanned::Relayed(statement) => (
+                    TextPart {
+                        text: statement.text(),
+                        offset: at + statement.offset(),
+                    },
+                    None,
+                ),
                 Scanned::Authority(start) => {
                     let part = TextPart::authority(text, at + start);
                     let bound = PreparedAuthority::parse(part.text)
                         .and_then(|prepared| prepared.bind(&[], self.transport.limits()));
-                    (part, Some(bound.map_err(|error| reject(error, part.offset))?))
+                    (
+                        part,
+                        Some(bound.map_err(|error| reject(error, part.offset))?),
+                    )
                 }
             };
             at = part.end();
@@ -168,23 +217,36 @@ impl RelaySession {
         for (request, (part, authority)) in (self.transport.next_request()..).zip(parts) {
             if let Some(statement) = authority {
                 let access = self.transport.access_mut();
-                access.require(&statement.needs(access.user()), part.text).await?;
+                access
+                    .require(&statement.needs(access.user()), part.text)
+                    .await?;
                 continue;
             }
             let (check, pinned) = self.pin_step(*part, text).await?;
             if let Effect::Execute(_) = check.analysis.effect {
                 let (check, _) = self.add_target_needs(&check, part.text).await?;
-                check.require(self.transport.access_mut(), Some(part.text)).await?;
+                check
+                    .require(self.transport.access_mut(), Some(part.text))
+                    .await?;
             } else {
-                self.plan(check, part.text, pinned.pinning(), request).await?;
+                self.plan(check, part.text, pinned.pinning(), request)
+                    .await?;
             }
         }
         Ok(())
     }
 
-    async fn pin_step(&mut self, part: TextPart<'_>, text: &str) -> Result<(Arc<CachedCheck>, Pinned)> {
-        let statement = Scanner::new(self.transport.flavor(), part.text).next()?.unwrap_or_default();
-        let check = self.analyzer.analyze_to_send(&statement, &self.resolver, &self.transport);
+    async fn pin_step(
+        &mut self,
+        part: TextPart<'_>,
+        text: &str,
+    ) -> Result<(Arc<CachedCheck>, Pinned)> {
+        let statement = Scanner::new(self.transport.flavor(), part.text)
+            .next()?
+            .unwrap_or_default();
+        let check = self
+            .analyzer
+            .analyze_to_send(&statement, &self.resolver, &self.transport);
         let check = check.map_err(|error| error.shifted(text, part.offset))?;
         let pinned = check.pin(self.transport.access_mut(), &statement).await?;
         Ok((check, pinned))
@@ -196,13 +258,24 @@ impl RelaySession {
         self.update_target(&check, part.text).await?;
         // The Execute comes after a Parse, a Bind and a Describe.
         let request = self.transport.next_request() + 3;
-        let check = self.plan(check, part.text, pinned.pinning(), request).await?;
+        let check = self
+            .plan(check, part.text, pinned.pinning(), request)
+            .await?;
         let transport = &mut self.transport;
         let pinned = pinned.needing(check.analysis.needs());
-        let permit = check.authorize(transport.access_mut(), pinned, part.text).await?;
-        let sent = Arc::new(SentText::once(transport.connection()?.run("", permit).into_positions()));
+        let permit = check
+            .authorize(transport.access_mut(), pinned, part.text)
+            .await?;
+        let sent = Arc::new(SentText::once(
+            transport.connection()?.run("", permit).into_positions(),
+        ));
         let origin = Origin::Spliced(text.get(..part.offset).unwrap_or_default().chars().count());
-        for kind in [RequestKind::Parse, RequestKind::Bind, RequestKind::Describe, RequestKind::Run(check)] {
+        for kind in [
+            RequestKind::Parse,
+            RequestKind::Bind,
+            RequestKind::Describe,
+            RequestKind::Run(check),
+        ] {
             transport.expect(kind, origin, Some(&sent));
         }
         transport.drain_unless_skipping().await

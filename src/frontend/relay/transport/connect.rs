@@ -7,7 +7,8 @@ use crate::error::{Error, Result, SqlState};
 use crate::frontend::relay::protocol_state::is_about_account;
 use crate::protocol::{TransactionStatus, reply};
 
-/// What drivers need to hear at login, for when the server cannot say. Its own values follow once it can.
+/// What drivers need to hear at login, for when the server cannot say. Its own values follow once
+/// it can.
 const FALLBACK_PARAMETERS: [(&str, &str); 5] = [
     ("server_version", "15.0"),
     ("server_encoding", "UTF8"),
@@ -16,7 +17,10 @@ const FALLBACK_PARAMETERS: [(&str, &str); 5] = [
     ("integer_datetimes", "on"),
 ];
 
-#[expect(clippy::large_enum_variant, reason = "a session is nearly always connected")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a session is nearly always connected"
+)]
 pub(super) enum ServerState {
     Connected(ServerConnection),
     /// With what went with the last connection, which the client has yet to be told.
@@ -36,7 +40,8 @@ pub(super) enum Loss {
 #[derive(Default)]
 pub struct LoginState {
     pub search_path: SearchPath,
-    /// When the server had last loaded its configuration, as far as was known before the search path was read.
+    /// When the server had last loaded its configuration, as far as was known before the search
+    /// path was read.
     pub configured_at: String,
 }
 
@@ -70,11 +75,22 @@ impl Transport {
 
     /// Finishes the client's login, whether or not the server is up.
     pub async fn greet(&mut self) -> Result<()> {
-        let asked = self.startup_settings.iter().map(|(name, value)| (name.as_str(), value.as_str()));
-        self.startup_settings = self.access().gateway().config.allow.startup(asked, self.is_root())?;
+        let asked = self
+            .startup_settings
+            .iter()
+            .map(|(name, value)| (name.as_str(), value.as_str()));
+        self.startup_settings = self
+            .access()
+            .gateway()
+            .config
+            .allow
+            .startup(asked, self.is_root())?;
         match self.connect().await {
             Err(error) if error.state == SqlState::Unreachable => {
-                tracing::warn!(error = error.message, "a client logged in without the backend");
+                tracing::warn!(
+                    error = error.message,
+                    "a client logged in without the backend"
+                );
                 for (name, value) in FALLBACK_PARAMETERS.into_iter().chain(LEXICAL_SETTINGS) {
                     reply::parameter_status(self.client_output(), name, value);
                 }
@@ -83,7 +99,11 @@ impl Transport {
         }
         let is_superuser = if self.is_root() { "on" } else { "off" };
         let out = &mut self.client.wire.output;
-        reply::parameter_status(out, "session_authorization", self.client.access.user().as_str());
+        reply::parameter_status(
+            out,
+            "session_authorization",
+            self.client.access.user().as_str(),
+        );
         reply::parameter_status(out, "is_superuser", is_superuser);
         self.client.greet();
         Ok(())
@@ -91,19 +111,29 @@ impl Transport {
 
     /// Connects for a statement, and tells the client what it has lost since its last one.
     pub async fn reconnect(&mut self) -> Result<()> {
-        let ServerState::Disconnected(loss) = self.server else { return Ok(()) };
+        let ServerState::Disconnected(loss) = self.server else {
+            return Ok(());
+        };
         self.connect().await?;
         let lost = |state, what| {
-            Error::new(state, format!("the connection to the backend was lost, and with it {what}"))
+            Error::new(
+                state,
+                format!("the connection to the backend was lost, and with it {what}"),
+            )
         };
         match loss {
-            Some(Loss::Settings) => {
-                Err(lost(SqlState::Unreachable, "this session's settings and prepared statements").with_hint(
-                    "This statement has not run. There is a new connection: repeat any SET, and go on.",
-                ))
-            }
+            Some(Loss::Settings) => Err(lost(
+                SqlState::Unreachable,
+                "this session's settings and prepared statements",
+            )
+            .with_hint(
+                "This statement has not run. There is a new connection: repeat any SET, and go on.",
+            )),
             Some(Loss::Statements) => {
-                let warning = lost(SqlState::Warning, "this session's prepared statements and cursors");
+                let warning = lost(
+                    SqlState::Warning,
+                    "this session's prepared statements and cursors",
+                );
                 reply::warning(self.client_output(), &warning);
                 Ok(())
             }
@@ -111,9 +141,11 @@ impl Transport {
         }
     }
 
-    /// Closes both sockets. With an error, the client is told it and a running statement is cancelled.
+    /// Closes both sockets. With an error, the client is told it and a running statement is
+    /// cancelled.
     pub async fn close(&mut self, outcome: Result<()>) {
-        let connection = match std::mem::replace(&mut self.server, ServerState::Disconnected(None)) {
+        let connection = match std::mem::replace(&mut self.server, ServerState::Disconnected(None))
+        {
             ServerState::Connected(connection) => Some(connection),
             ServerState::Disconnected(_) => None,
         };
@@ -121,8 +153,9 @@ impl Transport {
             (Ok(()), Some(connection)) => connection.close().await,
             (Ok(()), None) => {}
             (Err(error), connection) => {
-                let running =
-                    connection.map(|connection| connection.key).filter(|_| self.protocol.pending_count() > 0);
+                let running = connection
+                    .map(|connection| connection.key)
+                    .filter(|_| self.protocol.pending_count() > 0);
                 let cancel = async {
                     if let Some(key) = running {
                         self.relay.backend.cancel(key).await;
@@ -142,16 +175,26 @@ impl Transport {
         }
     }
 
-    /// Goes on without the server if no statement or transaction was under way. Otherwise fails with `error`.
+    /// Goes on without the server if no statement or transaction was under way. Otherwise fails
+    /// with `error`.
     pub(super) fn lose_server(&mut self, error: Error) -> Result<()> {
-        if self.batch.is_open || self.status() != TransactionStatus::Idle || !self.protocol.is_drained() {
+        if self.batch.is_open
+            || self.status() != TransactionStatus::Idle
+            || !self.protocol.is_drained()
+        {
             return Err(error.with_hint(
                 "An open transaction is rolled back. A statement under way may have taken effect.",
             ));
         }
         tracing::debug!(error = error.message, "an idle connection lost the backend");
-        let statements = self.protocol.prepared.forget_servers().then_some(Loss::Statements);
-        let settings = std::mem::take(&mut self.protocol.events).settings_changed.then_some(Loss::Settings);
+        let statements = self
+            .protocol
+            .prepared
+            .forget_servers()
+            .then_some(Loss::Statements);
+        let settings = std::mem::take(&mut self.protocol.events)
+            .settings_changed
+            .then_some(Loss::Settings);
         self.server = ServerState::Disconnected(settings.or(statements));
         Ok(())
     }
@@ -159,11 +202,13 @@ impl Transport {
     async fn connect(&mut self) -> Result<()> {
         let backend = &self.relay.backend;
         let known = self.relay.catalogs.cached();
-        self.login.configured_at =
-            known.map(|known| known.version.catalog.configured_at().into()).unwrap_or_default();
+        self.login.configured_at = known
+            .map(|known| known.version.catalog.configured_at().into())
+            .unwrap_or_default();
         let mut connection = backend.connect(&self.startup_settings).await?;
         if backend.flavor == Flavor::Postgres {
-            let rows = tokio::time::timeout(backend.timeout, connection.rows("SHOW search_path")).await;
+            let rows =
+                tokio::time::timeout(backend.timeout, connection.rows("SHOW search_path")).await;
             self.login.search_path = SearchPath::parse(shown_value(&rows.map_err(unreachable)??)?)?;
         }
         for (name, value) in std::mem::take(&mut connection.parameters) {

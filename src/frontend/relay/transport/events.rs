@@ -1,7 +1,7 @@
 //! Moves bytes on both sockets. This is the one place where a relay session waits for either.
 //!
-//! Neither direction ever waits for the other: a socket is read while there is room for what it gives, and
-//! written while there is something to write.
+//! Neither direction ever waits for the other: a socket is read while there is room for what it
+//! gives, and written while there is something to write.
 
 use std::future::poll_fn;
 use std::task::{Context, Poll};
@@ -44,34 +44,44 @@ pub(super) struct Timers {
 }
 
 impl Transport {
-    /// The client's next message, if it has arrived and there is room for what it will bring about. CopyData that is
-    /// left of a failed import is dropped.
+    /// The client's next message, if it has arrived and there is room for what it will bring about.
+    /// CopyData that is left of a failed import is dropped.
     #[inline]
     pub fn next_message(&mut self) -> Result<Option<Frame>> {
         if !self.has_room() {
             return Ok(None);
         }
         let wire = &mut self.client.wire;
-        wire.framer.next_frame_streaming_copy(&mut wire.input, |_| ())
+        wire.framer
+            .next_frame_streaming_copy(&mut wire.input, |_| ())
     }
 
-    /// Moves bytes until something has happened that may bring the next message. An error ends the connection.
+    /// Moves bytes until something has happened that may bring the next message. An error ends the
+    /// connection.
     #[inline]
     pub fn wait(&mut self) -> impl Future<Output = Result<()>> {
         self.step(self.has_room())
     }
 
-    /// Waits until the server has answered all that it was sent, carrying out an import if one begins.
+    /// Waits until the server has answered all that it was sent, carrying out an import if one
+    /// begins.
     pub fn drain(&mut self) -> impl Future<Output = Result<()>> {
-        if self.is_drained() { fast_path(Ok(())) } else { slow_path(self.await_replies()) }
+        if self.is_drained() {
+            fast_path(Ok(()))
+        } else {
+            slow_path(self.await_replies())
+        }
     }
 
-    /// As [`Transport::drain`], and fails if an earlier message of the batch has failed, so that the present one is to
-    /// be skipped. The client has had its error, and is not told this one.
+    /// As [`Transport::drain`], and fails if an earlier message of the batch has failed, so that
+    /// the present one is to be skipped. The client has had its error, and is not told this one.
     pub async fn drain_unless_skipping(&mut self) -> Result<()> {
         self.drain().await?;
         if self.protocol.is_skipping() {
-            return Err(Error::new(SqlState::FailedTransaction, "an earlier message failed"));
+            return Err(Error::new(
+                SqlState::FailedTransaction,
+                "an earlier message failed",
+            ));
         }
         Ok(())
     }
@@ -85,7 +95,10 @@ impl Transport {
     #[inline]
     fn room(&self) -> (bool, bool) {
         let unsent = self.server.connection().map_or(0, ServerConnection::unsent);
-        (unsent < HIGH_WATER_BYTES, self.client.wire.output.len() < HIGH_WATER_BYTES)
+        (
+            unsent < HIGH_WATER_BYTES,
+            self.client.wire.output.len() < HIGH_WATER_BYTES,
+        )
     }
 
     fn is_drained(&self) -> bool {
@@ -108,7 +121,10 @@ impl Transport {
         }
         self.flush();
         loop {
-            let wants_input = self.pass_copy_data().await.inspect_err(|_| self.is_broken = true)?;
+            let wants_input = self
+                .pass_copy_data()
+                .await
+                .inspect_err(|_| self.is_broken = true)?;
             if self.is_drained() {
                 return Ok(());
             }
@@ -120,7 +136,9 @@ impl Transport {
     async fn pass_copy_data(&mut self) -> Result<bool> {
         while self.protocol.is_copying_in() && self.room().0 {
             self.watch_policy().await?;
-            let Some(connection) = self.server.connection_mut() else { break };
+            let Some(connection) = self.server.connection_mut() else {
+                break;
+            };
             let revoked = self.protocol.revoked_statement();
             if revoked.is_some() || self.protocol.has_timed_out() {
                 if let Some(check) = revoked {
@@ -131,16 +149,22 @@ impl Transport {
             } else {
                 let wire = &mut self.client.wire;
                 let send = |data: &[u8]| connection.send(InternalMessage::CopyData(data));
-                let Some(frame) = wire.framer.next_frame_streaming_copy(&mut wire.input, send)? else {
+                let Some(frame) = wire
+                    .framer
+                    .next_frame_streaming_copy(&mut wire.input, send)?
+                else {
                     return Ok(self.room().0);
                 };
                 match frame.tag {
-                    // The server would ignore them, and a Sync that is ignored gets no ReadyForQuery.
+                    // The server would ignore them, and a Sync that is ignored gets no
+                    // ReadyForQuery.
                     client::FLUSH | client::SYNC => continue,
                     client::COPY_DONE => connection.send(InternalMessage::CopyDone),
                     client::COPY_FAIL => {
                         let body = frame.into_body()?;
-                        connection.send(InternalMessage::CopyFail(request::query(&body).unwrap_or_default()));
+                        connection.send(InternalMessage::CopyFail(
+                            request::query(&body).unwrap_or_default(),
+                        ));
                     }
                     tag => return Err(unexpected_during_copy(tag)),
                 }
@@ -151,10 +175,16 @@ impl Transport {
         Ok(false)
     }
 
-    /// Checks the unanswered statements again if the policy has changed. Those that are refused give no more rows.
+    /// Checks the unanswered statements again if the policy has changed. Those that are refused
+    /// give no more rows.
     #[inline]
     fn watch_policy(&mut self) -> impl Future<Output = Result<()>> {
-        if self.access().gateway().live.is_current(self.checked_version) {
+        if self
+            .access()
+            .gateway()
+            .live
+            .is_current(self.checked_version)
+        {
             fast_path(Ok(()))
         } else {
             slow_path(self.recheck())
@@ -168,10 +198,15 @@ impl Transport {
             Err(error) if error.is_fatal() => return Err(error.clone()),
             Err(_) => {}
         }
-        self.protocol.recheck(|check| Ok(user.clone()?.check(check.analysis.needs())?))
+        self.protocol
+            .recheck(|check| Ok(user.clone()?.check(check.analysis.needs())?))
     }
 
-    fn poll_event(&mut self, cx: &mut Context<'_>, wants_input: bool) -> Poll<Result<TransportEvent>> {
+    fn poll_event(
+        &mut self,
+        cx: &mut Context<'_>,
+        wants_input: bool,
+    ) -> Poll<Result<TransportEvent>> {
         let room_before = self.room();
         if let Some(connection) = self.server.connection_mut() {
             connection.poll_send(cx);
@@ -187,14 +222,18 @@ impl Transport {
         if let Poll::Ready(signal) = self.client.guard.poll_signal(cx, signals) {
             return Poll::Ready(Ok(TransportEvent::Signal(signal)));
         }
-        let has_cancelled = self.cancelling.take_if(|cancel| cancel.as_mut().poll(cx).is_ready()).is_some();
+        let has_cancelled = self
+            .cancelling
+            .take_if(|cancel| cancel.as_mut().poll(cx).is_ready())
+            .is_some();
         if has_cancelled || self.room() != room_before {
             return Poll::Ready(Ok(TransportEvent::Progress));
         }
         if let Poll::Ready(event) = self.poll_timers(cx) {
             return Poll::Ready(Ok(event));
         }
-        // A worker of QuestDB keeps to one result for as long as that is read, and so would not get to the cancel.
+        // A worker of QuestDB keeps to one result for as long as that is read, and so would not get
+        // to the cancel.
         let wants_replies = self.room().1 && self.cancelling.is_none();
         if wants_replies
             && let Some(connection) = self.server.connection_mut()
@@ -206,9 +245,14 @@ impl Transport {
                 TransportEvent::ServerLost
             }));
         }
-        // While nothing is buffered the socket is read anyway, to see whether the client is still there.
+        // While nothing is buffered the socket is read anyway, to see whether the client is still
+        // there.
         if wants_input || self.client.wire.input.is_empty() {
-            return self.client.wire.poll_fill(cx).map_ok(|()| TransportEvent::Progress);
+            return self
+                .client
+                .wire
+                .poll_fill(cx)
+                .map_ok(|()| TransportEvent::Progress);
         }
         Poll::Pending
     }
@@ -216,8 +260,11 @@ impl Transport {
     fn poll_timers(&mut self, cx: &mut Context<'_>) -> Poll<TransportEvent> {
         let idle_ms = self.limits().idle_timeout_ms;
         let statement_ms = self.limits().statement_timeout_ms;
-        let has_grown =
-            self.client.wire.has_grown() || self.server.connection().is_some_and(ServerConnection::has_grown);
+        let has_grown = self.client.wire.has_grown()
+            || self
+                .server
+                .connection()
+                .is_some_and(ServerConnection::has_grown);
         if !has_grown && idle_ms == 0 && statement_ms == 0 {
             return Poll::Pending;
         }
@@ -239,7 +286,11 @@ impl Transport {
         let activity = timers.messages + answered;
         if has_grown && timers.quiet.poll_expired(cx, activity, SHRINK_AFTER) {
             Poll::Ready(TransportEvent::Quiet)
-        } else if idle_ms > 0 && timers.idle.poll_expired(cx, activity, Duration::from_millis(idle_ms)) {
+        } else if idle_ms > 0
+            && timers
+                .idle
+                .poll_expired(cx, activity, Duration::from_millis(idle_ms))
+        {
             Poll::Ready(TransportEvent::IdleTimeout)
         } else {
             Poll::Pending
@@ -250,9 +301,10 @@ impl Transport {
         match event {
             TransportEvent::Progress => {}
             TransportEvent::Replies => self.pass_replies().await?,
-            TransportEvent::ServerLost => {
-                self.lose_server(Error::new(SqlState::Unreachable, "the connection to the backend was lost"))?
-            }
+            TransportEvent::ServerLost => self.lose_server(Error::new(
+                SqlState::Unreachable,
+                "the connection to the backend was lost",
+            ))?,
             TransportEvent::Signal(Signal::Cancel) => self.cancel(),
             TransportEvent::Signal(signal) => return Err(signal.error()),
             TransportEvent::Quiet => self.shrink(),
@@ -271,10 +323,15 @@ impl Transport {
 
     async fn pass_replies(&mut self) -> Result<()> {
         self.watch_policy().await?;
-        let Some(connection) = self.server.connection_mut() else { return Ok(()) };
+        let Some(connection) = self.server.connection_mut() else {
+            return Ok(());
+        };
         let client = &mut self.client;
-        let outcome =
-            self.protocol.feed(connection.input(), &mut client.wire.output, client.access.principal());
+        let outcome = self.protocol.feed(
+            connection.input(),
+            &mut client.wire.output,
+            client.access.principal(),
+        );
         // This comes before the client hears of the commit, and could tell another client.
         if std::mem::take(&mut self.protocol.events.catalog_changed) {
             self.relay.catalogs.invalidate();

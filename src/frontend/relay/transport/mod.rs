@@ -1,7 +1,9 @@
-//! A session's two sockets. It sends requests to the server, keeps track of batches, and passes the replies on.
+//! A session's two sockets. It sends requests to the server, keeps track of batches, and passes the
+//! replies on.
 //!
-//! As a rule a request is sent without waiting for the replies to those before it. Whatever has to know the server's
-//! state, or writes a reply of its own, first waits for them with [`Transport::drain`].
+//! As a rule a request is sent without waiting for the replies to those before it. Whatever has to
+//! know the server's state, or writes a reply of its own, first waits for them with
+//! [`Transport::drain`].
 
 mod connect;
 mod events;
@@ -41,10 +43,12 @@ pub struct Transport {
     batch: Batch,
     /// The version of the policy against which the running statements were last checked.
     checked_version: u64,
-    /// A cancel request on its way. Nothing is sent meanwhile, or the cancel might hit that instead.
+    /// A cancel request on its way. Nothing is sent meanwhile, or the cancel might hit that
+    /// instead.
     cancelling: Option<BoxFuture<'static, ()>>,
     timers: Timers,
-    /// Whether moving bytes has failed, so that the next error ends the connection whatever its SQLSTATE.
+    /// Whether moving bytes has failed, so that the next error ends the connection whatever its
+    /// SQLSTATE.
     is_broken: bool,
 }
 
@@ -137,7 +141,8 @@ impl Transport {
         self.protocol.status()
     }
 
-    /// Whether every reply has come and no transaction is open, not even the implicit one of a batch.
+    /// Whether every reply has come and no transaction is open, not even the implicit one of a
+    /// batch.
     pub fn is_outside_transaction(&self) -> bool {
         let is_idle = self.status() == TransactionStatus::Idle && !self.batch.needs_sync;
         self.protocol.is_drained() && (is_idle || self.flavor() == Flavor::QuestDb)
@@ -149,8 +154,8 @@ impl Transport {
         self.protocol.next_request()
     }
 
-    /// The number of the first request of the server's present batch. A request before it may fail without stopping
-    /// what is sent now.
+    /// The number of the first request of the server's present batch. A request before it may fail
+    /// without stopping what is sent now.
     #[inline]
     pub fn batch_start(&self) -> u64 {
         self.batch.first_request
@@ -168,10 +173,16 @@ impl Transport {
         self.protocol.events.failed = true;
     }
 
-    /// Gets ready for a client's message. Gives `false` if it is to be ignored, after an error earlier in its batch.
+    /// Gets ready for a client's message. Gives `false` if it is to be ignored, after an error
+    /// earlier in its batch.
     #[inline]
-    pub async fn begin_message(&mut self, end: Option<BatchEnd>, opens_batch: bool) -> Result<bool> {
-        let is_stopping = !self.batch.is_open && self.client.guard.raised(&[Signal::Shutdown]).is_some();
+    pub async fn begin_message(
+        &mut self,
+        end: Option<BatchEnd>,
+        opens_batch: bool,
+    ) -> Result<bool> {
+        let is_stopping =
+            !self.batch.is_open && self.client.guard.raised(&[Signal::Shutdown]).is_some();
         // Whether the server skips a Query depends on the messages of the batch before it.
         let may_be_skipped = end == Some(BatchEnd::Query) && self.batch.needs_sync;
         if is_stopping || may_be_skipped || self.protocol.pending_count() >= MAX_PENDING {
@@ -188,8 +199,8 @@ impl Transport {
         Ok(true)
     }
 
-    /// Fails the client's message as the server would: in its turn, aborting the transaction and the batch.
-    /// An error from here ends the connection.
+    /// Fails the client's message as the server would: in its turn, aborting the transaction and
+    /// the batch. An error from here ends the connection.
     pub async fn refuse(&mut self, error: Error, end: Option<BatchEnd>) -> Result<()> {
         if self.is_broken || error.is_fatal() {
             return Err(error);
@@ -203,8 +214,8 @@ impl Transport {
             self.protocol.skip_batch();
             return Ok(());
         }
-        // The server has something to abort, so it is sent a statement that is sure to fail. On QuestDB only a
-        // Query's error fails the transaction.
+        // The server has something to abort, so it is sent a statement that is sure to fail. On
+        // QuestDB only a Query's error fails the transaction.
         let flavor = self.flavor();
         let as_query = end == Some(BatchEnd::Query) && flavor == Flavor::QuestDb;
         let failing = if as_query {
@@ -231,8 +242,13 @@ impl Transport {
         if !self.batch.needs_sync {
             self.drain().await?;
             if end == BatchEnd::Sync && self.may_await_sync() {
-                // Straight after a Query, a Sync would report the transaction as ended and leave it open.
-                self.send(InternalMessage::Placeholder(INTERNAL_NAME), RequestKind::Parse, Origin::Gateway)?;
+                // Straight after a Query, a Sync would report the transaction as ended and leave it
+                // open.
+                self.send(
+                    InternalMessage::Placeholder(INTERNAL_NAME),
+                    RequestKind::Parse,
+                    Origin::Gateway,
+                )?;
                 self.close_internal()?;
             }
         }
@@ -250,14 +266,16 @@ impl Transport {
         Ok(())
     }
 
-    /// Notes that the client's Query has been sent whole, so that the server's ReadyForQuery ends the batch.
+    /// Notes that the client's Query has been sent whole, so that the server's ReadyForQuery ends
+    /// the batch.
     #[inline]
     pub fn end_query(&mut self) {
         self.expect_ready(Origin::Client);
         self.batch.is_open = false;
     }
 
-    /// The connection, for a message that a Sync has to follow. The caller then says what replies to expect.
+    /// The connection, for a message that a Sync has to follow. The caller then says what replies
+    /// to expect.
     #[inline]
     pub fn connection(&mut self) -> Result<&mut ServerConnection> {
         let connection = self
@@ -268,7 +286,8 @@ impl Transport {
         Ok(connection)
     }
 
-    /// Notes a request that has been sent. `sent` is the client's text that it is about, for the position in an error.
+    /// Notes a request that has been sent. `sent` is the client's text that it is about, for the
+    /// position in an error.
     #[inline]
     pub fn expect(&mut self, kind: RequestKind, origin: Origin, sent: Option<&Arc<SentText>>) {
         self.protocol.expect(kind, origin, sent.cloned());
@@ -287,7 +306,12 @@ impl Transport {
         Ok(())
     }
 
-    pub fn send(&mut self, message: InternalMessage, kind: RequestKind, origin: Origin) -> Result<()> {
+    pub fn send(
+        &mut self,
+        message: InternalMessage,
+        kind: RequestKind,
+        origin: Origin,
+    ) -> Result<()> {
         self.connection()?.send(message);
         self.expect(kind, origin, None);
         Ok(())
@@ -303,14 +327,18 @@ impl Transport {
         }
     }
 
-    /// Runs one of the gateway's own queries on the client's connection, unseen unless it fails. It has a name, so that
-    /// the client's unnamed statement and portal survive it.
+    /// Runs one of the gateway's own queries on the client's connection, unseen unless it fails. It
+    /// has a name, so that the client's unnamed statement and portal survive it.
     pub async fn query_internally(&mut self, text: &'static str) -> Result<Vec<TextRow>> {
         let is_in_clients_batch = self.batch.needs_sync || self.may_await_sync();
         self.protocol.take_internal_rows();
         self.close_internal()?;
         self.connection()?.send(InternalMessage::Query(text));
-        for kind in [RequestKind::Parse, RequestKind::Bind, RequestKind::InternalQuery] {
+        for kind in [
+            RequestKind::Parse,
+            RequestKind::Bind,
+            RequestKind::InternalQuery,
+        ] {
             self.expect(kind, Origin::Gateway, None);
         }
         self.close_internal()?;
@@ -324,11 +352,20 @@ impl Transport {
 
     /// Closes the gateway's own statement and portal.
     pub fn close_internal(&mut self) -> Result<()> {
-        self.send(InternalMessage::ClosePortal(INTERNAL_NAME), RequestKind::Close, Origin::Gateway)?;
-        self.send(InternalMessage::CloseStatement(INTERNAL_NAME), RequestKind::Close, Origin::Gateway)
+        self.send(
+            InternalMessage::ClosePortal(INTERNAL_NAME),
+            RequestKind::Close,
+            Origin::Gateway,
+        )?;
+        self.send(
+            InternalMessage::CloseStatement(INTERNAL_NAME),
+            RequestKind::Close,
+            Origin::Gateway,
+        )
     }
 
-    /// Whether a Sync may commit the open transaction. From PostgreSQL 18 on, a batch's implicit one outlasts a Query.
+    /// Whether a Sync may commit the open transaction. From PostgreSQL 18 on, a batch's implicit
+    /// one outlasts a Query.
     fn may_await_sync(&self) -> bool {
         self.status() == TransactionStatus::Transaction && self.flavor() == Flavor::Postgres
     }

@@ -1,4 +1,5 @@
-//! `COPY … TO STDOUT`. The rows come from the same kind of result as those of a query, and get the same checks.
+//! `COPY … TO STDOUT`. The rows come from the same kind of result as those of a query, and get the
+//! same checks.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -38,8 +39,8 @@ pub async fn query(
     options: CopyOptions,
     text: &Arc<str>,
 ) -> Result<u64> {
-    let action =
-        read_query(executor, &query, text).map_err(|error| executor.io.access().reject(text, error))?;
+    let action = read_query(executor, &query, text)
+        .map_err(|error| executor.io.access().reject(text, error))?;
     let rows = start(executor, action, text).await?;
     let columns = rows.header().fields.iter().cloned().enumerate().collect();
     send(executor, rows, columns, options).await
@@ -50,7 +51,11 @@ pub fn read_query(executor: &Executor, query: &Range<usize>, text: &str) -> Resu
     let plan = executor.plan_inner(text.get(query.clone()).unwrap_or_default());
     let action = plan.and_then(|plan| plan.into_action(executor.io.limits()));
     let action = action.map_err(|error| error.shifted(text, query.start))?;
-    if action.only_reads() { Ok(action) } else { Err(not_a_query()) }
+    if action.only_reads() {
+        Ok(action)
+    } else {
+        Err(not_a_query())
+    }
 }
 
 async fn start(executor: &mut Executor, action: Action, text: &Arc<str>) -> Result<ResultSet> {
@@ -69,12 +74,23 @@ async fn send(
 ) -> Result<u64> {
     let (format, width, column_formats) = formats(options.format, columns.len());
     let (places, fields) = columns.into_iter().unzip();
-    let header = Header { fields, ..rows.header().clone() };
+    let header = Header {
+        fields,
+        ..rows.header().clone()
+    };
     let settings = &executor.state.settings;
-    let mut writer =
-        RecordWriter::new(options, header, places, settings.zone().clone(), settings.time_format())?;
+    let mut writer = RecordWriter::new(
+        options,
+        header,
+        places,
+        settings.zone().clone(),
+        settings.time_format(),
+    )?;
     let io = &mut executor.io;
-    reply::message(io.output(), reply::CopyOutResponse::new(format, width, column_formats));
+    reply::message(
+        io.output(),
+        reply::CopyOutResponse::new(format, width, column_formats),
+    );
     data(io.output(), |out| writer.start(out))?;
     let mut sent = 0;
     while rows.advance(io).await? {

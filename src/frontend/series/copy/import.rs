@@ -26,18 +26,22 @@ pub async fn run(
     text: &Arc<str>,
 ) -> Result<u64> {
     let layout = prepare(executor, &mut table, options, text).await?;
-    let loader =
-        layout.filter(|_| options.header == HeaderLine::Absent).map(|layout| new_loader(executor, layout));
+    let loader = layout
+        .filter(|_| options.header == HeaderLine::Absent)
+        .map(|layout| new_loader(executor, layout));
     let (format, width, column_formats) = formats(options.format, table.columns.len());
-    reply::message(executor.io.output(), reply::CopyInResponse::new(format, width, column_formats));
+    reply::message(
+        executor.io.output(),
+        reply::CopyInResponse::new(format, width, column_formats),
+    );
     executor.io.flush_running().await?;
     let mut progress = ImportProgress::default();
     let read = read_rows(executor, &table, options, loader, &mut progress, text).await;
     progress.finish(read).await
 }
 
-/// Refuses what the statement alone gets wrong, before the client sends anything. Gives the layout, unless
-/// only the file's header can tell it.
+/// Refuses what the statement alone gets wrong, before the client sends anything. Gives the layout,
+/// unless only the file's header can tell it.
 pub async fn prepare(
     executor: &mut Executor,
     table: &mut CopyTable,
@@ -52,7 +56,9 @@ pub async fn prepare(
         table.columns = device_columns(executor, table, text).await?;
     }
     let layout = FileLayout::new(table.clone(), options, executor.io.limits())?;
-    check_layout(executor, &layout, text).await.map(|()| Some(layout))
+    check_layout(executor, &layout, text)
+        .await
+        .map(|()| Some(layout))
 }
 
 /// `loader` is `None` until the header has been read.
@@ -77,7 +83,12 @@ async fn read_rows(
         }
         while reader.next(&mut records)? {
             let Some(loader) = &mut loader else {
-                let layout = FileLayout::with_header(table.clone(), &records, options, executor.io.limits())?;
+                let layout = FileLayout::with_header(
+                    table.clone(),
+                    &records,
+                    options,
+                    executor.io.limits(),
+                )?;
                 check_layout(executor, &layout, text).await?;
                 loader = Some(new_loader(executor, layout));
                 records.clear();
@@ -91,39 +102,70 @@ async fn read_rows(
         }
     }
     match &mut loader {
-        Some(loader) if !records.is_empty() => store(executor, loader, &records, progress, text).await,
+        Some(loader) if !records.is_empty() => {
+            store(executor, loader, &records, progress, text).await
+        }
         _ => Ok(()),
     }
 }
 
 fn new_loader(executor: &Executor, layout: FileLayout) -> Loader {
-    Loader::new(layout, executor.context().clock(Precision::default()), executor.state.settings.time_format())
+    Loader::new(
+        layout,
+        executor.context().clock(Precision::default()),
+        executor.state.settings.time_format(),
+    )
 }
 
 /// Checks the series that are known before any row is.
 async fn check_layout(executor: &mut Executor, layout: &FileLayout, text: &str) -> Result<()> {
-    let series =
-        layout.parts(&Records::default())?.iter().map(|part| part.series()).collect::<Result<Vec<_>>>()?;
-    executor.io.access_mut().require(&import_needs(series.concat()), text).await
+    let series = layout
+        .parts(&Records::default())?
+        .iter()
+        .map(|part| part.series())
+        .collect::<Result<Vec<_>>>()?;
+    executor
+        .io
+        .access_mut()
+        .require(&import_needs(series.concat()), text)
+        .await
 }
 
 /// The columns that an export of the device has.
-async fn device_columns(executor: &mut Executor, table: &CopyTable, text: &str) -> Result<Vec<CopyColumn>> {
+async fn device_columns(
+    executor: &mut Executor,
+    table: &CopyTable,
+    text: &str,
+) -> Result<Vec<CopyColumn>> {
     let hint = "Name the columns in the statement, or in the file with the option HEADER.";
     if table.path.has_wildcard() {
-        return Err(Error::invalid("an import into a pattern needs the names of its columns").with_hint(hint));
+        return Err(
+            Error::invalid("an import into a pattern needs the names of its columns")
+                .with_hint(hint),
+        );
     }
-    executor.io.access_mut().require(&import_needs(table.series()?), text).await?;
+    executor
+        .io
+        .access_mut()
+        .require(&import_needs(table.series()?), text)
+        .await?;
     let query = Analyzed::new(table.query()?, executor.io.limits())?;
     let header = executor.describe(query, text).await?.unwrap_or_default();
     let series = measurements(&header);
     if series.is_empty() {
         return Err(no_series(&table.path).with_hint(hint));
     }
-    let roles = [ColumnRole::Time]
-        .into_iter()
-        .chain(series.into_iter().map(|(name, ..)| ColumnRole::Series(None, name)));
-    Ok(roles.map(|role| CopyColumn { role, data_type: None }).collect())
+    let roles = [ColumnRole::Time].into_iter().chain(
+        series
+            .into_iter()
+            .map(|(name, ..)| ColumnRole::Series(None, name)),
+    );
+    Ok(roles
+        .map(|role| CopyColumn {
+            role,
+            data_type: None,
+        })
+        .collect())
 }
 
 /// The client's next bytes, or `None` when it has sent all.
@@ -137,12 +179,18 @@ async fn copy_data(io: &mut ClientIo) -> Result<Option<BytesMut>> {
             client::COPY_DATA => frame.into_body().map(Some),
             client::COPY_DONE => Ok(None),
             client::COPY_FAIL => {
-                let message = format!("COPY from stdin failed: {}", request::query(&frame.into_body()?)?);
+                let message = format!(
+                    "COPY from stdin failed: {}",
+                    request::query(&frame.into_body()?)?
+                );
                 Err(Error::new(SqlState::Cancelled, message))
             }
             // Drivers send these after every Execute, before they know that it was a COPY.
             client::FLUSH | client::SYNC => continue,
-            client::TERMINATE => Err(Error::new(SqlState::ClientLost, "the client went away during COPY")),
+            client::TERMINATE => Err(Error::new(
+                SqlState::ClientLost,
+                "the client went away during COPY",
+            )),
             tag => Err(unexpected_during_copy(tag)),
         };
     }

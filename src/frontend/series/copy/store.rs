@@ -1,4 +1,5 @@
-//! Checks and stores an import's batches. One is written while the next is read; they are stored in order.
+//! Checks and stores an import's batches. One is written while the next is read; they are stored in
+//! order.
 
 use tokio::task::JoinHandle;
 
@@ -21,14 +22,16 @@ pub struct ImportProgress {
 }
 
 struct BatchInFlight {
-    /// A task of its own, so that it goes on while the client is read, and even if the connection ends.
+    /// A task of its own, so that it goes on while the client is read, and even if the connection
+    /// ends.
     write: JoinHandle<Result<()>>,
     rows: u64,
     lines: (u64, u64),
 }
 
 impl ImportProgress {
-    /// Waits for the last write, and gives the number of rows or else says in the error how many were stored.
+    /// Waits for the last write, and gives the number of rows or else says in the error how many
+    /// were stored.
     pub async fn finish(mut self, read: Result<()>) -> Result<u64> {
         let mut error = match (self.await_write().await, read) {
             (Ok(()), Ok(())) => return Ok(self.rows),
@@ -38,21 +41,35 @@ impl ImportProgress {
         let written = match self.rows {
             0 => "0 rows were written.".into(),
             1 => format!("1 row was written, that of line {}.", self.line),
-            rows => format!("{rows} rows were written, up to and including line {}.", self.line),
+            rows => format!(
+                "{rows} rows were written, up to and including line {}.",
+                self.line
+            ),
         };
         let lines: Vec<String> = [written].into_iter().chain(error.detail.take()).collect();
         Err(error.with_detail(lines.join("\n")))
     }
 
     async fn await_write(&mut self) -> Result<()> {
-        let Some(BatchInFlight { write, rows, lines: (first, last) }) = self.in_flight.take() else {
+        let Some(BatchInFlight {
+            write,
+            rows,
+            lines: (first, last),
+        }) = self.in_flight.take()
+        else {
             return Ok(());
         };
-        let written =
-            write.await.unwrap_or_else(|cause| Err(Error::internal(format!("a write ended early: {cause}"))));
+        let written = write
+            .await
+            .unwrap_or_else(|cause| Err(Error::internal(format!("a write ended early: {cause}"))));
         written.map_err(|mut error| {
-            let own = error.detail.take().unwrap_or_else(|| "Some of them may be stored.".into());
-            error.with_detail(format!("The backend failed on lines {first} to {last}. {own}"))
+            let own = error
+                .detail
+                .take()
+                .unwrap_or_else(|| "Some of them may be stored.".into());
+            error.with_detail(format!(
+                "The backend failed on lines {first} to {last}. {own}"
+            ))
         })?;
         self.rows = self.rows + rows;
         self.line = last;
@@ -60,7 +77,8 @@ impl ImportProgress {
     }
 }
 
-/// Starts to write `records`, once the batch before them is stored. A bad cell means that none of them is.
+/// Starts to write `records`, once the batch before them is stored. A bad cell means that none of
+/// them is.
 pub async fn store(
     executor: &mut Executor,
     loader: &mut Loader,
@@ -78,7 +96,11 @@ pub async fn store(
     progress.await_write().await?;
     // The wait may have been long: the client can have cancelled, and the policy can have changed.
     executor.io.check_interrupted().await?;
-    let inserts = load.inserts.into_iter().map(Analyzed::imported_rows).collect::<Result<_>>()?;
+    let inserts = load
+        .inserts
+        .into_iter()
+        .map(Analyzed::imported_rows)
+        .collect::<Result<_>>()?;
     let mut permits = authorize_all(executor, inserts, text).await?;
     executor.state.transaction.note_write();
     if !load.created.is_empty() {
@@ -86,15 +108,26 @@ pub async fn store(
             executor.io.check_interrupted().await?;
             create_series(executor, device, name, data_type, text).await?;
         }
-        permits =
-            authorize_all(executor, permits.into_iter().map(Permit::into_statement).collect(), text).await?;
+        permits = authorize_all(
+            executor,
+            permits.into_iter().map(Permit::into_statement).collect(),
+            text,
+        )
+        .await?;
     }
     let backend = executor.backend();
     let context = executor.context();
     let user = authorizer(executor.io.access(), vec![text.into()]);
     let write = tokio::spawn(async move { backend.write(permits, &context, user).await });
-    let lines = (records.line(0), records.line(records.len().saturating_sub(1)));
-    progress.in_flight = Some(BatchInFlight { write, rows: records.len() as u64, lines });
+    let lines = (
+        records.line(0),
+        records.line(records.len().saturating_sub(1)),
+    );
+    progress.in_flight = Some(BatchInFlight {
+        write,
+        rows: records.len() as u64,
+        lines,
+    });
     // Lets the write get to the backend before this thread turns to the next batch.
     tokio::task::yield_now().await;
     Ok(())
@@ -111,11 +144,24 @@ async fn look_up(
     if new.is_empty() {
         return Ok(());
     }
-    let series = new.iter().map(|part| part.series()).collect::<Result<Vec<_>>>()?.concat();
-    let permit = executor.io.access_mut().authorize(TypeLookup::imported_types(series).into(), text).await?;
+    let series = new
+        .iter()
+        .map(|part| part.series())
+        .collect::<Result<Vec<_>>>()?
+        .concat();
+    let permit = executor
+        .io
+        .access_mut()
+        .authorize(TypeLookup::imported_types(series).into(), text)
+        .await?;
     let backend = executor.backend();
-    let mut types = executor.io.interruptible(backend.series_types(permit)).await?.into_iter();
-    new.into_iter().for_each(|part| loader.learn(part, &mut types));
+    let mut types = executor
+        .io
+        .interruptible(backend.series_types(permit))
+        .await?
+        .into_iter();
+    new.into_iter()
+        .for_each(|part| loader.learn(part, &mut types));
     Ok(())
 }
 
@@ -126,7 +172,13 @@ async fn authorize_all(
 ) -> Result<Vec<Permit<Analyzed<Insert>>>> {
     let mut permits = Vec::with_capacity(inserts.len());
     for insert in inserts {
-        permits.push(executor.io.access_mut().authorize_quietly(insert.into(), text).await?);
+        permits.push(
+            executor
+                .io
+                .access_mut()
+                .authorize_quietly(insert.into(), text)
+                .await?,
+        );
     }
     Ok(permits)
 }
@@ -142,9 +194,17 @@ async fn create_series(
     let mut aligned = false;
     let error = loop {
         let create = Analyzed::imported_series(device.clone(), aligned, name.clone(), data_type)?;
-        let permit = executor.io.access_mut().authorize_quietly(create.into(), text).await?;
+        let permit = executor
+            .io
+            .access_mut()
+            .authorize_quietly(create.into(), text)
+            .await?;
         let user = authorizer(executor.io.access(), vec![text.into()]);
-        match executor.backend().execute(permit, &executor.context(), user).await {
+        match executor
+            .backend()
+            .execute(permit, &executor.context(), user)
+            .await
+        {
             Ok(_) => return Ok(()),
             // Only a refusal tells that a device is aligned.
             Err(error) if !aligned && error.message.contains(" aligned") => aligned = true,
@@ -153,7 +213,11 @@ async fn create_series(
     };
     // Another import may have been first.
     let lookup = TypeLookup::imported_types(vec![device.child(name)?]);
-    let permit = executor.io.access_mut().authorize_quietly(lookup.into(), text).await?;
+    let permit = executor
+        .io
+        .access_mut()
+        .authorize_quietly(lookup.into(), text)
+        .await?;
     if executor.backend().series_types(permit).await == Ok(vec![Some(data_type)]) {
         Ok(())
     } else {

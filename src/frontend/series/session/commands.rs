@@ -17,16 +17,20 @@ pub fn header(
     prepared: &mut SeriesPrepared,
 ) -> Option<Header> {
     match command {
-        SessionCommand::Show(Some(name)) => {
-            Some(Header::untimed([(settings.get(name).ok()?.0, DataType::Text)]))
+        SessionCommand::Show(Some(name)) => Some(Header::untimed([(
+            settings.get(name).ok()?.0,
+            DataType::Text,
+        )])),
+        SessionCommand::Show(None) => Some(Header::untimed([
+            ("name", DataType::Text),
+            ("setting", DataType::Text),
+        ])),
+        SessionCommand::Fetch(fetch) if !fetch.is_move => {
+            match &prepared.portal(&fetch.cursor).ok()?.state {
+                PortalState::Open(rows) => Some(rows.header().clone()),
+                _ => None,
+            }
         }
-        SessionCommand::Show(None) => {
-            Some(Header::untimed([("name", DataType::Text), ("setting", DataType::Text)]))
-        }
-        SessionCommand::Fetch(fetch) if !fetch.is_move => match &prepared.portal(&fetch.cursor).ok()?.state {
-            PortalState::Open(rows) => Some(rows.header().clone()),
-            _ => None,
-        },
         _ => None,
     }
 }
@@ -40,7 +44,9 @@ pub fn run(
     let out = executor.io.output();
     if !matches!(
         command,
-        SessionCommand::Commit { .. } | SessionCommand::Rollback { .. } | SessionCommand::RollbackTo(_)
+        SessionCommand::Commit { .. }
+            | SessionCommand::Rollback { .. }
+            | SessionCommand::RollbackTo(_)
     ) {
         state.transaction.check_usable()?;
     }
@@ -55,16 +61,20 @@ pub fn run(
                     .collect(),
             };
             let header = header(&command, &state.settings, prepared).unwrap_or_default();
-            return Ok(Started::Rows(ResultSet::public(StoredRows::new(header, rows)?)));
+            return Ok(Started::Rows(ResultSet::public(StoredRows::new(
+                header, rows,
+            )?)));
         }
         SessionCommand::Fetch(fetch) => return Ok(Started::Fetch(fetch)),
-        SessionCommand::Set { name, value, local } => {
-            state.set(&name, value.as_deref(), local, out).map(|()| "SET")?
-        }
+        SessionCommand::Set { name, value, local } => state
+            .set(&name, value.as_deref(), local, out)
+            .map(|()| "SET")?,
         SessionCommand::SetTransaction { modes, as_default } => {
             state.set_modes(&modes, as_default, out).map(|()| "SET")?
         }
-        SessionCommand::Reset(Some(name)) => state.set(&name, None, false, out).map(|()| "RESET")?,
+        SessionCommand::Reset(Some(name)) => {
+            state.set(&name, None, false, out).map(|()| "RESET")?
+        }
         SessionCommand::Reset(None) => {
             state.settings.forget(SettingScope::Session);
             "RESET"

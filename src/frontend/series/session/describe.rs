@@ -1,5 +1,5 @@
-//! Describe: the types of a statement's parameters and columns. It never runs a write, and asks the backend
-//! only after the privilege check.
+//! Describe: the types of a statement's parameters and columns. It never runs a write, and asks the
+//! backend only after the privilege check.
 
 use super::{SeriesSession, commands};
 use crate::dialect::iotdb;
@@ -31,23 +31,39 @@ impl SeriesSession {
         let types = parameter_types(executor, &statement).await?;
         let header = match &statement.plan {
             Plan::Empty | Plan::Declare(..) => None,
-            Plan::Copy(copy) => copy::describe(executor, copy, &statement.text).await.map(|()| None)?,
-            Plan::Session(command) => commands::header(command, &executor.state.settings, &mut self.prepared),
+            Plan::Copy(copy) => copy::describe(executor, copy, &statement.text)
+                .await
+                .map(|()| None)?,
+            Plan::Session(command) => {
+                commands::header(command, &executor.state.settings, &mut self.prepared)
+            }
             Plan::Authority(prepared) => prepared.header(executor.io.limits()),
             Plan::Catalog(query) => Some(query.header.clone()),
             Plan::Iotdb(analyzed) | Plan::DeviceTable(analyzed, _) => {
-                let examples =
-                    types.iter().zip(&statement.declared).map(|(inferred, oid)| example(*inferred, *oid));
+                let examples = types
+                    .iter()
+                    .zip(&statement.declared)
+                    .map(|(inferred, oid)| example(*inferred, *oid));
                 let bound = analyzed.bind(&examples.collect::<Vec<_>>())?;
-                match (backend_header(executor, bound, &statement.text).await?, &statement.plan) {
-                    (Some(header), Plan::DeviceTable(_, layout)) => Some(layout.fit(&header)?.header),
+                match (
+                    backend_header(executor, bound, &statement.text).await?,
+                    &statement.plan,
+                ) {
+                    (Some(header), Plan::DeviceTable(_, layout)) => {
+                        Some(layout.fit(&header)?.header)
+                    }
                     (header, _) => header,
                 }
             }
         };
         let time_format = executor.state.settings.time_format();
-        let inferred =
-            |index: usize| PgType::of(types.get(index).copied().unwrap_or(DataType::Text), time_format).oid();
+        let inferred = |index: usize| {
+            PgType::of(
+                types.get(index).copied().unwrap_or(DataType::Text),
+                time_format,
+            )
+            .oid()
+        };
         let oids = statement
             .declared
             .iter()
@@ -57,7 +73,11 @@ impl SeriesSession {
         reply::parameter_description(executor.io.output(), &oids);
         let mut described = statement.described.lock();
         described.set_parameters(oids);
-        described.set_columns(header.as_ref(), statement.plan.names_columns_by_parameter(), time_format);
+        described.set_columns(
+            header.as_ref(),
+            statement.plan.names_columns_by_parameter(),
+            time_format,
+        );
         write_description(executor, header.as_ref(), &[])
     }
 
@@ -105,12 +125,17 @@ impl SeriesSession {
         let portal = self.prepared.portal(name)?;
         let time_format = executor.state.settings.time_format();
         let mut described = statement.described.lock();
-        // A format for each column shows that the client counts on the columns of an earlier portal.
+        // A format for each column shows that the client counts on the columns of an earlier
+        // portal.
         if described.is_fixed() || portal.binary.len() > 1 {
             described.check_unchanged(header.as_ref(), time_format)?;
         }
         if !described.is_fixed() {
-            described.set_columns(header.as_ref(), statement.plan.names_columns_by_parameter(), time_format);
+            described.set_columns(
+                header.as_ref(),
+                statement.plan.names_columns_by_parameter(),
+                time_format,
+            );
         }
         portal.state = state;
         write_description(executor, header.as_ref(), &portal.binary)
@@ -124,8 +149,9 @@ pub(super) async fn type_ambiguous_texts(
     values: &mut [Literal],
 ) -> Result<()> {
     let uses = statement.plan.parameters();
-    let is_beside_series =
-        |(used, value): (_, &Literal)| matches!(used, &ParameterUse::Series(_)) && value.is_ambiguous();
+    let is_beside_series = |(used, value): (_, &Literal)| {
+        matches!(used, &ParameterUse::Series(_)) && value.is_ambiguous()
+    };
     if !uses.iter().zip(&*values).any(is_beside_series) {
         return Ok(());
     }
@@ -133,8 +159,11 @@ pub(super) async fn type_ambiguous_texts(
     executor.start_timeout();
     let types = parameter_types(executor, statement).await?;
     for ((value, used), data_type) in values.iter_mut().zip(&uses).zip(types) {
-        if let (Literal::Untyped(text), ParameterUse::Series(_), DataType::Text | DataType::String) =
-            (&*value, used, data_type)
+        if let (
+            Literal::Untyped(text),
+            ParameterUse::Series(_),
+            DataType::Text | DataType::String,
+        ) = (&*value, used, data_type)
         {
             *value = Literal::Text(text.clone());
         }
@@ -142,18 +171,32 @@ pub(super) async fn type_ambiguous_texts(
     Ok(())
 }
 
-fn write_description(executor: &mut Executor, header: Option<&Header>, binary: &[bool]) -> Result<()> {
+fn write_description(
+    executor: &mut Executor,
+    header: Option<&Header>,
+    binary: &[bool],
+) -> Result<()> {
     match header {
-        Some(header) => executor.encoder(header, binary)?.describe(executor.io.output(), header),
+        Some(header) => executor
+            .encoder(header, binary)?
+            .describe(executor.io.output(), header),
         None => reply::message(executor.io.output(), reply::NoData::new()),
     }
     Ok(())
 }
 
-/// Only a `SELECT`, a listing or one of root's commands can have columns, so the backend is asked about no other.
-async fn backend_header(executor: &mut Executor, statement: Analyzed, text: &str) -> Result<Option<Header>> {
+/// Only a `SELECT`, a listing or one of root's commands can have columns, so the backend is asked
+/// about no other.
+async fn backend_header(
+    executor: &mut Executor,
+    statement: Analyzed,
+    text: &str,
+) -> Result<Option<Header>> {
     if !is_query(&statement)
-        && !matches!(*statement, iotdb::Statement::Select(_) | iotdb::Statement::Explain { .. })
+        && !matches!(
+            *statement,
+            iotdb::Statement::Select(_) | iotdb::Statement::Explain { .. }
+        )
     {
         return Ok(None);
     }
@@ -161,21 +204,33 @@ async fn backend_header(executor: &mut Executor, statement: Analyzed, text: &str
     executor.describe(statement, text).await
 }
 
-/// The type of each parameter, by its use. One that meets a series that does not exist yet is a DOUBLE,
-/// the type that a number would give that series.
-async fn parameter_types(executor: &mut Executor, statement: &SeriesStatement) -> Result<Vec<DataType>> {
+/// The type of each parameter, by its use. One that meets a series that does not exist yet is a
+/// DOUBLE, the type that a number would give that series.
+async fn parameter_types(
+    executor: &mut Executor,
+    statement: &SeriesStatement,
+) -> Result<Vec<DataType>> {
     let uses = statement.plan.parameters();
     let is_open = |index: usize| statement.declared.get(index) == Some(&0);
-    let lookup = statement.plan.analyzed().map(|analyzed| analyzed.parameter_series(is_open));
+    let lookup = statement
+        .plan
+        .analyzed()
+        .map(|analyzed| analyzed.parameter_series(is_open));
     let mut found = match lookup.filter(|series| !series.is_empty()) {
-        Some(lookup) => executor.series_types(lookup, &statement.text).await?.into_iter(),
+        Some(lookup) => executor
+            .series_types(lookup, &statement.text)
+            .await?
+            .into_iter(),
         None => Vec::new().into_iter(),
     };
     let types = uses.iter().enumerate().map(|(index, used)| match used {
         ParameterUse::Time => DataType::Timestamp,
         ParameterUse::Typed(data_type) => *data_type,
         ParameterUse::Series(patterns) => {
-            let known = found.by_ref().take(if is_open(index) { patterns.len() } else { 0 }).flatten();
+            let known = found
+                .by_ref()
+                .take(if is_open(index) { patterns.len() } else { 0 })
+                .flatten();
             known
                 .reduce(|one, other| if one == other { one } else { DataType::Double })
                 .unwrap_or(DataType::Double)
@@ -192,7 +247,9 @@ fn example(inferred: DataType, declared: u32) -> Literal {
         (_, Some(PgType::Bool)) | (DataType::Boolean, None) => Literal::Boolean(true),
         (_, Some(PgType::Text | PgType::Varchar | PgType::Bpchar | PgType::Name))
         | (DataType::Text | DataType::String, None) => Literal::Text("1".into()),
-        (_, Some(PgType::Date)) | (DataType::Date, None) => Literal::Date(jiff::civil::date(2000, 1, 1)),
+        (_, Some(PgType::Date)) | (DataType::Date, None) => {
+            Literal::Date(jiff::civil::date(2000, 1, 1))
+        }
         (_, Some(PgType::Bytea)) | (DataType::Blob, None) => Literal::Bytes(Box::default()),
         _ => Literal::Integer(1),
     }

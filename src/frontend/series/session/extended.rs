@@ -18,9 +18,14 @@ impl SeriesSession {
         if message.name.is_empty() {
             self.prepared.close_statement("");
         } else {
-            // If a pending write fails, the client takes this message for skipped, so it must have no effect.
+            // If a pending write fails, the client takes this message for skipped, so it must have
+            // no effect.
             executor.flush_writes().await?;
-            self.prepared.check_new_statement(message.name, message.text.len(), executor.io.limits())?;
+            self.prepared.check_new_statement(
+                message.name,
+                message.text.len(),
+                executor.io.limits(),
+            )?;
         }
         let mut ranges = dialect::split(message.text);
         let range = ranges.next().unwrap_or_default();
@@ -29,13 +34,19 @@ impl SeriesSession {
         }
         let offset = range.start;
         let text = message.text.get(range).unwrap_or_default();
-        let plan = executor
-            .plan(text)
-            .map_err(|error| executor.io.access().reject(text, error.shifted(message.text, offset)))?;
+        let plan = executor.plan(text).map_err(|error| {
+            executor
+                .io
+                .access()
+                .reject(text, error.shifted(message.text, offset))
+        })?;
         let mut declared = message.types;
         declared.resize(declared.len().max(plan.parameters().len()), 0);
         let search_path = executor.state.settings.search_path().clone();
-        self.prepared.insert_statement(message.name, SeriesStatement::new(text, plan, declared, search_path));
+        self.prepared.insert_statement(
+            message.name,
+            SeriesStatement::new(text, plan, declared, search_path),
+        );
         reply::message(executor.io.output(), reply::ParseComplete::new());
         Ok(())
     }
@@ -46,11 +57,13 @@ impl SeriesSession {
         let statement = self.prepared.statement(message.statement)?;
         let bytes = size + statement.text.len();
         if !message.portal.is_empty() {
-            self.prepared.check_new_portal(message.portal, bytes, executor.io.limits())?;
+            self.prepared
+                .check_new_portal(message.portal, bytes, executor.io.limits())?;
         }
         let mut values = message.values(statement.declared.len(), |index, is_binary| {
             match statement.declared.get(index) {
-                // Text of an open type is typed where it is used. Binary is in the type that the client was told.
+                // Text of an open type is typed where it is used. Binary is in the type that the
+                // client was told.
                 Some(0) if is_binary => statement.described.lock().parameter(index),
                 declared => declared.copied().unwrap_or(0),
             }
@@ -59,8 +72,13 @@ impl SeriesSession {
             Box::pin(type_ambiguous_texts(executor, &statement, &mut values)).await?;
         }
         let has_moved = statement.search_path != *executor.state.settings.search_path();
-        let replanned = has_moved.then(|| executor.plan(&statement.text)).transpose()?;
-        let action = replanned.as_ref().unwrap_or(&statement.plan).bind(&values, executor.io.limits())?;
+        let replanned = has_moved
+            .then(|| executor.plan(&statement.text))
+            .transpose()?;
+        let action = replanned
+            .as_ref()
+            .unwrap_or(&statement.plan)
+            .bind(&values, executor.io.limits())?;
         let portal = SeriesPortal {
             statement,
             binary: message.result_formats.to_vec(),
@@ -75,7 +93,10 @@ impl SeriesSession {
 
     pub(super) async fn handle_execute(
         &mut self,
-        Execute { portal: name, rows: limit }: Execute<'_>,
+        Execute {
+            portal: name,
+            rows: limit,
+        }: Execute<'_>,
     ) -> Result<()> {
         self.executor.start_timeout();
         let portal = self.prepared.portal(name)?;
@@ -85,7 +106,10 @@ impl SeriesSession {
                 let started = self.start(action, &statement.text).await?;
                 if let Started::Rows(rows) = &started {
                     let time_format = self.executor.state.settings.time_format();
-                    statement.described.lock().check_unchanged(Some(rows.header()), time_format)?;
+                    statement
+                        .described
+                        .lock()
+                        .check_unchanged(Some(rows.header()), time_format)?;
                 }
                 started
             }
@@ -102,9 +126,15 @@ impl SeriesSession {
             Started::Queued => {}
             Started::Fetch(fetch) => {
                 let settings = &self.executor.state.settings;
-                let header =
-                    commands::header(&SessionCommand::Fetch(fetch.clone()), settings, &mut self.prepared);
-                statement.described.lock().check_unchanged(header.as_ref(), settings.time_format())?;
+                let header = commands::header(
+                    &SessionCommand::Fetch(fetch.clone()),
+                    settings,
+                    &mut self.prepared,
+                );
+                statement
+                    .described
+                    .lock()
+                    .check_unchanged(header.as_ref(), settings.time_format())?;
                 let binary = self.prepared.portal(name)?.binary.clone();
                 if let Some(rest) = Box::pin(self.fetch(fetch, Some(&binary), limit)).await? {
                     self.prepared.portal(name)?.state =

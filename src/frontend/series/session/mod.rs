@@ -54,7 +54,11 @@ pub fn run(
         phase: Phase::Ready,
     };
     async move {
-        let outcome = if started.is_ok() { session.serve().await } else { started };
+        let outcome = if started.is_ok() {
+            session.serve().await
+        } else {
+            started
+        };
         if let Err(error) = outcome {
             session.executor.abandon_writes();
             session.prepared.close_all_portals();
@@ -67,11 +71,15 @@ impl SeriesSession {
     /// Returns once the client has sent Terminate. An error from here ends the connection.
     async fn serve(&mut self) -> Result<()> {
         loop {
-            // The replies to queued writes are not true yet. The client's Sync or Flush will make them so.
+            // The replies to queued writes are not true yet. The client's Sync or Flush will make
+            // them so.
             if !self.executor.has_pending_writes() {
                 self.executor.io.flush_idle().await?;
             }
-            self.executor.io.wait_for_input(self.phase == Phase::Ready).await?;
+            self.executor
+                .io
+                .wait_for_input(self.phase == Phase::Ready)
+                .await?;
             // Boxed, so that a waiting connection does not hold the memory of a running statement.
             if !Box::pin(self.handle_received()).await? {
                 return Ok(());
@@ -119,8 +127,14 @@ impl SeriesSession {
         match tag {
             client::QUERY => self.handle_query(request::query(&body)?).await,
             client::PARSE => self.handle_parse(request::Parse::read(&body)?).await,
-            client::BIND => self.handle_bind(request::Bind::read(&body)?, body.len()).await,
-            client::DESCRIBE => self.handle_describe(request::NamedObject::read(&body)?).await,
+            client::BIND => {
+                self.handle_bind(request::Bind::read(&body)?, body.len())
+                    .await
+            }
+            client::DESCRIBE => {
+                self.handle_describe(request::NamedObject::read(&body)?)
+                    .await
+            }
             client::EXECUTE => self.handle_execute(request::Execute::read(&body)?).await,
             client::CLOSE => self.handle_close(request::NamedObject::read(&body)?).await,
             client::SYNC => self.executor.flush_writes().await,
@@ -128,11 +142,14 @@ impl SeriesSession {
                 self.executor.flush_writes().await?;
                 self.executor.io.flush_idle().await
             }
-            _ => Err(Error::unsupported("the FunctionCall message is not supported")),
+            _ => Err(Error::unsupported(
+                "the FunctionCall message is not supported",
+            )),
         }
     }
 
-    /// Runs the statements of one text in order. As in PostgreSQL, a syntax error anywhere means that none runs.
+    /// Runs the statements of one text in order. As in PostgreSQL, a syntax error anywhere means
+    /// that none runs.
     async fn handle_query(&mut self, text: &str) -> Result<()> {
         self.executor.flush_writes().await?;
         self.prepared.close_statement("");
@@ -143,8 +160,13 @@ impl SeriesSession {
             let offset = range.start;
             let part = text.get(range).unwrap_or_default();
             // What follows `SET search_path` can be read only once that has run.
-            let action = (!sets_search_path).then(|| self.read(text, offset, part)).transpose()?;
-            sets_search_path |= matches!(&action, Some(Action::Session(SessionCommand::Set { name, .. })) if name == "search_path");
+            let action = (!sets_search_path)
+                .then(|| self.read(text, offset, part))
+                .transpose()?;
+            sets_search_path |= matches!(
+                &action,
+                Some(Action::Session(SessionCommand::Set { name, .. })) if name == "search_path"
+            );
             statements.push((action, offset, part));
         }
         if statements.is_empty() {
@@ -152,10 +174,15 @@ impl SeriesSession {
         }
         let search_path = self.executor.state.settings.search_path().clone();
         for (action, offset, part) in statements {
-            let action = action.filter(|_| search_path == *self.executor.state.settings.search_path());
+            let action =
+                action.filter(|_| search_path == *self.executor.state.settings.search_path());
             let action = action.map_or_else(|| self.read(text, offset, part), Ok)?;
             self.executor.start_timeout();
-            match self.start(action, &part.into()).await.map_err(|error| error.shifted(text, offset))? {
+            match self
+                .start(action, &part.into())
+                .await
+                .map_err(|error| error.shifted(text, offset))?
+            {
                 Started::Done(completion) => completion.write(self.executor.io.output()),
                 Started::Queued => self.executor.flush_writes().await?,
                 Started::Fetch(fetch) => _ = Box::pin(self.fetch(fetch, None, None)).await?,
@@ -175,7 +202,10 @@ impl SeriesSession {
     /// Reads `part`, the statement at byte `offset` of `text`.
     fn read(&self, text: &str, offset: usize, part: &str) -> Result<Action> {
         let io = &self.executor.io;
-        let action = self.executor.plan(part).and_then(|plan| plan.into_action(io.limits()));
+        let action = self
+            .executor
+            .plan(part)
+            .and_then(|plan| plan.into_action(io.limits()));
         action.map_err(|error| io.access().reject(part, error.shifted(text, offset)))
     }
 
@@ -187,15 +217,21 @@ impl SeriesSession {
                 self.executor.flush_writes().await?;
                 commands::run(command, &mut self.executor, &mut self.prepared)
             }
-            Action::Declare(declaration, query) => Box::pin(self.declare(declaration, *query, text)).await,
+            Action::Declare(declaration, query) => {
+                Box::pin(self.declare(declaration, *query, text)).await
+            }
             action => self.executor.start(action, text).await,
         }
     }
 
-    /// Reports a failed message. Writes that were queued before it come first: if they fail, that is the error.
+    /// Reports a failed message. Writes that were queued before it come first: if they fail, that
+    /// is the error.
     async fn fail(&mut self, error: Error) -> Result<()> {
-        let error =
-            if error.is_fatal() { error } else { self.executor.flush_writes().await.err().unwrap_or(error) };
+        let error = if error.is_fatal() {
+            error
+        } else {
+            self.executor.flush_writes().await.err().unwrap_or(error)
+        };
         if error.is_fatal() {
             return Err(error);
         }

@@ -38,8 +38,14 @@ impl Compiler<'_> {
             _ => return Err(refusal()),
         };
         let (kind, given, order) = match (name, given, &function.over) {
-            ("row_number", [], Some(ast::WindowType::WindowSpec(window))) if window.window_name.is_none() => {
-                (SummaryKind::RowNumber, window.partition_by.iter().collect(), &*window.order_by)
+            ("row_number", [], Some(ast::WindowType::WindowSpec(window)))
+                if window.window_name.is_none() =>
+            {
+                (
+                    SummaryKind::RowNumber,
+                    window.partition_by.iter().collect(),
+                    &*window.order_by,
+                )
             }
             (.., Some(_)) => return Err(refusal()),
             ("count", [ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Wildcard)], _) => {
@@ -66,47 +72,82 @@ impl Compiler<'_> {
     }
 
     pub(super) fn call(&mut self, name: &str, given: Vec<TypedExpr>) -> Result<TypedExpr> {
-        let fits =
-            |function: &&BuiltinFunction| (function.required..=function.takes.len()).contains(&given.len());
+        let fits = |function: &&BuiltinFunction| {
+            (function.required..=function.takes.len()).contains(&given.len())
+        };
         let function = BuiltinFunction::named(name).filter(fits);
-        let function =
-            function.ok_or_else(|| unrecognised(format!("{name} with {} arguments", given.len())))?;
+        let function = function
+            .ok_or_else(|| unrecognised(format!("{name} with {} arguments", given.len())))?;
         let first = given.first().map_or(DatumType::Open, |first| first.of);
-        let given =
-            given.into_iter().zip(function.takes).map(|(argument, wanted)| self.coerce(argument, *wanted));
+        let given = given
+            .into_iter()
+            .zip(function.takes)
+            .map(|(argument, wanted)| self.coerce(argument, *wanted));
         let expr = PlanExpr::Call(function, given.collect::<Result<_>>()?);
-        Ok(TypedExpr { expr, of: if function.gives == DatumType::Open { first } else { function.gives } })
+        Ok(TypedExpr {
+            expr,
+            of: if function.gives == DatumType::Open {
+                first
+            } else {
+                function.gives
+            },
+        })
     }
 
     /// A call whose operands are first brought to one type.
     pub(super) fn operator(&mut self, name: &str, operands: Vec<TypedExpr>) -> Result<TypedExpr> {
         let (operands, of) = self.unify(operands)?;
-        self.call(name, operands.into_iter().map(|expr| TypedExpr { expr, of }).collect())
+        self.call(
+            name,
+            operands
+                .into_iter()
+                .map(|expr| TypedExpr { expr, of })
+                .collect(),
+        )
     }
 
     pub(super) fn unify(&mut self, all: Vec<TypedExpr>) -> Result<(Vec<PlanExpr>, DatumType)> {
-        let of = all.iter().try_fold(DatumType::Open, |of, one| of.common(one.of));
+        let of = all
+            .iter()
+            .try_fold(DatumType::Open, |of, one| of.common(one.of));
         let of = match of.ok_or_else(|| unrecognised("a mix of these types"))? {
             DatumType::Open => DatumType::Text,
             known => known,
         };
-        Ok((all.into_iter().map(|one| self.coerce(one, of)).collect::<Result<_>>()?, of))
+        Ok((
+            all.into_iter()
+                .map(|one| self.coerce(one, of))
+                .collect::<Result<_>>()?,
+            of,
+        ))
     }
 
-    pub(super) fn coerce(&mut self, TypedExpr { expr, of }: TypedExpr, to: DatumType) -> Result<PlanExpr> {
-        let named = |kind| matches!(kind, DatumType::RegClass | DatumType::RegNamespace | DatumType::RegType);
+    pub(super) fn coerce(
+        &mut self,
+        TypedExpr { expr, of }: TypedExpr,
+        to: DatumType,
+    ) -> Result<PlanExpr> {
+        let named = |kind| {
+            matches!(
+                kind,
+                DatumType::RegClass | DatumType::RegNamespace | DatumType::RegType
+            )
+        };
         if let PlanExpr::Parameter(index) = expr
             && let Some(open @ DatumType::Open) = self.parameters.get_mut(index)
         {
             *open = to;
         }
         match expr {
-            _ if to == DatumType::Open || of == to || of.is_integer() && to.is_integer() => Ok(expr),
+            _ if to == DatumType::Open || of == to || of.is_integer() && to.is_integer() => {
+                Ok(expr)
+            }
             _ if of == DatumType::Time => Err(unrecognised("a conversion of a time")),
             _ if named(of) && to == DatumType::Text => call(&format!("{of:?}::"), vec![expr]),
-            _ if named(to) => {
-                call(&format!("::{to:?}"), vec![PlanExpr::Cast(Box::new(expr), DatumType::Text)])
-            }
+            _ if named(to) => call(
+                &format!("::{to:?}"),
+                vec![PlanExpr::Cast(Box::new(expr), DatumType::Text)],
+            ),
             _ if to == DatumType::Time => Err(unrecognised("a conversion to a time")),
             PlanExpr::Constant(value) => value.cast(to).map(PlanExpr::Constant),
             _ => Ok(PlanExpr::Cast(Box::new(expr), to)),
@@ -116,18 +157,24 @@ impl Compiler<'_> {
     fn plain_call(&mut self, name: &str, given: Vec<&ast::Expr>) -> Result<TypedExpr> {
         let given = self.expressions(given)?;
         match name {
-            _ if NEVER_CALLED.split(' ').any(|known| known == name) => self.call("absent()", Vec::new()),
+            _ if NEVER_CALLED.split(' ').any(|known| known == name) => {
+                self.call("absent()", Vec::new())
+            }
             "nullif" => self.operator(name, given),
             "coalesce" if given.len() <= self.limits.nesting => {
                 let (operands, of) = self.unify(given)?;
                 let mut operands = operands.into_iter();
-                let first = operands.next().ok_or_else(|| unrecognised("coalesce with 0 arguments"))?;
+                let first = operands
+                    .next()
+                    .ok_or_else(|| unrecognised("coalesce with 0 arguments"))?;
                 Ok(TypedExpr {
                     expr: operands.try_fold(first, |left, right| call(name, vec![left, right]))?,
                     of,
                 })
             }
-            _ if name.starts_with(|c: char| c.is_ascii_lowercase()) && !name.contains(['(', '/']) => {
+            _ if name.starts_with(|c: char| c.is_ascii_lowercase())
+                && !name.contains(['(', '/']) =>
+            {
                 self.call(name, given)
             }
             _ => Err(unrecognised(format!("the function {name}"))),
@@ -141,23 +188,42 @@ impl Compiler<'_> {
         given: Vec<&ast::Expr>,
         order: &[ast::OrderByExpr],
     ) -> Result<TypedExpr> {
-        let slot =
-            self.scope()?.summary_slot.take().ok_or_else(|| unrecognised("an aggregate in this place"))?;
+        let slot = self
+            .scope()?
+            .summary_slot
+            .take()
+            .ok_or_else(|| unrecognised("an aggregate in this place"))?;
         let first_read = self.reads.len();
         let given = self.expressions(given)?;
         let first = given.first().map_or(DatumType::Open, |first| first.of);
-        let wanted = if kind == SummaryKind::Joined { DatumType::Text } else { DatumType::Open };
-        let arguments =
-            given.into_iter().map(|argument| self.coerce(argument, wanted)).collect::<Result<_>>()?;
-        let order = order.iter().map(|key| Ok((self.expression(&key.expr)?.expr, direction(key)?)));
+        let wanted = if kind == SummaryKind::Joined {
+            DatumType::Text
+        } else {
+            DatumType::Open
+        };
+        let arguments = given
+            .into_iter()
+            .map(|argument| self.coerce(argument, wanted))
+            .collect::<Result<_>>()?;
+        let order = order
+            .iter()
+            .map(|key| Ok((self.expression(&key.expr)?.expr, direction(key)?)));
         let order = order.collect::<Result<_>>()?;
         // What it reads of its own select need not be grouped.
-        let outer: Vec<_> = self.reads.drain(first_read..).filter(|(read, _)| *read < slot).collect();
+        let outer: Vec<_> = self
+            .reads
+            .drain(first_read..)
+            .filter(|(read, _)| *read < slot)
+            .collect();
         self.reads.extend(outer);
 
         let scope = self.scope()?;
         let place = ColumnSource::Stored(scope.summaries.len());
-        scope.summaries.push(Summary { kind, arguments, order });
+        scope.summaries.push(Summary {
+            kind,
+            arguments,
+            order,
+        });
         scope.summary_slot = Some(slot);
         self.reads.push((slot, place.clone()));
         let of = match kind {
@@ -166,13 +232,19 @@ impl Compiler<'_> {
             SummaryKind::Array => first.array().unwrap_or(DatumType::Texts),
             SummaryKind::Joined => DatumType::Text,
         };
-        Ok(TypedExpr { expr: PlanExpr::Column(slot, place), of })
+        Ok(TypedExpr {
+            expr: PlanExpr::Column(slot, place),
+            of,
+        })
     }
 }
 
 /// A call whose arguments already have the types that it takes.
 pub(super) fn call(name: &str, arguments: Vec<PlanExpr>) -> Result<PlanExpr> {
-    Ok(PlanExpr::Call(BuiltinFunction::named(name).ok_or_else(|| unrecognised(name))?, arguments))
+    Ok(PlanExpr::Call(
+        BuiltinFunction::named(name).ok_or_else(|| unrecognised(name))?,
+        arguments,
+    ))
 }
 
 pub(super) fn arguments(given: &[ast::FunctionArg]) -> Result<Vec<&ast::Expr>> {
@@ -186,7 +258,10 @@ pub(super) fn arguments(given: &[ast::FunctionArg]) -> Result<Vec<&ast::Expr>> {
 /// Gives an array, whose `of` is still that of its elements, its own type.
 pub(super) fn array_of(elements: TypedExpr) -> Result<TypedExpr> {
     Ok(TypedExpr {
-        of: elements.of.array().ok_or_else(|| unrecognised("an array of this type"))?,
+        of: elements
+            .of
+            .array()
+            .ok_or_else(|| unrecognised("an array of this type"))?,
         ..elements
     })
 }

@@ -16,7 +16,11 @@ impl Compiler<'_> {
         self.nested(|this| this.any_expression(expr))
     }
 
-    pub(super) fn expression_as(&mut self, expr: &ast::Expr, wanted: DatumType) -> Result<PlanExpr> {
+    pub(super) fn expression_as(
+        &mut self,
+        expr: &ast::Expr,
+        wanted: DatumType,
+    ) -> Result<PlanExpr> {
         let typed = self.expression(expr)?;
         self.coerce(typed, wanted)
     }
@@ -32,8 +36,13 @@ impl Compiler<'_> {
     pub(super) fn subquery(&mut self, query: &ast::Query, any_width: bool) -> Result<TypedExpr> {
         let ((query, columns), closed) = self.closed(|this| this.query(query))?;
         let first = columns.first().filter(|_| any_width || columns.len() == 1);
-        let of = first.ok_or_else(|| unrecognised("a subquery with several columns"))?.of;
-        Ok(TypedExpr { expr: self.once_if(closed, PlanExpr::Subquery(Box::new(query))), of })
+        let of = first
+            .ok_or_else(|| unrecognised("a subquery with several columns"))?
+            .of;
+        Ok(TypedExpr {
+            expr: self.once_if(closed, PlanExpr::Subquery(Box::new(query))),
+            of,
+        })
     }
 
     fn any_expression(&mut self, expr: &ast::Expr) -> Result<TypedExpr> {
@@ -53,17 +62,31 @@ impl Compiler<'_> {
                 data_type,
                 format: None,
             } => self.cast(expr, data_type),
-            Ast::UnaryOp { op: ast::UnaryOperator::Not, expr } => self.apply("NOT", [&**expr]),
-            Ast::UnaryOp { op: ast::UnaryOperator::Minus, expr } => match self.expression(expr)? {
-                TypedExpr { expr: PlanExpr::Constant(Datum::Float(Float(value))), of } => {
-                    Ok(constant(Datum::Float(Float(-value)), of))
-                }
+            Ast::UnaryOp {
+                op: ast::UnaryOperator::Not,
+                expr,
+            } => self.apply("NOT", [&**expr]),
+            Ast::UnaryOp {
+                op: ast::UnaryOperator::Minus,
+                expr,
+            } => match self.expression(expr)? {
+                TypedExpr {
+                    expr: PlanExpr::Constant(Datum::Float(Float(value))),
+                    of,
+                } => Ok(constant(Datum::Float(Float(-value)), of)),
                 operand => self.operator("-", vec![constant(0_i64, DatumType::Int4), operand]),
             },
-            Ast::BinaryOp { op: op @ (BinaryOperator::And | BinaryOperator::Or), .. } => {
-                let operands =
-                    chain(expr, op).into_iter().map(|operand| self.expression_as(operand, DatumType::Bool));
-                Ok(boolean(PlanExpr::Logic(*op == BinaryOperator::Or, operands.collect::<Result<_>>()?)))
+            Ast::BinaryOp {
+                op: op @ (BinaryOperator::And | BinaryOperator::Or),
+                ..
+            } => {
+                let operands = chain(expr, op)
+                    .into_iter()
+                    .map(|operand| self.expression_as(operand, DatumType::Bool));
+                Ok(boolean(PlanExpr::Logic(
+                    *op == BinaryOperator::Or,
+                    operands.collect::<Result<_>>()?,
+                )))
             }
             Ast::BinaryOp { left, op, right } => self.binary(left, &op.to_string(), right),
             Ast::IsNull(operand) => self.is(operand, Datum::Null, false),
@@ -72,29 +95,70 @@ impl Compiler<'_> {
             Ast::IsNotTrue(operand) => self.is(operand, true.into(), true),
             Ast::IsFalse(operand) => self.is(operand, false.into(), false),
             Ast::IsNotFalse(operand) => self.is(operand, false.into(), true),
-            Ast::Like { negated, any: false, expr, pattern, escape_char } => {
-                negate(*negated, self.like("LIKE", expr, pattern, escape_char.as_deref())?)
-            }
-            Ast::ILike { negated, any: false, expr, pattern, escape_char } => {
-                negate(*negated, self.like("ILIKE", expr, pattern, escape_char.as_deref())?)
-            }
-            Ast::In { expr, target, negated, global: false } => negate(*negated, self.among(expr, target)?),
-            Ast::AnyOp { left, compare_op, right, .. } => self.quantified(true, left, compare_op, right),
-            Ast::AllOp { left, compare_op, right } => self.quantified(false, left, compare_op, right),
-            Ast::Case { operand, conditions, else_result, .. } => {
-                self.case(operand.as_deref(), conditions, else_result.as_deref())
-            }
+            Ast::Like {
+                negated,
+                any: false,
+                expr,
+                pattern,
+                escape_char,
+            } => negate(
+                *negated,
+                self.like("LIKE", expr, pattern, escape_char.as_deref())?,
+            ),
+            Ast::ILike {
+                negated,
+                any: false,
+                expr,
+                pattern,
+                escape_char,
+            } => negate(
+                *negated,
+                self.like("ILIKE", expr, pattern, escape_char.as_deref())?,
+            ),
+            Ast::In {
+                expr,
+                target,
+                negated,
+                global: false,
+            } => negate(*negated, self.among(expr, target)?),
+            Ast::AnyOp {
+                left,
+                compare_op,
+                right,
+                ..
+            } => self.quantified(true, left, compare_op, right),
+            Ast::AllOp {
+                left,
+                compare_op,
+                right,
+            } => self.quantified(false, left, compare_op, right),
+            Ast::Case {
+                operand,
+                conditions,
+                else_result,
+                ..
+            } => self.case(operand.as_deref(), conditions, else_result.as_deref()),
             Ast::Array(array) => array_of(self.list(&array.elem)?),
             Ast::Subquery(query) => {
                 let rows = self.subquery(query, false)?;
-                Ok(TypedExpr { expr: call("SINGLE", vec![rows.expr])?, of: rows.of })
+                Ok(TypedExpr {
+                    expr: call("SINGLE", vec![rows.expr])?,
+                    of: rows.of,
+                })
             }
-            Ast::Exists { subquery, negated } => {
-                negate(*negated, boolean(call("EXISTS", vec![self.subquery(subquery, true)?.expr])?))
-            }
-            Ast::Substring { expr, substring_from: Some(start), substring_for: count, .. } => {
-                self.apply("substring", [&**expr, start].into_iter().chain(count.as_deref()))
-            }
+            Ast::Exists { subquery, negated } => negate(
+                *negated,
+                boolean(call("EXISTS", vec![self.subquery(subquery, true)?.expr])?),
+            ),
+            Ast::Substring {
+                expr,
+                substring_from: Some(start),
+                substring_for: count,
+                ..
+            } => self.apply(
+                "substring",
+                [&**expr, start].into_iter().chain(count.as_deref()),
+            ),
             Ast::Trim {
                 trim_where: None | Some(ast::TrimWhereField::Both),
                 trim_what,
@@ -112,9 +176,14 @@ impl Compiler<'_> {
             ast::Value::SingleQuotedString(text) | ast::Value::EscapedStringLiteral(text) => {
                 constant(text.as_str(), DatumType::Open)
             }
-            ast::Value::Number(digits, _) if let Ok(value) = digits.parse::<i64>() => {
-                constant(value, if i32::try_from(value).is_ok() { DatumType::Int4 } else { DatumType::Int8 })
-            }
+            ast::Value::Number(digits, _) if let Ok(value) = digits.parse::<i64>() => constant(
+                value,
+                if i32::try_from(value).is_ok() {
+                    DatumType::Int4
+                } else {
+                    DatumType::Int8
+                },
+            ),
             ast::Value::Number(digits, _) if let Ok(value) = digits.parse() => {
                 constant(Datum::Float(Float(value)), DatumType::Float)
             }
@@ -122,8 +191,12 @@ impl Compiler<'_> {
                 if let Ok(number @ 1..) = name.trim_start_matches('$').parse::<u16>() =>
             {
                 let number = usize::from(number);
-                self.parameters.resize(self.parameters.len().max(number), DatumType::Open);
-                TypedExpr { expr: PlanExpr::Parameter(number - 1), of: DatumType::Open }
+                self.parameters
+                    .resize(self.parameters.len().max(number), DatumType::Open);
+                TypedExpr {
+                    expr: PlanExpr::Parameter(number - 1),
+                    of: DatumType::Open,
+                }
             }
             _ => return Err(unrecognised("this kind of constant")),
         })
@@ -136,7 +209,10 @@ impl Compiler<'_> {
                 self.call(name, Vec::new())
             }
             None if self.has_sources => Err(unrecognised(format!("the column {name}"))),
-            None => Err(Error::new(SqlState::Syntax, format!("{name} is no column, and there is no FROM"))),
+            None => Err(Error::new(
+                SqlState::Syntax,
+                format!("{name} is no column, and there is no FROM"),
+            )),
         }
     }
 
@@ -150,10 +226,15 @@ impl Compiler<'_> {
             _ => (self.expression(root)?, chain),
         };
         match (rest, array.of.element()) {
-            ([ast::AccessExpr::Subscript(ast::Subscript::Index { index })], Some(of)) => Ok(TypedExpr {
-                expr: call("ARRAY[]", vec![array.expr, self.expression_as(index, DatumType::Int8)?])?,
-                of,
-            }),
+            ([ast::AccessExpr::Subscript(ast::Subscript::Index { index })], Some(of)) => {
+                Ok(TypedExpr {
+                    expr: call(
+                        "ARRAY[]",
+                        vec![array.expr, self.expression_as(index, DatumType::Int8)?],
+                    )?,
+                    of,
+                })
+            }
             // Only functions that are never called give records.
             ([ast::AccessExpr::Dot(_)], _) if array.of == DatumType::Open => {
                 self.call("absent()", Vec::new())
@@ -165,13 +246,22 @@ impl Compiler<'_> {
     fn cast(&mut self, operand: &ast::Expr, data_type: &ast::DataType) -> Result<TypedExpr> {
         let name = data_type.to_string().to_ascii_lowercase();
         // The name of a function stays text, as it is in `pg_type`.
-        let of = if name == "regproc" { Some(DatumType::Text) } else { DatumType::named(&name) };
+        let of = if name == "regproc" {
+            Some(DatumType::Text)
+        } else {
+            DatumType::named(&name)
+        };
         let of = of.ok_or_else(|| unrecognised(format!("the type {name}")))?;
-        Ok(TypedExpr { expr: self.expression_as(operand, of)?, of })
+        Ok(TypedExpr {
+            expr: self.expression_as(operand, of)?,
+            of,
+        })
     }
 
     fn binary(&mut self, left: &ast::Expr, symbol: &str, right: &ast::Expr) -> Result<TypedExpr> {
-        let (negated, symbol) = symbol.strip_prefix('!').map_or((false, symbol), |plain| (true, plain));
+        let (negated, symbol) = symbol
+            .strip_prefix('!')
+            .map_or((false, symbol), |plain| (true, plain));
         let applied = match symbol {
             "~~" => self.like("LIKE", left, right, None),
             "~~*" => self.like("ILIKE", left, right, None),
@@ -188,9 +278,18 @@ impl Compiler<'_> {
     }
 
     fn is(&mut self, operand: &ast::Expr, value: Datum, negated: bool) -> Result<TypedExpr> {
-        let operand = self
-            .expression_as(operand, if value == Datum::Null { DatumType::Open } else { DatumType::Bool })?;
-        negate(negated, boolean(call("IS", vec![operand, PlanExpr::Constant(value)])?))
+        let operand = self.expression_as(
+            operand,
+            if value == Datum::Null {
+                DatumType::Open
+            } else {
+                DatumType::Bool
+            },
+        )?;
+        negate(
+            negated,
+            boolean(call("IS", vec![operand, PlanExpr::Constant(value)])?),
+        )
     }
 
     fn like(
@@ -209,7 +308,10 @@ impl Compiler<'_> {
     fn list(&mut self, elements: &[ast::Expr]) -> Result<TypedExpr> {
         let (elements, closed) = self.closed(|this| this.expressions(elements))?;
         let (elements, of) = self.unify(elements)?;
-        Ok(TypedExpr { expr: self.once_if(closed, PlanExpr::Array(elements)), of })
+        Ok(TypedExpr {
+            expr: self.once_if(closed, PlanExpr::Array(elements)),
+            of,
+        })
     }
 
     fn among(&mut self, left: &ast::Expr, target: &ast::InTarget) -> Result<TypedExpr> {
@@ -219,7 +321,12 @@ impl Compiler<'_> {
                 let (elements, closed) = self.closed(|this| this.expressions(elements))?;
                 let (mut operands, _) = self.unify(elements.into_iter().chain([left]).collect())?;
                 let left = operands.pop().ok_or_else(|| unrecognised("this IN"))?;
-                return quantifier(true, "=", left, self.once_if(closed, PlanExpr::Array(operands)));
+                return quantifier(
+                    true,
+                    "=",
+                    left,
+                    self.once_if(closed, PlanExpr::Array(operands)),
+                );
             }
             ast::InTarget::Subquery(query) => array_of(self.subquery(query, false)?)?,
             _ => return Err(unrecognised("this IN")),
@@ -242,11 +349,24 @@ impl Compiler<'_> {
         self.against(any, left, &op.to_string(), array)
     }
 
-    fn against(&mut self, any: bool, left: TypedExpr, symbol: &str, array: TypedExpr) -> Result<TypedExpr> {
+    fn against(
+        &mut self,
+        any: bool,
+        left: TypedExpr,
+        symbol: &str,
+        array: TypedExpr,
+    ) -> Result<TypedExpr> {
         let element = array.of.element().unwrap_or(left.of);
-        let types = element.common(left.of).and_then(|element| Some((element, element.array()?)));
+        let types = element
+            .common(left.of)
+            .and_then(|element| Some((element, element.array()?)));
         let (element, of) = types.ok_or_else(|| unrecognised("a comparison of these types"))?;
-        quantifier(any, symbol, self.coerce(left, element)?, self.coerce(array, of)?)
+        quantifier(
+            any,
+            symbol,
+            self.coerce(left, element)?,
+            self.coerce(array, of)?,
+        )
     }
 
     fn case(
@@ -255,13 +375,30 @@ impl Compiler<'_> {
         branches: &[ast::CaseWhen],
         otherwise: Option<&ast::Expr>,
     ) -> Result<TypedExpr> {
-        let mut tests = self.expressions(branches.iter().map(|branch| &branch.condition).chain(operand))?;
+        let mut tests = self.expressions(
+            branches
+                .iter()
+                .map(|branch| &branch.condition)
+                .chain(operand),
+        )?;
         tests.extend(operand.is_none().then(|| constant(true, DatumType::Bool)));
-        let mut results = self.expressions(branches.iter().map(|branch| &branch.result).chain(otherwise))?;
-        results.extend(otherwise.is_none().then(|| constant(Datum::Null, DatumType::Open)));
+        let mut results = self.expressions(
+            branches
+                .iter()
+                .map(|branch| &branch.result)
+                .chain(otherwise),
+        )?;
+        results.extend(
+            otherwise
+                .is_none()
+                .then(|| constant(Datum::Null, DatumType::Open)),
+        );
         let (mut tests, _) = self.unify(tests)?;
         let (mut results, of) = self.unify(results)?;
-        let (operand, otherwise) = tests.pop().zip(results.pop()).ok_or_else(|| unrecognised("this CASE"))?;
+        let (operand, otherwise) = tests
+            .pop()
+            .zip(results.pop())
+            .ok_or_else(|| unrecognised("this CASE"))?;
         Ok(TypedExpr {
             expr: PlanExpr::Case(
                 Box::new(operand),
@@ -273,7 +410,11 @@ impl Compiler<'_> {
     }
 
     fn once_if(&mut self, closed: bool, expr: PlanExpr) -> PlanExpr {
-        if closed { PlanExpr::Once(self.slot(), Box::new(expr)) } else { expr }
+        if closed {
+            PlanExpr::Once(self.slot(), Box::new(expr))
+        } else {
+            expr
+        }
     }
 }
 
@@ -284,7 +425,11 @@ pub(super) fn chain<'e>(expr: &'e ast::Expr, op: &BinaryOperator) -> Vec<&'e ast
     while let Some(next) = pending.pop() {
         match next {
             ast::Expr::Nested(inner) => pending.push(inner),
-            ast::Expr::BinaryOp { left, op: own, right } if own == op => pending.extend([&**right, left]),
+            ast::Expr::BinaryOp {
+                left,
+                op: own,
+                right,
+            } if own == op => pending.extend([&**right, left]),
             operand => operands.push(operand),
         }
     }
@@ -292,19 +437,35 @@ pub(super) fn chain<'e>(expr: &'e ast::Expr, op: &BinaryOperator) -> Vec<&'e ast
 }
 
 fn quantifier(any: bool, symbol: &str, left: PlanExpr, array: PlanExpr) -> Result<TypedExpr> {
-    let operator = BuiltinFunction::named(symbol).filter(|operator| operator.gives == DatumType::Bool);
+    let operator =
+        BuiltinFunction::named(symbol).filter(|operator| operator.gives == DatumType::Bool);
     let operator = operator.ok_or_else(|| unrecognised(format!("{symbol} with ANY or ALL")))?;
-    Ok(boolean(PlanExpr::Quantified(any, operator, Box::new(left), Box::new(array))))
+    Ok(boolean(PlanExpr::Quantified(
+        any,
+        operator,
+        Box::new(left),
+        Box::new(array),
+    )))
 }
 
 fn negate(negated: bool, typed: TypedExpr) -> Result<TypedExpr> {
-    if negated { call("NOT", vec![typed.expr]).map(boolean) } else { Ok(typed) }
+    if negated {
+        call("NOT", vec![typed.expr]).map(boolean)
+    } else {
+        Ok(typed)
+    }
 }
 
 fn constant(value: impl Into<Datum>, of: DatumType) -> TypedExpr {
-    TypedExpr { expr: PlanExpr::Constant(value.into()), of }
+    TypedExpr {
+        expr: PlanExpr::Constant(value.into()),
+        of,
+    }
 }
 
 fn boolean(expr: PlanExpr) -> TypedExpr {
-    TypedExpr { expr, of: DatumType::Bool }
+    TypedExpr {
+        expr,
+        of: DatumType::Bool,
+    }
 }

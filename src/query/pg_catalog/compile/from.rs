@@ -29,22 +29,31 @@ impl Compiler<'_> {
             for join in &item.joins {
                 use ast::JoinOperator::{CrossJoin, Inner, Join, Left, LeftOuter};
                 let (optional, constraint) = match &join.join_operator {
-                    Join(constraint) | Inner(constraint) | CrossJoin(constraint) => (false, constraint),
+                    Join(constraint) | Inner(constraint) | CrossJoin(constraint) => {
+                        (false, constraint)
+                    }
                     Left(constraint) | LeftOuter(constraint) => (true, constraint),
                     _ => return Err(unrecognised("this kind of join")),
                 };
                 self.add(&join.relation, optional, plan)?;
                 match constraint {
                     ast::JoinConstraint::None => {}
-                    ast::JoinConstraint::On(condition) => self.conditions(condition, optional, plan)?,
+                    ast::JoinConstraint::On(condition) => {
+                        self.conditions(condition, optional, plan)?
+                    }
                     ast::JoinConstraint::Using(names) => {
-                        names.iter().try_for_each(|name| self.using(dotted(name), optional, plan))?;
+                        names
+                            .iter()
+                            .try_for_each(|name| self.using(dotted(name), optional, plan))?;
                     }
                     _ => return Err(unrecognised("this kind of join")),
                 }
             }
         }
-        select.selection.iter().try_for_each(|condition| self.conditions(condition, false, plan))
+        select
+            .selection
+            .iter()
+            .try_for_each(|condition| self.conditions(condition, false, plan))
     }
 
     /// The column of this name in the innermost select that has one.
@@ -55,11 +64,17 @@ impl Compiler<'_> {
                 None => !own.merged.iter().any(|merged| merged == name),
             });
             let mut found = tables.flat_map(|table| {
-                table.columns.iter().filter(|column| column.name == name).map(|column| (table.slot, column))
+                table
+                    .columns
+                    .iter()
+                    .filter(|column| column.name == name)
+                    .map(|column| (table.slot, column))
             });
             match (found.next(), found.next()) {
                 (None, _) => {}
-                (Some((slot, column)), None) => return Ok(Some(read(&mut self.reads, slot, column))),
+                (Some((slot, column)), None) => {
+                    return Ok(Some(read(&mut self.reads, slot, column)));
+                }
                 _ => {
                     let message = format!("column reference \"{name}\" is ambiguous");
                     return Err(Error::new(SqlState::AmbiguousColumn, message));
@@ -71,16 +86,33 @@ impl Compiler<'_> {
 
     /// The columns of `*` or `table.*`.
     pub(super) fn star(&mut self, table: Option<&str>) -> Result<Vec<(String, TypedExpr)>> {
-        let all = self.scopes.last().into_iter().flat_map(|scope| &scope.tables);
-        let tables: Vec<_> = all.filter(|own| table.is_none_or(|table| own.name == table)).collect();
-        if tables.is_empty() || table.is_none() && tables.iter().any(|table| !table.merged.is_empty()) {
+        let all = self
+            .scopes
+            .last()
+            .into_iter()
+            .flat_map(|scope| &scope.tables);
+        let tables: Vec<_> = all
+            .filter(|own| table.is_none_or(|table| own.name == table))
+            .collect();
+        if tables.is_empty()
+            || table.is_none() && tables.iter().any(|table| !table.merged.is_empty())
+        {
             return Err(unrecognised("this *"));
         }
-        let columns = tables.iter().flat_map(|table| table.columns.iter().map(|column| (table.slot, column)));
-        Ok(columns.map(|(slot, column)| (column.name.clone(), read(&mut self.reads, slot, column))).collect())
+        let columns = tables
+            .iter()
+            .flat_map(|table| table.columns.iter().map(|column| (table.slot, column)));
+        Ok(columns
+            .map(|(slot, column)| (column.name.clone(), read(&mut self.reads, slot, column)))
+            .collect())
     }
 
-    fn add(&mut self, factor: &ast::TableFactor, optional: bool, plan: &mut SelectPlan) -> Result<()> {
+    fn add(
+        &mut self,
+        factor: &ast::TableFactor,
+        optional: bool,
+        plan: &mut SelectPlan,
+    ) -> Result<()> {
         if plan.joins.len() >= MAX_JOINS {
             return Err(unrecognised("so many joins"));
         }
@@ -95,12 +127,27 @@ impl Compiler<'_> {
                 ..
             } if with_hints.is_empty() => {
                 let name = dotted(name);
-                let (source, columns) = self.named_source(&name, args.as_ref().map(|list| &*list.args))?;
-                (source, name.rsplit('.').next().unwrap_or_default().to_owned(), columns, alias)
+                let (source, columns) =
+                    self.named_source(&name, args.as_ref().map(|list| &*list.args))?;
+                (
+                    source,
+                    name.rsplit('.').next().unwrap_or_default().to_owned(),
+                    columns,
+                    alias,
+                )
             }
-            ast::TableFactor::Derived { subquery, alias, sample: None, lateral: _ } => {
+            ast::TableFactor::Derived {
+                subquery,
+                alias,
+                sample: None,
+                lateral: _,
+            } => {
                 let ((query, columns), closed) = self.closed(|this| this.query(subquery))?;
-                let source = if closed { RowSource::Closed } else { RowSource::Correlated };
+                let source = if closed {
+                    RowSource::Closed
+                } else {
+                    RowSource::Correlated
+                };
                 (source(Box::new(query)), String::new(), columns, alias)
             }
             ast::TableFactor::UNNEST {
@@ -111,8 +158,16 @@ impl Compiler<'_> {
                 ..
             } if let [array] = array_exprs.as_slice() => {
                 let array = self.expression(array)?;
-                let of = array.of.element().ok_or_else(|| unrecognised("this unnest"))?;
-                (RowSource::Elements(array.expr), "unnest".into(), single("unnest", of), alias)
+                let of = array
+                    .of
+                    .element()
+                    .ok_or_else(|| unrecognised("this unnest"))?;
+                (
+                    RowSource::Elements(array.expr),
+                    "unnest".into(),
+                    single("unnest", of),
+                    alias,
+                )
             }
             _ => return Err(unrecognised("this kind of FROM")),
         };
@@ -121,12 +176,27 @@ impl Compiler<'_> {
             if let (RowSource::Elements(_), [only]) = (&source, columns.as_mut_slice()) {
                 only.name.clone_from(&name);
             }
-            columns.iter_mut().zip(&alias.columns).for_each(|(column, new)| column.name = folded(&new.name));
+            columns
+                .iter_mut()
+                .zip(&alias.columns)
+                .for_each(|(column, new)| column.name = folded(&new.name));
         }
         let slot = self.slot();
         self.has_sources = true;
-        self.scope()?.tables.push(FromTable { name, slot, columns, merged: Vec::new() });
-        plan.joins.push(Join { slot, source, optional, key: None, on: Vec::new(), filter: Vec::new() });
+        self.scope()?.tables.push(FromTable {
+            name,
+            slot,
+            columns,
+            merged: Vec::new(),
+        });
+        plan.joins.push(Join {
+            slot,
+            source,
+            optional,
+            key: None,
+            on: Vec::new(),
+            filter: Vec::new(),
+        });
         Ok(())
     }
 
@@ -136,9 +206,10 @@ impl Compiler<'_> {
         name: &str,
         given: Option<&[ast::FunctionArg]>,
     ) -> Result<(RowSource, OutputColumns)> {
-        if let Some(relation) =
-            SystemRelation::named(&format!("{name}{}", if given.is_some() { "()" } else { "" }))
-        {
+        if let Some(relation) = SystemRelation::named(&format!(
+            "{name}{}",
+            if given.is_some() { "()" } else { "" }
+        )) {
             return Ok((RowSource::Relation(relation), relation.columns.clone()));
         }
         let given = arguments(given.ok_or_else(|| unrecognised(format!("the relation {name}")))?)?;
@@ -150,12 +221,19 @@ impl Compiler<'_> {
             ));
         }
         let value = self.call(name, given)?;
-        Ok((RowSource::Elements(PlanExpr::Array(vec![value.expr])), single(name, value.of)))
+        Ok((
+            RowSource::Elements(PlanExpr::Array(vec![value.expr])),
+            single(name, value.of),
+        ))
     }
 
     fn using(&mut self, name: String, optional: bool, plan: &mut SelectPlan) -> Result<()> {
         let first_read = self.reads.len();
-        let mut table = self.scope()?.tables.pop().ok_or_else(|| unrecognised("this USING"))?;
+        let mut table = self
+            .scope()?
+            .tables
+            .pop()
+            .ok_or_else(|| unrecognised("this USING"))?;
         let left = self.column(None, &name)?;
         let right = table.columns.iter().find(|column| column.name == name);
         let right = right.map(|column| read(&mut self.reads, table.slot, column));
@@ -168,7 +246,12 @@ impl Compiler<'_> {
     }
 
     /// Places each part of a chain of `AND`s. With `optional`, they are the `ON` of the last join.
-    fn conditions(&mut self, condition: &ast::Expr, optional: bool, plan: &mut SelectPlan) -> Result<()> {
+    fn conditions(
+        &mut self,
+        condition: &ast::Expr,
+        optional: bool,
+        plan: &mut SelectPlan,
+    ) -> Result<()> {
         for part in super::expression::chain(condition, &ast::BinaryOperator::And) {
             let first_read = self.reads.len();
             let part = self.expression_as(part, DatumType::Bool)?;
@@ -179,9 +262,18 @@ impl Compiler<'_> {
 
     /// Has a condition judged as soon as all that it reads is there.
     fn place(&self, condition: PlanExpr, first_read: usize, optional: bool, plan: &mut SelectPlan) {
-        let reads =
-            |join: &Join| self.reads.iter().skip(first_read).filter(|(slot, _)| *slot == join.slot).count();
-        let Some(join) = plan.joins.iter_mut().rfind(|join| optional || reads(join) > 0) else {
+        let reads = |join: &Join| {
+            self.reads
+                .iter()
+                .skip(first_read)
+                .filter(|(slot, _)| *slot == join.slot)
+                .count()
+        };
+        let Some(join) = plan
+            .joins
+            .iter_mut()
+            .rfind(|join| optional || reads(join) > 0)
+        else {
             return plan.filter.push(condition);
         };
         if join.optional && !optional {
@@ -195,7 +287,9 @@ impl Compiler<'_> {
         };
         match condition {
             PlanExpr::Call(function, mut operands)
-                if keyless && function.name == "=" && operands.iter().any(|side| stored(side).is_some()) =>
+                if keyless
+                    && function.name == "="
+                    && operands.iter().any(|side| stored(side).is_some()) =>
             {
                 let column = operands.iter().find_map(stored);
                 operands.retain(|side| stored(side).is_none());
@@ -208,9 +302,16 @@ impl Compiler<'_> {
 
 fn read(reads: &mut Vec<(usize, ColumnSource)>, slot: usize, column: &RelationColumn) -> TypedExpr {
     reads.push((slot, column.place.clone()));
-    TypedExpr { expr: PlanExpr::Column(slot, column.place.clone()), of: column.of }
+    TypedExpr {
+        expr: PlanExpr::Column(slot, column.place.clone()),
+        of: column.of,
+    }
 }
 
 fn single(name: &str, of: DatumType) -> OutputColumns {
-    vec![RelationColumn { name: name.into(), of, place: ColumnSource::Stored(0) }]
+    vec![RelationColumn {
+        name: name.into(),
+        of,
+        place: ColumnSource::Stored(0),
+    }]
 }

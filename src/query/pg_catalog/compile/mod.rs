@@ -1,4 +1,5 @@
-//! Turns sqlparser's tree into a plan. Whatever is not known here is 0A000. This file has the clauses.
+//! Turns sqlparser's tree into a plan. Whatever is not known here is 0A000. This file has the
+//! clauses.
 
 mod call;
 mod expression;
@@ -24,7 +25,8 @@ pub struct Compiler<'a> {
     pub has_sources: bool,
     /// The selects that are being compiled, the innermost last.
     scopes: Vec<CompileScope>,
-    /// Every column that has been read so far, so that what an expression depends on can be seen afterwards.
+    /// Every column that has been read so far, so that what an expression depends on can be seen
+    /// afterwards.
     reads: Vec<(usize, ColumnSource)>,
     depth: usize,
     limits: &'a Limits,
@@ -49,7 +51,15 @@ pub type OutputColumns = Vec<RelationColumn>;
 impl<'a> Compiler<'a> {
     pub fn new(limits: &'a Limits) -> Self {
         let (parameters, scopes, reads) = Default::default();
-        Self { parameters, slots: 0, has_sources: false, scopes, reads, depth: 0, limits }
+        Self {
+            parameters,
+            slots: 0,
+            has_sources: false,
+            scopes,
+            reads,
+            depth: 0,
+            limits,
+        }
     }
 
     /// The outermost query, whose columns are given in the types that clients know.
@@ -57,7 +67,11 @@ impl<'a> Compiler<'a> {
         let (mut query, columns) = self.query(query)?;
         for (select, _) in &mut query.branches {
             self.convert(select, &columns, |_, own| {
-                if own.shown() == DatumType::Text.shown() { DatumType::Text } else { own }
+                if own.shown() == DatumType::Text.shown() {
+                    DatumType::Text
+                } else {
+                    own
+                }
             })?;
         }
         Ok((query, columns))
@@ -80,21 +94,34 @@ impl<'a> Compiler<'a> {
             return Err(unrecognised("WITH, FETCH or FOR"));
         };
         let order = match order_by {
-            _ if !locks.is_empty() || !pipe_operators.is_empty() => return Err(unrecognised("FOR")),
+            _ if !locks.is_empty() || !pipe_operators.is_empty() => {
+                return Err(unrecognised("FOR"));
+            }
             None => &[][..],
-            Some(ast::OrderBy { kind: ast::OrderByKind::Expressions(keys), interpolate: None }) => keys,
+            Some(ast::OrderBy {
+                kind: ast::OrderByKind::Expressions(keys),
+                interpolate: None,
+            }) => keys,
             Some(_) => return Err(unrecognised("this ORDER BY")),
         };
         let (limit, offset) = match limit_clause {
             None => (None, None),
-            Some(ast::LimitClause::LimitOffset { limit, offset, limit_by }) if limit_by.is_empty() => {
+            Some(ast::LimitClause::LimitOffset {
+                limit,
+                offset,
+                limit_by,
+            }) if limit_by.is_empty() => {
                 (limit.as_ref(), offset.as_ref().map(|offset| &offset.value))
             }
             Some(_) => return Err(unrecognised("this LIMIT")),
         };
         let (mut query, columns) = self.nested(|this| this.body(body, order))?;
-        query.limit = limit.map(|count| self.expression_as(count, DatumType::Int8)).transpose()?;
-        query.offset = offset.map(|count| self.expression_as(count, DatumType::Int8)).transpose()?;
+        query.limit = limit
+            .map(|count| self.expression_as(count, DatumType::Int8))
+            .transpose()?;
+        query.offset = offset
+            .map(|count| self.expression_as(count, DatumType::Int8))
+            .transpose()?;
         Ok((query, columns))
     }
 
@@ -105,9 +132,12 @@ impl<'a> Compiler<'a> {
     ) -> Result<(UnionPlan, OutputColumns)> {
         let (left, quantifier, right) = match body {
             ast::SetExpr::Select(select) => return self.select(select, order),
-            ast::SetExpr::SetOperation { left, op: ast::SetOperator::Union, set_quantifier, right } => {
-                (left, set_quantifier, right)
-            }
+            ast::SetExpr::SetOperation {
+                left,
+                op: ast::SetOperator::Union,
+                set_quantifier,
+                right,
+            } => (left, set_quantifier, right),
             _ => return Err(unrecognised("this kind of query")),
         };
         let distinct = match quantifier {
@@ -117,21 +147,32 @@ impl<'a> Compiler<'a> {
         };
         let (mut query, own) = self.nested(|this| this.body(left, &[]))?;
         let (mut added, others) = self.nested(|this| this.body(right, &[]))?;
-        let common = own
-            .iter()
-            .zip(&others)
-            .map(|(a, b)| Some(RelationColumn { of: a.of.common(b.of)?, ..a.clone() }));
-        let columns = common.collect::<Option<OutputColumns>>().filter(|_| own.len() == others.len());
+        let common = own.iter().zip(&others).map(|(a, b)| {
+            Some(RelationColumn {
+                of: a.of.common(b.of)?,
+                ..a.clone()
+            })
+        });
+        let columns = common
+            .collect::<Option<OutputColumns>>()
+            .filter(|_| own.len() == others.len());
         let columns = columns.ok_or_else(|| unrecognised("a UNION of different columns"))?;
         for (branches, had) in [(&mut query.branches, &own), (&mut added.branches, &others)] {
             for (select, _) in branches {
-                self.convert(select, had, |at, own| columns.get(at).map_or(own, |column| column.of))?;
+                self.convert(select, had, |at, own| {
+                    columns.get(at).map_or(own, |column| column.of)
+                })?;
             }
         }
-        query.branches.extend(added.branches.into_iter().map(|(select, _)| (select, distinct)));
+        query.branches.extend(
+            added
+                .branches
+                .into_iter()
+                .map(|(select, _)| (select, distinct)),
+        );
         for key in order {
-            let at =
-                output_named(&key.expr, &columns).ok_or_else(|| unrecognised("this ORDER BY of a UNION"))?;
+            let at = output_named(&key.expr, &columns)
+                .ok_or_else(|| unrecognised("this ORDER BY of a UNION"))?;
             query.order.push((at, direction(key)?));
         }
         Ok((query, columns))
@@ -144,7 +185,11 @@ impl<'a> Compiler<'a> {
     ) -> Result<(UnionPlan, OutputColumns)> {
         let (keys, distinct) = plain_clauses(select)?;
         self.scopes.push(CompileScope::default());
-        let mut plan = SelectPlan { distinct, summary_slot: self.slot(), ..SelectPlan::default() };
+        let mut plan = SelectPlan {
+            distinct,
+            summary_slot: self.slot(),
+            ..SelectPlan::default()
+        };
         self.from(select, &mut plan)?;
         let first_key = self.reads.len();
         let keys = keys.iter().map(|key| match self.expression(key)?.expr {
@@ -158,28 +203,46 @@ impl<'a> Compiler<'a> {
         let mut columns = OutputColumns::new();
         for item in &select.projection {
             for (name, TypedExpr { expr, of }) in self.item(item)? {
-                columns.push(RelationColumn { name, of, place: ColumnSource::Stored(columns.len()) });
+                columns.push(RelationColumn {
+                    name,
+                    of,
+                    place: ColumnSource::Stored(columns.len()),
+                });
                 plan.outputs.push(expr);
             }
             if columns.len() > MAX_COLUMNS {
                 return Err(unrecognised("so many columns"));
             }
         }
-        plan.having =
-            select.having.as_ref().map(|having| self.expression_as(having, DatumType::Bool)).transpose()?;
-        let order =
-            order.iter().map(|key| Ok((self.sort_key(&key.expr, &columns, &mut plan)?, direction(key)?)));
+        plan.having = select
+            .having
+            .as_ref()
+            .map(|having| self.expression_as(having, DatumType::Bool))
+            .transpose()?;
+        let order = order.iter().map(|key| {
+            Ok((
+                self.sort_key(&key.expr, &columns, &mut plan)?,
+                direction(key)?,
+            ))
+        });
         let order = order.collect::<Result<_>>()?;
         plan.summaries = self.scopes.pop().unwrap_or_default().summaries;
 
-        let numbers = plan.summaries.iter().filter(|summary| summary.kind == SummaryKind::RowNumber).count();
+        let numbers = plan
+            .summaries
+            .iter()
+            .filter(|summary| summary.kind == SummaryKind::RowNumber)
+            .count();
         if !keys.is_empty() || plan.having.is_some() || numbers < plan.summaries.len() {
             let (grouped, read) = self.reads.split_at(first_output);
             let is_key = |read| grouped.iter().skip(first_key).any(|key| key == read);
-            let is_own =
-                |(slot, _): &&(usize, ColumnSource)| plan.joins.iter().any(|join| join.slot == *slot);
+            let is_own = |(slot, _): &&(usize, ColumnSource)| {
+                plan.joins.iter().any(|join| join.slot == *slot)
+            };
             if numbers > 0 || !read.iter().filter(is_own).all(is_key) {
-                return Err(unrecognised("a column that is neither grouped nor aggregated"));
+                return Err(unrecognised(
+                    "a column that is neither grouped nor aggregated",
+                ));
             }
             plan.group = Some(keys);
         }
@@ -215,7 +278,12 @@ impl<'a> Compiler<'a> {
     }
 
     /// The output to sort by, which is added if it is not among the columns.
-    fn sort_key(&mut self, key: &ast::Expr, columns: &OutputColumns, plan: &mut SelectPlan) -> Result<usize> {
+    fn sort_key(
+        &mut self,
+        key: &ast::Expr,
+        columns: &OutputColumns,
+        plan: &mut SelectPlan,
+    ) -> Result<usize> {
         if let Some(at) = output_named(key, columns) {
             return Ok(at);
         }
@@ -233,25 +301,35 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    /// Brings each output from its type in `columns` to the one that `wanted` gives for its position.
+    /// Brings each output from its type in `columns` to the one that `wanted` gives for its
+    /// position.
     fn convert(
         &mut self,
         select: &mut SelectPlan,
         columns: &OutputColumns,
         wanted: impl Fn(usize, DatumType) -> DatumType,
     ) -> Result<()> {
-        let outputs = std::mem::take(&mut select.outputs).into_iter().enumerate().map(|(at, expr)| {
-            match columns.get(at) {
-                Some(column) => self.coerce(TypedExpr { expr, of: column.of }, wanted(at, column.of)),
+        let outputs = std::mem::take(&mut select.outputs)
+            .into_iter()
+            .enumerate()
+            .map(|(at, expr)| match columns.get(at) {
+                Some(column) => self.coerce(
+                    TypedExpr {
+                        expr,
+                        of: column.of,
+                    },
+                    wanted(at, column.of),
+                ),
                 None => Ok(expr),
-            }
-        });
+            });
         select.outputs = outputs.collect::<Result<_>>()?;
         Ok(())
     }
 
     fn scope(&mut self) -> Result<&mut CompileScope> {
-        self.scopes.last_mut().ok_or_else(|| unrecognised("this expression outside a SELECT"))
+        self.scopes
+            .last_mut()
+            .ok_or_else(|| unrecognised("this expression outside a SELECT"))
     }
 
     fn slot(&mut self) -> usize {
@@ -264,13 +342,23 @@ impl<'a> Compiler<'a> {
         let first_read = self.reads.len();
         let first_slot = self.slots;
         let compiled = compile(self)?;
-        Ok((compiled, self.reads.iter().skip(first_read).all(|(slot, _)| *slot >= first_slot)))
+        Ok((
+            compiled,
+            self.reads
+                .iter()
+                .skip(first_read)
+                .all(|(slot, _)| *slot >= first_slot),
+        ))
     }
 
     /// Every recursion goes through here.
     fn nested<T>(&mut self, compile: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth >= self.limits.nesting {
-            return Err(Error::limit("a query is nested too deeply", "limits.nesting", self.limits.nesting));
+            return Err(Error::limit(
+                "a query is nested too deeply",
+                "limits.nesting",
+                self.limits.nesting,
+            ));
         }
         self.depth += 1;
         let compiled = with_stack(|| compile(self));
@@ -279,7 +367,8 @@ impl<'a> Compiler<'a> {
     }
 }
 
-/// The keys of `GROUP BY`, and whether there is a `DISTINCT`. Refuses the clauses that nothing else looks at.
+/// The keys of `GROUP BY`, and whether there is a `DISTINCT`. Refuses the clauses that nothing else
+/// looks at.
 fn plain_clauses(select: &ast::Select) -> Result<(&[ast::Expr], bool)> {
     match select {
         ast::Select {
@@ -319,10 +408,14 @@ fn plain_clauses(select: &ast::Select) -> Result<(&[ast::Expr], bool)> {
 /// The column that `ORDER BY 2` or `ORDER BY name` stands for.
 fn output_named(key: &ast::Expr, columns: &OutputColumns) -> Option<usize> {
     match key {
-        ast::Expr::Identifier(name) => columns.iter().position(|column| column.name == folded(name)),
-        ast::Expr::Value(value) if let ast::Value::Number(digits, _) = &value.value => {
-            digits.parse::<usize>().ok()?.checked_sub(1).filter(|at| *at < columns.len())
-        }
+        ast::Expr::Identifier(name) => columns
+            .iter()
+            .position(|column| column.name == folded(name)),
+        ast::Expr::Value(value) if let ast::Value::Number(digits, _) = &value.value => digits
+            .parse::<usize>()
+            .ok()?
+            .checked_sub(1)
+            .filter(|at| *at < columns.len()),
         _ => None,
     }
 }
@@ -333,7 +426,10 @@ fn direction(key: &ast::OrderByExpr) -> Result<Direction> {
         (Some(ast::OrderBySort::Desc), None) => true,
         _ => return Err(unrecognised("this ORDER BY")),
     };
-    Ok(Direction { descending, nulls_first: key.options.nulls_first.unwrap_or(descending) })
+    Ok(Direction {
+        descending,
+        nulls_first: key.options.nulls_first.unwrap_or(descending),
+    })
 }
 
 /// The name of a column that has no alias.
@@ -342,7 +438,9 @@ fn label(mut expr: &ast::Expr) -> String {
         expr = match expr {
             ast::Expr::Nested(inner) | ast::Expr::Cast { expr: inner, .. } => inner,
             ast::Expr::Identifier(name) => return folded(name),
-            ast::Expr::CompoundIdentifier(names) if let Some(name) = names.last() => return folded(name),
+            ast::Expr::CompoundIdentifier(names) if let Some(name) = names.last() => {
+                return folded(name);
+            }
             ast::Expr::Function(function) => return dotted(&function.name),
             _ => return "?column?".into(),
         };
@@ -350,9 +448,17 @@ fn label(mut expr: &ast::Expr) -> String {
 }
 
 fn folded(name: &ast::Ident) -> String {
-    if name.quote_style.is_some() { name.value.clone() } else { name.value.to_ascii_lowercase() }
+    if name.quote_style.is_some() {
+        name.value.clone()
+    } else {
+        name.value.to_ascii_lowercase()
+    }
 }
 
 fn dotted(name: &ast::ObjectName) -> String {
-    name.0.iter().map(|part| part.as_ident().map(folded).unwrap_or_default()).collect::<Vec<_>>().join(".")
+    name.0
+        .iter()
+        .map(|part| part.as_ident().map(folded).unwrap_or_default())
+        .collect::<Vec<_>>()
+        .join(".")
 }

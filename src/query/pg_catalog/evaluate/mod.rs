@@ -15,7 +15,8 @@ use super::rows::DatumRow;
 use super::snapshot::{EvalResult, Facts, UserSnapshot};
 use crate::error::{Error, SqlState};
 
-/// A unit is one step, or one byte that is read or built. So a query holds no more than this many bytes.
+/// A unit is one step, or one byte that is read or built. So a query holds no more than this many
+/// bytes.
 const BUDGET: usize = 256 << 20;
 /// What one row or one operator costs.
 const STEP: usize = 16;
@@ -36,7 +37,12 @@ pub struct Evaluator<'a> {
 }
 
 impl<'a> Evaluator<'a> {
-    pub fn new(snapshot: &'a UserSnapshot, parameters: &'a [Datum], slots: usize, wanted: Weak<()>) -> Self {
+    pub fn new(
+        snapshot: &'a UserSnapshot,
+        parameters: &'a [Datum],
+        slots: usize,
+        wanted: Weak<()>,
+    ) -> Self {
         let slots = vec![DatumRow::default(); slots];
         Self {
             snapshot,
@@ -63,9 +69,17 @@ impl<'a> Evaluator<'a> {
             return Err(super::unrecognised("{ in a pattern").into());
         }
         self.spend(2 * REGEX_BYTES)?;
-        let regex = RegexBuilder::new(&pattern).size_limit(REGEX_BYTES).dfa_size_limit(REGEX_BYTES).build();
+        let regex = RegexBuilder::new(&pattern)
+            .size_limit(REGEX_BYTES)
+            .dfa_size_limit(REGEX_BYTES)
+            .build();
         let regex = regex.map_err(|_| super::unrecognised("this pattern"))?;
-        Ok(self.regexes.entry(pattern).or_insert(regex).is_match(text.text()).into())
+        Ok(self
+            .regexes
+            .entry(pattern)
+            .or_insert(regex)
+            .is_match(text.text())
+            .into())
     }
 
     fn value(&mut self, expr: &PlanExpr) -> EvalResult<Datum> {
@@ -80,7 +94,9 @@ impl<'a> Evaluator<'a> {
 
     fn compound(&mut self, expr: &PlanExpr) -> EvalResult<Datum> {
         match expr {
-            PlanExpr::Constant(_) | PlanExpr::Parameter(_) | PlanExpr::Column(..) => self.value(expr),
+            PlanExpr::Constant(_) | PlanExpr::Parameter(_) | PlanExpr::Column(..) => {
+                self.value(expr)
+            }
             PlanExpr::Cast(operand, to) => {
                 let value = self.value(operand)?;
                 self.spend(value.size())?;
@@ -116,9 +132,11 @@ impl<'a> Evaluator<'a> {
                 })
             }
             PlanExpr::Array(elements) => Ok(Datum::Array(self.values(elements)?.into())),
-            PlanExpr::Subquery(query) => {
-                Ok(self.query(query)?.iter().map(|row| row.first().cloned()).collect())
-            }
+            PlanExpr::Subquery(query) => Ok(self
+                .query(query)?
+                .iter()
+                .map(|row| row.first().cloned())
+                .collect()),
             PlanExpr::Once(slot, inner) => {
                 if let Some(kept) = self.slots.get(*slot).and_then(|row| row.first()) {
                     return Ok(kept.clone());
@@ -131,8 +149,14 @@ impl<'a> Evaluator<'a> {
     }
 
     /// The values of `exprs`, paid for by their size.
-    fn values<'e>(&mut self, exprs: impl IntoIterator<Item = &'e PlanExpr>) -> EvalResult<Vec<Datum>> {
-        let each = |expr| self.value(expr).and_then(|value| self.spend(value.size()).map(|()| value));
+    fn values<'e>(
+        &mut self,
+        exprs: impl IntoIterator<Item = &'e PlanExpr>,
+    ) -> EvalResult<Vec<Datum>> {
+        let each = |expr| {
+            self.value(expr)
+                .and_then(|value| self.spend(value.size()).map(|()| value))
+        };
         exprs.into_iter().map(each).collect()
     }
 
@@ -140,12 +164,19 @@ impl<'a> Evaluator<'a> {
         if function.strict && arguments.contains(&Datum::Null) {
             return Ok(Datum::Null);
         }
-        if matches!(function.gives, DatumType::RegClass | DatumType::RegNamespace) {
+        if matches!(
+            function.gives,
+            DatumType::RegClass | DatumType::RegNamespace
+        ) {
             // A name is looked for among all tables.
             self.spend(self.snapshot.tables().map_or(0, BTreeMap::len))?;
         }
-        let result = (function.body)(self, [0, 1, 2].map(|at| arguments.get(at).unwrap_or(&Datum::Null)))?;
-        self.spend(result.size() - size_of::<Datum>()).map(|()| result)
+        let result = (function.body)(
+            self,
+            [0, 1, 2].map(|at| arguments.get(at).unwrap_or(&Datum::Null)),
+        )?;
+        self.spend(result.size() - size_of::<Datum>())
+            .map(|()| result)
     }
 
     /// SQL's logic of three values: `decisive` if any item is, else null if any is.
@@ -166,7 +197,10 @@ impl<'a> Evaluator<'a> {
         Ok(verdict)
     }
 
-    fn holds<'e>(&mut self, conditions: impl IntoIterator<Item = &'e PlanExpr>) -> EvalResult<bool> {
+    fn holds<'e>(
+        &mut self,
+        conditions: impl IntoIterator<Item = &'e PlanExpr>,
+    ) -> EvalResult<bool> {
         for condition in conditions {
             if !self.value(condition)?.is_true() {
                 return Ok(false);
@@ -195,8 +229,13 @@ impl<'a> Evaluator<'a> {
             return Err(Error::new(SqlState::Cancelled, "the catalog query was given up").into());
         }
         if self.spent > BUDGET {
-            let error = Error::new(SqlState::LimitExceeded, "the catalog query takes too much work");
-            return Err(error.with_hint("Ask about one schema or table at a time.").into());
+            let error = Error::new(
+                SqlState::LimitExceeded,
+                "the catalog query takes too much work",
+            );
+            return Err(error
+                .with_hint("Ask about one schema or table at a time.")
+                .into());
         }
         Ok(())
     }

@@ -29,22 +29,36 @@ impl Evaluator<'_> {
             }
         }
         rows.sort_by(|a, b| {
-            compare(query.order.iter().map(|(at, direction)| (a.get(*at), b.get(*at), *direction)))
+            compare(
+                query
+                    .order
+                    .iter()
+                    .map(|(at, direction)| (a.get(*at), b.get(*at), *direction)),
+            )
         });
         let offset = self.count(query.offset.as_ref())?;
         let limit = self.count(query.limit.as_ref())?;
-        let page = rows.into_iter().skip(offset.unwrap_or(0)).take(limit.unwrap_or(usize::MAX));
+        let page = rows
+            .into_iter()
+            .skip(offset.unwrap_or(0))
+            .take(limit.unwrap_or(usize::MAX));
         let trim = |row: DatumRow| {
-            if row.len() > query.width { row.iter().take(query.width).cloned().collect() } else { row }
+            if row.len() > query.width {
+                row.iter().take(query.width).cloned().collect()
+            } else {
+                row
+            }
         };
         Ok(page.map(trim).collect())
     }
 
     fn count(&mut self, expr: Option<&PlanExpr>) -> EvalResult<Option<usize>> {
         match expr.map(|expr| self.value(expr)).transpose()? {
-            Some(Datum::Int(count)) => Ok(Some(
-                count.try_into().map_err(|_| Error::invalid("LIMIT and OFFSET must not be negative"))?,
-            )),
+            Some(Datum::Int(count)) => {
+                Ok(Some(count.try_into().map_err(|_| {
+                    Error::invalid("LIMIT and OFFSET must not be negative")
+                })?))
+            }
             _ => Ok(None),
         }
     }
@@ -73,18 +87,38 @@ impl Evaluator<'_> {
     }
 
     /// Finds every way to go on from the rows of the first `depth` joins.
-    fn join(&mut self, select: &SelectPlan, depth: usize, matches: &mut Vec<Match>) -> EvalResult<()> {
+    fn join(
+        &mut self,
+        select: &SelectPlan,
+        depth: usize,
+        matches: &mut Vec<Match>,
+    ) -> EvalResult<()> {
         let Some(join) = select.joins.get(depth) else {
             self.spend(4 * STEP + depth * size_of::<DatumRow>())?;
-            matches.push(select.joins.iter().filter_map(|join| self.slots.get(join.slot)).cloned().collect());
+            matches.push(
+                select
+                    .joins
+                    .iter()
+                    .filter_map(|join| self.slots.get(join.slot))
+                    .cloned()
+                    .collect(),
+            );
             return Ok(());
         };
         let candidates = self.candidates(join)?;
         let mut matched = false;
-        for row in candidates.iter().map(Some).chain(join.optional.then_some(None)) {
+        for row in candidates
+            .iter()
+            .map(Some)
+            .chain(join.optional.then_some(None))
+        {
             self.spend(STEP)?;
             self.fill(join.slot, row.cloned().unwrap_or_default());
-            let joined = if row.is_some() { self.holds(&join.on)? } else { !matched };
+            let joined = if row.is_some() {
+                self.holds(&join.on)?
+            } else {
+                !matched
+            };
             matched |= joined;
             if joined && self.holds(&join.filter)? {
                 with_stack(|| self.join(select, depth + 1, matches))?;
@@ -107,7 +141,10 @@ impl Evaluator<'_> {
             }
             _ => {}
         }
-        let changes = matches!(join.source, RowSource::Correlated(_) | RowSource::Elements(_));
+        let changes = matches!(
+            join.source,
+            RowSource::Correlated(_) | RowSource::Elements(_)
+        );
         if changes || !self.indexes.contains_key(&join.slot) {
             let rows = match &join.source {
                 RowSource::Relation(relation) => rows::rows(relation, self.snapshot)?,
@@ -122,12 +159,20 @@ impl Evaluator<'_> {
             let mut index = BTreeMap::<_, Arc<Vec<DatumRow>>>::new();
             for row in rows {
                 self.spend(STEP + row.iter().map(Datum::size).sum::<usize>())?;
-                let own = join.key.as_ref().map_or(Datum::Bool(true), |(at, _)| row.get(*at).cloned().into());
+                let own = join
+                    .key
+                    .as_ref()
+                    .map_or(Datum::Bool(true), |(at, _)| row.get(*at).cloned().into());
                 Arc::make_mut(index.entry(own).or_default()).push(row);
             }
             self.indexes.insert(join.slot, index);
         }
-        Ok(self.indexes.get(&join.slot).and_then(|index| index.get(&key)).cloned().unwrap_or_default())
+        Ok(self
+            .indexes
+            .get(&join.slot)
+            .and_then(|index| index.get(&key))
+            .cloned()
+            .unwrap_or_default())
     }
 
     fn restore(&mut self, select: &SelectPlan, found: &Match) {
@@ -150,16 +195,26 @@ impl Evaluator<'_> {
             groups.entry(self.values(keys)?).or_default().push(found);
         }
         let summarise = |members: Vec<Match>| {
-            let each = select.summaries.iter().map(|summary| self.aggregate(select, summary, &members));
+            let each = select
+                .summaries
+                .iter()
+                .map(|summary| self.aggregate(select, summary, &members));
             let aggregates = each.collect::<EvalResult<_>>()?;
             Ok((members.into_iter().next().unwrap_or_default(), aggregates))
         };
         groups.into_values().map(summarise).collect()
     }
 
-    fn aggregate(&mut self, select: &SelectPlan, summary: &Summary, members: &[Match]) -> EvalResult<Datum> {
+    fn aggregate(
+        &mut self,
+        select: &SelectPlan,
+        summary: &Summary,
+        members: &[Match],
+    ) -> EvalResult<Datum> {
         let inputs = self.inputs(select, summary, members)?;
-        let values = inputs.iter().map(|(_, arguments)| arguments.first().unwrap_or(&Datum::Bool(true)));
+        let values = inputs
+            .iter()
+            .map(|(_, arguments)| arguments.first().unwrap_or(&Datum::Bool(true)));
         let known = values.clone().filter(|value| **value != Datum::Null);
         Ok(match (summary.kind, inputs.first()) {
             (SummaryKind::Count, _) => known.count().into(),
@@ -167,21 +222,31 @@ impl Evaluator<'_> {
             (SummaryKind::Greatest, _) => known.max().cloned().into(),
             (SummaryKind::Array, Some(_)) => values.cloned().collect(),
             (SummaryKind::Joined, Some((_, arguments))) if known.clone().next().is_some() => {
-                joined(&known.cloned().collect::<Vec<_>>(), arguments.get(1).map_or("", Datum::text))?
+                joined(
+                    &known.cloned().collect::<Vec<_>>(),
+                    arguments.get(1).map_or("", Datum::text),
+                )?
             }
             _ => Datum::Null,
         })
     }
 
     /// Each match with its row numbers.
-    fn numbered(&mut self, select: &SelectPlan, matches: Vec<Match>) -> EvalResult<Vec<(Match, Vec<Datum>)>> {
+    fn numbered(
+        &mut self,
+        select: &SelectPlan,
+        matches: Vec<Match>,
+    ) -> EvalResult<Vec<(Match, Vec<Datum>)>> {
         let mut numbers = vec![Vec::new(); matches.len()];
         for summary in &select.summaries {
             let mut counts = BTreeMap::<_, i64>::new();
             for (at, partition) in self.inputs(select, summary, &matches)? {
                 let count = counts.entry(partition).or_default();
                 *count += 1;
-                numbers.get_mut(at).into_iter().for_each(|own| own.push(Datum::Int(*count)));
+                numbers
+                    .get_mut(at)
+                    .into_iter()
+                    .for_each(|own| own.push(Datum::Int(*count)));
             }
         }
         Ok(matches.into_iter().zip(numbers).collect())
@@ -216,13 +281,18 @@ impl Evaluator<'_> {
 
 /// Whether a source that must match never has a row, so that the others need not be fetched.
 fn is_barren(select: &SelectPlan) -> bool {
-    select.joins.iter().filter(|join| !join.optional).any(|join| match &join.source {
-        RowSource::Relation(relation) => rows::is_always_empty(relation),
-        RowSource::Closed(query) | RowSource::Correlated(query) => {
-            query.branches.iter().all(|(select, _)| select.group.is_none() && is_barren(select))
-        }
-        RowSource::Elements(_) => false,
-    })
+    select
+        .joins
+        .iter()
+        .filter(|join| !join.optional)
+        .any(|join| match &join.source {
+            RowSource::Relation(relation) => rows::is_always_empty(relation),
+            RowSource::Closed(query) | RowSource::Correlated(query) => query
+                .branches
+                .iter()
+                .all(|(select, _)| select.group.is_none() && is_barren(select)),
+            RowSource::Elements(_) => false,
+        })
 }
 
 fn drop_repeats(rows: &mut Vec<DatumRow>) {
@@ -230,15 +300,23 @@ fn drop_repeats(rows: &mut Vec<DatumRow>) {
     rows.retain(|row| seen.insert(row.clone()));
 }
 
-fn compare<'a>(keys: impl Iterator<Item = (Option<&'a Datum>, Option<&'a Datum>, Direction)>) -> Ordering {
+fn compare<'a>(
+    keys: impl Iterator<Item = (Option<&'a Datum>, Option<&'a Datum>, Direction)>,
+) -> Ordering {
     let mut orders = keys.map(|(a, b, direction)| {
         // Null is the least of all values.
         let by_null = a == Some(&Datum::Null) || b == Some(&Datum::Null);
-        if if by_null { !direction.nulls_first } else { direction.descending } {
+        if if by_null {
+            !direction.nulls_first
+        } else {
+            direction.descending
+        } {
             b.cmp(&a)
         } else {
             a.cmp(&b)
         }
     });
-    orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+    orders
+        .find(|order| order.is_ne())
+        .unwrap_or(Ordering::Equal)
 }
