@@ -79,7 +79,7 @@ impl BinaryReader {
                     false => Ok(false),
                 };
             };
-            self.start = self.start + length;
+            self.start += length;
             self.wanted = 0;
             if (std::mem::replace(&mut self.stage, stage), stage) == (Stage::Rows, Stage::Rows) {
                 records.close(self.line);

@@ -367,7 +367,7 @@ fn count_nodes(matched: Lazy<(Pattern, &'static str)>, level: usize) -> Result<L
         let above = path.nodes().get(..level);
         if above.is_some() && above != counted.as_ref().and_then(|path| path.nodes().get(..level)) {
             counted = Some(path);
-            count = count + 1;
+            count += 1;
         }
     }
     Ok(single(Value::Int64(count)))

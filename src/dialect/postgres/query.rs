@@ -5,7 +5,6 @@
 //! with `_` only if it is a token, a keyword, an operator (those were checked as tokens), or a name
 //! that stands for no column, table, function or type.
 
-use super::ast::sort_keys;
 use std::rc::Rc;
 
 use sqlparser::ast::{
@@ -15,7 +14,7 @@ use sqlparser::ast::{
     Values, With,
 };
 
-use super::ast::{bare, column_name, idents, unwrap};
+use super::ast::{bare, column_name, idents, sort_keys, unwrap};
 use super::ddl;
 use super::qualify::Written;
 use super::scope::{

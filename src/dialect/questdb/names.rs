@@ -143,9 +143,11 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             .spend(width.saturating_mul(scope.mentions.len()))?;
         for mention in &scope.mentions {
             match mention {
-                Mention::Perhaps(name) => drop(self.charge(&scope, None, |own| own == name)),
+                Mention::Perhaps(name) => {
+                    self.charge(&scope, None, |own| own == name);
+                }
                 Mention::Number => {
-                    drop(self.charge(&scope, None, |own| own.parse::<f64>().is_ok()))
+                    self.charge(&scope, None, |own| own.parse::<f64>().is_ok());
                 }
                 Mention::Star(name) => {
                     let mut sources = scope

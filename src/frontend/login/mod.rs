@@ -101,7 +101,7 @@ pub async fn login(
                 Client {
                     wire,
                     access,
-                    guard: guard,
+                    guard,
                 },
                 startup,
             ))

@@ -216,15 +216,15 @@ impl<T> NameChange<T> {
 impl Usage {
     fn add<T>(&mut self, name: &str, entry: &SizedEntry<T>) {
         if !name.is_empty() {
-            self.count = self.count + 1;
-            self.bytes = self.bytes + entry.bytes;
+            self.count += 1;
+            self.bytes += entry.bytes;
         }
     }
 
     fn subtract<T>(&mut self, name: &str, entry: &SizedEntry<T>) {
         if !name.is_empty() {
-            self.count = self.count - 1;
-            self.bytes = self.bytes - entry.bytes;
+            self.count -= 1;
+            self.bytes -= entry.bytes;
         }
     }
 }

@@ -27,7 +27,6 @@ pub enum Datum {
 pub struct Float(pub f64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(clippy::enum_variant_names, reason = "regtype is PostgreSQL's name")]
 pub enum DatumType {
     /// A string constant, a null or a parameter, which takes the type that its place asks for.
     Open,

@@ -158,8 +158,8 @@ fn drain(raw: &mut Raw) -> (usize, usize) {
         std::io::copy(&mut (&mut stream).take(size as u64), &mut std::io::sink()).unwrap();
         assert_ne!(header[0], b'E');
         if matches!(header[0], b'D' | b'd') {
-            rows = rows + 1;
-            bytes = bytes + size;
+            rows += 1;
+            bytes += size;
         }
     }
     (rows, bytes)

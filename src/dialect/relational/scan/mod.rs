@@ -205,7 +205,7 @@ impl<'a> Scanner<'a> {
             offset,
             lead: offset - extent.start,
             extent: part(extent),
-            fingerprint: fingerprint,
+            fingerprint,
         }))
     }
 }

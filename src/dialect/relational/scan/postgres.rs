@@ -182,12 +182,12 @@ fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
             .ok_or(Fault("unterminated /* comment", start))?
         {
             b"/*" => {
-                at = at + 2;
-                depth = depth + 1;
+                at += 2;
+                depth += 1;
             }
             b"*/" => {
-                at = at + 2;
-                depth = depth - 1;
+                at += 2;
+                depth -= 1;
             }
             _ => at += 1,
         }
@@ -223,7 +223,7 @@ fn continuation(bytes: &[u8], mut at: usize) -> Option<usize> {
         match peek(bytes, at) {
             b' ' | b'\t' | 0x0C => at += 1,
             b'\n' | b'\r' => {
-                at = at + 1;
+                at += 1;
                 later_line = true;
             }
             b'-' if peek(bytes, at + 1) == b'-' => at = line_end(bytes, at),

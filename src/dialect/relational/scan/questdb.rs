@@ -132,12 +132,12 @@ fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
         }
         match pair {
             b"/*" => {
-                at = at + 2;
-                depth = depth + 1;
+                at += 2;
+                depth += 1;
             }
             b"*/" => {
-                at = at + 2;
-                depth = depth - 1;
+                at += 2;
+                depth -= 1;
             }
             b"--" => at = line_end(bytes, at),
             // A quote that nothing closes is a plain character.

@@ -126,8 +126,8 @@ async fn overlook(oracle: Oracle) -> Vec<String> {
                 pinned.text()
             ));
         }
-        tried = tried + 1;
-        failed = failed + u32::from(outcome.is_err());
+        tried += 1;
+        failed += u32::from(outcome.is_err());
     }
     report(format_args!(
         "{tried} statements that read a closed column: {failed} fail when pinned, the rest leave it out"

@@ -1,6 +1,10 @@
+use bytes::BytesMut;
+
+use super::replies::HELD_BYTES;
 use super::*;
-use crate::authority::{Credential, Delta, Need, Policy, Privilege, User, UserName};
+use crate::authority::{Credential, Delta, Need, Policy, Principal, Privilege, User, UserName};
 use crate::dialect::relational::Analysis;
+use crate::error::SqlState;
 use crate::path::Pattern;
 use crate::protocol::framed;
 

@@ -71,7 +71,7 @@ impl ImportProgress {
                 "The backend failed on lines {first} to {last}. {own}"
             ))
         })?;
-        self.rows = self.rows + rows;
+        self.rows += rows;
         self.line = last;
         Ok(())
     }
