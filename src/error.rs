@@ -70,7 +70,7 @@ sql_states! {
     /// Cancelled or timed out.
     Cancelled = "57014",
     Shutdown = "57P01",
-    /// The gateway cannot judge statements just now.
+    /// The gateway cannot check statements just now.
     Unavailable = "57P03",
     IdleTimeout = "57P05",
     Io = "58030",
@@ -159,8 +159,8 @@ impl Error {
         self
     }
 
-    /// Moves the position of an error in the part of `text` that starts at byte `offset` to all of
-    /// `text`.
+    /// Converts a position within the part of `text` that starts at byte `offset` to a position
+    /// within all of `text`.
     #[must_use]
     pub fn shifted(self, text: &str, offset: usize) -> Self {
         let Some(position) = self.position else {

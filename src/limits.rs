@@ -12,7 +12,8 @@ pub struct Limits {
     pub login_message_bytes: usize,
     /// From accepting a socket to the end of its login.
     pub login_timeout_ms: u64,
-    /// The largest message after login. It is held whole, and its tree takes several times as much.
+    /// The largest message after login. It is held whole, and its syntax tree takes several times
+    /// as much.
     pub statement_bytes: usize,
     /// How deep expressions and subqueries nest. Every level costs stack.
     pub nesting: usize,
@@ -79,7 +80,7 @@ impl Limits {
         }
     }
 
-    /// What ends a connection that has sat idle too long.
+    /// The error that ends a connection after the idle timeout.
     pub fn idle_error(&self) -> Error {
         let millis = self.idle_timeout_ms;
         let message = format!(

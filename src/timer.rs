@@ -1,7 +1,7 @@
-//! A timer for waits that follow one another and seldom run out.
+//! A reusable timer, for timeouts that follow one another and seldom expire.
 //!
-//! Setting a new timer wakes the runtime's own thread, which costs more than a short statement
-//! does. Putting off one that is set costs nothing.
+//! Creating a Tokio timer wakes the runtime's own thread, which costs more than a short statement
+//! does. Postponing an existing timer costs nothing.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -10,12 +10,13 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
 
-/// Rings when the same stamp has been seen for some time. It holds no memory until it is first
-/// used.
+/// A timeout that restarts whenever its caller makes progress. It allocates nothing until it is
+/// first used.
 #[derive(Default)]
 pub struct Timer(Option<(Option<u64>, Pin<Box<Sleep>>)>);
 
 impl Timer {
+    /// Whether `after` has passed since `stamp` last changed. A new `stamp` restarts the timer.
     pub fn poll_expired(&mut self, cx: &mut Context<'_>, stamp: u64, after: Duration) -> bool {
         let (seen, timer) = self
             .0

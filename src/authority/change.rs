@@ -28,7 +28,7 @@ pub enum Change {
     RevokeWatermark(Vec<UserName>),
 }
 
-/// Who is granted privileges.
+/// The user or role that a `GRANT` or `REVOKE` applies to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Grantee {
     User(UserName),
@@ -83,7 +83,8 @@ impl Change {
 
     /// Works out what this change does to `policy`, which stays as it is.
     ///
-    /// `new_id` is for a user that is created, and `hash` makes what is kept of a password.
+    /// `new_id` is the id for a newly created user. `hash` turns a password into the stored
+    /// credential.
     pub fn plan(
         &self,
         policy: &Policy,
@@ -240,7 +241,7 @@ impl Grantee {
     }
 }
 
-/// A copy of a user to whom things can be granted: anyone but root.
+/// A copy of the user `name`, to be edited. Fails for root, who cannot be dropped or given grants.
 fn changeable(policy: &Policy, name: &UserName) -> Result<User> {
     if name.is_root() {
         let message = "root cannot be dropped, and nothing can be granted to it or revoked from it";
@@ -249,7 +250,8 @@ fn changeable(policy: &Policy, name: &UserName) -> Result<User> {
     policy.user(name.as_str()).map(|user| User::clone(user))
 }
 
-/// The patterns of a `GRANT` or `REVOKE`, once they are known to suit its privileges.
+/// Checks that the patterns of a `GRANT` or `REVOKE` suit its privileges, and returns them. An
+/// empty list becomes `root.**`.
 fn scope(privileges: Privileges, patterns: &[Pattern]) -> Result<Vec<Pattern>> {
     let global = match privileges {
         Privileges::All => Some("ALL"),
@@ -285,7 +287,7 @@ fn grant(
     for pattern in patterns {
         let held = before.on(pattern);
         let (granted, repeated) = match privileges {
-            // ALL tops up what is there; it is a repeat only if it adds nothing.
+            // ALL adds the missing privileges. It is a duplicate only if none is missing.
             Privileges::All => (
                 PrivilegeSet::all(),
                 (held == PrivilegeSet::all()).then_some("ALL"),

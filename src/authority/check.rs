@@ -1,4 +1,4 @@
-//! The check, and the [`Permit`] that only it can make.
+//! The authorization check, and the [`Permit`] that only this check can create.
 
 use std::fmt;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ pub trait HasNeeds {
     fn needs(&self) -> Needs;
 }
 
-/// A statement together with what it needs. It is made from the statement alone.
+/// A statement together with its needs, which are derived from the statement alone.
 #[derive(Clone, Debug)]
 pub struct Request<S> {
     statement: S,
@@ -38,14 +38,14 @@ pub struct Principal {
 /// this.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {
-    /// `None` where only root may.
+    /// `None` if the need is for root only.
     pub privilege: Option<Privilege>,
     pub pattern: Pattern,
     /// `None` where the need is not met.
     pub granted_by: Option<Grantor>,
 }
 
-/// What meets a need.
+/// What satisfies a need: being root, the user's own grant, or a role's grant.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Grantor {
     Root,
@@ -86,7 +86,8 @@ impl<S> Permit<S> {
         &self.request.statement
     }
 
-    /// What was checked. A backend that works out paths of its own can hold them against this.
+    /// The needs that were checked. A backend that resolves paths itself can compare them with
+    /// these.
     pub fn needs(&self) -> &Needs {
         &self.request.needs
     }
@@ -96,8 +97,8 @@ impl<S> Permit<S> {
         self.version
     }
 
-    /// This verdict for another request with the very same needs, if its version `still_holds`.
-    /// Otherwise the request is given back.
+    /// Reuses this permit for `request`, if it shares the same [`Needs`] value and `still_holds`
+    /// accepts this permit's policy version. Otherwise returns `request`.
     pub fn extend_to<T>(
         &self,
         request: Request<T>,
@@ -117,7 +118,7 @@ impl<S> Permit<S> {
         self.request.statement
     }
 
-    /// What root would be given, for tests of what lies behind the check.
+    /// A permit made without a check, for tests of the code that runs after the check.
     #[cfg(test)]
     pub fn for_test(statement: S) -> Self
     where
@@ -163,7 +164,7 @@ impl Principal {
         })
     }
 
-    /// The verdict alone, for something that already holds a permit of an older policy.
+    /// Checks `needs` without making a permit, to recheck one that was given under an older policy.
     pub fn check(&self, needs: &Needs) -> Result<(), Denial> {
         if self.is_root() {
             return Ok(());
@@ -191,7 +192,7 @@ impl Principal {
         Ok(())
     }
 
-    /// Whether one grant of `privilege` covers `pattern`. No, if that cannot be decided.
+    /// Whether one grant of `privilege` covers `pattern`. False if that cannot be decided.
     pub fn holds(&self, privilege: Privilege, pattern: &Pattern) -> bool {
         self.is_root() || matches!(self.source(privilege, pattern), Ok(Some(_)))
     }
@@ -239,6 +240,7 @@ impl Principal {
             }))
     }
 
+    /// The grant of `privilege` that covers `asked`, with its role unless it is the user's own.
     fn source(
         &self,
         privilege: Privilege,

@@ -25,7 +25,7 @@ macro_rules! principal_name {
                 &self.0
             }
 
-            /// The name as a statement would spell it.
+            /// The name as written in SQL, quoted if necessary.
             pub fn quoted(&self) -> String {
                 quoted(&self.0)
             }
@@ -77,12 +77,12 @@ fn check(text: &str, what: &str) -> Result<()> {
         }
         _ => return Ok(()),
     };
-    // The text is not repeated: in a mistyped CREATE USER it may be the password.
+    // The error omits the name: in a mistyped CREATE USER it may be the password.
     Err(Error::invalid(format!("invalid {what} name: {rule}")))
 }
 
-/// Bare where that is sure to parse. Otherwise in single quotes, which psql's and JDBC's own lexers
-/// respect.
+/// Writes a name as SQL: unquoted if that is sure to parse, and otherwise in single quotes, which
+/// psql's and JDBC's own lexers respect.
 fn quoted(text: &str) -> String {
     let keyword = ["user", "role", "watermark_embedding"]
         .iter()

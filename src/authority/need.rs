@@ -14,7 +14,7 @@ pub enum Need {
     Grant(Privilege, Pattern),
     /// Any one of these. A refusal names the first; nobody but root meets an empty list.
     AnyOf(Vec<(Privilege, Pattern)>),
-    /// Being root. The text names the thing, to complete "only root may use …".
+    /// The user must be root. The text completes the message "only root may use …".
     RootOnly(Cow<'static, str>),
 }
 
@@ -44,7 +44,7 @@ impl CheckedPaths {
         Ok(self.0.covering(pattern, |()| true)?.is_some())
     }
 
-    /// 42501 unless `path`, which a backend has worked out, lies within them.
+    /// 42501 unless `path`, which a backend has resolved, lies within the checked patterns.
     pub fn require(&self, path: &Pattern) -> Result<()> {
         if self.cover(path)? {
             return Ok(());
@@ -65,8 +65,8 @@ impl Needs {
         })
     }
 
-    /// Where a statement with these needs may use `privilege`. What only root may run is not
-    /// confined.
+    /// The paths on which a statement with these needs may use `privilege`. A root-only statement
+    /// may use it everywhere.
     pub fn checked_paths(&self, privilege: Privilege) -> CheckedPaths {
         let mut checked = PatternMap::default();
         let all = self.is_root_only().then(Pattern::all);
@@ -80,8 +80,8 @@ impl Needs {
         self.0.iter()
     }
 
-    /// Whether these are clones of one another, as are the needs of one prepared statement's
-    /// executions.
+    /// Whether `self` and `other` are clones of one value, as for the executions of one prepared
+    /// statement.
     pub fn is_same(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }

@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 const SCRAM_ITERATIONS: NonZeroU32 = NonZeroU32::MIN.saturating_add(4095);
 const SCRAM_PREFIX: &str = "SCRAM-SHA-256$";
 
-/// How clients log in. It is the same for all users: a choice by user would tell who exists.
+/// How clients log in. All users share one method: a per-user method would reveal who exists.
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
 pub enum LoginMethod {
     #[default]
@@ -60,7 +60,7 @@ impl Password {
         }
     }
 
-    /// What to keep for `user`. `salt` must be random.
+    /// The credential to store for `user`. `salt` must be random.
     pub fn credential(
         &self,
         user: &UserName,
@@ -103,8 +103,8 @@ impl fmt::Debug for Password {
     }
 }
 
-/// What is kept of a password. With MD5 logins both forms are, so that a later move to SCRAM locks
-/// nobody out. With neither, the user cannot log in.
+/// The stored hashes of a password. With MD5 logins both hashes are stored, so that a later move to
+/// SCRAM locks nobody out. A user with neither cannot log in.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Credential {
     /// MD5 of the password followed by the user's name.
@@ -134,7 +134,7 @@ impl Credential {
         }
     }
 
-    /// Whether this was made from `password`.
+    /// Whether `password` matches this credential.
     pub fn is_of(&self, password: &str, user: &UserName) -> bool {
         self.md5
             .is_some_and(|md5| md5.ct_eq(&md5_of(password, user)).into())

@@ -23,7 +23,7 @@ pub struct User {
     pub credential: Credential,
     pub grants: Grants,
     pub roles: BTreeSet<RoleName>,
-    /// Whether the numbers that this user reads are marked.
+    /// Whether the numbers that this user reads are watermarked.
     pub watermark: bool,
 }
 

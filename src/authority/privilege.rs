@@ -67,7 +67,7 @@ privileges! {
     UpdateTemplate "UPDATE_TEMPLATE" Global,
 }
 
-/// Reads a name in any case, or one of the two old spellings.
+/// Parses a privilege's name, ignoring case. The two old `*_STORAGE_GROUP` names are accepted too.
 impl FromStr for Privilege {
     type Err = Error;
 

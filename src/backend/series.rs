@@ -1,4 +1,4 @@
-//! What the front end asks of a backend that runs IoTDB's SQL.
+//! What the frontend asks of a backend that runs IoTDB's SQL.
 
 use std::sync::Arc;
 
@@ -14,9 +14,8 @@ use crate::value::{Block, Clock, DataType, Header, Precision, Value};
 
 /// A database of time series. One value serves every connection.
 ///
-/// Cancelling is dropping: when the future of a query, or its [`RowStream`], is dropped, the work
-/// stops. That goes for `SELECT … INTO` too. The front end never drops the future of any other
-/// change.
+/// To cancel a query, drop its future or its [`RowStream`]. That goes for `SELECT … INTO` too. The
+/// frontend never drops the future of any other statement that writes.
 #[async_trait]
 pub trait SeriesBackend: Send + Sync {
     /// Runs a statement whose parameters are bound. Inserts come through [`SeriesBackend::write`]
@@ -53,13 +52,13 @@ pub trait SeriesBackend: Send + Sync {
     async fn ping(&self) -> Result<()>;
 }
 
-/// Judges the needs that show only in the backend's schema, under the policy that gave the permit.
+/// Checks the needs that only the backend's schema reveals, under the policy that gave the permit.
 pub trait Authorizer: Send + Sync {
     /// Whether the user meets `needs`. Nothing is recorded.
     fn allows(&self, needs: &Needs) -> bool;
 
-    /// Fails unless the user meets `needs`, and records the refusal. `statement` is the place of
-    /// the insert in a write, and otherwise 0.
+    /// Fails unless the user meets `needs`, and audits the refusal. `statement` is the index of the
+    /// insert in a write, and otherwise 0.
     fn require(&self, needs: &Needs, statement: usize) -> Result<()>;
 }
 

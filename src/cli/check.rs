@@ -123,7 +123,8 @@ fn backend(config: &Config) -> Result<String> {
     })
 }
 
-/// Opening the backend would make its file, or write to it.
+/// Checks the embedded backend's file without opening the backend, which would create the file or
+/// write to it.
 fn embedded(folder: &Path) -> Result<&'static str> {
     let file = folder.join("series.redb");
     if !file.exists() {
@@ -153,7 +154,7 @@ fn can_fill(folder: &Path) -> Result<()> {
     })
 }
 
-/// Modes do not tell (there are access lists and read-only mounts), so a file is made and removed.
+/// Tests by creating and removing a file. Permission bits miss ACLs and read-only mounts.
 fn can_create_in(folder: &Path) -> std::io::Result<()> {
     let probe = folder.join(format!(".pathgate-check-{}", std::process::id()));
     fs::File::create_new(&probe).and_then(|_| fs::remove_file(&probe))

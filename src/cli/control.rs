@@ -1,8 +1,8 @@
 //! How a command reaches the policy.
 //!
-//! A running gateway holds the lock on its policy file, so it does the work itself, for those who
-//! can open a socket in its data folder. With no gateway there, or with a shared store, the command
-//! opens the store.
+//! A running gateway holds the lock on its policy file, so a command sends it the request through a
+//! socket in the data folder. With no gateway there, or with a shared store, the command opens the
+//! store itself.
 
 use std::fs::{File, Permissions};
 use std::io::ErrorKind;
@@ -40,7 +40,7 @@ enum ControlReply {
     Failed(String),
 }
 
-/// The policy and keys of this moment. It never makes a store.
+/// The current policy and keys. This never creates a store.
 pub fn snapshot(config: &Config) -> Result<LivePolicy> {
     let contents = contents(config)?.ok_or_else(|| request::no_store(config))?;
     Ok(LivePolicy::new(contents.policy(), &contents.secret))
@@ -65,8 +65,8 @@ pub fn perform(config: &Config, request: &ControlRequest) -> Result<String> {
     })
 }
 
-/// Answers commands for as long as the runtime lasts. A gateway works without, so a failure is only
-/// logged.
+/// Answers commands for as long as the runtime lasts. A gateway can run without the socket, so a
+/// failure to bind it is only logged.
 pub fn serve(gateway: Arc<Gateway>) {
     if gateway.config.store.is_none() {
         match Socket::bind(gateway) {
@@ -78,6 +78,7 @@ pub fn serve(gateway: Arc<Gateway>) {
     }
 }
 
+/// Sends `request` to the running gateway, or runs `alone` if there is none or the store is shared.
 fn call_gateway<T>(
     config: &Config,
     request: &ControlRequest,
@@ -144,7 +145,7 @@ async fn ask(folder: &Path, request: &ControlRequest) -> Result<Option<String>> 
     }
 }
 
-/// The gateway's end. It is removed before the gateway lets go of the policy file.
+/// The gateway's end of the control socket. It is removed before the policy file is unlocked.
 struct Socket {
     listener: UnixListener,
     owner: u32,
@@ -169,7 +170,8 @@ impl Socket {
     async fn serve(self) {
         loop {
             match self.listener.accept().await {
-                // The mode is set a moment after the socket is made, so it alone is not enough.
+                // The socket's mode is set only after it is bound, so the peer's uid is checked
+                // too.
                 Ok((stream, _))
                     if stream
                         .peer_cred()
@@ -219,10 +221,10 @@ async fn receive<T: serde::de::DeserializeOwned>(stream: &mut UnixStream) -> io:
         .map_err(|_| io::Error::other("the message is cut short or not understood"))
 }
 
-/// A path to the socket that is short enough for one.
+/// A path to the socket that fits in [`MAX_SOCKET_PATH`].
 struct SocketPath {
     path: PathBuf,
-    /// A long path goes through this descriptor, by Linux's `/proc`.
+    /// Keeps the folder open, so that a long path can be shortened to `/proc/self/fd/…` on Linux.
     _folder: Option<File>,
 }
 

@@ -41,6 +41,7 @@ type RequestPlanner = Box<dyn FnOnce(&Policy, &[u8]) -> Result<Difference> + Sen
 type Auditor = Arc<dyn Fn(&[String], Option<&Error>) -> Result<()> + Send + Sync>;
 
 impl ControlRequest {
+    /// Carries out the request inside a running gateway.
     pub async fn perform_in(self, gateway: Arc<Gateway>) -> Result<String> {
         let request = self.clone();
         let reader = gateway.clone();
@@ -71,6 +72,7 @@ impl ControlRequest {
         Ok(self.report(&difference))
     }
 
+    /// Carries out the request in the command's own process.
     pub async fn perform_alone(&self, config: &Config) -> Result<String> {
         if matches!(self, Self::Backup | Self::Apply { dry_run: true, .. }) {
             return self.look(config, store::peek(config).await?);
@@ -98,7 +100,7 @@ impl ControlRequest {
         }
     }
 
-    /// The planner is given an empty key where there is no store.
+    /// The planner for this request. It must be given an empty key if there is no store yet.
     fn planner(&self, config: &Config) -> Result<RequestPlanner> {
         let config = config.clone();
         let login_method = config.login.method;
@@ -199,7 +201,7 @@ pub fn no_store(config: &Config) -> Error {
     )
 }
 
-/// Makes the planned change. What comes back says what it was, and has no edit.
+/// Applies the planned change. The returned [`Difference`] describes it, and its `edit` is empty.
 async fn change(
     store: &dyn Store,
     planner: RequestPlanner,

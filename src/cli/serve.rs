@@ -29,8 +29,8 @@ pub fn run(config: Config) -> Result<()> {
     Ok(())
 }
 
-/// Reloads on SIGHUP, and is ready on SIGTERM or SIGINT. A second one of those ends the process at
-/// once.
+/// A future that reloads on SIGHUP, and completes on SIGTERM or SIGINT. A second SIGTERM or SIGINT
+/// ends the process at once.
 #[cfg(unix)]
 fn signals(gateway: Arc<Gateway>) -> std::io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};

@@ -39,7 +39,7 @@ pub fn run(
             .with_hint("A zone is named like Europe/Berlin.")
     })?;
     let policy = super::control::snapshot(config)?;
-    // Everyone is tried, since a mark may have been revoked after the export.
+    // Every user is tried, since their watermark may have been revoked after the export.
     let mut names = BTreeSet::from_iter(users);
     policy.read(|policy| names.extend(policy.users().map(|user| user.name.as_str().to_owned())));
     let users = Vec::from_iter(names);

@@ -11,9 +11,9 @@ use crate::error::{Error, Result};
 pub struct GatewaysSettings {
     /// What this gateway is called in errors and listings.
     pub name: Option<String>,
-    /// For how long a gateway answers from its copy without hearing from the store.
+    /// How long a gateway may use its cached policy without hearing from the store.
     pub lease_ms: u32,
-    /// For how long a change waits for the gateways to give up their copies.
+    /// How long a change waits for the gateways to give up their cached policies.
     pub change_timeout_ms: u32,
 }
 

@@ -10,14 +10,14 @@ use serde::Deserialize;
 pub struct IotdbSettings {
     /// Connections to IoTDB. A statement holds one while it runs, and a result until it is read.
     pub connections: usize,
-    /// For reaching one host and logging in; 0 is for ever.
+    /// The timeout for connecting to one host and logging in; 0 is none.
     pub connect_timeout_ms: u64,
-    /// For each answer of IoTDB, and for a free connection; 0 is for ever.
+    /// The timeout for each reply from IoTDB, and for getting a free connection; 0 is none.
     pub call_timeout_ms: u64,
     /// The largest reply. It is held whole, beside one decoded block of at most the same size.
     pub frame_bytes: usize,
-    /// For how long a write relies on a cached type even though IoTDB would not notice that it is
-    /// stale.
+    /// How long a write may rely on a cached type in the cases where IoTDB would not notice that
+    /// the type is stale.
     pub schema_trust_ms: u64,
 }
 
@@ -44,7 +44,7 @@ impl IotdbSettings {
 }
 
 fn timeout(millis: u64) -> Duration {
-    // Thirty years can be added to any instant.
+    // Thirty years stands for no timeout: adding it to an `Instant` cannot overflow.
     const FOR_EVER: Duration = Duration::from_secs(30 * 365 * 86_400);
     if millis == 0 {
         FOR_EVER

@@ -145,7 +145,7 @@ impl Config {
         !self.listen.0.ip().to_canonical().is_loopback()
     }
 
-    /// The rules that no single setting's type can hold.
+    /// Validates the rules that the settings' types cannot express.
     fn checked(self) -> Result<Self> {
         let limits = &self.limits;
         let ranges = [

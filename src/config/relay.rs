@@ -5,13 +5,14 @@ use serde::Deserialize;
 #[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
 #[serde(default, deny_unknown_fields)]
 pub struct RelaySettings {
-    /// For connecting and logging in to the backend, and for a cancel request to take effect.
+    /// The timeout for connecting and logging in to the backend, and for a cancel request to take
+    /// effect.
     pub connect_timeout_ms: u64,
-    /// How long a definition made around the gateway may go unnoticed.
+    /// How long DDL that bypasses the gateway may go unnoticed.
     pub catalog_refresh_ms: u64,
-    /// For one reading of the catalog.
+    /// The timeout for one read of the catalog.
     pub catalog_timeout_ms: u64,
-    /// The memory for analyses that all connections share.
+    /// The size of the cache of analysed statements, which all connections share.
     pub cache_bytes: u64,
 }
 

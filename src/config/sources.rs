@@ -90,8 +90,8 @@ impl Sources {
         }));
     }
 
-    /// The settings, and the variables that name none. Those are no error, since tools such as
-    /// Kubernetes set variables of their own under a service's name.
+    /// The settings, and the variables that name no setting. Such variables are not an error, since
+    /// tools such as Kubernetes set variables of their own under a service's name.
     pub fn resolve(self) -> Result<(Config, Vec<String>)> {
         let (name, text) = &self.file;
         let mut config: Config =

@@ -15,7 +15,7 @@ pub struct BinaryReader {
     bytes: Vec<u8>,
     start: usize,
     line: u64,
-    /// An unfinished row is read again only once this much has gathered.
+    /// An unfinished row is parsed again only once this many bytes are buffered.
     wanted: usize,
     stage: Stage,
     finished: bool,

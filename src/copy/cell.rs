@@ -10,7 +10,7 @@ use crate::value::{Clock, DataType, Literal, TimeBase, TimeLiteral, Value};
 
 /// What reading a cell takes from the connection.
 pub struct CellContext {
-    /// Only its zone counts: times go to the backend as instants.
+    /// Only the clock's zone is used: times go to the backend as instants.
     pub clock: Clock,
     pub time_format: TimeFormat,
 }
@@ -37,7 +37,7 @@ impl CellContext {
                 "Write times with their offset, or SET TIME ZONE to a fixed one such as 'UTC'.",
             ));
         }
-        // The last days of 9999 are no instant, and stay a local time.
+        // The last days of 9999 are outside the range of instants, so they stay local times.
         let base = self
             .clock
             .instant(time.base)
@@ -111,7 +111,7 @@ pub fn short_decimal(text: &str) -> Option<f64> {
     Some(sign * digits as f64 / TENS.get(places.unwrap_or(0))?)
 }
 
-/// pandas writes the integers of a column with gaps as `1.0`.
+/// Strips a fraction of zeros: pandas writes the integers of a column with gaps as `1.0`.
 fn without_zero_fraction(text: &str) -> &str {
     text.split_once('.')
         .filter(|(_, zeros)| zeros.bytes().all(|byte| byte == b'0'))

@@ -20,10 +20,10 @@ pub struct DelimitedReader {
     /// Where in `text` the next record starts, and on which line.
     start: usize,
     line: u64,
-    /// A record that was found unfinished is read again only once this much has gathered. It
+    /// An unfinished record is parsed again only once this many bytes are buffered. The threshold
     /// doubles, so that a long record in small chunks costs linear time.
     wanted: usize,
-    /// What stopped the decoder. It is reported after the records before it.
+    /// The error that stopped the decoder. It is reported after the records that precede it.
     fault: Option<Error>,
     finished: bool,
     past_marker: bool,
@@ -145,8 +145,8 @@ impl DelimitedReader {
 }
 
 impl Splitter {
-    /// Opens a record with the cells at the start of `text`. Gives its length without the line's
-    /// end, and the line breaks within it; or `None` if its end is not there.
+    /// Opens a record with the cells at the start of `text`. Returns its length without the line
+    /// ending, and the number of line breaks within it; or `None` if the record is incomplete.
     #[inline]
     fn split(&mut self, text: &str, records: &mut Records) -> Result<Option<(usize, u64)>> {
         let csv = self.options.format == Format::Csv;
@@ -299,8 +299,8 @@ fn cell_length(bytes: &[u8], delimiter: u8) -> usize {
 }
 
 /// Whether the quote that closes a cell is the last byte of `rest`, which is the cell after its
-/// opening quote. csv-core lets a cell go on, so that one stray quote would swallow the rows up to
-/// the next.
+/// opening quote. csv-core lets a cell continue after its closing quote, so one stray quote would
+/// swallow all rows up to the next quote.
 fn closes_at_its_end(mut rest: &[u8], quote: u8, escape: u8) -> bool {
     while let Some(at) = memchr2(quote, escape, rest) {
         rest = match rest.get(at..).unwrap_or_default() {

@@ -11,10 +11,10 @@ use crate::path::Pattern;
 use crate::protocol::types::TimeFormat;
 use crate::value::{Clock, DataType, Precision};
 
-/// Small, so that short inputs reach it.
+/// The limit on a row's size. It is small, so that short inputs reach it.
 const ROW_BYTES: usize = 200;
 
-/// Imports `bytes`, whose first chooses the options and whose second the size of the chunks.
+/// Imports `bytes`. The first byte chooses the options, and the second the size of the chunks.
 ///
 /// # Panics
 ///

@@ -11,7 +11,7 @@ const MISSING: &[&str] = &[
 ];
 const SPACES: [char; 4] = [' ', '\u{a0}', '\u{202f}', '\u{2009}'];
 
-/// What a cell would be taken for.
+/// What a cell's text looks like, for type inference.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Looks {
     Number,
@@ -98,7 +98,7 @@ pub fn new_type<'a>(
 impl Looks {
     pub fn of(cell: Cell<'_>) -> Self {
         match (cell, Self::of_text(cell.trimmed())) {
-            // A comma needs its quotes, so they do not say that it is text.
+            // A cell with a comma has to be quoted, so its quotes do not mark it as text.
             (_, looks @ Self::Doubtful(Ambiguity::Comma)) => looks,
             (Cell::Quoted(_), _) => Self::Word,
             (_, looks) => looks,
@@ -139,8 +139,7 @@ impl Looks {
         }
     }
 
-    /// What to do about `text`, which looks like this and stands where a number or a boolean
-    /// should.
+    /// A hint for `text`, which was classified as `self` where a number or a boolean was expected.
     pub fn remedy(self, text: &str) -> String {
         match self {
             Self::Doubtful(Ambiguity::Comma) => {

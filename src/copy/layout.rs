@@ -13,7 +13,7 @@ use crate::limits::Limits;
 use crate::path::{Name, Pattern};
 use crate::value::{DataType, Literal, TimeBase};
 
-/// What files are separated by, and how `DELIMITER` spells each.
+/// Common separators, each with its SQL literal for `DELIMITER`.
 const SEPARATORS: [(char, &str); 5] = [
     (',', "','"),
     (';', "';'"),
@@ -30,8 +30,8 @@ pub struct FileLayout {
     pub(super) time: usize,
     device: Option<usize>,
     unnamed: Vec<usize>,
-    /// The series columns of each device that is named. Where rows name devices there is one, for
-    /// the target.
+    /// The series columns of each device. If a `Device` column names each row's device, there is
+    /// one group, under the target's path.
     groups: Vec<(Pattern, Arc<Group>)>,
 }
 
@@ -39,7 +39,7 @@ pub struct FileLayout {
 #[derive(Default)]
 pub(super) struct Group {
     pub names: Arc<[Name]>,
-    /// For each name, its place in the row and the type that it was given.
+    /// For each name, its index in the row and its declared type, if any.
     pub columns: Vec<(usize, Option<DataType>)>,
 }
 
@@ -125,8 +125,8 @@ impl FileLayout {
         layout.map_err(|error| at_line(records.line(0), error))
     }
 
-    /// The column list names the columns. Where the header agrees with it, the header's types
-    /// count.
+    /// The layout when there is both a column list and a header. The list names the columns. Where
+    /// the header agrees with the list, the header's types are used.
     fn over_header(
         mut table: CopyTable,
         labels: &[&str],
@@ -174,7 +174,8 @@ impl FileLayout {
         self.columns.len()
     }
 
-    /// Refuses the last of `records` unless it has this shape.
+    /// Fails unless the last of `records` has the right number of cells, and no value in an unnamed
+    /// column.
     #[inline]
     pub fn check_last(&self, records: &Records) -> Result<()> {
         let row = records.len().saturating_sub(1);
@@ -195,7 +196,7 @@ impl FileLayout {
         }
     }
 
-    /// Sorts `records` by device.
+    /// Groups `records` by device.
     pub fn parts(&self, records: &Records) -> Result<Vec<DeviceRows>> {
         let (Some(column), Some((_, group))) = (self.device, self.groups.first()) else {
             let whole = |(device, group): (Pattern, _)| DeviceRows {

@@ -34,7 +34,7 @@ pub struct BatchInserts {
 #[derive(Clone, Copy, PartialEq)]
 enum SeriesType {
     Absent,
-    /// It was there, or its type was given.
+    /// The series existed, or its type was declared.
     Settled(DataType),
     /// This import chose the type, by the first batch that had values for it.
     Inferred(DataType),
@@ -71,13 +71,13 @@ impl Loader {
         self.remembered > REMEMBERED
     }
 
-    /// Forgets every type. Whatever was loaded must have been stored, so that asking again finds
-    /// it.
+    /// Forgets every type. All loaded rows must have been stored first, so that a new lookup finds
+    /// their series.
     pub fn forget(&mut self) {
         (self.known, self.remembered) = Default::default();
     }
 
-    /// Types every cell of `records`. Each of `parts` must be known.
+    /// Types every cell of `records`. [`Loader::learn`] must have been called for each of `parts`.
     pub fn load(&mut self, records: &Records, parts: &[DeviceRows]) -> Result<BatchInserts> {
         let mut load = BatchInserts::default();
         let column = self.layout.time;
@@ -179,7 +179,8 @@ impl Loader {
                 places.iter_mut().zip(series).zip(&part.group.columns)
             {
                 let cell = record(column);
-                // Nearly every cell of sensor data is one of these, and has nothing left to check.
+                // Fast path: nearly every cell of sensor data is a short decimal, which needs no
+                // more checks.
                 if let SeriesType::Settled(DataType::Double)
                 | SeriesType::Inferred(DataType::Double) = series
                     && let (Cell::Plain(text), Literal::Double(number)) = (cell, &mut *place)
@@ -237,7 +238,7 @@ impl Loader {
     }
 }
 
-/// Nobody asked for DOUBLE, so it may not change an integer.
+/// Fails if DOUBLE would round an integer. Used where the type was inferred and not declared.
 #[inline]
 fn unrounded(cell: Cell<'_>, value: Literal) -> Result<Literal> {
     match value {

@@ -39,7 +39,7 @@ impl RecordReader {
         }
     }
 
-    /// Takes the file's next bytes. Call [`BinaryReader::next`] until it gives `false` before
+    /// Takes the file's next bytes. Call [`RecordReader::next`] until it gives `false` before
     /// feeding more.
     pub fn feed(&mut self, bytes: &[u8]) {
         match self {
@@ -56,7 +56,7 @@ impl RecordReader {
         }
     }
 
-    /// Adds the next record to `records`, if all of it has arrived. Blank lines are no records.
+    /// Adds the next record to `records`, if all of it has arrived. Blank lines are skipped.
     #[inline]
     pub fn next(&mut self, records: &mut Records) -> Result<bool> {
         match self {

@@ -5,11 +5,11 @@ use std::ops::Range;
 use super::malformed;
 use crate::error::Result;
 
-/// A batch ends at so many rows, which is what IoTDB takes fastest, …
+/// The most rows in a batch. IoTDB ingests this size fastest.
 const BATCH_ROWS: usize = 10_000;
-/// … or at so many cells, at about 100 bytes each until they are stored, …
+/// The most cells in a batch. Each takes about 100 bytes until it is stored.
 const BATCH_CELLS: usize = 160_000;
-/// … or at so many bytes of the file.
+/// The most bytes of the file in a batch.
 const BATCH_BYTES: usize = 2 << 20;
 /// The protocol counts columns in a signed 16-bit integer.
 const MAX_COLUMNS: usize = i16::MAX as usize;
@@ -27,7 +27,7 @@ pub struct Records {
 pub enum Cell<'a> {
     Null,
     Plain(&'a str),
-    /// In quotes, in a row that has cells without. Where all are quoted, the quotes say nothing.
+    /// A quoted cell in a row that also has unquoted cells. If all are quoted, they count as plain.
     Quoted(&'a str),
     Binary(&'a [u8]),
 }
@@ -121,7 +121,7 @@ impl Records {
             .all(|cell| self.view(cell).is_blank())
     }
 
-    /// Takes the meaning from the open record's quotes if no cell is without them.
+    /// If the open record has no unquoted cell, marks its quoted cells as plain.
     pub(super) fn level_quotes(&mut self) {
         let open = self.open();
         let cells = self.cells.get_mut(open..).unwrap_or_default();

@@ -13,8 +13,8 @@ use crate::error::{Error, Result, SqlState};
 use crate::protocol::types::{PgType, RowEncoder, TimeFormat};
 use crate::value::{Block, Header, Precision, Value};
 
-/// From the year 1000 to the year 9000, in nanoseconds. A time beyond is written as the backend's
-/// integer, since an import reads four-digit years only.
+/// From the year 1000 to the year 9000, in nanoseconds. A time outside this range is written as the
+/// backend's integer, since an import reads four-digit years only.
 const CALENDAR: Range<i128> = -30_610_224_000_000_000_000..221_845_392_000_000_000_000;
 
 pub struct RecordWriter {
@@ -24,7 +24,8 @@ pub struct RecordWriter {
     places: Vec<usize>,
     types: Vec<PgType>,
     encoder: RowEncoder,
-    /// What goes before the first row of a binary file. Drivers expect both in one message.
+    /// The header of a binary file, until it is sent. Drivers expect it in the same message as the
+    /// first row.
     opening: &'static [u8],
     cell: BytesMut,
 }
@@ -54,7 +55,7 @@ impl RecordWriter {
         })
     }
 
-    /// The line of names, or nothing if the file has none.
+    /// Writes the header line, if the file has one.
     pub fn start(&mut self, out: &mut BytesMut) -> Result<()> {
         if self.options.header == HeaderLine::Absent {
             return Ok(());

@@ -58,8 +58,8 @@ pub fn read<T>(
     })
 }
 
-/// Checks the pages of a file of any size without changing it. Says no if it first needs recovery
-/// from a crash.
+/// Checks the pages of a file of any size without changing it. Returns false if the file first
+/// needs recovery from a crash.
 pub fn verify(path: &Path) -> Result<bool> {
     guarded(path, || {
         let Some(database) = open_read_only(path)? else {
@@ -124,7 +124,7 @@ fn create(
     let failed = |error: io::Error| unusable(path, &error);
     create_folder(folder).map_err(failed)?;
 
-    // The lock makes the draft ours: one that is already there was left by a crash.
+    // While this lock is held nobody else writes a draft, so an existing one was left by a crash.
     let lock = File::open(folder).map_err(failed)?;
     lock.lock().map_err(failed)?;
     if path.try_exists().map_err(failed)? {
@@ -163,7 +163,7 @@ fn create_folder(folder: &Path) -> io::Result<()> {
         .try_for_each(|made| File::open(folder_of(made))?.sync_all())
 }
 
-/// redb may panic on a file that is damaged.
+/// Turns a panic in `work` into an error: redb may panic on a damaged file.
 fn guarded<T>(path: &Path, work: impl FnOnce() -> Result<T>) -> Result<T> {
     let outcome = catch_unwind(AssertUnwindSafe(work));
     outcome.unwrap_or_else(|_| Err(damaged(path, "It cannot be read as a database.")))
@@ -177,7 +177,7 @@ fn open_existing(path: &Path, format: u32) -> Result<Database> {
     Ok(database)
 }
 
-/// `None` if the file was not closed.
+/// `None` if the file was not closed cleanly, and so needs recovery.
 fn open_read_only(path: &Path) -> Result<Option<ReadOnlyDatabase>> {
     metadata(path)?;
     match builder()

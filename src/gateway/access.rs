@@ -1,4 +1,4 @@
-//! One connection's way to the check. Every verdict passes through here, and so into the audit log.
+//! Authorization for one connection. Every check passes through here, and so into the audit log.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -43,7 +43,7 @@ impl Access {
         &self.principal.user().name
     }
 
-    /// Catches up with the policy.
+    /// Reloads the user and their roles if the policy has changed.
     pub async fn refresh(&mut self) -> Result<&Principal> {
         if !self.gateway.live.is_current(self.principal.version()) {
             Box::pin(self.gateway.live.ready()).await?;
@@ -52,8 +52,8 @@ impl Access {
         Ok(&self.principal)
     }
 
-    /// Judges one execution of a statement against the policy of this moment. `text` is for the
-    /// audit log.
+    /// Authorizes one execution of a statement against the current policy. `text` is for the audit
+    /// log.
     pub async fn authorize<S>(&mut self, request: Request<S>, text: &str) -> Result<Permit<S>> {
         let permit = self.authorize_quietly(request, text).await?;
         if self.gateway.audit.wants_allowed() {
@@ -79,8 +79,8 @@ impl Access {
             .map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), &needs))
     }
 
-    /// Fails unless the user meets `needs` now. It gives no permit, so nothing can be sent on its
-    /// strength. Only a refusal is recorded.
+    /// Fails unless the user meets `needs` now. It returns no permit, so nothing can be sent to a
+    /// backend on this check alone. Only a refusal is recorded.
     pub async fn require(&mut self, needs: &Needs, text: &str) -> Result<()> {
         self.refresh().await?;
         self.require_as_refreshed(needs, text)
@@ -92,8 +92,8 @@ impl Access {
         verdict.map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), needs))
     }
 
-    /// Lets another execution reuse a verdict that was given under `version`, if that is still good
-    /// enough. This takes no lock. When it says no, call [`Access::authorize`].
+    /// Whether another execution may reuse a verdict given under policy `version`. This takes no
+    /// lock. If it returns false, call [`Access::authorize`].
     #[inline]
     pub fn reuse_verdict(&self, version: u64) -> bool {
         let reusable = self.gateway.live.is_current(version) && !self.gateway.audit.wants_allowed();
@@ -103,7 +103,8 @@ impl Access {
         reusable
     }
 
-    /// A permit for one more execution with the very needs of `earlier`, or else the request back.
+    /// A permit for one more execution that shares the needs of `earlier`, or else the request
+    /// back.
     #[inline]
     pub fn reuse_permit<S, T>(
         &self,
@@ -113,7 +114,7 @@ impl Access {
         earlier.extend_to(request, |version| self.reuse_verdict(version))
     }
 
-    /// Judges something that is under way again, if the policy has changed since `version`.
+    /// Checks a running statement again, if the policy has changed since `version`.
     pub async fn recheck(&mut self, needs: &Needs, version: &mut u64, text: &str) -> Result<()> {
         if !self.gateway.live.is_current(*version) {
             self.require(needs, text).await?;
@@ -122,7 +123,7 @@ impl Access {
         Ok(())
     }
 
-    /// Records that `text` was turned away before it could be judged, and gives the error back.
+    /// Records that `text` was rejected before it could be checked, and returns the error.
     pub fn reject(&self, text: &str, error: Error) -> Error {
         self.gateway.metrics.refused.inc();
         let record = || {
@@ -135,11 +136,11 @@ impl Access {
         error
     }
 
-    /// Changes the policy, if the very policy that is being changed lets this user do so.
+    /// Changes the policy. The user is authorized against the same version that is being changed.
     pub async fn change(&mut self, change: Change) -> Result<()> {
         let text = change.to_string();
         let needs = change.needs(self.user());
-        // A first check keeps those who may not from taking the store's lock.
+        // A first check keeps unauthorized users from taking the store's lock.
         if let Err(denial) = self.refresh().await?.check(&needs) {
             return Err(self.refuse(
                 denial.into(),

@@ -1,4 +1,4 @@
-//! A series backend's way back to the check, for needs that only its schema shows.
+//! The [`Authorizer`] through which a series backend checks needs that only its schema reveals.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ struct StatementAuthorizer {
     texts: Vec<Arc<str>>,
 }
 
-/// Judges further needs of the statements with these `texts`, which `access` has just permitted.
+/// Checks further needs of the statements with these `texts`, which `access` has just permitted.
 pub fn authorizer(access: &Access, texts: Vec<Arc<str>>) -> Arc<dyn Authorizer> {
     Arc::new(StatementAuthorizer {
         access: access.clone(),

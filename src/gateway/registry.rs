@@ -40,7 +40,7 @@ pub enum Signal {
     Shutdown = 4,
 }
 
-/// A connection's place in the registry, which it leaves when this is dropped.
+/// A connection's entry in the registry. Dropping the guard removes the entry.
 pub struct ConnectionGuard {
     registry: Arc<Registry>,
     handle: Arc<Handle>,
@@ -55,7 +55,7 @@ struct Handle {
 }
 
 impl Registry {
-    /// Takes a place for a connection of the user with this id, or fails with 53300.
+    /// Registers a connection of the user with this id, or fails with 53300.
     pub fn enter(self: &Arc<Self>, user: u64, limits: &Limits) -> Result<ConnectionGuard> {
         let handle = Arc::new(Handle {
             user,
@@ -165,7 +165,8 @@ impl ConnectionGuard {
         (self.id, self.handle.secret)
     }
 
-    /// The first of `wanted` that has been raised. A cancel is given once; the others stay raised.
+    /// The first of `wanted` that has been raised. Returning a cancel clears it; other signals stay
+    /// raised.
     #[inline]
     pub fn raised(&self, wanted: &[Signal]) -> Option<Signal> {
         let raised = self.handle.signals.load(Ordering::Acquire);

@@ -1,9 +1,8 @@
 //! Slows down the guessing of passwords. It has no clock: the time is passed in.
 //!
 //! Failures count against a user name and an address together, so a stranger elsewhere cannot lock
-//! anyone out. Past the allowance, attempts take turns, each twice as long after the one before, up
-//! to a bound. The right password waits for its turn like a wrong one, or the wait would tell them
-//! apart.
+//! anyone out. Past the allowance, attempts are queued, and the pause between them doubles up to a
+//! bound. The right password waits like a wrong one, or the wait would tell them apart.
 
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
@@ -17,10 +16,10 @@ use crate::error::{Error, Result, SqlState};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(125);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
-/// An attempt whose turn is further off than this is refused unheard.
+/// An attempt that would wait longer than this is refused without checking its password.
 const LONGEST_WAIT: Duration = Duration::from_secs(6);
 const FORGET_AFTER: Duration = Duration::from_secs(15 * 60);
-/// Pairs remembered, at about 100 bytes each.
+/// The most (user, address) pairs remembered, at about 100 bytes each.
 const CAPACITY: usize = 50_000;
 
 pub struct Throttle {
@@ -29,14 +28,14 @@ pub struct Throttle {
     pairs: Mutex<FailureTable>,
 }
 
-/// An attempt's right to a verdict.
+/// Identifies a login attempt, to be passed to [`Throttle::record`] with its outcome.
 pub struct Turn(u64);
 
 #[derive(Default)]
 struct FailureTable {
     records: HashMap<u64, FailureRecord>,
-    /// Every record by its number of failures. The least suspect are forgotten first, so that a
-    /// flood of other names cannot wipe a guesser's record.
+    /// Every record, ordered by its number of failures. Those with the fewest are evicted first, so
+    /// that a flood of other names cannot wipe a guesser's record.
     by_failures: BTreeSet<(u32, Instant, u64)>,
 }
 

@@ -97,7 +97,7 @@ impl Tables {
         ))
     }
 
-    /// What the relay does for a shape that it has not seen.
+    /// What the relay does for a fingerprint that it has not seen.
     pub fn analyze(&self, text: &str) -> BenchResult<AnalyzedQuery> {
         Ok(AnalyzedQuery(dialect::analyze(
             &statement(text)?,
@@ -110,8 +110,8 @@ impl Tables {
 }
 
 impl AnalyzedQuery {
-    /// What the relay does for every statement: finds its shape, and copies its values into the
-    /// pinned text. The user is that of `checks`, who may read no table whole.
+    /// What the relay does for every statement: computes its fingerprint, and copies its values
+    /// into the pinned text. The user is that of `checks`, who may read no table whole.
     pub fn pin(&self, text: &str, checks: &Checks) -> BenchResult<usize> {
         Ok(self
             .0

@@ -1,5 +1,5 @@
-//! The bodies of the fuzz targets for the frame reader and the tree dialect. Each panics on a
-//! broken rule.
+//! The bodies of the fuzz targets for the framer and for IoTDB's SQL. Each panics on a broken
+//! invariant.
 
 use bytes::BytesMut;
 use jiff::tz::TimeZone;

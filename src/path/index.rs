@@ -7,8 +7,8 @@ use foldhash::HashMap;
 
 use super::{Node, PathError, Pattern};
 
-/// Patterns indexed by node. Two spellings of one pattern (`root.**.*`, `root.*.**`) are one key,
-/// which keeps the spelling that it was first given. A clone shares every branch that neither copy
+/// Patterns indexed by node. Equivalent forms of one pattern (`root.**.*`, `root.*.**`) are one
+/// key, which keeps the form that it was first given. A clone shares every branch that neither copy
 /// changes.
 #[derive(Clone, Debug)]
 pub struct PatternMap<V> {
@@ -27,7 +27,7 @@ struct TrieNode<V> {
 }
 
 impl<V: Clone> PatternMap<V> {
-    /// The value at `pattern`, and the spelling that it is kept under.
+    /// The value at `pattern`, and the form of the pattern that it is stored under.
     pub fn get(&self, pattern: &Pattern) -> Option<(&Pattern, &V)> {
         let branch = key(pattern)
             .iter()
@@ -138,7 +138,7 @@ impl<V, F: Fn(&V) -> bool> Search<'_, V, F> {
         if !(self.wanted)(value) {
             return None;
         }
-        // The walk took each `**` of the request as one node. Without any, it was the whole test.
+        // The walk treated each `**` of `asked` as one node. If it has none, the walk was exact.
         if !self.asked.nodes().contains(&Node::Many) {
             return Some(pattern);
         }
@@ -248,8 +248,8 @@ fn fragment(node: &Node) -> Option<&str> {
     }
 }
 
-/// The nodes of `pattern`, with each run of `*` and `**` that holds a `**` rewritten to end in its
-/// only one.
+/// The canonical form of `pattern`. In each run of `*` and `**` that has a `**`, the last node
+/// becomes `**` and the others `*`.
 fn key(pattern: &Pattern) -> Vec<Node> {
     let mut key: Vec<Node> = Vec::with_capacity(pattern.nodes().len());
     for node in pattern.nodes() {

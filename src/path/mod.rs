@@ -13,7 +13,7 @@ pub use self::name::{Name, is_name_char};
 pub use self::node::Node;
 pub use self::pattern::{MAX_NODES, Pattern};
 
-/// Why a path cannot be made or judged.
+/// Why a path cannot be built, or two patterns cannot be compared.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum PathError {
     #[error("a node of a path cannot be empty")]

@@ -9,7 +9,7 @@ use super::PathError;
 
 /// A literal node, held as IoTDB stores it: in back quotes exactly when it needs them.
 ///
-/// Two names are the same node if and only if their spellings are equal.
+/// Two names are the same node if and only if [`Name::as_str`] gives the same text for both.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(CompactString);
 
@@ -44,7 +44,7 @@ impl Name {
         }
     }
 
-    /// Reads a node as it is spelt in a path: bare, or in back quotes.
+    /// Reads a node as it is written in a path: bare, or in back quotes.
     pub fn parse(spelling: &str) -> Result<Self, PathError> {
         match spelling
             .strip_prefix('`')
@@ -59,7 +59,7 @@ impl Name {
         }
     }
 
-    /// The spelling, with its back quotes if it has any.
+    /// The name as written in a path, with its back quotes if it has any.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -107,8 +107,8 @@ fn is_number(word: &str, java: bool) -> bool {
     if !java {
         return number(word);
     }
-    // IoTDB drops leading zeros first, which leaves no number of `0d` or `0e1`. They keep their
-    // quotes here only where the lexer would not take them bare.
+    // IoTDB drops leading zeros first, so it does not count `0d` or `0e1` as a number. Such words
+    // keep their quotes here only if the lexer would not accept them bare.
     let significant = word.trim_start_matches('0');
     number(word)
         || significant

@@ -24,7 +24,8 @@ pub enum Node {
 }
 
 impl Node {
-    /// Reads a node as it is spelt in a pattern. Two stars beside a fragment mean the same as one.
+    /// Reads a node as it is written in a pattern. Two stars beside a fragment mean the same as
+    /// one.
     pub fn parse(spelling: &str) -> Result<Self, PathError> {
         match spelling {
             "*" => return Ok(Self::One),

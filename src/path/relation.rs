@@ -6,14 +6,14 @@
 use super::{Node, PathError};
 
 /// Automaton steps that one containment test may take, a few milliseconds at the worst. Ordinary
-/// patterns take about one a node.
+/// patterns take about one step per node.
 pub(super) const BUDGET: usize = 20_000;
 
 type PositionSet = u128;
 
 /// Whether `grant` matches every path that `asked` does.
 ///
-/// For each node of `asked` there is a least helpful name: one that matches only those nodes of
+/// For each node of `asked` there is a worst-case name: one that matches only those nodes of
 /// `grant` that cover the whole node. So it is enough to try that name, and every length of each
 /// `**`.
 pub(super) fn covers(grant: &[Node], asked: &[Node], mut budget: usize) -> Result<bool, PathError> {
@@ -65,11 +65,11 @@ pub(super) fn overlaps(left: &[Node], right: &[Node]) -> bool {
     positions >> left.len() & 1 == 1
 }
 
-/// Where `grant` can stand after the least helpful name that `node` matches.
+/// The positions in `grant` after the worst-case name that `node` matches (see [`covers`]).
 fn step(grant: &[Node], from: PositionSet, node: &Node) -> PositionSet {
     let reached = advance(grant, from, |own| own.covers(node));
-    // A match can wait behind a `**` as long as it likes, so the positions before that one add
-    // nothing.
+    // A match can stay on a `**` for any number of names, so the positions before the last `**`
+    // that was reached add nothing.
     let waiting = members(reached)
         .filter(|at| follows_many(grant, *at))
         .last()
@@ -77,7 +77,7 @@ fn step(grant: &[Node], from: PositionSet, node: &Node) -> PositionSet {
     reached >> waiting << waiting
 }
 
-/// Where `pattern` can stand after one more name, given which of its nodes take that name.
+/// The positions in `pattern` after one more name. `takes` says which nodes match that name.
 fn advance(pattern: &[Node], from: PositionSet, takes: impl Fn(&Node) -> bool) -> PositionSet {
     members(from).fold(0, |reached, at| {
         let stays = PositionSet::from(follows_many(pattern, at));

@@ -1,4 +1,4 @@
-//! What it takes to get from a policy to the one in a file.
+//! The difference between the current policy and the one in a file.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -23,7 +23,7 @@ pub struct Difference {
     /// One line for each thing that is added (`+`), removed (`-`) or replaced (`~`). None shows a
     /// secret.
     pub steps: Vec<String>,
-    /// What the operator should know, but is no change.
+    /// Notes for the operator that are not changes.
     pub notes: Vec<String>,
 }
 
@@ -189,7 +189,7 @@ fn merged(
     };
     let kept = old.map(|old| &old.credential);
     let credential = match &wanted.credential {
-        // An MD5 form is enough to log in with, so one that no login needs is not taken in.
+        // An MD5 hash is enough to log in with, so under SCRAM logins a new one is not stored.
         Some(given) if method == LoginMethod::Scram && Some(given) != kept => Credential {
             md5: None,
             ..given.clone()

@@ -1,4 +1,4 @@
-//! Reads a policy file, and holds it to the rules that the statements have.
+//! Reads a policy file, and validates it by the same rules as the SQL statements.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -65,7 +65,7 @@ impl PolicyFile {
     pub fn parse(name: &str, text: &str) -> Result<Self> {
         let source = SourceFile { name, text };
         let document = toml::from_str::<Document>(text).map_err(|error| {
-            // A later format is the better explanation of a key that is not known.
+            // If the file has a later format, report that and not the unknown key.
             let format = toml::from_str::<Heading>(text)
                 .ok()
                 .and_then(|heading| heading.format);
@@ -114,8 +114,8 @@ impl PolicyFile {
 }
 
 impl SourceFile<'_> {
-    /// The line is required, so that an empty file is not taken for the wish to have no roles and
-    /// no users.
+    /// The `format` line is required, so that an empty file is not read as a request to drop every
+    /// role and user.
     fn check_format(self, format: Option<i64>) -> Result<()> {
         let name = self.name;
         match format {

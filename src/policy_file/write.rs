@@ -70,8 +70,8 @@ fn key(text: &str) -> String {
     if bare { text.into() } else { string(text) }
 }
 
-/// Always one line in double quotes, which serves as a key too. JSON's escapes are TOML's, but for
-/// DEL.
+/// Quotes `text` as a one-line TOML string, which is valid as a key too. JSON's escapes are valid
+/// in TOML, which also needs DEL escaped.
 fn string(text: &str) -> String {
     serde_json::Value::from(text)
         .to_string()

@@ -16,11 +16,10 @@ use super::Backend;
 use crate::frontend::{login, relay, series};
 use crate::gateway::Gateway;
 
-/// The sockets that have not logged in, oldest first. Dropping one's sender closes it.
+/// The sockets that have not logged in, oldest first. Dropping an entry's sender closes its socket.
 ///
-/// They have a bound of their own, so they cannot take the places of logged-in users. When it is
-/// reached the oldest goes: a real login takes milliseconds, so sockets that only sit there cannot
-/// keep one out.
+/// They have their own limit, so they cannot crowd out logged-in users. At the limit the oldest is
+/// closed: a real login takes milliseconds, so idle sockets cannot keep one out.
 type PendingLogins = Arc<Mutex<BTreeMap<u64, oneshot::Sender<()>>>>;
 
 /// Serves until `stop` is ready, then gives running statements their time to finish.
@@ -45,7 +44,7 @@ pub async fn listen(
                     let serving = serve(gateway.clone(), backend.clone(), socket, peer, place);
                     connections.spawn(serving.instrument(connection_span()));
                 }
-                // Most likely no file descriptor is left, so one is taken back from a stranger.
+                // Most likely no file descriptor is left, so the oldest pending login is closed.
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     pending.lock().pop_first();
@@ -72,7 +71,8 @@ pub async fn listen(
     }
 }
 
-/// The login fills in the fields. The level is the highest, so that every line of the log has them.
+/// A connection's span. The login fills in the fields. Its level is ERROR, so that no log level
+/// filters it out.
 fn connection_span() -> Span {
     tracing::error_span!("connection", id = Empty, user = Empty)
 }
@@ -84,7 +84,7 @@ async fn serve(
     peer: SocketAddr,
     place: PendingLogin,
 ) {
-    // Without it replies wait for acknowledgements, but the connection still works.
+    // Without TCP_NODELAY replies wait for acknowledgements, but the connection still works.
     let _ = socket.set_nodelay(true);
     // Each stage is boxed, so that an idle connection holds the memory of its present stage only.
     let login = async move {

@@ -117,8 +117,8 @@ fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
             TcpSocket::new_v6()
         }?;
         socket.set_reuseaddr(cfg!(unix))?;
-        // Accepted sockets inherit it, so that a client whose machine vanished does not hold a
-        // place for ever.
+        // Accepted sockets inherit keepalive, so that a client whose machine vanished does not hold
+        // a connection for ever.
         socket.set_keepalive(true)?;
         socket.bind(address)?;
         let listener = socket.listen(BACKLOG)?;

@@ -32,8 +32,8 @@ impl FileStore {
         data_dir.join("policy.redb")
     }
 
-    /// Opens the store in `data_dir`. Only if there is none is `first` called, for what it starts
-    /// with.
+    /// Opens the store in `data_dir`. If there is none, creates it with the contents that `first`
+    /// returns.
     pub fn open(data_dir: &Path, first: impl FnOnce() -> Result<Contents>) -> Result<Self> {
         let path = Self::path(data_dir);
         let database = disk::open(&path, FORMAT, |transaction| {
@@ -103,8 +103,8 @@ impl Store for FileStore {
             let edit = live.read(plan)?;
             if !edit.is_empty() {
                 let mut transaction = database.begin_write()?;
-                // With one phase, damage to the last commit would look like a crash, and undo a
-                // revoke.
+                // With a one-phase commit, damage to the last commit would look like a crash, and
+                // could undo a revoke.
                 transaction.set_two_phase_commit(true);
                 write(&transaction, &edit.delta, edit.secret.as_deref())?;
                 transaction.commit()?;

@@ -1,5 +1,5 @@
-//! A gateway's right to answer from its copy of a shared policy. Connections read it; the renewer
-//! writes it.
+//! The lease that lets a gateway use its cached copy of a shared policy. Connections read the
+//! lease, and the lease renewer writes it.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -9,7 +9,7 @@ use tokio::sync::{Notify, watch};
 
 use crate::error::{Error, Result, SqlState};
 
-/// How long to wait for news from the store while the copy is good enough without.
+/// How long to wait for the store while the copy is valid anyway.
 const COURTESY: Duration = Duration::from_secs(1);
 
 pub struct Lease {
@@ -17,13 +17,13 @@ pub struct Lease {
     /// The end of the lease on each of the two clocks of a [`Moment`].
     steady_end: AtomicU64,
     wall_end: AtomicU64,
-    /// Whether the copy is given up for a change. Each statement then asks the store whether it is
-    /// the newest.
+    /// Whether the copy is suspended for a pending change. Each statement then asks the store
+    /// whether the copy is still the newest.
     given_up: AtomicBool,
-    /// How long a statement waits for the store when it cannot go on without.
+    /// How long a statement waits for the store when the copy is not valid.
     timeout: Duration,
-    /// Counts the requests for a round: one reading of the store, which answers all requests before
-    /// it.
+    /// Counts the requests for a round. A round is one read of the store, and answers all earlier
+    /// requests.
     asked: AtomicU64,
     wake: Notify,
     progress: watch::Sender<RenewalProgress>,
@@ -46,7 +46,7 @@ struct RenewalProgress {
 }
 
 impl Lease {
-    /// One that has not begun.
+    /// A lease that has not begun.
     pub fn new(timeout: Duration) -> Self {
         Self {
             origin: Instant::now(),
@@ -60,11 +60,10 @@ impl Lease {
         }
     }
 
-    /// Whether no change can have been acknowledged that the copy lacks, other than new users and
-    /// roles.
+    /// Whether the copy is valid: it lacks no acknowledged change, other than new users and roles.
     ///
-    /// The renewer gives up before it extends and updates the copy before it does either of
-    /// `extend` and `resume`, so readers look at the time, then at the flag, then at the copy.
+    /// The renewer calls `give_up` before `extend`, and updates the copy before `extend` or
+    /// `resume`. So readers look at the time, then at `given_up`, then at the copy.
     #[inline]
     pub fn is_good(&self) -> bool {
         self.is_running() && !self.given_up.load(SeqCst)
@@ -75,7 +74,7 @@ impl Lease {
         self.covers(self.now())
     }
 
-    /// Catches up with the store. That may fail only while the copy is good anyway.
+    /// Catches up with the store. If that fails, this succeeds only while the copy is still valid.
     pub async fn ready(&self) -> Result<()> {
         let wait = if self.is_good() {
             COURTESY.min(self.timeout)
@@ -121,8 +120,8 @@ impl Lease {
         }
     }
 
-    /// `from` was taken before the store was asked, so the lease ends here before it does there. A
-    /// twentieth is left for clocks that run at different rates.
+    /// Extends the lease to `length` after `from`. `from` was taken before the store was asked, so
+    /// the lease ends here before it does in the store. A twentieth is taken off for clock drift.
     pub fn extend(&self, from: Moment, length: Duration) {
         let length = microseconds(length - length / 20);
         self.wall_end.store(from.wall + length, SeqCst);
@@ -133,6 +132,7 @@ impl Lease {
         self.steady_end.store(0, SeqCst);
     }
 
+    /// Suspends the copy for a pending change, until [`Lease::resume`].
     pub fn give_up(&self) {
         self.given_up.store(true, SeqCst);
     }
@@ -146,12 +146,13 @@ impl Lease {
         &self.wake
     }
 
-    /// The requests that a reading of the store which starts now will answer.
+    /// The number of requests so far. A read of the store that starts now answers all of them.
     pub fn asked(&self) -> u64 {
         self.asked.load(SeqCst)
     }
 
-    /// Tells those who wait how a round went, and says whether the one before it had failed.
+    /// Publishes the outcome of a round to the waiters. Returns whether the previous round had
+    /// failed.
     pub fn report(&self, outcome: Result<u64>) -> bool {
         let progress = match outcome {
             Ok(answered) => RenewalProgress {

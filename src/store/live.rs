@@ -34,7 +34,7 @@ impl LivePolicy {
         }
     }
 
-    /// The copy of a shared policy, which counts only while `lease` says so.
+    /// The copy of a shared policy, which is valid only while `lease` is.
     pub(super) fn leased(contents: &Contents, lease: Arc<Lease>) -> Self {
         Self {
             lease: Some(lease),
@@ -52,9 +52,9 @@ impl LivePolicy {
 
     /// Waits until statements may be admitted under this copy, or fails if they may not.
     ///
-    /// With a shared store this catches up with it, so a user who was just created elsewhere is
-    /// known. Callers share one reading. It vouches for the statement in hand only:
-    /// [`LivePolicy::is_current`] may still say no.
+    /// With a shared store this catches up with the store, so a user who was just created elsewhere
+    /// is known. Concurrent callers share one read. Success covers only the current statement:
+    /// [`LivePolicy::is_current`] may still return false.
     pub async fn ready(&self) -> Result<()> {
         match &self.lease {
             Some(lease) => lease.ready().await,

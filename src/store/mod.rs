@@ -73,7 +73,7 @@ impl Contents {
         policy
     }
 
-    /// Fails if these contents, which were read from `place`, lack what every store has.
+    /// Fails if these contents, which were read from `place`, lack root or the secret key.
     fn whole(self, place: impl std::fmt::Display) -> Result<Self> {
         if self
             .everything

@@ -1,4 +1,4 @@
-//! Opens the store that the settings name, and holds it to the rules for starting.
+//! Opens the store that the settings name, and checks that the gateway may start with it.
 
 use std::sync::Arc;
 
@@ -58,8 +58,8 @@ pub async fn peek(config: &Config) -> Result<Option<Contents>> {
     })
 }
 
-/// Makes the store, whole or not at all. If another process was first, says no and leaves that
-/// one's alone.
+/// Creates the store atomically. Returns false, and changes nothing, if another process created it
+/// first.
 pub async fn create(config: &Config, contents: Contents) -> Result<bool> {
     if config.store.is_some() {
         return shared::create(config, &contents).await;
@@ -177,7 +177,8 @@ fn exposed(config: &Config) -> Error {
     ))
 }
 
-/// While the gateways move to SCRAM one by one, those that have not yet need the MD5 forms.
+/// Drops the MD5 hashes, unless a live gateway still takes MD5 logins, as during a rolling move to
+/// SCRAM.
 async fn forget_shared_md5(store: &SharedStore) -> Result<bool> {
     let gateways = store.gateways().await?.unwrap_or_default();
     match gateways
@@ -192,7 +193,7 @@ async fn forget_shared_md5(store: &SharedStore) -> Result<bool> {
     }
 }
 
-/// Drops the MD5 forms, each of which is enough to log in with. Says whether there were any.
+/// Drops the MD5 hashes, each of which is enough to log in with. Returns whether there were any.
 async fn forget_md5(store: &dyn Store) -> Result<bool> {
     let plan = |policy: &Policy| {
         let mut delta = Delta::default();

@@ -28,7 +28,7 @@ pub struct Block {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Column {
-    /// One for every row; that of a null row means nothing.
+    /// One for every row. The entry of a null row is meaningless.
     pub values: Values,
     /// Which rows are null. Rows past its end are not, so it may be empty.
     pub nulls: Vec<bool>,
@@ -77,7 +77,7 @@ impl Field {
 }
 
 impl Block {
-    /// No rows yet, in the shape of `header`.
+    /// An empty block with the columns of `header`.
     pub fn new(header: &Header) -> Self {
         Self {
             rows: 0,

@@ -18,8 +18,7 @@ use crate::error::{Error, Result, SqlState};
 pub enum Literal {
     Null,
     Boolean(bool),
-    /// A decimal number with the spelling that it had in the text, sign included; or `NaN`,
-    /// `Infinity`, `-Infinity`.
+    /// A decimal number as it was written, sign included; or `NaN`, `Infinity`, `-Infinity`.
     Number(CompactString),
     /// A number that came as a binary parameter.
     Integer(i64),
@@ -51,7 +50,7 @@ impl Literal {
             };
             match (chosen, natural) {
                 (None, _) => chosen = Some(natural),
-                // A column of a file in which one cell is no number is text.
+                // In a file, one cell that is not a number makes the whole column text.
                 (Some(_), DataType::Text) if matches!(value, Self::Untyped(_)) => {
                     chosen = Some(DataType::Text)
                 }
@@ -82,7 +81,7 @@ impl Literal {
 
     /// The value that a series of `data_type` stores for this, or 22P02.
     ///
-    /// As in IoTDB's SQL, `1` fits all six of the old types, anything fits TEXT, `1.5` fits no
+    /// As in IoTDB's SQL, `1` fits all six types of IoTDB 1.2, anything fits TEXT, `1.5` fits no
     /// integer, and `'1'` fits text only.
     #[inline]
     pub fn to_value(&self, data_type: DataType, clock: &Clock) -> Result<Value<'_>> {
@@ -127,7 +126,8 @@ impl Literal {
         value.ok_or_else(|| self.misfit(data_type.name()))
     }
 
-    /// This as a row's time: an integer in the backend's unit, a time, or text that spells one.
+    /// Converts this to a row's time. It may be an integer in the backend's unit, a time, or text
+    /// that parses as one.
     #[inline]
     pub fn to_time(&self, clock: &Clock) -> Result<i64> {
         let time = match self {
@@ -164,7 +164,8 @@ impl Literal {
         match self {
             Self::Double(value) => Some(*value),
             Self::Integer(integer) => Some(*integer as f64),
-            // By its digits, so that 0.1 is the same number whether it came as text or in binary.
+            // Converts through decimal text, so that 0.1 is the same number whether it came as text
+            // or in binary.
             Self::Float(value) => value.to_string().parse().ok(),
             Self::Number(text) | Self::Untyped(text) => text
                 .trim_ascii()
@@ -283,7 +284,7 @@ impl Literal {
     }
 }
 
-/// Tells a number that overflowed from a spelt-out `Infinity` or `NaN`.
+/// Tells a number that overflowed from a literal `Infinity` or `NaN`.
 fn has_digit(text: &str) -> bool {
     text.bytes().any(|byte| byte.is_ascii_digit())
 }

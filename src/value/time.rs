@@ -62,7 +62,8 @@ const DAY: i128 = 86_400_000_000_000;
 /// The period of the Gregorian calendar, weekdays included.
 const CYCLE_YEARS: u32 = 400;
 const CYCLE: i128 = 146_097 * DAY;
-/// A far time is worked out in the cycle that starts in this year, which leaves room on both sides.
+/// A year past 9999 is mapped into the cycle that starts in this year, which leaves room on both
+/// sides.
 const CYCLE_START: u32 = 8000;
 /// IoTDB's units other than `y` and `mo`, longest first.
 const UNITS: [(&str, i128); 8] = [
@@ -103,7 +104,7 @@ impl Clock {
     /// them.
     pub fn ticks(&self, time: &TimeLiteral) -> Result<i64> {
         let (base, cycles) = match time.base {
-            // The last days of 9999 are a date, but no instant.
+            // The last days of 9999 are valid dates, but outside the range of instants.
             TimeBase::Local(local) if local.year() == 9999 => {
                 let earlier = local
                     .checked_sub(Span::new().years(CYCLE_YEARS))
@@ -227,8 +228,8 @@ impl fmt::Display for TimeLiteral {
 }
 
 impl Duration {
-    /// All but the months, with a year of 365 days. That is a year on IoTDB 1.2, and after a date
-    /// on 2.0 too.
+    /// The duration without its months, counting a year as 365 days. IoTDB 1.2 always counts a year
+    /// so, and 2.0 does when the duration follows a date.
     pub fn fixed_nanos(&self) -> i128 {
         i128::from(self.years) * 365 * DAY + self.nanos
     }

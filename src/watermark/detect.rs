@@ -1,7 +1,7 @@
 //! Tries each user's mark on a sample, and works out the odds that a match is chance.
 //!
-//! For data that was not made with a key, each distinct time and number matches that key by an
-//! independent throw with one chance in `2^bits`, whatever the data is. So the matches are
+//! In data that was not marked with a key, each distinct time and number matches that key
+//! independently with probability `2^-bits`, whatever the data is. So the number of matches is
 //! binomial.
 
 use std::f64::consts::LN_10;
@@ -11,21 +11,21 @@ use super::sample::{Sample, Trials};
 use super::{Mark, WatermarkSettings};
 use crate::authority::MasterKey;
 
-/// Somebody is named only if chance would do so less than once in `10^this` files.
+/// A user is named only if the chance of a false match is below one in `10^CONFIDENCE`.
 const CONFIDENCE: f64 = 6.0;
 
-/// That a user's mark is in a file.
+/// The evidence that a user's mark is in a file.
 #[derive(Debug)]
 pub struct Evidence {
     pub user: String,
     pub matched: u64,
     /// The distinct numbers in the rows that this user's key chooses.
     pub tested: u64,
-    /// Chance gives some user so good a match less than once in `10^odds` files.
+    /// The chance that some user matches this well by accident is below one in `10^odds`.
     pub odds: f64,
 }
 
-/// Those of `users` whose mark is in `sample`, the clearest first.
+/// The `users` whose mark is in `sample`, the strongest evidence first.
 pub fn detect(
     sample: &Sample,
     users: &[String],
@@ -47,7 +47,7 @@ pub fn detect(
             tries += 1;
         }
     }
-    // Every user and every reading of the times is one more chance to be lucky.
+    // Each user and each unit tried for the times is one more chance of a false match.
     found
         .iter_mut()
         .for_each(|evidence| evidence.odds -= (tries as f64).log10());
@@ -84,8 +84,8 @@ fn count(mark: &Mark, trials: &Trials) -> (u64, u64) {
     })
 }
 
-/// The logarithm of the chance of `hits` or more in `throws`. At or below the mean it is taken to
-/// be certain.
+/// The natural logarithm of the probability of `hits` or more in `throws`. At or below the mean,
+/// the probability is taken to be 1.
 pub(super) fn ln_tail(hits: u64, throws: u64, chance: f64) -> f64 {
     let k = hits as f64;
     let n = throws as f64;

@@ -1,8 +1,8 @@
 //! A keyed mark in the lowest bits of the numbers that a user reads, and its detection. No I/O.
 //!
-//! The key and a row's time choose the rows. In those, the key, the time and a number's other bits
-//! give its lowest bits. Names and order play no part, so that any part of an export can be tested
-//! by itself.
+//! The key and a row's time decide whether the row is marked. In a marked row, each number's lowest
+//! bits are derived from the key, the time and the number's other bits. Names and order play no
+//! part, so that any part of an export can be tested by itself.
 //!
 //! Exports outlive releases: what is hashed here is a stored format.
 
@@ -79,7 +79,8 @@ impl WatermarkSettings {
 }
 
 impl Mark {
-    /// The key follows from the user's name, so it can be had again after the user is gone.
+    /// The mark of `user`. Its key is derived from the name, so it can be rebuilt after the user is
+    /// dropped.
     pub fn of(user: &str, master_key: &MasterKey, settings: WatermarkSettings) -> Self {
         Self {
             key: hmac::Key::new(hmac::HMAC_SHA256, &master_key.derive("watermark", user)),
@@ -87,7 +88,8 @@ impl Mark {
         }
     }
 
-    /// Times count in microseconds, the finest unit that PostgreSQL's clients keep.
+    /// Whether the row at this time is marked. Times are in microseconds, the finest unit that
+    /// PostgreSQL's clients keep.
     fn chooses(&self, micros: i64) -> bool {
         self.hash(&[0], micros, 0) % 100 < self.settings.percent.into()
     }
@@ -114,7 +116,7 @@ impl Mark {
 
 /// Whether a number is a carrier never depends on its lowest bits, so marking does not change that.
 impl Carrier {
-    /// An integer that is nothing but its lowest bits, as a flag is, is left alone.
+    /// `None` for an integer that fits in the replaced bits, such as a flag. It is left unmarked.
     fn integer(value: i64, settings: WatermarkSettings) -> Option<Self> {
         (!matches!(value >> settings.bits, 0 | -1)).then_some(Self {
             kind: NumberKind::Integer,
@@ -122,7 +124,7 @@ impl Carrier {
         })
     }
 
-    /// Zero, NaN and infinity would turn into something else.
+    /// `None` for zero, subnormals, NaN and infinity, which marking would turn into something else.
     fn float(value: f32) -> Option<Self> {
         value.is_normal().then_some(Self {
             kind: NumberKind::Float,
@@ -138,7 +140,7 @@ impl Carrier {
     }
 }
 
-/// It wraps for the times that no calendar has, in the same way for marking and for detection.
+/// Converts to microseconds. Extreme times wrap, in the same way for marking and for detection.
 fn micros(nanos: i128) -> i64 {
     nanos.div_euclid(1000) as i64
 }

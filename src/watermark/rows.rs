@@ -4,7 +4,7 @@ use super::{Carrier, Mark, micros};
 use crate::dialect::iotdb::{Expr, Statement};
 use crate::value::{Block, Column, DataType, Field, Header, Value, Values};
 
-/// Aggregates whose result is a count or a time, and no reading.
+/// Aggregates whose result is a count or a time, and not a measured value.
 const NOT_READINGS: [&str; 6] = [
     "count",
     "count_if",
@@ -19,8 +19,8 @@ const NOT_READINGS: [&str; 6] = [
 pub struct MarkedColumns {
     /// The numbers of `SELECT LAST` are text.
     last: bool,
-    /// Each alias, and whether it names a reading. A user chooses them, so their spelling says
-    /// nothing.
+    /// Each alias, and whether its column holds measured values. The user chooses aliases, so their
+    /// text cannot be trusted to tell.
     aliases: Vec<(String, bool)>,
 }
 
@@ -144,7 +144,7 @@ fn each<T: Copy>(values: &mut [T], chosen: &[Option<i64>], marked: impl Fn(i64, 
     }
 }
 
-/// Marks numbers that are text, with their type's name beside them.
+/// Marks the numbers of `SELECT LAST`, which are text, with their type's name in `types`.
 fn mark_spelt(mark: &Mark, chosen: &[Option<i64>], values: &mut Column, types: &Column) {
     let text = |value: Value<'_>| match value {
         Value::Bytes(bytes) => String::from_utf8(bytes.into_owned()).ok(),
@@ -175,7 +175,7 @@ fn mark_spelt(mark: &Mark, chosen: &[Option<i64>], values: &mut Column, types: &
     }
 }
 
-/// The spelling of the marked number, if the mark changes it.
+/// The text of the marked number, if the mark changes it.
 fn changed<T: std::str::FromStr + std::fmt::Debug + Copy>(
     spelling: &str,
     marked: impl Fn(T) -> T,

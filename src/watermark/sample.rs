@@ -1,6 +1,6 @@
 //! Takes the times and numbers out of a leaked file, in bounded memory.
 //!
-//! Nothing here knows a key. That keeps the odds honest, however the file is read.
+//! Nothing here knows a key, so no choice in reading the file can bias the odds.
 
 use std::collections::BTreeMap;
 use std::io::Read;
@@ -16,15 +16,15 @@ use crate::value::{DataType, Precision, TimeBase};
 
 const CHUNK_BYTES: usize = 256 << 10;
 const MAX_ROW_BYTES: usize = 64 << 20;
-/// About 50 MB with the trials that are made of them.
+/// The most numbers kept. With the trials made from them, they take about 50 MB.
 const MAX_NUMBERS: usize = 300_000;
 
-/// Numbers by their time in microseconds, then by what marking leaves of them. Each is one
+/// Numbers keyed by their time in microseconds, then by the bits that marking keeps. Each is one
 /// independent trial.
 pub(super) type Trials = BTreeMap<i64, BTreeMap<Carrier, Carrier>>;
 
-/// The rows of a file, or of a large one those whose times hash lowest: a part that does not depend
-/// on order.
+/// The rows of a file. Of a large file, only the rows whose times hash lowest are kept, so the
+/// sample does not depend on the rows' order.
 pub struct Sample {
     rows: BTreeMap<(u64, Time), Vec<Number>>,
     numbers: usize,
@@ -196,7 +196,8 @@ impl Sample {
         Some(Time::Micros(micros(instant.as_nanosecond())))
     }
 
-    /// A marked DOUBLE shows 16 or 17 digits, so a column without any is no marked DOUBLE.
+    /// `number` in its column's guessed type. A marked DOUBLE prints with 16 or 17 digits, so a
+    /// column without such numbers is taken for integers or FLOATs.
     fn carrier(&self, number: &Number, settings: WatermarkSettings) -> Option<Carrier> {
         match self.columns.get(&number.column)? {
             Guess { integer: true, .. } => Carrier::integer(number.integer?, settings),
@@ -228,7 +229,8 @@ impl Number {
     }
 }
 
-/// The separator is the first one in the file. Only digits matter, so any byte may pass for text.
+/// Guesses the CSV options. The separator is the first one in the file. Only digits matter, so the
+/// encoding is one that accepts any byte.
 fn options(start: &[u8]) -> CopyOptions {
     let delimiter = start
         .iter()
@@ -242,7 +244,7 @@ fn options(start: &[u8]) -> CopyOptions {
     }
 }
 
-/// Where a header or a row shows its time to be. Without either, it is the first column.
+/// The index of the time column, if this header or row shows it. The caller defaults to the first.
 fn time_column(cells: &[&str]) -> Option<usize> {
     let named = cells.iter().position(|cell| {
         cell.eq_ignore_ascii_case("time") || cell.eq_ignore_ascii_case("timestamp")

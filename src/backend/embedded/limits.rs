@@ -22,8 +22,8 @@ pub const TERMS: Limit = Limit {
     most: 2_000_000,
 };
 
-/// Different patterns of `LIKE` and `REGEXP`. Each may take [`TEXT_PATTERN_BYTES`] a few times
-/// over.
+/// Distinct patterns of `LIKE` and `REGEXP`. Each may use a small multiple of
+/// [`TEXT_PATTERN_BYTES`].
 pub const TEXT_PATTERNS: Limit = Limit {
     name: "text patterns in a query",
     most: 128,
@@ -41,7 +41,7 @@ pub const PARTIAL_RESULTS: Limit = Limit {
     most: 1_000_000,
 };
 
-/// A row is held whole, and one long text can be selected many times over.
+/// Text in one row. A row is held whole in memory, and can select one long text many times.
 pub const ROW_TEXT_BYTES: Limit = Limit {
     name: "bytes of text in a row",
     most: 128 << 20,

@@ -1,6 +1,6 @@
 //! The backend that needs no server: a subset of IoTDB's SQL over one redb file.
 //!
-//! A statement that reads has a snapshot to itself. One that writes is one transaction.
+//! A statement that reads has its own snapshot. A statement that writes is one transaction.
 
 mod limits;
 mod query;
@@ -31,10 +31,10 @@ use crate::value::{Clock, DataType, Header, Precision};
 
 const PRECISION: Precision = Precision::Milli;
 
-/// The series in a data folder.
+/// The embedded backend, which stores the series in a data folder.
 pub struct Embedded {
     storage: Arc<Storage>,
-    /// redb runs one write at a time. The others queue here, where they hold no thread.
+    /// redb runs one write at a time. Other writes wait on this lock, where they block no thread.
     turn: Arc<Mutex<()>>,
 }
 
@@ -47,6 +47,7 @@ impl Embedded {
         })
     }
 
+    /// Runs `read` on a snapshot, on a blocking thread. Dropping the [`Interest`] cancels the work.
     async fn reading<T: Send + 'static>(
         &self,
         read: impl FnOnce(Arc<StorageSnapshot>) -> Result<T> + Send + 'static,
@@ -60,6 +61,7 @@ impl Embedded {
         ))
     }
 
+    /// Runs `write` on a blocking thread, once earlier writes have finished.
     async fn writing<T: Send + 'static>(
         &self,
         write: impl FnOnce(&Storage) -> Result<T> + Send + 'static,
@@ -169,7 +171,7 @@ fn answer(
     }
 }
 
-/// Runs any other statement, as one transaction.
+/// Runs a statement that writes, as one transaction.
 fn change(
     storage: &Storage,
     permit: &Permit<Analyzed>,
@@ -212,6 +214,7 @@ fn change(
     })
 }
 
+/// The type of the series that `pattern` matches, if they all have the same one.
 fn series_type(snapshot: &StorageSnapshot, pattern: &Pattern) -> Result<Option<DataType>> {
     let mut walk = SeriesWalk::new(pattern);
     let mut shared = None;

@@ -253,7 +253,7 @@ fn with_options(mut database: Database, options: &[(DatabaseOption, i64)]) -> Re
     Ok(database)
 }
 
-/// Applies `change` to each database that one of `patterns` matches. There must be one.
+/// Applies `change` to each database that one of `patterns` matches. Fails if none matches.
 fn each_database(
     writer: &mut StorageWriter<'_>,
     patterns: &[Pattern],
@@ -281,7 +281,7 @@ fn holder<'a>(series: &'a mut StoredSeries, key: &str) -> Option<&'a mut Labels>
         .find(|labels| labels.contains_key(key))
 }
 
-/// Fails with the first key that is there already.
+/// Adds `pairs` to `labels`, or fails with the first key that is there already.
 fn add<'a>(labels: &mut Labels, pairs: &'a Pairs) -> Result<(), &'a String> {
     if let Some((key, _)) = pairs.iter().find(|(key, _)| labels.contains_key(key)) {
         return Err(key);

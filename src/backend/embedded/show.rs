@@ -357,8 +357,8 @@ fn count_by_level(found: Lazy<MatchedSeries>, level: usize) -> Result<Lazy<Value
     })))
 }
 
-/// Counts the nodes at `level` that are, or are above, one of `matched`. Those below one node come
-/// together.
+/// Counts the nodes at `level` that are in `matched` or are ancestors of a node in it. The
+/// descendants of one node must be adjacent in `matched`.
 fn count_nodes(matched: Lazy<(Pattern, &'static str)>, level: usize) -> Result<Lazy<ValueRow>> {
     let mut counted = None::<Pattern>;
     let mut count = 0;

@@ -1,5 +1,5 @@
-//! From blocking work to the front end: a thread is borrowed for each block of a result, and then
-//! given back.
+//! Streams the results of blocking work to the frontend. A blocking thread is used for each block
+//! of a result, and released in between.
 
 use async_trait::async_trait;
 
@@ -14,8 +14,7 @@ const BLOCK_BYTES: usize = 256 << 10;
 
 pub type ValueRow = Vec<Value<'static>>;
 
-/// Items that are worked out when they are asked for, which blocks. Nothing is asked for after an
-/// error.
+/// An iterator whose `next` blocks while it computes the item. It is not advanced after an error.
 pub type Lazy<T> = Box<dyn Iterator<Item = Result<T>> + Send>;
 
 /// A result whose rows have not been read yet.
@@ -125,7 +124,7 @@ impl RowStream for LazyStream {
     }
 }
 
-/// The next block, and the rows after it unless there are none.
+/// Fills `block`. Also returns the remaining rows, unless the iterator has ended.
 fn fill(mut block: Block, mut rows: Lazy<ValueRow>) -> Result<(Block, Option<Lazy<ValueRow>>)> {
     let mut bytes = 0;
     while bytes < BLOCK_BYTES {

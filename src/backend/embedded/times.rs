@@ -31,7 +31,7 @@ impl Times {
         Self(ranges)
     }
 
-    /// Goes by way of the union, so that a long chain of conditions costs one sort.
+    /// Computed as the complement of a union, so that a long chain of conditions costs one sort.
     pub fn intersection(sets: impl IntoIterator<Item = Self>) -> Self {
         Self::union(sets.into_iter().map(|set| set.complement())).complement()
     }

@@ -18,7 +18,7 @@ const GATHERED_BYTES: usize = 4 << 20;
 pub struct PointBuffer<'w, 't> {
     writer: &'w mut StorageWriter<'t>,
     now: i64,
-    /// By the name or alias that they were asked for under.
+    /// Keyed by device, and by the name or alias that the series was looked up with.
     known: HashMap<(Pattern, Name), SeriesSlot>,
     slots: HashMap<PointSource, SeriesSlot>,
     device: Option<BranchRef>,
@@ -193,6 +193,7 @@ impl<'w, 't> PointBuffer<'w, 't> {
             .try_for_each(|batch| self.writer.store(batch))
     }
 
+    /// The slot for `source`, created if need be and remembered under `key`.
     fn admit(&mut self, key: (Pattern, Name), source: PointSource) -> SeriesSlot {
         let slot = *self.slots.entry(source).or_insert_with(|| {
             self.batches.push(PointBatch::new(source));

@@ -1,7 +1,7 @@
 //! Stops a query that nobody waits for any more.
 //!
 //! IoTDB has no call for that. `KILL QUERY` takes an id that only `SHOW QUERIES` gives, beside the
-//! query's text; the connection's mark at the end of that text says whose it is.
+//! query's text. [`Connection::mark`], at the end of that text, identifies the connection.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,8 +19,8 @@ const GRACE: Duration = Duration::from_millis(50);
 /// intervals.
 const ATTEMPTS: u32 = 8;
 
-/// Returns once the server has answered the call that `victim` is waiting on, or will not be made
-/// to.
+/// Kills the query that `victim` is waiting on. Returns once the server has answered that call, or
+/// after giving up.
 ///
 /// `connect` opens another connection to a host, and is given `connect_timeout` to do so.
 pub async fn stop<F: Future<Output = Result<Connection>>>(

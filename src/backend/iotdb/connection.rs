@@ -1,4 +1,4 @@
-//! One logged-in socket to IoTDB.
+//! One authenticated connection to IoTDB.
 
 use std::io;
 use std::sync::Arc;
@@ -21,11 +21,13 @@ use crate::config::IotdbSettings;
 use crate::error::{Error, Result, SqlState};
 use crate::timer::Timer;
 
-/// The server remembers every query until its statement id is freed, so an id serves only so many.
+/// The server remembers every query until its statement id is freed, so the id is replaced after
+/// this many queries.
 const QUERIES_PER_STATEMENT_ID: usize = 1024;
 
-/// The room for an ordinary reply, and the most that a buffer keeps between statements.
+/// The buffer space reserved for an ordinary reply.
 const SMALL_BUFFER: usize = 8 << 10;
+/// The most capacity that a buffer keeps between statements.
 const KEPT_BUFFER: usize = 256 << 10;
 
 /// Calls are queued and then sent together; the server answers them in order.
@@ -77,7 +79,7 @@ impl Connection {
                 zone: TimeZone::UTC,
                 mark: new_mark()?,
             };
-            // Whatever answers must first show that it is IoTDB; only then is it told the password.
+            // The password is sent only after the peer has answered as IoTDB does.
             connection
                 .ping()
                 .await
@@ -96,7 +98,7 @@ impl Connection {
             })
     }
 
-    /// Adds the one call that `write` appends to those that the next [`Connection::flush`] sends.
+    /// Queues the one call that `write` appends. The next [`Connection::flush`] sends it.
     pub fn queue(&mut self, write: impl FnOnce(&mut Vec<u8>, i64)) {
         write(&mut self.output, self.session);
         self.awaited += 1;
@@ -129,8 +131,8 @@ impl Connection {
         }
     }
 
-    /// Sends what is queued and reads the next reply. If this is dropped while it waits, no byte is
-    /// lost.
+    /// Sends what is queued and reads the next reply. If the future is dropped while it waits for
+    /// the reply, no byte is lost.
     pub async fn reply<T>(&mut self, read: impl FnOnce(&Bytes) -> Result<T>) -> Result<T> {
         self.flush().await?;
         let mut timer = std::mem::take(&mut self.timer);
@@ -148,7 +150,8 @@ impl Connection {
         Ok(())
     }
 
-    /// Makes the session ready for a client's statement. The zone decides where its months begin.
+    /// Makes the session ready for a statement. It sets the client's time zone, which decides where
+    /// months begin.
     pub async fn prepare(&mut self, context: Option<&Context>) -> Result<()> {
         if self.queries >= QUERIES_PER_STATEMENT_ID {
             let statement = self.statement;
@@ -165,7 +168,7 @@ impl Connection {
         else {
             return Ok(());
         };
-        // A zone that has no name, or none that the server knows, goes as its present offset.
+        // If the zone has no name that the server knows, its current offset is sent.
         let offset = now
             .to_zoned_datetime(zone.clone())
             .strftime("%:z")
@@ -205,7 +208,7 @@ impl Connection {
         self.broken
     }
 
-    /// Whether every call was answered, and the server has neither said more nor hung up.
+    /// Whether every call was answered, and the server has neither sent more nor closed the socket.
     pub fn is_reusable(&self) -> bool {
         !self.broken
             && !self.is_busy()
@@ -224,7 +227,7 @@ impl Connection {
         }
     }
 
-    /// Waits for the outstanding reply, or for the server to hang up, and ignores it.
+    /// Discards the outstanding replies. Returns early if the server closes the connection.
     pub async fn drain(&mut self) {
         while self.is_busy() && self.frame().await.is_ok() {}
     }
@@ -234,7 +237,7 @@ impl Connection {
         let opened = self.reply(|frame| rpc::read_session(frame)).await;
         self.output.zeroize();
         let (status, session) = opened?;
-        // The server's own words are left out: they might repeat what it was sent.
+        // The server's message is left out: it might repeat the credentials.
         status.map_err(|Failure { code, .. }| {
             let message = format!(
                 "IoTDB at {} refused the gateway's login with status {code}",

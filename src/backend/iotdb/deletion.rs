@@ -1,6 +1,6 @@
-//! Statements that delete. IoTDB is never sent their patterns: it erases more than some match, and
-//! less than others. Each pattern is resolved, each path is held against the permit, and the paths
-//! are sent by name.
+//! Statements that delete. IoTDB is never sent their patterns: it deletes too much for some
+//! patterns and too little for others. Each pattern is resolved to paths, each path is checked
+//! against the permit, and the paths are sent by name.
 
 use std::collections::BTreeSet;
 
@@ -86,7 +86,7 @@ impl<'a> Deletion<'a> {
             .map(|(device, _)| device);
         let at_risk = flush::at_risk(connection, &Vec::from_iter(devices)).await?;
         let sent = self.send(connection, clock).await;
-        // After these the connection is of no more use.
+        // After a lost connection or a timeout, the flush cannot be sent.
         if sent
             .as_ref()
             .is_err_and(|error| matches!(error.state, SqlState::Unreachable | SqlState::Cancelled))
@@ -108,8 +108,8 @@ impl<'a> Deletion<'a> {
             let named = self.naming(named)?;
             match listing::run(connection, &named, clock).await {
                 Ok(()) => done += batch.len(),
-                // As in one statement, what is gone, or is a template's and cannot go, is an error
-                // only if all is.
+                // As in a single statement, paths that are gone, or that belong to a template and
+                // cannot be deleted, are an error only if all paths are like that.
                 Err(error) if error.state == SqlState::NotFound => absent = Some(error),
                 Err(error) if done == 0 => return Err(error),
                 Err(error) => {
@@ -142,7 +142,7 @@ impl<'a> Deletion<'a> {
     }
 }
 
-/// The series that lose something, as they are sent.
+/// Resolves `patterns` to the series to delete from, checks them, and returns the paths to send.
 async fn series(
     connection: &mut Connection,
     patterns: &[Pattern],
@@ -171,11 +171,11 @@ async fn series(
     Ok(paths)
 }
 
-/// What stands for the series `path` in a deletion.
+/// The path to send to IoTDB in order to delete from the series `path`.
 ///
-/// IoTDB is slow for each path, so a device that loses all it has, and would lose any other series
-/// too, is given as `device.*`. That is the one wildcard that IoTDB matches rightly, unless the
-/// device is a database: 2.0 then empties everything below it.
+/// IoTDB is slow for each path, so `device.*` is sent if the checked patterns cover all of it. That
+/// is the one wildcard that IoTDB matches correctly, unless the device is a database: 2.0 then
+/// empties everything below it.
 fn path_to_send(path: Pattern, database: &Pattern, checked: &CheckedPaths) -> Result<Pattern> {
     let device = path
         .split_last()
@@ -189,9 +189,9 @@ fn path_to_send(path: Pattern, database: &Pattern, checked: &CheckedPaths) -> Re
     )
 }
 
-/// IoTDB notes a deletion beside its files as text, and cannot read some nodes back. It then
-/// deletes nothing from the files, reports success, and may ignore the deletions that others make
-/// after it.
+/// Refuses a path that IoTDB cannot record. IoTDB logs a deletion as text beside its files, and
+/// cannot read some nodes back. It then deletes nothing from the files, reports success, and may
+/// ignore later deletions by others.
 fn require_recordable(path: &Pattern) -> Result<()> {
     let mut names = path.nodes().iter().filter_map(Node::name).map(Name::as_str);
     if names.any(|name| name.eq_ignore_ascii_case("root") || name.contains('\r')) {

@@ -6,7 +6,7 @@ use crate::value::{DataType, Header, Literal};
 /// Where a statement's header comes from.
 pub enum Description {
     Known(Option<Header>),
-    /// From running this instead, which is cheap and has the same columns.
+    /// The header comes from running this statement, which is cheap and has the same columns.
     Probe(Statement),
 }
 
@@ -44,8 +44,8 @@ pub fn describe(mut statement: Statement) -> Description {
     Description::Probe(statement)
 }
 
-/// A condition that IoTDB takes, and sees to be false without a scan. It refuses `LIMIT 0` and `1 =
-/// 0`.
+/// A condition that IoTDB accepts, and knows to be false without a scan. It refuses `LIMIT 0` and
+/// `1 = 0`.
 fn no_time() -> Expr {
     let zero = |op| {
         Expr::Compare(

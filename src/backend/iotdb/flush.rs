@@ -1,4 +1,4 @@
-//! Has IoTDB write a database's memory to disk, where a deletion would go wrong in memory.
+//! Makes IoTDB flush a database to disk, in the cases where it mishandles a deletion in memory.
 
 use std::collections::BTreeSet;
 
@@ -7,6 +7,7 @@ use super::{listing, resolve, tablet};
 use crate::error::Result;
 use crate::path::Pattern;
 
+/// Flushes each database that holds one of `devices`.
 pub async fn databases_of(connection: &mut Connection, devices: &BTreeSet<Pattern>) -> Result<()> {
     if devices.is_empty() {
         return Ok(());
@@ -23,11 +24,11 @@ pub async fn databases_of(connection: &mut Connection, devices: &BTreeSet<Patter
     Ok(())
 }
 
-/// Those of `devices` that must be flushed once they have lost a series, or all its points in
-/// memory.
+/// The `devices` that must be flushed after one of their series is dropped, or loses all its points
+/// in memory.
 ///
-/// After 1.2, such a column of an aligned device stays marked as dropped. Its later points would be
-/// acknowledged, and then lost at the next flush.
+/// In IoTDB after 1.2, that series' column of an aligned device stays marked as dropped. Its later
+/// points would be acknowledged, and then lost at the next flush.
 pub async fn at_risk(
     connection: &mut Connection,
     devices: &[Pattern],

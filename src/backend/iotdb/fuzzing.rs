@@ -1,4 +1,4 @@
-//! The way in for the fuzzer of the reply decoder.
+//! The entry point for fuzzing the reply decoder.
 
 use bytes::Bytes;
 

@@ -14,7 +14,7 @@ use crate::error::{Result, SqlState};
 use crate::limits::Limits;
 use crate::path::{Node, Pattern};
 
-/// What is left of a statement.
+/// What to do with a statement after [`guard`].
 #[derive(PartialEq, Eq)]
 pub enum Guarded {
     Send,
@@ -22,8 +22,8 @@ pub enum Guarded {
     NothingToCopy,
 }
 
-/// 42501 if `statement` could extend a template that `user` may not extend. It may be narrowed so
-/// that it cannot, and then stays within `needs`, which are those of its permit.
+/// 42501 if `statement` could extend a template that `user` may not extend. To avoid that, the
+/// statement may be narrowed. It then stays within `needs`, the needs of its permit.
 pub async fn guard(
     connection: &mut Connection,
     statement: &mut Statement,
@@ -77,8 +77,8 @@ pub async fn guard(
     }
 }
 
-/// Puts the series that exist in place of the wildcards of `select`, so that its targets are known
-/// and a source made meanwhile adds none. Wildcards stay where the order of what they match would
+/// Replaces the wildcards of `select` with the series that exist, so that its targets are known and
+/// a source created meanwhile adds no target. Wildcards stay where the order of their matches would
 /// pair sources with targets.
 async fn name_sources(connection: &mut Connection, select: &mut Select) -> Result<Guarded> {
     let [target] = select.into.as_slice() else {
@@ -87,8 +87,8 @@ async fn name_sources(connection: &mut Connection, select: &mut Select) -> Resul
     let names_items = target.measurements.len() == 1 && select.selects_plain_series();
     let names_devices = select.align_by_device && target.device.has_placeholder();
     let paths = select.items.iter().flat_map(|item| item.expr.paths());
-    // Device by device, any other path would mean another series once its prefix or suffix is
-    // replaced.
+    // Under ALIGN BY DEVICE, a path that is not a single measurement would mean another series once
+    // its prefix or suffix is replaced.
     let is_measurement = |path: &SeriesPath| matches!(path, SeriesPath::Suffix(nodes) if matches!(nodes.as_slice(), [node] if *node != Node::Many));
     if !names_items && !names_devices
         || select.align_by_device && !select.series_paths().all(is_measurement)
@@ -142,7 +142,8 @@ async fn continuous_targets(connection: &mut Connection, limits: &Limits) -> Res
                 targets.extend(query.select.target_patterns(limits)?)
             }
             Err(error) if error.state == SqlState::LimitExceeded => return Err(error),
-            // What the gateway cannot read was made by root, who may extend any template.
+            // A query that the gateway cannot parse was created by root, who may extend any
+            // template.
             _ => {}
         }
         Ok(())

@@ -1,4 +1,4 @@
-//! The gateway's own questions to IoTDB, whose answers are read as text.
+//! The gateway's own statements to IoTDB, such as listings, whose results are read as text.
 
 use std::borrow::Cow;
 
@@ -18,7 +18,7 @@ use crate::value::{Clock, Value};
 
 const ROWS_PER_FETCH: i32 = 4096;
 
-/// As [`each`], for a listing that names something.
+/// Like [`each`], but renders the statement from a [`Show`].
 pub async fn show<const N: usize>(
     connection: &mut Connection,
     show: Show,
@@ -46,7 +46,7 @@ pub async fn run(connection: &mut Connection, statement: &Statement, clock: &Clo
         .map_err(|failure| connection.refusal(failure))
 }
 
-/// As [`run`], for a caller that tells the server's refusals apart.
+/// Like [`run`], but returns the server's status, for a caller that tells failures apart.
 pub async fn attempt(
     connection: &mut Connection,
     statement: &Statement,
@@ -110,8 +110,8 @@ pub async fn each<const N: usize>(
     }
 }
 
-/// A path that a listing gave. One that cannot be read is an error, since it might be the one that
-/// matters.
+/// Parses a path from a listing. An unparsable path is an error and is not skipped, since it might
+/// be the one that matters.
 pub fn path(text: &str) -> Result<Pattern> {
     let path = text
         .parse::<Pattern>()
@@ -120,7 +120,7 @@ pub fn path(text: &str) -> Result<Pattern> {
     path.ok_or_else(|| Error::unsupported("IoTDB has a path here that no statement could name"))
 }
 
-/// `text` as a string of IoTDB's SQL.
+/// Quotes `text` as a string literal of IoTDB's SQL.
 pub fn string(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }

@@ -1,9 +1,9 @@
 //! Apache IoTDB as the backend, over its Thrift protocol.
 //!
 //! `thrift`, `rpc`, `status`, `tsblock`, `points` and `tablet` turn values into bytes and back.
-//! `connection` and `pool` own the sockets. `rows`, `write`, `schema` and `cancel` hold the
-//! conversations. `deletion`, `ttl`, `templates` and `into` keep a statement from reaching further
-//! than was checked.
+//! `connection` and `pool` own the sockets. `rows`, `write`, `schema` and `cancel` run the
+//! exchanges of calls and replies. `deletion`, `ttl`, `templates` and `into` keep a statement
+//! within the paths that were checked.
 
 mod cancel;
 mod connection;
@@ -83,7 +83,7 @@ impl Iotdb {
             .await
     }
 
-    /// Runs a statement that is no query. `needs` are those of its permit.
+    /// Runs a statement that is not a query. `needs` are the needs of its permit.
     async fn change(
         &self,
         mut statement: Statement,
@@ -118,8 +118,7 @@ impl Iotdb {
         let statement = &statement;
         let outcome = start(lease, statement, context).await.map(outcome);
         outcome.map_err(|mut error| {
-            // A database inside another is refused in the same words as a second one of the same
-            // name.
+            // IoTDB gives the same error for a database inside another as for a duplicate database.
             if let Statement::CreateDatabase { path, .. } = statement
                 && error.state == SqlState::AlreadyExists
                 && !error.message.contains(&format!(" {path} "))

@@ -13,7 +13,7 @@ use crate::value::{Clock, Column, DataType, Literal, Value, Values};
 /// The inserts of one write that go to one device, in their order.
 pub struct Inserts<'a> {
     pub device: &'a Pattern,
-    /// Each run has one list of measurements.
+    /// Runs of consecutive inserts that have the same list of measurements.
     runs: Vec<(&'a Arc<[Name]>, Vec<&'a Insert>)>,
 }
 
@@ -73,11 +73,11 @@ impl<'a> Inserts<'a> {
             .collect()
     }
 
-    /// Whether `points`, typed by `schema`, are right even if someone has changed the series since:
-    /// the server would then either refuse a column or store what the present schema asks for.
+    /// Whether `points`, typed by `schema`, are correct even if the series have changed since: the
+    /// server would then either refuse a column or store what the current schema asks for.
     ///
-    /// It would not refuse to widen a FLOAT, nor to create a deleted series again with its former
-    /// type.
+    /// The danger is that the server silently widens a FLOAT, and recreates a deleted series with
+    /// its former type.
     pub fn is_proof_against_changes(&self, schema: &Device, points: &[Points]) -> bool {
         let is_natural = self.columns().all(|(name, mut cells)| {
             let first = cells.find(|cell| !matches!(cell, Literal::Null));
@@ -150,7 +150,8 @@ impl<'a> Inserts<'a> {
                         continue;
                     }
                     let value = match (cell, points.data_type) {
-                        // Newer servers work a bare time out before they look at the series' type.
+                        // From 1.3.3, IoTDB evaluates an unquoted time before it looks at the
+                        // series' type.
                         (Literal::Time(time), DataType::Text | DataType::String)
                             if time.spelling.is_some() && release >= [1, 3, 3] =>
                         {
@@ -175,8 +176,8 @@ impl<'a> Inserts<'a> {
             .collect()
     }
 
-    /// For each run and each column that has a value in it: its name, and its cells in the first
-    /// such insert.
+    /// For each column of each run: its name, and its cells in the first insert that gives it a
+    /// value. Columns that are all null are skipped.
     fn columns(&self) -> impl Iterator<Item = (&'a Name, impl Iterator<Item = &'a Literal>)> {
         self.runs.iter().flat_map(|(names, run)| {
             names
@@ -186,6 +187,7 @@ impl<'a> Inserts<'a> {
         })
     }
 
+    /// Prefixes the error's message with the path of the series.
     fn about(&self, name: &Name, mut error: Error) -> Error {
         error.message = format!("{}.{name}: {}", self.device, error.message);
         error
@@ -233,8 +235,7 @@ fn first_filled<'a>(
         .find(|cells| cells.clone().any(|cell| !matches!(cell, Literal::Null)))
 }
 
-/// The executions of one prepared statement share their names, so most comparisons end at the
-/// address.
+/// Compares addresses first, since the executions of one prepared statement share their names.
 fn same<T: PartialEq>(a: &[T], b: &[T]) -> bool {
     std::ptr::eq(a, b) || a == b
 }

@@ -1,4 +1,4 @@
-//! The connections to IoTDB: how many there are, to which host, and who has them.
+//! The pool of connections to IoTDB, with failover between hosts.
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
@@ -18,11 +18,10 @@ use super::url::IotdbUrl;
 use crate::config::IotdbSettings;
 use crate::error::{Error, Result, SqlState};
 
-/// When every connection is taken, a result that nobody has read for this long gives its own up.
+/// When every connection is in use, a result left unread for this long loses its connection.
 const ABANDONED_AFTER: Duration = Duration::from_secs(1);
 
-/// A connection that has lain idle this long is tried before it is used: a firewall may have
-/// forgotten it.
+/// A connection that has been idle this long is pinged before use: a firewall may have dropped it.
 const DOUBTFUL_AFTER: Duration = Duration::from_secs(30);
 
 /// All connections go to one host for as long as it answers, and then to the next.
@@ -31,15 +30,15 @@ pub struct Pool {
     pub settings: IotdbSettings,
     host: AtomicUsize,
     permits: Arc<Semaphore>,
-    /// Each with the time when it came back, the latest last.
+    /// Idle connections, each with the time when it was returned. The most recent is at the end.
     idle: Mutex<Vec<(Instant, Connection)>>,
     /// The connections of results that wait for their clients, the longest wait first.
     parked: Mutex<BTreeMap<(Instant, u64), PooledConnection>>,
     tickets: AtomicU64,
 }
 
-/// The use of a connection. Dropping it returns the connection, or else stops its query and closes
-/// it.
+/// A connection taken from the pool. Dropping it returns the connection, or else stops its query
+/// and closes it.
 pub struct PooledConnection {
     held: Option<(Connection, OwnedSemaphorePermit)>,
     pool: Arc<Pool>,
@@ -47,11 +46,11 @@ pub struct PooledConnection {
     pub reused: bool,
     /// Whether the connection has a query open on the server.
     pub querying: bool,
-    /// Whether the connection may hold state that no other statement must meet.
+    /// Whether the connection may hold session state that must not reach another statement.
     private: bool,
 }
 
-/// A lease that the pool may take back.
+/// A handle to a [`PooledConnection`] that waits for its client, and that the pool may reclaim.
 pub struct Parked {
     pool: Arc<Pool>,
     key: (Instant, u64),
@@ -75,8 +74,8 @@ impl Pool {
         }))
     }
 
-    /// Runs `work`, which must be safe to repeat, and once more if its connection turns out to have
-    /// been dead.
+    /// Runs `work`, which must be safe to repeat. Retries once if a reused connection turns out to
+    /// be dead.
     pub async fn repeatable<T, F>(
         self: &Arc<Self>,
         work: impl Fn(PooledConnection) -> F,
@@ -102,7 +101,7 @@ impl Pool {
     /// A new connection, which is closed after this one use.
     pub async fn private(self: &Arc<Self>) -> Result<PooledConnection> {
         let permit = self.permit().await?;
-        // Makes room, so that there are never more connections than permits.
+        // Closes an idle connection, so that there are never more connections than permits.
         self.idle.lock().pop();
         let held = Some((self.connect().await?, permit));
         Ok(PooledConnection {
@@ -114,11 +113,13 @@ impl Pool {
         })
     }
 
-    /// A connection that does not count, so that a query can be stopped while all others are taken.
+    /// A connection outside the pool's limit, so that a query can be stopped while the pool is
+    /// full.
     pub async fn extra(&self, host: &str) -> Result<Connection> {
         Connection::open(host, &self.address, &self.settings).await
     }
 
+    /// Takes an idle connection or opens one. One idle for `doubtful_after` is pinged first.
     async fn lease(self: &Arc<Self>, doubtful_after: Duration) -> Result<PooledConnection> {
         let permit = self.permit().await?;
         let idle = self.take_idle(doubtful_after).await;
@@ -186,8 +187,8 @@ impl Pool {
         Err(error)
     }
 
-    /// After a connection to `host` has failed, its idle ones are likely dead too, and another host
-    /// comes first.
+    /// Called after a connection to `host` has failed. Closes the host's idle connections, which
+    /// are likely dead too, and makes the next host the first choice.
     fn distrust(&self, host: &str) {
         self.idle
             .lock()
@@ -198,6 +199,7 @@ impl Pool {
         }
     }
 
+    /// Waits for a free place in the pool, closing abandoned results to make one.
     async fn permit(&self) -> Result<OwnedSemaphorePermit> {
         if let Ok(permit) = self.permits.clone().try_acquire_owned() {
             return Ok(permit);
@@ -244,6 +246,7 @@ impl Parked {
         }
     }
 
+    /// Takes the connection back. Fails if the pool has reclaimed it.
     pub fn resume(self) -> Result<PooledConnection> {
         let lease = self.pool.parked.lock().remove(&self.key);
         lease.ok_or_else(|| {
@@ -275,7 +278,7 @@ impl Drop for PooledConnection {
             && connection.is_busy()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            // Closing the socket frees a query that waits, but not one that runs.
+            // Closing the socket frees a query that waits for a fetch, but not a running query.
             let pool = self.pool.clone();
             runtime.spawn(async move {
                 let pool = &pool;

@@ -2,7 +2,7 @@
 //!
 //! After 1.2, IoTDB finds a deleted series in its files by name. In memory it reads the last node
 //! as a regular expression, back quotes and all, which may match other series of the device and
-//! miss the series itself. No spelling avoids that. 1.2 does the same in its cache of the schema.
+//! miss the series itself. No quoting avoids that. 1.2 does the same in its schema cache.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,20 +13,20 @@ use super::{flush, resolve};
 use crate::error::{Error, Result};
 use crate::path::{Name, Node, Pattern};
 
-/// What has a meaning in one of Java's regular expressions.
+/// The metacharacters of Java's regular expressions.
 const SPECIAL: [char; 14] = [
     '.', '*', '+', '?', '|', '^', '$', '(', ')', '[', ']', '{', '}', '\\',
 ];
 
-/// How the server reads a name.
+/// What a name matches when the server reads it as a regular expression.
 enum NameAsRegex<'a> {
     Exact(Regex),
     /// Java's syntax may differ from ours, but whatever matches starts with this.
     StartsWith(&'a str),
 }
 
-/// Refuses to delete `series` if another one might go with them. Where one might be missed in
-/// memory, it has the database written to disk first.
+/// Refuses to delete `series` if IoTDB might delete another series too. If IoTDB might miss one of
+/// them in memory, flushes its database first.
 pub async fn prepare(connection: &mut Connection, series: &BTreeSet<Pattern>) -> Result<()> {
     if connection.properties.release() < [1, 3, 0] {
         return Ok(());
@@ -71,11 +71,11 @@ pub async fn prepare(connection: &mut Connection, series: &BTreeSet<Pattern>) ->
     flush::databases_of(connection, &missed).await
 }
 
-/// A pattern to drop along with `series`, if 1.2 would miss one of them in its cache. It would then
-/// acknowledge writes to that series without making it anew.
+/// A pattern to drop along with `series`, if IoTDB 1.2 would miss one of them in its schema cache.
+/// The server would then acknowledge writes to that series without recreating it.
 ///
-/// A wildcard in a device has it forget all of the cache. The pattern matches nothing: no series
-/// can be called `time`.
+/// A wildcard in the device part makes IoTDB clear the whole cache. The pattern matches nothing: no
+/// series can be called `time`.
 pub fn cache_reset(connection: &Connection, series: &[Pattern]) -> Result<Option<Pattern>> {
     let is_missed = |name: &Name| {
         name.as_str().contains(SPECIAL) && !NameAsRegex::of(name).surely_matches(name)
@@ -108,7 +108,8 @@ impl<'a> NameAsRegex<'a> {
             .iter()
             .any(|pair| text.contains(pair));
         let nested = text.split(']').any(|part| part.matches('[').count() > 1);
-        // It is compiled bare first, so that a stray parenthesis cannot pair with those around it.
+        // The pattern is first compiled alone, so that a stray parenthesis cannot pair with those
+        // of the anchoring group.
         if !(stacked || nested || text.contains(['\\', '{', '^', '$']))
             && Regex::new(&text).is_ok()
             && let Ok(whole) = Regex::new(&format!("^(?:{text})$"))

@@ -1,7 +1,7 @@
 //! Finds what patterns match, by the gateway's own rule.
 //!
-//! IoTDB's matchers disagree with that rule, and with each other. So it is asked for more than is
-//! wanted, in the plainest pattern that will do, and its answer is filtered here.
+//! IoTDB's matchers disagree with that rule, and with each other. So IoTDB is asked for a superset,
+//! with the simplest pattern that will do, and the answer is filtered here.
 
 use std::collections::BTreeSet;
 
@@ -14,7 +14,7 @@ use crate::path::{Name, Node, Pattern, PatternMap};
 /// A series that a pattern matches. A last node that is a name matches an alias too; a wildcard
 /// does not.
 pub struct ResolvedSeries {
-    /// With the name or alias that was matched.
+    /// The path, ending in the name or alias that was matched.
     pub written: Pattern,
     pub path: Pattern,
     pub database: Pattern,

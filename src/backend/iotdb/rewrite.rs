@@ -1,10 +1,12 @@
-//! Puts a query in words that IoTDB answers rightly. The meaning stays, and no path is added. No
-//! I/O.
+//! Rewrites a query to avoid forms that IoTDB answers wrongly. The meaning stays the same, and no
+//! path is added. No I/O.
 //!
-//! | Written | IoTDB | Sent | |---|---|---| | `WHERE NOT (a > 0 AND time > 5)` | 1.2 loses rows,
-//! 2.0 fails | `WHERE (a > 0) = false OR time <= 5` | | `a NOT LIKE …`, `a NOT REGEXP …` | ignores
-//! the `NOT` | `NOT (a LIKE …)` | | `WHERE 10 > time` | 1.2 reads `time > 10` | `WHERE time < 10` |
-//! | `SELECT time, a` | 1.2 hangs up, 2.0 refuses | `SELECT a`, which has the time too |
+//! - `WHERE NOT (a > 0 AND time > 5)`: 1.2 loses rows, and 2.0 fails.
+//!   Sent as `WHERE (a > 0) = false OR time <= 5`.
+//! - `a NOT LIKE …`, `a NOT REGEXP …`: IoTDB ignores the `NOT`. Sent as `NOT (a LIKE …)`.
+//! - `WHERE 10 > time`: 1.2 reads `time > 10`. Sent as `WHERE time < 10`.
+//! - `SELECT time, a`: 1.2 closes the connection, and 2.0 refuses.
+//!   Sent as `SELECT a`, which returns the time too.
 
 use crate::dialect::iotdb::{CompareOp, Expr, Grouping, Select, SelectItem, SortKey, Statement};
 use crate::value::Literal;
@@ -69,6 +71,7 @@ fn visit(expr: &mut Expr, change: impl Fn(&mut Expr)) {
     }
 }
 
+/// Turns `a NOT LIKE b` into `NOT (a LIKE b)`, and likewise for `REGEXP`.
 fn lift_negation(expr: &mut Expr) {
     if let Expr::Like { negated, .. } | Expr::Regexp { negated, .. } = expr
         && std::mem::take(negated)
@@ -77,7 +80,7 @@ fn lift_negation(expr: &mut Expr) {
     }
 }
 
-/// Moves a `NOT` inwards until none is left. Each step holds for nulls too.
+/// Moves a `NOT` inwards until none is left. Each step is also correct for nulls.
 fn push_down_negation(expr: &mut Expr) {
     while let Expr::Not(operand) = expr {
         let each = |operands: Vec<Expr>| {

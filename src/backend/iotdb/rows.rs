@@ -1,8 +1,8 @@
 //! Runs a statement and streams its rows.
 //!
-//! The next batch is asked for as soon as one arrives, but is read only when that one has been
-//! passed on. It waits in the socket meanwhile, so the server works beside the client and never
-//! more than a batch ahead.
+//! The next batch is requested as soon as the current one arrives, but is read only after the
+//! current one has been passed on. It waits in the socket meanwhile, so the server works in
+//! parallel with the client and is never more than a batch ahead.
 
 use std::collections::VecDeque;
 
@@ -32,7 +32,7 @@ pub struct IotdbRows {
     rest: Rest,
 }
 
-/// What follows the blocks that are in hand.
+/// What follows the blocks that have been received.
 enum Rest {
     Nothing,
     Fetching(Parked),

@@ -23,8 +23,8 @@ const STATEMENT_ID: &str = "requestStatementId";
 
 const PROTOCOL_V3: i32 = 2;
 
-/// IoTDB's timeout also counts the time that a client takes to read, so it is put out of the way
-/// (24 days), and the gateway times each call itself.
+/// IoTDB's timeout also counts the time that a client takes to read, so it is set very high (24
+/// days), and the gateway applies its own timeout to each call.
 const QUERY_TIMEOUT_MS: i64 = i32::MAX as i64;
 
 /// What a server says of itself.
@@ -48,7 +48,7 @@ pub struct Executed {
 pub struct ResultColumns {
     pub names: Vec<String>,
     pub types: Vec<String>,
-    /// Where each name is in a block. Without any, a block has the order of `names`.
+    /// The position of each name's column in a block. If empty, a block has the order of `names`.
     pub places: Vec<(String, i32)>,
     pub timed: bool,
 }
@@ -209,8 +209,8 @@ pub fn read_executed(frame: &Bytes) -> Result<(Status, Executed)> {
     Ok((status, reply))
 }
 
-/// The batch is `None` if the server no longer knows the query. It calls that a success, and only
-/// the missing list of blocks tells it from the true end of a result.
+/// The batch is `None` if the server no longer knows the query. The server reports that as a
+/// success, and only the missing list of blocks tells it from the true end of a result.
 pub fn read_fetched(frame: &Bytes) -> Result<(Status, Option<EncodedBlocks>)> {
     let mut found = None;
     let mut more = false;

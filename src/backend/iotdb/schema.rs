@@ -1,4 +1,4 @@
-//! What IoTDB's series are called and which types they have, as last seen.
+//! A cache of the names and types of IoTDB's series.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -21,8 +21,8 @@ use crate::value::DataType;
 /// How many names of series are remembered, at about 100 bytes each.
 const CACHED_NAMES: u64 = 500_000;
 
-/// For how long the templates are taken to be as they were read. Where there are so many that
-/// reading them is slow, it is [`TRUST_PER_READING`] times as long as that took.
+/// How long cached templates stay valid. If reading them is slow, they stay valid for
+/// [`TRUST_PER_READING`] times as long as the read took.
 const TEMPLATE_TRUST: Duration = Duration::from_secs(1);
 const TRUST_PER_READING: u32 = 10;
 
@@ -30,8 +30,8 @@ const TRUST_PER_READING: u32 = 10;
 pub struct SchemaCache {
     devices: Cache<Pattern, Arc<Device>, ByNames>,
     templates: Mutex<Option<SeenTemplates>>,
-    /// Counts the statements that may have changed a series. What was seen before the last one is
-    /// void.
+    /// Counts the statements that may have changed a series. An entry cached at a lower count is
+    /// stale.
     changes: AtomicU64,
 }
 
@@ -64,6 +64,7 @@ struct SeenTemplates {
     changes: u64,
 }
 
+/// Weighs a cached device by the number of names that it holds.
 #[derive(Clone)]
 struct ByNames;
 

@@ -1,7 +1,7 @@
 //! Stores the points of a series that no tablet can name, such as `7d`.
 //!
-//! IoTDB's SQL takes that word for a name, but its other calls take it for a number of Java's and
-//! refuse it. In back quotes it would be another series.
+//! IoTDB's SQL reads that word as a name, but its other calls read it as a Java number and refuse
+//! it. In back quotes it would be another series.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
 use crate::value::{Clock, DataType, Literal, Value};
 
-/// IoTDB holds a statement's syntax tree whole.
+/// Limits a statement's size, since IoTDB holds its whole syntax tree in memory.
 const ROWS_PER_STATEMENT: usize = 1000;
 
 pub fn is_needed_for(name: &Name) -> bool {

@@ -18,7 +18,7 @@ pub struct Failure {
     pub message: String,
 }
 
-/// How a call that was answered went.
+/// The outcome of a call that the server answered.
 pub type Status = std::result::Result<(), Failure>;
 
 /// Reads a status. It is a success only if all the statuses inside it are.
@@ -69,7 +69,7 @@ impl Failure {
         self.code == 503
     }
 
-    /// Whether IoTDB may have stored a part of the tablet that it answered with this.
+    /// Whether IoTDB may have stored part of the tablet despite this failure.
     pub fn may_be_partial(&self) -> bool {
         !self.is_misaligned() && !matches!(self.code, 509 | 600 | 802 | 803)
     }

@@ -12,12 +12,12 @@ use crate::error::{Error, Result};
 use crate::path::{Name, Pattern};
 use crate::value::{Value, Values};
 
-/// About how large a tablet is at most, unless one row is larger. IoTDB holds a call whole, several
-/// times over.
+/// The approximate maximum size of a tablet, unless one row is larger. IoTDB holds several copies
+/// of a whole call in memory.
 const TABLET_BYTES: usize = 4 << 20;
 
-/// Series share a tablet as long as it has no more than so many cells for each value; every null is
-/// sent.
+/// Series share a tablet only if it has at most this many cells for each value, since nulls are
+/// sent too.
 const MOST_CELLS_PER_VALUE: usize = 4;
 
 /// Rows in ascending and distinct times, each with at least one value.
@@ -104,8 +104,7 @@ impl<'a> Tablet<'a> {
         });
     }
 
-    /// Which of `points` lie within this tablet's times, if any do: the first one's number, and the
-    /// end.
+    /// `points` with the start and end index of those within this tablet's times, if there are any.
     fn column(&self, points: &'a Points) -> Option<(&'a Points, usize, usize)> {
         let first = self.times.first()?;
         let last = self.times.last()?;
@@ -114,8 +113,8 @@ impl<'a> Tablet<'a> {
         (start < end).then_some((points, start, end))
     }
 
-    /// Appends a value for every row. Returns the bitmap of nulls, lowest bit first, or nothing if
-    /// none is.
+    /// Appends a value for every row. Returns the bitmap of nulls, lowest bit first. It is empty if
+    /// there are no nulls.
     fn put_values(
         &self,
         out: &mut Vec<u8>,
@@ -152,7 +151,7 @@ impl<'a> Tablet<'a> {
     }
 }
 
-/// Makes room first, so that the loop is vectorised.
+/// Appends `values`. The buffer is resized first, so that the loop is vectorised.
 fn put_all<T: Copy, const N: usize>(
     out: &mut Vec<u8>,
     values: Option<&[T]>,
@@ -168,7 +167,7 @@ fn put_all<T: Copy, const N: usize>(
         .for_each(|(place, value)| *place = bytes(*value));
 }
 
-/// A path as [`Tablet::write`] takes a device, and as a statement does.
+/// Writes a path as SQL. [`Tablet::write`] takes its device in the same form.
 pub fn path_to_sql(path: &Pattern) -> Result<String> {
     let names = path
         .names()
@@ -178,8 +177,8 @@ pub fn path_to_sql(path: &Pattern) -> Result<String> {
         .fold("root".into(), |path, name| path + "." + &name_to_sql(name)))
 }
 
-/// Which words IoTDB reserves depends on its version, so whatever could be one is quoted. It drops
-/// the quotes.
+/// IoTDB's reserved words depend on its version, so any name that could be one is quoted. IoTDB
+/// drops the quotes.
 fn name_to_sql(name: &Name) -> Cow<'_, str> {
     match name.as_str() {
         word if word

@@ -1,7 +1,7 @@
 //! Keeps a template from being set between the check of a write and the write itself.
 //!
-//! Locks are granted in the order in which they were asked for. Only a template and a write that it
-//! would reach wait for each other.
+//! Locks are granted in the order in which they were requested. Setting a template conflicts only
+//! with writes to devices that the template would affect.
 
 use std::collections::BTreeMap;
 use std::pin::pin;
@@ -20,7 +20,7 @@ pub struct TemplateLocks {
 
 /// What a statement is about to do.
 pub enum Intent {
-    /// Write to the devices that these match.
+    /// Write to the devices that these patterns match.
     Write(Vec<Pattern>),
     SetTemplate(Pattern),
 }
@@ -31,7 +31,7 @@ pub struct TemplateLock<'a> {
     guard: u64,
 }
 
-/// The locks that are held or waited for, by their tickets.
+/// The locks that are held or waited for, keyed by sequence number.
 #[derive(Default)]
 struct Queue {
     writes: BTreeMap<u64, Vec<Pattern>>,

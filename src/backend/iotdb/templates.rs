@@ -1,8 +1,8 @@
 //! IoTDB's schema templates, and which writes would extend one.
 //!
-//! IoTDB adds to a template every measurement that is written to a device it reaches, and so gives
-//! a new series to all devices that use it. It reaches the path where it is set, what lies below,
-//! and the devices above it.
+//! IoTDB adds to a template every measurement that is written to a device the template reaches, and
+//! so gives a new series to all devices that use it. A template reaches the path where it is set,
+//! everything below that path, and the devices above it.
 
 use std::collections::BTreeMap;
 
@@ -20,7 +20,7 @@ use crate::value::DataType;
 /// The templates that are set somewhere.
 pub struct Templates {
     all: Vec<Template>,
-    /// For each path where one is set, its place in `all`.
+    /// For each path where a template is set, that template's index in `all`.
     set_on: BTreeMap<Vec<Node>, usize>,
 }
 
@@ -58,7 +58,7 @@ impl Templates {
         Self { all, set_on }
     }
 
-    /// Only `template`, and only where it reaches from `path`.
+    /// A set that holds only `template`, as if it were set on `path` alone.
     pub fn planned(template: Template, path: &Pattern) -> Self {
         Self {
             all: vec![template],
@@ -72,8 +72,8 @@ impl Templates {
         self.all.get(*place)
     }
 
-    /// The place of the first of `names` that could extend a template which `user` may not extend,
-    /// if it were written to a device that `devices` matches. `None` among them stands for any
+    /// The index of the first of `names` that could extend a template which `user` may not extend,
+    /// if it were written to a device that `devices` matches. A `None` in `names` stands for any
     /// name.
     pub fn first_forbidden_name<'a>(
         &self,
@@ -119,7 +119,7 @@ impl Templates {
             .take_while(|node| node.name().is_some())
             .cloned()
             .collect();
-        // Templates do not nest, so there is none below one that is above.
+        // Templates do not nest, so if one is set on or above the device, it is the only one.
         if let Some(template) = self.above(&fixed) {
             return Ok(vec![template]);
         }
@@ -174,7 +174,7 @@ impl Template {
         })
     }
 
-    /// The privilege to write to every series that this could ever give a device.
+    /// What it takes to extend this template: INSERT_TIMESERIES below every path where it is set.
     fn everywhere(&self) -> Result<Needs> {
         let below = |path: &Pattern| {
             Ok(Need::Grant(
@@ -204,8 +204,8 @@ pub fn may_extend_all(user: &dyn Authorizer) -> bool {
         .any(|privilege| user.allows(&Need::Grant(privilege, Pattern::all()).into()))
 }
 
-/// Refuses a write to `target`, which is forbidden. The template is not named: it is not the user's
-/// to see.
+/// The error for a write to `target` that could extend a template. The template is not named, since
+/// the user may not be allowed to see it.
 pub fn refuse(target: &Pattern, user: &dyn Authorizer, statement: usize) -> Error {
     let refusal = user
         .require(&Need::global(Privilege::UpdateTemplate).into(), statement)

@@ -27,7 +27,7 @@ const MAX_DEPTH: usize = 32;
 /// Appends the fields of a struct to a buffer.
 pub struct ThriftWriter<'a>(&'a mut Vec<u8>);
 
-/// Takes values from the front of a reply. No length is believed beyond the bytes that are there.
+/// Reads values from the front of a reply. Every length is checked against the remaining bytes.
 pub struct ThriftReader<'a> {
     rest: &'a [u8],
     depth: usize,

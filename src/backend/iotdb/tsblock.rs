@@ -24,14 +24,14 @@ const VALUE_BYTES: usize = 9;
 #[derive(Debug)]
 pub struct BlockLayout {
     pub header: Header,
-    /// For each field, its column in a block, of which time is number 0; and whether a later field
-    /// has it too.
+    /// For each field: the index of its column in a block (time is 0), and whether a later field
+    /// uses the same column.
     sources: Vec<(usize, bool)>,
     limit: usize,
 }
 
-/// How many more bytes one block may grow to. A few bytes on the wire can stand for any number of
-/// rows.
+/// How many more bytes decoding one block may allocate. A few bytes on the wire can stand for any
+/// number of rows.
 struct BlockBudget {
     left: usize,
     limit: usize,
@@ -300,7 +300,7 @@ fn numbers<T: Default, const N: usize>(
         .collect())
 }
 
-/// Gives a column the form that its header promised, where that loses nothing.
+/// Converts a column to the type that the header declares, if the conversion is lossless.
 fn conform(column: Column, field: &Field, rows: usize) -> Result<Column> {
     let mut wanted = Column::new(field.data_type);
     if std::mem::discriminant(&wanted.values) == std::mem::discriminant(&column.values) {

@@ -1,5 +1,5 @@
 //! Keeps a TTL to the paths that were checked. Before 1.3.3 a TTL belongs to a database, and IoTDB
-//! takes a path below one for all of it.
+//! applies a TTL on a path below a database to the whole database.
 
 use super::connection::Connection;
 use super::resolve;
@@ -33,7 +33,8 @@ pub async fn confine(
     }))
 }
 
-/// The databases that `pattern` matches, or matches all the contents of; at least one.
+/// The databases that `pattern` matches, or whose whole contents it matches. Fails if there are
+/// none.
 async fn databases_within(connection: &mut Connection, pattern: &Pattern) -> Result<Vec<Pattern>> {
     let mut within = Vec::new();
     for database in resolve::all_databases(connection).await? {

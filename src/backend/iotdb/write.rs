@@ -25,15 +25,16 @@ use crate::error::{Error, Result, SqlState};
 use crate::path::Pattern;
 use crate::value::{Clock, DataType};
 
-/// Tablets sent before their replies are read. Those must fit in the socket, or both sides would
-/// wait.
+/// How many tablets are sent before a reply is read. Their replies must fit in the socket's buffer,
+/// or the two sides would deadlock.
 const IN_FLIGHT: usize = 32;
 
-/// A refusal for a stale type or for the device's alignment is mended and the device sent again.
-/// Sending a tablet twice stores the same as sending it once.
+/// Attempts for each device. After a refusal for a stale type or the wrong alignment, that is
+/// corrected and the device is sent again. Sending a tablet twice stores the same as sending it
+/// once.
 const ROUNDS: usize = 3;
 
-/// Devices named in each line of an error's detail.
+/// The most devices named in each line of an error's detail.
 const NAMED_DEVICES: usize = 20;
 
 /// How far one device has got.
@@ -52,7 +53,7 @@ struct Write<'a> {
     schemas: &'a SchemaCache,
     inserts: &'a [Permit<Analyzed<Insert>>],
     context: &'a Context,
-    /// `None` for one who may extend any template.
+    /// The user, or `None` if they may extend any template.
     tenant: Option<&'a dyn Authorizer>,
     trust: Duration,
 }
@@ -67,7 +68,8 @@ struct DeviceWrite<'a> {
 
 /// A tablet that awaits its reply.
 struct SentTablet {
-    /// Its load's place among those of this round, and its device's among all.
+    /// The index of its [`DeviceWrite`] in this round. `number` is the device's index in the whole
+    /// write.
     place: usize,
     number: usize,
     is_last: bool,
@@ -139,7 +141,7 @@ impl Write<'_> {
             for (mut load, failure) in std::mem::take(&mut loads).into_iter().zip(failures) {
                 match failure {
                     None => continue,
-                    // A device that exists stays as it is, whatever the statement says.
+                    // An existing device keeps its alignment, whatever the statement says.
                     Some(failure) if round < ROUNDS && failure.is_misaligned() => {
                         load.aligned ^= true
                     }
@@ -339,9 +341,9 @@ impl Write<'_> {
             .map_or(to, |progress| std::mem::replace(progress, to))
     }
 
-    /// Adds to `error` which devices have their rows.
+    /// Adds to the detail of `error` which devices had their rows written.
     fn account(&self, mut error: Error) -> Error {
-        // What exists already is a series where the insert needs a device, or the reverse.
+        // For an insert, "already exists" means a series where it needs a device, or the reverse.
         if error.state == SqlState::AlreadyExists {
             error.state = SqlState::InvalidArgument;
         }

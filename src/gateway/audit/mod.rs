@@ -46,8 +46,8 @@ impl AuditLog {
         Ok(())
     }
 
-    /// Whether an allowed statement has to be written. While a required log is failing, each one is
-    /// tried, which is how it is found to work again.
+    /// Whether allowed statements must be logged. While a required log is failing, each one tries a
+    /// write, which is how recovery is noticed.
     #[inline]
     pub fn wants_allowed(&self) -> bool {
         self.settings.statements || self.is_refusing()

@@ -88,7 +88,7 @@ impl<'a> AuditRecord<'a> {
         ))
     }
 
-    /// Adds the verdict on each need, those that are not met first.
+    /// Adds the verdict on each need. Unmet needs come first.
     #[must_use]
     pub fn findings(self, mut findings: Vec<Finding>) -> Self {
         findings.sort_by_key(|finding| finding.granted_by.is_some());
@@ -154,9 +154,9 @@ pub fn first_word(text: &str) -> String {
     )
 }
 
-/// Cuts off whatever may be a password: all that follows an account statement's first words,
-/// wherever in `text` that stands, and all from the first quote if the text speaks of a password or
-/// a key.
+/// Cuts off whatever may be a password: everything after `CREATE` or `ALTER` `USER` or `ROLE`,
+/// anywhere in `text`, and everything from the first quote if the text mentions a password or a
+/// key.
 fn without_secrets(text: &str) -> String {
     static PATTERNS: LazyLock<Option<(Regex, Regex)>> = LazyLock::new(|| {
         let account =

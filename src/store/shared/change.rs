@@ -1,4 +1,4 @@
-//! One change to a shared policy: lock, plan, recall the copies, commit.
+//! One change to a shared policy: lock, plan, recall the gateways' cached copies, commit.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,11 +30,12 @@ const RECALL: &str = "
     RETURNING pg_notify('pathgate', ''),
         greatest(0, ceil(1000 * extract(epoch FROM settled_at - clock_timestamp())))::bigint AS unsettled_ms";
 
+/// Makes this process's changes to the shared store, one at a time.
 pub struct Changer {
     target: StoreConnectOptions,
     settings: GatewaysSettings,
     replica: Arc<Replica>,
-    /// Who makes the changes, for those who have to wait.
+    /// Names this process in the error that others get while it holds the lock.
     name: String,
     /// Held for the whole of a change, so that this process's changes queue here and not at the
     /// store.
@@ -76,7 +77,7 @@ impl Changer {
         let outcome = match self.prepare(&connection, token, plan).await {
             Ok(edit) if !edit.is_empty() => self.commit(&connection, token, &edit).await,
             nothing => {
-                // If this fails, the lock runs out by itself.
+                // If the release fails, the lock expires by itself.
                 let _ = if connection.is_sound() {
                     tables::release(&connection, token).await
                 } else {
@@ -101,7 +102,8 @@ impl Changer {
         Ok(connection)
     }
 
-    /// All but the commit.
+    /// Everything before the commit: takes the lock, plans the edit, and recalls the copies if
+    /// needed.
     async fn prepare(
         &self,
         connection: &StoreConnection,
@@ -127,7 +129,7 @@ impl Changer {
         Ok(edit)
     }
 
-    /// Takes the lock, and gives the position that the store keeps while it is held.
+    /// Takes the lock. Returns the store's position, which cannot change while the lock is held.
     async fn lock(&self, connection: &StoreConnection, token: i64) -> Result<Position> {
         let held_ms = self.held_ms();
         // Long enough to outlast one holder that has died.
@@ -161,7 +163,7 @@ impl Changer {
         }
     }
 
-    /// Returns once no gateway answers from its copy.
+    /// Asks every gateway to give up its cached policy, and returns once none still uses it.
     async fn recall(&self, connection: &StoreConnection, token: i64) -> Result<()> {
         let marked = connection
             .query(
@@ -229,7 +231,8 @@ impl Changer {
         Err(failure)
     }
 
-    /// Settles a commit that got no answer.
+    /// Finds out whether a commit that got no answer was stored. Releasing the lock first makes
+    /// that final.
     async fn was_stored(&self, token: i64) -> Result<bool> {
         let connection = self.connect().await?;
         tables::release(&connection, token).await?;
@@ -242,8 +245,8 @@ impl Changer {
         Ok(!found.is_empty())
     }
 
-    /// For how long the lock is safe from others: a lease, and in any case longer than a recall
-    /// waits.
+    /// How long the lock lasts before others may break it: one lease, and in any case longer than a
+    /// recall waits.
     fn held_ms(&self) -> i64 {
         self.settings
             .lease_ms
@@ -252,7 +255,7 @@ impl Changer {
     }
 }
 
-/// Asks again and again, ever less often, until a deadline.
+/// Polling with exponential backoff, until a deadline.
 struct Poll {
     deadline: Instant,
     pause: Duration,
@@ -276,7 +279,7 @@ impl Poll {
     }
 }
 
-/// Whether no verdict under `policy` would be different after `edit`.
+/// Whether `edit` only adds users and roles, so that no verdict under `policy` changes.
 fn only_creates(edit: &StoreEdit, policy: &Policy) -> bool {
     edit.secret.is_none()
         && edit
@@ -291,7 +294,7 @@ fn only_creates(edit: &StoreEdit, policy: &Policy) -> bool {
             .all(|name| policy.role(name.as_str()).is_err())
 }
 
-/// A gateway on loopback must not give root the default password while another listens beyond.
+/// Refuses to give root the default password while any live gateway listens beyond loopback.
 async fn guard_root(connection: &StoreConnection, edit: &StoreEdit) -> Result<()> {
     let Some(Some(root)) = edit.delta.users.get("root") else {
         return Ok(());
@@ -312,6 +315,7 @@ fn busy(cause: String) -> Error {
     Error::new(SqlState::Busy, format!("{cause}; nothing was changed"))
 }
 
+/// The error for a change that lost the lock before it could commit.
 fn overtaken() -> Error {
     busy("the change took too long and lost its turn".into()).with_hint("Try again.")
 }

@@ -1,4 +1,4 @@
-//! A connection to the store, on which nothing waits for ever.
+//! A connection to the store, with a timeout on every call.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,17 +14,18 @@ use crate::error::{Error, Result, SqlState};
 use crate::protocol::tls;
 use crate::protocol::tls::PgTls;
 
-/// For one of the URL's hosts to accept a connection, unless the URL says otherwise.
+/// The timeout for one of the URL's hosts to accept a connection, unless the URL sets one.
 const ACCEPT_TIMEOUT: Duration = Duration::from_secs(2);
-/// For the handshakes and the login, once one has.
+/// The timeout for the handshakes and the login, once a host has accepted.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(8);
-/// A statement gets one lease, after which its answer would be of no use to a renewer, but no less
-/// than this.
+/// The minimum timeout for a statement. Otherwise the timeout is one lease, after which the answer
+/// would be of no use to the lease renewer.
 const LEAST_TIMEOUT: Duration = Duration::from_secs(5);
-/// For a statement that carries many records.
+/// The timeout for a statement that carries many records.
 const BULK_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// The protocol needs each statement to see all earlier commits, and each commit to be durable.
+/// The lease protocol needs each statement to see all earlier commits, and each commit to be
+/// durable.
 const SESSION: &str = "
     SET search_path = pg_catalog;
     SET default_transaction_isolation = 'read committed';
@@ -142,7 +143,7 @@ impl StoreConnection {
             .await
     }
 
-    /// As [`StoreConnection::query`], with more time.
+    /// As [`StoreConnection::query`], with [`BULK_TIMEOUT`].
     pub async fn bulk(&self, text: &str, parameters: &Parameters<'_>) -> Result<Vec<Row>> {
         self.watch(BULK_TIMEOUT, self.client.query_typed(text, parameters))
             .await
@@ -156,7 +157,7 @@ impl StoreConnection {
             .ok_or_else(damaged)
     }
 
-    /// Whether it is still worth using.
+    /// Whether the connection is open and no call on it has failed.
     pub fn is_sound(&self) -> bool {
         !self.failed.load(Ordering::Relaxed) && !self.client.is_closed()
     }
@@ -170,8 +171,8 @@ impl StoreConnection {
 
 impl Drop for StoreConnection {
     fn drop(&mut self) {
-        // A sound connection says goodbye by itself. One that hangs would wait for its answer
-        // first.
+        // A healthy connection closes by itself. A hung one would first wait for its answer, so its
+        // task is aborted.
         if !self.is_sound() {
             self.driver.abort();
         }

@@ -1,8 +1,8 @@
 //! The policy in a PostgreSQL database that several gateways share.
 //!
-//! Each gateway holds a lease, which its renewer renews. A change takes a lock, marks it as
-//! recalling, waits until every gateway with a running lease has given up its copy, and commits. No
-//! stale verdict can follow, because:
+//! Each gateway holds a lease, which its `LeaseRenewer` renews. A change takes a lock, marks the
+//! lock as recalling, waits until every gateway with a running lease has given up its cached copy
+//! of the policy, and commits. No stale verdict can follow, because:
 //!
 //! - A renewer renews, then reads the mark, and only then relies on the renewal. A change marks,
 //!   then reads the leases. So the change sees the lease or the renewer sees the mark, also for a
@@ -119,8 +119,8 @@ struct Replica {
     position: parking_lot::Mutex<Position>,
 }
 
-/// The last change that a policy holds. The token tells apart two changes that a failover gave the
-/// same number.
+/// Identifies the last change that a policy includes. The token tells apart two changes that a
+/// failover gave the same revision.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Position {
     revision: i64,

@@ -1,6 +1,6 @@
 //! Keeps a process's copy of the policy and its lease up to date.
 //!
-//! It has a thread of its own, so that busy connections cannot make a gateway miss a renewal or
+//! The renewer has its own thread, so that busy connections cannot make a gateway miss a renewal or
 //! hold up a change.
 
 use std::sync::Arc;
@@ -18,10 +18,11 @@ use crate::config::GatewaysSettings;
 use crate::error::{Error, Result, SqlState};
 use crate::store::{Contents, Member, StoreEdit};
 
-/// The least time between two rounds, which bounds what any number of logins can ask of the store.
+/// The least time between two rounds (reads of the store), which bounds the load that logins can
+/// cause.
 const PACE: Duration = Duration::from_millis(2);
 const RETRY: Duration = Duration::from_millis(200);
-/// How long a stopping gateway tries to hand in its lease.
+/// How long a stopping gateway tries to release its lease.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(4);
 
 const RENEW: &str = "
@@ -29,10 +30,10 @@ const RENEW: &str = "
     VALUES ($1, $2, $3, $4, $5, $6, $7, $8 * interval '1 ms', clock_timestamp() + $8 * interval '1 ms', $9)
     ON CONFLICT (id) DO UPDATE SET lease_until = excluded.lease_until, yielded = excluded.yielded";
 
-/// A lapsed gateway is listed for a while.
+/// A gateway stays listed for an hour after its lease has expired.
 const TIDY: &str = "DELETE FROM pathgate.gateways WHERE lease_until < now() - interval '1 hour'";
 
-/// Dropping it ends the lease, here and then in the store.
+/// The handle of the renewer's thread. Dropping it ends the lease, here and then in the store.
 pub struct Running {
     stop: Option<oneshot::Sender<()>>,
     thread: Option<JoinHandle<()>>,
@@ -123,7 +124,8 @@ impl LeaseRenewer {
                     sleep(PACE).await;
                     let _ = timeout_at(self.renew_at, lease.wake().notified()).await;
                 }
-                // It may be only the connection, so a new one is tried before anyone is refused.
+                // Only the connection may have failed, so a new one is tried before reporting an
+                // error.
                 Err(error) if had_link => tracing::debug!(error = error.message, "lost the store"),
                 Err(error) => {
                     let state = (error.message.clone(), lease.is_running());
@@ -143,7 +145,8 @@ impl LeaseRenewer {
         }
     }
 
-    /// Renews if that is due, and catches up. Gives the requests that this answers.
+    /// Renews the lease if that is due, and catches up with the store. Returns the `Lease::asked`
+    /// count that this round answers.
     async fn round(&mut self) -> Result<u64> {
         let connection = match self.connection.take() {
             Some(connection) => connection,
@@ -177,7 +180,8 @@ impl LeaseRenewer {
             lease.resume();
         }
         if let Some(from) = renewed {
-            // After a stall, or an outage that ended just too late, no failed round has told of it.
+            // A stall, or an outage that ended just too late, lets the lease expire without a
+            // failed round, so nothing has logged it yet.
             if std::mem::replace(&mut self.has_leased, true) && !lease.is_running() {
                 tracing::warn!("the lease ran out before it was renewed");
             }
@@ -247,8 +251,8 @@ impl LeaseRenewer {
                     secret: Some(secret),
                 }
             }
-            // Following the store would undo a revoke that was acknowledged. That takes a person's
-            // decision.
+            // Following the store would undo a revoke that was acknowledged. An operator must
+            // decide that.
             StoreUpdates::Diverged => {
                 self.replica.lease.end();
                 self.diverged = true;

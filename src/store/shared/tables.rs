@@ -36,7 +36,7 @@ const COMMIT: &str = "
 /// What the store has that a copy lacks.
 pub enum StoreUpdates {
     Changes(StoreEdit),
-    /// The copy is too old for anything less.
+    /// The whole policy, since the copy is older than the history.
     Everything(Contents),
     /// The store does not hold the last change that the copy does.
     Diverged,
@@ -113,7 +113,7 @@ pub async fn load(connection: &StoreConnection) -> Result<(Contents, Position)> 
     ))
 }
 
-/// What has happened since `known`, and where that leads.
+/// The changes since `known`, and the store's position after them.
 pub async fn news(
     connection: &StoreConnection,
     known: Position,
@@ -180,8 +180,8 @@ pub async fn commit(
     Ok(!stored.is_empty())
 }
 
-/// Takes the lock from `token`, whose change from then on is either stored already or never will
-/// be.
+/// Releases the lock if `token` holds it. After this, that change is either stored already or never
+/// will be.
 pub async fn release(connection: &StoreConnection, token: i64) -> Result<()> {
     let text = "UPDATE pathgate.store SET holder = NULL, recalling = false WHERE holder = $1
                 RETURNING pg_notify('pathgate', '')";
@@ -208,8 +208,8 @@ pub async fn notice_restart(connection: &StoreConnection, lease_ms: u32) -> Resu
         .map(drop)
 }
 
-/// The gateways, but for lapsed ones that run again; or with a change's token, the live ones that
-/// have not given up their copies for it.
+/// Lists the gateways, leaving out an expired one if a live one has its name. With `holding_up`, a
+/// change's token, lists only the live ones that have not given up their copies for it.
 pub async fn members(connection: &StoreConnection, holding_up: Option<i64>) -> Result<Vec<Member>> {
     let text = "
         SELECT *, lease_until > now() AS live FROM pathgate.gateways
@@ -244,7 +244,7 @@ pub fn position(row: &Row) -> Result<Position> {
     })
 }
 
-/// Starts to read one moment of the store. Gives its secret key and its position.
+/// Begins a snapshot transaction. Returns the store's secret key and its position.
 async fn begin_reading(connection: &StoreConnection) -> Result<(Vec<u8>, Position)> {
     connection
         .script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
@@ -254,7 +254,8 @@ async fn begin_reading(connection: &StoreConnection) -> Result<(Vec<u8>, Positio
     Ok((cell(&row, "secret")?, position(&row)?))
 }
 
-/// The users and roles that were written or dropped after `revision`.
+/// Reads the users and roles that were written or dropped after `revision`, and ends the
+/// transaction.
 async fn finish_reading(connection: &StoreConnection, revision: i64) -> Result<Delta> {
     let text = "SELECT kind, name, record FROM pathgate.records WHERE revision > $1";
     let rows = connection.bulk(text, &[(&revision, Type::INT8)]).await?;

@@ -1,4 +1,4 @@
-//! The ten aggregates. Two partial results of one can be merged, in any order.
+//! The ten aggregate functions. Partial results of the same function can be merged in any order.
 
 use std::cmp::Ordering;
 
@@ -28,12 +28,12 @@ pub struct Aggregate {
     pub argument: Term,
 }
 
-/// What a function has made of some points.
+/// The state of an aggregate function after some of its input points.
 #[derive(Clone, Default)]
 pub struct Partial {
     count: i64,
     sum: f64,
-    /// The point that the function prefers to all others so far.
+    /// The best point so far, for a function that picks one, such as `MAX_VALUE` or `FIRST_VALUE`.
     chosen: Option<(i64, Value<'static>)>,
 }
 
@@ -101,7 +101,7 @@ impl AggregateFunction {
         }
     }
 
-    /// For a function that takes a point at one end of the times, whether that is the latest.
+    /// `Some(true)` if the function picks the latest point, `Some(false)` if the earliest.
     pub fn takes_latest(self) -> Option<bool> {
         match self {
             Self::FirstValue | Self::MinTime => Some(false),
@@ -143,6 +143,7 @@ impl AggregateFunction {
         }
     }
 
+    /// Makes this point the chosen one if it beats the current choice.
     fn offer(self, partial: &mut Partial, time: i64, value: &Value<'_>) {
         let better = partial
             .chosen
@@ -178,7 +179,7 @@ impl Partial {
     }
 }
 
-/// Further from zero, or as far and positive.
+/// Whether `value` is further from zero than `other`, or equally far and greater.
 fn is_more_extreme(value: &Value<'_>, other: &Value<'_>) -> bool {
     let near = |value| double(value).map_or(Value::Null, |value| Value::Double(value.abs()));
     let exact = |value| whole(value).map(i128::unsigned_abs);

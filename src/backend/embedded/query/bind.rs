@@ -1,4 +1,4 @@
-//! From an expression and one combination of series to a [`Term`], with its types checked.
+//! Binds an expression to one combination of series, which gives a type-checked [`Term`].
 
 use std::cmp::Ordering;
 
@@ -29,7 +29,7 @@ pub struct ExprBinder<'a> {
     by_device: bool,
     matchers: Matchers,
     pub needed: Needed,
-    /// The series of the paths that are still to come, the next one last.
+    /// The series for the expression's remaining paths, as a stack: the next one is at the end.
     operands: Vec<Option<PointSource>>,
 }
 
@@ -50,8 +50,8 @@ impl<'a> ExprBinder<'a> {
         }
     }
 
-    /// Binds `expr` with one of `operands` for each of its paths. A condition's `clause` asks for a
-    /// BOOLEAN.
+    /// Binds `expr`, using one of `operands` for each of its paths. If `clause` is given, such as
+    /// `WHERE`, the expression must be BOOLEAN.
     pub fn bind(
         &mut self,
         expr: &Expr,
@@ -181,7 +181,8 @@ impl<'a> ExprBinder<'a> {
     }
 
     fn compare(&mut self, left: &Expr, op: CompareOp, right: &Expr) -> Result<Term> {
-        // A literal takes no operand, so it can wait for the type of the other side.
+        // A literal uses none of `operands`, so it can be bound second, once the other side's type
+        // is known.
         let swapped = matches!(left, Expr::Literal(_));
         let (first, second) = if swapped {
             (right, left)
@@ -217,7 +218,7 @@ impl<'a> ExprBinder<'a> {
         Ok(terms)
     }
 
-    /// As in IoTDB, the listed values are read in the type of the operand.
+    /// Binds `IN`. As in IoTDB, the listed values are converted to the type of the operand.
     fn among(&mut self, operand: &Expr, listed: &[Literal]) -> Result<Term> {
         let operand = self.expr(operand)?;
         let mut values = Vec::with_capacity(listed.len());
@@ -291,7 +292,8 @@ impl<'a> ExprBinder<'a> {
         })
     }
 
-    /// One result of a `CASE`, whose results are all `shared` in type. Numbers become DOUBLE.
+    /// Binds one result of a `CASE`. All results must have the type `shared`. Numbers become
+    /// DOUBLE.
     fn outcome(&mut self, expr: &Expr, shared: &mut Option<DataType>) -> Result<Term> {
         let (term, own) = match self.expr(expr)? {
             TypedTerm {
@@ -360,7 +362,7 @@ impl<'a> ExprBinder<'a> {
         }
     }
 
-    /// Binds what is compared with `other`.
+    /// Binds `expr` as the other side of a comparison with `other`.
     fn beside(&mut self, expr: &Expr, other: &TypedTerm) -> Result<Term> {
         let typed = match expr {
             Expr::Literal(literal) => self.constant(literal, Some(other)),
@@ -369,8 +371,8 @@ impl<'a> ExprBinder<'a> {
         comparable(typed?, other)
     }
 
-    /// A literal's value. It is a time beside `time`, and a fraction is a FLOAT beside one.
-    /// If untyped, it takes the type of what it is beside.
+    /// Binds a literal that may be compared with `beside`. Compared with `time` it is a time, and a
+    /// fraction compared with a FLOAT is a FLOAT. An untyped literal takes the type of `beside`.
     fn constant(&self, literal: &Literal, beside: Option<&TypedTerm>) -> Result<TypedTerm> {
         let number = literal
             .integer()

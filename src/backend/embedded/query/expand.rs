@@ -1,5 +1,5 @@
-//! From the paths of an expression to series. An expression stands for every combination of what
-//! they match.
+//! Expands the paths of an expression to series. An expression stands for every combination of the
+//! series that its paths match.
 //!
 //! A query learns of series only here, and only by the patterns that were checked for it.
 
@@ -24,7 +24,7 @@ pub struct Operand {
     pub source: PointSource,
 }
 
-/// What a suffix goes after.
+/// What a relative path is appended to: the prefixes of `FROM`, or one device.
 #[derive(Clone, Copy)]
 pub enum PathPrefixes<'a> {
     Prefixes(&'a [Pattern]),
@@ -40,7 +40,7 @@ pub enum Missing {
     Null,
 }
 
-/// Finds the series of one statement, and holds it to the limits.
+/// Finds the series of one statement, and enforces the limits on series and terms.
 pub struct Expander<'a> {
     snapshot: &'a StorageSnapshot,
     now: i64,
@@ -70,8 +70,8 @@ impl<'a> Expander<'a> {
         self.matches.clear();
     }
 
-    /// Calls `each` with every combination: one operand for each path of `expr`, the last changing
-    /// fastest.
+    /// Calls `each` with every combination: one operand for each path of `expr`. The last path's
+    /// operand changes fastest.
     pub fn combine(
         &mut self,
         expr: &'a Expr,
@@ -143,7 +143,7 @@ impl<'a> Expander<'a> {
             .clone())
     }
 
-    /// What `walk` finds, in the order of the paths.
+    /// The series that `walk` finds, sorted by path.
     fn gather(&mut self, mut walk: SeriesWalk) -> Result<Vec<Operand>> {
         let mut operands = Vec::new();
         while let Some(found) = walk.next(&self.snapshot.catalog)? {

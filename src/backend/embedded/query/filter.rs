@@ -16,7 +16,7 @@ pub struct Filter {
 /// The times at which a condition can have some truth value.
 struct TimeBounds {
     times: Times,
-    /// Whether it has that value at all of them, whatever else the row holds.
+    /// Whether the condition has that truth value at all of `times`, whatever else the row holds.
     exact: bool,
 }
 
@@ -50,6 +50,7 @@ pub fn conjuncts(condition: Option<&Expr>) -> Vec<&Expr> {
     parts
 }
 
+/// The times at which `term` can evaluate to `truth`.
 fn time_bounds(term: &Term, truth: bool) -> TimeBounds {
     match term {
         Term::Constant(value) => exact(if *value == Value::Boolean(truth) {
@@ -89,7 +90,7 @@ fn time_bounds(term: &Term, truth: bool) -> TimeBounds {
     }
 }
 
-/// Where `all` of the parts reach, or else where any does.
+/// The intersection of `parts` if `all` is true, and otherwise their union.
 fn join(parts: impl Iterator<Item = TimeBounds>, all: bool) -> TimeBounds {
     let mut sets = Vec::new();
     let mut exact = true;
@@ -109,7 +110,7 @@ fn join(parts: impl Iterator<Item = TimeBounds>, all: bool) -> TimeBounds {
 
 fn comparison(left: &Term, op: CompareOp, right: &Term, truth: bool) -> TimeBounds {
     let mirrored = op.mirrored();
-    // NaN and -0 have rules of their own, which only the comparison of each row knows.
+    // NaN and -0 compare by special rules, so they are left to the test on each row.
     let is_plain = |value| {
         double(value).is_none_or(|number| !number.is_nan() && number.total_cmp(&-0.0).is_ne())
     };
@@ -131,7 +132,7 @@ fn compared(op: CompareOp, value: &Value<'_>, truth: bool) -> Times {
     let from = |first: Option<i64>| {
         first.map_or(Times::default(), |first| Times::between(first, i64::MAX))
     };
-    // `near` is less than one from the value, unless that is outside all times.
+    // `near` differs from `value` by less than one, unless `value` is outside the range of times.
     let (above, at_or_above) = match compare(&Value::Int64(near), value) {
         _ if compare(&Value::Int64(i64::MAX), value).is_some_and(|order| order.is_lt()) => {
             (None, None)

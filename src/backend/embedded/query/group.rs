@@ -25,25 +25,26 @@ pub struct Groups {
 /// A scan, and the aggregates that take its rows.
 struct Feed {
     scan: Scan,
-    /// The rank of the scan's current row, once it has started.
+    /// The [`ScanContext::rank`] of the current row: `None` before the start, and `Some(None)`
+    /// after the end.
     rank: Option<Option<i64>>,
-    /// Each argument, and the position of its aggregate among all.
+    /// Each aggregate's argument, and the aggregate's position in `Groups::values`.
     arguments: Vec<(Term, usize)>,
-    /// Whether it reads from the end that its aggregates want, so that their first values settle
-    /// them.
+    /// Whether the aggregates all pick the first point that the scan gives them, so that the scan
+    /// can stop once each has a value.
     settles: bool,
     panes: Panes,
 }
 
-/// Partial results for the stretches of the current window within which no other window starts or
-/// ends.
+/// Partial results for the panes of the current window. A pane is a stretch of time within which no
+/// window starts or ends.
 ///
 /// It is a queue made of two stacks, which gives the total of all in constant time.
 struct Panes {
     functions: Vec<AggregateFunction>,
-    /// The oldest is last, and each includes those before it here.
+    /// The older panes, with the oldest at the end. Each also totals the newer panes in this stack.
     leaving: Vec<Pane>,
-    /// The oldest is first, and each stands alone.
+    /// The newer panes, with the oldest first. Each holds only its own rows.
     entered: Vec<Pane>,
     entered_total: Vec<Partial>,
 }
@@ -71,8 +72,8 @@ impl Groups {
             },
         ) in needed.aggregates.into_iter().enumerate()
         {
-            // Rows without a point of its own series add nothing to it, so it need not be joined
-            // with others.
+            // If an aggregate ignores rows that lack its own series, those series are scanned
+            // without a join to the others.
             let own = filter
                 .conditions
                 .is_empty()
@@ -243,8 +244,8 @@ fn merge(functions: &[AggregateFunction], partials: &mut [Partial], others: &[Pa
     }
 }
 
-/// If `argument` is null wherever one of its series is, renumbers its inputs for a scan of only
-/// those.
+/// If `argument` is null whenever one of its series is, returns those series, and renumbers the
+/// argument's inputs for a scan of them alone.
 fn isolate(argument: &mut Term, sources: &[PointSource]) -> Option<Vec<PointSource>> {
     let inputs = argument.required_inputs()?;
     let mut used: Vec<usize> = inputs.iter().map(|input| **input).collect();

@@ -14,10 +14,10 @@ use crate::error::{Error, Result};
 use crate::path::Pattern;
 use crate::value::{DataType, Header, Value};
 
-/// Where each column of each part goes.
+/// The target series of each column, for each part (scan) of the query plan.
 pub struct Transfers {
     columns: usize,
-    /// Part by part.
+    /// One for each column of the first part, then of the second, and so on.
     transfers: Vec<Transfer>,
 }
 
@@ -27,7 +27,7 @@ struct Transfer {
     column: String,
     data_type: DataType,
     target: IntoTarget,
-    /// A target that does not exist is made for the first row of its part.
+    /// `None` until the target exists. A missing target is created at the first row of its part.
     slot: Option<SeriesSlot>,
     written: i32,
 }
@@ -45,7 +45,7 @@ pub fn header(select: &Select) -> Header {
 }
 
 impl Transfers {
-    /// Works out the targets, and holds each against what was checked before looking at any.
+    /// Computes the targets, and checks all of them against `needs` before looking any up.
     pub fn new(
         select: &Select,
         plan: &QueryPlan,
@@ -196,7 +196,7 @@ fn source(device: Option<&Pattern>, column: &PlanColumn) -> Result<IntoSource> {
     })
 }
 
-/// The check saw the targets as patterns. This refuses any that turned out to lie outside them.
+/// Authorization saw the targets only as patterns. Refuses any target outside those patterns.
 fn confine(targets: &[IntoTarget], needs: &Needs) -> Result<()> {
     let checked = needs.checked_paths(Privilege::InsertTimeseries);
     targets.iter().try_for_each(|target| {
@@ -210,7 +210,7 @@ fn path(target: &IntoTarget) -> Result<Pattern> {
     Ok(target.device.child(target.measurement.clone())?)
 }
 
-/// The conversions that IoTDB makes unasked.
+/// Whether IoTDB converts `from` to `to` implicitly.
 fn widens(from: DataType, to: DataType) -> bool {
     from == to
         || (from.is_numeric() && to == DataType::Double)

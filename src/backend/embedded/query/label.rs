@@ -1,4 +1,4 @@
-//! The names of result columns, spelt as IoTDB spells them.
+//! The names of result columns, written as IoTDB writes them.
 
 use std::fmt;
 use std::fmt::Write;
@@ -7,8 +7,8 @@ use super::expand::Operand;
 use crate::dialect::iotdb::{Case, Expr};
 use crate::value::Literal;
 
-/// The name of `expr` with `operands` in place of its paths, which are whole paths unless
-/// `by_device`.
+/// The column name for `expr`, with `operands` in place of its paths. They are written as full
+/// paths, or as measurement names if `by_device`.
 pub fn label(expr: &Expr, operands: &[Option<&Operand>], by_device: bool) -> String {
     let mut label = Label {
         text: String::new(),

@@ -109,8 +109,7 @@ fn spelt(value: Value<'static>) -> Value<'static> {
     }
 }
 
-/// Java's choice between the two spellings of a number, which always has a fraction: `8.0`,
-/// `1.0E7`.
+/// Chooses the plain or the scientific form as Java does. Both have a fraction: `8.0`, `1.0E7`.
 fn java(value: f64, plain: String, scientific: String) -> String {
     match value.abs() {
         size if !size.is_finite() => plain.replace("inf", "Infinity"),

@@ -44,8 +44,8 @@ impl Matchers {
         )?;
         let most = TEXT_PATTERN_BYTES.most;
         let hint = "Use a shorter pattern, or smaller counts of repetition.";
-        // The parser's tree takes some hundred bytes for each of the source, before any limit of
-        // the crate applies.
+        // The regex parser allocates some hundred bytes for each byte of the source, before the
+        // crate's own limits apply.
         TEXT_PATTERN_BYTES.check(source.len().saturating_mul(32), hint)?;
         let regex = match RegexBuilder::new(source)
             .size_limit(most)

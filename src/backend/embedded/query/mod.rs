@@ -1,6 +1,6 @@
 //! `SELECT`.
 //!
-//! `subset` judges the statement, and `plan` turns it into columns and terms by way of `expand` and
+//! `subset` validates the statement, and `plan` turns it into columns and terms, using `expand` and
 //! `bind`. `run` then pulls rows through `scan`, and through `group` if there are aggregates.
 
 mod aggregate;

@@ -33,12 +33,12 @@ pub struct PlanColumn {
     pub measurement: Option<Name>,
 }
 
-/// What one scan gives.
+/// One part of a plan: what one scan reads and outputs.
 pub struct ScanPlan {
-    /// Under `ALIGN BY DEVICE`.
+    /// Set only under `ALIGN BY DEVICE`.
     pub device: Option<Pattern>,
     pub needed: Needed,
-    /// Each with the position of its column. Other columns are null.
+    /// Each term with the position of the column that it fills. Other columns are null.
     pub outputs: Vec<(usize, Term)>,
     pub filter: Vec<Term>,
     pub having: Vec<Term>,
@@ -55,7 +55,7 @@ struct QueryPlanner<'a> {
 }
 
 impl QueryPlan {
-    /// Reads the catalog only.
+    /// Plans `select`. This reads the catalog, but no points.
     pub fn new(snapshot: &StorageSnapshot, select: &Select, clock: &Clock) -> Result<Self> {
         let devices = if select.align_by_device {
             devices(snapshot, &select.from)?

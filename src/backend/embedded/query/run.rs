@@ -27,7 +27,7 @@ pub struct ResultRow {
     pub cells: Vec<(usize, Value<'static>)>,
 }
 
-/// The rows of `parts`, in the order that `shape` asks for.
+/// The rows of `parts`, in the order that the query asks for.
 pub fn records(
     snapshot: Arc<StorageSnapshot>,
     parts: Vec<ScanPlan>,

@@ -11,8 +11,7 @@ use crate::backend::embedded::storage::{PointCursor, PointSource, StorageSnapsho
 use crate::error::Result;
 use crate::value::Value;
 
-/// The points that the cursors of one statement hold between them, unless that leaves each fewer
-/// than 8.
+/// How many points the cursors of one statement may buffer in total. Each may buffer at least 8.
 const HELD_POINTS: usize = 1 << 18;
 
 /// What all scans of a statement share.
@@ -24,8 +23,8 @@ pub struct ScanContext {
     pub width: usize,
 }
 
-/// The rows that pass a filter. A row costs the points that it has, not the series that it could
-/// have.
+/// The rows that pass a filter. The cost of a row depends on how many points it has, not on how
+/// many series are scanned.
 pub struct Scan {
     reading: ScanContext,
     conditions: Arc<[Term]>,
@@ -39,7 +38,8 @@ pub struct Scan {
 }
 
 impl ScanContext {
-    /// A number that rises in the order of reading. The rank of a rank is the time again.
+    /// A sort key for `time` that rises in the order of reading. Applied to a rank, it gives the
+    /// time back.
     pub fn rank(&self, time: i64) -> i64 {
         if self.descending { !time } else { time }
     }

@@ -1,5 +1,5 @@
-//! What a `SELECT` may say. This is judged from the statement alone, so it does not depend on which
-//! series exist.
+//! Validates a `SELECT` against the supported subset. Only the statement is looked at, so the
+//! outcome does not depend on which series exist.
 
 use super::aggregate::AggregateFunction;
 use super::expand::measurement;
@@ -17,7 +17,7 @@ pub struct QueryKind<'a> {
 #[derive(Clone, Copy, Default)]
 pub struct Order {
     pub time_descending: bool,
-    /// Of devices under `ALIGN BY DEVICE`, and of series under `LAST`.
+    /// Orders the devices under `ALIGN BY DEVICE`, and the series under `LAST`.
     pub path_descending: bool,
     /// Whether time is the first key that was written.
     pub time_first: bool,
@@ -27,10 +27,11 @@ pub struct Order {
 #[derive(Default)]
 struct ExprReads {
     aggregates: bool,
-    /// Series or time, outside any aggregate.
+    /// Whether it reads a series or the time outside any aggregate.
     rows: bool,
 }
 
+/// Classifies `select`. Fails if it is invalid or outside the supported subset.
 pub fn query_kind(select: &Select) -> Result<QueryKind<'_>> {
     // Naming every field makes a new clause a compile error here, rather than one that is ignored.
     let Select {
@@ -142,7 +143,7 @@ fn windows(GroupBy { rows, levels, tags }: &GroupBy) -> Result<Option<&Windows>>
 
 fn order(select: &Select) -> Result<Order> {
     let mut order = Order::default();
-    // From the last key, so that of two on one thing the first counts.
+    // In reverse, so that if a key is repeated, its first occurrence wins.
     for key in select.order_by.iter().rev() {
         order.time_first = key.key == SortKey::Time;
         match key.key {

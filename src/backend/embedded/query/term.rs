@@ -12,14 +12,14 @@ use crate::value::Value;
 pub enum Term {
     Constant(Value<'static>),
     Time,
-    /// A series of the scan, or above aggregates one of those.
+    /// An index into [`Inputs::values`]: a series of the scan or, after aggregation, an aggregate.
     Input(usize),
     Negate(Box<Term>),
     Not(Box<Term>),
-    /// From the left, in DOUBLE. Without operators it only converts.
+    /// Evaluated left to right, in DOUBLE. Without operators it only converts to DOUBLE.
     Arithmetic(Box<Term>, Vec<(ArithmeticOp, Term)>),
     Compare(Box<Term>, CompareOp, Box<Term>),
-    /// The operand, the lowest and the highest.
+    /// The operand, the lower bound and the upper bound.
     Between(Box<[Term; 3]>),
     And(Vec<Term>),
     Or(Vec<Term>),
@@ -60,7 +60,7 @@ impl Term {
         }
     }
 
-    /// The value of a BOOLEAN term, in SQL's logic of three values.
+    /// The value of a BOOLEAN term, in SQL's three-valued logic.
     pub fn truth(&self, row: Inputs<'_>) -> Option<bool> {
         match self {
             Self::Not(operand) => operand.truth(row).map(|truth| !truth),
@@ -86,7 +86,7 @@ impl Term {
         }
     }
 
-    /// The numbers of its inputs, if it has some and is null in every row that lacks one of them.
+    /// The term's input indexes, if it has any and is null whenever one of those inputs is null.
     pub fn required_inputs(&mut self) -> Option<Vec<&mut usize>> {
         let mut pending = vec![self];
         let mut inputs = Vec::new();
@@ -119,7 +119,7 @@ impl Choice {
 }
 
 impl Inputs<'_> {
-    /// What a term without inputs is evaluated in.
+    /// An empty row, for evaluating a term that has no inputs.
     pub const NONE: Self = Self {
         time: 0,
         values: &[],
@@ -177,7 +177,7 @@ fn borrow<'a>(value: &'a Value<'_>) -> Value<'a> {
     }
 }
 
-/// The lowest integer has no opposite and stays as it is, as in IoTDB.
+/// The minimum integer cannot be negated and stays as it is, as in IoTDB.
 fn negate(value: &Value<'_>) -> Value<'static> {
     match value {
         Value::Int32(value) => Value::Int32(value.wrapping_neg()),

@@ -1,4 +1,4 @@
-//! The windows of `GROUP BY` time. Any one is worked out from its number, so none is ever stored.
+//! The windows of `GROUP BY` time. Each is computed from its number, so none is stored.
 
 use jiff::tz::TimeZone;
 use jiff::{Span, Timestamp};
@@ -21,7 +21,8 @@ pub struct WindowGrid {
     count: u64,
 }
 
-/// `first` and `last` are ranks, both included. Neither ever falls from one window to the next.
+/// `first` and `last` are inclusive ranks: times, bitwise inverted if the order is descending.
+/// Neither decreases from one window to the next.
 #[derive(Clone, Copy)]
 pub struct Window {
     pub first: i64,
@@ -104,7 +105,8 @@ impl WindowGrid {
         })
     }
 
-    /// The last rank before a window after `number` starts, counting from `rank`.
+    /// The rank just before the start of the first window that comes after window `number` and
+    /// starts after `rank`.
     pub fn last_before_next(&self, number: u64, rank: i64) -> i64 {
         let starts_later = |number| self.get(number).is_none_or(|window| window.first > rank);
         let next = if starts_later(number + 1) {
@@ -123,8 +125,8 @@ impl WindowGrid {
         }
     }
 
-    /// Where the window after so many `steps` starts, or ends, but no later than the end of the
-    /// range.
+    /// The start of the window `steps` steps into the range, or its end if `ending`. It is capped
+    /// at the end of the range.
     fn boundary(&self, steps: u64, ending: bool) -> i64 {
         let total = |step: i128, interval: i128| {
             step.saturating_mul(steps.into())
@@ -172,8 +174,8 @@ impl Length {
     }
 }
 
-/// The first number from `low` of which `holds` is true, given that it is true of `high` and never
-/// turns false.
+/// Binary search for the first number in `low..=high` for which `holds` is true. It must be true
+/// for `high`, and stay true once it is.
 fn first_where(mut low: u64, mut high: u64, holds: impl Fn(u64) -> bool) -> u64 {
     while low < high {
         let middle = low.midpoint(high);

@@ -45,7 +45,7 @@ pub struct Database {
 #[serde(rename_all = "lowercase")]
 pub(super) enum Leaf {
     Series(StoredSeries),
-    /// The spelling of the series' own name.
+    /// Holds the series' own name, as written in a path.
     Alias(String),
 }
 
@@ -60,7 +60,7 @@ pub struct StoredSeries {
     pub data_type: DataType,
     pub encoding: String,
     pub compression: String,
-    /// Its spelling.
+    /// As written in a path.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub alias: Option<String>,
     #[serde(default, skip_serializing_if = "Labels::is_empty")]
@@ -78,7 +78,7 @@ pub struct BranchRef {
     pub path: Pattern,
     pub branch: Branch,
     pub(super) parent: u64,
-    /// The database at or above this place: how many nodes its path has after `root`, and its
+    /// The database at or above this branch: the number of nodes in its path after `root`, and its
     /// settings.
     pub database: Option<(usize, Database)>,
 }
@@ -93,7 +93,7 @@ pub struct PointSource {
 }
 
 impl<T: SchemaTable> SchemaTree<T> {
-    /// The places from `root` towards `path`, as far as they exist.
+    /// The branches from `root` towards `path`, as far as they exist.
     pub fn trail(&self, path: &Pattern) -> Result<Vec<BranchRef>> {
         let mut trail = vec![BranchRef::root()?];
         for name in path.nodes().iter().map_while(Node::name) {
@@ -106,6 +106,7 @@ impl<T: SchemaTable> SchemaTree<T> {
         Ok(trail)
     }
 
+    /// The branch at `path`, if it exists.
     pub fn place(&self, path: &Pattern) -> Result<Option<BranchRef>> {
         Ok(self.trail(path)?.pop().filter(|place| place.path == *path))
     }
@@ -158,7 +159,7 @@ impl BranchRef {
         })
     }
 
-    /// The path of the database that this place is in.
+    /// The path of the database that this branch is in.
     pub fn database_path(&self) -> Result<Pattern> {
         let depth = self.database.map_or(0, |(depth, _)| depth);
         Ok(Pattern::new(self.path.nodes().iter().take(depth).cloned())?)

@@ -11,10 +11,10 @@ use crate::value::{DataType, Value};
 /// A time, and the stored form of its value without any length.
 pub type Point<'a> = (i64, &'a [u8]);
 
-/// The most that a point's time and length can take.
+/// The most bytes that a point's encoded time and length can take.
 const LONGEST_HEAD: usize = 20;
 
-/// The key of the chunk of a series that starts at `time`. Keys sort by series, then by time.
+/// The key of the chunk of `series` that starts at `time`. Keys sort by series, then by time.
 pub fn key(series: u64, time: i64) -> u128 {
     u128::from(series) << 64 | u128::from((time ^ i64::MIN).cast_unsigned())
 }

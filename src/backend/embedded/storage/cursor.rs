@@ -17,7 +17,7 @@ pub struct PointCursor {
     capacity: usize,
     /// The times that have not been looked at.
     unread: Option<(i64, i64)>,
-    /// The next point is the last.
+    /// Buffered points, as a stack: the next one is at the end.
     held: Vec<(i64, Value<'static>)>,
 }
 

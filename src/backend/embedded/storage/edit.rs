@@ -1,6 +1,6 @@
 //! Changes to the catalog, and the rules that keep it a tree.
 //!
-//! An error names only the path that the statement wrote: what is in its way may be another user's.
+//! An error names only the path in the statement, since the conflicting path may be another user's.
 
 use redb::ReadableTable;
 use serde::Serialize;
@@ -53,7 +53,7 @@ impl StorageWriter<'_> {
     }
 
     pub fn drop_database(&mut self, place: &BranchRef) -> Result<()> {
-        // A path that is as long as any can be has nothing below it.
+        // This fails only for a path of the maximum length, which has nothing below it.
         if let Ok(below) = place.path.child(Node::Many) {
             let mut walk = SeriesWalk::new(&below);
             while let Some(found) = walk.next(&self.catalog)? {
@@ -70,8 +70,8 @@ impl StorageWriter<'_> {
         self.prune(&place.path)
     }
 
-    /// The device at `path`, made if need be, with its database. One that exists keeps its
-    /// alignment. The caller goes on to give it a series.
+    /// The device at `path`. It is created if need be, and so is its database. An existing device
+    /// keeps its alignment. The caller must then add a series to it.
     pub fn open_device(&mut self, path: &Pattern, aligned: bool) -> Result<BranchRef> {
         if path.has_wildcard() {
             return Err(Error::invalid(format!(
@@ -127,7 +127,7 @@ impl StorageWriter<'_> {
         )
     }
 
-    /// Makes `alias` the only alias of the series `name`. The caller goes on to save `series`.
+    /// Makes `alias` the only alias of the series `name`. The caller must then save `series`.
     pub fn set_alias(
         &mut self,
         device: &BranchRef,

@@ -85,7 +85,7 @@ impl Storage {
 }
 
 impl StorageSnapshot {
-    /// Fails once the statement is cancelled. Every loop that can run for long asks.
+    /// Fails once the statement is cancelled. Every long-running loop calls this.
     pub fn proceed(&self) -> Result<()> {
         self.catalog.cancel.check()
     }

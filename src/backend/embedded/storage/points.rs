@@ -10,10 +10,11 @@ use crate::backend::embedded::times::Times;
 use crate::error::Result;
 use crate::value::Value;
 
-/// A full chunk fills one of redb's 4 KiB pages, so a small write rewrites one page of each series.
+/// The size of a full chunk. It fills one of redb's 4 KiB pages, so a small write rewrites one page
+/// of each series.
 const FULL: usize = 4_000;
 
-/// Where a chunk is cut when points arrive out of order, which leaves room for more of them.
+/// The size at which a chunk is split when points arrive out of order. It leaves room for more.
 const ROOMY: usize = FULL * 2 / 3;
 
 /// Points for one series, in the order in which they were written.
@@ -77,8 +78,8 @@ impl StorageWriter<'_> {
         }
     }
 
-    /// Deletes the points at `times`. The cost follows the ranges or the chunks, whichever are
-    /// fewer.
+    /// Deletes the points at `times`. The cost is proportional to the number of ranges or of
+    /// chunks, whichever is smaller.
     pub fn delete(&mut self, source: PointSource, times: &Times) -> Result<()> {
         let mut from = Some(i64::MIN);
         while let Some((first, last)) = from.and_then(|from| times.range_from(from)) {
@@ -110,8 +111,8 @@ impl StorageWriter<'_> {
         )?)
     }
 
-    /// The chunk that a point at `time` belongs in: the last that starts by then, or else the
-    /// first.
+    /// The chunk that a point at `time` belongs in: the last chunk that starts at or before `time`,
+    /// or else the series' first chunk.
     fn home(&self, source: PointSource, time: i64) -> Result<Option<(u128, Vec<u8>)>> {
         if let Some(chunk) = owned(chunk_until(&self.points, source, time)?) {
             return Ok(Some(chunk));

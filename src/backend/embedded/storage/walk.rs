@@ -11,26 +11,27 @@ use super::catalog::{
 use crate::error::Result;
 use crate::path::{Name, Node, Pattern};
 
-/// The branches on the way to what a pattern matches, each before those below it, in the order of
-/// their names.
+/// A depth-first walk over the branches that lead to a pattern's matches. Parents come before their
+/// children, and siblings in the order of their names.
 pub struct BranchWalk {
     pattern: Pattern,
     started: bool,
     stack: Vec<WalkFrame>,
 }
 
+/// A branch that a [`BranchWalk`] has reached.
 pub struct Visit {
     pub place: BranchRef,
     /// Whether the pattern matches the branch itself.
     pub matched: bool,
-    /// The pattern matches those of the branch's series that this node matches.
+    /// If set, the pattern matches each series of this branch whose name matches this node.
     pub series: Option<Node>,
 }
 
 /// The series that a pattern matches.
 ///
-/// A last node that is a name matches an alias too. A wildcard matches a series by its own name
-/// only.
+/// If the pattern ends in a name, that name matches an alias too. A wildcard matches a series by
+/// its own name only.
 pub struct SeriesWalk {
     branches: Option<BranchWalk>,
     device: Option<(BranchRef, Node, KeyRanges)>,
@@ -46,12 +47,12 @@ pub struct MatchedSeries {
 
 struct WalkFrame {
     place: BranchRef,
-    /// Bit `i` says that the first `i` nodes of the pattern match the place.
+    /// Bit `i` is set if the first `i` nodes of the pattern match this branch's path.
     positions: u128,
     children: KeyRanges,
 }
 
-/// Ranges of keys that are still to be read, the next one last.
+/// The key ranges still to be read, as a stack: the next one is at the end.
 struct KeyRanges(Vec<(Vec<u8>, Vec<u8>)>);
 
 impl BranchWalk {
@@ -210,7 +211,7 @@ impl MatchedSeries {
 }
 
 impl KeyRanges {
-    /// At least the names under `parent` that `node` matches.
+    /// Ranges that include every name under `parent` that `node` matches, and perhaps others.
     fn new(parent: &BranchRef, node: &Node) -> Self {
         // No name holds the byte 0 or 255.
         let range = |spelling: &str, end: u8| {
@@ -248,7 +249,7 @@ impl KeyRanges {
     }
 }
 
-/// The positions in `pattern` after one more name.
+/// Advances `positions` (see [`WalkFrame::positions`]) past one more name.
 fn step(pattern: &[Node], positions: u128, name: &Name) -> u128 {
     pattern.iter().enumerate().fold(0, |reached, (at, node)| {
         let moves = positions >> at & 1 == 1 && node.matches(name);
