@@ -1,4 +1,4 @@
-//! Analyses one statement of PostgreSQL or QuestDB, with the walk for its dialect.
+//! Analyses one statement of PostgreSQL or QuestDB, with the analyzer for that dialect.
 
 use super::relational::needs::NeedsCollector;
 use super::relational::words::{LEVELS_PER_NESTING, SqlTokens};
@@ -10,9 +10,9 @@ use crate::authority::Need;
 use crate::error::{Result, SqlState};
 use crate::limits::Limits;
 
-/// Bounds the stack whatever `limits.nesting` is.
+/// The most levels of recursion. This bounds the stack however high `limits.nesting` is set.
 const MOST_LEVELS: usize = 4_000;
-/// Stack is reserved, and used only as far as it is needed.
+/// The stack reserved for each level of recursion. Only as much as is needed is ever used.
 const STACK_PER_LEVEL: usize = if cfg!(debug_assertions) {
     128 << 10
 } else {
@@ -23,9 +23,9 @@ const STACK_PER_TOKEN: usize = 256;
 
 /// Analyses one statement.
 ///
-/// What only root may do is a success whose needs say so. An error refuses the statement for
-/// everyone but root: 42601 (with a position in [`ScannedStatement::text`]), 0A000, 54000, or for a
-/// name that a newer catalog may know, 42P01, 42703 or 3F000.
+/// A statement that only root may run gives `Ok`, with needs that say so. An error refuses the
+/// statement for everyone but root: 42601 (with a position in [`ScannedStatement::text`]), 0A000,
+/// 54000, or for a name that a newer catalog may know, 42P01, 42703 or 3F000.
 pub fn analyze(
     statement: &ScannedStatement,
     catalog: &Catalog,
@@ -46,6 +46,7 @@ pub fn analyze(
     )
 }
 
+/// As [`analyze`], with a collector that the caller supplies.
 pub(super) fn analyze_into<'a>(
     collector: NeedsCollector<'a>,
     statement: &ScannedStatement,

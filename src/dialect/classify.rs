@@ -9,7 +9,7 @@ use super::session::SessionCommand;
 use super::{admin, session};
 use crate::limits::Limits;
 
-/// The first words of PostgreSQL's commands about the session, but for those that IoTDB also uses.
+/// The first words of PostgreSQL's session commands, except for the words that IoTDB also uses.
 const SESSION_COMMANDS: &[&str] = &[
     "ABORT",
     "BEGIN",
@@ -53,19 +53,19 @@ pub enum StatementKind {
     /// A query of PostgreSQL's catalog, or of no table at all.
     Catalog,
     /// A query whose `FROM` starts with a subquery, and that is not about the catalog. No parser
-    /// takes it.
+    /// supports it.
     Subquery,
     /// IoTDB's SQL, and whatever is of no other kind.
     Iotdb,
 }
 
-/// What the kind of a statement depends on beside its text.
+/// The session's state, as far as the kind of a statement depends on it.
 #[derive(Clone, Copy)]
 pub struct SessionFacts {
-    /// Whether a name is that of a setting. Any other word after `SHOW` may be a statement of a
-    /// newer IoTDB.
+    /// Whether a name is a setting's. Any other word after `SHOW` may be a statement of a newer
+    /// IoTDB.
     pub is_setting: fn(&str) -> bool,
-    /// Whether the search path has a database, in which a bare name is a table.
+    /// Whether the search path names a database, so that a bare name is a table in that database.
     pub has_default_database: bool,
 }
 
@@ -97,7 +97,8 @@ pub fn names_catalog(text: &str) -> bool {
     tokens.any(|token| is_catalog_name(token.text.trim_matches('"')))
 }
 
-/// The name that a token spells. Case is kept, as in a path, except that a bare `TIME` is the time.
+/// The identifier that a token stands for. Case is kept, as in a path, except that a bare `TIME`
+/// becomes `time`.
 pub fn identifier(token: Token<'_>) -> Option<Cow<'_, str>> {
     match token.kind {
         TokenKind::DoubleQuoted => token.content(),
@@ -143,8 +144,7 @@ fn is_session_command(cursor: Cursor<'_>, facts: SessionFacts) -> bool {
     }
 }
 
-/// A statement on a path is known at its `root`, so the rest of a long `INSERT` or condition is not
-/// read.
+/// Stops at `INTO root` or `FROM root`, so the rest of a long `INSERT` or condition is not read.
 fn classify_query(mut cursor: Cursor<'_>, facts: SessionFacts) -> StatementKind {
     let first = cursor.token;
     let after_table = |mut at| device_table_name(&mut at, facts.has_default_database).map(|_| at);
@@ -168,7 +168,7 @@ fn classify_query(mut cursor: Cursor<'_>, facts: SessionFacts) -> StatementKind 
             }
             source.get_or_insert(cursor);
         } else if token.is(".") {
-            // After a dot it is a column's name.
+            // After a dot, `FROM` is a column's name.
             cursor.eat("FROM");
         }
         depth += i32::from(token.is_any(&["(", "["])) - i32::from(token.is_any(&[")", "]"]));

@@ -11,7 +11,7 @@ pub struct Cursor<'a> {
     pub text: &'a str,
     /// The next token to be taken.
     pub token: Token<'a>,
-    /// Where the token before it ended.
+    /// Where the previous token ended.
     previous_end: usize,
     /// Whether the text may hold a password, so that no error may quote it.
     secret: bool,
@@ -20,8 +20,8 @@ pub struct Cursor<'a> {
 }
 
 impl<'a> Cursor<'a> {
-    /// At the first token of a statement, after IoTDB's `DEBUG`, which only turns on the server's
-    /// logging.
+    /// A cursor at the first token of a statement. It skips IoTDB's `DEBUG` prefix, which only
+    /// turns on the server's logging.
     pub fn new(text: &'a str) -> Self {
         let mut cursor = Self {
             text,
@@ -34,6 +34,7 @@ impl<'a> Cursor<'a> {
         cursor
     }
 
+    /// Keeps errors from quoting the text, which may hold a password.
     #[must_use]
     pub fn secret(self) -> Self {
         Self {
@@ -42,18 +43,18 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// Takes the words at these offsets for keywords.
+    /// Treats the words at these offsets as keywords.
     #[must_use]
     pub fn with_keywords(self, keywords: &'a [usize]) -> Self {
         Self { keywords, ..self }
     }
 
-    /// Whether the next word is one of those given to [`Cursor::with_keywords`].
+    /// Whether the next word is at an offset given to [`Cursor::with_keywords`].
     pub fn is_known_keyword(&self) -> bool {
         self.keywords.contains(&self.token.start)
     }
 
-    /// Goes on at byte `offset`.
+    /// Moves to the first token at or after byte `offset`.
     #[inline]
     pub fn seek(&mut self, offset: usize) {
         self.previous_end = offset;
@@ -67,7 +68,7 @@ impl<'a> Cursor<'a> {
         token
     }
 
-    /// The position one token on.
+    /// A copy of this cursor, one token further on.
     #[must_use]
     pub fn ahead(mut self) -> Self {
         self.take();
@@ -108,7 +109,8 @@ impl<'a> Cursor<'a> {
         spellings.iter().any(|spelling| self.eat(spelling))
     }
 
-    /// Takes all of `phrase` or nothing. Spaces part its tokens, and `|` the choices for one token.
+    /// Takes all of `phrase` or nothing. Spaces separate its tokens, and `|` separates the
+    /// alternatives for one token.
     pub fn eat_phrase(&mut self, phrase: &str) -> bool {
         let mut ahead = *self;
         let found = phrase
@@ -120,6 +122,7 @@ impl<'a> Cursor<'a> {
         found
     }
 
+    /// Whether `phrase` is next, in the notation of [`Cursor::eat_phrase`]. Takes nothing.
     pub fn sees(mut self, phrase: &str) -> bool {
         self.eat_phrase(phrase)
     }
@@ -177,7 +180,7 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// Digits without a sign.
+    /// Takes an integer without a sign.
     pub fn integer<T: FromStr>(&mut self) -> Result<T> {
         if !self.token.is_digits() {
             return Err(self.expected("an integer"));
@@ -191,7 +194,7 @@ impl<'a> Cursor<'a> {
         Ok(value)
     }
 
-    /// The number of the `$n` that is next.
+    /// Takes the `$n` that is next, and returns `n`.
     pub fn parameter(&mut self) -> Result<u16> {
         let number = self
             .token
@@ -209,7 +212,7 @@ impl<'a> Cursor<'a> {
         Ok(number)
     }
 
-    /// 42601 at the next token.
+    /// A syntax error (42601) at the next token, which says that `what` was expected.
     #[cold]
     pub fn expected(&self, what: &str) -> Error {
         let place = match self.token.kind {
@@ -227,12 +230,12 @@ impl<'a> Cursor<'a> {
         self.syntax(format!("syntax error{place}: expected {what}"))
     }
 
-    /// 42601 at the next token.
+    /// A syntax error (42601) at the next token.
     pub fn syntax(&self, message: impl Into<String>) -> Error {
         self.locate(Error::new(SqlState::Syntax, message))
     }
 
-    /// 22023 at the next token.
+    /// An invalid-value error (22023) at the next token.
     pub fn invalid(&self, message: impl Into<String>) -> Error {
         self.locate(Error::invalid(message))
     }
@@ -243,7 +246,7 @@ impl<'a> Cursor<'a> {
     }
 }
 
-/// 42P02
+/// The error (42P02) for a `$n` that has no value.
 pub fn missing_parameter(number: u16) -> Error {
     Error::new(
         SqlState::UnknownParameter,

@@ -1,6 +1,6 @@
 //! PostgreSQL's reserved words, and the quoting of names that they call for.
 
-/// Never a column or a table unless quoted.
+/// Words that cannot name a column or a table unless they are quoted.
 pub(super) const RESERVED: &str = "\
     all analyse analyze and any array as asc asymmetric authorization binary both case cast \
     check collate collation column concurrently constraint create cross current_catalog \

@@ -81,7 +81,7 @@ impl<'a> Token<'a> {
         self.start + self.text.len()
     }
 
-    /// Whether this is the keyword, in any case, or the symbol.
+    /// Whether this token is the given keyword, in any case, or the given symbol.
     #[inline]
     pub fn is(&self, spelling: &str) -> bool {
         self.text.eq_ignore_ascii_case(spelling)
@@ -134,7 +134,7 @@ pub fn digits_end(bytes: &[u8], mut at: usize) -> usize {
     at
 }
 
-/// Past white space and comments. It stops at a comment that is never closed.
+/// The offset after any white space and comments. Stops at a comment that is never closed.
 #[inline]
 pub(super) fn skip_blank(bytes: &[u8], mut at: usize) -> usize {
     loop {
@@ -147,7 +147,7 @@ pub(super) fn skip_blank(bytes: &[u8], mut at: usize) -> usize {
     }
 }
 
-/// Past the quote that closes the one at `open`. A doubled quote closes nothing.
+/// The offset after the quote that closes the one at `open`. A doubled quote closes nothing.
 pub(super) fn quote_end(bytes: &[u8], open: usize) -> Option<usize> {
     let quote = *bytes.get(open)?;
     let mut at = open;
@@ -157,7 +157,7 @@ pub(super) fn quote_end(bytes: &[u8], open: usize) -> Option<usize> {
     Some(at)
 }
 
-/// As [`quote_end`], where a backslash also hides the next character.
+/// As [`quote_end`], but a backslash also escapes the next character.
 pub(super) fn escaped_end(bytes: &[u8], open: usize) -> Option<usize> {
     let mut at = open + 1;
     loop {
@@ -199,7 +199,7 @@ fn word(bytes: &[u8], mut at: usize) -> (TokenKind, usize) {
     }
 }
 
-/// Past the `${i}` at `at`, if there is one.
+/// The offset after the `${i}` at `at`, if there is one.
 fn placeholder_end(bytes: &[u8], at: usize) -> Option<usize> {
     let [b'$', b'{', b'0'..=b'9', ..] = bytes.get(at..)? else {
         return None;
@@ -208,7 +208,7 @@ fn placeholder_end(bytes: &[u8], at: usize) -> Option<usize> {
     (bytes.get(end) == Some(&b'}')).then_some(end + 1)
 }
 
-/// PostgreSQL's backslash escapes.
+/// Decodes PostgreSQL's backslash escapes.
 fn unescape(mut rest: &str) -> Option<String> {
     let mut bytes = Vec::with_capacity(rest.len());
     while let Some(at) = rest.find(['\\', '\'']) {

@@ -1,4 +1,4 @@
-//! From a client's text to a tree, and from the tree to what it needs. No I/O.
+//! Parses a client's SQL and works out which privileges it needs. No I/O.
 
 pub mod admin;
 mod analyze;

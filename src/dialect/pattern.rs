@@ -67,7 +67,7 @@ impl Cursor<'_> {
         }
     }
 
-    /// A node that is no wildcard.
+    /// Reads a node that is not a wildcard.
     pub fn name(&mut self) -> Result<Name> {
         let start = *self;
         match self.token.kind {
@@ -92,7 +92,8 @@ impl Cursor<'_> {
             return self.is_attached() && !next.is_attached();
         }
         if is_star(&next.token) {
-            // `a* * b` multiplies a pattern; `a * *` and `a * *b` multiply by one.
+            // `a* * b` multiplies the pattern `a*` by `b`; `a * *` and `a * *b` multiply `a` by a
+            // pattern.
             let third = next.ahead();
             let spaced = !third.is_attached() && !third.token.is_any(&["+", "-", "*", "**"]);
             return next.is("*") && third.starts_operand() && (self.is_attached() || spaced);
@@ -178,7 +179,7 @@ impl Cursor<'_> {
     }
 }
 
-/// 54000 if a path of `root` and `nodes` more nodes is too long.
+/// Fails with 54000 if a path of `root` and `nodes` more nodes is too long.
 pub fn check_nodes(nodes: usize, limits: &Limits) -> Result<()> {
     if nodes < limits.path_nodes {
         return Ok(());
@@ -190,7 +191,7 @@ pub fn check_nodes(nodes: usize, limits: &Limits) -> Result<()> {
     ))
 }
 
-/// 54000 if a statement may not touch this many patterns.
+/// Fails with 54000 if a statement may not touch this many patterns.
 pub fn check_paths(count: usize, limits: &Limits) -> Result<()> {
     if count <= limits.statement_paths {
         return Ok(());

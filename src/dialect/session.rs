@@ -1,5 +1,4 @@
-//! PostgreSQL's commands about the session: transactions, settings, cursors and prepared
-//! statements.
+//! PostgreSQL's session commands: transactions, settings, cursors and prepared statements.
 //!
 //! The relay checks them and passes them on. In front of a series backend, the gateway carries them
 //! out itself.
@@ -75,7 +74,7 @@ pub enum SetValue {
     String(String),
     /// A number, or a string with escapes.
     Constant(String),
-    /// Anything else, up to the end of the command, with the error for a reader who needs to know
+    /// Anything else, up to the end of the command. The error is for a caller that needs to know
     /// the value.
     Unreadable(Error),
 }
@@ -101,7 +100,8 @@ pub struct Declaration {
     pub hold: bool,
 }
 
-/// Reads identifiers for the parser. The relay folds and cuts them as its backend does.
+/// Reads identifiers for the parser. The relay's implementation folds and truncates them as its
+/// backend does.
 pub(super) trait ReadName {
     fn name(&mut self, words: &mut SqlTokens) -> Result<String>;
 
@@ -238,7 +238,7 @@ fn with_words<T>(
             format!("a command about the session may have {MAX_BYTES} bytes at most"),
         ));
     }
-    // The bound above stands in for the one on tokens, which follows from this setting.
+    // `MAX_BYTES` replaces the limit on tokens, which is derived from `statement_bytes`.
     let limits = Limits {
         statement_bytes: usize::MAX,
         ..*limits
@@ -249,7 +249,7 @@ fn with_words<T>(
         &limits,
     )?;
     read(SqlTokens::new(text, &tokens)).map_err(|error| match error.state {
-        // What is root only in front of PostgreSQL does not exist here.
+        // A command that is root only in front of PostgreSQL does not exist on a series backend.
         SqlState::Denied => Error::new(
             SqlState::Syntax,
             format!("this backend does not have {}", error.message),
@@ -354,7 +354,7 @@ fn set(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<SessionComman
     })
 }
 
-/// PostgreSQL ignores the case of a setting's name, even in quotes.
+/// Reads a setting's name. PostgreSQL ignores its case, even in quotes.
 fn setting(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<String> {
     let phrases = [
         ("time zone", "timezone"),
@@ -371,8 +371,8 @@ fn setting(words: &mut SqlTokens, names: &mut impl ReadName) -> Result<String> {
     Ok(parts.join(".").to_ascii_lowercase())
 }
 
-/// Reads to the end of the command. The grammar has only constants here, so what is unreadable is
-/// still harmless.
+/// Reads the values of a `SET`, to the end of the command. The grammar allows only constants here,
+/// so an unreadable value is still harmless.
 fn values(words: &mut SqlTokens, names: &mut impl ReadName) -> Vec<SetValue> {
     let mut values = Vec::new();
     let outcome = loop {

@@ -1,4 +1,4 @@
-//! Finds the statements in a text of the tree dialect.
+//! Splits a text in IoTDB's SQL into statements.
 
 use std::ops::Range;
 
@@ -27,7 +27,7 @@ pub fn split(text: &str) -> impl Iterator<Item = Range<usize>> {
 }
 
 fn statement_end(bytes: &[u8], mut at: usize) -> Option<usize> {
-    // With no `;` before its last byte a text is one statement, which spares a bulk INSERT the walk
+    // With no `;` before its last byte a text is one statement, which spares a bulk INSERT the loop
     // below.
     let semicolon = at + memchr::memchr(b';', bytes.get(at..)?)?;
     if semicolon + 1 == bytes.len() && is_plain(bytes.get(at..semicolon)?) {

@@ -1,4 +1,4 @@
-//! The authority statements, which every backend shares.
+//! The authority statements (`CREATE USER`, `GRANT`, `LIST` and so on), which every backend shares.
 
 mod parse;
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Reads authority statements. No error of syntax quotes the text, since a password may stand
+//! Parses authority statements. No syntax error quotes the text, since a password may stand
 //! anywhere in it.
 
 use std::borrow::Cow;
@@ -15,7 +15,7 @@ use crate::limits::Limits;
 use crate::path::Pattern;
 use crate::value::Literal;
 
-/// Whether one statement is the gateway's to answer, by its first words alone.
+/// Whether `text` is an authority statement, going by its first words alone.
 pub fn is_authority(text: &str) -> bool {
     let cursor = Cursor::new(text);
     [
@@ -28,7 +28,7 @@ pub fn is_authority(text: &str) -> bool {
     .any(|phrase| cursor.sees(phrase))
 }
 
-/// Reads one statement; `None` if it is no authority statement.
+/// Parses one statement; `None` if it is not an authority statement.
 pub fn parse(text: &str, limits: &Limits) -> Result<Option<AuthorityStatement>> {
     parse_with(text, limits, &[])
 }
@@ -42,9 +42,9 @@ pub fn parse_with(
     read(text, limits, Some(parameters))
 }
 
-/// Checks a statement whose parameters are not known yet, and gives their number.
+/// Checks the syntax of a statement whose parameters are not bound yet, and counts the parameters.
 pub fn parameter_count(text: &str) -> Result<Option<usize>> {
-    // The settings are applied when the statement is run.
+    // The configured limits are applied later, when the statement is run.
     let limits = Limits {
         path_nodes: usize::MAX,
         statement_paths: usize::MAX,
@@ -142,7 +142,7 @@ impl<'a> AuthorityParser<'a> {
         })
     }
 
-    /// What follows `GRANT`, or `REVOKE`.
+    /// Parses what follows `GRANT`, or `REVOKE` if `grant` is false.
     fn grant(&mut self, grant: bool) -> Result<Change> {
         let preposition = if grant { "TO" } else { "FROM" };
         // A role may be called `user`, and a user `from`: `REVOKE user FROM x`, `REVOKE USER from
@@ -250,7 +250,7 @@ impl<'a> AuthorityParser<'a> {
         }
     }
 
-    /// A pattern, also as a string: that is how a driver writes a parameter into the text.
+    /// Reads a pattern, bare or as a string. Drivers write a parameter into the text as a string.
     fn pattern(&mut self) -> Result<Pattern> {
         let limits = self.limits;
         if self.cursor.is_root() {
@@ -294,8 +294,8 @@ impl<'a> AuthorityParser<'a> {
         self.value(&[], "a password in quotes", "password", Password::new)
     }
 
-    /// A string, a parameter or a token of the `bare` kinds, as `make` reads it.
-    /// `stand_in` is read in place of a parameter whose value is not known yet.
+    /// Reads a string, a parameter or a token of the `bare` kinds, and converts it with `make`.
+    /// `stand_in` is used in place of a parameter whose value is not known yet.
     fn value<T>(
         &mut self,
         bare: &[TokenKind],

@@ -16,15 +16,15 @@ pub enum ColumnRole {
     Time,
     /// Each row names its device.
     Device,
-    /// A measurement, with its device if that is not the statement's or the row's.
+    /// A measurement, with its device if that differs from the statement's or the row's device.
     Series(Option<Pattern>, Name),
-    /// A header's empty cell, as a separator at the end of each line makes.
+    /// An empty cell in the header, which a separator at the end of each line produces.
     Unnamed,
 }
 
 impl CopyColumn {
-    /// Reads a label for a `COPY` of `target`. A `quoted` one may hold any character without back
-    /// quotes.
+    /// Parses a column's label for a `COPY` of `target`. A `quoted` label may hold any character
+    /// without needing back quotes.
     pub fn parse(label: &str, target: &Pattern, quoted: bool) -> Result<Self> {
         let (name, data_type) = split_type(label.trim());
         let is = |word: &str| word.eq_ignore_ascii_case(name);

@@ -64,7 +64,8 @@ pub fn parse(text: &str, limits: &Limits) -> Result<CopyStatement> {
 }
 
 impl CopyTable {
-    /// The series that the statement alone names. Without a column list, all that it could touch.
+    /// The series that the statement names, whatever the file holds. Without a column list, all the
+    /// series that it could touch.
     pub fn series(&self) -> Result<Vec<Pattern>> {
         let mut series = Vec::new();
         for column in &self.columns {
@@ -84,7 +85,7 @@ impl CopyTable {
         Ok(series)
     }
 
-    /// The query for [`CopyTable::series`].
+    /// The `SELECT` that exports [`CopyTable::series`].
     pub fn query(&self) -> Result<iotdb::Statement> {
         let mut select = Select::default();
         if self.path.has_wildcard() && !self.columns.is_empty() {
@@ -107,7 +108,8 @@ impl CopyTable {
     }
 }
 
-/// The query runs to the last `) TO`. Parentheses cannot be counted, since `[1, 5)` is a range.
+/// Finds the query, which runs to the last `) TO`. Parentheses cannot be counted, since `[1, 5)` is
+/// a range.
 fn query(cursor: &mut Cursor<'_>) -> Result<Range<usize>> {
     cursor.take();
     let start = cursor.token.start;
@@ -133,7 +135,8 @@ fn path(cursor: &mut Cursor<'_>, limits: &Limits) -> Result<Pattern> {
         match cursor.token.kind {
             TokenKind::DoubleQuoted => {
                 let piece = cursor.content()?;
-                // A database that has series of its own is its own table's name.
+                // A database with series directly under it shows as a table of the same name:
+                // `"root.a"."root.a"` is `root.a`.
                 if piece.starts_with("root.") && spelling.strip_suffix('.') == Some(&piece) {
                     spelling.clear();
                 }
@@ -186,7 +189,7 @@ fn columns(cursor: &mut Cursor<'_>, path: &Pattern, limits: &Limits) -> Result<V
     }
 }
 
-/// As in PostgreSQL, either word stands for the client in both directions.
+/// Reads `STDIN` or `STDOUT`. As in PostgreSQL, either means the client, in both directions.
 fn client_end(cursor: &mut Cursor<'_>) -> Result<()> {
     if cursor.token.is_string() || cursor.is("PROGRAM") {
         let error =

@@ -12,7 +12,7 @@ pub struct CopyOptions {
     pub header: HeaderLine,
     /// Whether an export's header gives each series' type.
     pub types: bool,
-    /// This, `quote` and `escape` are ASCII.
+    /// `delimiter`, `quote` and `escape` are ASCII.
     pub delimiter: u8,
     pub quote: u8,
     pub escape: u8,
@@ -20,7 +20,7 @@ pub struct CopyOptions {
     pub encoding: &'static Encoding,
     /// `FORCE_QUOTE *`
     pub quote_all: bool,
-    /// `FORCE_NULL *`: the null marker counts in quotes too.
+    /// `FORCE_NULL *`: the null marker means null even in quotes.
     pub quoted_null: bool,
 }
 
@@ -35,7 +35,7 @@ pub enum Format {
 pub enum HeaderLine {
     Absent,
     Present,
-    /// It must name the columns of the column list.
+    /// `HEADER MATCH`: the header must name the columns of the column list.
     Match,
 }
 
@@ -67,7 +67,7 @@ impl CopyOptions {
         }
     }
 
-    /// Reads to the end of the statement.
+    /// Parses the options, which run to the end of the statement.
     pub(super) fn parse(cursor: &mut Cursor<'_>, import: bool) -> Result<Self> {
         cursor.eat("WITH");
         let given = if cursor.eat("(") {
@@ -205,7 +205,7 @@ impl Given<'_> {
         }
     }
 
-    /// By PostgreSQL's name or by a standard one.
+    /// The encoding that the value names, by PostgreSQL's name or by a standard one.
     fn encoding(&self) -> Result<&'static Encoding> {
         let name = self.text()?.to_ascii_lowercase().replace('_', "-");
         let label = match name.as_str() {
@@ -237,7 +237,7 @@ impl Given<'_> {
     }
 }
 
-/// `(FORMAT csv, HEADER)`, after its opening parenthesis.
+/// Parses the present syntax, `(FORMAT csv, HEADER)`, after its opening parenthesis.
 fn listed<'a>(cursor: &mut Cursor<'a>) -> Result<Vec<Given<'a>>> {
     let mut given = Vec::new();
     loop {
@@ -263,7 +263,7 @@ fn listed<'a>(cursor: &mut Cursor<'a>) -> Result<Vec<Given<'a>>> {
     }
 }
 
-/// `CSV HEADER DELIMITER AS ';'`
+/// Parses the old syntax: `CSV HEADER DELIMITER AS ';'`.
 fn unlisted<'a>(cursor: &mut Cursor<'a>) -> Result<Vec<Given<'a>>> {
     let mut given = Vec::new();
     loop {
@@ -289,7 +289,7 @@ fn unlisted<'a>(cursor: &mut Cursor<'a>) -> Result<Vec<Given<'a>>> {
 }
 
 fn add<'a>(given: &mut Vec<Given<'a>>, option: Given<'a>) -> Result<()> {
-    /// More than there are options, so that the search for a repeat stays short.
+    /// More than the number of options that exist. It keeps the search for a duplicate short.
     const MOST: usize = 32;
     if given.len() > MOST || given.iter().any(|other| other.name == option.name) {
         return Err(option.at.syntax("conflicting or redundant options"));

@@ -1,5 +1,5 @@
-//! A statement joined to its needs. Every way to make one is here, and none takes needs from its
-//! caller.
+//! A statement paired with its needs. All constructors are in this file, and none takes the needs
+//! from its caller.
 
 use std::ops::Deref;
 
@@ -29,8 +29,8 @@ impl Analyzed {
         })
     }
 
-    /// Creates the series that an import would have created, only with a chosen type, and so on the
-    /// same privileges.
+    /// Creates a series that an import would have created anyway, but with a chosen type. It
+    /// therefore needs the same privileges as the import.
     pub fn imported_series(
         device: Pattern,
         aligned: bool,
@@ -49,8 +49,8 @@ impl Analyzed {
         })
     }
 
-    /// Puts in the parameters. No value changes the needs, so all executions share them, and one
-    /// verdict.
+    /// Binds the parameters. No value changes the needs, so all executions share the needs and the
+    /// result of checking them.
     pub fn bind(&self, values: &[Literal]) -> Result<Self> {
         Ok(Self {
             statement: self.statement.bind(values)?,
@@ -58,7 +58,7 @@ impl Analyzed {
         })
     }
 
-    /// The `INSERT` that this is, or else this back.
+    /// The statement as an `INSERT`, or `Err(self)` if it is of another kind.
     #[expect(
         clippy::result_large_err,
         reason = "it is no error, and a box would cost every query an allocation"
@@ -73,8 +73,8 @@ impl Analyzed {
         }
     }
 
-    /// Confines a `DROP TRIGGER` to a trigger on `pattern`, and its need with it. The backend drops
-    /// no other.
+    /// Limits a `DROP TRIGGER` to a trigger on `pattern`, and narrows its need to that pattern. The
+    /// backend will not drop a trigger on another pattern.
     pub fn for_trigger_on(self, pattern: Pattern) -> Self {
         match self.statement {
             Statement::DropTrigger { .. } => Self {
@@ -85,8 +85,8 @@ impl Analyzed {
         }
     }
 
-    /// The series that the `wanted` parameters meet, parameter by parameter. The first has the
-    /// index 0.
+    /// The series that the `wanted` parameters are compared with or inserted into, in the order of
+    /// the parameters. `$1` has the index 0.
     pub fn parameter_series(&self, wanted: impl Fn(usize) -> bool) -> TypeLookup {
         let series =
             self.parameters()
@@ -128,7 +128,7 @@ impl TypeLookup {
 }
 
 impl<S> Analyzed<S> {
-    /// The bare statement, which no longer stands for any needs.
+    /// The statement alone, without its needs.
     pub fn into_inner(self) -> S {
         self.statement
     }

@@ -1,12 +1,12 @@
-//! Bounds the paths that a statement expands to. A short text can name many long ones, as prefixes
-//! times suffixes.
+//! Bounds the paths that a statement expands to. A short text can name many long paths, since each
+//! prefix combines with each suffix.
 
 use crate::dialect::pattern::{check_nodes, check_paths};
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::path::{Node, Pattern};
 
-/// What the paths of a statement may weigh on average before they count as more than they are.
+/// The average path size allowed. If paths are longer, every this many bytes count as one path.
 const BYTES_A_PATH: usize = 256;
 
 /// Counts paths against `limits.statement_paths`.
@@ -25,7 +25,7 @@ impl<'a> PathBudget<'a> {
         }
     }
 
-    /// 54000 if `pattern` is too long, or one too many.
+    /// Counts `pattern`. Fails with 54000 if it is too long or exceeds the budget.
     pub fn spend(&mut self, pattern: &Pattern) -> Result<()> {
         check_nodes(pattern.nodes().len(), self.limits)?;
         self.paths += 1;

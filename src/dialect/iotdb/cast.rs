@@ -56,7 +56,7 @@ pub fn convert(literal: Literal, data_type: DataType) -> Result<Literal> {
     converted.ok_or_else(|| misfit(&open, data_type.name()))
 }
 
-/// Turns text or a date that stands where a time does into that time.
+/// Converts text or a date to a time, for a place where a time is expected.
 #[inline]
 pub fn read_as_time(literal: &mut Literal) -> Result<()> {
     if matches!(

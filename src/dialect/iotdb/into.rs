@@ -1,4 +1,5 @@
-//! Where `SELECT … INTO` writes: for series that exist, and for patterns before anything is known.
+//! Works out where `SELECT … INTO` writes: for series that exist, and for patterns before any
+//! series is known.
 
 use foldhash::{HashMap, HashSet};
 
@@ -24,7 +25,7 @@ pub struct IntoTarget {
     pub aligned: bool,
 }
 
-/// One place in the `INTO` clause.
+/// One target in the `INTO` clause: an item, and one of its measurements.
 type IntoSlot<'a> = (&'a IntoItem, &'a TargetNode);
 
 impl Select {
@@ -65,7 +66,7 @@ impl Select {
         check_targets(&targets).map(|()| targets)
     }
 
-    /// Patterns that together match all that this can write, whichever series exist.
+    /// Patterns that together match every series that this query can write, whichever series exist.
     pub fn target_patterns(&self, limits: &Limits) -> Result<Vec<Pattern>> {
         let mut patterns = Vec::new();
         self.each_target_pattern(limits, |pattern| {
@@ -75,8 +76,7 @@ impl Select {
         Ok(patterns)
     }
 
-    /// Calls `visit` with patterns that together match all that this can write, whichever series
-    /// exist.
+    /// Calls `visit` with each pattern of [`Select::target_patterns`].
     pub(super) fn each_target_pattern(
         &self,
         limits: &Limits,
@@ -88,8 +88,8 @@ impl Select {
             .flat_map(|path| path.under(&self.from))
             .map(|source| source.and_then(|source| budget.spend(&source).map(|()| source)))
             .collect::<Result<Vec<_>>>()?;
-        // A series that is missing makes the counts differ, which is an error, so no other pairing
-        // can happen.
+        // Each source then goes to the target at its own position. A missing series makes the
+        // counts differ, which is an error, so no other pairing can happen.
         let in_order = !self.align_by_device
             && self.selects_plain_series()
             && sources.len() == self.slots().count()
@@ -113,7 +113,8 @@ impl Select {
         Ok(())
     }
 
-    /// IoTDB expands placeholders inside back quotes too, and again in what it has filled in.
+    /// Refuses names that contain `${` or `::`. IoTDB expands placeholders inside back quotes too,
+    /// and again in what it has filled in.
     pub(super) fn refuse_quoted_placeholders(&self) -> Result<()> {
         let read = self.series_paths().flat_map(SeriesPath::nodes);
         let read = read
@@ -141,11 +142,11 @@ impl Select {
         }
     }
 
-    /// The one device that every target means by `::`, where columns are computed from that device
+    /// The one device that every target means by `::`, if the columns are computed from that device
     /// alone.
     ///
-    /// IoTDB takes no placeholder for a computed column, yet the manual's `SELECT avg(s) INTO t`
-    /// has a meaning.
+    /// IoTDB accepts no placeholder for a computed column, but the manual's `SELECT avg(s) INTO t`
+    /// has to work.
     pub(super) fn computed_device(&self) -> Option<Pattern> {
         let [device] = self.from.as_slice() else {
             return None;

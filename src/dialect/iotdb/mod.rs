@@ -1,4 +1,5 @@
-//! IoTDB's SQL. The client's text is parsed, the tree is checked, and only the tree goes on.
+//! IoTDB's SQL. The client's text is parsed into a syntax tree, the tree is checked, and only the
+//! tree is passed on to the backend.
 
 mod analyzed;
 mod ast;

@@ -146,7 +146,8 @@ impl Collector<'_> {
             return self.root_only("the JEXL function");
         }
         let mut paths: HashSet<&SeriesPath> = select.series_paths().collect();
-        // Where no suffix is named, the answer could still tell what exists under the prefixes.
+        // A query that names no suffix could still reveal what exists under its prefixes, so it
+        // counts as reading everything there.
         let everything = SeriesPath::Suffix(vec![Node::Many]);
         let only_full = paths.iter().all(|path| matches!(path, SeriesPath::Full(_)));
         if paths.is_empty() || select.align_by_device && only_full {

@@ -1,4 +1,4 @@
-//! `$1` and its like: what type each should have, and putting values in their place.
+//! Parameters such as `$1`: inferring their types, and binding values to them.
 
 use std::cell::Cell;
 use std::slice;
@@ -12,26 +12,25 @@ use crate::error::{Error, Result, SqlState};
 use crate::path::{Node, Pattern};
 use crate::value::{DataType, Literal};
 
-/// A parameter's series are listed only while they weigh this little: there may be 65,535 such
-/// lists.
+/// The most bytes of paths listed for one parameter. It is small because there may be 65,535
+/// parameters.
 const MAX_SERIES_BYTES: usize = 1 << 10;
-/// How much more than the values themselves their copies may take, where parameters are used more
-/// than once.
+/// The extra bytes that copies of values may take, when parameters are used more than once.
 const MAX_REPEATED_BYTES: usize = 64 << 20;
 
 /// What a statement says about the type of a parameter.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ParameterUse {
     Time,
-    /// It is compared with, or inserted into, these series.
+    /// The parameter is compared with, or inserted into, these series.
     Series(Vec<Pattern>),
     Typed(DataType),
     Unknown,
 }
 
 impl Statement {
-    /// The use of each parameter, `$1` first. A cast counts most, and then the first place that
-    /// tells anything.
+    /// The use of each parameter, `$1` first. A cast decides; without one, the first use that
+    /// implies a type does.
     pub fn parameters(&self) -> Vec<ParameterUse> {
         let mut uses = Uses(Vec::new());
         uses.statement(self);
@@ -198,6 +197,7 @@ fn size(value: &Literal) -> usize {
     }
 }
 
+/// Collects the use of each parameter, `$1` first.
 struct Uses(Vec<ParameterUse>);
 
 impl Uses {
@@ -260,7 +260,8 @@ impl Uses {
         expressions: impl IntoIterator<Item = &'a Expr>,
         from: &[Pattern],
     ) {
-        // An expression comes before its operands, so what it knows about them is noted first.
+        // An expression is visited before its operands, so the type that it implies for a parameter
+        // is noted first.
         for expr in expressions.into_iter().flat_map(Expr::walk) {
             match expr {
                 Expr::Literal(literal) => self.note([literal], || ParameterUse::Unknown),

@@ -5,7 +5,7 @@ use super::{IntoItem, TargetDevice, TargetNode};
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
 
-/// The longest source of a placeholder, and the longest node that is made, since each is copied
+/// The size limit on a placeholder's source path and on a node made from it, since each is copied
 /// many times.
 const MAX_BYTES: usize = 16 << 10;
 
@@ -28,7 +28,7 @@ impl TargetNode {
         !matches!(self, Self::Name(_))
     }
 
-    /// This measurement for a source whose nodes after `root` are `source`. What is not known
+    /// Fills in this node for a source whose nodes after `root` are `source`. What is not known
     /// becomes a wildcard.
     pub(super) fn expand(&self, source: &[Node]) -> Result<Node> {
         match self {
@@ -97,7 +97,8 @@ fn devices(target: &TargetDevice, source: &[Node]) -> Result<Vec<Pattern>> {
     if !copies_rest {
         return Ok(vec![head]);
     }
-    // `::` skips as many nodes as stand before it. A `**` among those may take any share of them.
+    // `::` skips as many source nodes as the target has before it. A `**` among the skipped nodes
+    // may account for any number of them.
     let skipped = head.nodes().len().min(source.len());
     let earliest = source
         .iter()

@@ -1,4 +1,4 @@
-//! Small questions about sqlparser's tree, which need no scope.
+//! Helpers that inspect sqlparser's syntax tree and need no scope.
 
 use sqlparser::ast::{AccessExpr, Expr, Ident, ObjectName, OrderByExpr};
 
@@ -7,7 +7,7 @@ use super::scope::unsupported;
 use super::tokens::STAR_FIELD;
 use crate::error::Result;
 
-/// The parts of the name that an expression is. None, if it is anything else.
+/// The parts of the column name that `expr` is. Empty for any other expression.
 pub(super) fn column_name(expr: &Expr) -> Vec<&Ident> {
     match expr {
         Expr::Identifier(name) => vec![name],
@@ -20,7 +20,8 @@ pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {
     name.0.iter().filter_map(|part| part.as_ident()).collect()
 }
 
-/// The name, if the expression is nothing else. Brackets leave no trace in PostgreSQL's own tree.
+/// The identifier, if `expr` is only an identifier. Parentheses are ignored, since they leave no
+/// trace in PostgreSQL's own tree.
 pub(super) fn bare(expr: &Expr) -> Option<&Ident> {
     match unwrap(expr) {
         Expr::Identifier(name) if name.quote_style.is_some() || !is_reserved(&name.value) => {
@@ -30,7 +31,7 @@ pub(super) fn bare(expr: &Expr) -> Option<&Ident> {
     }
 }
 
-/// Whether the expression spreads over several columns of a list.
+/// Whether `expr` is `t.*` or `(row).*`, which expands to several columns of a list.
 pub(super) fn is_star(expr: &Expr) -> bool {
     match unwrap(expr) {
         Expr::QualifiedWildcard(..) => true,

@@ -1,4 +1,4 @@
-//! Definitions. Only their plain forms are read: any other word makes the statement root only.
+//! DDL. Only the plain forms are parsed: any other word makes the statement root only.
 
 use std::sync::Arc;
 
@@ -48,7 +48,7 @@ const SEQUENCE_OPTIONS: &[&str] = &[
 ];
 
 impl PostgresAnalyzer<'_, '_> {
-    /// Reads the statement if it is a definition that a privilege can allow.
+    /// Analyses the statement if it is DDL that a privilege can allow, and returns whether it was.
     pub(super) fn ddl(&mut self, mut words: SqlTokens) -> Result<bool> {
         if words.eat_any(&["create table", "create unlogged table"]) {
             self.create_table(words)?;
@@ -152,7 +152,7 @@ impl PostgresAnalyzer<'_, '_> {
         table_from_query(&self.names, self.collector, name, &columns)
     }
 
-    /// Expressions that become part of a table, and run unchecked in later statements.
+    /// Checks expressions that become part of a table, and so run unchecked in later statements.
     fn stored_expressions(&mut self, expressions: Vec<SqlTokens>, row: &FromItem) -> Result<()> {
         expressions
             .into_iter()
@@ -221,7 +221,8 @@ impl PostgresAnalyzer<'_, '_> {
         Ok(())
     }
 
-    /// A new column's checks and generated values may read the old ones.
+    /// Analyses `ALTER TABLE`. A new column's `CHECK` and generated value may read the existing
+    /// columns.
     fn alter_table(&mut self, mut words: SqlTokens) -> Result<()> {
         words.eat("if exists");
         words.eat("only");
@@ -242,8 +243,8 @@ impl PostgresAnalyzer<'_, '_> {
                 self.collector
                     .need(Privilege::CreateTimeseries, old, Some(&column))?;
                 if !new.has(&column) {
-                    // The two would be merged, and the heir's values then be read through the
-                    // parent.
+                    // PostgreSQL would merge the two columns, and the child table's values could
+                    // then be read through the parent.
                     if self
                         .names
                         .catalog
@@ -300,7 +301,7 @@ impl PostgresAnalyzer<'_, '_> {
                         .need(Privilege::DeleteTimeseries, relation, None)?;
                     self.collector.change(DdlStep::Drop(relation.clone()));
                 }
-                // It may have been made since the catalog was read.
+                // The table may have been created since the catalog was read.
                 Err(error) if optional && error.state == SqlState::UnknownTable => {
                     let place = self.names.place(&name.parts)?;
                     name.qualify(&place.schema, &mut self.collector.edits);
@@ -338,8 +339,8 @@ impl PostgresAnalyzer<'_, '_> {
         Ok(names)
     }
 
-    /// Plain is on columns alone and not unique. Any other index can fail on a value, and so tell
-    /// of it.
+    /// Only a non-unique index on plain columns is allowed. Building any other index can fail on a
+    /// value, and so reveal that value.
     fn create_index(&mut self, mut words: SqlTokens) -> Result<()> {
         words.eat("concurrently");
         words.eat("if not exists");
@@ -417,7 +418,8 @@ fn new_table(
         .map(|()| relation)
 }
 
-/// A table that exists stays as it is: the statement fails, or does nothing.
+/// Records a new table. If it exists already it is left as it is: the statement fails, or does
+/// nothing.
 fn put_new(names: &NameResolver, collector: &mut NeedsCollector, relation: Relation) {
     let existing = names
         .catalog
@@ -426,7 +428,8 @@ fn put_new(names: &NameResolver, collector: &mut NeedsCollector, relation: Relat
     collector.change(DdlStep::Put(existing.unwrap_or_else(|| Arc::new(relation))));
 }
 
-/// Passes `WITH (fillfactor = 90)` and the like. A name with a dot belongs to an extension.
+/// Skips `WITH (fillfactor = 90)` and the like. An option with a dot in its name belongs to an
+/// extension, and is root only.
 fn storage_options(words: &mut SqlTokens) -> Result<()> {
     if words.at("with (") && words.eat("with") {
         let mut options = words.expect_group()?;

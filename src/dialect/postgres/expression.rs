@@ -1,5 +1,5 @@
-//! Expressions. A chain of operators is as deep as it is long, so the walk keeps a list and does
-//! not recurse.
+//! Expressions. A chain of operators is a tree as deep as it is long, so the walker keeps a list of
+//! pending nodes and does not recurse.
 
 use sqlparser::ast::{
     AccessExpr, Array, BinaryOperator, CaseWhen, CastKind, Expr, Function, FunctionArg,
@@ -17,7 +17,7 @@ use crate::dialect::relational::allow::listed;
 use crate::dialect::relational::refusal::root_only;
 use crate::error::Result;
 
-/// Spelt like calls, but part of the grammar: no function can take their place.
+/// Written like calls, but part of the grammar: no function can take their place.
 const SYNTAX: &[&str] = &[
     "array",
     "coalesce",
@@ -163,14 +163,15 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         };
         match keyword.filter(is_special) {
             Some(keyword) => self.keep(keyword),
-            // In `FROM` the server spreads this over calls of its own function.
+            // In `FROM`, the server turns this into one call of the built-in `unnest` for each
+            // argument.
             None if name.parts == ["unnest"] && arguments.len() > 1 && is_in_from => {}
             None => self.names.pin_function(self.collector, &name)?,
         }
         Ok(())
     }
 
-    /// Leaves a word without quotes: it is an identifier only to sqlparser.
+    /// Leaves a keyword unquoted in the pinned text: only sqlparser takes it for an identifier.
     pub fn keep(&mut self, keyword: &Ident) {
         offset(keyword.span)
             .into_iter()
@@ -208,7 +209,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             | Expr::IsNormalized { expr: inner, form: _, negated: _ }
             | Expr::UnaryOp { op: _, expr: inner }
             | Expr::Extract { field: _, syntax: _, expr: inner }
-            // The distance of a window's frame.
+            // The offset in a window frame's bound.
             | Expr::Interval(Interval {
                 value: inner,
                 leading_field: None,
@@ -293,8 +294,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
     }
 
-    /// A value with subscripts and fields after it. Names that start it are a column's, up to the
-    /// first subscript.
+    /// Walks a value followed by subscripts and fields. The leading names, up to the first
+    /// subscript, name a column.
     fn access(
         &mut self,
         root: &'q Expr,
@@ -380,7 +381,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         Ok(())
     }
 
-    /// `current_setting` and `set_config` are `SHOW` and `SET`, if a constant says of what.
+    /// Checks `current_setting` as `SHOW` and `set_config` as `SET`, if a constant names the
+    /// setting.
     fn setting(&mut self, name: &[String], own: &str, first: Option<&Expr>) -> Result<()> {
         let setting = match first {
             Some(Expr::Value(value)) if let Value::SingleQuotedString(text) = &value.value => {
@@ -403,7 +405,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             "current_setting" if listed(&settings.functions, "pg_catalog", own) => {
                 self.names.function(name)
             }
-            // No configuration allows it whole: it could change how later statements are read.
+            // No configuration allows `set_config` for every setting: it could change how later
+            // statements are parsed.
             "set_config" if stock && settings.may_set(&setting) => Ok(()),
             _ if setting.is_empty() => {
                 Err(root_only(format_args!("{own} without a constant name")))

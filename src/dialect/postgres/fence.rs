@@ -1,9 +1,10 @@
-//! Keeps a statement to the columns that were checked, for a user who may not read all of its
-//! tables whole.
+//! Confines a statement to the columns that were checked, for a user who may not read every column
+//! of its tables. The statement with these edits is the *fenced* text.
 //!
-//! Each table that is read in part is replaced by a subquery of those columns. Two kinds stay
-//! *exposed*: a write's target, and a table whose primary key may be grouped by. Within their scope
-//! each bare name is tied to what it was found in. A name that cannot be tied is a [`Doubt`].
+//! Each table that is read in part is replaced by a subquery of the checked columns. Two kinds of
+//! table are not replaced, and stay *exposed*: a write's target, and a table whose primary key may
+//! be grouped by. In an exposed table's scope, each bare name is *tied*: rewritten so that it can
+//! mean only what the analysis resolved it to. A name that cannot be tied is a [`Doubt`].
 
 use std::sync::Arc;
 
@@ -17,18 +18,21 @@ use crate::dialect::relational::scan::SqlTokenKind;
 use crate::dialect::relational::words::SqlTokens;
 use crate::error::{Error, Result};
 
-/// Leaves room for two numbers in a name, which the server cuts at 63 bytes.
+/// The longest [`Prefix`]. It leaves room for two numbers in a name, which the server truncates to
+/// 63 bytes.
 const LONGEST_PREFIX: usize = 48;
 
 /// One place at which a statement names a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct TableUseId(usize);
 
+/// What is gathered while a statement is walked, to make its fenced text.
 #[derive(Default)]
 pub(super) struct Fence {
     uses: Vec<TableUse>,
     doubts: Vec<Doubt>,
-    /// Edits for the fenced text alone, which wait until it is known what each table is called.
+    /// Edits for the fenced text only, by offset. They are applied once each table's alias is
+    /// known.
     ties: Vec<(usize, Tie)>,
     /// Columns that are written `t.f`, where `f(t)` is a function that is not allowed.
     masks: Vec<(String, Option<TableId>)>,
@@ -36,25 +40,26 @@ pub(super) struct Fence {
 
 pub(super) struct TableUse {
     pub relation: Arc<Relation>,
-    /// There is none for a catalog relation.
+    /// `None` for a catalog relation.
     pub table: Option<TableId>,
     pub role: TableRole,
     pub alias: Option<String>,
-    /// Where it stands, unless it is a target.
+    /// Where the table stands in the text. `None` for a write's target.
     pub tokens: Option<Tokens>,
-    /// The exposed tables that a subquery in its place would see, if it would see any outer query.
+    /// The exposed tables that a subquery in this table's place would see. `None` if that subquery
+    /// would see no outer query's tables.
     pub outer: Option<Vec<TableUseId>>,
-    /// Whether a list of aliases names its columns by their positions.
+    /// Whether a list of column aliases renames the table's columns by position.
     pub is_positional: bool,
-    /// The tokens before a column's name in each reference to it, and whether its name alone would
-    /// find it there.
+    /// For each qualified reference to this table: the offsets of the qualifier's tokens, and
+    /// whether the table's name without a schema would find the table there.
     pub references: Vec<(Vec<usize>, bool)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum TableRole {
     Read,
-    /// Read by a query that may select columns on the strength of grouping by the primary key.
+    /// Read by a query that may group by the primary key, which lets it select the other columns.
     Grouped,
     Target,
 }
@@ -62,12 +67,12 @@ pub(super) enum TableRole {
 /// The offsets of the tokens of `ONLY s.t * AS x (a, b) TABLESAMPLE …`.
 pub(super) struct Tokens {
     first: usize,
-    /// Whether the first is the keyword `TABLE`.
+    /// Whether the first token is the keyword `TABLE`.
     is_query: bool,
-    /// The last before the alias.
+    /// The last token before the alias.
     name_end: usize,
     alias: Option<usize>,
-    /// The list of aliases with its brackets, and the names in it.
+    /// The column aliases: the offsets of the list's tokens, parentheses included, and the names.
     list: (Vec<usize>, Vec<String>),
     last: usize,
 }
@@ -79,28 +84,28 @@ pub(super) struct Doubt {
     pub unless: Unless,
 }
 
-/// What settles a doubt.
+/// The condition under which a [`Doubt`] is harmless.
 #[derive(Clone, Copy)]
 pub(super) enum Unless {
     /// The name is a checked column of the exposed table, and not that table's name.
     Checked,
-    /// That, or this table is replaced wherever it is used, so that the name cannot go missing
-    /// there.
+    /// As `Checked`, or else this table is replaced wherever it is used, so that the column cannot
+    /// go missing from it unnoticed.
     Replaced(TableId),
     Nothing,
 }
 
+/// An edit that leaves a name in the fenced text only one meaning.
 pub(super) enum Tie {
-    /// Puts the name of an item of `FROM` before a column.
+    /// Qualifies a column with the name of a `FROM` item.
     Column(String, Option<TableUseId>),
     Replace(String),
 }
 
-/// The start of the names that are made up, with which no name in the statement or its tables
-/// starts.
+/// The prefix of generated names. No name in the statement or in its tables starts with it.
 ///
-/// Such a name depends only on the table, because the server has to find equal expressions equal,
-/// as those of `DISTINCT ON` and `ORDER BY`.
+/// A generated name depends only on the table, because the server has to recognise equal
+/// expressions, such as those of `DISTINCT ON` and `ORDER BY`.
 struct Prefix(String);
 
 impl TableUse {
@@ -126,14 +131,15 @@ impl TableUse {
         self.alias.as_ref().unwrap_or(&self.relation.name)
     }
 
-    /// Its table, unless that is open to the user as a whole.
+    /// The table, unless the statement reads all of its columns or it is a catalog relation.
     fn partly_read(&self, collector: &NeedsCollector) -> Option<TableId> {
         self.table.filter(|table| !collector.is_whole(*table))
     }
 }
 
 impl Tokens {
-    /// The table's name starts at `offset` of `words`, which sqlparser has read.
+    /// Finds the tokens of the table whose name starts at `offset`. sqlparser has already accepted
+    /// `words`.
     pub fn new(
         names: &NameResolver,
         words: SqlTokens,
@@ -209,7 +215,7 @@ impl Fence {
             .map_or(TableRole::Read, |entry| entry.role)
     }
 
-    /// Has a table replaced even if it is grouped.
+    /// Marks a table to be replaced by a subquery even if it is grouped.
     pub fn enclose(&mut self, place: TableUseId) {
         self.entry(place)
             .into_iter()
@@ -240,7 +246,7 @@ impl Fence {
         self.masks.push((name.into(), table));
     }
 
-    /// Puts the edits into the collector, once the whole statement has been read.
+    /// Gives the collector the edits, once the whole statement has been walked.
     pub fn close(
         mut self,
         words: SqlTokens,
@@ -276,8 +282,8 @@ impl Fence {
                 .iter()
                 .map(|name| quoted(&name.replace(['\\', '"'], "?")))
                 .collect();
-            // `OFFSET` keeps the statement's own conditions, whose errors can print a value, from
-            // the other rows.
+            // `OFFSET 0` keeps the statement's own conditions from running on the rows that are
+            // filtered out. An error in a condition could print a value.
             let filter = format!(
                 " WHERE pg_catalog.lower(\"name\") OPERATOR(pg_catalog.=) ANY ('{{{}}}') OFFSET 0",
                 showable.join(",").replace('\'', "''")
@@ -325,7 +331,8 @@ impl Fence {
         Ok(())
     }
 
-    /// Doubts the columns that [`checked_columns`] writes bare where an exposed table is in sight.
+    /// Adds a doubt for each column that [`checked_columns`] writes unqualified while an exposed
+    /// table is in scope.
     fn doubt_bare_columns(
         &mut self,
         names: &NameResolver,
@@ -351,7 +358,8 @@ impl Fence {
         Ok(())
     }
 
-    /// A doubt that stands has a grouped table replaced after all, and a target read whole.
+    /// For each doubt that is not harmless: a grouped table is replaced after all, and a write's
+    /// target counts as read whole.
     fn resolve_doubts(&mut self, collector: &mut NeedsCollector) -> Result<()> {
         loop {
             collector.spend(self.doubts.len().saturating_mul(self.uses.len()))?;
@@ -370,6 +378,7 @@ impl Fence {
         }
     }
 
+    /// The exposed table that `doubt` is about, unless the doubt is harmless.
     fn standing(&self, doubt: &Doubt, collector: &NeedsCollector) -> Option<(TableUseId, TableId)> {
         let entry = self
             .uses
@@ -399,9 +408,9 @@ impl Fence {
                 .all(|entry| entry.table != Some(table) || entry.role == TableRole::Read)
     }
 
-    /// The alias of the subquery that replaces a table, which the references to that table are made
-    /// to use. A subquery has no schema, so its alias is made up where the schema is needed to tell
-    /// it from another.
+    /// Chooses the alias of the subquery that replaces a table, and rewrites the references to the
+    /// table to use it. A subquery has no schema, so the alias is generated if only the schema
+    /// tells this table from another.
     fn outer_name(&self, entry: &TableUse, prefix: &Prefix, edits: &mut Edits) -> String {
         let is_namesake = |other: &TableUse| {
             other.alias.is_none()
@@ -462,12 +471,12 @@ impl Prefix {
     }
 }
 
-/// The select list of the subquery that replaces a table, and an alias for the table there if it
-/// needs another.
+/// The select list of the subquery that replaces a table, and a new alias for the table inside that
+/// subquery if it needs one.
 ///
-/// Should a column go missing, its bare name could find an outer query's column or the table's own
-/// row, and its qualified name could find a function. Each is written in the form that has nothing
-/// to find.
+/// If a column has been dropped, its bare name could resolve to an outer query's column or to the
+/// table's own row, and its qualified name could resolve to a function. Each column is written in
+/// the form that can resolve to nothing else.
 fn checked_columns(
     entry: &TableUse,
     is_read: impl Fn(usize) -> bool,
@@ -495,8 +504,8 @@ fn checked_columns(
     (list.collect::<Vec<_>>().join(", "), inner_alias)
 }
 
-/// Makes `t AS x (a)` into `(SELECT columns FROM t AS x filter) AS name (a)`. With its own alias
-/// inside, the table has the same name in a plan.
+/// Rewrites `t AS x (a)` as `(SELECT columns FROM t AS x filter) AS name (a)`. The alias `x` stays
+/// inside, so that the table keeps its name in a query plan.
 fn replace(
     entry: &TableUse,
     columns: &str,

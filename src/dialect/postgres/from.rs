@@ -180,8 +180,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         ))
     }
 
-    /// The argument is not lateral: it sees only the outer queries. The table's name starts at
-    /// `table`.
+    /// Walks a `TABLESAMPLE`. Its argument is not lateral: it sees only the outer queries. `table`
+    /// is the offset of the table's name.
     fn sample(&mut self, sample: &'q TableSampleKind, table: usize) -> Result<()> {
         let TableSampleKind::AfterTableAlias(sample) = sample else {
             return Err(unsupported("this TABLESAMPLE"));
@@ -195,7 +195,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                     value,
                     unit: None,
                 }),
-            // It is a number or a parameter.
+            // The seed is a number or a parameter.
             seed: _,
             bucket: None,
             offset: None,
@@ -246,7 +246,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 .or(own)
                 .unwrap_or_default(),
         )?;
-        // `unnest` spreads an array of rows over several columns, and any other array over one.
+        // `unnest` gives several columns for an array of rows, and one column for any other array.
         if own == Some("unnest")
             && arguments
                 .iter()
@@ -263,7 +263,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 arguments.len()
             ];
         }
-        // `c(t)` may be the column `c` of `t`, and that may be a row of any shape.
+        // `c(t)` may be the column `c` of `t`, which may itself be a row with any columns.
         if let ([own], [FunctionArg::Unnamed(FunctionArgExpr::Expr(_))]) =
             (name.as_slice(), arguments)
         {
@@ -286,8 +286,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         })
     }
 
-    /// The columns that a function returns. A single one without a name of its own is called
-    /// `scalar`.
+    /// The columns that a function returns. A single unnamed column gets the name in `scalar`.
     pub fn results(&mut self, name: &[String], scalar: &str) -> Result<Vec<ScopeColumn>> {
         let functions = self.names.functions(name)?;
         let mut shapes: Vec<_> = functions
@@ -409,7 +408,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
     }
 
-    /// The shared columns are read on both sides, and come first.
+    /// The item that a join produces. The `shared` columns are read on both sides, and come first.
     fn join(&mut self, left: &FromItem, right: &FromItem, shared: &[String]) -> Result<FromItem> {
         let width =
             left.columns.len() + right.columns.len() + left.places.len() + right.places.len();
@@ -454,8 +453,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     }
 }
 
-/// Whether the text alone shows that: by a cast to a common type, or by items that are all
-/// constants.
+/// Whether the text alone shows that `argument` is an array of scalars: by a cast to a common type,
+/// or by elements that are all constants.
 fn is_array_of_scalars(argument: &FunctionArg, names: &NameResolver) -> bool {
     let FunctionArg::Unnamed(FunctionArgExpr::Expr(array)) = argument else {
         return false;

@@ -1,5 +1,5 @@
-//! Narrows sqlparser to PostgreSQL's grammar. It knows the keywords of many databases, and would
-//! take a column called `top`, `prior` or `interval` for one of them.
+//! Narrows sqlparser to PostgreSQL's grammar. sqlparser knows the keywords of many databases, and
+//! would take a column called `top`, `prior` or `interval` for a keyword.
 
 use std::any::TypeId;
 use std::sync::LazyLock;
@@ -15,7 +15,7 @@ use crate::dialect::keywords::RESERVED;
 
 type Parsed<T> = Result<T, ParserError>;
 
-/// Keywords in their places, and names elsewhere.
+/// Words that are keywords in certain positions, and names elsewhere.
 const CONTEXTUAL: &str = "at bernoulli between by conflict current delete escape filter first following \
     groups insert last locked matched materialized merge next nfc nfd nfkc nfkd normalized nothing nowait nulls of \
     ordinality over overriding partition preceding range recursive repeatable row rows set share skip source \
@@ -28,7 +28,7 @@ const CALLS: &str = "exists extract overlay position substring trim";
 const RESERVED_VALUES: &str = "array current_catalog current_date current_role current_schema current_time \
     current_timestamp current_user default left localtime localtimestamp right session_user user";
 
-/// Types that the grammar spells, longest first, and their names in the catalog.
+/// Type names that are part of the grammar, longest first, and their names in the catalog.
 const TYPES: &[(&str, &str)] = &[
     ("bigint", "int8"),
     ("bit varying", "varbit"),
@@ -81,7 +81,7 @@ static KEYWORDS: LazyLock<HashMap<&str, (Class, Keyword)>> = LazyLock::new(|| {
         .collect()
 });
 
-/// What sqlparser is to take a bare word for.
+/// The keyword that sqlparser should see in a bare word, or `NoKeyword`.
 pub(super) fn keyword(word: &str, before_bracket: bool) -> Keyword {
     let known = KEYWORDS
         .get(word)
@@ -286,7 +286,7 @@ fn simple_type(parser: &mut Parser) -> Parsed<DataType> {
         let name = parser.parse_object_name(false)?;
         return modifiers(parser).map(|_| DataType::Custom(name, Vec::new()));
     };
-    // `float(n)` is one of two types, by a number that is hidden here.
+    // `float(n)` is `float4` or `float8` depending on `n`, whose value the scanner hides.
     let name = if modifiers(parser)? && *name == "float8" {
         EITHER_FLOAT
     } else {
@@ -306,8 +306,8 @@ fn simple_type(parser: &mut Parser) -> Parsed<DataType> {
     ))
 }
 
-/// Passes constants and words in brackets, if there are any. PostgreSQL hands them to the type as
-/// text.
+/// Skips type modifiers (constants and words in parentheses), and returns whether there were any.
+/// PostgreSQL hands them to the type as text.
 fn modifiers(parser: &mut Parser) -> Parsed<bool> {
     if !parser.consume_token(&Token::LParen) {
         return Ok(false);

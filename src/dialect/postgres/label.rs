@@ -1,7 +1,7 @@
 //! The select list, and the names that PostgreSQL gives its columns.
 //!
-//! The names matter to the check: one that an inner query lacks is found in an outer table, and
-//! `NATURAL JOIN` reads the columns whose names agree.
+//! The names matter to the check: a name that an inner query lacks resolves to an outer table's
+//! column, and `NATURAL JOIN` reads the columns whose names agree.
 
 use sqlparser::ast::{
     AccessExpr, BinaryOperator, DataType, Expr, SelectItem, SelectItemQualifiedWildcardKind,
@@ -94,7 +94,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             .collect())
     }
 
-    /// A cast or a `CASE` gives its name only if what is inside has no better one.
+    /// The output column for an expression without an alias. A cast or a `CASE` names the column
+    /// only if the expression inside has no better name.
     fn label(&self, mut expr: &Expr) -> ScopeColumn {
         let mut weak = None;
         let name = loop {
@@ -136,7 +137,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                         .and_then(|(_, first)| first.clone())
                         .unwrap_or_else(|| ScopeColumn::likely(""));
                 }
-                // Before version 15 it is called bool.
+                // Before PostgreSQL 15, the column of a boolean constant is called `bool`.
                 Expr::Value(value)
                     if matches!(value.value, Value::Boolean(_)) && weak.is_none() =>
                 {

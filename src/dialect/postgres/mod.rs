@@ -1,6 +1,6 @@
-//! PostgreSQL's statements. sqlparser reads queries, writes and expressions, from the scanner's
-//! tokens. The short statements around them are read by hand, since a list of their harmless forms
-//! is short too.
+//! PostgreSQL's statements. sqlparser parses queries, writes and expressions, from the scanner's
+//! tokens. The other statements are parsed by hand, since they are short and have few harmless
+//! forms.
 
 mod ast;
 mod ddl;
@@ -38,8 +38,7 @@ const QUERIES: &[&str] = &[
     "select", "values", "table", "with", "(", "insert", "update", "delete", "merge",
 ];
 
-/// First words of statements that are root only in every form, or in all but those that are read
-/// here.
+/// The first words of statements that are root only, except for any forms that are parsed here.
 const COMMANDS: &[&str] = &[
     "alter",
     "analyse",
@@ -84,7 +83,7 @@ pub(super) fn statement<'a>(
         .map(|()| effect)
 }
 
-/// Reads one statement into the collector.
+/// Analyses one statement, and records what it needs in the collector.
 struct PostgresAnalyzer<'r, 'a> {
     names: NameResolver<'a>,
     collector: &'r mut NeedsCollector<'a>,
@@ -127,7 +126,7 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
         QueryWalker::new(&self.names, self.collector, &mut self.fence, words).query(&query)
     }
 
-    /// A query that runs later, if at all.
+    /// Analyses a query inside `PREPARE`, `DECLARE` or `COPY`, which runs later, if at all.
     fn stored_query(&mut self, words: SqlTokens) -> Result<()> {
         self.query(words)?;
         if self.collector.has_ddl() {
@@ -172,14 +171,14 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
             })
     }
 
-    /// The table that a statement other than a query changes.
+    /// Resolves the table that a DDL statement changes, and adds its schema to the pinned text.
     fn target(&mut self, name: &Written) -> Result<&'a Arc<Relation>> {
         let relation = self.names.writable(&name.parts)?;
         name.qualify(&relation.schema, &mut self.collector.edits);
         Ok(relation)
     }
 
-    /// The row of a target, for the expressions of such a statement.
+    /// A target table's row, as the scope for the expressions of DDL or of `COPY … WHERE`.
     fn row(&mut self, relation: &Arc<Relation>) -> FromItem {
         let table = Some(self.collector.table(relation));
         FromItem::of_table(

@@ -1,4 +1,4 @@
-//! Reads names as PostgreSQL does, finds what they stand for, and holds that against the
+//! Reads names as PostgreSQL does, resolves them in the catalog, and checks the result against the
 //! allow-lists.
 
 use std::sync::Arc;
@@ -59,7 +59,7 @@ impl<'a> NameResolver<'a> {
         }
     }
 
-    /// Reads one name: folded unless it is quoted, and cut.
+    /// Reads one name: folded to lower case unless it is quoted, and truncated as the server does.
     pub fn name(&self, words: &mut SqlTokens) -> Result<String> {
         let unexpected = *words;
         let (name, quoted) = match words.next().map(|token| (token.kind, token.text)) {
@@ -126,11 +126,11 @@ impl<'a> NameResolver<'a> {
         }
     }
 
-    /// A relation whose rows may be read. [`NameResolver::is_catalog`] says whether that needs
-    /// nothing.
+    /// Resolves a relation whose rows may be read. [`NameResolver::is_catalog`] says whether
+    /// reading it needs no privilege.
     pub fn readable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
         let (schema, name) = self.split(parts)?;
-        // The catalog leaves out the tables that hold other tables' long values.
+        // The catalog leaves out TOAST tables, which hold other tables' long values.
         if schema.is_none()
             && name.starts_with(TOAST)
             && self.path()?.iter().any(|own| own.starts_with(TOAST))
@@ -172,13 +172,13 @@ impl<'a> NameResolver<'a> {
                 && listed(&self.settings.relations, &relation.schema, &relation.name))
     }
 
-    /// Whether this is `pg_settings`, and the configuration has not opened all of it.
+    /// Whether `relation` is `pg_settings`, and the configuration does not allow reading all of it.
     pub fn is_settings(&self, relation: &Relation) -> bool {
         (relation.schema.as_str(), relation.name.as_str()) == ("pg_catalog", "pg_settings")
             && !listed(&self.settings.relations, &relation.schema, &relation.name)
     }
 
-    /// The table, as yet without columns, that would be made under a name.
+    /// The table that would be created under this name, as yet without columns.
     pub fn place(&self, parts: &[String]) -> Result<Relation> {
         let (schema, name) = self.split(parts)?;
         let schema = match schema {
@@ -194,8 +194,8 @@ impl<'a> NameResolver<'a> {
         })
     }
 
-    /// Whether `t.name` could call a function of the row. `t.count` tells no more than any column
-    /// does.
+    /// Whether `t.name` could call a function on the row `t`. `t.count` is exempt: it reveals no
+    /// more than any column does.
     pub fn takes_row(&self, name: &str, may_aggregate: bool) -> bool {
         let mut functions = self
             .candidates(None)
@@ -214,7 +214,7 @@ impl<'a> NameResolver<'a> {
             .collect())
     }
 
-    /// Passes if every function that the name may call is allowed.
+    /// Succeeds if every function that the name may call is allowed.
     pub fn function(&self, parts: &[String]) -> Result<()> {
         let (schema, name) = self.split(parts)?;
         let extra = &self.settings.functions;
@@ -227,7 +227,7 @@ impl<'a> NameResolver<'a> {
         {
             Some((place, _)) => Err(root_only(format_args!("the function {place}.{name}"))),
             None if !found.is_empty() || allowed(schema.unwrap_or("pg_catalog"), false) => Ok(()),
-            // A type's name is a cast.
+            // A call of a type's name is a cast.
             None => self
                 .type_name(parts)
                 .map(drop)
@@ -235,7 +235,7 @@ impl<'a> NameResolver<'a> {
         }
     }
 
-    /// Whether the name is that of a type which someone has created. A call of it may be a cast.
+    /// Whether the name is that of a user-defined type. A call of that name may be a cast.
     pub fn is_custom_type(&self, parts: &[String]) -> Result<bool> {
         let (schema, name) = self.split(parts)?;
         let casts = |kind: &TypeKind| *kind != TypeKind::Row;
@@ -266,7 +266,7 @@ impl<'a> NameResolver<'a> {
         Err(root_only(format_args!("the operator {name}")))
     }
 
-    /// Passes if the type is allowed, and gives its schema where the search path tells it.
+    /// Succeeds if the type is allowed, and returns its schema if the search path determines one.
     pub fn type_name(&self, parts: &[String]) -> Result<Option<&'a str>> {
         let (schema, written) = self.split(parts)?;
         let refused = || Err(root_only(format_args!("the type {}", parts.join("."))));
@@ -320,7 +320,7 @@ impl<'a> NameResolver<'a> {
         })
     }
 
-    /// Where a relation is looked for, in order.
+    /// The schemas in which a relation is looked for, in order.
     fn searched<'s>(
         &'s self,
         schema: Option<&'s str>,
@@ -334,7 +334,8 @@ impl<'a> NameResolver<'a> {
             .filter_map(|name| self.catalog.entry(name)))
     }
 
-    /// Where a function, operator or type may be found: anywhere, under an unknown path.
+    /// The schemas in which a function, operator or type may be found: all schemas, if the search
+    /// path is not known.
     fn candidates<'s>(
         &'s self,
         schema: Option<&'s str>,
@@ -348,7 +349,7 @@ impl<'a> NameResolver<'a> {
     }
 }
 
-/// The parts of a name in a tree, which were folded and cut on the way in.
+/// The parts of a name in sqlparser's tree. They were folded and truncated before parsing.
 pub(super) fn parts(name: &ObjectName) -> Result<Vec<String>> {
     let parts = name
         .0
@@ -359,7 +360,7 @@ pub(super) fn parts(name: &ObjectName) -> Result<Vec<String>> {
         .ok_or_else(|| Error::unsupported(format!("{name} is not a name")))
 }
 
-/// Passes unless the schema is the backend's own.
+/// Refuses an internal schema as root only.
 pub(super) fn user_schema(schema: &str) -> Result<()> {
     if is_internal(schema) {
         Err(root_only(format_args!("the schema {schema}")))
@@ -368,7 +369,8 @@ pub(super) fn user_schema(schema: &str) -> Result<()> {
     }
 }
 
-/// The backend's own, TimescaleDB's, or the one in which gateways share their policy.
+/// Whether the schema is PostgreSQL's own, TimescaleDB's, or the one in which gateways share their
+/// policy.
 fn is_internal(schema: &str) -> bool {
     matches!(schema, "information_schema" | "pathgate")
         || ["pg_", "_timescaledb_", "timescaledb_"]
@@ -387,7 +389,7 @@ fn system(relation: &Relation) -> Error {
     ))
 }
 
-/// The inside of `U&"…"`. Halves of surrogate pairs are not accepted.
+/// Decodes the inside of `U&"…"`. Halves of surrogate pairs are not accepted.
 fn unescape(mut text: &str, escape: char) -> Option<String> {
     let mut name = String::new();
     while let Some((plain, rest)) = text.split_once(escape) {

@@ -13,7 +13,7 @@ use crate::dialect::relational::scan::{SqlToken, SqlTokenKind};
 use crate::dialect::relational::words::SqlTokens;
 use crate::error::Result;
 
-/// In a column's definition these are no types, and take no schema.
+/// In a column definition these are not real types, and cannot take a schema.
 const SERIALS: &[&str] = &[
     "serial",
     "serial2",
@@ -23,7 +23,7 @@ const SERIALS: &[&str] = &[
     "bigserial",
 ];
 
-/// A name with its dots, and where it starts.
+/// A possibly qualified name, and its offset in the statement.
 pub(super) struct Written {
     pub parts: Vec<String>,
     pub offset: usize,
@@ -37,7 +37,7 @@ impl Written {
         })
     }
 
-    /// Gives it `schema`, unless it has one.
+    /// Adds an edit that puts `schema` before the name, unless the name is qualified already.
     pub fn qualify(&self, schema: &str, edits: &mut Edits) {
         if self.parts.len() == 1 {
             edits.qualify(self.offset, schema);
@@ -46,7 +46,7 @@ impl Written {
 }
 
 impl NameResolver<'_> {
-    /// Reads something that consists of names with `read`, and quotes them.
+    /// Calls `read`, which must take only names and punctuation, and quotes the names that it took.
     pub fn quoting<'t, T>(
         &self,
         edits: &mut Edits,
@@ -73,7 +73,7 @@ impl NameResolver<'_> {
         let DataType::Custom(name, _) = data_type else {
             return Err(root_only(format_args!("the type {data_type}")));
         };
-        // One that the grammar spells has its schema already.
+        // A type name that is part of the grammar has its schema already.
         let name = Written::of(name)?;
         let schema = self.type_name(&name.parts)?;
         if let Some(schema) = schema.filter(|schema| {
@@ -84,12 +84,12 @@ impl NameResolver<'_> {
         Ok(())
     }
 
-    /// Gives a function that is allowed its schema, unless those of several schemas overload its
+    /// Qualifies an allowed function with its schema, unless several schemas have functions of that
     /// name.
     pub fn pin_function(&self, collector: &mut NeedsCollector, name: &Written) -> Result<()> {
         let schema = match self.functions(&name.parts)?.as_slice() {
             [(schema, _)] => Some(*schema),
-            // A type's name is a cast.
+            // A call of a type's name is a cast.
             [] if let Ok(schema) = self.type_name(&name.parts) => schema,
             [] => {
                 collector.guesses = true;
@@ -111,7 +111,7 @@ pub(super) fn quote(token: &SqlToken, edits: &mut Edits) {
     }
 }
 
-/// Where a name starts in the statement, unless the grammar has made it.
+/// Where a name starts in the statement. `None` for a name that the grammar generated.
 fn start(name: &ObjectName) -> Option<usize> {
     offset(idents(name).first()?.span)
 }

@@ -1,9 +1,9 @@
 //! Queries: `WITH`, set operations, and the clauses of a `SELECT`.
 //!
-//! Here and in the files beside it every node is taken apart field by field, so a field that a
-//! later sqlparser adds does not compile until somebody has thought about it. A field is matched
-//! with `_` only if it is a token, a keyword, an operator (those were checked as tokens), or a name
-//! that stands for no column, table, function or type.
+//! Here and in the files beside it every node is destructured field by field, so a field that a
+//! later sqlparser adds is a compile error until it is handled. A field is matched with `_` only if
+//! it is a token, a keyword, an operator (operators were checked as tokens), or a name that stands
+//! for no column, table, function or type.
 
 use std::rc::Rc;
 
@@ -30,8 +30,8 @@ use crate::error::{Result, SqlState};
 struct Tail<'q> {
     order: Vec<&'q Expr>,
     limits: Vec<&'q Expr>,
-    /// The level and place of the recursive CTE that takes its columns from this query's first
-    /// part.
+    /// The scope level and index of the recursive CTE that takes its columns from this query's
+    /// first part.
     defines: Option<(usize, usize)>,
 }
 
@@ -41,7 +41,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         self.query_with(query, Tail::default())
     }
 
-    /// The columns of the CTE that a name stands for, if it does.
+    /// The columns of the CTE called `name`, if one is in scope.
     pub fn cte(&mut self, name: &str) -> Result<Option<Vec<ScopeColumn>>> {
         for (level, ScopeLevel { ctes, .. }) in self.levels.iter().enumerate().rev() {
             self.collector.spend(ctes.len() + 1)?;
@@ -69,7 +69,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             body,
             order_by,
             limit_clause,
-            // `FETCH FIRST` was respelt as `LIMIT`.
+            // `FETCH FIRST` was rewritten as `LIMIT` before parsing.
             fetch: None,
             locks,
             for_clause: None,
@@ -122,7 +122,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         columns
     }
 
-    /// Without `RECURSIVE` a CTE sees only those before it; with it, all.
+    /// Walks a `WITH`. Without `RECURSIVE` a CTE sees only the CTEs before it; with `RECURSIVE`,
+    /// all of them.
     fn with(
         &mut self,
         With {
@@ -164,8 +165,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         Ok(())
     }
 
-    /// Walks a CTE in the scope where it stands, which may be outside the place that first reads
-    /// it.
+    /// Walks a CTE in the scope where it is defined, which may be outside the query that first
+    /// reads it.
     fn recursive_cte(&mut self, level: usize, place: usize) -> Result<Vec<ScopeColumn>> {
         let (cte, progress) = self
             .progress(level, place)
@@ -184,6 +185,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         self.publish((level, place), columns)
     }
 
+    /// Records the columns of a recursive CTE, so that references to it can be resolved.
     fn publish(
         &mut self,
         (level, place): (usize, usize),
@@ -229,7 +231,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         Ok(columns)
     }
 
-    /// The first part names the columns.
+    /// Walks `UNION`, `INTERSECT` or `EXCEPT`. The first operand names the columns.
     fn set_operation(
         &mut self,
         mut first: &'q SetExpr,
@@ -276,7 +278,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             .flat_map(|row| &row.content)
             .try_for_each(|value| self.expr(value))?;
         let first = rows.first().map_or(&[][..], |row| &row.content);
-        // A star spreads over several columns.
+        // A star expands to several columns.
         let certain = !first.iter().any(super::ast::is_star);
         Ok((1..=first.len())
             .map(|number| ScopeColumn {
@@ -361,7 +363,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         Ok(columns)
     }
 
-    /// A bare name is first looked for among the output's.
+    /// Walks a sort or grouping key. A bare name is looked for among the output columns first.
     fn sort_key(&mut self, key: &'q Expr, output: &[ScopeColumn], is_group: bool) -> Result<()> {
         let Some(name) = bare(key) else {
             return self.expr(key);
@@ -375,7 +377,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         {
             Some(true) => self.tie_output(name, output, is_group),
             Some(false) => {
-                // It is the output's or the input's, and so can be tied to neither.
+                // The name may be an output column or an input column, so it can be tied to
+                // neither.
                 let ties = self.fence.tie_count();
                 self.expr(key).or_else(|error| {
                     if error.state == SqlState::UnknownColumn {
@@ -391,7 +394,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
     }
 
-    /// A bare name is first looked for among this level's input.
+    /// Walks a `GROUP BY`. A bare name is looked for among this level's input columns first.
     fn group_by(&mut self, groups: &'q [Expr], output: &[ScopeColumn]) -> Result<()> {
         // `ROLLUP` and `CUBE` are keywords only at the top, or directly in `GROUPING SETS`.
         // Elsewhere they are calls.
@@ -450,7 +453,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     }
 }
 
-/// The name of each column that `groups` may stand for. The value of a position is not known here.
+/// The names of the columns that `groups` may refer to. The number in `GROUP BY 1` is hidden from
+/// the analysis, so it may mean any selected column.
 fn grouped_names<'q>(groups: &'q [Expr], projection: &'q [SelectItem]) -> Vec<&'q str> {
     let column = |expr| {
         column_name(unwrap(expr))

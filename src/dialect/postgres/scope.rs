@@ -14,23 +14,24 @@ use crate::dialect::relational::refusal::unknown_column;
 use crate::dialect::relational::words::SqlTokens;
 use crate::error::{Error, Result, SqlState};
 
-/// No grant on columns gives these, so they count as the whole row.
+/// No column-level grant covers these, so reading one counts as reading the whole row.
 const SYSTEM_COLUMNS: &[&str] = &["tableoid", "ctid", "xmin", "cmin", "xmax", "cmax"];
 
-/// One pass over one tree.
+/// Walks one syntax tree, resolving its names and recording what it reads.
 pub(super) struct QueryWalker<'w, 'a, 'q> {
     pub names: &'w NameResolver<'a>,
     pub collector: &'w mut NeedsCollector<'a>,
     pub fence: &'w mut Fence,
     /// The tokens of the tree.
     pub words: SqlTokens<'w>,
-    /// The outermost first.
+    /// The scopes, outermost first.
     pub levels: Vec<ScopeLevel<'q>>,
     /// The names that the query whose `FROM` is being walked may group by.
     pub grouped: Vec<&'q str>,
-    /// How many queries are being walked.
+    /// How deeply the current query is nested.
     pub depth: usize,
-    /// The first column of each scalar subquery in the expression just walked, which may name it.
+    /// The first column of each scalar subquery in the expression just walked. It may give the
+    /// expression's output column its name.
     pub scalars: Vec<(&'q ast::Query, Option<ScopeColumn>)>,
 }
 
@@ -50,40 +51,42 @@ pub(super) enum CteState {
 /// Something in `FROM`.
 #[derive(Clone, Debug, Default)]
 pub(super) struct FromItem {
-    /// A join without an alias has none.
+    /// `None` for a join without an alias.
     pub name: Option<Rc<str>>,
-    /// Only for a table under its own name.
+    /// Set only for a table that has no alias.
     pub schema: Option<String>,
     pub columns: Vec<ScopeColumn>,
-    /// The tables that its whole row reads.
+    /// The tables that a reference to this item's whole row reads.
     pub tables: Vec<TableId>,
-    /// For a table.
+    /// Set if the item is a table.
     pub place: Option<TableUseId>,
-    /// For a table, or for each table of a join.
+    /// The table itself, or each table of a join.
     pub places: Vec<TableUseId>,
     pub has_system_columns: bool,
     /// A function's "row" may be a scalar.
     pub is_function: bool,
-    /// Inside a join, its columns are found only by its name.
+    /// Whether the item is inside a join, so that its columns are found only when qualified by its
+    /// name.
     pub joined: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct ScopeColumn {
     pub name: String,
-    /// If not, this stands for any number of columns of any names, of which `name` is likely one. A
-    /// name that it seems to answer is then looked for further out as well.
+    /// If false, this entry stands for any number of columns with any names, of which `name` is
+    /// likely one. A name that matches it is then looked for in the outer scopes as well.
     pub certain: bool,
-    /// The column of a table that it reads. A subquery has paid for its own.
+    /// The table column that a reference to this column reads. `None` for a subquery's column,
+    /// whose reads were recorded when the subquery was walked.
     pub source: Option<(TableId, usize)>,
-    /// The column of a table that it is there for, itself or through stars.
+    /// The table column that this column comes from, directly or through stars.
     pub origin: Option<(TableId, usize)>,
-    /// Whether it would be gone, and the statement valid, if that column were.
+    /// Whether dropping the `origin` column would remove this column and leave the statement valid.
     pub is_fragile: bool,
     /// Whether a star has put it into a select list.
     pub is_spread: bool,
-    /// The name of the item that it is a column of. Items of one name are told apart by this very
-    /// allocation.
+    /// The name of the item that the column belongs to. Items with the same name are told apart by
+    /// comparing this pointer.
     pub owner: Option<Rc<str>>,
 }
 
@@ -100,6 +103,7 @@ impl ScopeColumn {
         }
     }
 
+    /// A column that is not [`certain`](Self::certain).
     pub fn likely(name: &str) -> Self {
         Self {
             certain: false,
@@ -116,7 +120,7 @@ impl ScopeColumn {
 }
 
 impl FromItem {
-    /// Without `table`, reading it needs nothing.
+    /// The item for a table. If `table` is `None`, reading it needs no privilege.
     pub fn of_table(
         relation: &Relation,
         table: Option<TableId>,
@@ -165,7 +169,7 @@ impl FromItem {
     }
 }
 
-/// How well a name was answered.
+/// Whether a name was found among the columns.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Resolution {
     No,
@@ -221,7 +225,8 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
         read.map_err(|error| self.placed(error, name.first().copied()))
     }
 
-    /// Reads a column among the items of one level, and adds those that have its name to `columns`.
+    /// Reads the column `name` among the items of one level, and adds the matching columns to
+    /// `columns`.
     pub fn column_at(
         &mut self,
         level: usize,
@@ -277,7 +282,7 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
         Ok(columns)
     }
 
-    /// The innermost items of a name.
+    /// The items called `t` or `s.t`, in the innermost scope that has any.
     pub fn items(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<FromItem>>> {
         let parts: Vec<_> = qualifier.iter().map(|part| part.value.clone()).collect();
         let (schema, name) = self.names.split(&parts)?;
@@ -341,7 +346,8 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
                 }
                 None => item.columns.push(ScopeColumn::named(&name.value)),
             }
-            // Too few columns for the list are an error.
+            // Dropping a column would leave too few for the alias list, which is an error, so this
+            // column is not fragile.
             item.columns
                 .get_mut(at)
                 .into_iter()
@@ -364,7 +370,7 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
         }
     }
 
-    /// A column of any level comes before a table's whole row.
+    /// Reads an unqualified name. A column at any level takes precedence over a table's whole row.
     fn bare(&mut self, name: &Ident) -> Result<()> {
         let mut found = Resolution::No;
         let mut columns = Vec::new();
@@ -406,8 +412,8 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
         Ok(())
     }
 
-    /// As [`QueryWalker::items`], for the qualifier of a column or a star, which has to follow its
-    /// table's alias in the pinned text.
+    /// As [`QueryWalker::items`], for the qualifier of a column or a star. Also records the
+    /// reference, since the pinned text has to rewrite it if the table's alias changes.
     fn referred(&mut self, qualifier: &[&Ident]) -> Result<Vec<Rc<FromItem>>> {
         let items = self.items(qualifier)?;
         let (Some(first), Some(last)) = (qualifier.first(), qualifier.last()) else {
@@ -443,9 +449,9 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
         Ok(items)
     }
 
-    /// Passes a name after a dot unless it may call a function, or be a cast, that is not allowed.
-    /// Says whether it may be either. Unless the value `may_be_scalar` it is a row, which no cast
-    /// of this form takes.
+    /// Checks a name after a dot, and returns whether it may be a function call or a cast. Fails if
+    /// that function or type is not allowed. Unless `may_be_scalar`, the value is a row, which
+    /// cannot be cast in this way.
     pub fn field(&mut self, name: &str, may_be_scalar: bool) -> Result<bool> {
         let name = [name.to_owned()];
         let casts = may_be_scalar && self.names.is_custom_type(&name)?;
@@ -514,7 +520,8 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
     }
 }
 
-/// 0A000 for a part of a tree that PostgreSQL does not have, or that is not followed here.
+/// The error (0A000) for syntax that PostgreSQL does not have, or that the analysis does not
+/// support.
 pub(super) fn unsupported(what: &str) -> Error {
     Error::unsupported(format!("pathgate cannot check {what}"))
 }

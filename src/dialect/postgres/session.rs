@@ -1,4 +1,4 @@
-//! Commands about the session, which need nothing or are root only.
+//! Session commands, which either need no privilege or are root only.
 
 use super::names::NameResolver;
 use crate::dialect::relational::allow::pinned;
@@ -28,7 +28,8 @@ impl ReadName for PinnedNames<'_> {
     }
 }
 
-/// What a command about the session does to it. `None` for a statement of another kind.
+/// Checks a session command, and returns its effect on the session. `None` for a statement of
+/// another kind.
 pub(super) fn effect(
     words: SqlTokens,
     names: &NameResolver,
@@ -94,8 +95,8 @@ pub(super) fn effect(
     }))
 }
 
-/// The values of a setting that the gateway has to follow. Only names and plain strings are read
-/// for certain.
+/// The values of a setting that the gateway has to track. Only names and plain strings can be read
+/// with certainty, so anything else is an error.
 fn texts(values: Vec<SetValue>, command: SqlTokens) -> Result<Vec<String>> {
     let text = |value| match value {
         SetValue::Word { name: text, .. } | SetValue::String(text) => Ok(text),

@@ -1,5 +1,6 @@
-//! Ties the names in an exposed table's scope to what they were found in, so that the table cannot
-//! capture them.
+//! Ties the bare names in an exposed table's scope: rewrites each so that it can mean only what the
+//! analysis resolved it to. An exposed table is one that is not replaced by a subquery of its
+//! checked columns, so it could otherwise capture a name. See [`super::fence`].
 
 use std::rc::Rc;
 
@@ -12,8 +13,8 @@ use crate::dialect::keywords::quoted;
 use crate::error::Result;
 
 impl QueryWalker<'_, '_, '_> {
-    /// `name` is bare. It has found `columns`, the last of them at `level`, and may be the whole of
-    /// one of `rows`.
+    /// Ties the bare `name`, or records a doubt. The name matched `columns`, the last of them at
+    /// `level`, and may also mean the whole row of one of `rows`.
     pub fn tie_bare(
         &mut self,
         name: &Ident,
@@ -44,7 +45,7 @@ impl QueryWalker<'_, '_, '_> {
             return Ok(());
         }
         for (own_level, place) in exposed {
-            // Of several columns, the backend takes the innermost, or none.
+            // Of several matching columns, the backend takes the innermost or reports an error.
             let comes_first = own_level <= level
                 && rows.is_empty()
                 && columns.iter().all(|column| column.certain);
@@ -58,7 +59,8 @@ impl QueryWalker<'_, '_, '_> {
         Ok(())
     }
 
-    /// `name` in `ORDER BY` or, if `is_group`, in `GROUP BY` has found a column of `output`.
+    /// Ties a `name` that matched a column of `output`, in `ORDER BY` or, if `is_group`, in
+    /// `GROUP BY`.
     pub fn tie_output(
         &mut self,
         name: &Ident,
@@ -103,8 +105,8 @@ impl QueryWalker<'_, '_, '_> {
         Ok(())
     }
 
-    /// `t.name` has found a column of `item`. Without that column it would call a function of the
-    /// row.
+    /// `t.name` matched a column of `item`. Records whether it would call a function on the row if
+    /// that column were dropped.
     pub fn note_hidden_call(&mut self, item: &FromItem, name: &str) {
         let is_read = |place: &TableUseId| self.fence.role(*place) != TableRole::Target;
         if !self
@@ -127,7 +129,7 @@ impl QueryWalker<'_, '_, '_> {
         }
     }
 
-    /// The exposed tables of the outer queries, unless those have no tables at all.
+    /// The exposed tables of the outer queries. `None` if the outer queries have no tables at all.
     pub fn outer_tables(&mut self) -> Result<Option<Vec<TableUseId>>> {
         let is_nested = self.levels.iter().any(|level| !level.items.is_empty());
         Ok(Some(
@@ -139,7 +141,7 @@ impl QueryWalker<'_, '_, '_> {
         .filter(|_| is_nested))
     }
 
-    /// The exposed tables that are in sight, each with its level.
+    /// The exposed tables that are in scope, each with its level.
     fn exposed(&mut self) -> Result<Vec<(usize, TableUseId)>> {
         let items = self
             .levels
@@ -153,8 +155,8 @@ impl QueryWalker<'_, '_, '_> {
             .collect())
     }
 
-    /// The name of the item that a column belongs to, if that name finds that item here and the two
-    /// together can stand for nothing else.
+    /// A tie that qualifies `column` with the name of its item. `None` unless that name finds that
+    /// item here, and the qualified name can mean nothing else.
     fn tie_to_owner(
         &mut self,
         column: &ScopeColumn,
@@ -175,8 +177,8 @@ impl QueryWalker<'_, '_, '_> {
         })
     }
 
-    /// Doubts the name of a column that would be found before the exposed table's, if that column
-    /// may go missing.
+    /// Records a doubt if `column`, which takes precedence over the exposed table's columns, may go
+    /// missing.
     fn doubt_unless_firm(&mut self, exposed: TableUseId, column: &ScopeColumn) {
         match column.origin {
             _ if !column.certain => self.doubt(exposed, &column.name, Unless::Checked),

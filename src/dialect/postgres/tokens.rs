@@ -1,7 +1,7 @@
 //! Hands the scanner's tokens to sqlparser, whose own tokenizer never runs.
 //!
 //! Names are folded here and operators are checked here, so the tree need not tell one operator
-//! from another. Forms that sqlparser lacks are spelt in others that read the same columns.
+//! from another. Syntax that sqlparser lacks is rewritten into syntax that reads the same columns.
 
 use std::ops::ControlFlow;
 
@@ -21,10 +21,10 @@ use crate::dialect::relational::scan::SqlTokenKind;
 use crate::dialect::relational::words::{LEVELS_PER_NESTING, SqlTokens, syntax_error, too_deep};
 use crate::error::Result;
 
-/// The quote of the field that stands for the star in `(row).*`.
+/// The quote style that marks the field standing for the star in `(row).*`.
 pub(super) const STAR_FIELD: char = '*';
 
-/// The name of the call that stands for `GROUPING SETS`. No bare word is spelt so.
+/// The name of the call that stands for `GROUPING SETS`. No bare word can equal it.
 pub(super) const GROUPING_SETS: &str = "grouping sets";
 
 /// Words that make PostgreSQL look for operators by name.
@@ -39,9 +39,9 @@ const IMPLIED_OPERATORS: &[(&[&str], &[&str])] = &[
     (&["similar"], &["~", "!~"]),
 ];
 
-/// Phrases that sqlparser lacks: the words after which each is one, the phrase, the words that must
-/// follow, and the keywords that take its place. Anywhere else the same words may be a column and
-/// its alias.
+/// Phrases that sqlparser lacks. Each entry has the words that may come before, the phrases, the
+/// words that may follow, and the keywords that replace the phrase. An empty list before or after
+/// allows any word. In other contexts the same words may be a column and its alias.
 const RESPELT: &[[&[&str]; 4]] = &[
     [&["between"], &["symmetric", "asymmetric"], &[], &[]],
     [&["(", ","], &["variadic"], &[], &[]],
@@ -75,7 +75,7 @@ const RESPELT: &[[&[&str]; 4]] = &[
 
 const FETCH_ENDS: &[&str] = &["row only", "rows only", "row with ties", "rows with ties"];
 
-/// Reads all of `words` with `rule`, and quotes what that takes for identifiers.
+/// Parses all of `words` with `rule`, and quotes every word that `rule` takes for an identifier.
 pub(super) fn parse<T: Visit>(
     words: SqlTokens,
     names: &NameResolver,
@@ -147,7 +147,7 @@ impl Visitor for Identifiers<'_> {
         if name.quote_style.is_none() && !is_label && !grammar::may_be_identifier(&name.value) {
             return ControlFlow::Break(offset);
         }
-        // Some were made in the place of a phrase.
+        // Some identifiers were generated in place of a phrase, and have no token to quote.
         let is_written = |token: &&scan::SqlToken| {
             !name.value.is_empty() && token.text.to_ascii_lowercase().starts_with(&name.value)
         };
@@ -161,6 +161,7 @@ impl Visitor for Identifiers<'_> {
     }
 }
 
+/// Converts the scanner's tokens to sqlparser's.
 struct Translation<'t, 'a> {
     names: &'t NameResolver<'t>,
     words: SqlTokens<'a>,
@@ -170,7 +171,7 @@ struct Translation<'t, 'a> {
     clauses: Vec<Clause>,
 }
 
-/// Where the text is, for the phrases that are respelt only there.
+/// The current clause, for the phrases that are rewritten only in certain clauses.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Clause {
     Other,
@@ -227,7 +228,8 @@ impl<'a> Translation<'_, 'a> {
         let mut ahead = self.words;
         ahead.eat("not");
         if ahead.eat_any(&["like", "ilike"]) && ahead.at_any(&["any (", "all (", "some ("]) {
-            // Without a keyword, NOT leaves the check of the operator to the word after it.
+            // `NOT` is dropped. The `LIKE` or `ILIKE` after it is handled in the next step, which
+            // checks the operator.
             self.words.next();
             return Ok(Some(if first.is("not") {
                 Vec::new()
@@ -340,8 +342,8 @@ impl<'a> Translation<'_, 'a> {
         Ok(made)
     }
 
-    /// Whether a bracket comes next that makes `word` a keyword. With commas alone, two of those
-    /// are plain calls.
+    /// Whether a parenthesis comes next that makes `word` a keyword. `substring` and `overlay` are
+    /// plain calls if only commas separate their arguments.
     fn has_special_arguments(&self, word: &str) -> bool {
         let mut ahead = self.words;
         if !matches!(word, "substring" | "overlay") {
@@ -390,7 +392,8 @@ impl<'a> Translation<'_, 'a> {
             }
             _ => {}
         }
-        // In a window's frame sqlparser would end the distance after the string.
+        // In a window frame's bound, sqlparser would end the offset after the string, before its
+        // cast.
         let distance = self.follows(&["range", "between", "and"])
             && self.words.tokens.get(1).is_some_and(|next| next.is("::"));
         let made = match (token.kind, token.text) {
@@ -419,6 +422,7 @@ impl<'a> Translation<'_, 'a> {
     }
 }
 
+/// A generated token for the keyword `word`.
 fn spelt(word: &str) -> Token {
     Token::Word(Word {
         value: word.into(),

@@ -20,7 +20,7 @@ use crate::dialect::keywords::quoted;
 use crate::dialect::relational::catalog::Relation;
 use crate::error::Result;
 
-/// The table that is written. Being that reads nothing of it.
+/// The table that is written. Being the target does not count as reading it.
 struct WriteTarget {
     relation: Arc<Relation>,
     item: Rc<FromItem>,
@@ -95,7 +95,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         self.returning(&target, vec![target.item.clone()], returning.as_deref())
     }
 
-    /// Whether a row conflicts tells of the key's values, so the key is read.
+    /// Whether a row conflicts reveals the key's values, so the key counts as read.
     fn on_conflict(
         &mut self,
         target: &WriteTarget,
@@ -109,7 +109,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         match conflict_target {
             Some(ConflictTarget::Columns { columns, predicate }) => {
                 self.within(vec![target.item.clone()], |walk| {
-                    // Nothing but a column of the target can stand here, and it has to stay bare.
+                    // Only a column of the target can stand here, and its name has to stay
+                    // unqualified.
                     let ties = walk.fence.tie_count();
                     columns
                         .iter()
@@ -159,8 +160,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
     }
 
-    /// Writes `ON CONSTRAINT name` as the columns of its `key`: the name could come to stand for
-    /// others.
+    /// Rewrites `ON CONSTRAINT name` as the columns of its `key`, since the name could later stand
+    /// for a constraint on other columns.
     fn expand_constraint(&mut self, name: usize, key: &[String]) -> Result<()> {
         let keyword = self
             .words
@@ -322,7 +323,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 self.collector
                     .need(Privilege::DeleteTimeseries, &target.relation, None)
             }
-            // Doing nothing still tells which rows there are.
+            // `DO NOTHING` still reveals which rows exist.
             MergeAction::DoNothing {
                 do_token: _,
                 nothing_token: _,
@@ -374,7 +375,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
     }
 
-    /// The target is never a CTE.
+    /// Resolves the target of a write, which is never a CTE.
     fn target(&mut self, name: &ObjectName, alias: Option<&Ident>) -> Result<WriteTarget> {
         let written = Written::of(name)?;
         let found = self.names.writable(&written.parts);
@@ -430,8 +431,8 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         Ok(())
     }
 
-    /// Since PostgreSQL 18 the target is also called `old` and `new` here, unless something else
-    /// is.
+    /// Walks a `RETURNING`. Since PostgreSQL 18 the target is also called `old` and `new` here,
+    /// unless another item has that name.
     fn returning(
         &mut self,
         target: &WriteTarget,
@@ -454,7 +455,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
     }
 }
 
-/// What follows a dot in a target is a field of the column.
+/// The column that an insert or assignment names. Anything after a dot is a field of that column.
 fn column_of(name: &ObjectName) -> &str {
     name.0
         .first()

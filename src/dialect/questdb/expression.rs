@@ -1,5 +1,5 @@
-//! Expressions: operands with operators between them. Which binds first makes no difference to what
-//! is read.
+//! Expressions: operands with operators between them. Precedence is ignored, since it makes no
+//! difference to which columns are read.
 
 use super::names::{Mention, QueryScope};
 use super::{QuestDbAnalyzer, names};
@@ -72,7 +72,7 @@ const TYPES: &[&str] = &[
     "varchar",
 ];
 
-/// What stands around the distances of a window's frame.
+/// The keywords around the offsets in a window frame.
 const FRAME_WORDS: &[&str] = &[
     "rows",
     "range",
@@ -107,7 +107,7 @@ const UNITS: &[&str] = &[
     "nanoseconds",
 ];
 
-/// What a whole expression is, where that matters.
+/// Whether a whole expression is a lone column, a lone call or something else.
 #[derive(PartialEq, Eq)]
 pub(super) enum ExprKind {
     /// A column: its table, if one is written, and its name.
@@ -141,8 +141,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         })
     }
 
-    /// Reads all of `words` as expressions with commas between them. Gives the shape of a single
-    /// one.
+    /// Reads all of `words` as expressions with commas between them. If there is only one, returns
+    /// its kind.
     pub(super) fn expressions(
         &mut self,
         mut words: SqlTokens<'a>,
@@ -156,7 +156,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         words.finish().map(|()| shape)
     }
 
-    /// The text of the variable that comes next, if one does.
+    /// Takes the variable that comes next, if one does, and returns the tokens of its value.
     pub(super) fn variable(&mut self, words: &mut SqlTokens) -> Result<Option<SqlTokens<'a>>> {
         let offset = words.offset();
         let Some(name) = names::variable(words) else {
@@ -218,8 +218,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
     }
 
-    /// Reads what rows are sorted or grouped by. A key that is one of `aliases` and no more reads
-    /// nothing new.
+    /// Reads the keys that rows are sorted or grouped by. A key that is just one of `aliases` reads
+    /// no further column.
     pub(super) fn keys(
         &mut self,
         words: &mut SqlTokens<'a>,
@@ -297,7 +297,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         let offset = words.offset();
         let name = names::dotted(words)?.join(".");
         let Some(arguments) = words.group() else {
-            // A dot inside quotes still parts a table from its column.
+            // Even a dot inside quotes separates a table from its column.
             let (table, name) = match name.rsplit_once('.') {
                 Some((table, name)) => (Some(table.to_owned()), name.to_owned()),
                 None => (None, name),

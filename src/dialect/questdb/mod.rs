@@ -1,8 +1,8 @@
 //! QuestDB's statements, read by a small strict parser: sqlparser has no way to add their clauses.
 //!
-//! It builds no tree. A query's names are gathered as they go by, and charged once its tables are
-//! known. Wherever QuestDB might take a name in two ways, the pinned text leaves one, or both are
-//! charged.
+//! The parser builds no tree. It gathers a query's names as it goes, and records them as column
+//! reads once the query's tables are known. Wherever QuestDB might take a name in two ways, either
+//! the pinned text leaves only one, or both count as read.
 
 mod expression;
 mod names;
@@ -19,8 +19,8 @@ use super::relational::words::{SqlTokens, too_deep, unquote};
 use super::relational::{AllowSettings, Catalog, Effect, TransactionStep};
 use crate::error::{Error, Result};
 
-/// First words that never name a table. Each statement is root only, but for the forms that are
-/// read here.
+/// First words that never name a table. Their statements are root only, except for the forms that
+/// are parsed here.
 const COMMANDS: &[&str] = &[
     "alter",
     "assume",
@@ -62,12 +62,13 @@ pub(super) fn statement<'a>(
     reader.statement(words)
 }
 
-/// Reads one statement into the collector.
+/// Analyses one statement, and records what it needs in the collector.
 struct QuestDbAnalyzer<'r, 'a> {
     catalog: &'a Catalog,
     settings: &'a AllowSettings,
     collector: &'r mut NeedsCollector<'a>,
-    /// What `DECLARE` has named. A variable stands for its text wherever it is used.
+    /// The variables that `DECLARE` has defined. A variable stands for its text wherever it is
+    /// used.
     variables: Vec<(String, SqlTokens<'a>)>,
     ctes: Vec<Cte>,
     depth: usize,
@@ -75,8 +76,8 @@ struct QuestDbAnalyzer<'r, 'a> {
 
 struct Cte {
     name: String,
-    /// Its name in the pinned text, which no table or view can have. QuestDB prefers a view to a
-    /// CTE, and reads a table where it does not see the CTE.
+    /// The CTE's name in the pinned text, which no table or view can have. QuestDB prefers a view
+    /// to a CTE of the same name, and reads a table where it does not see the CTE.
     pinned_name: String,
     columns: names::ResultNames,
 }
@@ -122,7 +123,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         Ok(Effect::None)
     }
 
-    /// QuestDB passes over whatever follows the first word of these, and all but three do nothing.
+    /// Reads a session command. QuestDB ignores whatever follows the first word, and all but
+    /// `BEGIN`, `COMMIT` and `ROLLBACK` do nothing.
     fn session(&self, mut words: SqlTokens) -> Result<Option<Effect>> {
         Ok(Some(if words.at("begin") {
             Effect::Transaction(TransactionStep::Begin)
@@ -175,7 +177,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         ]) {
             self.target(&mut words)?;
         } else if words.eat("show partitions from") {
-            // It tells the first and last timestamp of each.
+            // The result shows each partition's first and last timestamp.
             let table = self
                 .target(&mut words)
                 .map(|relation| self.collector.table(relation))?;
@@ -194,8 +196,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         words.finish()
     }
 
-    /// Only at the start of a statement. Further in, it would change the meaning of a CTE that is
-    /// read twice.
+    /// Reads a `DECLARE`, which is allowed only at the start of a statement. Further in, it would
+    /// change the meaning of a CTE that is read twice.
     fn declare(&mut self, words: &mut SqlTokens<'a>) -> Result<()> {
         loop {
             words.eat("overridable");

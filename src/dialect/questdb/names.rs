@@ -1,5 +1,5 @@
-//! QuestDB's names, and what they stand for among the tables of one query. No query sees an outer
-//! one's.
+//! QuestDB's names, and how they resolve among the tables of one query. A subquery cannot see an
+//! outer query's tables.
 
 use std::sync::Arc;
 
@@ -62,7 +62,8 @@ const KEYWORDS: &[&str] = &[
 pub(super) struct QueryScope<'a> {
     pub sources: Vec<FromSource<'a>>,
     pub mentions: Vec<Mention>,
-    /// A string or a number here may be taken for a column.
+    /// Whether a sort or grouping key is being read. QuestDB may take a string or a number there
+    /// for a column.
     pub sorting: bool,
 }
 
@@ -72,7 +73,8 @@ pub(super) struct FromSource<'a> {
     /// Its alias and its own name.
     pub names: Vec<String>,
     pub table: Option<(TableId, &'a Relation)>,
-    /// Columns that are paid for already.
+    /// Columns that need no further privilege, such as a subquery's, which were checked with that
+    /// subquery.
     pub free: ResultNames,
 }
 
@@ -84,6 +86,7 @@ pub(super) struct ResultNames {
     pub open: bool,
 }
 
+/// Something in a query that may read a column. It is resolved once the tables are known.
 pub(super) enum Mention {
     Column {
         table: Option<String>,
@@ -99,7 +102,7 @@ pub(super) enum Mention {
 }
 
 impl QueryScope<'_> {
-    /// Where the column that was just read stands.
+    /// The offset of the column that was mentioned last.
     pub fn last_offset(&self) -> usize {
         match self.mentions.last() {
             Some(Mention::Column { offset, .. }) => *offset,
@@ -109,6 +112,7 @@ impl QueryScope<'_> {
 }
 
 impl FromSource<'_> {
+    /// Whether the qualifier `name` refers to this source. `None` refers to every source.
     pub fn is_called(&self, name: Option<&str>) -> bool {
         name.is_none_or(|name| {
             let short = name.strip_prefix("public.");
@@ -120,7 +124,8 @@ impl FromSource<'_> {
 }
 
 impl ResultNames {
-    /// QuestDB tells columns of one name apart by a number after it.
+    /// Whether the result may have the column `name`. QuestDB tells columns with the same name
+    /// apart by appending a number.
     pub fn has(&self, name: &str) -> bool {
         let stem = name.trim_end_matches(|c: char| c.is_ascii_digit() || c == '_');
         self.open || self.names.iter().any(|own| own == name || own == stem)
@@ -128,7 +133,8 @@ impl ResultNames {
 }
 
 impl<'a> QuestDbAnalyzer<'_, 'a> {
-    /// Charges every name of a query. One that no table has must be among `output`.
+    /// Records a read for every name that a query mentions. A name that no table has must be among
+    /// `output`.
     pub(super) fn resolve_mentions(
         &mut self,
         scope: QueryScope,
@@ -207,8 +213,9 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         Err(root_only(format_args!("the function {name}")))
     }
 
-    /// A name that is a whole item of a select list runs the function of that name, unless the
-    /// `first` table has such a column. With that table's name before it, it never does.
+    /// Checks a name that is a whole item of a select list. QuestDB runs the function of that name,
+    /// unless the `first` table has such a column. If the function is not allowed, the name is
+    /// qualified with that table's name, and then never runs it.
     pub(super) fn lone_name(
         &mut self,
         name: &str,
@@ -231,8 +238,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         Ok(())
     }
 
-    /// Passes unless the name is that of a system table, or would run a function that is not
-    /// allowed where QuestDB finds no table.
+    /// Checks the name of a new table or CTE. It may not be a system table's name, nor that of a
+    /// function that is not allowed, which QuestDB would run where it finds no table.
     pub(super) fn new_name(&self, name: &str) -> Result<()> {
         if is_system(name) {
             return Err(root_only(format_args!("the table {name}")));
@@ -253,7 +260,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
     }
 
-    /// Reads the name of a table that is written or defined. It is one token, after an optional
+    /// Reads the name of the table that a write or DDL changes. It is one token, after an optional
     /// `public.`.
     pub(super) fn target_name(&self, words: &mut SqlTokens) -> Result<String> {
         let mut name = name_or_string(words)?;
@@ -272,7 +279,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             .ok_or_else(|| unknown_table(&name).at(words.text, offset))
     }
 
-    /// Passes unless a table is called `rival`, which `public.` before a name could be taken for.
+    /// Fails if a table is called `rival`, since QuestDB could take `public.` before a name to
+    /// refer to that table.
     pub(super) fn without_schema(&self, rival: &str) -> Result<()> {
         match self.catalog.relation(PUBLIC, rival) {
             Some(_) => Err(Error::unsupported(format!(
@@ -282,7 +290,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
     }
 
-    /// Reads the columns that pass `test`, and says whether there are any.
+    /// Records a read of each column that passes `test`, and returns whether there are any.
     fn charge(
         &mut self,
         scope: &QueryScope,
@@ -310,7 +318,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     }
 }
 
-/// Reads a name. In quotes it may not hold what QuestDB would still take for a star, a variable or
+/// Reads a name. Even a quoted name may not hold what QuestDB would take for a star, a variable or
 /// a quote.
 pub(super) fn name(words: &mut SqlTokens) -> Result<String> {
     let text = match words.peek() {

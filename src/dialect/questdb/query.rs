@@ -16,16 +16,16 @@ const SET_OPERATIONS: &[&str] = &[
     "intersect",
 ];
 
-/// What the select list has shown.
+/// What has been learnt from the select list.
 #[derive(Default)]
 struct SelectListFacts {
     output: ResultNames,
-    /// The names that were given with or without `AS`.
+    /// The column aliases, given with or without `AS`.
     aliases: Vec<String>,
     /// The names that QuestDB may give to the other expressions.
     made: Vec<String>,
     stars: Vec<Option<String>>,
-    /// The items that are a name and no more, and where each name stands.
+    /// The items that are only a name, each with its offset.
     lone: Vec<(String, usize)>,
 }
 
@@ -64,7 +64,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
     }
 
-    /// One part of a set operation, whose `ORDER BY` may use the names of the `first`.
+    /// Reads one operand of a set operation. Its `ORDER BY` may use `first`, the column names of
+    /// the first operand.
     fn select(&mut self, words: &mut SqlTokens<'a>, first: &ResultNames) -> Result<ResultNames> {
         if words.at("declare") {
             return Err(Error::unsupported(
@@ -155,8 +156,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                     (Some(name), _) | (None, ExprKind::Name(_, name)) => {
                         list.output.names.push(name)
                     }
-                    // By its settings QuestDB names an expression after its function or after its
-                    // text.
+                    // Depending on its settings, QuestDB names an expression after its function or
+                    // after its text.
                     (None, ExprKind::Call(name)) => list.made.push(name),
                     (None, ExprKind::Other) => list.made.push("column".into()),
                 }

@@ -80,8 +80,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                 return Ok(());
             }
             self.source(words, scope)?;
-            // `ON (a, b)` joins on columns that both sides have, and a name is charged to every
-            // table that has it.
+            // `ON (a, b)` joins on columns that both sides have. A name counts as read in every
+            // table that has it, so both sides are covered.
             if words.eat("on") {
                 self.expression(words, scope)?;
             }
@@ -119,7 +119,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         Ok(())
     }
 
-    /// A table as a source. Being one reads none of it.
+    /// A table as a source. This alone does not count as reading the table.
     pub(super) fn stored(&mut self, relation: &'a std::sync::Arc<Relation>) -> FromSource<'a> {
         let table = Some((self.collector.table(relation), &**relation));
         FromSource {
@@ -195,7 +195,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                 if relation.kind == RelationKind::View {
                     self.view_parameters(words.text)?;
                 }
-                // In quotes it is no keyword.
+                // Quoted, the name cannot be taken for a keyword.
                 if may_be_cte && kind == Some(SqlTokenKind::Word) {
                     self.collector.edits.replace(offset, quoted(written));
                 }
@@ -213,8 +213,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
     }
 
-    /// A variable may take the place of one in a view, among tables that are not known here. So it
-    /// may name no column.
+    /// Checks the variables of a statement that reads a view. A variable may override one inside
+    /// the view, whose tables are not known here, so no variable may name a column.
     fn view_parameters(&mut self, text: &str) -> Result<()> {
         let variables = std::mem::take(&mut self.variables);
         for (name, value) in variables {

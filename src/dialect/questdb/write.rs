@@ -1,5 +1,5 @@
-//! Writes and definitions. Only the plain forms of a definition are read: any other word makes it
-//! root only.
+//! Writes and DDL. Only the plain forms of DDL are parsed: any other word makes the statement root
+//! only.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 
 const COLUMN_OPTIONS: &[&str] = &["capacity", "cache", "nocache", "index", "not null", "null"];
 
-/// What stands around the numbers in a table's options.
+/// The keywords around the numbers in a table's options.
 const TABLE_OPTIONS: &[&str] = &[
     "partition by",
     "none",
@@ -45,7 +45,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         let relation = self.target(&mut words)?;
         let columns = words.group().map(name_list).transpose()?;
         let insert = Privilege::InsertTimeseries;
-        // A row that meets a key that is there already erases the columns that it does not list.
+        // With deduplication, a row whose key exists already erases the columns that it does not
+        // list, so it writes them all.
         match columns.filter(|_| !relation.deduplicates) {
             Some(mut columns) => {
                 columns.retain(|column| Some(column) != relation.timestamp.as_ref());
@@ -66,7 +67,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                 Err(words.unexpected())
             };
         }
-        // The strings among the rows are hidden, and in a query they could be names.
+        // The scanner hides the strings inside rows, and in a subquery those strings could be
+        // names.
         if words.tokens.iter().any(|token| token.is("select")) {
             return Err(Error::unsupported(
                 "pathgate cannot check a query inside VALUES",
@@ -111,7 +113,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         self.resolve_mentions(scope, &ResultNames::default(), words.text)
     }
 
-    /// Reads the statement if it is a definition that a privilege can allow.
+    /// Analyses the statement if it is DDL that a privilege can allow, and returns whether it was.
     pub(super) fn ddl(&mut self, mut words: SqlTokens<'a>) -> Result<bool> {
         if words.eat("create") {
             batching(&mut words);
@@ -236,6 +238,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     }
 }
 
+/// The table that would be created under `name`, as yet without columns.
 fn place(name: String) -> Relation {
     Relation {
         schema: PUBLIC.into(),
@@ -244,7 +247,7 @@ fn place(name: String) -> Relation {
     }
 }
 
-/// Passes `ATOMIC`, or `BATCH n` and its lag.
+/// Skips `ATOMIC`, or `BATCH n` and its `o3MaxLag`.
 fn batching(words: &mut SqlTokens) {
     if !words.eat("atomic") && words.eat("batch") && number(words) && words.eat("o3maxlag") {
         let _ = number(words) || words.eat_kind(SqlTokenKind::String);

@@ -13,7 +13,8 @@ use crate::path::Pattern;
 /// PostgreSQL gives lower OIDs only to what it ships with.
 const FIRST_CUSTOM_OID: u32 = 16_384;
 
-/// All that is known of a statement without running it. The default is that of a text without one.
+/// All that is known of a statement without running it. The default is the analysis of an empty
+/// query.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Analysis {
     pub(in crate::dialect) needs: Needs,
@@ -25,7 +26,7 @@ pub struct Analysis {
     /// The numbers of the parameters that name a setting, as in `current_setting($1)`. Each Bind of
     /// the statement has to pass [`Analysis::bound_needs`].
     pub shown_parameters: Vec<usize>,
-    /// What it takes to read the columns that the statement may fill from a sequence.
+    /// The privileges needed to read the columns that the statement may fill from a sequence.
     pub serial_columns: Needs,
     /// Whether it calls `lastval()`, and so also needs the `serial_columns` of the session's
     /// statements so far.
@@ -33,25 +34,25 @@ pub struct Analysis {
     /// The OIDs of the types of the columns and rows that it needs a privilege on, without the
     /// server's own.
     pub(in crate::dialect) types: Vec<u32>,
-    /// Whether it is pinned to a name that the catalog lacks, and that a newer one might have
-    /// elsewhere.
+    /// Whether the pinned text assumes a schema for a name that the catalog lacks. A newer catalog
+    /// might have the name in another schema.
     pub guesses: bool,
-    /// The fingerprint of the statements that it is the analysis of.
+    /// The fingerprint of the statements that this analysis applies to.
     pub(in crate::dialect) fingerprint: Box<[u8]>,
     pub(in crate::dialect) plain: Pinning,
     pub(in crate::dialect) fenced: Option<Fenced>,
 }
 
-/// How a statement is pinned for a user who may not read all of its tables whole.
+/// How a statement is pinned for a user who may not read every column of its tables.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::dialect) struct Fenced {
     pub pinning: Pinning,
-    /// `root.s.t.*` for each of those tables.
+    /// `root.s.t.*` for each of the statement's tables.
     pub tables: Vec<Pattern>,
 }
 
-/// What a statement does beside reading and writing rows. Names are folded and cut as the backend
-/// does it.
+/// What a statement does besides reading and writing rows. Names are folded and truncated as the
+/// backend does it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Effect {
     #[default]
@@ -86,8 +87,8 @@ pub enum Effect {
     CopyOut,
     /// Changes to the catalog, for [`Catalog::after`].
     Ddl(Vec<CatalogChange>),
-    /// A root-only statement that may change anything. Of one that only reads or writes rows,
-    /// nothing is told.
+    /// A root-only statement that may change anything. A root-only statement that only reads or
+    /// writes rows has the effect `None` instead.
     Unknown,
 }
 
@@ -107,8 +108,7 @@ impl Analysis {
         &self.needs
     }
 
-    /// The text to send when `user` runs `statement`, which has the fingerprint that this is the
-    /// analysis of.
+    /// The text to send when `user` runs `statement`, which must have this analysis's fingerprint.
     #[inline]
     pub fn pin(&self, statement: &ScannedStatement, user: &Principal) -> Result<Pinned> {
         if *self.fingerprint != *statement.fingerprint() && !self.needs.is_root_only() {
@@ -121,12 +121,12 @@ impl Analysis {
             .apply(statement, &self.needs)
     }
 
-    /// Whether [`Analysis::pin`] would make the text for `user` that `earlier` did.
+    /// Whether [`Analysis::pin`] would give `user` the same text as the pinning `earlier` did.
     pub fn pins_as(&self, earlier: &Pinning, user: &Principal) -> bool {
         self.pinning(user).unwrap_or(&Pinning::default()) == earlier
     }
 
-    /// Root's text is sent as it is.
+    /// The pinning for `user`. `None` for root, whose text is sent unchanged.
     fn pinning(&self, user: &Principal) -> Option<&Pinning> {
         let is_open = |table: &Pattern| user.holds(Privilege::ReadTimeseries, table);
         match &self.fenced {
@@ -187,7 +187,7 @@ impl Analysis {
         })
     }
 
-    /// This statement, needing also all that `other` does.
+    /// A copy of this analysis that also needs everything that `other` needs.
     #[must_use]
     pub fn and(&self, other: &Self) -> Self {
         let both = |own: &Needs, other: &Needs| own.iter().chain(other.iter()).cloned().collect();
@@ -208,7 +208,7 @@ impl Analysis {
         sum
     }
 
-    /// A text that was not understood, which only root may send.
+    /// The analysis of a text that was not understood, which only root may send.
     pub fn opaque(effect: Effect) -> Self {
         let needs = Need::root_only("a statement that the gateway does not understand").into();
         Self {

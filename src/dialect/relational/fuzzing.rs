@@ -54,10 +54,12 @@ const QUESTDB: [&str; 3] = [
     "now\ntables\nreload_config\nquery_activity",
 ];
 
-/// Two statements of one shape have one analysis, and no text causes a panic.
+/// Asserts that two statements with the same fingerprint have the same analysis, and that no text
+/// causes a panic.
 ///
-/// The input is a text and then, each after a NUL, pieces that are put in the place of its values
-/// and comments, and at a few other places. Gives how many of the texts so made kept the shape.
+/// The input is a text followed by pieces, each after a NUL. The pieces are put in place of the
+/// text's values and comments, and at a few other places. Returns how many of these variants kept
+/// the fingerprint.
 pub fn shapes(input: &[u8]) -> usize {
     let input = String::from_utf8_lossy(input);
     let mut pieces = input.split('\0');
@@ -127,8 +129,8 @@ fn outcome(flavor: Flavor, statement: &ScannedStatement) -> Option<super::Analys
     .ok()
 }
 
-/// `text` with `piece` at each of its first tokens: in its place, in a comment before it, and after
-/// it. A pair of brackets is also repeated.
+/// Variants of `text` with `piece` at each of its first 64 tokens: in the token's place, bare or as
+/// a string, and in a comment before it. Further variants repeat a group in parentheses.
 fn variants(flavor: Flavor, text: &str, piece: &str) -> Vec<String> {
     let mut starts = Vec::new();
     let _ = scan::tokens(flavor, text, |token, _| {

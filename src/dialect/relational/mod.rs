@@ -3,12 +3,12 @@
 //!
 //! 1. A [`Scanner`] splits a text into statements and gives each one's fingerprint, without
 //!    parsing.
-//! 2. [`analyze`] says what a statement needs and what it does to the session. Its success depends
-//!    only on the fingerprint, the [`Catalog`], the [`SearchPath`] and the configuration, so those
-//!    can key a cache.
+//! 2. [`analyze`](super::analyze()) says what a statement needs and what it does to the session.
+//!    Its success depends only on the fingerprint, the [`Catalog`], the [`SearchPath`] and the
+//!    configuration, so those can key a cache.
 //! 3. [`Analysis::pin`] gives the text that is sent, for any statement of that fingerprint.
-//! 4. Statements that are checked before an earlier one has run are judged against
-//!    [`Catalog::after`] and [`SearchPath::after`] of that one.
+//! 4. A statement that arrives before an earlier one has run is checked against [`Catalog::after`]
+//!    and [`SearchPath::after`] of the earlier one.
 
 pub(super) mod allow;
 pub(super) mod analysis;

@@ -1,5 +1,5 @@
-//! Collects what a statement reads, writes and defines, and how it is pinned, and turns that into
-//! its analysis.
+//! Collects what a statement reads and writes, its DDL, and the edits that pin it, and turns them
+//! into an [`Analysis`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -25,14 +25,14 @@ pub(in crate::dialect) struct NeedsCollector<'a> {
     pub reads_last_value: bool,
     /// Whether it is a `COMMIT` or `ROLLBACK` with `AND CHAIN`.
     pub chains: bool,
-    /// What pins the statement.
+    /// The edits that make the pinned text.
     pub edits: Edits,
-    /// What pins it instead for a user who may not read all of its tables whole.
+    /// The edits to use instead for a user who may not read every column of the statement's tables.
     pub fenced_edits: Option<Edits>,
-    /// Whether it is pinned to a name that the catalog lacks.
+    /// Whether the pinned text assumes a schema for a name that the catalog lacks.
     pub guesses: bool,
-    /// Reads of columns with this name, and of whole rows, go unnoticed, as they would by a fault
-    /// of the analysis.
+    /// Simulates a bug in the analysis: reads of columns with this name, and of whole rows, are not
+    /// recorded.
     #[cfg(test)]
     pub blind_to: Option<&'static str>,
     tables: Vec<TableReads>,
@@ -88,7 +88,7 @@ impl<'a> NeedsCollector<'a> {
         }
     }
 
-    /// Notes a table whose columns may be read. That needs nothing yet.
+    /// Registers a table whose columns may be read. This alone needs no privilege.
     pub fn table(&mut self, relation: &Arc<Relation>) -> TableId {
         *self
             .places
@@ -104,7 +104,7 @@ impl<'a> NeedsCollector<'a> {
             })
     }
 
-    /// Whether all columns of a table are read, those to come included.
+    /// Whether all columns of a table are read, including any that are added later.
     pub fn is_whole(&self, table: TableId) -> bool {
         self.tables.get(table.0).is_some_and(|reads| reads.whole)
     }
@@ -154,7 +154,7 @@ impl<'a> NeedsCollector<'a> {
             .for_each(|reads| _ = reads.columns.insert(position));
     }
 
-    /// Needs `privilege` on one column of a table, or without one on all.
+    /// Needs `privilege` on one column of a table, or on all its columns if `column` is `None`.
     pub fn need(
         &mut self,
         privilege: Privilege,
@@ -186,7 +186,8 @@ impl<'a> NeedsCollector<'a> {
         self.need(privilege, relation, Some(column))
     }
 
-    /// An update takes a value away and puts another in its place.
+    /// Needs the privileges to insert into and delete from `column`, since an update replaces a
+    /// value.
     pub fn update(&mut self, relation: &Relation, column: &str) -> Result<()> {
         self.need_column(Privilege::InsertTimeseries, relation, column)?;
         self.need(Privilege::DeleteTimeseries, relation, Some(column))
@@ -234,7 +235,7 @@ impl<'a> NeedsCollector<'a> {
         !self.changes.is_empty()
     }
 
-    /// Notes that the definitions so far may or may not take place.
+    /// Notes that the DDL recorded so far may or may not take effect, as under `EXPLAIN`.
     pub fn mark_ddl_uncertain(&mut self) {
         for CatalogChange(step) in &mut self.changes {
             if let DdlStep::Put(relation) = step {
@@ -262,7 +263,7 @@ impl<'a> NeedsCollector<'a> {
         self.spend(columns.saturating_mul(STEPS_PER_COLUMN))
     }
 
-    /// Definitions that were noted take the place of `effect`.
+    /// Builds the analysis. If any DDL was recorded, it replaces `effect`.
     pub fn close(
         mut self,
         effect: Effect,
@@ -332,7 +333,7 @@ impl TableReads {
         if self.whole {
             return Ok(vec![read(None)?]);
         }
-        // The designated timestamp comes with any other column.
+        // QuestDB's designated timestamp may be read by anyone who may read another column.
         let named = self
             .columns
             .iter()
@@ -348,8 +349,8 @@ impl TableReads {
     }
 }
 
-/// The types, other than the server's own, of one column of a table, or without one of all and of
-/// its row.
+/// The OIDs of the types, other than built-in ones, of `column`, or if that is `None`, of all the
+/// table's columns and its row.
 fn types(relation: &Relation, column: Option<&str>) -> Vec<u32> {
     match column {
         Some(column) => relation

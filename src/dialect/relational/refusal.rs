@@ -7,7 +7,8 @@ use super::scan::SqlTokenKind;
 use super::words::SqlTokens;
 use crate::error::{Error, Result, SqlState};
 
-/// Ends the analysis: only root may use `what`. [`analyze`](super::analyze) makes a need of this.
+/// The error that ends an analysis because only root may use `what`.
+/// [`analyze`](crate::dialect::analyze()) turns it into a need.
 pub(in crate::dialect) fn root_only(what: impl fmt::Display) -> Error {
     Error::new(SqlState::Denied, what.to_string())
 }
@@ -26,6 +27,7 @@ pub(in crate::dialect) fn unknown_column(name: &str) -> Error {
     )
 }
 
+/// The error for a relation that DDL will change, but has not yet.
 pub(in crate::dialect) fn unsettled(relation: &Relation) -> Error {
     Error::unsupported(format!(
         "\"{}\" is changed by an earlier statement that has not run yet",
@@ -34,7 +36,7 @@ pub(in crate::dialect) fn unsettled(relation: &Relation) -> Error {
     .with_hint("Send the statements one at a time.")
 }
 
-/// Passes if nothing is left of a definition. What is left makes the statement root only.
+/// Succeeds if no token of a DDL clause is left. Any leftover token makes the statement root only.
 pub(in crate::dialect) fn plain(words: SqlTokens, place: &str) -> Result<()> {
     match words.peek() {
         Some(word) if word.kind == SqlTokenKind::Word => Err(root_only(format_args!(
@@ -46,7 +48,7 @@ pub(in crate::dialect) fn plain(words: SqlTokens, place: &str) -> Result<()> {
     }
 }
 
-/// Root only, by the statement's first word, or its first two.
+/// A root-only error that names the statement by its first word, or its first two.
 pub(in crate::dialect) fn root_only_statement(words: SqlTokens) -> Error {
     let count = if words.at_any(&["alter", "create", "drop", "show"]) {
         2

@@ -1,4 +1,4 @@
-//! The schemas in which PostgreSQL looks for a name that has none.
+//! The schemas in which PostgreSQL looks for an unqualified name.
 
 use std::sync::Arc;
 
@@ -53,7 +53,8 @@ impl SearchPath {
         Ok(Self::of(names))
     }
 
-    /// A path that cannot be told without asking the backend. Under it a table needs its schema.
+    /// A path that cannot be known without asking the backend. Table names must then be qualified
+    /// with their schema.
     pub fn unknown() -> Self {
         Self(None)
     }
@@ -62,11 +63,12 @@ impl SearchPath {
         self.0.is_none()
     }
 
-    /// The path for a statement that is checked before `earlier` has run, and runs only if that
-    /// succeeds.
+    /// The path for a statement that is checked before `earlier` has run, and runs only if
+    /// `earlier` succeeds.
     ///
     /// `initial` is the session's path at login. `unsettled` says whether the path has been set
-    /// since the current transaction began, so that its end may bring an older one back.
+    /// since the current transaction began, so that ending the transaction may restore an older
+    /// path.
     #[must_use]
     pub fn after(&self, earlier: &Analysis, initial: &Self, unsettled: bool) -> Self {
         match &earlier.effect {
@@ -95,7 +97,7 @@ impl Default for SearchPath {
     }
 }
 
-/// As much of `name` as PostgreSQL keeps.
+/// Truncates `name` as PostgreSQL does.
 pub(in crate::dialect) fn cut(mut name: String) -> String {
     name.truncate(name.floor_char_boundary(NAME_BYTES));
     name

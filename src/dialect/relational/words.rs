@@ -7,11 +7,11 @@ use super::{Flavor, scan};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
-/// A statement may have one token for this many bytes of `limits.statement_bytes`. A token costs up
-/// to half a kilobyte once it is part of a tree.
+/// A statement may have up to `limits.statement_bytes` / this many tokens. A token costs up to half
+/// a kilobyte once it is part of a syntax tree.
 const BYTES_PER_TOKEN: usize = 32;
 
-/// A pair of brackets takes a parser through a few levels of its own.
+/// How many levels a parser may recurse for each pair of brackets.
 pub(in crate::dialect) const LEVELS_PER_NESTING: usize = 4;
 
 /// The tokens that are left of a statement, or of a part of one.
@@ -85,7 +85,7 @@ pub(in crate::dialect) fn read<'a>(
 }
 
 impl<'a> SqlTokens<'a> {
-    /// The brackets of `tokens` are balanced.
+    /// The brackets in `tokens` must be balanced.
     pub fn new(text: &'a str, tokens: &'a [SqlToken<'a>]) -> Self {
         Self {
             text,
@@ -125,7 +125,7 @@ impl<'a> SqlTokens<'a> {
         self.tokens.split_off_first()
     }
 
-    /// Passes the words of `phrase` if they come next.
+    /// Takes the words of `phrase` if they come next.
     pub fn eat(&mut self, phrase: &str) -> bool {
         let found = self.at(phrase);
         if found {
@@ -172,7 +172,7 @@ impl<'a> SqlTokens<'a> {
         }
     }
 
-    /// Passes a pair of round brackets if one comes next, and gives what is inside.
+    /// Takes a group in parentheses if one comes next, and returns what is inside.
     pub fn group(&mut self) -> Option<Self> {
         self.eat_kind(SqlTokenKind::Open).then(|| {
             let inside = self.until(|rest| rest.kind() == Some(SqlTokenKind::Close));
@@ -185,7 +185,8 @@ impl<'a> SqlTokens<'a> {
         self.group().ok_or_else(|| self.unexpected())
     }
 
-    /// Passes and gives the tokens before the first place outside brackets at which `stop` holds.
+    /// Takes and returns the tokens up to the first position outside brackets at which `stop`
+    /// holds.
     pub fn until(&mut self, stop: impl Fn(&Self) -> bool) -> Self {
         let mut rest = *self;
         let mut depth = 0_usize;
@@ -206,12 +207,12 @@ impl<'a> SqlTokens<'a> {
         self.take(self.tokens.len().saturating_sub(later.tokens.len()))
     }
 
-    /// Passes and gives everything.
+    /// Takes and returns all remaining tokens.
     pub fn rest(&mut self) -> Self {
         self.take(self.tokens.len())
     }
 
-    /// The parts between commas outside brackets. No tokens are no parts.
+    /// Splits at the commas outside brackets. Without tokens, the list is empty.
     pub fn list(mut self) -> Vec<Self> {
         let mut parts = Vec::new();
         let mut more = !self.is_empty();
@@ -242,7 +243,7 @@ impl<'a> SqlTokens<'a> {
         self.peek().map_or(self.end, |token| token.offset)
     }
 
-    /// 42601 at the next token.
+    /// A syntax error (42601) at the next token.
     pub fn unexpected(&self) -> Error {
         syntax_error(self.text, self.peek(), self.offset())
     }
@@ -265,7 +266,8 @@ pub(in crate::dialect) fn too_deep(limits: &Limits) -> Error {
     )
 }
 
-/// It quotes no string: that may be a password in a misspelt statement.
+/// A syntax error (42601) at `token`. It never quotes a string, which may be a password in a
+/// mistyped statement.
 pub(in crate::dialect) fn syntax_error(
     text: &str,
     token: Option<&SqlToken>,

@@ -22,13 +22,14 @@ pub enum Datum {
     Array(Arc<[Datum]>),
 }
 
-/// A number that can be sorted.
+/// An `f64` with a total order, so that it can be sorted.
 #[derive(Clone, Copy, Debug)]
 pub struct Float(pub f64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DatumType {
-    /// A string constant, a null or a parameter, which takes the type that its place asks for.
+    /// The unresolved type of a string constant, a null or a parameter, which takes the type that
+    /// its context asks for.
     Open,
     Bool,
     Int4,
@@ -88,7 +89,7 @@ impl DatumType {
         }
     }
 
-    /// The type in which values of both are compared or mixed.
+    /// The type to which values of both types are converted to be compared or combined.
     pub fn common(self, other: Self) -> Option<Self> {
         match (self, other) {
             _ if self == other => Some(self),
@@ -101,7 +102,7 @@ impl DatumType {
         }
     }
 
-    /// The type in which a client gets this. An array goes as its text.
+    /// The type in which values of this type are sent to a client. An array is sent as text.
     pub fn shown(self) -> DataType {
         match self {
             Self::Bool => DataType::Boolean,

@@ -17,10 +17,10 @@ pub type Body = fn(&mut Evaluator<'_>, Arguments<'_>) -> EvalResult<Datum>;
 
 pub struct BuiltinFunction {
     pub name: &'static str,
-    /// `Open` takes any type. All but the first `required` may be left out.
+    /// The argument types; `Open` accepts any type. All but the first `required` may be left out.
     pub takes: &'static [DatumType],
     pub required: usize,
-    /// `Open` is the type of the first argument.
+    /// The result type; `Open` means the type of the first argument.
     pub gives: DatumType,
     /// Whether any null argument makes the result null.
     pub strict: bool,
@@ -63,7 +63,7 @@ impl BuiltinFunction {
     }
 }
 
-/// Slashes part the names of one function.
+/// A function with several names has them separated by slashes.
 static FUNCTIONS: &[BuiltinFunction] = &[
     // The connection.
     function("version", &[], Text, |e, _| {
@@ -176,8 +176,8 @@ static FUNCTIONS: &[BuiltinFunction] = &[
     function("absent()", &[], Open, absent),
 ];
 
-/// Functions that tools apply to kinds of object that do not exist here. A query may name them,
-/// since over no rows they are never called.
+/// Functions that tools apply to kinds of object that do not exist here. A query may name them: it
+/// has no rows to apply them to, so they are never called.
 pub const NEVER_CALLED: &str = "_pg_expandarray generate_subscripts json_build_object pg_collation_is_visible \
     pg_function_is_visible pg_get_constraintdef pg_get_function_arguments pg_get_function_result pg_get_indexdef \
     pg_get_ruledef pg_get_statisticsobjdef_columns pg_get_triggerdef pg_get_viewdef pg_relation_is_publishable \

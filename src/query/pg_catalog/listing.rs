@@ -19,7 +19,7 @@ use crate::value::{DataType, Value};
 
 const READ: Privilege = Privilege::ReadTimeseries;
 
-/// A user's way to the policy and the backend, for one catalog query.
+/// Fetches listings from the policy and the backend on one user's behalf, for one catalog query.
 pub struct Lister {
     pub access: Access,
     pub backend: Arc<dyn SeriesBackend>,
@@ -109,7 +109,8 @@ impl Lister {
         Ok(())
     }
 
-    /// Everyone sees themselves. Other users take LIST_USER, and roles LIST_ROLE.
+    /// The users and roles that `principal` may see. Everyone sees themselves; other users need
+    /// LIST_USER, and roles need LIST_ROLE.
     fn roles(&self, principal: &Principal, needs: &mut Vec<Need>) -> Vec<CatalogRole> {
         let [all_users, all_roles] = [Privilege::ListUser, Privilege::ListRole].map(|privilege| {
             let held = principal.holds(privilege, &Pattern::all());
@@ -203,8 +204,8 @@ impl Lister {
                 ["Timeseries", "Database", "DataType"],
                 needs,
                 |[series, database, data_type]| {
-                    // A series that has no table-shaped name or type is left out, and spoils
-                    // nothing else.
+                    // A series whose name or type cannot be parsed is left out, and does not fail
+                    // the listing.
                     let series = series
                         .parse()
                         .ok()
@@ -229,8 +230,8 @@ impl Lister {
         Ok(devices)
     }
 
-    /// Runs a listing, and gives the named cells of each row to `take`, which says how many things
-    /// it holds.
+    /// Runs a listing, and passes the cells called `names` of each row to `take`. `take` returns
+    /// how many entries it now holds, which must stay within `limits.statement_paths`.
     async fn list<const N: usize>(
         &mut self,
         show: Show,

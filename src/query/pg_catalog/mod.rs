@@ -41,7 +41,7 @@ const STACK_MARGIN: usize = 256 << 10;
 /// another thread.
 const INLINE_BYTES: usize = 64;
 
-/// A query that has been understood.
+/// A compiled catalog query.
 pub struct CatalogQuery {
     plan: plan::UnionPlan,
     slots: usize,
@@ -88,8 +88,8 @@ impl CatalogQuery {
 }
 
 impl BoundQuery {
-    /// The result, and the privileges that it takes to go on reading it. Dropping the future stops
-    /// the work.
+    /// Runs the query. Returns the result, and the privileges needed to go on reading it. Dropping
+    /// the future stops the work.
     pub async fn run(self, facts: Facts, mut lister: Lister) -> Result<(StoredRows, Needs)> {
         let mut snapshot = UserSnapshot::new(facts);
         let waiting = Arc::new(());

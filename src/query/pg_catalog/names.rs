@@ -1,4 +1,4 @@
-//! How PostgreSQL spells the names of things, and the way between a name and its OID.
+//! PostgreSQL's names for tables, schemas and types, and the conversion between a name and its OID.
 
 use super::datum::{Datum, DatumType};
 use super::relations::SystemRelation;

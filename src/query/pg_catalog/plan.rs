@@ -7,9 +7,9 @@ use super::functions::BuiltinFunction;
 use super::relations::{ColumnSource, SystemRelation};
 
 pub struct UnionPlan {
-    /// The parts of a `UNION`, each with whether duplicates go once it has been added.
+    /// The parts of a `UNION`, each with whether duplicates are removed once it has been added.
     pub branches: Vec<(SelectPlan, bool)>,
-    /// The number of columns. Any outputs after them are there to be sorted by.
+    /// The number of columns. Any further outputs are only sort keys.
     pub width: usize,
     pub order: Vec<(usize, Direction)>,
     pub limit: Option<PlanExpr>,
@@ -24,12 +24,12 @@ pub struct Direction {
 
 #[derive(Default)]
 pub struct SelectPlan {
-    /// The conditions that read none of this `FROM`.
+    /// The conditions that read no column of this `FROM`.
     pub filter: Vec<PlanExpr>,
     pub joins: Vec<Join>,
     /// With aggregates and no `GROUP BY`, this is an empty list.
     pub group: Option<Vec<PlanExpr>>,
-    /// The values that take more than one row to work out. They make up the row in `summary_slot`.
+    /// The aggregates and row numbers. Their values make up the row in `summary_slot`.
     pub summaries: Vec<Summary>,
     pub summary_slot: usize,
     pub having: Option<PlanExpr>,
@@ -46,7 +46,7 @@ pub struct Join {
     /// A stored column, and what it must equal. Rows are looked up by it.
     pub key: Option<(usize, PlanExpr)>,
     pub on: Vec<PlanExpr>,
-    /// The parts of `WHERE` that can be judged from here on.
+    /// The parts of `WHERE` that can be evaluated once this source has been joined.
     pub filter: Vec<PlanExpr>,
 }
 
@@ -59,6 +59,7 @@ pub enum RowSource {
     Elements(PlanExpr),
 }
 
+/// An aggregate or `row_number`: a value that is computed from several rows.
 pub struct Summary {
     pub kind: SummaryKind,
     /// For `row_number`, what it is partitioned by.
@@ -83,11 +84,13 @@ pub enum PlanExpr {
     Column(usize, ColumnSource),
     Cast(Box<PlanExpr>, DatumType),
     Call(&'static BuiltinFunction, Vec<PlanExpr>),
-    /// `AND`, or with `true` `OR`: the value that decides it.
+    /// `OR` if the flag is true, else `AND`. An operand equal to the flag decides the result.
     Logic(bool, Vec<PlanExpr>),
-    /// The operand, each `WHEN` with its `THEN`, and the `ELSE`. Without an operand it is `true`.
+    /// The operand, each `WHEN` with its `THEN`, and the `ELSE`. A `CASE` without an operand gets
+    /// the operand `true`.
     Case(Box<PlanExpr>, Vec<(PlanExpr, PlanExpr)>, Box<PlanExpr>),
-    /// `left operator ANY (array)`, or with `false` `ALL`: the value that decides it.
+    /// `left operator ANY (array)` if the flag is true, else `ALL`. A comparison equal to the flag
+    /// decides the result.
     Quantified(bool, &'static BuiltinFunction, Box<PlanExpr>, Box<PlanExpr>),
     Array(Vec<PlanExpr>),
     /// An array of the subquery's first column.

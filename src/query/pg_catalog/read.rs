@@ -1,4 +1,4 @@
-//! Has sqlparser read a query of the catalog.
+//! Parses a catalog query with sqlparser, and compiles it.
 
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::parser::{Parser, ParserError};
@@ -10,8 +10,8 @@ use crate::dialect::names_catalog;
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
-/// Enough for a tool that names some thousand tables in one query. The tree takes a hundred times
-/// as much.
+/// Enough for a tool that names a few thousand tables in one query. The syntax tree takes a hundred
+/// times as much memory.
 const MAX_BYTES: usize = 256 << 10;
 /// sqlparser reads a chain of operators in a loop, but dropping its tree takes stack for each link.
 const STACK_PER_TOKEN: usize = 512;
@@ -48,7 +48,7 @@ fn compile(text: &str, limits: &Limits) -> Result<CatalogQuery> {
     })
 }
 
-/// Without what tools write only to be safe from a hostile `search_path` or locale: `pg_catalog.`,
+/// Removes what tools write only to be safe from a hostile `search_path` or locale: `pg_catalog.`,
 /// `OPERATOR(…)` and `COLLATE`.
 fn simplified(mut tokens: Vec<Token>) -> Vec<Token> {
     tokens.retain(|token| !matches!(token, Token::Whitespace(_) | Token::SemiColon));

@@ -1,4 +1,4 @@
-//! The shapes of the catalog's relations, read from `relations.txt`.
+//! The catalog's relations and their columns, read from `relations.txt`.
 
 use std::sync::LazyLock;
 
@@ -22,7 +22,7 @@ pub struct RelationColumn {
 pub enum ColumnSource {
     /// This position in the row.
     Stored(usize),
-    /// It is the same in every row, and so takes no memory there.
+    /// A value that is the same in every row, and so is not stored in the rows.
     Fixed(Datum),
 }
 

@@ -43,7 +43,7 @@ pub fn rows(relation: &SystemRelation, snapshot: &UserSnapshot) -> EvalResult<Ve
             .map(|pg_type| type_row(*pg_type))
             .collect(),
         "pg_database" => vec![row![database()]],
-        // Only a row that is null-extended has no stored value at all.
+        // A dummy value: an empty row would be taken for a `LEFT JOIN` without a match.
         "pg_tablespace" => vec![row![true]],
         "pg_roles" => (snapshot.roles()?.iter())
             .map(|role| {

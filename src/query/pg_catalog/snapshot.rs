@@ -38,17 +38,17 @@ pub struct UserSnapshot {
     pub(super) schemas: Option<BTreeMap<i64, Arc<str>>>,
     pub(super) tables: Option<BTreeMap<i64, DeviceEntry>>,
     pub(super) roles: Option<Vec<CatalogRole>>,
-    /// The privileges through which all this was seen.
+    /// The privileges that were used to fetch the snapshot.
     pub(super) needs: Vec<Need>,
 }
 
-/// A device.
+/// A device, which shows as a table.
 pub struct DeviceEntry {
     pub device: Pattern,
     pub name: Arc<str>,
     pub schema: Arc<str>,
     pub schema_oid: i64,
-    /// `time` first.
+    /// `time` comes first. `None` until the columns have been fetched.
     pub columns: Option<Vec<(Arc<str>, PgType)>>,
 }
 
@@ -74,7 +74,7 @@ pub enum SnapshotPart {
 #[derive(Debug)]
 pub enum Stop {
     Failed(Error),
-    /// It can be run again once this is there.
+    /// The query can be run again once this part has been fetched.
     Missing(SnapshotPart),
 }
 
@@ -144,8 +144,8 @@ impl UserSnapshot {
         ))
     }
 
-    /// Whether a table is listed without its schema being asked for. All are, unless `search_path`
-    /// names a database.
+    /// The result of `pg_table_is_visible`. Every table is visible, unless `search_path` names a
+    /// database: then only the tables of the databases named are.
     pub fn is_visible(&self, table: &DeviceEntry) -> bool {
         let mut databases = self
             .facts

@@ -15,7 +15,7 @@ const MAX_REPEATS: usize = 16;
 #[derive(Debug)]
 pub struct SelectLayout {
     pub(super) device: Pattern,
-    /// Each with its column's name.
+    /// Each entry of the select list, with its column's name.
     pub(super) outputs: Vec<(OutputKind, String)>,
     pub(super) rows: RowMode,
 }
@@ -31,6 +31,7 @@ pub(super) enum OutputKind {
     Count,
 }
 
+/// What the client gets: all of the backend's rows, none of them, or only their count.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum RowMode {
     All,
@@ -48,8 +49,8 @@ pub struct Arrangement {
 }
 
 impl SelectLayout {
-    /// Fits this to the backend's header. IoTDB leaves out a series that does not exist; here that
-    /// is an error.
+    /// Fits the layout to the backend's header. IoTDB leaves out a series that does not exist; here
+    /// that is an error.
     pub fn fit(&self, given: &Header) -> Result<Arrangement> {
         let mut series = BTreeMap::new();
         let mut computed = BTreeMap::new();
@@ -145,7 +146,8 @@ impl SelectLayout {
 }
 
 impl Arrangement {
-    /// The rows to send for the backend's next block, or with `None` for the end of its result.
+    /// The rows to send for the backend's next block. Pass `None` at the end of the backend's
+    /// result.
     pub fn apply(&mut self, block: Option<Block>) -> Block {
         match (self.rows, block) {
             (RowMode::All, Some(block)) => {

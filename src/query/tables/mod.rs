@@ -1,8 +1,9 @@
-//! The table-shaped `SELECT` and `INSERT` that PostgreSQL's tools generate:
+//! The `SELECT` and `INSERT` that PostgreSQL's tools generate, which name a device as a table:
 //! `"root.ln"."wf01.wt01"`.
 //!
-//! Such a statement is respelt in IoTDB's SQL and read by the one parser, so it becomes the same
-//! tree and has the same needs. Names enter the new text only as checked nodes.
+//! Such a statement is rewritten in IoTDB's SQL and read by the parser for that, so it has the same
+//! syntax tree and the same needs as if the client had written IoTDB's SQL. Names enter the new
+//! text only as validated path nodes.
 
 mod layout;
 mod names;
@@ -53,9 +54,10 @@ pub fn parse(
     Ok((reread(&respelt, limits)?, None))
 }
 
+/// Parses the statement that was rewritten in IoTDB's SQL.
 fn reread(respelt: &str, limits: &Limits) -> Result<Statement> {
     iotdb::parse(respelt, limits).map_err(|mut error| {
-        // It is a position in text that the client never saw.
+        // The position is in the rewritten text, which the client never saw.
         error.position = None;
         if error.state == SqlState::Syntax {
             unsupported(&error.message)

@@ -15,8 +15,8 @@ pub(super) struct DeviceTable {
     pub called: Vec<String>,
 }
 
-/// The path of `device` below `database`. A database that has series of its own is its own table's
-/// name.
+/// The table name of `device`: its path below `database`. Series directly under a database form a
+/// table with the database's own name.
 pub fn table_name(database: &Pattern, device: &Pattern) -> String {
     let mut nodes: Vec<_> = device
         .nodes()
@@ -26,7 +26,7 @@ pub fn table_name(database: &Pattern, device: &Pattern) -> String {
         .collect();
     match nodes.first_mut() {
         None => return device.to_string(),
-        // Bare, it would start a full path.
+        // Unquoted, `root` would start a full path.
         Some(first) if first == "root" => *first = "`root`".into(),
         Some(_) => {}
     }
@@ -67,11 +67,11 @@ pub(super) fn measurement(column: &str) -> Result<Option<Name>> {
         .transpose()?)
 }
 
-/// A column in IoTDB's SQL, where it cannot be taken for a keyword.
+/// Writes a column's name in IoTDB's SQL, so that it cannot be taken for a keyword.
 pub(super) fn column_to_sql(column: &str) -> Result<String> {
     Ok(match measurement(column)? {
         None => "time".into(),
-        // `1d` is another node in back quotes.
+        // Back quotes would make a name such as `1d` a different node.
         Some(name) if Name::new(&name.text())? != name => name.to_string(),
         Some(name) => quoted(&name),
     })

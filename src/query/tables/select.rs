@@ -14,7 +14,7 @@ use crate::limits::Limits;
 const CLAUSES: &[&str] = &[
     "WHERE", "GROUP", "HAVING", "FILL", "ORDER", "LIMIT", "OFFSET",
 ];
-/// Words that are constants, and so no column's name.
+/// Words that are constants, and so never name a column.
 const CONSTANTS: &[&str] = &["NULL", "TRUE", "FALSE"];
 
 /// One entry of the select list.
@@ -25,7 +25,7 @@ struct SelectEntry {
     label: String,
 }
 
-/// `cursor` stands after `SELECT`.
+/// Translates a query of a table into IoTDB's SQL. `cursor` stands after `SELECT`.
 pub(super) fn translate(
     mut cursor: Cursor<'_>,
     search_path: &[String],
@@ -47,7 +47,8 @@ pub(super) fn translate(
     for tokens in split(&list) {
         items.push(item(&table, tokens, items.len())?);
     }
-    // IoTDB refuses these and `LIMIT 0`, by which tools ask for the columns alone.
+    // Tools ask for the columns without rows by one of these conditions or by `LIMIT 0`. IoTDB
+    // refuses them all.
     let mut headless = items
         .iter()
         .all(|item| !matches!(item.output, OutputKind::Computed(_) | OutputKind::Count))
@@ -160,8 +161,8 @@ fn whole(table: &DeviceTable, tokens: &[Token<'_>]) -> Result<Option<ColumnRefer
         .filter(|_| !matches!(tokens, [word] if word.is_any(CONSTANTS))))
 }
 
-/// What the backend is asked for. It adds the time by itself, and a row is there if any series has
-/// a value.
+/// The select list to send to the backend. The backend adds the time by itself, and returns a row
+/// wherever any selected series has a value.
 fn asked(items: &[SelectEntry]) -> String {
     let all = items
         .iter()
@@ -246,7 +247,7 @@ fn order(
     Ok(format!("ORDER BY {}", keys.join(", ")))
 }
 
-/// Refuses those of IoTDB's own clauses that give a result of another shape.
+/// Refuses `LAST`, `INTO` and `ALIGN BY DEVICE`, whose results have other columns than a table's.
 fn plain(statement: Statement) -> Result<Statement> {
     let inner = if let Statement::WithCasts { statement, .. } = &statement {
         statement

@@ -1,4 +1,4 @@
-//! Respells PostgreSQL's expressions over one table in IoTDB's SQL, token by token.
+//! Rewrites PostgreSQL's expressions over one table in IoTDB's SQL, token by token.
 
 use super::names::{DeviceTable, column_to_sql};
 use super::unsupported;
@@ -65,8 +65,8 @@ impl DeviceTable {
         Ok(text)
     }
 
-    /// The column or star that `tokens` start with, after any name of this table, and how many
-    /// tokens that is.
+    /// The column or star that `tokens` start with, possibly qualified by this table's name, and
+    /// the number of tokens that it takes up.
     pub(super) fn reference(
         &self,
         tokens: &[Token<'_>],

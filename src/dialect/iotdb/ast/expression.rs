@@ -8,8 +8,8 @@ use crate::value::{DataType, Literal};
 /// An expression. Parentheses leave no node of their own.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {
-    /// A sign before a number is part of it. Read one that is compared with `time` by
-    /// [`Literal::to_time`].
+    /// A number includes its sign. Use [`Literal::to_time`] on a literal that is compared with
+    /// `time`.
     Literal(Literal),
     /// `time` or `timestamp`
     Time,
@@ -102,8 +102,8 @@ pub struct Case {
 /// An aggregate, a built-in function or a user's function.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Call {
-    /// In the case that it was written in, which column names keep. Compare it without regard to
-    /// case.
+    /// The name in the case it was written in, because column names keep that case. Compare it
+    /// case-insensitively.
     pub name: String,
     /// At least one.
     pub arguments: Vec<Expr>,
@@ -137,7 +137,7 @@ impl SeriesPath {
 }
 
 impl Call {
-    /// Whether this is `count_if(condition, KEEP >= n)`, in which `KEEP` is no series.
+    /// Whether this is `count_if(condition, KEEP >= n)`, in which `KEEP` is not a series.
     fn counts_runs(&self) -> bool {
         let [_, Expr::Compare(left, _, right)] = self.arguments.as_slice() else {
             return false;
@@ -232,7 +232,7 @@ impl Expr {
         operands!(self, mut)
     }
 
-    /// This expression and all inside it, each before its operands, from the left.
+    /// This expression and all its subexpressions, each before its operands, from the left.
     pub fn walk(&self) -> impl Iterator<Item = &Self> {
         let mut pending = vec![self];
         std::iter::from_fn(move || {

@@ -13,7 +13,7 @@ pub struct Insert {
     pub aligned: bool,
     /// At least one, and all different.
     pub measurements: Arc<[Name]>,
-    /// One a row, to be read with [`Literal::to_time`]. It is `now()` when there is no time column.
+    /// One for each row, to be read with [`Literal::to_time`]. Without a time column it is `now()`.
     pub times: Vec<Literal>,
     /// Row by row, one for each measurement.
     pub cells: Vec<Literal>,

@@ -1,4 +1,4 @@
-//! The syntax tree. It keeps what a statement means and forgets how it was spelt.
+//! The syntax tree. It keeps what a statement means, and not how it was written.
 
 mod expression;
 mod insert;
@@ -20,7 +20,7 @@ pub use self::select::{
 use crate::path::Pattern;
 use crate::value::DataType;
 
-/// One statement of the tree dialect.
+/// One statement of IoTDB's SQL.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Statement {
     /// Any `SELECT`, with or without `INTO`.
@@ -113,7 +113,7 @@ pub enum Statement {
     /// `SHOW` and `COUNT`.
     Show(Show),
     Maintenance(Maintenance),
-    /// Root's text that does not parse, which goes to the backend as it is.
+    /// Text from root that does not parse. It goes to the backend unchanged.
     Unparsed(String),
     /// A statement with `$1::type` in it. Binding applies the casts and leaves only the statement.
     WithCasts {
@@ -122,13 +122,13 @@ pub enum Statement {
     },
 }
 
-/// A statement that only root may run. It is known by its first words, and the backend judges the
-/// rest.
+/// A statement that only root may run. The gateway recognises its first words, and leaves the rest
+/// for the backend to parse.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Maintenance {
     /// The first words, such as `FLUSH` or `SHOW QUERIES`.
     pub kind: &'static str,
-    /// The whole statement without comments, in the server's spelling.
+    /// The whole statement without comments, in the form that the server accepts.
     pub text: String,
 }
 

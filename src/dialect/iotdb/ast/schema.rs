@@ -1,4 +1,4 @@
-//! The parts of the statements that define and list things.
+//! The parts of DDL statements, and of `SHOW` and `COUNT`.
 
 use super::{Expr, Page, Select};
 use crate::path::{Name, Pattern};
@@ -58,8 +58,8 @@ pub enum Show {
         details: bool,
     },
     CountDatabases(Pattern),
-    /// Here and below, `time` is the condition on times that IoTDB takes since 1.3. It names no
-    /// series.
+    /// Here and below, `time` is the time condition that IoTDB accepts since 1.3. The condition
+    /// names no series.
     Devices {
         pattern: Pattern,
         with_database: bool,
@@ -93,7 +93,7 @@ pub enum Show {
         pattern: Pattern,
         level: u32,
     },
-    /// No patterns is `SHOW ALL TTL`.
+    /// An empty list is `SHOW ALL TTL`.
     Ttl(Vec<Pattern>),
     Templates,
     TemplateNodes {
@@ -148,7 +148,7 @@ pub struct ContinuousQuery {
     pub name: String,
     pub every: Option<Duration>,
     pub boundary: Option<Literal>,
-    /// How long before each run its window starts, and ends.
+    /// How long before each run its time window starts and, optionally, ends.
     pub range: Option<(Duration, Option<Duration>)>,
     pub timeout_policy: Option<TimeoutPolicy>,
     pub select: Select,

@@ -31,7 +31,8 @@ pub struct Select {
 #[derive(Clone, Debug, PartialEq)]
 pub struct SelectItem {
     pub expr: Expr,
-    /// The column's name. No other clause can refer to it: a name there is always a series.
+    /// The column's name. No other clause can refer to it: a name in another clause is always a
+    /// series.
     pub alias: Option<String>,
 }
 
@@ -100,7 +101,7 @@ pub enum Grouping {
 /// `GROUP BY ([start, end), interval, step)`
 #[derive(Clone, Debug, PartialEq)]
 pub struct Windows {
-    /// A continuous query has none.
+    /// `None` in a continuous query.
     pub range: Option<TimeRange>,
     pub interval: Duration,
     pub step: Option<Duration>,
@@ -171,6 +172,7 @@ impl Select {
             .flat_map(Expr::paths)
     }
 
+    /// The expressions of every clause but `ORDER BY`.
     fn unsorted(&self) -> impl Iterator<Item = &Expr> {
         let control = self
             .group_by

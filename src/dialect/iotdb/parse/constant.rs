@@ -8,7 +8,8 @@ use crate::dialect::lexer::{Token, TokenKind, digits_end, is_word_byte};
 use crate::error::Result;
 use crate::value::{DataType, Duration, Literal, TimeBase, TimeLiteral};
 
-/// PostgreSQL's names of types, each before any that it begins with. IoTDB's own are taken too.
+/// PostgreSQL's type names. A name comes before any shorter name that it begins with. IoTDB's own
+/// names are accepted too.
 const TYPES: &[(&str, DataType)] = &[
     ("bool|boolean", DataType::Boolean),
     ("int2|smallint|int4|int|integer", DataType::Int32),
@@ -33,8 +34,8 @@ impl Parser<'_> {
         }
     }
 
-    /// A value of an `INSERT`. A TEXT series stores a bare constant as it was spelt, so the
-    /// spelling is kept.
+    /// A value of an `INSERT`. A TEXT series stores an unquoted constant as it was written, so the
+    /// original text is kept.
     #[inline]
     pub(super) fn cell(&mut self) -> Result<Literal> {
         let start = self.token.start;
@@ -80,8 +81,7 @@ impl Parser<'_> {
         Ok(Some(literal))
     }
 
-    /// Applies the `::type` that is next, and a second one. Each copies the value, so there are no
-    /// more.
+    /// Applies up to two `::type` casts. There is a limit because each cast copies the value.
     pub(super) fn casts(&mut self, mut literal: Literal) -> Result<Literal> {
         for _ in 0..2 {
             if self.eat("::") {
@@ -218,7 +218,7 @@ impl Parser<'_> {
         Ok(Some(literal))
     }
 
-    /// `TIMESTAMP '…'` and its like.
+    /// Reads a typed string such as `TIMESTAMP '…'` or `DATE '…'`, if one is next.
     fn typed_string(&mut self) -> Result<Option<Literal>> {
         let data_type = if self.is("DATE") {
             DataType::Date
@@ -238,6 +238,7 @@ impl Parser<'_> {
             .map_err(|error| string.locate(error))
     }
 
+    /// Reads the durations that are added to or subtracted from a time, as in `now() - 1d`.
     fn shifts(&mut self, time: &mut TimeLiteral) {
         while self.sees("+|-")
             && let Some(duration) = Duration::parse(self.ahead().token.text)
@@ -248,8 +249,7 @@ impl Parser<'_> {
     }
 }
 
-/// `literal` with the spelling that it has in `written`, unless that has a cast or parentheses
-/// around it.
+/// `literal` with its original text, `written`, unless that text has a cast or parentheses.
 fn with_spelling(literal: Literal, written: &str) -> Literal {
     match literal {
         _ if written.contains("::") => literal,
@@ -306,9 +306,9 @@ pub fn number_length(bytes: &[u8]) -> Option<usize> {
     (!bytes.get(end).copied().is_some_and(is_word_byte)).then_some(end)
 }
 
-/// What has the shape of a date at the start of `text`. Its year has at least four digits, so
-/// `8/4/2` is arithmetic. So is `86400/24/60`: a longer year must come with a time, or be a valid
-/// date in ISO's form.
+/// The prefix of `text` that looks like a date. A year has at least four digits, so `8/4/2` is
+/// arithmetic. So is `86400/24/60`: a longer year must come with a time, or be part of a valid ISO
+/// date.
 #[inline]
 pub(super) fn date_at(text: &str) -> Option<&str> {
     let bytes = text.as_bytes();
@@ -316,7 +316,7 @@ pub(super) fn date_at(text: &str) -> Option<&str> {
     let separator = bytes
         .get(year)
         .filter(|byte| year >= 4 && matches!(byte, b'-' | b'/' | b'.'))?;
-    // Past one of `marks` and the digits after it.
+    // The offset after one of `marks` at `at` and the digits that follow it.
     let part = |at: usize, marks: &[u8]| {
         Some(digits_end(bytes, at + 1))
             .filter(|end| *end > at + 1 && bytes.get(at).is_some_and(|b| marks.contains(b)))

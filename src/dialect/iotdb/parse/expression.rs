@@ -155,6 +155,7 @@ impl Parser<'_> {
         ))
     }
 
+    /// Reads `IS NULL`, `BETWEEN`, `IN`, `LIKE` or `REGEXP` after `operand`.
     fn test(&mut self, operand: Expr) -> Result<Expr> {
         let operand = Box::new(operand);
         let is = self.eat("IS");

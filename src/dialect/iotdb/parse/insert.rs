@@ -77,7 +77,7 @@ impl Parser<'_> {
             if self.eat(")") {
                 break;
             }
-            // IoTDB lets the commas out only where there is no time.
+            // IoTDB lets the commas be omitted only if there is no time column.
             if time_column.is_some() {
                 return Err(self.expected(", or )"));
             }
@@ -97,7 +97,7 @@ impl Parser<'_> {
     }
 }
 
-/// 22023 if a name is there twice.
+/// Fails with 22023 if a name occurs twice.
 pub(super) fn distinct<'a>(names: impl IntoIterator<Item = &'a Name>) -> Result<()> {
     let mut names: Vec<&Name> = names.into_iter().collect();
     names.sort_unstable();

@@ -1,11 +1,13 @@
-//! The statements that only root may run. Knowing them lets everyone else be told so.
+//! The statements that only root may run. They are recognised so that other users can be told that,
+//! rather than get a syntax error.
 
 use super::Parser;
 use crate::dialect::iotdb::{Maintenance, Statement};
 use crate::dialect::lexer::TokenKind;
 use crate::error::Result;
 
-/// The first words of each. None begins a statement that another user can be allowed.
+/// The first words of each statement. None of them begins a statement that another user could be
+/// allowed to run.
 #[rustfmt::skip]
 const KINDS: &[&str] = &[
     // Files and storage

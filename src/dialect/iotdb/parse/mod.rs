@@ -1,4 +1,4 @@
-//! A recursive-descent parser for the tree dialect. This file tells the statements apart.
+//! A recursive-descent parser for IoTDB's SQL. This file tells the statements apart.
 
 mod ambiguity;
 mod constant;
@@ -169,7 +169,7 @@ impl Parser<'_> {
         Ok(duration)
     }
 
-    /// `item` if `phrase` is next.
+    /// If `phrase` is next, takes it and parses `item`.
     fn after<T>(
         &mut self,
         phrase: &str,

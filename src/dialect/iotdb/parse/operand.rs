@@ -17,6 +17,7 @@ impl Parser<'_> {
         read(self)
     }
 
+    /// Chooses the function that parses the next operand.
     fn operand_reader(&self) -> fn(&mut Self) -> Result<Expr> {
         let next = self.ahead();
         if self.is("(") {

@@ -1,5 +1,5 @@
-//! The statements that define databases, series and templates. Each reader gives `None` for another
-//! kind.
+//! DDL for databases, series and templates. `database`, `series` and `template` each return `None`
+//! for a statement of another kind.
 
 use super::Parser;
 use super::insert::distinct;
@@ -134,7 +134,8 @@ impl Parser<'_> {
         }))
     }
 
-    /// Takes `before` and any spelling of `SCHEMA TEMPLATE`, or nothing.
+    /// Takes `before` and then `SCHEMA TEMPLATE`, `DEVICE TEMPLATE` or `TEMPLATE`; or takes
+    /// nothing.
     pub(super) fn eat_template(&mut self, before: &str) -> bool {
         self.eat_either(before, ["SCHEMA|DEVICE TEMPLATE", "TEMPLATE"])
     }
@@ -157,7 +158,7 @@ impl Parser<'_> {
         Ok((key, self.attribute_text()?))
     }
 
-    /// A name, a string, or another constant as it is spelt.
+    /// A name, a string, or the text of another constant as written.
     pub(super) fn attribute_text(&mut self) -> Result<String> {
         let start = self.token.start;
         if self

@@ -71,7 +71,7 @@ impl Parser<'_> {
 
     fn select_item(&mut self) -> Result<SelectItem> {
         let expr = self.expression()?;
-        // Anywhere else IoTDB takes this name for a series.
+        // Outside the select list, IoTDB takes `__endTime` for a series.
         let expr = if single_name(&expr) == Some("__endTime") {
             Expr::EndTime
         } else {
@@ -258,7 +258,7 @@ impl Parser<'_> {
         ))
     }
 
-    /// IoTDB passes over any other option, and its manual has one.
+    /// Reads the `ignoreNull` option. IoTDB ignores any other option here, and its manual uses one.
     fn ignore_null(&mut self) -> Result<Option<bool>> {
         let option = self
             .after(",", Self::pair)?

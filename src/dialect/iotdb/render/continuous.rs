@@ -1,8 +1,9 @@
-//! What may stand in the query of a continuous query.
+//! What the `SELECT` of a continuous query may contain.
 //!
-//! IoTDB does not keep the text that it is sent. It prints its own tree, without escapes and with
-//! few quotes or parentheses, and runs that later under the gateway's account. Whatever would then
-//! be read differently could reach series that were never checked, and is refused.
+//! IoTDB does not keep the text that it is sent. It prints its own syntax tree, without escapes and
+//! with few quotes or parentheses, and runs the printed text later under the gateway's account.
+//! Anything that would then parse differently could reach series that were never checked, and is
+//! refused.
 
 use super::SqlWriter;
 use crate::dialect::iotdb::{ArithmeticOp, Call, Expr, Fill, Select, SeriesPath};
@@ -37,7 +38,7 @@ const KEYWORDS: &[&str] = &[
 ];
 
 impl SqlWriter<'_> {
-    /// 22023 unless the server's own print of `select` reads the same series.
+    /// Fails with 22023 unless `select`, as the server prints it, reads the same series.
     pub(super) fn check_storable(&self, select: &Select) -> Result<()> {
         if let Some(Fill::Constant(constant)) = &select.fill {
             self.check_unquoted(constant, "text in FILL")?;
@@ -121,7 +122,7 @@ impl SqlWriter<'_> {
             .try_for_each(|(key, value)| check_text(key).and(check_text(value)))
     }
 
-    /// For a place where the server prints a constant without its quotes.
+    /// Refuses a quoted constant, for a place where the server would print it without its quotes.
     fn check_unquoted(&self, literal: &Literal, what: &str) -> Result<()> {
         refuse_if(self.written(literal)?.ends_with('\''), what)
     }
@@ -145,6 +146,7 @@ impl SqlWriter<'_> {
     }
 }
 
+/// Whether `expr` is a path whose text starts or ends with a wildcard node.
 fn has_open_end(expr: &Expr) -> bool {
     let Expr::Path(path) = expr else { return false };
     let first = path

@@ -116,7 +116,7 @@ impl SqlWriter<'_> {
         Ok(self)
     }
 
-    /// What follows the only operand of `expr`.
+    /// Writes what follows the only operand of `expr`.
     fn ending(&mut self, expr: &Expr) -> Result<&mut Self> {
         Ok(match expr {
             Expr::Like {
@@ -181,7 +181,8 @@ impl SqlWriter<'_> {
     }
 
     fn call(&mut self, call: &Call) -> Result<&mut Self> {
-        // The server's grammar has rules of their own for these, which quotes would turn off.
+        // The server's grammar has special rules for these functions, which quoting the name would
+        // turn off.
         if ["round", "replace", "substring"]
             .iter()
             .any(|name| name.eq_ignore_ascii_case(&call.name))

@@ -1,5 +1,5 @@
-//! Writes a checked tree as text that IoTDB 1.2 and 2.0 read as the gateway did. This file has the
-//! statements.
+//! Writes a checked syntax tree as SQL that IoTDB 1.2 and 2.0 parse as the gateway did. This file
+//! has the statements.
 
 mod continuous;
 mod expression;
@@ -291,7 +291,8 @@ impl SqlWriter<'_> {
     }
 }
 
-/// The server would take `DELETE … WHERE 5 < time` for `time < 5`, and it knows no `BETWEEN` there.
+/// Rewrites the condition of a `DELETE`. The server would take `5 < time` for `time < 5`, and it
+/// does not support `BETWEEN` there.
 fn time_on_the_left(condition: Expr) -> Expr {
     match condition {
         Expr::And(operands) => Expr::And(operands.into_iter().map(time_on_the_left).collect()),

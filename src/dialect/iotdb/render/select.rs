@@ -15,8 +15,8 @@ impl SqlWriter<'_> {
                 .series_paths()
                 .any(|path| matches!(path, SeriesPath::Full(_)))
         {
-            // In some clauses the server would look for it below each device, which is not what was
-            // checked.
+            // In some clauses the server would look for the full path below each device, which is
+            // not what was checked.
             return Err(Error::invalid(
                 "with ALIGN BY DEVICE a series cannot be named by its full path",
             ));
@@ -57,7 +57,7 @@ impl SqlWriter<'_> {
 
     fn select_item(&mut self, item: &SelectItem, select: &Select) -> Result<&mut Self> {
         match &item.expr {
-            // Bare, this would be `LAST *`.
+            // Without parentheses, the pattern `last*` would be read as `LAST *`.
             Expr::Path(SeriesPath::Suffix(nodes)) if matches!(nodes.first(), Some(Node::Prefix(start)) if start.eq_ignore_ascii_case("last")) => {
                 self.enclosed(&item.expr)?
             }
@@ -140,7 +140,7 @@ impl SqlWriter<'_> {
         Ok(self)
     }
 
-    /// All but the closing parenthesis.
+    /// Writes a grouping, except for its closing parenthesis.
     fn grouping(&mut self, grouping: &Grouping) -> Result<&mut Self> {
         let ignore_null = match grouping {
             Grouping::Time(windows) => return self.put("(").windows(windows),

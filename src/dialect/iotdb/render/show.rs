@@ -81,7 +81,7 @@ impl SqlWriter<'_> {
         })
     }
 
-    /// `listed` is the keyword for the path of what is listed.
+    /// Writes the `WHERE` of a listing. `listed` is `DEVICE` or `TIMESERIES`.
     fn filter(&mut self, listed: &str, filter: Option<&SchemaFilter>) -> &mut Self {
         let Some(filter) = filter else { return self };
         self.put(" WHERE ");

@@ -1,5 +1,5 @@
-//! The text being written, and how names and values go into it. Users' text gets in only through
-//! here.
+//! The SQL being written, and the quoting of names and values. Users' text gets into the SQL only
+//! through here.
 
 use std::fmt::{Display, Write};
 
@@ -32,7 +32,7 @@ impl<'a> SqlWriter<'a> {
         self.text
     }
 
-    /// Keywords, punctuation and numbers, as they are.
+    /// Appends keywords, punctuation or numbers, without quoting.
     pub fn put(&mut self, text: impl Display) -> &mut Self {
         // Writing to a string cannot fail.
         _ = write!(self.text, "{text}");
@@ -99,8 +99,9 @@ impl<'a> SqlWriter<'a> {
         }
     }
 
-    /// Any word without a digit may be a keyword of some version, so it is quoted; the server drops
-    /// those quotes. Others stay as they are, since `1d` and `` `1d` `` are two nodes.
+    /// Writes a node's name. Any word without a digit may be a keyword in some version of IoTDB, so
+    /// it is quoted; the server drops those quotes. Other names stay as they are, since `1d` and
+    /// `` `1d` `` are different nodes.
     pub fn name(&mut self, name: &Name) -> &mut Self {
         let word = name
             .as_str()
@@ -157,7 +158,7 @@ impl<'a> SqlWriter<'a> {
         Ok(writer.text)
     }
 
-    /// Always exactly one constant.
+    /// Writes `literal` so that the server always reads exactly one constant.
     pub fn literal(&mut self, literal: &Literal) -> Result<&mut Self> {
         Ok(match literal {
             Literal::Null | Literal::Boolean(_) | Literal::Integer(_) => self.put(literal),
@@ -165,7 +166,7 @@ impl<'a> SqlWriter<'a> {
                 self.put(number)
             }
             Literal::Number(_) | Literal::Float(_) | Literal::Double(_) => match literal.double() {
-                // The server has no word for infinity, and would take one for a series.
+                // The server has no keyword for infinity, and would take the word for a series.
                 Some(f64::INFINITY) => self.put("1e999"),
                 Some(f64::NEG_INFINITY) => self.put("-1e999"),
                 Some(value) => self.put(format_args!("{value:?}")),

@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 
 /// The `[allow]` table of the configuration: additions to the built-in lists.
 ///
-/// An entry is spelt as the backend stores the name. `name` allows it in every schema,
+/// An entry is written as the backend stores the name. `name` allows the object in every schema,
 /// `schema.name` in one.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Eq)]
 #[serde(default, deny_unknown_fields)]
@@ -48,12 +48,11 @@ lists! {
 }
 
 impl AllowSettings {
-    /// Those of a client's start-up settings that the backend is to be given, with their names in
-    /// lower case.
+    /// The client's start-up settings to pass to the backend, with their names in lower case.
     ///
-    /// The two that the caller must pin are left out: `client_encoding` to `UTF8` and
-    /// `standard_conforming_strings` to `on`. A setting that is not allowed is 42501; `root` may
-    /// give any but other values of those two.
+    /// Two are left out, because the caller must set them itself: `client_encoding` to `UTF8` and
+    /// `standard_conforming_strings` to `on`. A setting that is not allowed is 42501. `root` may
+    /// give any setting, but no other value for those two.
     pub fn startup<'a>(
         &self,
         parameters: impl IntoIterator<Item = (&'a str, &'a str)>,
@@ -89,8 +88,8 @@ impl AllowSettings {
         Ok(given)
     }
 
-    /// Whether any value of the setting is allowed. Never so for one that the check itself depends
-    /// on.
+    /// Whether the setting may be given any value. False for a setting that the check itself
+    /// depends on.
     pub(in crate::dialect) fn may_set(&self, name: &str) -> bool {
         let guarded = pinned(name, "").is_some() || name == "search_path";
         !guarded
@@ -105,7 +104,7 @@ impl AllowSettings {
         SHOWABLE.has(name) || self.may_set(name)
     }
 
-    /// Every name that [`AllowSettings::may_show`] passes, sorted.
+    /// Every name that [`AllowSettings::may_show`] allows, sorted.
     pub(in crate::dialect) fn showable(&self) -> Vec<String> {
         let built_in = SHOWABLE.0.iter().chain(SETTABLE.0.iter()).copied();
         let names = built_in
@@ -134,8 +133,8 @@ pub(in crate::dialect) fn listed(entries: &[String], schema: &str, name: &str) -
     })
 }
 
-/// For a setting that moves where a string ends: whether `value` is the one that the scanner
-/// assumes.
+/// For a setting that changes where a string ends: whether `value` is the one that the scanner
+/// assumes. `None` for any other setting.
 pub(in crate::dialect) fn pinned(name: &str, value: &str) -> Option<bool> {
     let plain: String = value.chars().filter(char::is_ascii_alphanumeric).collect();
     let among = |values: &[&str]| Some(values.iter().any(|own| own.eq_ignore_ascii_case(&plain)));

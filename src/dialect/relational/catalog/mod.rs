@@ -1,4 +1,4 @@
-//! What the backend's names stand for.
+//! The backend's catalog: its schemas, relations, functions, operators and types.
 
 mod load;
 
@@ -20,8 +20,8 @@ pub struct Catalog {
     /// The service account, which `$user` in a search path stands for.
     pub(in crate::dialect) account: String,
     pub(in crate::dialect) database: String,
-    /// Whether the backend stores names in UTF-8. If not, it folds and cuts other than ASCII in its
-    /// own way.
+    /// Whether the backend stores names in UTF-8. If not, it folds and truncates non-ASCII names in
+    /// its own way.
     pub(in crate::dialect) utf8: bool,
     /// When the server last read its configuration files.
     configured_at: String,
@@ -32,13 +32,13 @@ pub struct Catalog {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(in crate::dialect) struct Schema {
-    /// A search path passes over a schema that the service account cannot use.
+    /// Whether the service account can use the schema. A search path skips a schema that it cannot.
     pub usable: bool,
     pub relations: HashMap<String, Arc<Relation>>,
     pub functions: HashMap<String, FunctionOverloads>,
-    /// Those that are neither the server's nor an extension's.
+    /// The operators that are neither built in nor an extension's.
     pub operators: HashSet<String>,
-    /// Those that are not the server's, nor a table's row.
+    /// The types that are neither built in nor a table's row type.
     pub types: HashMap<String, TypeKind>,
 }
 
@@ -76,12 +76,12 @@ pub(in crate::dialect) struct Relation {
     pub primary_key: Vec<String>,
     /// The OID of each column's type, where that is not one of the server's own.
     pub column_types: BTreeMap<String, u32>,
-    /// The OIDs of its row type and of the array of that.
+    /// The OIDs of its row type and of that type's array type.
     pub row_types: Vec<u32>,
     /// The columns that take their values from a sequence.
     pub serial_columns: Vec<String>,
     pub has_children: bool,
-    /// The schema and name of each table that it is a partition or an heir of, however far up.
+    /// The schema and name of each table that it is a partition of or inherits from, at any depth.
     pub ancestors: Vec<(String, String)>,
     /// QuestDB's designated timestamp.
     pub timestamp: Option<String>,
@@ -95,7 +95,8 @@ pub(in crate::dialect) enum RelationKind {
     View,
     /// A sequence, or something that belongs to an extension.
     System,
-    /// A statement that has yet to run changes it in a way that is not followed here.
+    /// A statement that has not run yet changes the relation in a way that the analysis cannot
+    /// predict.
     Unsettled,
 }
 
@@ -106,13 +107,14 @@ pub(in crate::dialect) struct FunctionOverloads {
     pub custom: bool,
     /// Whether a plain function among them can be called with a row and nothing else.
     pub takes_row: bool,
-    /// Likewise for an aggregate.
+    /// As `takes_row`, for an aggregate.
     pub aggregates_rows: bool,
-    /// The output parameters of each, sorted. `None` where the result may be a row of any shape.
+    /// The output parameter names of each function, sorted. `None` where the result may be a row
+    /// with any columns.
     pub results: Vec<Option<Vec<String>>>,
 }
 
-/// One step of a definition.
+/// One change that DDL makes to the catalog.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CatalogChange(pub(in crate::dialect) DdlStep);
 
@@ -135,10 +137,10 @@ impl Catalog {
         &self.configured_at
     }
 
-    /// The catalog as it will be once `earlier` has succeeded, if that is another one.
+    /// The catalog as it will be once `earlier` has succeeded. `None` unless `earlier` is DDL.
     ///
-    /// A rollback may undo this. Statements that follow one are not to be judged until the backend
-    /// has said which definitions are left.
+    /// A rollback may undo the change. Statements that follow a rollback must not be checked until
+    /// the catalog has been read from the backend again.
     pub fn after(&self, earlier: &Analysis) -> Option<Self> {
         let Effect::Ddl(changes) = &earlier.effect else {
             return None;
@@ -175,7 +177,7 @@ impl Catalog {
         self.types.get(&oid)
     }
 
-    /// The partitions and heirs of `parent`, however far down.
+    /// The partitions and inheriting tables of `parent`, at any depth.
     pub(in crate::dialect) fn descendants<'a>(
         &'a self,
         parent: &'a Relation,
@@ -209,7 +211,7 @@ impl Catalog {
             }
             DdlStep::Put(relation) | DdlStep::Drop(relation) => relation,
         };
-        // Partitions and heirs follow their parent.
+        // A change to a parent also changes its partitions and inheriting tables.
         if relation.has_children {
             for child in schemas
                 .values_mut()

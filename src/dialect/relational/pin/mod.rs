@@ -1,8 +1,8 @@
-//! The pinned text of a statement: the client's text, edited so that where the backend reads it
-//! otherwise than the analysis did, the outcome is an error.
+//! The pinned text of a statement: the client's text, edited so that the backend either reads it as
+//! the analysis did or reports an error.
 //!
-//! An analysis notes [`Edits`] to the tokens of the one text that it read. A [`PinTemplate`] holds
-//! them by each token's number, and so fits every text of that fingerprint.
+//! An analysis records [`Edits`] to the tokens of the one text that it read. A [`PinTemplate`]
+//! stores them by token number, and so fits every text with that fingerprint.
 
 mod positions;
 mod template;
@@ -27,8 +27,8 @@ pub struct Pinned {
     pinning: Pinning,
 }
 
-/// How a statement is pinned. Equal pinnings make equal texts of it. The default leaves it as it
-/// is.
+/// How a statement is pinned. Equal pinnings give equal texts for the same statement. The default
+/// leaves the statement unchanged.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Pinning(Option<Arc<PinTemplate>>);
 
@@ -56,7 +56,7 @@ impl Pinned {
         self.positions
     }
 
-    /// This text, needing also `more`.
+    /// Adds `more` to the needs.
     #[must_use]
     pub fn needing(mut self, more: &Needs) -> Self {
         if !self.needs.is_same(more) {
@@ -73,7 +73,7 @@ impl HasNeeds for Pinned {
 }
 
 impl Pinning {
-    /// `edits` are to `text`, which is one statement.
+    /// Builds a pinning from `edits` to `text`, which is one statement.
     pub(in crate::dialect) fn new(
         flavor: Flavor,
         text: &str,
@@ -86,8 +86,8 @@ impl Pinning {
         PinTemplate::new(flavor, text, edits.0, limits).map(|template| Self(Some(template.into())))
     }
 
-    /// `statement` has the fingerprint of the one that this was made for, and `needs` are that
-    /// fingerprint's.
+    /// Pins `statement`, which must have the fingerprint that this pinning was made for. `needs`
+    /// are that fingerprint's needs.
     pub(in crate::dialect) fn apply(
         &self,
         statement: &ScannedStatement,
@@ -126,7 +126,7 @@ impl Edits {
         self.0.entry(offset).or_default().replacement = Some(text.into());
     }
 
-    /// Takes back what was to be done to a token.
+    /// Discards the edits to a token.
     pub fn keep(&mut self, offset: usize) {
         self.0.remove(&offset);
     }

@@ -1,13 +1,15 @@
-//! From a place in a pinned text to the place in the client's text, for the backend's errors.
+//! Maps a position in a pinned text back to the client's text, for the backend's errors.
 
 use std::ops::Range;
 
-/// What each edit wrote and the token that it was written for, in characters and in order.
+/// For each edit, in order: its range in the pinned text, and its token's range in the client's
+/// text. Both count characters.
 #[derive(Debug, Default)]
 pub struct Positions(Vec<(Range<usize>, Range<usize>)>);
 
 impl Positions {
-    /// How many characters of the client's text come before the place that `pinned` characters do.
+    /// The character offset in the client's text that corresponds to offset `pinned` in the pinned
+    /// text.
     pub fn original(&self, pinned: usize) -> usize {
         let earlier = self
             .0
@@ -19,7 +21,8 @@ impl Positions {
         }
     }
 
-    /// Adds those of a text that follows this one, which is `length` characters long as pinned.
+    /// Appends the positions of a text that follows this one. `length` is the length of this pinned
+    /// text, in characters.
     pub fn append(&mut self, length: usize, later: Self) {
         let moved = |range: Range<usize>, by| range.start + by..range.end + by;
         let original = self.original(length);
@@ -39,7 +42,7 @@ impl Positions {
         self.0.push((written, token));
     }
 
-    /// Turns places in bytes into places in characters.
+    /// Converts the offsets from bytes to characters.
     pub(super) fn count_characters(&mut self, pinned: &str, original: &str) {
         if pinned.is_ascii() && original.is_ascii() {
             return;

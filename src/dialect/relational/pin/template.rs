@@ -1,4 +1,4 @@
-//! Edits by the numbers of their tokens, and the copying of a text through them.
+//! A statement's edits stored by token number, and how they are applied to a text.
 
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
@@ -20,10 +20,10 @@ type NumberedEdits = Vec<(usize, TokenEdit)>;
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct PinTemplate {
     flavor: Flavor,
-    /// For the tokens outside the rows of an `INSERT`, of which texts of one fingerprint have
-    /// equally many.
+    /// The edits to tokens outside the rows of an `INSERT`. All texts with one fingerprint have the
+    /// same number of these tokens.
     edits: NumberedEdits,
-    /// For each kind of row that has any, under its [`StatementPart::Row::key`].
+    /// The edits for each kind of row that has any, by the `key` of [`StatementPart::Row`].
     rows: HashMap<Box<[u8]>, NumberedEdits>,
     statement_bytes: usize,
     /// Roughly the memory that it takes.
@@ -36,7 +36,7 @@ struct PinnedWriter<'a> {
     /// How much of the source has been dealt with.
     done: usize,
     out: String,
-    /// In bytes, as yet.
+    /// In bytes, until `finish` converts them to characters.
     positions: Positions,
 }
 

@@ -1,8 +1,8 @@
 //! Splits a text into statements, and gives each one's fingerprint: the text without its values.
 //!
 //! The analysis reads the same tokens as the fingerprint is made of, and a value that the
-//! fingerprint leaves out is hidden from it too. That is why two texts of one fingerprint have one
-//! analysis.
+//! fingerprint leaves out is hidden from the analysis too. That is why two texts with the same
+//! fingerprint have the same analysis.
 
 mod postgres;
 mod questdb;
@@ -17,7 +17,7 @@ pub(in crate::dialect) use self::rows::{StatementPart, places};
 use super::Flavor;
 use crate::error::{Error, Result, SqlState};
 
-// Bytes that UTF-8 never uses, so no text can pose as one of them.
+// Markers in a fingerprint. UTF-8 never uses these bytes, so no text can pose as one of them.
 const GAP: u8 = 0xFD;
 const NUMBER: u8 = 0xFE;
 const STRING: u8 = 0xFF;
@@ -32,7 +32,7 @@ pub struct Scanner<'a> {
     at: usize,
 }
 
-/// One statement of a text. The default is that of a text which has none.
+/// One statement of a text. The default stands for a text without any statement.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ScannedStatement<'a> {
     text: &'a str,
@@ -77,7 +77,7 @@ pub(in crate::dialect) enum SqlTokenKind {
 }
 
 impl<'a> ScannedStatement<'a> {
-    /// A text that could not be split. Its fingerprint is that of no other.
+    /// A text that could not be split. Its fingerprint equals that of no scanned statement.
     pub fn unscanned(text: &'a str) -> Self {
         Self {
             text,
@@ -98,8 +98,8 @@ impl<'a> ScannedStatement<'a> {
         self.offset
     }
 
-    /// All that the scanner passed for it: from the end of the statement before to its own
-    /// semicolon.
+    /// The statement with the comments around it: from the end of the previous statement through
+    /// its own semicolon.
     pub fn extent(&self) -> &'a str {
         self.extent
     }
@@ -109,7 +109,8 @@ impl<'a> ScannedStatement<'a> {
         self.lead
     }
 
-    /// An authority statement's fingerprint may hold a password.
+    /// The statement without its values. An authority statement's fingerprint may still hold a
+    /// password.
     pub fn fingerprint(&self) -> &[u8] {
         &self.fingerprint
     }
@@ -256,7 +257,7 @@ pub(in crate::dialect) fn tokens<'a>(
 }
 
 impl SqlToken<'_> {
-    /// Whether this is `word` in any case and without quotes, or the sign `word`.
+    /// Whether this is the unquoted keyword `word`, in any case, or the symbol `word`.
     pub fn is(&self, word: &str) -> bool {
         self.text.eq_ignore_ascii_case(word)
     }
@@ -271,7 +272,7 @@ trait LexicalRules: Default {
         at: usize,
     ) -> Result<Option<(SqlTokenKind, Range<usize>)>, Fault>;
 
-    /// The state after the last token.
+    /// How far into an `INSERT` the last token was.
     fn insert(&self) -> InsertPosition;
 }
 
@@ -311,7 +312,7 @@ fn line_end(bytes: &[u8], from: usize) -> usize {
         .map_or(bytes.len(), |found| from + found)
 }
 
-/// The end of what the quote at `open` begins, where a doubled quote stands for one.
+/// The end of the quoted text that starts at `open`. A doubled quote does not end it.
 fn quoted_end(bytes: &[u8], open: usize) -> Option<usize> {
     let quote = peek(bytes, open);
     let mut at = open;
@@ -349,7 +350,8 @@ fn negative_item_end(bytes: &[u8], minus: usize, previous: Option<SqlTokenKind>)
         .filter(|end| matches!(peek(bytes, *end), b',' | b')'))
 }
 
-/// A test for the given bytes and, with `letters`, for letters, digits and everything beyond ASCII.
+/// A lookup table that is true for `bytes` and, with `letters`, for letters, digits and everything
+/// beyond ASCII.
 #[expect(clippy::indexing_slicing, reason = "it runs while compiling")]
 const fn table(mut bytes: &[u8], letters: bool) -> [bool; 256] {
     let mut table = [false; 256];

@@ -28,7 +28,7 @@ enum Mode {
     Undecided,
     /// Back quotes are quotes.
     Authority,
-    /// Every string is kept.
+    /// In a `SET`, no string is hidden.
     Set,
     Plain,
 }
@@ -195,8 +195,8 @@ fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
     Ok(at)
 }
 
-/// A string goes on, under the same rule for backslashes, where the next one begins on a later
-/// line.
+/// The end of the string that starts at `open`. If another string follows on a later line, it
+/// continues this one, under the same rule for backslashes.
 fn string_end(bytes: &[u8], open: usize, escapes: bool) -> Result<usize, Fault> {
     let mut at = open + 1;
     loop {
@@ -250,8 +250,8 @@ fn dollar_quoted(bytes: &[u8], start: usize) -> Result<(SqlTokenKind, usize), Fa
     }
 }
 
-/// Versions of PostgreSQL disagree on a letter right after digits: an alias, an error, or part of
-/// the number.
+/// The token `kind`, or `Other` if a letter follows its digits. Versions of PostgreSQL disagree on
+/// that letter: it is an alias, an error, or part of the number.
 fn whole(kind: SqlTokenKind, bytes: &[u8], end: usize) -> (SqlTokenKind, usize) {
     (
         if continues_word(peek(bytes, end)) {

@@ -8,7 +8,7 @@ use super::{
     quoted_end, skip,
 };
 
-/// Signs of more than one byte, the longer before the shorter.
+/// Symbols of more than one byte, the longer before the shorter.
 const SIGNS: &[&[u8]] = &[
     b"<<=", b">>=", b"<<", b">>", b"<=", b">=", b"<>", b"!=", b"!~", b"||", b"::", b":=", b"*/",
 ];
@@ -17,7 +17,8 @@ const SIGNS: &[&[u8]] = &[
 pub(super) struct QuestDbRules {
     previous: Option<SqlTokenKind>,
     insert: InsertPosition,
-    /// A string here can only be a value. Elsewhere it may name a table or a column.
+    /// Whether a string at this point can only be a value. Elsewhere a string may name a table or a
+    /// column.
     value: bool,
 }
 
@@ -83,7 +84,7 @@ impl QuestDbRules {
         if end == start {
             let end = sign_end(bytes, start);
             let kind = match part(bytes, start..end) {
-                // A colon takes the next token along, even the start of a comment.
+                // QuestDB joins a colon to the next token, even to the start of a comment.
                 b":" if matches!(peek(bytes, end), b'-' | b'/' | b';') => SqlTokenKind::Other,
                 b"." | b":" | b"::" | b":=" | b"[" | b"]" => SqlTokenKind::Mark,
                 b"*/" => SqlTokenKind::Other,
@@ -118,7 +119,8 @@ fn skip_blank(bytes: &[u8], mut at: usize) -> Result<usize, Fault> {
 }
 
 fn comment_end(bytes: &[u8], start: usize) -> Result<usize, Fault> {
-    // After SELECT a hint is read by other rules, which agree with these only on plain words.
+    // After SELECT, QuestDB reads a hint (`/*+`) by other rules, which agree with the rules for
+    // comments only on plain words.
     let hint = peek(bytes, start + 2) == b'+';
     let mut at = start + 2;
     let mut depth = 1_usize;
@@ -155,7 +157,7 @@ fn quote_end(bytes: &[u8], open: usize) -> Option<usize> {
     }
 }
 
-/// Everything that is not white space, a quote or a sign belongs to a word.
+/// Everything that is not white space, a quote or a symbol belongs to a word.
 fn word_end(bytes: &[u8], mut at: usize) -> usize {
     const STOPS: [bool; 256] = super::table(b" \t\n\r'\"`();,[].:*/%+-<>=~|&^!", false);
     loop {

@@ -10,7 +10,7 @@ use crate::error::Result;
 pub(super) enum InsertPosition {
     #[default]
     Start,
-    /// Before `VALUES`. Where a name is due, that word is one.
+    /// Before `VALUES`. If `name_due`, a name comes next, so the word `values` would be that name.
     Head {
         depth: usize,
         name_due: bool,
@@ -83,7 +83,7 @@ pub(super) struct Repeats {
 }
 
 impl Repeats {
-    /// `fingerprint` ends with a bracket that starts or ends a row.
+    /// Call this when `fingerprint` ends with a parenthesis that starts or ends a row.
     pub fn bracket(&mut self, kind: SqlTokenKind, fingerprint: &mut Vec<u8>) {
         if kind == SqlTokenKind::Open {
             self.start = fingerprint.len() - 1;
@@ -104,7 +104,7 @@ impl Repeats {
 
 /// A part of a statement, described so that the number of its rows makes no difference.
 pub enum StatementPart<'a> {
-    /// A token outside the rows, with how many such come before it.
+    /// A token outside the rows. `number` counts the tokens outside the rows before it.
     Token { number: usize, span: Range<usize> },
     /// A row with its brackets. Rows with one key differ only in their values and spaces.
     Row {
@@ -113,8 +113,8 @@ pub enum StatementPart<'a> {
     },
 }
 
-/// Calls `each` with the parts of one statement, until it has had enough. The commas between rows
-/// are left out.
+/// Calls `each` with the parts of one statement, until `each` breaks. The commas between rows are
+/// left out.
 pub fn places(
     flavor: Flavor,
     text: &str,

@@ -181,7 +181,8 @@ impl Compiler<'_> {
         }
     }
 
-    /// An aggregate or a row number. It is read like a column of the select's summary row.
+    /// Compiles an aggregate or `row_number`. Its value is read like a column of the select's
+    /// summary row.
     fn summary(
         &mut self,
         kind: SummaryKind,
@@ -209,7 +210,7 @@ impl Compiler<'_> {
             .iter()
             .map(|key| Ok((self.expression(&key.expr)?.expr, direction(key)?)));
         let order = order.collect::<Result<_>>()?;
-        // What it reads of its own select need not be grouped.
+        // Columns of its own select that an aggregate reads need not be in `GROUP BY`.
         let outer: Vec<_> = self
             .reads
             .drain(first_read..)
@@ -255,7 +256,7 @@ pub(super) fn arguments(given: &[ast::FunctionArg]) -> Result<Vec<&ast::Expr>> {
     plain.collect()
 }
 
-/// Gives an array, whose `of` is still that of its elements, its own type.
+/// Changes the type of an array expression from its elements' type to the array type.
 pub(super) fn array_of(elements: TypedExpr) -> Result<TypedExpr> {
     Ok(TypedExpr {
         of: elements

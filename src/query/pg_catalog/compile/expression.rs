@@ -32,7 +32,7 @@ impl Compiler<'_> {
         all.into_iter().map(|expr| self.expression(expr)).collect()
     }
 
-    /// An array of a subquery's first column, and that column's type.
+    /// Compiles a subquery to an array of its first column. The type returned is that column's.
     pub(super) fn subquery(&mut self, query: &ast::Query, any_width: bool) -> Result<TypedExpr> {
         let ((query, columns), closed) = self.closed(|this| this.query(query))?;
         let first = columns.first().filter(|_| any_width || columns.len() == 1);
@@ -304,7 +304,7 @@ impl Compiler<'_> {
         self.call(name, operands)
     }
 
-    /// An array of expressions, and their type.
+    /// Compiles expressions to an array. The type returned is that of the elements.
     fn list(&mut self, elements: &[ast::Expr]) -> Result<TypedExpr> {
         let (elements, closed) = self.closed(|this| this.expressions(elements))?;
         let (elements, of) = self.unify(elements)?;
@@ -314,6 +314,7 @@ impl Compiler<'_> {
         })
     }
 
+    /// Compiles `left IN (…)`.
     fn among(&mut self, left: &ast::Expr, target: &ast::InTarget) -> Result<TypedExpr> {
         let left = self.expression(left)?;
         let elements = match target {
@@ -349,6 +350,7 @@ impl Compiler<'_> {
         self.against(any, left, &op.to_string(), array)
     }
 
+    /// Compiles `left symbol ANY (array)`, or `ALL` if `any` is false.
     fn against(
         &mut self,
         any: bool,
@@ -409,6 +411,7 @@ impl Compiler<'_> {
         })
     }
 
+    /// Has `expr` evaluated only once if it is `closed`, that is, reads no row from outside itself.
     fn once_if(&mut self, closed: bool, expr: PlanExpr) -> PlanExpr {
         if closed {
             PlanExpr::Once(self.slot(), Box::new(expr))

@@ -1,4 +1,4 @@
-//! `FROM` and `WHERE`: what the names in a query stand for, and where each condition is judged.
+//! `FROM` and `WHERE`: what the names in a query stand for, and where each condition is evaluated.
 
 use sqlparser::ast;
 
@@ -200,7 +200,7 @@ impl Compiler<'_> {
         Ok(())
     }
 
-    /// A relation, or with `given` the result of a function.
+    /// The rows of a relation or, if arguments are `given`, of a function call.
     fn named_source(
         &mut self,
         name: &str,
@@ -245,7 +245,8 @@ impl Compiler<'_> {
         Ok(())
     }
 
-    /// Places each part of a chain of `AND`s. With `optional`, they are the `ON` of the last join.
+    /// Attaches each operand of a chain of `AND`s to the plan. With `optional`, they are the `ON`
+    /// of the last join, which is a `LEFT JOIN`.
     fn conditions(
         &mut self,
         condition: &ast::Expr,
@@ -260,7 +261,8 @@ impl Compiler<'_> {
         Ok(())
     }
 
-    /// Has a condition judged as soon as all that it reads is there.
+    /// Attaches a condition to the earliest join at which all the columns that it reads are
+    /// available.
     fn place(&self, condition: PlanExpr, first_read: usize, optional: bool, plan: &mut SelectPlan) {
         let reads = |join: &Join| {
             self.reads

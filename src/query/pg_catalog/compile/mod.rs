@@ -62,7 +62,7 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    /// The outermost query, whose columns are given in the types that clients know.
+    /// Compiles the outermost query, and converts its columns to types that clients know.
     pub fn statement(&mut self, query: &ast::Query) -> Result<(UnionPlan, OutputColumns)> {
         let (mut query, columns) = self.query(query)?;
         for (select, _) in &mut query.branches {
@@ -277,7 +277,8 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    /// The output to sort by, which is added if it is not among the columns.
+    /// The index of the output to sort by. A key that is not among the columns is added as an extra
+    /// output.
     fn sort_key(
         &mut self,
         key: &ast::Expr,
@@ -337,7 +338,8 @@ impl<'a> Compiler<'a> {
         self.slots - 1
     }
 
-    /// Compiles something, and says whether it reads no row from outside itself.
+    /// Runs `compile`, and also returns whether what it compiled is uncorrelated: reads no row from
+    /// outside itself.
     fn closed<T>(&mut self, compile: impl FnOnce(&mut Self) -> Result<T>) -> Result<(T, bool)> {
         let first_read = self.reads.len();
         let first_slot = self.slots;

@@ -15,8 +15,8 @@ use super::rows::DatumRow;
 use super::snapshot::{EvalResult, Facts, UserSnapshot};
 use crate::error::{Error, SqlState};
 
-/// A unit is one step, or one byte that is read or built. So a query holds no more than this many
-/// bytes.
+/// The work allowed for one query. A unit is one step, or one byte that is read or built, so a
+/// query holds no more than this many bytes.
 const BUDGET: usize = 256 << 20;
 /// What one row or one operator costs.
 const STEP: usize = 16;
@@ -26,9 +26,10 @@ const REGEX_BYTES: usize = 256 << 10;
 pub struct Evaluator<'a> {
     pub snapshot: &'a UserSnapshot,
     parameters: &'a [Datum],
-    /// The current row of each slot. That of a `LEFT JOIN` without a match is empty.
+    /// The current row of each slot. It is empty for a `LEFT JOIN` without a match.
     slots: Vec<DatumRow>,
-    /// By slot, the rows of sources that are the same every time, under their key.
+    /// By slot, each source's rows, indexed by join key. A source that never changes is indexed
+    /// only once.
     indexes: BTreeMap<usize, BTreeMap<Datum, Arc<Vec<DatumRow>>>>,
     regexes: BTreeMap<String, Regex>,
     spent: usize,
@@ -148,7 +149,7 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    /// The values of `exprs`, paid for by their size.
+    /// Evaluates `exprs`, and charges the size of their values to the budget.
     fn values<'e>(
         &mut self,
         exprs: impl IntoIterator<Item = &'e PlanExpr>,
@@ -179,7 +180,8 @@ impl<'a> Evaluator<'a> {
             .map(|()| result)
     }
 
-    /// SQL's logic of three values: `decisive` if any item is, else null if any is.
+    /// `AND` or `OR` in SQL's three-valued logic: `decisive` if any item equals it, else null if
+    /// any item is null, else `!decisive`.
     fn decide<T>(
         &mut self,
         decisive: bool,

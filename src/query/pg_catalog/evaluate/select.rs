@@ -86,7 +86,8 @@ impl Evaluator<'_> {
         Ok(rows)
     }
 
-    /// Finds every way to go on from the rows of the first `depth` joins.
+    /// Adds to `matches` every combination of rows that extends the current rows of the first
+    /// `depth` joins.
     fn join(
         &mut self,
         select: &SelectPlan,
@@ -127,7 +128,7 @@ impl Evaluator<'_> {
         Ok(())
     }
 
-    /// The rows of a join's source that have its key.
+    /// The rows of a join's source that match its key.
     fn candidates(&mut self, join: &Join) -> EvalResult<Arc<Vec<DatumRow>>> {
         let key = match &join.key {
             Some((_, wanted)) => self.value(wanted)?,
@@ -279,7 +280,7 @@ impl Evaluator<'_> {
     }
 }
 
-/// Whether a source that must match never has a row, so that the others need not be fetched.
+/// Whether an inner-joined source is always empty, so that the other sources need not be fetched.
 fn is_barren(select: &SelectPlan) -> bool {
     select
         .joins
