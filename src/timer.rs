@@ -28,11 +28,11 @@ impl Timer {
             };
             timer.as_mut().reset(deadline);
         }
-        let rung = timer.as_mut().poll(cx).is_ready();
-        if rung {
+        let elapsed = timer.as_mut().poll(cx).is_ready();
+        if elapsed {
             self.reset();
         }
-        rung
+        elapsed
     }
 
     /// Makes the next wait start afresh.

@@ -31,7 +31,6 @@ pub fn run(config: Config) -> Result<()> {
 
 /// A future that reloads on SIGHUP, and completes on SIGTERM or SIGINT. A second SIGTERM or SIGINT
 /// ends the process at once.
-#[cfg(unix)]
 fn signals(gateway: Arc<Gateway>) -> std::io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
     let mut terminate = signal(SignalKind::terminate())?;
@@ -51,9 +50,4 @@ fn signals(gateway: Arc<Gateway>) -> std::io::Result<impl Future<Output = ()>> {
             std::process::exit(1)
         });
     })
-}
-
-#[cfg(not(unix))]
-fn signals(_: Arc<Gateway>) -> std::io::Result<impl Future<Output = ()>> {
-    Ok(async { _ = tokio::signal::ctrl_c().await })
 }

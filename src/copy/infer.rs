@@ -55,10 +55,15 @@ pub fn new_type<'a>(
         );
         return Err((first_row, error.with_hint(hint)));
     }
-    let judged: Vec<_> = filled
+    let classified: Vec<_> = filled
         .map(|(row, cell)| (row, cell.trimmed(), Looks::of(cell)))
         .collect();
-    let count = |wanted: Looks| judged.iter().filter(|(.., looks)| *looks == wanted).count();
+    let count = |wanted: Looks| {
+        classified
+            .iter()
+            .filter(|(.., looks)| *looks == wanted)
+            .count()
+    };
     let numbers = count(Looks::Number);
     let booleans = count(Looks::Boolean);
     if count(Looks::Word) > numbers + booleans {
@@ -69,7 +74,7 @@ pub fn new_type<'a>(
     } else {
         (Looks::Number, "numbers")
     };
-    if let Some((row, text, looks)) = judged.iter().find(|(.., looks)| *looks != usual) {
+    if let Some((row, text, looks)) = classified.iter().find(|(.., looks)| *looks != usual) {
         let message = match looks {
             Looks::Doubtful(doubt) => {
                 format!(
@@ -88,7 +93,7 @@ pub fn new_type<'a>(
             Error::new(SqlState::InvalidValue, message).with_hint(hint),
         ));
     }
-    let values: Vec<_> = judged
+    let values: Vec<_> = classified
         .iter()
         .map(|(_, text, _)| Literal::Untyped((*text).into()))
         .collect();

@@ -301,9 +301,7 @@ fn unusable(path: &Path, error: &io::Error) -> Error {
 
 /// Modes that keep other users out.
 mod private {
-    use std::fs::{
-        DirBuilder, Metadata, OpenOptions, Permissions, {self},
-    };
+    use std::fs::{self, DirBuilder, Metadata, OpenOptions, Permissions};
     use std::io;
     use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
     use std::path::Path;

@@ -10,7 +10,7 @@ use tokio::sync::{Notify, watch};
 use crate::error::{Error, Result, SqlState};
 
 /// How long to wait for the store while the copy is valid anyway.
-const COURTESY: Duration = Duration::from_secs(1);
+const SHORT_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Lease {
     origin: Instant,
@@ -77,7 +77,7 @@ impl Lease {
     /// Catches up with the store. If that fails, this succeeds only while the copy is still valid.
     pub async fn ready(&self) -> Result<()> {
         let wait = if self.is_good() {
-            COURTESY.min(self.timeout)
+            SHORT_WAIT.min(self.timeout)
         } else {
             self.timeout
         };

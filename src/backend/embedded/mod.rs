@@ -21,7 +21,7 @@ use tokio::sync::Mutex;
 
 use self::limits::outside_subset;
 use self::storage::{Cancel, SeriesWalk, Storage, StorageSnapshot};
-use self::stream::{Interest, LazyResult, LazyStream, blocking};
+use self::stream::{CancelOnDrop, LazyResult, LazyStream, blocking};
 use super::{Authorizer, Context, Outcome, SeriesBackend};
 use crate::authority::Permit;
 use crate::dialect::iotdb::{Analyzed, Insert, Statement, TypeLookup};
@@ -47,17 +47,17 @@ impl Embedded {
         })
     }
 
-    /// Runs `read` on a snapshot, on a blocking thread. Dropping the [`Interest`] cancels the work.
+    /// Runs `read` on a snapshot, on a blocking thread. Dropping the [`CancelOnDrop`] cancels the work.
     async fn reading<T: Send + 'static>(
         &self,
         read: impl FnOnce(Arc<StorageSnapshot>) -> Result<T> + Send + 'static,
-    ) -> Result<(T, Interest)> {
+    ) -> Result<(T, CancelOnDrop)> {
         let storage = self.storage.clone();
-        let interest = Interest::default();
-        let cancel = interest.signal();
+        let guard = CancelOnDrop::default();
+        let cancel = guard.signal();
         Ok((
             blocking(move || read(storage.snapshot(cancel)?)).await?,
-            interest,
+            guard,
         ))
     }
 
@@ -85,22 +85,22 @@ impl SeriesBackend for Embedded {
         user: Arc<dyn Authorizer>,
     ) -> Result<Outcome> {
         let clock = context.clock(PRECISION);
-        let (answer, interest) = if permit.statement().is_query() {
-            let (answer, interest) = self
+        let (answer, guard) = if permit.statement().is_query() {
+            let (answer, guard) = self
                 .reading(move |snapshot| answer(snapshot, permit.statement(), &clock))
                 .await?;
-            (Some(answer), interest)
+            (Some(answer), guard)
         } else {
-            let interest = Interest::default();
-            let cancel = interest.signal();
+            let guard = CancelOnDrop::default();
+            let cancel = guard.signal();
             (
                 self.writing(move |storage| change(storage, &permit, &*user, &clock, cancel))
                     .await?,
-                interest,
+                guard,
             )
         };
         Ok(answer.map_or(Outcome::Done, |answer| {
-            Outcome::Rows(Box::new(LazyStream::new(answer, interest)))
+            Outcome::Rows(Box::new(LazyStream::new(answer, guard)))
         }))
     }
 

@@ -25,13 +25,13 @@ pub struct LazyResult {
 
 /// Cancels the work of a statement when the future or the stream that holds it is dropped.
 #[derive(Default)]
-pub struct Interest(Cancel);
+pub struct CancelOnDrop(Cancel);
 
 pub struct LazyStream {
     header: Header,
     /// `None` after the last row.
     rows: Option<Lazy<ValueRow>>,
-    _interest: Interest,
+    _guard: CancelOnDrop,
 }
 
 /// Runs `work` on a thread that may block.
@@ -85,24 +85,24 @@ impl LazyResult {
     }
 }
 
-impl Interest {
+impl CancelOnDrop {
     pub fn signal(&self) -> Cancel {
         self.0.clone()
     }
 }
 
-impl Drop for Interest {
+impl Drop for CancelOnDrop {
     fn drop(&mut self) {
         self.0.cancel();
     }
 }
 
 impl LazyStream {
-    pub fn new(answer: LazyResult, interest: Interest) -> Self {
+    pub fn new(answer: LazyResult, guard: CancelOnDrop) -> Self {
         Self {
             header: answer.header,
             rows: Some(answer.rows),
-            _interest: interest,
+            _guard: guard,
         }
     }
 }

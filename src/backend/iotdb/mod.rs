@@ -79,7 +79,7 @@ impl Iotdb {
 
     async fn query(&self, statement: &Statement, context: &Context) -> Result<Option<IotdbRows>> {
         self.pool
-            .repeatable(|lease| start(lease, statement, context))
+            .repeatable(|connection| start(connection, statement, context))
             .await
     }
 
@@ -91,32 +91,32 @@ impl Iotdb {
         context: &Context,
         user: &dyn Authorizer,
     ) -> Result<Outcome> {
-        let mut lease = match statement {
+        let mut connection = match statement {
             Statement::Unparsed(_) | Statement::Maintenance(_) => self.pool.private().await?,
             _ => self.pool.proven().await?,
         };
-        let clock = context.clock(lease.properties.precision);
-        if let Some(deletion) = Deletion::resolve(&mut lease, &statement, needs, user).await? {
+        let clock = context.clock(connection.properties.precision);
+        if let Some(deletion) = Deletion::resolve(&mut connection, &statement, needs, user).await? {
             return deletion
-                .run(&mut lease, &clock)
+                .run(&mut connection, &clock)
                 .await
                 .map(|()| Outcome::Done);
         }
-        if let Some(parts) = ttl::confine(&mut lease, &statement).await? {
+        if let Some(parts) = ttl::confine(&mut connection, &statement).await? {
             for part in parts {
-                listing::run(&mut lease, &part, &clock).await?;
+                listing::run(&mut connection, &part, &clock).await?;
             }
             return Ok(Outcome::Done);
         }
         if !templates::may_extend_all(user)
-            && into::guard(&mut lease, &mut statement, needs, user, &self.limits).await?
+            && into::guard(&mut connection, &mut statement, needs, user, &self.limits).await?
                 == Guarded::NothingToCopy
             && let Description::Known(Some(header)) = describe::describe(statement.clone())
         {
             return Ok(StoredRows::new(header, [[]; 0])?.into());
         }
         let statement = &statement;
-        let outcome = start(lease, statement, context).await.map(outcome);
+        let outcome = start(connection, statement, context).await.map(outcome);
         outcome.map_err(|mut error| {
             // IoTDB gives the same error for a database inside another as for a duplicate database.
             if let Statement::CreateDatabase { path, .. } = statement
@@ -201,17 +201,17 @@ impl SeriesBackend for Iotdb {
 
     async fn series_types(&self, patterns: Permit<TypeLookup>) -> Result<Vec<Option<DataType>>> {
         let patterns = patterns.statement();
-        let ask = |mut lease: PooledConnection| async move {
-            self.schemas.lookup().types(&mut lease, patterns).await
+        let ask = |mut connection: PooledConnection| async move {
+            self.schemas.lookup().types(&mut connection, patterns).await
         };
         self.pool.repeatable(ask).await
     }
 
     async fn trigger_pattern(&self, name: &str) -> Result<Option<Pattern>> {
-        let ask = |mut lease: PooledConnection| async move {
+        let ask = |mut connection: PooledConnection| async move {
             let mut found = None;
             listing::each(
-                &mut lease,
+                &mut connection,
                 "SHOW TRIGGERS",
                 ["TriggerName", "PathPattern"],
                 |[own, pattern]| {
@@ -233,12 +233,12 @@ impl SeriesBackend for Iotdb {
 }
 
 async fn start(
-    lease: PooledConnection,
+    connection: PooledConnection,
     statement: &Statement,
     context: &Context,
 ) -> Result<Option<IotdbRows>> {
-    let text = iotdb::render(statement, &context.clock(lease.properties.precision))?;
-    IotdbRows::start(lease, &text, context).await
+    let text = iotdb::render(statement, &context.clock(connection.properties.precision))?;
+    IotdbRows::start(connection, &text, context).await
 }
 
 fn outcome(rows: Option<IotdbRows>) -> Outcome {

@@ -83,11 +83,11 @@ impl Pool {
     where
         F: Future<Output = Result<T>>,
     {
-        let lease = self.lease(DOUBTFUL_AFTER).await?;
-        let reused = lease.reused;
-        match work(lease).await {
+        let connection = self.acquire(DOUBTFUL_AFTER).await?;
+        let reused = connection.reused;
+        match work(connection).await {
             Err(error) if reused && error.state == SqlState::Unreachable => {
-                work(self.lease(Duration::ZERO).await?).await
+                work(self.acquire(Duration::ZERO).await?).await
             }
             outcome => outcome,
         }
@@ -95,7 +95,7 @@ impl Pool {
 
     /// A connection that has just answered, for a statement that cannot be sent twice.
     pub async fn proven(self: &Arc<Self>) -> Result<PooledConnection> {
-        self.lease(Duration::ZERO).await
+        self.acquire(Duration::ZERO).await
     }
 
     /// A new connection, which is closed after this one use.
@@ -120,7 +120,7 @@ impl Pool {
     }
 
     /// Takes an idle connection or opens one. One idle for `doubtful_after` is pinged first.
-    async fn lease(self: &Arc<Self>, doubtful_after: Duration) -> Result<PooledConnection> {
+    async fn acquire(self: &Arc<Self>, doubtful_after: Duration) -> Result<PooledConnection> {
         let permit = self.permit().await?;
         let idle = self.take_idle(doubtful_after).await;
         let reused = idle.is_some();
@@ -240,16 +240,16 @@ impl Parked {
     /// Notes that the client is still reading.
     pub fn renew(&mut self) {
         let mut parked = self.pool.parked.lock();
-        if let Some(lease) = parked.remove(&self.key) {
+        if let Some(connection) = parked.remove(&self.key) {
             self.key.0 = Instant::now();
-            parked.insert(self.key, lease);
+            parked.insert(self.key, connection);
         }
     }
 
     /// Takes the connection back. Fails if the pool has reclaimed it.
     pub fn resume(self) -> Result<PooledConnection> {
-        let lease = self.pool.parked.lock().remove(&self.key);
-        lease.ok_or_else(|| {
+        let connection = self.pool.parked.lock().remove(&self.key);
+        connection.ok_or_else(|| {
             let what = "this result was closed, since it lay unread while other statements waited for a connection to IoTDB";
             Error::limit(what, "iotdb.connections", self.pool.settings.connections)
         })
@@ -258,8 +258,8 @@ impl Parked {
 
 impl Drop for Parked {
     fn drop(&mut self) {
-        let lease = self.pool.parked.lock().remove(&self.key);
-        drop(lease);
+        let connection = self.pool.parked.lock().remove(&self.key);
+        drop(connection);
     }
 }
 
@@ -295,13 +295,13 @@ impl Deref for PooledConnection {
 
     #[expect(clippy::expect_used, reason = "only `drop` takes the connection out")]
     fn deref(&self) -> &Connection {
-        &self.held.as_ref().expect("a lease has its connection").0
+        &self.held.as_ref().expect("it is held until the drop").0
     }
 }
 
 impl DerefMut for PooledConnection {
     #[expect(clippy::expect_used, reason = "only `drop` takes the connection out")]
     fn deref_mut(&mut self) -> &mut Connection {
-        &mut self.held.as_mut().expect("a lease has its connection").0
+        &mut self.held.as_mut().expect("it is held until the drop").0
     }
 }

@@ -43,32 +43,40 @@ enum Rest {
 impl IotdbRows {
     /// Runs `text`, and returns its result if it has one.
     pub async fn start(
-        mut lease: PooledConnection,
+        mut connection: PooledConnection,
         text: &str,
         context: &Context,
     ) -> Result<Option<Self>> {
-        lease.prepare(Some(context)).await?;
-        lease.querying = true;
-        lease.queue_statement(text, FIRST_ROWS);
-        let (status, executed) = lease.reply(rpc::read_executed).await?;
-        lease.querying = executed.batch.more;
-        status.map_err(|failure| lease.refusal(failure))?;
+        connection.prepare(Some(context)).await?;
+        connection.querying = true;
+        connection.queue_statement(text, FIRST_ROWS);
+        let (status, executed) = connection.reply(rpc::read_executed).await?;
+        connection.querying = executed.batch.more;
+        status.map_err(|failure| connection.refusal(failure))?;
         let Some(columns) = executed.columns else {
             return Ok(None);
         };
-        let layout = BlockLayout::new(columns, lease.properties.precision, lease.frame_bytes)?;
+        let layout = BlockLayout::new(
+            columns,
+            connection.properties.precision,
+            connection.frame_bytes,
+        )?;
         let mut rows = Self {
             layout,
             query: executed.query,
             blocks: VecDeque::new(),
             rest: Rest::Lost,
         };
-        rows.accept(lease, executed.batch).await?;
+        rows.accept(connection, executed.batch).await?;
         Ok(Some(rows))
     }
 
-    async fn accept(&mut self, mut lease: PooledConnection, batch: EncodedBlocks) -> Result<()> {
-        lease.querying = batch.more;
+    async fn accept(
+        &mut self,
+        mut connection: PooledConnection,
+        batch: EncodedBlocks,
+    ) -> Result<()> {
+        connection.querying = batch.more;
         self.blocks = batch.blocks;
         if !batch.more {
             self.rest = Rest::Nothing;
@@ -81,9 +89,9 @@ impl IotdbRows {
             .map(|block| tsblock::rows(block))
             .sum::<Result<usize>>()?;
         let wanted = (rows.saturating_mul(BATCH_BYTES) / bytes.max(1)).clamp(1, MOST_ROWS) as i32;
-        lease.queue(|out, session| rpc::fetch(out, session, self.query, wanted));
-        lease.flush().await?;
-        self.rest = Rest::Fetching(lease.park());
+        connection.queue(|out, session| rpc::fetch(out, session, self.query, wanted));
+        connection.flush().await?;
+        self.rest = Rest::Fetching(connection.park());
         Ok(())
     }
 }
@@ -102,7 +110,7 @@ impl RowStream for IotdbRows {
                 }
                 return self.layout.decode(&block).map(Some);
             }
-            let mut lease = match std::mem::replace(&mut self.rest, Rest::Lost) {
+            let mut connection = match std::mem::replace(&mut self.rest, Rest::Lost) {
                 Rest::Fetching(parked) => parked.resume()?,
                 Rest::Lost => return Err(forgotten()),
                 Rest::Nothing => {
@@ -110,9 +118,10 @@ impl RowStream for IotdbRows {
                     return Ok(None);
                 }
             };
-            let (status, batch) = lease.reply(rpc::read_fetched).await?;
-            status.map_err(|failure| lease.refusal(failure))?;
-            self.accept(lease, batch.ok_or_else(forgotten)?).await?;
+            let (status, batch) = connection.reply(rpc::read_fetched).await?;
+            status.map_err(|failure| connection.refusal(failure))?;
+            self.accept(connection, batch.ok_or_else(forgotten)?)
+                .await?;
         }
     }
 }

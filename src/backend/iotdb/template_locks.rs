@@ -28,7 +28,7 @@ pub enum Intent {
 /// Dropping it releases the lock.
 pub struct TemplateLock<'a> {
     locks: &'a TemplateLocks,
-    guard: u64,
+    ticket: u64,
 }
 
 /// The locks that are held or waited for, keyed by sequence number.
@@ -43,11 +43,11 @@ impl TemplateLocks {
     pub async fn lock(&self, intent: Intent) -> TemplateLock<'_> {
         let lock = TemplateLock {
             locks: self,
-            guard: self.queue.lock().join(intent),
+            ticket: self.queue.lock().join(intent),
         };
         loop {
             let released = pin!(self.released.notified());
-            if !self.queue.lock().is_blocked(lock.guard) {
+            if !self.queue.lock().is_blocked(lock.ticket) {
                 return lock;
             }
             released.await;
@@ -59,8 +59,8 @@ impl Drop for TemplateLock<'_> {
     fn drop(&mut self) {
         let mut queue = self.locks.queue.lock();
         let is_contended = !queue.templates.is_empty();
-        queue.writes.remove(&self.guard);
-        queue.templates.remove(&self.guard);
+        queue.writes.remove(&self.ticket);
+        queue.templates.remove(&self.ticket);
         if is_contended {
             self.locks.released.notify_waiters();
         }
@@ -77,20 +77,20 @@ impl Queue {
         self.tickets
     }
 
-    fn is_blocked(&self, guard: u64) -> bool {
+    fn is_blocked(&self, ticket: u64) -> bool {
         let conflict = |path: &Pattern, devices: &[Pattern]| {
             devices
                 .iter()
                 .any(|device| templates::reaches(path.nodes(), device).unwrap_or(true))
         };
-        match (self.writes.get(&guard), self.templates.get(&guard)) {
+        match (self.writes.get(&ticket), self.templates.get(&ticket)) {
             (Some(devices), _) => self
                 .templates
-                .range(..guard)
+                .range(..ticket)
                 .any(|(_, path)| conflict(path, devices)),
             (_, Some(path)) => self
                 .writes
-                .range(..guard)
+                .range(..ticket)
                 .any(|(_, devices)| conflict(path, devices)),
             (None, None) => false,
         }

@@ -109,23 +109,23 @@ pub async fn write<'a>(
         tenant,
         trust,
     };
-    pool.repeatable(|lease| write.run(lease))
+    pool.repeatable(|connection| write.run(connection))
         .await
         .map_err(|error| write.account(error))
 }
 
 impl Write<'_> {
-    async fn run(&self, mut lease: PooledConnection) -> Result<()> {
-        let clock = self.context.clock(lease.properties.precision);
+    async fn run(&self, mut connection: PooledConnection) -> Result<()> {
+        let clock = self.context.clock(connection.properties.precision);
         let mut lookup = self.schemas.lookup();
         let mut loads = Vec::new();
         for (number, inserts) in self.devices.iter().enumerate() {
             if self.progress.lock().get(number) != Some(&WriteProgress::Stored) {
-                let points = match self.by_cache(inserts, &clock, lease.properties.release()) {
+                let points = match self.by_cache(inserts, &clock, connection.properties.release()) {
                     Some(points) => points,
-                    None => by_server(&mut lookup, &mut lease, inserts, &clock).await?,
+                    None => by_server(&mut lookup, &mut connection, inserts, &clock).await?,
                 };
-                self.spare_templates(&mut lookup, &mut lease, inserts.device, &points)
+                self.check_templates(&mut lookup, &mut connection, inserts.device, &points)
                     .await?;
                 loads.push(DeviceWrite {
                     number,
@@ -136,7 +136,7 @@ impl Write<'_> {
             }
         }
         for round in 1..=ROUNDS {
-            let failures = self.send(&mut lease, &mut loads, &clock).await?;
+            let failures = self.send(&mut connection, &mut loads, &clock).await?;
             let mut lookup = self.schemas.lookup();
             for (mut load, failure) in std::mem::take(&mut loads).into_iter().zip(failures) {
                 match failure {
@@ -147,16 +147,16 @@ impl Write<'_> {
                     }
                     Some(failure) if round < ROUNDS && failure.is_mistyped() => {
                         load.points =
-                            by_server(&mut lookup, &mut lease, load.inserts, &clock).await?;
-                        self.spare_templates(
+                            by_server(&mut lookup, &mut connection, load.inserts, &clock).await?;
+                        self.check_templates(
                             &mut lookup,
-                            &mut lease,
+                            &mut connection,
                             load.inserts.device,
                             &load.points,
                         )
                         .await?;
                     }
-                    Some(failure) => return Err(lease.refusal(failure)),
+                    Some(failure) => return Err(connection.refusal(failure)),
                 }
                 loads.push(load);
             }
@@ -185,7 +185,7 @@ impl Write<'_> {
     }
 
     /// 42501 if storing `points` would extend a template that the user may not extend.
-    async fn spare_templates(
+    async fn check_templates(
         &self,
         lookup: &mut Lookup<'_>,
         connection: &mut Connection,

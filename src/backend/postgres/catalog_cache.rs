@@ -36,7 +36,7 @@ pub struct CatalogCache {
     /// Moves on whenever the last snapshot stops being good.
     generation: AtomicU64,
     last: Mutex<Option<CatalogSnapshot>>,
-    /// Whether any statement has been judged since the timer last looked.
+    /// Whether any statement has been checked since the timer last looked.
     used: AtomicBool,
     readings_begun: AtomicU64,
     reader: tokio::sync::Mutex<CatalogReader>,
@@ -94,7 +94,7 @@ impl CatalogCache {
         self.generation.load(Ordering::Acquire) == generation
     }
 
-    /// Has the catalog read again before another statement is judged.
+    /// Has the catalog read again before another statement is checked.
     pub fn invalidate(&self) {
         self.generation.fetch_add(1, Ordering::AcqRel);
     }

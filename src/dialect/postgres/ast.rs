@@ -23,7 +23,7 @@ pub(super) fn idents(name: &ObjectName) -> Vec<&Ident> {
 /// The identifier, if `expr` is only an identifier. Parentheses are ignored, since they leave no
 /// trace in PostgreSQL's own tree.
 pub(super) fn bare(expr: &Expr) -> Option<&Ident> {
-    match unwrap(expr) {
+    match strip_parentheses(expr) {
         Expr::Identifier(name) if name.quote_style.is_some() || !is_reserved(&name.value) => {
             Some(name)
         }
@@ -33,7 +33,7 @@ pub(super) fn bare(expr: &Expr) -> Option<&Ident> {
 
 /// Whether `expr` is `t.*` or `(row).*`, which expands to several columns of a list.
 pub(super) fn is_star(expr: &Expr) -> bool {
-    match unwrap(expr) {
+    match strip_parentheses(expr) {
         Expr::QualifiedWildcard(..) => true,
         Expr::CompoundFieldAccess { access_chain, .. } => {
             matches!(access_chain.last(), Some(AccessExpr::Dot(Expr::Identifier(field))) if field.quote_style == Some(STAR_FIELD))
@@ -43,7 +43,7 @@ pub(super) fn is_star(expr: &Expr) -> bool {
 }
 
 /// The expression inside any brackets.
-pub(super) fn unwrap(mut expr: &Expr) -> &Expr {
+pub(super) fn strip_parentheses(mut expr: &Expr) -> &Expr {
     while let Expr::Nested(inner) = expr {
         expr = inner;
     }

@@ -8,7 +8,7 @@ use sqlparser::ast::{
     TrimWhereField, Value, WildcardAdditionalOptions,
 };
 
-use super::ast::{idents, is_star, unwrap};
+use super::ast::{idents, is_star, strip_parentheses};
 use super::grammar::EITHER_FLOAT;
 use super::names::parts;
 use super::scope::{QueryWalker, ScopeColumn, unsupported};
@@ -62,13 +62,13 @@ impl<'q> QueryWalker<'_, '_, 'q> {
 
     /// The columns of `(t.*)` or `(value).*`.
     fn star(&mut self, expr: &'q Expr) -> Result<Vec<ScopeColumn>> {
-        if let Expr::QualifiedWildcard(table, _) = unwrap(expr) {
+        if let Expr::QualifiedWildcard(table, _) = strip_parentheses(expr) {
             return self.whole(&idents(table));
         }
         self.expr(expr)?;
-        let mut likely = match unwrap(expr) {
+        let mut likely = match strip_parentheses(expr) {
             Expr::CompoundFieldAccess { root, access_chain } if access_chain.len() == 1 => {
-                match unwrap(root) {
+                match strip_parentheses(root) {
                     Expr::Function(function) => self.results(&parts(&function.name)?, "")?,
                     Expr::Identifier(table) => {
                         let items = self.items(&[table]).unwrap_or_default();

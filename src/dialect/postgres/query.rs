@@ -14,7 +14,7 @@ use sqlparser::ast::{
     Values, With,
 };
 
-use super::ast::{bare, column_name, idents, sort_keys, unwrap};
+use super::ast::{bare, column_name, idents, sort_keys, strip_parentheses};
 use super::ddl;
 use super::qualify::Written;
 use super::scope::{
@@ -457,7 +457,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
 /// the analysis, so it may mean any selected column.
 fn grouped_names<'q>(groups: &'q [Expr], projection: &'q [SelectItem]) -> Vec<&'q str> {
     let column = |expr| {
-        column_name(unwrap(expr))
+        column_name(strip_parentheses(expr))
             .last()
             .map(|name| name.value.as_str())
     };
@@ -465,7 +465,7 @@ fn grouped_names<'q>(groups: &'q [Expr], projection: &'q [SelectItem]) -> Vec<&'
     let mut keys: Vec<_> = groups.iter().collect();
     let mut has_position = false;
     while let Some(key) = keys.pop() {
-        match unwrap(key) {
+        match strip_parentheses(key) {
             Expr::Tuple(list) => keys.extend(list),
             Expr::Function(call) => keys.extend(grouping_sets(call).unwrap_or_default()),
             Expr::Value(_) => has_position = true,

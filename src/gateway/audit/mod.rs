@@ -4,6 +4,7 @@ mod record;
 
 use std::fs::{File, OpenOptions};
 use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -94,9 +95,7 @@ impl AuditLog {
 
 fn open(path: &Path) -> Result<File> {
     let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let file = options.create(true).append(true).open(path);
+    let file = options.mode(0o600).create(true).append(true).open(path);
     file.map_err(|error| {
         Error::new(
             SqlState::Io,

@@ -49,7 +49,7 @@ pub(super) fn translate(
     }
     // Tools ask for the columns without rows by one of these conditions or by `LIMIT 0`. IoTDB
     // refuses them all.
-    let mut headless = items
+    let mut header_only = items
         .iter()
         .all(|item| !matches!(item.output, OutputKind::Computed(_) | OutputKind::Count))
         && [
@@ -66,10 +66,10 @@ pub(super) fn translate(
     let filter = table.to_sql(&take_until(&mut cursor, &["ORDER", "LIMIT", "OFFSET"]))?;
     let order = order(&mut cursor, &table, &items, limits)?;
     cursor.eat_phrase("LIMIT ALL");
-    headless |= cursor.eat_phrase("LIMIT 0");
+    header_only |= cursor.eat_phrase("LIMIT 0");
     let page = format!(
         "{} {}",
-        if headless { "LIMIT 1" } else { "" },
+        if header_only { "LIMIT 1" } else { "" },
         table.to_sql(&take_until(&mut cursor, &[]))?
     );
 
@@ -80,7 +80,7 @@ pub(super) fn translate(
                 "count(*) must stand alone, without LIMIT; count a column instead",
             ));
         }
-        _ if headless => RowMode::None,
+        _ if header_only => RowMode::None,
         _ => RowMode::All,
     };
     let asked = asked(&items);

@@ -135,7 +135,7 @@ impl Changer {
         // Long enough to outlast one holder that has died.
         let timeout =
             Duration::from_millis(held_ms.unsigned_abs()) + self.settings.change_timeout();
-        let mut poll = Poll::new(timeout);
+        let mut backoff = Backoff::new(timeout);
         loop {
             let taken = connection
                 .query(
@@ -150,7 +150,7 @@ impl Changer {
             if let Some(row) = taken.first() {
                 return tables::position(row);
             }
-            if !poll.again().await {
+            if !backoff.again().await {
                 let row = connection
                     .row("SELECT holder_name FROM pathgate.store", &[])
                     .await?;
@@ -175,13 +175,13 @@ impl Changer {
         if unsettled > 0 {
             sleep(Duration::from_millis(unsettled.unsigned_abs())).await;
         }
-        let mut poll = Poll::new(self.settings.change_timeout());
+        let mut backoff = Backoff::new(self.settings.change_timeout());
         loop {
             let late = tables::members(connection, Some(token)).await?;
             if late.is_empty() {
                 return Ok(());
             }
-            if !poll.again().await {
+            if !backoff.again().await {
                 let names = late
                     .iter()
                     .map(ToString::to_string)
@@ -256,12 +256,12 @@ impl Changer {
 }
 
 /// Polling with exponential backoff, until a deadline.
-struct Poll {
+struct Backoff {
     deadline: Instant,
     pause: Duration,
 }
 
-impl Poll {
+impl Backoff {
     fn new(timeout: Duration) -> Self {
         Self {
             deadline: Instant::now() + timeout,

@@ -36,7 +36,7 @@ pub struct SharedStore {
     live: Arc<LivePolicy>,
     target: StoreConnectOptions,
     changer: Arc<Changer>,
-    _keeper: renewer::Running,
+    _renewer: renewer::Running,
 }
 
 /// Whether the database holds a store.
@@ -87,7 +87,7 @@ impl SharedStore {
             live,
             target,
             changer,
-            _keeper: renewer,
+            _renewer: renewer,
         })
     }
 }

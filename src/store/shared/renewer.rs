@@ -114,7 +114,7 @@ impl LeaseRenewer {
         let lease = self.replica.lease.clone();
         let mut logged = None;
         loop {
-            let had_link = self.connection.is_some();
+            let was_connected = self.connection.is_some();
             match self.round().await {
                 Ok(answered) => {
                     lease.report(Ok(answered));
@@ -126,7 +126,9 @@ impl LeaseRenewer {
                 }
                 // Only the connection may have failed, so a new one is tried before reporting an
                 // error.
-                Err(error) if had_link => tracing::debug!(error = error.message, "lost the store"),
+                Err(error) if was_connected => {
+                    tracing::debug!(error = error.message, "lost the store")
+                }
                 Err(error) => {
                     let state = (error.message.clone(), lease.is_running());
                     if self.member.is_some() && logged.as_ref() != Some(&state) {

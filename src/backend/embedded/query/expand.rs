@@ -91,7 +91,7 @@ impl<'a> Expander<'a> {
         self.charge(count.saturating_mul(expr.walk().map(weight).sum()))?;
         let mut operands = vec![None; choices.len()];
         for number in 0..count {
-            self.snapshot.proceed()?;
+            self.snapshot.check_cancelled()?;
             let mut rest = number;
             for (operand, choice) in operands.iter_mut().zip(&choices).rev() {
                 *operand = choice.get(rest % choice.len()).and_then(Option::as_ref);

@@ -105,7 +105,7 @@ impl Groups {
 
     /// The time of the next window, and the value of each aggregate in it.
     pub fn next(&mut self) -> Result<Option<(i64, &[Value<'static>])>> {
-        self.reading.snapshot.proceed()?;
+        self.reading.snapshot.check_cancelled()?;
         let number = self.next;
         let window = match &self.windows {
             Some(windows) => windows.get(number),

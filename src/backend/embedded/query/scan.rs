@@ -65,7 +65,7 @@ impl Scan {
     /// Moves to the next row, and gives its rank.
     pub fn advance(&mut self) -> Result<Option<i64>> {
         loop {
-            self.reading.snapshot.proceed()?;
+            self.reading.snapshot.check_cancelled()?;
             for at in self.taken.drain(..) {
                 let Some((cursor, value)) = self.cursors.get_mut(at).zip(self.values.get_mut(at))
                 else {

@@ -50,7 +50,7 @@ impl PointCursor {
     }
 
     fn read_chunk(&mut self, snapshot: &StorageSnapshot) -> Result<()> {
-        snapshot.proceed()?;
+        snapshot.check_cancelled()?;
         let Self {
             source,
             descending,

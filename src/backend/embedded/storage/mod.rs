@@ -86,7 +86,7 @@ impl Storage {
 
 impl StorageSnapshot {
     /// Fails once the statement is cancelled. Every long-running loop calls this.
-    pub fn proceed(&self) -> Result<()> {
+    pub fn check_cancelled(&self) -> Result<()> {
         self.catalog.cancel.check()
     }
 }
