@@ -156,10 +156,8 @@ impl Access {
             .await;
         match &outcome {
             Ok(()) => {
-                _ = (
-                    self.gateway.metrics.allowed.inc(),
-                    self.gateway.metrics.policy_changes.inc(),
-                )
+                self.gateway.metrics.allowed.inc();
+                self.gateway.metrics.policy_changes.inc();
             }
             Err(error) => {
                 _ = self.gateway.audit.write(|| {
