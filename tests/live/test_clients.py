@@ -128,6 +128,8 @@ def limited(postgres):
     paths = ", ".join(f"root.public.pgbench_{table}.{name}" for table in columns for name in columns[table].split())
     root = relayed.replace("alice:pass1", "root:root")
     privileges = "READ_TIMESERIES, INSERT_TIMESERIES, DELETE_TIMESERIES"
+    # The tables were made around the gateway. DDL through it has the catalog read at once.
+    execute(root, "COMMENT ON TABLE pgbench_tellers IS NULL")
     execute(root, "CREATE USER bruno 'pass1'", f"GRANT USER bruno PRIVILEGES {privileges} ON {paths}")
     yield direct, relayed.replace("alice", "bruno")
     execute(root, "DROP USER bruno")
