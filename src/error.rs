@@ -61,6 +61,7 @@ sql_states! {
     DuplicatePortal = "42P03",
     AmbiguousAlias = "42P09",
     DuplicateStatement = "42P05",
+    OutOfMemory = "53200",
     TooManyConnections = "53300",
     LimitExceeded = "54000",
     /// The object is not in a state that allows this.
@@ -74,6 +75,8 @@ sql_states! {
     Unavailable = "57P03",
     IdleTimeout = "57P05",
     Io = "58030",
+    /// A result has outlived the data that it was reading.
+    SnapshotTooOld = "72000",
     Internal = "XX000",
     Damaged = "XX001",
 }
@@ -93,6 +96,8 @@ pub struct ErrorFields {
     pub position: Option<usize>,
     /// The PostgreSQL routine that a driver expects to see named before it recovers by itself.
     pub routine: Option<&'static str>,
+    /// The setting whose limit was reached, for the metrics.
+    pub limit: Option<&'static str>,
 }
 
 impl Error {
@@ -104,6 +109,7 @@ impl Error {
             hint: None,
             position: None,
             routine: None,
+            limit: None,
         }))
     }
 
@@ -118,11 +124,9 @@ impl Error {
     }
 
     /// 54000: `what` went past the limit that `setting` holds at `value`.
-    pub fn limit(what: impl fmt::Display, setting: &str, value: usize) -> Self {
-        Self::new(
-            SqlState::LimitExceeded,
-            format!("{what}: the limit is {value} (setting {setting})"),
-        )
+    pub fn limit(what: impl fmt::Display, setting: &'static str, value: usize) -> Self {
+        let message = format!("{what}: the limit is {value} (setting {setting})");
+        Self::new(SqlState::LimitExceeded, message).with_limit(setting)
     }
 
     /// 08P01: the peer broke the wire protocol.
@@ -133,6 +137,18 @@ impl Error {
     /// XX000: a fault of the gateway itself.
     pub fn internal(message: impl Into<String>) -> Self {
         Self::new(SqlState::Internal, message)
+    }
+
+    #[must_use]
+    pub fn with_state(mut self, state: SqlState) -> Self {
+        self.0.state = state;
+        self
+    }
+
+    #[must_use]
+    pub fn with_limit(mut self, setting: &'static str) -> Self {
+        self.0.limit = Some(setting);
+        self
     }
 
     #[must_use]

@@ -10,6 +10,7 @@
 
 mod authority;
 mod backend;
+mod budget;
 mod cli;
 mod config;
 mod copy;
@@ -32,6 +33,7 @@ mod seeded;
 mod server;
 mod store;
 mod text_file;
+mod text_pattern;
 mod timer;
 mod value;
 mod watermark;

@@ -8,6 +8,8 @@ use crate::error::{Error, Result, SqlState};
 #[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
+    /// The memory that all users' messages, statements and results may take together.
+    pub memory_bytes: usize,
     /// The largest message before login.
     pub login_message_bytes: usize,
     /// From accepting a socket to the end of its login.
@@ -25,6 +27,8 @@ pub struct Limits {
     pub connections: usize,
     /// Logged-in connections of one user; 0 is no limit of its own.
     pub connections_per_user: usize,
+    /// How many connections root may have even when `connections` has been reached.
+    pub root_connections: usize,
     /// Sockets that have not logged in yet. One more displaces the one that has waited longest.
     pub pending_logins: usize,
     /// Named prepared statements on one connection.
@@ -37,6 +41,8 @@ pub struct Limits {
     pub idle_timeout_ms: u64,
     /// How long a statement may run; 0 is for ever.
     pub statement_timeout_ms: u64,
+    /// How long a query of the embedded backend may keep others' old data from being reused.
+    pub snapshot_timeout_ms: u64,
     /// How long running statements get to finish after SIGTERM.
     pub shutdown_timeout_ms: u64,
 }
@@ -86,13 +92,14 @@ impl Limits {
         let message = format!(
             "terminating connection after {millis} ms idle (setting limits.idle_timeout_ms)"
         );
-        Error::new(SqlState::IdleTimeout, message)
+        Error::new(SqlState::IdleTimeout, message).with_limit("limits.idle_timeout_ms")
     }
 }
 
 impl Default for Limits {
     fn default() -> Self {
         Self {
+            memory_bytes: 1 << 30,
             login_message_bytes: 10_000,
             login_timeout_ms: 10_000,
             statement_bytes: 16 << 20,
@@ -101,13 +108,21 @@ impl Default for Limits {
             statement_paths: 100_000,
             connections: 1_000,
             connections_per_user: 0,
+            root_connections: 5,
             pending_logins: 1_000,
             prepared_statements: 1_000,
             prepared_bytes: 64 << 20,
             portals: 100,
             idle_timeout_ms: 0,
             statement_timeout_ms: 0,
+            snapshot_timeout_ms: 5_000,
             shutdown_timeout_ms: 30_000,
         }
     }
+}
+
+/// The error of a statement that has run out of time. `setting` is the timeout that says so.
+pub fn statement_timeout(setting: &'static str) -> Error {
+    let message = format!("canceling statement due to statement timeout (setting {setting})");
+    Error::new(SqlState::Cancelled, message).with_limit(setting)
 }

@@ -9,6 +9,7 @@ mod growth;
 )]
 mod harness;
 mod iotdb;
+mod isolation;
 mod memory;
 mod pgbouncer;
 mod policy;
@@ -23,12 +24,13 @@ fn main() {
         .skip(1)
         .filter(|argument| !argument.starts_with('-'))
         .collect();
-    let parts: [(&str, Part); 5] = [
+    let parts: [(&str, Part); 6] = [
         ("policy", policy::run),
         ("memory", memory::run),
         ("relay", relay::run),
         ("iotdb", iotdb::run),
         ("growth", growth::run),
+        ("isolation", isolation::run_all),
     ];
     if let Some(unknown) = asked
         .iter()

@@ -1,6 +1,8 @@
 //! The authorization check, and the [`Permit`] that only this check can create.
 
+use crate::budget::{charge, checkpoint};
 use std::fmt;
+use std::iter::once;
 use std::sync::Arc;
 
 use super::{Need, Needs, Privilege, Role, RoleName, User, UserName};
@@ -63,7 +65,7 @@ pub enum Denial {
     },
     RootOnly(String),
     /// The check could not be finished, which counts as a refusal.
-    Undecided(PathError),
+    Undecided(Error),
 }
 
 impl<S: HasNeeds> From<S> for Request<S> {
@@ -169,27 +171,33 @@ impl Principal {
         if self.is_root() {
             return Ok(());
         }
-        for need in needs.iter() {
-            let (privilege, pattern) = match need {
-                Need::Grant(privilege, pattern) if self.source(*privilege, pattern)?.is_none() => {
-                    (privilege, pattern)
-                }
-                Need::AnyOf(choices) if self.first_met(choices)?.is_none() => match choices.first()
-                {
-                    Some((privilege, pattern)) => (privilege, pattern),
-                    None => return Err(Denial::RootOnly("this statement".into())),
-                },
-                Need::RootOnly(what) => return Err(Denial::RootOnly(what.to_string())),
-                Need::Grant(..) | Need::AnyOf(_) => continue,
-            };
-            let user = self.user.name.clone();
-            return Err(Denial::Missing {
-                user,
-                privilege: *privilege,
-                pattern: pattern.clone(),
-            });
+        needs.iter().try_for_each(|need| match need {
+            Need::Grant(privilege, pattern) => self.require(*privilege, pattern),
+            Need::Product(product) => (product.patterns())
+                .try_for_each(|pattern| self.require(product.privilege, &pattern?)),
+            Need::AnyOf(choices) if self.first_met(choices)?.is_some() => Ok(()),
+            Need::AnyOf(choices) => Err(match choices.first() {
+                Some((privilege, pattern)) => self.missing(*privilege, pattern),
+                None => Denial::RootOnly("this statement".into()),
+            }),
+            Need::RootOnly(what) => Err(Denial::RootOnly(what.to_string())),
+        })
+    }
+
+    fn require(&self, privilege: Privilege, pattern: &Pattern) -> Result<(), Denial> {
+        checkpoint().map_err(Denial::Undecided)?;
+        match self.source(privilege, pattern)? {
+            Some(_) => Ok(()),
+            None => Err(self.missing(privilege, pattern)),
         }
-        Ok(())
+    }
+
+    fn missing(&self, privilege: Privilege, pattern: &Pattern) -> Denial {
+        Denial::Missing {
+            user: self.user.name.clone(),
+            privilege,
+            pattern: pattern.clone(),
+        }
     }
 
     /// Whether one grant of `privilege` covers `pattern`. False if that cannot be decided.
@@ -200,26 +208,48 @@ impl Principal {
     /// The verdict on each need, sorted by privilege and pattern.
     pub fn explain(&self, needs: &Needs) -> Result<Vec<Finding>, Denial> {
         let mut findings = Vec::new();
-        for need in needs.iter() {
-            let chosen = match need {
-                Need::Grant(privilege, pattern) => Some((*privilege, pattern.clone())),
-                Need::AnyOf(choices) => self.first_met(choices)?.or(choices.first()).cloned(),
-                Need::RootOnly(_) => None,
-            };
-            let granted_by = match &chosen {
-                Some((privilege, pattern)) => self.grantor(*privilege, pattern)?,
-                None => self.is_root().then_some(Grantor::Root),
-            };
-            let (privilege, pattern) = chosen.unzip();
-            findings.push(Finding {
-                privilege,
-                pattern: pattern.unwrap_or_else(Pattern::all),
-                granted_by,
-            });
+        for finding in self.findings(needs) {
+            let finding = finding?;
+            charge(2 * size_of::<Finding>() + 2 * finding.pattern.bytes())
+                .map_err(Denial::Undecided)?;
+            findings.push(finding);
         }
-        findings.sort_by_cached_key(|finding| (finding.privilege, finding.pattern.to_string()));
-        findings.dedup();
+        Finding::sort(&mut findings);
         Ok(findings)
+    }
+
+    /// The verdict on each need, one at a time.
+    pub fn findings(&self, needs: &Needs) -> impl Iterator<Item = Result<Finding, Denial>> {
+        needs.iter().flat_map(move |need| {
+            let chosen: Box<dyn Iterator<Item = Result<_, PathError>>> = match need {
+                Need::Grant(privilege, pattern) => {
+                    Box::new(once(Ok(Some((*privilege, pattern.clone())))))
+                }
+                Need::Product(product) => Box::new(
+                    (product.patterns()).map(|pattern| Ok(Some((product.privilege, pattern?)))),
+                ),
+                Need::AnyOf(choices) => Box::new(once(
+                    (self.first_met(choices)).map(|met| met.or(choices.first()).cloned()),
+                )),
+                Need::RootOnly(_) => Box::new(once(Ok(None))),
+            };
+            chosen.map(move |chosen| self.finding(chosen?))
+        })
+    }
+
+    /// The verdict on a privilege and a pattern, or without them on being root.
+    fn finding(&self, asked: Option<(Privilege, Pattern)>) -> Result<Finding, Denial> {
+        checkpoint().map_err(Denial::Undecided)?;
+        let granted_by = match &asked {
+            Some((privilege, pattern)) => self.grantor(*privilege, pattern)?,
+            None => self.is_root().then_some(Grantor::Root),
+        };
+        let (privilege, pattern) = asked.unzip();
+        Ok(Finding {
+            privilege,
+            pattern: pattern.unwrap_or_else(Pattern::all),
+            granted_by,
+        })
     }
 
     /// What gives this user `privilege` on all of `pattern`: their own grants first, then each role
@@ -275,6 +305,12 @@ impl Principal {
 }
 
 impl Finding {
+    /// Sorts by privilege and pattern, and drops repeats.
+    pub fn sort(findings: &mut Vec<Self>) {
+        findings.sort_by_cached_key(|finding| (finding.privilege, finding.pattern.to_string()));
+        findings.dedup();
+    }
+
     pub fn privilege_name(&self) -> &'static str {
         self.privilege.map_or("ROOT_ONLY", Privilege::name)
     }
@@ -292,7 +328,7 @@ impl fmt::Display for Grantor {
 
 impl From<PathError> for Denial {
     fn from(failure: PathError) -> Self {
-        Self::Undecided(failure)
+        Self::Undecided(failure.into())
     }
 }
 
@@ -325,7 +361,7 @@ impl From<Denial> for Error {
                 Self::new(SqlState::Denied, format!("only root may use {what}"))
                     .with_detail("This is root only: no privilege gives it, not even ALL.")
             }
-            Denial::Undecided(failure) => failure.into(),
+            Denial::Undecided(failure) => failure,
         }
     }
 }

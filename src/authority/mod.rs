@@ -14,7 +14,7 @@ mod tests;
 pub use self::change::{Change, Grantee, Privileges};
 pub use self::check::{Denial, Finding, HasNeeds, Permit, Principal, Request};
 pub use self::name::{RoleName, UserName};
-pub use self::need::{CheckedPaths, Need, Needs};
+pub use self::need::{CheckedPaths, Need, Needs, Product};
 pub use self::password::{Credential, LoginMethod, Password, ScramVerifier};
 pub use self::policy::{Delta, Grants, Policy, Role, User};
 pub use self::privilege::{Privilege, PrivilegeSet};

@@ -5,17 +5,42 @@ use std::sync::Arc;
 
 use super::Privilege;
 use crate::error::{Error, Result, SqlState};
-use crate::path::{Pattern, PatternMap};
+use crate::path::{Node, PathError, Pattern, PatternMap};
+
+/// More needs than this take too long to check on an I/O thread.
+const QUICK_NEEDS: usize = 256;
 
 /// One thing that a statement needs.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Need {
     /// A grant of the privilege that covers the pattern.
     Grant(Privilege, Pattern),
+    /// A grant for each pattern of the product.
+    Product(Arc<Product>),
     /// Any one of these. A refusal names the first; nobody but root meets an empty list.
     AnyOf(Vec<(Privilege, Pattern)>),
     /// The user must be root. The text completes the message "only root may use …".
     RootOnly(Cow<'static, str>),
+}
+
+/// Each prefix followed by each suffix. A short query can stand for 100,000 patterns, which are
+/// built only one at a time, as they are checked.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Product {
+    pub privilege: Privilege,
+    pub prefixes: Vec<Pattern>,
+    pub suffixes: Vec<Vec<Node>>,
+}
+
+impl Product {
+    pub fn count(&self) -> usize {
+        self.prefixes.len().saturating_mul(self.suffixes.len())
+    }
+
+    pub fn patterns(&self) -> impl Iterator<Item = Result<Pattern, PathError>> {
+        (self.prefixes.iter())
+            .flat_map(|prefix| self.suffixes.iter().map(|suffix| prefix.join(suffix)))
+    }
 }
 
 impl Need {
@@ -57,7 +82,7 @@ impl CheckedPaths {
 }
 
 impl Needs {
-    /// The patterns on which `privilege` is needed.
+    /// The patterns on which `privilege` is needed, apart from those of a [`Product`].
     pub fn patterns(&self, privilege: Privilege) -> impl Iterator<Item = &Pattern> {
         self.iter().filter_map(move |need| match need {
             Need::Grant(needed, pattern) if *needed == privilege => Some(pattern),
@@ -78,6 +103,30 @@ impl Needs {
 
     pub fn iter(&self) -> std::slice::Iter<'_, Need> {
         self.0.iter()
+    }
+
+    /// How many needs there are, with each pattern of a product counted.
+    pub fn count(&self) -> usize {
+        let each = |need: &Need| match need {
+            Need::Product(product) => product.count(),
+            _ => 1,
+        };
+        self.iter().map(each).sum()
+    }
+
+    /// Whether checking them can take long: they are many, or a pattern has several `**`, all of
+    /// whose lengths have to be tried.
+    pub fn is_slow_to_check(&self) -> bool {
+        let is_slow = |need: &Need| match need {
+            Need::Grant(_, pattern) => {
+                let mut many = pattern.nodes().iter().filter(|node| **node == Node::Many);
+                many.nth(1).is_some()
+            }
+            Need::Product(_) => true,
+            Need::AnyOf(choices) => choices.len() > QUICK_NEEDS,
+            Need::RootOnly(_) => false,
+        };
+        self.0.len() > QUICK_NEEDS || self.iter().any(is_slow)
     }
 
     /// Whether `self` and `other` are clones of one value, as for the executions of one prepared

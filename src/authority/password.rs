@@ -17,6 +17,8 @@ use crate::error::{Error, Result};
 
 /// PostgreSQL's number of PBKDF2 rounds.
 const SCRAM_ITERATIONS: NonZeroU32 = NonZeroU32::MIN.saturating_add(4095);
+/// PostgreSQL's salts have 16 bytes. Every login attempt is sent the salt.
+const MAX_SALT_BYTES: usize = 256;
 const SCRAM_PREFIX: &str = "SCRAM-SHA-256$";
 
 /// How clients log in. All users share one method: a per-user method would reveal who exists.
@@ -73,9 +75,15 @@ impl Password {
                 scram: None,
             }
         } else if self.0.starts_with(SCRAM_PREFIX) {
+            let verifier: ScramVerifier = self.0.parse()?;
+            if !verifier.is_usable() {
+                return Err(Error::invalid(format!(
+                    "invalid password: a verifier's salt must not be longer than {MAX_SALT_BYTES} bytes"
+                )));
+            }
             Credential {
                 md5: None,
-                scram: Some(self.0.parse()?),
+                scram: Some(verifier),
             }
         } else {
             let md5 = (method == LoginMethod::Md5).then(|| md5_of(&self.0, user));
@@ -187,6 +195,11 @@ impl ScramVerifier {
             stored_key,
             server_key,
         }
+    }
+
+    /// Whether a login can be checked against it. A store may hold one for which that is not so.
+    pub fn is_usable(&self) -> bool {
+        self.salt.len() <= MAX_SALT_BYTES
     }
 
     /// A verifier that looks like a real one and matches no password.

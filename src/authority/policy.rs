@@ -128,6 +128,14 @@ impl Delta {
         self.roles.insert(role.name.clone(), Some(Arc::new(role)));
     }
 
+    /// Adds what undoes `other`, a change to `policy`.
+    pub fn add_undoing(&mut self, other: &Self, policy: &Policy) {
+        let users = other.users.keys();
+        (self.users).extend(users.map(|name| (name.clone(), policy.users.get(name).cloned())));
+        let roles = other.roles.keys();
+        (self.roles).extend(roles.map(|name| (name.clone(), policy.roles.get(name).cloned())));
+    }
+
     pub fn is_empty(&self) -> bool {
         self.users.is_empty() && self.roles.is_empty()
     }

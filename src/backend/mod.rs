@@ -6,5 +6,6 @@ pub mod postgres;
 mod series;
 
 pub use self::series::{
-    Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows, no_match,
+    Authorizer, Context, Outcome, PoolUsage, RowStream, SeriesBackend, StoredRows, no_match,
+    not_compactable,
 };

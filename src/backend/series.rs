@@ -1,5 +1,6 @@
 //! What the frontend asks of a backend that runs IoTDB's SQL.
 
+use crate::budget::{Reservation, checkpoint};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -50,6 +51,22 @@ pub trait SeriesBackend: Send + Sync {
 
     /// Fails if the backend cannot be reached now.
     async fn ping(&self) -> Result<()>;
+
+    /// Gives unused space back to the disk, and returns the size of the data before and after.
+    async fn compact(&self) -> Result<(u64, u64)> {
+        Err(not_compactable())
+    }
+
+    /// How its connections to a server are used, if it has any.
+    fn pool_usage(&self) -> Option<PoolUsage> {
+        None
+    }
+}
+
+/// Numbers of connections to a server.
+pub struct PoolUsage {
+    pub busy: usize,
+    pub idle: usize,
 }
 
 /// Checks the needs that only the backend's schema reveals, under the policy that gave the permit.
@@ -85,10 +102,11 @@ pub trait RowStream: Send {
     async fn next(&mut self) -> Result<Option<Block>>;
 }
 
-/// A small result that is already in memory.
+/// A result that is already in memory.
 pub struct StoredRows {
     header: Header,
-    block: Option<Block>,
+    /// With its memory. Whoever takes the block reserves that again.
+    block: Option<(Block, Reservation)>,
 }
 
 impl dyn Authorizer + '_ {
@@ -119,11 +137,24 @@ impl StoredRows {
     where
         R: IntoIterator<Item = Value<'a>>,
     {
+        Self::try_new(header, rows.into_iter().map(Ok))
+    }
+
+    /// As [`StoredRows::new`], for rows that may fail to be made.
+    pub fn try_new<'a, R>(header: Header, rows: impl Iterator<Item = Result<R>>) -> Result<Self>
+    where
+        R: IntoIterator<Item = Value<'a>>,
+    {
         let mut block = Block::new(&header);
-        rows.into_iter().try_for_each(|row| block.push(row))?;
+        let mut memory = Reservation::default();
+        for row in rows {
+            checkpoint()?;
+            block.push(row?)?;
+            memory.resize(block.bytes())?;
+        }
         Ok(Self {
             header,
-            block: Some(block),
+            block: Some((block, memory)),
         })
     }
 }
@@ -141,8 +172,13 @@ impl RowStream for StoredRows {
     }
 
     async fn next(&mut self) -> Result<Option<Block>> {
-        Ok(self.block.take())
+        Ok(self.block.take().map(|(block, _)| block))
     }
+}
+
+/// The error for compacting a backend whose files are not the gateway's.
+pub fn not_compactable() -> Error {
+    Error::unsupported("only the embedded backend has a file to compact")
 }
 
 /// The error for a change whose `patterns` match nothing of this `kind`.

@@ -6,7 +6,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
-use super::control;
+use super::control::{self, FileRequest};
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::Certificates;
@@ -78,6 +78,7 @@ fn audit(config: &Config) -> Result<String> {
             format!("cannot write {}: {error}", path.display()),
         )
     })?;
+    check_writable(config, path, disk::check_room, FileRequest::CheckAudit)?;
     Ok(format!("{} can be written", path.display()))
 }
 
@@ -95,6 +96,14 @@ fn store(config: &Config) -> Result<String> {
             "{place} holds no policy yet; the first start makes one"
         ));
     };
+    if config.store.is_none() {
+        check_writable(
+            config,
+            &config.data_dir,
+            disk::check_room,
+            FileRequest::CheckStore,
+        )?;
+    }
     let policy = contents.policy();
     store::check_root(config, policy.user("root")?)?;
     Ok(format!(
@@ -106,7 +115,14 @@ fn store(config: &Config) -> Result<String> {
 
 fn backend(config: &Config) -> Result<String> {
     if config.backend.expose() == "embedded" {
-        return embedded(&config.data_dir).map(|state| format!("embedded, {state}"));
+        let state = embedded(&config.data_dir)?;
+        check_writable(
+            config,
+            &config.data_dir,
+            disk::check_room_for_series,
+            FileRequest::CheckBackend,
+        )?;
+        return Ok(format!("embedded, {state}"));
     }
     super::block_on(async {
         let backend = Backend::open(config)?;
@@ -136,6 +152,21 @@ fn embedded(folder: &Path) -> Result<&'static str> {
         Err(error) if disk::is_in_use(&error) => Ok("in use by a gateway"),
         Err(error) => Err(error),
     }
+}
+
+/// Fails if the disk of `path` lacks `room`, or if a running gateway cannot write there.
+fn check_writable(
+    config: &Config,
+    path: &Path,
+    room: fn(&Path) -> Result<()>,
+    request: FileRequest,
+) -> Result<()> {
+    room(
+        path.ancestors()
+            .find(|above| above.exists())
+            .unwrap_or(Path::new(".")),
+    )?;
+    control::perform_on_files(config, request, async || Ok(String::new())).map(drop)
 }
 
 /// Whether the data folder can be written, or made.

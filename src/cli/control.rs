@@ -1,9 +1,10 @@
-//! How a command reaches the policy.
+//! How a command reaches the policy and the data files.
 //!
 //! A running gateway holds the lock on its policy file, so a command sends it the request through a
 //! socket in the data folder. With no gateway there, or with a shared store, the command opens the
 //! store itself.
 
+use crate::server::Backend;
 use std::fs::{File, Permissions};
 use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
@@ -17,8 +18,8 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
 
-use super::request;
 use super::request::ControlRequest;
+use super::{compact, request};
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::Gateway;
@@ -33,6 +34,24 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long to wait for a process that holds the file but has no socket: a starting gateway, or
 /// another command.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// What a command asks about the files that a running gateway has open.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum FileRequest {
+    Compact,
+    /// Whether its last write of the policy, the series or the audit log has failed, and would
+    /// again.
+    CheckStore,
+    CheckBackend,
+    CheckAudit,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(untagged)]
+enum ControlMessage {
+    Policy(ControlRequest),
+    Files(FileRequest),
+}
 
 #[derive(Serialize, Deserialize)]
 enum ControlReply {
@@ -53,24 +72,35 @@ pub fn contents(config: &Config) -> Result<Option<Contents>> {
             .contents()
             .map(Some)
     };
-    call_gateway(config, &ControlRequest::Backup, from_gateway, async || {
+    let backup = ControlMessage::Policy(ControlRequest::Backup);
+    call_gateway(config, &backup, from_gateway, async || {
         store::peek(config).await
     })
 }
 
 /// Carries out `request`, and gives what to print.
 pub fn perform(config: &Config, request: &ControlRequest) -> Result<String> {
-    call_gateway(config, request, Ok, async || {
+    let message = ControlMessage::Policy(request.clone());
+    call_gateway(config, &message, Ok, async || {
         request.perform_alone(config).await
     })
 }
 
+/// Has the running gateway carry out `request`, or runs `alone` if there is none.
+pub fn perform_on_files(
+    config: &Config,
+    request: FileRequest,
+    alone: impl AsyncFn() -> Result<String>,
+) -> Result<String> {
+    call_gateway(config, &ControlMessage::Files(request), Ok, alone)
+}
+
 /// Answers commands for as long as the runtime lasts. A gateway can run without the socket, so a
 /// failure to bind it is only logged.
-pub fn serve(gateway: Arc<Gateway>) {
+pub fn serve(gateway: Arc<Gateway>, backend: Backend) {
     if gateway.config.store.is_none() {
         match Socket::bind(gateway) {
-            Ok(socket) => _ = tokio::spawn(socket.serve()),
+            Ok(socket) => _ = tokio::spawn(socket.serve(backend)),
             Err(error) => {
                 tracing::warn!(%error, "cannot make {SOCKET}, so commands need this gateway stopped")
             }
@@ -81,7 +111,7 @@ pub fn serve(gateway: Arc<Gateway>) {
 /// Sends `request` to the running gateway, or runs `alone` if there is none or the store is shared.
 fn call_gateway<T>(
     config: &Config,
-    request: &ControlRequest,
+    request: &ControlMessage,
     from_gateway: impl FnOnce(String) -> Result<T>,
     alone: impl AsyncFn() -> Result<T>,
 ) -> Result<T> {
@@ -105,7 +135,7 @@ fn call_gateway<T>(
 }
 
 /// The answer of the gateway that runs in `folder`, if one does.
-async fn ask(folder: &Path, request: &ControlRequest) -> Result<Option<String>> {
+async fn ask(folder: &Path, request: &ControlMessage) -> Result<Option<String>> {
     let failed = |error: io::Error| {
         Error::new(
             SqlState::Io,
@@ -134,13 +164,21 @@ async fn ask(folder: &Path, request: &ControlRequest) -> Result<Option<String>> 
         send(&mut stream, request).await?;
         receive(&mut stream).await
     };
-    match tokio::time::timeout(ANSWER_TIMEOUT, exchange)
+    let (timeout, is_change) = match request {
+        // It takes as long as the file is large.
+        ControlMessage::Files(FileRequest::Compact) => (Duration::MAX, false),
+        ControlMessage::Files(_) | ControlMessage::Policy(ControlRequest::Backup) => {
+            (ANSWER_TIMEOUT, false)
+        }
+        ControlMessage::Policy(_) => (ANSWER_TIMEOUT, true),
+    };
+    match tokio::time::timeout(timeout, exchange)
         .await
         .unwrap_or(Err(ErrorKind::TimedOut.into()))
     {
         Ok(ControlReply::Done(text)) => Ok(Some(text)),
         Ok(ControlReply::Failed(text)) => Err(Error::invalid(text)),
-        Err(error) if matches!(request, ControlRequest::Backup) => Err(failed(error)),
+        Err(error) if !is_change => Err(failed(error)),
         Err(error) => Err(failed(error).with_hint("The change may or may not have been made.")),
     }
 }
@@ -167,7 +205,7 @@ impl Socket {
         })
     }
 
-    async fn serve(self) {
+    async fn serve(self, backend: Backend) {
         loop {
             match self.listener.accept().await {
                 // The socket's mode is set only after it is bound, so the peer's uid is checked
@@ -177,7 +215,7 @@ impl Socket {
                         .peer_cred()
                         .is_ok_and(|peer| [0, self.owner].contains(&peer.uid())) =>
                 {
-                    tokio::spawn(answer(stream, self.gateway.clone()));
+                    tokio::spawn(answer(stream, self.gateway.clone(), backend.clone()));
                 }
                 Ok(_) => {
                     tracing::warn!("refused a command from a user who does not own the policy file")
@@ -194,9 +232,9 @@ impl Drop for Socket {
     }
 }
 
-async fn answer(mut stream: UnixStream, gateway: Arc<Gateway>) -> io::Result<()> {
-    let answer = match receive::<ControlRequest>(&mut stream).await {
-        Ok(request) => match request.perform_in(gateway).await {
+async fn answer(mut stream: UnixStream, gateway: Arc<Gateway>, backend: Backend) -> io::Result<()> {
+    let answer = match receive::<ControlMessage>(&mut stream).await {
+        Ok(message) => match perform_in(message, gateway, &backend).await {
             Ok(text) => ControlReply::Done(text),
             Err(error) => ControlReply::Failed(error.to_string()),
         },
@@ -206,6 +244,21 @@ async fn answer(mut stream: UnixStream, gateway: Arc<Gateway>) -> io::Result<()>
         )),
     };
     send(&mut stream, &answer).await
+}
+
+async fn perform_in(
+    message: ControlMessage,
+    gateway: Arc<Gateway>,
+    backend: &Backend,
+) -> Result<String> {
+    let checked = match message {
+        ControlMessage::Policy(request) => return request.perform_in(gateway).await,
+        ControlMessage::Files(FileRequest::Compact) => return compact::report(backend).await,
+        ControlMessage::Files(FileRequest::CheckStore) => gateway.store.check_writable().await,
+        ControlMessage::Files(FileRequest::CheckBackend) => backend.ping().await,
+        ControlMessage::Files(FileRequest::CheckAudit) => gateway.audit.check_writable(),
+    };
+    checked.map(|()| String::new())
 }
 
 /// Each side sends one JSON value, and then closes its half.

@@ -1,19 +1,20 @@
 //! The command line.
 
 mod check;
+mod compact;
 mod control;
+mod log;
 mod policy;
 mod request;
 mod serve;
 mod watermark;
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::config::{Config, LogFormat, Sources};
+use crate::config::{Config, Sources};
 use crate::error::{Error, Result};
 
 /// A PostgreSQL-wire proxy that brings Apache IoTDB's authority model to time-series databases.
@@ -34,6 +35,8 @@ enum Command {
     Serve,
     /// Validate the settings, and reach the store and the backend
     Check,
+    /// Give the unused space of the embedded backend's file back to the disk
+    Compact,
     /// Print the users, roles and grants as TOML, or apply such a file
     #[command(subcommand)]
     Policy(policy::PolicyCommand),
@@ -46,7 +49,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 struct Flags {
     /// The settings file [default: ./config.toml, if there is one]
     #[arg(long, global = true, value_name = "FILE", env = "PATHGATE_CONFIG")]
@@ -75,7 +78,11 @@ struct Flags {
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = match cli.command.unwrap_or(Command::Serve) {
-        Command::Serve => cli.flags.configure().and_then(serve::run),
+        Command::Serve => (cli.flags.configure()).and_then(|config| serve::run(config, cli.flags)),
+        Command::Compact => cli
+            .flags
+            .configure()
+            .and_then(|config| compact::run(&config)),
         Command::Check => cli.flags.configure().and_then(|config| check::run(&config)),
         Command::Policy(command) => cli
             .flags
@@ -106,7 +113,17 @@ pub fn main() -> ExitCode {
 
 impl Flags {
     /// Reads the settings and starts the log.
-    fn configure(self) -> Result<Config> {
+    fn configure(&self) -> Result<Config> {
+        let (config, unknown) = self.clone().resolve()?;
+        log::start(&config.log);
+        for variable in unknown {
+            tracing::warn!(variable, "this environment variable names no setting");
+        }
+        Ok(config)
+    }
+
+    /// See [`Sources::resolve`].
+    fn resolve(self) -> Result<(Config, Vec<String>)> {
         let mut sources = Sources::from_file(self.config)?;
         let variables = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
         let ours = variables.filter(|name| name.starts_with("PATHGATE_"));
@@ -120,12 +137,7 @@ impl Flags {
         sources.flag("store", self.store);
         sources.flag("audit-log", self.audit_log);
         sources.flag("metrics", self.metrics);
-        let (config, unknown) = sources.resolve()?;
-        start_log(&config);
-        for variable in unknown {
-            tracing::warn!(variable, "this environment variable names no setting");
-        }
-        Ok(config)
+        sources.resolve()
     }
 }
 
@@ -157,22 +169,4 @@ fn print(text: &str) -> Result<()> {
         )),
         _ => Ok(()),
     }
-}
-
-fn start_log(config: &Config) {
-    // Libraries stay at `warn`: at finer levels some of them print statements with their
-    // parameters.
-    let filter = tracing_subscriber::EnvFilter::new(format!("warn,pathgate={}", config.log.level));
-    let log = tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_target(false);
-    let _ = match config.log.format {
-        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).try_init(),
-        LogFormat::Json => log
-            .json()
-            .flatten_event(true)
-            .with_span_list(false)
-            .try_init(),
-    };
 }

@@ -249,8 +249,8 @@ async fn restore(config: &Config, planner: RequestPlanner, auditor: Auditor) -> 
 fn audit(log: &AuditLog, command: &str, steps: &[String], failure: Option<&Error>) -> Result<()> {
     steps.iter().try_for_each(|step| {
         log.write(|| {
-            let record = AuditRecord::new(AuditEvent::Change, ACTOR, ([0, 0, 0, 0], 0).into());
-            let record = record.plain_statement(&format!("{command}: {step}"));
+            let record = AuditRecord::without_client(AuditEvent::Change, ACTOR);
+            let record = record.statement(&format!("{command}: {step}"));
             match failure {
                 Some(error) => record.failed(error),
                 None => record,

@@ -145,6 +145,15 @@ impl Config {
         !self.listen.0.ip().to_canonical().is_loopback()
     }
 
+    /// Whose SQL the backend speaks, unless that is IoTDB's.
+    pub fn flavor(&self) -> Option<relational::Flavor> {
+        match self.backend.scheme() {
+            "postgres" | "postgresql" => Some(relational::Flavor::Postgres),
+            "questdb" => Some(relational::Flavor::QuestDb),
+            _ => None,
+        }
+    }
+
     /// Validates the rules that the settings' types cannot express.
     fn checked(self) -> Result<Self> {
         let limits = &self.limits;
@@ -161,11 +170,13 @@ impl Config {
                 1,
                 3_600_000,
             ),
+            ("memory_bytes", limits.memory_bytes, 1 << 20, 1 << 46),
             ("statement_bytes", limits.statement_bytes, 64, 1 << 30),
             ("nesting", limits.nesting, 1, MAX_NESTING),
             ("path_nodes", limits.path_nodes, 2, MAX_NODES),
             ("statement_paths", limits.statement_paths, 1, 100_000_000),
             ("connections", limits.connections, 1, 10_000_000),
+            ("root_connections", limits.root_connections, 0, 10_000),
             ("pending_logins", limits.pending_logins, 1, 10_000_000),
         ];
         if let Some((name, value, least, most)) = ranges

@@ -92,6 +92,6 @@ fn load(file: &[u8], options: &CopyOptions, existing: Option<DataType>) -> Resul
     let mut loader = Loader::new(layout, clock, TimeFormat::default());
     parts
         .iter()
-        .for_each(|part| loader.learn(part, &mut std::iter::repeat(existing)));
+        .try_for_each(|part| loader.learn(part, &mut std::iter::repeat(existing)))?;
     loader.load(&records, &parts).map(drop)
 }

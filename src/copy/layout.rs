@@ -1,5 +1,6 @@
 //! Which column of an import holds what, and which device each row goes to.
 
+use crate::budget::checkpoint;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -10,7 +11,7 @@ use crate::dialect::copy::{ColumnRole, CopyColumn, CopyOptions, CopyTable, Forma
 use crate::dialect::pattern::{check_nodes, check_paths};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
-use crate::path::{Name, Pattern};
+use crate::path::{Name, Node, Pattern};
 use crate::value::{DataType, Literal, TimeBase};
 
 /// Common separators, each with its SQL literal for `DELIMITER`.
@@ -260,6 +261,7 @@ impl FileLayout {
 
     fn device(&self, text: &str, group: &Group) -> Result<Pattern> {
         let hint = "The column Device names each row's device. A measurement of that name stands in back quotes.";
+        checkpoint()?;
         let device: Pattern = text
             .parse()
             .map_err(|error| Error::from(error).with_hint(hint))?;
@@ -301,6 +303,13 @@ impl FileLayout {
 }
 
 impl DeviceRows {
+    /// About how much memory its series' paths take, with the needs that are made of them.
+    pub fn series_bytes(&self) -> usize {
+        let device = self.device.bytes();
+        let series = |name: &Name| 3 * (device + name.as_str().len() + size_of::<Node>());
+        self.group.names.iter().map(series).sum()
+    }
+
     /// The full path of each column.
     pub fn series(&self) -> Result<Vec<Pattern>> {
         self.group
@@ -337,6 +346,7 @@ fn groups(
             }
             own => own.as_ref().unwrap_or(target),
         };
+        checkpoint()?;
         check_nodes(device.nodes().len() + 1, limits)?;
         if !seen.insert((device, name)) {
             return Err(malformed(format!("the column {name} is named twice")));

@@ -1,5 +1,6 @@
 //! Turns batches of records into inserts, and keeps the types of the series that an import has met.
 
+use crate::budget::Reservation;
 use foldhash::HashMap;
 
 use super::cell::{CellContext, short_decimal};
@@ -12,15 +13,15 @@ use crate::path::{Name, Pattern};
 use crate::protocol::types::TimeFormat;
 use crate::value::{Clock, DataType, Literal};
 
-/// The types of about so many devices and series are remembered, at some 100 bytes for a device.
-const REMEMBERED: usize = 100_000;
+/// About how much memory the remembered types of devices and series may take.
+const REMEMBERED_BYTES: usize = 16 << 20;
 
 pub struct Loader {
     pub layout: FileLayout,
     reading: CellContext,
     /// For each device, its columns' series.
     known: HashMap<Pattern, Vec<SeriesType>>,
-    remembered: usize,
+    remembered: Reservation,
 }
 
 /// The inserts for one batch.
@@ -46,7 +47,7 @@ impl Loader {
             layout,
             reading: CellContext { clock, time_format },
             known: HashMap::default(),
-            remembered: 0,
+            remembered: Reservation::default(),
         }
     }
 
@@ -56,7 +57,13 @@ impl Loader {
 
     /// Takes the type of each of [`DeviceRows::series`] from `types`; `None` is a series that does
     /// not exist.
-    pub fn learn(&mut self, part: &DeviceRows, types: &mut impl Iterator<Item = Option<DataType>>) {
+    pub fn learn(
+        &mut self,
+        part: &DeviceRows,
+        types: &mut impl Iterator<Item = Option<DataType>>,
+    ) -> Result<()> {
+        (self.remembered)
+            .grow(64 + part.device.bytes() + size_of::<SeriesType>() * part.group.names.len())?;
         let series = part.group.names.iter().map(|_| {
             types
                 .next()
@@ -64,17 +71,18 @@ impl Loader {
                 .map_or(SeriesType::Absent, SeriesType::Settled)
         });
         self.known.insert(part.device.clone(), series.collect());
-        self.remembered += 1 + part.group.names.len();
+        Ok(())
     }
 
     pub fn remembers_too_much(&self) -> bool {
-        self.remembered > REMEMBERED
+        self.remembered.bytes() > REMEMBERED_BYTES
     }
 
     /// Forgets every type. All loaded rows must have been stored first, so that a new lookup finds
     /// their series.
     pub fn forget(&mut self) {
-        (self.known, self.remembered) = Default::default();
+        self.known = HashMap::default();
+        self.remembered = Reservation::default();
     }
 
     /// Types every cell of `records`. [`Loader::learn`] must have been called for each of `parts`.

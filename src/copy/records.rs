@@ -55,6 +55,11 @@ impl Records {
             || self.text.len() + self.bytes.len() >= BATCH_BYTES
     }
 
+    /// About how much memory they take.
+    pub fn bytes(&self) -> usize {
+        self.text.len() + self.bytes.len() + size_of_val(&*self.cells) + size_of_val(&*self.rows)
+    }
+
     pub fn clear(&mut self) {
         self.text.clear();
         self.bytes.clear();

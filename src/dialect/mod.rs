@@ -5,12 +5,14 @@ mod analyze;
 mod classify;
 pub mod copy;
 pub mod cursor;
+mod footprint;
 pub mod iotdb;
 pub mod keywords;
 pub mod lexer;
 pub mod pattern;
 mod postgres;
 mod questdb;
+mod redact;
 pub mod relational;
 pub mod session;
 mod split;
@@ -19,4 +21,6 @@ pub use self::analyze::analyze;
 pub use self::classify::{
     SessionFacts, StatementKind, classify, device_table_name, identifier, names_catalog,
 };
+pub use self::footprint::charge_tree;
+pub use self::redact::{first_word, redact};
 pub use self::split::split;

@@ -1,5 +1,7 @@
 //! The gateway's redb files: private to their owner, marked with a format, and whole or absent.
 
+mod data_file;
+mod room;
 #[cfg(test)]
 mod tests;
 
@@ -15,6 +17,8 @@ use redb::{
     StorageBackend, TableDefinition, TableError, WriteTransaction,
 };
 
+pub use self::data_file::DataFile;
+pub use self::room::{check_room, check_room_for_series};
 use crate::error::{Error, Result, SqlState};
 
 /// One row: the name that the file was made under, which tells its kind, and the version of its
@@ -77,11 +81,14 @@ pub fn is_in_use(error: &Error) -> bool {
 impl From<redb::Error> for Error {
     fn from(error: redb::Error) -> Self {
         match error {
-            redb::Error::Io(_) | redb::Error::Backend(_) | redb::Error::PreviousIo => Self::new(
+            redb::Error::Io(_)
+            | redb::Error::Backend(_)
+            | redb::Error::PreviousIo
+            | redb::Error::DatabaseClosed => Self::new(
                 SqlState::Io,
                 format!("the data folder cannot be read or written: {error}"),
             )
-            .with_hint("Check the disk and its free space, then restart the gateway."),
+            .with_hint("Check the disk and its free space, then try again. No restart is needed."),
             redb::Error::Corrupted(_) | redb::Error::TableDoesNotExist(_) => Self::new(
                 SqlState::Damaged,
                 format!("a file in the data folder is damaged: {error}"),
@@ -104,6 +111,7 @@ macro_rules! from_redb {
 
 from_redb!(
     CommitError,
+    CompactionError,
     DatabaseError,
     StorageError,
     TableError,

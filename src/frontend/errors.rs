@@ -81,11 +81,3 @@ pub fn unexpected_during_copy(tag: u8) -> Error {
         tag.escape_ascii()
     ))
 }
-
-/// `setting` is the one that has run out.
-pub fn statement_timeout(setting: &str) -> Error {
-    Error::new(
-        SqlState::Cancelled,
-        format!("canceling statement due to statement timeout (setting {setting})"),
-    )
-}

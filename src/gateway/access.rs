@@ -1,15 +1,19 @@
 //! Authorization for one connection. Every check passes through here, and so into the audit log.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
-use super::audit::{AuditEvent, AuditRecord, first_word};
-use super::{Gateway, Signal};
+use super::audit::{AuditEvent, AuditRecord, MAX_STATEMENT_BYTES};
+use super::{Gateway, SHOWN_STATEMENT_BYTES, SessionHandle, Signal};
 use crate::authority::{
-    Change, Delta, Needs, Password, Permit, Policy, Principal, Request, UserName,
+    Change, Credential, Delta, Needs, Password, Permit, Policy, Principal, Request, UserName,
 };
+use crate::budget::Slot;
+use crate::dialect::{first_word, redact};
 use crate::error::{Error, Result};
-use crate::random;
+use crate::limits::Limits;
+use crate::protocol::TransactionStatus;
+use crate::{budget, random};
 
 /// A logged-in user, kept up to date with the policy.
 ///
@@ -18,15 +22,56 @@ use crate::random;
 pub struct Access {
     gateway: Arc<Gateway>,
     principal: Principal,
-    peer: SocketAddr,
+    session: Arc<SessionHandle>,
+    /// With the budget's generation in which they were read.
+    limits: (u64, Arc<Limits>),
 }
 
 impl Access {
-    pub fn new(gateway: Arc<Gateway>, principal: Principal, peer: SocketAddr) -> Self {
+    pub fn new(gateway: Arc<Gateway>, principal: Principal, session: Arc<SessionHandle>) -> Self {
         Self {
+            limits: (gateway.budget.generation(), gateway.budget.limits()),
             gateway,
             principal,
-            peer,
+            session,
+        }
+    }
+
+    #[inline]
+    pub fn session(&self) -> &SessionHandle {
+        &self.session
+    }
+
+    /// The limits as of the last [`Access::refresh_limits`].
+    #[inline]
+    pub fn limits(&self) -> &Limits {
+        &self.limits.1
+    }
+
+    /// Takes up limits that have been reloaded. Says whether there were any.
+    #[inline]
+    pub fn refresh_limits(&mut self) -> bool {
+        let generation = self.gateway.budget.generation();
+        let has_changed = generation != self.limits.0;
+        if has_changed {
+            self.limits = (generation, self.gateway.budget.limits());
+        }
+        has_changed
+    }
+
+    /// Notes that the session is about to parse `text`. A short text is left until it is checked.
+    #[inline]
+    pub fn note_unparsed(&self, text: &str) {
+        if text.len() > SHOWN_STATEMENT_BYTES {
+            self.session.note_statement(&first_word(text));
+        }
+    }
+
+    /// Notes that all that the client has sent is answered.
+    #[inline]
+    pub fn note_idle(&self, status: TransactionStatus) {
+        if let Some(taken) = self.session.note_idle(status) {
+            self.gateway.metrics.latency.observe(taken.as_secs_f64());
         }
     }
 
@@ -57,13 +102,26 @@ impl Access {
     pub async fn authorize<S>(&mut self, request: Request<S>, text: &str) -> Result<Permit<S>> {
         let permit = self.authorize_quietly(request, text).await?;
         if self.gateway.audit.wants_allowed() {
-            self.gateway.audit.write(|| {
-                self.record(AuditEvent::Statement, permit.needs())
-                    .statement(text)
-            })?;
+            self.audit(permit.needs(), text)?;
         }
         self.gateway.metrics.allowed.inc();
         Ok(permit)
+    }
+
+    /// As [`Access::authorize`], for a statement that everyone may run and that no backend gets.
+    pub fn allow(&self, text: &str) -> Result<()> {
+        self.session.note_statement(text);
+        if self.gateway.audit.wants_allowed() {
+            self.audit(&Needs::default(), text)?;
+        }
+        self.gateway.metrics.allowed.inc();
+        Ok(())
+    }
+
+    /// Records a statement as allowed, whether or not all such statements are recorded.
+    pub fn audit(&self, needs: &Needs, text: &str) -> Result<()> {
+        let record = || self.record(AuditEvent::Statement, needs, &self.redact(text));
+        self.gateway.audit.write(record)
     }
 
     /// As [`Access::authorize`], for a step that is not an execution, such as Describe: only a
@@ -74,14 +132,20 @@ impl Access {
         text: &str,
     ) -> Result<Permit<S>> {
         let needs = request.needs().clone();
+        self.session.note_statement(text);
+        if needs.is_slow_to_check() {
+            budget::offload().await;
+        }
         let verdict = self.refresh().await?.authorize(request);
-        verdict
-            .map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), &needs))
+        verdict.map_err(|denial| self.refuse(denial.into(), &needs, || self.redact(text)))
     }
 
     /// Fails unless the user meets `needs` now. It returns no permit, so nothing can be sent to a
     /// backend on this check alone. Only a refusal is recorded.
     pub async fn require(&mut self, needs: &Needs, text: &str) -> Result<()> {
+        if needs.is_slow_to_check() {
+            budget::offload().await;
+        }
         self.refresh().await?;
         self.require_as_refreshed(needs, text)
     }
@@ -89,7 +153,7 @@ impl Access {
     /// As [`Access::require`], by the policy as of the last [`Access::refresh`].
     pub(super) fn require_as_refreshed(&self, needs: &Needs, text: &str) -> Result<()> {
         let verdict = self.principal.check(needs);
-        verdict.map_err(|denial| self.refuse(denial.into(), |record| record.statement(text), needs))
+        verdict.map_err(|denial| self.refuse(denial.into(), needs, || self.redact(text)))
     }
 
     /// Whether another execution may reuse a verdict given under policy `version`. This takes no
@@ -126,11 +190,10 @@ impl Access {
     /// Records that `text` was rejected before it could be checked, and returns the error.
     pub fn reject(&self, text: &str, error: Error) -> Error {
         self.gateway.metrics.refused.inc();
-        let record = || {
-            self.record(AuditEvent::Statement, &Needs::default())
-                .plain_statement(&first_word(text))
-                .failed(&error)
-        };
+        let shown = first_word(text);
+        self.session.note_statement(&shown);
+        let record =
+            || (self.record(AuditEvent::Statement, &Needs::default(), &shown)).failed(&error);
         // The statement does not run either way.
         let _ = self.gateway.audit.write(record);
         error
@@ -140,56 +203,73 @@ impl Access {
     pub async fn change(&mut self, change: Change) -> Result<()> {
         let text = change.to_string();
         let needs = change.needs(self.user());
+        self.session.note_statement(&text);
         // A first check keeps unauthorized users from taking the store's lock.
         if let Err(denial) = self.refresh().await?.check(&needs) {
-            return Err(self.refuse(
-                denial.into(),
-                |record| record.plain_statement(&text),
-                &needs,
-            ));
+            return Err(self.refuse(denial.into(), &needs, || text));
         }
-        let mut actor = self.clone();
-        let outcome = self
-            .gateway
-            .store
-            .change(Box::new(move |policy| actor.plan(&change, policy)))
-            .await;
+        let outcome = self.store(change, &needs).await;
         match &outcome {
             Ok(()) => {
                 self.gateway.metrics.allowed.inc();
                 self.gateway.metrics.policy_changes.inc();
             }
             Err(error) => {
-                _ = self.gateway.audit.write(|| {
-                    self.record(AuditEvent::Change, &needs)
-                        .plain_statement(&text)
-                        .failed(error)
-                })
+                let record = || self.record(AuditEvent::Change, &needs, &text).failed(error);
+                _ = self.gateway.audit.write(record);
             }
         }
         outcome
     }
 
-    fn plan(&mut self, change: &Change, policy: &Policy) -> Result<Delta> {
+    /// Each user's changes go to the store one at a time, so that nobody's wait behind a queue of
+    /// another's.
+    async fn store(&self, change: Change, needs: &Needs) -> Result<()> {
+        let _slot = budget::acquire(Slot::PolicyChange).await?;
+        if *needs == Needs::default() && !self.principal.is_root() {
+            let pace = &self.gateway.password_pace;
+            while let Err(wait) = pace.admit(self.session.user_id, Instant::now()) {
+                budget::interruptible(tokio::time::sleep(wait)).await?;
+            }
+        }
+        // Hashing is slow on purpose, so it is done before the store is locked.
+        let credential = match &change {
+            Change::CreateUser(user, password) | Change::SetPassword(user, password) => {
+                budget::offload().await;
+                self.hash(user, password)
+            }
+            _ => Err(Error::internal("this change has no password")),
+        };
+        let mut actor = self.clone();
+        let plan = move |policy: &Policy| actor.plan(&change, credential, policy);
+        self.gateway.store.change(Box::new(plan)).await
+    }
+
+    fn hash(&self, user: &UserName, password: &Password) -> Result<Credential> {
+        let config = &self.gateway.config;
+        let credential = password.credential(user, config.login.method, random::bytes()?)?;
+        if user.is_root() && config.is_exposed() && credential.is_of("root", user) {
+            return Err(Error::invalid(
+                "root's password cannot be the default while the gateway listens beyond loopback",
+            ));
+        }
+        Ok(credential)
+    }
+
+    /// `credential` is that of the change's password, if it has one.
+    fn plan(
+        &mut self,
+        change: &Change,
+        credential: Result<Credential>,
+        policy: &Policy,
+    ) -> Result<Delta> {
         self.principal = self.principal_in(policy)?;
         let needs = change.needs(self.user());
         self.principal.check(&needs)?;
-        let config = &self.gateway.config;
-        let hash = |user: &UserName, password: &Password| {
-            let credential = password.credential(user, config.login.method, random::bytes()?)?;
-            if user.is_root() && config.is_exposed() && credential.is_of("root", user) {
-                return Err(Error::invalid(
-                    "root's password cannot be the default while the gateway listens beyond loopback",
-                ));
-            }
-            Ok(credential)
-        };
-        let delta = change.plan(policy, u64::from_le_bytes(random::bytes()?), hash)?;
-        self.gateway.audit.write(|| {
-            self.record(AuditEvent::Change, &needs)
-                .plain_statement(&change.to_string())
-        })?;
-        Ok(delta)
+        let new_id = u64::from_le_bytes(random::bytes()?);
+        let delta = change.plan(policy, new_id, |_, _| credential)?;
+        let record = || self.record(AuditEvent::Change, &needs, &change.to_string());
+        self.gateway.audit.write(record).map(|()| delta)
     }
 
     fn principal_in(&self, policy: &Policy) -> Result<Principal> {
@@ -199,22 +279,23 @@ impl Access {
             .ok_or_else(|| Signal::Dropped.error())
     }
 
-    fn refuse(
-        &self,
-        error: Error,
-        with_text: impl for<'a> FnOnce(AuditRecord<'a>) -> AuditRecord<'a>,
-        needs: &Needs,
-    ) -> Error {
+    /// Records a refusal of the statement that is `shown` this way.
+    fn refuse(&self, error: Error, needs: &Needs, shown: impl FnOnce() -> String) -> Error {
         self.gateway.metrics.refused.inc();
-        let _ = self
-            .gateway
-            .audit
-            .write(|| with_text(self.record(AuditEvent::Statement, needs)).outcome(Some(&error)));
+        let record = || (self.record(AuditEvent::Statement, needs, &shown())).outcome(Some(&error));
+        let _ = self.gateway.audit.write(record);
         error
     }
 
-    fn record(&self, event: AuditEvent, needs: &Needs) -> AuditRecord<'_> {
-        AuditRecord::new(event, self.user().as_str(), self.peer)
-            .findings(self.principal.explain(needs).unwrap_or_default())
+    fn redact(&self, text: &str) -> String {
+        redact(text, self.gateway.config.flavor(), MAX_STATEMENT_BYTES)
+    }
+
+    /// `shown` must hold no password.
+    fn record(&self, event: AuditEvent, needs: &Needs, shown: &str) -> AuditRecord {
+        AuditRecord::new(event, self.user().as_str(), self.session.address)
+            .connection(self.session.id)
+            .statement(shown)
+            .needs(&self.principal, needs)
     }
 }

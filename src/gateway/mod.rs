@@ -5,9 +5,12 @@ pub mod audit;
 mod authorizer;
 mod certificates;
 mod metrics;
+mod password_pace;
 mod registry;
+mod session;
 mod throttle;
 
+use crate::budget::Budget;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -16,14 +19,18 @@ use self::audit::{AuditEvent, AuditLog, AuditRecord};
 pub use self::authorizer::authorizer;
 pub use self::certificates::Certificates;
 use self::metrics::Metrics;
-pub use self::registry::{ConnectionGuard, Registry, Signal};
+use self::password_pace::PasswordPace;
+pub use self::registry::{ConnectionGuard, Registry};
+pub use self::session::{Deadline, SHOWN_STATEMENT_BYTES, SessionHandle, Signal};
 pub use self::throttle::Throttle;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::store::{LivePolicy, Store};
 
 pub struct Gateway {
+    /// The settings at the start. The limits in force are those of `budget`.
     pub config: Config,
+    pub budget: Arc<Budget>,
     pub store: Arc<dyn Store>,
     pub live: Arc<LivePolicy>,
     pub registry: Arc<Registry>,
@@ -31,6 +38,7 @@ pub struct Gateway {
     pub throttle: Throttle,
     pub audit: AuditLog,
     pub metrics: Metrics,
+    password_pace: PasswordPace,
 }
 
 impl Gateway {
@@ -43,6 +51,8 @@ impl Gateway {
             throttle: Throttle::new(config.login.throttle_after),
             audit: AuditLog::open(&config.audit)?,
             metrics: Metrics::default(),
+            password_pace: PasswordPace::default(),
+            budget: Budget::new(config.limits.clone()),
             config,
         })
     }
@@ -50,6 +60,7 @@ impl Gateway {
     /// Counts and audits a login. It fails only if the audit log is required and cannot be written.
     pub fn record_login(
         &self,
+        connection: u32,
         user: &str,
         address: SocketAddr,
         failure: Option<&Error>,
@@ -60,12 +71,15 @@ impl Gateway {
             &self.metrics.logins
         }
         .inc();
-        self.audit
-            .write(|| AuditRecord::new(AuditEvent::Login, user, address).outcome(failure))
+        self.audit.write(|| {
+            AuditRecord::new(AuditEvent::Login, user, address)
+                .connection(connection)
+                .outcome(failure)
+        })
     }
 
     /// Reopens the audit log and reads the certificate again.
-    pub fn reload(&self) {
+    pub fn reopen_files(&self) {
         for (what, outcome) in [
             ("audit log", self.audit.reopen()),
             ("certificate", self.certificates.reload(&self.config.tls)),
@@ -77,6 +91,5 @@ impl Gateway {
                 );
             }
         }
-        tracing::info!("reloaded");
     }
 }

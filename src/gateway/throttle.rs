@@ -72,6 +72,7 @@ impl Throttle {
         if turn > now + LONGEST_WAIT {
             let message = "too many failed logins for this user from this address (setting login.throttle_after)";
             return Err(Error::new(SqlState::LoginRefused, message)
+                .with_limit("login.throttle_after")
                 .with_hint("Try again in a few seconds."));
         }
         record.last_turn = turn;

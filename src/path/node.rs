@@ -24,6 +24,20 @@ pub enum Node {
 }
 
 impl Node {
+    /// The length of its name, or of the text beside its stars.
+    pub fn text_len(&self) -> usize {
+        match self {
+            Self::Name(name) => name.as_str().len(),
+            Self::Prefix(text) | Self::Suffix(text) | Self::Infix(text) => text.len(),
+            Self::One | Self::Many => 0,
+        }
+    }
+
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>() + self.text_len()
+    }
+
     /// Reads a node as it is written in a pattern. Two stars beside a fragment mean the same as
     /// one.
     pub fn parse(spelling: &str) -> Result<Self, PathError> {

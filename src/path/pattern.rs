@@ -62,6 +62,11 @@ impl Pattern {
         self.0.iter().any(|node| node.name().is_none())
     }
 
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        4 * size_of::<usize>() + self.0.iter().map(Node::bytes).sum::<usize>()
+    }
+
     /// Whether this is `root.**`.
     pub fn is_all(&self) -> bool {
         *self.0 == [Node::Many]

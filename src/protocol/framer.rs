@@ -3,7 +3,9 @@
 //! Memory grows with the bytes that have arrived, never with what a length field promises. A
 //! message is either taken whole, or streamed: passed on or skipped piece by piece as it arrives.
 
+use crate::budget::Reservation;
 use bytes::{Buf, BufMut, BytesMut};
+use std::time::Instant;
 
 use super::tag::client;
 use crate::error::{Error, Result};
@@ -11,6 +13,10 @@ use crate::error::{Error, Result};
 /// A tag and a length.
 const HEADER_BYTES: usize = 5;
 const LENGTH_BYTES: usize = 4;
+/// What a client's message takes for each of its bytes, in the buffers that it passes through.
+const COPIES_OF_MESSAGE: usize = 4;
+/// A buffer that has held more than this is not used again.
+pub(super) const LARGEST_KEPT_BUFFER: usize = 512 << 10;
 
 /// The start of a message.
 #[derive(Clone, Copy)]
@@ -24,7 +30,7 @@ pub struct FrameHeader {
 #[derive(Debug, PartialEq)]
 pub struct Frame {
     pub tag: u8,
-    /// With its header. An error stands for a message that was too large, and is being skipped.
+    /// With its header. An error stands for a message that there was no room for, and that is being skipped.
     pub bytes: Result<BytesMut>,
 }
 
@@ -38,6 +44,11 @@ pub struct Framer {
     remaining: usize,
     /// Whether those bytes are passed on, rather than skipped.
     is_passed: bool,
+    /// For a client's messages: the memory of the one that is arriving or being handled.
+    memory: Option<Reservation>,
+    /// When the first bytes came of the message that is arriving, and of the last one taken. `None`
+    /// for a message that was whole when it was first seen.
+    started: [Option<Instant>; 2],
 }
 
 impl FrameHeader {
@@ -55,6 +66,12 @@ impl FrameHeader {
 }
 
 impl Frame {
+    /// The work of handling it, in bytes. Even the shortest message takes some.
+    #[inline]
+    pub fn weight(&self) -> usize {
+        128 + self.bytes.as_ref().map_or(0, BytesMut::len)
+    }
+
     pub fn into_body(self) -> Result<BytesMut> {
         self.bytes.map(|mut bytes| {
             bytes.advance(HEADER_BYTES);
@@ -77,7 +94,28 @@ impl Framer {
             setting,
             remaining: 0,
             is_passed: false,
+            memory: None,
+            started: [None; 2],
         }
+    }
+
+    /// A framer for a logged-in client. It reserves each message's memory, and skips a message for
+    /// which there is none.
+    pub fn for_client(limit: usize) -> Self {
+        Self {
+            memory: Some(Reservation::default()),
+            ..Self::new(limit, "limits.statement_bytes")
+        }
+    }
+
+    pub fn set_limit(&mut self, limit: usize) {
+        self.limit = limit;
+    }
+
+    /// When the last message began to arrive.
+    pub fn arrival(&self) -> Instant {
+        let [_, taken] = self.started;
+        taken.unwrap_or_else(Instant::now)
     }
 
     /// Takes what has arrived of a streamed message, giving it to `sink` if it is passed on. Then
@@ -94,7 +132,11 @@ impl Framer {
         }
         input.advance(arrived);
         self.remaining -= arrived;
-        FrameHeader::read(input)
+        let header = FrameHeader::read(input)?;
+        if let (None, Some(memory)) = (header, &mut self.memory) {
+            memory.resize(0)?;
+        }
+        Ok(header)
     }
 
     /// Has the next `size` bytes streamed: passed on if `is_passed`, or else skipped.
@@ -161,17 +203,23 @@ impl Framer {
         input: &mut BytesMut,
         FrameHeader { tag, size }: FrameHeader,
     ) -> Option<Frame> {
-        if let Err(error) = self.check_limit(size - HEADER_BYTES) {
-            self.stream(size, false);
-            return Some(Frame {
-                tag,
-                bytes: Err(error),
-            });
+        let admitted = self.check_limit(size - HEADER_BYTES).and_then(|()| {
+            (self.memory.as_mut()).map_or(Ok(()), |own| own.resize(COPIES_OF_MESSAGE * size))
+        });
+        let [arriving, taken] = &mut self.started;
+        if admitted.is_ok() && input.len() < size {
+            arriving.get_or_insert_with(Instant::now);
+            return None;
         }
-        (input.len() >= size).then(|| Frame {
-            tag,
-            bytes: Ok(input.split_to(size)),
-        })
+        *taken = arriving.take();
+        let bytes = admitted.map(|()| input.split_to(size));
+        if bytes.is_err() {
+            self.stream(size, false);
+        } else if size > LARGEST_KEPT_BUFFER {
+            // The message's memory then goes when the message does.
+            *input = BytesMut::from(&**input);
+        }
+        Some(Frame { tag, bytes })
     }
 
     #[inline]

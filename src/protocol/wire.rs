@@ -1,5 +1,6 @@
 //! A socket with its buffers.
 
+use crate::timer::Timer;
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
@@ -9,6 +10,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use super::framer::LARGEST_KEPT_BUFFER;
 use super::{Frame, Framer, Stream, reply};
 use crate::error::{Error, Result, SqlState};
 
@@ -18,6 +20,8 @@ pub const SHRINK_AFTER: Duration = Duration::from_millis(500);
 const SMALL: usize = 1024;
 /// The most that one read asks for.
 const LARGE: usize = 256 << 10;
+/// How often a client that has stopped sending is probed while its statement runs.
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Wire {
     pub stream: Stream,
@@ -27,8 +31,10 @@ pub struct Wire {
     /// Nothing here is sent before [`Wire::flush`].
     pub output: BytesMut,
     read_size: usize,
-    /// Whether the output has been large since the last [`Wire::shrink`].
-    wrote_much: bool,
+    /// The most that the output has held since it was last replaced.
+    most_output: usize,
+    /// Set once the peer has sent all that it will. It times the probes.
+    ended: Option<Timer>,
 }
 
 impl Wire {
@@ -39,7 +45,8 @@ impl Wire {
             framer,
             output: BytesMut::new(),
             read_size: SMALL,
-            wrote_much: false,
+            most_output: 0,
+            ended: None,
         }
     }
 
@@ -61,12 +68,40 @@ impl Wire {
             buffer.reserve(self.read_size);
         }
         let room = buffer.capacity() - buffer.len();
-        match ready!(pin!(self.stream.read_buf(buffer)).poll(cx)).map_err(client_lost)? {
-            0 => return Poll::Ready(Err(client_lost(io::ErrorKind::UnexpectedEof.into()))),
-            read if read == room => self.read_size = LARGE.min(self.read_size * 4),
-            _ => {}
+        let cause = match ready!(pin!(self.stream.read_buf(buffer)).poll(cx)) {
+            Ok(0) => io::ErrorKind::UnexpectedEof.into(),
+            Ok(read) => {
+                if read == room {
+                    self.read_size = LARGE.min(self.read_size * 4);
+                }
+                return Poll::Ready(Ok(()));
+            }
+            Err(cause) => cause,
+        };
+        self.ended.get_or_insert_default();
+        Poll::Ready(Err(client_lost(cause)))
+    }
+
+    /// Whether the peer has sent all that it will. It may still be reading.
+    #[inline]
+    pub fn has_ended(&self) -> bool {
+        self.ended.is_some()
+    }
+
+    /// Ready once a client that [`has_ended`](Self::has_ended) turns out not to be reading either.
+    ///
+    /// Only a write tells the two apart, so now and then the client is told a parameter that it
+    /// knows already. The output must not end in the middle of a message.
+    pub fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<Error> {
+        while (self.ended.as_mut()).is_some_and(|timer| timer.poll_expired(cx, 0, PROBE_INTERVAL)) {
+            if self.output.is_empty() {
+                reply::parameter_status(&mut self.output, "client_encoding", "UTF8");
+            }
+            if let Poll::Ready(Err(error)) = self.poll_flush(cx) {
+                return Poll::Ready(error);
+            }
         }
-        Poll::Ready(Ok(()))
+        Poll::Pending
     }
 
     /// Sends the output. Dropping the future loses nothing.
@@ -76,15 +111,18 @@ impl Wire {
 
     #[inline]
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
-        self.wrote_much |= self.output.len() > SMALL;
-        self.stream
-            .poll_send(cx, &mut self.output)
-            .map_err(client_lost)
+        self.most_output = self.most_output.max(self.output.len());
+        let sent = ready!(self.stream.poll_send(cx, &mut self.output));
+        if self.most_output > LARGEST_KEPT_BUFFER && self.output.is_empty() {
+            self.output = BytesMut::new();
+            self.most_output = 0;
+        }
+        Poll::Ready(sent.map_err(client_lost))
     }
 
     /// Whether [`Wire::shrink`] would gain anything.
     pub fn has_grown(&self) -> bool {
-        self.wrote_much || self.read_size > SMALL
+        self.most_output > SMALL || self.read_size > SMALL
     }
 
     /// Gives back the memory of large messages and results, for a connection that has fallen idle.
@@ -95,7 +133,7 @@ impl Wire {
             }
         }
         self.read_size = SMALL;
-        self.wrote_much = false;
+        self.most_output = 0;
     }
 
     /// Ends the connection with a fatal error.

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::backend::SeriesBackend;
 use crate::backend::embedded::Embedded;
 use crate::backend::iotdb::Iotdb;
+use crate::backend::{PoolUsage, SeriesBackend, not_compactable};
 use crate::config::Config;
-use crate::dialect::relational::Flavor;
 use crate::error::{Error, Result};
 use crate::frontend::relay::Relay;
 
@@ -23,25 +22,34 @@ impl Backend {
     /// Opens a local backend, or prepares to reach a remote one, which need not be up.
     pub fn open(config: &Config) -> Result<Self> {
         let url = config.backend.expose();
-        let relay = |flavor| {
-            Ok(Self::Relay(Arc::new(Relay::new(
-                flavor,
-                url,
-                &config.relay,
-            )?)))
-        };
+        if let Some(flavor) = config.flavor() {
+            return Ok(Self::Relay(Relay::new(flavor, url, &config.relay)?.into()));
+        }
         match config.backend.scheme() {
             "embedded" if url == "embedded" => Ok(Self::Series(Arc::new(Embedded::open(&config.data_dir)?))),
-            "iotdb" => Ok(Self::Series(Arc::new(Iotdb::new(url, &config.iotdb, &config.limits)?))),
-            "postgres" | "postgresql" => relay(Flavor::Postgres),
-            "questdb" => relay(Flavor::QuestDb),
+            "iotdb" => Ok(Self::Series(Arc::new(Iotdb::new(url, &config.iotdb)?))),
             _ => Err(Error::invalid(format!("unknown backend \"{}\"", config.backend)).with_hint(
                 "A backend is embedded, or a URL that starts with iotdb://, postgres:// or questdb://.",
             )),
         }
     }
 
-    /// Fails if the backend cannot be reached now.
+    /// See [`SeriesBackend::compact`].
+    pub async fn compact(&self) -> Result<(u64, u64)> {
+        match self {
+            Self::Series(backend) => backend.compact().await,
+            Self::Relay(_) => Err(not_compactable()),
+        }
+    }
+
+    pub fn pool_usage(&self) -> Option<PoolUsage> {
+        match self {
+            Self::Series(backend) => backend.pool_usage(),
+            Self::Relay(relay) => Some(relay.pool_usage()),
+        }
+    }
+
+    /// Fails if the backend cannot be reached now, or the embedded one cannot be written.
     pub async fn ping(&self) -> Result<()> {
         match self {
             Self::Series(backend) => backend.ping().await,

@@ -3,16 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use prometheus_client::encoding::text::encode;
-use prometheus_client::metrics::counter::{ConstCounter, Counter};
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
-use prometheus_client::registry::Registry;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-use super::Backend;
+use super::{Backend, metrics};
 use crate::error::{Error, Result};
 use crate::gateway::Gateway;
 
@@ -66,7 +61,9 @@ async fn answer(
         }
     };
     let (status, content_type, body) = match (method, path) {
-        (Some("GET" | "HEAD"), Some("/metrics")) => ("200 OK", OPEN_METRICS, render(&gateway)),
+        (Some("GET" | "HEAD"), Some("/metrics")) => {
+            ("200 OK", OPEN_METRICS, metrics::render(&gateway, &backend))
+        }
         (Some("GET" | "HEAD"), Some("/healthz")) => ("200 OK", PLAIN, "ok\n".into()),
         (Some("GET" | "HEAD"), Some("/readyz")) => match readiness(&gateway, &backend).await {
             Ok(()) => ("200 OK", PLAIN, "ready\n".into()),
@@ -107,61 +104,10 @@ async fn readiness(gateway: &Gateway, backend: &Backend) -> Result<(), &'static 
             .map_err(|error| tracing::warn!(error = error.message, "not ready: {part}"))
             .map_err(|()| part)
     }
-    if gateway.audit.is_refusing() {
-        return Err("audit log");
-    }
-    tokio::try_join!(
-        probe("store", gateway.live.ready()),
-        probe("backend", backend.ping())
-    )
-    .map(drop)
-}
-
-fn render(gateway: &Gateway) -> String {
-    let by = |label: &'static str, counters: [(&'static str, &Counter); 2]| {
-        let family = Family::<[(&str, &str); 1], Counter>::default();
-        counters.iter().for_each(|(value, counter)| {
-            _ = family
-                .get_or_create(&[(label, *value)])
-                .inc_by(counter.get())
-        });
-        family
+    let store = async {
+        gateway.live.ready().await?;
+        gateway.store.check_writable().await
     };
-    let metrics = &gateway.metrics;
-    let mut registry = Registry::with_prefix("pathgate");
-    registry.register(
-        "connections",
-        "Logged-in connections",
-        ConstGauge::new(gateway.registry.count() as i64),
-    );
-    registry.register(
-        "logins",
-        "Login attempts",
-        by(
-            "outcome",
-            [("ok", &metrics.logins), ("failed", &metrics.failed_logins)],
-        ),
-    );
-    registry.register(
-        "statements",
-        "Statements checked",
-        by(
-            "verdict",
-            [("allowed", &metrics.allowed), ("refused", &metrics.refused)],
-        ),
-    );
-    registry.register(
-        "policy_changes",
-        "Policy changes made through this gateway",
-        metrics.policy_changes.clone(),
-    );
-    registry.register(
-        "audit_failures",
-        "Audit records that could not be written",
-        ConstCounter::new(gateway.audit.lost()),
-    );
-    let mut text = String::new();
-    // Writing to a string cannot fail.
-    let _ = encode(&mut text, &registry);
-    text
+    probe("audit log", async { gateway.audit.check_writable() }).await?;
+    tokio::try_join!(probe("store", store), probe("backend", backend.ping())).map(drop)
 }

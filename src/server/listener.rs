@@ -1,5 +1,8 @@
 //! Accepts sockets, and gives each its login and then its session.
 
+use crate::budget;
+use crate::frontend::login::{Client, Startup};
+use futures_util::future::BoxFuture;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -14,7 +17,7 @@ use tracing::{Instrument, Span};
 
 use super::Backend;
 use crate::frontend::{login, relay, series};
-use crate::gateway::Gateway;
+use crate::gateway::{Gateway, SessionHandle};
 
 /// The sockets that have not logged in, oldest first. Dropping an entry's sender closes its socket.
 ///
@@ -40,7 +43,7 @@ pub async fn listen(
             Some(_) = connections.join_next() => {}
             accepted = listener.accept() => match accepted {
                 Ok((socket, peer)) => {
-                    let place = PendingLogin::take(&pending, number, gateway.config.limits.pending_logins);
+                    let place = PendingLogin::take(&pending, number, gateway.budget.limits().pending_logins);
                     let serving = serve(gateway.clone(), backend.clone(), socket, peer, place);
                     connections.spawn(serving.instrument(connection_span()));
                 }
@@ -56,7 +59,7 @@ pub async fn listen(
     drop(listener);
     pending.lock().clear();
     gateway.registry.shut_down();
-    let grace = Duration::from_millis(gateway.config.limits.shutdown_timeout_ms);
+    let grace = Duration::from_millis(gateway.budget.limits().shutdown_timeout_ms);
     if tokio::time::timeout(grace, async {
         while connections.join_next().await.is_some() {}
     })
@@ -94,17 +97,23 @@ async fn serve(
             _ = &mut place.evicted => None,
         }
     };
-    let session: std::pin::Pin<Box<dyn Future<Output = ()> + Send>> =
-        match (Box::pin(login).await, backend) {
-            (None, _) => return,
-            (Some((client, startup)), Backend::Series(backend)) => {
-                Box::pin(series::run(client, startup, backend))
-            }
-            (Some((client, startup)), Backend::Relay(relay)) => {
-                Box::pin(relay::run(client, startup, relay))
-            }
-        };
-    session.await;
+    let logged_in = Box::pin(login)
+        .await
+        .map(|logged_in| session(logged_in, backend));
+    if let Some(session) = logged_in {
+        session.await;
+    }
+}
+
+/// The session of a client, under its user's budget.
+fn session((client, startup): (Client, Startup), backend: Backend) -> impl Future<Output = ()> {
+    let handle: Arc<SessionHandle> = Arc::clone(&client.guard);
+    let account = client.access.gateway().budget.account(handle.user_id);
+    let session: BoxFuture<'static, ()> = match backend {
+        Backend::Series(backend) => Box::pin(series::run(client, startup, backend)),
+        Backend::Relay(relay) => Box::pin(relay::run(client, startup, relay)),
+    };
+    budget::supervise(Some(account), Some(handle), session)
 }
 
 /// A socket's entry among the pending ones.

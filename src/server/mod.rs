@@ -3,7 +3,9 @@
 mod backend;
 mod http;
 mod listener;
+mod metrics;
 
+use crate::limits::Limits;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,6 +23,9 @@ use crate::store;
 /// Stack for each level of `limits.nesting`, with room to spare in an unoptimised build. Only the
 /// part that is used takes memory.
 const STACK_PER_LEVEL: usize = 64 << 10;
+/// Each user's threads are bounded instead, so that nobody's work waits for a thread behind
+/// another's.
+const MOST_THREADS: usize = 1 << 16;
 const BACKLOG: u32 = 4096;
 
 /// A gateway that runs on threads of its own, for a program that embeds one.
@@ -46,7 +51,7 @@ impl Server {
         let thread = std::thread::Builder::new()
             .name("pathgate".into())
             .spawn(move || {
-                let served = run(config, None, |_, address| {
+                let served = run(config, None, |_, _, address| {
                     let _ = report.send(Ok(address));
                     Ok(async { _ = stopped.await })
                 });
@@ -77,7 +82,7 @@ impl Drop for Server {
 pub(crate) fn run<F: Future<Output = ()> + Send + 'static>(
     config: Config,
     root_password: Option<&str>,
-    started: impl FnOnce(Arc<Gateway>, SocketAddr) -> Result<F>,
+    started: impl FnOnce(Arc<Gateway>, &Backend, SocketAddr) -> Result<F>,
 ) -> Result<()> {
     let runtime = runtime(&config)?;
     let served = runtime.block_on(async {
@@ -91,7 +96,7 @@ pub(crate) fn run<F: Future<Output = ()> + Send + 'static>(
             tokio::spawn(http::serve(listener, gateway.clone(), backend.clone()));
         }
         let (listener, address) = bind(config.listen.0)?;
-        let stop = started(gateway.clone(), address)?;
+        let stop = started(gateway.clone(), &backend, address)?;
         tracing::info!(%address, backend = %config.backend, version = env!("CARGO_PKG_VERSION"), "listening");
         let listening = tokio::spawn(listener::listen(listener, gateway.clone(), backend, stop));
         listening.await.map_err(|error| Error::internal(format!("the listener failed: {error}")))
@@ -100,10 +105,16 @@ pub(crate) fn run<F: Future<Output = ()> + Send + 'static>(
     served
 }
 
+/// The highest `limits.nesting` that the threads' stacks have room for, in a gateway that was started
+/// with `config`.
+pub(crate) fn deepest_nesting(config: &Config) -> usize {
+    config.limits.nesting.max(Limits::default().nesting)
+}
+
 pub(crate) fn runtime(config: &Config) -> Result<Runtime> {
-    let stack = (8 << 20).max(config.limits.nesting * STACK_PER_LEVEL);
     let built = tokio::runtime::Builder::new_multi_thread()
-        .thread_stack_size(stack)
+        .thread_stack_size(deepest_nesting(config) * STACK_PER_LEVEL)
+        .max_blocking_threads(MOST_THREADS)
         .enable_all()
         .build();
     built.map_err(|error| Error::new(SqlState::Io, format!("cannot start threads: {error}")))

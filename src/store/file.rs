@@ -1,13 +1,12 @@
 //! The policy in a redb file, for one gateway.
 
+use crate::disk::DataFile;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use redb::{
-    Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
-};
+use redb::{ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
 use super::{ChangePlanner, Contents, LivePolicy, Member, Store, StoreEdit, record};
 use crate::authority::Delta;
@@ -20,9 +19,12 @@ const ROLES: TableDefinition<&str, &str> = TableDefinition::new("roles");
 const SECRET: TableDefinition<(), &[u8]> = TableDefinition::new("secret");
 
 pub struct FileStore {
-    path: PathBuf,
-    /// Held from planning a change until it is in force.
-    database: Arc<Mutex<Database>>,
+    file: Arc<DataFile>,
+    /// The users and roles of the writes that have failed since the last one that did not. The file
+    /// may hold such a write all the same, so the next one puts them back as they are in memory.
+    ///
+    /// The lock is held from planning a change until it is in force.
+    doubtful: Arc<Mutex<Delta>>,
     live: Arc<LivePolicy>,
 }
 
@@ -36,14 +38,14 @@ impl FileStore {
     /// returns.
     pub fn open(data_dir: &Path, first: impl FnOnce() -> Result<Contents>) -> Result<Self> {
         let path = Self::path(data_dir);
-        let database = disk::open(&path, FORMAT, |transaction| {
+        let file = DataFile::open(&path, FORMAT, |transaction| {
             initialize(transaction, &first()?)
         })?;
-        let contents = read(&database.begin_read()?)?.whole(path.display())?;
+        let contents = read(&file.begin_read()?)?.whole(path.display())?;
         let live = Arc::new(LivePolicy::new(contents.policy(), &contents.secret));
         Ok(Self {
-            path,
-            database: Arc::new(database.into()),
+            file: file.into(),
+            doubtful: Arc::default(),
             live,
         })
     }
@@ -57,15 +59,16 @@ impl FileStore {
     /// Replaces the file by a new one with the same policy, so that nothing removed lingers in free
     /// pages.
     pub fn rewrite(&self) -> Result<()> {
+        let path = self.file.path();
         let failed = |error| {
             Error::new(
                 SqlState::Io,
-                format!("cannot rewrite {}: {error}", self.path.display()),
+                format!("cannot rewrite {}: {error}", path.display()),
             )
         };
-        let mut database = self.database.lock();
-        let contents = read(&database.begin_read()?)?;
-        let scratch = self.path.with_extension("next");
+        let _changes = self.doubtful.lock();
+        let contents = read(&self.file.begin_read()?)?;
+        let scratch = path.with_extension("next");
         if scratch.exists() {
             std::fs::remove_dir_all(&scratch).map_err(failed)?;
         }
@@ -73,11 +76,13 @@ impl FileStore {
         let rewritten = disk::open(&next, FORMAT, |transaction| {
             initialize(transaction, &contents)
         })?;
-        std::fs::rename(&next, &self.path).map_err(failed)?;
-        *database = rewritten;
+        self.file.exclusively(|database| {
+            std::fs::rename(&next, path).map_err(failed)?;
+            *database = rewritten;
+            Ok(())
+        })?;
         std::fs::remove_dir_all(&scratch).map_err(failed)?;
-        let folder = self
-            .path
+        let folder = path
             .parent()
             .filter(|folder| folder.is_dir())
             .unwrap_or(Path::new("."));
@@ -94,26 +99,43 @@ impl Store for FileStore {
     }
 
     async fn edit(&self, plan: ChangePlanner<StoreEdit>) -> Result<()> {
-        let database = self.database.clone();
+        let file = self.file.clone();
+        let doubtful = self.doubtful.clone();
         let live = self.live.clone();
         // One blocking task, which runs to its end even if the caller goes away, so memory never
         // lags the disk.
         let task = tokio::task::spawn_blocking(move || {
-            let database = database.lock();
+            let mut doubtful = doubtful.lock();
             let edit = live.read(plan)?;
-            if !edit.is_empty() {
-                let mut transaction = database.begin_write()?;
+            if edit.is_empty() {
+                return Ok(());
+            }
+            let stored = file.write(|mut transaction| {
                 // With a one-phase commit, damage to the last commit would look like a crash, and
                 // could undo a revoke.
                 transaction.set_two_phase_commit(true);
+                write(&transaction, &doubtful, None)?;
                 write(&transaction, &edit.delta, edit.secret.as_deref())?;
-                transaction.commit()?;
-                live.apply(&edit);
+                Ok(transaction.commit()?)
+            });
+            match stored {
+                Ok(()) => {
+                    *doubtful = Delta::default();
+                    live.apply(&edit);
+                }
+                Err(_) => live.read(|policy| doubtful.add_undoing(&edit.delta, policy)),
             }
-            Ok(())
+            stored
         });
         task.await
             .map_err(|_| Error::internal("a change to the policy was interrupted"))?
+    }
+
+    async fn check_writable(&self) -> Result<()> {
+        let file = self.file.clone();
+        let check = move || file.check().and_then(|()| disk::check_room(file.path()));
+        (tokio::task::spawn_blocking(check).await)
+            .map_err(|_| Error::internal("the check of the policy's file was interrupted"))?
     }
 
     async fn gateways(&self) -> Result<Option<Vec<Member>>> {

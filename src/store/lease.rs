@@ -74,6 +74,13 @@ impl Lease {
         self.covers(self.now())
     }
 
+    pub fn remaining(&self) -> Duration {
+        let now = self.now();
+        let steady = self.steady_end.load(SeqCst).saturating_sub(now.steady);
+        let wall = self.wall_end.load(SeqCst).saturating_sub(now.wall);
+        Duration::from_micros(steady.min(wall))
+    }
+
     /// Catches up with the store. If that fails, this succeeds only while the copy is still valid.
     pub async fn ready(&self) -> Result<()> {
         let wait = if self.is_good() {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::mpsc;
@@ -14,7 +15,7 @@ use crate::error::Result;
 /// The current policy. Readers never wait for the disk, and while nothing changes they take no
 /// lock.
 pub struct LivePolicy {
-    policy: RwLock<Policy>,
+    policy: RwLock<Arc<Policy>>,
     version: AtomicU64,
     secret: RwLock<Vec<u8>>,
     /// With a shared store only.
@@ -27,7 +28,7 @@ impl LivePolicy {
     pub fn new(policy: Policy, secret: &[u8]) -> Self {
         Self {
             version: policy.version().into(),
-            policy: policy.into(),
+            policy: Arc::new(policy).into(),
             secret: secret.to_vec().into(),
             lease: None,
             departures: Mutex::default(),
@@ -62,8 +63,16 @@ impl LivePolicy {
         }
     }
 
+    /// With a shared store, how long this copy stays valid unless the lease is renewed.
+    pub fn lease_remaining(&self) -> Option<Duration> {
+        self.lease.as_ref().map(|lease| lease.remaining())
+    }
+
+    /// Reads the policy as it is now. However long that takes, no change waits for it: the change is
+    /// then made to a copy.
     pub fn read<T>(&self, read: impl FnOnce(&Policy) -> T) -> T {
-        read(&self.policy.read())
+        let snapshot = self.policy.read().clone();
+        read(&snapshot)
     }
 
     /// Puts a stored change in force.
@@ -80,7 +89,7 @@ impl LivePolicy {
                     .retain(|listener| listener.send(gone).is_ok());
             }
         }
-        policy.apply(delta);
+        Arc::make_mut(&mut policy).apply(delta);
         self.version.store(policy.version(), Ordering::Release);
     }
 

@@ -41,6 +41,11 @@ pub trait Store: Send + Sync {
         .await
     }
 
+    /// Fails if the store's disk has no room for a change. Only a file can tell.
+    async fn check_writable(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// The gateways that use this store, if it is one that several can share.
     async fn gateways(&self) -> Result<Option<Vec<Member>>>;
 }

@@ -60,6 +60,12 @@ impl Header {
             ..Self::default()
         }
     }
+
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        let field = |field: &Field| 2 * size_of::<Field>() + field.name.len();
+        self.fields.iter().map(field).sum()
+    }
 }
 
 impl Field {
@@ -100,6 +106,18 @@ impl Block {
         }
         self.rows += 1;
         Ok(())
+    }
+
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        let column = |column: &Column| {
+            let text = match &column.values {
+                Values::Bytes { data, .. } => data.len(),
+                _ => 0,
+            };
+            size_of::<Column>() + self.rows * size_of::<i64>() + column.nulls.len() + text
+        };
+        self.columns.iter().map(column).sum()
     }
 
     /// The values of one row.

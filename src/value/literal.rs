@@ -35,6 +35,22 @@ pub enum Literal {
 }
 
 impl Literal {
+    /// About how much memory it takes.
+    #[inline]
+    pub fn size(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Number(text) | Self::Text(text) | Self::Untyped(text)
+                    if text.is_heap_allocated() =>
+                {
+                    text.len()
+                }
+                Self::Bytes(bytes) => bytes.len(),
+                Self::Time(time) => size_of::<TimeLiteral>() + size_of_val(&*time.shifts),
+                _ => 0,
+            }
+    }
+
     /// The type for a new series that is to hold `values`; `None` if all are null.
     ///
     /// Numbers make DOUBLE, unless that would lose digits of an integer and INT64 holds them all.

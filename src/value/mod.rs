@@ -94,6 +94,15 @@ impl<'a> Value<'a> {
         Self::Bytes(text.as_bytes().into())
     }
 
+    /// The length of its text or bytes, if it has any.
+    #[inline]
+    pub fn text_len(&self) -> usize {
+        match self {
+            Self::Bytes(bytes) => bytes.len(),
+            _ => 0,
+        }
+    }
+
     pub fn into_owned(self) -> Value<'static> {
         match self {
             Self::Null => Value::Null,

@@ -8,7 +8,7 @@ use crate::harness::files;
 
 /// From the top down. A module may import only from those after it.
 const MODULES: &str = "internals cli server frontend query gateway policy_file backend store config watermark copy protocol \
-    dialect authority value limits disk text_file random timer error path seeded";
+    dialect authority value text_pattern budget limits disk text_file random timer error path seeded";
 
 #[test]
 fn a_module_imports_only_from_the_modules_below_it() {

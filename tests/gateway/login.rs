@@ -221,13 +221,13 @@ fn issue_certificate(gateway: &Gateway) -> Arc<ClientConfig> {
     #[expect(deprecated, reason = "the gateway is built with ring")]
     let builder =
         ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    Arc::new(
-        builder
-            .with_safe_default_protocol_versions()
-            .unwrap()
-            .with_root_certificates(roots)
-            .with_no_client_auth(),
-    )
+    let mut client = builder
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    client.alpn_protocols = vec![b"postgresql".into()];
+    Arc::new(client)
 }
 
 /// Whether root can log in over TLS, with or without asking for it first.
@@ -248,8 +248,19 @@ fn tls_login(gateway: &Gateway, trust: &Arc<ClientConfig>, ask: bool) -> bool {
         stream: StreamOwned::new(connection, plain.stream),
         key: Vec::new(),
     };
-    secured.try_login("root", "root");
-    secured.query("LIST USER") == "T D C(SELECT 1) Z(I)"
+    !secured.try_login("root", "root").is_empty()
+        && secured.query("LIST USER") == "T D C(SELECT 1) Z(I)"
+}
+
+#[test]
+fn direct_tls_needs_alpn() {
+    let mut gateway = Gateway::stopped("[tls]\ncertificate = 'cert.pem'\nkey = 'key.pem'");
+    let mut plain_client = ClientConfig::clone(&issue_certificate(&gateway));
+    plain_client.alpn_protocols.clear();
+    let plain_client = Arc::new(plain_client);
+    gateway.restart();
+    assert!(!tls_login(&gateway, &plain_client, false));
+    assert!(tls_login(&gateway, &plain_client, true));
 }
 
 #[tokio::test]

@@ -13,6 +13,7 @@ mod embedded;
 mod gateways;
 mod harness;
 mod iotdb;
+mod isolation;
 mod layers;
 mod local;
 mod login;

@@ -1,16 +1,6 @@
 //! Metrics, health checks, logs and completions.
 
-use std::io::Read;
-
-use crate::harness::{Gateway, Raw, Sql};
-
-fn get(gateway: &Gateway, path: &str) -> String {
-    let mut http = Raw::open(gateway.logged_port("serving metrics").unwrap());
-    http.write(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes());
-    let mut answer = String::new();
-    http.stream.read_to_string(&mut answer).unwrap();
-    answer
-}
+use crate::harness::{Gateway, Sql};
 
 #[tokio::test]
 async fn metrics_count_logins_verdicts_and_changes() {
@@ -20,7 +10,7 @@ async fn metrics_count_logins_verdicts_and_changes() {
     let alice = gateway.login("alice", "pass1").await.unwrap();
     alice.error("SHOW DEVICES").await;
     gateway.login("alice", "wrong").await.unwrap_err();
-    let metrics = get(&gateway, "/metrics");
+    let metrics = gateway.get("/metrics");
     for line in [
         "pathgate_connections 2",
         "pathgate_logins_total{outcome=\"ok\"} 2",
@@ -35,9 +25,9 @@ async fn metrics_count_logins_verdicts_and_changes() {
             "{line} is not in {metrics}"
         );
     }
-    assert!(get(&gateway, "/readyz?verbose").starts_with("HTTP/1.1 200"));
-    assert!(get(&gateway, "/other").starts_with("HTTP/1.1 404"));
-    assert!(get(&gateway, "no path").starts_with("HTTP/1.1 400"));
+    assert!(gateway.get("/readyz?verbose").starts_with("HTTP/1.1 200"));
+    assert!(gateway.get("/other").starts_with("HTTP/1.1 404"));
+    assert!(gateway.get("no path").starts_with("HTTP/1.1 400"));
 }
 
 #[tokio::test]
@@ -48,8 +38,8 @@ async fn without_its_backend_a_gateway_is_healthy_and_answers_authority_statemen
     closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let backend = format!("iotdb://app:hunter2@{}", closed.local_addr().unwrap());
     let gateway = Gateway::with(&format!("metrics = '127.0.0.1:0'\nbackend = '{backend}'"));
-    assert!(get(&gateway, "/healthz").starts_with("HTTP/1.1 200"));
-    let ready = get(&gateway, "/readyz");
+    assert!(gateway.get("/healthz").starts_with("HTTP/1.1 200"));
+    let ready = gateway.get("/readyz");
     assert!(
         ready.starts_with("HTTP/1.1 503") && ready.ends_with("not ready: backend\n"),
         "{ready}"

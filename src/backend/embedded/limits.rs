@@ -47,7 +47,7 @@ pub const ROW_TEXT_BYTES: Limit = Limit {
     most: 128 << 20,
 };
 
-/// Windows of a `SELECT INTO`, during which no other write can run.
+/// Windows of a `SELECT INTO`, whose rows wait on the disk until all are known.
 pub const WRITTEN_WINDOWS: Limit = Limit {
     name: "windows in a SELECT INTO",
     most: 100_000_000,

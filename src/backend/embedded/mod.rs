@@ -1,7 +1,9 @@
 //! The backend that needs no server: a subset of IoTDB's SQL over one redb file.
 //!
-//! A statement that reads has its own snapshot. A statement that writes is one transaction.
+//! A statement that reads has its own snapshot. A statement that writes is one transaction, unless
+//! it is a large `SELECT INTO`.
 
+mod change;
 mod limits;
 mod query;
 mod schema;
@@ -13,6 +15,8 @@ mod tests;
 mod times;
 mod write;
 
+use self::change::{ChangeProgress, PendingChange};
+use crate::budget::{self, Reservation, Slot};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -20,8 +24,8 @@ use async_trait::async_trait;
 use tokio::sync::Mutex;
 
 use self::limits::outside_subset;
-use self::storage::{Cancel, SeriesWalk, Storage, StorageSnapshot};
-use self::stream::{CancelOnDrop, LazyResult, LazyStream, blocking};
+use self::storage::{SeriesWalk, Storage, StorageSnapshot};
+use self::stream::{LazyResult, LazyStream, evaluate};
 use super::{Authorizer, Context, Outcome, SeriesBackend};
 use crate::authority::Permit;
 use crate::dialect::iotdb::{Analyzed, Insert, Statement, TypeLookup};
@@ -47,32 +51,47 @@ impl Embedded {
         })
     }
 
-    /// Runs `read` on a snapshot, on a blocking thread. Dropping the [`CancelOnDrop`] cancels the work.
+    /// Runs `read` on a snapshot, and gives with its result the memory that it has charged.
     async fn reading<T: Send + 'static>(
         &self,
         read: impl FnOnce(Arc<StorageSnapshot>) -> Result<T> + Send + 'static,
-    ) -> Result<(T, CancelOnDrop)> {
+    ) -> Result<(T, Reservation)> {
         let storage = self.storage.clone();
-        let guard = CancelOnDrop::default();
-        let cancel = guard.signal();
-        Ok((
-            blocking(move || read(storage.snapshot(cancel)?)).await?,
-            guard,
-        ))
+        evaluate(move || read(storage.snapshot()?)).await
     }
 
-    /// Runs `write` on a blocking thread, once earlier writes have finished.
+    /// Runs `write` on a blocking thread, once earlier writes have finished. Only one of each
+    /// user's writes waits for that at a time, so the users take turns.
     async fn writing<T: Send + 'static>(
         &self,
         write: impl FnOnce(&Storage) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let storage = self.storage.clone();
-        let turn = self.turn.clone().lock_owned().await;
-        blocking(move || {
-            let _turn = turn;
-            write(&storage)
-        })
-        .await
+        let slot = budget::acquire(Slot::Write).await?;
+        let turn = budget::interruptible(self.turn.clone().lock_owned()).await?;
+        budget::blocking((turn, slot), move || write(&storage)).await
+    }
+
+    async fn change(
+        &self,
+        permit: Permit<Analyzed>,
+        user: Arc<dyn Authorizer>,
+        clock: Clock,
+    ) -> Result<(Option<LazyResult>, Reservation)> {
+        let storage = self.storage.clone();
+        let now = clock.clone();
+        let (mut change, memory) =
+            evaluate(move || PendingChange::prepare(&storage, permit, &now)).await?;
+        loop {
+            let user = user.clone();
+            let clock = clock.clone();
+            let step =
+                move |storage: &Storage| Ok((change.apply(storage, &*user, &clock)?, change));
+            match self.writing(step).await? {
+                (ChangeProgress::Done(answer), _) => return Ok((answer, memory)),
+                (ChangeProgress::Unfinished, rest) => change = rest,
+            }
+        }
     }
 }
 
@@ -85,22 +104,14 @@ impl SeriesBackend for Embedded {
         user: Arc<dyn Authorizer>,
     ) -> Result<Outcome> {
         let clock = context.clock(PRECISION);
-        let (answer, guard) = if permit.statement().is_query() {
-            let (answer, guard) = self
-                .reading(move |snapshot| answer(snapshot, permit.statement(), &clock))
-                .await?;
-            (Some(answer), guard)
+        let (answer, memory) = if permit.statement().is_query() {
+            let read = move |snapshot| answer(snapshot, permit.statement(), &clock).map(Some);
+            self.reading(read).await?
         } else {
-            let guard = CancelOnDrop::default();
-            let cancel = guard.signal();
-            (
-                self.writing(move |storage| change(storage, &permit, &*user, &clock, cancel))
-                    .await?,
-                guard,
-            )
+            self.change(permit, user, clock).await?
         };
         Ok(answer.map_or(Outcome::Done, |answer| {
-            Outcome::Rows(Box::new(LazyStream::new(answer, guard)))
+            Outcome::Rows(Box::new(LazyStream::new(answer, memory)))
         }))
     }
 
@@ -127,6 +138,7 @@ impl SeriesBackend for Embedded {
     ) -> Result<()> {
         let clock = context.clock(PRECISION);
         self.writing(move |storage| {
+            storage.check_room()?;
             storage.write(|writer| {
                 write::insert(
                     writer,
@@ -154,7 +166,12 @@ impl SeriesBackend for Embedded {
     }
 
     async fn ping(&self) -> Result<()> {
-        self.reading(|_| Ok(())).await.map(drop)
+        let storage = self.storage.clone();
+        budget::blocking((), move || storage.check()).await
+    }
+
+    async fn compact(&self) -> Result<(u64, u64)> {
+        self.writing(Storage::compact).await
     }
 }
 
@@ -171,54 +188,11 @@ fn answer(
     }
 }
 
-/// Runs a statement that writes, as one transaction.
-fn change(
-    storage: &Storage,
-    permit: &Permit<Analyzed>,
-    user: &dyn Authorizer,
-    clock: &Clock,
-    cancel: Cancel,
-) -> Result<Option<LazyResult>> {
-    storage.write(|writer| {
-        match &**permit.statement() {
-            Statement::Select(select) => {
-                let snapshot = storage.snapshot(cancel)?;
-                return query::run_into(snapshot, writer, select, permit.needs(), clock).map(Some);
-            }
-            Statement::Insert(insert) => write::insert(writer, [insert], clock),
-            Statement::Delete {
-                patterns,
-                condition,
-            } => write::delete(writer, patterns, user, condition.as_ref(), clock),
-            Statement::CreateDatabase { path, options } => {
-                schema::create_database(writer, path, options)
-            }
-            Statement::AlterDatabase { path, options } => {
-                schema::alter_database(writer, path, options)
-            }
-            Statement::DropDatabases(patterns) => schema::drop_databases(writer, patterns),
-            Statement::SetTtl { pattern, ttl } => schema::set_ttl(writer, pattern, *ttl),
-            Statement::UnsetTtl(pattern) => schema::set_ttl(writer, pattern, None),
-            Statement::CreateSeries {
-                device,
-                aligned,
-                measurements,
-            } => schema::create_series(writer, device, *aligned, measurements),
-            Statement::AlterSeries { path, alteration } => {
-                schema::alter_series(writer, path, alteration)
-            }
-            Statement::DropSeries(patterns) => schema::drop_series(writer, patterns, user),
-            other => Err(unsupported(other)),
-        }?;
-        Ok(None)
-    })
-}
-
 /// The type of the series that `pattern` matches, if they all have the same one.
 fn series_type(snapshot: &StorageSnapshot, pattern: &Pattern) -> Result<Option<DataType>> {
     let mut walk = SeriesWalk::new(pattern);
     let mut shared = None;
-    while let Some(found) = walk.next(&snapshot.catalog)? {
+    while let Some(found) = walk.next(&snapshot.tables()?.catalog)? {
         if *shared.get_or_insert(found.series.data_type) != found.series.data_type {
             return Ok(None);
         }

@@ -1,5 +1,6 @@
 //! `SHOW` and `COUNT`.
 
+use crate::budget::charge;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,6 +21,9 @@ use crate::value::{Clock, Header, Value};
 
 /// IoTDB's default, a week. Nothing here is partitioned.
 const TIME_PARTITION_INTERVAL: i64 = 7 * 24 * 3_600_000;
+
+/// What an entry of a map takes beside its path.
+const MAP_ENTRY_BYTES: usize = 96;
 
 pub fn describe(show: &Show) -> Result<Header> {
     let texts = |names: &[&str]| Header::untimed(names.iter().map(|name| (*name, Text)));
@@ -205,7 +209,7 @@ pub fn run(snapshot: Arc<StorageSnapshot>, show: &Show, clock: &Clock) -> Result
 
 fn databases(snapshot: Arc<StorageSnapshot>, pattern: &Pattern) -> Lazy<BranchRef> {
     let mut walk = BranchWalk::new(pattern);
-    lazy(move || walk.next_database(&snapshot.catalog))
+    lazy(move || walk.next_database(&snapshot.tables()?.catalog))
 }
 
 fn devices(
@@ -219,7 +223,7 @@ fn devices(
         Some(SchemaFilter::PathContains(part)) => contains(&place.path.to_string(), part),
         _ => true,
     };
-    lazy(move || walk.next_match(&snapshot.catalog, &wanted))
+    lazy(move || walk.next_match(&snapshot.tables()?.catalog, &wanted))
 }
 
 fn series(
@@ -245,7 +249,7 @@ fn series(
         Some(SchemaFilter::Template { .. }) | None => true,
     };
     Box::new(
-        lazy(move || walk.next(&snapshot.catalog))
+        lazy(move || walk.next(&snapshot.tables()?.catalog))
             .filter(move |found| found.as_ref().map_or(true, &wanted)),
     )
 }
@@ -258,7 +262,7 @@ fn nodes(snapshot: Arc<StorageSnapshot>, pattern: &Pattern) -> Lazy<(Pattern, &'
         loop {
             if let Some(found) = leaves
                 .as_mut()
-                .map(|leaves| leaves.next(&snapshot.catalog))
+                .map(|leaves| leaves.next(&snapshot.tables()?.catalog))
                 .transpose()?
                 .flatten()
             {
@@ -268,7 +272,7 @@ fn nodes(snapshot: Arc<StorageSnapshot>, pattern: &Pattern) -> Lazy<(Pattern, &'
                 place,
                 matched,
                 series,
-            }) = walk.next(&snapshot.catalog)?
+            }) = walk.next(&snapshot.tables()?.catalog)?
             else {
                 return Ok(None);
             };
@@ -319,6 +323,7 @@ fn latest_first(
     for found in found {
         let found = found?;
         let source = found.device.source(&found.series, now(clock));
+        charge(2 * size_of::<MatchedSeries>() + found.bytes())?;
         timed.push((
             PointCursor::new(source, all.clone(), true, 1).peek(snapshot)?,
             found,
@@ -335,8 +340,13 @@ fn ttls(snapshot: &Arc<StorageSnapshot>, patterns: &[Pattern]) -> Result<Lazy<Va
     let places = patterns
         .iter()
         .flat_map(|pattern| databases(snapshot.clone(), pattern));
-    let ttls = places.map(|place| place.map(|place| (place.path.clone(), ttl(&place))));
-    let ttls = ttls.collect::<Result<BTreeMap<_, _>>>()?;
+    let mut ttls = BTreeMap::new();
+    for place in places {
+        let place = place?;
+        if ttls.insert(place.path.clone(), ttl(&place)).is_none() {
+            charge(MAP_ENTRY_BYTES + place.path.bytes())?;
+        }
+    }
     Ok(Box::new(
         ttls.into_iter()
             .map(|(path, ttl)| Ok(vec![text(path), ttl])),
@@ -347,9 +357,13 @@ fn count_by_level(found: Lazy<MatchedSeries>, level: usize) -> Result<Lazy<Value
     let mut counts = BTreeMap::new();
     for found in found {
         if let Some(nodes) = found?.path()?.nodes().get(..level) {
-            *counts
-                .entry(Pattern::new(nodes.iter().cloned())?)
-                .or_default() += 1;
+            let path = Pattern::new(nodes.iter().cloned())?;
+            let bytes = MAP_ENTRY_BYTES + path.bytes();
+            let count: &mut i64 = counts.entry(path).or_default();
+            if *count == 0 {
+                charge(bytes)?;
+            }
+            *count += 1;
         }
     }
     Ok(Box::new(counts.into_iter().map(|(path, count)| {

@@ -1,12 +1,12 @@
 //! Streams the results of blocking work to the frontend. A blocking thread is used for each block
 //! of a result, and released in between.
 
+use crate::budget::{self, Reservation, Slot, charge};
 use async_trait::async_trait;
 
-use super::storage::Cancel;
 use crate::backend::RowStream;
 use crate::dialect::iotdb::Page;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::value::{Block, Header, Value};
 
 /// A block is closed at the first row that takes it past this size.
@@ -23,27 +23,21 @@ pub struct LazyResult {
     pub rows: Lazy<ValueRow>,
 }
 
-/// Cancels the work of a statement when the future or the stream that holds it is dropped.
-#[derive(Default)]
-pub struct CancelOnDrop(Cancel);
-
 pub struct LazyStream {
     header: Header,
     /// `None` after the last row.
     rows: Option<Lazy<ValueRow>>,
-    _guard: CancelOnDrop,
+    /// That of the query's plan.
+    _memory: Reservation,
 }
 
-/// Runs `work` on a thread that may block.
-pub async fn blocking<T: Send + 'static>(
+/// Runs `work` on one of the user's query threads, and gives with its result the memory that it
+/// has charged.
+pub async fn evaluate<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let joined = tokio::task::spawn_blocking(work).await;
-    joined.unwrap_or_else(|error| {
-        Err(Error::internal(format!(
-            "the embedded backend failed: {error}"
-        )))
-    })
+) -> Result<(T, Reservation)> {
+    let slot = budget::acquire(Slot::Query).await?;
+    budget::blocking(slot, || budget::measure(work)).await
 }
 
 /// The items that `next` gives, up to its first `None`.
@@ -68,14 +62,6 @@ pub fn text(text: impl ToString) -> Value<'static> {
     text.to_string().into()
 }
 
-pub fn text_bytes(value: &Value<'_>) -> usize {
-    if let Value::Bytes(bytes) = value {
-        bytes.len()
-    } else {
-        0
-    }
-}
-
 impl LazyResult {
     pub fn stored(header: Header, rows: Vec<ValueRow>) -> Self {
         Self {
@@ -85,24 +71,12 @@ impl LazyResult {
     }
 }
 
-impl CancelOnDrop {
-    pub fn signal(&self) -> Cancel {
-        self.0.clone()
-    }
-}
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
-        self.0.cancel();
-    }
-}
-
 impl LazyStream {
-    pub fn new(answer: LazyResult, guard: CancelOnDrop) -> Self {
+    pub fn new(answer: LazyResult, memory: Reservation) -> Self {
         Self {
             header: answer.header,
             rows: Some(answer.rows),
-            _guard: guard,
+            _memory: memory,
         }
     }
 }
@@ -118,7 +92,7 @@ impl RowStream for LazyStream {
             return Ok(None);
         };
         let empty = Block::new(&self.header);
-        let (block, rest) = blocking(move || fill(empty, rows)).await?;
+        let ((block, rest), _memory) = evaluate(move || fill(empty, rows)).await?;
         self.rows = rest;
         Ok(Some(block).filter(|block| block.rows > 0))
     }
@@ -131,10 +105,12 @@ fn fill(mut block: Block, mut rows: Lazy<ValueRow>) -> Result<(Block, Option<Laz
         let Some(row) = rows.next().transpose()? else {
             return Ok((block, None));
         };
-        bytes += row
-            .iter()
-            .map(|value| size_of::<i64>() + text_bytes(value))
-            .sum::<usize>();
+        let texts: usize = row.iter().map(Value::text_len).sum();
+        if texts > BLOCK_BYTES {
+            // The row, and its copy in the block.
+            charge(2 * texts)?;
+        }
+        bytes += row.len() * size_of::<i64>() + texts;
         block.push(row)?;
     }
     Ok((block, Some(rows)))

@@ -47,13 +47,13 @@ use self::rows::IotdbRows;
 use self::schema::SchemaCache;
 use self::template_locks::{Intent, TemplateLocks};
 use self::url::IotdbUrl;
-use super::{Authorizer, Context, Outcome, RowStream, SeriesBackend, StoredRows};
+use super::{Authorizer, Context, Outcome, PoolUsage, RowStream, SeriesBackend, StoredRows};
 use crate::authority::{Needs, Permit, Privilege};
+use crate::budget;
 use crate::config::IotdbSettings;
 use crate::dialect::iotdb;
 use crate::dialect::iotdb::{Analyzed, Insert, Statement, TypeLookup};
 use crate::error::{Result, SqlState};
-use crate::limits::Limits;
 use crate::path::Pattern;
 use crate::value::{DataType, Header};
 
@@ -62,18 +62,16 @@ pub struct Iotdb {
     pool: Arc<Pool>,
     schemas: SchemaCache,
     locks: TemplateLocks,
-    limits: Limits,
 }
 
 impl Iotdb {
     /// Reads `iotdb://user:password@host:6667[,host:port…]`. Nothing is connected to until a
     /// statement needs it.
-    pub fn new(url: &str, settings: &IotdbSettings, limits: &Limits) -> Result<Self> {
+    pub fn new(url: &str, settings: &IotdbSettings) -> Result<Self> {
         Ok(Self {
             pool: Pool::new(IotdbUrl::parse(url)?, settings.clone())?,
             schemas: SchemaCache::new(),
             locks: TemplateLocks::default(),
-            limits: limits.clone(),
         })
     }
 
@@ -109,7 +107,14 @@ impl Iotdb {
             return Ok(Outcome::Done);
         }
         if !templates::may_extend_all(user)
-            && into::guard(&mut connection, &mut statement, needs, user, &self.limits).await?
+            && into::guard(
+                &mut connection,
+                &mut statement,
+                needs,
+                user,
+                &budget::limits(),
+            )
+            .await?
                 == Guarded::NothingToCopy
             && let Description::Known(Some(header)) = describe::describe(statement.clone())
         {
@@ -229,6 +234,10 @@ impl SeriesBackend for Iotdb {
 
     async fn ping(&self) -> Result<()> {
         self.pool.proven().await.map(drop)
+    }
+
+    fn pool_usage(&self) -> Option<PoolUsage> {
+        Some(self.pool.usage())
     }
 }
 

@@ -1,11 +1,14 @@
 //! The pool of connections to IoTDB, with failover between hosts.
 
+use crate::backend::PoolUsage;
+use crate::budget;
+use foldhash::HashMap;
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -30,6 +33,8 @@ pub struct Pool {
     pub settings: IotdbSettings,
     host: AtomicUsize,
     permits: Arc<Semaphore>,
+    /// By user id, the part of the pool that one user may have, while they have any of it.
+    shares: Mutex<HashMap<u64, Weak<Semaphore>>>,
     /// Idle connections, each with the time when it was returned. The most recent is at the end.
     idle: Mutex<Vec<(Instant, Connection)>>,
     /// The connections of results that wait for their clients, the longest wait first.
@@ -40,7 +45,7 @@ pub struct Pool {
 /// A connection taken from the pool. Dropping it returns the connection, or else stops its query
 /// and closes it.
 pub struct PooledConnection {
-    held: Option<(Connection, OwnedSemaphorePermit)>,
+    held: Option<(Connection, PoolPlace)>,
     pool: Arc<Pool>,
     /// Whether the connection has served before, and so may have died unnoticed.
     pub reused: bool,
@@ -48,6 +53,12 @@ pub struct PooledConnection {
     pub querying: bool,
     /// Whether the connection may hold session state that must not reach another statement.
     private: bool,
+}
+
+/// A place in the pool, and in the share of the user who has it.
+struct PoolPlace {
+    user: Option<u64>,
+    _permits: (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
 }
 
 /// A handle to a [`PooledConnection`] that waits for its client, and that the pool may reclaim.
@@ -66,6 +77,7 @@ impl Pool {
         Ok(Arc::new(Self {
             address,
             permits: Arc::new(Semaphore::new(settings.connections)),
+            shares: Mutex::default(),
             settings,
             host: AtomicUsize::new(0),
             idle: Mutex::default(),
@@ -199,30 +211,69 @@ impl Pool {
         }
     }
 
-    /// Waits for a free place in the pool, closing abandoned results to make one.
-    async fn permit(&self) -> Result<OwnedSemaphorePermit> {
-        if let Ok(permit) = self.permits.clone().try_acquire_owned() {
+    /// Waits for a free place in the user's share, which leaves a quarter of the pool to others, and
+    /// then in the pool.
+    async fn permit(&self) -> Result<PoolPlace> {
+        let user = budget::user_id();
+        let share = match user {
+            Some(id) => Some(self.wait_for(self.share(id), user).await?),
+            None => None,
+        };
+        let place = self.wait_for(self.permits.clone(), None).await?;
+        Ok(PoolPlace {
+            user,
+            _permits: (place, share),
+        })
+    }
+
+    fn share(&self, user: u64) -> Arc<Semaphore> {
+        let mut shares = self.shares.lock();
+        if let Some(share) = shares.get(&user).and_then(Weak::upgrade) {
+            return share;
+        }
+        shares.retain(|_, share| share.strong_count() > 0);
+        let all = self.settings.connections;
+        let share = Arc::new(Semaphore::new(all - all / 4));
+        shares.insert(user, Arc::downgrade(&share));
+        share
+    }
+
+    /// Waits for a permit, and closes abandoned results to free one: those of `user`, or anyone's.
+    async fn wait_for(
+        &self,
+        permits: Arc<Semaphore>,
+        user: Option<u64>,
+    ) -> Result<OwnedSemaphorePermit> {
+        if let Ok(permit) = permits.clone().try_acquire_owned() {
             return Ok(permit);
         }
         let deadline = Instant::now() + self.settings.call_timeout();
-        let mut waiting = pin!(self.permits.clone().acquire_owned());
+        let mut waiting = pin!(permits.acquire_owned());
         while Instant::now() < deadline {
-            let abandoned = {
-                let mut parked = self.parked.lock();
-                let oldest = parked
-                    .first_entry()
-                    .filter(|entry| entry.key().0.elapsed() >= ABANDONED_AFTER);
-                oldest.map(|entry| entry.remove())
+            let is_abandoned = |key: &(Instant, u64), connection: &mut PooledConnection| {
+                let owner = connection.held.as_ref().and_then(|(_, place)| place.user);
+                key.0.elapsed() >= ABANDONED_AFTER && (user.is_none() || user == owner)
             };
+            let abandoned = self.parked.lock().extract_if(.., is_abandoned).next();
             drop(abandoned);
             if let Ok(Ok(permit)) = timeout(ABANDONED_AFTER / 4, &mut waiting).await {
                 return Ok(permit);
             }
         }
         let limit = self.settings.connections;
-        let message =
-            format!("all {limit} connections to IoTDB are busy (setting iotdb.connections)");
-        Err(Error::new(SqlState::TooManyConnections, message))
+        let busy = match user {
+            Some(_) => format!("this user's share of the {limit} connections to IoTDB is busy"),
+            None => format!("all {limit} connections to IoTDB are busy"),
+        };
+        let message = format!("{busy} (setting iotdb.connections)");
+        Err(Error::new(SqlState::TooManyConnections, message).with_limit("iotdb.connections"))
+    }
+
+    pub fn usage(&self) -> PoolUsage {
+        PoolUsage {
+            busy: self.settings.connections - self.permits.available_permits(),
+            idle: self.idle.lock().len(),
+        }
     }
 }
 

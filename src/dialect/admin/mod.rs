@@ -25,6 +25,8 @@ pub enum AuthorityStatement {
     },
     ListAccess(Pattern),
     ShowGateways,
+    ShowSessions,
+    KillSession(u32),
     /// `inner` is the byte offset, in the text that was parsed, of the statement to explain.
     ExplainAccess {
         user: Option<UserName>,
@@ -38,6 +40,8 @@ impl AuthorityStatement {
         let privilege = match self {
             Self::Change(change) => return change.needs(actor),
             Self::ShowGateways => return Need::root_only("SHOW GATEWAYS").into(),
+            // Both reach only the actor's own sessions, unless the actor is root.
+            Self::ShowSessions | Self::KillSession(_) => return Needs::default(),
             Self::ExplainAccess { user, .. } if user.as_ref().is_none_or(|user| user == actor) => {
                 return Needs::default();
             }

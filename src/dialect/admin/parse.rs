@@ -1,6 +1,7 @@
 //! Parses authority statements. No syntax error quotes the text, since a password may stand
 //! anywhere in it.
 
+use crate::budget::charge;
 use std::borrow::Cow;
 
 use super::AuthorityStatement;
@@ -12,7 +13,7 @@ use crate::dialect::lexer::TokenKind;
 use crate::dialect::pattern::check_paths;
 use crate::error::{Error, Result};
 use crate::limits::Limits;
-use crate::path::Pattern;
+use crate::path::{Node, Pattern};
 use crate::value::Literal;
 
 /// Whether `text` is an authority statement, going by its first words alone.
@@ -22,7 +23,8 @@ pub fn is_authority(text: &str) -> bool {
         "CREATE|DROP|ALTER USER|ROLE",
         "GRANT|REVOKE|LIST",
         "EXPLAIN ACCESS",
-        "SHOW GATEWAYS",
+        "SHOW GATEWAYS|SESSIONS",
+        "KILL SESSION",
     ]
     .iter()
     .any(|phrase| cursor.sees(phrase))
@@ -102,6 +104,10 @@ impl<'a> AuthorityParser<'a> {
         }
         let statement = if self.cursor.eat_phrase("SHOW GATEWAYS") {
             AuthorityStatement::ShowGateways
+        } else if self.cursor.eat_phrase("SHOW SESSIONS") {
+            AuthorityStatement::ShowSessions
+        } else if self.cursor.eat_phrase("KILL SESSION") {
+            AuthorityStatement::KillSession(self.session_id()?)
         } else if self.cursor.eat("LIST") {
             self.list()?
         } else {
@@ -282,6 +288,23 @@ impl<'a> AuthorityParser<'a> {
         )
     }
 
+    fn session_id(&mut self) -> Result<u32> {
+        let invalid = || Error::invalid("a session's id is a number that SHOW SESSIONS lists");
+        // Unlike a name, it may be bound as a number.
+        if self.cursor.token.kind == TokenKind::Parameter {
+            let mut after = self.cursor;
+            let index = usize::from(after.parameter()?) - 1;
+            let value = self.parameters.and_then(|values| values.get(index));
+            if let Some(id) = value.and_then(Literal::integer) {
+                self.cursor = after;
+                return id.try_into().map_err(|_| invalid());
+            }
+        }
+        self.value(&[TokenKind::Word], "a session's id", "0", |text| {
+            text.parse().map_err(|_| invalid())
+        })
+    }
+
     fn password_keywords(&mut self) -> Result<()> {
         self.cursor.eat("WITH");
         self.cursor.eat("ENCRYPTED");
@@ -327,7 +350,10 @@ impl<'a> AuthorityParser<'a> {
             return Ok(stand_in.into());
         };
         match parameters.get(usize::from(number) - 1) {
-            Some(Literal::Text(text) | Literal::Untyped(text)) => Ok(text.as_str().into()),
+            // It may be read as a pattern, and be repeated any number of times.
+            Some(Literal::Text(text) | Literal::Untyped(text)) => {
+                charge(size_of::<Node>() * text.len()).map(|()| text.as_str().into())
+            }
             Some(_) => Err(Error::invalid(format!(
                 "parameter ${number} must be text, and not null"
             ))),

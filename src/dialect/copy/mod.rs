@@ -5,6 +5,7 @@ mod options;
 #[cfg(test)]
 mod tests;
 
+use crate::budget::charge;
 use std::ops::Range;
 
 pub use self::column::{ColumnRole, CopyColumn};
@@ -52,6 +53,8 @@ pub fn parse(text: &str, limits: &Limits) -> Result<CopyStatement> {
         columns: columns(&mut cursor, &path, limits)?,
         path,
     };
+    // Each column will be a path of its own, and a need.
+    charge(table.columns.len().saturating_mul(3 * table.path.bytes()))?;
     let import = cursor.is("FROM");
     cursor.expect_phrase("FROM|TO")?;
     client_end(&mut cursor)?;

@@ -4,10 +4,13 @@ use foldhash::HashSet;
 
 use super::budget::PathBudget;
 use super::{Alteration, Expr, Insert, Select, SeriesPath, Show, Statement, TargetDevice};
-use crate::authority::{Need, Needs, Privilege};
+use crate::authority::{Need, Needs, Privilege, Product};
 use crate::error::Result;
 use crate::limits::Limits;
 use crate::path::{Name, Node, Pattern};
+
+/// A query with more patterns than this has a [`Product`] in their place.
+const MOST_LISTED_PATTERNS: usize = 256;
 
 impl Statement {
     /// What a user must hold to run this. No value of a parameter changes it.
@@ -153,9 +156,7 @@ impl Collector<'_> {
         if paths.is_empty() || select.align_by_device && only_full {
             paths.insert(&everything);
         }
-        for pattern in paths.into_iter().flat_map(|path| path.under(&select.from)) {
-            self.on(Privilege::ReadTimeseries, pattern?)?;
-        }
+        self.read(paths, &select.from)?;
         if select.into.is_empty() {
             return Ok(());
         }
@@ -170,6 +171,26 @@ impl Collector<'_> {
         select.each_target_pattern(self.budget.limits, |target| {
             self.on(Privilege::InsertTimeseries, target)
         })
+    }
+
+    /// Needs a read of each of `paths` under each of `prefixes`.
+    fn read(&mut self, mut paths: HashSet<&SeriesPath>, prefixes: &[Pattern]) -> Result<()> {
+        if paths.len().saturating_mul(prefixes.len()) > MOST_LISTED_PATTERNS {
+            let suffixes = paths.extract_if(|path| matches!(path, SeriesPath::Suffix(_)));
+            let mut suffixes: Vec<_> = suffixes.map(|path| path.nodes().to_vec()).collect();
+            suffixes.sort_unstable();
+            let product = Product {
+                privilege: Privilege::ReadTimeseries,
+                prefixes: prefixes.into(),
+                suffixes,
+            };
+            self.budget.spend_product(&product)?;
+            self.add(Need::Product(product.into()))?;
+        }
+        for pattern in paths.into_iter().flat_map(|path| path.under(prefixes)) {
+            self.on(Privilege::ReadTimeseries, pattern?)?;
+        }
+        Ok(())
     }
 
     fn on_children<'a>(

@@ -1,5 +1,6 @@
 //! Parameters such as `$1`: inferring their types, and binding values to them.
 
+use crate::budget::charge;
 use std::cell::Cell;
 use std::slice;
 
@@ -26,6 +27,17 @@ pub enum ParameterUse {
     Series(Vec<Pattern>),
     Typed(DataType),
     Unknown,
+}
+
+impl ParameterUse {
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Series(patterns) => patterns.iter().map(Pattern::bytes).sum(),
+                _ => 0,
+            }
+    }
 }
 
 impl Statement {
@@ -183,6 +195,7 @@ impl ParameterBinder<'_> {
                     format!("parameters are repeated too often: the limit is {MAX_REPEATED_BYTES} bytes");
                 Error::new(SqlState::LimitExceeded, message)
             })?);
+            charge(size(value))?;
             *literal = value.clone();
         }
         Ok(())

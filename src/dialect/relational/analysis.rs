@@ -12,6 +12,8 @@ use crate::path::Pattern;
 
 /// PostgreSQL gives lower OIDs only to what it ships with.
 const FIRST_CUSTOM_OID: u32 = 16_384;
+/// Roughly what a need takes.
+const NEED_BYTES: usize = 160;
 
 /// All that is known of a statement without running it. The default is the analysis of an empty
 /// query.
@@ -136,9 +138,14 @@ impl Analysis {
         }
     }
 
-    /// Roughly the memory that its pinnings take.
-    pub fn pinning_bytes(&self) -> usize {
-        self.fingerprint.len()
+    /// Roughly the memory that it takes.
+    pub fn bytes(&self) -> usize {
+        let patterns = self.needs.iter().map(|need| match need {
+            Need::AnyOf(choices) => choices.len(),
+            _ => 1,
+        });
+        NEED_BYTES * (2 + patterns.sum::<usize>())
+            + self.fingerprint.len()
             + self.plain.bytes()
             + self
                 .fenced

@@ -1,6 +1,7 @@
 //! Collects what a statement reads and writes, its DDL, and the edits that pin it, and turns them
 //! into an [`Analysis`].
 
+use crate::budget::charge;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -256,7 +257,8 @@ impl<'a> NeedsCollector<'a> {
                 paths,
             ));
         }
-        Ok(())
+        // A step builds about a byte, and a column a hundred.
+        charge(steps)
     }
 
     pub fn spend_columns(&mut self, columns: usize) -> Result<()> {

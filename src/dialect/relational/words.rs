@@ -1,5 +1,6 @@
 //! A statement's tokens, and a cursor over them for the parts that are read by hand.
 
+use crate::budget::charge;
 use foldhash::HashSet;
 
 use super::scan::{SqlToken, SqlTokenKind};
@@ -7,9 +8,10 @@ use super::{Flavor, scan};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
-/// A statement may have up to `limits.statement_bytes` / this many tokens. A token costs up to half
-/// a kilobyte once it is part of a syntax tree.
+/// A statement may have up to `limits.statement_bytes` / this many tokens.
 const BYTES_PER_TOKEN: usize = 32;
+/// The most that a token takes once it is part of a syntax tree.
+const TOKEN_MEMORY_BYTES: usize = 512;
 
 /// How many levels a parser may recurse for each pair of brackets.
 pub(in crate::dialect) const LEVELS_PER_NESTING: usize = 4;
@@ -34,6 +36,7 @@ pub(in crate::dialect) fn read<'a>(
     // Where each bracket that is still open stands.
     let mut open = Vec::new();
     let mut rows = HashSet::default();
+    let mut charged = 0;
     scan::tokens(flavor, text, |token, edge_of_row| {
         let unexpected = || syntax_error(text, Some(&token), token.offset);
         match (token.kind, token.text) {
@@ -64,6 +67,11 @@ pub(in crate::dialect) fn read<'a>(
             _ => {}
         }
         tokens.push(token);
+        // The tokens of a repeated row make room for those of the next.
+        if tokens.len() > charged {
+            charged += 1;
+            charge(TOKEN_MEMORY_BYTES + 4 * token.text.len())?;
+        }
         let most = limits.statement_bytes / BYTES_PER_TOKEN;
         if tokens.len() > most {
             let what = format!(

@@ -1,5 +1,7 @@
 //! The columns and rows of the authority statements that have a result.
 
+use crate::budget::{charge, checkpoint};
+use std::iter::once;
 use std::sync::Arc;
 
 use crate::authority::{
@@ -11,12 +13,13 @@ use crate::path::Pattern;
 use crate::store::Member;
 use crate::value::{DataType, Header, Value};
 
-type ListingRows = Vec<Vec<Value<'static>>>;
+pub type ListingRows = Vec<Vec<Value<'static>>>;
 
 /// The columns that `statement` returns, if any.
 pub fn header(statement: &AuthorityStatement) -> Option<Header> {
     let names: &[&str] = match statement {
-        AuthorityStatement::Change(_) => return None,
+        AuthorityStatement::Change(_) | AuthorityStatement::KillSession(_) => return None,
+        AuthorityStatement::ShowSessions => return Some(super::sessions::header()),
         AuthorityStatement::ListUsers { .. } => &["user"],
         AuthorityStatement::ListRoles { .. } => &["role"],
         AuthorityStatement::ListPrivileges {
@@ -56,7 +59,7 @@ pub fn explain(subject: &Principal, needs: &Needs) -> Result<ListingRows> {
             grantor.into(),
         ]
     });
-    Ok(rows.collect())
+    charged(rows)
 }
 
 pub fn list(policy: &Policy, statement: &AuthorityStatement) -> Result<ListingRows> {
@@ -69,10 +72,10 @@ pub fn list(policy: &Policy, statement: &AuthorityStatement) -> Result<ListingRo
             let listed = policy
                 .users()
                 .filter(|user| role.is_none_or(|role| user.roles.contains(&role.name)));
-            listed.map(|user| vec![cell(&user.name)]).collect()
+            charged(listed.map(|user| vec![cell(&user.name)]))?
         }
         AuthorityStatement::ListRoles { of_user: None } => {
-            policy.roles().map(|role| vec![cell(&role.name)]).collect()
+            charged(policy.roles().map(|role| vec![cell(&role.name)]))?
         }
         AuthorityStatement::ListRoles {
             of_user: Some(user),
@@ -85,23 +88,29 @@ pub fn list(policy: &Policy, statement: &AuthorityStatement) -> Result<ListingRo
         AuthorityStatement::ListPrivileges {
             grantee: Grantee::Role(role),
             on,
-        } => related(&policy.role(role.as_str())?.grants, on)
-            .map(|grant| vec![grant_cell(&grant)])
-            .collect(),
+        } => {
+            let grants = related(&policy.role(role.as_str())?.grants, on)?;
+            charged(grants.iter().map(|grant| vec![grant_cell(grant)]))?
+        }
         AuthorityStatement::ListPrivileges {
             grantee: Grantee::User(user),
             on,
-        } => held(policy, user, on)?
-            .iter()
-            .map(|(role, grant)| vec![role_cell(role.as_ref()), grant_cell(grant)])
-            .collect(),
-        AuthorityStatement::ListAccess(pattern) => policy
-            .users()
-            .map(|user| access_rows(policy, user, pattern))
-            .collect::<Result<Vec<_>>>()?
-            .concat(),
+        } => {
+            let row =
+                |(role, grant): (Option<_>, _)| vec![role_cell(role.as_ref()), grant_cell(&grant)];
+            charged(held(policy, user, on)?.into_iter().map(row))?
+        }
+        AuthorityStatement::ListAccess(pattern) => {
+            let mut rows = Vec::new();
+            for user in policy.users() {
+                rows.append(&mut access_rows(policy, user, pattern)?);
+            }
+            rows
+        }
         AuthorityStatement::Change(_)
         | AuthorityStatement::ShowGateways
+        | AuthorityStatement::ShowSessions
+        | AuthorityStatement::KillSession(_)
         | AuthorityStatement::ExplainAccess { .. } => {
             return Err(Error::internal("not a listing"));
         }
@@ -111,12 +120,16 @@ pub fn list(policy: &Policy, statement: &AuthorityStatement) -> Result<ListingRo
 type Grant = (Pattern, PrivilegeSet);
 
 /// The grants, sorted, that share a path with one of `on`; all of them if `on` is empty.
-fn related(grants: &Grants, on: &[Pattern]) -> impl Iterator<Item = Grant> {
-    let kept = grants
-        .sorted()
-        .into_iter()
-        .filter(|(grant, _)| on.is_empty() || on.iter().any(|asked| grant.overlaps(asked)));
-    kept.map(|(pattern, privileges)| (pattern.clone(), privileges))
+fn related(grants: &Grants, on: &[Pattern]) -> Result<Vec<Grant>> {
+    let mut kept = Vec::new();
+    for (grant, privileges) in grants.iter() {
+        checkpoint()?;
+        if on.is_empty() || on.iter().any(|asked| grant.overlaps(asked)) {
+            kept.push((grant.clone(), privileges));
+        }
+    }
+    kept.sort_by_cached_key(|(pattern, _)| pattern.to_string());
+    Ok(kept)
 }
 
 /// A user's related grants with the role that each comes through: their own first, then each
@@ -130,12 +143,12 @@ fn held(
     if principal.is_root() {
         return Ok(vec![(None, (Pattern::all(), PrivilegeSet::all()))]);
     }
-    let own = related(&principal.user().grants, on).map(|grant| (None, grant));
-    let inherited = principal
-        .roles()
-        .iter()
-        .flat_map(|role| related(&role.grants, on).map(|grant| (Some(role.name.clone()), grant)));
-    Ok(own.chain(inherited).collect())
+    let inherited = (principal.roles().iter()).map(|role| (Some(&role.name), &role.grants));
+    let mut held = Vec::new();
+    for (role, grants) in once((None, &principal.user().grants)).chain(inherited) {
+        held.extend((related(grants, on)?.into_iter()).map(|grant| (role.cloned(), grant)));
+    }
+    Ok(held)
 }
 
 /// One user's rows of `LIST ACCESS`. Global privileges touch no path, so they are left out.
@@ -154,7 +167,19 @@ fn access_rows(policy: &Policy, user: &Arc<User>, asked: &Pattern) -> Result<Lis
             role_cell(role.as_ref()),
         ]
     };
-    Ok(found.into_iter().map(row).collect())
+    charged(found.into_iter().map(row))
+}
+
+/// Collects rows, and charges for each as it is built.
+fn charged(rows: impl Iterator<Item = Vec<Value<'static>>>) -> Result<ListingRows> {
+    let bytes = |row: &Vec<Value<'_>>| {
+        size_of_val(row)
+            + row
+                .iter()
+                .map(|cell| 2 * size_of_val(cell) + cell.text_len())
+                .sum::<usize>()
+    };
+    rows.map(|row| charge(bytes(&row)).map(|()| row)).collect()
 }
 
 pub fn member_row(member: &Member) -> Vec<Value<'static>> {

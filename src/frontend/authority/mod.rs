@@ -2,7 +2,9 @@
 //! session.
 
 mod listing;
+mod sessions;
 
+use crate::budget;
 use std::sync::Arc;
 
 use crate::authority::{Change, HasNeeds, Needs, UserName};
@@ -84,7 +86,11 @@ impl BoundAuthority {
 
     /// The command tag. For a statement with a result, the number of rows follows it.
     pub fn tag(&self) -> &'static str {
-        self.change().map_or("SELECT", Change::tag)
+        match &self.statement {
+            AuthorityStatement::Change(change) => change.tag(),
+            AuthorityStatement::KillSession(_) => "KILL SESSION",
+            _ => "SELECT",
+        }
     }
 
     pub fn needs(&self, user: &UserName) -> Needs {
@@ -103,7 +109,9 @@ impl BoundAuthority {
     pub fn is_listing(&self) -> bool {
         !matches!(
             self.statement,
-            AuthorityStatement::Change(_) | AuthorityStatement::ExplainAccess { .. }
+            AuthorityStatement::Change(_)
+                | AuthorityStatement::KillSession(_)
+                | AuthorityStatement::ExplainAccess { .. }
         )
     }
 
@@ -125,10 +133,15 @@ impl BoundAuthority {
         if let Some(change) = self.change() {
             return access.change(change.clone()).await.map(|()| Outcome::Done);
         }
+        if let AuthorityStatement::KillSession(id) = self.statement {
+            return (sessions::kill(access, id, &self.text).await).map(|()| Outcome::Done);
+        }
         let gateway = access.gateway().clone();
         // A shared store tells of users and roles that were created elsewhere only when it is
         // asked.
-        gateway.live.ready().await?;
+        if self.statement != AuthorityStatement::ShowSessions {
+            gateway.live.ready().await?;
+        }
         let subject = match &self.statement {
             AuthorityStatement::ExplainAccess {
                 user: Some(user), ..
@@ -136,13 +149,12 @@ impl BoundAuthority {
             _ => access.user().clone(),
         };
         let explained = match (explained, &self.statement) {
-            (None, AuthorityStatement::ExplainAccess { inner, .. }) => admin::parse(
-                self.text.get(*inner..).unwrap_or_default(),
-                &gateway.config.limits,
-            )
-            .map_err(|error| error.shifted(&self.text, *inner))?
-            .ok_or_else(not_authority)?
-            .needs(&subject),
+            (None, AuthorityStatement::ExplainAccess { inner, .. }) => {
+                admin::parse(self.text.get(*inner..).unwrap_or_default(), access.limits())
+                    .map_err(|error| error.shifted(&self.text, *inner))?
+                    .ok_or_else(not_authority)?
+                    .needs(&subject)
+            }
             (explained, _) => explained.unwrap_or_default(),
         };
         let question = Question {
@@ -150,25 +162,25 @@ impl BoundAuthority {
             user: access.user().clone(),
         };
         let permit = access.authorize(question.into(), &self.text).await?;
-        let rows = match permit.statement().statement {
+        let statement = permit.statement().statement;
+        let members = match statement {
+            AuthorityStatement::ShowGateways => gateway.store.gateways().await?,
+            _ => None,
+        };
+        // The policy may be large, and so may the list of needs.
+        budget::offload().await;
+        let (rows, _memory) = budget::measure(|| match statement {
             AuthorityStatement::ExplainAccess { .. } => {
-                let subject = gateway
-                    .live
-                    .read(|policy| policy.principal(subject.as_str()))?;
-                listing::explain(&subject, &explained)?
+                let subject = (gateway.live).read(|policy| policy.principal(subject.as_str()))?;
+                listing::explain(&subject, &explained)
             }
             AuthorityStatement::ShowGateways => {
-                let members = gateway.store.gateways().await?;
-                members
-                    .unwrap_or_else(|| vec![Member::new(&gateway.config)])
-                    .iter()
-                    .map(listing::member_row)
-                    .collect()
+                let members = members.unwrap_or_else(|| vec![Member::new(&gateway.config)]);
+                Ok(members.iter().map(listing::member_row).collect())
             }
-            statement => gateway
-                .live
-                .read(|policy| listing::list(policy, statement))?,
-        };
+            AuthorityStatement::ShowSessions => Ok(sessions::rows(access)),
+            _ => gateway.live.read(|policy| listing::list(policy, statement)),
+        })?;
         StoredRows::new(self.header().unwrap_or_default(), rows).map(Outcome::from)
     }
 }

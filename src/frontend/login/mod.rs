@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 use self::startup::Opening;
 pub use self::startup::Startup;
 use crate::error::{Error, Result, SqlState};
-use crate::gateway::{Access, ConnectionGuard, Gateway};
+use crate::gateway::{Access, ConnectionGuard, Gateway, SessionHandle};
 use crate::protocol::{Framer, Stream, TransactionStatus, Wire, reply};
 
 /// A client that has been sent AuthenticationOk, and waits for its parameters and
@@ -28,13 +28,27 @@ pub struct Client {
 impl Client {
     /// Writes the cancel key and the first ReadyForQuery.
     pub fn greet(&mut self) {
-        let (id, secret) = self.guard.key();
+        let SessionHandle { id, secret, .. } = **self.guard;
         let out: &mut BytesMut = &mut self.wire.output;
         reply::message(
             out,
             BackendKeyData::new(id.cast_signed(), SecretKey::I32(i32::from_be_bytes(secret))),
         );
         reply::ready(out, TransactionStatus::Idle);
+    }
+
+    /// Takes up reloaded limits, before the next message is read.
+    #[inline]
+    pub fn refresh_limits(&mut self) {
+        if self.access.refresh_limits() {
+            (self.wire.framer).set_limit(self.access.limits().statement_bytes);
+        }
+    }
+
+    /// Ends the connection with a fatal error.
+    pub async fn close(&mut self, error: &Error) {
+        self.access.gateway().metrics.note_error(error);
+        self.wire.close(error).await;
     }
 }
 
@@ -44,7 +58,8 @@ pub async fn login(
     socket: TcpStream,
     peer: SocketAddr,
 ) -> Option<(Client, Startup)> {
-    let limits = &gateway.config.limits;
+    let id = gateway.registry.new_id();
+    let limits = gateway.budget.limits();
     let deadline = tokio::time::Instant::now() + Duration::from_millis(limits.login_timeout_ms);
     let late = |_| {
         Error::limit(
@@ -60,7 +75,10 @@ pub async fn login(
         let opening =
             tokio::time::timeout_at(deadline, startup::open(gateway, &mut wire, &mut asked)).await;
         match opening.map_err(late).flatten() {
-            Ok(Opening::Tls(acceptor)) => {
+            Ok(Opening::Tls {
+                acceptor,
+                is_direct,
+            }) => {
                 let Stream::Plain(socket) = wire.stream else {
                     return None;
                 };
@@ -70,6 +88,11 @@ pub async fn login(
                 let secured = secured
                     .inspect_err(|error| tracing::debug!(%peer, %error, "TLS handshake failed"))
                     .ok()?;
+                // Without ALPN, a client of another protocol could be led to this port.
+                if is_direct && secured.get_ref().1.alpn_protocol().is_none() {
+                    tracing::debug!(%peer, "a direct TLS connection did not use ALPN");
+                    return None;
+                }
                 wire = Wire::new(Stream::Tls(Box::new(secured.into())), wire.framer);
             }
             Ok(Opening::Cancel(id, secret)) => {
@@ -79,7 +102,7 @@ pub async fn login(
             Ok(Opening::Startup(startup)) => {
                 let admitted = tokio::time::timeout_at(
                     deadline,
-                    admit(gateway, &mut wire, &startup.user, peer),
+                    admit(gateway, &mut wire, id, &startup.user, peer),
                 )
                 .await;
                 break admitted
@@ -93,9 +116,9 @@ pub async fn login(
     match outcome {
         Ok(((access, guard), startup)) => {
             tracing::Span::current()
-                .record("id", guard.key().0)
+                .record("id", id)
                 .record("user", access.user().as_str());
-            wire.framer = Framer::new(limits.statement_bytes, "limits.statement_bytes");
+            wire.framer = Framer::for_client(access.limits().statement_bytes);
             reply::message(&mut wire.output, Authentication::Ok);
             Some((
                 Client {
@@ -108,6 +131,7 @@ pub async fn login(
         }
         Err(error) => {
             tracing::debug!(%peer, error = error.message, "no login");
+            gateway.metrics.note_error(&error);
             wire.close(&error).await;
             None
         }
@@ -118,6 +142,7 @@ pub async fn login(
 async fn admit(
     gateway: &Arc<Gateway>,
     wire: &mut Wire,
+    id: u32,
     user: &str,
     peer: SocketAddr,
 ) -> Result<(Access, ConnectionGuard)> {
@@ -128,13 +153,14 @@ async fn admit(
                 .with_hint("Connect with sslmode=require."));
         }
         let proof = password::ask(gateway, wire, user).await?;
+        gateway.live.ready().await?;
         // The verdict is given, and counted, only in this attempt's turn: guesses in parallel gain
-        // nothing.
+        // nothing. So an attempt that need not wait must not wait for anything else either.
         let (wait, turn) = gateway.throttle.turn(user, peer.ip(), Instant::now())?;
         if !wait.is_zero() {
             tokio::time::sleep(wait).await;
+            gateway.live.ready().await?;
         }
-        gateway.live.ready().await?;
         let principal = gateway.live.read(|policy| policy.principal(user)).ok();
         let principal = principal.filter(|principal| proof.holds_for(&principal.user().credential));
         gateway
@@ -147,10 +173,10 @@ async fn admit(
             )
         })?;
         proof.conclude(&mut wire.output);
-        let guard = gateway
-            .registry
-            .enter(principal.user().id, &gateway.config.limits)?;
-        Ok((Access::new(gateway.clone(), principal, peer), guard))
+        let session = SessionHandle::new(id, principal.user(), peer)?;
+        let guard = gateway.registry.enter(session, &gateway.budget.limits())?;
+        let access = Access::new(gateway.clone(), principal, Arc::clone(&guard));
+        Ok((access, guard))
     };
     let admitted: Result<_> = admitted.await;
     // A client that hangs up when asked for a password is psql about to prompt for one.
@@ -158,7 +184,7 @@ async fn admit(
         .as_ref()
         .is_err_and(|error| error.state == SqlState::ClientLost)
     {
-        gateway.record_login(user, peer, admitted.as_ref().err())?;
+        gateway.record_login(id, user, peer, admitted.as_ref().err())?;
     }
     admitted
 }

@@ -1,6 +1,6 @@
 //! The MD5 and SCRAM-SHA-256 exchanges. An unknown user goes through the same steps as a known one.
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use md5::{Digest, Md5};
 use pgwire::api::auth::sasl::scram::{ScramSecret, ScramServerAuth};
 use pgwire::error::PgWireError;
@@ -46,12 +46,10 @@ impl Proof {
 /// Challenges the client to prove the password of `user`.
 pub async fn ask(gateway: &Gateway, wire: &mut Wire, user: &str) -> Result<Proof> {
     gateway.live.ready().await?;
-    let kept = gateway
-        .live
-        .read(|policy| policy.user(user).map(|user| user.credential.clone()))
-        .unwrap_or_default();
+    let user_entry = gateway.live.read(|policy| policy.user(user).cloned()).ok();
+    let kept = user_entry.as_ref().map(|entry| &entry.credential);
     match gateway.config.login.method {
-        LoginMethod::Md5 => md5(wire, kept.md5).await,
+        LoginMethod::Md5 => md5(wire, kept.and_then(|kept| kept.md5)).await,
         LoginMethod::Scram => {
             // The decoy's salt is the same at every attempt, as a real user's is.
             let salt = gateway
@@ -61,7 +59,9 @@ pub async fn ask(gateway: &Gateway, wire: &mut Wire, user: &str) -> Result<Proof
                 .first_chunk()
                 .copied()
                 .unwrap_or_default();
-            scram(wire, kept.scram.unwrap_or(ScramVerifier::decoy(salt))).await
+            let verifier = kept.and_then(|kept| kept.scram.as_ref());
+            let verifier = verifier.filter(|verifier| verifier.is_usable()).cloned();
+            scram(wire, verifier.unwrap_or(ScramVerifier::decoy(salt))).await
         }
     }
 }
@@ -87,7 +87,11 @@ async fn scram(wire: &mut Wire, verifier: ScramVerifier) -> Result<Proof> {
             "the only SASL mechanism is {MECHANISM}"
         )));
     }
-    let client_first = fields.value()?.ok_or_else(malformed)?;
+    let client_first = match fields.value()? {
+        Some(first) => first.into(),
+        // A client may leave its first message out, and is then asked with an empty challenge.
+        None => exchange(wire, Authentication::SASLContinue(Bytes::new())).await?,
+    };
     let secret = ScramSecret::Verifier {
         salt: verifier.salt.clone(),
         iterations: verifier.iterations.get() as usize,
@@ -95,7 +99,7 @@ async fn scram(wire: &mut Wire, verifier: ScramVerifier) -> Result<Proof> {
         server_key: verifier.server_key.into(),
     };
     let (server_first, server) = ScramServerAuth::new()
-        .on_client_first_message_with_secret(client_first, secret)
+        .on_client_first_message_with_secret(&client_first, secret)
         .map_err(|_| malformed())?;
     let client_final = exchange(wire, Authentication::SASLContinue(server_first.into())).await?;
     match server.on_client_final_message(&client_final) {

@@ -25,8 +25,11 @@ pub struct Startup {
 }
 
 pub enum Opening {
-    /// The handshake comes next.
-    Tls(TlsAcceptor),
+    /// The handshake comes next. It `is_direct` if the client has not asked for it first.
+    Tls {
+        acceptor: TlsAcceptor,
+        is_direct: bool,
+    },
     Cancel(u32, Vec<u8>),
     Startup(Startup),
 }
@@ -45,7 +48,10 @@ pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Resu
         socket.peek(&mut first).await.map_err(client_lost)?;
         if first == [TLS_HANDSHAKE] {
             asked.tls = true;
-            return Ok(Opening::Tls(acceptor));
+            return Ok(Opening::Tls {
+                acceptor,
+                is_direct: true,
+            });
         }
     }
     loop {
@@ -90,7 +96,10 @@ pub async fn open(gateway: &Gateway, wire: &mut Wire, asked: &mut Asked) -> Resu
         });
         wire.flush().await?;
         if let Some(acceptor) = acceptor {
-            return Ok(Opening::Tls(acceptor));
+            return Ok(Opening::Tls {
+                acceptor,
+                is_direct: false,
+            });
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Analyses by fingerprint: a small cache for each session, in front of one that all sessions
 //! share.
 
+use crate::budget;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -8,14 +9,11 @@ use quick_cache::Weighter;
 
 use super::check::CachedCheck;
 use super::namespace::Namespace;
-use crate::authority::Need;
 use crate::dialect::relational::{Analysis, SearchPath};
 use crate::error::Result;
 
 /// What one session's cache may weigh. When it is full it starts afresh from the shared one.
 const SESSION_BYTES: usize = 128 << 10;
-/// Roughly what a need, or an entry itself, takes.
-const ITEM_BYTES: usize = 128;
 
 /// The id of a catalog, a search path and a fingerprint.
 type AnalysisKey = (u64, SearchPath, Box<[u8]>);
@@ -43,11 +41,11 @@ impl SharedAnalyses {
 
     /// The analysis of `fingerprint` in `namespace`, from `analyze` if it is not known. Errors are
     /// not kept.
-    pub fn get(
+    pub async fn get(
         &self,
         namespace: &Namespace,
         fingerprint: &[u8],
-        analyze: impl FnOnce() -> Result<Analysis>,
+        analyze: impl Fn() -> Result<Analysis>,
     ) -> Result<Arc<Analysis>> {
         let key = (
             namespace.version().id,
@@ -57,7 +55,7 @@ impl SharedAnalyses {
         if let Some(known) = self.0.get(&key) {
             return Ok(known);
         }
-        let analysis = Arc::new(analyze()?);
+        let analysis = Arc::new(budget::compute(analyze).await?.0);
         self.0.insert(key, analysis.clone());
         Ok(analysis)
     }
@@ -101,12 +99,5 @@ impl SessionAnalyses {
 }
 
 fn weight(fingerprint: &[u8], analysis: &Analysis) -> usize {
-    let patterns = analysis.needs().iter().map(|need| {
-        if let Need::AnyOf(choices) = need {
-            choices.len()
-        } else {
-            1
-        }
-    });
-    fingerprint.len() + analysis.pinning_bytes() + ITEM_BYTES * (2 + patterns.sum::<usize>())
+    fingerprint.len() + analysis.bytes()
 }

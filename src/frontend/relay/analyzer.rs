@@ -1,5 +1,6 @@
 //! From a statement's text to its analysis, through the caches.
 
+use super::fast_path::{fast_path, slow_path};
 use std::sync::Arc;
 
 use super::analysis_cache::SessionAnalyses;
@@ -70,48 +71,55 @@ impl Analyzer {
         statement: &ScannedStatement,
         resolver: &Resolver,
         transport: &Transport,
-    ) -> Result<Arc<CachedCheck>> {
-        let namespace = resolver.namespace()?;
+    ) -> impl Future<Output = Result<Arc<CachedCheck>>> {
+        let namespace = match resolver.namespace() {
+            Ok(namespace) => namespace,
+            Err(error) => return fast_path(Err(error)),
+        };
         let fingerprint = statement.fingerprint();
         if let Some(known) = self.cache.get(namespace, fingerprint) {
-            return Ok(known.clone());
+            return fast_path(Ok(known.clone()));
         }
-        let config = &transport.access().gateway().config;
-        let analyze = || {
-            dialect::analyze(
-                statement,
-                namespace.catalog(),
-                namespace.path(),
-                &config.allow,
-                &config.limits,
-            )
-        };
-        let analysis = transport
-            .relay()
-            .analyses
-            .get(namespace, fingerprint, analyze)?;
-        let check = Arc::new(CachedCheck::new(analysis, statement.text()));
-        self.cache.insert(namespace, fingerprint, &check);
-        Ok(check)
+        let access = transport.access();
+        let analyses = &transport.relay().analyses;
+        slow_path(async move {
+            let analyze = || {
+                dialect::analyze(
+                    statement,
+                    namespace.catalog(),
+                    namespace.path(),
+                    &access.gateway().config.allow,
+                    access.limits(),
+                )
+            };
+            let analysis = analyses.get(namespace, fingerprint, analyze).await?;
+            let check = Arc::new(CachedCheck::new(analysis, statement.text()).reserved()?);
+            self.cache.insert(namespace, fingerprint, &check);
+            Ok(check)
+        })
     }
 
     /// As [`Analyzer::analyze`], for a statement that is to be sent. A failure is recorded as a
     /// refusal, or asks for a newer catalog. Root's statements need not be understood.
     #[inline]
-    pub fn analyze_to_send(
+    pub async fn analyze_to_send(
         &mut self,
-        statement: &ScannedStatement,
+        statement: &ScannedStatement<'_>,
         resolver: &Resolver,
         transport: &Transport,
     ) -> Result<Arc<CachedCheck>> {
         let is_root = transport.is_root();
         let has_catalog = is_root || !resolver.is_catalog_unknown();
-        let error = match self.analyze(statement, resolver, transport) {
+        let error = match self.analyze(statement, resolver, transport).await {
             Ok(check) if check.analysis.guesses && !is_root && self.may_retry() => {
                 return Err(self.retry());
             }
             Ok(check) if has_catalog || needs_no_catalog(&check.analysis.effect) => {
                 return Ok(check);
+            }
+            // Not even root's statement goes on after a cancel or a timeout.
+            Err(error) if error.state == SqlState::Cancelled || error.is_fatal() => {
+                return Err(error);
             }
             Err(error) if has_catalog => error,
             _ => {

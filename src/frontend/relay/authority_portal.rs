@@ -1,5 +1,6 @@
 //! A bound authority statement in a relay session, and the rows that it has yet to send.
 
+use crate::budget::Reservation;
 use bytes::BytesMut;
 use jiff::tz::TimeZone;
 
@@ -16,14 +17,17 @@ pub struct AuthorityPortal {
     binary: Vec<bool>,
     /// Once the statement has run: its rows, and how many of them have been sent.
     result: Option<(Block, usize)>,
+    memory: Reservation,
 }
 
 impl AuthorityPortal {
-    pub fn new(statement: BoundAuthority, binary: Vec<bool>) -> Self {
+    /// `memory` is that of the statement.
+    pub fn new(statement: BoundAuthority, binary: Vec<bool>, memory: Reservation) -> Self {
         Self {
             statement,
             binary,
             result: None,
+            memory,
         }
     }
 
@@ -42,6 +46,9 @@ impl AuthorityPortal {
             Outcome::Rows(mut stream) => stream.next().await?,
             Outcome::Done => None,
         };
+        // They are sent all at once, so the output takes as much again.
+        self.memory
+            .grow(2 * rows.as_ref().map_or(0, Block::bytes))?;
         self.result = Some((rows.unwrap_or_default(), 0));
         Ok(())
     }
@@ -76,7 +83,7 @@ pub fn describe(header: Option<&Header>, binary: &[bool], out: &mut BytesMut) ->
     Ok(())
 }
 
-/// No authority statement returns a time, so the zone does not matter.
+/// A time is written in UTC, with its offset: the server keeps the session's zone.
 fn encoder(header: &Header, binary: &[bool]) -> Result<RowEncoder> {
     RowEncoder::new(header, binary, TimeZone::UTC, TimeFormat::default())
 }

@@ -1,15 +1,16 @@
 //! A statement's analysis in one session, and the way from it to a permit.
 
+use crate::budget::Reservation;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::fast_path::{fast_path, slow_path};
 use crate::authority::{HasNeeds, Need, Permit, Privilege, Request};
+use crate::dialect::first_word;
 use crate::dialect::relational::{Analysis, Effect, Pinned, ScannedStatement};
 use crate::error::{Error, Result};
 use crate::gateway::Access;
-use crate::gateway::audit::first_word;
 
 /// An analysis, and the permit that one session's user last got for its needs.
 #[derive(Debug)]
@@ -21,6 +22,7 @@ pub struct CachedCheck {
     label: String,
     is_understood: bool,
     permit: Mutex<Option<Permit<Arc<Analysis>>>>,
+    memory: Reservation,
 }
 
 /// What the relay has to know of a statement beyond its effect.
@@ -57,8 +59,14 @@ impl CachedCheck {
             kind,
             label,
             is_understood: true,
+            memory: Reservation::default(),
             permit: Mutex::default(),
         }
+    }
+
+    /// Reserves the memory of its analysis, which it may keep after the shared cache has let go.
+    pub fn reserved(mut self) -> Result<Self> {
+        self.memory.resize(self.analysis.bytes()).map(|()| self)
     }
 
     /// A text without a statement.
@@ -106,6 +114,7 @@ impl CachedCheck {
     pub fn only_reads(&self) -> bool {
         let reads = |need: &Need| match need {
             Need::Grant(privilege, _) => *privilege == Privilege::ReadTimeseries,
+            Need::Product(product) => product.privilege == Privilege::ReadTimeseries,
             Need::AnyOf(choices) => choices
                 .iter()
                 .all(|(privilege, _)| *privilege == Privilege::ReadTimeseries),
@@ -192,7 +201,10 @@ impl CachedCheck {
             None => Err(step.into()),
         };
         match reused {
-            Ok(permit) => fast_path(Ok(permit)),
+            Ok(permit) => {
+                access.session().note_statement(self.shown(Some(text)));
+                fast_path(Ok(permit))
+            }
             Err(request) => slow_path(self.ask_policy(access, request, Some(text), true)),
         }
     }
@@ -205,7 +217,7 @@ impl CachedCheck {
         text: Option<&str>,
         runs: bool,
     ) -> Result<Permit<S>> {
-        let text = text.filter(|_| self.is_understood).unwrap_or(&self.label);
+        let text = self.shown(text);
         let permit = if runs {
             access.authorize(request, text).await
         } else {
@@ -217,11 +229,18 @@ impl CachedCheck {
         Ok(permit)
     }
 
+    /// What stands for the statement in the audit log and in `SHOW SESSIONS`.
+    #[inline]
+    fn shown<'a>(&'a self, text: Option<&'a str>) -> &'a str {
+        text.filter(|_| self.is_understood).unwrap_or(&self.label)
+    }
+
     fn with(&self, analysis: Analysis) -> Self {
         Self {
             analysis: analysis.into(),
             label: self.label.clone(),
             permit: Mutex::default(),
+            memory: Reservation::default(),
             ..*self
         }
     }

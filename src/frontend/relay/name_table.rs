@@ -5,6 +5,7 @@
 //! the thing listed. A name that is not listed is refused, and one that is listed in vain gets the
 //! server's own error.
 
+use crate::budget::Reservation;
 use std::collections::VecDeque;
 
 use compact_str::CompactString;
@@ -30,7 +31,16 @@ pub enum NameChange<T> {
 
 pub struct SizedEntry<T> {
     pub value: T,
+    /// The size that counts against `limits.prepared_bytes`.
     pub bytes: usize,
+    _memory: Reservation,
+}
+
+/// The room that has been found for a named entry. The unnamed one needs none.
+#[derive(Default)]
+pub struct Room {
+    pub bytes: usize,
+    pub memory: Reservation,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -196,8 +206,13 @@ impl<T> NameTable<T> {
 }
 
 impl<T> NameChange<T> {
-    pub fn put(name: &str, value: T, bytes: usize) -> Self {
-        Self::Put(name.into(), SizedEntry { value, bytes })
+    pub fn put(name: &str, value: T, room: Room) -> Self {
+        let entry = SizedEntry {
+            value,
+            bytes: room.bytes,
+            _memory: room.memory,
+        };
+        Self::Put(name.into(), entry)
     }
 
     /// `None` is all.
@@ -233,16 +248,23 @@ impl Usage {
 mod tests {
     use super::*;
 
+    fn room(bytes: usize) -> Room {
+        Room {
+            bytes,
+            ..Room::default()
+        }
+    }
+
     fn holding(name: &str, value: &'static str) -> NameTable<&'static str> {
         let mut names = NameTable::default();
-        names.change(None, NameChange::put(name, value, 10));
+        names.change(None, NameChange::put(name, value, room(10)));
         names
     }
 
     #[test]
     fn a_pending_change_is_certain_only_within_its_batch() {
         let mut names = holding("s", "old");
-        names.expect(5, NameChange::put("s", "new", 1));
+        names.expect(5, NameChange::put("s", "new", room(1)));
         assert_eq!(names.get("s"), Some(&mut "new"));
         assert!(
             !names.is_uncertain("s", 5)
@@ -263,7 +285,7 @@ mod tests {
             ("", false, None),
         ] {
             let mut names = holding(name, "old");
-            names.expect(1, NameChange::put(name, "new", 1));
+            names.expect(1, NameChange::put(name, "new", room(1)));
             names.complete(1, false, is_ambiguous);
             assert_eq!(names.get(name).copied(), left);
             assert_eq!(names.usage().bytes, if left.is_some() { 10 } else { 0 });
@@ -273,9 +295,9 @@ mod tests {
     #[test]
     fn the_load_follows_every_way_out() {
         let mut names = holding("a", "a");
-        names.expect(1, NameChange::put("a", "again", 3));
-        names.expect(2, NameChange::put("", "unnamed", 100));
-        names.expect(3, NameChange::put("b", "never sent", 5));
+        names.expect(1, NameChange::put("a", "again", room(3)));
+        names.expect(2, NameChange::put("", "unnamed", room(100)));
+        names.expect(3, NameChange::put("b", "never sent", room(5)));
         names.abandon(3);
         names.complete(2, true, false);
         assert_eq!(names.usage(), Usage { count: 1, bytes: 3 });

@@ -1,5 +1,6 @@
 //! A text that the server has been given, and what it has said of it.
 
+use crate::budget::Reservation;
 use std::ops::Range;
 use std::sync::OnceLock;
 
@@ -20,6 +21,7 @@ pub struct SentText {
     /// The bodies of the first ParameterDescription and RowDescription.
     parameters: OnceLock<Box<[u8]>>,
     columns: OnceLock<Box<[u8]>>,
+    _memory: Reservation,
 }
 
 impl SentText {
@@ -52,6 +54,15 @@ impl SentText {
         Self {
             positions,
             ..Self::default()
+        }
+    }
+
+    /// Keeps `memory` reserved for as long as this text is referred to.
+    #[inline]
+    pub fn holding(self, memory: Reservation) -> Self {
+        Self {
+            _memory: memory,
+            ..self
         }
     }
 

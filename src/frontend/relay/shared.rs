@@ -1,5 +1,6 @@
 //! What all relay sessions of one gateway share.
 
+use crate::backend::PoolUsage;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +14,8 @@ pub struct Relay {
     pub(super) backend: Arc<ConnectOptions>,
     pub(super) catalogs: Arc<CatalogCache>,
     pub(super) analyses: SharedAnalyses,
+    /// Each session's connection to the server holds a clone.
+    pub(super) connections: Arc<()>,
 }
 
 impl Relay {
@@ -33,8 +36,17 @@ impl Relay {
         Ok(Self {
             backend,
             catalogs,
+            connections: Arc::default(),
             analyses: SharedAnalyses::new(settings.cache_bytes),
         })
+    }
+
+    /// A session keeps its connection for as long as it lasts, so none is idle in a pool.
+    pub fn pool_usage(&self) -> PoolUsage {
+        PoolUsage {
+            busy: Arc::strong_count(&self.connections) - 1,
+            idle: 0,
+        }
     }
 
     /// Fails if the service account cannot log in now.

@@ -1,30 +1,30 @@
 //! The client's socket: every place where a series session waits, and what may cut the wait short.
 
+use crate::budget;
 use std::future::poll_fn;
-use std::task::Poll;
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{sleep, sleep_until};
 
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::errors::statement_timeout;
 use crate::frontend::login::Client;
-use crate::gateway::{Access, Signal};
+use crate::gateway::{Access, Deadline, Signal};
 use crate::limits::Limits;
-use crate::protocol::{Frame, SHRINK_AFTER};
+use crate::limits::statement_timeout;
+use crate::protocol::{Frame, SHRINK_AFTER, Wire};
 use crate::timer::Timer;
 
 /// Output is sent once this much has gathered, or when the client has to be waited for.
 pub const FLUSH_AT: usize = 64 << 10;
 /// While a statement runs, the socket is read only to see whether the client is still there.
 const READ_AHEAD: usize = 64 << 10;
-const INTERRUPTS: &[Signal] = &[Signal::Dropped, Signal::Cancel];
 
 pub struct ClientIo {
     client: Client,
-    /// When the running statement's time is up, and the setting that says so.
-    deadline: Option<(Instant, &'static str)>,
+    /// A copy of the one in the session's handle.
+    deadline: Option<Deadline>,
     /// For giving back large buffers.
     quiet: Timer,
     /// For `limits.idle_timeout_ms`.
@@ -53,12 +53,12 @@ impl ClientIo {
 
     #[inline]
     pub fn limits(&self) -> &Limits {
-        &self.client.access.gateway().config.limits
+        self.client.access.limits()
     }
 
     /// The process id that the client was told.
     pub fn process_id(&self) -> u32 {
-        self.client.guard.key().0
+        self.client.guard.id
     }
 
     /// Nothing that is written here is sent before one of the flushes.
@@ -75,6 +75,7 @@ impl ClientIo {
     /// The next message, if all of it has arrived.
     #[inline]
     pub fn next_frame(&mut self) -> Result<Option<Frame>> {
+        self.client.refresh_limits();
         self.client.wire.next_frame()
     }
 
@@ -91,6 +92,7 @@ impl ClientIo {
     /// Waits for more bytes from the client, while no statement is running.
     pub async fn wait_for_input(&mut self, is_ready: bool) -> Result<()> {
         let idle = Duration::from_millis(self.limits().idle_timeout_ms);
+        budget::relax();
         self.quiet.reset();
         self.idle.reset();
         poll_fn(|cx| {
@@ -114,10 +116,14 @@ impl ClientIo {
         })
         .await?;
         if is_ready {
-            // A cancel that came too late for its statement must not hit the next one.
-            self.client.guard.raised(&[Signal::Cancel]);
+            self.forget_cancel();
         }
         Ok(())
+    }
+
+    /// A cancel that has had its effect, or came too late for its statement, must not hit the next.
+    pub fn forget_cancel(&self) {
+        self.client.guard.raised(&[Signal::Cancel]);
     }
 
     /// Waits for more bytes of an import.
@@ -125,7 +131,7 @@ impl ClientIo {
         let idle_ms = self.limits().idle_timeout_ms;
         tokio::select! {
             biased;
-            signal = self.client.guard.signal(INTERRUPTS) => Err(signal.error()),
+            signal = self.client.guard.signal(Signal::INTERRUPTING) => Err(signal.error()),
             error = expiry(self.deadline) => Err(error),
             filled = self.client.wire.fill() => filled,
             () = async { sleep(Duration::from_millis(idle_ms)).await }, if idle_ms > 0 => {
@@ -133,7 +139,7 @@ impl ClientIo {
                     "terminating connection after {idle_ms} ms idle in COPY \
                      (setting limits.idle_timeout_ms)"
                 );
-                Err(Error::new(SqlState::IdleTimeout, message))
+                Err(Error::new(SqlState::IdleTimeout, message).with_limit("limits.idle_timeout_ms"))
             }
         }
     }
@@ -144,7 +150,7 @@ impl ClientIo {
         tokio::select! {
             biased;
             flushed = self.client.wire.flush() => flushed,
-            signal = self.client.guard.signal(&[Signal::Dropped]) => Err(signal.error()),
+            signal = self.client.guard.signal(Signal::ENDING) => Err(signal.error()),
             () = async { sleep(idle).await }, if !idle.is_zero() => {
                 Err(Error::new(SqlState::ClientLost, "the client stopped reading"))
             }
@@ -155,15 +161,33 @@ impl ClientIo {
     pub async fn flush_running(&mut self) -> Result<()> {
         tokio::select! {
             biased;
-            signal = self.client.guard.signal(INTERRUPTS) => Err(signal.error()),
+            signal = self.client.guard.signal(Signal::INTERRUPTING) => Err(signal.error()),
             error = expiry(self.deadline) => Err(error),
             flushed = self.client.wire.flush() => flushed,
         }
     }
 
-    /// Starts a statement's timeout: the gateway's, or the session's own `statement_timeout` if
-    /// that is shorter.
-    pub fn start_timeout(&mut self, session_timeout_ms: u64) {
+    /// Starts the timeout of the message that was just taken, from its first byte.
+    #[inline]
+    pub fn start_message_timeout(&mut self, session_timeout_ms: u64) {
+        self.set_timeout(session_timeout_ms, |wire| wire.framer.arrival());
+    }
+
+    /// Starts the timeout afresh, for a later statement of the same message.
+    pub fn restart_timeout(&mut self, session_timeout_ms: u64) {
+        self.set_timeout(session_timeout_ms, |_| Instant::now());
+    }
+
+    #[inline]
+    pub fn stop_timeout(&mut self) {
+        if self.deadline.take().is_some() {
+            self.client.guard.set_deadline(None);
+        }
+    }
+
+    /// The timeout is the gateway's, or the session's own `statement_timeout` if that is shorter.
+    #[inline]
+    fn set_timeout(&mut self, session_timeout_ms: u64, start: impl FnOnce(&Wire) -> Instant) {
         let timeouts = [
             (
                 self.limits().statement_timeout_ms,
@@ -172,27 +196,33 @@ impl ClientIo {
             (session_timeout_ms, "statement_timeout"),
         ];
         let shortest = timeouts.into_iter().filter(|(millis, _)| *millis > 0).min();
-        self.deadline = shortest.and_then(|(millis, setting)| {
-            Some((
-                Instant::now().checked_add(Duration::from_millis(millis))?,
-                setting,
-            ))
-        });
+        let Some((millis, setting)) = shortest else {
+            return self.stop_timeout();
+        };
+        let end = start(&self.client.wire).checked_add(Duration::from_millis(millis));
+        self.deadline = end.map(|end| (end, setting));
+        self.client.guard.set_deadline(self.deadline);
+    }
+
+    /// Fails if the statement's time was up before it could start.
+    #[inline]
+    pub fn check_deadline(&self) -> Result<()> {
+        match self.deadline {
+            Some((end, setting)) if end <= Instant::now() => Err(statement_timeout(setting)),
+            _ => Ok(()),
+        }
     }
 
     /// Waits for `work`, and drops it if the statement is cancelled, runs out of time or loses its
     /// client.
     pub async fn interruptible<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let mut work = std::pin::pin!(work);
-        loop {
-            let reads_ahead = self.client.wire.input.len() < READ_AHEAD;
-            tokio::select! {
-                biased;
-                signal = self.client.guard.signal(INTERRUPTS) => return Err(signal.error()),
-                error = expiry(self.deadline) => return Err(error),
-                outcome = &mut work => return outcome,
-                filled = self.client.wire.fill(), if reads_ahead => filled?,
-            }
+        let wire = &mut self.client.wire;
+        tokio::select! {
+            biased;
+            signal = self.client.guard.signal(Signal::INTERRUPTING) => Err(signal.error()),
+            error = expiry(self.deadline) => Err(error),
+            outcome = work => outcome,
+            error = poll_fn(|cx| poll_lost(wire, cx)) => Err(error),
         }
     }
 
@@ -203,22 +233,30 @@ impl ClientIo {
 
     /// Ends the connection with a fatal error.
     pub async fn close(&mut self, error: &Error) {
-        self.client.wire.close(error).await;
+        self.client.close(error).await;
     }
 }
 
 fn ending_signals(is_ready: bool) -> &'static [Signal] {
     if is_ready {
-        &[Signal::Dropped, Signal::Shutdown]
+        Signal::ENDING_IDLE
     } else {
-        &[Signal::Dropped]
+        Signal::ENDING
     }
 }
 
-async fn expiry(deadline: Option<(Instant, &'static str)>) -> Error {
+/// Ready once the client is gone. One that has only closed its own half still gets its replies.
+fn poll_lost(wire: &mut Wire, cx: &mut Context<'_>) -> Poll<Error> {
+    while !wire.has_ended() && wire.input.len() < READ_AHEAD {
+        _ = ready!(wire.poll_fill(cx));
+    }
+    wire.poll_gone(cx)
+}
+
+async fn expiry(deadline: Option<Deadline>) -> Error {
     let Some((deadline, setting)) = deadline else {
         return std::future::pending().await;
     };
-    sleep_until(deadline).await;
+    sleep_until(deadline.into()).await;
     statement_timeout(setting)
 }

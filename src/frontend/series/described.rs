@@ -1,11 +1,11 @@
 //! What the client has been told about a prepared statement, and may still rely on.
 
+use crate::budget::Reservation;
 use crate::error::Result;
 use crate::frontend::errors::result_type_changed;
 use crate::protocol::types::{PgType, TimeFormat};
 use crate::value::Header;
 
-#[derive(Default)]
 pub struct Described {
     /// The OID of each parameter, once the statement itself has been described, rather than one of
     /// its portals.
@@ -13,9 +13,21 @@ pub struct Described {
     columns: Option<Vec<(String, PgType)>>,
     /// Whether a parameter stands in the select list, so that a column's name follows its value.
     names_vary: bool,
+    /// That of `columns`.
+    memory: Reservation,
 }
 
 impl Described {
+    /// `memory` is empty, and is to hold the columns.
+    pub fn new(memory: Reservation) -> Self {
+        Self {
+            parameters: None,
+            columns: None,
+            names_vary: false,
+            memory,
+        }
+    }
+
     /// The OID that the client was told for a parameter, or 0.
     pub fn parameter(&self, index: usize) -> u32 {
         self.parameters
@@ -40,7 +52,8 @@ impl Described {
         header: Option<&Header>,
         names_vary: bool,
         time_format: TimeFormat,
-    ) {
+    ) -> Result<()> {
+        self.memory.resize(header.map_or(0, Header::bytes))?;
         let fields = header.iter().flat_map(|header| &header.fields);
         self.columns = Some(
             fields
@@ -48,6 +61,7 @@ impl Described {
                 .collect(),
         );
         self.names_vary = names_vary;
+        Ok(())
     }
 
     /// Refuses a result that the client would misread, as when a wildcard has gained a series.

@@ -1,6 +1,8 @@
 //! Checks a statement and starts it, on the backend or in the gateway. It knows nothing of prepared
 //! statements.
 
+use crate::budget;
+use crate::budget::Reservation;
 use std::sync::Arc;
 
 use super::action::{Action, Completion, Started, is_query};
@@ -14,11 +16,11 @@ use super::transaction::Transaction;
 use super::writes::PendingWrites;
 use crate::authority::{HasNeeds, Needs};
 use crate::backend::{Context, Outcome, SeriesBackend};
+use crate::dialect::first_word;
 use crate::dialect::iotdb;
 use crate::dialect::iotdb::{Analyzed, TypeLookup};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::authority::BoundAuthority;
-use crate::gateway::audit::first_word;
 use crate::gateway::authorizer;
 use crate::protocol::types::RowEncoder;
 use crate::query::pg_catalog::{BoundQuery, Facts, Lister};
@@ -76,32 +78,24 @@ impl Executor {
         )
     }
 
-    pub fn start_timeout(&mut self) {
-        self.io.start_timeout(self.state.settings.timeout_ms());
-    }
-
-    /// Reads a client's statement. Root's text that does not parse goes to a remote backend as it
-    /// is.
-    pub fn plan(&self, text: &str) -> Result<Plan> {
+    /// Reads a client's statement, and gives it with its memory. Root's text that does not parse
+    /// goes to a remote backend as it is.
+    pub async fn plan(&mut self, text: &str) -> Result<(Plan, Reservation)> {
         let access = self.io.access();
         let forwards_unparsed =
             access.principal().is_root() && access.gateway().config.backend.scheme() != "embedded";
-        Plan::read(
-            text,
-            self.state.settings.search_path(),
-            forwards_unparsed,
-            self.io.limits(),
-        )
+        self.read(text, forwards_unparsed).await
     }
 
     /// Reads a statement that stands inside another, and so has to be understood.
-    pub fn plan_inner(&self, text: &str) -> Result<Plan> {
-        Plan::read(
-            text,
-            self.state.settings.search_path(),
-            false,
-            self.io.limits(),
-        )
+    pub async fn plan_inner(&mut self, text: &str) -> Result<(Plan, Reservation)> {
+        self.read(text, false).await
+    }
+
+    async fn read(&mut self, text: &str, forwards_unparsed: bool) -> Result<(Plan, Reservation)> {
+        let search_path = self.state.settings.search_path();
+        let limits = self.io.limits();
+        budget::compute(|| Plan::read(text, search_path, forwards_unparsed, limits)).await
     }
 
     /// Whether inserts are queued. Their replies are in the output, which must not be sent until
@@ -138,6 +132,7 @@ impl Executor {
         if !matches!(action, Action::Empty) {
             self.state.transaction.check_usable()?;
         }
+        self.io.check_deadline()?;
         if !action.is_insert() {
             self.flush_writes().await?;
         }
@@ -187,7 +182,8 @@ impl Executor {
 
     /// What the statement inside an `EXPLAIN ACCESS` needs.
     pub async fn needs_of(&mut self, text: &str) -> Result<Needs> {
-        match self.plan_inner(text)? {
+        let (plan, _memory) = self.plan_inner(text).await?;
+        match plan {
             Plan::Declare(_, query, _) => {
                 Box::pin(self.needs_of(text.get(query..).unwrap_or_default())).await
             }
@@ -236,7 +232,7 @@ impl Executor {
             &context,
             authorizer(self.io.access(), vec![text.clone()]),
         );
-        // A change is left to finish, so that the client is told the truth about it. `SELECT …
+        // A change is not dropped, so that the client is told the truth about it. `SELECT …
         // INTO` can run as long as any query, so it may be stopped, and the client is told what
         // that leaves open.
         let outcome = if only_reads || is_select_into {
@@ -256,7 +252,7 @@ impl Executor {
         Ok(match outcome {
             Outcome::Done => Started::Done(Completion::Tag(tag)),
             Outcome::Rows(stream) => Started::Rows(
-                ResultSet::checked(stream, needs, version, text.clone()).within(scope),
+                ResultSet::checked(stream, needs, version, text.clone())?.within(scope),
             ),
         })
     }
@@ -288,7 +284,9 @@ impl Executor {
         let access = self.io.access_mut();
         Ok(match statement.execute(access, explained).await? {
             Outcome::Done => {
-                self.state.transaction.note_write();
+                if statement.change().is_some() {
+                    self.state.transaction.note_write();
+                }
                 Started::Done(Completion::Tag(statement.tag()))
             }
             Outcome::Rows(stream) => {
@@ -298,7 +296,7 @@ impl Executor {
                     needs,
                     access.principal().version(),
                     statement.text().clone(),
-                ))
+                )?)
             }
         })
     }
@@ -306,6 +304,7 @@ impl Executor {
     async fn run_catalog(&mut self, query: BoundQuery, text: &Arc<str>) -> Result<Started> {
         // It is taken before the listings, so that a change of the policy during them is noticed.
         let version = self.io.access_mut().refresh().await?.version();
+        self.io.access().allow(text)?;
         let context = self.context();
         let settings = &self.state.settings;
         let facts = Facts {
@@ -325,6 +324,7 @@ impl Executor {
             backend: self.backend(),
             context,
             text: text.clone(),
+            memory: Reservation::default(),
         };
         let (rows, needs) = self.io.interruptible(query.run(facts, lister)).await?;
         Ok(Started::Rows(ResultSet::checked(
@@ -332,7 +332,7 @@ impl Executor {
             needs,
             version,
             text.clone(),
-        )))
+        )?))
     }
 
     /// `DROP TRIGGER` needs its privilege only on the pattern that the trigger is on, which the

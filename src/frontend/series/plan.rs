@@ -6,7 +6,7 @@ use super::action::Action;
 use super::settings::SessionSettings;
 use crate::dialect::iotdb::{Analyzed, ParameterUse};
 use crate::dialect::session::{Declaration, SessionCommand, SetValue};
-use crate::dialect::{SessionFacts, StatementKind, classify, copy, iotdb, session};
+use crate::dialect::{SessionFacts, StatementKind, charge_tree, classify, copy, iotdb, session};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::authority::PreparedAuthority;
 use crate::limits::Limits;
@@ -31,12 +31,15 @@ pub enum Plan {
 impl Plan {
     /// Reads one statement. With `forwards_unparsed`, which is for root, text that may be a
     /// statement of a newer IoTDB is no syntax error, and goes to the backend as it is.
+    ///
+    /// It charges for the memory that the plan takes.
     pub fn read(
         text: &str,
         search_path: &[String],
         forwards_unparsed: bool,
         limits: &Limits,
     ) -> Result<Self> {
+        charge_tree(text)?;
         let facts = SessionFacts {
             is_setting: SessionSettings::exists,
             has_default_database: tables::default_database(search_path).is_some(),

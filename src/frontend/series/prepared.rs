@@ -1,5 +1,6 @@
 //! A series session's prepared statements and portals. A declared cursor is a portal.
 
+use crate::budget::Reservation;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -14,6 +15,12 @@ use crate::frontend::errors::{
     duplicate_portal, duplicate_statement, unknown_portal, unknown_statement,
 };
 use crate::limits::Limits;
+
+/// What a named statement takes beside its plan.
+pub const STATEMENT_BYTES: usize = 1 << 10;
+/// What a named portal may take beside its statement, in parts of its result that are too small to
+/// count by themselves.
+pub const PORTAL_BYTES: usize = 64 << 10;
 
 /// The empty name is that of the unnamed statement, or the unnamed portal.
 #[derive(Default)]
@@ -30,6 +37,8 @@ pub struct SeriesStatement {
     pub described: Mutex<Described>,
     /// Where a table without a schema was looked up when `plan` was made.
     pub search_path: Arc<[String]>,
+    /// That of the text and the plan.
+    pub memory: Reservation,
 }
 
 pub struct SeriesPortal {
@@ -41,6 +50,8 @@ pub struct SeriesPortal {
     pub lifetime: Lifetime,
     /// The size of its statement's text and its parameters.
     pub bytes: usize,
+    /// That of the bound statement. A result has its own.
+    pub memory: Reservation,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -66,13 +77,15 @@ impl SeriesStatement {
         plan: Plan,
         declared: Vec<u32>,
         search_path: Arc<[String]>,
+        memory: Reservation,
     ) -> Arc<Self> {
         Arc::new(Self {
             text: text.into(),
             plan,
             declared,
-            described: Mutex::default(),
+            described: Described::new(memory.another()).into(),
             search_path,
+            memory,
         })
     }
 }

@@ -1,5 +1,7 @@
 //! A result on its way to the client. It is checked again whenever the policy has changed.
 
+use crate::budget;
+use crate::budget::Reservation;
 use std::sync::Arc;
 
 use super::client_io::{ClientIo, FLUSH_AT};
@@ -11,6 +13,9 @@ use crate::protocol::types::RowEncoder;
 use crate::query::tables::{Arrangement, SelectLayout};
 use crate::value::{Block, Header};
 use crate::watermark::{Mark, MarkedColumns};
+
+/// The stream has the header, and so have the arrangement and the encoder.
+const HEADER_COPIES: usize = 3;
 
 pub struct ResultSet {
     stream: Box<dyn RowStream>,
@@ -29,12 +34,20 @@ pub struct ResultSet {
     /// The version of the policy that last allowed this.
     version: u64,
     text: Arc<str>,
+    /// For the header, the block, and the row that is on its way out.
+    memory: Reservation,
 }
 
 impl ResultSet {
     /// The rows of the statement `text`, whose `needs` were met under the policy's `version`.
-    pub fn checked(stream: Box<dyn RowStream>, needs: Needs, version: u64, text: Arc<str>) -> Self {
-        Self {
+    pub fn checked(
+        stream: Box<dyn RowStream>,
+        needs: Needs,
+        version: u64,
+        text: Arc<str>,
+    ) -> Result<Self> {
+        Ok(Self {
+            memory: Reservation::new(HEADER_COPIES * stream.header().bytes())?,
             stream,
             arrangement: None,
             unarranged: None,
@@ -46,11 +59,11 @@ impl ResultSet {
             needs,
             version,
             text,
-        }
+        })
     }
 
     /// Rows that anyone may see.
-    pub fn public(rows: StoredRows) -> Self {
+    pub fn public(rows: StoredRows) -> Result<Self> {
         Self::checked(Box::new(rows), Needs::default(), 0, "".into())
     }
 
@@ -104,10 +117,18 @@ impl ResultSet {
                 passed += 1;
             }
             if io.is_output_full() {
-                io.flush_running().await?;
+                Self::flush(io).await?;
             }
         }
         Ok(passed)
+    }
+
+    /// Sends the rows that are in the output, however slowly the client reads them.
+    pub async fn flush(io: &mut ClientIo) -> Result<()> {
+        let bytes = io.output().len();
+        let _memory = Reservation::new(bytes.saturating_sub(2 * FLUSH_AT))?;
+        budget::pace(bytes).await;
+        io.flush_running().await
     }
 
     /// Makes sure that the block has a row left and that the user may still read it. Gives `false`
@@ -129,7 +150,14 @@ impl ResultSet {
                 }
                 return Ok(self.row < self.block.rows);
             }
+            self.block = Block::default();
+            self.unarranged = None;
             let block = io.interruptible(self.stream.next()).await?;
+            let bytes = block.as_ref().map_or(0, Block::bytes);
+            let copies = 1 + usize::from(self.arrangement.is_some());
+            (self.memory).resize(copies * bytes + HEADER_COPIES * self.header().bytes())?;
+            // The watermark is the slowest step.
+            budget::pace(bytes).await;
             self.ended = block.is_none();
             self.row = 0;
             self.marked = false;

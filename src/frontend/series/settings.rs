@@ -309,6 +309,11 @@ impl SessionSettings {
 }
 
 impl SettingValues {
+    /// About how much memory they take.
+    pub fn bytes(&self) -> usize {
+        (self.0.iter().map(|own| size_of_val(own) + own.value.len())).sum()
+    }
+
     /// A `transaction_…` setting that was not set follows its `default_transaction_…`.
     fn of(&self, definition: &SettingSpec) -> &str {
         let own = self.0.iter().rfind(|entry| entry.name == definition.name);

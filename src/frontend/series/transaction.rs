@@ -2,6 +2,7 @@
 //! final.
 
 use super::settings::SettingValues;
+use crate::budget::Reservation;
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::errors::transaction_aborted;
 use crate::protocol::TransactionStatus;
@@ -22,6 +23,7 @@ struct Savepoint {
     name: Option<String>,
     settings: SettingValues,
     writes: u64,
+    _memory: Reservation,
 }
 
 /// What a rollback goes back to.
@@ -70,6 +72,7 @@ impl Transaction {
             name: None,
             settings,
             writes: self.writes,
+            _memory: Reservation::default(),
         }];
     }
 
@@ -88,7 +91,9 @@ impl Transaction {
                 format!("too many savepoints: the limit is {MAX_SAVEPOINTS}"),
             ));
         }
+        let bytes = 2 * size_of::<Savepoint>() + name.len() + settings.bytes();
         self.marks.push(Savepoint {
+            _memory: Reservation::default().keep(bytes)?,
             name: Some(name),
             settings,
             writes: self.writes,

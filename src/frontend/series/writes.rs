@@ -3,6 +3,8 @@
 //! Their replies are written as they come, but held back. If the write fails they are taken out
 //! again, and the client sees the error at the run's first statement.
 
+use crate::budget;
+use crate::budget::Reservation;
 use std::sync::Arc;
 
 use bytes::BytesMut;
@@ -19,12 +21,15 @@ use crate::value::Literal;
 
 /// A run is written once its values and held replies take about this much memory.
 const MAX_RUN_BYTES: usize = 8 << 20;
+/// What an insert takes beside its text and its values.
+const INSERT_BYTES: usize = 256;
 
 #[derive(Default)]
 pub struct PendingWrites {
     inserts: Vec<Permit<Analyzed<Insert>>>,
     texts: Vec<Arc<str>>,
-    bytes: usize,
+    /// That of the inserts. A single larger one is covered by its statement's own reservation.
+    memory: Reservation,
     /// Where in the output the first held reply starts.
     held_from: usize,
 }
@@ -57,18 +62,14 @@ impl PendingWrites {
             Err(request) => io.access_mut().authorize(request, text).await?,
         };
         let insert = permit.statement();
+        let literals = insert.times.iter().chain(&insert.cells);
+        let bytes = INSERT_BYTES + text.len() + literals.map(Literal::size).sum::<usize>();
+        self.memory.grow(bytes.min(MAX_RUN_BYTES))?;
         let output = io.output();
         if self.is_empty() {
             self.held_from = output.len();
         }
         reply::complete(output, "INSERT 0", Some(insert.times.len() as u64));
-        self.bytes += text.len()
-            + insert
-                .times
-                .iter()
-                .chain(&insert.cells)
-                .map(size)
-                .sum::<usize>();
         // `now()` has to be a new time for each execution, or their rows would overwrite one
         // another.
         let uses_now = insert
@@ -78,7 +79,7 @@ impl PendingWrites {
             .any(Literal::is_now);
         self.inserts.push(permit);
         self.texts.push(text.clone());
-        Ok(uses_now || self.bytes + output.len() >= MAX_RUN_BYTES)
+        Ok(uses_now || self.memory.bytes() + output.len() >= MAX_RUN_BYTES)
     }
 
     /// Writes the run. If that fails, its replies are taken out of the output.
@@ -93,8 +94,9 @@ impl PendingWrites {
             inserts,
             texts,
             held_from,
-            ..
+            memory,
         } = std::mem::take(self);
+        budget::pace_by(&memory).await;
         let written = async {
             // A client may hold a run open across a revoke.
             for (permit, text) in inserts.iter().zip(&texts) {
@@ -111,13 +113,4 @@ impl PendingWrites {
             .await
             .inspect_err(|_| io.output().truncate(held_from))
     }
-}
-
-fn size(literal: &Literal) -> usize {
-    size_of::<Literal>()
-        + match literal {
-            Literal::Number(text) | Literal::Text(text) | Literal::Untyped(text) => text.len(),
-            Literal::Bytes(bytes) => bytes.len(),
-            _ => 0,
-        }
 }

@@ -10,9 +10,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-pub use self::record::{AuditEvent, AuditRecord, first_word};
-use crate::config;
+pub use self::record::{AuditEvent, AuditRecord, MAX_STATEMENT_BYTES};
 use crate::error::{Error, Result, SqlState};
+use crate::{config, disk};
 
 /// A record is handed to the operating system before the thing that it records takes effect.
 pub struct AuditLog {
@@ -55,7 +55,7 @@ impl AuditLog {
     }
 
     /// Whether statements are being refused because the log cannot be written.
-    pub fn is_refusing(&self) -> bool {
+    fn is_refusing(&self) -> bool {
         self.settings.required && self.failing.load(Ordering::Relaxed)
     }
 
@@ -64,23 +64,31 @@ impl AuditLog {
         self.lost.load(Ordering::Relaxed)
     }
 
+    /// Fails if statements are refused, or are about to be, because the log cannot be written. After
+    /// a failure this tries to write a record that says that the log has resumed.
+    pub fn check_writable(&self) -> Result<()> {
+        let (Some(path), Some(file), true) =
+            (&self.settings.log, &self.file, self.settings.required)
+        else {
+            return Ok(());
+        };
+        if !self.failing.load(Ordering::Relaxed) {
+            return disk::check_room(path);
+        }
+        let line = AuditRecord::without_client(AuditEvent::Resumed, "(pathgate)").into_line();
+        (self.append(file, &line)).map_err(|error| Error::new(SqlState::Io, error.to_string()))
+    }
+
     /// Appends a record, if there is a log. A failure is logged, and is an error only if the log is
     /// required.
-    pub fn write<'a>(&self, record: impl FnOnce() -> AuditRecord<'a>) -> Result<()> {
+    pub fn write(&self, record: impl FnOnce() -> AuditRecord) -> Result<()> {
         let Some(file) = &self.file else {
             return Ok(());
         };
-        let mut line = record().to_line();
-        let mut file = file.lock();
-        // The failed write may have left half a line.
-        if self.failing.load(Ordering::Relaxed)
-            && file.metadata().is_ok_and(|metadata| metadata.len() > 0)
-        {
-            line.insert(0, '\n');
-        }
-        let written = file.write_all(line.as_bytes());
-        self.failing.store(written.is_err(), Ordering::Relaxed);
-        let Err(error) = written else { return Ok(()) };
+        let line = record().into_line();
+        let Err(error) = self.append(file, &line) else {
+            return Ok(());
+        };
         self.lost.fetch_add(1, Ordering::Relaxed);
         tracing::error!(%error, record = line.trim(), "cannot write the audit log");
         if !self.settings.required {
@@ -90,6 +98,19 @@ impl AuditLog {
             SqlState::Unavailable,
             "the audit log cannot be written, so nothing is admitted (setting audit.required)",
         ))
+    }
+
+    fn append(&self, file: &Mutex<File>, line: &str) -> std::io::Result<()> {
+        let mut file = file.lock();
+        // The failed write may have left half a line.
+        let is_torn = self.failing.load(Ordering::Relaxed)
+            && file.metadata().is_ok_and(|metadata| metadata.len() > 0);
+        let written = match is_torn {
+            true => file.write_all(["\n", line].concat().as_bytes()),
+            false => file.write_all(line.as_bytes()),
+        };
+        self.failing.store(written.is_err(), Ordering::Relaxed);
+        written
     }
 }
 

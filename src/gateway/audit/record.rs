@@ -1,16 +1,18 @@
 //! One line of the audit log.
 
 use std::net::SocketAddr;
-use std::sync::LazyLock;
 
-use regex::Regex;
 use serde::Serialize;
 
-use crate::authority::Finding;
+use crate::authority::{Finding, Needs, Principal};
 use crate::error::Error;
 
-/// A 16 MiB `INSERT` must not make a 16 MiB line.
-const MAX_TEXT_BYTES: usize = 8 << 10;
+/// The longest line. Its statement, user and error cannot fill it, even if each of their bytes
+/// takes six in JSON.
+const MAX_LINE_BYTES: usize = 64_000;
+pub const MAX_STATEMENT_BYTES: usize = 8 << 10;
+/// For a name, a pattern or a message.
+const MAX_FIELD_BYTES: usize = 1 << 10;
 const MAX_NEEDS: usize = 1000;
 
 #[derive(Clone, Copy, Serialize)]
@@ -20,23 +22,26 @@ pub enum AuditEvent {
     /// A change to the policy.
     Change,
     Statement,
+    /// The log can be written again.
+    Resumed,
 }
 
 #[derive(Serialize)]
-pub struct AuditRecord<'a> {
+pub struct AuditRecord {
     time: String,
     event: AuditEvent,
-    user: &'a str,
+    connection: Option<u32>,
+    user: String,
     address: SocketAddr,
     statement: Option<String>,
     needs: Vec<NeedRecord>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    needs_omitted: Option<usize>,
+    #[serde(skip_serializing_if = "is_zero")]
+    needs_omitted: usize,
     verdict: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     sqlstate: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    error: Option<&'a str>,
+    error: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -47,74 +52,90 @@ struct NeedRecord {
     granted_by: Option<String>,
 }
 
-impl<'a> AuditRecord<'a> {
+impl AuditRecord {
     /// A record of something that was allowed.
-    pub fn new(event: AuditEvent, user: &'a str, address: SocketAddr) -> Self {
-        let time = format!("{:.3}", jiff::Timestamp::now());
-        let statement = None;
-        let needs = Vec::new();
-        let verdict = "allowed";
+    pub fn new(event: AuditEvent, user: &str, address: SocketAddr) -> Self {
         Self {
-            time,
+            time: format!("{:.3}", jiff::Timestamp::now()),
             event,
-            user,
+            connection: None,
+            user: clipped(user, MAX_FIELD_BYTES),
             address,
-            statement,
-            needs,
-            needs_omitted: None,
-            verdict,
+            statement: None,
+            needs: Vec::new(),
+            needs_omitted: 0,
+            verdict: "allowed",
             sqlstate: None,
             error: None,
         }
     }
 
-    /// Adds a statement that is known to hold no password.
+    /// A record of something that no client did. `actor` must not be a possible name of a user.
+    pub fn without_client(event: AuditEvent, actor: &str) -> Self {
+        Self::new(event, actor, ([0, 0, 0, 0], 0).into())
+    }
+
     #[must_use]
-    pub fn plain_statement(self, text: &str) -> Self {
-        let (kept, cut) = text.split_at(text.floor_char_boundary(MAX_TEXT_BYTES));
+    pub fn connection(self, id: u32) -> Self {
         Self {
-            statement: Some(format!("{kept}{}", if cut.is_empty() { "" } else { "…" })),
+            connection: Some(id),
             ..self
         }
     }
 
-    /// Adds a client's text, without anything in it that may be a password.
+    /// Adds a statement that is known to hold no password.
     #[must_use]
     pub fn statement(self, text: &str) -> Self {
-        // One byte more than is kept, so that the cut is still marked.
-        self.plain_statement(&without_secrets(
-            text.get(..text.ceil_char_boundary(MAX_TEXT_BYTES + 1))
-                .unwrap_or(text),
-        ))
+        Self {
+            statement: Some(clipped(text, MAX_STATEMENT_BYTES)),
+            ..self
+        }
     }
 
-    /// Adds the verdict on each need. Unmet needs come first.
+    /// Adds the verdict on as many of `needs` as a record holds. Unmet needs come first.
     #[must_use]
-    pub fn findings(self, mut findings: Vec<Finding>) -> Self {
-        findings.sort_by_key(|finding| finding.granted_by.is_some());
-        let needs = findings.iter().take(MAX_NEEDS).map(|finding| NeedRecord {
+    pub fn needs(self, user: &Principal, needs: &Needs) -> Self {
+        let mut unmet = Vec::new();
+        let mut met = Vec::new();
+        let mut omitted = needs.count();
+        for finding in user.findings(needs).map_while(Result::ok) {
+            let list = match finding.granted_by {
+                Some(_) => &mut met,
+                None => &mut unmet,
+            };
+            if list.len() < MAX_NEEDS {
+                list.push(finding);
+                omitted -= 1;
+            }
+            if unmet.len() == MAX_NEEDS {
+                break;
+            }
+        }
+        Finding::sort(&mut unmet);
+        Finding::sort(&mut met);
+        omitted += (unmet.len() + met.len()).saturating_sub(MAX_NEEDS);
+        let field = |value: &dyn ToString| clipped(&value.to_string(), MAX_FIELD_BYTES);
+        let listed = unmet.iter().chain(&met).take(MAX_NEEDS);
+        let needs = listed.map(|finding| NeedRecord {
             privilege: finding.privilege_name(),
-            pattern: finding.pattern.to_string(),
+            pattern: field(&finding.pattern),
             allowed: finding.granted_by.is_some(),
-            granted_by: finding.granted_by.as_ref().map(ToString::to_string),
+            granted_by: finding.granted_by.as_ref().map(|grantor| field(grantor)),
         });
         Self {
             needs: needs.collect(),
-            needs_omitted: findings
-                .len()
-                .checked_sub(MAX_NEEDS)
-                .filter(|left| *left > 0),
+            needs_omitted: omitted,
             ..self
         }
     }
 
     /// Marks the record as refused, if there is a `refusal`.
     #[must_use]
-    pub fn outcome(self, refusal: Option<&'a Error>) -> Self {
+    pub fn outcome(self, refusal: Option<&Error>) -> Self {
         match refusal {
             Some(error) => Self {
                 verdict: "refused",
-                error: Some(&error.message),
+                error: Some(clipped(&error.message, MAX_FIELD_BYTES)),
                 ..self.failed(error)
             },
             None => self,
@@ -132,88 +153,62 @@ impl<'a> AuditRecord<'a> {
         }
     }
 
+    /// The record as a line, without the last of its needs if they would make it too long.
+    pub(super) fn into_line(mut self) -> String {
+        loop {
+            let line = self.to_json() + "\n";
+            if line.len() <= MAX_LINE_BYTES || self.needs.is_empty() {
+                return line;
+            }
+            let kept = self.needs.len() * MAX_LINE_BYTES / line.len();
+            self.needs_omitted += self.needs.len() - kept;
+            self.needs.truncate(kept);
+        }
+    }
+
     /// JSON escapes ASCII's line breaks. Unicode's are escaped here, since some readers split on
     /// them too.
-    pub(super) fn to_line(&self) -> String {
+    fn to_json(&self) -> String {
         let json = serde_json::to_string(self).unwrap_or_default();
         json.replace('\u{85}', "\\u0085")
             .replace('\u{2028}', "\\u2028")
             .replace('\u{2029}', "\\u2029")
-            + "\n"
     }
 }
 
-/// All that may be shown of text that was not understood: any later word could be a password.
-pub fn first_word(text: &str) -> String {
-    format!(
-        "{} …",
-        text.chars()
-            .take_while(char::is_ascii_alphabetic)
-            .take(16)
-            .collect::<String>()
-    )
+fn clipped(text: &str, most: usize) -> String {
+    let (kept, cut) = text.split_at(text.floor_char_boundary(most));
+    format!("{kept}{}", if cut.is_empty() { "" } else { "…" })
 }
 
-/// Cuts off whatever may be a password: everything after `CREATE` or `ALTER` `USER` or `ROLE`,
-/// anywhere in `text`, and everything from the first quote if the text mentions a password or a
-/// key.
-fn without_secrets(text: &str) -> String {
-    static PATTERNS: LazyLock<Option<(Regex, Regex)>> = LazyLock::new(|| {
-        let account =
-            Regex::new(r"(?is)(?-u:\b)(create|alter)(\s|/\*.*?\*/|--[^\r\n]*)+(user|role)(?-u:\b)");
-        account
-            .ok()
-            .zip(Regex::new(r"(?i)passw|secret|crypt|://\S*@").ok())
-    });
-    let Some((account, sensitive)) = &*PATTERNS else {
-        return first_word(text);
-    };
-    let quote = text
-        .find(['\'', '"', '$'])
-        .filter(|_| sensitive.is_match(text));
-    match account
-        .find(text)
-        .map(|found| found.end())
-        .into_iter()
-        .chain(quote)
-        .min()
-    {
-        Some(end) => format!("{} …", text.get(..end).unwrap_or_default().trim_end()),
-        None => text.into(),
-    }
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_statement_that_may_hold_a_password_is_cut() {
-        assert_eq!(
-            without_secrets("explain access create user u 'hunter2'"),
-            "explain access create user …"
-        );
-        assert_eq!(
-            without_secrets("create pipe p with connector ('sink.password'='x')"),
-            "create pipe p with connector ( …"
-        );
-        assert_eq!(
-            without_secrets("select s from root.a where t = 'x'"),
-            "select s from root.a where t = 'x'"
-        );
-        assert_eq!(first_word("CREAT USER u hunter2"), "CREAT …");
+    fn line(text: &str) -> String {
+        AuditRecord::without_client(AuditEvent::Statement, text)
+            .statement(text)
+            .outcome(Some(&Error::invalid(text)))
+            .into_line()
     }
 
     #[test]
     fn no_text_can_start_a_line() {
         let text = "a\n{\"event\":\"login\"}\r\u{2028}\u{85}";
-        let line = AuditRecord::new(AuditEvent::Statement, text, ([127, 0, 0, 1], 1).into())
-            .statement(text)
-            .to_line();
+        let line = line(text);
         assert_eq!(line.matches(['\n', '\r', '\u{2028}', '\u{85}']).count(), 1);
         assert_eq!(
             serde_json::from_str::<serde_json::Value>(&line).unwrap()["user"],
             text
         );
+    }
+
+    #[test]
+    fn no_text_makes_a_line_too_long() {
+        assert!(line(&"\u{1}".repeat(100_000)).len() <= MAX_LINE_BYTES);
     }
 }

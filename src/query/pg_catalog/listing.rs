@@ -1,6 +1,8 @@
 //! Fills a snapshot. The backend is asked only with the user's own permits: one listing for each of
 //! their READ_TIMESERIES grants.
 
+use crate::budget;
+use crate::budget::Reservation;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -17,6 +19,8 @@ use crate::protocol::types::{PgType, TimeFormat};
 use crate::query::tables::{table_columns, table_name};
 use crate::value::{DataType, Value};
 
+/// What a listed table, column or role takes beside its names.
+const ENTRY_BYTES: usize = 512;
 const READ: Privilege = Privilege::ReadTimeseries;
 
 /// Fetches listings from the policy and the backend on one user's behalf, for one catalog query.
@@ -26,6 +30,8 @@ pub struct Lister {
     pub context: Context,
     /// The query, for the audit log.
     pub text: Arc<str>,
+    /// For all that has been listed.
+    pub memory: Reservation,
 }
 
 /// Each device's database, and its measurements if they were wanted.
@@ -38,10 +44,13 @@ impl Lister {
         snapshot: &mut UserSnapshot,
     ) -> Result<()> {
         let principal = self.access.refresh().await?.clone();
+        budget::offload().await;
         let grants = readable(&principal);
         match part {
             SnapshotPart::Roles => {
-                snapshot.roles = Some(self.roles(&principal, &mut snapshot.needs))
+                let roles = self.roles(&principal, &mut snapshot.needs);
+                self.memory.grow(ENTRY_BYTES * roles.len())?;
+                snapshot.roles = Some(roles);
             }
             SnapshotPart::Schemas if principal.holds(READ, &Pattern::all()) => {
                 snapshot.schemas =
@@ -239,10 +248,13 @@ impl Lister {
         needs: &mut Vec<Need>,
         mut take: impl FnMut([&str; N]) -> Result<usize>,
     ) -> Result<()> {
-        let limits = &self.access.gateway().config.limits;
+        let limits = self.access.limits();
         let statement = Analyzed::new(Statement::Show(show), limits)?;
         let limit = limits.statement_paths;
-        let permit = self.access.authorize(statement.into(), &self.text).await?;
+        let permit = self
+            .access
+            .authorize_quietly(statement.into(), &self.text)
+            .await?;
         needs.extend(permit.needs().iter().cloned());
         let user = authorizer(&self.access, vec![self.text.clone()]);
         let Outcome::Rows(mut rows) = self.backend.execute(permit, &self.context, user).await?
@@ -261,6 +273,7 @@ impl Lister {
                 names.join(", ")
             )));
         }
+        let mut entries = None;
         while let Some(block) = rows.next().await? {
             for row in 0..block.rows {
                 let cells =
@@ -269,7 +282,12 @@ impl Lister {
                     Some(Value::Bytes(bytes)) => std::str::from_utf8(bytes).unwrap_or_default(),
                     _ => "",
                 });
-                if take(texts)? > limit {
+                let held = take(texts)?;
+                if entries.replace(held) != Some(held) {
+                    (self.memory)
+                        .grow(ENTRY_BYTES + 3 * texts.map(str::len).iter().sum::<usize>())?;
+                }
+                if held > limit {
                     let what = "the catalog query covers too many tables or columns";
                     return Err(Error::limit(what, "limits.statement_paths", limit));
                 }

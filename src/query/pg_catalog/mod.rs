@@ -17,8 +17,10 @@ mod relations;
 mod rows;
 mod snapshot;
 
+use crate::budget;
+use crate::budget::Slot;
 use std::fmt::Display;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use self::compile::{Compiler, OutputColumns};
 use self::datum::Datum;
@@ -92,20 +94,16 @@ impl BoundQuery {
     /// the future stops the work.
     pub async fn run(self, facts: Facts, mut lister: Lister) -> Result<(StoredRows, Needs)> {
         let mut snapshot = UserSnapshot::new(facts);
-        let waiting = Arc::new(());
         loop {
             let this = self.clone();
-            let wanted = Arc::downgrade(&waiting);
-            let attempt = move || (this.evaluate(&snapshot, wanted), snapshot);
-            let outcome;
-            (outcome, snapshot) = match self.query.has_sources
+            let attempt = move || Ok((this.evaluate(&snapshot), snapshot));
+            let is_long = self.query.has_sources
                 || !self.values.is_empty()
-                || lister.text.len() > INLINE_BYTES
-            {
-                true => tokio::task::spawn_blocking(attempt)
-                    .await
-                    .map_err(|cause| Error::internal(cause.to_string()))?,
-                false => attempt(),
+                || lister.text.len() > INLINE_BYTES;
+            let outcome;
+            (outcome, snapshot) = match is_long {
+                true => budget::blocking(budget::acquire(Slot::Query).await?, attempt).await?,
+                false => attempt()?,
             };
             match outcome {
                 Ok(rows) => return Ok((rows, snapshot.needs.into_iter().collect())),
@@ -115,24 +113,23 @@ impl BoundQuery {
         }
     }
 
-    fn evaluate(&self, snapshot: &UserSnapshot, wanted: Weak<()>) -> EvalResult<StoredRows> {
+    fn evaluate(&self, snapshot: &UserSnapshot) -> EvalResult<StoredRows> {
         let CatalogQuery {
             plan,
             slots,
             header,
             ..
         } = &*self.query;
-        let rows = Evaluator::new(snapshot, &self.values, *slots, wanted).query(plan)?;
+        let evaluate = || Ok(Evaluator::new(snapshot, &self.values, *slots).query(plan));
+        let (rows, _memory) = budget::measure(evaluate)?;
+        let rows = rows?;
         let cells = rows.iter().map(|row| {
             row.iter()
                 .zip(&header.fields)
                 .map(|(value, field)| value.cell(field.data_type))
-                .collect()
+                .collect::<Result<Vec<_>>>()
         });
-        Ok(StoredRows::new(
-            header.clone(),
-            cells.collect::<Result<Vec<Vec<_>>>>()?,
-        )?)
+        Ok(StoredRows::try_new(header.clone(), cells)?)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Parses a catalog query with sqlparser, and compiles it.
 
+use crate::budget::{Reservation, charge};
 use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Tokenizer};
@@ -10,9 +11,11 @@ use crate::dialect::names_catalog;
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 
-/// Enough for a tool that names a few thousand tables in one query. The syntax tree takes a hundred
-/// times as much memory.
+/// Enough for a tool that names a few thousand tables in one query.
 const MAX_BYTES: usize = 256 << 10;
+/// What the plan takes for each byte of the text, and what sqlparser's tree takes while it is made.
+const PLAN_BYTES_PER_BYTE: usize = 32;
+const TREE_BYTES_PER_BYTE: usize = 200;
 /// sqlparser reads a chain of operators in a loop, but dropping its tree takes stack for each link.
 const STACK_PER_TOKEN: usize = 512;
 
@@ -33,6 +36,8 @@ fn compile(text: &str, limits: &Limits) -> Result<CatalogQuery> {
             format!("the query is too long for the catalog: the limit is {MAX_BYTES} bytes");
         return Err(Error::new(SqlState::LimitExceeded, message));
     }
+    charge(PLAN_BYTES_PER_BYTE * text.len())?;
+    let _tree = Reservation::new(TREE_BYTES_PER_BYTE * text.len())?;
     let tokens = Tokenizer::new(&PostgreSqlDialect {}, text)
         .tokenize()
         .map_err(|error| syntax(error.into()))?;

@@ -1,6 +1,7 @@
 //! Starts the real binary, and talks to it as clients do.
 
 mod client;
+pub mod loads;
 pub mod postgres;
 mod raw;
 
@@ -120,6 +121,31 @@ impl Gateway {
 
     pub fn pid(&self) -> u32 {
         self.process.as_ref().unwrap().id()
+    }
+
+    /// The most resident memory that the process has had.
+    pub fn peak_memory_bytes(&self) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmHWM:"));
+        let kilobytes = line.unwrap().split_whitespace().nth(1).unwrap();
+        kilobytes.parse::<usize>().unwrap() << 10
+    }
+
+    /// The answer to an HTTP request, if the gateway serves metrics.
+    pub fn get(&self, path: &str) -> String {
+        let mut http = Raw::open(self.logged_port("serving metrics").unwrap());
+        http.write(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes());
+        let mut answer = String::new();
+        std::io::Read::read_to_string(&mut http.stream, &mut answer).unwrap();
+        answer
+    }
+
+    /// The value of a metric, such as `logins_total{outcome="ok"}`.
+    pub fn metric(&self, name: &str) -> Option<f64> {
+        let start = format!("pathgate_{name} ");
+        let page = self.get("/metrics");
+        let value = page.lines().find_map(|line| line.strip_prefix(&start));
+        value.map(|value| value.parse().unwrap())
     }
 
     /// Sends a signal by its name, such as `TERM`.

@@ -42,7 +42,9 @@ impl<S: Read + Write> Raw<S> {
     /// Logs in by MD5, and gives what came after the password.
     pub fn try_login(&mut self, user: &str, password: &str) -> Vec<Message> {
         self.startup(&[("user", user)]);
-        let challenge = self.receive().unwrap();
+        let Some(challenge) = self.receive() else {
+            return Vec::new();
+        };
         if challenge.tag != 'R' {
             return vec![challenge];
         }

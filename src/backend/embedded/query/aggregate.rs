@@ -4,7 +4,6 @@ use std::cmp::Ordering;
 
 use super::term::{Term, compare, double, whole};
 use crate::backend::embedded::limits::outside_subset;
-use crate::backend::embedded::stream::text_bytes;
 use crate::dialect::iotdb::{Call, Expr};
 use crate::error::{Error, Result};
 use crate::value::{DataType, Value};
@@ -175,7 +174,7 @@ impl Partial {
     pub fn text_bytes(&self) -> usize {
         self.chosen
             .as_ref()
-            .map_or(0, |(_, value)| text_bytes(value))
+            .map_or(0, |(_, value)| Value::text_len(value))
     }
 }
 

@@ -3,6 +3,8 @@
 //!
 //! A query learns of series only here, and only by the patterns that were checked for it.
 
+use crate::budget::{self, checkpoint};
+use std::iter::once;
 use std::rc::Rc;
 
 use foldhash::HashMap;
@@ -52,6 +54,10 @@ pub struct Expander<'a> {
 
 /// Text of this length counts as one term.
 const TERM_BYTES: usize = 48;
+/// What a term takes, with its share of its column.
+const TERM_MEMORY_BYTES: usize = 160;
+/// What a series takes while a query is open, beside its path and its points.
+pub const SERIES_MEMORY_BYTES: usize = 1 << 10;
 
 impl<'a> Expander<'a> {
     pub fn new(snapshot: &'a StorageSnapshot, prefixes: &'a [Pattern], now: i64) -> Self {
@@ -91,7 +97,7 @@ impl<'a> Expander<'a> {
         self.charge(count.saturating_mul(expr.walk().map(weight).sum()))?;
         let mut operands = vec![None; choices.len()];
         for number in 0..count {
-            self.snapshot.check_cancelled()?;
+            checkpoint()?;
             let mut rest = number;
             for (operand, choice) in operands.iter_mut().zip(&choices).rev() {
                 *operand = choice.get(rest % choice.len()).and_then(Option::as_ref);
@@ -100,7 +106,7 @@ impl<'a> Expander<'a> {
             let names = operands
                 .iter()
                 .flatten()
-                .map(|operand| operand.spelt_length());
+                .map(|operand| operand.path_length());
             self.charge(names.sum::<usize>() / TERM_BYTES)?;
             each(&operands)?;
         }
@@ -112,24 +118,26 @@ impl<'a> Expander<'a> {
         TERMS.check(
             self.terms,
             "An expression is repeated for every combination of the series that its paths match. Name fewer.",
-        )
+        )?;
+        budget::charge(terms * TERM_MEMORY_BYTES)
     }
 
     fn matches(&mut self, path: &'a SeriesPath, missing: Missing) -> Result<Rc<[Option<Operand>]>> {
         if let Some(known) = self.matches.get(&(path, missing)) {
             return Ok(known.clone());
         }
-        let walks = match self.scope {
-            PathPrefixes::Prefixes(prefixes) => path
-                .resolve(prefixes)?
-                .iter()
-                .map(SeriesWalk::new)
-                .collect(),
-            PathPrefixes::Device(device) => vec![SeriesWalk::within(device, measurement(path)?)],
+        let walks: Box<dyn Iterator<Item = Result<SeriesWalk>>> = match self.scope {
+            PathPrefixes::Prefixes(prefixes) => Box::new(
+                path.under(prefixes)
+                    .map(|pattern| Ok(SeriesWalk::new(&pattern?))),
+            ),
+            PathPrefixes::Device(device) => {
+                Box::new(once(Ok(SeriesWalk::within(device, measurement(path)?))))
+            }
         };
         let mut all = Vec::new();
         for walk in walks {
-            let found = self.gather(walk)?;
+            let found = self.gather(walk?)?;
             if found.is_empty() && missing == Missing::Null {
                 all = vec![None];
                 break;
@@ -146,10 +154,18 @@ impl<'a> Expander<'a> {
     /// The series that `walk` finds, sorted by path.
     fn gather(&mut self, mut walk: SeriesWalk) -> Result<Vec<Operand>> {
         let mut operands = Vec::new();
-        while let Some(found) = walk.next(&self.snapshot.catalog)? {
+        while let Some(found) = walk.next(&self.snapshot.tables()?.catalog)? {
             self.series += 1;
             SERIES.check(self.series, "Use narrower patterns.")?;
             let source = found.device.source(&found.series, self.now);
+            budget::charge(SERIES_MEMORY_BYTES + 2 * found.written.as_str().len())?;
+            if operands
+                .last()
+                .is_none_or(|last: &Operand| last.device != found.device.path)
+            {
+                budget::charge(found.device.path.bytes())?;
+            }
+            self.snapshot.will_read(source);
             operands.push(Operand {
                 device: found.device.path,
                 name: found.written,
@@ -172,7 +188,7 @@ impl Operand {
             .chain([&self.name])
     }
 
-    fn spelt_length(&self) -> usize {
+    fn path_length(&self) -> usize {
         self.names().map(|name| 1 + name.as_str().len()).sum()
     }
 }

@@ -1,5 +1,6 @@
 //! Aggregating scans window by window. Each point is read once, however much the windows overlap.
 
+use crate::budget::{Reservation, checkpoint};
 use foldhash::HashMap;
 
 use super::aggregate::{Aggregate, AggregateFunction, Partial};
@@ -20,6 +21,8 @@ pub struct Groups {
     next: u64,
     feeds: Vec<Feed>,
     values: Vec<Value<'static>>,
+    /// That of the feeds' panes.
+    memory: Reservation,
 }
 
 /// A scan, and the aggregates that take its rows.
@@ -47,6 +50,8 @@ struct Panes {
     /// The newer panes, with the oldest first. Each holds only its own rows.
     entered: Vec<Pane>,
     entered_total: Vec<Partial>,
+    /// The most panes and the largest pane so far.
+    peak: (usize, usize),
 }
 
 struct Pane {
@@ -100,12 +105,13 @@ impl Groups {
             next: 0,
             feeds: feeds.into_values().collect(),
             values,
+            memory: Reservation::strict(),
         }
     }
 
     /// The time of the next window, and the value of each aggregate in it.
     pub fn next(&mut self) -> Result<Option<(i64, &[Value<'static>])>> {
-        self.reading.snapshot.check_cancelled()?;
+        checkpoint()?;
         let number = self.next;
         let window = match &self.windows {
             Some(windows) => windows.get(number),
@@ -123,6 +129,9 @@ impl Groups {
                     .as_ref()
                     .map_or(i64::MAX, |windows| windows.last_before_next(number, rank));
                 feed.read_pane(rank, cut.min(window.last))?;
+                if let Some(growth) = feed.panes.growth() {
+                    self.memory.grow(growth)?;
+                }
                 let kept = (feed.panes.len() - 1).saturating_mul(self.reading.width);
                 PARTIAL_RESULTS.check(
                     kept,
@@ -147,6 +156,7 @@ impl Feed {
             leaving,
             entered,
             entered_total,
+            peak: (0, 0),
         };
         Self {
             scan,
@@ -197,6 +207,17 @@ impl Feed {
 impl Panes {
     fn len(&self) -> usize {
         self.leaving.len() + self.entered.len()
+    }
+
+    /// By how many bytes the newest pane has raised the most that the panes can have taken.
+    fn growth(&mut self) -> Option<usize> {
+        let newest = &self.entered.last()?.partials;
+        let texts: usize = newest.iter().map(Partial::text_bytes).sum();
+        let bytes = size_of::<Pane>() + size_of_val(&**newest) + texts;
+        let (count, largest) = self.peak;
+        // The totals take as much as one more pane.
+        self.peak = (count.max(self.len() + 1), largest.max(bytes));
+        Some(self.peak.0 * self.peak.1 - count * largest).filter(|growth| *growth > 0)
     }
 
     fn drop_before(&mut self, rank: i64) {

@@ -1,34 +1,48 @@
-//! `SELECT INTO`: the rows of a query, written in the transaction that read them.
+//! `SELECT INTO`: the rows of a query, gathered first and then written in batches.
+//!
+//! Other writes go on while the query runs, and between the batches.
 
-use foldhash::HashSet;
+use std::path::Path;
 
+use foldhash::{HashMap, HashSet};
+
+use super::expand::SERIES_MEMORY_BYTES;
 use super::plan::{PlanColumn, QueryPlan};
 use super::run::ResultRow;
+use super::spool::{SpoolReader, SpoolWriter};
 use super::term::double;
 use crate::authority::{Needs, Privilege};
 use crate::backend::embedded::limits::SERIES;
-use crate::backend::embedded::stream::{Lazy, ValueRow, text};
+use crate::backend::embedded::storage::{StorageSnapshot, StorageWriter};
+use crate::backend::embedded::stream::{Lazy, LazyResult, text};
 use crate::backend::embedded::write::{PointBuffer, SeriesSlot};
+use crate::budget::{charge, checkpoint};
 use crate::dialect::iotdb::{IntoSource, IntoTarget, Select};
 use crate::error::{Error, Result};
 use crate::path::Pattern;
-use crate::value::{DataType, Header, Value};
+use crate::value::{Clock, DataType, Header, Value};
 
-/// The target series of each column, for each part (scan) of the query plan.
+/// A batch ends with the row that takes it past this size, which is 200,000 numbers.
+const BATCH_BYTES: usize = 200_000 * POINT_BYTES;
+const POINT_BYTES: usize = 32;
+
+/// The rows of a `SELECT INTO`, and the target series of each column for each part (scan) of the
+/// query plan.
 pub struct Transfers {
+    header: Header,
     columns: usize,
     /// One for each column of the first part, then of the second, and so on.
     transfers: Vec<Transfer>,
+    rows: SpoolReader,
 }
 
 struct Transfer {
     /// The source's device, under `ALIGN BY DEVICE`.
     device: Option<Pattern>,
     column: String,
+    /// That of the source column.
     data_type: DataType,
     target: IntoTarget,
-    /// `None` until the target exists. A missing target is created at the first row of its part.
-    slot: Option<SeriesSlot>,
     written: i32,
 }
 
@@ -45,17 +59,41 @@ pub fn header(select: &Select) -> Header {
 }
 
 impl Transfers {
-    /// Computes the targets, and checks all of them against `needs` before looking any up.
-    pub fn new(
+    /// Computes the targets, and checks all of them against `needs` before looking any up. Then it
+    /// gathers the `records` of the plan. If they are many, they wait in a file in `folder`.
+    pub fn gather(
+        select: &Select,
+        plan: QueryPlan,
+        needs: &Needs,
+        snapshot: &StorageSnapshot,
+        folder: &Path,
+        records: impl FnOnce(QueryPlan) -> Result<Lazy<ResultRow>>,
+    ) -> Result<Self> {
+        let columns = plan.columns.len();
+        let transfers = Self::targets(select, &plan, needs, snapshot)?;
+        let mut spool = SpoolWriter::new(folder);
+        for record in records(plan)? {
+            spool.push(&record?)?;
+        }
+        Ok(Self {
+            header: header(select),
+            columns,
+            transfers,
+            rows: spool.finish()?,
+        })
+    }
+
+    fn targets(
         select: &Select,
         plan: &QueryPlan,
         needs: &Needs,
-        loader: &mut PointBuffer<'_, '_>,
-    ) -> Result<Self> {
+        snapshot: &StorageSnapshot,
+    ) -> Result<Vec<Transfer>> {
         SERIES.check(
             plan.parts.len().saturating_mul(plan.columns.len()),
             "Copy fewer devices at a time.",
         )?;
+        charge(plan.parts.len() * plan.columns.len() * SERIES_MEMORY_BYTES)?;
         let pairs = || {
             plan.parts.iter().flat_map(|part| {
                 plan.columns
@@ -74,72 +112,76 @@ impl Transfers {
         confine(&targets, needs)?;
 
         let mut transfers = Vec::new();
-        let mut slots = HashSet::default();
+        let mut existing = HashSet::default();
         for ((device, column), target) in pairs().zip(targets) {
-            let path = path(&target)?;
-            let slot = loader.find(&target.device, &target.measurement)?;
-            // A name and an alias can be two targets and one series.
-            if slot.is_some_and(|slot| !slots.insert(slot)) {
-                return Err(Error::invalid(format!(
-                    "{path} is the target of more than one column"
-                )));
-            }
-            let from = column.data_type;
-            let to = slot.map_or(column.data_type, |slot| slot.data_type);
-            if !widens(from, to) {
-                return Err(Error::invalid(format!(
-                    "{:.200} is {from}, which {path}, of type {to}, cannot hold",
-                    column.name
-                )));
-            }
-            let device = device.clone();
-            let column = column.name.clone();
-            transfers.push(Transfer {
-                device,
-                column,
-                data_type: to,
+            charge(column.name.len() + target.device.bytes())?;
+            let transfer = Transfer {
+                device: device.clone(),
+                column: column.name.clone(),
+                data_type: column.data_type,
                 target,
-                slot,
                 written: 0,
-            });
+            };
+            let IntoTarget {
+                device,
+                measurement,
+                ..
+            } = &transfer.target;
+            let catalog = &snapshot.tables()?.catalog;
+            if let Some(branch) = catalog.place(device)?
+                && let Some((_, series)) = catalog.series(&branch, measurement)?
+            {
+                // A name and an alias can be two targets and one series.
+                if !existing.insert(branch.source(&series, 0)) {
+                    let path = path(&transfer.target)?;
+                    return Err(Error::invalid(format!(
+                        "{path} is the target of more than one column"
+                    )));
+                }
+                transfer.check_type(series.data_type)?;
+            }
+            transfers.push(transfer);
         }
-        Ok(Self {
-            columns: plan.columns.len(),
-            transfers,
-        })
+        Ok(transfers)
     }
 
-    /// Writes `records`, and gives the rows of the report.
+    /// Writes the next batch of rows. After the last one it gives the report.
     pub fn write(
-        mut self,
-        records: Lazy<ResultRow>,
-        loader: &mut PointBuffer<'_, '_>,
-    ) -> Result<Vec<ValueRow>> {
-        let mut started = HashSet::default();
-        for record in records {
-            let ResultRow { part, time, cells } = record?;
-            let transfers = self
-                .transfers
-                .chunks_mut(self.columns)
-                .nth(part)
-                .unwrap_or_default();
-            if started.insert(part) {
-                transfers
-                    .iter_mut()
-                    .try_for_each(|transfer| transfer.open(loader).map(drop))?;
+        &mut self,
+        writer: &mut StorageWriter<'_>,
+        clock: &Clock,
+    ) -> Result<Option<LazyResult>> {
+        let mut buffer = PointBuffer::new(writer, clock);
+        // By part. A missing target is created at the first row of its part.
+        let mut slots: HashMap<usize, Vec<SeriesSlot>> = HashMap::default();
+        let mut bytes = 0;
+        while bytes < BATCH_BYTES && !self.rows.is_finished()? {
+            checkpoint()?;
+            let ResultRow {
+                part, time, cells, ..
+            } = &mut self.rows.next()?;
+            let transfers =
+                (self.transfers.chunks_mut(self.columns).nth(*part)).unwrap_or_default();
+            let slots = slots.entry(*part).or_default();
+            if slots.is_empty() {
+                let opened = transfers.iter().map(|transfer| transfer.open(&mut buffer));
+                *slots = opened.collect::<Result<_>>()?;
             }
-            for (column, value) in cells
-                .into_iter()
-                .filter(|(_, value)| !matches!(value, Value::Null))
-            {
-                let transfer = transfers
-                    .get_mut(column)
+            bytes += POINT_BYTES * usize::from(cells.is_empty());
+            for (column, value) in cells.drain(..) {
+                let (transfer, slot) = (transfers.get_mut(column).zip(slots.get(column)))
                     .ok_or_else(|| Error::internal("a column has no target"))?;
-                transfer.write(time, value, loader)?;
+                bytes += POINT_BYTES + value.text_len();
+                transfer.written = transfer.written.saturating_add(1);
+                buffer.push(*slot, *time, &widened(value, slot.data_type))?;
             }
         }
-        loader.flush()?;
-        let report = |transfer: Transfer| {
+        buffer.flush()?;
+        self.rows.is_finished()?.then(|| self.report()).transpose()
+    }
+
+    fn report(&mut self) -> Result<LazyResult> {
+        let row = |transfer: Transfer| {
             let rest = [
                 transfer.column.into(),
                 text(path(&transfer.target)?),
@@ -147,42 +189,48 @@ impl Transfers {
             ];
             Ok(transfer.device.map(text).into_iter().chain(rest).collect())
         };
-        self.transfers.into_iter().map(report).collect()
+        let rows = std::mem::take(&mut self.transfers).into_iter().map(row);
+        Ok(LazyResult::stored(
+            self.header.clone(),
+            rows.collect::<Result<_>>()?,
+        ))
     }
 }
 
 impl Transfer {
-    fn open(&mut self, loader: &mut PointBuffer<'_, '_>) -> Result<SeriesSlot> {
+    /// The target as it is now, created if need be.
+    fn open(&self, buffer: &mut PointBuffer<'_, '_>) -> Result<SeriesSlot> {
         let IntoTarget {
             device,
             measurement,
             aligned,
         } = &self.target;
-        Ok(match self.slot {
-            Some(slot) => slot,
-            None => {
-                *self
-                    .slot
-                    .insert(loader.create(device, *aligned, measurement, self.data_type)?)
-            }
-        })
+        match buffer.find(device, measurement)? {
+            Some(slot) => self.check_type(slot.data_type).map(|()| slot),
+            None => buffer.create(device, *aligned, measurement, self.data_type),
+        }
     }
 
-    fn write(
-        &mut self,
-        time: i64,
-        value: Value<'_>,
-        loader: &mut PointBuffer<'_, '_>,
-    ) -> Result<()> {
-        let slot = self.open(loader)?;
-        let value = match (self.data_type, value) {
-            (DataType::Int64, Value::Int32(value)) => Value::Int64(value.into()),
-            (DataType::Float, Value::Int32(value)) => Value::Float(value as f32),
-            (DataType::Double, value) => double(&value).map_or(value, Value::Double),
-            (_, value) => value,
-        };
-        self.written = self.written.saturating_add(1);
-        loader.push(slot, time, &value)
+    /// Fails unless a target of the type `to` can hold this column.
+    fn check_type(&self, to: DataType) -> Result<()> {
+        let from = self.data_type;
+        if widens(from, to) {
+            return Ok(());
+        }
+        let path = path(&self.target)?;
+        Err(Error::invalid(format!(
+            "{:.200} is {from}, which {path}, of type {to}, cannot hold",
+            self.column
+        )))
+    }
+}
+
+fn widened(value: Value<'_>, to: DataType) -> Value<'_> {
+    match (to, value) {
+        (DataType::Int64, Value::Int32(value)) => Value::Int64(value.into()),
+        (DataType::Float, Value::Int32(value)) => Value::Float(value as f32),
+        (DataType::Double, value) => double(&value).map_or(value, Value::Double),
+        (_, value) => value,
     }
 }
 

@@ -1,22 +1,23 @@
 //! The patterns of `LIKE` and `REGEXP`. Matching takes time in proportion to the text, whatever the
 //! pattern.
 
+use crate::budget::charge;
+use crate::text_pattern::TextPattern;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use regex::bytes::{Regex, RegexBuilder};
 
 use crate::backend::embedded::limits::{TEXT_PATTERN_BYTES, TEXT_PATTERNS};
 use crate::error::{Error, Result};
 
 /// The patterns of one statement, each compiled once.
 #[derive(Default)]
-pub struct Matchers(HashMap<String, Arc<Regex>>);
+pub struct Matchers(HashMap<String, Arc<TextPattern>>);
 
 impl Matchers {
     /// Matches a whole text. `%` is any characters and `_` is one, unless `escape` comes before
     /// them.
-    pub fn like(&mut self, pattern: &str, escape: char) -> Result<Arc<Regex>> {
+    pub fn like(&mut self, pattern: &str, escape: char) -> Result<Arc<TextPattern>> {
         let mut source = String::from(r"(?s)\A");
         let mut characters = pattern.chars().peekable();
         while let Some(character) = characters.next() {
@@ -34,7 +35,7 @@ impl Matchers {
     }
 
     /// Matches anywhere in a text.
-    pub fn regexp(&mut self, source: &str) -> Result<Arc<Regex>> {
+    pub fn regexp(&mut self, source: &str) -> Result<Arc<TextPattern>> {
         if let Some(regex) = self.0.get(source) {
             return Ok(regex.clone());
         }
@@ -47,12 +48,9 @@ impl Matchers {
         // The regex parser allocates some hundred bytes for each byte of the source, before the
         // crate's own limits apply.
         TEXT_PATTERN_BYTES.check(source.len().saturating_mul(32), hint)?;
-        let regex = match RegexBuilder::new(source)
-            .size_limit(most)
-            .dfa_size_limit(most)
-            .nest_limit(50)
-            .build()
-        {
+        // With its caches.
+        charge(3 * most)?;
+        let regex = match TextPattern::new(source, most) {
             Ok(regex) => Arc::new(regex),
             Err(regex::Error::CompiledTooBig(_)) => return Err(TEXT_PATTERN_BYTES.exceeded(hint)),
             Err(error) => {

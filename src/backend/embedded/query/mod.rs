@@ -15,15 +15,17 @@ mod matcher;
 mod plan;
 mod run;
 mod scan;
+mod spool;
 mod subset;
 mod term;
 pub mod time_condition;
 mod windows;
 
+use std::path::Path;
 use std::sync::Arc;
 
 pub use self::aggregate::AggregateFunction;
-use self::into::Transfers;
+pub use self::into::Transfers;
 use self::plan::QueryPlan;
 use self::run::ResultRow;
 use self::subset::QueryKind;
@@ -31,29 +33,28 @@ use self::time_condition::time_filter;
 use self::windows::WindowGrid;
 use super::PRECISION;
 use super::limits::WRITTEN_WINDOWS;
-use super::storage::{StorageSnapshot, StorageWriter};
+use super::storage::StorageSnapshot;
 use super::stream::{LazyResult, ValueRow, paged};
-use super::write::PointBuffer;
 use crate::authority::Needs;
 use crate::dialect::iotdb::Select;
 use crate::error::Result;
 use crate::value::{Clock, DataType, Field, Header, Value};
 
 pub fn describe(snapshot: &StorageSnapshot, select: &Select, clock: &Clock) -> Result<Header> {
-    let shape = subset::query_kind(select)?;
+    let kind = subset::query_kind(select)?;
     Ok(match select {
         Select { last: true, .. } => last::header(),
         Select { into, .. } if !into.is_empty() => into::header(select),
-        _ => header(&QueryPlan::new(snapshot, select, clock)?, select, &shape),
+        _ => header(&QueryPlan::new(snapshot, select, clock)?, select, &kind),
     })
 }
 
 /// Plans a query without `INTO`. No point is read until the rows are.
 pub fn run(snapshot: Arc<StorageSnapshot>, select: &Select, clock: &Clock) -> Result<LazyResult> {
-    let shape = subset::query_kind(select)?;
+    let kind = subset::query_kind(select)?;
     if select.last {
         let rows = paged(
-            last::rows(snapshot, select, shape.order, clock)?,
+            last::rows(snapshot, select, kind.order, clock)?,
             &select.rows,
         )?;
         return Ok(LazyResult {
@@ -61,9 +62,9 @@ pub fn run(snapshot: Arc<StorageSnapshot>, select: &Select, clock: &Clock) -> Re
             rows,
         });
     }
-    let windows = windows(&shape, clock)?;
+    let windows = windows(&kind, clock)?;
     let plan = QueryPlan::new(&snapshot, select, clock)?;
-    let header = header(&plan, select, &shape);
+    let header = header(&plan, select, &kind);
     let devices: Vec<_> = plan
         .parts
         .iter()
@@ -72,7 +73,10 @@ pub fn run(snapshot: Arc<StorageSnapshot>, select: &Select, clock: &Clock) -> Re
     let timed = header.timed;
     let width = header.fields.len();
     let leading = header.fields.len() - plan.columns.len();
-    let row = move |ResultRow { part, time, cells }| -> ValueRow {
+    let row = move |ResultRow {
+                        part, time, cells, ..
+                    }|
+          -> ValueRow {
         let mut row = Vec::with_capacity(width);
         row.extend(timed.then_some(Value::Int64(time)));
         row.extend(devices.get(part).cloned().flatten().map(Value::from));
@@ -85,7 +89,7 @@ pub fn run(snapshot: Arc<StorageSnapshot>, select: &Select, clock: &Clock) -> Re
         row
     };
     let records = paged(
-        run::records(snapshot, plan.parts, &shape, windows),
+        run::records(snapshot, plan.parts, &kind, windows),
         &select.rows,
     )?;
     Ok(LazyResult {
@@ -94,17 +98,17 @@ pub fn run(snapshot: Arc<StorageSnapshot>, select: &Select, clock: &Clock) -> Re
     })
 }
 
-/// Runs a `SELECT INTO`. `snapshot` is what `writer` started from, so the query does not see its
-/// own writes.
-pub fn run_into(
+/// Runs the query of a `SELECT INTO`, and gives its rows, ready to be written. If they are many,
+/// they wait in a file in `folder`.
+pub fn read_into(
     snapshot: Arc<StorageSnapshot>,
-    writer: &mut StorageWriter<'_>,
     select: &Select,
     needs: &Needs,
     clock: &Clock,
-) -> Result<LazyResult> {
-    let shape = subset::query_kind(select)?;
-    let windows = windows(&shape, clock)?;
+    folder: &Path,
+) -> Result<Transfers> {
+    let kind = subset::query_kind(select)?;
+    let windows = windows(&kind, clock)?;
     let plan = QueryPlan::new(&snapshot, select, clock)?;
     let count = windows.as_ref().map_or(0, |windows| {
         windows.count().try_into().unwrap_or(usize::MAX)
@@ -114,29 +118,22 @@ pub fn run_into(
         "Write a shorter time range at a time.",
     )?;
 
-    let mut loader = PointBuffer::new(writer, clock);
-    let transfers = Transfers::new(select, &plan, needs, &mut loader)?;
-    let records = paged(
-        run::records(snapshot, plan.parts, &shape, windows),
-        &select.rows,
-    )?;
-    Ok(LazyResult::stored(
-        into::header(select),
-        transfers.write(records, &mut loader)?,
-    ))
+    Transfers::gather(select, plan, needs, &snapshot, folder, |plan| {
+        let records = run::records(snapshot.clone(), plan.parts, &kind, windows);
+        paged(records, &select.rows)
+    })
 }
 
-fn windows(shape: &QueryKind<'_>, clock: &Clock) -> Result<Option<WindowGrid>> {
-    shape
-        .windows
-        .map(|windows| WindowGrid::new(windows, shape.order.time_descending, clock))
+fn windows(kind: &QueryKind<'_>, clock: &Clock) -> Result<Option<WindowGrid>> {
+    kind.windows
+        .map(|windows| WindowGrid::new(windows, kind.order.time_descending, clock))
         .transpose()
 }
 
 /// A query that matches no series has the time column alone, whatever its kind.
-fn header(plan: &QueryPlan, select: &Select, shape: &QueryKind<'_>) -> Header {
+fn header(plan: &QueryPlan, select: &Select, kind: &QueryKind<'_>) -> Header {
     let empty = plan.columns.is_empty();
-    let timed = empty || !shape.aggregated || shape.windows.is_some();
+    let timed = empty || !kind.aggregated || kind.windows.is_some();
     let device = (select.align_by_device && !empty).then(|| Field::new("Device", DataType::Text));
     let columns = plan
         .columns

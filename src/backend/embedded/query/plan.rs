@@ -1,11 +1,12 @@
 //! The columns of a query, and for each device or for the whole, the terms that fill them.
 
+use crate::budget::charge;
 use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
 use super::bind::{ExprBinder, Needed};
-use super::expand::{Expander, Missing, PathPrefixes};
+use super::expand::{Expander, Missing, PathPrefixes, SERIES_MEMORY_BYTES};
 use super::filter::conjuncts;
 use super::label::label;
 use super::term::Term;
@@ -178,10 +179,13 @@ fn devices(
     let mut devices = BTreeMap::new();
     for prefix in prefixes {
         let mut walk = BranchWalk::new(prefix);
-        while let Some(device) =
-            walk.next_match(&snapshot.catalog, |place| place.branch.aligned.is_some())?
-        {
-            devices.insert(device.path.clone(), device);
+        while let Some(device) = walk.next_match(&snapshot.tables()?.catalog, |place| {
+            place.branch.aligned.is_some()
+        })? {
+            let bytes = SERIES_MEMORY_BYTES + 2 * device.path.bytes();
+            if devices.insert(device.path.clone(), device).is_none() {
+                charge(bytes)?;
+            }
             SERIES.check(devices.len(), "Use narrower patterns in FROM.")?;
         }
     }

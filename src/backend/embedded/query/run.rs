@@ -1,5 +1,6 @@
 //! Running the parts of a plan, and putting their rows in order.
 
+use crate::budget::Reservation;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use super::term::{Inputs, Term};
 use super::windows::WindowGrid;
 use crate::backend::embedded::limits::ROW_TEXT_BYTES;
 use crate::backend::embedded::storage::StorageSnapshot;
-use crate::backend::embedded::stream::{Lazy, lazy, text_bytes};
+use crate::backend::embedded::stream::{Lazy, lazy};
 use crate::backend::embedded::times::Times;
 use crate::error::Result;
 use crate::value::Value;
@@ -25,17 +26,19 @@ pub struct ResultRow {
     pub time: i64,
     /// The columns that the part fills, each with its position.
     pub cells: Vec<(usize, Value<'static>)>,
+    /// That of their text.
+    pub _memory: Reservation,
 }
 
 /// The rows of `parts`, in the order that the query asks for.
 pub fn records(
     snapshot: Arc<StorageSnapshot>,
     parts: Vec<ScanPlan>,
-    shape: &QueryKind<'_>,
+    kind: &QueryKind<'_>,
     windows: Option<WindowGrid>,
 ) -> Lazy<ResultRow> {
-    let order = shape.order;
-    let aggregated = shape.aggregated;
+    let order = kind.order;
+    let aggregated = kind.aggregated;
     let interleaved = order.time_first && parts.len() > 1;
     let widths = parts
         .iter()
@@ -107,16 +110,21 @@ fn start(
 fn record(part: usize, outputs: &[(usize, Term)], row: Inputs<'_>) -> Result<ResultRow> {
     let mut cells = Vec::with_capacity(outputs.len());
     let mut bytes = 0;
+    let mut memory = Reservation::default();
     for (column, term) in outputs {
         let value = term.value(row);
-        bytes += text_bytes(&value);
-        ROW_TEXT_BYTES.check(bytes, "Select fewer TEXT columns.")?;
+        if value.text_len() > 0 {
+            bytes += value.text_len();
+            ROW_TEXT_BYTES.check(bytes, "Select fewer TEXT columns.")?;
+            memory.resize(bytes)?;
+        }
         cells.push((*column, value.into_owned()));
     }
     Ok(ResultRow {
         part,
         time: row.time,
         cells,
+        _memory: memory,
     })
 }
 

@@ -1,5 +1,6 @@
 //! Joining series by time: there is a row wherever one of them has a point.
 
+use crate::budget::checkpoint;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
@@ -65,7 +66,7 @@ impl Scan {
     /// Moves to the next row, and gives its rank.
     pub fn advance(&mut self) -> Result<Option<i64>> {
         loop {
-            self.reading.snapshot.check_cancelled()?;
+            checkpoint()?;
             for at in self.taken.drain(..) {
                 let Some((cursor, value)) = self.cursors.get_mut(at).zip(self.values.get_mut(at))
                 else {

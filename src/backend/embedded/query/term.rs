@@ -1,9 +1,8 @@
 //! Expressions that are typed and bound to inputs, and their value in a row.
 
+use crate::text_pattern::TextPattern;
 use std::cmp::Ordering;
 use std::sync::Arc;
-
-use regex::bytes::Regex;
 
 use crate::dialect::iotdb::{ArithmeticOp, CompareOp};
 use crate::value::Value;
@@ -26,7 +25,7 @@ pub enum Term {
     IsNull(Box<Term>),
     /// The values are sorted, with any null last.
     In(Box<Term>, Vec<Value<'static>>),
-    Matches(Box<Term>, Arc<Regex>),
+    Matches(Box<Term>, Arc<TextPattern>),
     Case(Box<Choice>),
 }
 

@@ -7,7 +7,7 @@ use redb::ReadableTable;
 use serde::de::{DeserializeOwned, Error as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Bytes, Cancel, damaged};
+use super::{Bytes, damaged};
 use crate::error::Result;
 use crate::path::{Name, Node, Pattern};
 use crate::value::DataType;
@@ -16,7 +16,6 @@ use crate::value::DataType;
 pub struct SchemaTree<T> {
     pub(super) branches: T,
     pub(super) leaves: T,
-    pub(super) cancel: Cancel,
 }
 
 /// A table of the catalog, in a snapshot or in a writer.

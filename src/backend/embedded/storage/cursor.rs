@@ -1,5 +1,6 @@
 //! Reading the points of one series, in either direction.
 
+use crate::budget::{Reservation, checkpoint};
 use std::sync::Arc;
 
 use super::points::{chunk_until, start_after};
@@ -19,6 +20,7 @@ pub struct PointCursor {
     unread: Option<(i64, i64)>,
     /// Buffered points, as a stack: the next one is at the end.
     held: Vec<(i64, Value<'static>)>,
+    memory: Reservation,
 }
 
 impl PointCursor {
@@ -31,6 +33,7 @@ impl PointCursor {
             capacity: capacity.max(1),
             unread,
             held: Vec::new(),
+            memory: Reservation::strict(),
         }
     }
 
@@ -50,22 +53,22 @@ impl PointCursor {
     }
 
     fn read_chunk(&mut self, snapshot: &StorageSnapshot) -> Result<()> {
-        snapshot.check_cancelled()?;
+        checkpoint()?;
         let Self {
             source,
             descending,
             capacity,
             ..
         } = *self;
-        let wanted = self
-            .unread
-            .take()
-            .and_then(|(first, last)| self.times.narrow(first, last));
+        let (tables, end) = snapshot.points(source)?;
+        let wanted = (self.unread.take().zip(end))
+            .filter(|((first, _), end)| first <= end)
+            .and_then(|((first, last), end)| self.times.narrow(first, last.min(end)));
         let Some((first, last)) = wanted else {
             return Ok(());
         };
         let chunk = chunk_until(
-            &snapshot.points,
+            &tables.points,
             source,
             if descending { last } else { first },
         )?;
@@ -83,7 +86,7 @@ impl PointCursor {
             None if descending => chunk
                 .as_ref()
                 .and_then(|(key, _)| chunk::start(*key).checked_sub(1)),
-            None => start_after(&snapshot.points, source, first)?,
+            None => start_after(&tables.points, source, first)?,
         };
         self.unread = resume.map(|time| {
             if descending {
@@ -94,6 +97,9 @@ impl PointCursor {
         });
 
         points.truncate(capacity);
+        let places = self.held.capacity().max(points.len());
+        let texts: usize = points.iter().map(|(_, bytes)| bytes.len()).sum();
+        (self.memory).resize(places * size_of::<(i64, Value<'_>)>() + texts)?;
         self.held.reserve_exact(points.len());
         for (time, bytes) in points.into_iter().rev() {
             self.held

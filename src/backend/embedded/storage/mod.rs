@@ -8,19 +8,22 @@ mod chunk;
 mod cursor;
 mod edit;
 mod points;
+mod snapshot;
 mod walk;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
-use redb::{ReadOnlyTable, ReadableDatabase, TableDefinition, WriteTransaction};
+use redb::{CompactionError, CompactionMode, TableDefinition, WriteTransaction};
 
 pub use self::catalog::{BranchRef, Database, Labels, PointSource, SchemaTree, StoredSeries};
 pub use self::cursor::PointCursor;
 pub use self::points::PointBatch;
+use self::snapshot::Snapshots;
+pub use self::snapshot::StorageSnapshot;
 pub use self::walk::{BranchWalk, MatchedSeries, SeriesWalk, Visit};
-use crate::disk;
+use crate::disk::{self, DataFile};
 use crate::error::{Error, Result, SqlState};
 
 pub const FILE: &str = "series.redb";
@@ -33,13 +36,13 @@ const LEAVES: TableDefinition<Bytes, Bytes> = TableDefinition::new("leaves");
 const POINTS: TableDefinition<u128, Bytes> = TableDefinition::new("points");
 const COUNTERS: TableDefinition<&str, u64> = TableDefinition::new("counters");
 
-/// The open file. Every method blocks.
-pub struct Storage(redb::Database);
+/// How long a compaction waits for the running queries to let go of their snapshots.
+const COMPACTION_WAIT: Duration = Duration::from_secs(30);
 
-/// Everything as it stood at one moment. It holds no thread and stops no writer.
-pub struct StorageSnapshot {
-    pub catalog: SchemaTree<ReadOnlyTable<Bytes, Bytes>>,
-    points: ReadOnlyTable<u128, Bytes>,
+/// The open file. Every method blocks.
+pub struct Storage {
+    file: Arc<DataFile>,
+    snapshots: Arc<Snapshots>,
 }
 
 /// Changes that are committed together or not at all.
@@ -47,79 +50,86 @@ pub struct StorageWriter<'t> {
     pub catalog: SchemaTree<redb::Table<'t, Bytes, Bytes>>,
     points: redb::Table<'t, u128, Bytes>,
     counters: redb::Table<'t, &'static str, u64>,
+    /// The ids of the series that have changed other than by gaining later points.
+    rewritten: Vec<u64>,
 }
-
-/// Tells blocking work that nobody waits for it any more.
-#[derive(Clone, Default)]
-pub struct Cancel(Arc<AtomicBool>);
 
 impl Storage {
     pub fn open(data_dir: &Path) -> Result<Self> {
-        let initialize =
-            |transaction: &_| StorageWriter::new(transaction, Cancel::default()).map(drop);
-        disk::open(&data_dir.join(FILE), FORMAT, initialize).map(Self)
+        let initialize = |transaction: &_| StorageWriter::new(transaction).map(drop);
+        Ok(Self {
+            file: DataFile::open(&data_dir.join(FILE), FORMAT, initialize)?.into(),
+            snapshots: Snapshots::start()?,
+        })
     }
 
-    pub fn snapshot(&self, cancel: Cancel) -> Result<Arc<StorageSnapshot>> {
-        let transaction = self.0.begin_read()?;
-        let branches = transaction.open_table(BRANCHES)?;
-        let leaves = transaction.open_table(LEAVES)?;
-        let catalog = SchemaTree {
-            branches,
-            leaves,
-            cancel,
-        };
-        Ok(Arc::new(StorageSnapshot {
-            catalog,
-            points: transaction.open_table(POINTS)?,
-        }))
+    pub fn snapshot(&self) -> Result<Arc<StorageSnapshot>> {
+        self.snapshots.take(&self.file)
     }
 
-    /// Runs `change`, and if it succeeds returns once all that it did is on disk.
+    /// Runs `change`, and if it succeeds returns once all that it did is on disk. Changes must come
+    /// one at a time.
     pub fn write<T>(&self, change: impl FnOnce(&mut StorageWriter<'_>) -> Result<T>) -> Result<T> {
-        let transaction = self.0.begin_write()?;
-        let done = change(&mut StorageWriter::new(&transaction, Cancel::default())?)?;
-        transaction.commit()?;
-        Ok(done)
+        self.file.write(|transaction| {
+            let mut writer = StorageWriter::new(&transaction)?;
+            let done = change(&mut writer)?;
+            let rewritten = std::mem::take(&mut writer.rewritten);
+            drop(writer);
+            (self.snapshots).commit(rewritten, || Ok(transaction.commit()?))?;
+            Ok(done)
+        })
     }
-}
 
-impl StorageSnapshot {
-    /// Fails once the statement is cancelled. Every long-running loop calls this.
-    pub fn check_cancelled(&self) -> Result<()> {
-        self.catalog.cancel.check()
+    /// Fails if there is no room for more series. Asking first keeps a full disk from failing a
+    /// write halfway, after which the file has to be opened again.
+    pub fn check_room(&self) -> Result<()> {
+        disk::check_room_for_series(self.file.path())
+    }
+
+    /// Fails if a write would.
+    pub fn check(&self) -> Result<()> {
+        self.file.check()?;
+        self.file.begin_read()?;
+        self.check_room()
+    }
+
+    /// The folder of the file.
+    pub fn folder(&self) -> &Path {
+        self.file.path().parent().unwrap_or(Path::new("."))
+    }
+
+    /// Gives the file's free pages back to the disk. Returns its size before and after.
+    pub fn compact(&self) -> Result<(u64, u64)> {
+        let size = || self.file.path().metadata().map_or(0, |file| file.len());
+        let before = size();
+        self.file.exclusively(|database| {
+            let started = Instant::now();
+            loop {
+                self.snapshots.release_all();
+                match database.compact(CompactionMode::Balanced) {
+                    Err(CompactionError::TransactionInProgress)
+                        if started.elapsed() < COMPACTION_WAIT =>
+                    {
+                        std::thread::sleep(Duration::from_millis(10));
+                    }
+                    outcome => return Ok(outcome?),
+                }
+            }
+        })?;
+        Ok((before, size()))
     }
 }
 
 impl<'t> StorageWriter<'t> {
-    fn new(transaction: &'t WriteTransaction, cancel: Cancel) -> Result<Self> {
+    fn new(transaction: &'t WriteTransaction) -> Result<Self> {
         let branches = transaction.open_table(BRANCHES)?;
         let leaves = transaction.open_table(LEAVES)?;
         Ok(Self {
-            catalog: SchemaTree {
-                branches,
-                leaves,
-                cancel,
-            },
+            catalog: SchemaTree { branches, leaves },
             points: transaction.open_table(POINTS)?,
             counters: transaction.open_table(COUNTERS)?,
+            rewritten: Vec::new(),
         })
-    }
-}
-
-impl Cancel {
-    pub fn cancel(&self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-
-    fn check(&self) -> Result<()> {
-        if self.0.load(Ordering::Relaxed) {
-            return Err(Error::new(
-                SqlState::Cancelled,
-                "the statement was cancelled",
-            ));
-        }
-        Ok(())
     }
 }
 

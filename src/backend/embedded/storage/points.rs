@@ -68,7 +68,10 @@ impl StorageWriter<'_> {
             };
             let (these, later) = rest
                 .split_at(rest.partition_point(|(time, _)| next.is_none_or(|next| *time < next)));
-            self.merge(source, home, these)?;
+            let is_appended = self.merge(source, home, these)? && next.is_none();
+            if !is_appended && self.rewritten.last() != Some(&source.id) {
+                self.rewritten.push(source.id);
+            }
             rest = later;
         }
         if points.is_empty() {
@@ -81,6 +84,7 @@ impl StorageWriter<'_> {
     /// Deletes the points at `times`. The cost is proportional to the number of ranges or of
     /// chunks, whichever is smaller.
     pub fn delete(&mut self, source: PointSource, times: &Times) -> Result<()> {
+        self.rewritten.push(source.id);
         let mut from = Some(i64::MIN);
         while let Some((first, last)) = from.and_then(|from| times.range_from(from)) {
             // Of the chunks that start inside the range, only the last can reach past it.
@@ -105,6 +109,7 @@ impl StorageWriter<'_> {
     }
 
     pub(super) fn drop_points(&mut self, series: u64) -> Result<()> {
+        self.rewritten.push(series);
         Ok(self.points.retain_in(
             chunk::key(series, i64::MIN)..=chunk::key(series, i64::MAX),
             |_, _| false,
@@ -123,14 +128,15 @@ impl StorageWriter<'_> {
         }
     }
 
+    /// Says whether all of `new` came after the points of `home`.
     fn merge(
         &mut self,
         source: PointSource,
         home: Option<(u128, Vec<u8>)>,
         new: &[Point<'_>],
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let Some((key, bytes)) = home else {
-            return self.put(source, new, FULL);
+            return self.put(source, new, FULL).map(|()| true);
         };
         let mut points = chunk::decode(source.data_type, key, &bytes)?;
         let appended = points
@@ -139,7 +145,7 @@ impl StorageWriter<'_> {
             .is_some_and(|(old, new)| old.0 < new.0);
         points.extend_from_slice(new);
         if appended {
-            return self.put(source, &points, FULL);
+            return self.put(source, &points, FULL).map(|()| true);
         }
         sort_and_dedup(&mut points);
         self.points.remove(key)?;
@@ -147,6 +153,7 @@ impl StorageWriter<'_> {
             .nth(1)
             .is_some();
         self.put(source, &points, if overflows { ROOMY } else { FULL })
+            .map(|()| false)
     }
 
     fn put(&mut self, source: PointSource, points: &[Point<'_>], size: usize) -> Result<()> {

@@ -3,6 +3,7 @@
 //! Walks remember keys and borrow no table, so one can pause between blocks, or go on while entries
 //! are removed.
 
+use crate::budget::checkpoint;
 use serde::de::DeserializeOwned;
 
 use super::catalog::{
@@ -66,10 +67,11 @@ impl BranchWalk {
 
     pub fn next(&mut self, catalog: &SchemaTree<impl SchemaTable>) -> Result<Option<Visit>> {
         if !std::mem::replace(&mut self.started, true) {
+            checkpoint()?;
             return Ok(Some(self.enter(BranchRef::root()?, 1)));
         }
         while let Some(frame) = self.stack.last_mut() {
-            catalog.cancel.check()?;
+            checkpoint()?;
             let Some((name, branch)) = frame.children.next::<Branch>(&catalog.branches)? else {
                 self.stack.pop();
                 continue;
@@ -185,7 +187,7 @@ impl SeriesWalk {
             return Ok(None);
         };
         while let Some((written, leaf)) = names.next(&catalog.leaves)? {
-            catalog.cancel.check()?;
+            checkpoint()?;
             let own = match leaf {
                 Leaf::Series(series) if node.matches(&written) => Some((written.clone(), series)),
                 Leaf::Alias(_) if node.name().is_some() => catalog.series(device, &written)?,
@@ -205,6 +207,13 @@ impl SeriesWalk {
 }
 
 impl MatchedSeries {
+    /// About how much memory its names and labels take.
+    pub fn bytes(&self) -> usize {
+        let labels = self.series.tags.iter().chain(&self.series.attributes);
+        let labels = labels.map(|(key, value)| 2 * size_of::<String>() + key.len() + value.len());
+        self.device.path.bytes() + 2 * self.name.as_str().len() + labels.sum::<usize>()
+    }
+
     pub fn path(&self) -> Result<Pattern> {
         Ok(self.device.path.child(self.name.clone())?)
     }

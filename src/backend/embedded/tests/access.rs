@@ -61,10 +61,10 @@ fn select_into_writes_only_checked_targets() {
         let needs = Need::Grant(Privilege::InsertTimeseries, pattern.parse().unwrap()).into();
         let storage = &db.backend.storage;
         let clock = db.context.clock(PRECISION);
-        let snapshot = storage.snapshot(Cancel::default()).unwrap();
-        storage.write(|writer| {
-            super::super::query::run_into(snapshot, writer, &select, &needs, &clock).map(drop)
-        })
+        let snapshot = storage.snapshot().unwrap();
+        let mut rows =
+            super::super::query::read_into(snapshot, &select, &needs, &clock, storage.folder())?;
+        storage.write(|writer| rows.write(writer, &clock).map(drop))
     };
     assert_eq!(run_within("root.b.e.*").unwrap_err().state.code(), "42501");
     assert_eq!(db.rows("COUNT TIMESERIES root.b.**"), ["0"]);

@@ -87,7 +87,7 @@ fn describing_reads_no_point() {
     let Statement::Select(select) = permit(sql).into_statement().into_inner() else {
         panic!()
     };
-    let snapshot = db.backend.storage.snapshot(Cancel::default()).unwrap();
+    let snapshot = db.backend.storage.snapshot().unwrap();
     POINTS.set(0);
     let header =
         super::super::query::describe(&snapshot, &select, &db.context.clock(PRECISION)).unwrap();

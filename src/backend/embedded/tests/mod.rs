@@ -108,10 +108,16 @@ impl Db {
         let storage = &self.backend.storage;
         let clock = self.context.clock(PRECISION);
         let answer = match &**permit.statement() {
-            query if query.is_query() => {
-                Some(answer(storage.snapshot(Cancel::default())?, query, &clock)?)
+            query if query.is_query() => Some(answer(storage.snapshot()?, query, &clock)?),
+            _ => {
+                let copy = Permit::for_test(permit.statement().clone());
+                let mut change = PendingChange::prepare(storage, copy, &clock)?;
+                loop {
+                    if let ChangeProgress::Done(answer) = change.apply(storage, &Root, &clock)? {
+                        break answer;
+                    }
+                }
             }
-            _ => change(storage, permit, &Root, &clock, Cancel::default())?,
         };
         let Some(LazyResult { header, rows }) = answer else {
             return Ok(Default::default());

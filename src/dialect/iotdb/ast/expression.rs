@@ -113,11 +113,6 @@ pub struct Call {
 
 impl SeriesPath {
     /// The patterns that this stands for in a query whose `FROM` is `prefixes`.
-    pub fn resolve(&self, prefixes: &[Pattern]) -> Result<Vec<Pattern>> {
-        self.under(prefixes).collect()
-    }
-
-    /// As [`SeriesPath::resolve`], one at a time.
     pub fn under(&self, prefixes: &[Pattern]) -> impl Iterator<Item = Result<Pattern>> {
         let (full, prefixes) = match self {
             Self::Full(pattern) => (Some(Ok(pattern.clone())), [].as_slice()),

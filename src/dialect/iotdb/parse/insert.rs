@@ -2,11 +2,17 @@
 //! but the result.
 
 use super::Parser;
+use crate::budget::charge;
 use crate::dialect::iotdb::Insert;
 use crate::dialect::pattern::{check_nodes, check_paths};
 use crate::error::{Error, Result};
 use crate::path::Name;
 use crate::value::{Literal, TimeBase};
+
+/// What a backend's copy of a cell takes.
+const STORED_CELL_BYTES: usize = 16;
+/// A row is charged as a whole, unless it is longer than this.
+const CHARGED_AT_ONCE: usize = 4 << 10;
 
 impl Parser<'_> {
     /// What follows `INSERT`.
@@ -64,11 +70,17 @@ impl Parser<'_> {
         let start = self.cursor;
         self.expect("(")?;
         let mut count = 0;
+        let mut bytes = 0;
         loop {
-            if time_column == Some(count) {
-                insert.times.push(self.time_value()?);
+            let (value, values) = if time_column == Some(count) {
+                (self.time_value()?, &mut insert.times)
             } else {
-                insert.cells.push(self.cell()?);
+                (self.cell()?, &mut insert.cells)
+            };
+            bytes += value.size() + STORED_CELL_BYTES;
+            values.push(value);
+            if bytes >= CHARGED_AT_ONCE {
+                charge(std::mem::take(&mut bytes))?;
             }
             count += 1;
             if self.eat(",") {
@@ -93,7 +105,7 @@ impl Parser<'_> {
                 .times
                 .push(Literal::Time(Box::new(TimeBase::Now.into())));
         }
-        Ok(())
+        charge(bytes)
     }
 }
 

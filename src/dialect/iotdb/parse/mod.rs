@@ -11,6 +11,7 @@ mod schema;
 mod select;
 mod show;
 
+use crate::budget::checkpoint;
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
@@ -186,6 +187,7 @@ impl Parser<'_> {
     fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
         let mut items = Vec::new();
         loop {
+            checkpoint()?;
             items.push(item(self)?);
             if !self.eat(",") {
                 return Ok(items);
@@ -202,6 +204,7 @@ impl Parser<'_> {
 
     /// Reads `item` one level deeper. Every recursion of the parser goes through here.
     fn nested<T>(&mut self, item: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        checkpoint()?;
         self.depth += 1;
         self.note_depth(self.depth)?;
         let item = item(self);

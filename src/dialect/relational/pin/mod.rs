@@ -48,6 +48,12 @@ impl Pinned {
         &self.text
     }
 
+    /// Roughly the memory that it takes.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.text.len() + self.positions.bytes()
+    }
+
     pub fn pinning(&self) -> &Pinning {
         &self.pinning
     }

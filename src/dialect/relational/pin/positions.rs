@@ -34,6 +34,10 @@ impl Positions {
         );
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        size_of_val(&*self.0)
+    }
+
     pub(super) fn with_capacity(edits: usize) -> Self {
         Self(Vec::with_capacity(edits))
     }

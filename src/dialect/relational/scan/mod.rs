@@ -256,6 +256,27 @@ pub(in crate::dialect) fn tokens<'a>(
     }
 }
 
+/// The kind and place of each token of `text`. If its end cannot be split, that counts as a string.
+pub(in crate::dialect) fn spans(
+    flavor: Flavor,
+    text: &str,
+) -> Box<dyn Iterator<Item = (SqlTokenKind, Range<usize>)> + '_> {
+    fn by<R: LexicalRules>(bytes: &[u8]) -> impl Iterator<Item = (SqlTokenKind, Range<usize>)> {
+        let mut rules = R::default();
+        let mut at = 0;
+        std::iter::from_fn(move || {
+            let rest = |Fault(_, start)| Some((SqlTokenKind::String, start.max(at)..bytes.len()));
+            let (kind, span) = rules.next(bytes, at).unwrap_or_else(rest)?;
+            at = span.end;
+            Some((kind, span))
+        })
+    }
+    match flavor {
+        Flavor::Postgres => Box::new(by::<postgres::PostgresRules>(text.as_bytes())),
+        Flavor::QuestDb => Box::new(by::<questdb::QuestDbRules>(text.as_bytes())),
+    }
+}
+
 impl SqlToken<'_> {
     /// Whether this is the unquoted keyword `word`, in any case, or the symbol `word`.
     pub fn is(&self, word: &str) -> bool {

@@ -90,6 +90,7 @@ fn outcome(text: &str, catalog: &Catalog, settings: &AllowSettings) -> String {
                     short(choices[0].1.split_last().unwrap().0.to_string())
                 )
             }
+            Need::Product(_) => panic!("only IoTDB's SQL has products"),
             Need::RootOnly(_) => return "root".into(),
         });
     }

@@ -149,6 +149,14 @@ impl ProtocolState {
         })
     }
 
+    /// Whether statements are running, and stopping them would lose nothing but their rows.
+    pub fn is_only_reading(&self) -> bool {
+        // An implicit transaction would commit what its earlier statements wrote.
+        let may_commit = self.status == TransactionStatus::Idle && self.has_run_statement;
+        let mut statements = self.statements().peekable();
+        statements.peek().is_some() && !may_commit && statements.all(|check| check.only_reads())
+    }
+
     pub fn is_skipping(&self) -> bool {
         self.mode == ServerMode::Skipping
     }

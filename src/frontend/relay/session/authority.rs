@@ -1,5 +1,7 @@
 //! Gives authority statements, which the gateway answers itself, their turn among the relayed ones.
 
+use crate::budget::{self, Reservation};
+use crate::dialect::charge_tree;
 use std::sync::Arc;
 
 use super::RelaySession;
@@ -27,11 +29,14 @@ use crate::protocol::request::{Bind, Parse};
 use crate::protocol::types::PgType;
 use crate::protocol::{TransactionStatus, body, reply};
 
+/// What a named portal may take in a statement and rows that are too small to count by themselves.
+const PORTAL_BYTES: usize = 16 << 10;
+
 impl RelaySession {
     /// Runs one statement of a Query.
     pub(super) async fn query_authority(&mut self, statement: BoundAuthority) -> Result<()> {
         let outcome = self.run_authority(&statement).await?;
-        let mut portal = AuthorityPortal::new(statement, Vec::new());
+        let mut portal = AuthorityPortal::new(statement, Vec::new(), Reservation::default());
         portal.set_outcome(outcome).await?;
         let out = self.transport.client_output();
         if portal.statement().header().is_some() {
@@ -52,34 +57,32 @@ impl RelaySession {
         } = Parse::read(body(message))?;
         let prepared = match dialect::split(text.get(part.end()..).unwrap_or_default()).next() {
             Some(_) => Err(several_statements()),
-            None => PreparedAuthority::parse(part.text)
+            None => (budget::compute(|| {
+                charge_tree(part.text).and_then(|()| PreparedAuthority::parse(part.text))
+            })
+            .await)
+                .map(|(prepared, _)| prepared)
                 .map_err(|error| error.shifted(text, part.offset)),
         };
         let prepared =
             prepared.map_err(|error| self.transport.access().reject(part.text, error))?;
         types.resize(prepared.parameter_count().max(types.len()), 0);
-        let types = types
+        let types: Arc<[u32]> = types
             .into_iter()
             .map(|oid| if oid == 0 { PgType::Text.oid() } else { oid })
             .collect();
         self.transport.drain_unless_skipping().await?;
-        if !name.is_empty() {
-            if self.transport.prepared_mut().statements.get(name).is_some() {
-                return Err(duplicate_statement(name));
-            }
-            self.check_room(ObjectKind::Statement, message.len())
-                .await?;
+        if !name.is_empty() && self.transport.prepared_mut().statements.get(name).is_some() {
+            return Err(duplicate_statement(name));
         }
+        let kept = size_of_val(&*types);
+        let room = (self.room_for(ObjectKind::Statement, name, message.len(), kept)).await?;
         let transport = &mut self.transport;
         // An empty statement keeps the name at the server, for DEALLOCATE and against another use.
         let reserves_name =
             !name.is_empty() && transport.is_connected() && transport.flavor() == Flavor::Postgres;
         let request = reserves_name.then(|| transport.next_request());
-        let change = NameChange::put(
-            name,
-            RelayStatement::Authority(prepared, types),
-            message.len(),
-        );
+        let change = NameChange::put(name, RelayStatement::Authority(prepared, types), room);
         transport.prepared_mut().statements.change(request, change);
         if reserves_name {
             return transport.send(
@@ -104,22 +107,24 @@ impl RelaySession {
         let values = bind.values(types.len(), |index, _| {
             types.get(index).copied().unwrap_or(0)
         })?;
-        let statement = prepared.bind(&values, self.transport.limits());
-        let statement =
-            statement.map_err(|error| self.transport.access().reject(prepared.text(), error))?;
-        if !name.is_empty() {
-            if self.transport.prepared_mut().portals.get(name).is_some() {
-                return Err(duplicate_portal(name));
-            }
-            self.check_room(ObjectKind::Portal, message.len()).await?;
+        let limits = self.transport.limits();
+        let bound = budget::compute(|| {
+            charge_tree(prepared.text()).and_then(|()| prepared.bind(&values, limits))
+        })
+        .await;
+        let (statement, memory) =
+            bound.map_err(|error| self.transport.access().reject(prepared.text(), error))?;
+        if !name.is_empty() && self.transport.prepared_mut().portals.get(name).is_some() {
+            return Err(duplicate_portal(name));
         }
+        let room = (self.room_for(ObjectKind::Portal, name, message.len(), PORTAL_BYTES)).await?;
         let portal = RelayPortal::Authority(
-            AuthorityPortal::new(statement, bind.result_formats.to_vec()).into(),
+            AuthorityPortal::new(statement, bind.result_formats.to_vec(), memory).into(),
         );
         self.transport
             .prepared_mut()
             .portals
-            .change(None, NameChange::put(name, portal, message.len()));
+            .change(None, NameChange::put(name, portal, room));
         reply::message(self.transport.client_output(), reply::BindComplete::new());
         Ok(())
     }
@@ -153,7 +158,7 @@ impl RelaySession {
         if !portal.has_run() {
             let outcome = self.run_authority(&statement).await?;
             self.authority_portal(name)?.0.set_outcome(outcome).await?;
-        } else if statement.change().is_some() {
+        } else if statement.header().is_none() {
             return Err(spent_portal(name));
         } else {
             // The rest of its rows go out only if the user may still see them.
@@ -236,7 +241,8 @@ impl RelaySession {
         }
         let mut outcome = self
             .analyzer
-            .analyze(&statement, &self.resolver, &self.transport);
+            .analyze(&statement, &self.resolver, &self.transport)
+            .await;
         if outcome.as_ref().is_err_and(is_unknown_name) {
             self.resolver.reload_catalog(RefreshMode::Exact).await;
             self.resolver
@@ -244,7 +250,8 @@ impl RelaySession {
                 .await?;
             outcome = self
                 .analyzer
-                .analyze(&statement, &self.resolver, &self.transport);
+                .analyze(&statement, &self.resolver, &self.transport)
+                .await;
         }
         if let Some(failure) = self.resolver.catalog_failure() {
             return Err(failure.clone());

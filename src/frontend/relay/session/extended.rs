@@ -1,6 +1,7 @@
 //! The extended protocol. A statement is checked at every message that uses it, and counted as run
 //! at Execute.
 
+use crate::budget::Reservation;
 use std::sync::Arc;
 
 use super::RelaySession;
@@ -26,6 +27,7 @@ impl RelaySession {
     pub(super) async fn handle_parse(&mut self, message: &[u8]) -> Result<()> {
         let Parse { name, text, types } = Parse::read(body(message))?;
         let name = self.new_name(name)?;
+        self.transport.access().note_unparsed(text);
         let flavor = self.transport.flavor();
         let mut scanner = Scanner::new(flavor, text);
         let scanned = match self.analyzer.scan(&mut scanner, text, 0) {
@@ -46,7 +48,8 @@ impl RelaySession {
             Ok(Some(source)) => {
                 let check = self
                     .analyzer
-                    .analyze_to_send(&source, &self.resolver, &self.transport);
+                    .analyze_to_send(&source, &self.resolver, &self.transport)
+                    .await;
                 let check = check.map_err(|error| error.shifted(text, source.offset()))?;
                 (check, source, Some(self.resolver.namespace()?.id()))
             }
@@ -71,14 +74,17 @@ impl RelaySession {
                 .authorize_quietly(access, pinned, source.text())
                 .await?
         };
-        if !name.is_empty() {
-            Box::pin(self.check_room(ObjectKind::Statement, message.len())).await?;
-        }
+        let memory = Reservation::new(permit.statement().bytes() + text.len())?;
+        let kept = match name.is_empty() {
+            true => 0,
+            false => check.analysis.bytes() + memory.bytes(),
+        };
+        let room = (self.room_for(ObjectKind::Statement, name, message.len(), kept)).await?;
         if flavor == Flavor::QuestDb {
             self.transport.prepared_mut().forget_unnamed();
         }
         let pinned = self.transport.connection()?.parse(name, permit, &types);
-        let sent = Arc::new(SentText::parsed(&source, pinned, types));
+        let sent = Arc::new(SentText::parsed(&source, pinned, types).holding(memory));
         let request = self.transport.next_request();
         self.transport
             .expect(RequestKind::Parse, Origin::Client, Some(&sent));
@@ -86,7 +92,7 @@ impl RelaySession {
         self.transport
             .prepared_mut()
             .statements
-            .expect(request, NameChange::put(name, statement, message.len()));
+            .expect(request, NameChange::put(name, statement, room));
         Ok(())
     }
 
@@ -114,9 +120,7 @@ impl RelaySession {
         if !check.analysis.shown_parameters.is_empty() {
             Box::pin(self.check_parameter_values(&statement, message)).await?;
         }
-        if !portal_name.is_empty() {
-            Box::pin(self.check_room(ObjectKind::Portal, message.len())).await?;
-        }
+        let room = (self.room_for(ObjectKind::Portal, portal_name, message.len(), 0)).await?;
         if check.kind == CommandKind::Rows && check.analysis.effect == Effect::None {
             statement.namespace = None;
         }
@@ -130,7 +134,7 @@ impl RelaySession {
         self.transport
             .prepared_mut()
             .portals
-            .expect(request, NameChange::put(portal_name, portal, message.len()));
+            .expect(request, NameChange::put(portal_name, portal, room));
         self.transport.forward(permit, RequestKind::Bind, &sent)
     }
 

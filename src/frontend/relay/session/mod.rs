@@ -6,6 +6,7 @@ mod plan;
 mod reprepare;
 mod simple;
 
+use crate::budget;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
@@ -44,20 +45,24 @@ pub fn run(client: Client, startup: Startup, relay: Arc<Relay>) -> impl Future<O
 }
 
 impl RelaySession {
-    /// Returns once the client has sent Terminate.
+    /// Returns once the client has sent its last message, and all that it sent has run.
     async fn serve(&mut self) -> Result<()> {
         Box::pin(self.transport.greet()).await?;
         loop {
             match self.transport.next_message()? {
-                Some(frame) if frame.tag == client::TERMINATE => return Ok(()),
+                Some(frame) if frame.tag == client::TERMINATE => break,
                 Some(frame) => self.handle_frame(frame).await?,
+                None if self.transport.has_input_ended() => break,
                 None => self.transport.wait().await?,
             }
         }
+        Box::pin(self.transport.finish()).await
     }
 
     /// An error from here ends the connection.
-    async fn handle_frame(&mut self, Frame { tag, bytes }: Frame) -> Result<()> {
+    async fn handle_frame(&mut self, frame: Frame) -> Result<()> {
+        let weight = frame.weight();
+        let Frame { tag, bytes } = frame;
         let end = match tag {
             client::PARSE
             | client::BIND
@@ -79,6 +84,7 @@ impl RelaySession {
             return Ok(());
         }
         self.analyzer.begin_message();
+        budget::pace(weight).await;
         let outcome = loop {
             let outcome = match &bytes {
                 Ok(message) => self.handle_message(tag, message).await,
@@ -96,6 +102,7 @@ impl RelaySession {
             )
             .await;
         };
+        self.transport.end_message();
         if let Err(error) = outcome {
             Box::pin(self.transport.refuse(error, end)).await?;
         }

@@ -1,5 +1,6 @@
 //! Checks a statement that is about to run, and notes what it will do to the session.
 
+use crate::budget::Reservation;
 use std::sync::Arc;
 
 use super::RelaySession;
@@ -8,9 +9,12 @@ use crate::dialect::relational::{Effect, Pinning};
 use crate::error::Result;
 use crate::frontend::relay::check::CachedCheck;
 use crate::frontend::relay::fast_path::{fast_path, slow_path};
-use crate::frontend::relay::name_table::NameChange;
+use crate::frontend::relay::name_table::{NameChange, Room};
 use crate::frontend::relay::prepared::{ObjectKind, RelayPortal, RelayStatement, ServerStatement};
 use crate::frontend::relay::sent::SentText;
+
+/// What a named statement or portal takes beside its text and its analysis.
+const NAMED_OBJECT_BYTES: usize = 1 << 10;
 
 impl RelaySession {
     /// Checks a statement that is about to run as request number `request`, and assumes that it
@@ -37,8 +41,27 @@ impl RelaySession {
         }
     }
 
-    /// Fails if one more named statement or portal would pass a limit.
-    pub(super) async fn check_room(&mut self, kind: ObjectKind, bytes: usize) -> Result<()> {
+    /// Finds room for a statement or portal called `name`, or fails if that would pass a limit.
+    /// `bytes` is the size of its message, and `kept` the memory of what it keeps beside that.
+    #[inline]
+    pub(super) fn room_for(
+        &mut self,
+        kind: ObjectKind,
+        name: &str,
+        bytes: usize,
+        kept: usize,
+    ) -> impl Future<Output = Result<Room>> {
+        if name.is_empty() {
+            return fast_path(Ok(Room::default()));
+        }
+        slow_path(async move {
+            self.check_room(kind, bytes).await?;
+            let memory = Reservation::default().keep(NAMED_OBJECT_BYTES + bytes + kept)?;
+            Ok(Room { bytes, memory })
+        })
+    }
+
+    async fn check_room(&mut self, kind: ObjectKind, bytes: usize) -> Result<()> {
         let transport = &mut self.transport;
         if transport
             .prepared()
@@ -104,16 +127,22 @@ impl RelaySession {
                 };
             }
             Effect::Prepare(name) => {
-                self.check_room(ObjectKind::Statement, text.len()).await?;
+                let kept = check.analysis.bytes();
+                let room = self
+                    .room_for(ObjectKind::Statement, name, text.len(), kept)
+                    .await?;
                 let statement =
                     RelayStatement::Server(inner(Some(self.resolver.namespace()?.id())));
                 self.transport
                     .prepared_mut()
                     .statements
-                    .expect(request, NameChange::put(name, statement, text.len()));
+                    .expect(request, NameChange::put(name, statement, room));
             }
             Effect::Declare { name, hold } => {
-                self.check_room(ObjectKind::Portal, text.len()).await?;
+                let kept = check.analysis.bytes();
+                let room = self
+                    .room_for(ObjectKind::Portal, name, text.len(), kept)
+                    .await?;
                 let cursor = RelayPortal::Server {
                     statement: inner(None),
                     outlives_transaction: *hold,
@@ -121,7 +150,7 @@ impl RelaySession {
                 self.transport
                     .prepared_mut()
                     .portals
-                    .expect(request, NameChange::put(name, cursor, text.len()));
+                    .expect(request, NameChange::put(name, cursor, room));
             }
             Effect::Deallocate(name) => self
                 .transport

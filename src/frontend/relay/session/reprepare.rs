@@ -246,6 +246,7 @@ impl RelaySession {
         let latest = self
             .analyzer
             .analyze_to_send(&source, &self.resolver, &self.transport)
+            .await
             .map_err(|mut error| {
                 // It is a position in a text that the present message does not have.
                 error.position = None;

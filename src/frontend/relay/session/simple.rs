@@ -1,5 +1,7 @@
 //! The simple protocol. All statements of one text are checked before any is sent.
 
+use crate::budget::{self, Reservation, charge, checkpoint};
+use crate::dialect::charge_tree;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -17,6 +19,15 @@ use crate::protocol::reply;
 
 /// One item for each statement of a text. Most texts have one, which then takes no allocation.
 type PerStatement<T> = SmallVec<[T; 1]>;
+
+/// What each statement of a text takes until it is answered, beside its own text.
+const STATEMENT_BYTES: usize = 512;
+
+/// Lets others run, or the statement be cancelled, between two statements of one text.
+async fn next_statement() -> Result<()> {
+    budget::pace(STATEMENT_BYTES).await;
+    checkpoint()
+}
 
 /// A statement without its comments and its semicolon, and where it starts in the whole text.
 #[derive(Clone, Copy)]
@@ -47,9 +58,14 @@ impl RelaySession {
     pub(super) async fn handle_query(&mut self, text: &str) -> Result<()> {
         self.transport.prepared_mut().forget_unnamed();
         let mut scanner = Scanner::new(self.transport.flavor(), text);
+        self.transport.access().note_unparsed(text);
         let mut planned = PerStatement::new();
+        let mut memory = Reservation::default();
         let mut at = 0;
         while at < text.len() {
+            if at > 0 {
+                next_statement().await?;
+            }
             let scanned = match self.analyzer.scan(&mut scanner, text, at) {
                 Ok(Scanned::Relayed(statement)) => Ok(statement),
                 Ok(Scanned::Authority(_)) => {
@@ -63,9 +79,10 @@ impl RelaySession {
             }
             let (check, statement) = match scanned {
                 Ok(statement) => {
-                    let check =
-                        self.analyzer
-                            .analyze_to_send(&statement, &self.resolver, &self.transport);
+                    let check = self
+                        .analyzer
+                        .analyze_to_send(&statement, &self.resolver, &self.transport)
+                        .await;
                     (
                         check.map_err(|error| error.shifted(text, statement.offset()))?,
                         statement,
@@ -89,6 +106,7 @@ impl RelaySession {
             let check = self
                 .plan(check, statement.text(), pinned.pinning(), request)
                 .await?;
+            memory.grow(STATEMENT_BYTES + pinned.bytes())?;
             planned.push((
                 pinned.needing(check.analysis.needs()),
                 check,
@@ -104,7 +122,7 @@ impl RelaySession {
             );
             return Ok(());
         }
-        self.send_query(planned).await
+        self.send_query(planned, memory).await
     }
 
     /// Gets a permit for each statement, and sends them as one Query. Each comes with its text for
@@ -112,6 +130,7 @@ impl RelaySession {
     async fn send_query(
         &mut self,
         planned: PerStatement<(Pinned, Arc<CachedCheck>, &str)>,
+        memory: Reservation,
     ) -> Result<()> {
         let transport = &mut self.transport;
         let mut permits = PerStatement::new();
@@ -124,9 +143,9 @@ impl RelaySession {
             );
             checks.push(check);
         }
-        let sent = Arc::new(SentText::once(
-            transport.connection()?.query(permits.into_iter()),
-        ));
+        let sent = Arc::new(
+            SentText::once(transport.connection()?.query(permits.into_iter())).holding(memory),
+        );
         let has_copy = checks.iter().any(|check| check.kind == CommandKind::Copy);
         for check in checks {
             transport.expect(RequestKind::Run(check), Origin::Client, Some(&sent));
@@ -150,13 +169,14 @@ impl RelaySession {
         if has_planned {
             self.abandon();
         }
-        let parts = self.split(text)?;
+        let (parts, _memory) = budget::compute(|| self.split(text)).await?;
         if parts.iter().any(|(_, authority)| authority.is_none()) {
             self.check_steps(&parts, text).await?;
             self.abandon();
         }
         self.analyzer.forbid_retry();
         for (part, authority) in parts {
+            next_statement().await?;
             match authority {
                 Some(statement) => self
                     .query_authority(statement)
@@ -194,6 +214,7 @@ impl RelaySession {
                 ),
                 Scanned::Authority(start) => {
                     let part = TextPart::authority(text, at + start);
+                    charge_tree(part.text)?;
                     let bound = PreparedAuthority::parse(part.text)
                         .and_then(|prepared| prepared.bind(&[], self.transport.limits()));
                     (
@@ -202,6 +223,7 @@ impl RelaySession {
                     )
                 }
             };
+            charge(STATEMENT_BYTES)?;
             at = part.end();
             parts.push((part, authority));
         }
@@ -215,6 +237,7 @@ impl RelaySession {
     ) -> Result<()> {
         self.resolver.ensure_current(&mut self.transport).await?;
         for (request, (part, authority)) in (self.transport.next_request()..).zip(parts) {
+            next_statement().await?;
             if let Some(statement) = authority {
                 let access = self.transport.access_mut();
                 access
@@ -246,7 +269,8 @@ impl RelaySession {
             .unwrap_or_default();
         let check = self
             .analyzer
-            .analyze_to_send(&statement, &self.resolver, &self.transport);
+            .analyze_to_send(&statement, &self.resolver, &self.transport)
+            .await;
         let check = check.map_err(|error| error.shifted(text, part.offset))?;
         let pinned = check.pin(self.transport.access_mut(), &statement).await?;
         Ok((check, pinned))

@@ -6,6 +6,7 @@ use crate::dialect::relational::{Flavor, SearchPath, TextRow};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::relay::protocol_state::is_about_account;
 use crate::protocol::{TransactionStatus, reply};
+use std::sync::Arc;
 
 /// What drivers need to hear at login, for when the server cannot say. Its own values follow once
 /// it can.
@@ -22,7 +23,11 @@ const FALLBACK_PARAMETERS: [(&str, &str); 5] = [
     reason = "a session is nearly always connected"
 )]
 pub(super) enum ServerState {
-    Connected(ServerConnection),
+    /// With what counts it among the relay's connections.
+    Connected(
+        ServerConnection,
+        #[expect(dead_code, reason = "only its drop matters")] Arc<()>,
+    ),
     /// With what went with the last connection, which the client has yet to be told.
     Disconnected(Option<Loss>),
 }
@@ -49,7 +54,7 @@ impl ServerState {
     #[inline]
     pub fn connection(&self) -> Option<&ServerConnection> {
         match self {
-            Self::Connected(connection) => Some(connection),
+            Self::Connected(connection, _) => Some(connection),
             Self::Disconnected(_) => None,
         }
     }
@@ -57,7 +62,7 @@ impl ServerState {
     #[inline]
     pub fn connection_mut(&mut self) -> Option<&mut ServerConnection> {
         match self {
-            Self::Connected(connection) => Some(connection),
+            Self::Connected(connection, _) => Some(connection),
             Self::Disconnected(_) => None,
         }
     }
@@ -146,7 +151,7 @@ impl Transport {
     pub async fn close(&mut self, outcome: Result<()>) {
         let connection = match std::mem::replace(&mut self.server, ServerState::Disconnected(None))
         {
-            ServerState::Connected(connection) => Some(connection),
+            ServerState::Connected(connection, _) => Some(connection),
             ServerState::Disconnected(_) => None,
         };
         match (outcome, connection) {
@@ -156,15 +161,16 @@ impl Transport {
                 let running = connection
                     .map(|connection| connection.key)
                     .filter(|_| self.protocol.pending_count() > 0);
+                let backend = &self.relay.backend;
                 let cancel = async {
                     if let Some(key) = running {
-                        self.relay.backend.cancel(key).await;
+                        backend.cancel(key).await;
                     }
                 };
                 let report = async {
                     // In the middle of a message, the error would be read as part of it.
                     if !self.protocol.is_mid_message() {
-                        self.client.wire.close(&error).await;
+                        self.client.close(&error).await;
                     }
                 };
                 tokio::join!(cancel, report);
@@ -216,7 +222,7 @@ impl Transport {
                 reply::parameter_status(self.client_output(), &name, &value);
             }
         }
-        self.server = ServerState::Connected(connection);
+        self.server = ServerState::Connected(connection, self.relay.connections.clone());
         Ok(())
     }
 }

@@ -3,23 +3,31 @@
 //! Neither direction ever waits for the other: a socket is read while there is room for what it
 //! gives, and written while there is something to write.
 
+use crate::budget;
+use crate::protocol::client_lost;
 use std::future::poll_fn;
+use std::io::ErrorKind;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Transport;
 use crate::backend::postgres::{InternalMessage, ServerConnection};
 use crate::error::{Error, Result, SqlState};
-use crate::frontend::errors::{statement_timeout, unexpected_during_copy};
+use crate::frontend::errors::unexpected_during_copy;
 use crate::frontend::relay::fast_path::{fast_path, slow_path};
 use crate::frontend::relay::protocol_state::{Origin, TIMEOUT_SETTING};
 use crate::gateway::Signal;
+use crate::limits::statement_timeout;
 use crate::protocol::tag::client;
-use crate::protocol::{Frame, SHRINK_AFTER, request};
+use crate::protocol::{Frame, FrameHeader, SHRINK_AFTER, request};
 use crate::timer::Timer;
 
 /// One side is not read while this much waits to be written to the other.
 const HIGH_WATER_BYTES: usize = 64 << 10;
+/// Enough to see the end of the stream behind a Terminate.
+const READ_AHEAD_BYTES: usize = 16;
+/// Passing on this many bytes of replies counts as handling one.
+const PASSED_PER_HANDLED: usize = 16;
 
 enum TransportEvent {
     /// Bytes have come from the client, or there is room for more again.
@@ -41,6 +49,8 @@ pub(super) struct Timers {
     quiet: Timer,
     idle: Timer,
     statement: Timer,
+    /// When the first byte came of a statement that the server has yet to be timed on.
+    arrival: Option<Instant>,
 }
 
 impl Transport {
@@ -51,15 +61,44 @@ impl Transport {
         if !self.has_room() {
             return Ok(None);
         }
+        self.client.refresh_limits();
         let wire = &mut self.client.wire;
         wire.framer
             .next_frame_streaming_copy(&mut wire.input, |_| ())
+    }
+
+    /// After [`Transport::next_message`] has given nothing: whether no message will ever come.
+    #[inline]
+    pub fn has_input_ended(&self) -> bool {
+        self.client.wire.has_ended() && self.has_room()
+    }
+
+    /// Lets the server finish all that it was sent, as PostgreSQL does for a client that has
+    /// terminated or closed its half of the socket. The client gets the replies if it still reads.
+    pub async fn finish(&mut self) -> Result<()> {
+        self.is_finishing = true;
+        self.drain().await?;
+        while !self.client.wire.output.is_empty() && !self.is_client_gone {
+            self.client.wire.input.clear();
+            self.step(false).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts `limits.statement_timeout_ms` at the first byte of the message that was just taken.
+    pub(super) fn start_timeout(&mut self) {
+        let arrival = self.client.wire.framer.arrival();
+        let end = arrival.checked_add(Duration::from_millis(self.limits().statement_timeout_ms));
+        (self.client.guard).set_deadline(end.map(|end| (end, TIMEOUT_SETTING)));
+        self.timers.arrival = Some(arrival);
+        self.timers.statement.reset();
     }
 
     /// Moves bytes until something has happened that may bring the next message. An error ends the
     /// connection.
     #[inline]
     pub fn wait(&mut self) -> impl Future<Output = Result<()>> {
+        budget::relax();
         self.step(self.has_room())
     }
 
@@ -153,6 +192,9 @@ impl Transport {
                     .framer
                     .next_frame_streaming_copy(&mut wire.input, send)?
                 else {
+                    if wire.has_ended() {
+                        return Err(client_lost(ErrorKind::UnexpectedEof.into()));
+                    }
                     return Ok(self.room().0);
                 };
                 match frame.tag {
@@ -211,13 +253,16 @@ impl Transport {
         if let Some(connection) = self.server.connection_mut() {
             connection.poll_send(cx);
         }
-        let _ = self.client.wire.poll_flush(cx)?;
-        let is_between_statements =
-            !self.batch.is_open && self.protocol.is_drained() && self.client.wire.output.is_empty();
-        let signals: &[_] = if is_between_statements {
-            &[Signal::Dropped, Signal::Shutdown, Signal::Cancel]
-        } else {
-            &[Signal::Dropped, Signal::Cancel]
+        let had_output = !self.client.wire.output.is_empty();
+        self.poll_client_output(cx)?;
+        let is_answered = !self.batch.is_open && self.protocol.is_drained();
+        if is_answered {
+            self.client.access.note_idle(self.protocol.status());
+        }
+        let is_flushed = self.client.wire.output.is_empty();
+        let signals = match is_answered && is_flushed {
+            true => Signal::ALL,
+            false => Signal::INTERRUPTING,
         };
         if let Poll::Ready(signal) = self.client.guard.poll_signal(cx, signals) {
             return Poll::Ready(Ok(TransportEvent::Signal(signal)));
@@ -226,7 +271,8 @@ impl Transport {
             .cancelling
             .take_if(|cancel| cancel.as_mut().poll(cx).is_ready())
             .is_some();
-        if has_cancelled || self.room() != room_before {
+        let is_last_sent = had_output && is_flushed && self.is_finishing;
+        if has_cancelled || is_last_sent || self.room() != room_before {
             return Poll::Ready(Ok(TransportEvent::Progress));
         }
         if let Poll::Ready(event) = self.poll_timers(cx) {
@@ -245,16 +291,35 @@ impl Transport {
                 TransportEvent::ServerLost
             }));
         }
-        // While nothing is buffered the socket is read anyway, to see whether the client is still
+        // While little is buffered the socket is read anyway, to see whether the client is still
         // there.
-        if wants_input || self.client.wire.input.is_empty() {
-            return self
-                .client
-                .wire
-                .poll_fill(cx)
-                .map_ok(|()| TransportEvent::Progress);
+        let wire = &mut self.client.wire;
+        if !wire.has_ended() && (wants_input || wire.input.len() < READ_AHEAD_BYTES) {
+            // The end of its input is acted on once the messages before it have been.
+            return wire.poll_fill(cx).map(|_| Ok(TransportEvent::Progress));
         }
         Poll::Pending
+    }
+
+    /// Writes to the client. Once that is gone, this fails unless the client has sent a statement
+    /// that may write: stopping that would lose the write, where PostgreSQL keeps it.
+    fn poll_client_output(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        let wire = &mut self.client.wire;
+        if !self.is_client_gone {
+            let may_probe = wire.has_ended() && !self.protocol.is_mid_message();
+            self.is_client_gone = matches!(wire.poll_flush(cx), Poll::Ready(Err(_)))
+                || may_probe && wire.poll_gone(cx).is_ready();
+        }
+        if !self.is_client_gone {
+            return Ok(());
+        }
+        wire.output.clear();
+        let has_more = FrameHeader::read(&wire.input)?
+            .is_some_and(|next| next.tag != client::TERMINATE && next.size <= wire.input.len());
+        if self.protocol.is_only_reading() && !has_more {
+            return Err(client_lost(ErrorKind::BrokenPipe.into()));
+        }
+        Ok(())
     }
 
     fn poll_timers(&mut self, cx: &mut Context<'_>) -> Poll<TransportEvent> {
@@ -275,7 +340,8 @@ impl Transport {
             let allowed = if self.protocol.has_timed_out() {
                 self.relay.backend.timeout
             } else {
-                Duration::from_millis(statement_ms)
+                let spent = timers.arrival.take().map(|arrival| arrival.elapsed());
+                Duration::from_millis(statement_ms).saturating_sub(spent.unwrap_or_default())
             };
             if statement_ms > 0 && timers.statement.poll_expired(cx, answered, allowed) {
                 return Poll::Ready(TransportEvent::StatementTimeout);
@@ -314,6 +380,8 @@ impl Transport {
                     .with_detail("The statement did not stop, so the connection is closed."));
             }
             TransportEvent::StatementTimeout => {
+                let error = statement_timeout(TIMEOUT_SETTING);
+                self.access().gateway().metrics.note_error(&error);
                 self.protocol.note_timeout();
                 self.cancel();
             }
@@ -322,6 +390,11 @@ impl Transport {
     }
 
     async fn pass_replies(&mut self) -> Result<()> {
+        let received = self
+            .server
+            .connection_mut()
+            .map_or(0, |own| own.input().len());
+        budget::pace(received / PASSED_PER_HANDLED).await;
         self.watch_policy().await?;
         let Some(connection) = self.server.connection_mut() else {
             return Ok(());
@@ -347,7 +420,7 @@ impl Transport {
         }
     }
 
-    fn cancel(&mut self) {
+    pub(super) fn cancel(&mut self) {
         if self.cancelling.is_none()
             && self.protocol.pending_count() > 0
             && let Some(connection) = self.server.connection()

@@ -8,10 +8,10 @@
 mod connect;
 mod events;
 
+use std::pin::Pin;
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use futures_util::future::BoxFuture;
 
 pub use self::connect::shown_value;
 use self::connect::{LoginState, ServerState};
@@ -23,7 +23,7 @@ use super::shared::Relay;
 use crate::authority::Permit;
 use crate::backend::postgres::{INTERNAL_NAME, InternalMessage, ServerConnection, StatementUse};
 use crate::dialect::relational::{Flavor, TextRow};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SqlState};
 use crate::frontend::login::Client;
 use crate::gateway::{Access, Signal};
 use crate::limits::Limits;
@@ -45,11 +45,15 @@ pub struct Transport {
     checked_version: u64,
     /// A cancel request on its way. Nothing is sent meanwhile, or the cancel might hit that
     /// instead.
-    cancelling: Option<BoxFuture<'static, ()>>,
+    cancelling: Option<Pin<Box<dyn Future<Output = ()> + Send + Sync>>>,
     timers: Timers,
     /// Whether moving bytes has failed, so that the next error ends the connection whatever its
     /// SQLSTATE.
     is_broken: bool,
+    /// Whether the client can no longer be written to. Its output is then thrown away.
+    is_client_gone: bool,
+    /// Whether the client's last message has been handled.
+    is_finishing: bool,
 }
 
 /// The messages between two ReadyForQuery. The server may have no part in a client's batch.
@@ -85,6 +89,8 @@ impl Transport {
             cancelling: None,
             timers: Timers::default(),
             is_broken: false,
+            is_client_gone: false,
+            is_finishing: false,
         }
     }
 
@@ -114,7 +120,7 @@ impl Transport {
 
     #[inline]
     pub fn limits(&self) -> &Limits {
-        &self.client.access.gateway().config.limits
+        self.client.access.limits()
     }
 
     /// For a reply of the gateway's own. The server's replies must have been drained.
@@ -196,7 +202,19 @@ impl Transport {
         }
         self.timers.note_message();
         self.batch.is_open |= opens_batch;
+        self.client.guard.note_active();
+        if self.limits().statement_timeout_ms > 0 && !self.protocol.is_running() {
+            self.start_timeout();
+        }
         Ok(true)
+    }
+
+    /// Ends the gateway's own work on a message. From here on, the server is timed.
+    #[inline]
+    pub fn end_message(&mut self) {
+        if self.limits().statement_timeout_ms > 0 {
+            self.client.guard.set_deadline(None);
+        }
     }
 
     /// Fails the client's message as the server would: in its turn, aborting the transaction and
@@ -205,10 +223,17 @@ impl Transport {
         if self.is_broken || error.is_fatal() {
             return Err(error);
         }
+        if error.state == SqlState::Cancelled
+            && self.client.guard.raised(&[Signal::Cancel]).is_some()
+        {
+            // The cancel stopped the analysis, and is meant for any earlier statement too.
+            self.cancel();
+        }
         self.drain().await?;
         if self.protocol.is_skipping() {
             return Ok(());
         }
+        self.access().gateway().metrics.note_error(&error);
         if !self.batch.needs_sync && self.status() == TransactionStatus::Idle {
             reply::error(self.client_output(), &error);
             self.protocol.skip_batch();

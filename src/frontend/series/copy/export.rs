@@ -1,6 +1,8 @@
 //! `COPY … TO STDOUT`. The rows come from the same kind of result as those of a query, and get the
 //! same checks.
 
+use crate::budget;
+use crate::budget::Reservation;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -26,7 +28,8 @@ pub async fn table(
     options: CopyOptions,
     text: &Arc<str>,
 ) -> Result<u64> {
-    let query = Analyzed::new(table.query()?, executor.io.limits())?;
+    let limits = executor.io.limits();
+    let (query, _memory) = budget::compute(|| Analyzed::new(table.query()?, limits)).await?;
     let rows = start(executor, Action::Iotdb(query), text).await?;
     let columns = exported_columns(table, rows.header())?;
     send(executor, rows, columns, options).await
@@ -39,7 +42,8 @@ pub async fn query(
     options: CopyOptions,
     text: &Arc<str>,
 ) -> Result<u64> {
-    let action = read_query(executor, &query, text)
+    let (action, _memory) = read_query(executor, &query, text)
+        .await
         .map_err(|error| executor.io.access().reject(text, error))?;
     let rows = start(executor, action, text).await?;
     let columns = rows.header().fields.iter().cloned().enumerate().collect();
@@ -47,12 +51,19 @@ pub async fn query(
 }
 
 /// The statement in `COPY (…)`, if it only reads.
-pub fn read_query(executor: &Executor, query: &Range<usize>, text: &str) -> Result<Action> {
-    let plan = executor.plan_inner(text.get(query.clone()).unwrap_or_default());
-    let action = plan.and_then(|plan| plan.into_action(executor.io.limits()));
-    let action = action.map_err(|error| error.shifted(text, query.start))?;
+pub async fn read_query(
+    executor: &mut Executor,
+    query: &Range<usize>,
+    text: &str,
+) -> Result<(Action, Reservation)> {
+    let planned = executor
+        .plan_inner(text.get(query.clone()).unwrap_or_default())
+        .await;
+    let limits = executor.io.limits();
+    let action = planned.and_then(|(plan, memory)| Ok((plan.into_action(limits)?, memory)));
+    let (action, memory) = action.map_err(|error| error.shifted(text, query.start))?;
     if action.only_reads() {
-        Ok(action)
+        Ok((action, memory))
     } else {
         Err(not_a_query())
     }
@@ -94,6 +105,7 @@ async fn send(
     data(io.output(), |out| writer.start(out))?;
     let mut sent = 0;
     while rows.advance(io).await? {
+        let _copy = Reservation::new(rows.block.bytes())?;
         let block = writer.arrange(&rows.block);
         let version = io.access().principal().version();
         while rows.row < block.rows {
@@ -101,7 +113,7 @@ async fn send(
             rows.row += 1;
             sent += 1;
             if io.is_output_full() {
-                io.flush_running().await?;
+                ResultSet::flush(io).await?;
                 // The client may have taken long to read.
                 if !io.access().gateway().live.is_current(version) {
                     break;

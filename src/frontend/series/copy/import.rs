@@ -1,5 +1,7 @@
 //! `COPY … FROM STDIN`: takes the client's data as it comes, and hands it on in batches.
 
+use crate::budget;
+use crate::budget::Reservation;
 use std::sync::Arc;
 
 use bytes::BytesMut;
@@ -7,7 +9,7 @@ use bytes::BytesMut;
 use super::device::{measurements, no_series};
 use super::formats;
 use super::store::{ImportProgress, store};
-use crate::copy::{FileLayout, Loader, RecordReader, Records};
+use crate::copy::{DeviceRows, FileLayout, Loader, RecordReader, Records};
 use crate::dialect::copy::{ColumnRole, CopyColumn, CopyOptions, CopyTable, HeaderLine};
 use crate::dialect::iotdb::{Analyzed, import_needs};
 use crate::error::{Error, Result, SqlState};
@@ -17,6 +19,9 @@ use crate::frontend::series::executor::Executor;
 use crate::protocol::tag::client;
 use crate::protocol::{reply, request};
 use crate::value::Precision;
+
+/// What the reader takes for each byte of a record that it has yet to finish.
+const BUFFER_COPIES: usize = 4;
 
 /// Gives the number of rows, once all are stored.
 pub async fn run(
@@ -49,6 +54,8 @@ pub async fn prepare(
     text: &str,
 ) -> Result<Option<FileLayout>> {
     executor.state.check_writable("COPY FROM")?;
+    executor.io.access().session().note_statement(text);
+    budget::offload().await;
     if table.columns.is_empty() {
         if options.header != HeaderLine::Absent {
             return Ok(None);
@@ -72,16 +79,26 @@ async fn read_rows(
 ) -> Result<()> {
     let mut reader = RecordReader::new(options, executor.io.limits().statement_bytes);
     let mut records = Records::default();
+    // The reader's buffer and the batch keep the size that they have once had.
+    let mut memory = Reservation::default();
+    let mut unread_bytes = 0;
     let mut ended = false;
     while !ended {
         match copy_data(&mut executor.io).await? {
-            Some(bytes) => reader.feed(&bytes),
+            Some(bytes) => {
+                unread_bytes += bytes.len();
+                memory
+                    .resize((memory.bytes()).max(BUFFER_COPIES * unread_bytes + records.bytes()))?;
+                budget::pace(bytes.len()).await;
+                reader.feed(&bytes);
+            }
             None => {
                 reader.finish();
                 ended = true;
             }
         }
         while reader.next(&mut records)? {
+            unread_bytes = 0;
             let Some(loader) = &mut loader else {
                 let layout = FileLayout::with_header(
                     table.clone(),
@@ -119,11 +136,10 @@ fn new_loader(executor: &Executor, layout: FileLayout) -> Loader {
 
 /// Checks the series that are known before any row is.
 async fn check_layout(executor: &mut Executor, layout: &FileLayout, text: &str) -> Result<()> {
-    let series = layout
-        .parts(&Records::default())?
-        .iter()
-        .map(|part| part.series())
-        .collect::<Result<Vec<_>>>()?;
+    let parts = layout.parts(&Records::default())?;
+    let _memory = Reservation::new(parts.iter().map(DeviceRows::series_bytes).sum())?;
+    let series = parts.iter().map(DeviceRows::series);
+    let series = series.collect::<Result<Vec<_>>>()?;
     executor
         .io
         .access_mut()

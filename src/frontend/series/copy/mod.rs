@@ -58,7 +58,7 @@ pub async fn needs(
         CopyStatement::Import(table, _) => Ok(import_needs(table.series()?)),
         CopyStatement::Export(table, _) => table.query()?.needs(executor.io.limits()),
         CopyStatement::ExportQuery(query, _) => {
-            export::read_query(executor, query, text)?;
+            export::read_query(executor, query, text).await?;
             Box::pin(executor.needs_of(text.get(query.clone()).unwrap_or_default())).await
         }
     }

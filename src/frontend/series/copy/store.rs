@@ -1,6 +1,8 @@
 //! Checks and stores an import's batches. One is written while the next is read; they are stored in
 //! order.
 
+use crate::budget;
+use crate::budget::Reservation;
 use tokio::task::JoinHandle;
 
 use crate::authority::Permit;
@@ -91,6 +93,9 @@ pub async fn store(
         loader.forget();
     }
     let parts = loader.layout.parts(records)?;
+    let paths: usize = parts.iter().map(DeviceRows::series_bytes).sum();
+    // The cells are copied into inserts, and those into the backend's own form.
+    let memory = Reservation::new(paths + 3 * records.bytes())?;
     look_up(executor, loader, &parts, text).await?;
     let load = loader.load(records, &parts)?;
     progress.await_write().await?;
@@ -118,7 +123,10 @@ pub async fn store(
     let backend = executor.backend();
     let context = executor.context();
     let user = authorizer(executor.io.access(), vec![text.into()]);
-    let write = tokio::spawn(async move { backend.write(permits, &context, user).await });
+    let write = budget::spawn(async move {
+        let _memory = memory;
+        backend.write(permits, &context, user).await
+    });
     let lines = (
         records.line(0),
         records.line(records.len().saturating_sub(1)),
@@ -128,8 +136,6 @@ pub async fn store(
         rows: records.len() as u64,
         lines,
     });
-    // Lets the write get to the backend before this thread turns to the next batch.
-    tokio::task::yield_now().await;
     Ok(())
 }
 
@@ -161,8 +167,7 @@ async fn look_up(
         .await?
         .into_iter();
     new.into_iter()
-        .for_each(|part| loader.learn(part, &mut types));
-    Ok(())
+        .try_for_each(|part| loader.learn(part, &mut types))
 }
 
 async fn authorize_all(

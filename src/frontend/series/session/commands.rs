@@ -61,9 +61,7 @@ pub fn run(
                     .collect(),
             };
             let header = header(&command, &state.settings, prepared).unwrap_or_default();
-            return Ok(Started::Rows(ResultSet::public(StoredRows::new(
-                header, rows,
-            )?)));
+            return ResultSet::public(StoredRows::new(header, rows)?).map(Started::Rows);
         }
         SessionCommand::Fetch(fetch) => return Ok(Started::Fetch(fetch)),
         SessionCommand::Set { name, value, local } => state

@@ -1,6 +1,7 @@
 //! `DECLARE`, `FETCH` and `MOVE`. A declared cursor is a portal, so it is checked again whenever
 //! the policy changes.
 
+use crate::budget::Reservation;
 use std::sync::Arc;
 
 use super::SeriesSession;
@@ -8,9 +9,14 @@ use crate::dialect::session::{Declaration, Fetch};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::series::action::{Action, Completion, Started};
 use crate::frontend::series::plan::Plan;
-use crate::frontend::series::prepared::{Lifetime, PortalState, SeriesPortal, SeriesStatement};
+use crate::frontend::series::prepared::{
+    Lifetime, PORTAL_BYTES, PortalState, SeriesPortal, SeriesStatement,
+};
 use crate::frontend::series::result::ResultSet;
 use crate::protocol::reply;
+
+/// What a cursor keeps for each byte of its text: the text itself, and the needs.
+const DECLARED_TEXT_COPIES: usize = 32;
 
 impl SeriesSession {
     pub(super) async fn declare(
@@ -27,6 +33,8 @@ impl SeriesSession {
         }
         self.prepared
             .check_new_portal(&declaration.name, text.len(), executor.io.limits())?;
+        let memory =
+            Reservation::default().keep(PORTAL_BYTES + DECLARED_TEXT_COPIES * text.len())?;
         let not_a_query =
             || Error::unsupported("a cursor can be declared only for a query or a listing");
         if !query.only_reads() {
@@ -41,6 +49,7 @@ impl SeriesSession {
                 Plan::Empty,
                 Vec::new(),
                 executor.state.settings.search_path().clone(),
+                Reservation::strict(),
             ),
             binary: vec![declaration.binary],
             state: PortalState::Open(rows),
@@ -50,6 +59,7 @@ impl SeriesSession {
                 Lifetime::Transaction
             },
             bytes: text.len(),
+            memory,
         };
         self.prepared.insert_portal(&declaration.name, portal);
         Ok(Started::Done(Completion::Tag("DECLARE CURSOR")))

@@ -2,6 +2,8 @@
 //! backend only after the privilege check.
 
 use super::{SeriesSession, commands};
+use crate::budget;
+use crate::budget::Reservation;
 use crate::dialect::iotdb;
 use crate::dialect::iotdb::{Analyzed, ParameterUse};
 use crate::error::{Error, Result};
@@ -27,7 +29,9 @@ impl SeriesSession {
         let executor = &mut self.executor;
         let statement = self.prepared.statement(name)?;
         executor.flush_writes().await?;
-        executor.start_timeout();
+        // The plan is copied.
+        let copy = Reservation::new(statement.memory.bytes())?;
+        budget::pace_by(&copy).await;
         let types = parameter_types(executor, &statement).await?;
         let header = match &statement.plan {
             Plan::Empty | Plan::Declare(..) => None,
@@ -77,7 +81,7 @@ impl SeriesSession {
             header.as_ref(),
             statement.plan.names_columns_by_parameter(),
             time_format,
-        );
+        )?;
         write_description(executor, header.as_ref(), &[])
     }
 
@@ -88,12 +92,12 @@ impl SeriesSession {
         if matches!(&portal.state, PortalState::Bound(action) if action.is_insert()) {
             return write_description(executor, None, &[]);
         }
+        budget::pace_by(&portal.memory).await;
         let statement = portal.statement.clone();
         let state = match portal.take_state() {
             PortalState::Bound(action @ (Action::Iotdb(_) | Action::DeviceTable(..)))
                 if action.only_reads() =>
             {
-                executor.start_timeout();
                 match executor.start(action, &statement.text).await? {
                     Started::Rows(rows) => PortalState::Open(rows),
                     Started::Done(completion) => PortalState::Unreported(completion),
@@ -108,7 +112,6 @@ impl SeriesSession {
             PortalState::Open(rows) => Some(rows.header().clone()),
             PortalState::Bound(Action::Iotdb(bound)) => {
                 executor.flush_writes().await?;
-                executor.start_timeout();
                 Box::pin(backend_header(executor, bound.clone(), &statement.text)).await?
             }
             PortalState::Bound(Action::Authority(authority)) => authority.header(),
@@ -135,7 +138,7 @@ impl SeriesSession {
                 header.as_ref(),
                 statement.plan.names_columns_by_parameter(),
                 time_format,
-            );
+            )?;
         }
         portal.state = state;
         write_description(executor, header.as_ref(), &portal.binary)
@@ -156,7 +159,6 @@ pub(super) async fn type_ambiguous_texts(
         return Ok(());
     }
     executor.flush_writes().await?;
-    executor.start_timeout();
     let types = parameter_types(executor, statement).await?;
     for ((value, used), data_type) in values.iter_mut().zip(&uses).zip(types) {
         if let (

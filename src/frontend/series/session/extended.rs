@@ -2,12 +2,17 @@
 
 use super::describe::type_ambiguous_texts;
 use super::{SeriesSession, commands};
+use crate::budget;
+use crate::budget::charge;
 use crate::dialect;
+use crate::dialect::iotdb::ParameterUse;
 use crate::dialect::session::SessionCommand;
 use crate::error::Result;
 use crate::frontend::errors::{several_statements, spent_portal};
 use crate::frontend::series::action::{Action, Started};
-use crate::frontend::series::prepared::{Lifetime, PortalState, SeriesPortal, SeriesStatement};
+use crate::frontend::series::prepared::{
+    Lifetime, PORTAL_BYTES, PortalState, STATEMENT_BYTES, SeriesPortal, SeriesStatement,
+};
 use crate::protocol::reply;
 use crate::protocol::request::{Bind, Execute, NamedObject, Parse};
 use crate::value::Literal;
@@ -34,18 +39,27 @@ impl SeriesSession {
         }
         let offset = range.start;
         let text = message.text.get(range).unwrap_or_default();
-        let plan = executor.plan(text).map_err(|error| {
+        executor.io.access().note_unparsed(text);
+        let (plan, mut memory) = executor.plan(text).await.map_err(|error| {
             executor
                 .io
                 .access()
                 .reject(text, error.shifted(message.text, offset))
         })?;
         let mut declared = message.types;
-        declared.resize(declared.len().max(plan.parameters().len()), 0);
+        let uses = plan.parameters();
+        declared.resize(declared.len().max(uses.len()), 0);
+        // Describe and Bind work the uses out again.
+        memory.grow(
+            uses.iter().map(ParameterUse::bytes).sum::<usize>() + 2 * size_of_val(&*declared),
+        )?;
+        if !message.name.is_empty() {
+            memory = memory.keep(STATEMENT_BYTES + message.name.len())?;
+        }
         let search_path = executor.state.settings.search_path().clone();
         self.prepared.insert_statement(
             message.name,
-            SeriesStatement::new(text, plan, declared, search_path),
+            SeriesStatement::new(text, plan, declared, search_path, memory),
         );
         reply::message(executor.io.output(), reply::ParseComplete::new());
         Ok(())
@@ -71,20 +85,28 @@ impl SeriesSession {
         if statement.plan.is_select() && values.iter().any(Literal::is_ambiguous) {
             Box::pin(type_ambiguous_texts(executor, &statement, &mut values)).await?;
         }
-        let has_moved = statement.search_path != *executor.state.settings.search_path();
-        let replanned = has_moved
-            .then(|| executor.plan(&statement.text))
-            .transpose()?;
-        let action = replanned
-            .as_ref()
-            .unwrap_or(&statement.plan)
-            .bind(&values, executor.io.limits())?;
+        let replanned = match statement.search_path == *executor.state.settings.search_path() {
+            true => None,
+            false => Some(Box::pin(executor.plan(&statement.text)).await?),
+        };
+        let (plan, plan_memory) = match &replanned {
+            Some((plan, memory)) => (plan, memory),
+            None => (&statement.plan, &statement.memory),
+        };
+        let limits = executor.io.limits();
+        // Binding copies the plan.
+        let bind = || charge(plan_memory.bytes() + size).and_then(|()| plan.bind(&values, limits));
+        let (action, mut memory) = budget::compute(bind).await?;
+        if !message.portal.is_empty() {
+            memory = memory.keep(PORTAL_BYTES)?;
+        }
         let portal = SeriesPortal {
             statement,
             binary: message.result_formats.to_vec(),
             state: PortalState::Bound(action),
             lifetime: Lifetime::Transaction,
             bytes,
+            memory,
         };
         self.prepared.insert_portal(message.portal, portal);
         reply::message(executor.io.output(), reply::BindComplete::new());
@@ -98,8 +120,8 @@ impl SeriesSession {
             rows: limit,
         }: Execute<'_>,
     ) -> Result<()> {
-        self.executor.start_timeout();
         let portal = self.prepared.portal(name)?;
+        budget::pace_by(&portal.memory).await;
         let statement = portal.statement.clone();
         let started = match portal.take_state() {
             PortalState::Bound(action) => {
@@ -116,6 +138,7 @@ impl SeriesSession {
             PortalState::Open(rows) => {
                 self.executor.state.transaction.check_usable()?;
                 self.executor.flush_writes().await?;
+                (self.executor.io.access().session()).note_statement(&statement.text);
                 Started::Rows(rows)
             }
             PortalState::Unreported(completion) => Started::Done(completion),

@@ -5,6 +5,9 @@ mod cursors;
 mod describe;
 mod extended;
 
+use crate::budget;
+use crate::budget::{Reservation, checkpoint};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::action::{Action, Started};
@@ -20,6 +23,11 @@ use crate::frontend::errors::invalid_message_type;
 use crate::frontend::login::{Client, Startup};
 use crate::protocol::tag::client;
 use crate::protocol::{Frame, reply, request};
+
+/// Of a text with many statements, the plans of this much memory are kept until they run.
+const KEPT_PLAN_BYTES: usize = 4 << 20;
+/// The least work that a statement takes, in bytes handled.
+const STATEMENT_WEIGHT: usize = 256;
 
 struct SeriesSession {
     executor: Executor,
@@ -108,7 +116,13 @@ impl SeriesSession {
             }
             self.executor.io.check_signals(self.phase == Phase::Ready)?;
             self.phase = Phase::Batch;
-            if let Err(error) = self.handle_frame(frame).await {
+            let Executor { io, state, .. } = &mut self.executor;
+            io.access().session().note_active();
+            io.start_message_timeout(state.settings.timeout_ms());
+            budget::pace(frame.weight()).await;
+            let outcome = self.handle_frame(frame).await;
+            self.executor.io.stop_timeout();
+            if let Err(error) = outcome {
                 self.fail(error).await?;
             }
             if ends_batch {
@@ -154,30 +168,30 @@ impl SeriesSession {
         self.executor.flush_writes().await?;
         self.prepared.close_statement("");
         self.prepared.close_portal("");
-        let mut statements = Vec::new();
-        let mut sets_search_path = false;
-        for range in dialect::split(text) {
+        self.executor.io.access().note_unparsed(text);
+        let (kept, _memory) = self.read_all(text).await?;
+        let rest = kept.last().map_or(0, |(_, range)| range.end);
+        let later = dialect::split(text.get(rest..).unwrap_or_default())
+            .map(|range| (None, rest + range.start..rest + range.end));
+        let kept = kept
+            .into_iter()
+            .map(|(action, range)| (Some(action), range));
+        let search_path = self.executor.state.settings.search_path().clone();
+        for (number, (action, range)) in kept.chain(later).enumerate() {
             let offset = range.start;
             let part = text.get(range).unwrap_or_default();
-            // What follows `SET search_path` can be read only once that has run.
-            let action = (!sets_search_path)
-                .then(|| self.read(text, offset, part))
-                .transpose()?;
-            sets_search_path |= matches!(
-                &action,
-                Some(Action::Session(SessionCommand::Set { name, .. })) if name == "search_path"
-            );
-            statements.push((action, offset, part));
-        }
-        if statements.is_empty() {
-            statements.push((Some(Action::Empty), 0, ""));
-        }
-        let search_path = self.executor.state.settings.search_path().clone();
-        for (action, offset, part) in statements {
-            let action =
-                action.filter(|_| search_path == *self.executor.state.settings.search_path());
-            let action = action.map_or_else(|| self.read(text, offset, part), Ok)?;
-            self.executor.start_timeout();
+            let Executor { io, state, .. } = &mut self.executor;
+            if number > 0 {
+                io.restart_timeout(state.settings.timeout_ms());
+                budget::pace(STATEMENT_WEIGHT).await;
+                checkpoint()?;
+            }
+            let (action, _memory) = match action {
+                Some(action) if search_path == *state.settings.search_path() => {
+                    (action, Reservation::default())
+                }
+                _ => Box::pin(self.read(text, offset, part)).await?,
+            };
             match self
                 .start(action, &part.into())
                 .await
@@ -199,13 +213,49 @@ impl SeriesSession {
         Ok(())
     }
 
+    /// Reads the statements of `text`, to find any syntax error. Gives the first of them, with their
+    /// places and their memory. The others have to be read again in their turn.
+    async fn read_all(&mut self, text: &str) -> Result<(Vec<(Action, Range<usize>)>, Reservation)> {
+        let mut kept = Vec::new();
+        let mut kept_memory = Reservation::default();
+        let mut is_keeping = true;
+        for range in dialect::split(text) {
+            let part = text.get(range.clone()).unwrap_or_default();
+            let (action, memory) = self.read(text, range.start, part).await?;
+            // What follows `SET search_path` can be read only once that has run.
+            let is_last = matches!(
+                &action,
+                Action::Session(SessionCommand::Set { name, .. }) if name == "search_path"
+            );
+            let bytes = memory.bytes() + 2 * size_of::<Action>();
+            is_keeping &= kept.is_empty() || kept_memory.bytes() + bytes <= KEPT_PLAN_BYTES;
+            drop(memory);
+            if is_keeping {
+                kept_memory.grow(bytes)?;
+                kept.push((action, range));
+            }
+            if is_last {
+                break;
+            }
+        }
+        if kept.is_empty() {
+            kept.push((Action::Empty, 0..0));
+        }
+        Ok((kept, kept_memory))
+    }
+
     /// Reads `part`, the statement at byte `offset` of `text`.
-    fn read(&self, text: &str, offset: usize, part: &str) -> Result<Action> {
+    async fn read(
+        &mut self,
+        text: &str,
+        offset: usize,
+        part: &str,
+    ) -> Result<(Action, Reservation)> {
+        budget::pace(STATEMENT_WEIGHT).await;
+        let planned = self.executor.plan(part).await;
         let io = &self.executor.io;
-        let action = self
-            .executor
-            .plan(part)
-            .and_then(|plan| plan.into_action(io.limits()));
+        let action =
+            planned.and_then(|(plan, memory)| Ok((plan.into_action(io.limits())?, memory)));
         action.map_err(|error| io.access().reject(part, error.shifted(text, offset)))
     }
 
@@ -215,6 +265,7 @@ impl SeriesSession {
         match action {
             Action::Session(command) => {
                 self.executor.flush_writes().await?;
+                self.executor.io.access().allow(text)?;
                 commands::run(command, &mut self.executor, &mut self.prepared)
             }
             Action::Declare(declaration, query) => {
@@ -227,6 +278,7 @@ impl SeriesSession {
     /// Reports a failed message. Writes that were queued before it come first: if they fail, that
     /// is the error.
     async fn fail(&mut self, error: Error) -> Result<()> {
+        self.executor.io.forget_cancel();
         let error = if error.is_fatal() {
             error
         } else {
@@ -235,6 +287,7 @@ impl SeriesSession {
         if error.is_fatal() {
             return Err(error);
         }
+        (self.executor.io.access().gateway().metrics).note_error(&error);
         reply::error(self.executor.io.output(), &error);
         self.executor.state.transaction.fail();
         self.phase = Phase::Skipping;
@@ -248,6 +301,7 @@ impl SeriesSession {
         }
         state.settings.report(io.output());
         reply::ready(io.output(), state.transaction.status());
+        io.access().note_idle(state.transaction.status());
         self.phase = Phase::Ready;
     }
 }

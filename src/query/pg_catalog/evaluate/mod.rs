@@ -2,10 +2,10 @@
 
 mod select;
 
+use crate::budget::charge;
+use crate::text_pattern::TextPattern;
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
-
-use regex::{Regex, RegexBuilder};
+use std::sync::Arc;
 
 use super::datum::{Datum, DatumType};
 use super::functions::BuiltinFunction;
@@ -16,7 +16,7 @@ use super::snapshot::{EvalResult, Facts, UserSnapshot};
 use crate::error::{Error, SqlState};
 
 /// The work allowed for one query. A unit is one step, or one byte that is read or built, so a
-/// query holds no more than this many bytes.
+/// query holds no more than this many bytes, and each unit is charged as one.
 const BUDGET: usize = 256 << 20;
 /// What one row or one operator costs.
 const STEP: usize = 16;
@@ -31,19 +31,12 @@ pub struct Evaluator<'a> {
     /// By slot, each source's rows, indexed by join key. A source that never changes is indexed
     /// only once.
     indexes: BTreeMap<usize, BTreeMap<Datum, Arc<Vec<DatumRow>>>>,
-    regexes: BTreeMap<String, Regex>,
+    regexes: BTreeMap<String, TextPattern>,
     spent: usize,
-    /// Dangles once nobody waits for the answer.
-    wanted: Weak<()>,
 }
 
 impl<'a> Evaluator<'a> {
-    pub fn new(
-        snapshot: &'a UserSnapshot,
-        parameters: &'a [Datum],
-        slots: usize,
-        wanted: Weak<()>,
-    ) -> Self {
+    pub fn new(snapshot: &'a UserSnapshot, parameters: &'a [Datum], slots: usize) -> Self {
         let slots = vec![DatumRow::default(); slots];
         Self {
             snapshot,
@@ -52,7 +45,6 @@ impl<'a> Evaluator<'a> {
             indexes: BTreeMap::new(),
             regexes: BTreeMap::new(),
             spent: 0,
-            wanted,
         }
     }
 
@@ -63,23 +55,20 @@ impl<'a> Evaluator<'a> {
     pub fn matches(&mut self, text: &Datum, pattern: String) -> EvalResult<Datum> {
         self.spend(text.text().len().saturating_mul(pattern.len()) / 4)?;
         if let Some(regex) = self.regexes.get(&pattern) {
-            return Ok(regex.is_match(text.text()).into());
+            return Ok(regex.is_match(text.text().as_bytes()).into());
         }
         // With a counted repetition, a match could cost far more than the pattern's length tells.
         if pattern.replace(r"\\", "").replace(r"\{", "").contains('{') {
             return Err(super::unrecognised("{ in a pattern").into());
         }
         self.spend(2 * REGEX_BYTES)?;
-        let regex = RegexBuilder::new(&pattern)
-            .size_limit(REGEX_BYTES)
-            .dfa_size_limit(REGEX_BYTES)
-            .build();
+        let regex = TextPattern::new(&pattern, REGEX_BYTES);
         let regex = regex.map_err(|_| super::unrecognised("this pattern"))?;
         Ok(self
             .regexes
             .entry(pattern)
             .or_insert(regex)
-            .is_match(text.text())
+            .is_match(text.text().as_bytes())
             .into())
     }
 
@@ -227,9 +216,6 @@ impl<'a> Evaluator<'a> {
 
     fn spend(&mut self, units: usize) -> EvalResult<()> {
         self.spent = self.spent.saturating_add(units);
-        if self.wanted.strong_count() == 0 {
-            return Err(Error::new(SqlState::Cancelled, "the catalog query was given up").into());
-        }
         if self.spent > BUDGET {
             let error = Error::new(
                 SqlState::LimitExceeded,
@@ -239,6 +225,6 @@ impl<'a> Evaluator<'a> {
                 .with_hint("Ask about one schema or table at a time.")
                 .into());
         }
-        Ok(())
+        Ok(charge(units)?)
     }
 }

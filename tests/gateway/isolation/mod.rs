@@ -1,0 +1,3 @@
+//! One user cannot take the gateway from the others.
+
+mod loads;
