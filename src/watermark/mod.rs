@@ -6,6 +6,7 @@
 //!
 //! Exports outlive releases: what is hashed here is a stored format.
 
+mod columns;
 mod detect;
 mod rows;
 mod sample;

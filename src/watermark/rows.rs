@@ -1,27 +1,16 @@
 //! Marks the rows of a result.
 
+use super::columns::SelectList;
 use super::{Carrier, Mark, micros};
-use crate::dialect::iotdb::{Expr, Statement};
-use crate::value::{Block, Column, DataType, Field, Header, Value, Values};
-
-/// Aggregates whose result is a count or a time, and not a measured value.
-const NOT_READINGS: [&str; 6] = [
-    "count",
-    "count_if",
-    "count_time",
-    "max_time",
-    "min_time",
-    "time_duration",
-];
+use crate::dialect::iotdb::Statement;
+use crate::value::{Block, Column, DataType, Header, Value, Values};
 
 /// What a statement says about the columns of its result that carry the mark.
 #[derive(Default)]
 pub struct MarkedColumns {
     /// The numbers of `SELECT LAST` are text.
     last: bool,
-    /// Each alias, and whether its column holds measured values. The user chooses aliases, so their
-    /// text cannot be trusted to tell.
-    aliases: Vec<(String, bool)>,
+    list: Box<SelectList>,
 }
 
 impl MarkedColumns {
@@ -29,18 +18,9 @@ impl MarkedColumns {
         let Statement::Select(select) = statement else {
             return Self::default();
         };
-        let is_reading = |expr: &Expr| match expr {
-            Expr::Call(call) => is_reading(&call.name),
-            Expr::Time | Expr::EndTime => false,
-            _ => true,
-        };
-        let aliases = select
-            .items
-            .iter()
-            .filter_map(|item| Some((item.alias.clone()?, is_reading(&item.expr))));
         Self {
             last: select.last,
-            aliases: aliases.collect(),
+            list: SelectList::of(select).into(),
         }
     }
 
@@ -71,7 +51,8 @@ impl MarkedColumns {
         }
         for (column, field) in columns.iter_mut().zip(header.fields.iter().skip(1)) {
             match &mut column.values {
-                _ if !self.covers(field) => {}
+                _ if !field.data_type.is_numeric()
+                    || !self.list.is_reading(&field.name, header) => {}
                 Values::Int32(values) => each(values, &chosen, |time, value| {
                     mark.integer(time, value.into()) as i32
                 }),
@@ -86,29 +67,6 @@ impl MarkedColumns {
                 }
                 Values::Boolean(_) | Values::Bytes { .. } => {}
             }
-        }
-    }
-
-    fn covers(&self, field: &Field) -> bool {
-        let aliases = self
-            .aliases
-            .iter()
-            .filter(|(alias, _)| *alias == field.name);
-        let by_name = || match field.name.split_once('(') {
-            Some((function, rest))
-                if rest.find(')').is_some_and(|close| close + 1 == rest.len()) =>
-            {
-                is_reading(function)
-            }
-            _ => field.name != "__endTime",
-        };
-        match field.data_type {
-            // Counts and times are INT64.
-            DataType::Int64 => aliases
-                .map(|(_, reading)| *reading)
-                .max()
-                .unwrap_or_else(by_name),
-            other => other.is_numeric(),
         }
     }
 }
@@ -128,12 +86,6 @@ impl Mark {
     fn double(&self, time: i64, value: f64) -> f64 {
         Carrier::double(value).map_or(value, |number| f64::from_bits(self.applied(time, number)))
     }
-}
-
-fn is_reading(function: &str) -> bool {
-    !NOT_READINGS
-        .iter()
-        .any(|name| name.eq_ignore_ascii_case(function))
 }
 
 fn each<T: Copy>(values: &mut [T], chosen: &[Option<i64>], marked: impl Fn(i64, T) -> T) {

@@ -174,6 +174,137 @@ async fn times_counts_and_flags_stay_and_the_latest_value_is_marked() {
     assert_eq!(in_last, [1, 2, 3].map(|at| value(row, at)));
 }
 
+/// For each column after the time, `m` if a marked user gets other values than root, or else `-`.
+async fn changed_columns(root: &Client, alice: &Client, query: &str) -> String {
+    let (stored, read) = (root.rows(query).await, alice.rows(query).await);
+    let column = |rows: &[String], at| -> Vec<String> {
+        let cell = |row: &String| row.split('|').nth(at).unwrap().into();
+        rows.iter().map(cell).collect()
+    };
+    (1..stored[0].split('|').count())
+        .map(|at| match column(&stored, at) == column(&read, at) {
+            true => '-',
+            false => 'm',
+        })
+        .collect()
+}
+
+/// Queries with names that resemble other things, and the columns that must be marked in each.
+/// Every count is 10 or more, since smaller integers are never marked.
+async fn names_do_not_decide(gateway: &Gateway, database: &str, more: &[(&str, &str)]) {
+    let root = gateway.root().await;
+    let rows = Vec::from_iter((100..300).map(|time| format!("({time}, {time}000)")));
+    for series in [
+        "`p(1)`.l",
+        "`max_value(1)`.l",
+        "`a``)`.l",
+        "n.`count(l)`",
+        "t.l",
+    ] {
+        let (device, name) = series.split_once('.').unwrap();
+        root.run(&format!("CREATE TIMESERIES {database}.{series} INT64"))
+            .await;
+        root.run(&format!(
+            "INSERT INTO {database}.{device}(time, {name}) VALUES {}",
+            rows.join(", ")
+        ))
+        .await;
+    }
+    let alice = gateway
+        .user("alice", &[&format!("READ_TIMESERIES ON {database}.**")])
+        .await;
+    root.run("GRANT watermark_embedding TO alice").await;
+    let cases = [
+        ("count(l) FROM @.`p(1)` ~", "-"),
+        ("count(l), max_value(l) FROM @.* ~", "----mmmm"),
+        ("max_value(*), MAX_TIME(*) FROM @.* ~", "mmmmm-----"),
+        ("count(*), max_value(*) FROM @.* ~ ALIGN BY DEVICE", "---mm"),
+        ("* FROM @.n ALIGN BY DEVICE", "-m"),
+        ("*, time + 1 FROM @.n ALIGN BY DEVICE", "-m-"),
+        ("*, time + 1 AS t FROM @.n ALIGN BY DEVICE", "-m-"),
+        ("count(l * (l + 1)), sum(l) FROM @.`p(1)` ~", "-m"),
+        (
+            "(count(l) + 1) * 1.5, max_time(l) - min_time(l), sum(l) / count(l) FROM @.`p(1)` ~",
+            "--m",
+        ),
+        ("count(l) AS 'sum(l)', sum(l) FROM @.t ~", "-m"),
+        ("count(l) AS n, max_value(l) AS 'count(l)' FROM @.t ~", "-m"),
+        (
+            "count(l) AS n, max_value(l) FROM @.t ~ ALIGN BY DEVICE",
+            "--m",
+        ),
+        ("max_value(l) AS __endTime, count(l) FROM @.t ~", "m-"),
+        (
+            "count(none) AS 'max_value(@.t.l)', max_value(l) FROM @.t ~",
+            "m",
+        ),
+    ];
+    let mut wrong = Vec::new();
+    for (query, wanted) in cases.iter().chain(more) {
+        let query = format!("SELECT {query}")
+            .replace('@', database)
+            .replace('~', "GROUP BY ([100, 300), 20ms)");
+        let changed = changed_columns(&root, &alice, &query).await;
+        if changed != *wanted {
+            wrong.push(format!("{query}: {changed}, not {wanted}"));
+        }
+    }
+    root.run(&format!("DELETE DATABASE {database}")).await;
+    assert!(wrong.is_empty(), "{wrong:#?}");
+}
+
+#[tokio::test]
+async fn names_do_not_decide_what_is_marked_on_the_embedded_backend() {
+    let more = [
+        ("l, time FROM @.t ALIGN BY DEVICE", "-m-"),
+        ("time AS t, l FROM @.t", "-m"),
+    ];
+    let gateway = Gateway::with("watermark.percent = 100");
+    names_do_not_decide(&gateway, "root.names", &more).await;
+}
+
+#[tokio::test]
+async fn names_do_not_decide_what_is_marked_on_iotdb() {
+    let Some(url) = live_server("PATHGATE_TEST_IOTDB") else {
+        return;
+    };
+    let more = [
+        ("count(l), max_value(l) FROM @.* ~, LEVEL = 1", "-m"),
+        ("count(l), max_value(l) FROM @.* ~, LEVEL = 2", "----mmmm"),
+        ("count(l) AS n, max_value(l) FROM @.* ~, LEVEL = 1", "-m"),
+        ("count(l), max_value(l) FROM @.* ~, TAGS(k)", "--m"),
+        (
+            "__endTime, max_value(l) FROM @.t GROUP BY COUNT(l, 20)",
+            "-m",
+        ),
+        ("CAST(count(l) AS INT32), sum(l) FROM @.`p(1)` ~", "-m"),
+        ("time + 1 AS '@.t.l', l FROM @.t SLIMIT 1 SOFFSET 1", "m"),
+        ("time_difference(l), difference(l) FROM @.`p(1)`", "-m"),
+        (
+            "count(l) AS 'max_value(@.t.l)', max_value(l) FROM @.t ~",
+            "mm",
+        ),
+    ];
+    let gateway = Gateway::with(&format!("backend = \"{url}\"\nwatermark.percent = 100"));
+    names_do_not_decide(&gateway, "root.pathgate_names", &more).await;
+}
+
+#[tokio::test]
+async fn a_measurement_that_is_called_like_a_time_is_marked() {
+    let gateway = Gateway::with("watermark = { percent = 100, bits = 16 }");
+    let (root, alice, _) = start(&gateway).await;
+    root.run("INSERT INTO root.marked.t(time, `Time`, __endTime) VALUES (100000, 1.5, 1.5)")
+        .await;
+    for (items, wanted) in [
+        ("*, time + 1 AS t", "-mm-"),
+        ("* * 2, time", "-mm-"),
+        ("*, time + 1", "-mm-"),
+    ] {
+        let query = format!("SELECT {items} FROM root.marked.t ALIGN BY DEVICE");
+        assert_eq!(changed_columns(&root, &alice, &query).await, wanted);
+    }
+}
+
 #[tokio::test]
 async fn a_grant_reaches_an_open_portal() {
     let gateway = Gateway::start();
