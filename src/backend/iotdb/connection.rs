@@ -12,10 +12,10 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use zeroize::Zeroize;
 
-use super::rpc;
 use super::rpc::Properties;
 use super::status::Failure;
 use super::url::IotdbUrl;
+use super::{foreign, rpc};
 use crate::backend::Context;
 use crate::config::IotdbSettings;
 use crate::error::{Error, Result, SqlState};
@@ -43,6 +43,8 @@ pub struct Connection {
     timer: Timer,
     pub frame_bytes: usize,
     pub host: Arc<str>,
+    /// The service account.
+    pub user: String,
     pub properties: Properties,
     pub session: i64,
     statement: i64,
@@ -72,6 +74,7 @@ impl Connection {
                 timer: Timer::default(),
                 frame_bytes: settings.frame_bytes,
                 host: host.into(),
+                user: address.user.to_string(),
                 properties: Properties::default(),
                 session: 0,
                 statement: 0,
@@ -81,7 +84,7 @@ impl Connection {
             };
             // The password is sent only after the peer has answered as IoTDB does.
             connection
-                .ping()
+                .greet()
                 .await
                 .map_err(|error| unreachable(host, &error.message))?;
             connection.log_in(address).await?;
@@ -192,11 +195,7 @@ impl Connection {
     /// The error for a statement that failed, without the mark that the server may quote.
     pub fn refusal(&mut self, failure: Failure) -> Error {
         self.broken |= failure.is_logged_out();
-        Failure {
-            message: failure.message.replace(&self.mark, ""),
-            ..failure
-        }
-        .into()
+        failure.into_error(&self.mark, self.properties.release())
     }
 
     /// Whether the server may still be working on a call.
@@ -232,6 +231,26 @@ impl Connection {
         while self.is_busy() && self.frame().await.is_ok() {}
     }
 
+    /// The first call. If the peer is not IoTDB, the error says what it is.
+    async fn greet(&mut self) -> Result<()> {
+        self.queue(|out, _| rpc::properties(out));
+        self.flush().await?;
+        while self.input.len() < size_of::<u32>() {
+            let why = match self.stream.read_buf(&mut self.input).await {
+                Ok(0) => "it closed the connection".into(),
+                Ok(_) => continue,
+                Err(error) => error.to_string(),
+            };
+            let message = format!("{why}; {}", foreign::POSSIBLE_CAUSES);
+            return Err(Error::new(SqlState::Unreachable, message));
+        }
+        if let Some(message) = foreign::explain(&self.input) {
+            return Err(Error::new(SqlState::Unreachable, message));
+        }
+        self.properties = self.reply(|frame| rpc::read_properties(frame)).await?;
+        Ok(())
+    }
+
     async fn log_in(&mut self, address: &IotdbUrl) -> Result<()> {
         self.queue(|out, _| rpc::open_session(out, &address.user, &address.password));
         let opened = self.reply(|frame| rpc::read_session(frame)).await;
@@ -243,8 +262,9 @@ impl Connection {
                 "IoTDB at {} refused the gateway's login with status {code}",
                 self.host
             );
-            Error::new(SqlState::Unreachable, message)
-                .with_hint("Check the user and password in the backend URL.")
+            Error::new(SqlState::Unreachable, message).with_hint(
+                "Check the user and password in the backend URL, and that a ConfigNode is running.",
+            )
         })?;
         self.session = session;
         self.queue(rpc::statement_id);

@@ -87,10 +87,7 @@ impl<'a> Deletion<'a> {
         let at_risk = flush::at_risk(connection, &Vec::from_iter(devices)).await?;
         let sent = self.send(connection, clock).await;
         // After a lost connection or a timeout, the flush cannot be sent.
-        if sent
-            .as_ref()
-            .is_err_and(|error| matches!(error.state, SqlState::Unreachable | SqlState::Cancelled))
-        {
+        if connection.is_broken() {
             return sent;
         }
         sent.and(flush::databases_of(connection, &at_risk).await)

@@ -28,7 +28,8 @@ pub async fn databases_of(connection: &mut Connection, devices: &BTreeSet<Patter
 /// in memory.
 ///
 /// In IoTDB after 1.2, that series' column of an aligned device stays marked as dropped. Its later
-/// points would be acknowledged, and then lost at the next flush.
+/// points would be acknowledged, and then lost at the next flush. Fails if there are such
+/// devices and the service account may not flush, so that the deletion is not begun.
 pub async fn at_risk(
     connection: &mut Connection,
     devices: &[Pattern],
@@ -36,5 +37,9 @@ pub async fn at_risk(
     if connection.properties.release() < [1, 3, 0] {
         return Ok(BTreeSet::new());
     }
-    resolve::aligned(connection, devices).await
+    let aligned = resolve::aligned(connection, devices).await?;
+    if connection.user != "root" {
+        databases_of(connection, &aligned).await?;
+    }
+    Ok(aligned)
 }

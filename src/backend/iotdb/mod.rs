@@ -5,11 +5,14 @@
 //! exchanges of calls and replies. `deletion`, `ttl`, `templates` and `into` keep a statement
 //! within the paths that were checked.
 
+mod account;
 mod cancel;
+mod cause;
 mod connection;
 mod deletion;
 mod describe;
 mod flush;
+mod foreign;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
 mod into;

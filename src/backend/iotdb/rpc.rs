@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::status::Status;
 use super::thrift::{BINARY, BOOL, I32, I64, LIST, MAP, STRUCT, ThriftReader, malformed};
 use super::{status, thrift};
-use crate::error::Result;
+use crate::error::{Error, Result, SqlState};
 use crate::value::Precision;
 
 pub const CLOSE_OPERATION: &str = "closeOperation";
@@ -219,6 +219,11 @@ pub fn read_fetched(frame: &Bytes) -> Result<(Status, Option<EncodedBlocks>)> {
         (7, BOOL) => reader.bool().map(|value| more = value),
         (_, kind) => reader.skip(kind),
     })?;
+    if status.as_ref().is_err_and(status::Failure::is_unexplained) {
+        // This is how a DataNode of 2.0 answers while it shuts down.
+        let message = "IoTDB broke off the result without a reason. It may be shutting down.";
+        return Err(Error::new(SqlState::Unreachable, message));
+    }
     Ok((status, found.map(|blocks| EncodedBlocks { blocks, more })))
 }
 

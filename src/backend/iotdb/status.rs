@@ -1,5 +1,6 @@
 //! IoTDB's status codes, and the SQLSTATE nearest to each. No I/O.
 
+use super::cause;
 use super::thrift::{BINARY, I32, LIST, STRUCT, ThriftReader, malformed};
 use crate::error::{Error, Result, SqlState};
 
@@ -54,6 +55,11 @@ impl Failure {
         self.code == 802
     }
 
+    /// Whether a statement failed with the catch-all code and no message.
+    pub fn is_unexplained(&self) -> bool {
+        self.code == 301 && self.message.is_empty()
+    }
+
     /// Whether a tablet was refused whole for its `aligned` flag.
     pub fn is_misaligned(&self) -> bool {
         self.code == ALIGNMENT || self.code == METADATA && self.says(&["under this device is"])
@@ -74,11 +80,47 @@ impl Failure {
         !self.is_misaligned() && !matches!(self.code, 509 | 600 | 802 | 803)
     }
 
+    /// The error for a client. `mark` ended the statement, and `release` is the server's version.
+    pub fn into_error(self, mark: &str, release: [u32; 3]) -> Error {
+        let own = Self {
+            code: self.code,
+            message: cause::of(&self.message, mark),
+        };
+        // With no ConfigNode, IoTDB 1.2 unlocks a lock that it never took. The exception that
+        // follows has no message, and hides the real one.
+        let is_hidden_outage = release < [1, 3, 0] && own.code == 305 && own.message == "null";
+        let state = match is_hidden_outage {
+            true => SqlState::Unreachable,
+            false => own.state(),
+        };
+        // IoTDB 1.2 keeps only the code of some failures, such as that of a `DELETE DATABASE` which
+        // timed out.
+        let message = self.message.replace(mark, "");
+        let reason = match message.trim() {
+            "" => "IoTDB gave no reason. Its own log may have one.",
+            _ => &message,
+        };
+        let error = Error::new(state, format!("{}: {reason}", self.code));
+        match self.code {
+            803 if own.says(&["extend_template"]) => error.with_hint(
+                "The write would add a measurement to a schema template. Here only IoTDB's own \
+                 root can add one.",
+            ),
+            803 => error
+                .with_hint("It is the gateway's own account on IoTDB that lacks this privilege."),
+            _ => error,
+        }
+    }
+
     /// Several codes each stand for more than one kind of error, which only the message tells
     /// apart.
     fn state(&self) -> SqlState {
         match self.code {
             _ if self.is_mistyped() => SqlState::InvalidValue,
+            301 | 302 | 305 | 510 | 605 | 708 if cause::is_outage(&self.message) => {
+                SqlState::Unreachable
+            }
+            METADATA if cause::is_stranded_deletion(&self.message) => SqlState::Unreachable,
             712 | 715 | 720 => SqlState::Cancelled,
             301 | 305
                 if self.says(&[
@@ -92,7 +134,9 @@ impl Failure {
             700 => SqlState::Syntax,
             205 | 300 | 707 => SqlState::NotSupported,
             803 => SqlState::Denied,
-            201 | 306 | 602 | 721 | 801 | 802 | 906 | 1003 | 1007 | 1010 => SqlState::Unreachable,
+            201 | 306 | 602 | 721 | 801 | 802 | 901 | 904..=906 | 1003 | 1007 | 1010 | 2207 => {
+                SqlState::Unreachable
+            }
             600 => SqlState::ReadOnlyTransaction,
             502 | 526 | 620 | 709 | 717 | 719 | 1700..=1708 => SqlState::LimitExceeded,
             601 | 603..=606 | 610 | 611 => SqlState::Io,
@@ -131,20 +175,10 @@ impl Failure {
     }
 }
 
+/// For a failure that belongs to no statement, on any version.
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
-        // IoTDB 1.2 keeps only the code of some failures, such as that of a `DELETE DATABASE` which
-        // timed out.
-        let reason = match failure.message.trim() {
-            "" => "IoTDB gave no reason. Its own log may have one.",
-            _ => &failure.message,
-        };
-        let error = Self::new(failure.state(), format!("{}: {reason}", failure.code));
-        match failure.code {
-            803 => error
-                .with_hint("It is the gateway's own account on IoTDB that lacks this privilege."),
-            _ => error,
-        }
+        failure.into_error("", [u32::MAX; 3])
     }
 }
 

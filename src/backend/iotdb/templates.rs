@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 
 use super::connection::Connection;
-use super::listing;
+use super::{account, listing};
 use crate::authority::{Need, Needs, Privilege};
 use crate::backend::Authorizer;
 use crate::dialect::iotdb::Show;
@@ -22,6 +22,8 @@ pub struct Templates {
     all: Vec<Template>,
     /// For each path where a template is set, that template's index in `all`.
     set_on: BTreeMap<Vec<Node>, usize>,
+    /// Set if templates can be neither listed nor left to IoTDB to protect.
+    unguarded: Option<Error>,
 }
 
 pub struct Template {
@@ -32,9 +34,23 @@ pub struct Template {
 }
 
 impl Templates {
+    /// IoTDB 2.0 lists templates only for its root. For another account the set is empty, which is
+    /// safe as long as IoTDB itself lets no write of that account extend one.
     pub async fn read(connection: &mut Connection) -> Result<Self> {
+        let names = match names(connection).await {
+            Err(error)
+                if error.state == SqlState::Denied
+                    && connection.properties.release() >= [2, 0, 0] =>
+            {
+                return Ok(Self {
+                    unguarded: account::template_risk(connection).await?,
+                    ..Self::new(Vec::new())
+                });
+            }
+            names => names?,
+        };
         let mut all = Vec::new();
-        for name in names(connection).await? {
+        for name in names {
             match Template::read(connection, name, None).await {
                 Ok(template) => all.push(template),
                 // It was dropped meanwhile.
@@ -55,7 +71,11 @@ impl Templates {
                     .map(|path| (path.nodes().to_vec(), place)),
             );
         }
-        Self { all, set_on }
+        Self {
+            all,
+            set_on,
+            unguarded: None,
+        }
     }
 
     /// A set that holds only `template`, as if it were set on `path` alone.
@@ -63,6 +83,7 @@ impl Templates {
         Self {
             all: vec![template],
             set_on: [(path.nodes().to_vec(), 0)].into(),
+            unguarded: None,
         }
     }
 
@@ -81,6 +102,9 @@ impl Templates {
         names: impl Iterator<Item = Option<&'a Name>> + Clone,
         user: &dyn Authorizer,
     ) -> Result<Option<usize>> {
+        if let Some(error) = &self.unguarded {
+            return Err(error.clone());
+        }
         for template in self.reaching(devices)? {
             let new = names
                 .clone()

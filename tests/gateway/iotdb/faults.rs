@@ -111,6 +111,26 @@ async fn the_gateway_starts_while_iotdb_is_down() {
 }
 
 #[tokio::test]
+async fn the_port_of_another_protocol_is_named() {
+    let greetings: [(&[u8], _); 6] = [
+        (b"\x15\x03\x03\0\x02\x02\x50", "speaks TLS"),
+        (b"HTTP/1.1 400 Bad Request\r\n\r\n", "speaks HTTP"),
+        (b"SSH-2.0-OpenSSH_9.2\r\n", "speaks SSH"),
+        (b"E\0\0\0\x0cSFATAL\0\0", "speaks PostgreSQL"),
+        (b"-ERR unknown command\r\n", "speaks another protocol"),
+        (b"", "may expect TLS"),
+    ];
+    for (greeting, words) in greetings {
+        let peer = Peer::start(|_| Answer::Bytes(greeting.to_vec()));
+        let (_gateway, client) = connect(&peer.url(), "").await;
+        let error = client.error(QUERY).await;
+        assert_eq!(error.code().code(), "08006");
+        assert!(error.message().contains(words), "{error}");
+        assert!(peer.calls("openSession").is_empty());
+    }
+}
+
+#[tokio::test]
 async fn a_refused_login_does_not_show_the_password() {
     let peer = Peer::start(|call| match call.method.as_str() {
         "openSession" => peer::failure(801, &format!("wrong password {}", call.request[4].text())),

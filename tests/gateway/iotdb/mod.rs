@@ -3,6 +3,7 @@
 //!
 //! The live tests make and delete databases whose names start with `root.pathgate_`.
 
+mod account;
 mod direct;
 mod faults;
 mod generated;
@@ -11,6 +12,7 @@ mod live_queries;
 mod live_reach;
 mod live_templates;
 mod live_writes;
+mod outages;
 mod peer;
 mod reach;
 mod sharing;

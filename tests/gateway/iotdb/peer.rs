@@ -120,6 +120,10 @@ pub fn properties(precision: &str) -> Answer {
     Answer::Reply(structure([(1, text("1.2.0")), (3, text(precision))]))
 }
 
+pub fn version_2() -> Answer {
+    Answer::Reply(structure([(1, text("2.0.4")), (3, text("ms"))]))
+}
+
 /// The first part of a result with a time column and columns of text.
 pub fn result(names: &[&str], block: Thrift, more: bool) -> Answer {
     Answer::Reply(structure([

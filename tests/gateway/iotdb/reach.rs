@@ -5,7 +5,7 @@ use super::peer::{self, Answer, Call, Peer};
 use super::wire::block;
 use crate::harness::Sql;
 
-fn listing<const N: usize>(names: [&str; N], rows: &[[&str; N]]) -> Answer {
+pub fn listing<const N: usize>(names: [&str; N], rows: &[[&str; N]]) -> Answer {
     let columns = Vec::from_iter((0..N).map(|column| rows.iter().map(|row| row[column]).collect()));
     peer::result(&names, block(&vec![0; rows.len()], &columns), false)
 }
