@@ -17,6 +17,7 @@ use super::status::Failure;
 use super::url::IotdbUrl;
 use super::{foreign, rpc};
 use crate::backend::Context;
+use crate::budget::Reservation;
 use crate::config::IotdbSettings;
 use crate::error::{Error, Result, SqlState};
 use crate::timer::Timer;
@@ -37,8 +38,9 @@ pub struct Connection {
     output: Vec<u8>,
     /// Calls whose replies have not been read.
     awaited: usize,
-    /// Whether the socket failed or timed out, or a reply made no sense.
-    broken: bool,
+    /// For the reply that is being read, or was read last.
+    reply_memory: Reservation,
+    health: Health,
     call_timeout: Duration,
     timer: Timer,
     pub frame_bytes: usize,
@@ -55,6 +57,15 @@ pub struct Connection {
     pub mark: String,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Health {
+    Good,
+    /// A reply passed one of our limits, and was left unread. That says nothing against the host.
+    Unread,
+    /// The socket failed or timed out, or a reply made no sense.
+    Failed,
+}
+
 impl Connection {
     pub async fn open(host: &str, address: &IotdbUrl, settings: &IotdbSettings) -> Result<Self> {
         let opening = async {
@@ -69,7 +80,8 @@ impl Connection {
                 input: BytesMut::new(),
                 output: Vec::new(),
                 awaited: 0,
-                broken: false,
+                reply_memory: Reservation::default(),
+                health: Health::Good,
                 call_timeout: settings.call_timeout(),
                 timer: Timer::default(),
                 frame_bytes: settings.frame_bytes,
@@ -142,9 +154,13 @@ impl Connection {
         let frame = timer.within(self.call_timeout, self.frame()).await;
         self.timer = timer;
         let frame = frame.unwrap_or_else(|| Err(self.timed_out()));
-        frame
-            .and_then(|frame| read(&frame))
-            .inspect_err(|_| self.broken = true)
+        let frame = frame.inspect_err(|_| self.health = self.health.max(Health::Unread))?;
+        read(&frame).inspect_err(|_| self.health = Health::Failed)
+    }
+
+    /// The memory of the last reply, for a caller that keeps parts of it.
+    pub fn take_reply_memory(&mut self) -> Reservation {
+        std::mem::take(&mut self.reply_memory)
     }
 
     pub async fn ping(&mut self) -> Result<()> {
@@ -194,7 +210,9 @@ impl Connection {
 
     /// The error for a statement that failed, without the mark that the server may quote.
     pub fn refusal(&mut self, failure: Failure) -> Error {
-        self.broken |= failure.is_logged_out();
+        if failure.is_logged_out() {
+            self.health = Health::Failed;
+        }
         failure.into_error(&self.mark, self.properties.release())
     }
 
@@ -203,13 +221,19 @@ impl Connection {
         self.awaited > 0
     }
 
+    /// Whether no more calls can be made.
     pub fn is_broken(&self) -> bool {
-        self.broken
+        self.health != Health::Good
+    }
+
+    /// Whether the host is to blame for that.
+    pub fn has_host_failed(&self) -> bool {
+        self.health == Health::Failed
     }
 
     /// Whether every call was answered, and the server has neither sent more nor closed the socket.
     pub fn is_reusable(&self) -> bool {
-        !self.broken
+        !self.is_broken()
             && !self.is_busy()
             && self.input.is_empty()
             && self
@@ -220,6 +244,7 @@ impl Connection {
 
     /// Gives back the memory of a large call or reply.
     pub fn shrink(&mut self) {
+        self.reply_memory = Reservation::default();
         self.output.shrink_to(KEPT_BUFFER);
         if self.input.try_reclaim(KEPT_BUFFER) {
             self.input = BytesMut::new();
@@ -281,6 +306,7 @@ impl Connection {
                     let what = format_args!("a reply of {length} bytes from IoTDB is too large");
                     return Err(Error::limit(what, "iotdb.frame_bytes", self.frame_bytes));
                 }
+                self.reply_memory.resize(length)?;
                 if content.len() >= length {
                     self.input.advance(4);
                     self.awaited = self.awaited.saturating_sub(1);
@@ -298,7 +324,7 @@ impl Connection {
     }
 
     fn lost(&mut self, why: &dyn std::fmt::Display) -> Error {
-        self.broken = true;
+        self.health = Health::Failed;
         Error::new(
             SqlState::Unreachable,
             format!("the connection to IoTDB at {} was lost: {why}", self.host),
@@ -306,7 +332,7 @@ impl Connection {
     }
 
     fn timed_out(&mut self) -> Error {
-        self.broken = true;
+        self.health = Health::Failed;
         let host = &self.host;
         let limit = self.call_timeout.as_millis();
         let message =

@@ -9,6 +9,7 @@ use super::resolve::ResolvedSeries;
 use super::{flush, listing, regex_names, resolve, templates};
 use crate::authority::{CheckedPaths, Needs, Privilege};
 use crate::backend::{Authorizer, no_match};
+use crate::budget::Reservation;
 use crate::dialect::iotdb::Statement;
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Node, Pattern};
@@ -21,6 +22,7 @@ const PATHS_PER_STATEMENT: usize = 1000;
 pub struct Deletion<'a> {
     statement: &'a Statement,
     paths: BTreeSet<Pattern>,
+    _memory: Reservation,
 }
 
 impl<'a> Deletion<'a> {
@@ -31,16 +33,12 @@ impl<'a> Deletion<'a> {
         needs: &Needs,
         user: &dyn Authorizer,
     ) -> Result<Option<Self>> {
+        let mut memory = Reservation::default();
         let (kind, patterns, paths) = match statement {
-            Statement::Delete { patterns, .. } => {
-                let paths = series(connection, patterns, needs, user).await?;
-                return Ok(Some(Self { statement, paths }));
+            Statement::Delete { patterns, .. } | Statement::DropSeries(patterns) => {
+                let paths = series(connection, patterns, needs, user, &mut memory).await?;
+                ("series", patterns, paths)
             }
-            Statement::DropSeries(patterns) => (
-                "series",
-                patterns,
-                series(connection, patterns, needs, user).await?,
-            ),
             Statement::DropDatabases(patterns) => {
                 let databases = resolve::databases(connection, patterns).await?;
                 (
@@ -63,11 +61,15 @@ impl<'a> Deletion<'a> {
             }
             _ => return Ok(None),
         };
-        if paths.is_empty() {
-            Err(no_match(kind, patterns))
-        } else {
-            Ok(Some(Self { statement, paths }))
+        // Deleting points from no series is no error.
+        if paths.is_empty() && !matches!(statement, Statement::Delete { .. }) {
+            return Err(no_match(kind, patterns));
         }
+        Ok(Some(Self {
+            statement,
+            paths,
+            _memory: memory,
+        }))
     }
 
     pub async fn run(self, connection: &mut Connection, clock: &Clock) -> Result<()> {
@@ -145,6 +147,7 @@ async fn series(
     patterns: &[Pattern],
     needs: &Needs,
     user: &dyn Authorizer,
+    memory: &mut Reservation,
 ) -> Result<BTreeSet<Pattern>> {
     let checked = needs.checked_paths(Privilege::DeleteTimeseries);
     let mut paths = BTreeSet::new();
@@ -160,7 +163,12 @@ async fn series(
             if path != written {
                 user.require_deletion_through(&written, path.clone())?;
             }
-            paths.insert(path_to_send(path, &database, &checked)?);
+            let path = path_to_send(path, &database, &checked)?;
+            let bytes = path.bytes();
+            if paths.insert(path) {
+                // Its device is listed again before the deletion is sent.
+                memory.grow(2 * bytes)?;
+            }
             Ok(())
         },
     )

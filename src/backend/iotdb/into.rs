@@ -8,6 +8,7 @@ use super::templates::{Template, Templates};
 use super::{listing, resolve, templates};
 use crate::authority::{Needs, Privilege};
 use crate::backend::Authorizer;
+use crate::budget::Reservation;
 use crate::dialect::iotdb;
 use crate::dialect::iotdb::{Expr, Select, SelectItem, SeriesPath, Show, Statement};
 use crate::error::{Result, SqlState};
@@ -99,7 +100,9 @@ async fn name_sources(connection: &mut Connection, select: &mut Select) -> Resul
         .flat_map(|path| path.under(&select.from))
         .collect::<Result<Vec<_>>>()?;
     let mut sources = BTreeSet::new();
+    let mut memory = Reservation::default();
     resolve::series(connection, &patterns, |found| {
+        memory.grow(found.written.bytes())?;
         sources.insert(found.written);
         Ok(())
     })

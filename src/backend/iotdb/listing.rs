@@ -10,6 +10,7 @@ use super::rpc;
 use super::status::{Status, forgotten};
 use super::thrift::malformed;
 use super::tsblock::BlockLayout;
+use crate::budget;
 use crate::dialect::iotdb;
 use crate::dialect::iotdb::{Show, Statement};
 use crate::error::{Error, Result};
@@ -89,8 +90,10 @@ pub async fn each<const N: usize>(
     let mut batch = executed.batch;
     loop {
         for block in &batch.blocks {
-            let block = layout.decode(block)?;
+            budget::pace(block.len()).await;
+            let (block, _memory) = budget::measure(|| layout.decode(block))?;
             for row in 0..block.rows {
+                budget::checkpoint()?;
                 let cells = places.map(|place| {
                     match block.columns.get(place).map(|column| column.get(row)) {
                         Some(Value::Bytes(Cow::Borrowed(bytes))) => String::from_utf8_lossy(bytes),

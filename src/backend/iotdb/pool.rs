@@ -319,7 +319,7 @@ impl Drop for PooledConnection {
         let Some((mut connection, permit)) = self.held.take() else {
             return;
         };
-        if connection.is_broken() {
+        if connection.has_host_failed() {
             self.pool.distrust(&connection.host);
         }
         if !self.querying && !self.private && connection.is_reusable() {

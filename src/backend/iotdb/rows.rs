@@ -15,6 +15,7 @@ use super::status::forgotten;
 use super::tsblock::BlockLayout;
 use super::{rpc, tsblock};
 use crate::backend::{Context, RowStream};
+use crate::budget::{self, Reservation};
 use crate::error::Result;
 use crate::value::{Block, Header};
 
@@ -29,6 +30,8 @@ pub struct IotdbRows {
     pub layout: BlockLayout,
     query: i64,
     blocks: VecDeque<Bytes>,
+    /// For the reply that `blocks` are parts of.
+    memory: Reservation,
     rest: Rest,
 }
 
@@ -65,6 +68,7 @@ impl IotdbRows {
             layout,
             query: executed.query,
             blocks: VecDeque::new(),
+            memory: Reservation::default(),
             rest: Rest::Lost,
         };
         rows.accept(connection, executed.batch).await?;
@@ -78,6 +82,7 @@ impl IotdbRows {
     ) -> Result<()> {
         connection.querying = batch.more;
         self.blocks = batch.blocks;
+        self.memory = connection.take_reply_memory();
         if !batch.more {
             self.rest = Rest::Nothing;
             return Ok(());
@@ -108,8 +113,10 @@ impl RowStream for IotdbRows {
                 if let Rest::Fetching(parked) = &mut self.rest {
                     parked.renew();
                 }
-                return self.layout.decode(&block).map(Some);
+                let (block, _memory) = budget::measure(|| self.layout.decode(&block))?;
+                return Ok(Some(block));
             }
+            self.memory = Reservation::default();
             let mut connection = match std::mem::replace(&mut self.rest, Rest::Lost) {
                 Rest::Fetching(parked) => parked.resume()?,
                 Rest::Lost => return Err(forgotten()),

@@ -7,6 +7,7 @@ use foldhash::HashMap;
 
 use super::rpc::ResultColumns;
 use super::thrift::{ThriftReader, malformed};
+use crate::budget::charge;
 use crate::error::{Error, Result};
 use crate::value::{Block, Column, DataType, Field, Header, Precision, Value, Values};
 
@@ -184,7 +185,7 @@ impl BlockBudget {
             )
         };
         self.left = left.ok_or_else(too_large)?;
-        Ok(())
+        charge(count * each)
     }
 }
 
