@@ -1,21 +1,23 @@
 //! Keeps long work off the I/O threads, and bounds how many other threads one user occupies.
 //!
 //! A session is polled on an I/O thread while its work is short. Once it has more to do, each poll
-//! first takes one of the user's slots, and then runs on a thread that has handed its sockets to
-//! another. The session's own code is the same either way.
+//! first takes one of the user's slots, and then runs on a thread of the blocking pool. The
+//! session's own code is the same either way.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::ops::ControlFlow;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Poll, ready};
+use std::task::{Context, Poll, Wake, Waker, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tokio::sync::OwnedSemaphorePermit;
-use tokio::task::{JoinHandle, block_in_place, spawn_blocking};
+use tokio::sync::{Notify, OwnedSemaphorePermit};
+use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::timeout;
+use tracing::Span;
 
 use super::current::{Task, Thread, with_task};
 use super::memory::{BUILT_PER_HANDLED, measure_with};
@@ -29,32 +31,93 @@ const SESSION_SLICE_BYTES: usize = 1 << 20;
 /// How often a waiting statement looks whether it has to stop.
 const INTERRUPT_POLL: Duration = Duration::from_millis(100);
 
-/// Runs a session, or other work of a user, under their `account`. It needs Tokio's multi-thread
-/// runtime.
-pub fn supervise<F: Future + Unpin>(
+/// Runs a session, or other work of a user, under their `account`.
+pub fn supervise<T: Send + 'static>(
     account: Option<Arc<Account>>,
     interrupt: Option<Arc<dyn Interrupt>>,
-    mut work: F,
-) -> impl Future<Output = F::Output> {
-    let mut task = Task {
+    work: BoxFuture<'static, T>,
+) -> impl Future<Output = T> {
+    let task = Task {
         account,
         interrupt,
         ..Task::default()
     };
-    let mut queued: Option<BoxFuture<'static, _>> = None;
+    let mut here = Some(Supervised { task, work });
+    let mut away: Option<BoxFuture<'static, _>> = None;
     poll_fn(move |cx| {
-        task.work = 0;
-        if !task.wants_thread {
-            task.thread = Thread::Io;
-            return task.enter(|| Pin::new(&mut work).poll(cx));
+        loop {
+            if let Some(supervised) = here.take_if(|own| own.task.wants_thread) {
+                away = Some(supervised.run_on_threads().boxed());
+            }
+            let Some(running) = &mut away else {
+                return here
+                    .as_mut()
+                    .map_or(Poll::Pending, |own| own.poll(cx, Thread::Io));
+            };
+            match ready!(running.as_mut().poll(cx)) {
+                ControlFlow::Break(output) => return Poll::Ready(output),
+                ControlFlow::Continue(supervised) => here = Some(supervised),
+            }
+            away = None;
         }
-        let slot = queued.get_or_insert_with(|| acquire(Slot::Session).boxed());
-        // An interrupted session goes on without a slot, since all that it has left is to fail.
-        let _slot = ready!(task.enter(|| slot.as_mut().poll(cx)));
-        queued = None;
-        task.thread = Thread::Session;
-        block_in_place(|| task.enter(|| Pin::new(&mut work).poll(cx)))
     })
+}
+
+struct Supervised<T> {
+    task: Task,
+    work: BoxFuture<'static, T>,
+}
+
+/// The waker of work that is polled off the I/O threads.
+#[derive(Default)]
+struct Wakeup(Notify);
+
+impl Wake for Wakeup {
+    fn wake(self: Arc<Self>) {
+        self.0.notify_one();
+    }
+}
+
+impl<T: Send + 'static> Supervised<T> {
+    #[inline]
+    fn poll(&mut self, cx: &mut Context<'_>, thread: Thread) -> Poll<T> {
+        self.task.work = 0;
+        self.task.thread = thread;
+        self.task.enter(|| self.work.as_mut().poll(cx))
+    }
+
+    /// Polls the work off the I/O threads, until it ends or no longer wants that.
+    ///
+    /// Tokio's `block_in_place` would start a thread for each poll without waiting for it, so a
+    /// busy user's threads would have no bound.
+    async fn run_on_threads(mut self) -> ControlFlow<T, Self> {
+        let wakeup = Arc::<Wakeup>::default();
+        while self.task.wants_thread {
+            let mut queued = pin!(acquire(Slot::Session));
+            // Interrupted work goes on without a slot, since all that it has left is to fail.
+            let slot = poll_fn(|cx| self.task.enter(|| queued.as_mut().poll(cx))).await;
+            let waker = Waker::from(wakeup.clone());
+            let span = Span::current();
+            let job = spawn_blocking(move || {
+                let _held = (slot, span.enter());
+                match self.poll(&mut Context::from_waker(&waker), Thread::Session) {
+                    Poll::Ready(output) => ControlFlow::Break(output),
+                    Poll::Pending => ControlFlow::Continue(self),
+                }
+            });
+            match job.await {
+                Ok(ControlFlow::Continue(supervised)) => self = supervised,
+                Ok(ended) => return ended,
+                Err(error) => match error.try_into_panic() {
+                    Ok(panic) => std::panic::resume_unwind(panic),
+                    // The runtime is shutting down.
+                    Err(_) => return std::future::pending().await,
+                },
+            }
+            wakeup.0.notified().await;
+        }
+        ControlFlow::Continue(self)
+    }
 }
 
 /// Starts `work` as a task of the current user, off the I/O threads. Nothing interrupts it.

@@ -60,7 +60,7 @@ fn work_that_ignores_a_failed_charge_fails_all_the_same() {
     assert_eq!(budget.used_bytes(), 0);
 }
 
-#[tokio::test(flavor = "multi_thread")]
+#[tokio::test]
 async fn only_long_work_leaves_the_io_threads() {
     let session = Box::pin(async {
         let is_on_io = || with_task(|task| task.thread == Thread::Io);
@@ -77,7 +77,7 @@ async fn only_long_work_leaves_the_io_threads() {
     tokio::spawn(session).await.unwrap();
 }
 
-#[tokio::test(flavor = "multi_thread")]
+#[tokio::test]
 async fn an_interrupt_ends_a_job_and_a_wait_for_a_slot() {
     struct Flag(AtomicBool);
     impl Interrupt for Flag {
