@@ -43,6 +43,8 @@ struct FailureTable {
 struct FailureRecord {
     failures: u32,
     last_failure: Instant,
+    /// The attempts that were queued, whether or not they have had their verdict yet.
+    turns: u32,
     last_turn: Instant,
 }
 
@@ -66,8 +68,7 @@ impl Throttle {
         let Some(record) = pairs.records.get_mut(&key).filter(suspect) else {
             return Ok((Duration::ZERO, Turn(key)));
         };
-        let pause =
-            LONGEST_PAUSE.min(FIRST_PAUSE * (1 << (record.failures - self.allowance).min(16)));
+        let pause = LONGEST_PAUSE.min(FIRST_PAUSE * (1 << record.turns.min(16)));
         let turn = now.max(record.last_turn + pause);
         if turn > now + LONGEST_WAIT {
             let message = "too many failed logins for this user from this address (setting login.throttle_after)";
@@ -75,6 +76,7 @@ impl Throttle {
                 .with_limit("login.throttle_after")
                 .with_hint("Try again in a few seconds."));
         }
+        record.turns = record.turns.saturating_add(1);
         record.last_turn = turn;
         Ok((turn - now, Turn(key)))
     }
@@ -104,6 +106,7 @@ impl Throttle {
             FailureRecord {
                 failures,
                 last_failure: now,
+                turns: old.map_or(0, |old| old.turns),
                 last_turn,
             },
         );
@@ -158,16 +161,10 @@ mod tests {
     fn guesses_in_parallel_queue_and_then_are_refused() {
         let throttle = Throttle::new(1);
         let mut now = Instant::now();
-        (0..6).for_each(|_| _ = attempt(&throttle, "alice", HERE, &mut now, false));
-        let waits: Vec<_> = (0..4)
-            .map(|_| {
-                throttle
-                    .turn("alice", HERE, now)
-                    .ok()
-                    .map(|(wait, _)| wait.as_secs())
-            })
-            .collect();
-        assert_eq!(waits, [Some(2), Some(4), Some(6), None]);
+        attempt(&throttle, "alice", HERE, &mut now, false);
+        let turns = (0..100).filter_map(|_| throttle.turn("alice", HERE, now).ok());
+        let waits: Vec<_> = turns.map(|(wait, _)| wait.as_millis()).collect();
+        assert_eq!(waits, [125, 375, 875, 1875, 3875, 5875]);
         assert_eq!(
             attempt(&throttle, "alice", HERE, &mut (now + FORGET_AFTER), false),
             0
