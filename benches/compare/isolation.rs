@@ -36,9 +36,11 @@ pub fn run_all(_: &mut Report) {
 
 fn measure(load: &'static Load, gateway: &Gateway, table: &str) {
     let mut other = login(gateway);
-    let alone = p99(&mut other, table, QUIET);
+    let alone = p99(&mut other, table, |time| time > QUIET);
     let running = load.start(gateway);
-    let beside = p99(&mut other, table, LOADED);
+    let beside = p99(&mut other, table, |time| {
+        time > LOADED && running.has_met_its_limit()
+    });
     let dropped = 1000.0 * seconds(|| running.drop_user(gateway));
     running.await_end();
     let peak = gateway.peak_memory_bytes() / 1_000_000;
@@ -48,11 +50,11 @@ fn measure(load: &'static Load, gateway: &Gateway, table: &str) {
     );
 }
 
-/// The 99th percentile, in milliseconds, of the INSERTs that fit in `length`.
-fn p99(connection: &mut Raw, table: &str, length: Duration) -> f64 {
+/// The 99th percentile, in milliseconds, of INSERTs that go on until the time taken `is_enough`.
+fn p99(connection: &mut Raw, table: &str, is_enough: impl Fn(Duration) -> bool) -> f64 {
     let start = Instant::now();
     let mut latencies = Vec::new();
-    while start.elapsed() < length {
+    while !is_enough(start.elapsed()) {
         let insert = format!("INSERT INTO {table} VALUES ({}, 1)", latencies.len());
         latencies.push(1000.0 * seconds(|| _ = run(connection, &insert)));
         std::thread::sleep(PAUSE);

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Gateway, Raw, Sql, code, eventually};
+use crate::harness::loads::list;
+use crate::harness::{Gateway, Raw, Sql, code};
 
 fn records(gateway: &Gateway, file: &str) -> Vec<Value> {
     let text = std::fs::read_to_string(gateway.path(file)).unwrap();
@@ -119,6 +120,54 @@ async fn no_password_reaches_a_log_or_an_error() {
 }
 
 #[tokio::test]
+async fn words_about_passwords_hide_no_statement() {
+    let gateway = Gateway::with("[audit]\nlog = 'audit'");
+    let alice = gateway.user("alice", &[]).await;
+    for text in [
+        "DELETE /* create user */ FROM root.a.d.s WHERE time < 5",
+        "SELECT `create user`, password FROM root.a.d",
+        "INSERT INTO root.a.d(time, s) VALUES (1, 'alter user x')",
+    ] {
+        assert_eq!(alice.code(text).await, "42501");
+        assert_eq!(records(&gateway, "audit").pop().unwrap()["statement"], text);
+    }
+}
+
+#[tokio::test]
+async fn a_record_is_at_most_64_kb_and_says_what_it_leaves_out() {
+    let gateway = Gateway::with("[audit]\nlog = 'audit'");
+    let alice = gateway.user("alice", &[]).await;
+    // In JSON each of these characters takes six bytes.
+    let name = "\u{1}".repeat(40);
+    let series = list(300, |number| format!("`{name}{number}`"));
+    let devices = list(300, |number| format!("root.`{name}{number}`"));
+    let text = format!("SELECT {series} FROM {devices}");
+    assert_eq!(alice.code(&text).await, "42501");
+    let log = std::fs::read_to_string(gateway.path("audit")).unwrap();
+    assert!(log.lines().all(|line| line.len() <= 64_000));
+    let record = records(&gateway, "audit").pop().unwrap();
+    let listed = record["needs"].as_array().unwrap().len();
+    assert!(listed > 0);
+    assert_eq!(record["needs_omitted"], 90_000 - listed);
+}
+
+#[tokio::test]
+async fn catalog_queries_are_recorded_and_each_record_names_its_connection() {
+    let gateway = Gateway::with("[audit]\nlog = 'audit'\nstatements = true");
+    let first = gateway.root().await;
+    let second = gateway.root().await;
+    let query = "SELECT relname FROM pg_class";
+    second.run(query).await;
+    first.query(query, &[]).await.unwrap();
+    let expected = format!("statement root allowed {query}");
+    assert_eq!(briefs(&gateway, "audit")[2..], [expected.as_str(); 2]);
+    let id = |record: &Value| record["connection"].as_u64().unwrap();
+    let ids: Vec<_> = records(&gateway, "audit").iter().map(id).collect();
+    assert_ne!(ids[0], ids[1]);
+    assert_eq!(ids[2..], [ids[1], ids[0]]);
+}
+
+#[tokio::test]
 async fn no_text_can_forge_a_line() {
     let gateway = Gateway::with("[audit]\nlog = 'audit'");
     let forged = "x\"}\n{\"event\":\"login\",\"user\":\"ghost\"}\n";
@@ -140,10 +189,7 @@ async fn sighup_reopens_a_rotated_file() {
     let gateway = Gateway::with("[audit]\nlog = 'audit'");
     let root = gateway.root().await;
     std::fs::rename(gateway.path("audit"), gateway.path("audit.1")).unwrap();
-    gateway.signal("HUP");
-    eventually("the gateway reloads", || {
-        gateway.log().contains("reloaded").then_some(())
-    });
+    gateway.reload();
     root.run("CREATE ROLE crew").await;
     assert_eq!(briefs(&gateway, "audit.1"), ["login root allowed -"]);
     assert_eq!(
@@ -155,12 +201,9 @@ async fn sighup_reopens_a_rotated_file() {
 /// Points the audit log at `target`, and has the gateway open it again.
 #[cfg(target_os = "linux")]
 fn redirect(gateway: &Gateway, target: &str) {
-    let reloads = || gateway.log().matches("reloaded").count();
-    let before = reloads();
     std::fs::remove_file(gateway.path("audit")).unwrap();
     std::os::unix::fs::symlink(target, gateway.path("audit")).unwrap();
-    gateway.signal("HUP");
-    eventually("the gateway reloads", || (reloads() > before).then_some(()));
+    gateway.reload();
 }
 
 #[cfg(target_os = "linux")]

@@ -3,6 +3,7 @@
 use std::io::Read;
 use std::sync::Arc;
 
+use postgres_protocol::authentication::sasl::{ChannelBinding, ScramSha256};
 use tokio_rustls::rustls::{self, ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
 use crate::harness::{Gateway, Raw, Sql, code, eventually};
@@ -94,6 +95,33 @@ async fn a_password_may_arrive_hashed_for_the_login_method() {
     }
 }
 
+#[tokio::test]
+async fn a_verifier_with_a_huge_salt_is_refused() {
+    let gateway = Gateway::with(SCRAM);
+    let alice = gateway.user("alice", &[]).await;
+    let verifier = postgres_protocol::password::scram_sha_256(b"fresh");
+    let huge = verifier.replacen(':', &format!(":{}", "A".repeat(12 << 20)), 1);
+    let change = format!("ALTER USER alice PASSWORD '{huge}'");
+    assert_eq!(alice.code(&change).await, "22023");
+    gateway.login("alice", "pass1").await.unwrap();
+}
+
+#[test]
+fn sasl_may_start_without_an_initial_response() {
+    let gateway = Gateway::with(SCRAM);
+    let mut scram = ScramSha256::new(b"root", ChannelBinding::unsupported());
+    let mut raw = Raw::open(gateway.port);
+    raw.startup(&[("user", "root")]);
+    raw.receive();
+    let mut exchange = |parts: &[&[u8]]| raw.send('p', parts).receive().unwrap().body;
+    // AuthenticationSASLContinue, with nothing in it.
+    let challenge = exchange(&[b"SCRAM-SHA-256\0", &(-1_i32).to_be_bytes()]);
+    assert_eq!(challenge, [0, 0, 0, 11]);
+    scram.update(&exchange(&[scram.message()])[4..]).unwrap();
+    scram.finish(&exchange(&[scram.message()])[4..]).unwrap();
+    assert!(raw.summary().ends_with("Z(I)"));
+}
+
 #[test]
 fn nothing_runs_before_or_after_a_failed_login() {
     let gateway = Gateway::start();
@@ -176,6 +204,17 @@ async fn connections_are_limited_in_all_and_by_user() {
     eventually("alice's places are free", || {
         refusal("alice").is_empty().then_some(())
     });
+}
+
+#[tokio::test]
+async fn root_has_places_beyond_the_limit() {
+    let gateway = Gateway::with("[limits]\nconnections = 2\nroot_connections = 2");
+    let mut first = Raw::login(gateway.port, "root", "root");
+    first.query("CREATE USER alice 'pass1'");
+    let _alice = Raw::login(gateway.port, "alice", "pass1");
+    assert_eq!(code(gateway.login("alice", "pass1").await), "53300");
+    let _second = gateway.root().await;
+    assert_eq!(code(gateway.login("root", "root").await), "53300");
 }
 
 #[tokio::test]

@@ -2,8 +2,9 @@
 
 use super::cable::Cable;
 use super::*;
-use crate::harness::code;
+use crate::harness::loads::{HOG, large_policy};
 use crate::harness::postgres::{PASSWORD, Postgres};
+use crate::harness::{Raw, code};
 use crate::policy::{apply, fails, succeeds};
 
 #[tokio::test]
@@ -311,4 +312,59 @@ fn no_error_shows_the_stores_password() {
     );
     store.stop();
     complaint(&good, "cannot use the store postgres://127.0.0.1");
+}
+
+#[tokio::test]
+async fn parallel_guesses_get_no_more_verdicts_than_the_throttle_allows() {
+    let Some(store) = Postgres::start() else {
+        return;
+    };
+    let gateway = start(&store.url(), "one", STEADY);
+    let mut guesses: Vec<_> = (0..300).map(|_| Raw::open(gateway.port)).collect();
+    for guess in &mut guesses {
+        guess.startup(&[("user", "root")]);
+        guess.receive();
+    }
+    for guess in &mut guesses {
+        guess.send('p', &[b"md5wrong\0"]);
+    }
+    let verdicts = guesses.iter_mut().map(Raw::summary);
+    let wrong = verdicts.filter(|verdict| verdict == "E(28P01)").count();
+    assert!((5..20).contains(&wrong), "{wrong}");
+}
+
+#[tokio::test]
+async fn no_load_on_the_policy_lets_a_lease_lapse_or_floods_the_store() {
+    let Some(store) = Postgres::start() else {
+        return;
+    };
+    let with_metrics = format!(
+        "metrics = '127.0.0.1:0'\n{}",
+        settings(&store.url(), "one", "lease_ms = 4000")
+    );
+    let gateway = Gateway::with(&with_metrics);
+    let root = gateway.root().await;
+    root.run(&format!("CREATE USER {HOG} 'pass1'; {}", large_policy()))
+        .await;
+    let changes = || gateway.metric("policy_changes_total").unwrap();
+    let before = changes();
+    let started = std::time::Instant::now();
+    let listing = "LIST ACCESS ON root.**.x;".repeat(10_000);
+    let changing = format!("ALTER USER {HOG} SET PASSWORD 'pass1';").repeat(10_000);
+    let hogs = [&listing, &listing, &changing, &changing].map(|text| {
+        let mut hog = Raw::login(gateway.port, HOG, "pass1");
+        hog.start(text);
+        hog
+    });
+    let mut own = 0.0;
+    while started.elapsed().as_secs() < 5 {
+        root.run(&format!("CREATE ROLE role{own}")).await;
+        own += 1.0;
+        assert!(gateway.metric("lease_remaining_seconds") > Some(0.0));
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+    }
+    // Five at once, and then one a second.
+    let allowed = 6.0 + started.elapsed().as_secs_f64();
+    assert!((1.0..allowed).contains(&(changes() - before - own)));
+    drop(hogs);
 }

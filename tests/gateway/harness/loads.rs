@@ -10,7 +10,8 @@ use super::{Gateway, Raw, eventually};
 /// The user who makes the load.
 pub const HOG: &str = "greedy";
 const PASSWORD: &str = "pass1";
-const ENDLESS: &str = "SELECT count(s) FROM root.hog.d GROUP BY ([0, 9000000000000000000), 1ms)";
+pub const ENDLESS: &str =
+    "SELECT count(s) FROM root.hog.d GROUP BY ([0, 9000000000000000000), 1ms)";
 const LARGEST_TEXT: usize = (16 << 20) - 100;
 
 pub struct Load {
@@ -21,23 +22,19 @@ pub struct Load {
     /// Sends one round on a connection, which is then answered up to a ReadyForQuery. It is given
     /// the round's number.
     pub round: fn(&mut Raw, usize),
-    /// The SQLSTATEs that the user may get, of which they must get one. With none, they get no
-    /// error until they are dropped.
+    /// The SQLSTATEs of which the user must get one, if there are any. Under a small memory budget
+    /// they may also get 53200.
     pub errors: &'static [&'static str],
 }
 
 /// A load that goes on until its user is dropped.
 pub struct RunningLoad {
+    load: &'static Load,
     threads: Vec<JoinHandle<()>>,
     errors: Arc<Mutex<BTreeSet<String>>>,
 }
 
 impl Load {
-    pub fn named(name: &str) -> &'static Self {
-        let mut all = ON_EMBEDDED.iter().chain(ON_POSTGRES);
-        all.find(|load| load.name == name).unwrap()
-    }
-
     /// Creates the user, logs in, and returns once every connection is at work.
     pub fn start(&'static self, gateway: &Gateway) -> RunningLoad {
         let mut root = Raw::login(gateway.port, "root", "root");
@@ -54,12 +51,15 @@ impl Load {
             std::thread::spawn(move || self.run(connection, &errors))
         };
         RunningLoad {
+            load: self,
             threads: connections.into_iter().map(run).collect(),
             errors,
         }
     }
 
     fn run(&self, mut connection: Raw, errors: &Mutex<BTreeSet<String>>) {
+        // Real clients do not take the gateway's cores. On Linux this affects one thread.
+        rustix::process::nice(19).unwrap();
         for round in 0.. {
             (self.round)(&mut connection, round);
             loop {
@@ -77,9 +77,17 @@ impl Load {
 }
 
 impl RunningLoad {
-    /// The SQLSTATEs that the user has had so far.
-    pub fn errors(&self) -> Vec<String> {
-        self.errors.lock().unwrap().iter().cloned().collect()
+    /// Whether the load has met the limit that it is made for, if there is one. Panics if it has
+    /// failed for another reason, since it is then no load.
+    pub fn has_met_its_limit(&self) -> bool {
+        let Load { name, errors, .. } = self.load;
+        let seen = self.errors.lock().unwrap().clone();
+        let is_expected = |code: &String| errors.contains(&code.as_str());
+        assert!(
+            seen.iter().all(|code| is_expected(code) || code == "53200"),
+            "{name}: {seen:?}"
+        );
+        errors.is_empty() || seen.iter().any(is_expected)
     }
 
     /// Has root log in and drop the user.
@@ -101,14 +109,14 @@ pub static ON_EMBEDDED: &[Load] = &[
         name: "600 refused queries of 100,000 paths in each message",
         connections: 8,
         setup: String::new,
-        round: |hog, _| query(hog, &format!("{};", wide("root")).repeat(600)),
+        round: |hog, _| _ = hog.start(&format!("{};", wide("root")).repeat(600)),
         errors: &["42501"],
     },
     Load {
         name: "60 allowed queries of 100,000 paths in each message",
         connections: 16,
         setup: own_data,
-        round: |hog, _| query(hog, &format!("{};", wide("root.hog")).repeat(60)),
+        round: |hog, _| _ = hog.start(&format!("{};", wide("root.hog")).repeat(60)),
         errors: &[],
     },
     Load {
@@ -124,13 +132,10 @@ pub static ON_EMBEDDED: &[Load] = &[
         setup: String::new,
         round: |hog, round| {
             let rows = format!(
-                "SELECT '{}' FROM generate_series(1, 100000)",
+                "SELECT '{}' FROM pg_catalog.generate_series(1, 100000)",
                 "x".repeat(2000)
             );
-            query(
-                hog,
-                &format!("DECLARE c{round} CURSOR WITH HOLD FOR {rows}"),
-            );
+            hog.start(&format!("DECLARE c{round} CURSOR WITH HOLD FOR {rows}"));
         },
         errors: &["53200"],
     },
@@ -140,7 +145,7 @@ pub static ON_EMBEDDED: &[Load] = &[
         setup: String::new,
         round: |hog, _| {
             let tables = list(7, |number| format!("pg_type t{number}"));
-            query(hog, &format!("SELECT t0.typname FROM {tables}"));
+            hog.start(&format!("SELECT t0.typname FROM {tables}"));
         },
         errors: &["53200", "54000"],
     },
@@ -149,10 +154,10 @@ pub static ON_EMBEDDED: &[Load] = &[
         connections: 20,
         setup: String::new,
         round: |hog, _| {
-            query(
-                hog,
-                &format!("SELECT {}a FROM root.d", "a,".repeat(LARGEST_TEXT / 2)),
-            )
+            hog.start(&format!(
+                "SELECT {}a FROM root.d",
+                "a,".repeat(LARGEST_TEXT / 2)
+            ));
         },
         errors: &["53200"],
     },
@@ -172,7 +177,7 @@ pub static ON_EMBEDDED: &[Load] = &[
         name: "a million statements in each message",
         connections: 4,
         setup: String::new,
-        round: |hog, _| query(hog, &"RESET ALL;".repeat(1_000_000)),
+        round: |hog, _| _ = hog.start(&"RESET ALL;".repeat(1_000_000)),
         errors: &[],
     },
     Load {
@@ -209,10 +214,9 @@ pub static ON_EMBEDDED: &[Load] = &[
         round: |hog, _| {
             let columns = list(30_000, |number| format!("s{number}"));
             let device = "d".repeat(100_000);
-            query(
-                hog,
-                &format!("COPY \"root.{device}\" (time, {columns}) FROM STDIN"),
-            );
+            hog.start(&format!(
+                "COPY \"root.{device}\" (time, {columns}) FROM STDIN"
+            ));
         },
         errors: &["53200"],
     },
@@ -220,14 +224,14 @@ pub static ON_EMBEDDED: &[Load] = &[
         name: "520 endless queries",
         connections: 520,
         setup: own_data,
-        round: |hog, _| query(hog, &format!("{ENDLESS} HAVING count(s) > 1")),
+        round: |hog, _| _ = hog.start(&format!("{ENDLESS} HAVING count(s) > 1")),
         errors: &[],
     },
     Load {
-        name: "100 endless results",
-        connections: 100,
+        name: "500 endless results",
+        connections: 500,
         setup: own_data,
-        round: |hog, _| query(hog, ENDLESS),
+        round: |hog, _| _ = hog.start(ENDLESS),
         errors: &[],
     },
     Load {
@@ -236,7 +240,7 @@ pub static ON_EMBEDDED: &[Load] = &[
         setup: own_data,
         round: |hog, _| {
             let into = "SELECT count(s) INTO root.hog.copy(c) FROM root.hog.d";
-            query(hog, &format!("{into} GROUP BY ([0, 2000000), 1ms)"));
+            hog.start(&format!("{into} GROUP BY ([0, 2000000), 1ms)"));
         },
         errors: &[],
     },
@@ -244,7 +248,7 @@ pub static ON_EMBEDDED: &[Load] = &[
         name: "SELECT INTO with a slow REGEXP",
         connections: 8,
         setup: || format!("{}; {}", own_data(), long_text()),
-        round: |hog, _| query(hog, SLOW_REGEXP_INTO),
+        round: |hog, _| _ = hog.start(SLOW_REGEXP_INTO),
         errors: &[],
     },
     Load {
@@ -259,7 +263,7 @@ pub static ON_EMBEDDED: &[Load] = &[
         },
         round: |hog, _| {
             let patterns = list(50_000, |number| format!("root.hog.wide.*x{number}"));
-            query(hog, &format!("DELETE FROM {patterns}"));
+            hog.start(&format!("DELETE FROM {patterns}"));
         },
         errors: &[],
     },
@@ -268,10 +272,9 @@ pub static ON_EMBEDDED: &[Load] = &[
         connections: 500,
         setup: own_data,
         round: |hog, round| {
-            query(
-                hog,
-                &format!("INSERT INTO root.hog.d(time, s) VALUES ({round}, 1)"),
-            );
+            hog.start(&format!(
+                "INSERT INTO root.hog.d(time, s) VALUES ({round}, 1)"
+            ));
         },
         errors: &[],
     },
@@ -279,14 +282,14 @@ pub static ON_EMBEDDED: &[Load] = &[
         name: "LIST ACCESS on a large policy",
         connections: 16,
         setup: large_policy,
-        round: |hog, _| query(hog, "LIST ACCESS ON root.**.x"),
+        round: |hog, _| _ = hog.start("LIST ACCESS ON root.**.x"),
         errors: &[],
     },
     Load {
         name: "100 connections that change their password",
         connections: 100,
         setup: String::new,
-        round: |hog, _| query(hog, &format!("ALTER USER {HOG} SET PASSWORD '{PASSWORD}'")),
+        round: |hog, _| _ = hog.start(&format!("ALTER USER {HOG} SET PASSWORD '{PASSWORD}'")),
         errors: &[],
     },
     Load {
@@ -303,7 +306,7 @@ pub static ON_EMBEDDED: &[Load] = &[
         setup: own_data,
         round: |hog, round| {
             if round == 0 {
-                query(hog, &format!("DECLARE c CURSOR WITH HOLD FOR {ENDLESS}"));
+                hog.start(&format!("DECLARE c CURSOR WITH HOLD FOR {ENDLESS}"));
             }
         },
         errors: &[],
@@ -317,10 +320,10 @@ pub static ON_POSTGRES: &[Load] = &[
         connections: 20,
         setup: String::new,
         round: |hog, round| {
-            query(
-                hog,
-                &format!("SELECT {}a AS a{round} FROM hog", "a,".repeat(250_000)),
-            );
+            hog.start(&format!(
+                "SELECT {}a AS a{round} FROM hog",
+                "a,".repeat(250_000)
+            ));
         },
         errors: &["53200"],
     },
@@ -329,10 +332,10 @@ pub static ON_POSTGRES: &[Load] = &[
         connections: 8,
         setup: String::new,
         round: |hog, _| {
-            query(
-                hog,
-                &format!("{} SELECT a FROM hog", "SELECT 1;".repeat(1_000_000)),
-            )
+            hog.start(&format!(
+                "{} SELECT a FROM hog",
+                "SELECT 1;".repeat(1_000_000)
+            ));
         },
         errors: &["53200"],
     },
@@ -386,17 +389,14 @@ pub fn large_policy() -> String {
     )
 }
 
-fn own_data() -> String {
+/// Gives the user a subtree, with one point in `root.hog.d.s`.
+pub fn own_data() -> String {
     format!(
         "GRANT USER {HOG} PRIVILEGES READ_TIMESERIES, INSERT_TIMESERIES, DELETE_TIMESERIES ON root.hog.**; \
          INSERT INTO root.hog.d(time, s) VALUES (0, 1)"
     )
 }
 
-fn list(count: usize, item: impl Fn(usize) -> String) -> String {
+pub fn list(count: usize, item: impl Fn(usize) -> String) -> String {
     (0..count).map(item).collect::<Vec<_>>().join(",")
-}
-
-fn query(connection: &mut Raw, text: &str) {
-    connection.send('Q', &[text.as_bytes(), b"\0"]);
 }

@@ -160,6 +160,14 @@ impl Gateway {
         );
     }
 
+    /// Sends SIGHUP, and waits until it has been acted on.
+    pub fn reload(&self) {
+        let reloads = || self.log().matches("reloaded").count();
+        let before = reloads();
+        self.signal("HUP");
+        eventually("the gateway reloads", || (reloads() > before).then_some(()));
+    }
+
     /// SIGKILL.
     pub fn kill(&mut self) {
         if let Some(mut process) = self.process.take() {
@@ -227,14 +235,17 @@ pub fn live_server(variable: &str) -> Option<String> {
         .ok()
         .filter(|value| !value.is_empty());
     if value.is_none() {
-        // Written past the test runner's capture, so that it shows in a passing run.
-        let line = format!(
-            "SKIPPED {}: {variable} is not set\n",
-            std::thread::current().name().unwrap_or("a test")
-        );
-        std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
+        report_skipped(&format!("{variable} is not set"));
     }
     value
+}
+
+/// Says that the calling test is skipped. It writes past the test runner's capture, so that this
+/// shows in a passing run.
+pub fn report_skipped(why: &str) {
+    let thread = std::thread::current();
+    let line = format!("SKIPPED {}: {why}\n", thread.name().unwrap_or("a test"));
+    std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
 }
 
 /// Every file below a folder.

@@ -36,6 +36,27 @@ impl Raw {
         assert_eq!(raw.try_login(user, password).last().unwrap().tag, 'Z');
         raw
     }
+
+    /// Parse, Bind and Execute, all unnamed.
+    pub fn statement(&mut self, text: &str) -> &mut Self {
+        self.parse("", text).bind("", "", &[]).execute("", 0)
+    }
+
+    /// Sends a Query without waiting.
+    pub fn start(&mut self, text: &str) -> &mut Self {
+        self.send('Q', &[text.as_bytes(), b"\0"])
+    }
+
+    /// Reads up to the first message with this tag.
+    pub fn until(&mut self, tag: char) -> Message {
+        std::iter::from_fn(|| self.receive())
+            .find(|message| message.tag == tag)
+            .unwrap()
+    }
+
+    pub fn cancel(&self, port: u16) {
+        Raw::open(port).packet(&[&80_877_102_u32.to_be_bytes(), &self.key]);
+    }
 }
 
 impl<S: Read + Write> Raw<S> {
@@ -180,6 +201,18 @@ impl Message {
         field
             .map(|field| String::from_utf8(field[1..].into()).unwrap())
             .unwrap_or_default()
+    }
+
+    /// The cells of a DataRow in text format. A null is empty.
+    pub fn cells(&self) -> Vec<String> {
+        let mut rest = &self.body[2..];
+        let next_cell = || {
+            let (length, after) = rest.split_first_chunk()?;
+            let (cell, after) = after.split_at(i32::from_be_bytes(*length).max(0) as usize);
+            rest = after;
+            Some(String::from_utf8_lossy(cell).into())
+        };
+        std::iter::from_fn(next_cell).collect()
     }
 
     pub fn brief(&self) -> String {

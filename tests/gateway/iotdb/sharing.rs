@@ -11,7 +11,7 @@ use tokio_postgres::NoTls;
 use super::peer::{self, Answer, Call, Peer};
 use super::wire::{Thrift, block};
 use super::{connect, epoch_client, eventually};
-use crate::harness::Sql;
+use crate::harness::{Gateway, Raw, Sql};
 
 /// `root.endless` has rows without end, a batch of one at a time; any other device has one row.
 fn endless(call: &Call) -> Answer {
@@ -278,4 +278,53 @@ async fn a_point_query_is_one_call_and_the_server_is_let_forget_it() {
         methods.map(|method| peer.calls(method).len()),
         [1, 1_100, 0, 1, 2]
     );
+}
+
+#[tokio::test]
+async fn one_user_cannot_take_the_whole_pool() {
+    let peer = Peer::start(
+        |call| match call.says("SELECT") && call.text().contains("silent") {
+            true => Answer::Silence,
+            false => endless(call),
+        },
+    );
+    let mut gateway = Gateway::stopped("metrics = '127.0.0.1:0'\niotdb.connections = 4");
+    gateway.set_variable("PATHGATE_BACKEND", &peer.url());
+    gateway.restart();
+    gateway.user("alice", &["READ_TIMESERIES"]).await;
+    let mut hogs: Vec<_> = (0..8)
+        .map(|_| Raw::login(gateway.port, "alice", "pass1"))
+        .collect();
+    for hog in &mut hogs {
+        hog.start("SELECT s FROM root.silent");
+    }
+    eventually(|| peer.statements("SELECT").len() == 3).await;
+    let root = epoch_client(&gateway).await;
+    assert_eq!(root.rows("SELECT s FROM root.a").await, ["1|x"]);
+    assert_eq!(peer.statements("SELECT").len(), 4);
+    assert_eq!(
+        gateway.metric("backend_connections{state=\"busy\"}"),
+        Some(3.0)
+    );
+    assert_eq!(
+        gateway.metric("backend_connections{state=\"idle\"}"),
+        Some(1.0)
+    );
+}
+
+#[tokio::test]
+async fn a_reply_beyond_the_users_memory_fails_that_statement_alone() {
+    let peer = Peer::start(
+        |call| match call.says("SELECT") && call.text().contains("huge") {
+            true => peer::result(&["s"], block(&[1], &[vec![&"x".repeat(6_000_000)]]), false),
+            false => endless(call),
+        },
+    );
+    let spare = Peer::start(endless);
+    let url = format!("{},{}", peer.url(), spare.address);
+    let (_gateway, client) = connect(&url, "[limits]\nmemory_bytes = 10_000_000").await;
+    assert_eq!(client.code("SELECT s FROM root.huge").await, "53200");
+    assert_eq!(client.rows("SELECT s FROM root.a").await, ["1|x"]);
+    // The host was not to blame, so it is still the one in use.
+    assert!(spare.statements("SELECT").is_empty());
 }

@@ -20,16 +20,16 @@ fn withstands(load: &'static Load, gateway: &Gateway, table: &str) {
         inserts += 1;
         let inserted = other.query(&format!("INSERT INTO {table} VALUES ({inserts}, 1)"));
         assert_eq!(inserted, "C(INSERT 0 1) Z(I)", "{name}");
-        let is_refused = load.errors.is_empty() || !running.errors().is_empty();
-        (inserts >= 20 && is_refused).then_some(())
+        (inserts >= 20 && running.has_met_its_limit()).then_some(())
     });
     assert!(
         gateway.get("/healthz").starts_with("HTTP/1.1 200"),
         "{name}"
     );
-    let errors = running.errors();
-    let is_expected = |code: &String| load.errors.contains(&code.as_str());
-    assert!(errors.iter().all(is_expected), "{name}: {errors:?}");
+    let threads = std::fs::read_dir(format!("/proc/{}/task", gateway.pid()));
+    let threads = threads.unwrap().count();
+    let cores = std::thread::available_parallelism().unwrap().get();
+    assert!(threads < 60 + 6 * cores, "{name}: {threads} threads");
     running.drop_user(gateway);
     running.await_end();
     eventually(&format!("the memory of {name} is given back"), || {
@@ -44,9 +44,7 @@ fn withstands(load: &'static Load, gateway: &Gateway, table: &str) {
 fn the_embedded_backend_withstands_each_load() {
     rlimit::increase_nofile_limit(10_000).unwrap();
     for load in ON_EMBEDDED {
-        let t = std::time::Instant::now();
         withstands(load, &Gateway::with(SETTINGS), "root.other.d(time, s)");
-        eprintln!("{} {:?}", load.name, t.elapsed());
     }
 }
 

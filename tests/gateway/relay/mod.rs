@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use tokio_postgres::{Client, Config, NoTls};
 
-use crate::harness::{Gateway, Message, Raw, Sql, live_server};
+use crate::harness::{Gateway, Raw, Sql, live_server};
 
 /// `alice` may do anything with the schemas `public` and `mine`, and nothing with `secret`.
 const TABLES: &str = "
@@ -165,28 +165,5 @@ impl Scene {
             .rows("SELECT id FROM public.t ORDER BY id")
             .await
             .join(" ")
-    }
-}
-
-impl Raw {
-    /// Parse, Bind and Execute, all unnamed.
-    fn statement(&mut self, text: &str) -> &mut Self {
-        self.parse("", text).bind("", "", &[]).execute("", 0)
-    }
-
-    /// Sends a Query without waiting.
-    fn start(&mut self, text: &str) -> &mut Self {
-        self.send('Q', &[text.as_bytes(), b"\0"])
-    }
-
-    /// Reads up to the first message with this tag.
-    fn until(&mut self, tag: char) -> Message {
-        std::iter::from_fn(|| self.receive())
-            .find(|message| message.tag == tag)
-            .unwrap()
-    }
-
-    fn cancel(&self, port: u16) {
-        Raw::open(port).packet(&[&80_877_102_u32.to_be_bytes(), &self.key]);
     }
 }

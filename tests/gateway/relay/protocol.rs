@@ -309,3 +309,35 @@ async fn a_sync_commits_a_batch_that_has_a_query_in_it() {
     assert_eq!(raw.sync(), "Z(I)");
     assert_eq!(scene.ids().await, "1 2");
 }
+
+#[tokio::test]
+async fn what_was_sent_before_a_half_close_or_a_terminate_is_finished() {
+    let scene = or_skip!(Scene::with("allow.functions = ['pg_sleep']").await);
+    let slow_insert = |id| format!("INSERT INTO t SELECT {id}, 'x' FROM pg_sleep(0.7)");
+    let mut raw = scene.raw();
+    raw.start(&slow_insert(1)).start("SELECT pg_sleep(1.2)");
+    raw.stream.shutdown(std::net::Shutdown::Write).unwrap();
+    // pathgate repeats a ParameterStatus to learn whether the client is still there.
+    assert_eq!(raw.summary().replace("S ", ""), "C(INSERT 0 1) Z(I)");
+    assert_eq!(raw.summary().replace("S ", ""), "T D C(SELECT 1) Z(I)");
+    assert_eq!(raw.receive(), None);
+
+    let mut raw = scene.raw();
+    raw.start(&slow_insert(2));
+    raw.statement(&slow_insert(3)).send('S', &[]);
+    raw.start("INSERT INTO t VALUES (4, 'x')").send('X', &[]);
+    while raw.receive().is_some() {}
+    assert_eq!(scene.ids().await, "1 2 3 4");
+}
+
+#[tokio::test]
+async fn a_query_whose_client_has_gone_is_stopped() {
+    let scene = or_skip!(Scene::with("allow.functions = ['pg_sleep']").await);
+    let mut raw = scene.raw();
+    raw.start("SELECT pg_sleep(600)");
+    scene.database.await_running("pg_sleep").await;
+    drop(raw);
+    let none = "NOT EXISTS (SELECT FROM pg_stat_activity other \
+        WHERE other.datname = pg_stat_activity.datname AND other.wait_event = 'PgSleep')";
+    scene.database.await_session(none).await;
+}
