@@ -1,6 +1,5 @@
 //! A socket with its buffers.
 
-use crate::timer::Timer;
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
@@ -12,7 +11,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::framer::LARGEST_KEPT_BUFFER;
 use super::{Frame, Framer, Stream, reply};
+use crate::budget;
 use crate::error::{Error, Result, SqlState};
+use crate::timer::Timer;
 
 /// A connection that has been quiet this long gives back its large buffers.
 pub const SHRINK_AFTER: Duration = Duration::from_millis(500);
@@ -20,6 +21,8 @@ pub const SHRINK_AFTER: Duration = Duration::from_millis(500);
 const SMALL: usize = 1024;
 /// The most that one read asks for.
 const LARGE: usize = 256 << 10;
+/// Reading this many bytes counts as handling one.
+const READ_PER_HANDLED: usize = 16;
 /// How often a client that has stopped sending is probed while its statement runs.
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -31,6 +34,8 @@ pub struct Wire {
     /// Nothing here is sent before [`Wire::flush`].
     pub output: BytesMut,
     read_size: usize,
+    /// The size of the last read.
+    unpaced: usize,
     /// The most that the output has held since it was last replaced.
     most_output: usize,
     /// Set once the peer has sent all that it will. It times the probes.
@@ -45,6 +50,7 @@ impl Wire {
             framer,
             output: BytesMut::new(),
             read_size: SMALL,
+            unpaced: 0,
             most_output: 0,
             ended: None,
         }
@@ -63,6 +69,11 @@ impl Wire {
 
     #[inline]
     pub fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        // Even bytes that are only skipped or passed on must not keep an I/O thread.
+        let unpaced = std::mem::take(&mut self.unpaced);
+        if unpaced > SMALL {
+            ready!(pin!(budget::pace(unpaced / READ_PER_HANDLED)).poll(cx));
+        }
         let buffer = &mut self.input;
         if buffer.capacity() - buffer.len() < self.read_size / 2 {
             buffer.reserve(self.read_size);
@@ -71,6 +82,7 @@ impl Wire {
         let cause = match ready!(pin!(self.stream.read_buf(buffer)).poll(cx)) {
             Ok(0) => io::ErrorKind::UnexpectedEof.into(),
             Ok(read) => {
+                self.unpaced = read;
                 if read == room {
                     self.read_size = LARGE.min(self.read_size * 4);
                 }

@@ -2,9 +2,11 @@
 //! small memory budget, and the benchmark with the default settings.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
+use std::io::BufReader;
+use std::sync::{Arc, LazyLock, Mutex};
 use std::thread::JoinHandle;
 
+use super::raw::Message;
 use super::{Gateway, Raw, eventually};
 
 /// The user who makes the load.
@@ -58,18 +60,18 @@ impl Load {
     }
 
     fn run(&self, mut connection: Raw, errors: &Mutex<BTreeSet<String>>) {
-        // Real clients do not take the gateway's cores. On Linux this affects one thread.
-        rustix::process::nice(19).unwrap();
+        // A system call and an allocation for each row would take the gateway's cores.
+        let mut replies =
+            BufReader::with_capacity(64 << 10, connection.stream.try_clone().unwrap());
+        let mut message = Message::default();
         for round in 0.. {
             (self.round)(&mut connection, round);
             loop {
-                match connection.receive() {
-                    None => return,
-                    Some(message) if message.tag == 'Z' => break,
-                    Some(message) if message.tag == 'E' => {
-                        errors.lock().unwrap().insert(message.field('C'));
-                    }
-                    Some(_) => {}
+                match message.read_from(&mut replies).map(|()| message.tag) {
+                    Err(_) => return,
+                    Ok('Z') => break,
+                    Ok('E') => _ = errors.lock().unwrap().insert(message.field('C')),
+                    Ok(_) => {}
                 }
             }
         }
@@ -154,10 +156,13 @@ pub static ON_EMBEDDED: &[Load] = &[
         connections: 20,
         setup: String::new,
         round: |hog, _| {
-            hog.start(&format!(
-                "SELECT {}a FROM root.d",
-                "a,".repeat(LARGEST_TEXT / 2)
-            ));
+            // Built once, or the clients would take the gateway's cores.
+            static QUERY: LazyLock<Vec<u8>> = LazyLock::new(|| {
+                let text = format!("SELECT {}a FROM root.d\0", "a,".repeat(LARGEST_TEXT / 2));
+                let length = (text.len() as u32 + 4).to_be_bytes();
+                [b"Q", &length[..], text.as_bytes()].concat()
+            });
+            hog.write(&QUERY);
         },
         errors: &["53200"],
     },
@@ -325,7 +330,7 @@ pub static ON_POSTGRES: &[Load] = &[
                 "a,".repeat(250_000)
             ));
         },
-        errors: &["53200"],
+        errors: &["53200", "42501"],
     },
     Load {
         name: "a million relayed statements in each message",

@@ -13,7 +13,7 @@ pub struct Raw<S = TcpStream> {
     pub key: Vec<u8>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Message {
     pub tag: char,
     pub body: Vec<u8>,
@@ -173,25 +173,28 @@ impl<S: Read + Write> Raw<S> {
 
     /// `None` once the gateway has closed the socket.
     pub fn receive(&mut self) -> Option<Message> {
-        let mut header = [0; 5];
-        if let Err(error) = self.stream.read_exact(&mut header) {
-            assert_ne!(
-                error.kind(),
-                std::io::ErrorKind::WouldBlock,
-                "the gateway fell silent"
-            );
-            return None;
-        }
-        let mut body = vec![0; u32::from_be_bytes(header[1..].try_into().unwrap()) as usize - 4];
-        self.stream.read_exact(&mut body).ok()?;
-        Some(Message {
-            tag: header[0].into(),
-            body,
-        })
+        let mut message = Message::default();
+        let outcome = message.read_from(&mut self.stream);
+        let is_silent = |error: &std::io::Error| error.kind() == std::io::ErrorKind::WouldBlock;
+        assert!(
+            !outcome.as_ref().is_err_and(is_silent),
+            "the gateway fell silent"
+        );
+        outcome.ok().map(|()| message)
     }
 }
 
 impl Message {
+    /// Replaces this by the next message of `stream`.
+    pub fn read_from(&mut self, stream: &mut impl Read) -> std::io::Result<()> {
+        let mut header = [0; 5];
+        stream.read_exact(&mut header)?;
+        self.tag = header[0].into();
+        let length = u32::from_be_bytes(header[1..].try_into().unwrap());
+        self.body.resize(length as usize - 4, 0);
+        stream.read_exact(&mut self.body)
+    }
+
     /// A field of an error or a notice.
     pub fn field(&self, code: char) -> String {
         let field = self

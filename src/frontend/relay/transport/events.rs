@@ -26,8 +26,6 @@ use crate::timer::Timer;
 const HIGH_WATER_BYTES: usize = 64 << 10;
 /// Enough to see the end of the stream behind a Terminate.
 const READ_AHEAD_BYTES: usize = 16;
-/// Passing on this many bytes of replies counts as handling one.
-const PASSED_PER_HANDLED: usize = 16;
 
 enum TransportEvent {
     /// Bytes have come from the client, or there is room for more again.
@@ -390,11 +388,6 @@ impl Transport {
     }
 
     async fn pass_replies(&mut self) -> Result<()> {
-        let received = self
-            .server
-            .connection_mut()
-            .map_or(0, |own| own.input().len());
-        budget::pace(received / PASSED_PER_HANDLED).await;
         self.watch_policy().await?;
         let Some(connection) = self.server.connection_mut() else {
             return Ok(());
