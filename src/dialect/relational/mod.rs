@@ -13,6 +13,7 @@
 pub(super) mod allow;
 pub(super) mod analysis;
 pub(super) mod catalog;
+mod footprint;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
 pub(super) mod needs;

@@ -3,6 +3,7 @@
 use crate::budget::charge;
 use foldhash::HashSet;
 
+use super::footprint;
 use super::scan::{SqlToken, SqlTokenKind};
 use super::{Flavor, scan};
 use crate::error::{Error, Result, SqlState};
@@ -10,8 +11,6 @@ use crate::limits::Limits;
 
 /// A statement may have up to `limits.statement_bytes` / this many tokens.
 const BYTES_PER_TOKEN: usize = 32;
-/// The most that a token takes once it is part of a syntax tree.
-const TOKEN_MEMORY_BYTES: usize = 512;
 
 /// How many levels a parser may recurse for each pair of brackets.
 pub(in crate::dialect) const LEVELS_PER_NESTING: usize = 4;
@@ -66,12 +65,12 @@ pub(in crate::dialect) fn read<'a>(
             }
             _ => {}
         }
-        tokens.push(token);
         // The tokens of a repeated row make room for those of the next.
-        if tokens.len() > charged {
+        if tokens.len() >= charged {
             charged += 1;
-            charge(TOKEN_MEMORY_BYTES + 4 * token.text.len())?;
+            charge(footprint::bytes(&token, &tokens, open.last().copied()))?;
         }
+        tokens.push(token);
         let most = limits.statement_bytes / BYTES_PER_TOKEN;
         if tokens.len() > most {
             let what = format!(

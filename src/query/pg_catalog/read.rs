@@ -13,9 +13,11 @@ use crate::limits::Limits;
 
 /// Enough for a tool that names a few thousand tables in one query.
 const MAX_BYTES: usize = 256 << 10;
-/// What the plan takes for each byte of the text, and what sqlparser's tree takes while it is made.
+/// What the plan takes for each byte of the text, and what the tokens take while it is made.
 const PLAN_BYTES_PER_BYTE: usize = 32;
-const TREE_BYTES_PER_BYTE: usize = 200;
+const TOKEN_BYTES_PER_BYTE: usize = 200;
+/// What sqlparser's tree takes for each token. The shortest subquery has four, and takes 15 KB.
+const TREE_BYTES_PER_TOKEN: usize = 4 << 10;
 /// sqlparser reads a chain of operators in a loop, but dropping its tree takes stack for each link.
 const STACK_PER_TOKEN: usize = 512;
 
@@ -37,11 +39,12 @@ fn compile(text: &str, limits: &Limits) -> Result<CatalogQuery> {
         return Err(Error::new(SqlState::LimitExceeded, message));
     }
     charge(PLAN_BYTES_PER_BYTE * text.len())?;
-    let _tree = Reservation::new(TREE_BYTES_PER_BYTE * text.len())?;
+    let mut memory = Reservation::new(TOKEN_BYTES_PER_BYTE * text.len())?;
     let tokens = Tokenizer::new(&PostgreSqlDialect {}, text)
         .tokenize()
         .map_err(|error| syntax(error.into()))?;
     let tokens = simplified(tokens);
+    memory.grow(TREE_BYTES_PER_TOKEN * tokens.len())?;
     let stack = super::STACK_MARGIN + tokens.len() * STACK_PER_TOKEN;
     stacker::maybe_grow(stack, 2 * stack, || {
         let mut parser = Parser::new(&PostgreSqlDialect {}).with_tokens(tokens);

@@ -333,6 +333,16 @@ pub static ON_POSTGRES: &[Load] = &[
         errors: &["53200", "42501"],
     },
     Load {
+        name: "20 new statements of 100,000 subqueries",
+        connections: 20,
+        setup: String::new,
+        round: |hog, round| {
+            let subqueries = "(SELECT a),".repeat(100_000);
+            hog.start(&format!("SELECT {subqueries}a AS a{round} FROM hog"));
+        },
+        errors: &["53200"],
+    },
+    Load {
         name: "a million relayed statements in each message",
         connections: 8,
         setup: String::new,
