@@ -23,6 +23,7 @@ macro_rules! sql_states {
 }
 
 sql_states! {
+    Notice = "00000",
     Warning = "01000",
     /// The client went away.
     ClientLost = "08003",
@@ -111,6 +112,11 @@ impl Error {
             routine: None,
             limit: None,
         }))
+    }
+
+    /// No error, but something that the client is told on the way.
+    pub fn notice(message: impl Into<String>) -> Self {
+        Self::new(SqlState::Notice, message)
     }
 
     /// 22023: an argument that breaks a rule, which `message` states.

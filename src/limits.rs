@@ -23,6 +23,8 @@ pub struct Limits {
     pub path_nodes: usize,
     /// Path patterns that one statement may touch: its prefixes times its suffixes.
     pub statement_paths: usize,
+    /// Patterns that one holder of the grant option may give one user or role.
+    pub delegated_patterns: usize,
     /// Logged-in connections.
     pub connections: usize,
     /// Logged-in connections of one user; 0 is no limit of its own.
@@ -106,6 +108,7 @@ impl Default for Limits {
             nesting: 128,
             path_nodes: 64,
             statement_paths: 100_000,
+            delegated_patterns: 10_000,
             connections: 1_000,
             connections_per_user: 0,
             root_connections: 5,

@@ -1,11 +1,12 @@
 //! The authorization check, and the [`Permit`] that only this check can create.
 
-use crate::budget::{charge, checkpoint};
+use std::borrow::Cow;
 use std::fmt;
-use std::iter::once;
+use std::iter::{empty, once};
 use std::sync::Arc;
 
-use super::{Need, Needs, Privilege, Role, RoleName, User, UserName};
+use super::{End, Grants, Need, Needs, Privilege, Role, RoleName, Terms, User, UserName};
+use crate::budget::{charge, checkpoint};
 use crate::error::{Error, SqlState};
 use crate::path::{PathError, Pattern};
 
@@ -42,9 +43,13 @@ pub struct Principal {
 pub struct Finding {
     /// `None` if the need is for root only.
     pub privilege: Option<Privilege>,
+    /// Whether it is the grant option of that privilege that is needed.
+    pub grant_option: bool,
     pub pattern: Pattern,
     /// `None` where the need is not met.
     pub granted_by: Option<Grantor>,
+    /// When the last grant that meets it ends.
+    pub end: End,
 }
 
 /// What satisfies a need: being root, the user's own grant, or a role's grant.
@@ -64,8 +69,8 @@ pub enum Denial {
         pattern: Pattern,
     },
     RootOnly(String),
-    /// The check could not be finished, which counts as a refusal.
-    Undecided(Error),
+    /// Any other cause. That the check could not be finished is one.
+    Other(Error),
 }
 
 impl<S: HasNeeds> From<S> for Request<S> {
@@ -146,8 +151,19 @@ impl Principal {
         &self.user
     }
 
-    pub fn roles(&self) -> &[Arc<Role>] {
-        &self.roles
+    /// The user's own grants, and then those of each role, with the end of the membership.
+    pub fn sources(&self) -> impl Iterator<Item = (Option<&RoleName>, &Grants, End)> {
+        let roles = self.roles.iter().map(|role| {
+            let end = self.user.roles.get(&role.name).copied();
+            (Some(&role.name), &role.grants, end.unwrap_or(End::EARLIEST))
+        });
+        once((None, &self.user.grants, End::NEVER)).chain(roles)
+    }
+
+    /// The patterns on which the user has a grant of `privilege`, in no particular order.
+    pub fn patterns(&self, privilege: Privilege) -> impl Iterator<Item = &Pattern> {
+        let grants = self.sources().flat_map(|(_, grants, _)| grants.iter());
+        grants.filter_map(move |(pattern, held)| held.contains(privilege).then_some(pattern))
     }
 
     pub fn version(&self) -> u64 {
@@ -180,19 +196,27 @@ impl Principal {
                 Some((privilege, pattern)) => self.missing(*privilege, pattern),
                 None => Denial::RootOnly("this statement".into()),
             }),
+            Need::Delegation(delegation) => delegation.check(self),
+            Need::Member(role) if self.user.roles.contains_key(role) => Ok(()),
+            Need::Member(_) => self.require(Privilege::ListRole, &Pattern::all()),
+            Need::NoBackendRole if self.user.attributes.backend_role.is_none() => Ok(()),
+            Need::NoBackendRole => Err(Denial::Other(Error::new(
+                SqlState::Denied,
+                "a user with a backend role cannot change the role of the session",
+            ))),
             Need::RootOnly(what) => Err(Denial::RootOnly(what.to_string())),
         })
     }
 
     fn require(&self, privilege: Privilege, pattern: &Pattern) -> Result<(), Denial> {
-        checkpoint().map_err(Denial::Undecided)?;
+        checkpoint().map_err(Denial::Other)?;
         match self.source(privilege, pattern)? {
             Some(_) => Ok(()),
             None => Err(self.missing(privilege, pattern)),
         }
     }
 
-    fn missing(&self, privilege: Privilege, pattern: &Pattern) -> Denial {
+    pub(super) fn missing(&self, privilege: Privilege, pattern: &Pattern) -> Denial {
         Denial::Missing {
             user: self.user.name.clone(),
             privilege,
@@ -211,7 +235,7 @@ impl Principal {
         for finding in self.findings(needs) {
             let finding = finding?;
             charge(2 * size_of::<Finding>() + 2 * finding.pattern.bytes())
-                .map_err(Denial::Undecided)?;
+                .map_err(Denial::Other)?;
             findings.push(finding);
         }
         Finding::sort(&mut findings);
@@ -219,58 +243,99 @@ impl Principal {
     }
 
     /// The verdict on each need, one at a time.
-    pub fn findings(&self, needs: &Needs) -> impl Iterator<Item = Result<Finding, Denial>> {
+    pub fn findings<'a>(
+        &'a self,
+        needs: &'a Needs,
+    ) -> impl Iterator<Item = Result<Finding, Denial>> {
         needs.iter().flat_map(move |need| {
-            let chosen: Box<dyn Iterator<Item = Result<_, PathError>>> = match need {
-                Need::Grant(privilege, pattern) => {
-                    Box::new(once(Ok(Some((*privilege, pattern.clone())))))
-                }
+            let one = |asked| Box::new(once(self.finding(asked)));
+            let global = |privilege| one(Some((privilege, Pattern::all())));
+            let findings: Box<dyn Iterator<Item = _>> = match need {
+                Need::Grant(privilege, pattern) => one(Some((*privilege, pattern.clone()))),
                 Need::Product(product) => Box::new(
-                    (product.patterns()).map(|pattern| Ok(Some((product.privilege, pattern?)))),
+                    (product.patterns())
+                        .map(|pattern| self.finding(Some((product.privilege, pattern?)))),
                 ),
-                Need::AnyOf(choices) => Box::new(once(
-                    (self.first_met(choices)).map(|met| met.or(choices.first()).cloned()),
-                )),
-                Need::RootOnly(_) => Box::new(once(Ok(None))),
+                Need::AnyOf(choices) => match self.first_met(choices) {
+                    Ok(met) => one(met.or(choices.first()).cloned()),
+                    Err(failure) => Box::new(once(Err(failure.into()))),
+                },
+                Need::Delegation(delegation) if delegation.rests_on_options(self) => {
+                    Box::new(delegation.option_findings(self))
+                }
+                Need::Delegation(delegation) => global(delegation.global),
+                Need::Member(role) if self.user.roles.contains_key(role) => Box::new(empty()),
+                Need::Member(_) => global(Privilege::ListRole),
+                Need::NoBackendRole if self.user.attributes.backend_role.is_none() => {
+                    Box::new(empty())
+                }
+                Need::NoBackendRole | Need::RootOnly(_) => one(None),
             };
-            chosen.map(move |chosen| self.finding(chosen?))
+            findings
         })
+    }
+
+    /// How many [`Principal::findings`] there are, without working them all out.
+    pub fn count_findings(&self, needs: &Needs) -> usize {
+        let each = |need: &Need| match need {
+            Need::Product(product) => product.count(),
+            Need::Delegation(delegation) if delegation.rests_on_options(self) => {
+                delegation.patterns.len() * delegation.privileges.iter().count().max(1)
+            }
+            Need::Member(_) | Need::NoBackendRole => self.findings(&need.clone().into()).count(),
+            _ => 1,
+        };
+        needs.iter().map(each).sum()
     }
 
     /// The verdict on a privilege and a pattern, or without them on being root.
     fn finding(&self, asked: Option<(Privilege, Pattern)>) -> Result<Finding, Denial> {
-        checkpoint().map_err(Denial::Undecided)?;
-        let granted_by = match &asked {
-            Some((privilege, pattern)) => self.grantor(*privilege, pattern)?,
-            None => self.is_root().then_some(Grantor::Root),
+        checkpoint().map_err(Denial::Other)?;
+        let (granted_by, last) = match &asked {
+            _ if self.is_root() => (Some(Grantor::Root), None),
+            Some((privilege, pattern)) => (
+                (self.source(*privilege, pattern)?).map(|(role, grant)| Grantor::of(role, grant)),
+                self.longest_lasting(*privilege, pattern, |_| true)?,
+            ),
+            None => (None, None),
         };
         let (privilege, pattern) = asked.unzip();
         Ok(Finding {
             privilege,
+            grant_option: false,
             pattern: pattern.unwrap_or_else(Pattern::all),
             granted_by,
+            end: last.map(|(_, end)| end).unwrap_or_default(),
         })
     }
 
-    /// What gives this user `privilege` on all of `pattern`: their own grants first, then each role
-    /// by name.
-    pub fn grantor(
+    /// Of the grants of `privilege` that cover `asked` and whose terms are `wanted`, the one that
+    /// ends last, and that end. A role's grant ends with the membership, if not before.
+    pub(super) fn longest_lasting(
         &self,
         privilege: Privilege,
-        pattern: &Pattern,
-    ) -> Result<Option<Grantor>, PathError> {
-        if self.is_root() {
-            return Ok(Some(Grantor::Root));
+        asked: &Pattern,
+        wanted: impl Fn(Terms) -> bool,
+    ) -> Result<Option<(Grantor, End)>, Denial> {
+        let (mut best, mut latest) = (None, End::EARLIEST);
+        for (role, grants, membership) in self.sources() {
+            while latest < membership {
+                checkpoint().map_err(Denial::Other)?;
+                let is_later = |terms: Terms| wanted(terms) && terms.end > latest;
+                // A comparison that cannot be finished gives nothing.
+                let Ok(Some(grant)) = grants.covering_with(privilege, asked, is_later) else {
+                    break;
+                };
+                let terms = grants.terms(grant, privilege);
+                latest = terms.map_or(membership, |terms| terms.end.min(membership));
+                best = Some((Grantor::of(role, grant), latest));
+            }
         }
-        Ok(self
-            .source(privilege, pattern)?
-            .map(|(role, grant)| match role {
-                Some(role) => Grantor::Role(role.clone(), grant.clone()),
-                None => Grantor::User(grant.clone()),
-            }))
+        Ok(best)
     }
 
-    /// The grant of `privilege` that covers `asked`, with its role unless it is the user's own.
+    /// The grant of `privilege` that covers `asked`, with its role unless it is the user's own. The
+    /// user's own come first, and then each role's by name.
     fn source(
         &self,
         privilege: Privilege,
@@ -311,8 +376,22 @@ impl Finding {
         findings.dedup();
     }
 
-    pub fn privilege_name(&self) -> &'static str {
-        self.privilege.map_or("ROOT_ONLY", Privilege::name)
+    pub fn privilege_name(&self) -> Cow<'static, str> {
+        let name = self.privilege.map_or("ROOT_ONLY", Privilege::name);
+        match self.grant_option {
+            true => format!("{name} WITH GRANT OPTION").into(),
+            false => name.into(),
+        }
+    }
+}
+
+impl Grantor {
+    /// A grant on `pattern`: that of `role`, or else the user's own.
+    pub(super) fn of(role: Option<&RoleName>, pattern: &Pattern) -> Self {
+        match role {
+            Some(role) => Self::Role(role.clone(), pattern.clone()),
+            None => Self::User(pattern.clone()),
+        }
     }
 }
 
@@ -328,7 +407,7 @@ impl fmt::Display for Grantor {
 
 impl From<PathError> for Denial {
     fn from(failure: PathError) -> Self {
-        Self::Undecided(failure.into())
+        Self::Other(failure.into())
     }
 }
 
@@ -361,7 +440,7 @@ impl From<Denial> for Error {
                 Self::new(SqlState::Denied, format!("only root may use {what}"))
                     .with_detail("This is root only: no privilege gives it, not even ALL.")
             }
-            Denial::Undecided(failure) => failure,
+            Denial::Other(failure) => failure,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::Privilege;
+use super::{Delegation, Privilege, RoleName};
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Node, PathError, Pattern, PatternMap};
 
@@ -19,6 +19,12 @@ pub enum Need {
     Product(Arc<Product>),
     /// Any one of these. A refusal names the first; nobody but root meets an empty list.
     AnyOf(Vec<(Privilege, Pattern)>),
+    /// A global privilege, or else the grant option.
+    Delegation(Arc<Delegation>),
+    /// To hold the role, or else LIST_ROLE.
+    Member(RoleName),
+    /// To have no backend role. The statement could leave it.
+    NoBackendRole,
     /// The user must be root. The text completes the message "only root may use …".
     RootOnly(Cow<'static, str>),
 }
@@ -105,15 +111,6 @@ impl Needs {
         self.0.iter()
     }
 
-    /// How many needs there are, with each pattern of a product counted.
-    pub fn count(&self) -> usize {
-        let each = |need: &Need| match need {
-            Need::Product(product) => product.count(),
-            _ => 1,
-        };
-        self.iter().map(each).sum()
-    }
-
     /// Whether checking them can take long: they are many, or a pattern has several `**`, all of
     /// whose lengths have to be tried.
     pub fn is_slow_to_check(&self) -> bool {
@@ -122,9 +119,9 @@ impl Needs {
                 let mut many = pattern.nodes().iter().filter(|node| **node == Node::Many);
                 many.nth(1).is_some()
             }
-            Need::Product(_) => true,
+            Need::Product(_) | Need::Delegation(_) => true,
             Need::AnyOf(choices) => choices.len() > QUICK_NEEDS,
-            Need::RootOnly(_) => false,
+            Need::Member(_) | Need::NoBackendRole | Need::RootOnly(_) => false,
         };
         self.0.len() > QUICK_NEEDS || self.iter().any(is_slow)
     }

@@ -97,7 +97,7 @@ impl fmt::Display for Privilege {
 }
 
 /// A set of privileges. It prints as their sorted names with spaces between.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PrivilegeSet(u32);
 
 impl PrivilegeSet {
@@ -110,13 +110,18 @@ impl PrivilegeSet {
     }
 
     #[must_use]
-    pub fn with(self, privilege: Privilege) -> Self {
-        Self(self.0 | 1 << privilege as u32)
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
     }
 
     #[must_use]
-    pub fn without(self, privilege: Privilege) -> Self {
-        Self(self.0 & !(1 << privilege as u32))
+    pub fn intersection(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    #[must_use]
+    pub fn difference(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
     }
 
     pub fn is_empty(self) -> bool {
@@ -133,7 +138,13 @@ impl PrivilegeSet {
 
 impl FromIterator<Privilege> for PrivilegeSet {
     fn from_iter<I: IntoIterator<Item = Privilege>>(privileges: I) -> Self {
-        privileges.into_iter().fold(Self::default(), Self::with)
+        (privileges.into_iter().map(Self::from)).fold(Self::default(), Self::union)
+    }
+}
+
+impl From<Privilege> for PrivilegeSet {
+    fn from(privilege: Privilege) -> Self {
+        Self(1 << privilege as u32)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use super::Account;
 use crate::error::{Error, Result, SqlState};
@@ -87,6 +88,26 @@ pub fn checkpoint() -> Result<()> {
         }
         Ok(())
     })
+}
+
+/// Runs `work`, whose checkpoints fail with 54000 once it has taken longer than `time`.
+pub fn within<T>(time: Duration, work: impl FnOnce() -> T) -> T {
+    struct TimeLimit(Instant, Duration);
+    impl Interrupt for TimeLimit {
+        fn check(&self) -> Result<()> {
+            if self.0.elapsed() <= self.1 {
+                return Ok(());
+            }
+            let message = format!("the statement took more than {:?} to work out", self.1);
+            Err(Error::new(SqlState::LimitExceeded, message)
+                .with_hint("Name fewer or simpler patterns."))
+        }
+    }
+    let mut task = Task {
+        interrupt: Some(Arc::new(TimeLimit(Instant::now(), time))),
+        ..Task::default()
+    };
+    task.enter(work)
 }
 
 /// The limits in force.

@@ -19,7 +19,7 @@ mod scheduler;
 mod tests;
 
 pub use self::account::{Account, Budget, Slot};
-pub use self::current::{Interrupt, checkpoint, limits, user_id};
+pub use self::current::{Interrupt, checkpoint, limits, user_id, within};
 pub use self::memory::{Reservation, charge, fail_measured, measure};
 pub use self::scheduler::{
     acquire, blocking, compute, interruptible, offload, pace, pace_by, relax, spawn, supervise,

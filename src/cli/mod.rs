@@ -37,7 +37,7 @@ enum Command {
     Check,
     /// Give the unused space of the embedded backend's file back to the disk
     Compact,
-    /// Print the users, roles and grants as TOML, or apply such a file
+    /// Print the users, roles and grants as TOML, apply such a file, or import one from IoTDB
     #[command(subcommand)]
     Policy(policy::PolicyCommand),
     /// Give root a new password, from PATHGATE_ROOT_PASSWORD or standard input

@@ -7,9 +7,11 @@ use clap::Subcommand;
 
 use super::control;
 use super::request::ControlRequest;
+use crate::backend::iotdb::IotdbAuthority;
 use crate::config::Config;
 use crate::error::{Error, Result, SqlState};
 use crate::policy_file;
+use crate::policy_file::Import;
 use crate::text_file::read_text;
 
 #[derive(Subcommand)]
@@ -31,6 +33,13 @@ pub enum PolicyCommand {
         #[arg(long)]
         prune: bool,
     },
+    /// Print an IoTDB's own users, roles and grants as a file for `policy apply`
+    ///
+    /// Whatever has no exact equal, and each user who needs a password, goes to standard error.
+    Import {
+        /// iotdb://user:password@host:6667 [default: the backend]
+        url: Option<String>,
+    },
 }
 
 pub fn run(config: &Config, command: PolicyCommand) -> Result<()> {
@@ -40,6 +49,7 @@ pub fn run(config: &Config, command: PolicyCommand) -> Result<()> {
             let secret = hashes.then(|| live.secret());
             live.read(|policy| policy_file::dump(policy, secret.as_deref()))
         }
+        PolicyCommand::Import { url } => import(config, url.as_deref())?,
         PolicyCommand::Apply {
             file,
             dry_run,
@@ -58,6 +68,17 @@ pub fn run(config: &Config, command: PolicyCommand) -> Result<()> {
             )?
         }
     })
+}
+
+fn import(config: &Config, url: Option<&str>) -> Result<String> {
+    let url = url.unwrap_or(config.backend.expose());
+    if !url.starts_with("iotdb://") {
+        return Err(Error::invalid("only the users of an IoTDB can be imported")
+            .with_hint("Give its URL, as in iotdb://root:password@host:6667."));
+    }
+    let import = Import::of(&super::block_on(IotdbAuthority::read(url, &config.iotdb))?);
+    import.report.iter().for_each(|line| eprintln!("{line}"));
+    Ok(policy_file::dump(&import.policy, None))
 }
 
 pub fn reset_root(config: &Config) -> Result<()> {

@@ -113,6 +113,7 @@ impl ControlRequest {
                 let options = ApplyOptions {
                     prune: *prune,
                     login_method,
+                    now: jiff::Timestamp::now().into(),
                 };
                 let may_create = file.is_backup();
                 (

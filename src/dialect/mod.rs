@@ -9,6 +9,7 @@ mod footprint;
 pub mod iotdb;
 pub mod keywords;
 pub mod lexer;
+mod narrower;
 pub mod pattern;
 mod postgres;
 mod questdb;
@@ -22,5 +23,6 @@ pub use self::classify::{
     SessionFacts, StatementKind, classify, device_table_name, identifier, names_catalog,
 };
 pub use self::footprint::charge_tree;
+pub use self::narrower::narrower_statement;
 pub use self::redact::{first_word, redact};
 pub use self::split::split;

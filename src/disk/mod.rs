@@ -14,7 +14,7 @@ use std::{fs, io};
 use redb::backends::InMemoryBackend;
 use redb::{
     Builder, Database, DatabaseError, ReadOnlyDatabase, ReadTransaction, ReadableDatabase,
-    StorageBackend, TableDefinition, TableError, WriteTransaction,
+    ReadableTable, StorageBackend, TableDefinition, TableError, WriteTransaction,
 };
 
 pub use self::data_file::DataFile;
@@ -28,9 +28,10 @@ const FORMAT: TableDefinition<&str, u32> = TableDefinition::new("pathgate.format
 /// What redb may keep in memory for one file, read and unwritten pages together.
 const CACHE_BYTES: usize = 24 << 20;
 
-/// Opens the file at `path`, which must be of version `format` and pass a check of every page.
+/// Opens the file at `path`, which must be of version `format` or older, and pass a check of every
+/// page.
 ///
-/// If there is no such file, one is made and filled by `initialize`. It gets its name only when it
+/// If there is no such file, one is made in version 1 and filled by `initialize`. It gets its name only when it
 /// is complete and on disk. A file that exists is never replaced, whatever is wrong with it.
 pub fn open(
     path: &Path,
@@ -39,10 +40,19 @@ pub fn open(
 ) -> Result<Database> {
     match fs::symlink_metadata(path) {
         Ok(_) => {}
-        Err(error) if error.kind() == ErrorKind::NotFound => create(path, format, initialize)?,
+        Err(error) if error.kind() == ErrorKind::NotFound => create(path, initialize)?,
         Err(error) => return Err(unusable(path, &error)),
     }
     guarded(path, || open_existing(path, format))
+}
+
+/// Marks the file called `name` as being of version `format`, unless it is of a later one.
+pub fn raise_format(transaction: &WriteTransaction, name: &str, format: u32) -> Result<()> {
+    let mut table = transaction.open_table(FORMAT)?;
+    if table.get(name)?.is_none_or(|old| old.value() < format) {
+        table.insert(name, format)?;
+    }
+    Ok(())
 }
 
 /// Reads a small file without changing it. What a crash left to recover is recovered in memory.
@@ -122,11 +132,7 @@ const IN_USE: &str = "is in use by another process";
 const RESTORE: &str =
     "Restore the file from a backup. To start afresh and lose what it holds, move it away.";
 
-fn create(
-    path: &Path,
-    format: u32,
-    initialize: impl FnOnce(&WriteTransaction) -> Result<()>,
-) -> Result<()> {
+fn create(path: &Path, initialize: impl FnOnce(&WriteTransaction) -> Result<()>) -> Result<()> {
     let folder = folder_of(path);
     let draft = path.with_added_extension("new");
     let failed = |error: io::Error| unusable(path, &error);
@@ -148,9 +154,7 @@ fn create(
 
     let database = builder().create(&draft)?;
     let transaction = database.begin_write()?;
-    transaction
-        .open_table(FORMAT)?
-        .insert(kind_of(path).as_str(), format)?;
+    raise_format(&transaction, &kind_of(path), 1)?;
     initialize(&transaction)?;
     transaction.commit()?;
     database.close()?;
@@ -234,7 +238,7 @@ fn format_of(path: &Path, transaction: &ReadTransaction) -> Result<u32> {
 
 fn check_format(path: &Path, transaction: &ReadTransaction, format: u32) -> Result<()> {
     match format_of(path, transaction)? {
-        found if found == format => Ok(()),
+        found if (1..=format).contains(&found) => Ok(()),
         found if found > format => Err(Error::new(
             SqlState::WrongState,
             format!(

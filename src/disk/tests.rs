@@ -63,7 +63,10 @@ fn an_interrupted_first_start_leaves_no_file() {
 fn a_newer_format_is_refused() {
     let folder = TempDir::new().unwrap();
     let path = folder.path().join("notes.redb");
-    open(&path, 2, fill).unwrap();
+    open(&path, 2, |transaction| {
+        raise_format(transaction, "notes.redb", 2)
+    })
+    .unwrap();
     let message = reopen(&path).unwrap_err().message.clone();
     assert!(
         message.ends_with("notes.redb has format 2, and this version reads format 1"),

@@ -1,23 +1,19 @@
 //! Authorization for one connection. Every check passes through here, and so into the audit log.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use super::audit::{AuditEvent, AuditRecord, MAX_STATEMENT_BYTES};
 use super::{Gateway, SHOWN_STATEMENT_BYTES, SessionHandle, Signal};
-use crate::authority::{
-    Change, Credential, Delta, Needs, Password, Permit, Policy, Principal, Request, UserName,
-};
-use crate::budget::Slot;
-use crate::dialect::{first_word, redact};
+use crate::authority::{Denial, Needs, Permit, Policy, Principal, Privilege, Request, UserName};
+use crate::budget;
+use crate::dialect::{first_word, narrower_statement, redact};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::protocol::TransactionStatus;
-use crate::{budget, random};
 
 /// A logged-in user, kept up to date with the policy.
 ///
-/// Once the user is dropped every method fails with 57P01, which must end the connection.
+/// Once the user is dropped or locked out, every method fails with 57P01, which must end the connection.
 #[derive(Clone)]
 pub struct Access {
     gateway: Arc<Gateway>,
@@ -67,6 +63,12 @@ impl Access {
         }
     }
 
+    /// Notes that the client has sent a message.
+    #[inline]
+    pub fn note_active(&self) {
+        self.gateway.live.note_time(self.session.note_active());
+    }
+
     /// Notes that all that the client has sent is answered.
     #[inline]
     pub fn note_idle(&self, status: TransactionStatus) {
@@ -92,7 +94,8 @@ impl Access {
     pub async fn refresh(&mut self) -> Result<&Principal> {
         if !self.gateway.live.is_current(self.principal.version()) {
             Box::pin(self.gateway.live.ready()).await?;
-            self.principal = self.gateway.live.read(|policy| self.principal_in(policy))?;
+            let live = self.gateway.live.clone();
+            live.read(|policy| self.refresh_from(policy))?;
         }
         Ok(&self.principal)
     }
@@ -137,7 +140,7 @@ impl Access {
             budget::offload().await;
         }
         let verdict = self.refresh().await?.authorize(request);
-        verdict.map_err(|denial| self.refuse(denial.into(), &needs, || self.redact(text)))
+        verdict.map_err(|denial| self.deny(denial, &needs, text))
     }
 
     /// Fails unless the user meets `needs` now. It returns no permit, so nothing can be sent to a
@@ -153,7 +156,7 @@ impl Access {
     /// As [`Access::require`], by the policy as of the last [`Access::refresh`].
     pub(super) fn require_as_refreshed(&self, needs: &Needs, text: &str) -> Result<()> {
         let verdict = self.principal.check(needs);
-        verdict.map_err(|denial| self.refuse(denial.into(), needs, || self.redact(text)))
+        verdict.map_err(|denial| self.deny(denial, needs, text))
     }
 
     /// Whether another execution may reuse a verdict given under policy `version`. This takes no
@@ -199,88 +202,42 @@ impl Access {
         error
     }
 
-    /// Changes the policy. The user is authorized against the same version that is being changed.
-    pub async fn change(&mut self, change: Change) -> Result<()> {
-        let text = change.to_string();
-        let needs = change.needs(self.user());
-        self.session.note_statement(&text);
-        // A first check keeps unauthorized users from taking the store's lock.
-        if let Err(denial) = self.refresh().await?.check(&needs) {
-            return Err(self.refuse(denial.into(), &needs, || text));
+    /// Takes the user and their roles from `policy`.
+    pub(super) fn refresh_from(&mut self, policy: &Policy) -> Result<()> {
+        if let Some(lockout) = policy.lockout(self.principal.user()) {
+            return Err(Signal::from(lockout).error());
         }
-        let outcome = self.store(change, &needs).await;
-        match &outcome {
-            Ok(()) => {
-                self.gateway.metrics.allowed.inc();
-                self.gateway.metrics.policy_changes.inc();
-            }
-            Err(error) => {
-                let record = || self.record(AuditEvent::Change, &needs, &text).failed(error);
-                _ = self.gateway.audit.write(record);
-            }
-        }
-        outcome
+        self.principal = policy.principal(self.user().as_str())?;
+        Ok(())
     }
 
-    /// Each user's changes go to the store one at a time, so that nobody's wait behind a queue of
-    /// another's.
-    async fn store(&self, change: Change, needs: &Needs) -> Result<()> {
-        let _slot = budget::acquire(Slot::PolicyChange).await?;
-        if *needs == Needs::default() && !self.principal.is_root() {
-            let pace = &self.gateway.password_pace;
-            while let Err(wait) = pace.admit(self.session.user_id, Instant::now()) {
-                budget::interruptible(tokio::time::sleep(wait)).await?;
+    /// Records that the statement `text` was refused, and gives the error.
+    fn deny(&self, denial: Denial, needs: &Needs, text: &str) -> Error {
+        let narrower = match &denial {
+            Denial::Missing {
+                privilege: Privilege::ReadTimeseries,
+                pattern,
+                ..
+            } => {
+                let flavor = self.gateway.config.flavor();
+                narrower_statement(text, pattern, flavor, &self.principal, self.limits())
             }
-        }
-        // Hashing is slow on purpose, so it is done before the store is locked.
-        let credential = match &change {
-            Change::CreateUser(user, password) | Change::SetPassword(user, password) => {
-                budget::offload().await;
-                self.hash(user, password)
-            }
-            _ => Err(Error::internal("this change has no password")),
+            _ => None,
         };
-        let mut actor = self.clone();
-        let plan = move |policy: &Policy| actor.plan(&change, credential, policy);
-        self.gateway.store.change(Box::new(plan)).await
-    }
-
-    fn hash(&self, user: &UserName, password: &Password) -> Result<Credential> {
-        let config = &self.gateway.config;
-        let credential = password.credential(user, config.login.method, random::bytes()?)?;
-        if user.is_root() && config.is_exposed() && credential.is_of("root", user) {
-            return Err(Error::invalid(
-                "root's password cannot be the default while the gateway listens beyond loopback",
-            ));
+        let mut error = Error::from(denial);
+        if let (Some(narrower), Some(hint)) = (narrower, &mut error.hint) {
+            *hint = format!("{narrower}\nYour grants allow that much. The rest would take: {hint}");
         }
-        Ok(credential)
-    }
-
-    /// `credential` is that of the change's password, if it has one.
-    fn plan(
-        &mut self,
-        change: &Change,
-        credential: Result<Credential>,
-        policy: &Policy,
-    ) -> Result<Delta> {
-        self.principal = self.principal_in(policy)?;
-        let needs = change.needs(self.user());
-        self.principal.check(&needs)?;
-        let new_id = u64::from_le_bytes(random::bytes()?);
-        let delta = change.plan(policy, new_id, |_, _| credential)?;
-        let record = || self.record(AuditEvent::Change, &needs, &change.to_string());
-        self.gateway.audit.write(record).map(|()| delta)
-    }
-
-    fn principal_in(&self, policy: &Policy) -> Result<Principal> {
-        let found = policy.principal(self.user().as_str()).ok();
-        found
-            .filter(|found| found.user().id == self.principal.user().id)
-            .ok_or_else(|| Signal::Dropped.error())
+        self.refuse(error, needs, || self.redact(text))
     }
 
     /// Records a refusal of the statement that is `shown` this way.
-    fn refuse(&self, error: Error, needs: &Needs, shown: impl FnOnce() -> String) -> Error {
+    pub(super) fn refuse(
+        &self,
+        error: Error,
+        needs: &Needs,
+        shown: impl FnOnce() -> String,
+    ) -> Error {
         self.gateway.metrics.refused.inc();
         let record = || (self.record(AuditEvent::Statement, needs, &shown())).outcome(Some(&error));
         let _ = self.gateway.audit.write(record);
@@ -292,7 +249,7 @@ impl Access {
     }
 
     /// `shown` must hold no password.
-    fn record(&self, event: AuditEvent, needs: &Needs, shown: &str) -> AuditRecord {
+    pub(super) fn record(&self, event: AuditEvent, needs: &Needs, shown: &str) -> AuditRecord {
         AuditRecord::new(event, self.user().as_str(), self.session.address)
             .connection(self.session.id)
             .statement(shown)

@@ -4,28 +4,32 @@ mod access;
 pub mod audit;
 mod authorizer;
 mod certificates;
+mod change;
+mod change_pace;
 mod metrics;
-mod password_pace;
 mod registry;
 mod session;
 mod throttle;
 
-use crate::budget::Budget;
 use std::net::SocketAddr;
 use std::sync::Arc;
+
+use tokio::time::timeout_at;
 
 pub use self::access::Access;
 use self::audit::{AuditEvent, AuditLog, AuditRecord};
 pub use self::authorizer::authorizer;
 pub use self::certificates::Certificates;
+use self::change_pace::ChangePace;
 use self::metrics::Metrics;
-use self::password_pace::PasswordPace;
 pub use self::registry::{ConnectionGuard, Registry};
 pub use self::session::{Deadline, SHOWN_STATEMENT_BYTES, SessionHandle, Signal};
 pub use self::throttle::Throttle;
+use crate::authority::Expired;
+use crate::budget::Budget;
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::store::{LivePolicy, Store};
+use crate::store::{LivePolicy, PolicyEvent, Store};
 
 pub struct Gateway {
     /// The settings at the start. The limits in force are those of `budget`.
@@ -38,7 +42,7 @@ pub struct Gateway {
     pub throttle: Throttle,
     pub audit: AuditLog,
     pub metrics: Metrics,
-    password_pace: PasswordPace,
+    change_pace: ChangePace,
 }
 
 impl Gateway {
@@ -51,7 +55,7 @@ impl Gateway {
             throttle: Throttle::new(config.login.throttle_after),
             audit: AuditLog::open(&config.audit)?,
             metrics: Metrics::default(),
-            password_pace: PasswordPace::default(),
+            change_pace: ChangePace::default(),
             budget: Budget::new(config.limits.clone()),
             config,
         })
@@ -76,6 +80,37 @@ impl Gateway {
                 .connection(connection)
                 .outcome(failure)
         })
+    }
+
+    /// Lets grants, memberships and accounts end on time, and ends the connections that the policy
+    /// no longer allows. It never returns.
+    pub fn follow_policy(self: &Arc<Self>) -> impl Future<Output = ()> + use<> {
+        let gateway = self.clone();
+        let mut events = self.live.events();
+        async move {
+            loop {
+                let deadline = tokio::time::Instant::now() + gateway.live.tick();
+                while let Ok(Some(event)) = timeout_at(deadline, events.recv()).await {
+                    gateway.handle(event);
+                }
+            }
+        }
+    }
+
+    fn handle(&self, event: PolicyEvent) {
+        match event {
+            PolicyEvent::Lockout(user, lockout, version) => {
+                self.registry.end_user(user, lockout.into(), version);
+            }
+            PolicyEvent::Expired(Expired { holder, what }) => {
+                let record = || {
+                    AuditRecord::without_client(AuditEvent::Expiry, "(pathgate)")
+                        .statement(&format!("- {holder}: {what}"))
+                };
+                // It has ended either way.
+                let _ = self.audit.write(record);
+            }
+        }
     }
 
     /// Reopens the audit log and reads the certificate again.

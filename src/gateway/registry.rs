@@ -45,11 +45,12 @@ impl Registry {
         }
     }
 
-    /// Registers a connection, or fails with 53300.
+    /// Registers a connection, or fails with 53300. `own_limit` is the user's `CONNECTION LIMIT`.
     pub fn enter(
         self: &Arc<Self>,
         handle: SessionHandle,
         limits: &Limits,
+        own_limit: Option<u32>,
     ) -> Result<ConnectionGuard> {
         let mut counts = self.counts.lock();
         let own = counts.by_user.get(&handle.user_id).copied().unwrap_or(0);
@@ -65,6 +66,11 @@ impl Registry {
         if per_user > 0 && own >= per_user {
             let what = "too many connections of this user";
             return too_many(what, "limits.connections_per_user", per_user);
+        }
+        if let Some(limit) = own_limit.filter(|limit| own >= *limit as usize) {
+            let message =
+                format!("too many connections of this user: its CONNECTION LIMIT is {limit}");
+            return Err(Error::new(SqlState::TooManyConnections, message));
         }
         counts.total += 1;
         counts.by_user.insert(handle.user_id, own + 1);
@@ -103,13 +109,13 @@ impl Registry {
         }
     }
 
-    /// Ends the connections of a user who was dropped.
-    pub fn end_user(&self, user: u64) {
+    /// Sends `signal` to the connections of a user that logged in before the policy's `version`.
+    pub fn end_user(&self, user: u64, signal: Signal, version: u64) {
         if self.counts.lock().by_user.contains_key(&user) {
             self.connections
                 .iter()
-                .filter(|handle| handle.user_id == user)
-                .for_each(|handle| handle.raise(Signal::Dropped));
+                .filter(|handle| handle.user_id == user && handle.version < version)
+                .for_each(|handle| handle.raise(signal));
         }
     }
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
 
-use crate::authority::{User, UserName};
+use crate::authority::{Lockout, Principal, UserName};
 use crate::budget::Interrupt;
 use crate::error::{Error, Result, SqlState};
 use crate::limits::statement_timeout;
@@ -25,6 +25,8 @@ pub struct SessionHandle {
     pub id: u32,
     pub user_id: u64,
     pub user: UserName,
+    /// The version of the policy under which it logged in.
+    pub version: u64,
     pub address: SocketAddr,
     /// The secret of BackendKeyData.
     pub secret: [u8; 4],
@@ -57,12 +59,18 @@ pub enum Signal {
     Shutdown = 4,
     /// `KILL SESSION`: end now.
     Killed = 8,
+    /// Its user may no longer log in: end now.
+    Barred = 16,
+    /// Its user has another backend role: end now.
+    BackendRoleChanged = 32,
 }
 
 impl SessionHandle {
-    pub fn new(id: u32, user: &User, address: SocketAddr) -> Result<Self> {
+    pub fn new(id: u32, principal: &Principal, address: SocketAddr) -> Result<Self> {
+        let user = principal.user();
         Ok(Self {
             id,
+            version: principal.version(),
             user_id: user.id,
             user: user.name.clone(),
             address,
@@ -118,13 +126,14 @@ impl SessionHandle {
         self.activity.lock().clone()
     }
 
-    /// Notes that the session has work, unless it had already.
+    /// Notes that the session has work, unless it had already. Gives since when.
     #[inline]
-    pub fn note_active(&self) {
+    pub fn note_active(&self) -> Instant {
         let mut activity = self.activity.lock();
         if activity.idle.take().is_some() {
             activity.since = Instant::now();
         }
+        activity.since
     }
 
     /// Notes that the session waits for its client. If it had work, gives how long that took.
@@ -150,7 +159,7 @@ impl SessionHandle {
 
     #[inline]
     fn peek(&self, wanted: &[Signal]) -> Option<Signal> {
-        let raised = self.signals.load(Ordering::Acquire);
+        let raised = Some(self.signals.load(Ordering::Acquire)).filter(|raised| *raised != 0)?;
         (wanted.iter().copied()).find(|signal| raised & *signal as u8 != 0)
     }
 }
@@ -167,12 +176,25 @@ impl Interrupt for SessionHandle {
 
 impl Signal {
     /// Those that end a session whatever it is doing.
-    pub const ENDING: &[Self] = &[Self::Dropped, Self::Killed];
+    pub const ENDING: &[Self] = Self::ENDING_IDLE.split_at(4).0;
     /// Those that end a session which is between statements.
-    pub const ENDING_IDLE: &[Self] = &[Self::Dropped, Self::Killed, Self::Shutdown];
+    pub const ENDING_IDLE: &[Self] = Self::ALL.split_at(5).0;
     /// Those that stop a running statement.
-    pub const INTERRUPTING: &[Self] = &[Self::Dropped, Self::Killed, Self::Cancel];
-    pub const ALL: &[Self] = &[Self::Dropped, Self::Killed, Self::Shutdown, Self::Cancel];
+    pub const INTERRUPTING: &[Self] = &[
+        Self::Dropped,
+        Self::Barred,
+        Self::BackendRoleChanged,
+        Self::Killed,
+        Self::Cancel,
+    ];
+    pub const ALL: &[Self] = &[
+        Self::Dropped,
+        Self::Barred,
+        Self::BackendRoleChanged,
+        Self::Killed,
+        Self::Shutdown,
+        Self::Cancel,
+    ];
 
     /// What the client is told.
     pub fn error(self) -> Error {
@@ -182,10 +204,22 @@ impl Signal {
                 return Error::new(SqlState::Cancelled, message);
             }
             Self::Dropped => "its user was dropped",
+            Self::Barred => "its user may no longer log in",
+            Self::BackendRoleChanged => "its user's backend role was changed",
             Self::Shutdown => "the gateway is stopping",
             Self::Killed => "of a KILL SESSION",
         };
         let message = format!("terminating connection because {cause}");
         Error::new(SqlState::Shutdown, message)
+    }
+}
+
+impl From<Lockout> for Signal {
+    fn from(lockout: Lockout) -> Self {
+        match lockout {
+            Lockout::Dropped => Self::Dropped,
+            Lockout::Barred => Self::Barred,
+            Lockout::BackendRoleChanged => Self::BackendRoleChanged,
+        }
     }
 }

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use crate::authority::{
-    Credential, Delta, Grants, LoginMethod, Need, Needs, Password, Policy, Principal, Privilege,
-    PrivilegeSet, Role, RoleName, User, UserName,
+    Credential, Delta, End, Grants, LoginMethod, Need, Needs, Password, Policy, Principal,
+    Privilege, Role, RoleName, Terms, User, UserName,
 };
 use crate::dialect;
 use crate::dialect::{iotdb, relational};
@@ -44,7 +44,7 @@ impl Checks {
             |name: &str| UserName::new(name).map(|name| User::new(0, name, Credential::default()));
         delta.put_user(User {
             grants: grants(own / 2..own)?,
-            roles: [role].into(),
+            roles: [(role, End::NEVER)].into(),
             ..user("alice")?
         });
         for first in (own..total).step_by(10) {
@@ -163,9 +163,10 @@ pub fn populate(data_dir: &Path, users: usize) -> BenchResult<()> {
 fn grants(numbers: std::ops::Range<usize>) -> Result<Grants> {
     let mut grants = Grants::default();
     for number in numbers {
-        grants.set(
+        grants.insert(
             &format!("{}.**", line(number)).parse()?,
-            PrivilegeSet::default().with(Privilege::ReadTimeseries),
+            Privilege::ReadTimeseries.into(),
+            Terms::default(),
         );
     }
     Ok(grants)

@@ -85,7 +85,7 @@ impl Node {
     }
 
     /// Whether this node matches every single name that `other` does.
-    pub(super) fn covers(&self, other: &Self) -> bool {
+    pub fn covers(&self, other: &Self) -> bool {
         match (self, other) {
             (_, Self::Name(name)) => self.matches(name),
             (Self::One | Self::Many, _) => true,

@@ -1,10 +1,10 @@
 //! The difference between the current policy and the one in a file.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::{PolicyFile, WantedUser};
 use crate::authority::{
-    Credential, Grants, LoginMethod, Policy, PrivilegeSet, Role, RoleName, User, UserName,
+    Credential, End, Grants, LoginMethod, Policy, PrivilegeSet, Role, User, UserName,
 };
 use crate::error::{Error, Result};
 use crate::random;
@@ -15,6 +15,8 @@ pub struct ApplyOptions {
     /// Whether users that the file lacks are dropped.
     pub prune: bool,
     pub login_method: LoginMethod,
+    /// What has ended by this time is left out.
+    pub now: End,
 }
 
 #[derive(Default)]
@@ -44,10 +46,11 @@ impl Difference {
                 );
             }
         }
-        difference.roles(policy, file);
+        difference.roles(policy, file, options.now);
         for (name, wanted) in &file.users {
             let old = policy.user(name.as_str()).ok();
-            let new = merged(name, wanted, old.map(|old| &**old), options.login_method)?;
+            let mut new = merged(name, wanted, old.map(|old| &**old), options.login_method)?;
+            difference.note_expired(&format!("user {name}"), new.expire(options.now));
             if !new.credential.serves(options.login_method) {
                 difference.notes.push(format!(
                     "user {name} cannot log in until given a password: ALTER USER {} SET PASSWORD '…'",
@@ -82,12 +85,8 @@ impl Difference {
                     "user {name} is not in the file and stays; --prune drops it"
                 ));
             }
-            let roles = old
-                .roles
-                .iter()
-                .filter(|role| file.roles.contains_key(*role))
-                .cloned()
-                .collect();
+            let mut roles = old.roles.clone();
+            roles.retain(|role, _| file.roles.contains_key(role));
             difference.user(
                 Some(old),
                 User {
@@ -99,8 +98,16 @@ impl Difference {
         Ok(difference)
     }
 
-    fn roles(&mut self, policy: &Policy, file: &PolicyFile) {
+    fn note_expired(&mut self, who: &str, ended: Vec<String>) {
+        let note =
+            |what: &String| format!("{who}: {} has expired, and is left out", one_line(what));
+        self.notes.extend(ended.iter().map(note));
+    }
+
+    fn roles(&mut self, policy: &Policy, file: &PolicyFile, now: End) {
         for (name, grants) in &file.roles {
+            let grants = &mut grants.clone();
+            self.note_expired(&format!("role {name}"), grants.expire(now));
             let old = policy.role(name.as_str()).ok().map(|role| &role.grants);
             if old != Some(grants) {
                 self.steps
@@ -140,14 +147,14 @@ impl Difference {
         if old.credential != new.credential {
             self.steps.push(format!("~ {who}: password"));
         }
-        let mut roles = |sign, from: &BTreeSet<RoleName>, others| {
-            self.steps.extend(
-                from.difference(others)
-                    .map(|role| format!("{sign} {who}: role {role}")),
-            );
-        };
-        roles('-', &old.roles, &new.roles);
-        roles('+', &new.roles, &old.roles);
+        for (sign, from, others) in [('-', &old.roles, &new.roles), ('+', &new.roles, &old.roles)] {
+            let only = (from.iter()).filter(|(role, end)| others.get(*role) != Some(end));
+            let step =
+                |(role, end): (_, &End)| format!("{sign} {who}: role {role}{}", end.clause());
+            self.steps.extend(only.map(step));
+        }
+        let attributes = new.attributes.changes_from(&old.attributes);
+        (self.steps).extend(attributes.iter().map(|own| format!("~ {who}: {own}")));
         if old.watermark != new.watermark {
             self.steps.push(format!(
                 "{} {who}: watermark",
@@ -161,19 +168,27 @@ impl Difference {
     fn grants(&mut self, who: &str, old: &Grants, new: &Grants) {
         for (sign, from, others) in [('-', old, new), ('+', new, old)] {
             for (pattern, privileges) in from.sorted() {
-                let only = others
-                    .on(pattern)
-                    .iter()
-                    .fold(privileges, PrivilegeSet::without);
-                if !only.is_empty() {
-                    // A node may hold a line break, which must not pass for another step.
-                    let pattern = pattern.to_string().replace(char::is_control, "\u{FFFD}");
-                    self.steps
-                        .push(format!("{sign} {who}: {only} on {pattern}"));
+                let mut only = BTreeMap::<_, PrivilegeSet>::new();
+                for privilege in privileges.iter() {
+                    let terms = from.terms(pattern, privilege);
+                    if terms != others.terms(pattern, privilege) {
+                        let same = only
+                            .entry(terms.unwrap_or_default().to_string())
+                            .or_default();
+                        *same = same.union(privilege.into());
+                    }
                 }
+                let pattern = one_line(&pattern.to_string());
+                let step = |(terms, only)| format!("{sign} {who}: {only} on {pattern}{terms}");
+                self.steps.extend(only.into_iter().map(step));
             }
         }
     }
+}
+
+/// A node may hold a line break, which must not pass for another line of a report.
+pub(super) fn one_line(text: &str) -> String {
+    text.replace(char::is_control, "\u{FFFD}")
 }
 
 /// The user that the file asks for, with what it leaves open taken from the `old` one.
@@ -204,6 +219,12 @@ fn merged(
         credential,
         grants,
         roles,
+        attributes: (wanted
+            .attributes
+            .as_ref()
+            .or(old.map(|old| &old.attributes)))
+        .cloned()
+        .unwrap_or_default(),
         watermark: wanted.watermark,
     })
 }

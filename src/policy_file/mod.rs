@@ -1,20 +1,25 @@
 //! The policy as a TOML file: what `pathgate policy dump` prints and `pathgate policy apply` reads.
 
 mod difference;
+mod import;
 mod read;
 #[cfg(test)]
 mod tests;
 mod write;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 pub use self::difference::{ApplyOptions, Difference};
+pub use self::import::Import;
 pub use self::write::dump;
-use crate::authority::{Credential, Grants, LoginMethod, Policy, RoleName, UserName};
+use crate::authority::{
+    Attributes, Credential, End, Grants, LoginMethod, Policy, RoleName, UserName,
+};
 use crate::error::Result;
 use crate::store::Contents;
 
-const FORMAT: i64 = 1;
+/// The newest format.
+const FORMAT: i64 = 2;
 
 /// The policy that a file asks for. Every role that a user holds is among its roles.
 pub struct PolicyFile {
@@ -29,7 +34,9 @@ struct WantedUser {
     /// `None` keeps the password.
     credential: Option<Credential>,
     grants: Grants,
-    roles: BTreeSet<RoleName>,
+    roles: BTreeMap<RoleName, End>,
+    /// `None` keeps them, for a file whose format cannot have any.
+    attributes: Option<Attributes>,
     watermark: bool,
 }
 
@@ -49,6 +56,7 @@ impl PolicyFile {
         let options = ApplyOptions {
             prune: false,
             login_method: LoginMethod::Md5,
+            now: jiff::Timestamp::now().into(),
         };
         let edit = Difference::between(&Policy::default(), &[], self, options)?.edit;
         Ok(Contents {

@@ -1,7 +1,7 @@
 //! Prints a policy. The same policy always gives the same text, with one grant a line.
 
 use super::FORMAT;
-use crate::authority::{Grants, Policy, PrivilegeSet, User};
+use crate::authority::{Attribute, Attributes, Grants, Policy, Terms, User};
 
 /// With the store's `secret` the text is a backup: it also has each user's id and password hashes.
 pub fn dump(policy: &Policy, secret: Option<&[u8]>) -> String {
@@ -22,11 +22,20 @@ pub fn dump(policy: &Policy, secret: Option<&[u8]>) -> String {
             lines.extend(identity(user));
         }
         if !user.roles.is_empty() {
-            lines.push(format!(
-                "roles = {}",
-                list(user.roles.iter().map(|role| role.as_str()))
-            ));
+            let roles = user.roles.iter().map(|(role, &end)| {
+                entry(
+                    "role",
+                    role.as_str(),
+                    Terms {
+                        end,
+                        ..Terms::default()
+                    },
+                )
+            });
+            lines.push(format!("roles = {}", list(roles)));
         }
+        let attributes = user.attributes.changes_from(&Attributes::default());
+        lines.extend(attributes.iter().filter_map(attribute));
         if user.watermark {
             lines.push("watermark = true".into());
         }
@@ -49,18 +58,45 @@ fn identity(user: &User) -> impl Iterator<Item = String> {
         .filter_map(|(name, value)| Some(format!("{name} = {}", string(&value?))))
 }
 
-/// `ALL` is never written: it would grow with the privileges of a later version.
-fn grants(grants: &Grants) -> impl Iterator<Item = String> {
-    let names =
-        |privileges: PrivilegeSet| list(privileges.iter().map(|privilege| privilege.name()));
-    let sorted = grants.sorted().into_iter();
-    sorted.map(move |(pattern, held)| {
-        format!("grants.{} = {}", string(&pattern.to_string()), names(held))
+fn attribute(attribute: &Attribute) -> Option<String> {
+    Some(match attribute {
+        Attribute::Login(login) => format!("login = {login}"),
+        Attribute::End(end) => format!("valid_until = {end}"),
+        Attribute::ConnectionLimit(limit) => format!("connection_limit = {}", (*limit)?),
+        Attribute::BackendRole(role) => {
+            format!("backend_role = {}", string(role.as_ref()?.as_str()))
+        }
     })
 }
 
-fn list<'a>(items: impl Iterator<Item = &'a str>) -> String {
-    format!("[{}]", items.map(string).collect::<Vec<_>>().join(", "))
+/// `ALL` is never written: it would grow with the privileges of a later version.
+fn grants(grants: &Grants) -> impl Iterator<Item = String> {
+    grants.sorted().into_iter().map(|(pattern, held)| {
+        let entries = held.iter().map(|privilege| {
+            let terms = grants.terms(pattern, privilege).unwrap_or_default();
+            entry("privilege", privilege.name(), terms)
+        });
+        format!(
+            "grants.{} = {}",
+            string(&pattern.to_string()),
+            list(entries)
+        )
+    })
+}
+
+/// A role or a privilege: its name alone, or a table with the name under `key`.
+fn entry(key: &str, name: &str, terms: Terms) -> String {
+    if terms == Terms::default() {
+        return string(name);
+    }
+    let mut fields = vec![format!("{key} = {}", string(name))];
+    fields.extend(terms.grant_option.then(|| "grant_option = true".into()));
+    fields.extend((!terms.end.is_never()).then(|| format!("valid_until = {}", terms.end)));
+    format!("{{ {} }}", fields.join(", "))
+}
+
+fn list(items: impl Iterator<Item = String>) -> String {
+    format!("[{}]", items.collect::<Vec<_>>().join(", "))
 }
 
 fn key(text: &str) -> String {

@@ -96,8 +96,13 @@ pub fn fatal(out: &mut BytesMut, error: &Error) {
     message(out, ErrorResponse::new(fields("FATAL", error)));
 }
 
+/// Writes a warning, or a mere notice if that is its state.
 pub fn warning(out: &mut BytesMut, warning: &Error) {
-    message(out, NoticeResponse::new(fields("WARNING", warning)));
+    let severity = match warning.state {
+        SqlState::Notice => "NOTICE",
+        _ => "WARNING",
+    };
+    message(out, NoticeResponse::new(fields(severity, warning)));
 }
 
 fn fields(severity: &str, error: &Error) -> Vec<(u8, String)> {

@@ -33,13 +33,11 @@ pub async fn listen(
     stop: impl Future<Output = ()>,
 ) {
     let mut stop = std::pin::pin!(stop);
-    let mut departures = gateway.live.departures();
     let mut connections = JoinSet::new();
     let pending = PendingLogins::default();
     for number in 0.. {
         tokio::select! {
             () = &mut stop => break,
-            Some(user) = departures.recv() => gateway.registry.end_user(user),
             Some(_) = connections.join_next() => {}
             accepted = listener.accept() => match accepted {
                 Ok((socket, peer)) => {

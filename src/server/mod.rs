@@ -89,6 +89,7 @@ pub(crate) fn run<F: Future<Output = ()> + Send + 'static>(
         let store = store::open(&config, root_password).await?;
         let backend = Backend::open(&config)?;
         let gateway = Arc::new(Gateway::new(config, store)?);
+        tokio::spawn(gateway.follow_policy());
         let config = &gateway.config;
         if let Some(address) = config.metrics {
             let (listener, address) = bind(address.0)?;

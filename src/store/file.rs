@@ -8,12 +8,13 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use redb::{ReadTransaction, ReadableTable, TableDefinition, WriteTransaction};
 
+use super::record::FORMAT;
 use super::{ChangePlanner, Contents, LivePolicy, Member, Store, StoreEdit, record};
 use crate::authority::Delta;
 use crate::disk;
 use crate::error::{Error, Result, SqlState};
 
-const FORMAT: u32 = 1;
+const FILE_NAME: &str = "policy.redb";
 const USERS: TableDefinition<&str, &str> = TableDefinition::new("users");
 const ROLES: TableDefinition<&str, &str> = TableDefinition::new("roles");
 const SECRET: TableDefinition<(), &[u8]> = TableDefinition::new("secret");
@@ -31,7 +32,7 @@ pub struct FileStore {
 impl FileStore {
     /// The policy's file in a data folder.
     pub fn path(data_dir: &Path) -> PathBuf {
-        data_dir.join("policy.redb")
+        data_dir.join(FILE_NAME)
     }
 
     /// Opens the store in `data_dir`. If there is none, creates it with the contents that `first`
@@ -148,6 +149,7 @@ fn initialize(transaction: &WriteTransaction, contents: &Contents) -> Result<()>
 }
 
 fn write(transaction: &WriteTransaction, delta: &Delta, secret: Option<&[u8]>) -> Result<()> {
+    disk::raise_format(transaction, FILE_NAME, record::format_for(delta))?;
     if let Some(secret) = secret {
         transaction.open_table(SECRET)?.insert((), secret)?;
     }

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 pub use self::file::FileStore;
-pub use self::live::LivePolicy;
+pub use self::live::{LivePolicy, PolicyEvent};
 pub use self::member::Member;
 pub use self::startup::{attach, check_root, create, first_contents, open, peek, place};
 use crate::authority::{Delta, Policy};
@@ -72,9 +72,11 @@ impl StoreEdit {
 }
 
 impl Contents {
+    /// The policy as it is now, without what has expired.
     pub fn policy(&self) -> Policy {
         let mut policy = Policy::default();
         policy.apply(&self.everything);
+        policy.expire(jiff::Timestamp::now().into());
         policy
     }
 

@@ -1,11 +1,20 @@
-//! Format 1 of a stored user and a stored role: one JSON object each, kept under the name.
+//! A stored user and a stored role: one JSON object each, kept under the name.
+//!
+//! Format 2 only adds keys to format 1, and leaves them out where they have their defaults. So a
+//! store stays in format 1 until it is given a record that needs them.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::authority::{Credential, Grants, Role, RoleName, User, UserName};
+use crate::authority::{
+    Attributes, BackendRole, Credential, Delta, End, Grants, Privilege, Role, RoleName, Terms,
+    User, UserName,
+};
 use crate::error::{Error, Result, SqlState};
+
+/// The newest format.
+pub const FORMAT: u32 = 2;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -16,25 +25,78 @@ struct UserRecord {
     roles: Vec<String>,
     watermark: bool,
     grants: GrantsRecord,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    terms: TermsRecord,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    role_ends: BTreeMap<String, Millis>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    account: Option<AccountRecord>,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct RoleRecord {
     grants: GrantsRecord,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    terms: TermsRecord,
 }
 
-/// From each pattern to its privileges' names, with spaces between.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AccountRecord {
+    login: bool,
+    end: Option<Millis>,
+    connection_limit: Option<u32>,
+    backend_role: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TermRecord {
+    grant_option: bool,
+    end: Option<Millis>,
+}
+
+/// Since the epoch.
+type Millis = i64;
+/// From each pattern to the names of its privileges, with spaces between. It has only the grants
+/// without terms.
 type GrantsRecord = BTreeMap<String, String>;
+/// The other grants, by pattern and privilege.
+type TermsRecord = BTreeMap<String, BTreeMap<String, TermRecord>>;
+
+/// The oldest format that can hold what `delta` writes.
+pub fn format_for(delta: &Delta) -> u32 {
+    let has_terms = |grants: &Grants| grants.with_terms().next().is_some();
+    let is_newer = delta.users.values().flatten().any(|user| {
+        has_terms(&user.grants)
+            || !user.roles.values().all(End::is_never)
+            || !user.attributes.is_default()
+    });
+    let is_newer = is_newer || (delta.roles.values().flatten()).any(|role| has_terms(&role.grants));
+    if is_newer { 2 } else { 1 }
+}
 
 pub fn encode_user(user: &User) -> Result<String> {
+    let (grants, terms) = encode_grants(&user.grants);
+    let attributes = &user.attributes;
     encode(&UserRecord {
         id: user.id,
         md5: user.credential.md5_text(),
         scram: user.credential.scram.as_ref().map(ToString::to_string),
-        roles: user.roles.iter().map(ToString::to_string).collect(),
+        roles: user.roles.keys().map(ToString::to_string).collect(),
         watermark: user.watermark,
-        grants: encode_grants(&user.grants),
+        grants,
+        terms,
+        role_ends: (user.roles.iter())
+            .filter_map(|(role, end)| Some((role.to_string(), end.millis()?)))
+            .collect(),
+        account: (!attributes.is_default()).then(|| AccountRecord {
+            login: attributes.login,
+            end: attributes.end.millis(),
+            connection_limit: attributes.connection_limit,
+            backend_role: (attributes.backend_role.as_ref()).map(|role| role.as_str().into()),
+        }),
     })
 }
 
@@ -53,12 +115,19 @@ pub fn decode_user(name: &str, text: &str) -> Result<User> {
                 md5,
                 scram: record.scram.map(|text| text.parse()).transpose().ok()?,
             },
-            grants: decode_grants(&record.grants).ok()?,
+            grants: decode_grants(&record.grants, &record.terms).ok()?,
             roles: record
                 .roles
                 .iter()
-                .map(|role| RoleName::new(role).ok())
+                .map(|role| {
+                    let end = decode_end(record.role_ends.get(role).copied());
+                    Some((RoleName::new(role).ok()?, end))
+                })
                 .collect::<Option<_>>()?,
+            attributes: match record.account {
+                Some(account) => decode_account(account).ok()?,
+                None => Attributes::default(),
+            },
             watermark: record.watermark,
         })
     };
@@ -66,9 +135,8 @@ pub fn decode_user(name: &str, text: &str) -> Result<User> {
 }
 
 pub fn encode_role(role: &Role) -> Result<String> {
-    encode(&RoleRecord {
-        grants: encode_grants(&role.grants),
-    })
+    let (grants, terms) = encode_grants(&role.grants);
+    encode(&RoleRecord { grants, terms })
 }
 
 pub fn decode_role(name: &str, text: &str) -> Result<Role> {
@@ -76,7 +144,7 @@ pub fn decode_role(name: &str, text: &str) -> Result<Role> {
         let record: RoleRecord = serde_json::from_str(text).ok()?;
         Some(Role {
             name: RoleName::new(name).ok()?,
-            grants: decode_grants(&record.grants).ok()?,
+            grants: decode_grants(&record.grants, &record.terms).ok()?,
         })
     };
     decode().ok_or_else(|| damaged("role", name))
@@ -87,25 +155,54 @@ fn encode(record: &impl Serialize) -> Result<String> {
         .map_err(|error| Error::internal(format!("cannot encode a record: {error}")))
 }
 
-fn encode_grants(grants: &Grants) -> GrantsRecord {
-    grants
-        .iter()
-        .map(|(pattern, privileges)| (pattern.to_string(), privileges.to_string()))
-        .collect()
+fn encode_grants(grants: &Grants) -> (GrantsRecord, TermsRecord) {
+    let mut plain = grants.clone();
+    let mut others = TermsRecord::new();
+    for (pattern, privilege, terms) in grants.with_terms() {
+        plain.remove(pattern, privilege.into());
+        let record = TermRecord {
+            grant_option: terms.grant_option,
+            end: terms.end.millis(),
+        };
+        (others.entry(pattern.to_string()).or_default()).insert(privilege.to_string(), record);
+    }
+    let plain = (plain.iter()).map(|(pattern, held)| (pattern.to_string(), held.to_string()));
+    (plain.collect(), others)
 }
 
-fn decode_grants(record: &GrantsRecord) -> Result<Grants> {
+fn decode_grants(plain: &GrantsRecord, others: &TermsRecord) -> Result<Grants> {
     let mut grants = Grants::default();
-    for (pattern, privileges) in record {
-        grants.set(
-            &pattern.parse()?,
-            privileges
-                .split(' ')
-                .map(str::parse)
-                .collect::<Result<_>>()?,
-        );
+    for (pattern, privileges) in plain {
+        let privileges = privileges
+            .split(' ')
+            .map(str::parse)
+            .collect::<Result<_>>()?;
+        grants.insert(&pattern.parse()?, privileges, Terms::default());
+    }
+    for (pattern, privileges) in others {
+        let pattern = pattern.parse()?;
+        for (privilege, record) in privileges {
+            let terms = Terms {
+                grant_option: record.grant_option,
+                end: decode_end(record.end),
+            };
+            grants.insert(&pattern, privilege.parse::<Privilege>()?.into(), terms);
+        }
     }
     Ok(grants)
+}
+
+fn decode_account(record: AccountRecord) -> Result<Attributes> {
+    Ok(Attributes {
+        login: record.login,
+        end: decode_end(record.end),
+        connection_limit: record.connection_limit,
+        backend_role: (record.backend_role.as_deref().map(BackendRole::new)).transpose()?,
+    })
+}
+
+fn decode_end(end: Option<Millis>) -> End {
+    end.map_or(End::NEVER, End::at)
 }
 
 /// The cause is left out, since it could quote a password's hash.

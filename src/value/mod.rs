@@ -5,12 +5,14 @@ mod literal;
 #[cfg(test)]
 mod tests;
 mod time;
+mod zone;
 
 use std::fmt;
 
 pub use self::block::{Block, Column, Field, Header, Values};
 pub use self::literal::Literal;
 pub use self::time::{Clock, Duration, Precision, TimeBase, TimeLiteral};
+pub use self::zone::zone;
 
 /// The type of a series or of a result column. The last four are IoTDB's since 1.3.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -8,6 +8,7 @@ mod browsing_tools;
 mod check;
 mod copy;
 mod crashes;
+mod delegation;
 mod driver;
 mod embedded;
 mod gateways;

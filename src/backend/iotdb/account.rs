@@ -1,5 +1,6 @@
 //! What the service account may do on an IoTDB 2.0 that keeps some statements for its own root.
 
+use super::authority::quoted;
 use super::connection::Connection;
 use super::listing;
 use crate::error::{Error, Result, SqlState};
@@ -26,8 +27,7 @@ const HARMLESS: [&str; 13] = [
 /// Otherwise the error for a write that nobody can check.
 pub async fn template_risk(connection: &mut Connection) -> Result<Option<Error>> {
     // The listing includes the privileges of the account's roles.
-    let account = connection.user.replace('`', "``");
-    let statement = format!("LIST PRIVILEGES OF USER `{account}`");
+    let statement = format!("LIST PRIVILEGES OF USER {}", quoted(&connection.user));
     let mut held = Vec::new();
     listing::each(connection, &statement, ["Privileges"], |[privilege]| {
         held.push(privilege.to_owned());

@@ -59,6 +59,7 @@ pub async fn attempt(
 }
 
 /// Runs `statement`, and gives `visit` the named `columns` of each row. A null is the empty text.
+/// `|` separates the names that a column has in different versions.
 pub async fn each<const N: usize>(
     connection: &mut Connection,
     statement: &str,
@@ -79,11 +80,10 @@ pub async fn each<const N: usize>(
     )?;
     let mut places = [0; N];
     for (place, name) in places.iter_mut().zip(columns) {
-        let position = layout
-            .header
-            .fields
-            .iter()
-            .position(|field| field.name.eq_ignore_ascii_case(name));
+        let position =
+            layout.header.fields.iter().position(|field| {
+                (name.split('|')).any(|name| field.name.eq_ignore_ascii_case(name))
+            });
         *place =
             position.ok_or_else(|| malformed(format_args!("a listing has no column {name}")))?;
     }
@@ -97,6 +97,7 @@ pub async fn each<const N: usize>(
                 let cells = places.map(|place| {
                     match block.columns.get(place).map(|column| column.get(row)) {
                         Some(Value::Bytes(Cow::Borrowed(bytes))) => String::from_utf8_lossy(bytes),
+                        Some(Value::Boolean(value)) => value.to_string().into(),
                         _ => Cow::Borrowed(""),
                     }
                 });

@@ -6,6 +6,7 @@
 //! within the paths that were checked.
 
 mod account;
+mod authority;
 mod cancel;
 mod cause;
 mod connection;
@@ -42,6 +43,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+pub use self::authority::{IotdbAuthority, IotdbGrant, IotdbHolder};
 use self::deletion::Deletion;
 use self::describe::Description;
 use self::into::Guarded;

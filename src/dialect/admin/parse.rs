@@ -1,20 +1,35 @@
 //! Parses authority statements. No syntax error quotes the text, since a password may stand
 //! anywhere in it.
 
-use crate::budget::charge;
-use std::borrow::Cow;
-
-use super::AuthorityStatement;
-use crate::authority::{
-    Change, Grantee, Password, Privilege, PrivilegeSet, Privileges, RoleName, UserName,
-};
-use crate::dialect::cursor::{Cursor, missing_parameter};
+use super::{AuthorityStatement, Current};
+use crate::authority::{Change, Grantee};
+use crate::dialect::cursor::Cursor;
 use crate::dialect::lexer::TokenKind;
-use crate::dialect::pattern::check_paths;
 use crate::error::{Error, Result};
 use crate::limits::Limits;
-use crate::path::{Node, Pattern};
-use crate::value::Literal;
+use crate::path::Pattern;
+use crate::value::{Literal, TimeLiteral};
+
+const TREE_DIALECT: &str = "SET SQL_DIALECT =|TO TREE";
+
+/// The statements that consist of keywords alone.
+const FIXED: [(&str, AuthorityStatement); 6] = [
+    ("SHOW GATEWAYS", AuthorityStatement::ShowGateways),
+    ("SHOW SESSIONS", AuthorityStatement::ShowSessions),
+    (
+        "SHOW CURRENT_USER",
+        AuthorityStatement::ShowCurrent(Current::User),
+    ),
+    (
+        "SHOW CURRENT_TIMESTAMP",
+        AuthorityStatement::ShowCurrent(Current::Timestamp),
+    ),
+    (
+        "SHOW CURRENT_SQL_DIALECT",
+        AuthorityStatement::ShowCurrent(Current::SqlDialect),
+    ),
+    (TREE_DIALECT, AuthorityStatement::SetTreeDialect),
+];
 
 /// Whether `text` is an authority statement, going by its first words alone.
 pub fn is_authority(text: &str) -> bool {
@@ -23,7 +38,8 @@ pub fn is_authority(text: &str) -> bool {
         "CREATE|DROP|ALTER USER|ROLE",
         "GRANT|REVOKE|LIST",
         "EXPLAIN ACCESS",
-        "SHOW GATEWAYS|SESSIONS",
+        "SHOW GATEWAYS|SESSIONS|CURRENT_USER|CURRENT_TIMESTAMP|CURRENT_SQL_DIALECT",
+        TREE_DIALECT,
         "KILL SESSION",
     ]
     .iter()
@@ -78,19 +94,22 @@ fn read(
         cursor: Cursor::new(text).secret(),
         limits,
         parameters,
+        until: None,
     }
     .statement()
     .map(Some)
 }
 
-struct AuthorityParser<'a> {
-    cursor: Cursor<'a>,
-    limits: &'a Limits,
+pub(super) struct AuthorityParser<'a> {
+    pub cursor: Cursor<'a>,
+    pub limits: &'a Limits,
     /// `None` while only the syntax is checked.
-    parameters: Option<&'a [Literal]>,
+    pub parameters: Option<&'a [Literal]>,
+    /// The time after `VALID UNTIL`.
+    pub until: Option<TimeLiteral>,
 }
 
-impl<'a> AuthorityParser<'a> {
+impl AuthorityParser<'_> {
     fn statement(&mut self) -> Result<AuthorityStatement> {
         if self.cursor.eat_phrase("EXPLAIN ACCESS") {
             let user = self.cursor.eat("FOR").then(|| self.user()).transpose()?;
@@ -102,33 +121,28 @@ impl<'a> AuthorityParser<'a> {
                 inner: self.cursor.token.start,
             });
         }
-        let statement = if self.cursor.eat_phrase("SHOW GATEWAYS") {
-            AuthorityStatement::ShowGateways
-        } else if self.cursor.eat_phrase("SHOW SESSIONS") {
-            AuthorityStatement::ShowSessions
+        let fixed = (FIXED.into_iter()).find(|(phrase, _)| self.cursor.eat_phrase(phrase));
+        let statement = if let Some((_, statement)) = fixed {
+            statement
         } else if self.cursor.eat_phrase("KILL SESSION") {
-            AuthorityStatement::KillSession(self.session_id()?)
+            AuthorityStatement::KillSession(self.integer("a session's id", |id| {
+                id.and_then(|id| id.try_into().ok()).ok_or_else(|| {
+                    Error::invalid("a session's id is a number that SHOW SESSIONS lists")
+                })
+            })?)
         } else if self.cursor.eat("LIST") {
             self.list()?
         } else {
-            AuthorityStatement::Change(self.change()?)
+            AuthorityStatement::Change(self.change()?, self.until.take())
         };
         self.cursor.finish().map(|()| statement)
     }
 
     fn change(&mut self) -> Result<Change> {
         Ok(if self.cursor.eat_phrase("CREATE USER") {
-            let user = self.user()?;
-            if self.cursor.token.kind == TokenKind::Word {
-                self.password_keywords()?;
-            }
-            Change::CreateUser(user, self.password()?)
+            self.create_user()?
         } else if self.cursor.eat_phrase("ALTER USER") {
-            let user = self.user()?;
-            if !self.cursor.eat_phrase("SET PASSWORD") {
-                self.password_keywords()?;
-            }
-            Change::SetPassword(user, self.password()?)
+            self.alter_user()?
         } else if self.cursor.eat_phrase("DROP USER") {
             Change::DropUser(self.user()?)
         } else if self.cursor.eat_phrase("CREATE ROLE") {
@@ -148,45 +162,6 @@ impl<'a> AuthorityParser<'a> {
         })
     }
 
-    /// Parses what follows `GRANT`, or `REVOKE` if `grant` is false.
-    fn grant(&mut self, grant: bool) -> Result<Change> {
-        let preposition = if grant { "TO" } else { "FROM" };
-        // A role may be called `user`, and a user `from`: `REVOKE user FROM x`, `REVOKE USER from
-        // PRIVILEGES ALL`.
-        let second = self.cursor.ahead();
-        let membership = second.is(preposition) && second.ahead().ahead().is_finished();
-        if !membership && self.cursor.sees("USER|ROLE") {
-            let grantee = self.grantee()?;
-            self.cursor.expect("PRIVILEGES")?;
-            let privileges = self.privileges()?;
-            let on = self.on()?;
-            return Ok(if grant { Change::Grant } else { Change::Revoke }(
-                grantee, privileges, on,
-            ));
-        }
-        if !second.is(preposition) {
-            let hint = "The forms are GRANT role TO user, and GRANT USER|ROLE name PRIVILEGES … [ON pattern]; \
-                        REVOKE has FROM for TO.";
-            return Err(second.expected(preposition).with_hint(hint));
-        }
-        if self.cursor.eat("WATERMARK_EMBEDDING") {
-            self.cursor.take();
-            let users = self.list_of(Self::user)?;
-            return Ok(if grant {
-                Change::GrantWatermark
-            } else {
-                Change::RevokeWatermark
-            }(users));
-        }
-        let role = self.role()?;
-        self.cursor.take();
-        Ok(if grant {
-            Change::GrantRole
-        } else {
-            Change::RevokeRole
-        }(role, self.user()?))
-    }
-
     fn list(&mut self) -> Result<AuthorityStatement> {
         Ok(if self.cursor.eat("USER") {
             AuthorityStatement::ListUsers {
@@ -204,7 +179,12 @@ impl<'a> AuthorityParser<'a> {
                     .then(|| self.user())
                     .transpose()?,
             }
+        } else if self.cursor.eat_phrase("PRIVILEGES OF") {
+            AuthorityStatement::ListGrants(Some(self.grantee()?))
         } else if self.cursor.eat("PRIVILEGES") {
+            if self.cursor.is_finished() {
+                return Ok(AuthorityStatement::ListGrants(None));
+            }
             AuthorityStatement::ListPrivileges {
                 grantee: self.grantee()?,
                 on: self.on()?,
@@ -217,7 +197,7 @@ impl<'a> AuthorityParser<'a> {
         })
     }
 
-    fn grantee(&mut self) -> Result<Grantee> {
+    pub(super) fn grantee(&mut self) -> Result<Grantee> {
         let user = self.cursor.is("USER");
         self.cursor.expect_phrase("USER|ROLE")?;
         if user {
@@ -227,146 +207,11 @@ impl<'a> AuthorityParser<'a> {
         }
     }
 
-    fn privileges(&mut self) -> Result<Privileges> {
-        let listed = self.list_of(|parser| {
-            parser.value(
-                &[TokenKind::Word],
-                "a privilege",
-                "READ_TIMESERIES",
-                |text| {
-                    if text.eq_ignore_ascii_case("ALL") {
-                        Ok(None)
-                    } else {
-                        text.parse::<Privilege>().map(Some)
-                    }
-                },
-            )
-        })?;
-        Ok(listed
-            .into_iter()
-            .collect::<Option<PrivilegeSet>>()
-            .map_or(Privileges::All, Privileges::Listed))
-    }
-
-    fn on(&mut self) -> Result<Vec<Pattern>> {
+    pub(super) fn on(&mut self) -> Result<Vec<Pattern>> {
         if self.cursor.eat("ON") {
             self.list_of(Self::pattern)
         } else {
             Ok(Vec::new())
         }
-    }
-
-    /// Reads a pattern, bare or as a string. Drivers write a parameter into the text as a string.
-    fn pattern(&mut self) -> Result<Pattern> {
-        let limits = self.limits;
-        if self.cursor.is_root() {
-            return self.cursor.pattern(limits);
-        }
-        self.value(&[], "a path that starts with root", "root.**", |text| {
-            let mut inner = Cursor::new(text).secret();
-            inner
-                .pattern(limits)
-                .and_then(|pattern| inner.finish().map(|()| pattern))
-        })
-    }
-
-    fn user(&mut self) -> Result<UserName> {
-        self.value(
-            &[TokenKind::Word, TokenKind::BackQuoted],
-            "a user's name",
-            "name",
-            UserName::new,
-        )
-    }
-
-    fn role(&mut self) -> Result<RoleName> {
-        self.value(
-            &[TokenKind::Word, TokenKind::BackQuoted],
-            "a role's name",
-            "name",
-            RoleName::new,
-        )
-    }
-
-    fn session_id(&mut self) -> Result<u32> {
-        let invalid = || Error::invalid("a session's id is a number that SHOW SESSIONS lists");
-        // Unlike a name, it may be bound as a number.
-        if self.cursor.token.kind == TokenKind::Parameter {
-            let mut after = self.cursor;
-            let index = usize::from(after.parameter()?) - 1;
-            let value = self.parameters.and_then(|values| values.get(index));
-            if let Some(id) = value.and_then(Literal::integer) {
-                self.cursor = after;
-                return id.try_into().map_err(|_| invalid());
-            }
-        }
-        self.value(&[TokenKind::Word], "a session's id", "0", |text| {
-            text.parse().map_err(|_| invalid())
-        })
-    }
-
-    fn password_keywords(&mut self) -> Result<()> {
-        self.cursor.eat("WITH");
-        self.cursor.eat("ENCRYPTED");
-        self.cursor
-            .expect("PASSWORD")
-            .map_err(|error| error.with_hint("A password stands in single quotes."))
-    }
-
-    fn password(&mut self) -> Result<Password> {
-        self.value(&[], "a password in quotes", "password", Password::new)
-    }
-
-    /// Reads a string, a parameter or a token of the `bare` kinds, and converts it with `make`.
-    /// `stand_in` is used in place of a parameter whose value is not known yet.
-    fn value<T>(
-        &mut self,
-        bare: &[TokenKind],
-        what: &str,
-        stand_in: &'static str,
-        make: impl FnOnce(&str) -> Result<T>,
-    ) -> Result<T> {
-        let start = self.cursor;
-        let wrapped = self.cursor.eat("(");
-        let token = self.cursor.token;
-        let text = if token.kind == TokenKind::Parameter {
-            self.parameter(stand_in)
-                .map_err(|error| start.locate(error))?
-        } else if token.is_string() || !wrapped && bare.contains(&token.kind) {
-            self.cursor.content()?
-        } else {
-            return Err(start.expected(what));
-        };
-        self.cursor.eat_phrase(":: text|varchar|name");
-        if wrapped {
-            self.cursor.expect(")")?;
-        }
-        make(&text).map_err(|error| start.locate(error))
-    }
-
-    fn parameter(&mut self, stand_in: &'static str) -> Result<Cow<'a, str>> {
-        let number = self.cursor.parameter()?;
-        let Some(parameters) = self.parameters else {
-            return Ok(stand_in.into());
-        };
-        match parameters.get(usize::from(number) - 1) {
-            // It may be read as a pattern, and be repeated any number of times.
-            Some(Literal::Text(text) | Literal::Untyped(text)) => {
-                charge(size_of::<Node>() * text.len()).map(|()| text.as_str().into())
-            }
-            Some(_) => Err(Error::invalid(format!(
-                "parameter ${number} must be text, and not null"
-            ))),
-            None => Err(missing_parameter(number)),
-        }
-    }
-
-    fn list_of<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
-        let mut items = vec![item(self)?];
-        while self.cursor.eat(",") {
-            check_paths(items.len() + 1, self.limits)?;
-            items.push(item(self)?);
-        }
-        Ok(items)
     }
 }

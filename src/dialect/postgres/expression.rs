@@ -407,7 +407,10 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             }
             // No configuration allows `set_config` for every setting: it could change how later
             // statements are parsed.
-            "set_config" if stock && settings.may_set(&setting) => Ok(()),
+            "set_config" if stock && settings.may_set(&setting) => {
+                self.collector.set(&setting);
+                Ok(())
+            }
             _ if setting.is_empty() => {
                 Err(root_only(format_args!("{own} without a constant name")))
             }

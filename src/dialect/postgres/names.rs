@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use sqlparser::ast::ObjectName;
 
+use crate::authority::BackendRole;
 use crate::dialect::relational::allow::{FUNCTIONS, OPERATORS, RELATIONS, TYPES, listed};
 use crate::dialect::relational::catalog::{
     FunctionOverloads, Relation, RelationKind, Schema, TypeKind,
@@ -34,18 +35,19 @@ pub(super) struct NameResolver<'a> {
 
 impl<'a> NameResolver<'a> {
     pub fn new(catalog: &'a Catalog, path: &SearchPath, settings: &'a AllowSettings) -> Self {
-        let named = |name: &String| {
-            if name == "$user" {
-                catalog.account.clone()
-            } else {
-                name.clone()
-            }
+        let role = path.role().map(BackendRole::as_str);
+        let named = |name: &String| match name.as_str() {
+            "$user" => role.unwrap_or(&catalog.account).to_owned(),
+            _ => name.clone(),
         };
+        // Which schemas a backend role can use is not known. Assuming one too many can only lead to
+        // a refusal, since the server is sent the name that was checked.
+        let is_usable = |schema: &Schema| schema.usable || role.is_some();
         let path = path.names().map(|names| {
             let mut found: Vec<String> = Vec::new();
             for name in &names.iter().map(named).collect::<Vec<_>>() {
                 let exists = [TOAST, "pg_temp"].iter().any(|own| name.starts_with(own))
-                    || catalog.schema(name).is_some_and(|schema| schema.usable);
+                    || catalog.schema(name).is_some_and(is_usable);
                 if exists && !found.contains(name) {
                     found.push(name.clone());
                 }

@@ -49,6 +49,9 @@ pub(super) fn effect(
         command,
         SessionCommand::Commit { chain: true } | SessionCommand::Rollback { chain: true }
     );
+    if let SessionCommand::Set { name, .. } | SessionCommand::Reset(Some(name)) = &command {
+        collector.set(name);
+    }
     let settings = names.settings;
     Ok(Some(match command {
         SessionCommand::Begin(_) => Effect::Transaction(TransactionStep::Begin),

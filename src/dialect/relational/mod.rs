@@ -25,7 +25,7 @@ pub(super) mod search_path;
 mod tests;
 pub(super) mod words;
 
-pub use self::allow::AllowSettings;
+pub use self::allow::{AllowSettings, changes_role};
 pub use self::analysis::{Analysis, Effect, TransactionStep};
 pub use self::catalog::{Catalog, TextRow};
 pub use self::pin::{Pinned, Pinning, Positions};

@@ -5,6 +5,7 @@ use crate::budget::charge;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::allow::changes_role;
 use super::analysis::Fenced;
 use super::catalog::{CatalogChange, DdlStep, Relation, RelationKind};
 use super::pin::{Edits, Pinning};
@@ -153,6 +154,11 @@ impl<'a> NeedsCollector<'a> {
             .get_mut(table.0)
             .into_iter()
             .for_each(|reads| _ = reads.columns.insert(position));
+    }
+
+    /// Notes that the statement changes a setting that it is allowed to.
+    pub fn set(&mut self, setting: &str) {
+        (self.needs).extend(changes_role(setting).then_some(Need::NoBackendRole));
     }
 
     /// Needs `privilege` on one column of a table, or on all its columns if `column` is `None`.

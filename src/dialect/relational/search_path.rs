@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{Analysis, Effect, TransactionStep};
+use crate::authority::BackendRole;
 use crate::error::{Error, Result};
 
 /// The longest name that PostgreSQL keeps, in bytes.
@@ -10,7 +11,11 @@ const NAME_BYTES: usize = 63;
 
 /// A value of the setting `search_path`. Cheap to clone. QuestDB has none: any value serves.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct SearchPath(Option<Arc<[String]>>);
+pub struct SearchPath {
+    names: Option<Arc<[String]>>,
+    /// The session's backend role, which `$user` stands for. Otherwise that is the service account.
+    role: Option<BackendRole>,
+}
 
 impl SearchPath {
     /// Reads the setting as `SHOW search_path` prints it, or as a start-up parameter gives it.
@@ -56,11 +61,24 @@ impl SearchPath {
     /// A path that cannot be known without asking the backend. Table names must then be qualified
     /// with their schema.
     pub fn unknown() -> Self {
-        Self(None)
+        Self {
+            names: None,
+            role: None,
+        }
+    }
+
+    /// This path in a session that has the backend role `role`, or none.
+    #[must_use]
+    pub fn under(self, role: Option<BackendRole>) -> Self {
+        Self { role, ..self }
+    }
+
+    pub fn role(&self) -> Option<&BackendRole> {
+        self.role.as_ref()
     }
 
     pub fn is_unknown(&self) -> bool {
-        self.0.is_none()
+        self.names.is_none()
     }
 
     /// The path for a statement that is checked before `earlier` has run, and runs only if
@@ -82,11 +100,14 @@ impl SearchPath {
     }
 
     pub(in crate::dialect) fn of(names: Vec<String>) -> Self {
-        Self(Some(names.into_iter().map(cut).collect()))
+        Self {
+            names: Some(names.into_iter().map(cut).collect()),
+            role: None,
+        }
     }
 
     pub(in crate::dialect) fn names(&self) -> Option<&[String]> {
-        self.0.as_deref()
+        self.names.as_deref()
     }
 }
 

@@ -1,14 +1,16 @@
 //! The columns and rows of the authority statements that have a result.
 
-use crate::budget::{charge, checkpoint};
-use std::iter::once;
 use std::sync::Arc;
 
 use crate::authority::{
-    Grantee, Grants, Needs, Policy, Principal, PrivilegeSet, RoleName, User, UserName,
+    Attributes, Finding, Grantee, Grants, Needs, Policy, Principal, PrivilegeSet, RoleName, User,
+    UserName,
 };
-use crate::dialect::admin::AuthorityStatement;
+use crate::budget::{charge, checkpoint};
+use crate::dialect::admin::{AuthorityStatement, Current};
+use crate::dialect::relational::Flavor;
 use crate::error::{Error, Result};
+use crate::gateway::Access;
 use crate::path::Pattern;
 use crate::store::Member;
 use crate::value::{DataType, Header, Value};
@@ -18,7 +20,14 @@ pub type ListingRows = Vec<Vec<Value<'static>>>;
 /// The columns that `statement` returns, if any.
 pub fn header(statement: &AuthorityStatement) -> Option<Header> {
     let names: &[&str] = match statement {
-        AuthorityStatement::Change(_) | AuthorityStatement::KillSession(_) => return None,
+        AuthorityStatement::Change(..)
+        | AuthorityStatement::KillSession(_)
+        | AuthorityStatement::SetTreeDialect => return None,
+        AuthorityStatement::ListGrants(_) => return Some(super::grants::header()),
+        // These are IoTDB's names.
+        AuthorityStatement::ShowCurrent(Current::User) => &["CurrentUser"],
+        AuthorityStatement::ShowCurrent(Current::Timestamp) => &["CurrentTimestamp"],
+        AuthorityStatement::ShowCurrent(Current::SqlDialect) => &["CurrentSqlDialect"],
         AuthorityStatement::ShowSessions => return Some(super::sessions::header()),
         AuthorityStatement::ListUsers { .. } => &["user"],
         AuthorityStatement::ListRoles { .. } => &["role"],
@@ -36,24 +45,46 @@ pub fn header(statement: &AuthorityStatement) -> Option<Header> {
             &["privilege", "pattern", "allowed", "granted_by"]
         }
     };
-    let data_type = |name| {
-        if name == "allowed" {
-            DataType::Boolean
-        } else {
-            DataType::Text
-        }
+    let data_type = |name| match name {
+        "allowed" => DataType::Boolean,
+        "CurrentTimestamp" => DataType::Timestamp,
+        _ => DataType::Text,
     };
     Some(Header::untimed(
         names.iter().map(|name| (*name, data_type(*name))),
     ))
 }
 
-pub fn explain(subject: &Principal, needs: &Needs) -> Result<ListingRows> {
-    let rows = subject.explain(needs)?.into_iter().map(|finding| {
+/// The rows of `EXPLAIN ACCESS`. What they have no column for is added to `notices`.
+pub fn explain(
+    subject: &Principal,
+    needs: &Needs,
+    notices: &mut Vec<Error>,
+) -> Result<ListingRows> {
+    let findings = subject.explain(needs)?;
+    let user = subject.user();
+    let attributes = user.attributes.changes_from(&Attributes::default());
+    if !attributes.is_empty() {
+        let listed: Vec<_> = attributes.iter().map(ToString::to_string).collect();
+        notices.push(Error::notice(format!(
+            "user {} has {}",
+            user.name,
+            listed.join(", ")
+        )));
+    }
+    let first_to_end = findings.iter().min_by_key(|finding| finding.end);
+    if let Some(finding) = first_to_end.filter(|finding| !finding.end.is_never()) {
+        let Finding { pattern, end, .. } = finding;
+        let privilege = finding.privilege_name();
+        notices.push(Error::notice(format!(
+            "{privilege} on {pattern} is valid until {end}"
+        )));
+    }
+    let rows = findings.into_iter().map(|finding| {
         let allowed = finding.granted_by.is_some();
         let grantor = finding.granted_by.as_ref().map(ToString::to_string);
         vec![
-            Value::text(finding.privilege_name()),
+            cell(&finding.privilege_name()),
             cell(&finding.pattern),
             Value::Boolean(allowed),
             grantor.into(),
@@ -71,7 +102,7 @@ pub fn list(policy: &Policy, statement: &AuthorityStatement) -> Result<ListingRo
                 .transpose()?;
             let listed = policy
                 .users()
-                .filter(|user| role.is_none_or(|role| user.roles.contains(&role.name)));
+                .filter(|user| role.is_none_or(|role| user.roles.contains_key(&role.name)));
             charged(listed.map(|user| vec![cell(&user.name)]))?
         }
         AuthorityStatement::ListRoles { of_user: None } => {
@@ -82,7 +113,7 @@ pub fn list(policy: &Policy, statement: &AuthorityStatement) -> Result<ListingRo
         } => policy
             .user(user.as_str())?
             .roles
-            .iter()
+            .keys()
             .map(|role| vec![cell(role)])
             .collect(),
         AuthorityStatement::ListPrivileges {
@@ -107,13 +138,7 @@ pub fn list(policy: &Policy, statement: &AuthorityStatement) -> Result<ListingRo
             }
             rows
         }
-        AuthorityStatement::Change(_)
-        | AuthorityStatement::ShowGateways
-        | AuthorityStatement::ShowSessions
-        | AuthorityStatement::KillSession(_)
-        | AuthorityStatement::ExplainAccess { .. } => {
-            return Err(Error::internal("not a listing"));
-        }
+        _ => return Err(Error::internal("not a listing")),
     })
 }
 
@@ -143,9 +168,8 @@ fn held(
     if principal.is_root() {
         return Ok(vec![(None, (Pattern::all(), PrivilegeSet::all()))]);
     }
-    let inherited = (principal.roles().iter()).map(|role| (Some(&role.name), &role.grants));
     let mut held = Vec::new();
-    for (role, grants) in once((None, &principal.user().grants)).chain(inherited) {
+    for (role, grants, _) in principal.sources() {
         held.extend((related(grants, on)?.into_iter()).map(|grant| (role.cloned(), grant)));
     }
     Ok(held)
@@ -171,7 +195,7 @@ fn access_rows(policy: &Policy, user: &Arc<User>, asked: &Pattern) -> Result<Lis
 }
 
 /// Collects rows, and charges for each as it is built.
-fn charged(rows: impl Iterator<Item = Vec<Value<'static>>>) -> Result<ListingRows> {
+pub fn charged(rows: impl Iterator<Item = Vec<Value<'static>>>) -> Result<ListingRows> {
     let bytes = |row: &Vec<Value<'_>>| {
         size_of_val(row)
             + row
@@ -180,6 +204,17 @@ fn charged(rows: impl Iterator<Item = Vec<Value<'static>>>) -> Result<ListingRow
                 .sum::<usize>()
     };
     rows.map(|row| charge(bytes(&row)).map(|()| row)).collect()
+}
+
+/// The one row of `SHOW CURRENT_…`.
+pub fn current(what: Current, access: &Access) -> ListingRows {
+    vec![vec![match (what, access.gateway().config.flavor()) {
+        (Current::User, _) => cell(access.user()),
+        (Current::Timestamp, _) => Value::Int64(jiff::Timestamp::now().as_millisecond()),
+        (Current::SqlDialect, None) => Value::text("TREE"),
+        (Current::SqlDialect, Some(Flavor::Postgres)) => Value::text("POSTGRESQL"),
+        (Current::SqlDialect, Some(Flavor::QuestDb)) => Value::text("QUESTDB"),
+    }]]
 }
 
 pub fn member_row(member: &Member) -> Vec<Value<'static>> {
@@ -197,10 +232,10 @@ fn grant_cell((pattern, privileges): &Grant) -> Value<'static> {
     format!("{pattern} : {privileges}").into()
 }
 
-fn role_cell(role: Option<&RoleName>) -> Value<'static> {
+pub fn role_cell(role: Option<&RoleName>) -> Value<'static> {
     role.map_or(Value::text(""), cell)
 }
 
-fn cell(value: &impl ToString) -> Value<'static> {
+pub fn cell(value: &impl ToString) -> Value<'static> {
     value.to_string().into()
 }

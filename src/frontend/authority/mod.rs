@@ -1,21 +1,24 @@
 //! Parses, binds, describes and executes the authority statements, the same way in both kinds of
 //! session.
 
+mod grants;
 mod listing;
 mod sessions;
 
-use crate::budget;
 use std::sync::Arc;
 
-use crate::authority::{Change, HasNeeds, Needs, UserName};
+use jiff::tz::TimeZone;
+
+use crate::authority::{Change, Grantee, HasNeeds, Needs, UserName};
 use crate::backend::{Outcome, StoredRows};
+use crate::budget;
 use crate::dialect::admin;
 use crate::dialect::admin::AuthorityStatement;
 use crate::error::{Error, Result};
 use crate::gateway::Access;
 use crate::limits::Limits;
 use crate::store::Member;
-use crate::value::{Header, Literal};
+use crate::value::{Header, Literal, TimeBase};
 
 /// A statement whose syntax is right, and that may still have parameters. It is parsed again once
 /// they are known.
@@ -87,8 +90,9 @@ impl BoundAuthority {
     /// The command tag. For a statement with a result, the number of rows follows it.
     pub fn tag(&self) -> &'static str {
         match &self.statement {
-            AuthorityStatement::Change(change) => change.tag(),
+            AuthorityStatement::Change(change, _) => change.tag(),
             AuthorityStatement::KillSession(_) => "KILL SESSION",
+            AuthorityStatement::SetTreeDialect => "SET",
             _ => "SELECT",
         }
     }
@@ -100,16 +104,22 @@ impl BoundAuthority {
     /// The change that it makes to the policy, if any.
     pub fn change(&self) -> Option<&Change> {
         match &self.statement {
-            AuthorityStatement::Change(change) => Some(change),
+            AuthorityStatement::Change(change, _) => Some(change),
             _ => None,
         }
+    }
+
+    /// Whether it has a time without an offset.
+    pub fn has_local_time(&self) -> bool {
+        matches!(&self.statement, AuthorityStatement::Change(_, Some(time)) if matches!(time.base, TimeBase::Local(_)))
     }
 
     /// Whether it is a `LIST` or `SHOW`, whose rows a cursor or an export may hold.
     pub fn is_listing(&self) -> bool {
         !matches!(
             self.statement,
-            AuthorityStatement::Change(_)
+            AuthorityStatement::Change(..)
+                | AuthorityStatement::SetTreeDialect
                 | AuthorityStatement::KillSession(_)
                 | AuthorityStatement::ExplainAccess { .. }
         )
@@ -128,18 +138,44 @@ impl BoundAuthority {
             .map(|text| (text, inner))
     }
 
-    /// Checks the statement and runs it.
-    pub async fn execute(&self, access: &mut Access, explained: Option<Needs>) -> Result<Outcome> {
-        if let Some(change) = self.change() {
-            return access.change(change.clone()).await.map(|()| Outcome::Done);
-        }
-        if let AuthorityStatement::KillSession(id) = self.statement {
-            return (sessions::kill(access, id, &self.text).await).map(|()| Outcome::Done);
-        }
+    /// Checks the statement and runs it, and gives its outcome and the notices for the client.
+    /// `zone` is the connection's, if it is known.
+    pub async fn execute(
+        &self,
+        access: &mut Access,
+        explained: Option<Needs>,
+        zone: Option<&TimeZone>,
+    ) -> Result<(Outcome, Vec<Error>)> {
+        let notices = match self.statement.clone().in_zone(zone)? {
+            AuthorityStatement::Change(change, _) => access.change(change).await?,
+            AuthorityStatement::KillSession(id) => {
+                sessions::kill(access, id, &self.text).await?;
+                Vec::new()
+            }
+            AuthorityStatement::SetTreeDialect if access.gateway().config.flavor().is_some() => {
+                return Err(Error::unsupported("this backend has only its own SQL"));
+            }
+            AuthorityStatement::SetTreeDialect => access.allow(&self.text).map(|()| Vec::new())?,
+            _ => return self.answer(access, explained, zone).await,
+        };
+        Ok((Outcome::Done, notices))
+    }
+
+    /// Runs a statement that has a result.
+    async fn answer(
+        &self,
+        access: &mut Access,
+        explained: Option<Needs>,
+        zone: Option<&TimeZone>,
+    ) -> Result<(Outcome, Vec<Error>)> {
         let gateway = access.gateway().clone();
         // A shared store tells of users and roles that were created elsewhere only when it is
         // asked.
-        if self.statement != AuthorityStatement::ShowSessions {
+        let is_local = matches!(
+            self.statement,
+            AuthorityStatement::ShowSessions | AuthorityStatement::ShowCurrent(_)
+        );
+        if !is_local {
             gateway.live.ready().await?;
         }
         let subject = match &self.statement {
@@ -153,6 +189,7 @@ impl BoundAuthority {
                 admin::parse(self.text.get(*inner..).unwrap_or_default(), access.limits())
                     .map_err(|error| error.shifted(&self.text, *inner))?
                     .ok_or_else(not_authority)?
+                    .in_zone(zone)?
                     .needs(&subject)
             }
             (explained, _) => explained.unwrap_or_default(),
@@ -169,19 +206,26 @@ impl BoundAuthority {
         };
         // The policy may be large, and so may the list of needs.
         budget::offload().await;
+        let mut notices = Vec::new();
         let (rows, _memory) = budget::measure(|| match statement {
             AuthorityStatement::ExplainAccess { .. } => {
                 let subject = (gateway.live).read(|policy| policy.principal(subject.as_str()))?;
-                listing::explain(&subject, &explained)
+                listing::explain(&subject, &explained, &mut notices)
             }
             AuthorityStatement::ShowGateways => {
                 let members = members.unwrap_or_else(|| vec![Member::new(&gateway.config)]);
                 Ok(members.iter().map(listing::member_row).collect())
             }
             AuthorityStatement::ShowSessions => Ok(sessions::rows(access)),
+            AuthorityStatement::ShowCurrent(what) => Ok(listing::current(*what, access)),
+            AuthorityStatement::ListGrants(grantee) => {
+                let grantee = grantee.clone().unwrap_or(Grantee::User(subject));
+                gateway.live.read(|policy| grants::rows(policy, &grantee))
+            }
             _ => gateway.live.read(|policy| listing::list(policy, statement)),
         })?;
-        StoredRows::new(self.header().unwrap_or_default(), rows).map(Outcome::from)
+        let rows = StoredRows::new(self.header().unwrap_or_default(), rows)?;
+        Ok((rows.into(), notices))
     }
 }
 

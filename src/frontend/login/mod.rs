@@ -13,6 +13,8 @@ use tokio::net::TcpStream;
 
 use self::startup::Opening;
 pub use self::startup::Startup;
+use crate::authority::User;
+use crate::dialect::relational::Flavor;
 use crate::error::{Error, Result, SqlState};
 use crate::gateway::{Access, ConnectionGuard, Gateway, SessionHandle};
 use crate::protocol::{Framer, Stream, TransactionStatus, Wire, reply};
@@ -161,20 +163,25 @@ async fn admit(
             tokio::time::sleep(wait).await;
             gateway.live.ready().await?;
         }
-        let principal = gateway.live.read(|policy| policy.principal(user)).ok();
-        let principal = principal.filter(|principal| proof.holds_for(&principal.user().credential));
+        let principal = gateway.live.read(|policy| {
+            let principal = policy.principal(user).ok()?;
+            Some((policy.admits(principal.user()), principal))
+        });
+        let principal = principal.filter(|(_, found)| proof.holds_for(&found.user().credential));
         gateway
             .throttle
             .record(turn, principal.is_some(), Instant::now());
-        let principal = principal.ok_or_else(|| {
+        let (is_admitted, principal) = principal.ok_or_else(|| {
             Error::new(
                 SqlState::WrongPassword,
                 format!("password authentication failed for user \"{user}\""),
             )
         })?;
         proof.conclude(&mut wire.output);
-        let session = SessionHandle::new(id, principal.user(), peer)?;
-        let guard = gateway.registry.enter(session, &gateway.budget.limits())?;
+        check_account(gateway, principal.user(), is_admitted)?;
+        let session = SessionHandle::new(id, &principal, peer)?;
+        let own_limit = principal.user().attributes.connection_limit;
+        let guard = (gateway.registry).enter(session, &gateway.budget.limits(), own_limit)?;
         let access = Access::new(gateway.clone(), principal, Arc::clone(&guard));
         Ok((access, guard))
     };
@@ -187,4 +194,21 @@ async fn admit(
         gateway.record_login(id, user, peer, admitted.as_ref().err())?;
     }
     admitted
+}
+
+/// Fails with 28000 if `user`, who has given the right password, may not log in all the same.
+fn check_account(gateway: &Gateway, user: &User, is_admitted: bool) -> Result<()> {
+    let attributes = &user.attributes;
+    let cause = if !attributes.login {
+        "is not permitted to log in".into()
+    } else if !is_admitted {
+        format!("was valid until {}", attributes.end)
+    } else if attributes.backend_role.is_some() && gateway.config.flavor() != Some(Flavor::Postgres)
+    {
+        "has a backend role, which only PostgreSQL offers".into()
+    } else {
+        return Ok(());
+    };
+    let message = format!("user \"{}\" {cause}", user.name);
+    Err(Error::new(SqlState::LoginRefused, message))
 }

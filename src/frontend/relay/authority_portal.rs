@@ -58,14 +58,20 @@ impl AuthorityPortal {
         describe(self.statement.header().as_ref(), &self.binary, out)
     }
 
-    /// Writes up to `limit` more rows, and then PortalSuspended or CommandComplete.
-    pub fn send_rows(&mut self, limit: Option<usize>, out: &mut BytesMut) -> Result<()> {
+    /// Writes up to `limit` more rows, and then PortalSuspended or CommandComplete. Times are
+    /// written in `zone`, or else in UTC.
+    pub fn send_rows(
+        &mut self,
+        limit: Option<usize>,
+        zone: Option<TimeZone>,
+        out: &mut BytesMut,
+    ) -> Result<()> {
         let Some((header, (block, sent))) = self.statement.header().zip(self.result.as_mut())
         else {
             reply::complete(out, self.statement.tag(), None);
             return Ok(());
         };
-        let encoder = encoder(&header, &self.binary)?;
+        let encoder = encoder(&header, &self.binary, zone)?;
         let count = limit.unwrap_or(usize::MAX).min(block.rows - *sent);
         (*sent..*sent + count).try_for_each(|row| encoder.row(out, block, row))?;
         *sent += count;
@@ -77,13 +83,13 @@ impl AuthorityPortal {
 /// Writes RowDescription, or without a `header` NoData.
 pub fn describe(header: Option<&Header>, binary: &[bool], out: &mut BytesMut) -> Result<()> {
     match header {
-        Some(header) => encoder(header, binary)?.describe(out, header),
+        Some(header) => encoder(header, binary, None)?.describe(out, header),
         None => reply::message(out, reply::NoData::new()),
     }
     Ok(())
 }
 
-/// A time is written in UTC, with its offset: the server keeps the session's zone.
-fn encoder(header: &Header, binary: &[bool]) -> Result<RowEncoder> {
-    RowEncoder::new(header, binary, TimeZone::UTC, TimeFormat::default())
+fn encoder(header: &Header, binary: &[bool], zone: Option<TimeZone>) -> Result<RowEncoder> {
+    let zone = zone.unwrap_or(TimeZone::UTC);
+    RowEncoder::new(header, binary, zone, TimeFormat::default())
 }

@@ -118,7 +118,9 @@ impl CachedCheck {
             Need::AnyOf(choices) => choices
                 .iter()
                 .all(|(privilege, _)| *privilege == Privilege::ReadTimeseries),
-            Need::RootOnly(_) => false,
+            Need::Delegation(_) | Need::Member(_) | Need::NoBackendRole | Need::RootOnly(_) => {
+                false
+            }
         };
         matches!(self.analysis.effect, Effect::None | Effect::CopyOut)
             && self.analysis.needs().iter().all(reads)

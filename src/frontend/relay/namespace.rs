@@ -37,7 +37,9 @@ impl Namespace {
         &self.path
     }
 
+    /// The backend role stays.
     pub fn set_path(&mut self, path: SearchPath) {
+        let path = path.under(self.path.role().cloned());
         if path != self.path {
             self.id = fresh_id();
             self.path = path;

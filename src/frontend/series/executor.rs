@@ -22,6 +22,7 @@ use crate::dialect::iotdb::{Analyzed, TypeLookup};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::authority::BoundAuthority;
 use crate::gateway::authorizer;
+use crate::protocol::reply;
 use crate::protocol::types::RowEncoder;
 use crate::query::pg_catalog::{BoundQuery, Facts, Lister};
 use crate::query::tables::SelectLayout;
@@ -281,8 +282,11 @@ impl Executor {
             ),
             None => None,
         };
-        let access = self.io.access_mut();
-        Ok(match statement.execute(access, explained).await? {
+        let zone = Some(self.state.settings.zone());
+        let (outcome, notices) = (statement.execute(self.io.access_mut(), explained, zone)).await?;
+        (notices.iter()).for_each(|notice| reply::warning(self.io.output(), notice));
+        let access = self.io.access();
+        Ok(match outcome {
             Outcome::Done => {
                 if statement.change().is_some() {
                     self.state.transaction.note_write();

@@ -1,5 +1,6 @@
 //! One line of the audit log.
 
+use std::borrow::Cow;
 use std::net::SocketAddr;
 
 use serde::Serialize;
@@ -22,6 +23,8 @@ pub enum AuditEvent {
     /// A change to the policy.
     Change,
     Statement,
+    /// A grant, a membership or an account has come to its end.
+    Expiry,
     /// The log can be written again.
     Resumed,
 }
@@ -46,10 +49,12 @@ pub struct AuditRecord {
 
 #[derive(Serialize)]
 struct NeedRecord {
-    privilege: &'static str,
+    privilege: Cow<'static, str>,
     pattern: String,
     allowed: bool,
     granted_by: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    valid_until: Option<String>,
 }
 
 impl AuditRecord {
@@ -97,7 +102,7 @@ impl AuditRecord {
     pub fn needs(self, user: &Principal, needs: &Needs) -> Self {
         let mut unmet = Vec::new();
         let mut met = Vec::new();
-        let mut omitted = needs.count();
+        let mut omitted = user.count_findings(needs);
         for finding in user.findings(needs).map_while(Result::ok) {
             let list = match finding.granted_by {
                 Some(_) => &mut met,
@@ -121,6 +126,7 @@ impl AuditRecord {
             pattern: field(&finding.pattern),
             allowed: finding.granted_by.is_some(),
             granted_by: finding.granted_by.as_ref().map(|grantor| field(grantor)),
+            valid_until: (!finding.end.is_never()).then(|| finding.end.to_string()),
         });
         Self {
             needs: needs.collect(),

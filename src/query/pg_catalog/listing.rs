@@ -152,8 +152,8 @@ impl Lister {
                 *oid
             },
             name: key.split_once(' ').map_or("", |(_, name)| name).into(),
-            is_user: user.is_some(),
-            member_of: (user.iter().flat_map(|user| &user.roles))
+            attributes: user.as_ref().map(|user| user.attributes.clone()),
+            member_of: (user.iter().flat_map(|user| user.roles.keys()))
                 .filter_map(|role| oids.get(format!("role {role}").as_str()).copied())
                 .collect(),
         });
@@ -302,18 +302,7 @@ fn readable(principal: &Principal) -> Vec<Pattern> {
     if principal.holds(READ, &Pattern::all()) {
         return vec![Pattern::all()];
     }
-    let inherited = principal.roles().iter().flat_map(|role| role.grants.iter());
-    let grants = principal
-        .user()
-        .grants
-        .iter()
-        .chain(inherited)
-        .filter(|(_, held)| held.contains(READ));
-    grants
-        .map(|(pattern, _)| pattern.clone())
-        .collect::<BTreeSet<_>>()
-        .into_iter()
-        .collect()
+    Vec::from_iter(principal.patterns(READ).cloned().collect::<BTreeSet<_>>())
 }
 
 fn schemas(databases: BTreeSet<Pattern>) -> BTreeMap<i64, Arc<str>> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::datum::Datum;
 use super::names::type_spelling;
 use super::relations::SystemRelation;
-use super::snapshot::{EvalResult, ROOT_OID, UserSnapshot};
+use super::snapshot::{CatalogRole, EvalResult, ROOT_OID, UserSnapshot};
 use crate::dialect::keywords::quoted_words;
 use crate::protocol::types::PgType;
 
@@ -48,19 +48,35 @@ pub fn rows(relation: &SystemRelation, snapshot: &UserSnapshot) -> EvalResult<Ve
         "pg_roles" => (snapshot.roles()?.iter())
             .map(|role| {
                 let root = role.oid == ROOT_OID;
-                row![&*role.name, root, root, root, role.is_user, role.oid]
-            })
-            .collect(),
-        "pg_user" => (snapshot.roles()?.iter().filter(|role| role.is_user))
-            .map(|user| {
+                let attributes = role.attributes.as_ref();
+                let login = attributes.is_some_and(|own| own.login);
+                let limit = (attributes.and_then(|own| own.connection_limit)).map_or(-1, i64::from);
                 row![
-                    &*user.name,
-                    user.oid,
-                    user.oid == ROOT_OID,
-                    user.oid == ROOT_OID
+                    &*role.name,
+                    root,
+                    root,
+                    root,
+                    login,
+                    limit,
+                    valid_until(role),
+                    role.oid
                 ]
             })
             .collect(),
+        "pg_user" => (snapshot
+            .roles()?
+            .iter()
+            .filter(|role| role.attributes.is_some()))
+        .map(|user| {
+            row![
+                &*user.name,
+                user.oid,
+                user.oid == ROOT_OID,
+                user.oid == ROOT_OID,
+                valid_until(user)
+            ]
+        })
+        .collect(),
         "pg_auth_members" => (snapshot.roles()?.iter())
             .flat_map(|user| user.member_of.iter().map(|role| row![*role, user.oid]))
             .collect(),
@@ -161,4 +177,10 @@ fn type_row(pg_type: PgType) -> DatumRow {
         category,
         ","
     ]
+}
+
+fn valid_until(role: &CatalogRole) -> Datum {
+    let end = role.attributes.as_ref().map(|own| own.end);
+    let text = end.filter(|end| !end.is_never()).map(|end| end.to_string());
+    text.as_deref().into()
 }

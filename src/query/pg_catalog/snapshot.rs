@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use md5::{Digest, Md5};
 
-use crate::authority::Need;
+use crate::authority::{Attributes, Need};
 use crate::error::Error;
 use crate::path::Pattern;
 use crate::protocol::types::{PgType, TimeFormat};
@@ -56,7 +56,8 @@ pub struct DeviceEntry {
 pub struct CatalogRole {
     pub oid: i64,
     pub name: String,
-    pub is_user: bool,
+    /// `None` for a role.
+    pub attributes: Option<Attributes>,
     pub member_of: Vec<i64>,
 }
 

@@ -1,4 +1,5 @@
--- Format 1 of a shared store. Every time in it is by the server's own clock.
+-- A shared store. Formats 1 and 2 have the same tables, and differ in their records.
+-- Every time outside the records is by the server's own clock.
 
 CREATE TABLE pathgate.store (
     one boolean PRIMARY KEY DEFAULT true CHECK (one),

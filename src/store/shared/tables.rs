@@ -9,7 +9,7 @@ use crate::authority::{Delta, RoleName, UserName};
 use crate::error::{Error, Result, SqlState};
 use crate::store::{Contents, Member, StoreEdit, record};
 
-const FORMAT: i32 = 1;
+const FORMAT: i32 = record::FORMAT as i32;
 /// How many changes are remembered. A gateway that has missed more loads the whole policy.
 const HISTORY: i64 = 10_000;
 /// The advisory lock under which the tables are made: "pathgate" in ASCII.
@@ -18,7 +18,8 @@ const CREATION_LOCK: i64 = i64::from_be_bytes(*b"pathgate");
 const COMMIT: &str = "
     WITH head AS (
         UPDATE pathgate.store
-        SET revision = revision + 1, token = holder, secret = coalesce($2, secret), holder = NULL, recalling = false
+        SET revision = revision + 1, token = holder, secret = coalesce($2, secret), holder = NULL, recalling = false,
+            format = greatest(format, $7)
         WHERE holder = $1 RETURNING revision, token
     ), written AS (
         INSERT INTO pathgate.records SELECT new.*, head.revision FROM head, unnest($3, $4, $5) AS new
@@ -77,10 +78,8 @@ pub async fn create(connection: &StoreConnection, contents: &Contents, token: i6
         connection.script("CREATE SCHEMA pathgate").await?;
     }
     connection.script(include_str!("schema.sql")).await?;
-    let text = "INSERT INTO pathgate.store (format, secret, revision, token, holder) VALUES ($1, '', 0, 0, $2)";
-    connection
-        .query(text, &[(&FORMAT, Type::INT4), (&token, Type::INT8)])
-        .await?;
+    let text = "INSERT INTO pathgate.store (format, secret, revision, token, holder) VALUES (1, '', 0, 0, $1)";
+    connection.query(text, &[(&token, Type::INT8)]).await?;
     commit(
         connection,
         token,
@@ -174,6 +173,7 @@ pub async fn commit(
                 (&names, Type::TEXT_ARRAY),
                 (&records, Type::TEXT_ARRAY),
                 (&HISTORY, Type::INT8),
+                (&record::format_for(delta).cast_signed(), Type::INT4),
             ],
         )
         .await?;
@@ -198,7 +198,7 @@ pub async fn notice_restart(connection: &StoreConnection, lease_ms: u32) -> Resu
         UPDATE pathgate.store
         SET server_start = pg_postmaster_start_time(), holder = NULL, recalling = false,
             settled_at = clock_timestamp() + greatest($1 * interval '1 ms', (SELECT max(lease) FROM pathgate.gateways))
-        WHERE server_start <> pg_postmaster_start_time() AND format = $2";
+        WHERE server_start <> pg_postmaster_start_time() AND format <= $2";
     connection
         .query(
             text,
@@ -276,7 +276,7 @@ async fn finish_reading(connection: &StoreConnection, revision: i64) -> Result<D
 
 fn check_format(connection: &StoreConnection, row: &Row) -> Result<()> {
     match cell(row, "format")? {
-        FORMAT => Ok(()),
+        1..=FORMAT => Ok(()),
         found if found > FORMAT => {
             let message = format!(
                 "the store {} has format {found}, and this version reads format {FORMAT}",

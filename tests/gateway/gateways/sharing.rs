@@ -191,13 +191,13 @@ async fn a_store_of_format_1_opens_whole_and_a_newer_one_is_refused() {
     gateway.login("调度员甲", "密码密码").await.unwrap();
     until(&root, "DROP ROLE crew", "ok").await;
 
-    store.sql("UPDATE pathgate.store SET format = 2");
+    store.sql("UPDATE pathgate.store SET format = 3");
     until(&root, "LIST USER", "57P03").await;
     assert!(
         gateway
             .try_restart()
             .unwrap_err()
-            .contains("has format 2, and this version reads format 1")
+            .contains("has format 3, and this version reads format 2")
     );
     store.sql(
         "UPDATE pathgate.store SET format = 1; DELETE FROM pathgate.records WHERE name = 'root'",

@@ -20,6 +20,8 @@ pub const TEST_TIMEOUT: Duration = Duration::from_secs(60);
 /// A `pathgate serve` process in a folder of its own, killed when this is dropped.
 pub struct Gateway {
     pub port: u16,
+    /// `None` for the one under test.
+    binary: Option<String>,
     folder: TempDir,
     environment: Vec<(String, String)>,
     process: Option<Child>,
@@ -42,6 +44,7 @@ impl Gateway {
     pub fn stopped(settings: &str) -> Self {
         let gateway = Self {
             port: 0,
+            binary: None,
             folder: TempDir::new().unwrap(),
             environment: Vec::new(),
             process: None,
@@ -59,6 +62,11 @@ impl Gateway {
         self.environment.push((name.into(), value.into()));
     }
 
+    /// Has the processes from now on run another build, or with `None` the one under test.
+    pub fn set_binary(&mut self, binary: Option<&str>) {
+        self.binary = binary.map(Into::into);
+    }
+
     /// A path in the gateway's working folder.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.folder.path().join(name)
@@ -66,7 +74,11 @@ impl Gateway {
 
     /// The binary with these arguments, in the gateway's folder and environment.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_pathgate"));
+        let mut command = Command::new(
+            self.binary
+                .as_deref()
+                .unwrap_or(env!("CARGO_BIN_EXE_pathgate")),
+        );
         command
             .args(arguments)
             .current_dir(&self.folder)

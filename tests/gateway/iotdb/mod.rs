@@ -7,6 +7,7 @@ mod account;
 mod direct;
 mod faults;
 mod generated;
+mod import;
 mod live_deletions;
 mod live_queries;
 mod live_reach;

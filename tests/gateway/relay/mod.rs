@@ -2,6 +2,7 @@
 
 mod authority;
 mod catalog;
+mod delegation;
 mod link;
 mod names;
 mod pinned;

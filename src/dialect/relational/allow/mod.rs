@@ -133,6 +133,11 @@ pub(in crate::dialect) fn listed(entries: &[String], schema: &str, name: &str) -
     })
 }
 
+/// Whether a setting, in lower case, decides which role the session's statements run under.
+pub fn changes_role(name: &str) -> bool {
+    matches!(name, "role" | "session_authorization")
+}
+
 /// For a setting that changes where a string ends: whether `value` is the one that the scanner
 /// assumes. `None` for any other setting.
 pub(in crate::dialect) fn pinned(name: &str, value: &str) -> Option<bool> {

@@ -30,9 +30,9 @@ SELECT 'relation', s.name, c.relname::pg_catalog.text,
         WHEN c.relkind = 'S' OR c.oid IN (
             SELECT objid FROM member WHERE classid = 'pg_catalog.pg_class'::pg_catalog.regclass
         ) THEN 'system'
-        -- It shows such an account the paths of the server's files.
+        -- It shows such an account, or a backend role of it, the paths of the server's files.
         WHEN c.oid = 'pg_catalog.pg_settings'::pg_catalog.regclass
-            AND pg_catalog.pg_has_role('pg_read_all_settings', 'USAGE') THEN 'system'
+            AND pg_catalog.pg_has_role('pg_read_all_settings', 'MEMBER') THEN 'system'
         WHEN c.relkind = 'v' THEN 'view'
         ELSE 'table'
     END,

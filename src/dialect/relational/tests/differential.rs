@@ -188,8 +188,8 @@ fn choices(need: &Need) -> Vec<Grant> {
     match need {
         Need::Grant(privilege, pattern) => vec![(*privilege, pattern.clone())],
         Need::AnyOf(choices) => choices.clone(),
-        Need::Product(_) => panic!("only IoTDB's SQL has products"),
         Need::RootOnly(_) => Vec::new(),
+        other => panic!("{other:?}"),
     }
 }
 

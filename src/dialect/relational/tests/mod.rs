@@ -21,15 +21,8 @@ type Grant = (Privilege, Pattern);
 
 fn user(grants: &[Grant]) -> Principal {
     let mut user = User::new(1, UserName::new("alice").unwrap(), Credential::default());
-    for (_, pattern) in grants {
-        let held = grants
-            .iter()
-            .filter(|(_, own)| own == pattern)
-            .map(|(privilege, _)| *privilege);
-        user.grants.set(
-            pattern,
-            held.fold(Default::default(), crate::authority::PrivilegeSet::with),
-        );
+    for (privilege, pattern) in grants {
+        (user.grants).insert(pattern, (*privilege).into(), Default::default());
     }
     let mut policy = Policy::default();
     let mut delta = Delta::default();
@@ -90,8 +83,8 @@ fn outcome(text: &str, catalog: &Catalog, settings: &AllowSettings) -> String {
                     short(choices[0].1.split_last().unwrap().0.to_string())
                 )
             }
-            Need::Product(_) => panic!("only IoTDB's SQL has products"),
             Need::RootOnly(_) => return "root".into(),
+            other => panic!("{other:?}"),
         });
     }
     needs.sort();

@@ -10,6 +10,8 @@ mod tests;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use jiff::tz::TimeZone;
+
 use self::pending::PendingRequest;
 pub use self::pending::{Origin, RequestKind};
 pub use self::replies::{TIMEOUT_SETTING, is_about_account};
@@ -26,6 +28,8 @@ pub struct ProtocolState {
     /// It changes as the requests that create and close its entries succeed or fail.
     pub prepared: PreparedStatements,
     pub events: ServerEvents,
+    /// The session's time zone as the server last reported it, unless that cannot be read.
+    pub zone: Option<TimeZone>,
     pending: VecDeque<PendingRequest>,
     /// How many requests have been answered or skipped, which is the number of the first pending
     /// one.
@@ -73,6 +77,7 @@ impl ProtocolState {
         Self {
             flavor,
             framer: Framer::default(),
+            zone: Some(TimeZone::UTC),
             prepared: PreparedStatements::default(),
             events: ServerEvents::default(),
             pending: VecDeque::new(),

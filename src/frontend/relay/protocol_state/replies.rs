@@ -17,6 +17,7 @@ use crate::protocol::error_response::ServerError;
 use crate::protocol::fields::FieldReader;
 use crate::protocol::tag::server;
 use crate::protocol::{FrameHeader, TransactionStatus, body, reply};
+use crate::value;
 
 /// The most that is held of one reply. An error can quote a value of any size, and is cut here.
 pub(super) const HELD_BYTES: usize = 1 << 20;
@@ -193,7 +194,9 @@ impl ProtocolState {
             }
             server::PARAMETER_STATUS => {
                 let name = fields.text()?;
-                check_lexical_setting(name, fields.text().unwrap_or_default())?;
+                let value = fields.text().unwrap_or_default();
+                check_lexical_setting(name, value)?;
+                self.note_parameter(name, value);
                 return Ok(!is_about_account(name));
             }
             _ => {
@@ -202,6 +205,13 @@ impl ProtocolState {
             }
         }
         Ok(false)
+    }
+
+    /// Takes note of a setting that the server has reported.
+    pub fn note_parameter(&mut self, name: &str, value: &str) {
+        if name == "TimeZone" {
+            self.zone = value::zone(value).map(|(_, zone)| zone);
+        }
     }
 
     fn handle_ready(&mut self, status: TransactionStatus) -> Result<bool> {

@@ -38,11 +38,12 @@ impl RelaySession {
         let outcome = self.run_authority(&statement).await?;
         let mut portal = AuthorityPortal::new(statement, Vec::new(), Reservation::default());
         portal.set_outcome(outcome).await?;
+        let zone = self.transport.zone();
         let out = self.transport.client_output();
         if portal.statement().header().is_some() {
             portal.describe(out)?;
         }
-        portal.send_rows(None, out)
+        portal.send_rows(None, zone, out)
     }
 
     /// `part` is the first statement in the text of the Parse `message`.
@@ -168,8 +169,9 @@ impl RelaySession {
                 .require(&statement.needs(access.user()), statement.text())
                 .await?;
         }
+        let zone = self.transport.zone();
         let (portal, out) = self.authority_portal(name)?;
-        portal.send_rows(limit, out)
+        portal.send_rows(limit, zone, out)
     }
 
     /// The portal of this name, and the client's output.
@@ -200,9 +202,14 @@ impl RelaySession {
             }
             None => None,
         };
-        statement
-            .execute(self.transport.access_mut(), explained)
-            .await
+        let zone = match statement.has_local_time() {
+            true => self.transport.ask_zone().await?,
+            false => self.transport.zone(),
+        };
+        let access = self.transport.access_mut();
+        let (outcome, notices) = statement.execute(access, explained, zone.as_ref()).await?;
+        (notices.iter()).for_each(|notice| reply::warning(self.transport.client_output(), notice));
+        Ok(outcome)
     }
 
     /// Refuses what cannot be done in front of this backend, or in the present transaction.

@@ -1,12 +1,16 @@
 //! A session's connection to the server: making it, losing it, and the end of the session.
 
+use std::sync::Arc;
+
+use tokio::time::timeout;
+
 use super::Transport;
+use crate::authority::{BackendRole, Need};
 use crate::backend::postgres::{LEXICAL_SETTINGS, ServerConnection, unreachable};
-use crate::dialect::relational::{Flavor, SearchPath, TextRow};
+use crate::dialect::relational::{Flavor, SearchPath, TextRow, changes_role};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::relay::protocol_state::is_about_account;
 use crate::protocol::{TransactionStatus, reply};
-use std::sync::Arc;
 
 /// What drivers need to hear at login, for when the server cannot say. Its own values follow once
 /// it can.
@@ -90,6 +94,14 @@ impl Transport {
             .config
             .allow
             .startup(asked, self.is_root())?;
+        if let Some(role) = self.backend_role() {
+            if (self.startup_settings.iter()).any(|(name, _)| changes_role(name)) {
+                let user = self.access().principal();
+                user.check(&Need::NoBackendRole.into())?;
+            }
+            // As a start-up parameter, it is also what RESET and DISCARD go back to.
+            (self.startup_settings).push(("role".into(), role.as_str().into()));
+        }
         match self.connect().await {
             Err(error) if error.state == SqlState::Unreachable => {
                 tracing::warn!(
@@ -205,19 +217,34 @@ impl Transport {
         Ok(())
     }
 
+    /// It stays the same for as long as the session lasts.
+    fn backend_role(&self) -> Option<BackendRole> {
+        let user = self.access().principal().user();
+        user.attributes.backend_role.clone()
+    }
+
     async fn connect(&mut self) -> Result<()> {
         let backend = &self.relay.backend;
         let known = self.relay.catalogs.cached();
         self.login.configured_at = known
             .map(|known| known.version.catalog.configured_at().into())
             .unwrap_or_default();
-        let mut connection = backend.connect(&self.startup_settings).await?;
+        let role = self.backend_role();
+        let connecting = backend.connect(&self.startup_settings).await;
+        let mut connection = connecting.map_err(|error| match &role {
+            Some(role) => error.with_detail(format!(
+                "The user's backend role is {}. It must exist, and the service account must be a \
+                 member of it.",
+                role.as_str()
+            )),
+            None => error,
+        })?;
         if backend.flavor == Flavor::Postgres {
-            let rows =
-                tokio::time::timeout(backend.timeout, connection.rows("SHOW search_path")).await;
-            self.login.search_path = SearchPath::parse(shown_value(&rows.map_err(unreachable)??)?)?;
+            let path = timeout(backend.timeout, prepare(&mut connection, role.as_ref())).await;
+            self.login.search_path = path.map_err(unreachable)??.under(role);
         }
         for (name, value) in std::mem::take(&mut connection.parameters) {
+            self.protocol.note_parameter(&name, &value);
             if !is_about_account(&name) {
                 reply::parameter_status(self.client_output(), &name, &value);
             }
@@ -225,6 +252,26 @@ impl Transport {
         self.server = ServerState::Connected(connection, self.relay.connections.clone());
         Ok(())
     }
+}
+
+/// Gives the search path of a new connection to PostgreSQL, after making sure that it has `role`
+/// for good.
+async fn prepare(
+    connection: &mut ServerConnection,
+    role: Option<&BackendRole>,
+) -> Result<SearchPath> {
+    if let Some(role) = role {
+        // This is the part of DISCARD ALL that leaves the role on an older server.
+        let rows = (connection.rows("RESET SESSION AUTHORIZATION; SELECT CURRENT_USER")).await?;
+        if shown_value(&rows)? != role.as_str() {
+            return Err(Error::new(
+                SqlState::LoginRefused,
+                "the backend does not keep a session in its backend role",
+            )
+            .with_hint("Update PostgreSQL to 13.18, 14.15, 15.10, 16.6, 17.2 or later."));
+        }
+    }
+    SearchPath::parse(shown_value(&connection.rows("SHOW search_path").await?)?)
 }
 
 /// The one value that a `SHOW` returned.

@@ -12,6 +12,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use bytes::BytesMut;
+use jiff::tz::TimeZone;
 
 pub use self::connect::shown_value;
 use self::connect::{LoginState, ServerState};
@@ -28,6 +29,7 @@ use crate::frontend::login::Client;
 use crate::gateway::{Access, Signal};
 use crate::limits::Limits;
 use crate::protocol::{TransactionStatus, reply};
+use crate::value;
 
 /// How many requests may be unanswered. Each takes about 100 bytes.
 const MAX_PENDING: usize = 4096;
@@ -142,6 +144,21 @@ impl Transport {
         (&mut self.protocol.prepared, &mut self.client.wire.output)
     }
 
+    /// The session's time zone as the server last reported it, if that is known.
+    pub fn zone(&self) -> Option<TimeZone> {
+        self.protocol.zone.clone()
+    }
+
+    /// The session's time zone now, if that can be known. PostgreSQL reports a new one only at the
+    /// end of a batch.
+    pub async fn ask_zone(&mut self) -> Result<Option<TimeZone>> {
+        if self.batch.needs_sync && self.flavor() == Flavor::Postgres {
+            let rows = self.query_internally("SHOW TimeZone").await?;
+            return Ok(value::zone(shown_value(&rows)?).map(|(_, zone)| zone));
+        }
+        Ok(self.zone().filter(|_| self.is_connected()))
+    }
+
     /// As of the last reply.
     pub fn status(&self) -> TransactionStatus {
         self.protocol.status()
@@ -202,7 +219,7 @@ impl Transport {
         }
         self.timers.note_message();
         self.batch.is_open |= opens_batch;
-        self.client.guard.note_active();
+        self.client.access.note_active();
         if self.limits().statement_timeout_ms > 0 && !self.protocol.is_running() {
             self.start_timeout();
         }

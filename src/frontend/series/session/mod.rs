@@ -117,7 +117,7 @@ impl SeriesSession {
             self.executor.io.check_signals(self.phase == Phase::Ready)?;
             self.phase = Phase::Batch;
             let Executor { io, state, .. } = &mut self.executor;
-            io.access().session().note_active();
+            io.access().note_active();
             io.start_message_timeout(state.settings.timeout_ms());
             budget::pace(frame.weight()).await;
             let outcome = self.handle_frame(frame).await;
