@@ -28,11 +28,21 @@ const DIFFERENCES: [(&str, &str, &str); 8] = [
     ("USE_CQ", NARROWER, "creating one also needs the privileges on its sources and targets"),
 ];
 
-/// What differs for every user, on IoTDB 1.2 and on later versions.
-const CLASSIC_NOTE: &str = "pathgate also checks the series in WHERE, HAVING, GROUP BY and ORDER BY, \
-    and the sources and targets of a continuous query";
-const NEWER_NOTE: &str = "pathgate refuses a query or a listing that is only partly granted, where \
-    IoTDB leaves out the rest";
+/// What differs for every user of IoTDB 1.2.
+#[rustfmt::skip]
+const CLASSIC_DIFFERENCES: &[(&str, &str)] = &[
+    (WIDER, "SHOW VERSION, SHOW FUNCTIONS and listing one's own privileges need no privilege"),
+    (WIDER, "SHOW CHILD PATHS and SHOW CHILD NODES need READ_TIMESERIES only on the children"),
+    (NARROWER, "the series in WHERE, HAVING, GROUP BY and ORDER BY are checked too"),
+    (NARROWER, "SELECT … INTO and a continuous query need the privileges on all their sources and targets"),
+];
+/// The same for later versions.
+#[rustfmt::skip]
+const NEWER_DIFFERENCES: &[(&str, &str)] = &[
+    (WIDER, "SHOW FUNCTIONS needs no privilege, and READ_TIMESERIES on root.** allows SHOW SCHEMA TEMPLATES and SHOW TRIGGERS"),
+    (NARROWER, "a query or a listing that is only partly granted is refused, where IoTDB leaves out the rest"),
+    (NARROWER, "SHOW DEVICES, SHOW DATABASES and SHOW ALL TTL need a grant on the very pattern that they list"),
+];
 
 pub struct Import {
     pub policy: Policy,
@@ -83,12 +93,11 @@ impl Import {
             let statement = format!("ALTER USER {} SET PASSWORD '…'", name.quoted());
             format!("password: user {name} needs a new one: {statement}")
         }));
-        let note = if source.is_newer {
-            NEWER_NOTE
-        } else {
-            CLASSIC_NOTE
+        let general = match source.is_newer {
+            true => NEWER_DIFFERENCES,
+            false => CLASSIC_DIFFERENCES,
         };
-        report.push(format!("note: {note}"));
+        report.extend((general.iter()).map(|(how, reason)| format!("{how}: every user: {reason}")));
         let mut policy = Policy::default();
         policy.apply(&all);
         Self {
@@ -210,6 +219,13 @@ impl<'a> Translation<'a> {
                 let grant_option = grant.grant_option && other.grant_option;
                 self.insert(narrow, Privilege::DeleteTimeseries, grant_option);
             }
+        }
+        if grant.grant_option {
+            self.differs(
+                grant,
+                WIDER,
+                "its grant option also revokes READ_TIMESERIES",
+            );
         }
         let created = if !self.covers(&["WRITE_SCHEMA"], pattern) {
             let reason = "DELETE FROM needs DELETE_TIMESERIES, which also drops series";

@@ -30,7 +30,9 @@ fn names(call: &Call) -> Answer {
 
 /// Each line of a report, without its reason.
 fn subjects(report: &str) -> Vec<&str> {
-    let lines = report.lines().filter(|line| !line.starts_with("note: "));
+    let lines = report
+        .lines()
+        .filter(|line| !line.contains(": every user: "));
     lines
         .map(|line| line.rsplit_once(": ").unwrap().0)
         .collect()
@@ -163,24 +165,29 @@ const NEWER_USERS: [&str; 11] = [
     "MANAGE_DATABASE", "READ WITH GRANT OPTION", "ALL",
 ];
 
-/// `@` is a device, and `#` a name that is new each time. With each statement comes a word of the
-/// report's line that explains why its verdict may differ.
+/// `@` is a device, and `#` a name that is new each time. With each statement come the words, with
+/// `|` between, of the report's lines that may explain a different verdict.
 #[rustfmt::skip]
-const SAMPLE: [(&str, &str); 17] = [
+const SAMPLE: &[(&str, &str)] = &[
     ("SELECT s FROM @", ""), ("SELECT count(s) FROM @", ""), ("SELECT last s FROM @", ""),
-    ("SHOW TIMESERIES @.*", "list"), ("COUNT TIMESERIES @.*", "list"),
+    ("SHOW TIMESERIES @.*", "lists devices|listings need"), ("COUNT TIMESERIES @.*", "lists devices|listings need"),
     ("INSERT INTO @(time, s) VALUES (5, 1)", ""), ("INSERT INTO @(time, #) VALUES (5, 1)", "creates missing"),
     ("CREATE TIMESERIES @.# WITH DATATYPE = DOUBLE", ""), ("ALTER TIMESERIES @.s ADD TAGS # = x", ""),
     ("DELETE FROM @.s WHERE time = 5", "DELETE FROM"), ("DELETE TIMESERIES @.spare", "dropping series"),
-    ("SET TTL TO root.pathgate_import 9000000000000", "TTL"), ("LIST USER", ""), ("LIST ROLE", ""),
+    ("SET TTL TO root.pathgate_import 9000000000000", "a TTL|sets TTLs"), ("LIST USER", ""), ("LIST ROLE", ""),
     ("CREATE ROLE #", ""), ("FLUSH", "MAINTAIN"), ("GRANT READ_DATA ON @.s TO USER pg_other", ""),
+    ("SHOW DEVICES @", "SHOW DEVICES"), ("SHOW CHILD NODES @", "SHOW CHILD|lists devices|listings need"), ("COUNT NODES @.* LEVEL = 3", "lists devices|listings need"),
+    ("SELECT s INTO @(copy) FROM @", "INTO"), ("CREATE USER # 'pass1'", ""), ("ALTER USER pg_other SET PASSWORD 'pass2'", ""),
+    ("SHOW VERSION", "VERSION"), ("SHOW FUNCTIONS", "FUNCTIONS"), ("SHOW TRIGGERS", "TRIGGERS"), ("SHOW CQS", ""),
+    ("SHOW SCHEMA TEMPLATES", "TEMPLATES"), ("SHOW ALL TTL", "SHOW ALL TTL"), ("SHOW DATABASES root.pathgate_import", "DATABASES"),
 ];
 
 /// Whether a result shows anything. IoTDB 2.0 answers a refused read with an empty one.
 fn shows(text: &str, rows: &[Vec<String>]) -> bool {
     let is_read = ["SELECT", "SHOW", "COUNT"]
         .iter()
-        .any(|word| text.starts_with(word));
+        .any(|word| text.starts_with(word))
+        && text.contains(DATABASE);
     !is_read || rows.iter().flatten().any(|cell| cell != "0")
 }
 
@@ -257,13 +264,19 @@ async fn an_import_gives_the_servers_verdicts_but_for_what_it_reports() {
         for (text, word, device) in statements {
             let mut prepare = || {
                 direct.run(&format!(
-                    "INSERT INTO {device}(time, s, spare) VALUES (now(), 1, 1)"
+                    "INSERT INTO {device}(time, s, spare, copy) VALUES (now(), 1, 1, 1)"
                 ));
                 text.replace('#', &format!("pg_name{}", names.next().unwrap()))
             };
             let theirs = match own.query(&prepare()) {
                 Ok(table) => shows(&text, &table.rows),
-                Err(error) if error.contains("permission") || error.contains("admin") => false,
+                Err(error)
+                    if ["permission", "admin", "checkAuthority"]
+                        .iter()
+                        .any(|word| error.contains(word)) =>
+                {
+                    false
+                }
                 Err(error) => panic!("{user}: {text}: {error}"),
             };
             let ours = match through.simple_query(&prepare()).await {
@@ -273,8 +286,10 @@ async fn an_import_gives_the_servers_verdicts_but_for_what_it_reports() {
             };
             let explains = |line: &str| {
                 line.starts_with("wider") == ours
-                    && line.contains(&format!(" {user}: "))
-                    && line.contains(word)
+                    && [user, "every user"]
+                        .iter()
+                        .any(|who| line.contains(&format!(" {who}: ")))
+                    && word.split('|').any(|word| line.contains(word))
             };
             match ours == theirs {
                 true => allowed += usize::from(ours),
