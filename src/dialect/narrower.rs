@@ -142,7 +142,7 @@ fn patterns_at(
     is_listing: bool,
     limits: &Limits,
 ) -> Option<(Range<usize>, Vec<Pattern>)> {
-    while !is_listing && !(cursor.eat("FROM") && cursor.is_root()) {
+    while !(is_listing || cursor.eat("FROM") && cursor.is_root()) {
         if cursor.take().kind == TokenKind::End {
             return None;
         }

@@ -31,8 +31,9 @@ const CACHE_BYTES: usize = 24 << 20;
 /// Opens the file at `path`, which must be of version `format` or older, and pass a check of every
 /// page.
 ///
-/// If there is no such file, one is made in version 1 and filled by `initialize`. It gets its name only when it
-/// is complete and on disk. A file that exists is never replaced, whatever is wrong with it.
+/// If there is no such file, one is made in version 1 and filled by `initialize`. It gets its name
+/// only when it is complete and on disk. A file that exists is never replaced, whatever is wrong
+/// with it.
 pub fn open(
     path: &Path,
     format: u32,

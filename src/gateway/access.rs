@@ -13,7 +13,8 @@ use crate::protocol::TransactionStatus;
 
 /// A logged-in user, kept up to date with the policy.
 ///
-/// Once the user is dropped or locked out, every method fails with 57P01, which must end the connection.
+/// Once the user is dropped or locked out, every method fails with 57P01, which must end the
+/// connection.
 #[derive(Clone)]
 pub struct Access {
     gateway: Arc<Gateway>,

@@ -51,6 +51,11 @@ impl Difference {
             let old = policy.user(name.as_str()).ok();
             let mut new = merged(name, wanted, old.map(|old| &**old), options.login_method)?;
             difference.note_expired(&format!("user {name}"), new.expire(options.now));
+            if wanted.attributes.is_none() && !new.attributes.is_default() {
+                difference.notes.push(format!(
+                    "user {name} keeps the attributes of their account; a file with format = 2 sets them"
+                ));
+            }
             if !new.credential.serves(options.login_method) {
                 difference.notes.push(format!(
                     "user {name} cannot log in until given a password: ALTER USER {} SET PASSWORD '…'",

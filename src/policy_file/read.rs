@@ -144,7 +144,7 @@ impl SourceFile<'_> {
                 "{name} has format {other}, and this version reads format {FORMAT}"
             ))),
             None => Err(Error::invalid(format!(
-                "{name} is not a policy file: it must start with format = {FORMAT}"
+                "{name} is not a policy file: it must start with format = 1 or format = {FORMAT}"
             ))),
         }
     }

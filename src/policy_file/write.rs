@@ -1,11 +1,13 @@
-//! Prints a policy. The same policy always gives the same text, with one grant a line.
+//! Prints a policy. The same policy always gives the same text, with one pattern a line, in the
+//! oldest format that can hold it.
 
-use super::FORMAT;
 use crate::authority::{Attribute, Attributes, Grants, Policy, Terms, User};
+use crate::store::oldest_format;
 
 /// With the store's `secret` the text is a backup: it also has each user's id and password hashes.
 pub fn dump(policy: &Policy, secret: Option<&[u8]>) -> String {
-    let mut lines = vec![format!("format = {FORMAT}")];
+    let format = oldest_format(policy.users(), policy.roles());
+    let mut lines = vec![format!("format = {format}")];
     if let Some(secret) = secret {
         lines.push(
             "# This file is enough to log in and to forge watermarks. Keep it secret.".into(),

@@ -30,7 +30,8 @@ pub struct FrameHeader {
 #[derive(Debug, PartialEq)]
 pub struct Frame {
     pub tag: u8,
-    /// With its header. An error stands for a message that there was no room for, and that is being skipped.
+    /// With its header. An error stands for a message that there was no room for, and that is being
+    /// skipped.
     pub bytes: Result<BytesMut>,
 }
 

@@ -106,8 +106,8 @@ pub(crate) fn run<F: Future<Output = ()> + Send + 'static>(
     served
 }
 
-/// The highest `limits.nesting` that the threads' stacks have room for, in a gateway that was started
-/// with `config`.
+/// The highest `limits.nesting` that the threads' stacks have room for, in a gateway that was
+/// started with `config`.
 pub(crate) fn deepest_nesting(config: &Config) -> usize {
     config.limits.nesting.max(Limits::default().nesting)
 }

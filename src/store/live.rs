@@ -126,8 +126,8 @@ impl LivePolicy {
         self.lease.as_ref().map(|lease| lease.remaining())
     }
 
-    /// Reads the policy as it is now. However long that takes, no change waits for it: the change is
-    /// then made to a copy.
+    /// Reads the policy as it is now. However long that takes, no change waits for it: the change
+    /// is then made to a copy.
     pub fn read<T>(&self, read: impl FnOnce(&Policy) -> T) -> T {
         if self.is_due() {
             self.update(&Delta::default(), None);

@@ -15,6 +15,7 @@ use async_trait::async_trait;
 pub use self::file::FileStore;
 pub use self::live::{LivePolicy, PolicyEvent};
 pub use self::member::Member;
+pub use self::record::oldest_format;
 pub use self::startup::{attach, check_root, create, first_contents, open, peek, place};
 use crate::authority::{Delta, Policy};
 use crate::error::{Error, Result, SqlState};

@@ -4,6 +4,7 @@
 //! store stays in format 1 until it is given a record that needs them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -67,14 +68,24 @@ type TermsRecord = BTreeMap<String, BTreeMap<String, TermRecord>>;
 
 /// The oldest format that can hold what `delta` writes.
 pub fn format_for(delta: &Delta) -> u32 {
+    oldest_format(
+        delta.users.values().flatten(),
+        delta.roles.values().flatten(),
+    )
+}
+
+/// The oldest format that can hold these users and roles.
+pub fn oldest_format<'a>(
+    mut users: impl Iterator<Item = &'a Arc<User>>,
+    mut roles: impl Iterator<Item = &'a Arc<Role>>,
+) -> u32 {
     let has_terms = |grants: &Grants| grants.with_terms().next().is_some();
-    let is_newer = delta.users.values().flatten().any(|user| {
+    let is_newer = users.any(|user| {
         has_terms(&user.grants)
             || !user.roles.values().all(End::is_never)
             || !user.attributes.is_default()
     });
-    let is_newer = is_newer || (delta.roles.values().flatten()).any(|role| has_terms(&role.grants));
-    if is_newer { 2 } else { 1 }
+    1 + u32::from(is_newer || roles.any(|role| has_terms(&role.grants)))
 }
 
 pub fn encode_user(user: &User) -> Result<String> {

@@ -211,8 +211,8 @@ impl Pool {
         }
     }
 
-    /// Waits for a free place in the user's share, which leaves a quarter of the pool to others, and
-    /// then in the pool.
+    /// Waits for a free place in the user's share, which leaves a quarter of the pool to others,
+    /// and then in the pool.
     async fn permit(&self) -> Result<PoolPlace> {
         let user = budget::user_id();
         let share = match user {

@@ -64,8 +64,8 @@ impl AuditLog {
         self.lost.load(Ordering::Relaxed)
     }
 
-    /// Fails if statements are refused, or are about to be, because the log cannot be written. After
-    /// a failure this tries to write a record that says that the log has resumed.
+    /// Fails if statements are refused, or are about to be, because the log cannot be written.
+    /// After a failure this tries to write a record that says that the log has resumed.
     pub fn check_writable(&self) -> Result<()> {
         let (Some(path), Some(file), true) =
             (&self.settings.log, &self.file, self.settings.required)

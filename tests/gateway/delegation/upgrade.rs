@@ -45,15 +45,15 @@ fn the_fixtures_of_format_2_all_hold_the_same_policy() {
 #[tokio::test]
 async fn a_policy_of_format_1_keeps_all_that_it_had_when_it_becomes_format_2() {
     let text = include_str!("../../fixtures/policy-v1.toml");
-    let expected = text.replace("format = 1", "format = 2");
     let restored = Gateway::stopped("");
     apply(&restored, text, &[]);
-    assert_eq!(succeeds(&restored, &BACKUP), expected);
+    assert_eq!(succeeds(&restored, &BACKUP), text);
     let mut gateway = with_file(include_bytes!("../../fixtures/policy-v1.redb"));
     gateway.restart();
     let root = gateway.login("root", "fixture").await.unwrap();
     root.run("ALTER USER alice CONNECTION LIMIT 5").await;
     gateway.restart();
+    let expected = text.replace("format = 1", "format = 2");
     let migrated = succeeds(&gateway, &BACKUP);
     assert_eq!(migrated.replace("connection_limit = 5\n", ""), expected);
     assert_ne!(migrated, expected);

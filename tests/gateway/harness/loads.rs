@@ -291,6 +291,16 @@ pub static ON_EMBEDDED: &[Load] = &[
         errors: &[],
     },
     Load {
+        name: "grants of 5,000 new patterns by the grant option",
+        connections: 8,
+        setup: || format!("GRANT READ ON root.hog.** TO USER {HOG} WITH GRANT OPTION"),
+        round: |hog, round| {
+            let patterns = list(5000, |number| format!("root.hog.r{round}.d{number}"));
+            hog.start(&format!("GRANT READ ON {patterns} TO USER {HOG}"));
+        },
+        errors: &["54000"],
+    },
+    Load {
         name: "100 connections that change their password",
         connections: 100,
         setup: String::new,

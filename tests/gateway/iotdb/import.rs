@@ -59,7 +59,7 @@ fn the_grants_of_version_1_2_are_carried_over_or_reported() {
     });
     let gateway = Gateway::start();
     let (file, report) = import(&gateway, &peer.url());
-    let expected = r#"format = 2
+    let expected = r#"format = 1
 
 [roles.crew]
 grants."root.ln.**" = ["READ_TIMESERIES"]

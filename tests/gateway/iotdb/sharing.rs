@@ -160,7 +160,7 @@ async fn no_authority_statement_reaches_iotdb() {
     let peer = Peer::start(endless);
     let (_gateway, client) = connect(&peer.url(), "").await;
     for sql in [
-        "GRANT READ ON root.** TO USER mallory",
+        "GRANT SELECT ON DATABASE d TO USER mallory",
         "DEBUG ALTER USER root RENAME TO x",
         "/**/ LIST ALL",
     ] {

@@ -213,8 +213,8 @@ impl SeriesSession {
         Ok(())
     }
 
-    /// Reads the statements of `text`, to find any syntax error. Gives the first of them, with their
-    /// places and their memory. The others have to be read again in their turn.
+    /// Reads the statements of `text`, to find any syntax error. Gives the first of them, with
+    /// their places and their memory. The others have to be read again in their turn.
     async fn read_all(&mut self, text: &str) -> Result<(Vec<(Action, Range<usize>)>, Reservation)> {
         let mut kept = Vec::new();
         let mut kept_memory = Reservation::default();
