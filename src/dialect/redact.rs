@@ -24,7 +24,6 @@ pub fn first_word(text: &str) -> String {
 /// or a string can hide its keywords and names.
 pub fn redact(text: &str, flavor: Option<Flavor>, most: usize) -> String {
     if let Some(end) = end_of_account_keywords(text) {
-        // What comes before them is keywords and comments.
         return format!(
             "{} …",
             shorten(text.get(..end).unwrap_or_default(), None, most)
@@ -129,7 +128,7 @@ mod tests {
         for (text, shown) in [
             (
                 "explain access for ('a'::text) create /**/ user u 'hunter2'",
-                "explain access for ('a'::text) create /**/ user …",
+                "explain access for ('***'::text) create /**/ user …",
             ),
             (
                 "create pipe p with connector ('sink.password'='x')",

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 
 use super::Access;
-use super::audit::AuditEvent;
+use super::audit::{AuditEvent, MAX_STATEMENT_BYTES};
 use super::change_pace::{DELEGATED, OWN_PASSWORD};
 use crate::authority::{
     Attribute, Change, Credential, Delta, Grants, Need, Needs, Password, Policy, UserName,
@@ -23,7 +23,7 @@ impl Access {
     /// Changes the policy, and gives the notices for the client. The user is authorized against the
     /// same version that is being changed.
     pub async fn change(&mut self, change: Change) -> Result<Vec<Error>> {
-        let text = change.to_string();
+        let text = shown(&change);
         let needs = change.needs(self.user());
         self.session().note_statement(&text);
         if needs.is_slow_to_check() {
@@ -132,9 +132,21 @@ impl Access {
             true => budget::within(DELEGATED_PLANNING, plan),
             false => plan(),
         }?;
-        let record = || self.record(AuditEvent::Change, &needs, &change.to_string());
+        let record = || self.record(AuditEvent::Change, &needs, &shown(change));
         self.gateway().audit.write(record).map(|()| delta)
     }
+}
+
+/// `change` as the audit log has it. A long one loses its middle, since its end may name the
+/// grantee and the terms.
+fn shown(change: &Change) -> String {
+    let mut text = change.to_string();
+    if text.len() > MAX_STATEMENT_BYTES {
+        let start = text.floor_char_boundary(MAX_STATEMENT_BYTES / 2);
+        let end = text.ceil_char_boundary(text.len() - MAX_STATEMENT_BYTES / 4);
+        text.replace_range(start..end, " … ");
+    }
+    text
 }
 
 /// The old and the new grants of each user and role that `delta` rewrites.

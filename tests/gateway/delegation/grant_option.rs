@@ -138,3 +138,14 @@ async fn an_option_cannot_fill_the_policy() {
     gateway.root().await.run(&grant("root.mill.**.s")).await;
     chief.run(&grant("root.mill.d1")).await;
 }
+
+#[tokio::test]
+async fn many_patterns_do_not_hide_the_grantee_from_the_audit_log() {
+    let gateway = Gateway::with("[audit]\nlog = 'audit'");
+    let chief = gateway.user("chief", &[MILL]).await;
+    let patterns = list(2000, |number| format!("root.mill.d{number}"));
+    let end = "TO USER chief WITH GRANT OPTION";
+    chief.run(&format!("GRANT READ ON {patterns} {end}")).await;
+    let record = audited(&gateway, "change").pop().unwrap();
+    assert!(record["statement"].as_str().unwrap().ends_with(end));
+}
