@@ -2,6 +2,7 @@
 
 use crate::budget::{Reservation, charge};
 use sqlparser::dialect::PostgreSqlDialect;
+use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Tokenizer};
 
@@ -16,8 +17,6 @@ const MAX_BYTES: usize = 256 << 10;
 /// What the plan takes for each byte of the text, and what the tokens take while it is made.
 const PLAN_BYTES_PER_BYTE: usize = 32;
 const TOKEN_BYTES_PER_BYTE: usize = 200;
-/// What sqlparser's tree takes for each token. The shortest subquery has four, and takes 15 KB.
-const TREE_BYTES_PER_TOKEN: usize = 4 << 10;
 /// sqlparser reads a chain of operators in a loop, but dropping its tree takes stack for each link.
 const STACK_PER_TOKEN: usize = 512;
 
@@ -44,7 +43,7 @@ fn compile(text: &str, limits: &Limits) -> Result<CatalogQuery> {
         .tokenize()
         .map_err(|error| syntax(error.into()))?;
     let tokens = simplified(tokens);
-    memory.grow(TREE_BYTES_PER_TOKEN * tokens.len())?;
+    memory.grow(tokens.iter().map(tree_bytes).sum())?;
     let stack = super::STACK_MARGIN + tokens.len() * STACK_PER_TOKEN;
     stacker::maybe_grow(stack, 2 * stack, || {
         let mut parser = Parser::new(&PostgreSqlDialect {}).with_tokens(tokens);
@@ -54,6 +53,15 @@ fn compile(text: &str, limits: &Limits) -> Result<CatalogQuery> {
         let (plan, columns) = compiler.statement(&tree)?;
         Ok(CatalogQuery::new(plan, &columns, &compiler))
     })
+}
+
+/// What a token may add to sqlparser's tree, in which the shortest subquery takes 15 KB.
+fn tree_bytes(token: &Token) -> usize {
+    match token {
+        Token::Word(word) if word.keyword != Keyword::NoKeyword => 8 << 10,
+        Token::Comma | Token::LParen | Token::LBracket => 4 << 10,
+        _ => 512,
+    }
 }
 
 /// Removes what tools write only to be safe from a hostile `search_path` or locale: `pg_catalog.`,
