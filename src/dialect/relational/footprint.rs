@@ -21,6 +21,7 @@ const LIST_WORDS: &[&str] = &["from", "join", "by", "case", "returning", "using"
 /// What `token` adds to the tree of the `earlier` ones. `open` is where its bracket stands in them.
 pub(super) fn bytes(token: &SqlToken, earlier: &[SqlToken], open: Option<usize>) -> usize {
     let is_any = |token: &SqlToken, words: &[&str]| words.iter().any(|word| token.is(word));
+    let follows = |symbol| earlier.last().is_some_and(|last| last.is(symbol));
     // A list of values has only small items.
     let is_in_values = || {
         let around = open.and_then(|open| earlier.get(open.checked_sub(1)?..)?.first_chunk());
@@ -32,8 +33,9 @@ pub(super) fn bytes(token: &SqlToken, earlier: &[SqlToken], open: Option<usize>)
         SqlTokenKind::Word if is_any(token, QUERY_WORDS) => QUERY_BYTES,
         SqlTokenKind::Word if is_any(token, LIST_WORDS) => LIST_BYTES,
         SqlTokenKind::Word if token.is("when") => ITEM_BYTES,
-        SqlTokenKind::Comma if !is_in_values() => ITEM_BYTES,
-        _ if token.is("(") && earlier.last().is_some_and(|last| last.is(",")) => ITEM_BYTES,
+        // An item that ends with a bracket has been charged enough.
+        SqlTokenKind::Comma if !follows(")") && !is_in_values() => ITEM_BYTES,
+        _ if token.is("(") && follows(",") => ITEM_BYTES / 2,
         _ if is_any(token, &["(", "["]) => LIST_BYTES,
         _ => 0,
     };
