@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::check::{Finding, Grantor};
+use super::finding::{Finding, Grantor};
 use super::{Denial, End, Grants, Need, Principal, Privilege, PrivilegeSet, Terms};
 use crate::budget::checkpoint;
 use crate::error::{Error, Result};

@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use std::fmt;
 use std::sync::Arc;
 
-use super::check::Grantor;
+use super::finding::Grantor;
 use super::{
     Delegation, End, Grants, Need, NewerName, Policy, Privilege, PrivilegeSet, RoleName, Terms,
     UserName,
