@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::{
-    Attribute, Credential, Delta, End, Form, GrantScope, Grantee, Grants, Need, Needs, Password,
-    Policy, Privilege, Role, RoleName, Terms, User, UserName,
+    Attribute, Credential, Delta, End, GrantForm, GrantScope, Grantee, Grants, Need, Needs,
+    Password, Policy, Privilege, Role, RoleName, Terms, User, UserName,
 };
 use crate::error::{Error, Result, SqlState};
 
@@ -19,8 +19,8 @@ pub enum Change {
     DropRole(RoleName),
     Grant(GrantScope, Terms),
     Revoke(GrantScope),
-    GrantRole(Form, RoleName, UserName, End),
-    RevokeRole(Form, RoleName, UserName),
+    GrantRole(GrantForm, RoleName, UserName, End),
+    RevokeRole(GrantForm, RoleName, UserName),
     GrantWatermark(Vec<UserName>),
     RevokeWatermark(Vec<UserName>),
 }
@@ -172,7 +172,7 @@ impl Change {
                 check_future(*end, now)?;
                 let mut user = changeable(policy, name)?;
                 let role = &policy.role(role.as_str())?.name;
-                if user.roles.insert(role.clone(), *end).is_some() && *form == Form::Classic {
+                if user.roles.insert(role.clone(), *end).is_some() && *form == GrantForm::Classic {
                     return Err(exists(format!("user {name} already has the role {role}")));
                 }
                 delta.put_user(user);
@@ -180,7 +180,7 @@ impl Change {
             Self::RevokeRole(form, role, name) => {
                 let mut user = changeable(policy, name)?;
                 let role = &policy.role(role.as_str())?.name;
-                if user.roles.remove(role).is_none() && *form == Form::Classic {
+                if user.roles.remove(role).is_none() && *form == GrantForm::Classic {
                     let message = format!("user {name} does not have the role {role}");
                     return Err(Error::new(SqlState::NotFound, message));
                 }
@@ -204,7 +204,7 @@ impl Change {
         let (Self::Grant(scope, _) | Self::Revoke(scope)) = self else {
             return Vec::new();
         };
-        let may_leave_access = matches!(self, Self::Revoke(_)) && scope.form == Form::Newer;
+        let may_leave_access = matches!(self, Self::Revoke(_)) && scope.form == GrantForm::Newer;
         // The change stands even if the search for this warning is cancelled.
         let warning = may_leave_access.then(|| scope.remaining_access(policy).ok().flatten());
         (scope.privileges.notices().chain(warning.flatten())).collect()
@@ -274,9 +274,9 @@ impl fmt::Display for Change {
             let quoted: Vec<_> = names.iter().map(UserName::quoted).collect();
             quoted.join(", ")
         };
-        let membership = |form: &Form, role: &RoleName| match form {
-            Form::Classic => role.quoted(),
-            Form::Newer => format!("ROLE {}", role.quoted()),
+        let membership = |form: &GrantForm, role: &RoleName| match form {
+            GrantForm::Classic => role.quoted(),
+            GrantForm::Newer => format!("ROLE {}", role.quoted()),
         };
         write!(f, "{} ", self.tag())?;
         match self {

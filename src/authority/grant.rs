@@ -20,7 +20,7 @@ const MOST_NAMED_SOURCES: usize = 5;
 /// What a `GRANT` or `REVOKE` names.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct GrantScope {
-    pub form: Form,
+    pub form: GrantForm,
     pub grantee: Grantee,
     pub privileges: Privileges,
     /// None means `root.**`.
@@ -29,7 +29,7 @@ pub struct GrantScope {
 
 /// Whose grammar a statement is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Form {
+pub enum GrantForm {
     /// IoTDB 1.2's: repeating it is an error, and a revoke removes exactly one grant.
     Classic,
     /// That of IoTDB 1.3 and later: it may be repeated, and a revoke removes every grant within its
@@ -134,7 +134,7 @@ impl GrantScope {
             checkpoint()?;
             let held = before.on(pattern).intersection(self.privileges.set);
             let missing = self.privileges.set.difference(held);
-            if self.form == Form::Classic {
+            if self.form == GrantForm::Classic {
                 // ALL adds the missing privileges. It is a duplicate only if none is missing.
                 let repeated = match self.privileges.is_all {
                     true => missing.is_empty().then_some("ALL"),
@@ -175,7 +175,7 @@ impl GrantScope {
         let privileges = self.privileges.set;
         if self.privileges.is_all {
             *grants = Grants::default();
-        } else if self.form == Form::Newer {
+        } else if self.form == GrantForm::Newer {
             let mut named = PatternMap::default();
             (self.patterns.iter()).for_each(|pattern| named.set(pattern, Some(())));
             for (pattern, held) in before.iter() {
@@ -262,7 +262,7 @@ impl GrantScope {
     /// Writes what follows `GRANT` or `REVOKE`, which has this `preposition`.
     pub(super) fn write(&self, f: &mut fmt::Formatter<'_>, preposition: &str) -> fmt::Result {
         let grantee = self.grantee.sql();
-        if self.form == Form::Classic {
+        if self.form == GrantForm::Classic {
             write!(f, "{grantee} PRIVILEGES ")?;
         }
         match self.privileges.is_all {
@@ -273,8 +273,8 @@ impl GrantScope {
         (separators.zip(&self.patterns))
             .try_for_each(|(separator, pattern)| write!(f, "{separator} {pattern}"))?;
         match self.form {
-            Form::Classic => Ok(()),
-            Form::Newer => write!(f, " {preposition} {grantee}"),
+            GrantForm::Classic => Ok(()),
+            GrantForm::Newer => write!(f, " {preposition} {grantee}"),
         }
     }
 }

@@ -24,7 +24,7 @@ pub use self::check::{Denial, HasNeeds, Permit, Principal, Request};
 pub use self::delegation::{Delegation, check_growth};
 pub use self::end::End;
 pub use self::finding::Finding;
-pub use self::grant::{Form, GrantScope, Grantee, Privileges};
+pub use self::grant::{GrantForm, GrantScope, Grantee, Privileges};
 pub use self::grants::{Grants, Terms};
 pub use self::name::{RoleName, UserName};
 pub use self::need::{CheckedPaths, Need, Needs, Product};

@@ -18,7 +18,7 @@ const INLINE_BYTES: usize = 256 << 10;
 pub(super) const BUILT_PER_HANDLED: usize = 16;
 
 thread_local! {
-    static MEASUREMENT: RefCell<Option<Measurement>> = const { RefCell::new(None) };
+    static MEASUREMENT: RefCell<Option<OpenMeasurement>> = const { RefCell::new(None) };
 }
 
 /// Memory that a user holds. Dropping it gives the memory back.
@@ -32,7 +32,7 @@ pub struct Reservation {
     is_strict: bool,
 }
 
-struct Measurement {
+struct OpenMeasurement {
     reservation: Reservation,
     /// Whether the work can be given up, and done again on another thread.
     is_repeatable: bool,
@@ -144,14 +144,14 @@ pub(super) fn measure_with<T>(
     work: impl FnOnce() -> Result<T>,
 ) -> Result<(T, Reservation)> {
     /// Puts the enclosing measurement back, also after a panic.
-    struct Outer(Option<Measurement>);
+    struct Outer(Option<OpenMeasurement>);
     impl Drop for Outer {
         #[inline]
         fn drop(&mut self) {
             MEASUREMENT.set(self.0.take());
         }
     }
-    let _outer = Outer(MEASUREMENT.replace(Some(Measurement {
+    let _outer = Outer(MEASUREMENT.replace(Some(OpenMeasurement {
         reservation: Reservation::default(),
         is_repeatable,
         failure: None,
@@ -186,7 +186,7 @@ pub fn fail_measured(error: Error) {
     });
 }
 
-impl Measurement {
+impl OpenMeasurement {
     #[inline]
     fn charge(&mut self, bytes: usize) -> Result<()> {
         if let Some(error) = &self.failure {

@@ -51,7 +51,7 @@ pub struct Import {
 }
 
 /// The grants of one user or role as they are translated.
-struct Translation<'a> {
+struct GrantTranslation<'a> {
     source: &'a [IotdbGrant],
     grants: Grants,
     /// By the kind of difference, the path and the reason, the privileges that it concerns.
@@ -108,7 +108,7 @@ impl Import {
 }
 
 fn translate(holder: &IotdbHolder, kind: &str, is_newer: bool, report: &mut Vec<String>) -> Grants {
-    let mut translation = Translation {
+    let mut translation = GrantTranslation {
         source: &holder.grants,
         grants: Grants::default(),
         differences: BTreeMap::new(),
@@ -142,7 +142,7 @@ fn translate(holder: &IotdbHolder, kind: &str, is_newer: bool, report: &mut Vec<
     translation.grants
 }
 
-impl<'a> Translation<'a> {
+impl<'a> GrantTranslation<'a> {
     /// Adds a grant of IoTDB 1.2, or says why it is left out.
     fn add_classic(&mut self, grant: &'a IotdbGrant) -> Result<(), String> {
         let privilege: Privilege = grant.privilege.parse().map_err(|_| NO_EQUAL)?;

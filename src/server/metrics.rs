@@ -9,7 +9,7 @@ use prometheus_client::registry::Registry;
 use super::Backend;
 use crate::gateway::Gateway;
 
-type Label = [(&'static str, &'static str); 1];
+type MetricLabel = [(&'static str, &'static str); 1];
 
 pub fn render(gateway: &Gateway, backend: &Backend) -> String {
     let mut registry = Registry::with_prefix("pathgate");
@@ -23,7 +23,7 @@ pub fn render(gateway: &Gateway, backend: &Backend) -> String {
 
 fn register_counters(registry: &mut Registry, gateway: &Gateway) {
     let by = |label: &'static str, counters: [(&'static str, &Counter); 2]| {
-        let family = Family::<Label, Counter>::default();
+        let family = Family::<MetricLabel, Counter>::default();
         for (value, counter) in counters {
             family
                 .get_or_create(&[(label, value)])
@@ -80,7 +80,7 @@ fn register_gauges(registry: &mut Registry, gateway: &Gateway, backend: &Backend
         registry.register(name, help, ConstGauge::new(value as i64));
     }
     if let Some(usage) = backend.pool_usage() {
-        let family = Family::<Label, Gauge>::default();
+        let family = Family::<MetricLabel, Gauge>::default();
         for (state, count) in [("busy", usage.busy), ("idle", usage.idle)] {
             family.get_or_create(&[("state", state)]).set(count as i64);
         }

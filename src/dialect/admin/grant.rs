@@ -3,7 +3,7 @@
 use super::parse::AuthorityParser;
 use super::postgres_grant;
 use super::values::after_value;
-use crate::authority::{Change, End, Form, GrantScope, Privileges, Terms};
+use crate::authority::{Change, End, GrantForm, GrantScope, Privileges, Terms};
 use crate::dialect::lexer::TokenKind;
 use crate::error::Result;
 
@@ -24,12 +24,12 @@ impl AuthorityParser<'_> {
         if !is_membership && self.cursor.sees("USER|ROLE") {
             if self.cursor.is("ROLE") && after_value(second).is(preposition) {
                 self.cursor.take();
-                return self.membership(Form::Newer, is_grant);
+                return self.membership(GrantForm::Newer, is_grant);
             }
             let grantee = self.grantee()?;
             self.cursor.expect("PRIVILEGES")?;
             let scope = GrantScope {
-                form: Form::Classic,
+                form: GrantForm::Classic,
                 grantee,
                 privileges: self.privileges()?,
                 patterns: self.on()?,
@@ -45,7 +45,7 @@ impl AuthorityParser<'_> {
             });
         }
         if second.is(preposition) && (is_membership || !second.ahead().sees("USER|ROLE")) {
-            return self.membership(Form::Classic, is_grant);
+            return self.membership(GrantForm::Classic, is_grant);
         }
         if let Some(error) = postgres_grant::refusal(self.cursor, is_grant, self.limits) {
             return Err(error);
@@ -65,7 +65,7 @@ impl AuthorityParser<'_> {
         let patterns = self.list_of(Self::pattern)?;
         self.cursor.expect(preposition)?;
         let scope = GrantScope {
-            form: Form::Newer,
+            form: GrantForm::Newer,
             grantee: self.grantee()?,
             privileges,
             patterns,
@@ -74,7 +74,7 @@ impl AuthorityParser<'_> {
     }
 
     /// Parses `role TO user` or `role FROM user`.
-    fn membership(&mut self, form: Form, is_grant: bool) -> Result<Change> {
+    fn membership(&mut self, form: GrantForm, is_grant: bool) -> Result<Change> {
         let role = self.role()?;
         self.cursor.take();
         let user = self.user()?;

@@ -1,5 +1,5 @@
 use super::*;
-use crate::authority::{Form, GrantScope, Password, Privileges, Terms};
+use crate::authority::{GrantForm, GrantScope, Password, Privileges, Terms};
 use crate::error::Error;
 use crate::limits::Limits;
 use crate::value::Literal;
@@ -31,7 +31,7 @@ fn grant_read(name: &str, pattern: &str) -> AuthorityStatement {
     let mut privileges = Privileges::default();
     privileges.add("READ_TIMESERIES").unwrap();
     let scope = GrantScope {
-        form: Form::Classic,
+        form: GrantForm::Classic,
         grantee: Grantee::User(user(name)),
         privileges,
         patterns: vec![pattern.parse().unwrap()],
@@ -72,15 +72,15 @@ fn every_spelling_of_a_password_means_the_same() {
 fn names_may_be_keywords() {
     assert_eq!(
         change("GRANT user TO role"),
-        Change::GrantRole(Form::Classic, role("user"), user("role"), End::NEVER)
+        Change::GrantRole(GrantForm::Classic, role("user"), user("role"), End::NEVER)
     );
     assert_eq!(
         change("REVOKE role FROM from"),
-        Change::RevokeRole(Form::Classic, role("role"), user("from"))
+        Change::RevokeRole(GrantForm::Classic, role("role"), user("from"))
     );
     assert_eq!(
         change("REVOKE ROLE from FROM from"),
-        Change::RevokeRole(Form::Newer, role("from"), user("from"))
+        Change::RevokeRole(GrantForm::Newer, role("from"), user("from"))
     );
     assert_eq!(
         change("GRANT watermark_embedding TO anna, bert"),
@@ -89,7 +89,7 @@ fn names_may_be_keywords() {
     assert_eq!(
         change("GRANT 'watermark_embedding' TO anna"),
         Change::GrantRole(
-            Form::Classic,
+            GrantForm::Classic,
             role("watermark_embedding"),
             user("anna"),
             End::NEVER
