@@ -103,7 +103,7 @@ impl Privileges {
     /// A notice for each newer name, which says what it stands for.
     pub(super) fn notices(&self) -> impl Iterator<Item = Error> {
         (self.newer.iter()).map(|newer| {
-            let members = newer.set().to_string().replace(' ', ", ");
+            let members = newer.set().sql();
             Error::notice(format!("{} stands for {members}", newer.name))
         })
     }
@@ -246,7 +246,7 @@ impl GrantScope {
         let message = format!(
             "{} still has {} there, from {}",
             self.grantee,
-            left.to_string().replace(' ', ", "),
+            left.sql(),
             sources.join(" and ")
         );
         Ok((!sources.is_empty()).then(|| Error::new(SqlState::Warning, message)))
@@ -267,7 +267,7 @@ impl GrantScope {
         }
         match self.privileges.is_all {
             true => f.write_str("ALL")?,
-            false => f.write_str(&self.privileges.set.to_string().replace(' ', ", "))?,
+            false => f.write_str(&self.privileges.set.sql())?,
         }
         let separators = std::iter::once(" ON").chain(std::iter::repeat(","));
         (separators.zip(&self.patterns))

@@ -111,14 +111,10 @@ impl Needs {
         self.0.iter()
     }
 
-    /// Whether checking them can take long: they are many, or a pattern has several `**`, all of
-    /// whose lengths have to be tried.
+    /// Whether checking them can take long: they are many, or a pattern has several `**`.
     pub fn is_slow_to_check(&self) -> bool {
         let is_slow = |need: &Need| match need {
-            Need::Grant(_, pattern) => {
-                let mut many = pattern.nodes().iter().filter(|node| **node == Node::Many);
-                many.nth(1).is_some()
-            }
+            Need::Grant(_, pattern) => pattern.has_several_many(),
             Need::Product(_) | Need::Delegation(_) => true,
             Need::AnyOf(choices) => choices.len() > QUICK_NEEDS,
             Need::Member(_) | Need::NoBackendRole | Need::RootOnly(_) => false,

@@ -124,6 +124,11 @@ impl PrivilegeSet {
         Self(self.0 & !other.0)
     }
 
+    /// Their names as a statement lists them, with commas between.
+    pub fn sql(self) -> String {
+        self.to_string().replace(' ', ", ")
+    }
+
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }

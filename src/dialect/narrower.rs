@@ -47,17 +47,8 @@ pub fn narrower_statement(
     let grants = user
         .patterns(Privilege::ReadTimeseries)
         .take(MOST_GRANTS_SEEN);
-    // Comparing a pattern that has several `**` can take long.
-    let is_simple = |grant: &&Pattern| {
-        grant
-            .nodes()
-            .iter()
-            .filter(|node| **node == Node::Many)
-            .count()
-            < 2
-    };
     let parts: BTreeSet<_> = grants
-        .filter(is_simple)
+        .filter(|grant| !grant.has_several_many())
         .filter_map(|grant| common_part(refused, grant))
         .collect();
     let parts: Vec<_> = parts.into_iter().take(MOST_PARTS).collect();

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::admin::after_value;
 use super::cursor::Cursor;
 use super::lexer::{Token, TokenKind};
 use super::relational::Flavor;
@@ -37,11 +38,7 @@ fn end_of_account_keywords(text: &str) -> Option<usize> {
     let mut cursor = Cursor::new(text);
     while cursor.eat_phrase("EXPLAIN ACCESS") {
         if cursor.eat("FOR") {
-            // The name, perhaps in parentheses and with a cast.
-            let wrapped = cursor.eat("(");
-            cursor.take();
-            cursor.eat_phrase(":: text|varchar|name");
-            _ = wrapped && cursor.eat(")");
+            cursor = after_value(cursor);
         }
         cursor.eat("DEBUG");
     }

@@ -14,6 +14,7 @@ use crate::authority::{
 use crate::budget::Slot;
 use crate::dialect::relational::Flavor;
 use crate::error::{Error, Result};
+use crate::path::Pattern;
 use crate::{budget, random};
 
 /// How long a change by the grant option may keep others' changes waiting while it is worked out.
@@ -34,7 +35,7 @@ impl Access {
             return Err(self.refuse(denial.into(), &needs, || text));
         }
         let gateway = self.gateway();
-        if let Err(error) = self.store(change.clone(), &needs).await {
+        if let Err(error) = self.store(change.clone(), &needs, &text).await {
             let record = || {
                 self.record(AuditEvent::Change, &needs, &text)
                     .failed(&error)
@@ -49,7 +50,7 @@ impl Access {
 
     /// Each user's changes go to the store one at a time, so that nobody's wait behind a queue of
     /// another's.
-    async fn store(&self, change: Change, needs: &Needs) -> Result<()> {
+    async fn store(&self, change: Change, needs: &Needs, text: &str) -> Result<()> {
         let gateway = self.gateway();
         let sets_backend_role = |own: &Attribute| matches!(own, Attribute::BackendRole(Some(_)));
         if change.attributes().iter().any(sets_backend_role)
@@ -80,17 +81,16 @@ impl Access {
             None => Err(Error::internal("this change has no password")),
         };
         let mut actor = self.clone();
-        let plan = move |policy: &Policy| actor.plan(&change, credential, policy);
+        let needs = needs.clone();
+        let text = text.to_owned();
+        let plan = move |policy: &Policy| actor.plan(&change, &needs, &text, credential, policy);
         gateway.store.change(Box::new(plan)).await
     }
 
     /// Whether the user meets `needs` by the grant option, if at all.
     fn is_delegated(&self, needs: &Needs) -> bool {
         needs.iter().any(|need| match need {
-            Need::Delegation(own) => self
-                .principal()
-                .check(&Need::global(own.global).into())
-                .is_err(),
+            Need::Delegation(own) => !self.principal().holds(own.global, &Pattern::all()),
             _ => false,
         })
     }
@@ -110,14 +110,15 @@ impl Access {
     fn plan(
         &mut self,
         change: &Change,
+        needs: &Needs,
+        text: &str,
         credential: Result<Credential>,
         policy: &Policy,
     ) -> Result<Delta> {
         self.refresh_from(policy)?;
-        let needs = change.needs(self.user());
-        let is_delegated = self.is_delegated(&needs);
+        let is_delegated = self.is_delegated(needs);
         let plan = || {
-            self.principal().check(&needs)?;
+            self.principal().check(needs)?;
             let new_id = u64::from_le_bytes(random::bytes()?);
             let delta = change.plan(policy, Timestamp::now().into(), new_id, credential)?;
             if is_delegated && matches!(change, Change::Grant(..)) {
@@ -132,7 +133,7 @@ impl Access {
             true => budget::within(DELEGATED_PLANNING, plan),
             false => plan(),
         }?;
-        let record = || self.record(AuditEvent::Change, &needs, &shown(change));
+        let record = || self.record(AuditEvent::Change, needs, text);
         self.gateway().audit.write(record).map(|()| delta)
     }
 }

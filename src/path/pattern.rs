@@ -62,6 +62,13 @@ impl Pattern {
         self.0.iter().any(|node| node.name().is_none())
     }
 
+    /// Whether it has more than one `**`. Comparing such a pattern can take long, since all their
+    /// lengths have to be tried.
+    pub fn has_several_many(&self) -> bool {
+        let mut many = self.0.iter().filter(|node| **node == Node::Many);
+        many.nth(1).is_some()
+    }
+
     /// About how much memory it takes.
     pub fn bytes(&self) -> usize {
         4 * size_of::<usize>() + self.0.iter().map(Node::bytes).sum::<usize>()

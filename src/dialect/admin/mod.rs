@@ -14,6 +14,7 @@ use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 pub use self::parse::{is_authority, parameter_count, parse, parse_with};
+pub(super) use self::values::after_value;
 use crate::authority::{
     Change, Delegation, End, Grantee, Need, Needs, Privilege, RoleName, UserName,
 };

@@ -93,7 +93,7 @@ fn translate(mut cursor: Cursor<'_>, is_grant: bool, limits: &Limits) -> Option<
             .map(|own| own.to_string())
             .collect::<Vec<_>>()
             .join(", ");
-        let names = set.to_string().replace(' ', ", ");
+        let names = set.sql();
         for grantee in grantees.iter().map(UserName::quoted) {
             let statement =
                 format!("{verb} {names} ON {patterns} {preposition} {kind} {grantee}{option}");

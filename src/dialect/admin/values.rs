@@ -15,7 +15,7 @@ use crate::path::{Node, Pattern};
 use crate::value::{Literal, TimeLiteral};
 
 /// The cursor after the name, string or parameter that is next, with its brackets and its cast.
-pub(super) fn after_value(mut cursor: Cursor<'_>) -> Cursor<'_> {
+pub fn after_value(mut cursor: Cursor<'_>) -> Cursor<'_> {
     let wrapped = cursor.eat("(");
     cursor.take();
     skip_cast(&mut cursor);
