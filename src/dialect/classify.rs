@@ -52,8 +52,7 @@ pub enum StatementKind {
     DeviceTable,
     /// A query of PostgreSQL's catalog, or of no table at all.
     Catalog,
-    /// A query whose `FROM` starts with a subquery, and that is not about the catalog. No parser
-    /// supports it.
+    /// A query whose `FROM` starts with a subquery of a path. No parser supports it.
     Subquery,
     /// IoTDB's SQL, and whatever is of no other kind.
     Iotdb,
@@ -147,22 +146,38 @@ fn is_session_command(cursor: Cursor<'_>, facts: SessionFacts) -> bool {
 /// Stops at `INTO root` or `FROM root`, so the rest of a long `INSERT` or condition is not read.
 fn classify_query(mut cursor: Cursor<'_>, facts: SessionFacts) -> StatementKind {
     let first = cursor.token;
-    let after_table = |mut at| device_table_name(&mut at, facts.has_default_database).map(|_| at);
     if cursor.eat_phrase("INSERT INTO") {
         if cursor.is_root() {
             return StatementKind::Iotdb;
-        } else if after_table(cursor).is_some() {
+        } else if device_table_name(&mut { cursor }, facts.has_default_database).is_some() {
             return StatementKind::DeviceTable;
         }
     }
+    // The table that comes next. A name before a bracket is a function's.
+    let table = |mut at: Cursor<'_>| {
+        device_table_name(&mut at, facts.has_default_database).filter(|_| !at.is("("))
+    };
     // What follows the first `FROM` outside brackets.
     let mut source = None;
     let mut names_path = false;
-    let mut depth = 0;
+    let mut names_table = false;
+    let mut names_database = false;
+    // For each open bracket, whether a query stands around it. In `extract(… FROM …)` none does.
+    let mut outer = Vec::new();
+    let mut in_query = false;
+    let mut before_table = false;
     while cursor.token.kind != TokenKind::End {
         names_path |= cursor.is_root() && cursor.ahead().is(".");
+        if before_table && let Some(parts) = table(cursor) {
+            names_table = true;
+            names_database |= parts.iter().any(|part| part.starts_with("root."));
+        }
+        names_table |= cursor.token.text.starts_with("\"root.");
         let token = cursor.take();
-        if token.is("FROM") && depth <= 0 {
+        before_table = token.is("FROM") && in_query
+            || token.is_any(&["JOIN", "TABLE"])
+            || token.is("(") && before_table && !cursor.token.is_any(QUERIES);
+        if token.is("FROM") && outer.is_empty() {
             if cursor.is_root() && !first.is("WITH") {
                 return StatementKind::Iotdb;
             }
@@ -170,19 +185,27 @@ fn classify_query(mut cursor: Cursor<'_>, facts: SessionFacts) -> StatementKind 
         } else if token.is(".") {
             // After a dot, `FROM` is a column's name.
             cursor.eat("FROM");
+        } else if token.is_any(&["(", "["]) {
+            outer.push(std::mem::take(&mut in_query));
+        } else if token.is_any(&[")", "]"]) {
+            in_query = outer.pop().unwrap_or(in_query);
         }
-        depth += i32::from(token.is_any(&["(", "["])) - i32::from(token.is_any(&[")", "]"]));
+        in_query |= token.is("SELECT");
     }
-    let is_select = first.is("SELECT");
+    let is_query = first.is_any(&["SELECT", "WITH", "VALUES", "TABLE", "("]);
+    let is_function = |mut at: Cursor<'_>| identifier(at.take()).is_some() && at.is("(");
     match source {
-        // A name before a bracket is a function's.
-        Some(source) if is_select && after_table(source).is_some_and(|rest| !rest.is("(")) => {
-            StatementKind::DeviceTable
-        }
+        _ if is_query && names_database => StatementKind::DeviceTable,
+        Some(source) if first.is("SELECT") && table(source).is_some() => StatementKind::DeviceTable,
         _ if !names_path && names_catalog(cursor.text) => StatementKind::Catalog,
-        None if is_select && !names_path => StatementKind::Catalog,
-        Some(source) if is_select && source.is("(") => StatementKind::Subquery,
-        _ => StatementKind::Iotdb,
+        _ if !is_query => StatementKind::Iotdb,
+        Some(source) if names_path && source.is("(") => StatementKind::Subquery,
+        _ if names_path => StatementKind::Iotdb,
+        _ if names_table => StatementKind::DeviceTable,
+        Some(source) if first.is("SELECT") && !source.is("(") && !is_function(source) => {
+            StatementKind::Iotdb
+        }
+        _ => StatementKind::Catalog,
     }
 }
 
@@ -228,6 +251,9 @@ mod tests {
                 &[
                     r#"SELECT pg_x FROM "root.a".d"#,
                     r#"INSERT INTO "root.a.d" (s) VALUES (1)"#,
+                    r#"WITH x AS (SELECT pg_x FROM "root.a".d) SELECT * FROM x"#,
+                    r#"SELECT * FROM generate_series(1, 2) g, "root.a".d"#,
+                    r#"SELECT (SELECT max(s) FROM "root.a".d)"#,
                 ],
             ),
             (
@@ -236,15 +262,12 @@ mod tests {
                     "SELECT 1",
                     "SELECT * FROM (SELECT relname FROM pg_class) c",
                     "WITH root AS (TABLE pg_am) SELECT 1 FROM root",
-                ],
-            ),
-            (
-                Subquery,
-                &[
-                    "SELECT * FROM (SELECT s FROM root.a.d) x",
                     "SELECT a FROM (SELECT 1 a) x",
+                    "SELECT s FROM unnest(current_schemas(true)) s",
+                    r#"SELECT trim(both 'x' FROM "current_user"())"#,
                 ],
             ),
+            (Subquery, &["SELECT * FROM (SELECT s FROM root.a.d) x"]),
             (
                 Iotdb,
                 &[

@@ -7,13 +7,13 @@ use std::sync::Arc;
 
 use super::action::{Action, Completion, Started, is_query};
 use super::client_io::ClientIo;
-use super::copy;
 use super::plan::Plan;
 use super::result::ResultSet;
 use super::settings::SessionSettings;
 use super::state::SessionState;
 use super::transaction::Transaction;
 use super::writes::PendingWrites;
+use super::{catalog, copy};
 use crate::authority::{HasNeeds, Needs};
 use crate::backend::{Context, Outcome, SeriesBackend};
 use crate::dialect::first_word;
@@ -24,7 +24,6 @@ use crate::frontend::authority::BoundAuthority;
 use crate::gateway::authorizer;
 use crate::protocol::reply;
 use crate::protocol::types::RowEncoder;
-use crate::query::pg_catalog::{BoundQuery, Facts, Lister};
 use crate::query::tables::SelectLayout;
 use crate::value::{DataType, Header};
 use crate::watermark::MarkedColumns;
@@ -60,6 +59,10 @@ impl Executor {
 
     pub fn backend(&self) -> Arc<dyn SeriesBackend> {
         self.backend.clone()
+    }
+
+    pub fn database(&self) -> &str {
+        &self.database
     }
 
     pub fn context(&self) -> Context {
@@ -141,7 +144,7 @@ impl Executor {
             Action::Empty => Ok(Started::Done(Completion::Empty)),
             Action::Authority(statement) => Box::pin(self.run_authority(statement)).await,
             Action::Copy(statement) => Box::pin(copy::run(self, *statement, text)).await,
-            Action::Catalog(query) => Box::pin(self.run_catalog(query, text)).await,
+            Action::Catalog(query) => Box::pin(catalog::run(self, query, text)).await,
             Action::DeviceTable(query, layout) => {
                 Box::pin(self.run_device_table(query, &layout, text)).await
             }
@@ -303,40 +306,6 @@ impl Executor {
                 )?)
             }
         })
-    }
-
-    async fn run_catalog(&mut self, query: BoundQuery, text: &Arc<str>) -> Result<Started> {
-        // It is taken before the listings, so that a change of the policy during them is noticed.
-        let version = self.io.access_mut().refresh().await?.version();
-        self.io.access().allow(text)?;
-        let context = self.context();
-        let settings = &self.state.settings;
-        let facts = Facts {
-            user: self.io.access().user().to_string(),
-            database: self.database.clone(),
-            process: self.io.process_id(),
-            now: context.now.as_millisecond(),
-            settings: settings
-                .all()
-                .map(|(name, value, settable)| (name, value.into(), settable))
-                .collect(),
-            search_path: settings.search_path().clone(),
-            time_format: settings.time_format(),
-        };
-        let lister = Lister {
-            access: self.io.access().clone(),
-            backend: self.backend(),
-            context,
-            text: text.clone(),
-            memory: Reservation::default(),
-        };
-        let (rows, needs) = self.io.interruptible(query.run(facts, lister)).await?;
-        Ok(Started::Rows(ResultSet::checked(
-            Box::new(rows),
-            needs,
-            version,
-            text.clone(),
-        )?))
     }
 
     /// `DROP TRIGGER` needs its privilege only on the pattern that the trigger is on, which the

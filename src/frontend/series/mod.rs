@@ -7,6 +7,7 @@
 //!   and timeouts.
 
 mod action;
+mod catalog;
 mod client_io;
 mod copy;
 mod described;

@@ -164,7 +164,7 @@ impl Plan {
             StatementKind::Subquery => {
                 return Err(Error::new(
                     SqlState::Syntax,
-                    "a subquery in FROM can read only PostgreSQL's catalog",
+                    "a subquery in FROM cannot read a path",
                 )
                 .with_hint(
                     "IoTDB's SQL has no subqueries. Select from a path or from a device's table.",
