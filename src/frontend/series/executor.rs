@@ -11,7 +11,6 @@ use super::plan::Plan;
 use super::result::ResultSet;
 use super::settings::SessionSettings;
 use super::state::SessionState;
-use super::transaction::Transaction;
 use super::writes::PendingWrites;
 use super::{catalog, copy};
 use crate::authority::{HasNeeds, Needs};
@@ -44,13 +43,9 @@ impl Executor {
         backend: Arc<dyn SeriesBackend>,
         database: String,
     ) -> Self {
-        let state = SessionState {
-            settings,
-            transaction: Transaction::default(),
-        };
         Self {
             io,
-            state,
+            state: SessionState::new(settings),
             backend,
             writes: PendingWrites::default(),
             database,

@@ -16,6 +16,13 @@ pub struct SessionState {
 }
 
 impl SessionState {
+    pub fn new(settings: SessionSettings) -> Self {
+        Self {
+            settings,
+            transaction: Transaction::default(),
+        }
+    }
+
     /// Refuses the statement with this command tag in a read-only transaction.
     pub fn check_writable(&self, tag: &str) -> Result<()> {
         if self.settings.is_read_only() {
