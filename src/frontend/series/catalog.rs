@@ -11,19 +11,17 @@ use crate::query::pg_catalog::{BoundQuery, Facts, Lister};
 
 pub async fn run(executor: &mut Executor, query: BoundQuery, text: &Arc<str>) -> Result<Started> {
     // It is taken before the listings, so that a change of the policy during them is noticed.
-    let version = executor.io.access_mut().refresh().await?.version();
+    let user = executor.io.access_mut().refresh().await?.clone();
+    let version = user.version();
     executor.io.access().allow(text)?;
     let context = executor.context();
     let settings = &executor.state.settings;
     let facts = Facts {
-        user: executor.io.access().user().to_string(),
+        user,
         database: executor.database().into(),
         process: executor.io.process_id(),
         now: context.now.as_millisecond(),
-        settings: settings
-            .all()
-            .map(|(name, value, settable)| (name, value.into(), settable))
-            .collect(),
+        settings: Box::new(settings.snapshot()),
         search_path: settings.search_path().clone(),
         time_format: settings.time_format(),
     };
@@ -33,11 +31,15 @@ pub async fn run(executor: &mut Executor, query: BoundQuery, text: &Arc<str>) ->
         context,
         text: text.clone(),
         memory: Reservation::default(),
+        oids: &mut executor.state.oids,
     };
-    let (rows, needs) = executor.io.interruptible(query.run(facts, lister)).await?;
+    let result = executor.io.interruptible(query.run(facts, lister)).await?;
+    for change in &result.changes {
+        executor.state.apply(change, executor.io.output())?;
+    }
     Ok(Started::Rows(ResultSet::checked(
-        Box::new(rows),
-        needs,
+        Box::new(result.rows),
+        result.needs,
         version,
         text.clone(),
     )?))

@@ -9,10 +9,12 @@ use crate::dialect::keywords::quote_ident;
 use crate::dialect::session::{SetValue, TransactionMode};
 use crate::error::{Error, Result, SqlState};
 use crate::protocol::reply;
+use crate::query::pg_catalog::{KnownOids, SettingChange};
 
 pub struct SessionState {
     pub settings: SessionSettings,
     pub transaction: Transaction,
+    pub oids: KnownOids,
 }
 
 impl SessionState {
@@ -20,6 +22,7 @@ impl SessionState {
         Self {
             settings,
             transaction: Transaction::default(),
+            oids: KnownOids::default(),
         }
     }
 
@@ -46,6 +49,14 @@ impl SessionState {
             .map(|values| setting_text(values, name == "search_path"))
             .transpose()?;
         self.assign(name, text.as_deref(), local, out)
+    }
+
+    /// `set_config`. Outside a transaction, a local change has ended with its statement.
+    pub fn apply(&mut self, change: &SettingChange, out: &mut BytesMut) -> Result<()> {
+        if change.is_local && !self.transaction.is_open() {
+            return Ok(());
+        }
+        self.assign(change.name, Some(&change.value), change.is_local, out)
     }
 
     /// Sets the modes of this transaction, or with `as_default` those of later ones.

@@ -41,6 +41,9 @@ pub enum DatumType {
     RegClass,
     RegNamespace,
     RegType,
+    /// A function, which is held as its name. `-` is none, and stands for the OID 0.
+    RegProc,
+    RegTypes,
     Integers,
     Texts,
 }
@@ -60,6 +63,7 @@ impl DatumType {
             "regclass" => Self::RegClass,
             "regnamespace" => Self::RegNamespace,
             "regtype" => Self::RegType,
+            "regproc" => Self::RegProc,
             _ => return None,
         })
     }
@@ -74,8 +78,9 @@ impl DatumType {
     /// The type of an array of this.
     pub fn array(self) -> Option<Self> {
         match self {
-            Self::Open | Self::Text => Some(Self::Texts),
+            Self::Open | Self::Text | Self::RegProc => Some(Self::Texts),
             Self::Int4 | Self::Int8 => Some(Self::Integers),
+            Self::RegType => Some(Self::RegTypes),
             _ => None,
         }
     }
@@ -85,6 +90,7 @@ impl DatumType {
         match self {
             Self::Texts => Some(Self::Text),
             Self::Integers => Some(Self::Int8),
+            Self::RegTypes => Some(Self::RegType),
             _ => None,
         }
     }
@@ -95,6 +101,8 @@ impl DatumType {
             _ if self == other => Some(self),
             (Self::Open, known) | (known, Self::Open) => Some(known),
             _ if self.is_integer() && other.is_integer() => Some(Self::Int8),
+            (Self::RegProc, Self::Text) | (Self::Text, Self::RegProc) => Some(Self::Text),
+            (Self::RegProc, oid) | (oid, Self::RegProc) if oid.is_integer() => Some(Self::RegProc),
             (Self::Float, integer) | (integer, Self::Float) if integer.is_integer() => {
                 Some(Self::Float)
             }
@@ -177,6 +185,11 @@ impl Datum {
             }
             (_, _, Some(_)) => None,
             (_, DatumType::Text, _) => Some(self.to_string().into()),
+            (Self::Int(0), DatumType::RegProc, _) => Some("-".into()),
+            (Self::Text(name), DatumType::RegProc, _) => {
+                Some(name.strip_prefix("pg_catalog.").unwrap_or(name).into())
+            }
+            (_, DatumType::RegProc, _) => return Err(super::unrecognised("the OID of a function")),
             (_, DatumType::Bool, _) => untyped().boolean().map(Self::Bool),
             (_, DatumType::Float, _) => untyped().double().map(|value| Self::Float(Float(value))),
             (Self::Int(value), ..) => Some(Self::Int(*value)),

@@ -1,13 +1,17 @@
 //! The functions that catalog queries may call.
 
+use super::SettingChange;
 use super::datum::DatumType::{
     Bool, Int4, Int8, Integers, Open, RegClass, RegNamespace, RegType, Text, Texts, Time,
 };
 use super::datum::{Datum, DatumType, MAX_TEXT_BYTES};
 use super::evaluate::Evaluator;
+use super::format::{concat, format, quote_literal};
 use super::names::{identifiers, name_of, oid_of};
+use super::oids::ROOT_OID;
 use super::operators::OPERATORS;
-use super::snapshot::{EvalResult, ROOT_OID};
+use super::privileges::PRIVILEGE_FUNCTIONS;
+use super::snapshot::EvalResult;
 use crate::dialect::keywords::quote_ident;
 use crate::error::{Error, SqlState};
 
@@ -48,7 +52,11 @@ impl BuiltinFunction {
         let names = |function: &&Self| {
             function.name.split('/').any(|own| own == name) || function.name == name
         };
-        OPERATORS.iter().chain(FUNCTIONS).find(names)
+        OPERATORS
+            .iter()
+            .chain(FUNCTIONS)
+            .chain(PRIVILEGE_FUNCTIONS)
+            .find(names)
     }
 
     const fn requiring(self, required: usize) -> Self {
@@ -67,34 +75,43 @@ impl BuiltinFunction {
 static FUNCTIONS: &[BuiltinFunction] = &[
     // The connection.
     function("version", &[], Text, |e, _| {
-        Ok(format!("PostgreSQL {}", setting(e, "server_version").unwrap_or_default()).into())
+        Ok(format!("PostgreSQL {}", e.setting("server_version").unwrap_or_default()).into())
     }),
     function("current_database/current_catalog", &[], Text, |e, _| Ok(e.facts().database.as_str().into())),
-    function("current_user/session_user/current_role/user", &[], Text, |e, _| Ok(e.facts().user.as_str().into())),
+    function("current_user/session_user/current_role/user", &[], Text, |e, _| {
+        Ok(e.facts().user.user().name.as_str().into())
+    }),
     function("current_schema", &[], Text, |e, _| Ok(e.facts().search_path.first().cloned().into())),
     function("current_schemas", &[Bool], Texts, |e, [implicit, ..]| {
         let path = e.facts().search_path.iter().map(String::as_str);
         Ok(implicit.is_true().then_some("pg_catalog").into_iter().chain(path).collect())
     }),
-    function("current_setting", &[Text, Bool], Text, |e, [name, missing_ok, _]| match setting(e, name.text()) {
+    function("current_setting", &[Text, Bool], Text, |e, [name, missing_ok, _]| match e.setting(name.text()) {
         None if !missing_ok.is_true() => {
             Err(Error::new(SqlState::NotFound, format!("unrecognized configuration parameter \"{name}\"")).into())
         }
         value => Ok(value.into()),
     })
     .requiring(1),
+    function("set_config", &[Text, Text, Bool], Text, |e, [name, value, is_local]| {
+        let value = (*value != Datum::Null).then(|| value.text());
+        let (name, value) = e.facts().settings.resolve(name.text(), value)?;
+        let shown = value.as_str().into();
+        e.change_setting(SettingChange { name, value, is_local: is_local.is_true() });
+        Ok(shown)
+    })
+    .taking_nulls(),
     function("now/current_timestamp", &[], Time, |e, _| Ok(e.facts().now.into())),
     function("pg_backend_pid", &[], Int4, |e, _| Ok(e.facts().process.into())),
     function("pg_is_in_recovery", &[], Bool, |_, _| Ok(false.into())),
     // No lock can have been taken.
     function("pg_advisory_unlock_all", &[], Text, |_, _| Ok("".into())),
-    // Any database name is accepted at login.
-    function("has_database_privilege", &[Open, Text], Bool, |_, [_, privilege, _]| {
-        Ok(privilege.text().eq_ignore_ascii_case("connect").into())
-    }),
+    // There are no temporary tables.
+    function("pg_my_temp_schema", &[], Int8, |_, _| Ok(0_i64.into())),
+    function("pg_is_other_temp_schema", &[Int8], Bool, |_, _| Ok(false.into())),
     // The catalog.
     function("pg_table_is_visible", &[Int8], Bool, |e, [oid, ..]| {
-        Ok(e.snapshot.tables()?.get(&oid.int()).map(|table| e.snapshot.is_visible(table)).into())
+        Ok(e.snapshot.table(oid.int())?.map(|table| e.snapshot.is_visible(table)).into())
     }),
     function("pg_type_is_visible", &[Int8], Bool, |e, [oid, ..]| {
         Ok(name_of(RegType, oid.int(), e.snapshot)?.map(|_| true).into())
@@ -129,6 +146,11 @@ static FUNCTIONS: &[BuiltinFunction] = &[
     function("upper", &[Text], Text, |_, [text, ..]| Ok(text.text().to_uppercase().into())),
     function("length/char_length", &[Text], Int4, |_, [text, ..]| Ok(text.text().chars().count().into())),
     function("quote_ident", &[Text], Text, |_, [name, ..]| Ok(quote_ident(name.text()).into())),
+    function("quote_literal", &[Text], Text, |_, [text, ..]| Ok(quote_literal(text.text()).into())),
+    // The compiler puts the values for these three into one array.
+    function("format", &[Text, Open], Text, |_, [text, values, _]| format(text.text(), values.elements())),
+    function("concat", &[Open], Text, |_, [values, ..]| concat("", values.elements())),
+    function("concat_ws", &[Text, Open], Text, |_, [separator, values, _]| concat(separator.text(), values.elements())),
     // Unlike PostgreSQL's, this leaves on the quotes that a name needs. Grafana compares its parts
     // with quote_ident(), and would otherwise find the columns of no table: every schema here has a
     // dot in its name.
@@ -181,19 +203,10 @@ static FUNCTIONS: &[BuiltinFunction] = &[
 pub const NEVER_CALLED: &str = "_pg_expandarray generate_subscripts json_build_object pg_collation_is_visible \
     pg_function_is_visible pg_get_constraintdef pg_get_function_arguments pg_get_function_result pg_get_indexdef \
     pg_get_ruledef pg_get_statisticsobjdef_columns pg_get_triggerdef pg_get_viewdef pg_relation_is_publishable \
-    pg_stat_get_numscans unnest";
+    pg_stat_get_numscans pg_partition_ancestors has_function_privilege has_sequence_privilege unnest";
 
 fn absent(_: &mut Evaluator<'_>, _: Arguments<'_>) -> EvalResult<Datum> {
     Err(super::unrecognised("this use of a function").into())
-}
-
-fn setting<'a>(evaluator: &Evaluator<'a>, name: &str) -> Option<&'a str> {
-    let found = evaluator
-        .facts()
-        .settings
-        .iter()
-        .find(|(own, ..)| own.eq_ignore_ascii_case(name));
-    found.map(|(_, value, _)| value.as_str())
 }
 
 /// The texts that are not null, with `separator` between.
@@ -207,7 +220,7 @@ pub fn joined(texts: &[Datum], separator: &str) -> EvalResult<Datum> {
     Ok(texts.join(separator).into())
 }
 
-fn check_length(length: usize) -> EvalResult<()> {
+pub fn check_length(length: usize) -> EvalResult<()> {
     if length <= MAX_TEXT_BYTES {
         return Ok(());
     }

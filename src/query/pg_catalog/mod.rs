@@ -7,11 +7,15 @@
 mod compile;
 mod datum;
 mod evaluate;
+mod format;
 mod functions;
 mod listing;
 mod names;
+mod narrow;
+mod oids;
 mod operators;
 mod plan;
+mod privileges;
 mod read;
 mod relations;
 mod rows;
@@ -27,9 +31,10 @@ use self::datum::Datum;
 use self::evaluate::Evaluator;
 pub use self::listing::Lister;
 pub use self::names::identifiers;
+pub use self::oids::KnownOids;
 pub use self::read::read;
-pub use self::snapshot::Facts;
 use self::snapshot::{EvalResult, Stop, UserSnapshot};
+pub use self::snapshot::{Facts, SettingsView};
 use crate::authority::Needs;
 use crate::backend::StoredRows;
 use crate::dialect::cursor::missing_parameter;
@@ -57,6 +62,23 @@ pub struct CatalogQuery {
 pub struct BoundQuery {
     pub query: Arc<CatalogQuery>,
     values: Arc<[Datum]>,
+}
+
+/// What running a query gives.
+pub struct CatalogResult {
+    pub rows: StoredRows,
+    /// The privileges needed to go on reading the rows.
+    pub needs: Needs,
+    /// The query may be evaluated several times, so it leaves these for its caller to make.
+    pub changes: Vec<SettingChange>,
+}
+
+/// A call of `set_config`, with a value that the setting accepts.
+pub struct SettingChange {
+    pub name: &'static str,
+    pub value: String,
+    /// Whether it lasts only to the end of the transaction.
+    pub is_local: bool,
 }
 
 impl CatalogQuery {
@@ -90,9 +112,8 @@ impl CatalogQuery {
 }
 
 impl BoundQuery {
-    /// Runs the query. Returns the result, and the privileges needed to go on reading it. Dropping
-    /// the future stops the work.
-    pub async fn run(self, facts: Facts, mut lister: Lister) -> Result<(StoredRows, Needs)> {
+    /// Runs the query. Dropping the future stops the work.
+    pub async fn run(self, facts: Facts, mut lister: Lister<'_>) -> Result<CatalogResult> {
         let mut snapshot = UserSnapshot::new(facts);
         loop {
             let this = self.clone();
@@ -106,22 +127,30 @@ impl BoundQuery {
                 false => attempt()?,
             };
             match outcome {
-                Ok(rows) => return Ok((rows, snapshot.needs.into_iter().collect())),
+                Ok((rows, changes)) => {
+                    let needs = snapshot.needs.into_iter().collect();
+                    return Ok(CatalogResult {
+                        rows,
+                        needs,
+                        changes,
+                    });
+                }
                 Err(Stop::Missing(part)) => lister.fetch(part, &mut snapshot).await?,
                 Err(Stop::Failed(error)) => return Err(error),
             }
         }
     }
 
-    fn evaluate(&self, snapshot: &UserSnapshot) -> EvalResult<StoredRows> {
+    fn evaluate(&self, snapshot: &UserSnapshot) -> EvalResult<(StoredRows, Vec<SettingChange>)> {
         let CatalogQuery {
             plan,
             slots,
             header,
             ..
         } = &*self.query;
-        let evaluate = || Ok(Evaluator::new(snapshot, &self.values, *slots).query(plan));
-        let (rows, _memory) = budget::measure(evaluate)?;
+        let mut evaluator = Evaluator::new(snapshot, &self.values, *slots);
+        let (rows, _memory) = budget::measure(|| Ok(evaluator.query(plan)))?;
+        let changes = evaluator.into_changes();
         let rows = rows?;
         let cells = rows.iter().map(|row| {
             row.iter()
@@ -129,7 +158,7 @@ impl BoundQuery {
                 .map(|(value, field)| value.cell(field.data_type))
                 .collect::<Result<Vec<_>>>()
         });
-        Ok(StoredRows::try_new(header.clone(), cells)?)
+        Ok((StoredRows::try_new(header.clone(), cells)?, changes))
     }
 }
 

@@ -1,8 +1,9 @@
 //! PostgreSQL's names for tables, schemas and types, and the conversion between a name and its OID.
 
 use super::datum::{Datum, DatumType};
+use super::oids::CATALOG_OID;
 use super::relations::SystemRelation;
-use super::snapshot::{CATALOG_OID, EvalResult, UserSnapshot};
+use super::snapshot::{EvalResult, UserSnapshot};
 use crate::dialect::keywords::quote_ident;
 use crate::protocol::types::PgType;
 
@@ -75,14 +76,16 @@ pub fn oid_of(kind: DatumType, name: &str, snapshot: &UserSnapshot) -> EvalResul
             .into(),
         _ if built_in && let Some(relation) = SystemRelation::named(name) => relation.oid.into(),
         _ => {
-            let found = snapshot.tables()?.iter().find(|(_, table)| {
-                *table.name == **name
-                    && schema.map_or_else(
-                        || snapshot.is_visible(table),
-                        |schema| *table.schema == *schema,
-                    )
+            let tables = snapshot.tables(Some(name))?.into_iter();
+            let found = tables.filter(|table| {
+                schema.map_or_else(
+                    || snapshot.is_visible(table),
+                    |schema| *table.schema == *schema,
+                )
             });
-            found.map(|(oid, _)| *oid).into()
+            let path = &snapshot.facts.search_path;
+            let first = found.min_by_key(|table| path.iter().position(|own| *own == *table.schema));
+            first.map(|table| table.oid).into()
         }
     })
 }
@@ -95,14 +98,9 @@ pub fn name_of(kind: DatumType, oid: i64, snapshot: &UserSnapshot) -> EvalResult
             .ok()
             .and_then(PgType::from_oid)
             .map(|found| type_spelling(found).into()),
-        DatumType::RegNamespace => snapshot.schemas()?.get(&oid).map(|name| quote_ident(name)),
-        _ if let Some(relation) = SystemRelation::all()
-            .iter()
-            .find(|relation| oid != 0 && relation.oid == oid) =>
-        {
-            Some(relation.name.into())
-        }
-        _ => snapshot.tables()?.get(&oid).map(|table| {
+        DatumType::RegNamespace => snapshot.schema(oid)?.map(|name| quote_ident(name)),
+        _ if let Some(relation) = SystemRelation::with_oid(oid) => Some(relation.name.into()),
+        _ => snapshot.table(oid)?.map(|table| {
             format!(
                 "{}.{}",
                 quote_ident(&table.schema),

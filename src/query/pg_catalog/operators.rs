@@ -1,6 +1,8 @@
 //! The operators of catalog queries, and the functions that stand for pieces of syntax.
 
-use super::datum::DatumType::{Bool, Int8, Open, RegClass, RegNamespace, RegType, Text};
+use super::datum::DatumType::{
+    Bool, Int8, Open, RegClass, RegNamespace, RegType, RegTypes, Text, Texts,
+};
 use super::datum::{Datum, DatumType, overflow};
 use super::evaluate::Evaluator;
 use super::functions::{Arguments, BuiltinFunction, function};
@@ -98,6 +100,12 @@ pub static OPERATORS: &[BuiltinFunction] = &[
     function("::RegNamespace", &[Text], RegNamespace, |e, [name, ..]| {
         to_oid(e, RegNamespace, name, SqlState::UnknownSchema)
     }),
+    function("::RegTypes", &[Texts], RegTypes, |e, [names, ..]| {
+        each(names, |name| to_oid(e, RegType, name, SqlState::NotFound))
+    }),
+    function("RegTypes::", &[Open], Texts, |e, [oids, ..]| {
+        each(oids, |oid| to_name(e, RegType, oid))
+    }),
     function("RegClass::", &[Open], Text, |e, [oid, ..]| {
         to_name(e, RegClass, oid)
     }),
@@ -139,7 +147,16 @@ fn like(
     evaluator.matches(text, expression + "$")
 }
 
-fn to_oid(
+/// Converts each element of an array that is not null.
+fn each(array: &Datum, convert: impl Fn(&Datum) -> EvalResult<Datum>) -> EvalResult<Datum> {
+    let elements = array.elements().iter().map(|element| match element {
+        Datum::Null => Ok(Datum::Null),
+        _ => convert(element),
+    });
+    elements.collect()
+}
+
+pub fn to_oid(
     evaluator: &Evaluator<'_>,
     kind: DatumType,
     name: &Datum,

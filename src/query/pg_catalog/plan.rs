@@ -2,8 +2,11 @@
 //!
 //! Each thing in a `FROM`, in any subquery, has a slot of its own, which holds its current row.
 
+use std::sync::Arc;
+
 use super::datum::{Datum, DatumType};
 use super::functions::BuiltinFunction;
+use super::narrow::NameTest;
 use super::relations::{ColumnSource, SystemRelation};
 
 pub struct UnionPlan {
@@ -14,6 +17,18 @@ pub struct UnionPlan {
     pub order: Vec<(usize, Direction)>,
     pub limit: Option<PlanExpr>,
     pub offset: Option<PlanExpr>,
+}
+
+impl UnionPlan {
+    pub fn unordered(branches: Vec<(SelectPlan, bool)>, width: usize) -> Self {
+        Self {
+            branches,
+            width,
+            order: Vec::new(),
+            limit: None,
+            offset: None,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -33,8 +48,14 @@ pub struct SelectPlan {
     pub summaries: Vec<Summary>,
     pub summary_slot: usize,
     pub having: Option<PlanExpr>,
+    /// The arrays behind the select list's `unnest` and `generate_series`. Their elements make up
+    /// the row in `set_slot`.
+    pub sets: Vec<PlanExpr>,
+    pub set_slot: usize,
     pub outputs: Vec<PlanExpr>,
     pub distinct: bool,
+    /// Whether an inner-joined source is always empty, so that the others need not be fetched.
+    pub is_barren: bool,
 }
 
 /// One more source, joined to all before it.
@@ -45,6 +66,8 @@ pub struct Join {
     pub optional: bool,
     /// A stored column, and what it must equal. Rows are looked up by it.
     pub key: Option<(usize, PlanExpr)>,
+    /// A condition on a table's name that each joined row must meet. It only spares a listing.
+    pub table_name: Option<NameTest>,
     pub on: Vec<PlanExpr>,
     /// The parts of `WHERE` that can be evaluated once this source has been joined.
     pub filter: Vec<PlanExpr>,
@@ -53,10 +76,13 @@ pub struct Join {
 pub enum RowSource {
     Relation(&'static SystemRelation),
     /// A subquery that reads nothing outside itself.
-    Closed(Box<UnionPlan>),
-    Correlated(Box<UnionPlan>),
-    /// A row for each element of an array.
-    Elements(PlanExpr),
+    Closed(Arc<UnionPlan>),
+    Correlated(Arc<UnionPlan>),
+    /// A row for each position in some arrays, which ends with that position if it is `numbered`.
+    Elements {
+        arrays: Vec<PlanExpr>,
+        numbered: bool,
+    },
 }
 
 /// An aggregate or `row_number`: a value that is computed from several rows.

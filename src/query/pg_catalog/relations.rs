@@ -50,12 +50,13 @@ static RELATIONS: LazyLock<Vec<SystemRelation>> = LazyLock::new(|| {
 });
 
 impl SystemRelation {
-    pub fn all() -> &'static [Self] {
-        &RELATIONS
-    }
-
     pub fn named(name: &str) -> Option<&'static Self> {
         RELATIONS.iter().find(|relation| relation.name == name)
+    }
+
+    /// The relations of `information_schema` have none.
+    pub fn with_oid(oid: i64) -> Option<&'static Self> {
+        (RELATIONS.iter()).find(|relation| oid != 0 && relation.oid == oid)
     }
 
     fn add(&mut self, column: &str) -> Option<()> {
@@ -99,7 +100,7 @@ mod tests {
             .filter(|column| !column.is_empty())
             .count();
         assert_eq!(
-            SystemRelation::all()
+            RELATIONS
                 .iter()
                 .map(|relation| relation.columns.len())
                 .sum::<usize>(),

@@ -3,71 +3,95 @@
 //! It starts with the connection's own facts. The rest is fetched only if a query turns out to ask
 //! for it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::discriminant;
 use std::sync::Arc;
 
-use md5::{Digest, Md5};
-
-use crate::authority::{Attributes, Need};
-use crate::error::Error;
-use crate::path::Pattern;
+use super::oids::{CATALOG_OID, FIRST_OID, KnownOids, free_oid};
+use super::privileges::GrantHolder;
+use crate::authority::{Attributes, Need, Principal};
+use crate::error::{Error, Result};
+use crate::path::{Name, Pattern};
 use crate::protocol::types::{PgType, TimeFormat};
+use crate::query::tables::table_name;
 
-pub const ROOT_OID: i64 = 10;
-pub const CATALOG_OID: i64 = 11;
-/// PostgreSQL keeps the OIDs below this for itself.
-const FIRST_OID: i64 = 16_384;
-/// A query that wants the columns of more tables than this gets those of all tables in one listing.
+/// A query that looks up more tables than this in one way gets all tables in one listing.
 const SINGLE_TABLES: usize = 4;
 
 /// What a connection knows about itself.
 pub struct Facts {
-    pub user: String,
+    pub user: Principal,
     pub database: String,
     pub process: u32,
     /// Milliseconds since 1970.
     pub now: i64,
-    /// Each setting's name, its value, and whether it can be changed.
-    pub settings: Vec<(&'static str, String, bool)>,
+    pub settings: Box<dyn SettingsView>,
     pub search_path: Arc<[String]>,
     pub time_format: TimeFormat,
 }
 
+/// A connection's settings.
+pub trait SettingsView: Send + Sync {
+    /// Each setting's name, its value, and whether it can be changed.
+    fn all(&self) -> Vec<(&'static str, &str, bool)>;
+
+    fn get(&self, name: &str) -> Option<&str>;
+
+    /// The proper name of a setting, and the value that it would have after a `SET` to `value`.
+    /// `None` stands for `DEFAULT`.
+    fn resolve(&self, name: &str, value: Option<&str>) -> Result<(&'static str, String)>;
+}
+
 pub struct UserSnapshot {
     pub facts: Facts,
-    pub(super) schemas: Option<BTreeMap<i64, Arc<str>>>,
-    pub(super) tables: Option<BTreeMap<i64, DeviceEntry>>,
-    pub(super) roles: Option<Vec<CatalogRole>>,
+    pub(super) fetched: Vec<SnapshotPart>,
+    schemas: BTreeMap<i64, Arc<str>>,
+    schema_oids: BTreeMap<Pattern, i64>,
+    tables: BTreeMap<i64, DeviceEntry>,
+    table_oids: BTreeMap<Arc<str>, BTreeSet<i64>>,
+    pub(super) roles: Vec<CatalogRole>,
     /// The privileges that were used to fetch the snapshot.
     pub(super) needs: Vec<Need>,
 }
 
 /// A device, which shows as a table.
 pub struct DeviceEntry {
+    pub oid: i64,
     pub device: Pattern,
     pub name: Arc<str>,
     pub schema: Arc<str>,
     pub schema_oid: i64,
     /// `time` comes first. `None` until the columns have been fetched.
-    pub columns: Option<Vec<(Arc<str>, PgType)>>,
+    columns: Option<Vec<ColumnEntry>>,
+}
+
+pub struct ColumnEntry {
+    pub name: Arc<str>,
+    pub pg_type: PgType,
+    /// `None` for `time`.
+    pub measurement: Option<Name>,
 }
 
 /// A user, or a role of the policy.
 pub struct CatalogRole {
     pub oid: i64,
     pub name: String,
-    /// `None` for a role.
-    pub attributes: Option<Attributes>,
+    pub holder: GrantHolder,
     pub member_of: Vec<i64>,
 }
 
 /// A part of the snapshot.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum SnapshotPart {
     Schemas,
+    /// With the schemas.
     Tables,
-    ColumnsOf(i64),
+    /// With the tables and the schemas.
     Columns,
+    TablesNamed(Arc<str>),
+    TableWithOid(i64),
+    /// Of a table that has been fetched.
+    ColumnsOf(i64),
     Roles,
 }
 
@@ -87,62 +111,78 @@ impl From<Error> for Stop {
     }
 }
 
+impl CatalogRole {
+    /// `None` for a role of the policy.
+    pub fn attributes(&self) -> Option<&Attributes> {
+        match &self.holder {
+            GrantHolder::User(principal) => Some(&principal.user().attributes),
+            GrantHolder::Role(_) | GrantHolder::Public => None,
+        }
+    }
+}
+
 impl UserSnapshot {
     pub fn new(facts: Facts) -> Self {
         Self {
             facts,
-            schemas: None,
-            tables: None,
-            roles: None,
+            fetched: Vec::new(),
+            schemas: [(CATALOG_OID, "pg_catalog".into())].into(),
+            schema_oids: BTreeMap::new(),
+            tables: BTreeMap::new(),
+            table_oids: BTreeMap::new(),
+            roles: Vec::new(),
             needs: Vec::new(),
         }
     }
 
     pub fn schemas(&self) -> EvalResult<&BTreeMap<i64, Arc<str>>> {
-        self.schemas
-            .as_ref()
-            .ok_or(Stop::Missing(SnapshotPart::Schemas))
+        self.require(SnapshotPart::Schemas).map(|()| &self.schemas)
     }
 
-    pub fn tables(&self) -> EvalResult<&BTreeMap<i64, DeviceEntry>> {
-        self.tables
-            .as_ref()
-            .ok_or(Stop::Missing(SnapshotPart::Tables))
+    /// The name of the schema with this OID.
+    pub fn schema(&self, oid: i64) -> EvalResult<Option<&Arc<str>>> {
+        match self.schemas.get(&oid) {
+            None if oid >= FIRST_OID => Ok(self.schemas()?.get(&oid)),
+            found => Ok(found),
+        }
+    }
+
+    /// The tables of one name, or all.
+    pub fn tables(&self, name: Option<&str>) -> EvalResult<Vec<&DeviceEntry>> {
+        let Some(name) = name else {
+            self.require(SnapshotPart::Tables)?;
+            return Ok(self.tables.values().collect());
+        };
+        self.require_either(SnapshotPart::TablesNamed(name.into()), SnapshotPart::Tables)?;
+        let oids = self.table_oids.get(name).into_iter().flatten();
+        Ok(oids.filter_map(|oid| self.tables.get(oid)).collect())
+    }
+
+    /// As [`UserSnapshot::tables`], for a caller who will ask for the columns of each.
+    pub fn tables_with_columns(&self, name: Option<&str>) -> EvalResult<Vec<&DeviceEntry>> {
+        if name.is_none() {
+            self.require(SnapshotPart::Columns)?;
+        }
+        self.tables(name)
+    }
+
+    pub fn table(&self, oid: i64) -> EvalResult<Option<&DeviceEntry>> {
+        if oid >= FIRST_OID && !self.tables.contains_key(&oid) {
+            self.require_either(SnapshotPart::TableWithOid(oid), SnapshotPart::Tables)?;
+        }
+        Ok(self.tables.get(&oid))
+    }
+
+    /// Empty if the table has gone since it was listed.
+    pub fn columns<'a>(&self, table: &'a DeviceEntry) -> EvalResult<&'a [ColumnEntry]> {
+        if table.columns.is_none() {
+            self.require_either(SnapshotPart::ColumnsOf(table.oid), SnapshotPart::Columns)?;
+        }
+        Ok(table.columns.as_deref().unwrap_or_default())
     }
 
     pub fn roles(&self) -> EvalResult<&[CatalogRole]> {
-        self.roles
-            .as_deref()
-            .ok_or(Stop::Missing(SnapshotPart::Roles))
-    }
-
-    /// The tables with their columns: the one with this OID, or all.
-    pub fn described(&self, only: Option<i64>) -> EvalResult<Vec<(i64, &DeviceEntry)>> {
-        let Some(tables) = &self.tables else {
-            return Err(Stop::Missing(if only.is_some() {
-                SnapshotPart::Tables
-            } else {
-                SnapshotPart::Columns
-            }));
-        };
-        let wanted: Vec<_> = tables
-            .range(only.unwrap_or(0)..=only.unwrap_or(i64::MAX))
-            .collect();
-        if wanted.iter().all(|(_, table)| table.columns.is_some()) {
-            return Ok(wanted
-                .into_iter()
-                .map(|(oid, table)| (*oid, table))
-                .collect());
-        }
-        let few = tables
-            .values()
-            .filter(|table| table.columns.is_some())
-            .count()
-            < SINGLE_TABLES;
-        Err(Stop::Missing(
-            only.filter(|_| few)
-                .map_or(SnapshotPart::Columns, SnapshotPart::ColumnsOf),
-        ))
+        self.require(SnapshotPart::Roles).map(|()| &*self.roles)
     }
 
     /// The result of `pg_table_is_visible`. Every table is visible, unless `search_path` names a
@@ -156,22 +196,67 @@ impl UserSnapshot {
             .peekable();
         databases.peek().is_none() || databases.any(|name| **name == *table.schema)
     }
-}
 
-/// Gives each thing an OID made from its name, so that it is the same in every query and for every
-/// user. Where two collide, the later one takes the next that is free.
-pub fn numbered<T>(things: impl IntoIterator<Item = (String, T)>) -> BTreeMap<i64, T> {
-    let mut numbered = BTreeMap::new();
-    for (name, thing) in things {
-        let hash = Md5::digest(name)
-            .iter()
-            .take(4)
-            .fold(0, |hash, byte| hash << 8 | i64::from(*byte));
-        let mut oid = FIRST_OID + hash % 2_000_000_000;
-        while numbered.contains_key(&oid) {
-            oid += 1;
-        }
-        numbered.insert(oid, thing);
+    /// The device of a table that has been fetched.
+    pub(super) fn device(&self, oid: i64) -> Option<&Pattern> {
+        self.tables.get(&oid).map(|table| &table.device)
     }
-    numbered
+
+    /// Adds a schema unless it is there already, and returns its OID.
+    pub(super) fn add_schema(&mut self, database: &Pattern) -> i64 {
+        *self.schema_oids.entry(database.clone()).or_insert_with(|| {
+            let oid = free_oid(&format!("schema {database}"), &self.schemas);
+            self.schemas.insert(oid, database.to_string().into());
+            oid
+        })
+    }
+
+    /// Adds a table, or its columns if it is there already, and returns its OID.
+    pub(super) fn add_table(
+        &mut self,
+        database: &Pattern,
+        device: &Pattern,
+        columns: Option<Vec<ColumnEntry>>,
+        known: &mut KnownOids,
+    ) -> Result<i64> {
+        let schema_oid = self.add_schema(database);
+        let oid = known.assign(device, |oid| self.device(oid))?;
+        let table = self.tables.entry(oid).or_insert_with(|| DeviceEntry {
+            oid,
+            device: device.clone(),
+            name: table_name(database, device).into(),
+            schema: self.schemas.get(&schema_oid).cloned().unwrap_or_default(),
+            schema_oid,
+            columns: None,
+        });
+        table.columns = columns.or(table.columns.take());
+        let oids = self.table_oids.entry(table.name.clone()).or_default();
+        oids.insert(oid);
+        Ok(oid)
+    }
+
+    fn require(&self, part: SnapshotPart) -> EvalResult<()> {
+        use SnapshotPart::{Columns, Schemas, Tables};
+        let serves = |own: &SnapshotPart| {
+            *own == part
+                || matches!(
+                    (own, &part),
+                    (Tables | Columns, Schemas) | (Columns, Tables)
+                )
+        };
+        match self.fetched.iter().any(serves) {
+            true => Ok(()),
+            false => Err(Stop::Missing(part)),
+        }
+    }
+
+    /// Requires `single`, or else `whole`, which includes it.
+    fn require_either(&self, single: SnapshotPart, whole: SnapshotPart) -> EvalResult<()> {
+        if self.require(whole.clone()).is_ok() || self.fetched.contains(&single) {
+            return Ok(());
+        }
+        let alike = |own: &&SnapshotPart| discriminant(*own) == discriminant(&single);
+        let is_few = self.fetched.iter().filter(alike).count() < SINGLE_TABLES;
+        Err(Stop::Missing(if is_few { single } else { whole }))
+    }
 }

@@ -8,7 +8,7 @@ use crate::query::pg_catalog::datum::DatumType;
 use crate::query::pg_catalog::functions::{BuiltinFunction, NEVER_CALLED};
 use crate::query::pg_catalog::plan::{PlanExpr, Summary, SummaryKind};
 use crate::query::pg_catalog::relations::ColumnSource;
-use crate::query::pg_catalog::unrecognised;
+use crate::query::pg_catalog::{privileges, unrecognised};
 
 impl Compiler<'_> {
     pub(super) fn function(&mut self, function: &ast::Function) -> Result<TypedExpr> {
@@ -144,6 +144,21 @@ impl Compiler<'_> {
             }
             _ if of == DatumType::Time => Err(unrecognised("a conversion of a time")),
             _ if named(of) && to == DatumType::Text => call(&format!("{of:?}::"), vec![expr]),
+            _ if of == DatumType::RegProc && to == DatumType::Text => Ok(expr),
+            _ if of == DatumType::RegTypes && to.element() != Some(DatumType::Int8) => {
+                let expr = call("RegTypes::", vec![expr])?;
+                self.coerce(
+                    TypedExpr {
+                        expr,
+                        of: DatumType::Texts,
+                    },
+                    to,
+                )
+            }
+            _ if to == DatumType::RegTypes => call(
+                "::RegTypes",
+                vec![PlanExpr::Cast(Box::new(expr), DatumType::Texts)],
+            ),
             _ if named(to) => call(
                 &format!("::{to:?}"),
                 vec![PlanExpr::Cast(Box::new(expr), DatumType::Text)],
@@ -155,8 +170,100 @@ impl Compiler<'_> {
     }
 
     fn plain_call(&mut self, name: &str, given: Vec<&ast::Expr>) -> Result<TypedExpr> {
+        if ["unnest", "generate_series"].contains(&name)
+            && let Some(slot) = self
+                .scopes
+                .last_mut()
+                .and_then(|scope| scope.set_slot.take())
+        {
+            return self.set(name, given, slot);
+        }
         let given = self.expressions(given)?;
+        self.typed_call(name, given)
+    }
+
+    /// Compiles a function that gives several rows, in a select list. Its value is read like a
+    /// column of the row in `slot`.
+    fn set(&mut self, name: &str, given: Vec<&ast::Expr>, slot: usize) -> Result<TypedExpr> {
+        let mut given = self.expressions(given)?;
+        let set = match name {
+            "unnest" => given.pop().filter(|_| given.is_empty()).and_then(elements),
+            _ => Some(self.series(given)?),
+        };
+        let scope = self.scope()?;
+        scope.set_slot = Some(slot);
+        let Some(TypedExpr { expr, of }) = set else {
+            return self.call("absent()", Vec::new());
+        };
+        let place = ColumnSource::Stored(scope.sets.len());
+        scope.sets.push(expr);
+        self.reads.push((slot, place.clone()));
+        Ok(TypedExpr {
+            expr: PlanExpr::Column(slot, place),
+            of,
+        })
+    }
+
+    /// The array behind `generate_series`. The type returned is that of its elements.
+    pub(super) fn series(&mut self, given: Vec<TypedExpr>) -> Result<TypedExpr> {
+        Ok(TypedExpr {
+            of: DatumType::Int4,
+            ..self.call("series()", given)?
+        })
+    }
+
+    /// One array of arguments that may be of different types. What `shown` gives for an argument's
+    /// type is the type that it is converted to.
+    fn packed(
+        &mut self,
+        given: Vec<TypedExpr>,
+        shown: fn(DatumType) -> DatumType,
+    ) -> Result<TypedExpr> {
+        let values = given.into_iter().map(|one| {
+            let wanted = shown(one.of);
+            self.coerce(one, wanted)
+        });
+        Ok(TypedExpr {
+            expr: PlanExpr::Array(values.collect::<Result<_>>()?),
+            of: DatumType::Open,
+        })
+    }
+
+    /// Compiles `has_…_privilege([user,] objects…, privileges)`.
+    fn inquiry(
+        &mut self,
+        name: &str,
+        objects: usize,
+        mut given: Vec<TypedExpr>,
+    ) -> Result<TypedExpr> {
+        if given.len() == objects + 1 {
+            given.insert(0, self.call("current_user", Vec::new())?);
+        }
+        if given.len() != objects + 2 {
+            return Err(unrecognised(format!("this call of {name}")));
+        }
+        let objects = given.drain(1..=objects).collect();
+        given.insert(1, self.packed(objects, |own| own)?);
+        self.call(name, given)
+    }
+
+    pub(super) fn typed_call(
+        &mut self,
+        name: &str,
+        mut given: Vec<TypedExpr>,
+    ) -> Result<TypedExpr> {
         match name {
+            _ if let Some(objects) = privileges::object_count(name) => {
+                self.inquiry(name, objects, given)
+            }
+            "format" | "concat" | "concat_ws" if !given.is_empty() => {
+                let values = given.split_off(usize::from(name != "concat"));
+                given.push(self.packed(values, |own| match own {
+                    DatumType::Bool => own,
+                    _ => DatumType::Text,
+                })?);
+                self.call(name, given)
+            }
             _ if NEVER_CALLED.split(' ').any(|known| known == name) => {
                 self.call("absent()", Vec::new())
             }
@@ -194,6 +301,7 @@ impl Compiler<'_> {
             .summary_slot
             .take()
             .ok_or_else(|| unrecognised("an aggregate in this place"))?;
+        let set_slot = self.scope()?.set_slot.take();
         let first_read = self.reads.len();
         let given = self.expressions(given)?;
         let first = given.first().map_or(DatumType::Open, |first| first.of);
@@ -226,6 +334,7 @@ impl Compiler<'_> {
             order,
         });
         scope.summary_slot = Some(slot);
+        scope.set_slot = set_slot;
         self.reads.push((slot, place.clone()));
         let of = match kind {
             SummaryKind::Count | SummaryKind::RowNumber => DatumType::Int8,
@@ -254,6 +363,14 @@ pub(super) fn arguments(given: &[ast::FunctionArg]) -> Result<Vec<&ast::Expr>> {
         _ => Err(unrecognised("this kind of argument")),
     });
     plain.collect()
+}
+
+/// Changes the type of an array expression to that of its elements.
+pub(super) fn elements(array: TypedExpr) -> Option<TypedExpr> {
+    Some(TypedExpr {
+        of: array.of.element()?,
+        ..array
+    })
 }
 
 /// Changes the type of an array expression from its elements' type to the array type.

@@ -152,13 +152,27 @@ impl Compiler<'_> {
             ),
             Ast::Substring {
                 expr,
-                substring_from: Some(start),
-                substring_for: count,
+                substring_from,
+                substring_for,
                 ..
-            } => self.apply(
-                "substring",
-                [&**expr, start].into_iter().chain(count.as_deref()),
-            ),
+            } => {
+                let mut given =
+                    self.expressions([expr].into_iter().chain(substring_from).map(|one| &**one))?;
+                given.extend(
+                    substring_from
+                        .is_none()
+                        .then(|| constant(1_i64, DatumType::Int4)),
+                );
+                given.extend(self.expressions(substring_for.as_deref())?);
+                self.call("substring", given)
+            }
+            Ast::IsDistinctFrom(left, right) | Ast::IsNotDistinctFrom(left, right) => {
+                let operands = self.expressions([&**left, right])?;
+                negate(
+                    matches!(expr, Ast::IsDistinctFrom(..)),
+                    self.operator("IS", operands)?,
+                )
+            }
             Ast::Trim {
                 trim_where: None | Some(ast::TrimWhereField::Both),
                 trim_what,
@@ -245,12 +259,13 @@ impl Compiler<'_> {
 
     fn cast(&mut self, operand: &ast::Expr, data_type: &ast::DataType) -> Result<TypedExpr> {
         let name = data_type.to_string().to_ascii_lowercase();
-        // The name of a function stays text, as it is in `pg_type`.
-        let of = if name == "regproc" {
-            Some(DatumType::Text)
-        } else {
-            DatumType::named(&name)
-        };
+        // Without a length, the type holds one character.
+        if name == "char" || name == "character" {
+            let one = || constant(1_i64, DatumType::Int4);
+            let text = self.expression(operand)?;
+            return self.call("substring", vec![text, one(), one()]);
+        }
+        let of = DatumType::named(&name);
         let of = of.ok_or_else(|| unrecognised(format!("the type {name}")))?;
         Ok(TypedExpr {
             expr: self.expression_as(operand, of)?,
@@ -329,10 +344,21 @@ impl Compiler<'_> {
                     self.once_if(closed, PlanExpr::Array(operands)),
                 );
             }
-            ast::InTarget::Subquery(query) => array_of(self.subquery(query, false)?)?,
+            ast::InTarget::Subquery(query) => self.candidates(query)?,
             _ => return Err(unrecognised("this IN")),
         };
         self.against(true, left, "=", elements)
+    }
+
+    /// The array of a subquery's values, to compare something with. An OID is just a number there.
+    fn candidates(&mut self, query: &ast::Query) -> Result<TypedExpr> {
+        let rows = self.subquery(query, false)?;
+        let of = if rows.of.is_integer() {
+            DatumType::Int8
+        } else {
+            rows.of
+        };
+        array_of(TypedExpr { of, ..rows })
     }
 
     fn quantified(
@@ -344,7 +370,7 @@ impl Compiler<'_> {
     ) -> Result<TypedExpr> {
         let left = self.expression(left)?;
         let array = match right {
-            ast::Expr::Subquery(query) => array_of(self.subquery(query, false)?)?,
+            ast::Expr::Subquery(query) => self.candidates(query)?,
             array => self.expression(array)?,
         };
         self.against(any, left, &op.to_string(), array)

@@ -2,11 +2,12 @@
 
 use sqlparser::ast;
 
-use super::call::{arguments, call};
-use super::{Compiler, OutputColumns, TypedExpr, dotted, folded};
+use super::call::{arguments, call, elements};
+use super::{CompileScope, Compiler, OutputColumns, TypedExpr, dotted, folded, shortcuts};
+use crate::budget::charge;
 use crate::error::{Error, Result, SqlState};
 use crate::query::pg_catalog::datum::DatumType;
-use crate::query::pg_catalog::plan::{Join, PlanExpr, RowSource, SelectPlan};
+use crate::query::pg_catalog::plan::{Join, PlanExpr, RowSource, SelectPlan, UnionPlan};
 use crate::query::pg_catalog::relations::{ColumnSource, RelationColumn, SystemRelation};
 use crate::query::pg_catalog::unrecognised;
 
@@ -22,33 +23,22 @@ pub(super) struct FromTable {
     merged: Vec<String>,
 }
 
+impl FromTable {
+    /// It gets its slot when it is joined.
+    fn new(name: String, columns: OutputColumns) -> Self {
+        Self {
+            name,
+            slot: 0,
+            columns,
+            merged: Vec::new(),
+        }
+    }
+}
+
 impl Compiler<'_> {
     pub(super) fn from(&mut self, select: &ast::Select, plan: &mut SelectPlan) -> Result<()> {
         for item in &select.from {
-            self.add(&item.relation, false, plan)?;
-            for join in &item.joins {
-                use ast::JoinOperator::{CrossJoin, Inner, Join, Left, LeftOuter};
-                let (optional, constraint) = match &join.join_operator {
-                    Join(constraint) | Inner(constraint) | CrossJoin(constraint) => {
-                        (false, constraint)
-                    }
-                    Left(constraint) | LeftOuter(constraint) => (true, constraint),
-                    _ => return Err(unrecognised("this kind of join")),
-                };
-                self.add(&join.relation, optional, plan)?;
-                match constraint {
-                    ast::JoinConstraint::None => {}
-                    ast::JoinConstraint::On(condition) => {
-                        self.conditions(condition, optional, plan)?
-                    }
-                    ast::JoinConstraint::Using(names) => {
-                        names
-                            .iter()
-                            .try_for_each(|name| self.using(dotted(name), optional, plan))?;
-                    }
-                    _ => return Err(unrecognised("this kind of join")),
-                }
-            }
+            self.joined(item, plan)?;
         }
         select
             .selection
@@ -107,138 +97,278 @@ impl Compiler<'_> {
             .collect())
     }
 
+    /// Compiles `(query)` to a select of all its columns, so that it keeps its own order and limit.
+    pub(super) fn parenthesised(
+        &mut self,
+        query: &ast::Query,
+    ) -> Result<(UnionPlan, OutputColumns)> {
+        let (query, tables) = self.select_all(|this, plan| {
+            let (source, columns) = this.derived(query)?;
+            this.push(
+                source,
+                vec![FromTable::new(String::new(), columns)],
+                false,
+                plan,
+            )
+        })?;
+        Ok((
+            query,
+            tables.into_iter().flat_map(|table| table.columns).collect(),
+        ))
+    }
+
+    /// Adds one item of a `FROM`: a table, and those that are joined to it.
+    fn joined(&mut self, item: &ast::TableWithJoins, plan: &mut SelectPlan) -> Result<()> {
+        match &item.relation {
+            // Joins go from left to right, so parentheses around the first ones change nothing.
+            ast::TableFactor::NestedJoin {
+                table_with_joins,
+                alias: None,
+            } => {
+                self.nested(|this| this.joined(table_with_joins, plan))?;
+            }
+            first => self.add(first, false, plan)?,
+        }
+        for join in &item.joins {
+            use ast::JoinOperator::{CrossJoin, Inner, Join, Left, LeftOuter};
+            let (optional, constraint) = match &join.join_operator {
+                Join(constraint) | Inner(constraint) | CrossJoin(constraint) => (false, constraint),
+                Left(constraint) | LeftOuter(constraint) => (true, constraint),
+                _ => return Err(unrecognised("this kind of join")),
+            };
+            let left_tables = self.scope()?.tables.len();
+            self.add(&join.relation, optional, plan)?;
+            match constraint {
+                ast::JoinConstraint::None => {}
+                ast::JoinConstraint::On(condition) => self.conditions(condition, optional, plan)?,
+                ast::JoinConstraint::Using(names) => {
+                    for name in names {
+                        self.using(dotted(name), left_tables, optional, plan)?;
+                    }
+                }
+                _ => return Err(unrecognised("this kind of join")),
+            }
+        }
+        Ok(())
+    }
+
     fn add(
         &mut self,
         factor: &ast::TableFactor,
         optional: bool,
         plan: &mut SelectPlan,
     ) -> Result<()> {
-        if plan.joins.len() >= MAX_JOINS {
-            return Err(unrecognised("so many joins"));
-        }
-        let (source, mut name, mut columns, alias) = match factor {
+        let (name, (source, mut columns), alias) = match factor {
             ast::TableFactor::Table {
                 name,
                 alias,
                 args,
-                with_ordinality: false,
+                with_ordinality,
                 sample: None,
                 with_hints,
                 ..
             } if with_hints.is_empty() => {
                 let name = dotted(name);
-                let (source, columns) =
-                    self.named_source(&name, args.as_ref().map(|list| &*list.args))?;
-                (
-                    source,
-                    name.rsplit('.').next().unwrap_or_default().to_owned(),
-                    columns,
-                    alias,
-                )
+                let source = match args {
+                    None => self.relation(&name)?,
+                    Some(list) => {
+                        self.function_rows(&name, arguments(&list.args)?, *with_ordinality)?
+                    }
+                };
+                (name, source, alias)
+            }
+            ast::TableFactor::Function {
+                name,
+                args,
+                with_ordinality,
+                alias,
+                lateral: _,
+            } => {
+                let name = dotted(name);
+                let source = self.function_rows(&name, arguments(args)?, *with_ordinality)?;
+                (name, source, alias)
+            }
+            ast::TableFactor::UNNEST {
+                alias,
+                array_exprs,
+                with_offset: false,
+                with_ordinality,
+                ..
+            } => {
+                let arrays = array_exprs.iter().collect();
+                let source = self.function_rows("unnest", arrays, *with_ordinality)?;
+                ("unnest".into(), source, alias)
             }
             ast::TableFactor::Derived {
                 subquery,
                 alias,
                 sample: None,
                 lateral: _,
-            } => {
-                let ((query, columns), closed) = self.closed(|this| this.query(subquery))?;
-                let source = if closed {
-                    RowSource::Closed
-                } else {
-                    RowSource::Correlated
-                };
-                (source(Box::new(query)), String::new(), columns, alias)
-            }
-            ast::TableFactor::UNNEST {
+            } => (String::new(), self.derived(subquery)?, alias),
+            ast::TableFactor::NestedJoin {
+                table_with_joins,
                 alias,
-                array_exprs,
-                with_offset: false,
-                with_ordinality: false,
-                ..
-            } if let [array] = array_exprs.as_slice() => {
-                let array = self.expression(array)?;
-                let of = array
-                    .of
-                    .element()
-                    .ok_or_else(|| unrecognised("this unnest"))?;
-                (
-                    RowSource::Elements(array.expr),
-                    "unnest".into(),
-                    single("unnest", of),
-                    alias,
-                )
+            } => {
+                let ((query, tables), closed) = self.closed(|this| {
+                    this.select_all(|this, plan| this.joined(table_with_joins, plan))
+                })?;
+                let source = subquery_rows(query, closed);
+                if alias.is_none() {
+                    return self.push(source, tables, optional, plan);
+                }
+                if tables.iter().any(|table| !table.merged.is_empty()) {
+                    return Err(unrecognised("an alias for a join with USING"));
+                }
+                let columns = tables.into_iter().flat_map(|table| table.columns);
+                (String::new(), (source, columns.collect()), alias)
             }
             _ => return Err(unrecognised("this kind of FROM")),
         };
+        let mut name = name.rsplit('.').next().unwrap_or_default().to_owned();
         if let Some(alias) = alias {
             name = folded(&alias.name);
-            if let (RowSource::Elements(_), [only]) = (&source, columns.as_mut_slice()) {
-                only.name.clone_from(&name);
+            if let (RowSource::Elements { arrays, .. }, Some(first)) =
+                (&source, columns.first_mut())
+                && arrays.len() == 1
+            {
+                first.name.clone_from(&name);
             }
-            columns
-                .iter_mut()
-                .zip(&alias.columns)
-                .for_each(|(column, new)| column.name = folded(&new.name));
+            rename(&mut columns, alias);
+        }
+        self.push(source, vec![FromTable::new(name, columns)], optional, plan)
+    }
+
+    /// Joins a source, whose columns the query sees as those of `tables`.
+    fn push(
+        &mut self,
+        source: RowSource,
+        tables: Vec<FromTable>,
+        optional: bool,
+        plan: &mut SelectPlan,
+    ) -> Result<()> {
+        if plan.joins.len() >= MAX_JOINS {
+            return Err(unrecognised("so many joins"));
         }
         let slot = self.slot();
         self.has_sources = true;
-        self.scope()?.tables.push(FromTable {
-            name,
-            slot,
-            columns,
-            merged: Vec::new(),
-        });
+        let tables = tables.into_iter().map(|table| FromTable { slot, ..table });
+        self.scope()?.tables.extend(tables);
         plan.joins.push(Join {
             slot,
             source,
             optional,
             key: None,
+            table_name: None,
             on: Vec::new(),
             filter: Vec::new(),
         });
         Ok(())
     }
 
-    /// The rows of a relation or, if arguments are `given`, of a function call.
-    fn named_source(
+    /// A select of all columns of the sources that `fill` joins, and its tables with their columns'
+    /// places in its rows.
+    fn select_all(
         &mut self,
-        name: &str,
-        given: Option<&[ast::FunctionArg]>,
-    ) -> Result<(RowSource, OutputColumns)> {
-        if let Some(relation) = SystemRelation::named(&format!(
-            "{name}{}",
-            if given.is_some() { "()" } else { "" }
-        )) {
-            return Ok((RowSource::Relation(relation), relation.columns.clone()));
+        fill: impl FnOnce(&mut Self, &mut SelectPlan) -> Result<()>,
+    ) -> Result<(UnionPlan, Vec<FromTable>)> {
+        self.scopes.push(CompileScope::default());
+        let mut plan = SelectPlan {
+            summary_slot: self.slot(),
+            ..SelectPlan::default()
+        };
+        self.nested(|this| fill(this, &mut plan))?;
+        shortcuts::note(&mut plan);
+        let mut tables = self.scopes.pop().unwrap_or_default().tables;
+        for table in &mut tables {
+            charge(table.columns.len() * size_of::<PlanExpr>())?;
+            for column in &mut table.columns {
+                let place = ColumnSource::Stored(plan.outputs.len());
+                let inner = std::mem::replace(&mut column.place, place);
+                plan.outputs.push(PlanExpr::Column(table.slot, inner));
+            }
         }
-        let given = arguments(given.ok_or_else(|| unrecognised(format!("the relation {name}")))?)?;
-        let given = self.expressions(given)?;
-        if name == "generate_series" {
-            return Ok((
-                RowSource::Elements(self.call("series()", given)?.expr),
-                single(name, DatumType::Int4),
-            ));
+        let width = plan.outputs.len();
+        if width > super::MAX_COLUMNS {
+            return Err(unrecognised("so many columns"));
         }
-        let value = self.call(name, given)?;
-        Ok((
-            RowSource::Elements(PlanExpr::Array(vec![value.expr])),
-            single(name, value.of),
-        ))
+        Ok((UnionPlan::unordered(vec![(plan, false)], width), tables))
     }
 
-    fn using(&mut self, name: String, optional: bool, plan: &mut SelectPlan) -> Result<()> {
+    fn derived(&mut self, query: &ast::Query) -> Result<(RowSource, OutputColumns)> {
+        let ((query, columns), closed) = self.closed(|this| this.query(query))?;
+        Ok((subquery_rows(query, closed), columns))
+    }
+
+    fn relation(&mut self, name: &str) -> Result<(RowSource, OutputColumns)> {
+        if let Some(found) = self.common_table(name)? {
+            return Ok(found);
+        }
+        let relation = SystemRelation::named(name);
+        let relation = relation.ok_or_else(|| unrecognised(format!("the relation {name}")))?;
+        Ok((RowSource::Relation(relation), relation.columns.clone()))
+    }
+
+    /// The rows of a function call. `numbered` is `WITH ORDINALITY`.
+    fn function_rows(
+        &mut self,
+        name: &str,
+        given: Vec<&ast::Expr>,
+        numbered: bool,
+    ) -> Result<(RowSource, OutputColumns)> {
+        if let Some(relation) = SystemRelation::named(&format!("{name}()")).filter(|_| !numbered) {
+            return Ok((RowSource::Relation(relation), relation.columns.clone()));
+        }
+        let given = self.expressions(given)?;
+        // Each is an array, with the type of its elements.
+        let sets = match name {
+            "unnest" => (given.into_iter().map(elements).collect::<Option<Vec<_>>>())
+                .filter(|sets| !sets.is_empty())
+                .ok_or_else(|| unrecognised("this unnest"))?,
+            "generate_series" => vec![self.series(given)?],
+            _ => {
+                let TypedExpr { expr, of } = self.typed_call(name, given)?;
+                vec![TypedExpr {
+                    expr: PlanExpr::Array(vec![expr]),
+                    of,
+                }]
+            }
+        };
+        let columns = (sets.iter().map(|set| (name, set.of)))
+            .chain(numbered.then_some(("ordinality", DatumType::Int8)))
+            .enumerate()
+            .map(|(at, (name, of))| RelationColumn {
+                name: name.into(),
+                of,
+                place: ColumnSource::Stored(at),
+            })
+            .collect();
+        let arrays = sets.into_iter().map(|set| set.expr).collect();
+        Ok((RowSource::Elements { arrays, numbered }, columns))
+    }
+
+    /// The first `left_tables` of the scope are the left side of the join.
+    fn using(
+        &mut self,
+        name: String,
+        left_tables: usize,
+        optional: bool,
+        plan: &mut SelectPlan,
+    ) -> Result<()> {
         let first_read = self.reads.len();
-        let mut table = self
-            .scope()?
-            .tables
-            .pop()
-            .ok_or_else(|| unrecognised("this USING"))?;
+        let mut right_tables = self.scope()?.tables.split_off(left_tables);
         let left = self.column(None, &name)?;
-        let right = table.columns.iter().find(|column| column.name == name);
-        let right = right.map(|column| read(&mut self.reads, table.slot, column));
-        table.merged.push(name);
-        self.scope()?.tables.push(table);
+        let mut found = Vec::new();
+        for table in right_tables
+            .iter_mut()
+            .filter(|table| !table.merged.contains(&name))
+        {
+            if let Some(column) = table.columns.iter().find(|column| column.name == name) {
+                found.push(read(&mut self.reads, table.slot, column));
+                table.merged.push(name.clone());
+            }
+        }
+        self.scope()?.tables.extend(right_tables);
+        let right = found.pop().filter(|_| found.is_empty());
         let (left, right) = left.zip(right).ok_or_else(|| unrecognised("this USING"))?;
         let operands = self.unify(vec![left, right])?.0;
         self.place(call("=", operands)?, first_read, optional, plan);
@@ -310,10 +440,16 @@ fn read(reads: &mut Vec<(usize, ColumnSource)>, slot: usize, column: &RelationCo
     }
 }
 
-fn single(name: &str, of: DatumType) -> OutputColumns {
-    vec![RelationColumn {
-        name: name.into(),
-        of,
-        place: ColumnSource::Stored(0),
-    }]
+fn subquery_rows(query: UnionPlan, is_closed: bool) -> RowSource {
+    match is_closed {
+        true => RowSource::Closed(query.into()),
+        false => RowSource::Correlated(query.into()),
+    }
+}
+
+/// Gives the first columns the names that an alias lists.
+pub(super) fn rename(columns: &mut OutputColumns, alias: &ast::TableAlias) {
+    for (column, new) in columns.iter_mut().zip(&alias.columns) {
+        column.name = folded(&new.name);
+    }
 }

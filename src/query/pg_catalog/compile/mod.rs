@@ -4,6 +4,8 @@
 mod call;
 mod expression;
 mod from;
+mod shortcuts;
+mod with;
 
 use sqlparser::ast;
 
@@ -11,6 +13,7 @@ use super::datum::DatumType;
 use super::plan::{Direction, PlanExpr, SelectPlan, Summary, SummaryKind, UnionPlan};
 use super::relations::{ColumnSource, RelationColumn};
 use super::{unrecognised, with_stack};
+use crate::budget::charge;
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 
@@ -28,7 +31,11 @@ pub struct Compiler<'a> {
     /// Every column that has been read so far, so that what an expression depends on can be seen
     /// afterwards.
     reads: Vec<(usize, ColumnSource)>,
+    /// The queries of the enclosing `WITH`s, the innermost last.
+    common_tables: Vec<with::CommonTable>,
     depth: usize,
+    /// The greatest depth so far.
+    deepest: usize,
     limits: &'a Limits,
 }
 
@@ -38,6 +45,9 @@ struct CompileScope {
     summaries: Vec<Summary>,
     /// Set while aggregates are allowed.
     summary_slot: Option<usize>,
+    sets: Vec<PlanExpr>,
+    /// Set while functions that give several rows are allowed.
+    set_slot: Option<usize>,
 }
 
 struct TypedExpr {
@@ -57,7 +67,9 @@ impl<'a> Compiler<'a> {
             has_sources: false,
             scopes,
             reads,
+            common_tables: Vec::new(),
             depth: 0,
+            deepest: 0,
             limits,
         }
     }
@@ -79,7 +91,7 @@ impl<'a> Compiler<'a> {
 
     fn query(&mut self, query: &ast::Query) -> Result<(UnionPlan, OutputColumns)> {
         let ast::Query {
-            with: None,
+            with,
             body,
             order_by,
             limit_clause,
@@ -91,7 +103,7 @@ impl<'a> Compiler<'a> {
             pipe_operators,
         } = query
         else {
-            return Err(unrecognised("WITH, FETCH or FOR"));
+            return Err(unrecognised("FETCH or FOR"));
         };
         let order = match order_by {
             _ if !locks.is_empty() || !pipe_operators.is_empty() => {
@@ -115,6 +127,8 @@ impl<'a> Compiler<'a> {
             }
             Some(_) => return Err(unrecognised("this LIMIT")),
         };
+        let outer_tables = self.common_tables.len();
+        with.iter().try_for_each(|with| self.with(with))?;
         let (mut query, columns) = self.nested(|this| this.body(body, order))?;
         query.limit = limit
             .map(|count| self.expression_as(count, DatumType::Int8))
@@ -122,6 +136,7 @@ impl<'a> Compiler<'a> {
         query.offset = offset
             .map(|count| self.expression_as(count, DatumType::Int8))
             .transpose()?;
+        self.common_tables.truncate(outer_tables);
         Ok((query, columns))
     }
 
@@ -130,16 +145,63 @@ impl<'a> Compiler<'a> {
         body: &ast::SetExpr,
         order: &[ast::OrderByExpr],
     ) -> Result<(UnionPlan, OutputColumns)> {
-        let (left, quantifier, right) = match body {
+        let (mut query, columns) = match body {
             ast::SetExpr::Select(select) => return self.select(select, order),
+            ast::SetExpr::Query(query) => self.parenthesised(query)?,
+            ast::SetExpr::Values(values) => self.values(values)?,
             ast::SetExpr::SetOperation {
                 left,
                 op: ast::SetOperator::Union,
                 set_quantifier,
                 right,
-            } => (left, set_quantifier, right),
+            } => self.union(left, *set_quantifier, right)?,
             _ => return Err(unrecognised("this kind of query")),
         };
+        for key in order {
+            let at = output_named(&key.expr, &columns)
+                .ok_or_else(|| unrecognised("this ORDER BY of a UNION"))?;
+            query.order.push((at, direction(key)?));
+        }
+        Ok((query, columns))
+    }
+
+    /// Compiles `VALUES` to a `UNION ALL` of its rows.
+    fn values(&mut self, values: &ast::Values) -> Result<(UnionPlan, OutputColumns)> {
+        self.scopes.push(CompileScope::default());
+        let width = values.rows.first().map_or(0, |row| row.len());
+        if width > MAX_COLUMNS || values.rows.iter().any(|row| row.len() != width) {
+            return Err(unrecognised("this VALUES"));
+        }
+        let summary_slot = self.slot();
+        charge(values.rows.len() * size_of::<SelectPlan>())?;
+        let empty = || SelectPlan {
+            summary_slot,
+            ..SelectPlan::default()
+        };
+        let mut branches: Vec<_> = values.rows.iter().map(|_| (empty(), false)).collect();
+        let mut columns = OutputColumns::new();
+        for at in 0..width {
+            let cells = self.expressions(values.rows.iter().filter_map(|row| row.get(at)))?;
+            let (cells, of) = self.unify(cells)?;
+            for ((select, _), cell) in branches.iter_mut().zip(cells) {
+                select.outputs.push(cell);
+            }
+            columns.push(RelationColumn {
+                name: format!("column{}", at + 1),
+                of,
+                place: ColumnSource::Stored(at),
+            });
+        }
+        self.scopes.pop();
+        Ok((UnionPlan::unordered(branches, width), columns))
+    }
+
+    fn union(
+        &mut self,
+        left: &ast::SetExpr,
+        quantifier: ast::SetQuantifier,
+        right: &ast::SetExpr,
+    ) -> Result<(UnionPlan, OutputColumns)> {
         let distinct = match quantifier {
             ast::SetQuantifier::All => false,
             ast::SetQuantifier::None | ast::SetQuantifier::Distinct => true,
@@ -164,17 +226,10 @@ impl<'a> Compiler<'a> {
                 })?;
             }
         }
-        query.branches.extend(
-            added
-                .branches
-                .into_iter()
-                .map(|(select, _)| (select, distinct)),
-        );
-        for key in order {
-            let at = output_named(&key.expr, &columns)
-                .ok_or_else(|| unrecognised("this ORDER BY of a UNION"))?;
-            query.order.push((at, direction(key)?));
+        if let Some((_, removes_repeats)) = added.branches.last_mut() {
+            *removes_repeats = distinct;
         }
+        query.branches.extend(added.branches);
         Ok((query, columns))
     }
 
@@ -188,9 +243,11 @@ impl<'a> Compiler<'a> {
         let mut plan = SelectPlan {
             distinct,
             summary_slot: self.slot(),
+            set_slot: self.slot(),
             ..SelectPlan::default()
         };
         self.from(select, &mut plan)?;
+        shortcuts::note(&mut plan);
         let first_key = self.reads.len();
         let keys = keys.iter().map(|key| match self.expression(key)?.expr {
             column @ PlanExpr::Column(..) => Ok(column),
@@ -200,6 +257,7 @@ impl<'a> Compiler<'a> {
         let first_output = self.reads.len();
 
         self.scope()?.summary_slot = Some(plan.summary_slot);
+        self.scope()?.set_slot = Some(plan.set_slot);
         let mut columns = OutputColumns::new();
         for item in &select.projection {
             for (name, TypedExpr { expr, of }) in self.item(item)? {
@@ -214,6 +272,7 @@ impl<'a> Compiler<'a> {
                 return Err(unrecognised("so many columns"));
             }
         }
+        self.scope()?.set_slot = None;
         plan.having = select
             .having
             .as_ref()
@@ -226,7 +285,8 @@ impl<'a> Compiler<'a> {
             ))
         });
         let order = order.collect::<Result<_>>()?;
-        plan.summaries = self.scopes.pop().unwrap_or_default().summaries;
+        let scope = self.scopes.pop().unwrap_or_default();
+        (plan.summaries, plan.sets) = (scope.summaries, scope.sets);
 
         let numbers = plan
             .summaries
@@ -249,16 +309,8 @@ impl<'a> Compiler<'a> {
         if columns.is_empty() {
             return Err(unrecognised("a SELECT without columns"));
         }
-        Ok((
-            UnionPlan {
-                branches: vec![(plan, false)],
-                width: columns.len(),
-                order,
-                limit: None,
-                offset: None,
-            },
-            columns,
-        ))
+        let query = UnionPlan::unordered(vec![(plan, false)], columns.len());
+        Ok((UnionPlan { order, ..query }, columns))
     }
 
     fn item(&mut self, item: &ast::SelectItem) -> Result<Vec<(String, TypedExpr)>> {
@@ -355,17 +407,24 @@ impl<'a> Compiler<'a> {
 
     /// Every recursion goes through here.
     fn nested<T>(&mut self, compile: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        if self.depth >= self.limits.nesting {
+        self.reach(self.depth + 1)?;
+        self.depth += 1;
+        let compiled = with_stack(|| compile(self));
+        self.depth -= 1;
+        compiled
+    }
+
+    /// Notes that the plan will be nested to `depth`.
+    fn reach(&mut self, depth: usize) -> Result<()> {
+        if depth > self.limits.nesting {
             return Err(Error::limit(
                 "a query is nested too deeply",
                 "limits.nesting",
                 self.limits.nesting,
             ));
         }
-        self.depth += 1;
-        let compiled = with_stack(|| compile(self));
-        self.depth -= 1;
-        compiled
+        self.deepest = self.deepest.max(depth);
+        Ok(())
     }
 }
 

@@ -7,6 +7,7 @@ use crate::text_pattern::TextPattern;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::SettingChange;
 use super::datum::{Datum, DatumType};
 use super::functions::BuiltinFunction;
 use super::plan::PlanExpr;
@@ -32,6 +33,8 @@ pub struct Evaluator<'a> {
     /// only once.
     indexes: BTreeMap<usize, BTreeMap<Datum, Arc<Vec<DatumRow>>>>,
     regexes: BTreeMap<String, TextPattern>,
+    /// What `set_config` has been asked, in order.
+    changes: Vec<SettingChange>,
     spent: usize,
 }
 
@@ -44,12 +47,29 @@ impl<'a> Evaluator<'a> {
             slots,
             indexes: BTreeMap::new(),
             regexes: BTreeMap::new(),
+            changes: Vec::new(),
             spent: 0,
         }
     }
 
     pub fn facts(&self) -> &'a Facts {
         &self.snapshot.facts
+    }
+
+    /// A setting's value, with this query's own changes.
+    pub fn setting(&self, name: &str) -> Option<&str> {
+        let changed = (self.changes.iter()).rfind(|change| change.name.eq_ignore_ascii_case(name));
+        (changed.map(|change| &*change.value)).or_else(|| self.facts().settings.get(name))
+    }
+
+    pub fn change_setting(&mut self, change: SettingChange) {
+        // Only the last change for the session, and the last local one after it, can have effect.
+        (self.changes).retain(|own| own.name != change.name || change.is_local && !own.is_local);
+        self.changes.push(change);
+    }
+
+    pub fn into_changes(self) -> Vec<SettingChange> {
+        self.changes
     }
 
     pub fn matches(&mut self, text: &Datum, pattern: String) -> EvalResult<Datum> {
@@ -158,8 +178,8 @@ impl<'a> Evaluator<'a> {
             function.gives,
             DatumType::RegClass | DatumType::RegNamespace
         ) {
-            // A name is looked for among all tables.
-            self.spend(self.snapshot.tables().map_or(0, BTreeMap::len))?;
+            // A name may have to be looked for in every schema.
+            self.spend(self.snapshot.schemas().map_or(0, BTreeMap::len))?;
         }
         let result = (function.body)(
             self,
@@ -214,7 +234,7 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    fn spend(&mut self, units: usize) -> EvalResult<()> {
+    pub fn spend(&mut self, units: usize) -> EvalResult<()> {
         self.spent = self.spent.saturating_add(units);
         if self.spent > BUDGET {
             let error = Error::new(

@@ -65,7 +65,7 @@ impl Evaluator<'_> {
 
     fn select(&mut self, select: &SelectPlan) -> EvalResult<Vec<DatumRow>> {
         let mut matches = Vec::new();
-        if !is_barren(select) && self.holds(&select.filter)? {
+        if !select.is_barren && self.holds(&select.filter)? {
             self.join(select, 0, &mut matches)?;
         }
         let summarised = match &select.group {
@@ -77,13 +77,38 @@ impl Evaluator<'_> {
             self.restore(select, &found);
             self.fill(select.summary_slot, summaries.into());
             if self.holds(&select.having)? {
-                rows.push(self.values(&select.outputs)?.into());
+                self.project(select, &mut rows)?;
             }
         }
         if select.distinct {
             drop_repeats(&mut rows);
         }
         Ok(rows)
+    }
+
+    /// Adds the outputs for the current rows: one row, or one for each element of the sets.
+    fn project(&mut self, select: &SelectPlan, rows: &mut Vec<DatumRow>) -> EvalResult<()> {
+        if select.sets.is_empty() {
+            rows.push(self.values(&select.outputs)?.into());
+            return Ok(());
+        }
+        for elements in self.zipped(&select.sets, false)? {
+            self.fill(select.set_slot, elements);
+            rows.push(self.values(&select.outputs)?.into());
+        }
+        Ok(())
+    }
+
+    /// The arrays side by side, the shorter ones filled up with nulls.
+    fn zipped(&mut self, arrays: &[PlanExpr], numbered: bool) -> EvalResult<Vec<DatumRow>> {
+        let arrays = self.values(arrays)?;
+        let longest = arrays.iter().map(|array| array.elements().len()).max();
+        let rows = (0..longest.unwrap_or(0)).map(|at| {
+            self.spend(STEP + arrays.len() * size_of::<Datum>())?;
+            let elements = (arrays.iter()).map(|array| array.elements().get(at).cloned().into());
+            Ok(elements.chain(numbered.then(|| (at + 1).into())).collect())
+        });
+        rows.collect()
     }
 
     /// Adds to `matches` every combination of rows that extends the current rows of the first
@@ -134,28 +159,34 @@ impl Evaluator<'_> {
             Some((_, wanted)) => self.value(wanted)?,
             None => Datum::Bool(true),
         };
-        match (&join.source, &join.key) {
-            _ if key == Datum::Null => return Ok(Arc::default()),
-            // One table's columns can be had without listing every series.
-            (RowSource::Relation(relation), Some((0, _))) if relation.name == "pg_attribute" => {
-                return rows::attributes(self.snapshot, Some(key.int())).map(Arc::new);
-            }
-            _ => {}
+        if key == Datum::Null {
+            return Ok(Arc::default());
         }
         let changes = matches!(
             join.source,
-            RowSource::Correlated(_) | RowSource::Elements(_)
+            RowSource::Correlated(_) | RowSource::Elements { .. }
         );
         if changes || !self.indexes.contains_key(&join.slot) {
+            let name = match &join.table_name {
+                Some(test) => {
+                    let operand = self.value(&test.operand)?;
+                    self.spend(operand.text().len())?;
+                    test.only_match(&operand)
+                }
+                None => None,
+            };
+            if let (RowSource::Relation(relation), Some((0, _)), None) =
+                (&join.source, &join.key, &name)
+                && let Some(rows) = rows::with_oid(relation, self.snapshot, key.int())?
+            {
+                return Ok(Arc::new(rows));
+            }
             let rows = match &join.source {
-                RowSource::Relation(relation) => rows::rows(relation, self.snapshot)?,
+                RowSource::Relation(relation) => {
+                    rows::rows(relation, self.snapshot, name.as_deref())?
+                }
                 RowSource::Closed(query) | RowSource::Correlated(query) => self.query(query)?,
-                RowSource::Elements(array) => self
-                    .value(array)?
-                    .elements()
-                    .iter()
-                    .map(|element| DatumRow::from([element.clone()]))
-                    .collect(),
+                RowSource::Elements { arrays, numbered } => self.zipped(arrays, *numbered)?,
             };
             let mut index = BTreeMap::<_, Arc<Vec<DatumRow>>>::new();
             for row in rows {
@@ -278,22 +309,6 @@ impl Evaluator<'_> {
         });
         Ok(inputs.into_iter().map(|(_, input)| input).collect())
     }
-}
-
-/// Whether an inner-joined source is always empty, so that the other sources need not be fetched.
-fn is_barren(select: &SelectPlan) -> bool {
-    select
-        .joins
-        .iter()
-        .filter(|join| !join.optional)
-        .any(|join| match &join.source {
-            RowSource::Relation(relation) => rows::is_always_empty(relation),
-            RowSource::Closed(query) | RowSource::Correlated(query) => query
-                .branches
-                .iter()
-                .all(|(select, _)| select.group.is_none() && is_barren(select)),
-            RowSource::Elements(_) => false,
-        })
 }
 
 fn drop_repeats(rows: &mut Vec<DatumRow>) {
