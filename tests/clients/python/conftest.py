@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
+import psycopg
 import pytest
 
 NUMBERS = itertools.count()
@@ -52,6 +53,15 @@ class Account:
 @pytest.fixture
 def account(client):
     return Account(f"root.clients.{client}", f"{client}_{next(NUMBERS)}")
+
+
+@pytest.fixture
+def reader(account):
+    """The account, created and with its grant."""
+    with psycopg.connect(autocommit=True) as root:
+        root.execute(f"CREATE USER {account.user} %s", [account.password])
+        root.execute(account.grant)
+    return account
 
 
 @pytest.fixture

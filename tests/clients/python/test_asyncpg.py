@@ -96,6 +96,18 @@ def test_the_pool_resets_a_connection(run, pool):
     assert run(pool.fetchval("SHOW TimeZone")) == "UTC"
 
 
+def test_jit_is_turned_off_at_login(run, reader):
+    settings = {"jit": "off", "plan_cache_mode": "force_custom_plan"}
+    connection = run(asyncpg.connect(user=reader.user, password=reader.password, server_settings=settings))
+    try:
+        assert {name: run(connection.fetchval(f"SHOW {name}")) for name in settings} == settings
+        columns = "SELECT column_name FROM information_schema.columns WHERE table_name = $1"
+        assert [name for (name,) in run(connection.fetch(columns, "own.paged"))] == ["time", "n"]
+        assert len(run(connection.fetch(f'SELECT * FROM "{reader.db}"."own.paged"'))) == 250
+    finally:
+        run(connection.close())
+
+
 def test_binary_copy_in_and_csv_out(run, pool, account, typed_rows):
     records, saved = [(typed_rows[0][0], 1, "a,b")], io.BytesIO()
     table = {"table_name": "own.copied", "schema_name": account.db}

@@ -1,18 +1,23 @@
-"""psql: scripts on its standard input, and a terminal where it takes one."""
+"""psql: scripts on its standard input, and a terminal where it takes one.
+
+With PATHGATE_CLIENTS_PSQL=18, it is the psql of the server that tests/live/run has started.
+"""
 
 import os
-import pty
-import select
 import signal
 import subprocess
 import time
 
 import pytest
+from terminal import Terminal
+
+VERSION = os.environ.get("PATHGATE_CLIENTS_PSQL", "")
+PSQL = f"{os.environ['PATHGATE_TEST_POSTGRES_BIN']}/psql" if VERSION else "psql"
 
 
 @pytest.fixture
 def client():
-    return "psql"
+    return f"psql{VERSION}"
 
 
 def login(account):
@@ -22,7 +27,7 @@ def login(account):
 def psql(script, environment=None):
     """The lines that a script prints, errors included. Without a terminal, psql asks for passwords on its input."""
     done = subprocess.run(
-        ["psql", "-qAt", "-v", "VERBOSITY=sqlstate"],
+        [PSQL, "-qAt", "-v", "VERBOSITY=sqlstate"],
         input=script,
         env=environment,
         stdout=subprocess.PIPE,
@@ -69,7 +74,7 @@ def test_fetch_count_reads_in_pages(user, account):
 
 
 def test_an_interrupt_cancels_the_query(user, account):
-    command = ["psql", "-c", r"\warn ready", "-c", account.endless]
+    command = [PSQL, "-c", r"\warn ready", "-c", account.endless]
     with subprocess.Popen(command, env=login(account), stderr=subprocess.PIPE, text=True) as process:
         process.stderr.readline()
         time.sleep(1)
@@ -84,12 +89,12 @@ def test_password_sets_a_hashed_password(user, account):
 
 
 def test_listings_show_only_what_may_be_read(user, account):
-    assert user("\\l") == ["pathgate|root|UTF8|C|C||libc|"]
+    assert user("\\l") == ["pathgate|root|UTF8|libc|C|C|||" if VERSION else "pathgate|root|UTF8|C|C||libc|"]
     assert user("\\dn") == [f"{account.db}|root"]
     tables = [f"{account.db}|own.{name}|table|root" for name in ("copied", "paged", "typed")]
     assert user("\\dt") == user("\\d") == user(f'\\dt "{account.db}".*') == tables
     assert user('\\dt "own.p"*') == tables[1:2]
-    assert user("\\du") == [f"{account.user}||{{}}"]
+    assert user("\\du") == [f"{account.user}|" if VERSION else f"{account.user}||{{}}"]
     assert {account.user, "root"} <= {line.split("|")[0] for line in psql("\\du")}
 
 
@@ -99,24 +104,16 @@ def test_a_table_is_described(user, account):
     assert "Did not find" in user(f'\\set QUIET off\n\\d "{account.db}".secret')[0]
 
 
-@pytest.mark.parametrize("command", ["l+", "dn+", "dt+", "du+", 'd+ "own.paged"', "dv", "di", "df", "dp"])
+@pytest.mark.parametrize("command", ["l+", "dn+", "dt+", "du+", 'd+ "own.paged"', "dv", "di", "df", "dp", "dx"])
 def test_other_listings_run(user, command):
     assert not any("ERROR" in line for line in user(f"\\{command}"))
 
 
 def test_tab_completes_a_table(user, account):
-    ours, theirs = pty.openpty()
-    environment = {**login(account), "TERM": "xterm", "PSQL_HISTORY": os.devnull}
-    with subprocess.Popen(["psql"], env=environment, stdin=theirs, stdout=theirs, stderr=theirs) as process:
-        try:
-            for typed, awaited in [(b"", b"=> "), (f'SELECT * FROM "{account.db}"."own.pa\t'.encode(), b'paged"')]:
-                os.write(ours, typed)
-                shown = b""
-                while awaited not in shown:
-                    assert select.select([ours], [], [], 30)[0], shown
-                    shown += os.read(ours, 4096)
-        finally:
-            process.kill()
+    with Terminal([PSQL], {**login(account), "PSQL_HISTORY": os.devnull}) as terminal:
+        terminal.expect("=> ")
+        terminal.send(f'SELECT * FROM "{account.db}"."own.pa\t')
+        terminal.expect('paged"')
 
 
 def test_copy_in_and_out(user, account, tmp_path):
