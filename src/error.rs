@@ -33,7 +33,11 @@ sql_states! {
     OutcomeUnknown = "08007",
     ProtocolViolation = "08P01",
     NotSupported = "0A000",
+    /// A subquery gave more rows than its place allows.
+    TooManyRows = "21000",
+    NumericOverflow = "22003",
     TimeOverflow = "22008",
+    DivisionByZero = "22012",
     InvalidEncoding = "22021",
     /// A bad argument that no narrower state describes.
     InvalidArgument = "22023",
@@ -57,10 +61,16 @@ sql_states! {
     UnknownColumn = "42703",
     NotFound = "42704",
     AlreadyExists = "42710",
+    /// A column that is neither grouped nor aggregated, or an aggregate in the wrong place.
+    Grouping = "42803",
+    TypeMismatch = "42804",
+    UnknownOperator = "42883",
     UnknownTable = "42P01",
     UnknownParameter = "42P02",
     DuplicatePortal = "42P03",
+    DuplicateTable = "42P07",
     AmbiguousAlias = "42P09",
+    InvalidColumnReference = "42P10",
     DuplicateStatement = "42P05",
     OutOfMemory = "53200",
     TooManyConnections = "53300",

@@ -38,13 +38,17 @@ impl TextPattern {
         })
     }
 
+    pub fn source(&self) -> &str {
+        self.regex.as_str()
+    }
+
     /// Whether it matches anywhere in `text`. If that is not found out, the enclosing
     /// [`measure`](crate::budget::measure) fails.
     pub fn is_match(&self, text: &[u8]) -> bool {
         self.try_match(text).map_err(fail_measured).unwrap_or(false)
     }
 
-    fn try_match(&self, text: &[u8]) -> Result<bool> {
+    pub fn try_match(&self, text: &[u8]) -> Result<bool> {
         checkpoint()?;
         if text.len() <= SHORT_TEXT_BYTES {
             return Ok(self.regex.is_match(text));

@@ -45,7 +45,7 @@ impl RecordWriter {
             types: header
                 .fields
                 .iter()
-                .map(|field| PgType::of(field.data_type, time_format))
+                .map(|field| PgType::of_field(field, time_format))
                 .collect(),
             opening: if is_binary { binary::HEADER } else { &[] },
             options,

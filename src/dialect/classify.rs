@@ -48,7 +48,7 @@ pub enum StatementKind {
     Session,
     /// `DECLARE … CURSOR FOR`, followed by a statement of another kind.
     Declare,
-    /// A `SELECT` or `INSERT` on a device that is written as a table.
+    /// A statement on a device that is written as a table.
     DeviceTable,
     /// A query of PostgreSQL's catalog, or of no table at all.
     Catalog,
@@ -77,6 +77,8 @@ pub fn classify(text: &str, facts: SessionFacts) -> StatementKind {
         StatementKind::Authority
     } else if cursor.token.is_any(QUERIES) {
         classify_query(cursor, facts)
+    } else if is_table_command(cursor, facts) {
+        StatementKind::DeviceTable
     } else if cursor.is("COPY") {
         StatementKind::Copy
     } else if cursor.is("DECLARE") {
@@ -132,6 +134,22 @@ pub fn device_table_name(
     is_table.then_some(parts)
 }
 
+/// `CREATE TABLE`, `DROP TABLE` or `CREATE INDEX`, for a device.
+fn is_table_command(mut cursor: Cursor<'_>, facts: SessionFacts) -> bool {
+    if cursor.eat_phrase("CREATE|DROP TABLE") {
+        _ = cursor.eat_phrase("IF NOT EXISTS") || cursor.eat_phrase("IF EXISTS");
+    } else if cursor.eat_phrase("CREATE INDEX") || cursor.eat_phrase("CREATE UNIQUE INDEX") {
+        cursor.eat_phrase("IF NOT EXISTS");
+        if !cursor.is("ON") {
+            cursor.take();
+        }
+        cursor.eat("ON");
+    } else {
+        return false;
+    }
+    device_table_name(&mut cursor, facts.has_default_database).is_some()
+}
+
 fn is_session_command(cursor: Cursor<'_>, facts: SessionFacts) -> bool {
     if cursor.is("SET") {
         !IOTDB_SETS.iter().any(|phrase| cursor.ahead().sees(phrase))
@@ -182,8 +200,8 @@ fn classify_query(mut cursor: Cursor<'_>, facts: SessionFacts) -> StatementKind 
                 return StatementKind::Iotdb;
             }
             source.get_or_insert(cursor);
-        } else if token.is(".") {
-            // After a dot, `FROM` is a column's name.
+        } else if token.is_any(&[".", "DISTINCT"]) {
+            // After a dot, `FROM` is a column's name, and `IS DISTINCT FROM` is an operator.
             cursor.eat("FROM");
         } else if token.is_any(&["(", "["]) {
             outer.push(std::mem::take(&mut in_query));

@@ -24,5 +24,6 @@ pub use self::classify::{
 };
 pub use self::footprint::charge_tree;
 pub use self::narrower::narrower_statement;
+pub use self::postgres::keyword;
 pub use self::redact::{first_word, redact};
 pub use self::split::split;

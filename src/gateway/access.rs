@@ -10,6 +10,7 @@ use crate::dialect::{first_word, narrower_statement, redact};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::protocol::TransactionStatus;
+use crate::watermark::Mark;
 
 /// A logged-in user, kept up to date with the policy.
 ///
@@ -89,6 +90,20 @@ impl Access {
 
     pub fn user(&self) -> &UserName {
         &self.principal.user().name
+    }
+
+    /// The user's watermark, if they have one.
+    #[inline]
+    pub fn watermark(&self) -> Option<Mark> {
+        let (user, gateway) = (self.principal.user(), &self.gateway);
+        let mark = || {
+            Mark::of(
+                user.name.as_str(),
+                &gateway.live.master_key(),
+                gateway.config.watermark,
+            )
+        };
+        user.watermark.then(mark)
     }
 
     /// Reloads the user and their roles if the policy has changed.

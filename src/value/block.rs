@@ -17,6 +17,20 @@ pub struct Header {
 pub struct Field {
     pub name: String,
     pub data_type: DataType,
+    pub form: FieldForm,
+}
+
+/// What a field's values stand for. A query of a table can give types that no series has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FieldForm {
+    /// Values of its [`DataType`].
+    Plain,
+    /// An INT64 of microseconds since 1970, without a zone.
+    LocalTimestamp,
+    /// An INT64 of microseconds since midnight.
+    TimeOfDay,
+    /// A BLOB that [`Interval::from_bytes`](super::Interval::from_bytes) reads.
+    Interval,
 }
 
 /// Some rows of a result: one column for each field of its header, each `rows` long.
@@ -73,6 +87,7 @@ impl Field {
         Self {
             name: name.into(),
             data_type,
+            form: FieldForm::Plain,
         }
     }
 
@@ -110,14 +125,7 @@ impl Block {
 
     /// About how much memory it takes.
     pub fn bytes(&self) -> usize {
-        let column = |column: &Column| {
-            let text = match &column.values {
-                Values::Bytes { data, .. } => data.len(),
-                _ => 0,
-            };
-            size_of::<Column>() + self.rows * size_of::<i64>() + column.nulls.len() + text
-        };
-        self.columns.iter().map(column).sum()
+        self.columns.iter().map(|own| own.bytes(self.rows)).sum()
     }
 
     /// The values of one row.
@@ -143,6 +151,15 @@ impl Column {
             values,
             nulls: Vec::new(),
         }
+    }
+
+    /// About how much memory it takes, with this many rows.
+    pub fn bytes(&self, rows: usize) -> usize {
+        let text = match &self.values {
+            Values::Bytes { data, .. } => data.len(),
+            _ => 0,
+        };
+        size_of::<Self>() + rows * size_of::<i64>() + self.nulls.len() + text
     }
 
     pub fn push(&mut self, value: &Value<'_>) -> Result<()> {

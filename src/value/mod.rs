@@ -1,6 +1,7 @@
 //! The values of time series: their types, how statements write them, and blocks of rows. No I/O.
 
 mod block;
+mod interval;
 mod literal;
 #[cfg(test)]
 mod tests;
@@ -9,7 +10,8 @@ mod zone;
 
 use std::fmt;
 
-pub use self::block::{Block, Column, Field, Header, Values};
+pub use self::block::{Block, Column, Field, FieldForm, Header, Values};
+pub use self::interval::{DAY_MICROS, Interval, SECOND_MICROS, clock_micros, clock_text};
 pub use self::literal::Literal;
 pub use self::time::{Clock, Duration, Precision, TimeBase, TimeLiteral};
 pub use self::zone::zone;

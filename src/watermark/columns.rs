@@ -158,7 +158,7 @@ impl SelectList {
 }
 
 /// Whether the values of a series can show in `expr`.
-fn is_reading(expr: &Expr) -> bool {
+pub fn is_reading(expr: &Expr) -> bool {
     let mut pending = vec![expr];
     while let Some(expr) = pending.pop() {
         match expr {

@@ -16,6 +16,7 @@ mod tests;
 use ring::hmac;
 use serde::Deserialize;
 
+pub use self::columns::is_reading;
 pub use self::detect::detect;
 pub use self::rows::MarkedColumns;
 pub use self::sample::Sample;

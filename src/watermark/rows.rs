@@ -3,75 +3,79 @@
 use super::columns::SelectList;
 use super::{Carrier, Mark, micros};
 use crate::dialect::iotdb::Statement;
-use crate::value::{Block, Column, DataType, Header, Value, Values};
+use crate::value::{Block, Column, DataType, Header, Precision, Value, Values};
 
 /// What a statement says about the columns of its result that carry the mark.
 #[derive(Default)]
-pub struct MarkedColumns {
-    /// The numbers of `SELECT LAST` are text.
-    last: bool,
-    list: Box<SelectList>,
+pub enum MarkedColumns {
+    #[default]
+    None,
+    /// Those of a query in IoTDB's SQL. The numbers of `SELECT LAST` are text.
+    Selected { last: bool, list: Box<SelectList> },
+    /// Whether each column holds readings. A block has the rows' times in one more column after
+    /// these.
+    Listed(Vec<bool>),
 }
 
 impl MarkedColumns {
     pub fn of(statement: &Statement) -> Self {
         let Statement::Select(select) = statement else {
-            return Self::default();
+            return Self::None;
         };
-        Self {
+        Self::Selected {
             last: select.last,
             list: SelectList::of(select).into(),
         }
     }
 
-    /// Marks a block as the backend gave it. Doing so twice changes nothing more. Rows without a
-    /// time have no mark.
+    /// Marks a block of the result. Doing so twice changes nothing more. Rows without a time have
+    /// no mark.
     pub fn mark(&self, mark: &Mark, header: &Header, block: &mut Block) {
-        let [
-            Column {
-                values: Values::Int64(times),
-                ..
-            },
-            columns @ ..,
-        ] = block.columns.as_mut_slice()
-        else {
-            return;
+        let chosen = |times: &Column, precision: Precision| -> Vec<_> {
+            let time = |row| match times.get(row) {
+                Value::Int64(ticks) => Some(micros(precision.nanos(ticks))),
+                _ => None,
+            };
+            let rows = 0..block.rows;
+            rows.map(|row| time(row).filter(|time| mark.chooses(*time)))
+                .collect()
         };
-        if !header.timed {
-            return;
-        }
-        let times = times
-            .iter()
-            .map(|ticks| micros(header.precision.nanos(*ticks)));
-        let chosen: Vec<_> = times
-            .map(|time| mark.chooses(time).then_some(time))
-            .collect();
-        if let ([_, values, types], true) = (&mut *columns, self.last) {
-            return mark_spelt(mark, &chosen, values, types);
-        }
-        for (column, field) in columns.iter_mut().zip(header.fields.iter().skip(1)) {
-            match &mut column.values {
-                _ if !field.data_type.is_numeric()
-                    || !self.list.is_reading(&field.name, header) => {}
-                Values::Int32(values) => each(values, &chosen, |time, value| {
-                    mark.integer(time, value.into()) as i32
-                }),
-                Values::Int64(values) => {
-                    each(values, &chosen, |time, value| mark.integer(time, value))
+        match (self, block.columns.as_mut_slice()) {
+            (Self::Selected { last, list }, [times, columns @ ..]) if header.timed => {
+                let chosen = chosen(times, header.precision);
+                if let ([_, values, types], true) = (&mut *columns, last) {
+                    return mark_spelt(mark, &chosen, values, types);
                 }
-                Values::Float(values) => {
-                    each(values, &chosen, |time, value| mark.float(time, value))
+                for (column, field) in columns.iter_mut().zip(header.fields.iter().skip(1)) {
+                    if field.data_type.is_numeric() && list.is_reading(&field.name, header) {
+                        mark.column(&chosen, column);
+                    }
                 }
-                Values::Double(values) => {
-                    each(values, &chosen, |time, value| mark.double(time, value))
-                }
-                Values::Boolean(_) | Values::Bytes { .. } => {}
             }
+            (Self::Listed(readings), [columns @ .., times]) => {
+                let chosen = chosen(times, header.precision);
+                for (column, _) in (columns.iter_mut().zip(readings)).filter(|(_, reads)| **reads) {
+                    mark.column(&chosen, column);
+                }
+            }
+            _ => {}
         }
     }
 }
 
 impl Mark {
+    fn column(&self, chosen: &[Option<i64>], column: &mut Column) {
+        match &mut column.values {
+            Values::Int32(values) => each(values, chosen, |time, value| {
+                self.integer(time, value.into()) as i32
+            }),
+            Values::Int64(values) => each(values, chosen, |time, value| self.integer(time, value)),
+            Values::Float(values) => each(values, chosen, |time, value| self.float(time, value)),
+            Values::Double(values) => each(values, chosen, |time, value| self.double(time, value)),
+            Values::Boolean(_) | Values::Bytes { .. } => {}
+        }
+    }
+
     fn integer(&self, time: i64, value: i64) -> i64 {
         Carrier::integer(value, self.settings)
             .map_or(value, |number| self.applied(time, number) as i64)

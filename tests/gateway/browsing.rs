@@ -78,6 +78,96 @@ async fn a_hidden_table_cannot_be_reached_by_its_oid_or_name() {
 }
 
 #[tokio::test]
+async fn a_table_that_is_looked_up_by_name_is_as_in_the_whole_listing() {
+    let (gateway, root) = with_plants(Gateway::start()).await;
+    root.run(
+        "CREATE DATABASE root.x.y; INSERT INTO root.x.y.wf01.wt01(time, ok) VALUES (1, true);
+         INSERT INTO root.ln.deep.wf01.wt01(time, ok) VALUES (1, true);
+         INSERT INTO root.ln.`a.b`.`1`(time, ok) VALUES (1, true)",
+    )
+    .await;
+    let listing = "SELECT c.oid, nspname, relname, attname FROM pg_class c \
+                   JOIN pg_namespace n ON n.oid = relnamespace JOIN pg_attribute ON attrelid = c.oid";
+    let grants = [
+        "**",
+        "ln.**",
+        "x.**",
+        "*.y.**",
+        "**.ok",
+        "ln.*.*.h*",
+        "**.wf01.**",
+        "sgcc.*",
+    ];
+    for (number, grant) in grants.iter().enumerate() {
+        let grant = format!("READ_TIMESERIES ON root.{grant}");
+        let user = gateway.user(&format!("user{number}"), &[&grant]).await;
+        let all = user.rows(listing).await;
+        assert!(!all.is_empty());
+        for name in [
+            "wf01.wt01",
+            "wt01",
+            "y.wf01.wt01",
+            "root.sgcc",
+            "`a.b`.`1`",
+            "*.wt01",
+            "",
+        ] {
+            let expected = all.iter().filter(|row| row.contains(&format!("|{name}|")));
+            let found = user
+                .rows(&format!("{listing} WHERE relname = '{name}'"))
+                .await;
+            assert_eq!(found, Vec::from_iter(expected.cloned()), "{grant}: {name}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn an_oid_that_a_connection_was_given_shows_nothing_after_a_revoke() {
+    let (gateway, root) = with_plants(Gateway::start()).await;
+    let alice = gateway
+        .user("alice", &["READ_TIMESERIES ON root.ln.**"])
+        .await;
+    let oid = &alice.rows(r#"SELECT '"wf02.wt01"'::regclass::oid"#).await[0];
+    let columns = format!("SELECT attname FROM pg_attribute WHERE attrelid = {oid}");
+    assert_eq!(alice.rows(&columns).await, ["time", "heat"]);
+    root.run("REVOKE USER alice PRIVILEGES READ_TIMESERIES ON root.ln.**")
+        .await;
+    assert!(alice.rows(&columns).await.is_empty());
+}
+
+#[tokio::test]
+async fn tables_whose_names_have_one_hash_keep_their_own_oids() {
+    let gateway = Gateway::start();
+    let names = ["d44571", "d61431"];
+    let root = gateway.root().await;
+    for name in names {
+        root.run(&format!("INSERT INTO root.c.{name}(time, s) VALUES (1, 1)"))
+            .await;
+    }
+    let all = "SELECT oid FROM pg_class ORDER BY relname";
+    for lists_first in [true, false] {
+        let root = gateway.root().await;
+        if lists_first {
+            root.run(all).await;
+        }
+        let mut oids = Vec::new();
+        for name in names.iter().rev() {
+            oids.insert(
+                0,
+                root.rows(&format!("SELECT '{name}'::regclass::oid"))
+                    .await
+                    .concat(),
+            );
+        }
+        let [first, second] = [0, 1].map(|at| oids[at].parse::<i64>().unwrap());
+        assert_eq!(first.abs_diff(second), 1);
+        let by_oid = format!("SELECT relname FROM pg_class WHERE oid = {second}");
+        assert_eq!(root.rows(&by_oid).await, [names[1]]);
+        assert_eq!(root.rows(all).await, oids);
+    }
+}
+
+#[tokio::test]
 async fn other_users_take_list_user_and_roles_list_role() {
     let gateway = Gateway::start();
     let root = gateway.root().await;
@@ -182,7 +272,8 @@ async fn a_query_that_is_not_recognised_is_refused_and_never_forwarded() {
         "SELECT typname FROM pg_type FETCH FIRST 1 ROW ONLY",
         "SELECT pg_get_indexdef(1)",
         "SELECT typname ~ '(a{99}){99}' FROM pg_type",
-        "WITH t AS (SELECT 1) SELECT * FROM pg_type",
+        "WITH RECURSIVE t AS (SELECT 1) SELECT * FROM pg_type",
+        "WITH pg_type AS (SELECT 1) SELECT * FROM pg_catalog.pg_type",
         "SELECT FROM WHERE pg_catalog",
         "DELETE FROM pg_class",
         r#"SELECT DISTINCT s FROM "root.a".d"#,

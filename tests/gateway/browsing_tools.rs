@@ -1,4 +1,4 @@
-//! Replays what Grafana and DBeaver ask a PostgreSQL server. Neither program is run.
+//! Replays what Grafana, DBeaver and Metabase ask a PostgreSQL server. None of them is run.
 
 use tokio_postgres::Client;
 
@@ -198,4 +198,127 @@ async fn dbeaver_opens_a_schema_and_a_table() {
             .await,
         ["2"]
     );
+}
+
+/// The queries are those that Metabase's PostgreSQL driver builds, in `metabase/driver/postgres.clj`.
+#[tokio::test]
+async fn metabase_syncs_tables_privileges_and_fields() {
+    let db = "root.clients.metabase";
+    let (gateway, user) = reader(db).await;
+    assert_eq!(user.rows("show timezone;").await, ["UTC"]);
+
+    let tables = format!(
+        r#"SELECT "n"."nspname" AS "schema", "c"."relname" AS "name",
+            CASE "c"."relkind" WHEN 'r' THEN 'TABLE' WHEN 'p' THEN 'PARTITIONED TABLE' WHEN 'v' THEN 'VIEW'
+                WHEN 'f' THEN 'FOREIGN TABLE' WHEN 'm' THEN 'MATERIALIZED VIEW' ELSE NULL END AS "type",
+            "d"."description" AS "description", NULLIF("stat"."n_live_tup", 0) AS "estimated_row_count"
+        FROM "pg_catalog"."pg_class" AS "c"
+        INNER JOIN "pg_catalog"."pg_namespace" AS "n" ON "c"."relnamespace" = "n"."oid"
+        LEFT JOIN "pg_catalog"."pg_description" AS "d"
+            ON ("c"."oid" = "d"."objoid") AND ("d"."objsubid" = 0) AND ("d"."classoid" = 'pg_class'::regclass)
+        LEFT JOIN "pg_stat_user_tables" AS "stat"
+            ON ("n"."nspname" = "stat"."schemaname") AND ("c"."relname" = "stat"."relname")
+        WHERE ("c"."relnamespace" = "n"."oid") AND ("n"."nspname" !~ '^pg_')
+            AND ("n"."nspname" <> 'information_schema') AND c.relkind in ('r', 'p', 'v', 'f', 'm')
+            AND ("n"."nspname" IN ('{db}'))
+        ORDER BY "type" ASC, "schema" ASC, "name" ASC"#
+    );
+    assert_eq!(
+        user.rows(&tables).await,
+        [format!("{db}|wf01.wt01|TABLE|null|null")]
+    );
+
+    let name = r#"'"' || replace(t.schemaname, '"', '""') || '"' || '.' || '"' || replace(t.objectname, '"', '""') || '"'"#;
+    let privileges = format!(
+        "with table_privileges as (
+         select NULL as role, t.schemaname as schema, t.objectname as table,
+           pg_catalog.has_any_column_privilege(current_user, {name}, 'update') as update,
+           pg_catalog.has_any_column_privilege(current_user, {name}, 'select') as select,
+           pg_catalog.has_any_column_privilege(current_user, {name}, 'insert') as insert,
+           pg_catalog.has_table_privilege(current_user, {name}, 'delete') as delete
+         from (
+           select schemaname, tablename as objectname from pg_catalog.pg_tables
+           union select schemaname, viewname as objectname from pg_catalog.pg_views
+           union select schemaname, matviewname as objectname from pg_catalog.pg_matviews
+         ) t
+         where t.schemaname !~ '^pg_' and t.schemaname <> 'information_schema'
+           and pg_catalog.has_schema_privilege(current_user, t.schemaname, 'usage')
+        ) select t.* from table_privileges t"
+    );
+    assert_eq!(
+        user.rows(&privileges).await,
+        [format!("null|{db}|wf01.wt01|f|t|f|f")]
+    );
+    let grant = format!("GRANT USER alice PRIVILEGES INSERT_TIMESERIES ON {db}.**.ok");
+    gateway.root().await.run(&grant).await;
+    assert_eq!(
+        user.rows(&privileges).await,
+        [format!("null|{db}|wf01.wt01|f|t|t|f")]
+    );
+
+    let is_serial = r#"(("column_default" IS NOT NULL) AND ("column_default" LIKE '%nextval(%')) OR ("is_identity" <> 'NO')"#;
+    let fields = format!(
+        r#"SELECT "c"."column_name" AS "name",
+            CASE WHEN "c"."udt_schema" IN ('public', 'pg_catalog') THEN FORMAT('%s', "c"."udt_name")
+                ELSE FORMAT('"%s"."%s"', "c"."udt_schema", "c"."udt_name") END AS "database-type",
+            "c"."ordinal_position" - 1 AS "database-position", "c"."table_schema" AS "table-schema",
+            "c"."table_name" AS "table-name", "pk"."column_name" IS NOT NULL AS "pk?",
+            COL_DESCRIPTION(CAST(CAST(FORMAT('%I.%I', CAST("c"."table_schema" AS TEXT),
+                CAST("c"."table_name" AS TEXT)) AS REGCLASS) AS OID), "c"."ordinal_position") AS "field-comment",
+            (("column_default" IS NULL) OR (LOWER("column_default") = 'null')) AND ("is_nullable" = 'NO')
+                AND NOT ({is_serial}) AS "database-required",
+            "column_default" AS "database-default", {is_serial} AS "database-is-auto-increment",
+            "is_generated" = 'ALWAYS' AS "database-is-generated", "is_nullable" = 'YES' AS "database-is-nullable"
+        FROM "information_schema"."columns" AS "c"
+        LEFT JOIN (SELECT "tc"."table_schema", "tc"."table_name", "kc"."column_name"
+            FROM "information_schema"."table_constraints" AS "tc"
+            INNER JOIN "information_schema"."key_column_usage" AS "kc"
+                ON ("tc"."constraint_name" = "kc"."constraint_name") AND ("tc"."table_schema" = "kc"."table_schema")
+                AND ("tc"."table_name" = "kc"."table_name")
+            WHERE "tc"."constraint_type" = 'PRIMARY KEY') AS "pk"
+            ON ("c"."table_schema" = "pk"."table_schema") AND ("c"."table_name" = "pk"."table_name")
+            AND ("c"."column_name" = "pk"."column_name")
+        WHERE c.table_schema !~ '^information_schema|catalog_history|pg_' AND ("c"."table_schema" IN ('{db}'))
+        UNION ALL SELECT "pa"."attname" AS "name",
+            CASE WHEN "ptn"."nspname" IN ('public', 'pg_catalog') THEN FORMAT('%s', "pt"."typname")
+                ELSE FORMAT('"%s"."%s"', "ptn"."nspname", "pt"."typname") END AS "database-type",
+            "pa"."attnum" - 1 AS "database-position", "pn"."nspname" AS "table-schema",
+            "pc"."relname" AS "table-name", FALSE AS "pk?",
+            COL_DESCRIPTION("pc"."oid", "pa"."attnum") AS "field-comment", FALSE AS "database-required",
+            NULL AS "database-default", FALSE AS "database-is-auto-increment",
+            FALSE AS "database-is-generated", FALSE AS "database-is-nullable"
+        FROM "pg_catalog"."pg_class" AS "pc"
+        INNER JOIN "pg_catalog"."pg_namespace" AS "pn" ON "pn"."oid" = "pc"."relnamespace"
+        INNER JOIN "pg_catalog"."pg_attribute" AS "pa" ON "pa"."attrelid" = "pc"."oid"
+        INNER JOIN "pg_catalog"."pg_type" AS "pt" ON "pt"."oid" = "pa"."atttypid"
+        INNER JOIN "pg_catalog"."pg_namespace" AS "ptn" ON "ptn"."oid" = "pt"."typnamespace"
+        WHERE ("pc"."relkind" = 'm') AND ("pa"."attnum" >= 1) AND ("pn"."nspname" IN ('{db}'))
+        ORDER BY "table-schema" ASC, "table-name" ASC, "database-position" ASC"#
+    );
+    assert_eq!(
+        user.rows(&fields).await,
+        [
+            format!("time|timestamptz|0|{db}|wf01.wt01|f|null|t|null|f|f|f"),
+            format!("Heat|float8|1|{db}|wf01.wt01|f|null|f|null|f|f|t"),
+            format!("ok|bool|2|{db}|wf01.wt01|f|null|f|null|f|f|t"),
+        ]
+    );
+
+    let enums = "SELECT nspname, typname FROM pg_type t JOIN pg_namespace n ON n.oid = t.typnamespace \
+                 WHERE t.oid IN (SELECT DISTINCT enumtypid FROM pg_enum e)";
+    let foreign_keys = r#"SELECT "fk_ns"."nspname" AS "fk-table-schema", "fk_table"."relname" AS "fk-table-name",
+            "fk_column"."attname" AS "fk-column-name", "pk_ns"."nspname" AS "pk-table-schema",
+            "pk_table"."relname" AS "pk-table-name", "pk_column"."attname" AS "pk-column-name"
+        FROM "pg_constraint" AS "c" INNER JOIN "pg_class" AS "fk_table" ON "c"."conrelid" = "fk_table"."oid"
+        INNER JOIN "pg_namespace" AS "fk_ns" ON "c"."connamespace" = "fk_ns"."oid"
+        INNER JOIN "pg_attribute" AS "fk_column" ON "c"."conrelid" = "fk_column"."attrelid"
+        INNER JOIN "pg_class" AS "pk_table" ON "c"."confrelid" = "pk_table"."oid"
+        INNER JOIN "pg_namespace" AS "pk_ns" ON "pk_table"."relnamespace" = "pk_ns"."oid"
+        INNER JOIN "pg_attribute" AS "pk_column" ON "c"."confrelid" = "pk_column"."attrelid"
+        WHERE fk_ns.nspname !~ '^information_schema|catalog_history|pg_' AND ("c"."contype" = 'f'::char)
+            AND ("fk_column"."attnum" = ANY(c.conkey)) AND ("pk_column"."attnum" = ANY(c.confkey))
+        ORDER BY "fk-table-schema" ASC, "fk-table-name" ASC"#;
+    for none in [enums, foreign_keys] {
+        assert!(user.rows(none).await.is_empty());
+    }
 }

@@ -5,6 +5,8 @@ mod authority;
 mod bad_input;
 mod browsing;
 mod browsing_tools;
+mod catalog_privileges;
+mod catalog_sql;
 mod check;
 mod copy;
 mod crashes;

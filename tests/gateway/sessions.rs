@@ -147,7 +147,7 @@ async fn an_error_comes_from_the_parser_of_the_statements_own_kind() {
     let gateway = Gateway::start();
     let root = gateway.root().await;
     for (text, words) in [
-        ("SELECT a FROM (SELECT 1 AS a) x", "subquery"),
+        ("SELECT a FROM (SELECT a FROM root.d) x", "subquery"),
         ("ROLLBACK TO SAVEPOINT a b", "syntax error at or near \"b\""),
         ("SELECT s FROM a.d", "a path that starts with root"),
     ] {

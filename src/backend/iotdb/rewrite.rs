@@ -98,7 +98,7 @@ fn push_down_negation(expr: &mut Expr) {
             Expr::Or(operands) => Expr::And(each(operands)),
             // Only for times: a NaN is neither below a number nor at or above it.
             Expr::Compare(left, op, right) if *left == Expr::Time => {
-                Expr::Compare(left, opposite(op), right)
+                Expr::Compare(left, op.opposite(), right)
             }
             Expr::Between {
                 ref mut negated, ..
@@ -119,17 +119,6 @@ fn push_down_negation(expr: &mut Expr) {
             ),
         };
         lift_negation(expr);
-    }
-}
-
-fn opposite(op: CompareOp) -> CompareOp {
-    match op {
-        CompareOp::Equal => CompareOp::NotEqual,
-        CompareOp::NotEqual => CompareOp::Equal,
-        CompareOp::Less => CompareOp::GreaterOrEqual,
-        CompareOp::LessOrEqual => CompareOp::Greater,
-        CompareOp::Greater => CompareOp::LessOrEqual,
-        CompareOp::GreaterOrEqual => CompareOp::Less,
     }
 }
 

@@ -88,7 +88,7 @@ impl BlockLayout {
                     "the column {name} has the unknown type {type_name}"
                 ))
             })?;
-            fields.push(Field { name, data_type });
+            fields.push(Field::new(name, data_type));
             sources.push((place + 1, false));
         }
         let mut later = foldhash::HashSet::default();
@@ -317,7 +317,9 @@ fn conform(column: Column, field: &Field, rows: usize) -> Result<Column> {
                 Value::Int32(value)
             }
             _ => {
-                let Field { name, data_type } = field;
+                let Field {
+                    name, data_type, ..
+                } = field;
                 return Err(malformed(format_args!(
                     "the column {name} holds values that are not {data_type}"
                 )));

@@ -18,5 +18,5 @@ pub use self::analyzed::{Analyzed, TypeLookup, import_needs};
 pub use self::ast::*;
 pub use self::into::{IntoSource, IntoTarget};
 pub use self::parameters::ParameterUse;
-pub use self::parse::parse;
+pub use self::parse::{date_at, number_length, parse};
 pub use self::render::render;

@@ -82,7 +82,7 @@ static KEYWORDS: LazyLock<HashMap<&str, (Class, Keyword)>> = LazyLock::new(|| {
 });
 
 /// The keyword that sqlparser should see in a bare word, or `NoKeyword`.
-pub(super) fn keyword(word: &str, before_bracket: bool) -> Keyword {
+pub fn keyword(word: &str, before_bracket: bool) -> Keyword {
     let known = KEYWORDS
         .get(word)
         .filter(|(class, _)| *class != Class::Call || before_bracket);

@@ -21,6 +21,7 @@ mod write;
 use std::sync::Arc;
 
 use self::fence::{Fence, TableRole, TableUse};
+pub use self::grammar::keyword;
 use self::names::NameResolver;
 use self::qualify::Written;
 use self::scope::{FromItem, QueryWalker, ScopeColumn};

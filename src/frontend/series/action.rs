@@ -11,7 +11,7 @@ use crate::dialect::{copy, iotdb};
 use crate::frontend::authority::BoundAuthority;
 use crate::protocol::reply;
 use crate::query::pg_catalog;
-use crate::query::tables::SelectLayout;
+use crate::query::tables::{QueryParameter, TableCommand, TableQuery};
 
 pub enum Action {
     Empty,
@@ -19,8 +19,8 @@ pub enum Action {
     Copy(Box<copy::CopyStatement>),
     Session(SessionCommand),
     Iotdb(Analyzed),
-    /// A query of a device table: the same in IoTDB's SQL, and how its result is arranged.
-    DeviceTable(Analyzed, Arc<SelectLayout>),
+    TableQuery(Arc<TableQuery>, Vec<QueryParameter>),
+    TableCommand(Arc<TableCommand>),
     Catalog(pg_catalog::BoundQuery),
     Declare(Declaration, Box<Action>),
 }
@@ -50,9 +50,13 @@ impl Action {
     pub fn only_reads(&self) -> bool {
         match self {
             Self::Iotdb(statement) => is_query(statement),
-            Self::DeviceTable(..) | Self::Catalog(_) => true,
+            Self::TableQuery(..) | Self::Catalog(_) => true,
             Self::Authority(statement) => statement.is_listing(),
-            Self::Empty | Self::Copy(_) | Self::Session(_) | Self::Declare(..) => false,
+            Self::Empty
+            | Self::Copy(_)
+            | Self::Session(_)
+            | Self::TableCommand(_)
+            | Self::Declare(..) => false,
         }
     }
 

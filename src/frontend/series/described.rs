@@ -57,7 +57,7 @@ impl Described {
         let fields = header.iter().flat_map(|header| &header.fields);
         self.columns = Some(
             fields
-                .map(|field| (field.name.clone(), PgType::of(field.data_type, time_format)))
+                .map(|field| (field.name.clone(), PgType::of_field(field, time_format)))
                 .collect(),
         );
         self.names_vary = names_vary;
@@ -70,7 +70,7 @@ impl Described {
         let is_same = |told: &Vec<(String, PgType)>| {
             told.len() == fields.len()
                 && told.iter().zip(fields).all(|((name, pg_type), field)| {
-                    *pg_type == PgType::of(field.data_type, time_format)
+                    *pg_type == PgType::of_field(field, time_format)
                         && (self.names_vary || *name == field.name)
                 })
         };

@@ -12,7 +12,7 @@ use super::result::ResultSet;
 use super::settings::SessionSettings;
 use super::state::SessionState;
 use super::writes::PendingWrites;
-use super::{catalog, copy};
+use super::{catalog, copy, tables};
 use crate::authority::{HasNeeds, Needs};
 use crate::backend::{Context, Outcome, SeriesBackend};
 use crate::dialect::first_word;
@@ -23,7 +23,6 @@ use crate::frontend::authority::BoundAuthority;
 use crate::gateway::authorizer;
 use crate::protocol::reply;
 use crate::protocol::types::RowEncoder;
-use crate::query::tables::SelectLayout;
 use crate::value::{DataType, Header};
 use crate::watermark::MarkedColumns;
 
@@ -140,8 +139,11 @@ impl Executor {
             Action::Authority(statement) => Box::pin(self.run_authority(statement)).await,
             Action::Copy(statement) => Box::pin(copy::run(self, *statement, text)).await,
             Action::Catalog(query) => Box::pin(catalog::run(self, query, text)).await,
-            Action::DeviceTable(query, layout) => {
-                Box::pin(self.run_device_table(query, &layout, text)).await
+            Action::TableQuery(query, parameters) => {
+                Box::pin(tables::run_query(self, &query, &parameters, text)).await
+            }
+            Action::TableCommand(command) => {
+                Box::pin(tables::run_command(self, &command, text)).await
             }
             Action::Iotdb(statement) => self.run_iotdb(statement, text).await,
             Action::Session(_) | Action::Declare(..) => Err(Error::internal(
@@ -186,8 +188,10 @@ impl Executor {
             Plan::Declare(_, query, _) => {
                 Box::pin(self.needs_of(text.get(query..).unwrap_or_default())).await
             }
-            Plan::Iotdb(statement) | Plan::DeviceTable(statement, _) => {
-                Ok(self.narrowed(statement).await?.needs())
+            Plan::Iotdb(statement) => Ok(self.narrowed(statement).await?.needs()),
+            Plan::TableQuery(query) => Box::pin(tables::needs(self, &query, text)).await,
+            Plan::TableCommand(command) => {
+                Ok(command.statement().map(HasNeeds::needs).unwrap_or_default())
             }
             Plan::Copy(statement) => copy::needs(self, &statement, text).await,
             Plan::Empty | Plan::Authority(_) | Plan::Catalog(_) | Plan::Session(_) => {
@@ -254,18 +258,6 @@ impl Executor {
                 ResultSet::checked(stream, needs, version, text.clone())?.within(scope),
             ),
         })
-    }
-
-    async fn run_device_table(
-        &mut self,
-        query: Analyzed,
-        layout: &SelectLayout,
-        text: &Arc<str>,
-    ) -> Result<Started> {
-        match self.run_iotdb(query, text).await? {
-            Started::Rows(rows) => rows.arranged(layout).map(Started::Rows),
-            _ => Err(Error::internal("a query of a table gave no rows")),
-        }
     }
 
     async fn run_authority(&mut self, statement: BoundAuthority) -> Result<Started> {

@@ -18,6 +18,7 @@ mod result;
 mod session;
 mod settings;
 mod state;
+mod tables;
 mod transaction;
 mod writes;
 

@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use super::action::Action;
 use super::settings::SessionSettings;
+use super::tables::parameters;
+use crate::dialect::cursor::missing_parameter;
 use crate::dialect::iotdb::{Analyzed, ParameterUse};
 use crate::dialect::session::{Declaration, SessionCommand, SetValue};
 use crate::dialect::{SessionFacts, StatementKind, charge_tree, classify, copy, iotdb, session};
 use crate::error::{Error, Result, SqlState};
 use crate::frontend::authority::PreparedAuthority;
 use crate::limits::Limits;
-use crate::query::tables::SelectLayout;
+use crate::query::tables::{TableCommand, TableQuery, TableStatement};
 use crate::query::{pg_catalog, tables};
 use crate::value::{DataType, Literal};
 
@@ -22,7 +24,8 @@ pub enum Plan {
     Copy(Box<copy::CopyStatement>),
     Session(SessionCommand),
     Iotdb(Analyzed),
-    DeviceTable(Analyzed, Arc<SelectLayout>),
+    TableQuery(Arc<TableQuery>),
+    TableCommand(Arc<TableCommand>),
     Catalog(Arc<pg_catalog::CatalogQuery>),
     /// With the offset of its query in the text, and that query.
     Declare(Declaration, usize, Box<Plan>),
@@ -58,11 +61,12 @@ impl Plan {
     /// How each parameter is used, from `$1` on.
     pub fn parameters(&self) -> Vec<ParameterUse> {
         match self {
-            Self::Empty | Self::Copy(_) | Self::Session(_) => Vec::new(),
+            Self::Empty | Self::Copy(_) | Self::Session(_) | Self::TableCommand(_) => Vec::new(),
+            Self::TableQuery(query) => vec![ParameterUse::Unknown; query.parameter_count],
             Self::Authority(prepared) => {
                 vec![ParameterUse::Typed(DataType::Text); prepared.parameter_count()]
             }
-            Self::Iotdb(statement) | Self::DeviceTable(statement, _) => statement.parameters(),
+            Self::Iotdb(statement) => statement.parameters(),
             Self::Catalog(query) => query
                 .parameters
                 .iter()
@@ -76,13 +80,13 @@ impl Plan {
     /// The backend's part of this, if it has one.
     pub fn analyzed(&self) -> Option<&Analyzed> {
         match self {
-            Self::Iotdb(statement) | Self::DeviceTable(statement, _) => Some(statement),
+            Self::Iotdb(statement) => Some(statement),
             Self::Declare(.., query) => query.analyzed(),
             _ => None,
         }
     }
 
-    /// Whether this selects series, by path or as a table.
+    /// Whether this selects series by their paths.
     pub fn is_select(&self) -> bool {
         self.analyzed()
             .is_some_and(|statement| statement.tag() == "SELECT")
@@ -104,20 +108,24 @@ impl Plan {
         parts.any(|part| matches!(part, iotdb::Expr::Literal(Literal::Parameter(_))))
     }
 
-    pub fn bind(&self, values: &[Literal], limits: &Limits) -> Result<Action> {
+    /// `oids` has the type that each value came in, or 0.
+    pub fn bind(&self, values: &[Literal], oids: &[u32], limits: &Limits) -> Result<Action> {
         Ok(match self {
             Self::Empty => Action::Empty,
             Self::Authority(prepared) => Action::Authority(prepared.bind(values, limits)?),
             Self::Copy(statement) => Action::Copy(statement.clone()),
             Self::Session(command) => Action::Session(command.clone()),
             Self::Iotdb(statement) => Action::Iotdb(statement.bind(values)?),
-            Self::DeviceTable(statement, layout) => {
-                Action::DeviceTable(statement.bind(values)?, layout.clone())
+            Self::TableQuery(query) if query.parameter_count > values.len() => {
+                return Err(missing_parameter(query.parameter_count as u16));
             }
+            Self::TableQuery(query) => Action::TableQuery(query.clone(), parameters(oids, values)),
+            Self::TableCommand(command) => Action::TableCommand(command.clone()),
             Self::Catalog(query) => Action::Catalog(query.bind(values)?),
-            Self::Declare(declaration, _, query) => {
-                Action::Declare(declaration.clone(), query.bind(values, limits)?.into())
-            }
+            Self::Declare(declaration, _, query) => Action::Declare(
+                declaration.clone(),
+                query.bind(values, oids, limits)?.into(),
+            ),
         })
     }
 
@@ -127,7 +135,7 @@ impl Plan {
             Self::Iotdb(statement) if statement.parameters().is_empty() => {
                 Ok(Action::Iotdb(statement))
             }
-            plan => plan.bind(&[], limits),
+            plan => plan.bind(&[], &[], limits),
         }
     }
 
@@ -155,10 +163,9 @@ impl Plan {
                 Self::Declare(declaration, offset, query.into())
             }
             StatementKind::DeviceTable => match tables::parse(text, search_path, limits)? {
-                (query, Some(layout)) => {
-                    Self::DeviceTable(Analyzed::new(query, limits)?, layout.into())
-                }
-                (insert, None) => Self::iotdb(insert, limits)?,
+                TableStatement::Query(query) => Self::TableQuery(query.into()),
+                TableStatement::Insert(insert) => Self::iotdb(insert, limits)?,
+                TableStatement::Command(command) => Self::TableCommand(command.into()),
             },
             StatementKind::Catalog => Self::Catalog(pg_catalog::read(text, limits)?.into()),
             StatementKind::Subquery => {

@@ -10,19 +10,14 @@ use crate::backend::{RowStream, StoredRows};
 use crate::error::Result;
 use crate::protocol::reply;
 use crate::protocol::types::RowEncoder;
-use crate::query::tables::{Arrangement, SelectLayout};
 use crate::value::{Block, Header};
-use crate::watermark::{Mark, MarkedColumns};
+use crate::watermark::MarkedColumns;
 
-/// The stream has the header, and so have the arrangement and the encoder.
+/// The stream has the header, and so have its source and the encoder.
 const HEADER_COPIES: usize = 3;
 
 pub struct ResultSet {
     stream: Box<dyn RowStream>,
-    /// For a query of a table, what is made of the stream's blocks before they are sent.
-    arrangement: Option<Box<Arrangement>>,
-    /// The stream's block that `block` was arranged from. The watermark needs its times.
-    unarranged: Option<Block>,
     scope: MarkedColumns,
     /// Whether `block` carries the user's watermark.
     marked: bool,
@@ -49,8 +44,6 @@ impl ResultSet {
         Ok(Self {
             memory: Reservation::new(HEADER_COPIES * stream.header().bytes())?,
             stream,
-            arrangement: None,
-            unarranged: None,
             scope: MarkedColumns::default(),
             marked: false,
             ended: false,
@@ -72,17 +65,8 @@ impl ResultSet {
         Self { scope, ..self }
     }
 
-    pub fn arranged(self, layout: &SelectLayout) -> Result<Self> {
-        Ok(Self {
-            arrangement: Some(layout.fit(self.stream.header())?.into()),
-            ..self
-        })
-    }
-
     pub fn header(&self) -> &Header {
-        self.arrangement
-            .as_ref()
-            .map_or(self.stream.header(), |arrangement| &arrangement.header)
+        self.stream.header()
     }
 
     /// Sends up to `limit` rows, then PortalSuspended or, at the end of the result,
@@ -139,44 +123,25 @@ impl ResultSet {
                 .recheck(&self.needs, &mut self.version, &self.text)
                 .await?;
             if self.row < self.block.rows || self.ended {
-                let user = io.access().principal().user();
-                let gateway = io.access().gateway();
-                if user.watermark && !self.marked {
-                    self.mark(&Mark::of(
-                        user.name.as_str(),
-                        &gateway.live.master_key(),
-                        gateway.config.watermark,
-                    ));
+                if !self.marked
+                    && let Some(mark) = io.access().watermark()
+                {
+                    self.scope
+                        .mark(&mark, self.stream.header(), &mut self.block);
+                    self.marked = true;
                 }
                 return Ok(self.row < self.block.rows);
             }
             self.block = Block::default();
-            self.unarranged = None;
             let block = io.interruptible(self.stream.next()).await?;
             let bytes = block.as_ref().map_or(0, Block::bytes);
-            let copies = 1 + usize::from(self.arrangement.is_some());
-            (self.memory).resize(copies * bytes + HEADER_COPIES * self.header().bytes())?;
+            (self.memory).resize(bytes + HEADER_COPIES * self.header().bytes())?;
             // The watermark is the slowest step.
             budget::pace(bytes).await;
             self.ended = block.is_none();
             self.row = 0;
             self.marked = false;
-            self.unarranged = self.arrangement.as_ref().and_then(|_| block.clone());
-            self.block = match &mut self.arrangement {
-                Some(arrangement) => arrangement.apply(block),
-                None => block.unwrap_or_default(),
-            };
-        }
-    }
-
-    fn mark(&mut self, mark: &Mark) {
-        self.marked = true;
-        let Some(arrangement) = &mut self.arrangement else {
-            return self.scope.mark(mark, self.stream.header(), &mut self.block);
-        };
-        if let Some(mut block) = self.unarranged.take() {
-            self.scope.mark(mark, self.stream.header(), &mut block);
-            self.block = arrangement.apply(Some(block));
+            self.block = block.unwrap_or_default();
         }
     }
 }

@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp};
 use super::{EPOCH_MICROS, PgType};
 use crate::error::{Error, Result, SqlState};
 use crate::protocol::fields::{FieldReader, utf8};
-use crate::value::{Literal, TimeBase, TimeLiteral};
+use crate::value::{Interval, Literal, TimeBase, TimeLiteral, clock_text};
 
 /// Reads a value that is not null. `oid` is 0 where the client left the type open.
 #[inline]
@@ -76,6 +76,7 @@ fn from_text(text: &str, pg_type: PgType) -> Option<Literal> {
         PgType::Timestamp | PgType::Timestamptz => {
             Literal::Time(Box::new(TimeLiteral::parse(text)?))
         }
+        PgType::Time | PgType::Interval => untyped,
         PgType::Text | PgType::Varchar | PgType::Bpchar | PgType::Name | PgType::Unknown => untyped,
     })
 }
@@ -105,6 +106,10 @@ fn from_binary(bytes: &[u8], pg_type: PgType) -> Option<Literal> {
         }
         PgType::Timestamp => time(TimeBase::Local(Offset::UTC.to_datetime(instant()?))),
         PgType::Timestamptz => time(TimeBase::Instant(instant()?)),
+        PgType::Time => {
+            Literal::Untyped(clock_text(u64::from_be_bytes(bytes.try_into().ok()?)).into())
+        }
+        PgType::Interval => Literal::Untyped(Interval::from_bytes(bytes)?.to_string().into()),
         PgType::Bytea
         | PgType::Text
         | PgType::Varchar

@@ -10,7 +10,7 @@ use super::{EPOCH_MICROS, PgType, TimeFormat, text};
 use crate::error::{Error, Result, SqlState};
 use crate::protocol::tag::server;
 use crate::protocol::{framed, reply};
-use crate::value::{Block, Column, Header, Precision, Value, Values};
+use crate::value::{Block, Column, Header, Interval, Precision, Value, Values, clock_text};
 
 /// The protocol counts columns in a signed 16-bit integer.
 const MAX_COLUMNS: usize = i16::MAX as usize;
@@ -57,7 +57,7 @@ impl RowEncoder {
         let columns = header
             .fields
             .iter()
-            .map(|field| PgType::of(field.data_type, time_format))
+            .map(|field| PgType::of_field(field, time_format))
             .zip(formats)
             .collect();
         Ok(Self {
@@ -149,11 +149,19 @@ impl RowEncoder {
                 out.put_slice(itoa::Buffer::new().format(*value).as_bytes())
             }
             (Value::Int64(ticks), PgType::Timestamptz) => {
-                text::timestamptz(
+                text::timestamp(
                     out,
                     i128::from(self.micros(*ticks)?) + i128::from(EPOCH_MICROS),
-                    &self.zone,
+                    Some(&self.zone),
                 );
+            }
+            (&Value::Int64(micros), PgType::Timestamp) => text::timestamp(out, micros.into(), None),
+            (&Value::Int64(micros), PgType::Time) => {
+                out.put_slice(clock_text(micros.unsigned_abs()).as_bytes())
+            }
+            (Value::Bytes(bytes), PgType::Interval) => {
+                let interval = Interval::from_bytes(bytes).unwrap_or_default();
+                out.put_slice(interval.to_string().as_bytes())
             }
             (Value::Int64(value), _) => {
                 out.put_slice(itoa::Buffer::new().format(*value).as_bytes())
@@ -181,10 +189,13 @@ impl RowEncoder {
             (Value::Int32(date), PgType::Date) => out.put_i32(days(*date)?),
             (Value::Int32(value), _) => out.put_i32(*value),
             (Value::Int64(ticks), PgType::Timestamptz) => out.put_i64(self.micros(*ticks)?),
+            (Value::Int64(micros), PgType::Timestamp) => {
+                out.put_i64(micros.saturating_sub(EPOCH_MICROS))
+            }
             (Value::Int64(value), _) => out.put_i64(*value),
             (Value::Float(value), _) => out.put_f32(*value),
             (Value::Double(value), _) => out.put_f64(*value),
-            (Value::Bytes(bytes), PgType::Bytea) => out.put_slice(bytes),
+            (Value::Bytes(bytes), PgType::Bytea | PgType::Interval) => out.put_slice(bytes),
             (Value::Bytes(_) | Value::Null, _) => self.text(out, pg_type, value)?,
         }
         Ok(())

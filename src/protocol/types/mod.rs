@@ -4,11 +4,11 @@ mod decode;
 mod encode;
 #[cfg(test)]
 mod tests;
-mod text;
+pub mod text;
 
 pub use self::decode::decode;
 pub use self::encode::RowEncoder;
-use crate::value::DataType;
+use crate::value::{DataType, Field, FieldForm};
 
 /// Microseconds from the Unix epoch to PostgreSQL's, 2000-01-01.
 const EPOCH_MICROS: i64 = 946_684_800_000_000;
@@ -57,8 +57,10 @@ pg_types! {
     Bpchar 1042 -1 "bpchar",
     Varchar 1043 -1 "varchar",
     Date 1082 4 "date",
+    Time 1083 8 "time",
     Timestamp 1114 8 "timestamp",
     Timestamptz 1184 8 "timestamptz",
+    Interval 1186 16 "interval",
     Numeric 1700 -1 "numeric",
 }
 
@@ -72,6 +74,16 @@ pub enum TimeFormat {
 }
 
 impl PgType {
+    /// The type in which a client sees a column of a result.
+    pub fn of_field(field: &Field, time_format: TimeFormat) -> Self {
+        match field.form {
+            FieldForm::Plain => Self::of(field.data_type, time_format),
+            FieldForm::LocalTimestamp => Self::Timestamp,
+            FieldForm::TimeOfDay => Self::Time,
+            FieldForm::Interval => Self::Interval,
+        }
+    }
+
     /// The type in which a client sees values of `data_type`.
     pub fn of(data_type: DataType, time_format: TimeFormat) -> Self {
         match data_type {

@@ -6,7 +6,8 @@ use bytes::{BufMut, BytesMut};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-const DAY_MICROS: i64 = 86_400_000_000;
+use crate::value::DAY_MICROS;
+
 /// Added to [`eight_digits`], these make text of them.
 const ZEROS: u64 = u64::from_le_bytes(*b"00000000");
 const POINT_AND_ZEROS: u64 = u64::from_le_bytes(*b".0000000");
@@ -95,14 +96,15 @@ fn eight_digits(number: u32) -> u64 {
     four(number / 10_000) | four(number % 10_000) << 32
 }
 
-/// An instant, in microseconds since 1970, in `zone`: `2017-10-31 16:00:00.5+08`.
-pub fn timestamptz(out: &mut BytesMut, micros: i128, zone: &TimeZone) {
+/// An instant, in microseconds since 1970, in `zone`: `2017-10-31 16:00:00.5+08`. Without a
+/// zone it is a `timestamp`, which has no offset.
+pub fn timestamp(out: &mut BytesMut, micros: i128, zone: Option<&TimeZone>) {
     // jiff stops at the year 9999; later times keep the offset that the zone has then.
     let second = (micros.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
         .div_euclid(1_000_000)
         .clamp(Timestamp::MIN.as_second(), Timestamp::MAX.as_second());
-    let offset =
-        Timestamp::from_second(second).map_or(0, |instant| zone.to_offset(instant).seconds());
+    let offset = (Timestamp::from_second(second).ok().zip(zone))
+        .map_or(0, |(instant, zone)| zone.to_offset(instant).seconds());
     let local = micros + i128::from(offset) * 1_000_000;
     let (days, in_day) = match i64::try_from(local) {
         Ok(local) => (local.div_euclid(DAY_MICROS), local.rem_euclid(DAY_MICROS)),
@@ -124,7 +126,9 @@ pub fn timestamptz(out: &mut BytesMut, micros: i128, zone: &TimeZone) {
     out.extend_from_slice(&(fraction + POINT_AND_ZEROS).to_le_bytes());
     out.truncate(out.len() - fraction.leading_zeros() as usize / 8);
     let away = i64::from(offset.abs());
-    out.extend_from_slice(&pair(if offset < 0 { b'-' } else { b'+' }, away / 3600));
+    if zone.is_some() {
+        out.extend_from_slice(&pair(if offset < 0 { b'-' } else { b'+' }, away / 3600));
+    }
     if away % 3600 != 0 {
         out.extend_from_slice(&pair(b':', away / 60 % 60));
     }

@@ -1,75 +1,53 @@
-//! The `SELECT` and `INSERT` that PostgreSQL's tools generate, which name a device as a table:
-//! `"root.ln"."wf01.wt01"`.
+//! PostgreSQL's SQL on devices that are named as tables: `"root.ln"."wf01.wt01"`.
 //!
-//! Such a statement is rewritten in IoTDB's SQL and read by the parser for that, so it has the same
-//! syntax tree and the same needs as if the client had written IoTDB's SQL. Names enter the new
-//! text only as validated path nodes.
+//! A query is `read` into sqlparser's tree. Each time it runs, `prepare` has `bind` resolve its
+//! names against the `schema` that the user may see, which gives a `plan` and the needs. Then
+//! `pushdown` builds the part that IoTDB's SQL can say exactly, `reader` runs that, and `steps`
+//! does the rest. A plan with more than one `SELECT` of one table goes to `analytics`.
 
-mod layout;
+#[cfg(feature = "analytics")]
+mod analytics;
+mod bind;
+mod ddl;
+mod insert;
 mod names;
-mod select;
+mod plan;
+mod prepare;
+mod pushdown;
+mod read;
+mod reader;
+mod result;
+mod schema;
+mod steps;
 #[cfg(test)]
 mod tests;
-mod to_sql;
 
-pub use self::layout::{Arrangement, SelectLayout};
-use self::names::DeviceTable;
+pub use self::bind::QueryParameter;
+pub use self::ddl::{TableChange, TableCommand};
 pub use self::names::{default_database, table_columns, table_name};
+pub use self::prepare::PreparedQuery;
+pub use self::read::TableQuery;
+pub use self::reader::TableReader;
 use crate::dialect::cursor::Cursor;
-use crate::dialect::iotdb::Statement;
-use crate::dialect::{identifier, iotdb};
-use crate::error::{Error, Result, SqlState};
+use crate::dialect::iotdb;
+use crate::error::Result;
 use crate::limits::Limits;
 
-/// Reads a statement that was classified as one on a device table. A query comes with the way to
-/// arrange its result.
-pub fn parse(
-    text: &str,
-    search_path: &[String],
-    limits: &Limits,
-) -> Result<(Statement, Option<SelectLayout>)> {
+pub enum TableStatement {
+    Query(TableQuery),
+    /// The same in IoTDB's SQL.
+    Insert(iotdb::Statement),
+    Command(TableCommand),
+}
+
+/// Reads a statement that was classified as one on a device table.
+pub fn parse(text: &str, search_path: &[String], limits: &Limits) -> Result<TableStatement> {
     let mut cursor = Cursor::new(text);
-    if cursor.eat("SELECT") {
-        let (query, layout) = select::translate(cursor, search_path, limits)?;
-        return Ok((query, Some(layout)));
+    if cursor.eat_phrase("INSERT INTO") {
+        insert::read(cursor, search_path, limits).map(TableStatement::Insert)
+    } else if cursor.token.is_any(&["CREATE", "DROP"]) {
+        ddl::read(cursor, search_path, limits).map(TableStatement::Command)
+    } else {
+        TableQuery::read(text, search_path, limits).map(TableStatement::Query)
     }
-    cursor.expect_phrase("INSERT INTO")?;
-    let table = DeviceTable::read(&mut cursor, search_path)?;
-    if !cursor.eat("(") {
-        return Err(unsupported(
-            "an INSERT into a table needs a list of columns",
-        ));
-    }
-    let mut columns = Vec::new();
-    while columns.is_empty() || cursor.eat(",") {
-        let name = identifier(cursor.take()).ok_or_else(|| unsupported("expected a column"))?;
-        columns.push(names::column_to_sql(&name)?);
-    }
-    let respelt = format!(
-        "INSERT INTO {}({} {}",
-        table.device,
-        columns.join(", "),
-        cursor.rest()
-    );
-    Ok((reread(&respelt, limits)?, None))
-}
-
-/// Parses the statement that was rewritten in IoTDB's SQL.
-fn reread(respelt: &str, limits: &Limits) -> Result<Statement> {
-    iotdb::parse(respelt, limits).map_err(|mut error| {
-        // The position is in the rewritten text, which the client never saw.
-        error.position = None;
-        if error.state == SqlState::Syntax {
-            unsupported(&error.message)
-        } else {
-            error
-        }
-    })
-}
-
-fn unsupported(cause: &str) -> Error {
-    Error::unsupported(format!(
-        "this statement on a table cannot be put in IoTDB's SQL: {cause}"
-    ))
-    .with_hint("A table takes INSERT … VALUES, and SELECT with WHERE, ORDER BY, LIMIT and OFFSET.")
 }

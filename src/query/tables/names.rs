@@ -8,13 +8,6 @@ use crate::dialect::device_table_name;
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Name, Pattern};
 
-/// A device, and what a statement calls it.
-pub(super) struct DeviceTable {
-    pub device: Pattern,
-    /// The parts of its name as they were written, or else its alias.
-    pub called: Vec<String>,
-}
-
 /// The table name of `device`: its path below `database`. Series directly under a database form a
 /// table with the database's own name.
 pub fn table_name(database: &Pattern, device: &Pattern) -> String {
@@ -77,34 +70,36 @@ pub(super) fn column_to_sql(column: &str) -> Result<String> {
     })
 }
 
-impl DeviceTable {
-    /// Reads `[[catalog.]schema.]table`.
-    pub fn read(cursor: &mut Cursor<'_>, search_path: &[String]) -> Result<Self> {
-        let start = *cursor;
-        let database = default_database(search_path);
-        let called = device_table_name(cursor, database.is_some())
-            .ok_or_else(|| start.expected("a table"))?;
-        let path = match (called.as_slice(), database) {
-            ([.., schema, table], _) if is_path(schema) && table == schema => Some(table.clone()),
-            ([.., schema, table], _) if is_path(schema) => Some(format!("{schema}.{table}")),
-            ([table], _) if is_path(table) => Some(table.clone()),
-            ([table], Some(schema)) => Some(format!("{schema}.{table}")),
-            _ => None,
-        };
-        let device = path
-            .and_then(|path| path.parse::<Pattern>().ok())
-            .filter(|path| !path.has_wildcard());
-        let device = device.ok_or_else(|| {
-            let message = format!(
-                "relation {} does not exist",
-                cursor.taken_since(start.token.start)
-            );
-            let hint =
-                r#"A schema is a database and a table is a device in it: "root.ln"."wf01.wt01"."#;
-            start.locate(Error::new(SqlState::UnknownTable, message).with_hint(hint))
-        })?;
-        Ok(Self { device, called })
-    }
+/// The device that the parts of `[[catalog.]schema.]table` stand for.
+pub(super) fn device(parts: &[String], search_path: &[String]) -> Result<Pattern> {
+    let path = match (parts, default_database(search_path)) {
+        ([.., schema, table], _) if is_path(schema) && table == schema => Some(table.clone()),
+        ([.., schema, table], _) if is_path(schema) => Some(format!("{schema}.{table}")),
+        ([table], _) if is_path(table) => Some(table.clone()),
+        ([table], Some(schema)) => Some(format!("{schema}.{table}")),
+        _ => None,
+    };
+    let device = (path.filter(|_| parts.len() <= 3))
+        .and_then(|path| path.parse::<Pattern>().ok())
+        .filter(|path| !path.has_wildcard());
+    device.ok_or_else(|| {
+        no_table(&parts.join(".")).with_hint(
+            r#"A schema is a database and a table is a device in it: "root.ln"."wf01.wt01"."#,
+        )
+    })
+}
+
+/// Reads the name of a table.
+pub(super) fn read_device(cursor: &mut Cursor<'_>, search_path: &[String]) -> Result<Pattern> {
+    let start = *cursor;
+    let parts = device_table_name(cursor, default_database(search_path).is_some());
+    let parts = parts.ok_or_else(|| start.expected("a table"))?;
+    device(&parts, search_path).map_err(|error| start.locate(error))
+}
+
+pub(super) fn no_table(name: &str) -> Error {
+    let message = format!("relation \"{name}\" does not exist");
+    Error::new(SqlState::UnknownTable, message)
 }
 
 /// The database in which a table without a schema is looked for: the first one of the search path.

@@ -4,6 +4,7 @@
 //! The live tests make and delete databases whose names start with `root.pathgate_`.
 
 mod account;
+mod catalog;
 mod direct;
 mod faults;
 mod generated;

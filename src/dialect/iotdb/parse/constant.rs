@@ -310,7 +310,7 @@ pub fn number_length(bytes: &[u8]) -> Option<usize> {
 /// arithmetic. So is `86400/24/60`: a longer year must come with a time, or be part of a valid ISO
 /// date.
 #[inline]
-pub(super) fn date_at(text: &str) -> Option<&str> {
+pub fn date_at(text: &str) -> Option<&str> {
     let bytes = text.as_bytes();
     let year = digits_end(bytes, 0);
     let separator = bytes

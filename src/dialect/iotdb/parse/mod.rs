@@ -15,7 +15,7 @@ use crate::budget::checkpoint;
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
-pub(super) use self::constant::number_length;
+pub use self::constant::{date_at, number_length};
 use super::Statement;
 use crate::dialect::cursor::Cursor;
 use crate::dialect::lexer::TokenKind;

@@ -53,7 +53,7 @@ impl Parser<'_> {
 
     fn is_signed_number(&self) -> bool {
         let digits = self.ahead();
-        if self.is("+") && super::constant::date_at(digits.rest()).is_some() {
+        if self.is("+") && super::date_at(digits.rest()).is_some() {
             return false;
         }
         super::number_length(digits.rest().as_bytes()).is_some() && !digits.ahead().star_ends_node()

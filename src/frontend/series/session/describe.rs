@@ -8,10 +8,10 @@ use crate::dialect::iotdb;
 use crate::dialect::iotdb::{Analyzed, ParameterUse};
 use crate::error::{Error, Result};
 use crate::frontend::series::action::{Action, Started, is_query};
-use crate::frontend::series::copy;
 use crate::frontend::series::executor::Executor;
 use crate::frontend::series::plan::Plan;
 use crate::frontend::series::prepared::{PortalState, SeriesStatement};
+use crate::frontend::series::{copy, tables};
 use crate::protocol::reply;
 use crate::protocol::request::NamedObject;
 use crate::protocol::types::PgType;
@@ -33,8 +33,24 @@ impl SeriesSession {
         let copy = Reservation::new(statement.memory.bytes())?;
         budget::pace_by(&copy).await;
         let types = parameter_types(executor, &statement).await?;
+        let time_format = executor.state.settings.time_format();
+        let mut inferred: Vec<_> = types
+            .iter()
+            .map(|own| PgType::of(*own, time_format))
+            .collect();
         let header = match &statement.plan {
-            Plan::Empty | Plan::Declare(..) => None,
+            Plan::TableQuery(query) => {
+                let header;
+                (inferred, header) =
+                    tables::describe(executor, query, &statement.declared, &statement.text).await?;
+                Some(header)
+            }
+            Plan::Declare(.., query) if let Plan::TableQuery(query) = &**query => {
+                (inferred, _) =
+                    tables::describe(executor, query, &statement.declared, &statement.text).await?;
+                None
+            }
+            Plan::Empty | Plan::TableCommand(_) | Plan::Declare(..) => None,
             Plan::Copy(copy) => copy::describe(executor, copy, &statement.text)
                 .await
                 .map(|()| None)?,
@@ -43,31 +59,16 @@ impl SeriesSession {
             }
             Plan::Authority(prepared) => prepared.header(executor.io.limits()),
             Plan::Catalog(query) => Some(query.header.clone()),
-            Plan::Iotdb(analyzed) | Plan::DeviceTable(analyzed, _) => {
+            Plan::Iotdb(analyzed) => {
                 let examples = types
                     .iter()
                     .zip(&statement.declared)
                     .map(|(inferred, oid)| example(*inferred, *oid));
                 let bound = analyzed.bind(&examples.collect::<Vec<_>>())?;
-                match (
-                    backend_header(executor, bound, &statement.text).await?,
-                    &statement.plan,
-                ) {
-                    (Some(header), Plan::DeviceTable(_, layout)) => {
-                        Some(layout.fit(&header)?.header)
-                    }
-                    (header, _) => header,
-                }
+                backend_header(executor, bound, &statement.text).await?
             }
         };
-        let time_format = executor.state.settings.time_format();
-        let inferred = |index: usize| {
-            PgType::of(
-                types.get(index).copied().unwrap_or(DataType::Text),
-                time_format,
-            )
-            .oid()
-        };
+        let inferred = |index: usize| inferred.get(index).unwrap_or(&PgType::Text).oid();
         let oids = statement
             .declared
             .iter()
@@ -95,7 +96,7 @@ impl SeriesSession {
         budget::pace_by(&portal.memory).await;
         let statement = portal.statement.clone();
         let state = match portal.take_state() {
-            PortalState::Bound(action @ (Action::Iotdb(_) | Action::DeviceTable(..)))
+            PortalState::Bound(action @ (Action::Iotdb(_) | Action::TableQuery(..)))
                 if action.only_reads() =>
             {
                 match executor.start(action, &statement.text).await? {
@@ -120,7 +121,11 @@ impl SeriesSession {
             }
             PortalState::Bound(Action::Catalog(bound)) => Some(bound.query.header.clone()),
             PortalState::Bound(
-                Action::Empty | Action::Copy(_) | Action::Declare(..) | Action::DeviceTable(..),
+                Action::Empty
+                | Action::Copy(_)
+                | Action::Declare(..)
+                | Action::TableQuery(..)
+                | Action::TableCommand(_),
             )
             | PortalState::Unreported(_)
             | PortalState::Spent => None,

@@ -74,14 +74,22 @@ impl SeriesSession {
             self.prepared
                 .check_new_portal(message.portal, bytes, executor.io.limits())?;
         }
-        let mut values = message.values(statement.declared.len(), |index, is_binary| {
-            match statement.declared.get(index) {
-                // Text of an open type is typed where it is used. Binary is in the type that the
-                // client was told.
-                Some(0) if is_binary => statement.described.lock().parameter(index),
-                declared => declared.copied().unwrap_or(0),
-            }
-        })?;
+        let oid_of = |index: usize, is_binary: bool| match statement.declared.get(index) {
+            // Text of an open type is typed where it is used. Binary is in the type that the client
+            // was told.
+            Some(0) if is_binary => statement.described.lock().parameter(index),
+            declared => declared.copied().unwrap_or(0),
+        };
+        let mut values = message.values(statement.declared.len(), oid_of)?;
+        // IoTDB's SQL takes the types from the values.
+        let typed = if statement.plan.analyzed().is_some() {
+            0
+        } else {
+            values.len()
+        };
+        let oids =
+            (0..typed).map(|index| oid_of(index, message.parameter_formats.is_binary(index)));
+        let oids: Vec<_> = oids.collect();
         if statement.plan.is_select() && values.iter().any(Literal::is_ambiguous) {
             Box::pin(type_ambiguous_texts(executor, &statement, &mut values)).await?;
         }
@@ -95,7 +103,8 @@ impl SeriesSession {
         };
         let limits = executor.io.limits();
         // Binding copies the plan.
-        let bind = || charge(plan_memory.bytes() + size).and_then(|()| plan.bind(&values, limits));
+        let bind =
+            || charge(plan_memory.bytes() + size).and_then(|()| plan.bind(&values, &oids, limits));
         let (action, mut memory) = budget::compute(bind).await?;
         if !message.portal.is_empty() {
             memory = memory.keep(PORTAL_BYTES)?;

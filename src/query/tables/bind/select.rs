@@ -1,0 +1,429 @@
+//! One `SELECT`.
+
+use std::collections::BTreeSet;
+
+use sqlparser::ast::{
+    Distinct, Expr, GroupByExpr, OrderByExpr, OrderBySort, Select, SelectFlavor, SelectItem,
+    SelectItemQualifiedWildcardKind, TrimWhereField, Value, WildcardAdditionalOptions,
+};
+
+use super::coerce::sql_type;
+use super::from::idents;
+use super::scope::{BlockScope, ClausePlace, ScopeItem, places_of};
+use super::{Binder, NamedExpr, lost};
+use crate::budget::{charge, checkpoint};
+use crate::error::{Error, Result, SqlState};
+use crate::query::scalar::{SortOrder, TypedExpr, unsupported};
+use crate::query::tables::plan::{GroupStep, PlanSource, QueryBlock};
+
+/// A query's block, and the names of its columns.
+pub type NamedBlock = (QueryBlock, Vec<String>);
+
+/// PostgreSQL's own limit is 1,664, but a device may have more series.
+const MAX_OUTPUTS: usize = i16::MAX as usize;
+
+impl<'a> Binder<'a> {
+    pub(super) fn select(
+        &mut self,
+        select: &'a Select,
+        order: &'a [OrderByExpr],
+    ) -> Result<NamedBlock> {
+        let Select {
+            select_token: _,
+            optimizer_hints: _,
+            distinct,
+            select_modifiers: None,
+            top: None,
+            top_before_distinct: _,
+            projection,
+            exclude: None,
+            into: None,
+            from,
+            lateral_views,
+            prewhere: None,
+            selection,
+            connect_by,
+            group_by: GroupByExpr::Expressions(keys, modifiers),
+            cluster_by,
+            distribute_by,
+            sort_by,
+            having,
+            named_window,
+            qualify: None,
+            window_before_qualify: _,
+            value_table_mode: None,
+            flavor: SelectFlavor::Standard,
+        } = select
+        else {
+            return Err(unsupported("this form of SELECT"));
+        };
+        let foreign = lateral_views.len() + connect_by.len() + modifiers.len();
+        if foreign + cluster_by.len() + distribute_by.len() + sort_by.len() > 0
+            || projection.is_empty()
+        {
+            return Err(unsupported("this form of SELECT"));
+        }
+        let (from, items) = self.from(from)?;
+        self.in_scope(items, |this| {
+            this.scope()?.named_windows = named_window;
+            let mut block = QueryBlock::projection(from, Vec::new());
+            block.filter = this.condition(selection.as_ref(), "WHERE")?;
+            let outputs = this.at(ClausePlace::Output, |this| this.projection(projection))?;
+            let keys = this.group_keys(keys, &outputs)?;
+            block.having = this.at(ClausePlace::Group, |this| {
+                this.condition(having.as_ref(), "HAVING")
+            })?;
+            let (mut block, names) = this.ordered(block, outputs, order, distinct.as_ref())?;
+            let scope = this.scope()?;
+            block.windows = std::mem::take(&mut scope.windows);
+            let aggregates = std::mem::take(&mut scope.aggregates);
+            let may_aggregate_in_iotdb = scope.may_aggregate_in_iotdb;
+            this.mixes_aggregates |=
+                may_aggregate_in_iotdb && keys.is_empty() && !aggregates.is_empty();
+            let has_having = having.is_some() && !may_aggregate_in_iotdb;
+            if !keys.is_empty() || !aggregates.is_empty() || has_having {
+                let mut group = GroupStep {
+                    keys: Vec::new(),
+                    aggregates,
+                };
+                for key in keys {
+                    group
+                        .keys
+                        .push((key.as_column().map_or_else(|| this.new_column(), Ok)?, key));
+                }
+                this.group(&mut block, group)?;
+            }
+            Ok((block, names))
+        })
+    }
+
+    /// Binds the clauses of a query whose `FROM` has these items.
+    pub(super) fn in_scope<T>(
+        &mut self,
+        items: Vec<ScopeItem>,
+        bind: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.scopes.push(BlockScope {
+            items,
+            ..BlockScope::default()
+        });
+        let bound = bind(self);
+        self.scopes.pop();
+        bound
+    }
+
+    /// A query of all the columns of `from`, in this order.
+    pub(super) fn select_all(
+        &mut self,
+        from: PlanSource,
+        columns: Vec<NamedExpr>,
+        order: &'a [OrderByExpr],
+    ) -> Result<NamedBlock> {
+        self.in_scope(
+            vec![ScopeItem::Derived(Vec::new(), columns.clone())],
+            |this| {
+                let ordered = this.ordered(
+                    QueryBlock::projection(from, Vec::new()),
+                    columns,
+                    order,
+                    None,
+                )?;
+                match this.scope()? {
+                    scope if scope.aggregates.is_empty() && scope.windows.is_empty() => Ok(ordered),
+                    _ => Err(unsupported("an aggregate or a window in this ORDER BY")),
+                }
+            },
+        )
+    }
+
+    fn projection(&mut self, items: &'a [SelectItem]) -> Result<Vec<NamedExpr>> {
+        let is_plain =
+            |options: &WildcardAdditionalOptions| *options == WildcardAdditionalOptions::default();
+        let mut outputs = Vec::new();
+        for item in items {
+            match item {
+                SelectItem::UnnamedExpr(expr) => outputs.push(NamedExpr {
+                    expr: self.expr(expr)?,
+                    name: label(expr),
+                }),
+                SelectItem::ExprWithAlias { expr, alias } => outputs.push(NamedExpr {
+                    expr: self.expr(expr)?,
+                    name: alias.value.clone(),
+                }),
+                SelectItem::Wildcard(options) if is_plain(options) => {
+                    outputs.extend(self.star(&[])?)
+                }
+                SelectItem::QualifiedWildcard(
+                    SelectItemQualifiedWildcardKind::ObjectName(table),
+                    options,
+                ) if is_plain(options) => {
+                    outputs.extend(self.star(&idents(table))?);
+                }
+                _ => return Err(unsupported("this item of a select list")),
+            }
+            if outputs.len() > MAX_OUTPUTS {
+                let message =
+                    format!("a select list is too long: the limit is {MAX_OUTPUTS} columns");
+                return Err(Error::new(SqlState::LimitExceeded, message));
+            }
+        }
+        Ok(outputs)
+    }
+
+    /// In `GROUP BY`, a name is a column of the table if there is one, and else of the select list.
+    fn group_keys(&mut self, written: &'a [Expr], outputs: &[NamedExpr]) -> Result<Vec<TypedExpr>> {
+        let mut keys = Vec::new();
+        let written = written.iter().flat_map(|key| match key {
+            Expr::Tuple(keys) => keys.as_slice(),
+            key => std::slice::from_ref(key),
+        });
+        for key in written {
+            let column = match key {
+                Expr::Identifier(name) => self.input_column(name)?,
+                Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_) => {
+                    return Err(unsupported("grouping sets"));
+                }
+                _ => None,
+            };
+            let key = match column {
+                Some(column) => column,
+                None => match listed(key, outputs, "GROUP BY")? {
+                    Some(place) => outputs.get(place).ok_or_else(lost)?.expr.copy()?,
+                    None => self.expr(key)?,
+                },
+            };
+            let key = self.settled(key)?;
+            charge(keys.len())?;
+            if !keys.contains(&key) {
+                keys.push(key);
+            }
+        }
+        Ok(keys)
+    }
+
+    /// Gives `block` its outputs, its order and its `DISTINCT`.
+    fn ordered(
+        &mut self,
+        mut block: QueryBlock,
+        outputs: Vec<NamedExpr>,
+        order: &'a [OrderByExpr],
+        distinct: Option<&'a Distinct>,
+    ) -> Result<NamedBlock> {
+        let mut exprs: Vec<_> = outputs
+            .iter()
+            .map(|own| own.expr.copy())
+            .collect::<Result<_>>()?;
+        let mut place_of = |this: &mut Self, key: &'a Expr, what| {
+            if let Some(place) = listed(key, &outputs, what)? {
+                return Ok::<_, Error>(place);
+            }
+            let key = this.at(ClausePlace::Output, |this| this.expr(key))?;
+            charge(exprs.len())?;
+            let place = exprs
+                .iter()
+                .position(|own| *own == key)
+                .unwrap_or(exprs.len());
+            exprs.extend((place == exprs.len()).then_some(key));
+            Ok(place)
+        };
+        for key in order {
+            block
+                .order
+                .push((place_of(self, &key.expr, "ORDER BY")?, sort_order(key)?));
+        }
+        block.width = outputs.len();
+        block.distinct = match distinct {
+            None | Some(Distinct::All) => None,
+            Some(Distinct::Distinct) => Some((0..block.width).collect()),
+            Some(Distinct::On(keys)) => Some(
+                keys.iter()
+                    .map(|key| place_of(self, key, "DISTINCT ON"))
+                    .collect::<Result<_>>()?,
+            ),
+        };
+        if matches!(distinct, Some(Distinct::Distinct)) && exprs.len() > block.width {
+            let message = "for SELECT DISTINCT, ORDER BY expressions must appear in select list";
+            return Err(Error::new(SqlState::InvalidColumnReference, message));
+        }
+        for key in exprs.iter_mut().skip(block.width) {
+            *key = self.settled(key.copy()?)?;
+        }
+        block.outputs = self.numbered(exprs)?;
+        Ok((block, outputs.into_iter().map(|own| own.name).collect()))
+    }
+
+    pub(super) fn sort_keys(
+        &mut self,
+        keys: &'a [OrderByExpr],
+    ) -> Result<Vec<(TypedExpr, SortOrder)>> {
+        let bound = |key: &'a OrderByExpr| {
+            let expr = self.expr(&key.expr)?;
+            Ok((self.settled(expr)?, sort_order(key)?))
+        };
+        keys.iter().map(bound).collect()
+    }
+
+    /// Has all that comes after the grouping read the group's keys and aggregates.
+    fn group(&mut self, block: &mut QueryBlock, group: GroupStep) -> Result<()> {
+        let mut computed: BTreeSet<_> = group.aggregates.iter().map(|(id, _)| *id).collect();
+        computed.extend(block.windows.iter().map(|own| own.id));
+        if group
+            .keys
+            .iter()
+            .flat_map(|(_, key)| key.columns())
+            .any(|id| computed.contains(&id))
+        {
+            return Err(Error::new(
+                SqlState::Grouping,
+                "aggregate functions are not allowed in GROUP BY",
+            ));
+        }
+        // The columns of outer queries are constants here.
+        computed.extend(
+            self.scopes
+                .iter()
+                .rev()
+                .skip(1)
+                .flat_map(|own| &own.correlated)
+                .flat_map(TypedExpr::columns),
+        );
+        let of_windows = block.windows.iter_mut().flat_map(|own| {
+            let order = own.order.iter_mut().map(|(key, _)| key);
+            own.inputs.iter_mut().chain(&mut own.partition).chain(order)
+        });
+        let outputs = block.outputs.iter_mut().map(|(_, expr)| expr);
+        for expr in outputs.chain(&mut block.having).chain(of_windows) {
+            expr.replace(&mut |part| {
+                checkpoint()?;
+                match group.keys.iter().find(|(_, key)| key == part && key.as_constant().is_none()) {
+                    Some((id, _)) => Ok(Some(TypedExpr::column(*id, part.of))),
+                    None if self.gaps > 0 || part.as_column().is_none_or(|id| computed.contains(&id)) => Ok(None),
+                    None => Err(Error::new(SqlState::Grouping, format!(
+                        "{} must appear in the GROUP BY clause or be used in an aggregate function",
+                        self.described_column(part),
+                    ))),
+                }
+            })?;
+        }
+        block.group = Some(group);
+        Ok(())
+    }
+
+    fn described_column(&self, column: &TypedExpr) -> String {
+        let id = column.as_column();
+        match self.series.iter().find(|(_, own)| Some(**own) == id) {
+            Some(((_, name), _)) => format!("column \"{}\"", name.text()),
+            None if self.tables.iter().any(|own| Some(own.time) == id) => "column \"time\"".into(),
+            None => "each column".into(),
+        }
+    }
+}
+
+/// The place in the select list that a number or a bare name stands for.
+fn listed(key: &Expr, outputs: &[NamedExpr], what: &str) -> Result<Option<usize>> {
+    match key {
+        Expr::Nested(inner) => listed(inner, outputs, what),
+        Expr::Value(value) if let Value::Number(digits, _) = &value.value => {
+            let number = digits
+                .parse()
+                .ok()
+                .filter(|own| (1..=outputs.len()).contains(own));
+            number.map(|number: usize| Some(number - 1)).ok_or_else(|| {
+                let message = format!("{what} position {digits} is not in select list");
+                Error::new(SqlState::InvalidColumnReference, message)
+            })
+        }
+        Expr::Identifier(name) => {
+            charge(outputs.len())?;
+            let places = places_of(name, outputs.iter().map(|own| &own.name));
+            let exprs: Vec<_> = places
+                .iter()
+                .filter_map(|place| outputs.get(*place))
+                .collect();
+            if exprs
+                .iter()
+                .any(|own| exprs.first().is_some_and(|first| first.expr != own.expr))
+            {
+                let message = format!("{what} \"{}\" is ambiguous", name.value);
+                return Err(Error::new(SqlState::AmbiguousColumn, message));
+            }
+            Ok(places.first().copied())
+        }
+        _ => Ok(None),
+    }
+}
+
+fn sort_order(key: &OrderByExpr) -> Result<SortOrder> {
+    let descending = match (&key.options.sort, &key.with_fill) {
+        (None | Some(OrderBySort::Asc), None) => false,
+        (Some(OrderBySort::Desc), None) => true,
+        _ => return Err(unsupported("this form of ORDER BY")),
+    };
+    let nulls_first = key.options.nulls_first.unwrap_or(descending);
+    Ok(SortOrder {
+        descending,
+        nulls_first,
+    })
+}
+
+/// The name that PostgreSQL gives a column without an alias. A cast or a `CASE` names it only if
+/// the expression inside has no name.
+fn label(mut expr: &Expr) -> String {
+    let mut weak = None;
+    let name = loop {
+        expr = match expr {
+            Expr::Nested(inner) | Expr::Collate { expr: inner, .. } => inner,
+            Expr::Cast {
+                expr: inner,
+                data_type,
+                ..
+            } => {
+                weak = weak.or(sql_type(data_type).ok().map(|of| of.name()));
+                inner
+            }
+            Expr::Case { else_result, .. } => {
+                weak = weak.or(Some("case"));
+                let Some(inner) = else_result else { break None };
+                inner
+            }
+            Expr::Subquery(query) => {
+                match query.body.as_select().map(|own| own.projection.as_slice()) {
+                    Some([SelectItem::UnnamedExpr(inner)]) => inner,
+                    Some([SelectItem::ExprWithAlias { alias, .. }]) => return alias.value.clone(),
+                    _ => break None,
+                }
+            }
+            Expr::Identifier(name) => return name.value.clone(),
+            Expr::CompoundIdentifier(parts) => break parts.last().map(|own| own.value.as_str()),
+            Expr::Function(function) => {
+                return idents(&function.name)
+                    .pop()
+                    .map(|own| own.value.to_ascii_lowercase())
+                    .unwrap_or_default();
+            }
+            Expr::TypedString(typed) => {
+                break weak.or(sql_type(&typed.data_type).ok().map(|of| of.name()));
+            }
+            Expr::Interval(_) => break weak.or(Some("interval")),
+            Expr::Extract { .. } => break Some("extract"),
+            Expr::AtTimeZone { .. } => break Some("timezone"),
+            Expr::Position { .. } => break Some("position"),
+            Expr::Substring {
+                shorthand: true, ..
+            } => break Some("substr"),
+            Expr::Substring { .. } => break Some("substring"),
+            Expr::Trim {
+                trim_where: Some(TrimWhereField::Leading),
+                ..
+            } => break Some("ltrim"),
+            Expr::Trim {
+                trim_where: Some(TrimWhereField::Trailing),
+                ..
+            } => break Some("rtrim"),
+            Expr::Trim { .. } => break Some("btrim"),
+            Expr::Exists { negated: false, .. } => break Some("exists"),
+            _ => break None,
+        }
+    };
+    name.or(weak).unwrap_or("?column?").into()
+}
