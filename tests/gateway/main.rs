@@ -27,4 +27,5 @@ mod protocol;
 mod relay;
 mod sessions;
 mod startup;
+mod tables;
 mod watermark;

@@ -175,6 +175,31 @@ impl TypedExpr {
         Ok(())
     }
 
+    /// A copy in which the outermost parts for which `replacement` gives something are replaced,
+    /// and whatever has become constant is folded.
+    #[cfg(feature = "analytics")]
+    pub fn rebuilt(
+        &self,
+        replacement: &mut impl FnMut(&Self) -> Result<Option<Self>>,
+        clock: &Clock,
+    ) -> Result<Self> {
+        if let Some(other) = replacement(self)? {
+            return Ok(other);
+        }
+        let operands = self
+            .operands
+            .iter()
+            .map(|own| own.rebuilt(replacement, clock));
+        let expr = Self::new(self.kind.clone(), operands.collect::<Result<_>>()?, self.of)?;
+        let is_constant = !expr.operands.is_empty()
+            && expr.operands.iter().all(|own| own.as_constant().is_some());
+        // What fails may stand in a branch that is never taken.
+        let value = is_constant
+            .then(|| expr.evaluate(&[], clock).ok())
+            .flatten();
+        Ok(value.map_or(expr, |value| Self::constant(value, self.of)))
+    }
+
     /// The conditions that all have to hold for this one to.
     pub fn conjuncts(self) -> Vec<Self> {
         match self.kind {

@@ -225,6 +225,16 @@ readers! {
 }
 
 impl SqlValue {
+    /// One float for all that are equal: minus zero is zero, and every NaN is the one above
+    /// infinity.
+    #[inline]
+    pub fn canonical_float(&self) -> f64 {
+        match self.float() {
+            value if value.is_nan() => f64::NAN.abs(),
+            value => value + 0.0,
+        }
+    }
+
     pub fn bytes(&self) -> &[u8] {
         match self {
             Self::Bytes(bytes) => bytes,
@@ -255,16 +265,6 @@ impl<T: Into<SqlValue>> From<Option<T>> for SqlValue {
     }
 }
 
-/// One float for all that are equal: minus zero is zero, and every NaN is the one above infinity.
-#[inline]
-fn canonical(value: f64) -> f64 {
-    if value.is_nan() {
-        f64::NAN.abs()
-    } else {
-        value + 0.0
-    }
-}
-
 impl Ord for SqlValue {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
@@ -272,7 +272,9 @@ impl Ord for SqlValue {
             (Self::Bool(a), Self::Bool(b)) => a.cmp(b),
             (Self::Int(a), Self::Int(b)) => a.cmp(b),
             (Self::Numeric(a), Self::Numeric(b)) => a.cmp(b),
-            (Self::Float(a), Self::Float(b)) => canonical(*a).total_cmp(&canonical(*b)),
+            (Self::Float(_), Self::Float(_)) => {
+                self.canonical_float().total_cmp(&other.canonical_float())
+            }
             (Self::Bytes(a), Self::Bytes(b)) => a.cmp(b),
             (Self::Time(a), Self::Time(b)) => a.cmp(b),
             (Self::Interval(a), Self::Interval(b)) => a.span().cmp(&b.span()),
@@ -302,7 +304,7 @@ impl Hash for SqlValue {
             Self::Bool(value) => value.hash(state),
             Self::Int(value) => value.hash(state),
             Self::Numeric(value) => value.hash(state),
-            Self::Float(value) => canonical(*value).to_bits().hash(state),
+            Self::Float(_) => self.canonical_float().to_bits().hash(state),
             Self::Bytes(value) => value.hash(state),
             Self::Time(value) => value.hash(state),
             Self::Interval(value) => value.span().hash(state),

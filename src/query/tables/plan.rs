@@ -14,9 +14,19 @@ pub struct QueryPlan {
     pub names: Vec<String>,
     /// One for each time that the query names a table.
     pub tables: Vec<TableRead>,
-    pub subqueries: Vec<QueryBlock>,
+    /// Each comes after those inside it.
+    pub subqueries: Vec<InnerQuery>,
     /// How many numbers have been given to columns.
     pub column_count: usize,
+}
+
+/// A subquery in an expression.
+pub struct InnerQuery {
+    pub block: QueryBlock,
+    /// Whether it is only asked if it has a row.
+    pub is_test: bool,
+    /// Whether it reads columns of a query around it.
+    pub is_correlated: bool,
 }
 
 #[derive(Clone)]
@@ -100,7 +110,6 @@ pub struct AggregateCall {
 
 pub struct WindowCall {
     pub id: ColumnId,
-    pub of: SqlType,
     pub function: WindowFunction,
     pub inputs: Vec<TypedExpr>,
     pub partition: Vec<TypedExpr>,
@@ -165,6 +174,12 @@ impl TableSelect {
             offset: block.offset,
             limit: block.limit,
         }
+    }
+
+    pub fn reads_time(&self) -> bool {
+        self.expressions()
+            .flat_map(TypedExpr::columns)
+            .any(|id| id == self.table.time)
     }
 
     pub fn expressions(&self) -> impl Iterator<Item = &TypedExpr> {

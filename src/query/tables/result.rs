@@ -9,7 +9,7 @@ use super::steps::{RunSetting, SelectRun};
 use crate::backend::RowStream;
 use crate::budget::Reservation;
 use crate::dialect::iotdb;
-use crate::error::{Error, Result, SqlState};
+use crate::error::Result;
 use crate::protocol::types::TimeFormat;
 use crate::query::scalar::{AggregateKind, ExprKind, SqlType, SqlValue, TypedExpr, overloads};
 use crate::value::{Block, Column, DataType, Header, Precision};
@@ -64,21 +64,16 @@ impl TableRows {
     ) -> Result<(Self, MarkedColumns)> {
         let width = header.fields.len();
         let marked = MarkedColumns::Listed(readings(&select, width));
-        let reads_time = select
-            .expressions()
-            .flat_map(TypedExpr::columns)
-            .any(|id| id == select.table.time);
+        let reads_time = select.reads_time();
         select.outputs.push(marked_time(&select)?);
         let places = (0..width).chain([select.outputs.len() - 1]);
         let columns: Vec<_> = places
             .filter_map(|place| Some((place, select.outputs.get(place)?.of)))
             .collect();
-        let is_iotdb = select.table.calls_iotdb();
         let is_stored = header.precision == setting.clock.precision;
         let run = SelectRun::start(select, clauses, setting).await?;
-        if reads_time && is_iotdb && !run.has_time() {
-            let message = "IoTDB gives this result no column \"time\"";
-            return Err(Error::new(SqlState::UnknownColumn, message));
+        if reads_time {
+            run.require_time()?;
         }
         let plain = run.plain_places().filter(|_| is_stored);
         let plain = plain.and_then(|all| {

@@ -4,6 +4,8 @@ mod client;
 pub mod loads;
 pub mod postgres;
 mod raw;
+#[path = "../../../src/seeded.rs"]
+pub mod seeded;
 
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};

@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::strategy::ValueTree;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
+use proptest::test_runner::TestRunner;
 use tokio_postgres::Client;
 
 use super::direct::Direct;
 use super::{Table, connect, epoch_client, table};
-use crate::harness::{Gateway, Sql};
+use crate::harness::{Gateway, Sql, seeded};
 
 const DATABASE: &str = "root.pathgate_generated";
 const COLUMNS: &str = "i INT32, l INT64, f FLOAT, d DOUBLE, b BOOLEAN, t TEXT";
@@ -287,10 +287,7 @@ fn by_column_name(table: &Table) -> Table {
 
 /// `PROPTEST_CASES` and `PROPTEST_RNG_SEED` ask for more or other queries.
 fn queries(misread: bool) -> Vec<String> {
-    let mut config = Config::default();
-    if config.rng_seed == RngSeed::Random {
-        config.rng_seed = RngSeed::Fixed(5667);
-    }
+    let config = seeded::cases(256);
     let cases = config.cases;
     let mut runner = TestRunner::new(config);
     let query = query(misread);

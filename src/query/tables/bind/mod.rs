@@ -21,7 +21,7 @@ use sqlparser::ast::Cte;
 
 use self::scope::BlockScope;
 use super::names::no_table;
-use super::plan::{DeviceColumn, QueryBlock, QueryPlan, TableRead, select_of, series};
+use super::plan::{DeviceColumn, InnerQuery, QueryBlock, QueryPlan, TableRead, select_of, series};
 use super::read::TableQuery;
 use super::schema::{SchemaQuestions, Schemas};
 use crate::authority::{Need, Privilege};
@@ -73,7 +73,7 @@ struct Binder<'a> {
     tables: Vec<TableRead>,
     /// For each table, the numbers of the series that it reads.
     series: BTreeMap<(usize, Name), ColumnId>,
-    subqueries: Vec<QueryBlock>,
+    subqueries: Vec<InnerQuery>,
     column_count: usize,
     block_count: usize,
     uses: BTreeMap<Pattern, DeviceUse>,

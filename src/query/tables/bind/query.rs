@@ -320,7 +320,6 @@ impl<'a> Binder<'a> {
                 repeat = TypedExpr::column(id, SqlType::Int8);
                 side.windows.push(WindowCall {
                     id,
-                    of: SqlType::Int8,
                     function: WindowFunction::Named("row_number"),
                     inputs: Vec::new(),
                     partition: side.outputs.iter().map(|(_, expr)| expr.clone()).collect(),

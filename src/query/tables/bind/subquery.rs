@@ -7,7 +7,7 @@ use crate::dialect::iotdb::CompareOp;
 use crate::error::{Error, Result, SqlState};
 use crate::query::scalar::SqlType::{self, Bool};
 use crate::query::scalar::{AggregateKind, AggregateSpec, ExprKind, TypedExpr};
-use crate::query::tables::plan::{AggregateCall, GroupStep, QueryBlock};
+use crate::query::tables::plan::{AggregateCall, GroupStep, InnerQuery, QueryBlock};
 
 impl<'a> Binder<'a> {
     pub(super) fn scalar_subquery(&mut self, query: &'a Query) -> Result<TypedExpr> {
@@ -98,8 +98,14 @@ impl<'a> Binder<'a> {
         outer: Vec<TypedExpr>,
         of: SqlType,
     ) -> Result<TypedExpr> {
-        self.subqueries.push(block);
-        TypedExpr::new(kind(self.subqueries.len() - 1), outer, of)
+        let kind = kind(self.subqueries.len());
+        let is_test = matches!(kind, ExprKind::Exists(_));
+        self.subqueries.push(InnerQuery {
+            block,
+            is_test,
+            is_correlated: !outer.is_empty(),
+        });
+        TypedExpr::new(kind, outer, of)
     }
 }
 

@@ -184,7 +184,6 @@ impl<'a> Binder<'a> {
         let id = self.new_column()?;
         let call = WindowCall {
             id,
-            of,
             function,
             inputs,
             partition,

@@ -13,12 +13,12 @@ use super::pushdown::push_down;
 use super::reader::TableReader;
 use crate::budget::{self, Reservation, checkpoint};
 use crate::dialect::iotdb;
-use crate::error::Result;
+use crate::error::{Error, Result, SqlState};
 use crate::query::scalar::{SqlValue, TypedExpr, compare_rows};
 use crate::value::{Block, Clock};
 
 /// About how much is handed on at once.
-const BATCH_BYTES: usize = 256 << 10;
+pub const BATCH_BYTES: usize = 256 << 10;
 /// What a row takes beside its values, with room for its list to grow and to be sorted.
 const ROW_BYTES: usize = 96;
 
@@ -79,11 +79,19 @@ impl SelectRun {
         })
     }
 
-    /// Whether the rows have a time. IoTDB's aggregates over a whole series have none.
-    pub fn has_time(&self) -> bool {
-        self.input
-            .as_ref()
-            .is_none_or(|own| own.place(self.select.table.time).is_some())
+    /// Fails unless the rows have a time. IoTDB's own aggregates over a whole series have none.
+    pub fn require_time(&self) -> Result<()> {
+        let table = &self.select.table;
+        if table.calls_iotdb()
+            && self
+                .input
+                .as_ref()
+                .is_some_and(|own| own.place(table.time).is_none())
+        {
+            let message = "IoTDB gives this result no column \"time\"";
+            return Err(Error::new(SqlState::UnknownColumn, message));
+        }
+        Ok(())
     }
 
     /// If the backend's rows are the result, the place of each output in its blocks.
