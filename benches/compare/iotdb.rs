@@ -4,7 +4,7 @@
 use std::process::{Command, Stdio};
 
 use crate::harness::{Gateway, live_server};
-use crate::report::{Better, Report};
+use crate::report::{Better, Pairs, Report};
 
 const ROUNDS: &str = "13";
 /// The name that the Java program gives each comparison, and its row here.
@@ -20,6 +20,12 @@ const ROWS: [(&str, &str); 5] = [
         "scan-binary",
         "A million rows in binary, beside IoTDB's JDBC (rows/s)",
     ),
+];
+
+/// These rows give the time of one query.
+const CHARTS: [(&str, &str); 2] = [
+    ("chart", "An hourly chart, beside IoTDB's GROUP BY (ms)"),
+    ("chart-open", "The same chart without a time range (ms)"),
 ];
 
 pub fn run(report: &mut Report) {
@@ -50,14 +56,21 @@ pub fn run(report: &mut Report) {
         .unwrap();
     assert!(output.status.success());
     let output = String::from_utf8(output.stdout).unwrap();
-    for (name, work) in ROWS {
+    let rates = |name| -> Pairs {
         let rounds = output.lines().filter_map(|line| {
             line.strip_prefix(&format!("round {name} "))?
                 .split_once(' ')
         });
-        let pairs = rounds
-            .map(|(ours, theirs)| (ours.parse().unwrap(), theirs.parse().unwrap()))
-            .collect();
-        report.compare(work, &pairs, Better::Higher);
+        let parsed = rounds.map(|(ours, theirs)| (ours.parse().unwrap(), theirs.parse().unwrap()));
+        parsed.collect()
+    };
+    for (name, work) in ROWS {
+        report.compare(work, &rates(name), Better::Higher);
+    }
+    for (name, work) in CHARTS {
+        let times = rates(name)
+            .into_iter()
+            .map(|(ours, theirs)| (1000.0 / ours, 1000.0 / theirs));
+        report.compare(work, &times.collect(), Better::Lower);
     }
 }

@@ -41,6 +41,10 @@ public final class Compare {
   private static final int TABLET_ROWS = 10_000;
   private static final int SCAN_ROWS = 1_000_000;
   private static final int POINT_QUERIES = 100;
+  private static final int CHARTS = 10;
+  /** Midnight on 1 January 2024, when the points of the charts begin. They are a second apart. */
+  private static final long CHART_START = 1_704_067_200_000L;
+  private static final long CHART_END = CHART_START + SCAN_ROWS * 1000L;
   private static final int WARM_UP_ROUNDS = 2;
   private static final String SERIES =
       IntStream.range(0, COLUMNS).mapToObj(column -> "s" + column).collect(Collectors.joining(", "));
@@ -113,10 +117,15 @@ public final class Compare {
   private void run(int rounds, String filter) throws Exception {
     String stored = newDevice();
     tablets(stored, SCAN_ROWS);
+    String charted = newDevice();
+    tablets(charted, SCAN_ROWS, CHART_START, 1000);
+    String range = " WHERE time >= '2024-01-01 00:00:00Z' AND time < to_timestamp(" + CHART_END / 1000 + ")";
     // The reads come first, while the server has none of the writes' files to compact.
     List<Comparison> comparisons =
         List.of(
             new Comparison("point", 20, () -> gatewayPoints(stored), () -> jdbcPoints(stored)),
+            new Comparison("chart", 20, () -> gatewayCharts(charted, range), () -> jdbcCharts(charted)),
+            new Comparison("chart-open", 20, () -> gatewayCharts(charted, ""), () -> jdbcCharts(charted)),
             new Comparison("scan", 1, () -> gatewayScan(stored, false), () -> jdbcScan(stored)),
             new Comparison("scan-binary", 1, () -> gatewayScan(stored, true), () -> jdbcScan(stored)),
             new Comparison("copy", 1, () -> written(1_000_000, this::copy), () -> written(1_000_000, this::tablets)),
@@ -217,13 +226,17 @@ public final class Compare {
   }
 
   private double tablets(String device, int rows) throws Exception {
+    return tablets(device, rows, 0, 1);
+  }
+
+  private double tablets(String device, int rows, long start, long step) throws Exception {
     List<MeasurementSchema> schemas = new ArrayList<>();
     IntStream.range(0, COLUMNS).forEach(at -> schemas.add(new MeasurementSchema("s" + at, TSDataType.DOUBLE)));
     Tablet tablet = new Tablet(device, schemas, TABLET_ROWS);
     return rate(rows, () -> {
       for (int time = 0; time < rows; time++) {
         int row = tablet.rowSize++;
-        tablet.timestamps[row] = time;
+        tablet.timestamps[row] = start + time * step;
         for (int column = 0; column < COLUMNS; column++) {
           ((double[]) tablet.values[column])[row] = reading(time, column);
         }
@@ -259,6 +272,33 @@ public final class Compare {
   private static void readPoint(ResultSet result, int time) throws SQLException {
     try (result) {
       require(result.next() && result.getDouble(2) == reading(time, 0) && !result.next(), "a point is wrong");
+    }
+  }
+
+  private double gatewayCharts(String device, String range) throws Exception {
+    String from = " FROM \"" + device + "\"" + range;
+    return charts(gateway, "SELECT date_trunc('hour', time), avg(s0)" + from + " GROUP BY 1 ORDER BY 1");
+  }
+
+  private double jdbcCharts(String device) throws Exception {
+    return charts(jdbc, "SELECT avg(s0) FROM " + device + " GROUP BY ([" + CHART_START + ", " + CHART_END + "), 1h)");
+  }
+
+  private static double charts(Connection connection, String text) throws Exception {
+    double first = IntStream.range(0, 3600).mapToDouble(time -> reading(time, 0)).average().orElseThrow();
+    try (Statement statement = connection.createStatement()) {
+      return rate(CHARTS, () -> {
+        for (int chart = 0; chart < CHARTS; chart++) {
+          try (ResultSet result = statement.executeQuery(text)) {
+            int hours = 0;
+            for (; result.next(); hours++) {
+              double mean = result.getDouble(2);
+              require(hours > 0 || Math.abs(mean - first) < 1e-6, "a chart's value is wrong");
+            }
+            require(hours == SCAN_ROWS / 3600 + 1, "a chart is short");
+          }
+        }
+      });
     }
   }
 

@@ -276,7 +276,6 @@ async fn a_query_that_is_not_recognised_is_refused_and_never_forwarded() {
         "WITH pg_type AS (SELECT 1) SELECT * FROM pg_catalog.pg_type",
         "SELECT FROM WHERE pg_catalog",
         "DELETE FROM pg_class",
-        r#"SELECT DISTINCT s FROM "root.a".d"#,
     ];
     for text in texts {
         assert_eq!(root.code(text).await, "0A000", "{text}");
@@ -296,7 +295,7 @@ async fn a_catalog_query_is_bounded() {
             "a".repeat(100_000),
             "a?".repeat(10_000)
         ),
-        format!(r#"SELECT {}* FROM "root.sgcc""#, "*, ".repeat(16)),
+        format!(r#"SELECT {}* FROM "root.sgcc""#, "*, ".repeat(17_000)),
         format!("SELECT 1{}", "+1".repeat(100_000)),
         format!("SELECT {}1{}", "(".repeat(10_000), ")".repeat(10_000)),
         format!("SELECT 1{}", " UNION SELECT 1".repeat(10_000)),
@@ -401,8 +400,6 @@ async fn a_table_gets_the_same_check_as_its_path() {
     );
     let refused = [
         format!("SELECT * FROM {table}"),
-        format!("SELECT time FROM {table}"),
-        format!("SELECT count(*) FROM {table}"),
         format!(r#"SELECT ok FROM {table} WHERE "heat" > 2"#),
         format!(r#"SELECT ok FROM {table} ORDER BY "heat""#),
         format!("INSERT INTO {table} (time, ok) VALUES (1, true)"),

@@ -101,7 +101,7 @@ async fn dbeaver_connects() {
              LEFT OUTER JOIN pg_catalog.pg_class c ON c.oid=t.typrelid \
              LEFT OUTER JOIN pg_catalog.pg_description d ON t.oid=d.objoid WHERE t.typname IS NOT NULL \
              AND (c.relkind IS NULL OR c.relkind = 'c') AND (et.typcategory IS NULL OR et.typcategory <> 'C')",
-            17,
+            19,
         ),
         (
             "SELECT n.nspname = ANY(current_schemas(true)), n.nspname, t.typname FROM pg_catalog.pg_type t \

@@ -62,6 +62,12 @@ async fn exports_name_their_reader(gateway: &Gateway) {
         "(SELECT i FROM root.marked.d)",
         "(SELECT l AS 'count(l)' FROM root.marked.d ALIGN BY DEVICE)",
         "(SELECT avg(d) FROM root.marked.d GROUP BY ([1700000000000, 1700000200000), 2s))",
+        r#"(SELECT d, time FROM "root.marked".d WHERE ok)"#,
+        r#"(SELECT time_bucket('2 s', time), avg(d) FROM "root.marked".d GROUP BY 1)"#,
+        #[cfg(feature = "analytics")]
+        r#"(SELECT DISTINCT time, x.d, y.i FROM "root.marked".d x JOIN "root.marked".d y USING (time))"#,
+        #[cfg(feature = "analytics")]
+        r#"(WITH c AS (SELECT time_bucket('2 s', time), max(d) FROM "root.marked".d GROUP BY 1) TABLE c)"#,
     ] {
         let copy = format!("{source} TO STDOUT CSV HEADER");
         assert_names(&detect(gateway, &export(&alice, &copy).await, &[]), "alice");

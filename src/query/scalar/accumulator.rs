@@ -18,6 +18,10 @@ pub enum AggregateKind {
     Last,
     /// Of the arguments `y` and `x`.
     Statistic(Statistic),
+    /// `GROUPING`, where every key is in the grouping set.
+    Grouping,
+    /// `(array_agg(value ORDER BY …))[place]`, of the arguments `value` and `place`.
+    Element,
     /// `string_agg`
     Joined,
     /// The ordered-set aggregates. Their arguments are the value and then any fraction.
@@ -95,7 +99,8 @@ impl Accumulator {
         };
         let second = input.get(1).unwrap_or(value);
         let is_skipped = match spec.kind {
-            First | Last => second.is_null(),
+            Grouping => true,
+            First | Last | Element => second.is_null(),
             Statistic(_) => value.is_null() || second.is_null(),
             _ => value.is_null(),
         };
@@ -112,7 +117,7 @@ impl Accumulator {
         self.count += 1;
         let is_first = self.count == 1;
         match spec.kind {
-            Count => {}
+            Count | Grouping => {}
             Total | Sum | Min | Max if is_first => self.value = value.clone(),
             Total | Sum => {
                 self.value = sum(&self.value, value).ok_or_else(|| overflow(spec.result))?
@@ -136,7 +141,7 @@ impl Accumulator {
                 let sums = &mut self.kept.get_or_insert_default().sums;
                 add_pair(sums, self.count as f64, value.float(), second.float());
             }
-            Joined | PercentileCont | PercentileDisc | Mode => {
+            Element | Joined | PercentileCont | PercentileDisc | Mode => {
                 let kept = self.kept.get_or_insert_default();
                 // A row is copied for the result, and its list keeps room to grow.
                 kept.bytes += 96 + 2 * input.iter().map(SqlValue::size).sum::<usize>();
@@ -150,10 +155,10 @@ impl Accumulator {
     pub fn result(&mut self, spec: &AggregateSpec) -> Result<SqlValue> {
         use AggregateKind::*;
         Ok(match (spec.kind, &mut self.kept) {
-            (Count, _) => self.count.into(),
+            (Count | Grouping, _) => self.count.into(),
             (Total, _) => self.value.int().into(),
             (Statistic(statistic), Some(kept)) => statistic.of(kept.sums, self.count as f64).into(),
-            (Joined | PercentileCont | PercentileDisc | Mode, Some(kept)) => {
+            (Element | Joined | PercentileCont | PercentileDisc | Mode, Some(kept)) => {
                 let rows = &mut kept.rows;
                 rows.sort_by(|a, b| compare_rows(spec.order.iter().copied(), a, b));
                 of_sorted(spec.kind, rows)?.unwrap_or_default()
@@ -217,6 +222,10 @@ fn of_sorted(kind: AggregateKind, rows: &[Vec<SqlValue>]) -> Result<Option<SqlVa
         AggregateKind::PercentileDisc => {
             let place = (fraction()? * rows.len() as f64).ceil() as usize;
             cell(place.saturating_sub(1), 0).cloned()
+        }
+        AggregateKind::Element => {
+            let place = cell(0, 1).and_then(|own| usize::try_from(own.int()).ok()?.checked_sub(1));
+            place.and_then(|place| cell(place, 0)).cloned()
         }
         AggregateKind::Mode => {
             let runs = rows.chunk_by(|a, b| a.first() == b.first());

@@ -143,6 +143,28 @@ pub fn difference(later: i128, earlier: i128) -> Result<Interval> {
     ))
 }
 
+/// `age`, of local times. A month that is borrowed has the days of the earlier time's month.
+pub fn age(later: i128, earlier: i128) -> Result<Interval> {
+    if later < earlier {
+        return age(earlier, later)?.checked_neg().ok_or_else(out_of_range);
+    }
+    let (end, start) = (civil(later)?, civil(earlier)?);
+    let nanos = later.rem_euclid(DAY_NANOS) - earlier.rem_euclid(DAY_NANOS);
+    let days = i32::from(end.day() - start.day()) - i32::from(nanos < 0);
+    let months = (month_number(later)? - month_number(earlier)?) as i32 - i32::from(days < 0);
+    let days = days
+        + if days < 0 {
+            start.days_in_month().into()
+        } else {
+            0
+        };
+    Ok(Interval::new(
+        months,
+        days,
+        (nanos.rem_euclid(DAY_NANOS) / 1000) as i64,
+    ))
+}
+
 /// `date_trunc`. A unit below a day keeps the instant's own offset.
 pub fn truncate(field: TimeField, time: i128, zone: &TimeZone) -> Result<i128> {
     let local = to_local(time, zone);

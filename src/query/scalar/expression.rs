@@ -163,6 +163,12 @@ impl TypedExpr {
         self.walk().filter_map(Self::as_column)
     }
 
+    /// Whether it reads a column or has a subquery.
+    pub fn varies(&self) -> bool {
+        use ExprKind::*;
+        (self.walk()).any(|own| matches!(own.kind, Column(_) | Subquery(_) | Exists(_)))
+    }
+
     /// Replaces the outermost parts for which `replacement` gives something.
     pub fn replace(
         &mut self,

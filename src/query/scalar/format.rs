@@ -10,7 +10,7 @@ use crate::error::{Error, Result, SqlState};
 
 /// A pattern comes before any shorter one that it begins with.
 const PATTERNS: &str = "HH24 HH12 HH MI SS MS US AM PM YYYY YY IYYY IW ID MONTH MON MM DAY DY DDD \
-    DD D WW Q TZH TZM";
+    DD D WW Q TZH TZM OF";
 
 enum TemplatePart<'a> {
     /// A pattern's name, its spelling, and whether `FM` drops its padding.
@@ -97,11 +97,14 @@ pub fn write_time(local: i128, offset: i128, template: &str) -> Result<String> {
             "D" => number(time.weekday().to_sunday_one_offset().into(), 1),
             "WW" => number(i32::from(time.day_of_year() + 6) / 7, pad(2)),
             "Q" => number(i32::from(time.month() + 2) / 3, 1),
-            "TZH" => format!(
-                "{}{:02}",
-                if offset < 0 { '-' } else { '+' },
-                minutes_east.abs() / 60
-            ),
+            "TZH" | "OF" => {
+                let (sign, minutes) = (if offset < 0 { '-' } else { '+' }, minutes_east.abs());
+                let hours = number(minutes / 60, if name == "OF" { pad(2) } else { 2 });
+                match minutes % 60 {
+                    rest @ 1.. if name == "OF" => format!("{sign}{hours}:{rest:02}"),
+                    _ => format!("{sign}{hours}"),
+                }
+            }
             _ => number(minutes_east.abs() % 60, 2),
         };
         _ = text.write_str(&written);

@@ -4,6 +4,8 @@
     expect(dead_code, reason = "only DataFusion runs all of a plan")
 )]
 
+use std::sync::Arc;
+
 use crate::dialect::iotdb;
 use crate::path::{Name, Pattern};
 use crate::query::scalar::{AggregateSpec, ColumnId, SortOrder, SqlType, SqlValue, TypedExpr};
@@ -20,13 +22,21 @@ pub struct QueryPlan {
     pub column_count: usize,
 }
 
-/// A subquery in an expression.
+/// A subquery in an expression, or after `LATERAL`.
 pub struct InnerQuery {
     pub block: QueryBlock,
-    /// Whether it is only asked if it has a row.
-    pub is_test: bool,
-    /// Whether it reads columns of a query around it.
-    pub is_correlated: bool,
+    pub used_as: SubqueryUse,
+    /// The columns that it reads of the queries around it.
+    pub outer: Vec<TypedExpr>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum SubqueryUse {
+    Value,
+    /// It is only asked whether it has a row.
+    Test,
+    Joined,
+    LeftJoined,
 }
 
 #[derive(Clone)]
@@ -80,7 +90,11 @@ pub struct TableSelect {
 pub enum PlanSource {
     /// A place in [`QueryPlan::tables`].
     Table(usize),
-    Rows(Vec<(ColumnId, SqlType)>, Vec<Vec<SqlValue>>),
+    Rows(Vec<(ColumnId, SqlType)>, Vec<Vec<TypedExpr>>),
+    /// `generate_series`: its column, its first and last values, and the value after that column's.
+    Series(ColumnId, Box<[TypedExpr; 3]>),
+    /// Each row of the source, joined to what the subquery gives for it.
+    Lateral(Box<PlanSource>, Arc<InnerQuery>),
     Query(Box<QueryBlock>),
     Join(JoinKind, Box<[PlanSource; 2]>, Vec<TypedExpr>),
     /// `UNION ALL`. Each block has the columns' types.
@@ -100,6 +114,8 @@ pub struct GroupStep {
     /// A key that is a column keeps its number.
     pub keys: Vec<(ColumnId, TypedExpr)>,
     pub aggregates: Vec<(ColumnId, AggregateCall)>,
+    /// With `ROLLUP`, `CUBE` or `GROUPING SETS`, the places of each set's keys.
+    pub sets: Option<Vec<Vec<usize>>>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -201,9 +217,17 @@ impl QueryPlan {
     /// what else the query has.
     pub fn only_table(&self) -> Result<&TableRead, &'static str> {
         match (&self.root.from, self.tables.as_slice()) {
-            (PlanSource::Join(..), _) => Err("a join"),
+            (PlanSource::Join(..) | PlanSource::Lateral(..), _) => Err("a join"),
             (PlanSource::Append(..), _) => Err("UNION"),
             _ if self.root.distinct.is_some() => Err("DISTINCT"),
+            _ if self
+                .root
+                .group
+                .as_ref()
+                .is_some_and(|own| own.sets.is_some()) =>
+            {
+                Err("grouping sets")
+            }
             _ if !self.root.windows.is_empty() => Err("a window function"),
             (PlanSource::Table(_), [table]) if self.subqueries.is_empty() => Ok(table),
             _ => Err("a subquery or WITH"),

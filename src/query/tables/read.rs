@@ -193,11 +193,20 @@ impl Tokenizer<'_> {
             || TYPE_WORDS.split(' ').any(|own| own == lower)
             || matches!(self.tokens.last(), Some(Token::DoubleColon))
             || self.tokens.last().is_some_and(|last| is(last, Keyword::AS));
-        if is_type && lower != "time" {
+        let starts_sets = matches!(&*lower, "rollup" | "cube") && next.is("(")
+            || lower == "grouping" && next.is("SETS")
+            || self
+                .tokens
+                .last()
+                .is_some_and(|last| is(last, Keyword::GROUPING))
+                && lower == "sets";
+        if is_type && lower != "time" || starts_sets {
             return Token::make_word(text, None);
         }
         let keyword = match self.tokens.last() {
             Some(Token::Period) => Keyword::NoKeyword,
+            // sqlparser would read `time "x"` as a constant.
+            _ if lower == "time" && next.kind == TokenKind::DoubleQuoted => Keyword::NoKeyword,
             _ if lower == "regexp" => Keyword::REGEXP,
             _ if lower == "isnull" => Keyword::NULL,
             _ => keyword(&lower, next.is("(")),

@@ -108,3 +108,17 @@ def test_pandas_writes_and_reads_a_frame(engine, account):
     frame.to_sql("own.copied", engine, schema=account.db, if_exists="append", index=False)
     assert pd.read_sql_table("own.copied", engine, schema=account.db).to_dict() == frame.to_dict()
     assert list(pd.read_sql(account.paged, engine).columns) == ["time", f"{account.db}.own.paged.n"]
+
+
+def test_pandas_makes_a_new_table_and_replaces_it(engine, root, account):
+    privileges = "CREATE_TIMESERIES, DELETE_TIMESERIES"
+    root.execute(sa.text(f"GRANT USER {account.user} PRIVILEGES {privileges} ON {account.db}.own.**"))
+    times = pd.to_datetime([1, 2], unit="s", utc=True).rename("time")
+    frame = pd.DataFrame({"heat": [1.5, 2.5], "n": [5, 6], "ok": [True, False], "t": ["a", "b"]}, index=times)
+    try:
+        for rows, if_exists in [(frame, "fail"), (frame[["n"]].tail(1), "replace")]:
+            rows.to_sql("own.made", engine, schema=account.db, if_exists=if_exists)
+            stored = pd.read_sql_table("own.made", engine, schema=account.db, index_col="time")
+            assert stored.to_dict() == rows.to_dict()
+    finally:
+        root.execute(sa.text(f'DROP TABLE IF EXISTS "{account.db}"."own.made"'))

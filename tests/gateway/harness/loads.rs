@@ -284,6 +284,40 @@ pub static ON_EMBEDDED: &[Load] = &[
         errors: &[],
     },
     Load {
+        name: "sorts of a table's rows, 1 MB each",
+        connections: 16,
+        setup: own_table,
+        round: |hog, _| {
+            _ = hog.start(r#"SELECT lpad(s::text, 1000000) FROM "root.hog".t ORDER BY 1"#)
+        },
+        errors: &["53200"],
+    },
+    Load {
+        name: "queries of a table with 2,000 expressions",
+        connections: 100,
+        setup: own_table,
+        round: |hog, _| {
+            let sums = list(2000, |number| format!("sum(sin(s) * {number})"));
+            hog.start(&format!(
+                r#"SELECT {sums} FROM "root.hog".t GROUP BY s % 50"#
+            ));
+        },
+        errors: &[],
+    },
+    #[cfg(feature = "analytics")]
+    Load {
+        name: "100 endless joins of tables",
+        connections: 100,
+        setup: own_table,
+        round: |hog, _| {
+            let tables = list(4, |number| format!(r#""root.hog".t t{number}"#));
+            hog.start(&format!(
+                "SELECT max(t0.s * t1.s - t2.s * t3.s) FROM {tables}"
+            ));
+        },
+        errors: &[],
+    },
+    Load {
         name: "LIST ACCESS on a large policy",
         connections: 16,
         setup: large_policy,
@@ -419,6 +453,15 @@ pub fn own_data() -> String {
     format!(
         "GRANT USER {HOG} PRIVILEGES READ_TIMESERIES, INSERT_TIMESERIES, DELETE_TIMESERIES ON root.hog.**; \
          INSERT INTO root.hog.d(time, s) VALUES (0, 1)"
+    )
+}
+
+/// As [`own_data`], with 5,000 points in `root.hog.t.s`.
+fn own_table() -> String {
+    let rows = list(5000, |number| format!("({number}, {number})"));
+    format!(
+        "{}; INSERT INTO root.hog.t(time, s) VALUES {rows}",
+        own_data()
     )
 }
 

@@ -18,6 +18,7 @@ mod outages;
 mod peer;
 mod reach;
 mod sharing;
+mod tables;
 mod wire;
 
 use std::time::{Duration, Instant};

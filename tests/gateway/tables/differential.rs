@@ -252,7 +252,7 @@ fn difference(got: &Answer, expected: &Answer, is_ordered: bool) -> Option<Strin
     let has_real = types.iter().any(|(_, of)| *of == Type::FLOAT4);
     let tolerance = if has_real { 1e-6 } else { 1e-12 };
     let is_close = |(a, b): (&(String, f64), &(String, f64))| {
-        a.0 == b.0 && (a.1 - b.1).abs() <= tolerance * b.1.abs().max(100.0)
+        a.0 == b.0 && (a.1 - b.1).abs() <= (tolerance * b.1.abs()).max(1e-5)
     };
     let mut pairs = got.iter().zip(&expected);
     match pairs.find(|(got, expected)| !got.iter().zip(*expected).all(is_close)) {

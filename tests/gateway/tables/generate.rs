@@ -16,7 +16,7 @@ pub const TABLES: [(&str, &[Column]); 2] = [
         &[
             Column("counter", "bigint", "0|1|3|-7|5000000003|5000000004"),
             Column("heat", "float8", "0|1|2|2.5|-0.25|3.5|10|-2|17.75"),
-            Column("mode", "text", "'auto'|'eco'|'Eco'|''|'it''s'|' 5%'"),
+            Column("mode", "text", "'auto'|'eco'|'Eco'|''|'it''s'|' 5%'|'1'"),
             Column("pressure", "real", "0|0.1|0.3|1|2.5|-0.25|10.1"),
             Column("rpm", "integer", "0|1|2|3|-2|10|12|900"),
             Column("running", "boolean", "true|false"),

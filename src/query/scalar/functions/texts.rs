@@ -1,5 +1,7 @@
 //! Text. Positions count characters, from 1.
 
+use md5::{Digest, Md5};
+
 use super::{Operands, ScalarFunction, function};
 use crate::error::{Error, Result, SqlState};
 use crate::query::scalar::SqlType::{self, Bool, Int4, Int8, Text};
@@ -69,6 +71,13 @@ pub static FUNCTIONS: &[ScalarFunction] = &[
         };
         Ok(SqlValue::text(place.try_into().ok().and_then(|place| parts().nth(place)).unwrap_or_default()))
     }),
+    function("reverse", &[Text], Text, |[a, ..], _| Ok(String::from_iter(a.str().chars().rev()).into())),
+    function("repeat", &[Text, Int8], Text, |[a, count, ..], _| {
+        let count = usize::try_from(count.int()).unwrap_or(0);
+        room(a.bytes().len().saturating_mul(count))?;
+        Ok(a.str().repeat(count).into())
+    }),
+    function("md5", &[Text], Text, |[a, ..], _| Ok(hex::encode(Md5::digest(a.bytes())).into())),
     function("lpad", &[Text, Int8], Text, |all, _| padded(all, true)),
     function("lpad", &[Text, Int8, Text], Text, |all, _| padded(all, true)),
     function("rpad", &[Text, Int8], Text, |all, _| padded(all, false)),

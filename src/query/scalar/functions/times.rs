@@ -4,12 +4,12 @@ use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
 use super::{Operands, ScalarFunction, divisor, function};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::query::scalar::SqlType::{
     Date, Float8, Int4, Int8, Interval, Numeric, Text, TimeOfDay, Timestamp, Timestamptz,
 };
 use crate::query::scalar::calendar::{
-    add, bin, bucket, checked, difference, extract, extract_from_interval, floor_to, nanos_of,
+    add, age, bin, bucket, checked, difference, extract, extract_from_interval, floor_to, nanos_of,
     to_instant, to_local, truncate,
 };
 use crate::query::scalar::format::{read_time, write_time};
@@ -63,6 +63,17 @@ pub static FUNCTIONS: &[ScalarFunction] = &[
     }),
     function("extract", &[Text, Timestamp], Numeric, |[f, t, ..], _| extracted(f, t, &UTC)),
     function("extract", &[Text, Timestamptz], Numeric, |[f, t, ..], c| extracted(f, t, &c.zone)),
+    function("extract", &[Text, TimeOfDay], Numeric, |[f, t, ..], _| match TimeField::named(&f.str())? {
+        TimeField::Clock(_) | TimeField::Epoch => extracted(f, t, &UTC),
+        _ => Err(Error::invalid(format!("a time of day has no {}", f.str()))),
+    }),
+    function("age", &[Timestamptz, Timestamptz], Interval, |[a, b, ..], c| {
+        Ok(age(to_local(a.time(), &c.zone), to_local(b.time(), &c.zone))?.into())
+    }),
+    function("age", &[Timestamp, Timestamp], Interval, |[a, b, ..], _| Ok(age(a.time(), b.time())?.into())),
+    // A cast to a timestamp with fewer places.
+    function("timestamp of", &[Timestamptz, Int8], Timestamptz, |all, _| Ok(rounded(all))),
+    function("timestamp of", &[Timestamp, Int8], Timestamp, |all, _| Ok(rounded(all))),
     function("extract", &[Text, Interval], Numeric, |[f, i, ..], _| {
         Ok(extract_from_interval(TimeField::named(&f.str())?, i.interval())?.into())
     }),
@@ -120,6 +131,16 @@ fn truncated(field: &SqlValue, time: &SqlValue, zone: &TimeZone) -> Result<SqlVa
 
 fn extracted(field: &SqlValue, time: &SqlValue, zone: &TimeZone) -> Result<SqlValue> {
     extract(TimeField::named(&field.str())?, time.time(), zone).map(Into::into)
+}
+
+/// PostgreSQL rounds a half away from the start of 2000.
+fn rounded([time, places, ..]: Operands<'_>) -> SqlValue {
+    const YEAR_2000: i128 = 10_957 * DAY_NANOS;
+    let (since, unit) = (
+        time.time() - YEAR_2000,
+        10_i128.pow(9 - places.int() as u32),
+    );
+    (YEAR_2000 + (since + since.signum() * unit / 2) / unit * unit).into()
 }
 
 fn binned([stride, time, origin, ..]: Operands<'_>) -> Result<SqlValue> {

@@ -14,7 +14,7 @@ use sqlparser::ast;
 use super::arrays::{needs_key, scalar_of};
 use super::functions::{AggregateFunction, ExprFunction, FunctionHead};
 use super::leaf::column_name;
-use super::lower::{Lowering, SubqueryState};
+use super::lower::Lowering;
 use crate::dialect::iotdb::CompareOp;
 use crate::error::{Error, Result};
 use crate::query::scalar::{
@@ -26,22 +26,6 @@ use crate::query::tables::plan::{AggregateCall, FrameEdge, WindowCall, WindowFun
 const MAX_CONJUNCTS: usize = 32;
 
 impl Lowering {
-    /// `expr`, with the values of the subqueries that have been run.
-    pub fn resolved(&self, expr: &TypedExpr) -> Result<TypedExpr> {
-        let mut known = |part: &TypedExpr| match part.kind {
-            ExprKind::Subquery(number) | ExprKind::Exists(number) => {
-                match self.subqueries.get(number).map(|own| &**own) {
-                    Some(SubqueryState::Known(value)) => {
-                        Ok(Some(TypedExpr::constant(value.clone(), part.of)))
-                    }
-                    _ => Ok(Some(part.clone())),
-                }
-            }
-            _ => Ok(None),
-        };
-        expr.rebuilt(&mut known, &self.setting.clock)
-    }
-
     /// `input` has the columns of the rows that `expr` is worked out for.
     pub fn expr(&mut self, expr: &TypedExpr, input: &DFSchemaRef) -> Result<Expr> {
         self.lowered(&self.resolved(expr)?, false, input)
@@ -198,8 +182,8 @@ impl Lowering {
             .iter()
             .flat_map(|own| own.iter())
             .find(|(_, field)| *field.name() == name);
-        let (table, field) =
-            outer.ok_or_else(|| unsupported("a column of a query two levels further out"))?;
+        let (table, field) = outer
+            .ok_or_else(|| unsupported("a subquery in ON that reads both sides of its join"))?;
         Ok(Expr::OuterReferenceColumn(
             field.clone(),
             Column::from((table, field)),
@@ -207,12 +191,10 @@ impl Lowering {
     }
 
     fn subquery(&mut self, number: usize, expr: &TypedExpr, input: &DFSchemaRef) -> Result<Expr> {
-        let state = self.subqueries.get(number).cloned();
-        let Some(SubqueryState::Correlated(block)) = state.as_deref() else {
-            return Err(Error::internal("a subquery is missing"));
-        };
+        let query = self.subqueries.get(number).cloned();
+        let query = query.ok_or_else(|| Error::internal("a subquery is missing"))?;
         let outer = self.outer.replace(input.clone());
-        let plan = self.query(block);
+        let plan = self.query(&query.block);
         self.outer = outer;
         Ok(match expr.kind {
             ExprKind::Exists(_) => df::exists(plan?.into()),

@@ -1,4 +1,4 @@
-//! The sources of a plan: a `SELECT` of one table, or constant rows.
+//! The sources of a plan: a `SELECT` of one table, constant rows, or a series of values.
 
 use std::fmt;
 use std::sync::Arc;
@@ -18,15 +18,28 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use super::arrays::{array_of, arrow_type, value_at};
 use super::functions::ExprFunction;
 use super::session::BATCH_ROWS;
+use crate::budget::{self, checkpoint};
 use crate::error::Error;
 use crate::query::scalar::{ColumnId, SqlType, SqlValue, TypedExpr};
 use crate::query::tables::plan::TableSelect;
 use crate::query::tables::steps::{RunSetting, SelectRun};
+use crate::value::Clock;
 
 #[derive(Clone)]
 pub enum LeafRows {
     Select(Box<(TableSelect, RunSetting)>),
     Constant(Arc<[Vec<SqlValue>]>),
+    Series(Box<ValueSeries>),
+}
+
+/// What is left of a `generate_series`.
+#[derive(Clone)]
+pub struct ValueSeries {
+    pub value: SqlValue,
+    pub last: SqlValue,
+    /// The value after that of column 0.
+    pub next: TypedExpr,
+    pub clock: Clock,
 }
 
 #[derive(Clone)]
@@ -41,11 +54,34 @@ pub fn column_name(id: ColumnId) -> String {
     format!("c{id}")
 }
 
+pub fn field(id: ColumnId, of: SqlType) -> Field {
+    Field::new(column_name(id), arrow_type(of), true)
+}
+
+impl ValueSeries {
+    async fn next_rows(mut self) -> Result<Option<(Vec<Vec<SqlValue>>, Self)>, Error> {
+        budget::pace(BATCH_ROWS * size_of::<SqlValue>()).await;
+        let mut rows = Vec::new();
+        while !self.value.is_null() && !self.last.is_null() && rows.len() < BATCH_ROWS {
+            checkpoint()?;
+            let following = self
+                .next
+                .evaluate(std::slice::from_ref(&self.value), &self.clock)?;
+            if following == self.value {
+                return Err(Error::invalid("step size cannot equal zero"));
+            }
+            if following.is_null() || self.value.cmp(&self.last) == following.cmp(&self.value) {
+                break;
+            }
+            rows.push(vec![std::mem::replace(&mut self.value, following)]);
+        }
+        Ok((!rows.is_empty()).then_some((rows, self)))
+    }
+}
+
 impl Leaf {
     pub fn new(rows: LeafRows, columns: &[(ColumnId, SqlType)]) -> Self {
-        let fields = columns
-            .iter()
-            .map(|(id, of)| Field::new(column_name(*id), arrow_type(*of), true));
+        let fields = columns.iter().map(|(id, of)| field(*id, *of));
         Self {
             rows,
             columns: columns.iter().map(|(_, of)| *of).enumerate().collect(),
@@ -197,6 +233,7 @@ impl PartitionStream for Leaf {
                     move |start| rows.iter().skip(start).take(BATCH_ROWS).cloned().collect();
                 stream::iter(starts.map(chunk).map(Ok)).boxed()
             }
+            LeafRows::Series(series) => stream::try_unfold(*series, ValueSeries::next_rows).boxed(),
             LeafRows::Select(source) => {
                 let next =
                     |mut run: SelectRun| async { Ok(run.next().await?.map(|rows| (rows, run))) };

@@ -1,15 +1,17 @@
 //! Builds DataFusion's logical plan for a bound query. The column with the number `n` is `cn`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use datafusion::catalog::TableProvider;
 use datafusion::common::DFSchemaRef;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Union, lit};
 use sqlparser::ast::WindowFrameUnits;
 
 use super::arrays::needs_key;
-use super::leaf::{Leaf, LeafRows, column_name};
+use super::leaf::{Leaf, LeafRows, ValueSeries, column_name};
+use super::session::Engine;
 use crate::budget::checkpoint;
 use crate::dialect::iotdb::CompareOp;
 use crate::error::{Error, Result, SqlState};
@@ -17,24 +19,25 @@ use crate::query::scalar::{
     AggregateKind, AggregateSpec, ColumnId, ExprKind, SqlType, SqlValue, TypedExpr,
 };
 use crate::query::tables::plan::{
-    AggregateCall, FrameEdge, GroupStep, JoinKind, PlanSource, QueryBlock, RowFrame, TableRead,
-    TableSelect, WindowCall, WindowFunction,
+    AggregateCall, FrameEdge, GroupStep, InnerQuery, JoinKind, PlanSource, QueryBlock, RowFrame,
+    TableRead, TableSelect, WindowCall, WindowFunction,
 };
 use crate::query::tables::steps::RunSetting;
 
 /// The most joins, windows and `SELECT`s that DataFusion is given. It recurses for each.
 const MAX_STEPS: usize = 200;
 
-pub enum SubqueryState {
-    Known(SqlValue),
-    Correlated(QueryBlock),
-}
-
+#[derive(Clone)]
 pub struct Lowering {
-    tables: Vec<TableRead>,
+    tables: Arc<[TableRead]>,
+    pub subqueries: Arc<[Arc<InnerQuery>]>,
     pub setting: RunSetting,
-    pub subqueries: Vec<Arc<SubqueryState>>,
-    /// The columns of the query around the subquery that is being lowered.
+    pub engine: Arc<Engine>,
+    /// The values of the subqueries that have run, and of the row that a subquery runs for.
+    pub known: BTreeMap<ColumnId, SqlValue>,
+    /// Whether subqueries run once for each row, rather than as joins.
+    pub is_per_row: bool,
+    /// The columns of the query around the subquery that is to become a join.
     pub outer: Option<DFSchemaRef>,
     /// The last number given to a function, a scan or a column.
     number: usize,
@@ -42,15 +45,22 @@ pub struct Lowering {
 }
 
 impl Lowering {
-    pub fn new(tables: Vec<TableRead>, setting: RunSetting) -> Self {
-        Self {
-            tables,
-            number: setting.column_count,
+    pub fn new(
+        tables: Vec<TableRead>,
+        subqueries: Vec<InnerQuery>,
+        setting: RunSetting,
+    ) -> Result<Self> {
+        Ok(Self {
+            tables: tables.into(),
+            number: setting.column_count + subqueries.len(),
+            subqueries: subqueries.into_iter().map(Arc::new).collect(),
             setting,
-            subqueries: Vec::new(),
+            engine: Engine::new()?.into(),
+            known: BTreeMap::new(),
+            is_per_row: false,
             outer: None,
             steps: 0,
-        }
+        })
     }
 
     pub fn next_number(&mut self) -> usize {
@@ -137,7 +147,7 @@ impl Lowering {
                     plan,
                     &GroupStep {
                         keys: outputs.clone(),
-                        aggregates: Vec::new(),
+                        ..GroupStep::default()
                     },
                 )?;
             }
@@ -192,15 +202,42 @@ impl Lowering {
     fn source(&mut self, source: &PlanSource) -> Result<LogicalPlanBuilder> {
         match source {
             PlanSource::Table(table) => self.plain_leaf(self.whole_table(*table)?),
-            PlanSource::Rows(columns, rows) => self.scan(Leaf::new(
-                LeafRows::Constant(rows.as_slice().into()),
-                columns,
-            )),
+            PlanSource::Rows(columns, rows) => {
+                let rows = LeafRows::Constant(self.constant_rows(rows)?.into());
+                self.scan(Leaf::new(rows, columns))
+            }
+            PlanSource::Series(id, parts) => {
+                let [first, last, next] = &**parts;
+                let mut next = self.resolved(next)?;
+                next.replace(&mut |part| match part.as_column() {
+                    Some(own) if own == *id => Ok(Some(TypedExpr::column(0, part.of))),
+                    _ if part.columns().any(|own| own == *id) => Ok(None),
+                    _ => Ok(Some(TypedExpr::constant(self.value(part)?, part.of))),
+                })?;
+                let series = ValueSeries {
+                    value: self.value(first)?,
+                    last: self.value(last)?,
+                    next,
+                    clock: self.setting.clock.clone(),
+                };
+                self.scan(Leaf::new(
+                    LeafRows::Series(series.into()),
+                    &[(*id, first.of)],
+                ))
+            }
+            PlanSource::Lateral(left, query) => {
+                let outputs = query.block.outputs.iter().take(query.block.width);
+                let columns: Vec<_> = outputs.map(|(id, expr)| (*id, expr.of)).collect();
+                let left = self.source(left)?;
+                self.per_row(left, query.clone(), &columns)
+            }
             PlanSource::Query(block) => self.query(block).map(Into::into),
             PlanSource::Join(kind, sides, on) => {
                 self.count_step()?;
                 let [left, right] = &**sides;
-                let (left, right) = (self.source(left)?, self.source(right)?.build()?);
+                let (left, right) = (self.source(left)?, self.source(right)?);
+                let left = self.with_subqueries(left, on)?;
+                let right = self.with_subqueries(right, on)?.build()?;
                 let both = left.schema().join(right.schema())?.into();
                 let kind = match kind {
                     JoinKind::Inner => JoinType::Inner,
@@ -217,13 +254,9 @@ impl Lowering {
                 let mut inputs = Vec::new();
                 for block in blocks {
                     let plan = self.query(block)?.into();
-                    inputs.push(
-                        self.projected(plan, ids.iter().copied().zip(block.columns()))?
-                            .build()?
-                            .into(),
-                    );
+                    inputs.push(self.projected(plan, ids.iter().copied().zip(block.columns()))?);
                 }
-                Ok(LogicalPlan::Union(Union::try_new_with_loose_types(inputs)?).into())
+                union(inputs)
             }
         }
     }
@@ -256,7 +289,7 @@ impl Lowering {
         for expr in step.keys.iter_mut().map(|(_, key)| key).chain(inputs) {
             *expr = self.resolved(expr)?;
         }
-        let is_own = step.expressions().all(|expr| reads_only(expr, own));
+        let is_own = step.sets.is_none() && step.expressions().all(|expr| reads_only(expr, own));
         Ok(is_own.then_some(step))
     }
 
@@ -303,7 +336,7 @@ impl Lowering {
         ))
     }
 
-    fn scan(&mut self, leaf: Leaf) -> Result<LogicalPlanBuilder> {
+    pub fn scan(&mut self, leaf: impl TableProvider + 'static) -> Result<LogicalPlanBuilder> {
         let name = format!("t{}", self.next_number());
         Ok(LogicalPlanBuilder::scan(
             name,
@@ -326,6 +359,7 @@ impl Lowering {
         plan: LogicalPlanBuilder,
         conditions: &[TypedExpr],
     ) -> Result<LogicalPlanBuilder> {
+        let plan = self.with_subqueries(plan, conditions)?;
         Ok(match self.condition(conditions, plan.schema())? {
             Some(condition) => plan.filter(condition)?,
             None => plan,
@@ -337,6 +371,13 @@ impl Lowering {
         plan: LogicalPlanBuilder,
         step: &GroupStep,
     ) -> Result<LogicalPlanBuilder> {
+        let plan = self.with_subqueries(plan, step.expressions())?;
+        if let Some(sets) = &step.sets {
+            let each = sets
+                .iter()
+                .map(|set| self.grouped_by_set(plan.clone(), step, set));
+            return union(each.collect::<Result<_>>()?);
+        }
         let input = plan.schema();
         let (mut keys, mut aggregates) = (Vec::new(), Vec::new());
         for (id, expr) in &step.keys {
@@ -354,7 +395,46 @@ impl Lowering {
         for (id, call) in &step.aggregates {
             aggregates.push(named(self.aggregate(call, input)?, *id));
         }
+        if keys.is_empty() && aggregates.is_empty() {
+            return self.scan(Leaf::new(LeafRows::Constant([Vec::new()].into()), &[]));
+        }
         Ok(plan.aggregate(keys, aggregates)?)
+    }
+
+    /// The groups of one of several grouping sets. Its other keys are null.
+    fn grouped_by_set(
+        &mut self,
+        plan: LogicalPlanBuilder,
+        all: &GroupStep,
+        set: &[usize],
+    ) -> Result<LogicalPlanBuilder> {
+        self.count_step()?;
+        let (mut step, mut outputs) = (GroupStep::default(), Vec::new());
+        for (place, (id, key)) in all.keys.iter().enumerate() {
+            outputs.push(match set.contains(&place) {
+                true => (*id, TypedExpr::column(*id, key.of)),
+                false => (*id, TypedExpr::null(key.of)),
+            });
+            step.keys
+                .extend(set.contains(&place).then(|| (*id, key.clone())));
+        }
+        for (id, call) in &all.aggregates {
+            let of = call.spec.result;
+            let is_left_out = |input| step.keys.iter().all(|(_, key)| key != input);
+            outputs.push(match call.spec.kind {
+                AggregateKind::Grouping => {
+                    let bits = call.inputs.iter().map(is_left_out);
+                    (
+                        *id,
+                        TypedExpr::constant(bits.fold(0, |all, bit| 2 * all + i64::from(bit)), of),
+                    )
+                }
+                _ => (*id, TypedExpr::column(*id, of)),
+            });
+        }
+        step.aggregates = all.aggregates.clone();
+        let plan = self.grouped(plan, &step)?;
+        self.projected(plan, outputs.into_iter())
     }
 
     fn windowed(
@@ -363,6 +443,11 @@ impl Lowering {
         call: &WindowCall,
     ) -> Result<LogicalPlanBuilder> {
         self.count_step()?;
+        let keys = call
+            .partition
+            .iter()
+            .chain(call.order.iter().map(|(key, _)| key));
+        let plan = self.with_subqueries(plan, call.inputs.iter().chain(keys))?;
         let window = self.window(call, plan.schema())?;
         Ok(plan.window([named(window, call.id)])?)
     }
@@ -372,12 +457,16 @@ impl Lowering {
         plan: LogicalPlanBuilder,
         outputs: impl Iterator<Item = (ColumnId, TypedExpr)>,
     ) -> Result<LogicalPlanBuilder> {
-        let exprs = outputs.map(|(id, expr)| Ok(named(self.expr(&expr, plan.schema())?, id)));
+        let outputs: Vec<_> = outputs.collect();
+        let plan = self.with_subqueries(plan, outputs.iter().map(|(_, expr)| expr))?;
+        let exprs = outputs
+            .iter()
+            .map(|(id, expr)| Ok(named(self.expr(expr, plan.schema())?, *id)));
         let exprs = exprs.collect::<Result<Vec<_>>>()?;
         Ok(plan.project(exprs)?)
     }
 
-    fn count_step(&mut self) -> Result<()> {
+    pub fn count_step(&mut self) -> Result<()> {
         self.steps += 1;
         if self.steps > MAX_STEPS {
             let message = format!(
@@ -387,6 +476,15 @@ impl Lowering {
         }
         Ok(())
     }
+}
+
+fn union(mut inputs: Vec<LogicalPlanBuilder>) -> Result<LogicalPlanBuilder> {
+    if let [_] = *inputs {
+        return Ok(inputs.remove(0));
+    }
+    let inputs = inputs.into_iter().map(|own| Ok(own.build()?.into()));
+    let union = Union::try_new_with_loose_types(inputs.collect::<Result<_>>()?)?;
+    Ok(LogicalPlan::Union(union).into())
 }
 
 fn named(expr: Expr, id: ColumnId) -> Expr {

@@ -11,20 +11,22 @@ mod functions;
 mod leaf;
 mod lower;
 mod paced;
+mod per_row;
 mod session;
+mod subquery;
 
 use async_trait::async_trait;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::error::DataFusionError;
 
-use self::lower::{Lowering, SubqueryState};
-use self::session::{Batches, Engine, on_large_stack};
-use super::plan::{InnerQuery, QueryPlan};
+use self::lower::Lowering;
+use self::session::Batches;
+use super::plan::QueryPlan;
 use super::steps::{BATCH_BYTES, RunSetting};
 use crate::backend::RowStream;
 use crate::budget::{self, Reservation};
 use crate::error::{Error, Result, SqlState};
-use crate::query::scalar::{SqlType, SqlValue};
+use crate::query::scalar::SqlType;
 use crate::value::{Block, Header};
 
 /// DataFusion cannot be stopped while it plans, and takes more than linear time for that.
@@ -54,21 +56,10 @@ pub async fn start(
     }
     let mut memory = Reservation::new(COLUMN_BYTES * plan.column_count)?;
     budget::offload().await;
-    let engine = Engine::new()?;
-    let mut lowering = Lowering::new(plan.tables, setting);
-    for subquery in plan.subqueries {
-        let state = match subquery.is_correlated {
-            true => SubqueryState::Correlated(subquery.block),
-            false => SubqueryState::Known(value_of(subquery, &mut lowering, &engine).await?),
-        };
-        if let SubqueryState::Known(value) = &state {
-            memory.grow(value.size())?;
-        }
-        lowering.subqueries.push(state.into());
-    }
+    let mut lowering = Lowering::new(plan.tables, plan.subqueries, setting)?;
+    lowering.run_independent(&mut memory).await?;
     let types = plan.root.columns().map(|own| own.of).collect();
-    let root = on_large_stack(|| lowering.query(&plan.root))?;
-    let batches = engine.run(root).await?;
+    let batches = lowering.run(&plan.root).await?;
     Ok(Box::new(AnalyticRows {
         header,
         types,
@@ -76,39 +67,6 @@ pub async fn start(
         rest: None,
         _memory: memory,
     }))
-}
-
-/// Runs a subquery that does not depend on any row. As a constant it can bound another scan.
-async fn value_of(
-    InnerQuery {
-        mut block, is_test, ..
-    }: InnerQuery,
-    lowering: &mut Lowering,
-    engine: &Engine,
-) -> Result<SqlValue> {
-    let most = if is_test { 1 } else { 2 };
-    block.limit = Some(block.limit.map_or(most, |own| own.min(most)));
-    let of = block
-        .columns()
-        .next()
-        .map_or(SqlType::Unknown, |own| own.of);
-    let mut batches = engine
-        .run(on_large_stack(|| lowering.query(&block))?)
-        .await?;
-    let mut values = Vec::new();
-    while let Some(batch) = batches.next().await? {
-        for column in batch.columns().iter().take(1) {
-            values.extend((0..batch.num_rows()).map(|row| arrays::value_at(column, row, of)));
-        }
-    }
-    match values.len() {
-        rows if is_test => Ok((rows > 0).into()),
-        0 | 1 => values.pop().unwrap_or(Ok(SqlValue::Null)),
-        _ => Err(Error::new(
-            SqlState::TooManyRows,
-            "more than one row returned by a subquery used as an expression",
-        )),
-    }
 }
 
 #[async_trait]
@@ -163,9 +121,7 @@ impl From<DataFusionError> for Error {
             .unwrap_or_else(|| {
                 Self::unsupported("DataFusion cannot run this query")
                     .with_detail(format!("{:.300}", error.find_root().strip_backtrace()))
-                    .with_hint(
-                        "Write a subquery that reads columns of the query around it as a join.",
-                    )
+                    .with_hint("Split it into simpler queries.")
             })
     }
 }

@@ -1,21 +1,24 @@
 //! Calls of aggregates. Most are made of a few simple ones: an average is a sum over a count.
 
+use sqlparser::ast::{AccessExpr, Expr, Function, Subscript};
+
 use super::Binder;
 use super::call::WrittenCall;
 use super::scope::ClausePlace;
+use super::subquery::columns_read;
 use crate::budget::charge;
 use crate::error::{Error, Result, SqlState};
 use crate::query::scalar::SqlType::{
     self, Bool, Float4, Float8, Int8, Interval, Numeric, Text, Unknown,
 };
 use crate::query::scalar::{
-    AggregateKind, AggregateSpec, SortOrder, Statistic, TypedExpr, unsupported,
+    AggregateKind, AggregateSpec, SortOrder, SqlValue, Statistic, TypedExpr, unsupported,
 };
 use crate::query::tables::plan::AggregateCall;
 
 const AGGREGATES: &str = "count sum avg min max first last bool_and bool_or every string_agg \
     min_value max_value first_value last_value variance var_samp var_pop stddev stddev_samp stddev_pop \
-    corr covar_samp covar_pop regr_slope regr_intercept regr_r2";
+    corr covar_samp covar_pop regr_slope regr_intercept regr_r2 regr_count grouping";
 const ORDERED_SET: &str = "percentile_cont percentile_disc mode";
 
 /// Gives an aggregate's value a column: of a group, or of a window.
@@ -43,18 +46,15 @@ impl<'a> Binder<'a> {
             let message = format!("the aggregate {} is not allowed here", call.name);
             return Err(Error::new(SqlState::Grouping, message));
         }
-        let correlated = |this: &Self| {
-            this.scopes
-                .iter()
-                .rev()
-                .skip(1)
-                .map(|own| own.correlated.len())
-                .sum::<usize>()
-        };
-        let before = correlated(self);
-        let input = self.at(ClausePlace::Row, |this| this.aggregate_input(call))?;
-        // It could be an aggregate of the outer query.
-        if correlated(self) > before {
+        let bind = |this: &mut Self| this.at(ClausePlace::Row, |this| this.aggregate_input(call));
+        let (input, outer) = self.with_outer_columns(bind)?;
+        let own = &self.scope()?.correlated;
+        let is_outer = |column: &TypedExpr| outer.contains(column) && !own.contains(column);
+        let order = input.order.iter().map(|(key, _)| key);
+        let parts = input.arguments.iter().chain(&input.filter).chain(order);
+        let read: Vec<_> = parts.flat_map(columns_read).collect();
+        // It would be an aggregate of the outer query.
+        if !read.is_empty() && read.iter().all(is_outer) {
             return Err(unsupported("an aggregate of an outer query's column"));
         }
         self.aggregate_of(call, input, &mut |this, aggregate| {
@@ -72,6 +72,26 @@ impl<'a> Binder<'a> {
             this.scope()?.aggregates.push((id, aggregate));
             Ok(TypedExpr::column(id, of))
         })
+    }
+
+    /// `(array_agg(value ORDER BY …))[place]`, which is how PostgreSQL says `first` and `last`.
+    pub(super) fn element(
+        &mut self,
+        array: &'a Expr,
+        access: &'a [AccessExpr],
+    ) -> Result<TypedExpr> {
+        if let (Expr::Nested(inner), [AccessExpr::Subscript(Subscript::Index { index })]) =
+            (array, access)
+            && let Expr::Function(function @ Function { over: None, .. }) = &**inner
+            && let mut call = WrittenCall::of(function)?
+            && call.name == "array_agg"
+            && call.arguments.len() == 1
+            && matches!(index, Expr::Value(_))
+        {
+            call.arguments.push(index);
+            return self.aggregate(&call);
+        }
+        Err(unsupported("a subscript, other than of array_agg"))
     }
 
     pub(super) fn aggregate_input(&mut self, call: &WrittenCall<'a>) -> Result<AggregateInput> {
@@ -127,10 +147,12 @@ impl<'a> Binder<'a> {
             spec.is_distinct = call.is_distinct;
             spec.is_filtered = filter.is_some();
             // The order matters to no other.
-            for (key, direction) in order
-                .iter()
-                .filter(|_| matches!(kind, Joined | PercentileCont | PercentileDisc | Mode))
-            {
+            for (key, direction) in order.iter().filter(|_| {
+                matches!(
+                    kind,
+                    Element | Joined | PercentileCont | PercentileDisc | Mode
+                )
+            }) {
                 spec.order.push((inputs.len(), *direction));
                 inputs.push(key.copy()?);
             }
@@ -138,9 +160,8 @@ impl<'a> Binder<'a> {
             register(this, AggregateCall { spec, inputs })
         };
         let own_type = |expr: &TypedExpr| if expr.of == Unknown { Text } else { expr.of };
-        let count = |value| [(value, own_type(value))];
         match (name, arguments.as_slice(), order.as_slice()) {
-            ("count", [value], _) => simple(self, Count, &count(value), Int8),
+            ("count", [value], _) => simple(self, Count, &[(value, own_type(value))], Int8),
             ("sum" | "avg", [value], _) => {
                 let of = match value.of {
                     Float4 | Float8 => Float8,
@@ -151,11 +172,15 @@ impl<'a> Binder<'a> {
                 if name == "sum" {
                     return Ok(sum);
                 }
-                let count = simple(self, Count, &count(value), Int8)?;
+                let count = simple(self, Count, &[(value, own_type(value))], Int8)?;
                 self.call("/", vec![sum, count])
             }
-            ("min" | "min_value", [value], _) => simple(self, Min, &count(value), own_type(value)),
-            ("max" | "max_value", [value], _) => simple(self, Max, &count(value), own_type(value)),
+            ("min" | "min_value", [value], _) => {
+                simple(self, Min, &[(value, own_type(value))], own_type(value))
+            }
+            ("max" | "max_value", [value], _) => {
+                simple(self, Max, &[(value, own_type(value))], own_type(value))
+            }
             ("bool_and" | "every", [value], _) => simple(self, Min, &[(value, Bool)], Bool),
             ("bool_or", [value], _) => simple(self, Max, &[(value, Bool)], Bool),
             ("string_agg", [text, separator], _) => {
@@ -205,7 +230,30 @@ impl<'a> Binder<'a> {
                 }
                 simple(self, kind, &[(value, of), (&fraction, Float8)], of)
             }
-            ("mode", [], [(value, _)]) => simple(self, Mode, &count(value), value.of),
+            ("grouping", keys @ [_, ..], _) if keys.len() < 32 && call.is_plain() => {
+                let keys: Vec<_> = keys.iter().map(|key| (key, own_type(key))).collect();
+                simple(self, Grouping, &keys, SqlType::Int4)
+            }
+            // Only `element` gives it two arguments.
+            ("array_agg", [value, place], _) => {
+                let (value, of) = ((value, own_type(value)), own_type(value));
+                let time = self
+                    .only_device()?
+                    .map(|own| self.table(own).map(|own| own.time))
+                    .transpose()?;
+                match (place.as_constant().map(SqlValue::int), order.as_slice()) {
+                    (Some(1), [(key, direction)]) if time.is_some() && key.as_column() == time => {
+                        let kind = if direction.descending { Last } else { First };
+                        simple(self, kind, &[value, (key, key.of)], of)
+                    }
+                    _ => simple(self, Element, &[value, (place, Int8)], of),
+                }
+            }
+            ("regr_count", [y, x], _) => {
+                let both = self.operator("+", vec![y.copy()?, x.copy()?])?;
+                simple(self, Count, &[(&both, own_type(&both))], Int8)
+            }
+            ("mode", [], [(value, _)]) => simple(self, Mode, &[(value, own_type(value))], value.of),
             (_, [y, x], _) if let Some(statistic) = statistic(name) => simple(
                 self,
                 Statistic(statistic),

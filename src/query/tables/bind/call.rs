@@ -10,7 +10,7 @@ use super::aggregate::is_aggregate;
 use super::scope::{ClausePlace, ScopeItem};
 use crate::budget::charge;
 use crate::dialect::iotdb::{self, CompareOp};
-use crate::error::Result;
+use crate::error::{Result, SqlState};
 use crate::query::scalar::{ExprKind, SqlType, SqlValue, TypedExpr, overloads, unsupported};
 use crate::query::tables::pushdown::iotdb_expr;
 use crate::value::Interval;
@@ -20,6 +20,7 @@ const SYNONYMS: &[(&str, &str)] = &[
     ("ceiling", "ceil"),
     ("char_length", "length"),
     ("character_length", "length"),
+    ("clock_timestamp", "now"),
     ("current_timestamp", "now"),
     ("log10", "log"),
     ("mod", "%"),
@@ -47,7 +48,7 @@ pub struct WrittenCall<'a> {
 }
 
 impl<'a> WrittenCall<'a> {
-    fn of(function: &'a Function) -> Result<Self> {
+    pub fn of(function: &'a Function) -> Result<Self> {
         let parts = function.name.0.iter().filter_map(|part| part.as_ident());
         let parts: Vec<_> = parts.map(|part| part.value.to_ascii_lowercase()).collect();
         let name = match parts.as_slice() {
@@ -139,7 +140,14 @@ impl<'a> Binder<'a> {
         };
         let is_special = matches!(
             name,
-            "date" | "coalesce" | "nullif" | "greatest" | "least" | "concat" | "make_interval"
+            "date"
+                | "coalesce"
+                | "nullif"
+                | "greatest"
+                | "least"
+                | "concat"
+                | "concat_ws"
+                | "make_interval"
         );
         if !is_special && overloads(function).next().is_none() {
             return self.iotdb_call(name, &call.arguments);
@@ -165,7 +173,18 @@ impl<'a> Binder<'a> {
                 };
                 self.node(ExprKind::Extreme(op), arguments, of)
             }
-            ("concat", _) => self.concat(arguments),
+            ("concat", _) => self.concat(
+                arguments,
+                TypedExpr::constant(SqlValue::text(""), SqlType::Text),
+            ),
+            ("concat_ws", [_, _, ..]) => {
+                let separator = self.coerce(arguments.remove(0), SqlType::Text, name)?;
+                let joined = self.concat(arguments, separator.copy()?)?;
+                let length = self.call("length", vec![separator])?;
+                let start =
+                    self.operator("+", vec![length, TypedExpr::constant(1_i64, SqlType::Int4)])?;
+                self.call("substr", vec![joined, start])
+            }
             ("make_interval", _) => self.make_interval(arguments, &call.names),
             _ => {
                 let called = self.call(function, arguments)?;
@@ -175,8 +194,8 @@ impl<'a> Binder<'a> {
         }
     }
 
-    /// Nulls are left out, and a boolean is `t` or `f`.
-    fn concat(&mut self, arguments: Vec<TypedExpr>) -> Result<TypedExpr> {
+    /// Puts `before` before each argument. Nulls are left out, and a boolean is `t` or `f`.
+    fn concat(&mut self, arguments: Vec<TypedExpr>, before: TypedExpr) -> Result<TypedExpr> {
         let empty = TypedExpr::constant(SqlValue::text(""), SqlType::Text);
         arguments
             .into_iter()
@@ -189,6 +208,7 @@ impl<'a> Binder<'a> {
                         vec![part, TypedExpr::constant(1_i64, SqlType::Int8)],
                     )?;
                 }
+                let part = self.call("||", vec![before.copy()?, part])?;
                 let part = self.coalesce(vec![part, empty.clone()])?;
                 self.call("||", vec![text, part])
             })
@@ -241,7 +261,12 @@ impl<'a> Binder<'a> {
         for argument in arguments {
             bound.push(match run_length(argument).filter(|_| name == "count_if") {
                 Some(keep) => Err(keep),
-                None => Ok(self.at(ClausePlace::Row, |this| this.expr(argument))?),
+                None => match self.at(ClausePlace::Row, |this| this.expr(argument)) {
+                    Err(error) if error.state == SqlState::Grouping => {
+                        return Err(unsupported(format!("the function {name} of an aggregate")));
+                    }
+                    bound => Ok(bound?),
+                },
             });
         }
         let table = self

@@ -104,6 +104,9 @@ impl Binder<'_> {
             })) => {
                 return self.call("left", vec![expr, int(*length as i64)]);
             }
+            DataType::Timestamp(Some(places @ ..6), _) => {
+                return self.call("timestamp of", vec![expr, int(*places as i64)]);
+            }
             _ => return Ok(expr),
         };
         self.call("numeric of", vec![expr, int(scale), int(precision as i64)])
@@ -238,6 +241,15 @@ impl Binder<'_> {
         mut operands: Vec<TypedExpr>,
     ) -> Result<TypedExpr> {
         let written: Vec<_> = operands.iter().map(|own| own.of).collect();
+        // `extract(minute FROM time)::int / 15` is how PostgreSQL's users make buckets.
+        let is_extracted = |own: &TypedExpr| matches!(own.as_call(), Some(("extract", _)));
+        if symbol == "/"
+            && operands.iter().all(is_integer)
+            && operands.iter().flat_map(TypedExpr::walk).any(is_extracted)
+        {
+            let quotient = self.call("div", operands)?;
+            return self.cast(quotient, Int8);
+        }
         let has = |is_one: fn(SqlType) -> bool| written.iter().copied().any(is_one);
         let converted = |of: SqlType| match symbol {
             "||" if has(|own| matches!(own, Text | Unknown)) && of != Bytea => Text,
@@ -270,6 +282,18 @@ impl Binder<'_> {
         let operands = typed.map(|(own, to)| self.coerce(own, *to, function.name));
         let operands = operands.collect::<Result<_>>()?;
         self.node(ExprKind::Call(function), operands, function.result)
+    }
+}
+
+/// Whether PostgreSQL would give it an integer's type. Here, arithmetic gives a `numeric`.
+fn is_integer(expr: &TypedExpr) -> bool {
+    let is_widened = |own: &TypedExpr| is_integer(own.unwidened());
+    match expr.as_call() {
+        Some(("+" | "-" | "*" | "%", operands)) if expr.of == Numeric => {
+            operands.iter().all(is_widened)
+        }
+        _ if let Some(SqlValue::Numeric(number)) = expr.as_constant() => number.scale() == 0,
+        _ => matches!(expr.of, Int4 | Int8),
     }
 }
 
@@ -328,10 +352,8 @@ pub fn sql_type(data_type: &DataType) -> Result<SqlType> {
         | DataType::String(None) => Text,
         DataType::Bytea | DataType::Blob(None) => Bytea,
         DataType::Date => Date,
-        DataType::Timestamp(None | Some(6), TimezoneInfo::Tz | TimezoneInfo::WithTimeZone) => {
-            Timestamptz
-        }
-        DataType::Timestamp(None | Some(6), _) => Timestamp,
+        DataType::Timestamp(_, TimezoneInfo::Tz | TimezoneInfo::WithTimeZone) => Timestamptz,
+        DataType::Timestamp(..) => Timestamp,
         DataType::Time(None, TimezoneInfo::None | TimezoneInfo::WithoutTimeZone) => TimeOfDay,
         DataType::Interval {
             fields: None,

@@ -26,9 +26,16 @@ enum PatternSyntax {
 
 impl<'a> Binder<'a> {
     pub(super) fn expr(&mut self, expr: &'a Expr) -> Result<TypedExpr> {
+        self.around_gaps(|this| this.any_expr(expr))
+    }
+
+    fn around_gaps(
+        &mut self,
+        bind: impl FnOnce(&mut Self) -> Result<TypedExpr>,
+    ) -> Result<TypedExpr> {
         let gaps = self.gaps;
         charge(size_of::<TypedExpr>())?;
-        match with_stack(|| self.any_expr(expr)) {
+        match with_stack(|| bind(self)) {
             // A gap has no type, so whatever stands around it may seem wrong.
             Err(error) if self.gaps > gaps && error.state != SqlState::LimitExceeded => {
                 Ok(self.gap())
@@ -60,9 +67,20 @@ impl<'a> Binder<'a> {
                 Expr::IsNotNull(name)
                     if matches!(**name, Expr::Identifier(_)) && what == "WHERE" =>
                 {
+                    self.tests_not_null = true;
                     let is_null = self.expr(name).and_then(|own| self.is_null(own))?;
                     self.not(is_null, true)?
                 }
+                // Here a null counts as false.
+                Expr::In {
+                    expr,
+                    target: InTarget::Subquery(query),
+                    negated: false,
+                    global: false,
+                } => self.around_gaps(|this| {
+                    let operands = this.row(expr)?;
+                    this.has_matching_row(operands, CompareOp::Equal, query)
+                })?,
                 _ => self.expr(part)?,
             };
             conjuncts.extend(self.coerce(bound, Bool, what)?.conjuncts());
@@ -78,13 +96,7 @@ impl<'a> Binder<'a> {
         what: &str,
     ) -> Result<SqlValue> {
         let expr = self.coerce(expr, of, what)?;
-        let varies = |own: &TypedExpr| {
-            matches!(
-                own.kind,
-                ExprKind::Column(_) | ExprKind::Subquery(_) | ExprKind::Exists(_)
-            )
-        };
-        if expr.walk().any(varies) {
+        if expr.varies() {
             return Err(unsupported(format!("anything but a constant in {what}")));
         }
         Ok(expr.as_constant().cloned().unwrap_or_default())
@@ -140,12 +152,15 @@ impl<'a> Binder<'a> {
                 negated,
                 global: false,
             } => {
-                let operand = self.expr(expr)?;
-                let found = match target {
-                    InTarget::List(list) => {
-                        self.exprs(list).and_then(|own| self.in_list(operand, own))
+                let operands = self.row(expr)?;
+                let found = match (target, operands.as_slice()) {
+                    (InTarget::List(list), [operand]) => self
+                        .exprs(list)
+                        .and_then(|own| self.in_list(operand.copy()?, own)),
+                    (InTarget::List(list), _) => self.row_in_list(&operands, list),
+                    (InTarget::Subquery(query), _) => {
+                        self.any_row(operands, CompareOp::Equal, query)
                     }
-                    InTarget::Subquery(query) => self.any_row(operand, CompareOp::Equal, query),
                     _ => Err(unsupported("this form of IN")),
                 };
                 self.not(found?, *negated)
@@ -266,12 +281,13 @@ impl<'a> Binder<'a> {
                 }
             }
             Expr::Function(function) => self.function(function),
+            Expr::CompoundFieldAccess { root, access_chain } => self.element(root, access_chain),
             Expr::Subquery(query) => self.scalar_subquery(query),
             Expr::Exists { subquery, negated } => self
                 .exists(subquery)
                 .and_then(|own| self.not(own, *negated)),
             Expr::Array(_) => Err(unsupported("an array, other than after ANY, ALL or unnest")),
-            Expr::Tuple(_) => Err(unsupported("a row as a value")),
+            Expr::Tuple(_) => Err(unsupported("a row, other than in a comparison")),
             Expr::SimilarTo { .. } => Err(unsupported("SIMILAR TO")),
             Expr::Collate { .. } => Err(unsupported("a collation other than \"C\"")),
             _ => Err(unsupported("this kind of expression")),
@@ -374,12 +390,13 @@ impl<'a> Binder<'a> {
             PGILikeMatch | PGNotILikeMatch => (Like(Some('\\')), true, *op == PGNotILikeMatch),
             PGRegexMatch | PGRegexNotMatch => (Regex, false, *op == PGRegexNotMatch),
             PGRegexIMatch | PGRegexNotIMatch => (Regex, true, *op == PGRegexNotIMatch),
+            _ if let Some(op) = comparison(op) => {
+                let (left, right) = (self.row(left)?, self.row(right)?);
+                return self.compare_rows(left, op, right);
+            }
             _ => {
-                let (left, right) = (self.expr(left)?, self.expr(right)?);
-                return match comparison(op) {
-                    Some(op) => self.compare(left, op, right),
-                    None => self.operator(&op.to_string(), vec![left, right]),
-                };
+                let operands = self.exprs([left, right])?;
+                return self.operator(&op.to_string(), operands);
             }
         };
         self.matches(left, right, syntax, ignores_case, is_negated)
@@ -464,7 +481,7 @@ impl<'a> Binder<'a> {
         let op = comparison(op).ok_or_else(|| unsupported(format!("{op} with ANY or ALL")))?;
         let op = if is_all { op.opposite() } else { op };
         let any = match right {
-            Expr::Subquery(query) => self.any_row(operand, op, query)?,
+            Expr::Subquery(query) => self.any_row(vec![operand], op, query)?,
             _ => match self.array(right, operand.of)? {
                 None => TypedExpr::null(Bool),
                 Some(items) if op == CompareOp::Equal && operand.of != SqlType::Float4 => {

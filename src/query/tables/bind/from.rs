@@ -7,16 +7,27 @@ use sqlparser::ast::{
 
 use super::query::as_source;
 use super::scope::{ScopeItem, is_named};
+use super::select::NamedBlock;
+use super::subquery::columns_read;
 use super::{Binder, NamedExpr, lost, with_stack};
 use crate::budget::charge;
 use crate::dialect::iotdb::CompareOp;
 use crate::error::{Error, Result, SqlState};
-use crate::query::scalar::{SqlType, SqlValue, TypedExpr, unsupported};
+use crate::query::scalar::{SqlType, TypedExpr, unsupported};
 use crate::query::tables::names;
-use crate::query::tables::plan::{JoinKind, PlanSource, TableRead};
+use crate::query::tables::plan::{
+    InnerQuery, JoinKind, PlanSource, QueryBlock, SubqueryUse, TableRead,
+};
 
 /// The most things that one `FROM` may join.
 const MAX_JOINED: usize = 64;
+
+/// A thing in `FROM`, before it is joined to those on its left.
+enum Factor {
+    Plain(PlanSource),
+    /// With the columns that it reads from outside.
+    Lateral(Box<QueryBlock>, Vec<TypedExpr>),
+}
 
 impl<'a> Binder<'a> {
     pub(super) fn from(
@@ -29,32 +40,32 @@ impl<'a> Binder<'a> {
         }
         let (mut source, mut items) = (None, Vec::new());
         for table in from {
-            let (next, item) = self.joined(table)?;
+            let (next, item) = self.joined(table, &mut items)?;
             items.push(item);
             source = Some(match source {
-                Some(left) => PlanSource::Join(JoinKind::Inner, [left, next].into(), Vec::new()),
-                None => next,
+                Some(left) => join_of(JoinKind::Inner, left, next, Vec::new())?,
+                None => next.alone(),
             });
         }
-        Ok((
-            source.unwrap_or_else(|| PlanSource::Rows(Vec::new(), vec![Vec::new()])),
-            items,
-        ))
+        Ok((source.unwrap_or_else(one_row), items))
     }
 
-    fn joined(&mut self, table: &'a TableWithJoins) -> Result<(PlanSource, ScopeItem)> {
-        let first = with_stack(|| self.factor(&table.relation))?;
-        table
-            .joins
-            .iter()
-            .try_fold(first, |left, join| self.join(left, join))
+    /// `earlier` has what stands before it in its `FROM`, which `LATERAL` may read.
+    fn joined(
+        &mut self,
+        table: &'a TableWithJoins,
+        earlier: &mut Vec<ScopeItem>,
+    ) -> Result<(Factor, ScopeItem)> {
+        let first = with_stack(|| self.factor(&table.relation, earlier))?;
+        (table.joins.iter()).try_fold(first, |left, join| self.join(left, join, earlier))
     }
 
     fn join(
         &mut self,
-        (left, left_item): (PlanSource, ScopeItem),
+        (left, left_item): (Factor, ScopeItem),
         join: &'a Join,
-    ) -> Result<(PlanSource, ScopeItem)> {
+        earlier: &mut Vec<ScopeItem>,
+    ) -> Result<(Factor, ScopeItem)> {
         use JoinOperator::*;
         let (kind, constraint) = match &join.join_operator {
             Join(constraint) | Inner(constraint) | CrossJoin(constraint) => {
@@ -65,7 +76,9 @@ impl<'a> Binder<'a> {
             FullOuter(constraint) => (JoinKind::Full, constraint),
             _ => return Err(unsupported("this kind of join")),
         };
-        let (right, right_item) = with_stack(|| self.factor(&join.relation))?;
+        earlier.push(left_item);
+        let (right, right_item) = with_stack(|| self.factor(&join.relation, earlier))?;
+        let left_item = earlier.pop().ok_or_else(lost)?;
         let mut sides = [left_item, right_item];
         let (mut on, mut merged) = (Vec::new(), Vec::new());
         let shared = match constraint {
@@ -107,13 +120,17 @@ impl<'a> Binder<'a> {
             });
         }
         Ok((
-            PlanSource::Join(kind, [left, right].into(), on),
+            Factor::Plain(join_of(kind, left.alone(), right, on)?),
             ScopeItem::Join(merged, sides.into()),
         ))
     }
 
-    fn factor(&mut self, factor: &'a TableFactor) -> Result<(PlanSource, ScopeItem)> {
-        let (name, (source, mut columns), alias) = match factor {
+    fn factor(
+        &mut self,
+        factor: &'a TableFactor,
+        earlier: &mut Vec<ScopeItem>,
+    ) -> Result<(Factor, ScopeItem)> {
+        match factor {
             TableFactor::Table {
                 name,
                 alias,
@@ -127,57 +144,100 @@ impl<'a> Binder<'a> {
                 index_directives,
                 inheritance: _,
             } if with_hints.is_empty() && partitions.is_empty() && index_directives.is_empty() => {
-                let parts = idents(name);
-                let name = parts.last().ok_or_else(lost)?;
-                let cte = self
-                    .ctes
-                    .iter()
-                    .rposition(|(own, _)| is_named(name, &own.alias.name.value, true));
-                match (args, cte.filter(|_| parts.len() == 1)) {
-                    (Some(call), _) => {
-                        let arguments = call.args.iter().map(|own| match own {
-                            FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => Ok(expr),
-                            _ => Err(unsupported("this argument of a function in FROM")),
-                        });
-                        let arguments: Vec<_> = arguments.collect::<Result<_>>()?;
-                        let function = name.value.to_ascii_lowercase();
-                        let column = alias
-                            .as_ref()
-                            .map_or(&function, |own| &own.name.value)
-                            .clone();
-                        let rows = self.in_scope(Vec::new(), |this| {
-                            this.table_function(&function, &arguments, column)
-                        })?;
-                        (function, rows, alias)
+                match args {
+                    Some(call) => self.called(name, &call.args, alias.as_ref(), earlier),
+                    None => {
+                        let (source, item) = self.table_named(idents(name), alias.as_ref())?;
+                        Ok((Factor::Plain(source), item))
                     }
-                    (None, Some(place)) => (name.value.clone(), self.cte(place)?, alias),
-                    (None, None) => return self.device(parts, alias.as_ref()),
                 }
             }
+            TableFactor::Function {
+                lateral: _,
+                name,
+                args,
+                with_ordinality: false,
+                alias,
+            } => self.called(name, args, alias.as_ref(), earlier),
             TableFactor::Derived {
-                lateral: false,
+                lateral,
                 subquery,
                 alias,
                 sample: None,
-            } => (
-                String::new(),
-                as_source(self.settled_query(subquery)?),
-                alias,
-            ),
-            TableFactor::Derived { lateral: true, .. } | TableFactor::Function { .. } => {
-                return Err(unsupported("LATERAL"));
+            } => {
+                let bind = |this: &mut Self| this.settled_query(subquery);
+                let (factor, columns) = match lateral {
+                    true => self.lateral(earlier, bind)?,
+                    false => Factor::of(bind(self)?, Vec::new()),
+                };
+                Ok((factor, derived(String::new(), columns, alias.as_ref())?))
             }
             TableFactor::NestedJoin {
                 table_with_joins,
                 alias: None,
-            } => return self.joined(table_with_joins),
-            _ => return Err(unsupported("this kind of table")),
-        };
-        let called = match alias {
-            Some(alias) => rename(&mut columns, alias)?,
-            None => name,
-        };
-        Ok((source, ScopeItem::Derived(vec![called], columns)))
+            } => self.joined(table_with_joins, earlier),
+            _ => Err(unsupported("this kind of table")),
+        }
+    }
+
+    /// A `WITH` query or a device.
+    pub(super) fn table_named(
+        &mut self,
+        parts: Vec<Ident>,
+        alias: Option<&TableAlias>,
+    ) -> Result<(PlanSource, ScopeItem)> {
+        if let [name] = parts.as_slice()
+            && let Some(place) =
+                (self.ctes.iter()).rposition(|(own, _)| is_named(name, &own.alias.name.value, true))
+        {
+            let (source, columns) = self.cte(place)?;
+            return Ok((source, derived(name.value.clone(), columns, alias)?));
+        }
+        self.device(parts, alias)
+    }
+
+    /// Binds a query that may read the columns of the `earlier` things in its `FROM`.
+    fn lateral(
+        &mut self,
+        earlier: &mut Vec<ScopeItem>,
+        bind: impl FnOnce(&mut Self) -> Result<NamedBlock>,
+    ) -> Result<(Factor, Vec<NamedExpr>)> {
+        self.in_scope(std::mem::take(earlier), |this| {
+            let (block, outer) = this.with_outer_columns(bind)?;
+            *earlier = std::mem::take(&mut this.scope()?.items);
+            let is_lateral = !this.scope()?.correlated.is_empty();
+            Ok(Factor::of(
+                block,
+                if is_lateral { outer } else { Vec::new() },
+            ))
+        })
+    }
+
+    /// A call of a function that gives rows. It is `LATERAL` even without that word.
+    fn called(
+        &mut self,
+        name: &ObjectName,
+        arguments: &'a [FunctionArg],
+        alias: Option<&TableAlias>,
+        earlier: &mut Vec<ScopeItem>,
+    ) -> Result<(Factor, ScopeItem)> {
+        let arguments = arguments.iter().map(|own| match own {
+            FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) => Ok(expr),
+            _ => Err(unsupported("this argument of a function in FROM")),
+        });
+        let arguments: Vec<_> = arguments.collect::<Result<_>>()?;
+        let function = idents(name)
+            .pop()
+            .ok_or_else(lost)?
+            .value
+            .to_ascii_lowercase();
+        let column = alias.map_or(&function, |own| &own.name.value).clone();
+        let (factor, columns) = self.lateral(earlier, |this| {
+            let rows = |this: &mut Self| this.table_function(&function, &arguments, column);
+            let (source, columns) = this.in_scope(Vec::new(), rows)?;
+            this.select_all(source, columns, &[])
+        })?;
+        Ok((factor, derived(function, columns, alias)?))
     }
 
     fn device(
@@ -223,33 +283,22 @@ impl<'a> Binder<'a> {
         arguments: &[&'a Expr],
         column: String,
     ) -> Result<(PlanSource, Vec<NamedExpr>)> {
-        let (of, values) = match (name, arguments) {
+        match (name, arguments) {
             ("unnest", [array]) => {
                 let mut elements = self.array(array, SqlType::Text)?.unwrap_or_default();
                 let of = self.unify(&mut Vec::from_iter(&mut elements), "ARRAY")?;
-                (
-                    of,
-                    elements
-                        .into_iter()
-                        .map(|own| self.value_of(own, of, name))
-                        .collect::<Result<_>>()?,
-                )
+                let rows = elements.into_iter().map(|own| vec![own]);
+                self.constant_rows(vec![(column, of)], rows.collect())
             }
             ("generate_series", [first, last, step @ ..]) if step.len() <= 1 => {
                 let (first, last) = (self.expr(first)?, self.expr(last)?);
                 let step = self.exprs(step.iter().copied())?.pop();
-                self.series_of(
-                    first,
-                    last,
-                    step.unwrap_or(TypedExpr::constant(1_i64, SqlType::Int4)),
-                )?
+                let step = step.unwrap_or(TypedExpr::constant(1_i64, SqlType::Int4));
+                let (source, expr) = self.series_of(first, last, step)?;
+                Ok((source, vec![NamedExpr { name: column, expr }]))
             }
-            _ => return Err(unsupported(format!("the function {name} in FROM"))),
-        };
-        self.constant_rows(
-            vec![(column, of)],
-            values.into_iter().map(|own| vec![own]).collect(),
-        )
+            _ => Err(unsupported(format!("the function {name} in FROM"))),
+        }
     }
 
     fn series_of(
@@ -257,44 +306,119 @@ impl<'a> Binder<'a> {
         mut first: TypedExpr,
         mut last: TypedExpr,
         mut step: TypedExpr,
-    ) -> Result<(SqlType, Vec<SqlValue>)> {
+    ) -> Result<(PlanSource, TypedExpr)> {
         let what = "generate_series";
-        let of = match first.of.is_number() || last.of.is_number() {
-            true => self.unify(&mut [&mut first, &mut last, &mut step], what)?,
-            false
-                if [first.of, last.of].contains(&SqlType::Timestamp)
-                    && ![first.of, last.of].contains(&SqlType::Timestamptz) =>
-            {
-                SqlType::Timestamp
-            }
-            false => SqlType::Timestamptz,
-        };
-        let step_type = if of.is_number() {
-            of
+        let types = [first.of, last.of];
+        let of = if types.iter().any(|own| own.is_number()) {
+            self.unify(&mut [&mut first, &mut last, &mut step], what)?
+        } else if types.contains(&SqlType::Timestamp) && !types.contains(&SqlType::Timestamptz) {
+            SqlType::Timestamp
         } else {
-            SqlType::Interval
+            SqlType::Timestamptz
         };
-        let step = TypedExpr::constant(self.value_of(step, step_type, what)?, step_type);
-        let next = self.operator("+", vec![TypedExpr::column(0, of), step])?;
-        let next = self.cast(next, of)?;
-        let (mut value, last) = (
-            self.value_of(first, of, what)?,
-            self.value_of(last, of, what)?,
-        );
-        let mut values = Vec::new();
-        while !value.is_null() && !last.is_null() {
-            let following = next.evaluate(std::slice::from_ref(&value), self.clock)?;
-            if following == value {
-                return Err(Error::invalid("step size cannot equal zero"));
-            }
-            if following.is_null() || value.cmp(&last) == following.cmp(&value) {
-                break;
-            }
-            charge(4 * size_of::<SqlValue>())?;
-            values.push(std::mem::replace(&mut value, following));
+        let id = self.new_column()?;
+        let column = TypedExpr::column(id, of);
+        // An argument that is a gap has no type.
+        if self.gaps > 0 {
+            return Ok((one_row(), column));
         }
-        Ok((of, values))
+        let step = self.coerce(
+            step,
+            if of.is_number() {
+                of
+            } else {
+                SqlType::Interval
+            },
+            what,
+        )?;
+        let next = self.operator("+", vec![column.clone(), step])?;
+        let parts = [
+            self.coerce(first, of, what)?,
+            self.coerce(last, of, what)?,
+            self.cast(next, of)?,
+        ];
+        Ok((PlanSource::Series(id, parts.into()), column))
     }
+}
+
+impl Factor {
+    /// A query that reads the columns `outer` of the things before it.
+    fn of(query: NamedBlock, outer: Vec<TypedExpr>) -> (Self, Vec<NamedExpr>) {
+        match as_source(query) {
+            (PlanSource::Query(block), columns) if !outer.is_empty() => {
+                (Self::Lateral(block, outer), columns)
+            }
+            (source, columns) => (Self::Plain(source), columns),
+        }
+    }
+
+    fn alone(self) -> PlanSource {
+        match self {
+            Self::Plain(source) => source,
+            Self::Lateral(block, outer) => lateral(one_row(), *block, outer, SubqueryUse::Joined),
+        }
+    }
+}
+
+fn join_of(
+    kind: JoinKind,
+    left: PlanSource,
+    right: Factor,
+    on: Vec<TypedExpr>,
+) -> Result<PlanSource> {
+    let (mut block, mut outer) = match right {
+        Factor::Plain(right) => return Ok(PlanSource::Join(kind, [left, right].into(), on)),
+        Factor::Lateral(block, outer) => (*block, outer),
+    };
+    let used_as = match kind {
+        JoinKind::Inner => SubqueryUse::Joined,
+        JoinKind::Left => SubqueryUse::LeftJoined,
+        JoinKind::Right | JoinKind::Full => {
+            let message = "the combining JOIN type must be INNER or LEFT for a LATERAL reference";
+            return Err(Error::new(SqlState::InvalidColumnReference, message));
+        }
+    };
+    if !on.is_empty() {
+        let outputs: Vec<_> = (block.outputs.iter().map(|(id, _)| *id))
+            .zip(block.columns())
+            .collect();
+        let is_outer = |read: &TypedExpr| outputs.iter().all(|(_, own)| own != read);
+        outer.extend(on.iter().flat_map(columns_read).filter(is_outer));
+        block = QueryBlock::projection(PlanSource::Query(block.into()), outputs);
+        block.filter = on;
+    }
+    Ok(lateral(left, block, outer, used_as))
+}
+
+fn lateral(
+    left: PlanSource,
+    block: QueryBlock,
+    outer: Vec<TypedExpr>,
+    used_as: SubqueryUse,
+) -> PlanSource {
+    PlanSource::Lateral(
+        left.into(),
+        InnerQuery {
+            block,
+            used_as,
+            outer,
+        }
+        .into(),
+    )
+}
+
+fn one_row() -> PlanSource {
+    PlanSource::Rows(Vec::new(), vec![Vec::new()])
+}
+
+/// A thing in `FROM` that is no device. Its `alias` replaces its `name`.
+fn derived(
+    name: String,
+    mut columns: Vec<NamedExpr>,
+    alias: Option<&TableAlias>,
+) -> Result<ScopeItem> {
+    let called = alias.map_or(Ok(name), |alias| rename(&mut columns, alias))?;
+    Ok(ScopeItem::Derived(vec![called], columns))
 }
 
 /// Gives the first columns the names in `alias`, and returns its own name.

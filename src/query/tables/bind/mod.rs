@@ -9,7 +9,9 @@ mod call;
 mod coerce;
 mod expression;
 mod from;
+mod group;
 mod query;
+mod row;
 mod scope;
 mod select;
 mod subquery;
@@ -80,6 +82,9 @@ struct Binder<'a> {
     /// Whether the query counts rows or tests for null, and so sees rows in which all the columns
     /// that it names are null.
     sees_all_rows: bool,
+    /// Whether a `WHERE` has the condition `column IS NOT NULL`. Among the rows of one table, that
+    /// keeps none in which all named columns are null.
+    tests_not_null: bool,
     gaps: usize,
     first_unknown: Option<Error>,
     questions: BTreeMap<Pattern, SchemaQuestions>,
@@ -127,6 +132,7 @@ pub fn bind(
             block_count: 0,
             uses: BTreeMap::new(),
             sees_all_rows: false,
+            tests_not_null: false,
             gaps: 0,
             first_unknown: None,
             questions: BTreeMap::new(),
@@ -172,6 +178,7 @@ impl Binder<'_> {
         limits: &Limits,
     ) -> Result<Binding> {
         let mut needs = self.iotdb_needs(limits)?;
+        self.sees_all_rows |= self.tests_not_null && self.tables.len() > 1;
         let mut no_such_table = None;
         for (device, used) in std::mem::take(&mut self.uses) {
             let schema = self.schemas.device(&device);

@@ -93,6 +93,13 @@ impl<'a> Binder<'a> {
         let (from, columns) = match body {
             SetExpr::Select(select) => return self.select(select, order),
             SetExpr::Query(query) => as_source(self.settled_query(query)?),
+            SetExpr::Table(table) => {
+                let parts = [&table.schema_name, &table.table_name]
+                    .into_iter()
+                    .flatten();
+                let (from, item) = self.table_named(parts.cloned().collect(), None)?;
+                (from, self.columns_of(&item, &[])?)
+            }
             SetExpr::Values(values) => self.in_scope(Vec::new(), |this| this.values(values))?,
             SetExpr::SetOperation {
                 left,
@@ -164,19 +171,6 @@ impl<'a> Binder<'a> {
         let rows = values.rows.iter().map(|row| self.exprs(&row.content));
         let mut rows = rows.collect::<Result<Vec<_>>>()?;
         let types = self.unify_columns(rows.iter_mut().map(Vec::from_iter).collect(), "VALUES")?;
-        let constant = |expr: TypedExpr| {
-            let of = expr.of;
-            self.value_of(expr, of, "VALUES")
-        };
-        let cells: Vec<_> = rows
-            .into_iter()
-            .flatten()
-            .map(constant)
-            .collect::<Result<_>>()?;
-        let rows = cells
-            .chunks(types.len().max(1))
-            .map(<[_]>::to_vec)
-            .collect();
         let names = (1..).map(|number| format!("column{number}"));
         self.constant_rows(names.zip(types).collect(), rows)
     }
@@ -184,7 +178,7 @@ impl<'a> Binder<'a> {
     pub(super) fn constant_rows(
         &mut self,
         columns: Vec<(String, SqlType)>,
-        rows: Vec<Vec<SqlValue>>,
+        rows: Vec<Vec<TypedExpr>>,
     ) -> Result<(PlanSource, Vec<NamedExpr>)> {
         let (mut ids, mut named) = (Vec::new(), Vec::new());
         for (name, of) in columns {

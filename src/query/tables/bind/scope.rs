@@ -2,6 +2,7 @@
 
 use sqlparser::ast::{Ident, NamedWindowDefinition};
 
+use super::subquery::columns_read;
 use super::{Binder, NamedExpr, lost};
 use crate::budget::charge;
 use crate::error::{Error, Result, SqlState};
@@ -129,10 +130,7 @@ impl<'a> Binder<'a> {
                 // An inner table might have a column of this name that the user may not read.
                 self.note_named(&passed, name)?;
                 if level + 1 < self.scopes.len() {
-                    let read = found
-                        .walk()
-                        .filter(|own| own.as_column().is_some())
-                        .cloned();
+                    let read = columns_read(&found);
                     self.scopes
                         .get_mut(level)
                         .ok_or_else(lost)?

@@ -1,7 +1,5 @@
 //! One `SELECT`.
 
-use std::collections::BTreeSet;
-
 use sqlparser::ast::{
     Distinct, Expr, GroupByExpr, OrderByExpr, OrderBySort, Select, SelectFlavor, SelectItem,
     SelectItemQualifiedWildcardKind, TrimWhereField, Value, WildcardAdditionalOptions,
@@ -10,11 +8,11 @@ use sqlparser::ast::{
 use super::coerce::sql_type;
 use super::from::idents;
 use super::scope::{BlockScope, ClausePlace, ScopeItem, places_of};
-use super::{Binder, NamedExpr, lost};
-use crate::budget::{charge, checkpoint};
+use super::{Binder, NamedExpr};
+use crate::budget::charge;
 use crate::error::{Error, Result, SqlState};
 use crate::query::scalar::{SortOrder, TypedExpr, unsupported};
-use crate::query::tables::plan::{GroupStep, PlanSource, QueryBlock};
+use crate::query::tables::plan::{PlanSource, QueryBlock};
 
 /// A query's block, and the names of its columns.
 pub type NamedBlock = (QueryBlock, Vec<String>);
@@ -69,7 +67,7 @@ impl<'a> Binder<'a> {
             let mut block = QueryBlock::projection(from, Vec::new());
             block.filter = this.condition(selection.as_ref(), "WHERE")?;
             let outputs = this.at(ClausePlace::Output, |this| this.projection(projection))?;
-            let keys = this.group_keys(keys, &outputs)?;
+            let mut group = this.group_by(keys, &outputs)?;
             block.having = this.at(ClausePlace::Group, |this| {
                 this.condition(having.as_ref(), "HAVING")
             })?;
@@ -82,15 +80,7 @@ impl<'a> Binder<'a> {
                 may_aggregate_in_iotdb && keys.is_empty() && !aggregates.is_empty();
             let has_having = having.is_some() && !may_aggregate_in_iotdb;
             if !keys.is_empty() || !aggregates.is_empty() || has_having {
-                let mut group = GroupStep {
-                    keys: Vec::new(),
-                    aggregates,
-                };
-                for key in keys {
-                    group
-                        .keys
-                        .push((key.as_column().map_or_else(|| this.new_column(), Ok)?, key));
-                }
+                group.aggregates = aggregates;
                 this.group(&mut block, group)?;
             }
             Ok((block, names))
@@ -170,37 +160,6 @@ impl<'a> Binder<'a> {
         Ok(outputs)
     }
 
-    /// In `GROUP BY`, a name is a column of the table if there is one, and else of the select list.
-    fn group_keys(&mut self, written: &'a [Expr], outputs: &[NamedExpr]) -> Result<Vec<TypedExpr>> {
-        let mut keys = Vec::new();
-        let written = written.iter().flat_map(|key| match key {
-            Expr::Tuple(keys) => keys.as_slice(),
-            key => std::slice::from_ref(key),
-        });
-        for key in written {
-            let column = match key {
-                Expr::Identifier(name) => self.input_column(name)?,
-                Expr::Rollup(_) | Expr::Cube(_) | Expr::GroupingSets(_) => {
-                    return Err(unsupported("grouping sets"));
-                }
-                _ => None,
-            };
-            let key = match column {
-                Some(column) => column,
-                None => match listed(key, outputs, "GROUP BY")? {
-                    Some(place) => outputs.get(place).ok_or_else(lost)?.expr.copy()?,
-                    None => self.expr(key)?,
-                },
-            };
-            let key = self.settled(key)?;
-            charge(keys.len())?;
-            if !keys.contains(&key) {
-                keys.push(key);
-            }
-        }
-        Ok(keys)
-    }
-
     /// Gives `block` its outputs, its order and its `DISTINCT`.
     fn ordered(
         &mut self,
@@ -262,65 +221,10 @@ impl<'a> Binder<'a> {
         };
         keys.iter().map(bound).collect()
     }
-
-    /// Has all that comes after the grouping read the group's keys and aggregates.
-    fn group(&mut self, block: &mut QueryBlock, group: GroupStep) -> Result<()> {
-        let mut computed: BTreeSet<_> = group.aggregates.iter().map(|(id, _)| *id).collect();
-        computed.extend(block.windows.iter().map(|own| own.id));
-        if group
-            .keys
-            .iter()
-            .flat_map(|(_, key)| key.columns())
-            .any(|id| computed.contains(&id))
-        {
-            return Err(Error::new(
-                SqlState::Grouping,
-                "aggregate functions are not allowed in GROUP BY",
-            ));
-        }
-        // The columns of outer queries are constants here.
-        computed.extend(
-            self.scopes
-                .iter()
-                .rev()
-                .skip(1)
-                .flat_map(|own| &own.correlated)
-                .flat_map(TypedExpr::columns),
-        );
-        let of_windows = block.windows.iter_mut().flat_map(|own| {
-            let order = own.order.iter_mut().map(|(key, _)| key);
-            own.inputs.iter_mut().chain(&mut own.partition).chain(order)
-        });
-        let outputs = block.outputs.iter_mut().map(|(_, expr)| expr);
-        for expr in outputs.chain(&mut block.having).chain(of_windows) {
-            expr.replace(&mut |part| {
-                checkpoint()?;
-                match group.keys.iter().find(|(_, key)| key == part && key.as_constant().is_none()) {
-                    Some((id, _)) => Ok(Some(TypedExpr::column(*id, part.of))),
-                    None if self.gaps > 0 || part.as_column().is_none_or(|id| computed.contains(&id)) => Ok(None),
-                    None => Err(Error::new(SqlState::Grouping, format!(
-                        "{} must appear in the GROUP BY clause or be used in an aggregate function",
-                        self.described_column(part),
-                    ))),
-                }
-            })?;
-        }
-        block.group = Some(group);
-        Ok(())
-    }
-
-    fn described_column(&self, column: &TypedExpr) -> String {
-        let id = column.as_column();
-        match self.series.iter().find(|(_, own)| Some(**own) == id) {
-            Some(((_, name), _)) => format!("column \"{}\"", name.text()),
-            None if self.tables.iter().any(|own| Some(own.time) == id) => "column \"time\"".into(),
-            None => "each column".into(),
-        }
-    }
 }
 
 /// The place in the select list that a number or a bare name stands for.
-fn listed(key: &Expr, outputs: &[NamedExpr], what: &str) -> Result<Option<usize>> {
+pub fn listed(key: &Expr, outputs: &[NamedExpr], what: &str) -> Result<Option<usize>> {
     match key {
         Expr::Nested(inner) => listed(inner, outputs, what),
         Expr::Value(value) if let Value::Number(digits, _) = &value.value => {
@@ -372,7 +276,9 @@ fn label(mut expr: &Expr) -> String {
     let mut weak = None;
     let name = loop {
         expr = match expr {
-            Expr::Nested(inner) | Expr::Collate { expr: inner, .. } => inner,
+            Expr::Nested(inner)
+            | Expr::Collate { expr: inner, .. }
+            | Expr::CompoundFieldAccess { root: inner, .. } => inner,
             Expr::Cast {
                 expr: inner,
                 data_type,

@@ -1,11 +1,11 @@
 //! The conditions that the backend can test with PostgreSQL's result.
 //!
-//! IoTDB compares numbers as doubles, rounds a constant to the FLOAT beside it, puts minus zero
-//! below zero, and makes every comparison with NaN false. To PostgreSQL, NaN is the greatest number.
+//! IoTDB compares numbers as doubles, may round a fraction to a FLOAT, puts minus zero below zero,
+//! and makes every comparison with NaN false. To PostgreSQL, NaN is the greatest number.
 
 use rust_decimal::prelude::ToPrimitive;
 
-use crate::dialect::iotdb::{CompareOp, Expr};
+use crate::dialect::iotdb::{ArithmeticOp, CompareOp, Expr};
 use crate::query::scalar::{DAY_NANOS, ExprKind, SqlType, SqlValue, TypedExpr};
 use crate::query::tables::plan::TableRead;
 use crate::value::{Literal, Precision};
@@ -166,7 +166,10 @@ fn against_constant(series: &Expr, of: SqlType, op: CompareOp, value: &SqlValue)
             Some(test(op, Literal::Boolean(*value)))
         }
         (SqlType::Text, SqlValue::Bytes(bytes), Equal | NotEqual) => {
-            Some(test(op, Literal::Text(str::from_utf8(bytes).ok()?.into())))
+            let text = str::from_utf8(bytes).ok()?;
+            // IoTDB 1.2 takes the first for a null, and strips the quotes of the second.
+            let is_misread = text.eq_ignore_ascii_case("null") || text.starts_with(['\'', '"']);
+            (!is_misread).then(|| test(op, Literal::Text(text.into())))
         }
         (SqlType::Int4 | SqlType::Int8, ..) => {
             let (below, above) = match value {
@@ -197,11 +200,15 @@ fn against_constant(series: &Expr, of: SqlType, op: CompareOp, value: &SqlValue)
                 near if f64::from(near) < *value => (near.into(), near.next_up().into()),
                 _ => (*value, *value),
             };
-            let less = test(
-                Less,
-                Literal::Double(if above == 0.0 { -0.0 } else { above }),
-            );
-            let at_most = test(LessOrEqual, Literal::Double(below + 0.0));
+            let bounded = |op, bound| {
+                Some(Expr::Compare(
+                    series.clone().into(),
+                    op,
+                    exact_double(bound)?.into(),
+                ))
+            };
+            let less = bounded(Less, if above == 0.0 { -0.0 } else { above })?;
+            let at_most = bounded(LessOrEqual, below + 0.0)?;
             let not = |condition| compare(condition, Equal, Literal::Boolean(false));
             Some(match op {
                 Less => less,
@@ -214,6 +221,18 @@ fn against_constant(series: &Expr, of: SqlType, op: CompareOp, value: &SqlValue)
         }
         _ => None,
     }
+}
+
+/// A double that is no FLOAT is sent as an integer times a power of two, which is one.
+fn exact_double(value: f64) -> Option<Expr> {
+    let is_float = |value: f64| f64::from(value as f32) == value;
+    if is_float(value) {
+        return Some(Expr::Literal(Literal::Double(value)));
+    }
+    let unit = value.abs().next_up() - value.abs();
+    let digits = Expr::Literal(Literal::Integer((value / unit) as i64));
+    let factor = (ArithmeticOp::Multiply, Expr::Literal(Literal::Double(unit)));
+    is_float(unit).then(|| Expr::Arithmetic(digits.into(), vec![factor]))
 }
 
 fn compare(operand: Expr, op: CompareOp, constant: Literal) -> Expr {

@@ -172,8 +172,8 @@ fn combined(
     )?;
     Ok(Some((
         GroupStep {
-            keys: group.keys.clone(),
             aggregates,
+            ..group.clone()
         },
         has_rows,
         partials.items,

@@ -274,7 +274,7 @@ fn all_hold(conditions: &[TypedExpr], row: &[SqlValue], clock: &Clock) -> Result
     Ok(true)
 }
 
-fn size_of_row(row: &[SqlValue]) -> usize {
+pub fn size_of_row(row: &[SqlValue]) -> usize {
     ROW_BYTES + row.iter().map(SqlValue::size).sum::<usize>()
 }
 
