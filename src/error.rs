@@ -34,6 +34,7 @@ sql_states! {
     ProtocolViolation = "08P01",
     NotSupported = "0A000",
     /// A subquery gave more rows than its place allows.
+    #[cfg_attr(not(feature = "analytics"), expect(dead_code))]
     TooManyRows = "21000",
     NumericOverflow = "22003",
     TimeOverflow = "22008",

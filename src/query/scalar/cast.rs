@@ -49,8 +49,8 @@ pub fn can_cast(from: SqlType, to: SqlType) -> bool {
             (from, to),
             (Unknown | Text, _)
                 | (_, Text)
-                | (Bool, Int4)
-                | (Int4 | Int8 | Numeric, Bool)
+                | (Bool, Int4 | Int8 | Float4 | Float8)
+                | (Int4 | Int8 | Numeric | Float4 | Float8, Bool)
                 | (Timestamp | Timestamptz, TimeOfDay)
                 | (Timestamptz, Int8)
                 | (Int4 | Int8 | Numeric | Float8, Timestamptz)
@@ -73,7 +73,9 @@ pub(super) fn cast(
     Ok(match (value, to) {
         (_, Text) => text_of(value, from, clock)?.into(),
         (SqlValue::Bytes(_), _) => parse(&value.str(), to, clock)?,
+        (SqlValue::Bool(value), Float4 | Float8) => f64::from(*value).into(),
         (SqlValue::Bool(value), _) => SqlValue::Int((*value).into()),
+        (SqlValue::Float(value), Bool) => (*value != 0.0).into(),
         (SqlValue::Time(nanos), Int8) => clock.precision.ticks(*nanos)?.into(),
         (SqlValue::Time(nanos), Timestamptz) => to_instant(*nanos, zone).into(),
         (SqlValue::Time(nanos), _) => {

@@ -11,15 +11,16 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, Word};
 
+use super::names::column_to_sql;
 use crate::budget::charge;
 use crate::dialect::cursor::Cursor;
 use crate::dialect::iotdb::{Statement, date_at, number_length};
 use crate::dialect::lexer::TokenKind;
-use crate::dialect::{iotdb, keyword};
+use crate::dialect::{identifier, iotdb, keyword};
 use crate::error::{Error, Result};
 use crate::limits::Limits;
 use crate::query::scalar::unsupported;
-use crate::value::{Duration, TimeLiteral};
+use crate::value::{Duration, Interval, TimeLiteral};
 
 /// sqlparser reads a chain of operators in a loop, but dropping its tree takes stack for each link.
 const STACK_PER_TOKEN: usize = 512;
@@ -207,6 +208,7 @@ impl Tokenizer<'_> {
             Some(Token::Period) => Keyword::NoKeyword,
             // sqlparser would read `time "x"` as a constant.
             _ if lower == "time" && next.kind == TokenKind::DoubleQuoted => Keyword::NoKeyword,
+            _ if lower == "contains" && next.is("(") && self.follows_operand() => Keyword::IN,
             _ if lower == "regexp" => Keyword::REGEXP,
             _ if lower == "isnull" => Keyword::NULL,
             _ => keyword(&lower, next.is("(")),
@@ -268,19 +270,66 @@ impl Tokenizer<'_> {
         if !self.cursor.sees("GROUP BY") && !self.cursor.sees("FILL (") {
             return Ok(false);
         }
-        let mut end = self.cursor.ahead();
+        let mut end = self.cursor;
+        let mut clause = String::new();
         let ends = ["GROUP", "HAVING", "ORDER", "FILL", "LIMIT", "OFFSET"];
-        while !end.is_finished() && !end.token.is_any(&ends) {
-            charge(0)?;
-            end.take();
+        while !end.is_finished() && (clause.is_empty() || !end.token.is_any(&ends)) {
+            clause.extend((!end.is_attached()).then_some(' '));
+            let Some(part) = self.clause_part(&mut end) else {
+                return Ok(false);
+            };
+            charge(part.len())?;
+            clause += &part;
         }
-        let clause = end.taken_since(self.cursor.token.start);
-        if with_clauses(clause, self.limits).is_err() {
+        if with_clauses(&clause, self.limits).is_err() {
             return Ok(false);
         }
         self.iotdb_clauses += &format!(" {clause}");
         self.cursor = end;
         Ok(true)
+    }
+
+    /// Takes a token of such a clause, a column's name or an interval, and gives it in IoTDB's SQL.
+    fn clause_part(&self, cursor: &mut Cursor<'_>) -> Option<String> {
+        let token = cursor.take();
+        let is_name = |own: &Token| matches!(own, Token::Word(word) if identifier(token).is_some_and(|name| name == word.value));
+        let mut of_table = self
+            .tokens
+            .iter()
+            .rev()
+            .take_while(|own| !is(own, Keyword::FROM));
+        if cursor.is(".") && of_table.any(is_name) {
+            cursor.take();
+            Some(String::new())
+        } else if token.kind == TokenKind::DoubleQuoted {
+            column_to_sql(&token.content()?).ok()
+        } else if token.is("interval") && cursor.token.kind == TokenKind::String {
+            let interval = Interval::parse(&cursor.take().content()?)?;
+            let nanos = Interval {
+                months: 0,
+                ..interval
+            }
+            .span()
+                * 1000;
+            let months = interval.months.try_into().ok().filter(|_| nanos >= 0)?;
+            Some(
+                Duration {
+                    years: 0,
+                    months,
+                    nanos,
+                }
+                .to_string(),
+            )
+        } else {
+            Some(token.text.into())
+        }
+    }
+
+    fn follows_operand(&self) -> bool {
+        match self.tokens.last() {
+            Some(Token::Word(word)) => matches!(word.keyword, Keyword::NoKeyword | Keyword::NOT),
+            last => last == Some(&Token::RParen),
+        }
     }
 }
 
@@ -300,7 +349,6 @@ fn with_clauses(clauses: &str, limits: &Limits) -> Result<Statement> {
         Statement::Select(select)
             if !select.align_by_device
                 && select.series == iotdb::Page::default()
-                && select.group_by.levels.is_empty()
                 && select.group_by.tags.is_empty() =>
         {
             Ok(statement)

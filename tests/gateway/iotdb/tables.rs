@@ -99,6 +99,11 @@ async fn iotdbs_own_functions_and_clauses_run_on_a_table() {
             "SELECT time, diff(b) FROM d WHERE time > 1",
             &["2|null", "9|1"],
         ),
+        (
+            r#"SELECT count(b) FROM d t GROUP BY VARIATION(t."b", 1)"#,
+            &["2", "1"],
+        ),
+        ("SELECT count(b) FROM d GROUP BY LEVEL = 1", &["3"]),
         ("SELECT top_k(b, 'k'='1') FROM d", &["3"]),
         (
             "SELECT time, count(b) FROM d GROUP BY SESSION(2ms)",

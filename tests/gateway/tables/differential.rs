@@ -214,6 +214,11 @@ async fn answer(client: &Client, query: &str) -> Result<Answer, String> {
     })
 }
 
+/// The manual lists the expressions whose columns have other names than PostgreSQL's.
+fn has_own_name(name: &str, expected: &str) -> bool {
+    name == "cast" || name == "?column?" || expected == "?column?"
+}
+
 fn difference(got: &Answer, expected: &Answer, is_ordered: bool) -> Option<String> {
     let numbers = [
         Type::INT4,
@@ -225,7 +230,7 @@ fn difference(got: &Answer, expected: &Answer, is_ordered: bool) -> Option<Strin
     // A number that is worked out may be a `float8`.
     let fits =
         |((name, of), (expected_name, expected_type)): (&(String, Type), &(String, Type))| {
-            name == expected_name
+            (name == expected_name || has_own_name(name, expected_name))
                 && (of == expected_type || *of == Type::FLOAT8 && numbers.contains(expected_type))
         };
     if got.columns.len() != expected.columns.len()

@@ -109,6 +109,18 @@ async fn iotdbs_own_forms_keep_their_meaning() {
             &["20"],
         ),
         ("SELECT rpm FROM d WHERE time > now() - 1h", &[]),
+        (
+            "SELECT rpm FROM d WHERE timestamp > 0 AND rpm CONTAINS (7, 8)",
+            &["7"],
+        ),
+        (
+            "SELECT CAST(heat AS boolean), CAST(rpm > 1 AS double) FROM d LIMIT 1",
+            &["t|1"],
+        ),
+        (
+            "SELECT count(rpm) FROM d GROUP BY ([2024-02-28, 2024-03-03), interval '2 days')",
+            &["2", "1"],
+        ),
         ("SELECT rpm FROM d WHERE mode REGEXP '^a'", &["9"]),
         (
             "SELECT first_value(heat), max_value(rpm) FROM d",
@@ -127,6 +139,19 @@ async fn iotdbs_own_forms_keep_their_meaning() {
     }
     let labels = root.columns(r#"SELECT time "When", rpm + 1, abs(rpm), heat AS Hot FROM d"#);
     assert_eq!(labels.await, ["When", "?column?", "abs", "Hot"]);
+    let query = "SELECT *, CAST(rpm AS text), abs(rpm) - abs(heat), CASE WHEN true THEN rpm END, -rpm FROM d";
+    let statement = root.prepare(query).await.unwrap();
+    let columns = statement.columns().iter().skip(4);
+    let columns = Vec::from_iter(columns.map(|own| format!("{} {}", own.name(), own.type_())));
+    assert_eq!(
+        columns,
+        [
+            "cast text",
+            "abs float8",
+            "?column? float8",
+            "?column? int4"
+        ]
+    );
 }
 
 #[tokio::test]

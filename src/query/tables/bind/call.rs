@@ -149,7 +149,13 @@ impl<'a> Binder<'a> {
                 | "concat_ws"
                 | "make_interval"
         );
-        if !is_special && overloads(function).next().is_none() {
+        let is_iotdbs = overloads(function).all(|own| own.arguments.len() != call.arguments.len())
+            || call
+                .arguments
+                .iter()
+                .skip(1)
+                .any(|own| attribute(own).is_some());
+        if !is_special && is_iotdbs {
             return self.iotdb_call(name, &call.arguments);
         }
         self.sees_all_rows |= name == "coalesce";

@@ -10,6 +10,7 @@ mod coerce;
 mod expression;
 mod from;
 mod group;
+mod label;
 mod query;
 mod row;
 mod scope;
@@ -19,11 +20,13 @@ mod window;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sqlparser::ast::Cte;
+use sqlparser::ast::{Cte, Expr, SelectItem};
 
 use self::scope::BlockScope;
 use super::names::no_table;
-use super::plan::{DeviceColumn, InnerQuery, QueryBlock, QueryPlan, TableRead, select_of, series};
+use super::plan::{
+    DeviceColumn, InnerQuery, PlanSource, QueryBlock, QueryPlan, TableRead, select_of, series,
+};
 use super::read::TableQuery;
 use super::schema::{SchemaQuestions, Schemas};
 use crate::authority::{Need, Privilege};
@@ -114,7 +117,7 @@ pub fn bind(
     limits: &Limits,
 ) -> Result<Binding> {
     let has_iotdb_groups = (query.iotdb_clauses.as_ref().and_then(clauses_of))
-        .is_some_and(|select| select.group_by.rows.is_some());
+        .is_some_and(|select| select.group_by != iotdb::GroupBy::default());
     let pass = |aggregates_in_iotdb| {
         let mut binder = Binder {
             query,
@@ -161,11 +164,33 @@ impl Binder<'_> {
     fn root(&mut self) -> Result<(QueryBlock, Vec<String>)> {
         let tree = self.query.tree.as_ref();
         let tree = tree.ok_or_else(|| Error::internal("a query has no tree"))?;
-        let (mut block, names) = self.settled_query(tree)?;
-        // `rpm + 1` and `-rpm` are both `float8`.
-        for (_, output) in block.outputs.iter_mut().take(block.width) {
-            if output.of.is_number() && matches!(output.as_call(), Some(("-", [_]))) {
-                *output = self.cast(output.clone(), SqlType::Float8)?;
+        let (mut block, mut names) = self.settled_query(tree)?;
+        let (Some(select), PlanSource::Table(_)) = (tree.body.as_select(), &block.from) else {
+            return Ok((block, names));
+        };
+        // Each `*` of one table has as many columns as the next.
+        let items = select.projection.iter().map(|item| match item {
+            SelectItem::UnnamedExpr(expr) => Some((expr, true)),
+            SelectItem::ExprWithAlias { expr, .. } => Some((expr, false)),
+            _ => None,
+        });
+        let stars = items.clone().filter(Option::is_none).count();
+        let star_width = (names.len() + stars - select.projection.len()) / stars.max(1);
+        let items = items.flat_map(|item| vec![item; item.map_or(star_width, |_| 1)]);
+        for ((item, name), (_, output)) in items.zip(&mut names).zip(&mut block.outputs) {
+            if let Some((expr, true)) = item
+                && let Some(own) = label::own_label(expr)
+            {
+                *name = own;
+            }
+            // Like arithmetic, it gives a `float8`.
+            if matches!(item, Some((Expr::Case { .. }, _))) && output.of.is_number() {
+                let to = if output.of.is_exact() {
+                    SqlType::Numeric
+                } else {
+                    SqlType::Float8
+                };
+                *output = self.cast(output.copy()?, to)?;
             }
         }
         Ok((block, names))

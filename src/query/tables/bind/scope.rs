@@ -246,7 +246,10 @@ impl<'a> Binder<'a> {
                 None => _ = self.ask(&device).names.insert(name),
             }
         }
-        Ok(None)
+        // IoTDB's other name for the time.
+        let is_time =
+            written.quote_style.is_none() && written.value.eq_ignore_ascii_case("timestamp");
+        Ok(is_time.then(|| TypedExpr::column(time, SqlType::Timestamptz)))
     }
 
     /// The columns of `[table.]*`.

@@ -2,11 +2,11 @@
 
 use sqlparser::ast::{
     Distinct, Expr, GroupByExpr, OrderByExpr, OrderBySort, Select, SelectFlavor, SelectItem,
-    SelectItemQualifiedWildcardKind, TrimWhereField, Value, WildcardAdditionalOptions,
+    SelectItemQualifiedWildcardKind, Value, WildcardAdditionalOptions,
 };
 
-use super::coerce::sql_type;
 use super::from::idents;
+use super::label::label;
 use super::scope::{BlockScope, ClausePlace, ScopeItem, places_of};
 use super::{Binder, NamedExpr};
 use crate::budget::charge;
@@ -268,68 +268,4 @@ fn sort_order(key: &OrderByExpr) -> Result<SortOrder> {
         descending,
         nulls_first,
     })
-}
-
-/// The name that PostgreSQL gives a column without an alias. A cast or a `CASE` names it only if
-/// the expression inside has no name.
-fn label(mut expr: &Expr) -> String {
-    let mut weak = None;
-    let name = loop {
-        expr = match expr {
-            Expr::Nested(inner)
-            | Expr::Collate { expr: inner, .. }
-            | Expr::CompoundFieldAccess { root: inner, .. } => inner,
-            Expr::Cast {
-                expr: inner,
-                data_type,
-                ..
-            } => {
-                weak = weak.or(sql_type(data_type).ok().map(|of| of.name()));
-                inner
-            }
-            Expr::Case { else_result, .. } => {
-                weak = weak.or(Some("case"));
-                let Some(inner) = else_result else { break None };
-                inner
-            }
-            Expr::Subquery(query) => {
-                match query.body.as_select().map(|own| own.projection.as_slice()) {
-                    Some([SelectItem::UnnamedExpr(inner)]) => inner,
-                    Some([SelectItem::ExprWithAlias { alias, .. }]) => return alias.value.clone(),
-                    _ => break None,
-                }
-            }
-            Expr::Identifier(name) => return name.value.clone(),
-            Expr::CompoundIdentifier(parts) => break parts.last().map(|own| own.value.as_str()),
-            Expr::Function(function) => {
-                return idents(&function.name)
-                    .pop()
-                    .map(|own| own.value.to_ascii_lowercase())
-                    .unwrap_or_default();
-            }
-            Expr::TypedString(typed) => {
-                break weak.or(sql_type(&typed.data_type).ok().map(|of| of.name()));
-            }
-            Expr::Interval(_) => break weak.or(Some("interval")),
-            Expr::Extract { .. } => break Some("extract"),
-            Expr::AtTimeZone { .. } => break Some("timezone"),
-            Expr::Position { .. } => break Some("position"),
-            Expr::Substring {
-                shorthand: true, ..
-            } => break Some("substr"),
-            Expr::Substring { .. } => break Some("substring"),
-            Expr::Trim {
-                trim_where: Some(TrimWhereField::Leading),
-                ..
-            } => break Some("ltrim"),
-            Expr::Trim {
-                trim_where: Some(TrimWhereField::Trailing),
-                ..
-            } => break Some("rtrim"),
-            Expr::Trim { .. } => break Some("btrim"),
-            Expr::Exists { negated: false, .. } => break Some("exists"),
-            _ => break None,
-        }
-    };
-    name.or(weak).unwrap_or("?column?").into()
 }
