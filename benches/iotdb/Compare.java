@@ -41,7 +41,7 @@ public final class Compare {
   private static final int TABLET_ROWS = 10_000;
   private static final int SCAN_ROWS = 1_000_000;
   private static final int POINT_QUERIES = 100;
-  private static final int CHARTS = 10;
+  private static final int CHARTS = 2;
   /** Midnight on 1 January 2024, when the points of the charts begin. They are a second apart. */
   private static final long CHART_START = 1_704_067_200_000L;
   private static final long CHART_END = CHART_START + SCAN_ROWS * 1000L;
@@ -124,8 +124,8 @@ public final class Compare {
     List<Comparison> comparisons =
         List.of(
             new Comparison("point", 20, () -> gatewayPoints(stored), () -> jdbcPoints(stored)),
-            new Comparison("chart", 20, () -> gatewayCharts(charted, range), () -> jdbcCharts(charted)),
-            new Comparison("chart-open", 20, () -> gatewayCharts(charted, ""), () -> jdbcCharts(charted)),
+            new Comparison("chart", 4, () -> gatewayCharts(charted, range), () -> jdbcCharts(charted)),
+            new Comparison("chart-open", 4, () -> gatewayCharts(charted, ""), () -> jdbcCharts(charted)),
             new Comparison("scan", 1, () -> gatewayScan(stored, false), () -> jdbcScan(stored)),
             new Comparison("scan-binary", 1, () -> gatewayScan(stored, true), () -> jdbcScan(stored)),
             new Comparison("copy", 1, () -> written(1_000_000, this::copy), () -> written(1_000_000, this::tablets)),

@@ -63,6 +63,7 @@ async fn a_chart_is_asked_for_as_time_windows() {
             "{sent}"
         );
         assert!(sent.contains(&format!("), {window})")), "{sent}");
+        assert!(!sent.contains("time >"), "{sent}");
     }
 }
 

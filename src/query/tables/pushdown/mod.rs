@@ -21,8 +21,8 @@ pub struct ScanRequest {
     pub select: iotdb::Select,
     /// One for each item.
     pub columns: Vec<(ColumnId, SqlType)>,
-    /// A window that begins before the query's range counts as beginning with it.
-    pub earliest: i128,
+    /// Windows to ask for next, with the same items.
+    pub later: Option<iotdb::Windows>,
 }
 
 impl ScanRequest {
@@ -41,7 +41,7 @@ impl ScanRequest {
         Self {
             select,
             columns,
-            earliest: i128::MIN,
+            later: None,
         }
     }
 }

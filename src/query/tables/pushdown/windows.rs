@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::ScanRequest;
-use super::filter::PushedFilter;
+use super::filter::{PushedFilter, joined};
 use super::grid::{Grid, GridFinder};
 use crate::budget;
 use crate::dialect::iotdb::{self, CompareOp, Grouping, TimeRange, Windows};
@@ -65,27 +65,35 @@ pub async fn push_down(
         }
     }
     let mut request = ScanRequest::new(table, items, filter);
-    request.select.group_by.rows = windows.map(Grouping::Time);
-    request.earliest = filter.first * tick;
+    if let Some((first, later)) = windows {
+        // The windows have the range. As a condition too, it would be tested on every point.
+        request.select.filter = joined(filter.values.clone(), iotdb::Expr::And);
+        (request.select.group_by.rows, request.later) = (Some(Grouping::Time(first)), later);
+    }
     select.filter.insert(0, has_rows);
     select.group = Some(group);
     Ok(Some(request))
 }
 
 /// The windows of `grid` that cover the range, if IoTDB can give them and they are not too many.
-fn windows_of(grid: Grid, filter: &PushedFilter, tick: i128, most: i128) -> Option<Windows> {
+/// IoTDB's windows start with their range, so one that the range cuts short is asked for by itself.
+fn windows_of(
+    grid: Grid,
+    filter: &PushedFilter,
+    tick: i128,
+    most: i128,
+) -> Option<(Windows, Option<Windows>)> {
     let is_whole = grid.width > 0 && grid.width % tick == 0 && grid.origin % tick == 0;
     let width = Some(grid.width / tick).filter(|_| is_whole && !filter.is_never())?;
-    let start = filter.first - (filter.first - grid.origin / tick).rem_euclid(width);
+    let (start, end) = (filter.first, filter.last + 1);
     // IoTDB reads no time before 1970 here, and adds a width to the end.
-    i64::try_from(filter.last + 2 * width)
+    i64::try_from(end + 2 * width)
         .ok()
-        .filter(|_| start >= 0 && (filter.last - start) / width < most)?;
-    let ticks = |time: i128| Literal::Integer(time as i64);
-    Some(Windows {
+        .filter(|_| start >= 0 && (end - start) / width < most)?;
+    let between = |start: i128, end: i128| Windows {
         range: Some(TimeRange {
-            start: ticks(start),
-            end: ticks(filter.last + 1),
+            start: Literal::Integer(start as i64),
+            end: Literal::Integer(end as i64),
             left_open: false,
         }),
         interval: Duration {
@@ -93,6 +101,11 @@ fn windows_of(grid: Grid, filter: &PushedFilter, tick: i128, most: i128) -> Opti
             ..Duration::default()
         },
         step: None,
+    };
+    let edge = start + (grid.origin / tick - start).rem_euclid(width);
+    Some(match start < edge && edge < end {
+        true => (between(start, edge), Some(between(edge, end))),
+        false => (between(start, end), None),
     })
 }
 

@@ -3,21 +3,23 @@
 use std::collections::BTreeSet;
 
 use super::{RunSetting, set};
+use crate::dialect::iotdb;
 use crate::error::{Error, Result, SqlState};
 use crate::query::scalar::{ColumnId, SqlType, SqlValue, TypedExpr};
 use crate::query::tables::plan::TableSelect;
 use crate::query::tables::pushdown::ScanRequest;
 use crate::query::tables::reader::TableScan;
-use crate::value::{Block, DataType, Precision};
+use crate::value::{Block, DataType, Header};
 
 pub struct ScanInput {
-    scan: TableScan,
+    /// `None` at the end.
+    scan: Option<TableScan>,
+    /// A query whose rows come after those of `scan`.
+    later: Option<iotdb::Select>,
+    header: Header,
     /// The columns that are used, each with its place in a block.
     columns: Vec<(usize, ColumnId, SqlType)>,
-    time: ColumnId,
-    earliest: i128,
     limit: Option<usize>,
-    precision: Precision,
     block: Block,
     /// The next row of `block`.
     row: usize,
@@ -40,11 +42,7 @@ impl ScanInput {
         if expected.len() != header.fields.len()
             || !pairs.all(|((_, of), field)| holds(*of, field.data_type))
         {
-            let message = format!(
-                "the columns of {} changed as the query started",
-                select.table.device
-            );
-            return Err(Error::new(SqlState::UnknownColumn, message).with_hint("Run it again."));
+            return Err(changed_columns());
         }
         let used: BTreeSet<_> = select.expressions().flat_map(TypedExpr::columns).collect();
         let columns = expected
@@ -53,13 +51,16 @@ impl ScanInput {
             .map(|(place, (id, of))| (place, id, of));
         Ok(Self {
             columns: columns.filter(|(_, id, _)| used.contains(id)).collect(),
-            time,
-            earliest: request.earliest,
             limit: request.select.rows.bounds()?.0.map(|limit| limit as usize),
-            precision: header.precision,
+            later: request.later.map(|windows| {
+                let mut later = request.select;
+                later.group_by.rows = Some(iotdb::Grouping::Time(windows));
+                later
+            }),
+            header: header.clone(),
             block: Block::default(),
             row: 0,
-            scan,
+            scan: Some(scan),
         })
     }
 
@@ -78,15 +79,28 @@ impl ScanInput {
         self.columns.get(found).map(|(place, ..)| *place)
     }
 
-    pub async fn next_block(&mut self) -> Result<Option<Block>> {
-        self.scan.next().await
+    pub async fn next_block(&mut self, setting: &mut RunSetting) -> Result<Option<Block>> {
+        while let Some(scan) = &mut self.scan {
+            if let Some(block) = scan.next().await? {
+                return Ok(Some(block));
+            }
+            self.scan = None;
+            if let Some(later) = self.later.take() {
+                let scan = setting.reader.scan(&later, setting.marks_scans).await?;
+                if *scan.header() != self.header {
+                    return Err(changed_columns());
+                }
+                self.scan = Some(scan);
+            }
+        }
+        Ok(None)
     }
 
     /// Fetches a block if the last has been read, and gives its size. `None` at the end.
-    pub async fn fill(&mut self) -> Result<Option<usize>> {
+    pub async fn fill(&mut self, setting: &mut RunSetting) -> Result<Option<usize>> {
         if self.row >= self.block.rows {
             (self.block, self.row) = (Block::default(), 0);
-            match self.scan.next().await? {
+            match self.next_block(setting).await? {
                 Some(block) => self.block = block,
                 None => return Ok(None),
             }
@@ -102,20 +116,21 @@ impl ScanInput {
         for (place, id, of) in &self.columns {
             let cell = self.block.columns.get(*place).map(|own| own.get(self.row));
             let value = cell
-                .map(|cell| SqlValue::read(cell, *of, self.precision))
+                .map(|cell| SqlValue::read(cell, *of, self.header.precision))
                 .transpose()?;
-            set(
-                row,
-                *id,
-                match value.unwrap_or_default() {
-                    SqlValue::Time(time) if *id == self.time => time.max(self.earliest).into(),
-                    value => value,
-                },
-            );
+            set(row, *id, value.unwrap_or_default());
         }
         self.row += 1;
         Ok(true)
     }
+}
+
+fn changed_columns() -> Error {
+    Error::new(
+        SqlState::UnknownColumn,
+        "a table's columns changed as the query started",
+    )
+    .with_hint("Run it again.")
 }
 
 /// Whether values of `data_type` can be read as `of`. The others are those of aggregates.

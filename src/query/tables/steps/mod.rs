@@ -119,7 +119,7 @@ impl SelectRun {
     /// The backend's next rows, for a query with [`SelectRun::plain_places`].
     pub async fn next_plain(&mut self) -> Result<Option<Block>> {
         match &mut self.input {
-            Some(input) => input.next_block().await,
+            Some(input) => input.next_block(&mut self.setting).await,
             None => Ok(None),
         }
     }
@@ -156,7 +156,7 @@ impl SelectRun {
         let Some(mut input) = self.input.take() else {
             return Ok(());
         };
-        let Some(bytes) = input.fill().await? else {
+        let Some(bytes) = input.fill(&mut self.setting).await? else {
             return Ok(());
         };
         budget::pace(bytes.saturating_mul(self.weight)).await;
