@@ -59,7 +59,7 @@ async fn a_chart_is_asked_for_as_time_windows() {
         ))
         .await;
         assert!(
-            sent.contains("max_value(v)") && sent.contains("(v < 2"),
+            sent.contains("max_value(v)") && sent.contains("WHERE v < 2"),
             "{sent}"
         );
         assert!(sent.contains(&format!("), {window})")), "{sent}");
