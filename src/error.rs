@@ -65,6 +65,7 @@ sql_states! {
     /// A column that is neither grouped nor aggregated, or an aggregate in the wrong place.
     Grouping = "42803",
     TypeMismatch = "42804",
+    WrongObjectType = "42809",
     UnknownOperator = "42883",
     UnknownTable = "42P01",
     UnknownParameter = "42P02",

@@ -171,6 +171,7 @@ impl Principal {
                 Some((privilege, pattern)) => self.missing(*privilege, pattern),
                 None => Denial::RootOnly("this statement".into()),
             }),
+            Need::Owner(ownership) => ownership.check(self),
             Need::Delegation(delegation) => delegation.check(self),
             Need::Member(role) if self.user.roles.contains_key(role) => Ok(()),
             Need::Member(_) => self.require(Privilege::ListRole, &Pattern::all()),
@@ -224,6 +225,13 @@ impl Principal {
             }
         }
         outcome
+    }
+
+    /// The patterns of all of the user's grants, with those of its roles.
+    pub(super) fn granted(&self) -> impl Iterator<Item = &Pattern> {
+        let roles = self.roles.iter().map(|role| &role.grants);
+        let all = [&self.user.grants].into_iter().chain(roles);
+        all.flat_map(|grants| grants.iter().map(|(pattern, _)| pattern))
     }
 
     pub(super) fn first_met<'a>(

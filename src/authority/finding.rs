@@ -63,6 +63,14 @@ impl Principal {
                     Ok(met) => one(met.or(choices.first()).cloned()),
                     Err(failure) => Box::new(once(Err(failure.into()))),
                 },
+                Need::Owner(ownership) => match ownership.witness(self) {
+                    Ok(owned) => Box::new(
+                        super::OWNER_PRIVILEGES
+                            .into_iter()
+                            .map(move |privilege| self.finding(Some((privilege, owned.clone())))),
+                    ),
+                    Err(denial) => Box::new(once(Err(denial))),
+                },
                 Need::Delegation(delegation) if delegation.rests_on_options(self) => {
                     Box::new(delegation.option_findings(self))
                 }
@@ -82,6 +90,7 @@ impl Principal {
     pub fn count_findings(&self, needs: &Needs) -> usize {
         let each = |need: &Need| match need {
             Need::Product(product) => product.count(),
+            Need::Owner(_) => super::OWNER_PRIVILEGES.len(),
             Need::Delegation(delegation) if delegation.rests_on_options(self) => {
                 delegation.patterns.len() * delegation.privileges.iter().count().max(1)
             }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::{Delegation, Privilege, RoleName};
+use super::{Delegation, Ownership, Privilege, RoleName};
 use crate::error::{Error, Result, SqlState};
 use crate::path::{Node, PathError, Pattern, PatternMap};
 
@@ -19,6 +19,7 @@ pub enum Need {
     Product(Arc<Product>),
     /// Any one of these. A refusal names the first; nobody but root meets an empty list.
     AnyOf(Vec<(Privilege, Pattern)>),
+    Owner(Ownership),
     /// A global privilege, or else the grant option.
     Delegation(Arc<Delegation>),
     /// To hold the role, or else LIST_ROLE.
@@ -115,9 +116,9 @@ impl Needs {
     pub fn is_slow_to_check(&self) -> bool {
         let is_slow = |need: &Need| match need {
             Need::Grant(_, pattern) => pattern.has_several_many(),
-            Need::Product(_) | Need::Delegation(_) => true,
+            Need::Product(_) | Need::Delegation(_) | Need::Owner(Ownership::SomeSchema) => true,
             Need::AnyOf(choices) => choices.len() > QUICK_NEEDS,
-            Need::Member(_) | Need::NoBackendRole | Need::RootOnly(_) => false,
+            Need::Owner(_) | Need::Member(_) | Need::NoBackendRole | Need::RootOnly(_) => false,
         };
         self.0.len() > QUICK_NEEDS || self.iter().any(is_slow)
     }

@@ -52,6 +52,7 @@ pub enum SessionCommand {
     Show(Option<String>),
     DiscardAll,
     /// `DISCARD PLANS`, `SEQUENCES` or `TEMP`.
+    DiscardTemporary,
     DiscardOther,
     Unlisten,
     Deallocate(Option<String>),
@@ -158,12 +159,9 @@ pub(super) fn read(
         SessionCommand::Show(Some(setting(words, names)?).filter(|name| name != "all"))
     } else if words.eat("discard all") {
         SessionCommand::DiscardAll
-    } else if words.eat_any(&[
-        "discard plans",
-        "discard sequences",
-        "discard temp",
-        "discard temporary",
-    ]) {
+    } else if words.eat_any(&["discard temp", "discard temporary"]) {
+        SessionCommand::DiscardTemporary
+    } else if words.eat_any(&["discard plans", "discard sequences"]) {
         SessionCommand::DiscardOther
     } else if words.eat("unlisten") {
         if !words.eat("*") {

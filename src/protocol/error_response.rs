@@ -52,6 +52,8 @@ impl ServerError {
     pub fn withhold_rows(&mut self, reader: &Principal, written: &[Pattern]) {
         let readable = |table: &Pattern| reader.holds(Privilege::ReadTimeseries, table);
         let named_readable = match self.field(field::SCHEMA).zip(self.field(field::TABLE)) {
+            // A session can reach no temporary table but its own.
+            Some((schema, _)) if schema.starts_with("pg_temp_") => true,
             Some((schema, table)) => {
                 columns_of(schema, table).is_some_and(|table| readable(&table))
             }
@@ -66,6 +68,11 @@ impl ServerError {
         if !(reader.is_root() || (named_readable && written.iter().all(readable))) {
             self.0.retain(|(code, _)| *code != field::DETAIL);
         }
+    }
+
+    /// Drops what says where in a function it happened: the context, and the query with its position.
+    pub fn drop_context(&mut self) {
+        self.0.retain(|(code, _)| !b"Wqp".contains(code));
     }
 
     /// Moves the position, or drops it. `to` takes and gives how many characters come before it.

@@ -6,7 +6,6 @@ import json
 import os
 import subprocess
 import time
-from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -15,6 +14,7 @@ import psycopg
 import psycopg2
 import pytest
 import sqlalchemy
+from support import execute, gateway, run, tool
 
 NAME = f"clients_{os.getpid()}"
 TABLES = """
@@ -31,40 +31,6 @@ COMMENT ON COLUMN reading.v IS 'volts';
 INSERT INTO site (name, mood, tags, extra) VALUES ('a', 'up', '{x,y}', '{"k": 1}');
 INSERT INTO reading SELECT 1, to_timestamp(n), n FROM generate_series(1, 250) n;
 """
-
-
-def run(*command):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def tool(name):
-    return str(Path(os.environ["PATHGATE_TEST_POSTGRES_BIN"], name))
-
-
-def execute(url, *texts):
-    with psycopg.connect(url, autocommit=True) as connection:
-        for text in texts:
-            connection.execute(text)
-
-
-@contextmanager
-def gateway(folder, backend, database):
-    """Gives the URL of a user with every privilege."""
-    command = [os.environ["PATHGATE_TEST_BINARY"], "serve", "--listen", "127.0.0.1:0", "--backend", backend]
-    with (folder / "log").open("w") as log:
-        process = subprocess.Popen(command, cwd=folder, stderr=log, env={"PATHGATE_LOG_FORMAT": "json"})
-    try:
-        while not (lines := [line for line in (folder / "log").read_text().splitlines() if '"listening"' in line]):
-            assert process.poll() is None, (folder / "log").read_text()
-            time.sleep(0.05)
-        place = f"{json.loads(lines[0])['address']}/{database}"
-        execute(f"postgresql://root:root@{place}", "CREATE USER alice 'pass1'", "GRANT USER alice PRIVILEGES ALL")
-        yield f"postgresql://alice:pass1@{place}"
-    finally:
-        process.kill()
-        process.wait()
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +66,9 @@ def same(urls, ask):
 
 
 DESCRIPTIONS = r"""\d,\dt,\dt+,\d site,\d+ reading,\d latest,\d+ latest,\d+ parted,\d part,\d site_pkey,\di,\di+,\dv,\ds
-\dn,\dn+,\df,\df+,\dT,\dT+,\dx,\dp,\dP,\dD,\da,\do,\dd,\dm,\sf twice,\sv latest,\l clients*,\du clients*"""
+\dn,\dn+,\df,\df+,\dT,\dT+,\dx,\dp,\dP,\dD,\da,\do,\dd,\dm,\sf twice,\sv latest,\l clients*,\du clients*
+\dA,\dAc,\dAf,\dAo btree integer_ops,\dAp btree integer_ops,\db,\dc,\dC,\ddp,\dE,\des,\det,\deu,\dew,\dF,\dFd,\dFp,\dFt
+\dl,\dL,\dO,\dRp,\dRs,\dX,\dy,\z,\d site_id_seq,\dconfig work_mem,\dconfig+ work_mem"""
 
 
 @pytest.mark.parametrize("command", DESCRIPTIONS.replace("\n", ",").split(","))

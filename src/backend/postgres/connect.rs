@@ -243,10 +243,9 @@ impl ConnectOptions {
 
 /// Fails if the backend reports a value under which it would read text differently from the check.
 pub fn check_lexical_setting(name: &str, value: &str) -> Result<()> {
-    match LEXICAL_SETTINGS
-        .iter()
-        .find(|(pinned, wanted)| *pinned == name && !wanted.eq_ignore_ascii_case(value))
-    {
+    match LEXICAL_SETTINGS.iter().find(|(own, _)| {
+        *own == name && crate::dialect::relational::pinned(name, value) != Some(true)
+    }) {
         Some((_, wanted)) => Err(Error::unsupported(format!(
             "{name} is {value}, but the gateway needs it to be {wanted}"
         ))),

@@ -10,11 +10,10 @@ use sqlparser::ast::{
 
 use super::ast::{column_name, idents, sort_keys};
 use super::grammar::is_reserved;
+use super::json;
 use super::qualify::Written;
 use super::scope::{QueryWalker, unsupported};
 use super::tokens::{STAR_FIELD, offset};
-use crate::dialect::relational::allow::listed;
-use crate::dialect::relational::refusal::root_only;
 use crate::error::Result;
 
 /// Written like calls, but part of the grammar: no function can take their place.
@@ -37,20 +36,9 @@ const SYNTAX: &[&str] = &[
     "user",
 ];
 
-/// Calls that are part of the grammar too, in the versions that have them. The configuration has to
-/// allow them.
-const SPECIAL_CALLS: &[&str] = &[
-    "json_array",
-    "json_arrayagg",
-    "json_exists",
-    "json_query",
-    "json_scalar",
-    "json_serialize",
-    "json_value",
-    "merge_action",
-    "xmlconcat",
-    "xmlforest",
-];
+/// Calls that are part of the grammar too, in the versions that have them, like [`json::CALLS`]. They
+/// have to be on the list of functions.
+const SPECIAL_CALLS: &[&str] = &["merge_action", "xmlconcat", "xmlforest"];
 
 type PendingExprs<'q> = Vec<&'q Expr>;
 
@@ -91,17 +79,6 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                     arg: value,
                     operator: FunctionArgOperator::RightArrow,
                 } => value,
-                // In `JSON_OBJECT(key VALUE 1)` the key is a string or a column.
-                FunctionArg::Named {
-                    name: key,
-                    arg: value,
-                    operator: FunctionArgOperator::Value,
-                } => {
-                    if key.quote_style != Some('\'') {
-                        self.identifier(key)?;
-                    }
-                    value
-                }
                 FunctionArg::Named { .. } | FunctionArg::ExprNamed { .. } => {
                     return Err(unsupported("this argument"));
                 }
@@ -129,9 +106,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 self.keep(keyword);
                 return Ok(());
             }
-            (_, own @ ("current_setting" | "set_config")) => {
-                self.setting(&name.parts, own, first)?
-            }
+            _ if self.special_call(&name, first, is_in_from)? => {}
             (None, column) if arguments.len() == 1 && self.selects_column(column, first)? => {
                 return Ok(());
             }
@@ -143,23 +118,16 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 self.names.type_name(&name.parts)?;
             }
             (_, own) => {
-                self.collector.reads_last_value |= own == "lastval";
+                if own == "lastval" {
+                    self.collector.reads_last_value = true;
+                    self.collector.session_bound = Some("lastval");
+                }
                 self.names.function(&name.parts)?;
             }
         }
-        let has_keys = arguments.iter().any(|argument| {
-            matches!(
-                argument,
-                FunctionArg::Named {
-                    operator: FunctionArgOperator::Value,
-                    ..
-                }
-            )
-        });
-        let is_special = |keyword: &&Ident| match keyword.value.as_str() {
-            "normalize" => true,
-            "json_object" => has_keys || arguments.is_empty(),
-            other => SPECIAL_CALLS.contains(&other),
+        let is_special = |keyword: &&Ident| {
+            let word = keyword.value.as_str();
+            word == "normalize" || SPECIAL_CALLS.contains(&word) || json::CALLS.contains(&word)
         };
         match keyword.filter(is_special) {
             Some(keyword) => self.keep(keyword),
@@ -381,43 +349,6 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         Ok(())
     }
 
-    /// Checks `current_setting` as `SHOW` and `set_config` as `SET`, if a constant names the
-    /// setting.
-    fn setting(&mut self, name: &[String], own: &str, first: Option<&Expr>) -> Result<()> {
-        let setting = match first {
-            Some(Expr::Value(value)) if let Value::SingleQuotedString(text) = &value.value => {
-                text.to_ascii_lowercase()
-            }
-            _ => String::new(),
-        };
-        let settings = self.names.settings;
-        let stock = self
-            .names
-            .functions(name)?
-            .iter()
-            .all(|(_, function)| !function.custom);
-        match own {
-            "current_setting" if stock && let Some(number) = first.and_then(parameter) => {
-                self.collector.shown_parameters.insert(number);
-                Ok(())
-            }
-            "current_setting" if stock && settings.may_show(&setting) => Ok(()),
-            "current_setting" if listed(&settings.functions, "pg_catalog", own) => {
-                self.names.function(name)
-            }
-            // No configuration allows `set_config` for every setting: it could change how later
-            // statements are parsed.
-            "set_config" if stock && settings.may_set(&setting) => {
-                self.collector.set(&setting);
-                Ok(())
-            }
-            _ if setting.is_empty() => {
-                Err(root_only(format_args!("{own} without a constant name")))
-            }
-            _ => Err(root_only(format_args!("the setting {setting}"))),
-        }
-    }
-
     /// Whether this is `c(t)`, another way to write `(t).c`.
     fn selects_column(&mut self, column: &str, argument: Option<&Expr>) -> Result<bool> {
         let Some(Expr::Identifier(table)) = argument else {
@@ -441,22 +372,6 @@ fn normal_form(argument: &FunctionArg) -> Option<&Ident> {
     };
     (form.quote_style.is_none() && matches!(&*form.value, "nfc" | "nfd" | "nfkc" | "nfkd"))
         .then_some(form)
-}
-
-/// The number of a parameter that stands alone, or with one cast to text.
-fn parameter(expr: &Expr) -> Option<usize> {
-    let expr = match expr {
-        Expr::Cast {
-            expr, data_type, ..
-        } if matches!(&*data_type.to_string(), "text" | "pg_catalog.varchar") => expr,
-        _ => expr,
-    };
-    match expr {
-        Expr::Value(value) if let Value::Placeholder(name) = &value.value => {
-            name.strip_prefix('$')?.parse().ok()
-        }
-        _ => None,
-    }
 }
 
 fn window_parts(

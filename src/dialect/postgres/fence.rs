@@ -223,6 +223,13 @@ impl Fence {
             .for_each(|entry| entry.role = TableRole::Read);
     }
 
+    /// Whether `pg_settings` is among the tables so far.
+    pub fn has_settings(&self, names: &NameResolver) -> bool {
+        self.uses
+            .iter()
+            .any(|entry| entry.relation.name == "pg_settings" && names.is_catalog(&entry.relation))
+    }
+
     pub fn doubt(&mut self, doubt: Doubt) {
         self.doubts.push(doubt);
     }
@@ -271,26 +278,12 @@ impl Fence {
             )));
         }
         let mut edits = std::mem::take(&mut collector.edits);
-        for entry in self
-            .uses
-            .iter()
-            .filter(|entry| names.is_settings(&entry.relation))
-        {
-            let showable: Vec<_> = names
-                .settings
-                .showable()
-                .iter()
-                .map(|name| quoted(&name.replace(['\\', '"'], "?")))
-                .collect();
-            // `OFFSET 0` keeps the statement's own conditions from running on the rows that are
-            // filtered out. An error in a condition could print a value.
-            let filter = format!(
-                " WHERE pg_catalog.lower(\"name\") OPERATOR(pg_catalog.=) ANY ('{{{}}}') OFFSET 0",
-                showable.join(",").replace('\'', "''")
-            );
-            collector.spend_columns(showable.len())?;
-            let name = self.outer_name(entry, &prefix, &mut edits);
-            replace(entry, "*", None, &filter, &name, &mut edits);
+        for entry in &self.uses {
+            if let Some((columns, filter)) = names.filter(&entry.relation) {
+                collector.spend(filter.len())?;
+                let name = self.outer_name(entry, &prefix, &mut edits);
+                replace(entry, &columns, None, &filter, &name, &mut edits);
+            }
         }
         let mut fenced = edits.clone();
         let mut outer_names = vec![None; self.uses.len()];
@@ -316,7 +309,11 @@ impl Fence {
                 Tie::Replace(text) => fenced.replace(*offset, text),
             }
         }
-        (collector.edits, collector.fenced_edits) = match self.masks.is_empty() {
+        let has_closed = self
+            .uses
+            .iter()
+            .any(|entry| names.has_closed_columns(&entry.relation));
+        (collector.edits, collector.fenced_edits) = match self.masks.is_empty() && !has_closed {
             true => (
                 edits,
                 (differs

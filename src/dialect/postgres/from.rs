@@ -10,11 +10,15 @@ use sqlparser::ast::{
 
 use super::fence::{TableRole, TableUse, Tokens};
 use super::grammar::is_reserved;
+use super::json;
 use super::names::{NameResolver, parts};
 use super::qualify::{Written, quote};
 use super::scope::{FromItem, QueryWalker, ScopeColumn, unsupported};
+use crate::dialect::relational::allow::listed;
 use crate::dialect::relational::refusal::unknown_column;
 use crate::error::Result;
+
+const ALL_SETTINGS: &str = "pg_show_all_settings";
 
 const SCALARS: &[&str] = &[
     "bool",
@@ -93,10 +97,15 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 sample: None,
             } => {
                 let visible = if *sees { lateral.to_vec() } else { Vec::new() };
-                (
-                    FromItem::of_columns(None, self.within(visible, |walk| walk.query(subquery))?),
-                    alias,
-                )
+                let columns = self.within(visible, |walk| walk.query(subquery))?;
+                let name = alias
+                    .as_ref()
+                    .map_or("unnamed_subquery", |alias| &alias.name.value);
+                let inner = std::mem::take(&mut self.last_lockable);
+                self.collector.spend(inner.len())?;
+                self.lockable
+                    .extend(inner.into_iter().map(|(_, table)| (name.into(), table)));
+                (FromItem::of_columns(None, columns), alias)
             }
             TableFactor::NestedJoin {
                 table_with_joins,
@@ -140,10 +149,18 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
         let relation = self
             .names
-            .readable(&name.parts)
+            .relation(&name.parts)
             .map_err(|error| self.placed(error, first))?;
         name.qualify(&relation.schema, &mut self.collector.edits);
-        let table = (!self.names.is_catalog(relation)).then(|| self.collector.table(relation));
+        let own_name = alias.map_or(&relation.name, |alias| &alias.name.value);
+        self.lockable.push((own_name.clone(), relation.clone()));
+        let has_closed = self.names.has_closed_columns(relation);
+        let is_sequence = self.names.is_users_sequence(relation);
+        self.collector
+            .sequences
+            .extend(is_sequence.then(|| relation.clone()));
+        let is_free = is_sequence || (self.names.is_catalog(relation) && !has_closed);
+        let table = (!is_free).then(|| self.collector.table(relation));
         table
             .into_iter()
             .for_each(|table| self.collector.read_rows(table));
@@ -151,6 +168,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         self.collector
             .spend(key.len().saturating_mul(self.grouped.len()))?;
         let is_grouped = table.is_some()
+            && !has_closed
             && !key.is_empty()
             && key
                 .iter()
@@ -237,7 +255,14 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 .into_iter()
                 .try_for_each(|argument| walk.expr(argument))
         })?;
-        let name = parts(name)?;
+        let call = Written::of(name)?;
+        if name.to_string() == "json_table"
+            && let Some(columns) = json::table_columns(arguments)
+        {
+            let columns = columns.iter().map(|name| ScopeColumn::named(&name.value));
+            return Ok(FromItem::of_columns(Some("json_table"), columns.collect()));
+        }
+        let name = call.parts.clone();
         let own = name.last().map(String::as_str);
         let mut columns = self.results(
             &name,
@@ -246,6 +271,12 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                 .or(own)
                 .unwrap_or_default(),
         )?;
+        if own == Some(ALL_SETTINGS)
+            && !listed(&self.names.settings.functions, "pg_catalog", ALL_SETTINGS)
+        {
+            let names: Vec<_> = columns.iter().map(|column| column.name.clone()).collect();
+            self.filter_settings(&call, &names, alias.is_some())?;
+        }
         // `unnest` gives several columns for an array of rows, and one column for any other array.
         if own == Some("unnest")
             && arguments
@@ -284,6 +315,34 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             is_function: true,
             ..FromItem::of_columns(own, columns)
         })
+    }
+
+    /// Puts a call of [`ALL_SETTINGS`] into a subquery that shows what `pg_settings` would.
+    fn filter_settings(
+        &mut self,
+        call: &Written,
+        columns: &[String],
+        has_alias: bool,
+    ) -> Result<()> {
+        let (columns, filter) = self.names.settings_filter(columns);
+        let end = self.arguments(call)?.2.offset();
+        let close = self
+            .words
+            .token_before(end)
+            .map_or(end, |token| token.offset);
+        let alias = if has_alias {
+            String::new()
+        } else {
+            format!(" AS {ALL_SETTINGS}")
+        };
+        self.collector.spend(filter.len())?;
+        self.collector
+            .edits
+            .before(call.offset, &format!("(SELECT {columns} FROM "));
+        self.collector
+            .edits
+            .after(close, &format!("{filter}){alias}"));
+        Ok(())
     }
 
     /// The columns that a function returns. A single unnamed column gets the name in `scalar`.

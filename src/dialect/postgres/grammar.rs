@@ -11,9 +11,10 @@ use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::Token;
 
+use super::json;
 use crate::dialect::keywords::RESERVED;
 
-type Parsed<T> = Result<T, ParserError>;
+pub(super) type Parsed<T> = Result<T, ParserError>;
 
 /// Words that are keywords in certain positions, and names elsewhere.
 const CONTEXTUAL: &str = "at bernoulli between by conflict current delete escape filter first following \
@@ -180,6 +181,13 @@ impl Dialect for Grammar {
             Token::LParen if starts_query(parser) => {
                 return Some(parser.parse_query().map(Expr::Subquery));
             }
+            Token::Word(word)
+                if word.quote_style.is_none()
+                    && *second == Token::LParen
+                    && json::CALLS.contains(&&*word.value) =>
+            {
+                return Some(json::call(parser));
+            }
             Token::Word(word) => {
                 let reserved = word.quote_style.is_none() && is_reserved(&word.value);
                 let plain = !reserved
@@ -334,13 +342,13 @@ fn interval_fields(parser: &mut Parser) -> Parsed<()> {
     Ok(())
 }
 
-fn at(parser: &Parser, phrase: &str) -> bool {
+pub(super) fn at(parser: &Parser, phrase: &str) -> bool {
     phrase.split(' ').enumerate().all(|(ahead, wanted)| {
         matches!(&parser.peek_nth_token_ref(ahead).token, Token::Word(word) if word.quote_style.is_none() && word.value == wanted)
     })
 }
 
-fn eat(parser: &mut Parser, phrase: &str) -> bool {
+pub(super) fn eat(parser: &mut Parser, phrase: &str) -> bool {
     let found = at(parser, phrase);
     if found {
         phrase.split(' ').for_each(|_| parser.advance_token());

@@ -8,12 +8,14 @@ mod expression;
 mod fence;
 mod from;
 mod grammar;
+mod json;
 mod label;
 mod names;
 mod qualify;
 mod query;
 mod scope;
 mod session;
+mod special;
 mod ties;
 mod tokens;
 mod write;
@@ -78,10 +80,14 @@ pub(super) fn statement<'a>(
         fence: Fence::default(),
     };
     let effect = reader.statement(words)?;
-    reader
-        .fence
-        .close(words, &reader.names, reader.collector)
-        .map(|()| effect)
+    reader.fence.close(words, &reader.names, reader.collector)?;
+    if !reader.collector.sets_path {
+        return Ok(effect);
+    }
+    if effect != Effect::None || reader.collector.has_ddl() {
+        return Err(root_only("set_config on search_path inside this statement"));
+    }
+    Ok(session::path_set_by_call(words))
 }
 
 /// Analyses one statement, and records what it needs in the collector.
@@ -107,6 +113,8 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
             self.declare(words)
         } else if let Some(effect) = session::effect(words, &self.names, self.collector)? {
             Ok(effect)
+        } else if self.upkeep(words)? {
+            Ok(Effect::None)
         } else if self.ddl(words)? {
             Ok(Effect::Ddl(Vec::new()))
         } else if words.at_any(COMMANDS) {
@@ -130,6 +138,9 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
     /// Analyses a query inside `PREPARE`, `DECLARE` or `COPY`, which runs later, if at all.
     fn stored_query(&mut self, words: SqlTokens) -> Result<()> {
         self.query(words)?;
+        if self.collector.all_sequences.is_some() {
+            return Err(root_only("pg_get_sequence_data inside this statement"));
+        }
         if self.collector.has_ddl() {
             return Err(Error::unsupported(
                 "SELECT INTO cannot stand inside this statement",
@@ -215,6 +226,9 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
             return Err(words.unexpected());
         }
         let effect = self.statement(words)?;
+        if self.collector.guard.is_some() {
+            return Err(root_only("EXPLAIN of this statement"));
+        }
         self.collector.mark_ddl_uncertain();
         Ok(effect)
     }
@@ -281,6 +295,9 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
         name.qualify(&relation.schema, &mut self.collector.edits);
         let privileges: &[_] = match import {
             true => &[Privilege::ReadTimeseries, Privilege::InsertTimeseries],
+            false if self.names.is_restricted(relation) => {
+                return Err(root_only(format_args!("COPY of {}", relation.name)));
+            }
             false if self.names.is_catalog(relation) => &[],
             false => &[Privilege::ReadTimeseries],
         };

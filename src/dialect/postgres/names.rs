@@ -6,10 +6,14 @@ use std::sync::Arc;
 use sqlparser::ast::ObjectName;
 
 use crate::authority::BackendRole;
-use crate::dialect::relational::allow::{FUNCTIONS, OPERATORS, RELATIONS, TYPES, listed};
-use crate::dialect::relational::catalog::{
-    FunctionOverloads, Relation, RelationKind, Schema, TypeKind,
+use crate::dialect::keywords::quoted;
+use crate::dialect::relational::allow::{
+    FUNCTIONS, OPERATORS, RELATIONS, TYPES, closed_columns, listed,
 };
+use crate::dialect::relational::catalog::{
+    FunctionOverloads, Relation, RelationKind, Schema, TEMPORARY, TypeKind,
+};
+use crate::dialect::relational::pin::literal;
 use crate::dialect::relational::refusal::{root_only, unknown_table, unsettled};
 use crate::dialect::relational::scan::SqlTokenKind;
 use crate::dialect::relational::search_path::cut;
@@ -128,9 +132,73 @@ impl<'a> NameResolver<'a> {
         }
     }
 
-    /// Resolves a relation whose rows may be read. [`NameResolver::is_catalog`] says whether
+    /// Resolves a table or a view whose rows may be read. [`NameResolver::is_catalog`] says whether
     /// reading it needs no privilege.
     pub fn readable(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
+        let relation = self.relation(parts)?;
+        match relation.kind {
+            RelationKind::Sequence => Err(root_only(format_args!(
+                "the sequence {} in this way",
+                relation.name
+            ))),
+            _ => Ok(relation),
+        }
+    }
+
+    pub fn sequence(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
+        let relation = self.relation(parts)?;
+        match self.is_users_sequence(relation) {
+            true => Ok(relation),
+            false => Err(Error::new(
+                SqlState::WrongObjectType,
+                format!("\"{}\" is not a sequence", relation.name),
+            )),
+        }
+    }
+
+    pub fn is_users_sequence(&self, relation: &Relation) -> bool {
+        relation.kind == RelationKind::Sequence && !is_system(relation)
+    }
+
+    /// The table that has the index of this name, if the catalog knows one.
+    pub fn indexed_table(&self, parts: &[String]) -> Result<Option<&'a Arc<Relation>>> {
+        let (schema, name) = self.split(parts)?;
+        let mut tables = self
+            .searched(schema)?
+            .flat_map(|(_, schema)| schema.relations.values());
+        let table = tables.find(|table| table.indexes.iter().any(|own| own == name));
+        table
+            .map(|table| self.writable(&[table.schema.clone(), table.name.clone()]))
+            .transpose()
+    }
+
+    /// The schema and name of the enumeration that a name stands for. `None` if the catalog has no
+    /// such type, and an error if it is of another kind.
+    pub fn enumeration(&self, parts: &[String]) -> Result<Option<Relation>> {
+        let (schema, name) = self.split(parts)?;
+        let mut schemas = self.searched(schema)?;
+        match schemas.find_map(|(place, schema)| Some((place, schema.types.get(name)?))) {
+            Some((place, TypeKind::Enumeration)) => {
+                self.place(&[place.into(), name.into()]).map(Some)
+            }
+            Some(_) => Err(root_only(format_args!("the type {}", parts.join(".")))),
+            None => Ok(None),
+        }
+    }
+
+    /// The schema of an operator class that is built in or an extension's.
+    pub fn operator_class(&self, parts: &[String]) -> Result<&'a str> {
+        let (schema, name) = self.split(parts)?;
+        let found = self
+            .searched(schema)?
+            .find(|(_, schema)| schema.operator_classes.contains(name));
+        found
+            .map(|(place, _)| place)
+            .ok_or_else(|| root_only(format_args!("the operator class {}", parts.join("."))))
+    }
+
+    /// As [`NameResolver::readable`], or a sequence.
+    pub fn relation(&self, parts: &[String]) -> Result<&'a Arc<Relation>> {
         let (schema, name) = self.split(parts)?;
         // The catalog leaves out TOAST tables, which hold other tables' long values.
         if schema.is_none()
@@ -143,7 +211,9 @@ impl<'a> NameResolver<'a> {
             .searched(schema)?
             .find_map(|(_, schema)| schema.relations.get(name));
         let relation = found.ok_or_else(|| match schema {
-            Some(schema) if is_internal(schema) => root_only(format_args!("the schema {schema}")),
+            Some(schema) if is_internal(schema) && schema != TEMPORARY => {
+                root_only(format_args!("the schema {schema}"))
+            }
             _ => unknown_table(&parts.join(".")),
         })?;
         match relation.kind {
@@ -174,14 +244,71 @@ impl<'a> NameResolver<'a> {
                 && listed(&self.settings.relations, &relation.schema, &relation.name))
     }
 
-    /// Whether `relation` is `pg_settings`, and the configuration does not allow reading all of it.
-    pub fn is_settings(&self, relation: &Relation) -> bool {
-        (relation.schema.as_str(), relation.name.as_str()) == ("pg_catalog", "pg_settings")
+    /// Whether only some rows or columns of a catalog relation may be read.
+    pub fn is_restricted(&self, relation: &Relation) -> bool {
+        self.has_closed_columns(relation) || self.filter(relation).is_some()
+    }
+
+    pub fn has_closed_columns(&self, relation: &Relation) -> bool {
+        closed_columns(relation).is_some()
             && !listed(&self.settings.relations, &relation.schema, &relation.name)
     }
 
-    /// The table that would be created under this name, as yet without columns.
+    /// For a relation that is read through a subquery whoever the user is: its select list and its
+    /// condition.
+    pub fn filter(&self, relation: &Relation) -> Option<(String, String)> {
+        match (relation.schema.as_str(), relation.name.as_str()) {
+            // If the name has gone to a table, that lacks these columns.
+            _ if relation.kind == RelationKind::Sequence => {
+                Some(("last_value, log_cnt, is_called".into(), String::new()))
+            }
+            (schema, name) if listed(&self.settings.relations, schema, name) => None,
+            ("pg_catalog", "pg_settings") => Some(self.settings_filter(&relation.columns)),
+            ("pg_catalog", "pg_stat_ssl" | "pg_stat_gssapi") => Some((
+                "*".into(),
+                " WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() OFFSET 0".into(),
+            )),
+            _ => None,
+        }
+    }
+
+    /// Leaves of the settings those that may be shown, without the paths of the server's files.
+    /// `OFFSET 0` keeps the statement's own conditions from running on the rows that are filtered
+    /// out. An error in a condition could print a value.
+    pub fn settings_filter(&self, columns: &[String]) -> (String, String) {
+        let item = |column: &String| match column.as_str() {
+            "sourcefile" => "NULL::pg_catalog.text AS sourcefile".into(),
+            "sourceline" => "NULL::pg_catalog.int4 AS sourceline".into(),
+            _ => quoted(column),
+        };
+        let condition = format!(
+            " WHERE pg_catalog.lower(\"name\") OPERATOR(pg_catalog.=) ANY ({}) OFFSET 0",
+            self.showable_array()
+        );
+        (
+            columns.iter().map(item).collect::<Vec<_>>().join(", "),
+            condition,
+        )
+    }
+
+    /// The names of the settings that may be shown, as an array constant.
+    pub fn showable_array(&self) -> String {
+        let names = self.settings.showable();
+        let names: Vec<_> = names
+            .iter()
+            .map(|name| quoted(&name.replace(['\\', '"'], "?")))
+            .collect();
+        literal(&format!("{{{}}}", names.join(",")))
+    }
+
+    /// The schema and name that a new object gets from this name.
     pub fn place(&self, parts: &[String]) -> Result<Relation> {
+        let place = self.table_place(parts)?;
+        user_schema(&place.schema).map(|()| place)
+    }
+
+    /// As [`NameResolver::place`], for a table, which may also be temporary.
+    pub fn table_place(&self, parts: &[String]) -> Result<Relation> {
         let (schema, name) = self.split(parts)?;
         let schema = match schema {
             Some(schema) => schema,
@@ -189,7 +316,10 @@ impl<'a> NameResolver<'a> {
                 Error::new(SqlState::UnknownSchema, "no schema has been selected")
             })?,
         };
-        user_schema(schema).map(|()| Relation {
+        if schema != TEMPORARY {
+            user_schema(schema)?;
+        }
+        Ok(Relation {
             schema: schema.into(),
             name: name.into(),
             ..Relation::default()
@@ -225,7 +355,7 @@ impl<'a> NameResolver<'a> {
             |place, custom: bool| listed(extra, place, name) || (!custom && FUNCTIONS.has(name));
         match found
             .iter()
-            .find(|(place, function)| !allowed(place, function.custom))
+            .find(|(place, function)| !function.is_operator && !allowed(place, function.custom))
         {
             Some((place, _)) => Err(root_only(format_args!("the function {place}.{name}"))),
             None if !found.is_empty() || allowed(schema.unwrap_or("pg_catalog"), false) => Ok(()),
@@ -316,7 +446,7 @@ impl<'a> NameResolver<'a> {
     fn path(&self) -> Result<&[String]> {
         self.path.as_deref().ok_or_else(|| {
             Error::unsupported(
-                "the search path is not known after the end of a transaction that set it",
+                "the search path is not known after set_config, or after the end of a transaction that set it",
             )
             .with_hint("Send the statements one at a time, or name each table's schema.")
         })
@@ -328,10 +458,12 @@ impl<'a> NameResolver<'a> {
         schema: Option<&'s str>,
     ) -> Result<impl Iterator<Item = (&'a str, &'a Schema)> + 's> {
         let path = if schema.is_some() { &[] } else { self.path()? };
-        let first =
-            schema.or((!path.iter().any(|name| name == "pg_catalog")).then_some("pg_catalog"));
-        Ok(first
+        let implicit = [TEMPORARY, "pg_catalog"]
             .into_iter()
+            .filter(move |own| schema.is_none() && path.iter().all(|name| name != own));
+        Ok(schema
+            .into_iter()
+            .chain(implicit)
             .chain(path.iter().map(String::as_str))
             .filter_map(|name| self.catalog.entry(name)))
     }
@@ -381,7 +513,8 @@ fn is_internal(schema: &str) -> bool {
 }
 
 fn is_system(relation: &Relation) -> bool {
-    relation.kind == RelationKind::System || is_internal(&relation.schema)
+    relation.kind == RelationKind::System
+        || (is_internal(&relation.schema) && !relation.is_temporary())
 }
 
 fn system(relation: &Relation) -> Error {

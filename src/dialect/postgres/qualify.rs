@@ -14,7 +14,7 @@ use crate::dialect::relational::words::SqlTokens;
 use crate::error::Result;
 
 /// In a column definition these are not real types, and cannot take a schema.
-const SERIALS: &[&str] = &[
+pub(super) const SERIALS: &[&str] = &[
     "serial",
     "serial2",
     "serial4",
@@ -76,6 +76,10 @@ impl NameResolver<'_> {
         // A type name that is part of the grammar has its schema already.
         let name = Written::of(name)?;
         let schema = self.type_name(&name.parts)?;
+        let enumeration = self.enumeration(&name.parts).ok().flatten();
+        collector
+            .enumerations
+            .extend(enumeration.map(|own| own.schema));
         if let Some(schema) = schema.filter(|schema| {
             *schema != "pg_catalog" || !name.parts.iter().all(|own| SERIALS.contains(&own.as_str()))
         }) {

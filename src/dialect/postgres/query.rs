@@ -9,19 +9,20 @@ use std::rc::Rc;
 
 use sqlparser::ast::{
     Cte, Distinct, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList,
-    FunctionArguments, GroupByExpr, LimitClause, NamedWindowDefinition, NamedWindowExpr, OrderBy,
-    OrderByKind, Query, Select, SelectFlavor, SelectInto, SelectItem, SetExpr, SetQuantifier,
-    Values, With,
+    FunctionArguments, GroupByExpr, LimitClause, LockClause, NamedWindowDefinition,
+    NamedWindowExpr, OrderBy, OrderByKind, Query, Select, SelectFlavor, SelectInto, SelectItem,
+    SetExpr, SetQuantifier, Values, With,
 };
 
 use super::ast::{bare, column_name, idents, sort_keys, strip_parentheses};
 use super::ddl;
+use super::names::parts;
 use super::qualify::Written;
 use super::scope::{
-    CteState, FromItem, QueryWalker, Resolution, ScopeColumn, ScopeLevel, unsupported,
+    CteState, FromItem, Lockable, QueryWalker, Resolution, ScopeColumn, ScopeLevel, unsupported,
 };
 use super::tokens::{GROUPING_SETS, offset};
-use crate::dialect::relational::refusal::root_only;
+use crate::authority::Privilege;
 use crate::dialect::relational::words::too_deep;
 use crate::error::{Result, SqlState};
 
@@ -30,6 +31,7 @@ use crate::error::{Result, SqlState};
 struct Tail<'q> {
     order: Vec<&'q Expr>,
     limits: Vec<&'q Expr>,
+    locks: Vec<&'q LockClause>,
     /// The scope level and index of the recursive CTE that takes its columns from this query's
     /// first part.
     defines: Option<(usize, usize)>,
@@ -80,9 +82,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         else {
             return Err(unsupported("this clause of a query"));
         };
-        if !locks.is_empty() {
-            return Err(root_only("row locks"));
-        }
+        tail.locks.extend(locks);
         if !pipe_operators.is_empty() {
             return Err(unsupported("this clause of a query"));
         }
@@ -223,11 +223,15 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             | SetExpr::Merge(write) => self.write(write)?,
             SetExpr::Table(_) => return Err(unsupported("TABLE here")),
         };
+        if !tail.locks.is_empty() {
+            return Err(unsupported("a row lock on this kind of query"));
+        }
         let result = Rc::new(FromItem::of_columns(None, columns.clone()));
         self.within(vec![result], |walk| {
             tail.order.iter().try_for_each(|key| walk.expr(key))
         })?;
         tail.limits.iter().try_for_each(|limit| self.expr(limit))?;
+        self.last_lockable.clear();
         Ok(columns)
     }
 
@@ -333,7 +337,12 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         self.collector
             .spend(groups.len().saturating_mul(projection.len()))?;
         let outer = std::mem::replace(&mut self.grouped, grouped_names(groups, projection));
+        let outer_lockable = std::mem::take(&mut self.lockable);
         let items = self.from(from, Vec::new())?;
+        let lockable = std::mem::replace(&mut self.lockable, outer_lockable);
+        tail.locks
+            .iter()
+            .try_for_each(|lock| self.lock_rows(lock, &lockable))?;
         self.grouped = outer;
         let columns = self.within(items, |walk| {
             let columns = walk.projection(projection)?;
@@ -360,7 +369,31 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         })?;
         into.iter()
             .try_for_each(|into| self.select_into(into, &columns))?;
+        self.last_lockable = lockable;
         Ok(columns)
+    }
+
+    /// A row lock can keep writers out, so it needs what deleting the row would.
+    fn lock_rows(
+        &mut self,
+        LockClause {
+            lock_type: _,
+            of,
+            nonblock: _,
+        }: &LockClause,
+        tables: &Lockable,
+    ) -> Result<()> {
+        let of = of.as_ref().map(parts).transpose()?;
+        let is_locked = |name: &str| of.as_ref().is_none_or(|of| *of == [name]);
+        self.collector.spend(tables.len())?;
+        self.collector.session_bound = Some("a row lock");
+        for (_, table) in tables.iter().filter(|(name, _)| is_locked(name)) {
+            self.names
+                .writable(&[table.schema.clone(), table.name.clone()])?;
+            self.collector
+                .need(Privilege::DeleteTimeseries, table, None)?;
+        }
+        Ok(())
     }
 
     /// Walks a sort or grouping key. A bare name is looked for among the output columns first.
@@ -436,7 +469,6 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             targets,
         } = into;
         let name = match targets.as_slice() {
-            _ if *temporary => return Err(root_only("temporary tables")),
             [Expr::Identifier(name)] => std::slice::from_ref(name),
             [Expr::CompoundIdentifier(parts)] => parts,
             _ => return Err(unsupported("this INTO")),
@@ -449,7 +481,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
             parts: name.iter().map(|part| part.value.clone()).collect(),
             offset,
         };
-        ddl::table_from_query(self.names, self.collector, &name, columns)
+        ddl::table_from_query(self.names, self.collector, &name, *temporary, columns)
     }
 }
 

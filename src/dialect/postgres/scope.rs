@@ -28,12 +28,19 @@ pub(super) struct QueryWalker<'w, 'a, 'q> {
     pub levels: Vec<ScopeLevel<'q>>,
     /// The names that the query whose `FROM` is being walked may group by.
     pub grouped: Vec<&'q str>,
+    /// The tables of the `FROM` that is being walked, with those of its subqueries, each under the
+    /// name that `FOR UPDATE OF` would give for it.
+    pub lockable: Lockable,
+    /// The same, for the query that was walked last.
+    pub last_lockable: Lockable,
     /// How deeply the current query is nested.
     pub depth: usize,
     /// The first column of each scalar subquery in the expression just walked. It may give the
     /// expression's output column its name.
     pub scalars: Vec<(&'q ast::Query, Option<ScopeColumn>)>,
 }
+
+pub(super) type Lockable = Vec<(String, std::sync::Arc<Relation>)>;
 
 #[derive(Default)]
 pub(super) struct ScopeLevel<'q> {
@@ -137,7 +144,10 @@ impl FromItem {
             tables: table.into_iter().collect(),
             place,
             places: place.into_iter().collect(),
-            has_system_columns: relation.kind != RelationKind::View,
+            has_system_columns: !matches!(
+                relation.kind,
+                RelationKind::View | RelationKind::Sequence
+            ),
             ..Self::of_columns(
                 Some(&relation.name),
                 relation.columns.iter().enumerate().map(column).collect(),
@@ -191,6 +201,8 @@ impl<'w, 'a, 'q> QueryWalker<'w, 'a, 'q> {
             words,
             levels: Vec::new(),
             grouped: Vec::new(),
+            lockable: Vec::new(),
+            last_lockable: Vec::new(),
             depth: 0,
             scalars: Vec::new(),
         }

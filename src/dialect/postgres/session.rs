@@ -1,7 +1,7 @@
 //! Session commands, which either need no privilege or are root only.
 
 use super::names::NameResolver;
-use crate::dialect::relational::allow::pinned;
+use crate::dialect::relational::catalog::{DdlStep, TEMPORARY};
 use crate::dialect::relational::needs::NeedsCollector;
 use crate::dialect::relational::pin::Edits;
 use crate::dialect::relational::refusal::root_only;
@@ -67,18 +67,18 @@ pub(super) fn effect(
                 local,
             }
         }
-        SessionCommand::Set { name, value, .. } if pinned(&name, "").is_some() => {
+        SessionCommand::Set { name, .. } if settings.may_set(&name) => Effect::None,
+        SessionCommand::Set { name, value, .. } if settings.may_set_to(&name, None) => {
             let value = value.map(|values| texts(values, words)).transpose()?;
             require(
-                value.is_none_or(|value| pinned(&name, &value.concat()) == Some(true)),
+                settings.may_set_to(&name, value.map(|texts| texts.concat()).as_deref()),
                 &name,
             )?
         }
-        SessionCommand::Set { name, .. } => require(settings.may_set(&name), &name)?,
-        SessionCommand::Reset(Some(name)) if name != "search_path" => require(
-            pinned(&name, "").is_some() || settings.may_set(&name),
-            &name,
-        )?,
+        SessionCommand::Set { name, .. } => require(false, &name)?,
+        SessionCommand::Reset(Some(name)) if name != "search_path" => {
+            require(settings.may_set_to(&name, None), &name)?
+        }
         SessionCommand::Reset(_) => Effect::SearchPath {
             path: None,
             local: false,
@@ -88,6 +88,10 @@ pub(super) fn effect(
             require(settings.may_show(name), name)?
         }
         SessionCommand::DiscardAll => Effect::DiscardAll,
+        SessionCommand::DiscardTemporary => {
+            collector.change(DdlStep::DropSchema(TEMPORARY.into()));
+            Effect::None
+        }
         SessionCommand::Deallocate(name) => Effect::Deallocate(name),
         SessionCommand::Close(name) => Effect::Close(name),
         SessionCommand::Fetch(fetch) => Effect::Fetch(fetch.cursor),
@@ -96,6 +100,29 @@ pub(super) fn effect(
         | SessionCommand::DiscardOther
         | SessionCommand::Unlisten => Effect::None,
     }))
+}
+
+/// The effect of a query that calls `set_config` on the search path. Unless the query is only that
+/// call, with constants, the server has to be asked for the path afterwards.
+pub(super) fn path_set_by_call(mut words: SqlTokens) -> Effect {
+    let mut read = || {
+        let mut arguments = words
+            .eat_any(&["select set_config", "select pg_catalog . set_config"])
+            .then(|| words.group())??;
+        let is_alone = words.is_empty() || (words.eat("as") && words.tokens.len() == 1);
+        arguments
+            .plain_string()
+            .filter(|name| is_alone && name.eq_ignore_ascii_case("search_path"))?;
+        let path = arguments.eat(",").then(|| arguments.plain_string())??;
+        let local = arguments.eat(", true");
+        ((local || arguments.eat(", false")) && arguments.is_empty())
+            .then_some((SearchPath::parse(&path).ok()?, local))
+    };
+    let (path, local) = read().unwrap_or((SearchPath::unknown(), false));
+    Effect::SearchPath {
+        path: Some(path),
+        local,
+    }
 }
 
 /// The values of a setting that the gateway has to track. Only names and plain strings can be read

@@ -179,6 +179,13 @@ enum Clause {
     Target,
     Assignments,
     Fetch,
+    /// The list after `FOR UPDATE OF`.
+    Locked,
+    /// The arguments of `JSON_TABLE`, which get a second call around them: sqlparser lets only an
+    /// expression have a grammar of its own.
+    JsonTable,
+    /// The target of `ON CONFLICT`. It starts at this token of the translation.
+    Conflict(usize),
 }
 
 impl<'a> Translation<'_, 'a> {
@@ -203,6 +210,35 @@ impl<'a> Translation<'_, 'a> {
                 vec![Token::SingleQuotedString(
                     self.words.plain_string().unwrap_or_default(),
                 )]
+            }
+            SqlTokenKind::Comma if self.clauses.last() == Some(&Clause::Locked) => {
+                self.words.next();
+                ["for", "update", "of"].map(spelt).into()
+            }
+            SqlTokenKind::Open if self.follows_keyword("json_table") => {
+                self.words.next();
+                self.clauses.push(Clause::JsonTable);
+                vec![Token::LParen, spelt("json_table"), Token::LParen]
+            }
+            SqlTokenKind::Open
+                if self.follows_keyword("conflict")
+                    && self
+                        .out
+                        .iter()
+                        .rev()
+                        .nth(1)
+                        .is_some_and(|on| on.token == spelt("on")) =>
+            {
+                self.words.next();
+                self.clauses.push(Clause::Conflict(self.out.len() + 1));
+                vec![Token::LParen]
+            }
+            SqlTokenKind::Close if self.clauses.last() == Some(&Clause::JsonTable) => {
+                vec![self.plain(token)?, Token::RParen]
+            }
+            SqlTokenKind::Close if let Some(&Clause::Conflict(start)) = self.clauses.last() => {
+                self.plain(token)?;
+                self.conflict_target(start)
             }
             _ => vec![self.plain(token)?],
         };
@@ -236,6 +272,13 @@ impl<'a> Translation<'_, 'a> {
             } else {
                 vec![Token::Tilde]
             }));
+        }
+        if self.words.eat_any(&["is json", "is not json"]) {
+            self.words.eat_any(&["value", "scalar", "array", "object"]);
+            if self.words.eat_any(&["with unique", "without unique"]) {
+                self.words.eat("keys");
+            }
+            return Ok(Some(vec![spelt("is"), spelt("null")]));
         }
         for [after, phrases, before, keywords] in RESPELT {
             let mut rest = self.words;
@@ -283,6 +326,51 @@ impl<'a> Translation<'_, 'a> {
         })
     }
 
+    /// Ends the target of `ON CONFLICT`, where sqlparser takes only columns. Its expressions move into
+    /// the condition after it, and a column with an empty name stands in for them.
+    fn conflict_target(&mut self, start: usize) -> Vec<Token> {
+        let mut depth = 0_usize;
+        let tokens = self.out.split_off(start);
+        let elements = tokens.split(|token| {
+            match token.token {
+                Token::LParen | Token::LBracket => depth += 1,
+                Token::RParen | Token::RBracket => depth = depth.saturating_sub(1),
+                _ => {}
+            }
+            depth == 0 && token.token == Token::Comma
+        });
+        let (columns, expressions): (Vec<_>, Vec<_>) =
+            elements.partition(|element| element.len() <= 1);
+        // A join's condition may also call a function named `conflict`. With the empty name among its
+        // arguments, that fails to resolve.
+        let is_followed = self.words.at_any(&["do", "where"]);
+        if expressions.is_empty() || !is_followed {
+            self.out.extend(tokens.iter().cloned());
+            return vec![Token::RParen];
+        }
+        let bare = TokenWithSpan::wrap;
+        for column in columns {
+            self.out
+                .extend(column.iter().cloned().chain([bare(Token::Comma)]));
+        }
+        self.out.extend(
+            [
+                Token::make_word("", Some('"')),
+                Token::RParen,
+                spelt("where"),
+            ]
+            .map(bare),
+        );
+        for expression in expressions {
+            self.out
+                .extend(expression.iter().cloned().chain([bare(spelt("and"))]));
+        }
+        match self.words.eat("where") {
+            true => Vec::new(),
+            false => vec![spelt("true")],
+        }
+    }
+
     /// Reads `OPERATOR(schema.name)`.
     fn qualified_operator(&mut self) -> Option<(Option<String>, &'a str)> {
         let mut words = self.words;
@@ -325,6 +413,7 @@ impl<'a> Translation<'_, 'a> {
         {
             made.push(Token::make_word("", Some('"')));
         }
+        let locks = keyword == Keyword::OF && self.follows(&["update", "share"]);
         let head = self.previous.is_none() || self.follows(&["(", ")", "do", "then"]);
         let subscripted = self.follows(&["set", ","]) && self.words.at("[");
         if let Some(clause) = self.clauses.last_mut() {
@@ -332,6 +421,7 @@ impl<'a> Translation<'_, 'a> {
                 // `SET a[i] = v` is read as `SET a = NULL[i] = v`.
                 (Clause::Assignments, _) if subscripted => made.extend([Token::Eq, spelt("null")]),
                 (Clause::Target, Keyword::SET) => *clause = Clause::Assignments,
+                _ if locks => *clause = Clause::Locked,
                 (_, Keyword::UPDATE) if head => *clause = Clause::Target,
                 (_, Keyword::FROM | Keyword::WHERE | Keyword::RETURNING | Keyword::SELECT) => {
                     *clause = Clause::Other
@@ -414,6 +504,15 @@ impl<'a> Translation<'_, 'a> {
         };
         self.words.next();
         Ok(made)
+    }
+
+    /// Whether the last token of the translation is the bare `word`.
+    fn follows_keyword(&self, word: &str) -> bool {
+        self.follows(&[word])
+            && self
+                .out
+                .last()
+                .is_some_and(|last| last.token == spelt(word))
     }
 
     fn follows(&self, words: &[&str]) -> bool {

@@ -114,6 +114,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
                     let ties = walk.fence.tie_count();
                     columns
                         .iter()
+                        .filter(|column| !column.value.is_empty())
                         .try_for_each(|column| walk.column(&[column]))?;
                     walk.fence.untie(ties);
                     predicate

@@ -162,21 +162,22 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         let Some(name) = names::variable(words) else {
             return Ok(None);
         };
-        let (_, value) = self
-            .variables
-            .iter()
-            .find(|(own, _)| *own == name)
-            .ok_or_else(|| {
-                Error::new(
-                    SqlState::Syntax,
-                    format!("the variable {name} is not declared"),
-                )
-                .at(words.text, offset)
-            })?;
+        let super::Variable {
+            value, pinned_name, ..
+        } = self.declared(&name).cloned().ok_or_else(|| {
+            Error::new(
+                SqlState::Syntax,
+                format!("the variable {name} is not declared"),
+            )
+            .at(words.text, offset)
+        })?;
+        if pinned_name != name {
+            self.collector.edits.replace(offset, pinned_name);
+        }
         self.collector.spend(self.variables.len())?;
         self.collector
             .spend_columns(value.tokens.len())
-            .map(|()| Some(*value))
+            .map(|()| Some(value))
     }
 
     /// The inside of `OVER (…)`.
@@ -272,7 +273,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             return self.expressions(value, scope);
         }
         if let Some(inside) = words.group() {
-            if !inside.at("select") {
+            if !inside.at_any(&["select", "declare"]) {
                 return self.expressions(inside, scope);
             }
             self.query(inside)?;

@@ -12,6 +12,7 @@ mod write;
 
 use self::names::QueryScope;
 use super::relational::allow::pinned;
+use super::relational::catalog::fold_questdb;
 use super::relational::needs::NeedsCollector;
 use super::relational::refusal::{root_only, root_only_statement};
 use super::relational::scan::SqlTokenKind;
@@ -56,6 +57,7 @@ pub(super) fn statement<'a>(
         settings,
         collector,
         variables: Vec::new(),
+        taken: Vec::new(),
         ctes: Vec::new(),
         depth: 0,
     };
@@ -67,11 +69,22 @@ struct QuestDbAnalyzer<'r, 'a> {
     catalog: &'a Catalog,
     settings: &'a AllowSettings,
     collector: &'r mut NeedsCollector<'a>,
-    /// The variables that `DECLARE` has defined. A variable stands for its text wherever it is
-    /// used.
-    variables: Vec<(String, SqlTokens<'a>)>,
+    /// The variables in scope, innermost last.
+    variables: Vec<Variable<'a>>,
+    /// The pinned name of every variable so far.
+    taken: Vec<String>,
     ctes: Vec<Cte>,
     depth: usize,
+}
+
+/// What `DECLARE` defines. It stands for its text wherever it is used.
+#[derive(Clone)]
+struct Variable<'a> {
+    name: String,
+    /// No two variables of the pinned text have one name. QuestDB reads a CTE again at each use, and
+    /// would give it the variables of that place.
+    pinned_name: String,
+    value: SqlTokens<'a>,
 }
 
 struct Cte {
@@ -196,24 +209,45 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         words.finish()
     }
 
-    /// Reads a `DECLARE`, which is allowed only at the start of a statement. Further in, it would
-    /// change the meaning of a CTE that is read twice.
+    /// Reads what follows `DECLARE`.
     fn declare(&mut self, words: &mut SqlTokens<'a>) -> Result<()> {
         loop {
             words.eat("overridable");
+            let offset = words.offset();
             let name = names::variable(words).ok_or_else(|| words.unexpected())?;
             words.expect(":=")?;
             let start = *words;
             self.expression(words, &mut QueryScope::default())?;
-            if self.variables.iter().any(|(own, _)| *own == name) {
-                return Err(Error::unsupported(format!("{name} is declared twice")));
+            let value = start.before(words);
+            // A value is read again at each use, so what it refers to must not be hidden by then.
+            let values = self.variables.iter().map(|own| own.value).chain([value]);
+            let mut tokens = values.flat_map(|value| value.tokens);
+            self.collector
+                .spend(self.taken.len() + tokens.clone().count())?;
+            if tokens.any(|token| fold_questdb(token.text) == name) {
+                return Err(Error::unsupported(format!(
+                    "{name} is declared again, and a variable refers to it"
+                )));
             }
-            self.collector.spend(self.variables.len())?;
-            self.variables.push((name, start.before(words)));
+            let mut pinned_name = name.clone();
+            while self.taken.contains(&pinned_name) {
+                pinned_name += &format!("_{}", self.taken.len());
+                self.collector.edits.replace(offset, &pinned_name);
+            }
+            self.taken.push(pinned_name.clone());
+            self.variables.push(Variable {
+                name,
+                pinned_name,
+                value,
+            });
             if !words.eat(",") {
                 return Ok(());
             }
         }
+    }
+
+    fn declared(&self, name: &str) -> Option<&Variable<'a>> {
+        self.variables.iter().rfind(|own| own.name == name)
     }
 
     /// Runs `inside` one level deeper.

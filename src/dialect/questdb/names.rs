@@ -84,6 +84,8 @@ pub(super) struct ResultNames {
     pub names: Vec<String>,
     /// Whether there are others whose names are not known.
     pub open: bool,
+    /// For a join in brackets: the names of its sources, which still qualify its columns.
+    pub qualifiers: Vec<String>,
 }
 
 /// Something in a query that may read a column. It is resolved once the tables are known.

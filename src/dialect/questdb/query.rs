@@ -1,10 +1,10 @@
 //! Queries: `WITH`, set operations, the select list and the clauses after `FROM`.
 
 use super::expression::{ExprKind, number};
-use super::names::{Mention, QueryScope, ResultNames};
+use super::names::{FromSource, Mention, QueryScope, ResultNames};
 use super::{Cte, QuestDbAnalyzer, names};
 use crate::dialect::relational::words::SqlTokens;
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 const SET_OPERATIONS: &[&str] = &[
     "union all",
@@ -67,10 +67,9 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     /// Reads one operand of a set operation. Its `ORDER BY` may use `first`, the column names of
     /// the first operand.
     fn select(&mut self, words: &mut SqlTokens<'a>, first: &ResultNames) -> Result<ResultNames> {
-        if words.at("declare") {
-            return Err(Error::unsupported(
-                "pathgate checks DECLARE only at the start of a statement",
-            ));
+        let outer_variables = self.variables.len();
+        if words.eat("declare") {
+            self.declare(words)?;
         }
         if words.eat("with") {
             self.with(words)?;
@@ -86,12 +85,32 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         }
         if !selects || words.eat("from") {
             self.from(words, &mut scope)?;
+            if words.eat("where") {
+                self.expression(words, &mut scope)?;
+            }
+            self.latest(words, &mut scope)?;
+            if words.eat("pivot") {
+                self.pivot(words, &mut scope)?;
+                // A star alone stands for the columns that it makes.
+                if list.stars == [None] && list.output.names.is_empty() && list.made.is_empty() {
+                    list.stars.clear();
+                }
+                list.output.open = true;
+            }
             self.clauses(words, &mut scope, &list.aliases)?;
         }
         for (name, offset) in &list.lone {
             self.lone_name(name, *offset, scope.sources.first())?;
         }
         let mut output = list.output;
+        if !selects {
+            output.qualifiers = scope
+                .sources
+                .iter()
+                .flat_map(|source| &source.names)
+                .cloned()
+                .collect();
+        }
         output.names.extend(list.made.iter().cloned());
         for star in list.stars {
             for source in scope
@@ -115,7 +134,9 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         let known = ResultNames {
             names: [&list.aliases[..], &list.made, &first.names].concat(),
             open: first.open,
+            qualifiers: Vec::new(),
         };
+        self.variables.truncate(outer_variables);
         self.resolve_mentions(scope, &known, words.text)
             .map(|()| output)
     }
@@ -174,13 +195,6 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         scope: &mut QueryScope,
         aliases: &[String],
     ) -> Result<()> {
-        if words.eat("where") {
-            self.expression(words, scope)?;
-        }
-        self.latest(words, scope)?;
-        if words.at("pivot") {
-            return Err(Error::unsupported("pathgate cannot check PIVOT"));
-        }
         if words.eat("sample by") {
             self.sample_by(words, scope)?;
         }
@@ -202,6 +216,47 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             if words.eat(",") {
                 self.expression(words, scope)?;
             }
+        }
+        Ok(())
+    }
+
+    /// Reads what follows `PIVOT`. The names of the columns that it makes depend on values.
+    fn pivot(&mut self, words: &mut SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
+        let mut inside = words.expect_group()?;
+        self.labelled(inside.until(|rest| rest.at("for")), scope)?;
+        inside.expect("for")?;
+        while !inside.is_empty() && !inside.at("group by") {
+            inside.eat("for");
+            let mut key = inside.until(|rest| rest.at("in ("));
+            self.keys(&mut key, scope, &[])
+                .and_then(|()| key.finish())?;
+            inside.expect("in")?;
+            match inside.expect_group()? {
+                query if query.at("select") => drop(self.query(query)?),
+                values => self.labelled(values, scope)?,
+            }
+        }
+        if inside.eat("group by") {
+            self.keys(&mut inside, scope, &[])?;
+        }
+        inside.finish()?;
+        let mut made = FromSource::default();
+        made.free.open = true;
+        if words.eat("as") || !(words.is_empty() || words.at_any(super::source::NOT_AN_ALIAS)) {
+            made.names.push(names::name(words)?);
+        }
+        scope.sources.push(made);
+        Ok(())
+    }
+
+    /// Reads all of `words` as a list of expressions, each perhaps with an alias.
+    fn labelled(&mut self, words: SqlTokens<'a>, scope: &mut QueryScope) -> Result<()> {
+        for mut item in words.list() {
+            self.expression(&mut item, scope)?;
+            if item.eat("as") || !item.is_empty() {
+                names::name_or_string(&mut item)?;
+            }
+            item.finish()?;
         }
         Ok(())
     }

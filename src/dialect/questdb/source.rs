@@ -2,16 +2,16 @@
 
 use super::expression::number;
 use super::names::{FromSource, PUBLIC, QueryScope, ResultNames};
-use super::{QuestDbAnalyzer, names};
+use super::{QuestDbAnalyzer, Variable, names};
 use crate::dialect::keywords::quoted;
 use crate::dialect::relational::catalog::{Relation, RelationKind};
 use crate::dialect::relational::refusal::unknown_table;
 use crate::dialect::relational::scan::SqlTokenKind;
 use crate::dialect::relational::words::SqlTokens;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// The words that QuestDB does not take for a table's alias.
-const NOT_AN_ALIAS: &[&str] = &[
+pub(super) const NOT_AN_ALIAS: &[&str] = &[
     ",",
     "asof",
     "cross",
@@ -103,7 +103,9 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
         scope: &mut QueryScope<'a>,
     ) -> Result<()> {
         let offset = words.offset();
-        let is_variable = names::variable(&mut { *words });
+        let is_variable = names::variable(&mut { *words })
+            .and_then(|name| self.declared(&name))
+            .map(|own| own.pinned_name.clone());
         let (mut source, cte) = self.rows(words)?;
         if words.eat("as") || !(words.is_empty() || words.at_any(NOT_AN_ALIAS)) {
             source.names.push(names::name(words)?);
@@ -140,10 +142,13 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             return value.finish().map(|()| source);
         }
         if let Some(inside) = words.group() {
+            let mut free = self.query(inside)?;
+            let names = std::mem::take(&mut free.qualifiers);
             return Ok((
                 FromSource {
-                    free: self.query(inside)?,
-                    ..FromSource::default()
+                    names,
+                    table: None,
+                    free,
                 },
                 None,
             ));
@@ -169,8 +174,8 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             names: vec![name],
             table: None,
             free: ResultNames {
-                names: Vec::new(),
                 open: true,
+                ..ResultNames::default()
             },
         };
         if let Some(arguments) = words.group() {
@@ -216,8 +221,17 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     /// Checks the variables of a statement that reads a view. A variable may override one inside
     /// the view, whose tables are not known here, so no variable may name a column.
     fn view_parameters(&mut self, text: &str) -> Result<()> {
-        let variables = std::mem::take(&mut self.variables);
-        for (name, value) in variables {
+        for Variable {
+            name,
+            pinned_name,
+            value,
+        } in self.variables.clone()
+        {
+            if name != pinned_name {
+                return Err(Error::unsupported(format!(
+                    "{name} is declared twice in a statement that reads a view"
+                )));
+            }
             let mut scope = QueryScope::default();
             self.collector.spend_columns(value.tokens.len())?;
             self.expressions(value, &mut scope)?;
@@ -227,7 +241,6 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
                         "In a statement that reads a view, a variable cannot name a column.",
                     )
                 })?;
-            self.variables.push((name, value));
         }
         Ok(())
     }
@@ -246,7 +259,7 @@ fn horizon_offsets(words: &mut SqlTokens, scope: &mut QueryScope) -> Result<()> 
     words.expect("as")?;
     let free = ResultNames {
         names: vec!["offset".into(), "timestamp".into()],
-        open: false,
+        ..ResultNames::default()
     };
     scope.sources.push(FromSource {
         names: vec![names::name(words)?],

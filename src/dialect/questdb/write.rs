@@ -15,20 +15,14 @@ use crate::error::{Error, Result};
 
 const COLUMN_OPTIONS: &[&str] = &["capacity", "cache", "nocache", "index", "not null", "null"];
 
+const TIME_UNITS: &[&str] = &[
+    "hour", "hours", "day", "days", "week", "weeks", "month", "months", "year", "years",
+];
+
 /// The keywords around the numbers in a table's options.
 const TABLE_OPTIONS: &[&str] = &[
     "partition by",
     "none",
-    "hour",
-    "hours",
-    "day",
-    "days",
-    "week",
-    "weeks",
-    "month",
-    "months",
-    "year",
-    "years",
     "ttl",
     "bypass wal",
     "wal",
@@ -123,6 +117,19 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             self.create_table(words)?;
         } else if words.eat("alter table") {
             self.alter_table(words)?;
+        } else if words.eat("rename table") {
+            let old = self.target(&mut words)?;
+            words.expect("to")?;
+            let new = place(self.target_name(&mut words)?);
+            self.new_name(&new.name)?;
+            self.own(old)?;
+            self.collector.own(&new)?;
+            self.collector
+                .change(DdlStep::Rename(old.clone(), new.name));
+            plain(words, "RENAME TABLE")?;
+        } else if words.eat("vacuum table") {
+            self.own(self.target(&mut words)?)?;
+            plain(words, "VACUUM")?;
         } else if words.eat("drop table") {
             let optional = words.eat("if exists");
             let dropped = self.emptied(&mut words, optional)?;
@@ -169,15 +176,22 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             // The names that QuestDB gives to columns are not all known here.
             relation.kind = RelationKind::Unsettled;
         } else {
-            let list = words.expect_group()?;
-            if list.at("like") {
-                return Err(root_only("LIKE in a table's definition"));
+            let mut list = words.expect_group()?;
+            if list.eat("like") {
+                let source = Relation::clone(self.target(&mut list)?);
+                relation = Relation {
+                    name: relation.name,
+                    kind: RelationKind::Table,
+                    ..source
+                };
+                list.finish()?;
+            } else {
+                relation.columns = list
+                    .list()
+                    .into_iter()
+                    .map(column_definition)
+                    .collect::<Result<_>>()?;
             }
-            relation.columns = list
-                .list()
-                .into_iter()
-                .map(column_definition)
-                .collect::<Result<_>>()?;
         }
         loop {
             if words.eat("timestamp") {
@@ -187,7 +201,10 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             } else if words.eat_any(&["index", "cast"]) {
                 // Each names a column of the new table, and holds no expression.
                 words.expect_group()?;
-            } else if !words.eat_any(TABLE_OPTIONS) && !number(&mut words) {
+            } else if !words.eat_any(TABLE_OPTIONS)
+                && !words.eat_any(TIME_UNITS)
+                && !number(&mut words)
+            {
                 break;
             }
         }
@@ -221,7 +238,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             // The condition sees the start of each partition, not its rows.
             let free = ResultNames {
                 names: old.timestamp.iter().cloned().collect(),
-                open: false,
+                ..ResultNames::default()
             };
             let mut scope = QueryScope {
                 sources: vec![FromSource {
@@ -232,10 +249,59 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             };
             self.expressions(words.rest(), &mut scope)?;
             self.resolve_mentions(scope, &ResultNames::default(), words.text)?;
+        } else {
+            self.own(old)?;
+            reshape(&mut words, &mut new)?;
         }
         self.collector.change(DdlStep::Put(Arc::new(new)));
         plain(words, "ALTER TABLE")
     }
+
+    fn own(&mut self, table: &Relation) -> Result<()> {
+        match table.kind {
+            RelationKind::View => Err(root_only("a change to a view")),
+            _ => self.collector.own(table),
+        }
+    }
+}
+
+/// Reads an action of `ALTER TABLE` that only the table's owner may take, if one comes next.
+fn reshape(words: &mut SqlTokens, table: &mut Relation) -> Result<()> {
+    if words.eat("rename column") {
+        while {
+            let old = name_or_string(words)?;
+            words.expect("to")?;
+            table.rename_column(&old, &name_or_string(words)?);
+            words.eat(",")
+        } {}
+    } else if words.eat("alter column") {
+        name_or_string(words)?;
+        if words.eat("type") {
+            data_type(words)?;
+        }
+        words.eat_any(&["add index", "drop index", "symbol capacity"]);
+        while words.eat_any(COLUMN_OPTIONS) || number(words) {}
+    } else if words.eat_any(&["dedup", "deduplicate"]) {
+        // A table with a write-ahead log applies this later, so it may go on deduplicating.
+        table.deduplicates = true;
+        if !words.eat("disable") {
+            words.eat("enable");
+            words.expect("upsert keys")?;
+            name_list(words.expect_group()?)?;
+        }
+    } else if words.eat("set ttl") {
+        number(words);
+        words.eat_any(TIME_UNITS);
+    } else if words.eat("resume wal") {
+        if words.eat_any(&["from txn", "from transaction"]) {
+            number(words);
+        }
+    } else if words.eat_any(&["set param maxuncommittedrows =", "set param o3maxlag ="]) {
+        number(words);
+    } else {
+        words.eat_any(&["set type wal", "set type bypass wal", "suspend wal"]);
+    }
+    Ok(())
 }
 
 /// The table that would be created under `name`, as yet without columns.

@@ -1,5 +1,6 @@
 //! What a statement needs, and what it does to the session.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::allow::listed;
@@ -39,6 +40,12 @@ pub struct Analysis {
     /// Whether the pinned text assumes a schema for a name that the catalog lacks. A newer catalog
     /// might have the name in another schema.
     pub guesses: bool,
+    /// Whether it leaves a setting, a lock or a temporary table that a new connection would lack.
+    pub leaves_state: bool,
+    /// The statement's command tag, if the pinned text runs it inside a guard.
+    pub guarded_tag: Option<&'static str>,
+    /// The OID of every sequence, and what it takes to use it, if the pinned text lists the user's.
+    pub(in crate::dialect) sequences: Option<Vec<(u32, Needs)>>,
     /// The fingerprint of the statements that this analysis applies to.
     pub(in crate::dialect) fingerprint: Box<[u8]>,
     pub(in crate::dialect) plain: Pinning,
@@ -60,13 +67,13 @@ pub enum Effect {
     #[default]
     None,
     Transaction(TransactionStep),
-    /// `SET`, or with no `path`, `RESET search_path` or `RESET ALL`. Undone by a rollback; if
+    /// `SET` or `set_config`, or with no `path`, `RESET search_path` or `RESET ALL`. Undone by a rollback; if
     /// `local`, by a commit too.
     SearchPath {
         path: Option<SearchPath>,
         local: bool,
     },
-    /// Resets the search path, and drops all prepared statements and cursors.
+    /// Resets the search path, and drops all prepared statements, cursors and temporary tables.
     DiscardAll,
     /// The needs and `written` are those of the statement inside. The backend resolves its names
     /// afresh after a change of catalog or search path, so keep the text and analyse it again then.
@@ -118,24 +125,37 @@ impl Analysis {
                 "a statement was pinned by the analysis of another",
             ));
         }
-        self.pinning(user)
-            .unwrap_or(&Pinning::default())
-            .apply(statement, &self.needs)
+        self.pinning(user).apply(statement, &self.needs)
     }
 
     /// Whether [`Analysis::pin`] would give `user` the same text as the pinning `earlier` did.
     pub fn pins_as(&self, earlier: &Pinning, user: &Principal) -> bool {
-        self.pinning(user).unwrap_or(&Pinning::default()) == earlier
+        *self.pinning(user) == *earlier
     }
 
-    /// The pinning for `user`. `None` for root, whose text is sent unchanged.
-    fn pinning(&self, user: &Principal) -> Option<&Pinning> {
+    /// Whether the pinned text itself holds what the user may read, beyond the needs. Such a text is
+    /// right only until the policy changes.
+    #[inline]
+    pub fn pins_grants(&self) -> bool {
+        self.sequences.is_some()
+    }
+
+    /// The pinning for `user`. Root's text is sent unchanged.
+    fn pinning(&self, user: &Principal) -> Cow<'_, Pinning> {
         let is_open = |table: &Pattern| user.holds(Privilege::ReadTimeseries, table);
-        match &self.fenced {
-            _ if user.is_root() => None,
-            Some(fenced) if !fenced.tables.iter().all(is_open) => Some(&fenced.pinning),
-            _ => Some(&self.plain),
-        }
+        let pinning = match &self.fenced {
+            _ if user.is_root() => return Cow::default(),
+            Some(fenced) if !fenced.tables.iter().all(is_open) => &fenced.pinning,
+            _ => &self.plain,
+        };
+        let Some(sequences) = &self.sequences else {
+            return Cow::Borrowed(pinning);
+        };
+        let own = sequences
+            .iter()
+            .filter(|(_, needs)| user.check(needs).is_ok());
+        let oids: Vec<_> = own.map(|(oid, _)| oid.to_string()).collect();
+        Cow::Owned(pinning.filled(&oids.join(",")))
     }
 
     /// Roughly the memory that it takes.
@@ -144,7 +164,8 @@ impl Analysis {
             Need::AnyOf(choices) => choices.len(),
             _ => 1,
         });
-        NEED_BYTES * (2 + patterns.sum::<usize>())
+        let sequences = self.sequences.as_ref().map_or(0, Vec::len);
+        NEED_BYTES * (2 + patterns.sum::<usize>() + 5 * sequences)
             + self.fingerprint.len()
             + self.plain.bytes()
             + self
@@ -202,6 +223,7 @@ impl Analysis {
         sum.needs = both(&self.needs, &other.needs);
         sum.serial_columns = both(&self.serial_columns, &other.serial_columns);
         sum.reads_last_value |= other.reads_last_value;
+        sum.leaves_state |= other.leaves_state;
         sum.written.extend(
             other
                 .written
@@ -238,6 +260,16 @@ impl Analysis {
     /// back.
     pub fn changes_catalog(&self) -> bool {
         matches!(self.effect, Effect::Ddl(_) | Effect::Unknown)
+    }
+
+    /// As [`Analysis::changes_catalog`], for the catalog that all sessions share.
+    pub fn changes_shared_catalog(&self) -> bool {
+        match &self.effect {
+            Effect::Ddl(changes) if !changes.is_empty() => {
+                !changes.iter().all(CatalogChange::is_temporary)
+            }
+            _ => self.changes_catalog(),
+        }
     }
 }
 

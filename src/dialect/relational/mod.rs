@@ -17,6 +17,7 @@ mod footprint;
 #[cfg(any(test, feature = "internals"))]
 pub mod fuzzing;
 pub(super) mod needs;
+pub(super) mod ownership;
 pub(super) mod pin;
 pub(super) mod refusal;
 pub(super) mod scan;
@@ -25,7 +26,7 @@ pub(super) mod search_path;
 mod tests;
 pub(super) mod words;
 
-pub use self::allow::{AllowSettings, changes_role};
+pub use self::allow::{AllowSettings, changes_role, pinned};
 pub use self::analysis::{Analysis, Effect, TransactionStep};
 pub use self::catalog::{Catalog, TextRow};
 pub use self::pin::{Pinned, Pinning, Positions};

@@ -5,12 +5,13 @@ use crate::budget::charge;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::allow::changes_role;
+use super::allow::{changes_role, closed_columns};
 use super::analysis::Fenced;
 use super::catalog::{CatalogChange, DdlStep, Relation, RelationKind};
-use super::pin::{Edits, Pinning};
+use super::ownership::Owned;
+use super::pin::{Edits, Guard, Pinning};
 use super::{Analysis, Effect, Flavor, ScannedStatement};
-use crate::authority::{Need, Privilege};
+use crate::authority::{Need, Needs, Privilege};
 use crate::error::{Error, Result, SqlState};
 use crate::limits::Limits;
 use crate::path::{Name, Node, Pattern};
@@ -25,6 +26,20 @@ pub(in crate::dialect) struct NeedsCollector<'a> {
     pub shown_parameters: BTreeSet<usize>,
     /// Whether the statement calls `lastval()`.
     pub reads_last_value: bool,
+    /// Something in the statement that acts on the session which runs it, or whose meaning depends on
+    /// that session. It cannot be stored in a definition, where other sessions would run it.
+    pub session_bound: Option<&'static str>,
+    /// Whether it may call `set_config` on the search path.
+    pub sets_path: bool,
+    pub leaves_state: bool,
+    pub owned: Owned,
+    /// The sequences that it names.
+    pub sequences: Vec<Arc<Relation>>,
+    /// Every sequence, if the pinned text lists those that the user may use.
+    pub all_sequences: Option<Vec<(u32, Needs)>>,
+    /// The schemas of the enumerations that it names.
+    pub enumerations: BTreeSet<String>,
+    pub guard: Option<Guard>,
     /// Whether it is a `COMMIT` or `ROLLBACK` with `AND CHAIN`.
     pub chains: bool,
     /// The edits that make the pinned text.
@@ -73,6 +88,14 @@ impl<'a> NeedsCollector<'a> {
             limits,
             shown_parameters: BTreeSet::new(),
             reads_last_value: false,
+            session_bound: None,
+            sets_path: false,
+            leaves_state: false,
+            owned: Owned::default(),
+            sequences: Vec::new(),
+            all_sequences: None,
+            enumerations: BTreeSet::new(),
+            guard: None,
             chains: false,
             edits: Edits::default(),
             fenced_edits: None,
@@ -99,11 +122,16 @@ impl<'a> NeedsCollector<'a> {
                 self.tables.push(TableReads {
                     relation: relation.clone(),
                     rows: false,
-                    whole: false,
+                    whole: relation.is_temporary(),
                     columns: BTreeSet::new(),
                 });
                 TableId(self.tables.len() - 1)
             })
+    }
+
+    /// The tables that the statement names so far.
+    pub fn relations(&self) -> impl Iterator<Item = &Arc<Relation>> {
+        self.tables.iter().map(|reads| &reads.relation)
     }
 
     /// Whether all columns of a table are read, including any that are added later.
@@ -206,6 +234,12 @@ impl<'a> NeedsCollector<'a> {
         Ok(())
     }
 
+    /// Needs to own a table.
+    pub fn own(&mut self, relation: &Relation) -> Result<()> {
+        self.spend_columns(5)?;
+        self.owned.table(relation)
+    }
+
     pub fn need_schema(&mut self, privilege: Privilege, schema: &str) -> Result<()> {
         self.needs.insert(Need::Grant(
             privilege,
@@ -217,6 +251,9 @@ impl<'a> NeedsCollector<'a> {
     /// Notes that an error may print a row of `relation`, and that `lastval()` may then give the
     /// value of one of its serial columns. A view stands for any table.
     pub fn writes(&mut self, relation: &Relation) -> Result<()> {
+        if relation.is_temporary() {
+            return Ok(());
+        }
         let view = relation.kind == RelationKind::View;
         self.written.insert(if view {
             Pattern::all()
@@ -235,6 +272,7 @@ impl<'a> NeedsCollector<'a> {
     }
 
     pub fn change(&mut self, step: DdlStep) {
+        self.leaves_state |= matches!(&step, DdlStep::Put(relation) if relation.is_temporary());
         self.changes.push(CatalogChange(step));
     }
 
@@ -295,17 +333,33 @@ impl<'a> NeedsCollector<'a> {
                     .flat_map(|column| types(relation, column)),
             );
         }
+        for sequence in &self.sequences {
+            self.owned.sequence(sequence)?;
+        }
+        let needs: Needs = self.owned.with(self.needs)?;
         let paths = self.limits.statement_paths;
-        if self.needs.len() > paths {
+        if needs.iter().len() > paths {
             return Err(Error::limit(
                 "the statement touches too many paths",
                 "limits.statement_paths",
                 paths,
             ));
         }
-        let pinning = |edits| Pinning::new(flavor, statement.text(), edits, self.limits);
+        let pinning = |edits| {
+            Pinning::new(
+                flavor,
+                statement.text(),
+                edits,
+                self.guard.clone(),
+                self.limits,
+            )
+        };
         let fenced = self.fenced_edits.map(|edits| -> Result<_> {
-            let tables = self.tables.iter().map(|reads| path(&reads.relation, None));
+            let tables = self
+                .tables
+                .iter()
+                .filter(|reads| !reads.relation.is_temporary());
+            let tables = tables.map(|reads| path(&reads.relation, None));
             Ok(Fenced {
                 pinning: pinning(edits)?,
                 tables: tables.collect::<Result<_>>()?,
@@ -316,7 +370,10 @@ impl<'a> NeedsCollector<'a> {
             fenced: fenced.transpose()?,
             plain: pinning(self.edits)?,
             guesses: self.guesses,
-            needs: self.needs.into_iter().collect(),
+            leaves_state: self.leaves_state,
+            guarded_tag: self.guard.as_ref().map(|guard| guard.tag),
+            sequences: self.all_sequences,
+            needs,
             effect: if self.changes.is_empty() {
                 effect
             } else {
@@ -338,6 +395,23 @@ impl TableReads {
         let read = |column| {
             path(relation, column).map(|path| Need::Grant(Privilege::ReadTimeseries, path))
         };
+        if let Some(closed) = closed_columns(relation) {
+            let is_read = |column: &&str| {
+                let mut read = self
+                    .columns
+                    .iter()
+                    .filter_map(|position| relation.columns.get(*position));
+                self.whole || read.any(|own| own == column)
+            };
+            let refusal =
+                |column| Need::root_only(format!("the column {}.{column}", relation.name));
+            return Ok(closed
+                .iter()
+                .copied()
+                .filter(is_read)
+                .map(refusal)
+                .collect());
+        }
         if self.whole {
             return Ok(vec![read(None)?]);
         }
@@ -387,7 +461,7 @@ fn any_column(privilege: Privilege, relation: &Relation) -> Result<Need> {
     choices.collect::<Result<_>>().map(Need::AnyOf)
 }
 
-fn path(relation: &Relation, column: Option<&str>) -> Result<Pattern> {
+pub(super) fn path(relation: &Relation, column: Option<&str>) -> Result<Pattern> {
     let last = column
         .map(Name::new)
         .transpose()?

@@ -170,7 +170,10 @@ impl Analyzer {
 pub fn is_unknown_name(error: &Error) -> bool {
     matches!(
         error.state,
-        SqlState::UnknownTable | SqlState::UnknownColumn | SqlState::UnknownSchema
+        SqlState::UnknownTable
+            | SqlState::UnknownColumn
+            | SqlState::UnknownSchema
+            | SqlState::NotFound
     )
 }
 

@@ -118,9 +118,11 @@ impl CachedCheck {
             Need::AnyOf(choices) => choices
                 .iter()
                 .all(|(privilege, _)| *privilege == Privilege::ReadTimeseries),
-            Need::Delegation(_) | Need::Member(_) | Need::NoBackendRole | Need::RootOnly(_) => {
-                false
-            }
+            Need::Owner(_)
+            | Need::Delegation(_)
+            | Need::Member(_)
+            | Need::NoBackendRole
+            | Need::RootOnly(_) => false,
         };
         matches!(self.analysis.effect, Effect::None | Effect::CopyOut)
             && self.analysis.needs().iter().all(reads)

@@ -9,6 +9,7 @@ use foldhash::HashSet;
 use serde::Deserialize;
 
 use super::SearchPath;
+use super::catalog::Relation;
 use crate::authority::Denial;
 use crate::error::{Error, Result};
 
@@ -100,6 +101,19 @@ impl AllowSettings {
                     .any(|own| own.eq_ignore_ascii_case(name)))
     }
 
+    /// Whether a setting may be given `value`. `None` stands for its default.
+    pub(in crate::dialect) fn may_set_to(&self, name: &str, value: Option<&str>) -> bool {
+        let accepts = |value| {
+            pinned(name, value).or(match name {
+                "default_tablespace" => Some(value.is_empty()),
+                "default_table_access_method" => Some(value == "heap"),
+                _ => None,
+            })
+        };
+        self.may_set(name)
+            || value.map_or(accepts("").is_some(), |value| accepts(value) == Some(true))
+    }
+
     pub(in crate::dialect) fn may_show(&self, name: &str) -> bool {
         SHOWABLE.has(name) || self.may_set(name)
     }
@@ -120,6 +134,12 @@ impl BuiltinList {
     pub fn has(&self, name: &str) -> bool {
         self.0.contains(name)
     }
+
+    pub fn sorted(&self) -> Vec<&'static str> {
+        let mut names: Vec<_> = self.0.iter().copied().collect();
+        names.sort_unstable();
+        names
+    }
 }
 
 /// Whether one of the configured `entries` names this object.
@@ -133,6 +153,25 @@ pub(in crate::dialect) fn listed(entries: &[String], schema: &str, name: &str) -
     })
 }
 
+/// The settings of which only some values may be set, or whose value the gateway follows.
+pub(in crate::dialect) const WATCHED_SETTINGS: &[&str] = &[
+    "client_encoding",
+    "default_table_access_method",
+    "default_tablespace",
+    "search_path",
+    "standard_conforming_strings",
+];
+
+/// For a catalog relation that describes structure except for some columns: those columns, which
+/// may hold passwords.
+pub(in crate::dialect) fn closed_columns(relation: &Relation) -> Option<&'static [&'static str]> {
+    match (relation.schema.as_str(), relation.name.as_str()) {
+        ("pg_catalog", "pg_subscription") => Some(&["subconninfo"]),
+        ("pg_catalog", "pg_user_mappings") => Some(&["umoptions"]),
+        _ => None,
+    }
+}
+
 /// Whether a setting, in lower case, decides which role the session's statements run under.
 pub fn changes_role(name: &str) -> bool {
     matches!(name, "role" | "session_authorization")
@@ -140,7 +179,7 @@ pub fn changes_role(name: &str) -> bool {
 
 /// For a setting that changes where a string ends: whether `value` is the one that the scanner
 /// assumes. `None` for any other setting.
-pub(in crate::dialect) fn pinned(name: &str, value: &str) -> Option<bool> {
+pub fn pinned(name: &str, value: &str) -> Option<bool> {
     let plain: String = value.chars().filter(char::is_ascii_alphanumeric).collect();
     let among = |values: &[&str]| Some(values.iter().any(|own| own.eq_ignore_ascii_case(&plain)));
     match name {

@@ -12,10 +12,27 @@ use crate::error::{Error, Result};
 type SchemasByName = HashMap<String, Schema>;
 
 impl Catalog {
+    /// What a session on PostgreSQL runs to learn only its temporary tables.
+    pub const TEMPORARY_QUERY: &str = concat!(
+        "WITH RECURSIVE space (oid, name) AS (
+            SELECT pg_catalog.pg_my_temp_schema(), 'pg_temp'::pg_catalog.text
+        ),\n",
+        include_str!("relations.sql")
+    );
+
     /// What to run, under the service account, to learn the catalog.
     pub fn queries(flavor: Flavor) -> &'static [&'static str] {
         match flavor {
-            Flavor::Postgres => &[include_str!("postgres.sql")],
+            Flavor::Postgres => &[concat!(
+                "WITH RECURSIVE space AS (
+                    SELECT oid, nspname::pg_catalog.text AS name FROM pg_catalog.pg_namespace
+                    WHERE nspname !~ '^pg_(toast|temp_)'
+                    UNION ALL SELECT pg_catalog.pg_my_temp_schema(), 'pg_temp'
+                    WHERE pg_catalog.pg_my_temp_schema() <> 0
+                ),\n",
+                include_str!("relations.sql"),
+                include_str!("postgres.sql")
+            )],
             Flavor::QuestDb => &[
                 "SELECT table_name, designatedTimestamp, table_type, dedup FROM tables()",
                 "SELECT table_name, column_name FROM information_schema.columns() ORDER BY ordinal_position",
@@ -76,6 +93,7 @@ impl Catalog {
                 let kind = match kind {
                     "table" => RelationKind::Table,
                     "view" => RelationKind::View,
+                    "sequence" => RelationKind::Sequence,
                     _ => RelationKind::System,
                 };
                 let relation = Relation {
@@ -94,7 +112,9 @@ impl Catalog {
                     .transpose()
                     .map_err(|_| unreadable(name))?;
                 let function = schema.functions.entry(name.clone()).or_default();
-                function.custom |= kind != "stock";
+                function.custom |= kind.is_empty();
+                function.is_operator =
+                    kind == "operator" && (function.is_operator || function.results.is_empty());
                 if let Err(at) = function.results.binary_search(&result) {
                     function.results.insert(at, result);
                 }
@@ -110,6 +130,7 @@ impl Catalog {
                     .aggregates_rows = true
             }
             "operator" => drop(schema.operators.insert(name.clone())),
+            "operator class" => drop(schema.operator_classes.insert(name.clone())),
             "type" => {
                 let oids: Vec<u32> = serde_json::from_str(more.as_deref().unwrap_or_default())
                     .map_err(|_| unreadable(name))?;

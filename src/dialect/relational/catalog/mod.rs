@@ -10,6 +10,9 @@ use serde::Deserialize;
 
 use super::{Analysis, Effect, Flavor};
 
+/// The schema of a session's own temporary tables, by the name that PostgreSQL takes for it.
+pub(in crate::dialect) const TEMPORARY: &str = "pg_temp";
+
 /// A row of a catalog query, as text.
 pub type TextRow = Vec<Option<String>>;
 
@@ -38,6 +41,8 @@ pub(in crate::dialect) struct Schema {
     pub functions: HashMap<String, FunctionOverloads>,
     /// The operators that are neither built in nor an extension's.
     pub operators: HashSet<String>,
+    /// The operator classes that are built in or an extension's.
+    pub operator_classes: HashSet<String>,
     /// The types that are neither built in nor a table's row type.
     pub types: HashMap<String, TypeKind>,
 }
@@ -80,6 +85,15 @@ pub(in crate::dialect) struct Relation {
     pub row_types: Vec<u32>,
     /// The columns that take their values from a sequence.
     pub serial_columns: Vec<String>,
+    /// Whether one of its defaults names a sequence. An identity column has no default.
+    pub has_sequence_default: bool,
+    pub indexes: Vec<String>,
+    /// The name of each foreign key, and whether it refers to a table of the same schema.
+    pub foreign_keys: Vec<(String, bool)>,
+    /// For a sequence: the table of the column that owns it, which is in the same schema.
+    pub owner: Option<String>,
+    pub sequence_oid: Option<u32>,
+    pub is_foreign: bool,
     pub has_children: bool,
     /// The schema and name of each table that it is a partition of or inherits from, at any depth.
     pub ancestors: Vec<(String, String)>,
@@ -93,7 +107,8 @@ pub(in crate::dialect) enum RelationKind {
     #[default]
     Table,
     View,
-    /// A sequence, or something that belongs to an extension.
+    Sequence,
+    /// It belongs to an extension.
     System,
     /// A statement that has not run yet changes the relation in a way that the analysis cannot
     /// predict.
@@ -105,6 +120,8 @@ pub(in crate::dialect) enum RelationKind {
 pub(in crate::dialect) struct FunctionOverloads {
     /// Whether one of them is neither the server's nor an extension's.
     pub custom: bool,
+    /// Whether each of them is what a built-in operator calls.
+    pub is_operator: bool,
     /// Whether a plain function among them can be called with a row and nothing else.
     pub takes_row: bool,
     /// As `takes_row`, for an aggregate.
@@ -125,6 +142,28 @@ pub(in crate::dialect) enum DdlStep {
     /// Makes a relation, or replaces it.
     Put(Arc<Relation>),
     Drop(Arc<Relation>),
+    /// Gives a relation another name in its schema.
+    Rename(Arc<Relation>, String),
+    /// Makes the enumeration of this name, or drops it.
+    Enumeration {
+        schema: String,
+        name: String,
+        exists: bool,
+    },
+}
+
+impl CatalogChange {
+    /// Whether only the session's temporary tables change.
+    pub(in crate::dialect) fn is_temporary(&self) -> bool {
+        match &self.0 {
+            DdlStep::CreateSchema(schema)
+            | DdlStep::DropSchema(schema)
+            | DdlStep::Enumeration { schema, .. } => schema == TEMPORARY,
+            DdlStep::Put(relation) | DdlStep::Drop(relation) | DdlStep::Rename(relation, _) => {
+                relation.is_temporary()
+            }
+        }
+    }
 }
 
 impl Catalog {
@@ -137,17 +176,39 @@ impl Catalog {
         &self.configured_at
     }
 
-    /// The catalog as it will be once `earlier` has succeeded. `None` unless `earlier` is DDL.
+    /// The catalog as it will be once `earlier` has succeeded. `None` if it is sure to stay as it is.
     ///
     /// A rollback may undo the change. Statements that follow a rollback must not be checked until
     /// the catalog has been read from the backend again.
     pub fn after(&self, earlier: &Analysis) -> Option<Self> {
-        let Effect::Ddl(changes) = &earlier.effect else {
-            return None;
+        let discard;
+        let changes = match &earlier.effect {
+            Effect::Ddl(changes) => changes.as_slice(),
+            Effect::DiscardAll if self.has_temporary() => {
+                discard = [CatalogChange(DdlStep::DropSchema(TEMPORARY.into()))];
+                &discard
+            }
+            _ => return None,
         };
         let mut next = self.clone();
         changes.iter().for_each(|change| next.apply(&change.0));
         Some(next)
+    }
+
+    /// Whether it knows a temporary table.
+    pub fn has_temporary(&self) -> bool {
+        self.schema(TEMPORARY)
+            .is_some_and(|schema| !schema.relations.is_empty())
+    }
+
+    /// This catalog with the temporary tables that `session` has.
+    #[must_use]
+    pub fn with_temporary(&self, session: &Self) -> Self {
+        let mut both = self.clone();
+        let own = session.schemas.get_key_value(TEMPORARY);
+        Arc::make_mut(&mut both.schemas)
+            .extend(own.map(|(name, schema)| (name.clone(), schema.clone())));
+        both
     }
 
     pub(in crate::dialect) fn schema(&self, name: &str) -> Option<&Schema> {
@@ -185,54 +246,119 @@ impl Catalog {
         let schemas = self.schemas.values().filter(|_| parent.has_children);
         schemas
             .flat_map(|schema| schema.relations.values())
-            .filter(|relation| {
-                relation
-                    .ancestors
-                    .iter()
-                    .any(|(schema, name)| *schema == parent.schema && *name == parent.name)
-            })
+            .filter(|relation| relation.ancestors.iter().any(|own| parent.is(own)))
     }
 
     fn apply(&mut self, step: &DdlStep) {
-        let schemas = Arc::make_mut(&mut self.schemas);
-        let relation = match step {
+        match step {
             DdlStep::CreateSchema(name) => {
-                schemas.entry(name.clone()).or_insert_with(|| {
-                    Arc::new(Schema {
-                        usable: true,
-                        ..Schema::default()
-                    })
-                });
-                return;
+                let is_new = self.schema(name).is_none();
+                self.schema_mut(name).usable |= is_new;
             }
-            DdlStep::DropSchema(name) => {
-                schemas.remove(name);
-                return;
+            DdlStep::DropSchema(name) => drop(Arc::make_mut(&mut self.schemas).remove(name)),
+            DdlStep::Enumeration {
+                schema,
+                name,
+                exists,
+            } => {
+                let types = &mut self.schema_mut(schema).types;
+                types.remove(name);
+                types.extend(exists.then(|| (name.clone(), TypeKind::Enumeration)));
             }
-            DdlStep::Put(relation) | DdlStep::Drop(relation) => relation,
-        };
-        // A change to a parent also changes its partitions and inheriting tables.
-        if relation.has_children {
-            for child in schemas
-                .values_mut()
-                .flat_map(|schema| Arc::make_mut(schema).relations.values_mut())
-            {
-                if !child.ancestors.is_empty() {
-                    Arc::make_mut(child).kind = RelationKind::Unsettled;
+            DdlStep::Put(relation) => {
+                let old = self.relation(&relation.schema, &relation.name);
+                if old.is_some_and(|old| old.columns != relation.columns) {
+                    self.unsettle_dependants(relation);
                 }
+                let relations = &mut self.schema_mut(&relation.schema).relations;
+                relations.insert(relation.name.clone(), relation.clone());
+            }
+            DdlStep::Drop(relation) => {
+                self.unsettle_dependants(relation);
+                self.schema_mut(&relation.schema)
+                    .relations
+                    .remove(&relation.name);
+            }
+            DdlStep::Rename(old, name) => {
+                self.change_dependants(old, |dependant| {
+                    dependant
+                        .owner
+                        .iter_mut()
+                        .for_each(|owner| owner.clone_from(name));
+                    let ancestors = dependant.ancestors.iter_mut();
+                    for (_, table) in ancestors.filter(|own| old.is(own)) {
+                        table.clone_from(name);
+                    }
+                });
+                let new = Relation {
+                    name: name.clone(),
+                    ..Relation::clone(old)
+                };
+                let relations = &mut self.schema_mut(&old.schema).relations;
+                relations.remove(&old.name);
+                relations.insert(name.clone(), new.into());
             }
         }
-        let relations =
-            &mut Arc::make_mut(schemas.entry(relation.schema.clone()).or_default()).relations;
-        if matches!(step, DdlStep::Put(_)) {
-            relations.insert(relation.name.clone(), relation.clone());
-        } else {
-            relations.remove(&relation.name);
+    }
+
+    fn schema_mut(&mut self, name: &str) -> &mut Schema {
+        Arc::make_mut(
+            Arc::make_mut(&mut self.schemas)
+                .entry(name.into())
+                .or_default(),
+        )
+    }
+
+    /// When a table loses or gains a column, so do its heirs, and its sequences may go.
+    fn unsettle_dependants(&mut self, table: &Relation) {
+        self.change_dependants(table, |dependant| dependant.kind = RelationKind::Unsettled);
+    }
+
+    /// Changes the heirs of `table`, and the sequences that it owns.
+    fn change_dependants(&mut self, table: &Relation, change: impl Fn(&mut Relation)) {
+        let neighbours = self.schema(&table.schema).into_iter();
+        let sequences = neighbours
+            .flat_map(|schema| schema.relations.values())
+            .filter(|sequence| sequence.owner.as_ref() == Some(&table.name));
+        let dependants: Vec<_> = self.descendants(table).chain(sequences).cloned().collect();
+        for mut dependant in dependants {
+            change(Arc::make_mut(&mut dependant));
+            let relations = &mut self.schema_mut(&dependant.schema).relations;
+            relations.insert(dependant.name.clone(), dependant);
         }
     }
 }
 
 impl Relation {
+    pub fn is_temporary(&self) -> bool {
+        self.schema == TEMPORARY
+    }
+
+    fn is(&self, (schema, name): &(String, String)) -> bool {
+        *schema == self.schema && *name == self.name
+    }
+
+    /// Follows `RENAME COLUMN`. The keys are forgotten, which can only add to a statement's needs.
+    pub fn rename_column(&mut self, old: &str, new: &str) {
+        let names = self
+            .columns
+            .iter_mut()
+            .chain(&mut self.serial_columns)
+            .chain(&mut self.timestamp);
+        names
+            .filter(|own| *own == old)
+            .for_each(|own| *own = new.into());
+        let own_type = self.column_types.remove(old);
+        self.column_types
+            .extend(own_type.map(|oid| (new.into(), oid)));
+        self.forget_keys();
+    }
+
+    pub fn forget_keys(&mut self) {
+        self.keys.clear();
+        self.primary_key.clear();
+    }
+
     pub fn has(&self, column: &str) -> bool {
         self.columns.iter().any(|own| own == column)
     }

@@ -4,12 +4,14 @@
 //! An analysis records [`Edits`] to the tokens of the one text that it read. A [`PinTemplate`]
 //! stores them by token number, and so fits every text with that fingerprint.
 
+mod guard;
 mod positions;
 mod template;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub(in crate::dialect) use self::guard::{Guard, literal};
 pub use self::positions::Positions;
 use self::template::PinTemplate;
 use super::{Flavor, ScannedStatement};
@@ -17,6 +19,9 @@ use crate::authority::{HasNeeds, Needs};
 use crate::dialect::keywords::quoted;
 use crate::error::Result;
 use crate::limits::Limits;
+
+/// In a replacement, stands for a text that depends on the user. No name or statement holds a NUL.
+pub(in crate::dialect) const SLOT: &str = "\0";
 
 /// The text that the backend is given for one statement, and what it needs.
 #[derive(Debug)]
@@ -84,12 +89,23 @@ impl Pinning {
         flavor: Flavor,
         text: &str,
         edits: Edits,
+        guard: Option<Guard>,
         limits: &Limits,
     ) -> Result<Self> {
-        if edits.0.is_empty() {
+        if edits.0.is_empty() && guard.is_none() {
             return Ok(Self(None));
         }
-        PinTemplate::new(flavor, text, edits.0, limits).map(|template| Self(Some(template.into())))
+        PinTemplate::new(flavor, text, edits.0, guard, limits)
+            .map(|template| Self(Some(template.into())))
+    }
+
+    /// This pinning with `text` in each [`SLOT`].
+    pub(in crate::dialect) fn filled(&self, text: &str) -> Self {
+        Self(
+            self.0
+                .as_ref()
+                .map(|template| template.with_slots(text).into()),
+        )
     }
 
     /// Pins `statement`, which must have the fingerprint that this pinning was made for. `needs`

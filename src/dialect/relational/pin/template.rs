@@ -5,7 +5,7 @@ use std::ops::{ControlFlow, Range};
 
 use foldhash::HashMap;
 
-use super::{Positions, TokenEdit};
+use super::{Guard, Positions, SLOT, TokenEdit};
 use crate::dialect::relational::scan::StatementPart;
 use crate::dialect::relational::{Flavor, ScannedStatement, scan};
 use crate::error::{Error, Result};
@@ -17,7 +17,7 @@ const GROWTH: usize = 8;
 /// Edits in the order of their tokens, each with its token's number.
 type NumberedEdits = Vec<(usize, TokenEdit)>;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct PinTemplate {
     flavor: Flavor,
     /// The edits to tokens outside the rows of an `INSERT`. All texts with one fingerprint have the
@@ -25,6 +25,7 @@ pub(super) struct PinTemplate {
     edits: NumberedEdits,
     /// The edits for each kind of row that has any, by the `key` of [`StatementPart::Row`].
     rows: HashMap<Box<[u8]>, NumberedEdits>,
+    guard: Option<Guard>,
     statement_bytes: usize,
     /// Roughly the memory that it takes.
     pub bytes: usize,
@@ -45,6 +46,7 @@ impl PinTemplate {
         flavor: Flavor,
         text: &str,
         mut edits: BTreeMap<usize, TokenEdit>,
+        guard: Option<Guard>,
         limits: &Limits,
     ) -> Result<Self> {
         let size = |edit: &TokenEdit| {
@@ -58,7 +60,11 @@ impl PinTemplate {
             edits: Vec::new(),
             rows: HashMap::default(),
             statement_bytes: limits.statement_bytes,
-            bytes: edits.values().map(size).sum(),
+            bytes: edits.values().map(size).sum::<usize>()
+                + guard
+                    .as_ref()
+                    .map_or(0, |guard| guard.before.len() + guard.after.len()),
+            guard,
         };
         scan::places(flavor, text, |place| {
             let mut take =
@@ -83,6 +89,18 @@ impl PinTemplate {
         } else {
             Err(Error::internal("an edit belongs to no token"))
         }
+    }
+
+    pub fn with_slots(&self, text: &str) -> Self {
+        let mut filled = self.clone();
+        let edits = filled
+            .edits
+            .iter_mut()
+            .chain(filled.rows.values_mut().flatten());
+        for replacement in edits.filter_map(|(_, edit)| edit.replacement.as_mut()) {
+            *replacement = replacement.replace(SLOT, text);
+        }
+        filled
     }
 
     /// The pinned text of a statement, with its comments and its semicolon.
@@ -131,7 +149,11 @@ impl PinTemplate {
                 self.statement_bytes,
             ));
         }
-        Ok(writer.finish())
+        let pinned = writer.finish();
+        Ok(match &self.guard {
+            Some(guard) => guard.wrap(&pinned.0, source),
+            None => pinned,
+        })
     }
 }
 

@@ -7,6 +7,8 @@ use super::{
     quoted_end, skip,
 };
 
+use crate::dialect::relational::allow::WATCHED_SETTINGS;
+
 /// PostgreSQL refuses an operator of more than 63 bytes. Looking further would only cost time.
 const LONGEST_OPERATOR: usize = 64;
 
@@ -15,8 +17,19 @@ pub(super) struct PostgresRules {
     previous: Option<SqlTokenKind>,
     mode: Mode,
     insert: InsertPosition,
-    /// The next string names a setting or an escape character.
-    names: bool,
+    shown: Shown,
+}
+
+/// Why the next string is not hidden, if it comes before any other operand.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Shown {
+    #[default]
+    No,
+    /// It names a setting, a sequence, a table or an escape character, or it is the value of a
+    /// watched setting.
+    Name,
+    /// It is the first argument of `set_config`.
+    Setting,
 }
 
 /// What the first words have shown of the statement.
@@ -28,7 +41,7 @@ enum Mode {
     Undecided,
     /// Back quotes are quotes.
     Authority,
-    /// In a `SET`, no string is hidden.
+    /// In a `SET`, and after `set_config(name`, no string is hidden.
     Set,
     Plain,
 }
@@ -47,12 +60,17 @@ impl super::LexicalRules for PostgresRules {
         let (mut kind, end) = self.token(bytes, start, first)?;
         match kind {
             SqlTokenKind::Word => self.word(part(bytes, start..end)),
-            SqlTokenKind::Open => {}
-            SqlTokenKind::HiddenString if self.names || self.mode == Mode::Set => {
+            SqlTokenKind::Open | SqlTokenKind::Comma => {}
+            SqlTokenKind::HiddenString if self.shown != Shown::No || self.mode == Mode::Set => {
                 kind = SqlTokenKind::String;
-                self.names = false;
+                let name = part(bytes, start + 1..end - 1);
+                let is_watched = self.shown == Shown::Setting
+                    && WATCHED_SETTINGS
+                        .iter()
+                        .any(|own| name.eq_ignore_ascii_case(own.as_bytes()));
+                self.shown = if is_watched { Shown::Name } else { Shown::No };
             }
-            _ => self.names = false,
+            _ => self.shown = Shown::No,
         }
         if kind != SqlTokenKind::Word && matches!(self.mode, Mode::Start | Mode::Undecided) {
             self.mode = Mode::Plain;
@@ -121,8 +139,15 @@ impl PostgresRules {
     #[inline]
     fn word(&mut self, word: &[u8]) {
         let is = |name: &str| word.eq_ignore_ascii_case(name.as_bytes());
-        self.names = is("current_setting") || is("set_config") || is("uescape");
+        let follows_set_config = self.shown == Shown::Setting;
+        self.shown = match word.len() {
+            6 | 7 if is("nextval") || is("currval") || is("setval") || is("uescape") => Shown::Name,
+            10 if is("set_config") => Shown::Setting,
+            15.. if is("current_setting") || is("pg_get_serial_sequence") => Shown::Name,
+            _ => Shown::No,
+        };
         self.mode = match self.mode {
+            Mode::Plain if follows_set_config && is("name") => Mode::Set,
             Mode::Start if is("set") => Mode::Set,
             Mode::Start if is("grant") || is("revoke") || is("list") => Mode::Authority,
             Mode::Start if is("create") || is("drop") || is("alter") || is("explain") => {

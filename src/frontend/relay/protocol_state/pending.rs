@@ -51,6 +51,12 @@ impl PendingRequest {
         }
     }
 
+    /// The command tag of the client's statement, if this runs it inside a guard.
+    #[inline]
+    pub fn guarded_tag(&self) -> Option<&'static str> {
+        self.statement()?.analysis.guarded_tag
+    }
+
     /// Where a reply with this tag is to be kept, if it is the first to describe the client's
     /// statement.
     #[inline]
@@ -61,8 +67,12 @@ impl PendingRequest {
             .missing_description(tag)
     }
 
-    /// Turns a position in the pinned text into one in the text that the client sent.
+    /// Turns a position in the pinned text into one in the text that the client sent, and drops what is
+    /// only about a guard.
     pub fn map_position(&self, error: &mut ServerError) {
+        if self.guarded_tag().is_some() {
+            error.drop_context();
+        }
         let before = if let Origin::Spliced(characters) = self.origin {
             characters
         } else {

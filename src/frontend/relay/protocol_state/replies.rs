@@ -132,8 +132,14 @@ impl ProtocolState {
             ) => {
                 if self.withholds_rows {
                     reply::error(out, &self.refusal_after_completion()?);
+                    false
+                } else if let Some(own) = self.pending.front().and_then(PendingRequest::guarded_tag)
+                {
+                    reply::complete(out, own, None);
+                    false
+                } else {
+                    true
                 }
-                !self.withholds_rows
             }
             _ => return Err(unexpected(tag)),
         };

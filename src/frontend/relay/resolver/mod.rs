@@ -176,6 +176,14 @@ impl Resolver {
         if resolves_path {
             self.resolve_path(transport, is_committed).await?;
         }
+        let state = self.state(transport)?;
+        if is_exact && state.temporary_changed && !state.ddl_uncommitted {
+            let rows = transport.query_internally(Catalog::TEMPORARY_QUERY).await?;
+            let state = self.state(transport)?;
+            state.temporary =
+                Some(Catalog::new(Flavor::Postgres, &[rows])?).filter(Catalog::has_temporary);
+            state.temporary_changed = false;
+        }
         let snapshot = self.snapshot(mode).await;
         self.catalog_failure = snapshot.as_ref().err().cloned();
         let is_reconfigured = snapshot

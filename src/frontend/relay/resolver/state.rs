@@ -5,7 +5,7 @@
 //! server has answered.
 
 use crate::backend::postgres::CatalogSnapshot;
-use crate::dialect::relational::{Analysis, Effect, Flavor, SearchPath, TransactionStep};
+use crate::dialect::relational::{Analysis, Catalog, Effect, Flavor, SearchPath, TransactionStep};
 use crate::frontend::relay::namespace::Namespace;
 
 pub(super) struct ResolverState {
@@ -23,6 +23,10 @@ pub(super) struct ResolverState {
     /// Whether the namespace's catalog may be wrong: some of that DDL may have been undone, or
     /// reading it has failed.
     pub catalog_unknown: bool,
+    /// The session's temporary tables outside a transaction with DDL, if it has any.
+    pub temporary: Option<Catalog>,
+    /// Whether they have to be read again when the transaction has ended.
+    pub temporary_changed: bool,
     /// Whether the server has to answer before the next statement is analysed.
     pub needs_refresh: bool,
 }
@@ -37,6 +41,8 @@ impl ResolverState {
             path_uncommitted: false,
             ddl_uncommitted: false,
             catalog_unknown: false,
+            temporary: None,
+            temporary_changed: false,
             needs_refresh: false,
         }
     }
@@ -76,10 +82,12 @@ impl ResolverState {
             && self.namespace.catalog().flavor() == Flavor::Postgres;
         self.path_uncommitted |= is_unknown || path != *self.namespace.path();
         self.catalog_unknown |= is_unknown || undoes_ddl;
-        self.ddl_uncommitted |= analysis.changes_catalog();
         self.needs_refresh |= self.catalog_unknown || path.is_unknown();
         self.namespace.set_path(path);
+        self.ddl_uncommitted |= is_unknown;
         if let Some(catalog) = self.namespace.catalog().after(analysis) {
+            self.ddl_uncommitted = true;
+            self.temporary_changed |= self.temporary.is_some() || catalog.has_temporary();
             self.namespace.set_catalog(catalog.into());
         }
     }
@@ -116,7 +124,10 @@ impl ResolverState {
         if self.ddl_uncommitted {
             self.catalog_unknown |= has_changed;
         } else {
-            self.namespace.set_catalog(snapshot.version);
+            self.namespace.set_catalog(match &self.temporary {
+                Some(own) => snapshot.version.catalog.with_temporary(own).into(),
+                None => snapshot.version,
+            });
             self.catalog_unknown = false;
         }
     }

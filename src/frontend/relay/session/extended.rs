@@ -5,6 +5,7 @@ use crate::budget::Reservation;
 use std::sync::Arc;
 
 use super::RelaySession;
+use super::reprepare::names_moved;
 use super::simple::TextPart;
 use crate::backend::postgres::{INTERNAL_NAME, InternalMessage, StatementUse};
 use crate::dialect::relational::{Effect, Flavor, ScannedStatement, Scanner};
@@ -172,9 +173,15 @@ impl RelaySession {
     pub(super) async fn handle_execute(&mut self, message: &[u8]) -> Result<()> {
         let Execute { portal: name, rows } = Execute::read(body(message))?;
         let name = self.name(name)?;
-        let Some(ServerStatement { sent, check, .. }) = self.find_portal(name).await? else {
+        let Some(statement) = self.find_portal(name).await? else {
             return Box::pin(self.execute_authority_portal(name, rows)).await;
         };
+        if statement.check.analysis.pins_grants()
+            && statement.is_outdated(self.transport.access().principal())
+        {
+            return Err(names_moved());
+        }
+        let ServerStatement { sent, check, .. } = statement;
         let check = self
             .plan(
                 check,

@@ -290,5 +290,8 @@ pub(super) fn names_moved() -> Error {
 
 /// Whether all that a statement does shows in its needs, so that `EXECUTE` or `FETCH` may run it.
 fn may_be_target(analysis: &Analysis) -> bool {
-    analysis.effect == Effect::None && analysis.shown_parameters.is_empty()
+    analysis.effect == Effect::None
+        && analysis.shown_parameters.is_empty()
+        && !analysis.pins_grants()
+        && analysis.guarded_tag.is_none()
 }

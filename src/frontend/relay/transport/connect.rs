@@ -49,6 +49,7 @@ pub(super) enum Loss {
 #[derive(Default)]
 pub struct LoginState {
     pub search_path: SearchPath,
+    pub is_superuser: bool,
     /// When the server had last loaded its configuration, as far as was known before the search
     /// path was read.
     pub configured_at: String,
@@ -114,7 +115,12 @@ impl Transport {
             }
             connected => connected?,
         }
-        let is_superuser = if self.is_root() { "on" } else { "off" };
+        // Tools such as pg_dump go by this, and root can do no more than the service account.
+        let is_superuser = if self.is_root() && self.login.is_superuser {
+            "on"
+        } else {
+            "off"
+        };
         let out = &mut self.client.wire.output;
         reply::parameter_status(
             out,
@@ -141,7 +147,7 @@ impl Transport {
         match loss {
             Some(Loss::Settings) => Err(lost(
                 SqlState::Unreachable,
-                "this session's settings and prepared statements",
+                "this session's settings, locks, temporary tables and prepared statements",
             )
             .with_hint(
                 "This statement has not run. There is a new connection: repeat any SET, and go on.",
@@ -245,6 +251,9 @@ impl Transport {
         }
         for (name, value) in std::mem::take(&mut connection.parameters) {
             self.protocol.note_parameter(&name, &value);
+            if name == "is_superuser" {
+                self.login.is_superuser = value == "on";
+            }
             if !is_about_account(&name) {
                 reply::parameter_status(self.client_output(), &name, &value);
             }

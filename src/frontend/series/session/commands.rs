@@ -121,7 +121,7 @@ pub fn run(
             "DISCARD ALL"
         }
         // What these are about cannot exist here.
-        SessionCommand::DiscardOther => "DISCARD",
+        SessionCommand::DiscardTemporary | SessionCommand::DiscardOther => "DISCARD",
         SessionCommand::Unlisten => "UNLISTEN",
         SessionCommand::SetConstraints => "SET CONSTRAINTS",
     };
