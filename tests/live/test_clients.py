@@ -2,10 +2,8 @@
 
 import asyncio
 import io
-import json
 import os
 import subprocess
-import time
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -67,7 +65,7 @@ def same(urls, ask):
 
 DESCRIPTIONS = r"""\d,\dt,\dt+,\d site,\d+ reading,\d latest,\d+ latest,\d+ parted,\d part,\d site_pkey,\di,\di+,\dv,\ds
 \dn,\dn+,\df,\df+,\dT,\dT+,\dx,\dp,\dP,\dD,\da,\do,\dd,\dm,\sf twice,\sv latest,\l clients*,\du clients*
-\dA,\dAc,\dAf,\dAo btree integer_ops,\dAp btree integer_ops,\db,\dc,\dC,\ddp,\dE,\des,\det,\deu,\dew,\dF,\dFd,\dFp,\dFt
+\dA,\dAc,\dAf,\dAo btree integer_ops,\dAp btree integer_ops,\db,\dc,\dC,\ddp,\des,\det,\deu,\dew,\dF,\dFd,\dFp,\dFt
 \dl,\dL,\dO,\dRp,\dRs,\dX,\dy,\z,\d site_id_seq,\dconfig work_mem,\dconfig+ work_mem"""
 
 

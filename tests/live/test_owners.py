@@ -228,9 +228,18 @@ def test_pgadmins_first_queries_replayed(urls):
         "FROM pg_show_all_settings() WHERE name = 'bytea_output'; SET client_encoding='UNICODE';",
         "SELECT gss_authenticated, encrypted FROM pg_catalog.pg_stat_gssapi WHERE pid = pg_backend_pid()",
         "SELECT CASE WHEN (SELECT COUNT(*) FROM pg_replication_slots) > 0 THEN 'log' ELSE NULL END as type",
-        "SELECT CASE WHEN usesuper THEN pg_catalog.pg_is_wal_replay_paused() ELSE FALSE END FROM pg_catalog.pg_user",
+        "SELECT CASE WHEN usesuper THEN pg_catalog.pg_is_wal_replay_paused() ELSE FALSE END "
+        "FROM pg_catalog.pg_user WHERE usename = current_user",
     )
     assert rows(urls.anna, "SELECT s.name FROM pg_show_all_settings() s WHERE name = 'wal_level'") == []
+
+
+def test_stored_settings_show_only_what_may_be_shown(urls):
+    execute(urls.direct, f"ALTER DATABASE {NAME} SET geqo = on; ALTER DATABASE {NAME} SET geqo_seed = 0.5")
+    own = "SELECT setconfig FROM pg_db_role_setting s JOIN pg_database d ON d.oid = setdatabase WHERE datname = "
+    assert rows(urls.anna, own + "current_database()") == [(["geqo=on"],)]
+    refused(urls.anna, "SELECT subconninfo FROM pg_subscription")
+    refused(urls.anna, "SELECT s FROM pg_user_mappings s")
 
 
 def test_a_client_that_asks_for_protocol_3_2(urls):
@@ -304,10 +313,11 @@ TIES = [
 def test_cascade_stays_within_the_schema(urls, tie, statement, isolation):
     execute(urls.anna, OWN)
     with psycopg.connect(urls.anna, autocommit=True) as anna:
-        anna.execute(f"BEGIN ISOLATION LEVEL {isolation}; SELECT 1")
+        anna.execute(f"BEGIN ISOLATION LEVEL {isolation}; SELECT 1; SET quote_all_identifiers = on")
         execute(urls.direct, tie)
-        with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        with pytest.raises(psycopg.Error) as error:
             anna.execute(statement)
+    assert error.value.sqlstate == ("0A000" if "RENAME" in statement and "REPEATABLE" in isolation else "42501")
 
 
 @pytest.mark.parametrize(("tie", "statement"), [TIES[0], TIES[3], TIES[5], TIES[10]])

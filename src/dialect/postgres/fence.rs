@@ -280,7 +280,7 @@ impl Fence {
         let mut edits = std::mem::take(&mut collector.edits);
         for entry in &self.uses {
             if let Some((columns, filter)) = names.filter(&entry.relation) {
-                collector.spend(filter.len())?;
+                collector.spend(columns.len() + filter.len())?;
                 let name = self.outer_name(entry, &prefix, &mut edits);
                 replace(entry, &columns, None, &filter, &name, &mut edits);
             }

@@ -264,6 +264,14 @@ impl<'a> NameResolver<'a> {
             }
             (schema, name) if listed(&self.settings.relations, schema, name) => None,
             ("pg_catalog", "pg_settings") => Some(self.settings_filter(&relation.columns)),
+            ("pg_catalog", "pg_db_role_setting") => {
+                let columns = format!(
+                    "setdatabase, setrole, ARRAY(SELECT item FROM pg_catalog.unnest(setconfig) item \
+                     WHERE pg_catalog.lower(pg_catalog.split_part(item, '=', 1)) OPERATOR(pg_catalog.=) ANY ({})) AS setconfig",
+                    self.showable_array()
+                );
+                Some((columns, String::new()))
+            }
             ("pg_catalog", "pg_stat_ssl" | "pg_stat_gssapi") => Some((
                 "*".into(),
                 " WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() OFFSET 0".into(),

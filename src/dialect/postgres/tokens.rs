@@ -215,20 +215,12 @@ impl<'a> Translation<'_, 'a> {
                 self.words.next();
                 ["for", "update", "of"].map(spelt).into()
             }
-            SqlTokenKind::Open if self.follows_keyword("json_table") => {
+            SqlTokenKind::Open if self.ends_with(&["json_table"]) && self.has_columns_clause() => {
                 self.words.next();
                 self.clauses.push(Clause::JsonTable);
                 vec![Token::LParen, spelt("json_table"), Token::LParen]
             }
-            SqlTokenKind::Open
-                if self.follows_keyword("conflict")
-                    && self
-                        .out
-                        .iter()
-                        .rev()
-                        .nth(1)
-                        .is_some_and(|on| on.token == spelt("on")) =>
-            {
+            SqlTokenKind::Open if self.ends_with(&["on", "conflict"]) => {
                 self.words.next();
                 self.clauses.push(Clause::Conflict(self.out.len() + 1));
                 vec![Token::LParen]
@@ -413,7 +405,8 @@ impl<'a> Translation<'_, 'a> {
         {
             made.push(Token::make_word("", Some('"')));
         }
-        let locks = keyword == Keyword::OF && self.follows(&["update", "share"]);
+        let locks = keyword == Keyword::OF
+            && (self.ends_with(&["for", "update"]) || self.ends_with(&["for", "share"]));
         let head = self.previous.is_none() || self.follows(&["(", ")", "do", "then"]);
         let subscripted = self.follows(&["set", ","]) && self.words.at("[");
         if let Some(clause) = self.clauses.last_mut() {
@@ -506,13 +499,21 @@ impl<'a> Translation<'_, 'a> {
         Ok(made)
     }
 
-    /// Whether the last token of the translation is the bare `word`.
-    fn follows_keyword(&self, word: &str) -> bool {
-        self.follows(&[word])
-            && self
-                .out
-                .last()
-                .is_some_and(|last| last.token == spelt(word))
+    /// Whether the translation so far ends with these bare words.
+    fn ends_with(&self, words: &[&str]) -> bool {
+        let mut last = self.out.iter().rev();
+        words
+            .iter()
+            .rev()
+            .all(|word| last.next().is_some_and(|own| own.token == spelt(word)))
+    }
+
+    /// Whether the brackets that come next hold `COLUMNS (…)`.
+    fn has_columns_clause(&self) -> bool {
+        let mut inside = self.words;
+        inside.next();
+        inside.until(|rest| rest.at_any(&["columns (", ")"]));
+        inside.at("columns")
     }
 
     fn follows(&self, words: &[&str]) -> bool {

@@ -81,8 +81,7 @@ struct QuestDbAnalyzer<'r, 'a> {
 #[derive(Clone)]
 struct Variable<'a> {
     name: String,
-    /// No two variables of the pinned text have one name. QuestDB reads a CTE again at each use, and
-    /// would give it the variables of that place.
+    /// No two variables of the pinned text have one name, so QuestDB cannot take one for another.
     pinned_name: String,
     value: SqlTokens<'a>,
 }
@@ -219,14 +218,15 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
             let start = *words;
             self.expression(words, &mut QueryScope::default())?;
             let value = start.before(words);
-            // A value is read again at each use, so what it refers to must not be hidden by then.
+            // A value, like a CTE, is read again at each use, so what it refers to must not be hidden by then.
             let values = self.variables.iter().map(|own| own.value).chain([value]);
             let mut tokens = values.flat_map(|value| value.tokens);
             self.collector
                 .spend(self.taken.len() + tokens.clone().count())?;
-            if tokens.any(|token| fold_questdb(token.text) == name) {
+            let may_change_cte = !self.ctes.is_empty() && self.declared(&name).is_some();
+            if may_change_cte || tokens.any(|token| fold_questdb(token.text) == name) {
                 return Err(Error::unsupported(format!(
-                    "{name} is declared again, and a variable refers to it"
+                    "{name} is declared again, where a variable or a CTE may refer to it"
                 )));
             }
             let mut pinned_name = name.clone();

@@ -14,13 +14,19 @@ schema|public||usable|
 schema|lab||usable|
 schema|closed|||
 schema|pathgate||usable|
-relation|public|pump|table|{"columns":["id","name","code","tags"],"keys":[["pump_pkey",["id"]]],"primary_key":["id"],"serial_columns":["id"]}
+relation|public|pump|table|{"columns":["id","name","code","tags"],"keys":[["pump_pkey",["id"]]],"primary_key":["id"],"serial_columns":["id"],"has_sequence_default":true,"indexes":["pump_pkey","by_name"]}
 relation|public|flow|table|{"columns":["ts","id","rate"],"has_children":true}
 relation|public|flow_old|table|{"columns":["ts","id","rate"],"ancestors":[["public","flow"]]}
 relation|lab|flow_heir|table|{"columns":["ts","id","rate","pin"],"ancestors":[["public","flow"]]}
 relation|lab|flow_old|table|{"columns":["id"]}
 relation|public|busy|view|{"columns":["id","rate"]}
-relation|public|pump_seq|system|{"columns":["last_value"]}
+relation|public|pump_seq|sequence|{"columns":["last_value"],"owner":"pump","sequence_oid":30000}
+relation|lab|ticket|sequence|{"columns":["last_value"],"sequence_oid":30001}
+relation|lab|remote|table|{"columns":["id"],"is_foreign":true}
+relation|lab|part|table|{"columns":["id"],"foreign_keys":[["near",true],["far",false]]}
+relation|pg_catalog|pg_subscription|table|{"columns":["subname","subconninfo"]}
+operator class|pg_catalog|text_pattern_ops||
+function|pg_catalog|int4pl|operator|[]
 relation|lab|pump|table|{"columns":["id","Mass","text"]}
 relation|lab|site|table|{"columns":["id","checked","place"],"column_types":{"checked":20002,"place":20004}}
 relation|closed|pump|table|{"columns":["id"]}

@@ -34,7 +34,7 @@ use crate::error::Result;
 use crate::limits::Limits;
 
 pub enum TableStatement {
-    Query(TableQuery),
+    Query(Box<TableQuery>),
     /// The same in IoTDB's SQL.
     Insert(iotdb::Statement),
     Command(TableCommand),
@@ -48,6 +48,6 @@ pub fn parse(text: &str, search_path: &[String], limits: &Limits) -> Result<Tabl
     } else if cursor.token.is_any(&["CREATE", "DROP"]) {
         ddl::read(cursor, search_path, limits).map(TableStatement::Command)
     } else {
-        TableQuery::read(text, search_path, limits).map(TableStatement::Query)
+        TableQuery::read(text, search_path, limits).map(|query| TableStatement::Query(query.into()))
     }
 }

@@ -34,6 +34,9 @@ impl PostgresAnalyzer<'_, '_> {
         let may_be_missing = is_optional && words.at_any(&["rename to", "drop constraint"]);
         let (old, exists) =
             self.existing(&name, may_be_missing, |own| own.names.writable(&name.parts))?;
+        if !exists && self.names.indexed_table(&name.parts)?.is_some() {
+            return Err(root_only("ALTER TABLE on an index"));
+        }
         self.collector.guesses |= !exists;
         if words.eat("rename to") {
             return self.rename_table(words, old, exists);

@@ -43,8 +43,7 @@ impl PostgresAnalyzer<'_, '_> {
             label(&mut words)?;
             words.expect("to")?;
             label(&mut words)?;
-            // It changes the values in every table that has the type.
-            self.cascade("ALTER TYPE", &[guard::enumeration(&own)])?;
+            self.collector.guard = Some(guard::values(&own));
         } else if words.eat("rename to") {
             let new = self.name(&mut words)?;
             self.note_enumeration(&own.schema, &own.name, false);

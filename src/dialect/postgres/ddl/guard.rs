@@ -61,21 +61,38 @@ pub(super) fn schema(name: &str) -> Doomed {
 /// For `CASCADE`: only tables, views, indexes, sequences, types and their parts may go along, and
 /// only those of the schema `home`.
 pub(super) fn cascade(tag: &'static str, home: &str, doomed: &[Doomed]) -> Guard {
+    guard(
+        tag,
+        home,
+        &dependants(doomed),
+        include_str!("guard/cascade-after.sql"),
+    )
+}
+
+/// For `RENAME VALUE`, which changes every value of the type: nothing outside its schema may use
+/// it. It locks none of that, so no check after it could make up for an old snapshot.
+pub(super) fn values(enumeration: &Relation) -> Guard {
+    let users = dependants(&[self::enumeration(enumeration)]);
+    let before = format!("{}{users}", include_str!("guard/fresh-snapshot.sql"));
+    guard("ALTER TYPE", &enumeration.schema, &before, "")
+}
+
+/// Checks all that depends on the `doomed`.
+fn dependants(doomed: &[Doomed]) -> String {
     let tables: Vec<_> = doomed
         .iter()
         .filter_map(|own| own.table.as_deref())
         .collect();
     let mut objects: Vec<_> = doomed.iter().map(|own| own.objects.as_str()).collect();
     objects.dedup();
-    let before = format!(
+    format!(
         "roots := ARRAY[{}]::oid[]; truncates := {};\n{}{}{}",
         tables.join(", "),
         doomed.iter().any(|own| own.is_truncated),
         include_str!("guard/cascade-family.sql"),
         objects.join(" UNION "),
         include_str!("guard/cascade-before.sql"),
-    );
-    guard(tag, home, &before, include_str!("guard/cascade-after.sql"))
+    )
 }
 
 /// For `LIKE`: the expressions of the new `table` may call only allowed functions, and use a

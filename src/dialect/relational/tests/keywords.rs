@@ -32,8 +32,17 @@ const STATEMENTS: &[&str] = &[
     "INSERT INTO t AS c (a, b) VALUES (1, DEFAULT) ON CONFLICT (a) DO UPDATE SET b = excluded.b WHERE c.b > 0 RETURNING a c",
     "INSERT INTO t (a) SELECT d c FROM u ON CONFLICT ON CONSTRAINT t_pkey DO NOTHING",
     "UPDATE t c SET b = (SELECT c FROM (SELECT 1 c) e) FROM u WHERE u.a = c.a RETURNING d",
+    "SELECT a c FROM t, (SELECT d FROM u) e FOR UPDATE OF e NOWAIT",
+    "INSERT INTO t (a) VALUES (1) ON CONFLICT ((a)) WHERE b > 0 DO UPDATE SET b = 1",
     "DELETE FROM u c USING t WHERE d = b RETURNING b c",
     "MERGE INTO t c USING u ON c.a = u.a WHEN MATCHED AND d > 0 THEN UPDATE SET b = d WHEN NOT MATCHED THEN INSERT (a) VALUES (d)",
+];
+
+/// As [`STATEMENTS`], for a server that has SQL/JSON.
+const JSON_STATEMENTS: &[&str] = &[
+    "SELECT json_value(to_jsonb(a), '$' PASSING b AS c RETURNING int DEFAULT 1 ON EMPTY ERROR ON ERROR) c FROM t",
+    "SELECT json_object('c' : a, b VALUE 1 ABSENT ON NULL), a::text IS NOT JSON SCALAR c, json_arrayagg(a ORDER BY b) FROM t GROUP BY a, b",
+    "SELECT j.c FROM t, json_table(to_jsonb(a), '$' AS e COLUMNS (c int PATH '$', NESTED '$' COLUMNS (n FOR ORDINALITY))) j",
 ];
 
 /// What is tried beside the keywords.
@@ -72,7 +81,16 @@ async fn compare(oracle: Oracle) -> Vec<String> {
         .await
         .unwrap();
     let mut changes = Vec::new();
-    for text in STATEMENTS {
+    let has_json = oracle.plan("SELECT json_value('1', '$')").await.is_ok();
+    if !has_json {
+        report(format_args!(
+            "skipped: this PostgreSQL has no SQL/JSON to put keywords into"
+        ));
+    }
+    for text in STATEMENTS
+        .iter()
+        .chain(JSON_STATEMENTS.iter().filter(|_| has_json))
+    {
         let outcome = oracle.plan(text).await;
         assert!(
             outcome.is_ok() || is_refusal(&outcome),
@@ -159,7 +177,7 @@ fn allowed<'t>(
     })
 }
 
-fn spans(text: &str) -> Vec<std::ops::Range<usize>> {
+pub fn spans(text: &str) -> Vec<std::ops::Range<usize>> {
     let mut found = Vec::new();
     places(Flavor::Postgres, text, |place| {
         match place {

@@ -5,13 +5,17 @@ mod generate;
 mod keywords;
 mod limits;
 mod oracle;
+mod owners;
 mod pins;
 mod postgres;
 mod questdb;
 mod shapes;
+mod tenants;
 
 use super::*;
-use crate::authority::{Credential, Delta, Need, Policy, Principal, Privilege, User, UserName};
+use crate::authority::{
+    Credential, Delta, Need, Ownership, Policy, Principal, Privilege, User, UserName,
+};
 use crate::dialect::analyze;
 use crate::error::Result;
 use crate::limits::Limits;
@@ -64,7 +68,8 @@ fn analyses(text: &str, catalog: &Catalog, settings: &AllowSettings) -> Result<V
 }
 
 /// The needs in short: a privilege's first letter and its path, without `root.` and `public.`. A
-/// choice of columns is `any:` and the table. Root only is `root`, and an error is its SQLSTATE.
+/// choice of columns is `any:` and the table. Owning is `own:`, and
+/// the use of a table's sequence is `use:`. Root only is `root`, and an error is its SQLSTATE.
 fn outcome(text: &str, catalog: &Catalog, settings: &AllowSettings) -> String {
     let short = |path: String| path.replacen("root.", "", 1).replacen("public.", "", 1);
     let analyses = match analyses(text, catalog, settings) {
@@ -83,12 +88,28 @@ fn outcome(text: &str, catalog: &Catalog, settings: &AllowSettings) -> String {
                     short(choices[0].1.split_last().unwrap().0.to_string())
                 )
             }
+            Need::Owner(Ownership::SomeSchema) => "own:any".into(),
+            Need::Owner(Ownership::OneOf(either)) => {
+                format!("use:{}", short(either[0].to_string()))
+            }
             Need::RootOnly(_) => return "root".into(),
             other => panic!("{other:?}"),
         });
     }
     needs.sort();
     needs.dedup();
+    let altered: Vec<_> = needs
+        .iter()
+        .filter_map(|need| need.strip_prefix("A:"))
+        .map(String::from)
+        .collect();
+    for path in altered {
+        let five = ["A", "C", "D", "I", "R"].map(|letter| format!("{letter}:{path}"));
+        if five.iter().all(|need| needs.contains(need)) {
+            needs.retain(|need| !five.contains(need));
+            needs.push(format!("own:{path}"));
+        }
+    }
     needs.join(" ")
 }
 

@@ -19,7 +19,7 @@ use crate::path::Pattern;
 pub struct Oracle {
     pub client: Client,
     pub catalog: Catalog,
-    role: String,
+    pub role: String,
 }
 
 /// Runs `test` on new [`TABLES`], with or without their primary keys, and fails if it finds faults.
@@ -45,11 +45,7 @@ where
         .unwrap();
     let client = connect(config.dbname(&role)).await;
     client.batch_execute(&definitions(with_keys)).await.unwrap();
-    let mut results = Vec::new();
-    for query in Catalog::queries(Flavor::Postgres) {
-        results.push(rows(&client, query).await.unwrap());
-    }
-    let catalog = Catalog::new(Flavor::Postgres, &results).unwrap();
+    let catalog = catalog(&client).await;
     let outcome = tokio::spawn(test(Oracle {
         client,
         catalog,
@@ -103,6 +99,10 @@ pub fn is_refusal<T>(outcome: &Result<T, Error>) -> bool {
 }
 
 impl Oracle {
+    pub async fn read_catalog(&mut self) {
+        self.catalog = catalog(&self.client).await;
+    }
+
     /// Statements that make the session the role, with these grants as its privileges.
     pub fn as_role(&self, grants: &[Grant]) -> String {
         let mirrors: [(&str, &[Privilege]); 3] = [
@@ -207,6 +207,14 @@ fn definitions(with_keys: bool) -> String {
         );
     }
     text
+}
+
+async fn catalog(client: &Client) -> Catalog {
+    let mut results = Vec::new();
+    for query in Catalog::queries(Flavor::Postgres) {
+        results.push(rows(client, query).await.unwrap());
+    }
+    Catalog::new(Flavor::Postgres, &results).unwrap()
 }
 
 async fn connect(config: &Config) -> Client {

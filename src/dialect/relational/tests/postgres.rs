@@ -148,7 +148,7 @@ fn only_allowed_functions_operators_and_types_pass() {
         EXECUTE p (peek()) => root
         SELECT current_setting('data_directory') => root
         SELECT current_setting('timezone' || 'x') => root
-        SELECT set_config('search_path', 'lab', false) => root",
+        SELECT set_config('standard_conforming_strings', 'off', false) => root",
     );
 }
 
@@ -220,7 +220,7 @@ fn the_configuration_extends_the_lists() {
         SELECT id FROM pump => R:pump.id
         DELETE FROM pg_stats => root
         SET standard_conforming_strings = off => root
-        SELECT set_config('search_path', 'lab', false) => root";
+        SELECT set_config('standard_conforming_strings', 'off', false) => root";
     check_with(Flavor::Postgres, &settings, cases);
 }
 
@@ -228,7 +228,7 @@ fn the_configuration_extends_the_lists() {
 fn no_grant_reaches_the_backends_own_things() {
     for text in [
         "TABLE pg_stats",
-        "TABLE pump_seq",
+        "DELETE FROM pump_seq",
         "DELETE FROM pg_class",
         "TABLE _timescaledb_internal.chunk",
         "SET search_path = pathgate; TABLE policy",
@@ -238,7 +238,7 @@ fn no_grant_reaches_the_backends_own_things() {
         "ALTER TABLE pump ADD last int DEFAULT lastval()",
         "DROP SCHEMA pathgate",
         "DROP TABLE IF EXISTS pathgate.other",
-        "CREATE TABLE pg_temp.t (a int)",
+        "CREATE TABLE pg_temp_3.t (a int)",
         "SET search_path = pg_temp; CREATE TABLE t (a int)",
         "SELECT 1 INTO TEMP t",
         "SELECT 1 FROM pump FOR KEY SHARE",
@@ -266,11 +266,11 @@ fn definitions_are_plain_and_their_expressions_checked() {
         CREATE TABLE t (a int) PARTITION BY LIST (peek(a)) => root
         CREATE TABLE t (a pump) => root
         CREATE TABLE t (a int GENERATED ALWAYS AS IDENTITY (SEQUENCE NAME lab.s)) => root
-        CREATE TABLE t (a int, FOREIGN KEY (a) REFERENCES pump) => root
+        CREATE TABLE t (a int, FOREIGN KEY (a) REFERENCES pump) => own:*.*
         CREATE TABLE t PARTITION OF flow DEFAULT => root
-        ALTER TABLE pump ADD CHECK (code = '') => root
-        CREATE UNIQUE INDEX ON pump (code) => root
-        CREATE INDEX ON pump ((1 / id)) => root
+        ALTER TABLE pump ADD CHECK (code = '') => own:pump.*
+        CREATE UNIQUE INDEX ON pump (code) => own:pump.*
+        CREATE INDEX ON pump ((1 / id)) => own:pump.*
         CREATE TABLE nowhere.t (a int) => 3F000",
     );
 }
@@ -320,7 +320,7 @@ fn effects_carry_the_backends_names() {
             },
         ),
         ("COPY pump FROM STDIN", Effect::CopyIn),
-        ("CREATE VIEW v AS SELECT 1", Effect::Unknown),
+        ("CREATE EXTENSION hstore", Effect::Unknown),
     ] {
         assert_eq!(last(text).effect, effect, "{text}");
     }

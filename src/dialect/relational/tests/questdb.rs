@@ -18,7 +18,7 @@ fn questdbs_own_clauses_read() {
         SELECT sum(rate) OVER (PARTITION BY id ORDER BY ts ROWS 2 PRECEDING) FROM flow timestamp(code) => R:flow.code R:flow.id R:flow.rate
         SELECT 1.5m, #u33d, ARRAY[1, 2][1:], extract(hour FROM ts), cast(id AS decimal(9, 2)) FROM flow => R:flow.id
         pump WHERE id IN (SELECT id FROM flow) => R:flow.id R:pump.*
-        flow PIVOT (avg(rate) FOR id IN (1)) => 0A000",
+        flow PIVOT (avg(rate) FOR id IN (1)) => R:flow.id R:flow.rate",
     );
 }
 
@@ -58,7 +58,7 @@ fn a_variable_reads_where_it_is_used() {
         DECLARE @n := 1 SELECT rate FROM busy LIMIT @n => R:busy.rate
         DECLARE @c := code SELECT rate FROM busy => 42703
         DECLARE @c := code SELECT \"@c\" FROM flow => 42601
-        SELECT * FROM (DECLARE @c := code SELECT @c FROM flow) => 0A000",
+        SELECT * FROM (DECLARE @c := code SELECT @c FROM flow) => R:flow.code",
     );
 }
 
@@ -98,7 +98,7 @@ fn the_rest_is_root_only() {
         "SHOW PARAMETERS",
         "sys.text_import_log",
         "DROP ALL TABLES",
-        "ALTER TABLE flow DEDUP DISABLE",
+        "ALTER TABLE flow SQUASH PARTITIONS",
         "CREATE TABLE t (a INT) IN VOLUME other",
         "EXPLAIN CREATE VIEW v AS (flow)",
         "SELECT touch((SELECT * FROM flow))",

@@ -2,7 +2,4 @@
 SELECT 'an object that is outside its schema, or that was made meanwhile' INTO refused FROM pg_locks
 WHERE pid = pg_backend_pid() AND mode = 'AccessExclusiveLock' AND locktype IN ('relation', 'object')
     AND coalesce(classid, 'pg_class'::regclass::oid) || '/' || coalesce(relation, objid) <> ALL (coalesce(expected, '{}'))
-    AND NOT EXISTS (
-        SELECT FROM pg_class
-        WHERE oid = relation AND (relnamespace = home OR relnamespace::regnamespace::text ~ '^pg_toast')
-    );
+    AND NOT EXISTS (SELECT FROM pg_class WHERE oid = relation AND relnamespace = ANY (home || toast));

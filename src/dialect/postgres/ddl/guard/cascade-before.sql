@@ -10,18 +10,14 @@
         WHERE classid = class AND objid = id AND part IN (0, objsubid) AND deptype IN ('i', 'e')
     ) next WHERE NOT truncates
 ), judged AS (
-    SELECT class, id, part, CASE class::regclass::text
-        WHEN 'pg_class' THEN (
-            SELECT relnamespace = home OR relnamespace::regnamespace::text ~ '^pg_toast' FROM pg_class WHERE oid = id
-        )
-        WHEN 'pg_type' THEN (
-            SELECT typnamespace = home OR typnamespace::regnamespace::text ~ '^pg_toast' FROM pg_type WHERE oid = id
-        )
-        WHEN 'pg_constraint' THEN (SELECT connamespace = home FROM pg_constraint WHERE oid = id)
-        WHEN 'pg_attrdef' THEN (
+    SELECT class, id, part, CASE class::regclass
+        WHEN 'pg_class'::regclass THEN (SELECT relnamespace = ANY (home || toast) FROM pg_class WHERE oid = id)
+        WHEN 'pg_type'::regclass THEN (SELECT typnamespace = ANY (home || toast) FROM pg_type WHERE oid = id)
+        WHEN 'pg_constraint'::regclass THEN (SELECT connamespace = home FROM pg_constraint WHERE oid = id)
+        WHEN 'pg_attrdef'::regclass THEN (
             SELECT relnamespace = home FROM pg_attrdef d JOIN pg_class c ON c.oid = adrelid WHERE d.oid = id
         )
-        WHEN 'pg_namespace' THEN id = home
+        WHEN 'pg_namespace'::regclass THEN id = home
         -- A trigger, a rule or a policy is root's, and may go only with what it belongs to.
         ELSE bool_or(is_automatic)
     END AS is_inside

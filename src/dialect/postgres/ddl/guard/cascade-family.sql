@@ -1,3 +1,4 @@
+toast := ARRAY(SELECT oid FROM pg_namespace WHERE nspname ~ '^pg_toast');
 WITH RECURSIVE family (id) AS (
     SELECT unnest(roots)
     UNION

@@ -5,6 +5,7 @@ DECLARE
     subject pg_catalog.oid;
     index_name pg_catalog.text;
     roots pg_catalog.oid[];
+    toast pg_catalog.oid[];
     truncates pg_catalog.bool;
     expected pg_catalog.text[];
     shares_sequences pg_catalog.bool;
