@@ -6,21 +6,32 @@ use crate::dialect::iotdb::Statement;
 use crate::value::{Block, Column, DataType, Header, Precision, Value, Values};
 
 /// What a statement says about the columns of its result that carry the mark.
-#[derive(Default)]
 pub enum MarkedColumns {
-    #[default]
     None,
     /// Those of a query in IoTDB's SQL. The numbers of `SELECT LAST` are text.
-    Selected { last: bool, list: Box<SelectList> },
+    Selected {
+        last: bool,
+        list: Box<SelectList>,
+    },
     /// Whether each column holds readings. A block has the rows' times in one more column after
     /// these.
     Listed(Vec<bool>),
 }
 
+/// Every number of a result that has times.
+impl Default for MarkedColumns {
+    fn default() -> Self {
+        Self::Selected {
+            last: false,
+            list: Box::default(),
+        }
+    }
+}
+
 impl MarkedColumns {
     pub fn of(statement: &Statement) -> Self {
         let Statement::Select(select) = statement else {
-            return Self::None;
+            return Self::default();
         };
         Self::Selected {
             last: select.last,

@@ -239,7 +239,7 @@ fn no_grant_reaches_the_backends_own_things() {
         "DROP SCHEMA pathgate",
         "DROP TABLE IF EXISTS pathgate.other",
         "CREATE TABLE pg_temp_3.t (a int)",
-        "SET search_path = pg_temp; CREATE TABLE t (a int)",
+        "SET search_path = pg_temp; CREATE SEQUENCE s",
         "SELECT 1 INTO TEMP t",
         "SELECT 1 FROM pump FOR KEY SHARE",
         "COPY pump TO PROGRAM 'x'",
