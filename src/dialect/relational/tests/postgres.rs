@@ -240,15 +240,15 @@ fn no_grant_reaches_the_backends_own_things() {
         "DROP TABLE IF EXISTS pathgate.other",
         "CREATE TABLE pg_temp_3.t (a int)",
         "SET search_path = pg_temp; CREATE SEQUENCE s",
-        "SELECT 1 INTO TEMP t",
-        "SELECT 1 FROM pump FOR KEY SHARE",
+        "SELECT 1 INTO pathgate.t",
+        "SELECT 1 FROM pg_class FOR KEY SHARE",
         "COPY pump TO PROGRAM 'x'",
         "SET ROLE gateway",
         "SET NAMES 'SJIS'",
         "SHOW ALL",
         "COMMIT PREPARED 'x'",
         "GRANT SELECT ON pump TO PUBLIC",
-        "TRUNCATE pump CASCADE",
+        "TRUNCATE pump, lab.pump CASCADE",
     ] {
         check(&format!("{text} => root"));
     }
