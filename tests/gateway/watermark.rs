@@ -177,7 +177,9 @@ async fn times_counts_and_flags_stay_and_the_latest_value_is_marked() {
     let row = &alice
         .rows("SELECT d, f, l FROM root.marked.d ORDER BY time DESC LIMIT 1")
         .await[0];
-    assert_eq!(in_last, [1, 2, 3].map(|at| value(row, at)));
+    assert_eq!([in_last[0], in_last[2]], [value(row, 1), value(row, 3)]);
+    // A FLOAT can have two shortest spellings, such as 199.82812 and 199.82813.
+    assert_eq!(in_last[1] as f32, value(row, 2) as f32);
 }
 
 /// For each column after the time, `m` if a marked user gets other values than root, or else `-`.
