@@ -12,9 +12,10 @@ use crate::error::{Error, Result};
 type SchemasByName = HashMap<String, Schema>;
 
 impl Catalog {
-    /// What a session on PostgreSQL runs to learn only its temporary tables.
+    /// What a session on PostgreSQL runs to learn only its temporary tables. With `space` inlined,
+    /// the planner expects few rows, and does not spend ten times as long on JIT compilation.
     pub const TEMPORARY_QUERY: &str = concat!(
-        "WITH RECURSIVE space (oid, name) AS (
+        "WITH RECURSIVE space (oid, name) AS NOT MATERIALIZED (
             SELECT pg_catalog.pg_my_temp_schema(), 'pg_temp'::pg_catalog.text
         ),\n",
         include_str!("relations.sql")
