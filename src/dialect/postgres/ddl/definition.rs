@@ -50,6 +50,8 @@ pub(super) const CONSTRAINT_ATTRIBUTES: &[&str] = &[
     "initially immediate",
     "not valid",
     "no inherit",
+    "not enforced",
+    "enforced",
 ];
 
 /// A table that is being created or altered.

@@ -16,6 +16,7 @@ fn a_change_to_one_table_needs_to_own_it() {
          ALTER TABLE pump RENAME name TO label; SELECT label FROM pump => R:pump.label own:pump.*
          ALTER TABLE pump RENAME TO mill; TABLE pump => 42P01
          ALTER VIEW busy RENAME TO idle => own:busy.* own:idle.*
+         ALTER TABLE pump ADD CHECK (code > 0) NOT ENFORCED => own:pump.*
          ALTER TABLE pump DROP CONSTRAINT pump_pkey => own:pump.*
          CREATE INDEX ON pump (name COLLATE \"C\" text_pattern_ops DESC) => A:pump.name
          CREATE INDEX ON pump (lower(name)) => own:pump.*
