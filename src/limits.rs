@@ -50,6 +50,15 @@ pub struct Limits {
 }
 
 impl Limits {
+    /// The error for a statement that passes `nesting`.
+    pub(crate) fn too_deep(&self) -> Error {
+        Error::limit(
+            "the statement is nested too deeply",
+            "limits.nesting",
+            self.nesting,
+        )
+    }
+
     /// Fails if a connection that has `count` named statements may not prepare another.
     pub fn room_for_statement(&self, count: usize) -> Result<()> {
         let limit = self.prepared_statements;

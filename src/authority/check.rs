@@ -227,13 +227,6 @@ impl Principal {
         outcome
     }
 
-    /// The patterns of all of the user's grants, with those of its roles.
-    pub(super) fn granted(&self) -> impl Iterator<Item = &Pattern> {
-        let roles = self.roles.iter().map(|role| &role.grants);
-        let all = [&self.user.grants].into_iter().chain(roles);
-        all.flat_map(|grants| grants.iter().map(|(pattern, _)| pattern))
-    }
-
     pub(super) fn first_met<'a>(
         &self,
         choices: &'a [(Privilege, Pattern)],

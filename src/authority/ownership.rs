@@ -53,7 +53,10 @@ impl Ownership {
         let candidates = match self {
             Self::OneOf(patterns) => patterns.to_vec(),
             Self::SomeSchema => {
-                let granted = user.granted().filter_map(|grant| grant.nodes().first());
+                let grants = OWNER_PRIVILEGES
+                    .into_iter()
+                    .flat_map(|privilege| user.patterns(privilege));
+                let granted = grants.filter_map(|grant| grant.nodes().first());
                 let schemas: BTreeSet<_> = granted.filter(|node| **node != Node::Many).collect();
                 let all = [&Node::One].into_iter().chain(schemas);
                 all.map(columns).collect::<Result<_, _>>()?

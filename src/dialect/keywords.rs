@@ -32,3 +32,8 @@ pub fn quote_ident(name: &str) -> String {
 pub fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
+
+/// `text` as a string constant, where a backslash is an ordinary character.
+pub fn literal(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}

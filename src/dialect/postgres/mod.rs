@@ -135,9 +135,9 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
         QueryWalker::new(&self.names, self.collector, &mut self.fence, words).query(&query)
     }
 
-    /// Analyses a query inside `PREPARE`, `DECLARE` or `COPY`, which runs later, if at all.
-    fn stored_query(&mut self, words: SqlTokens) -> Result<()> {
-        self.query(words)?;
+    /// Analyses a query inside `PREPARE`, `DECLARE`, `COPY` or a view, which runs later, if at all.
+    fn stored_query(&mut self, words: SqlTokens) -> Result<Vec<ScopeColumn>> {
+        let columns = self.query(words)?;
         if self.collector.all_sequences.is_some() {
             return Err(root_only("pg_get_sequence_data inside this statement"));
         }
@@ -146,7 +146,7 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
                 "SELECT INTO cannot stand inside this statement",
             ));
         }
-        Ok(())
+        Ok(columns)
     }
 
     /// One expression, which sees the columns of `row`.
@@ -264,7 +264,7 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
         };
         let Declaration { name, hold, .. } = declaration(&mut words, &mut names)?;
         self.stored_query(words)
-            .map(|()| Effect::Declare { name, hold })
+            .map(|_| Effect::Declare { name, hold })
     }
 
     fn copy(&mut self, mut words: SqlTokens) -> Result<Effect> {
@@ -277,7 +277,7 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
         if let Some(query) = words.group() {
             words.expect("to")?;
             client(&mut words)?;
-            return self.stored_query(query).map(|()| Effect::CopyOut);
+            return self.stored_query(query).map(|_| Effect::CopyOut);
         }
         words.eat("binary");
         let name = self.qualified(&mut words)?;

@@ -6,14 +6,13 @@ use std::sync::Arc;
 use sqlparser::ast::ObjectName;
 
 use crate::authority::BackendRole;
-use crate::dialect::keywords::quoted;
+use crate::dialect::keywords::{literal, quoted};
 use crate::dialect::relational::allow::{
     FUNCTIONS, OPERATORS, RELATIONS, TYPES, closed_columns, listed,
 };
 use crate::dialect::relational::catalog::{
     FunctionOverloads, Relation, RelationKind, Schema, TEMPORARY, TypeKind,
 };
-use crate::dialect::relational::pin::literal;
 use crate::dialect::relational::refusal::{root_only, unknown_table, unsettled};
 use crate::dialect::relational::scan::SqlTokenKind;
 use crate::dialect::relational::search_path::cut;

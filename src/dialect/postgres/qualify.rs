@@ -5,7 +5,8 @@ use sqlparser::ast::{DataType, ObjectName};
 use super::ast::idents;
 use super::names::{NameResolver, parts};
 use super::tokens::offset;
-use crate::dialect::keywords::quoted;
+use crate::dialect::keywords::{literal, quoted};
+use crate::dialect::relational::catalog::Relation;
 use crate::dialect::relational::needs::NeedsCollector;
 use crate::dialect::relational::pin::Edits;
 use crate::dialect::relational::refusal::root_only;
@@ -106,6 +107,15 @@ impl NameResolver<'_> {
             .for_each(|schema| name.qualify(schema, &mut collector.edits));
         Ok(())
     }
+}
+
+/// A relation's name with its schema, as a string constant.
+pub(super) fn name_constant(relation: &Relation) -> String {
+    literal(&format!(
+        "{}.{}",
+        quoted(&relation.schema),
+        quoted(&relation.name)
+    ))
 }
 
 /// Puts a bare word in quotes, folded as the server folds it.

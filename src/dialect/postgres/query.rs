@@ -23,7 +23,6 @@ use super::scope::{
 };
 use super::tokens::{GROUPING_SETS, offset};
 use crate::authority::Privilege;
-use crate::dialect::relational::words::too_deep;
 use crate::error::{Result, SqlState};
 
 /// The clauses after a query's body. PostgreSQL moves them inside any brackets around that body.
@@ -111,7 +110,7 @@ impl<'q> QueryWalker<'_, '_, 'q> {
         }
         // CTEs that each read the next nest without brackets.
         if self.depth > self.collector.limits.nesting {
-            return Err(too_deep(self.collector.limits));
+            return Err(self.collector.limits.too_deep());
         }
         self.depth += 1;
         let columns = self.within(Vec::new(), |walk| {

@@ -5,15 +5,14 @@ use sqlparser::ast::{Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Valu
 
 use super::ast::column_name;
 use super::names::parts;
-use super::qualify::Written;
+use super::qualify::{Written, name_constant};
 use super::scope::QueryWalker;
 use super::tokens::offset;
-use crate::dialect::keywords::quoted;
+use crate::dialect::keywords::literal;
 use crate::dialect::relational::Flavor;
 use crate::dialect::relational::allow::listed;
-use crate::dialect::relational::catalog::Relation;
 use crate::dialect::relational::ownership::Owned;
-use crate::dialect::relational::pin::{SLOT, literal};
+use crate::dialect::relational::pin::SLOT;
 use crate::dialect::relational::refusal::root_only;
 use crate::dialect::relational::words::{self, SqlTokens};
 use crate::error::Result;
@@ -52,12 +51,12 @@ impl<'w> QueryWalker<'w, '_, '_> {
             "current_setting" if is_stock() => {
                 return self.current_setting(name, first, is_configured);
             }
-            _ if is_configured || !is_stock() => return Ok(false),
-            "nextval" | "currval" | "setval" => self.sequence_argument(own, first)?,
-            "pg_get_sequence_data" => self.own_sequences(name)?,
+            _ if is_configured => return Ok(false),
+            "nextval" | "currval" | "setval" if is_stock() => self.sequence_argument(own, first)?,
+            "pg_get_sequence_data" if is_stock() => self.own_sequences(name)?,
             // The caller filters its rows.
-            "pg_show_all_settings" if is_in_from => {}
-            _ if ADVISORY_LOCKS.contains(&own) => {
+            "pg_show_all_settings" if is_in_from && is_stock() => {}
+            _ if ADVISORY_LOCKS.contains(&own) && is_stock() => {
                 self.collector.owned.some_schema();
                 self.collector.session_bound = Some("an advisory lock");
                 self.collector.leaves_state |= !own.contains("xact");
@@ -95,6 +94,7 @@ impl<'w> QueryWalker<'w, '_, '_> {
     /// Checks it as `SET`.
     fn set_config(&mut self, call: &Written, first: Option<&Expr>) -> Result<()> {
         let (_, mut arguments, mut rest) = self.arguments(call)?;
+        let is_local = arguments.tokens.last().is_some_and(|last| last.is("true"));
         let mut setting = first.and_then(string).unwrap_or_default().to_owned();
         // This form sets a setting only where the server has it. pg_dump uses it.
         if arguments.at("name ,")
@@ -125,12 +125,7 @@ impl<'w> QueryWalker<'w, '_, '_> {
         }
         self.collector.set(&setting);
         self.collector.session_bound = Some("set_config");
-        self.collector.leaves_state |= !self
-            .arguments(call)?
-            .1
-            .tokens
-            .last()
-            .is_some_and(|last| last.is("true"));
+        self.collector.leaves_state |= !is_local;
         Ok(())
     }
 
@@ -169,7 +164,7 @@ impl<'w> QueryWalker<'w, '_, '_> {
                     .filter(|_| is_built_in)
                     .ok_or_else(refusal)?;
                 let table = self.names.writable(&name)?;
-                self.collector.edits.replace(place, full_name(table));
+                self.collector.edits.replace(place, name_constant(table));
                 self.collector.session_bound = Some("pg_get_serial_sequence");
                 return self.collector.own(table);
             }
@@ -183,7 +178,7 @@ impl<'w> QueryWalker<'w, '_, '_> {
             .filter(|_| sequence.owner.is_some() && !sequence.is_temporary());
         self.collector.edits.replace(
             place,
-            oid.map_or_else(|| full_name(sequence), |oid| format!("'{oid}'")),
+            oid.map_or_else(|| name_constant(sequence), |oid| format!("'{oid}'")),
         );
         self.collector.sequences.push(sequence.clone());
         if function != "nextval" {
@@ -266,15 +261,6 @@ fn refused(function: &str, setting: &str) -> crate::error::Error {
         "" => root_only(format_args!("{function} without a constant name")),
         _ => root_only(format_args!("the setting {setting}")),
     }
-}
-
-/// A relation's name with its schema, as a string constant.
-fn full_name(relation: &Relation) -> String {
-    literal(&format!(
-        "{}.{}",
-        quoted(&relation.schema),
-        quoted(&relation.name)
-    ))
 }
 
 /// The value of a string constant. It is empty if the scanner has hidden it.

@@ -18,7 +18,7 @@ use crate::dialect::relational::needs::NeedsCollector;
 use crate::dialect::relational::pin::Edits;
 use crate::dialect::relational::scan;
 use crate::dialect::relational::scan::SqlTokenKind;
-use crate::dialect::relational::words::{LEVELS_PER_NESTING, SqlTokens, syntax_error, too_deep};
+use crate::dialect::relational::words::{LEVELS_PER_NESTING, SqlTokens, syntax_error};
 use crate::error::Result;
 
 /// The quote style that marks the field standing for the star in `(row).*`.
@@ -108,7 +108,7 @@ pub(super) fn parse<T: Visit>(
             }
         }
         Ok(_) => offset(parser.peek_token_ref().span),
-        Err(ParserError::RecursionLimitExceeded) => return Err(too_deep(limits)),
+        Err(ParserError::RecursionLimitExceeded) => return Err(limits.too_deep()),
         Err(ParserError::ParserError(message) | ParserError::TokenizerError(message)) => message
             .rsplit_once("Column: ")
             .and_then(|(_, column)| column.parse::<usize>().ok()?.checked_sub(1)),

@@ -16,7 +16,7 @@ use super::relational::catalog::fold_questdb;
 use super::relational::needs::NeedsCollector;
 use super::relational::refusal::{root_only, root_only_statement};
 use super::relational::scan::SqlTokenKind;
-use super::relational::words::{SqlTokens, too_deep, unquote};
+use super::relational::words::{SqlTokens, unquote};
 use super::relational::{AllowSettings, Catalog, Effect, TransactionStep};
 use crate::error::{Error, Result};
 
@@ -253,7 +253,7 @@ impl<'a> QuestDbAnalyzer<'_, 'a> {
     /// Runs `inside` one level deeper.
     fn nested<T>(&mut self, inside: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.depth >= self.collector.limits.nesting.saturating_mul(2) {
-            return Err(too_deep(self.collector.limits));
+            return Err(self.collector.limits.too_deep());
         }
         self.depth += 1;
         let outcome = inside(self);

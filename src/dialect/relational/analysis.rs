@@ -3,8 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::allow::listed;
-use super::catalog::{CatalogChange, CatalogType, TypeKind};
+use super::catalog::{CatalogChange, CatalogType};
 use super::pin::{Pinned, Pinning};
 use super::{AllowSettings, Catalog, ScannedStatement, SearchPath};
 use crate::authority::{HasNeeds, Need, Needs, Principal, Privilege};
@@ -201,9 +200,7 @@ impl Analysis {
     ) -> Option<Needs> {
         let element = |oid: u32| catalog.type_by_oid(oid).map_or(oid, |known| known.oid);
         let is_allowed = |known: &CatalogType| {
-            matches!(known.kind, TypeKind::Enumeration | TypeKind::Base)
-                || listed(&settings.types, &known.schema, &known.name)
-                || self.types.iter().any(|own| element(*own) == known.oid)
+            settings.allows_type(known) || self.types.iter().any(|own| element(*own) == known.oid)
         };
         let mut custom = oids.iter().filter(|oid| **oid >= FIRST_CUSTOM_OID);
         custom.find_map(|oid| match catalog.type_by_oid(*oid) {
@@ -256,19 +253,14 @@ impl Analysis {
         }
     }
 
-    /// Whether the catalog has to be read again once the statement has run, or has been rolled
-    /// back.
+    /// Whether the catalog that all sessions share has to be read again once the statement has run,
+    /// or has been rolled back.
     pub fn changes_catalog(&self) -> bool {
-        matches!(self.effect, Effect::Ddl(_) | Effect::Unknown)
-    }
-
-    /// As [`Analysis::changes_catalog`], for the catalog that all sessions share.
-    pub fn changes_shared_catalog(&self) -> bool {
         match &self.effect {
-            Effect::Ddl(changes) if !changes.is_empty() => {
-                !changes.iter().all(CatalogChange::is_temporary)
+            Effect::Ddl(changes) => {
+                changes.is_empty() || !changes.iter().all(CatalogChange::is_temporary)
             }
-            _ => self.changes_catalog(),
+            effect => *effect == Effect::Unknown,
         }
     }
 }

@@ -40,7 +40,7 @@ pub(in crate::dialect) fn read<'a>(
         let unexpected = || syntax_error(text, Some(&token), token.offset);
         match (token.kind, token.text) {
             (SqlTokenKind::Other | SqlTokenKind::Semicolon, _) => return Err(unexpected()),
-            (_, "(" | "[") if open.len() >= limits.nesting => return Err(too_deep(limits)),
+            (_, "(" | "[") if open.len() >= limits.nesting => return Err(limits.too_deep()),
             (_, "(" | "[") => open.push(tokens.len()),
             (_, ")" | "]") => {
                 let matches = |start: &usize| {
@@ -263,14 +263,6 @@ impl<'a> SqlTokens<'a> {
             end: self.offset(),
         }
     }
-}
-
-pub(in crate::dialect) fn too_deep(limits: &Limits) -> Error {
-    Error::limit(
-        "the statement is nested too deeply",
-        "limits.nesting",
-        limits.nesting,
-    )
 }
 
 /// A syntax error (42601) at `token`. It never quotes a string, which may be a password in a

@@ -152,6 +152,28 @@ pub enum FrameEdge {
     Following(SqlValue),
 }
 
+impl WindowCall {
+    /// `row_number()`, as the column `id`.
+    pub fn row_number(
+        id: ColumnId,
+        partition: Vec<TypedExpr>,
+        order: Vec<(TypedExpr, SortOrder)>,
+    ) -> Self {
+        Self {
+            id,
+            function: WindowFunction::Named("row_number"),
+            inputs: Vec::new(),
+            partition,
+            order,
+            frame: RowFrame {
+                units: sqlparser::ast::WindowFrameUnits::Rows,
+                start: FrameEdge::Preceding(SqlValue::Null),
+                end: FrameEdge::CurrentRow,
+            },
+        }
+    }
+}
+
 impl QueryBlock {
     /// A block that gives `outputs` for each row of `from`.
     pub fn projection(from: PlanSource, outputs: Vec<(ColumnId, TypedExpr)>) -> Self {

@@ -17,7 +17,7 @@ use crate::dialect::cursor::Cursor;
 use crate::dialect::iotdb::{Statement, date_at, number_length};
 use crate::dialect::lexer::TokenKind;
 use crate::dialect::{identifier, iotdb, keyword};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::limits::Limits;
 use crate::query::scalar::unsupported;
 use crate::value::{Duration, Interval, TimeLiteral};
@@ -119,7 +119,7 @@ impl TableQuery {
         });
         Ok(Self {
             tree: Some(tree.map_err(|error| match error {
-                ParserError::RecursionLimitExceeded => too_deep(limits),
+                ParserError::RecursionLimitExceeded => limits.too_deep(),
                 ParserError::ParserError(cause) | ParserError::TokenizerError(cause) => {
                     unsupported("this syntax").with_detail(cause)
                 }
@@ -243,7 +243,7 @@ impl Tokenizer<'_> {
                 (self.brackets)
                     .push(is_list && !self.cursor.token.is_any(&["SELECT", "WITH", "("]));
                 if self.brackets.len() > self.limits.nesting {
-                    return Err(too_deep(self.limits));
+                    return Err(self.limits.too_deep());
                 }
             }
             (Token::RParen | Token::RBracket, earlier) => {
@@ -355,9 +355,4 @@ fn with_clauses(clauses: &str, limits: &Limits) -> Result<Statement> {
         }
         _ => Err(unsupported("clauses that change a table's columns")),
     }
-}
-
-fn too_deep(limits: &Limits) -> Error {
-    let what = "the statement is nested too deeply";
-    Error::limit(what, "limits.nesting", limits.nesting)
 }

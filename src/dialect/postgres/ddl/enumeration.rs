@@ -1,7 +1,6 @@
 //! Enumerations, the one kind of type that anyone but root may define.
 
 use super::guard;
-use super::table::placed;
 use crate::dialect::postgres::PostgresAnalyzer;
 use crate::dialect::postgres::qualify::Written;
 use crate::dialect::relational::catalog::{DdlStep, Relation};
@@ -19,12 +18,7 @@ impl PostgresAnalyzer<'_, '_> {
         for mut value in words.expect_group()?.list() {
             label(&mut value).and_then(|()| value.finish())?;
         }
-        let place = placed(
-            &self.names,
-            self.collector,
-            &name,
-            self.names.place(&name.parts)?,
-        )?;
+        let place = self.new_object(&name)?;
         self.collector.owned.schema(&place.schema)?;
         self.note_enumeration(&place.schema, &place.name, true);
         plain(words, "CREATE TYPE")

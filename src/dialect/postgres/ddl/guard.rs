@@ -1,10 +1,11 @@
 //! The checks that the server makes around a statement, as PL/pgSQL. See [`Guard`].
 
-use crate::dialect::keywords::quoted;
+use crate::dialect::keywords::{literal, quoted};
+use crate::dialect::postgres::qualify::name_constant;
 use crate::dialect::relational::AllowSettings;
 use crate::dialect::relational::allow::FUNCTIONS;
 use crate::dialect::relational::catalog::{Relation, TEMPORARY};
-use crate::dialect::relational::pin::{Guard, literal};
+use crate::dialect::relational::pin::Guard;
 
 /// Something that a statement drops or empties.
 pub(super) struct Doomed {
@@ -50,7 +51,7 @@ pub(super) fn enumeration(place: &Relation) -> Doomed {
     alone(
         &place.schema,
         "pg_type",
-        &format!("to_regtype({})", literal(&full_name(place))),
+        &format!("to_regtype({})", name_constant(place)),
     )
 }
 
@@ -142,7 +143,7 @@ pub(super) fn index_tables<'r>(
         let table = table.map_or_else(|| "NULL".into(), oid_of);
         before += &format!(
             "subject := {table}; index_name := {};\n",
-            literal(&full_name(index))
+            name_constant(index)
         );
         before += include_str!("guard/index.sql");
     }
@@ -194,9 +195,5 @@ fn alone(schema: &str, class: &str, oid: &str) -> Doomed {
 
 /// An expression for a relation's OID, which is null if there is no such relation.
 fn oid_of(relation: &Relation) -> String {
-    format!("to_regclass({})::oid", literal(&full_name(relation)))
-}
-
-fn full_name(relation: &Relation) -> String {
-    format!("{}.{}", quoted(&relation.schema), quoted(&relation.name))
+    format!("to_regclass({})::oid", name_constant(relation))
 }

@@ -88,6 +88,12 @@ impl<'a> PostgresAnalyzer<'_, 'a> {
         self.collector.need_schema(privilege, &name).map(|()| name)
     }
 
+    /// The place of a new view, sequence or enumeration.
+    fn new_object(&mut self, name: &Written) -> Result<Relation> {
+        let place = self.names.place(&name.parts)?;
+        table::placed(&self.names, self.collector, name, place)
+    }
+
     /// Needs to own a table that the statement changes as a whole.
     fn own(&mut self, table: &Relation) -> Result<()> {
         self.keep_within_schema(table)?;

@@ -1,6 +1,6 @@
 //! Sequences, and the options that identity columns share with them.
 
-use super::table::{placed, put_new};
+use super::table::put_new;
 use crate::dialect::postgres::PostgresAnalyzer;
 use crate::dialect::relational::catalog::{DdlStep, Relation, RelationKind};
 use crate::dialect::relational::refusal::{plain, root_only};
@@ -48,12 +48,7 @@ impl PostgresAnalyzer<'_, '_> {
     pub(super) fn create_sequence(&mut self, mut words: SqlTokens) -> Result<()> {
         words.eat("if not exists");
         let name = self.qualified(&mut words)?;
-        let place = placed(
-            &self.names,
-            self.collector,
-            &name,
-            self.names.place(&name.parts)?,
-        )?;
+        let place = self.new_object(&name)?;
         self.sequence_options(words, &place.schema)?;
         let columns = ["last_value", "log_cnt", "is_called"]
             .map(Into::into)

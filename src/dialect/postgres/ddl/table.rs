@@ -9,8 +9,7 @@ use crate::dialect::postgres::PostgresAnalyzer;
 use crate::dialect::postgres::names::NameResolver;
 use crate::dialect::postgres::qualify::Written;
 use crate::dialect::postgres::scope::{FromItem, ScopeColumn};
-use crate::dialect::relational::allow::listed;
-use crate::dialect::relational::catalog::{DdlStep, Relation, RelationKind, TEMPORARY, TypeKind};
+use crate::dialect::relational::catalog::{DdlStep, Relation, RelationKind, TEMPORARY};
 use crate::dialect::relational::needs::NeedsCollector;
 use crate::dialect::relational::refusal::{plain, root_only};
 use crate::dialect::relational::scan::SqlTokenKind;
@@ -122,8 +121,7 @@ impl PostgresAnalyzer<'_, '_> {
         // A domain brings its own default and checks.
         for oid in source.column_types.values() {
             if let Some(own) = self.names.catalog.type_by_oid(*oid)
-                && !matches!(own.kind, TypeKind::Enumeration | TypeKind::Base)
-                && !listed(&self.names.settings.types, &own.schema, &own.name)
+                && !self.names.settings.allows_type(own)
             {
                 return Err(root_only(format_args!(
                     "the type {}.{}",

@@ -1,13 +1,13 @@
 //! Views and materialised views. Whoever may read one reads its sources unchecked, so all of them
 //! have to be in its own schema.
 
-use super::table::{WITH_DATA, placed, put_new, renamed, with_columns};
+use super::table::{WITH_DATA, put_new, renamed, with_columns};
 use super::{guard, storage_options, without_ending};
 use crate::dialect::postgres::PostgresAnalyzer;
 use crate::dialect::relational::catalog::{DdlStep, Relation, RelationKind};
 use crate::dialect::relational::refusal::{plain, root_only};
 use crate::dialect::relational::words::SqlTokens;
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 const CHECK_OPTIONS: &[&str] = &[
     "with check option",
@@ -44,12 +44,7 @@ impl PostgresAnalyzer<'_, '_> {
 
     fn view(&mut self, mut words: SqlTokens, kind: RelationKind) -> Result<Relation> {
         let name = self.qualified(&mut words)?;
-        let place = placed(
-            &self.names,
-            self.collector,
-            &name,
-            self.names.place(&name.parts)?,
-        )?;
+        let place = self.new_object(&name)?;
         if self
             .names
             .catalog
@@ -66,12 +61,7 @@ impl PostgresAnalyzer<'_, '_> {
         if !words.eat("as") {
             plain(words, "CREATE VIEW")?;
         }
-        let columns = renamed(self.query(words)?, aliases);
-        if self.collector.has_ddl() {
-            return Err(Error::unsupported(
-                "SELECT INTO cannot stand inside this statement",
-            ));
-        }
+        let columns = renamed(self.stored_query(words)?, aliases);
         let names_object = |name: &str| {
             OBJECT_TYPES
                 .iter()

@@ -9,7 +9,7 @@ use foldhash::HashSet;
 use serde::Deserialize;
 
 use super::SearchPath;
-use super::catalog::Relation;
+use super::catalog::{CatalogType, Relation, TypeKind};
 use crate::authority::Denial;
 use crate::error::{Error, Result};
 
@@ -112,6 +112,12 @@ impl AllowSettings {
         };
         self.may_set(name)
             || value.map_or(accepts("").is_some(), |value| accepts(value) == Some(true))
+    }
+
+    /// Whether everyone may make values of a type that is not the server's own.
+    pub(in crate::dialect) fn allows_type(&self, known: &CatalogType) -> bool {
+        matches!(known.kind, TypeKind::Enumeration | TypeKind::Base)
+            || listed(&self.types, &known.schema, &known.name)
     }
 
     pub(in crate::dialect) fn may_show(&self, name: &str) -> bool {

@@ -2,6 +2,7 @@
 //! gateway's catalog cannot tell that for certain, since it is always a moment old.
 
 use super::Positions;
+use crate::dialect::keywords::literal;
 
 /// The body of a `DO` block, in two halves. The statement runs between them.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,9 +23,4 @@ impl Guard {
         positions.push(0..text.chars().count(), 0..source.chars().count());
         (text, positions)
     }
-}
-
-/// `text` as a string constant. The gateway keeps `standard_conforming_strings` on.
-pub(in crate::dialect) fn literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
 }

@@ -11,7 +11,7 @@ mod template;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub(in crate::dialect) use self::guard::{Guard, literal};
+pub(in crate::dialect) use self::guard::Guard;
 pub use self::positions::Positions;
 use self::template::PinTemplate;
 use super::{Flavor, ScannedStatement};

@@ -213,7 +213,7 @@ impl ProtocolState {
         self.has_run_ddl
             || self
                 .statements()
-                .any(|check| check.analysis.changes_shared_catalog())
+                .any(|check| check.analysis.changes_catalog())
     }
 
     pub fn shrink(&mut self) {
@@ -272,7 +272,7 @@ impl ProtocolState {
         };
         let analysis = &check.analysis;
         self.has_run_statement = true;
-        self.has_run_ddl |= analysis.changes_shared_catalog();
+        self.has_run_ddl |= analysis.changes_catalog();
         self.events.settings_changed |=
             succeeded && (check.kind == CommandKind::Set || analysis.leaves_state);
         // QuestDB's DDL needs no commit.

@@ -7,7 +7,6 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::DFSchemaRef;
 use datafusion::datasource::provider_as_source;
 use datafusion::logical_expr::{Expr, JoinType, LogicalPlan, LogicalPlanBuilder, Union, lit};
-use sqlparser::ast::WindowFrameUnits;
 
 use super::arrays::needs_key;
 use super::leaf::{Leaf, LeafRows, ValueSeries, column_name};
@@ -19,8 +18,8 @@ use crate::query::scalar::{
     AggregateKind, AggregateSpec, ColumnId, ExprKind, SqlType, SqlValue, TypedExpr,
 };
 use crate::query::tables::plan::{
-    AggregateCall, FrameEdge, GroupStep, InnerQuery, JoinKind, PlanSource, QueryBlock, RowFrame,
-    TableRead, TableSelect, WindowCall, WindowFunction,
+    AggregateCall, GroupStep, InnerQuery, JoinKind, PlanSource, QueryBlock, TableRead, TableSelect,
+    WindowCall,
 };
 use crate::query::tables::steps::RunSetting;
 
@@ -153,24 +152,9 @@ impl Lowering {
             }
             Some(places) => {
                 let (id, of) = (self.next_number(), SqlType::Int8);
-                let frame = RowFrame {
-                    units: WindowFrameUnits::Rows,
-                    start: FrameEdge::Preceding(SqlValue::Null),
-                    end: FrameEdge::CurrentRow,
-                };
                 let partition = places.iter().filter_map(output).collect();
-                let function = WindowFunction::Named("row_number");
-                plan = self.windowed(
-                    plan,
-                    &WindowCall {
-                        id,
-                        function,
-                        inputs: Vec::new(),
-                        partition,
-                        order: order.clone(),
-                        frame,
-                    },
-                )?;
+                plan =
+                    self.windowed(plan, &WindowCall::row_number(id, partition, order.clone()))?;
                 let operands = vec![TypedExpr::column(id, of), TypedExpr::constant(1_i64, of)];
                 plan = self.filtered(
                     plan,

@@ -434,12 +434,11 @@ impl<'a> Binder<'a> {
         self.not(is_same, is_negated)
     }
 
-    fn in_list(&mut self, operand: TypedExpr, items: Vec<TypedExpr>) -> Result<TypedExpr> {
+    fn in_list(&mut self, operand: TypedExpr, mut items: Vec<TypedExpr>) -> Result<TypedExpr> {
         let varies = |own: &TypedExpr| own.as_constant().is_none();
         let common = items
             .iter()
             .try_fold(operand.of, |common, own| common_type(common, own.of));
-        let mut items = items;
         // Several items are brought to one type with the operand, as in an array.
         if let Some(common) = common.filter(|own| items.len() > 1 && *own != Unknown) {
             items = (items.into_iter().map(|own| self.cast(own, common))).collect::<Result<_>>()?;

@@ -2,7 +2,7 @@
 
 use sqlparser::ast::{
     Expr, Fetch, LimitClause, OrderBy, OrderByExpr, OrderByKind, Query, SetExpr, SetOperator,
-    SetQuantifier, Values, WindowFrameUnits,
+    SetQuantifier, Values,
 };
 
 use super::select::NamedBlock;
@@ -13,10 +13,7 @@ use crate::error::{Error, Result, SqlState};
 use crate::query::scalar::{
     AggregateKind, AggregateSpec, SqlType, SqlValue, TypedExpr, unsupported,
 };
-use crate::query::tables::plan::{
-    AggregateCall, FrameEdge, GroupStep, PlanSource, QueryBlock, RowFrame, WindowCall,
-    WindowFunction,
-};
+use crate::query::tables::plan::{AggregateCall, GroupStep, PlanSource, QueryBlock, WindowCall};
 
 /// A `WITH` query counts each time that it is read, so a short text can stand for very many.
 const MAX_BLOCKS: usize = 500;
@@ -312,18 +309,9 @@ impl<'a> Binder<'a> {
             let mut repeat = TypedExpr::constant(1_i64, SqlType::Int8);
             if is_all {
                 repeat = TypedExpr::column(id, SqlType::Int8);
-                side.windows.push(WindowCall {
-                    id,
-                    function: WindowFunction::Named("row_number"),
-                    inputs: Vec::new(),
-                    partition: side.outputs.iter().map(|(_, expr)| expr.clone()).collect(),
-                    order: Vec::new(),
-                    frame: RowFrame {
-                        units: WindowFrameUnits::Rows,
-                        start: FrameEdge::Preceding(SqlValue::Null),
-                        end: FrameEdge::CurrentRow,
-                    },
-                });
+                let partition = side.outputs.iter().map(|(_, expr)| expr.clone()).collect();
+                side.windows
+                    .push(WindowCall::row_number(id, partition, Vec::new()));
             }
             side.outputs
                 .extend(self.numbered([repeat, TypedExpr::constant(is_right, SqlType::Bool)])?);
